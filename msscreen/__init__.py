@@ -1,0 +1,1 @@
+"""Hidden multi-state models for cancer screening."""

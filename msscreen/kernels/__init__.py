@@ -1,0 +1,1 @@
+"""Arrays in, likelihood and gradient out. No pandas, no statsmodels."""

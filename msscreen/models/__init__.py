@@ -1,0 +1,1 @@
+"""The likelihood models, their starting values and the optimiser."""

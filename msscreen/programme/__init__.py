@@ -1,0 +1,1 @@
+"""Natural history, lead time and overdiagnosis."""

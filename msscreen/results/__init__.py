@@ -1,0 +1,1 @@
+"""Tables, intervals, tests, diagnostics and plots."""

@@ -1,0 +1,1 @@
+"""States, formulas, baselines and parameter names."""
