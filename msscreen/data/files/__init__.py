@@ -1,0 +1,1 @@
+"""Files as people save them in, clean columns out."""

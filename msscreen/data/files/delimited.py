@@ -1,0 +1,113 @@
+"""Read CSV and its relatives as cells of text."""
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Ints
+from msscreen.data.files.encodings import decode
+from msscreen.data.files.layout import HEADER_SEARCH_ROWS, best_header, name_columns
+from msscreen.data.files.table import Table
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_QUOTE_FIX = 'Look for a stray quotation mark ("), and remove it.'
+
+
+def read_delimited(raw: bytes, name: str, wanted: Sequence[Any], encoding: str | None) -> Table:
+    notes: list[str] = []
+    text = decode(raw, name, encoding, notes)
+    content = text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff").encode()
+    del text
+    try:
+        separator = _find_separator(content, wanted)
+        header, header_row, body = _split_at_header(content, separator, wanted)
+        # pandas pads a short row without a word, so the fields are counted apart. An empty row counts 0.
+        widths = np.fromiter((len(row) if "".join(row).strip() else 0 for row in _rows(body, separator)), np.int64)
+        if not widths.any():
+            raise ValueError(f"{name} has no rows of data. Export it again.")
+        width = _common_width(widths, header, name, header_row + 1)
+        frame = _read_cells(body, separator, width, len(widths))
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise ValueError(f"{name} cannot be split into fields ({error}). {_QUOTE_FIX}") from None
+    frame.index += header_row + 1
+    table = Table(frame[widths > 0], name, "untyped", comma_separated=separator == ",", notes=notes)
+    if body.count(b"\n") >= len(widths) + body.endswith(b"\n"):
+        _check_quoted_lines(table, separator)
+    # R's write.table gives its row names no header. Bare commas could be decimal commas instead.
+    if width == len(header) + 1 and (separator != "," or body.startswith(b'"')) and _has_row_names(table.frame):
+        header = ["", *header]
+    return name_columns(table, header[:width])
+
+
+def _rows(content: bytes, separator: str) -> Iterator[list[str]]:
+    return csv.reader(map(bytes.decode, io.BytesIO(content)), delimiter=separator, skipinitialspace=True)
+
+
+def _find_separator(content: bytes, wanted: Sequence[Any]) -> str:
+    def score(separator: str) -> tuple[int, ...]:
+        (found, words), _ = best_header(islice(_rows(content, separator), HEADER_SEARCH_ROWS), wanted)
+        # Any title splits at its spaces, so they count only when they bring out every name.
+        return (found, words) if separator != " " else (found if found == len(set(wanted)) else -1, 0)
+
+    return max(_SEPARATORS, key=score)
+
+
+def _split_at_header(content: bytes, separator: str, wanted: Sequence[Any]) -> tuple[list[str], int, bytes]:
+    """The header, its row number, and all that follows it."""
+    _, position = best_header(islice(_rows(content, separator), HEADER_SEARCH_ROWS), wanted)
+    stream = io.BytesIO(content)
+    rows = csv.reader(map(bytes.decode, stream), delimiter=separator, skipinitialspace=True)
+    header = next(islice(rows, position, None), [])
+    return header, position + 1, stream.read()
+
+
+def _common_width(widths: Ints, header: list[str], name: str, first_row: int) -> int:
+    """The number of fields in every row. It may differ from the header's by row names or trailing separators."""
+    named = max((place + 1 for place, cell in enumerate(header) if cell.strip()), default=0)
+    commonest = int(np.bincount(widths[widths > 0]).argmax())
+    width = len(header) if (widths == len(header)).any() or commonest < named else commonest
+    ragged = np.flatnonzero((widths > 0) & (widths != width))
+    if len(ragged):
+        more = f" (and {len(ragged) - 1:,} more)" if len(ragged) > 1 else ""
+        raise ValueError(
+            f"{name}, row {ragged[0] + first_row}{more}: {widths[ragged[0]]} fields where {width} are expected. "
+            "Delete the row if it is a note, put quotes round values that hold the separator, "
+            "and check that the file was not cut short."
+        )
+    return width
+
+
+def _read_cells(body: bytes, separator: str, width: int, n_rows: int) -> pd.DataFrame:
+    # A header of numbers fixes the width, whatever the first rows hold.
+    numbers = separator.join(map(str, range(width))).encode() + b"\n"
+    frame = pd.read_csv(
+        io.BytesIO(numbers + body),
+        sep=separator,
+        usecols=range(width),
+        index_col=False,
+        dtype=object,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+    )
+    if len(frame) != n_rows:
+        raise csv.Error(f"it has either {len(frame)} or {n_rows} rows")
+    return frame.set_axis(range(1, width + 1), axis=1)
+
+
+def _check_quoted_lines(table: Table, separator: str) -> None:
+    """Two stray quotes, such as ditto marks, swallow the rows between them into one cell."""
+    for column in table.frame:
+        cells = table.frame[column].str
+        swallowed = cells.contains("\n", regex=False) & (cells.count(f"[{separator}]") >= table.frame.shape[1] - 1)
+        if swallowed.any():
+            table.refuse(column, swallowed.to_numpy(), "seems to hold whole rows", _QUOTE_FIX)
+
+
+def _has_row_names(frame: pd.DataFrame) -> bool:
+    return bool(frame.iloc[:, 0].is_unique and (frame.iloc[:, -1].str.strip() != "").any())

@@ -1,0 +1,112 @@
+"""Read ids, and codes such as events."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msscreen._common import is_number, listing, suggestion
+from msscreen.data.files.spelling import loose, tidy
+from msscreen.data.files.table import Table
+
+_NOT_AN_INTEGER = re.compile(r"^(?!(?:0|[1-9][0-9]{0,17})$)", re.MULTILINE)
+_ROUNDED = re.compile(r"^\d[.,]\d+[eE]\+\d+$", re.MULTILINE)
+_LOST_DIGITS = ("is an id that may have lost digits by being stored as a number", "Export the ids again, as text.")
+
+
+def read_ids(table: Table, column: Any) -> NDArray[Any]:
+    """Integers where that loses nothing, and otherwise text. A DataFrame's text stays text."""
+    series = table.frame[column]
+    if series.dtype.kind in "iu":
+        table.require(column, series.isna().to_numpy(), "id")
+        return np.array(series, dtype=np.uint64 if series.max() >= 2**63 else np.int64)
+    cells = table.cells(column)
+    table.require(column, cells.codes < 0, "id")
+    ids = cells.values.copy()
+    if not cells.is_text.all():
+        # Spreadsheets keep 15 digits, and single precision about 7.
+        limit = 2**24 if str(series.dtype).lower() == "float32" else 10**15
+        table.refuse_values(column, np.array([is_number(each) and abs(each) >= limit for each in ids]), *_LOST_DIGITS)
+        ids[:] = [as_written(each) for each in ids]
+    lines = "\n".join(ids)
+    if "+" in lines:
+        table.refuse_values(column, np.array([bool(_ROUNDED.match(each)) for each in ids]), *_LOST_DIGITS)
+    # A column that once had a gap is saved as 12.0; ids like 12.1 would show that the point means something.
+    whole = (lines + "\n").replace(".0\n", "\n")[:-1]
+    if whole != lines and whole.replace("\n", "").isdigit():
+        lines, ids = whole, np.array(whole.split("\n"), dtype=object)
+    if not _NOT_AN_INTEGER.search(lines) and not (table.origin == "frame" and cells.is_text.any()):
+        ids = ids.astype(np.int64)
+    else:
+        unpadded = re.sub(r"\n0+", "\n", "\n" + lines.casefold()).split("\n")[1:]
+        if twins := near_twins(ids, unpadded):
+            table.notes.append(
+                f"In {table.name}, ids such as {twins} differ only in case or leading zeros, and were kept as "
+                "different people. If they are one person, spell them alike."
+            )
+    per_row: NDArray[Any] = ids[cells.codes]
+    return per_row
+
+
+def near_twins(values: NDArray[Any], keys: list[str]) -> str:
+    """The first values that differ but share a key, listed for a message, or else nothing."""
+    if len(set(keys)) == len(keys):
+        return ""
+    pairs = pd.DataFrame({"value": values, "key": keys}, dtype=object).drop_duplicates()
+    shared = pairs["key"][pairs["key"].duplicated()]
+    return listing(pairs["value"][pairs["key"] == shared.iloc[0]]) if len(shared) else ""
+
+
+def check_codes(argument: str, codes: Mapping[Any, str] | None, meanings: Iterable[str]) -> dict[Any, str]:
+    if codes is not None and not isinstance(codes, Mapping):
+        raise ValueError(f"{argument} must be a dict from your codes to their meanings; got {codes!r}.")
+    meanings = list(meanings)
+    for code, meaning in (codes or {}).items():
+        if meaning not in meanings:
+            raise ValueError(f"{argument} maps {code!r} to the unknown {meaning!r}. {suggestion(meaning, meanings)}")
+    return dict(codes or {})
+
+
+def translate(table: Table, column: Any, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+    """Each row's meaning (None if it has none), and which rows hold an unknown word. Earlier vocabularies win."""
+    cells = table.cells(column)
+    meanings = np.full(len(cells.values), None, dtype=object)
+    for vocabulary in vocabularies:
+        for spell in (as_written, _code_key):
+            lookup: dict[str, Any] = {}
+            for code, meaning in vocabulary.items():
+                # A spelling that two codes share, as 'a' and 'A' do, stands for neither.
+                lookup[spell(code)] = meaning if lookup.get(spell(code), meaning) == meaning else None
+            unknown = pd.isna(meanings)
+            meanings[unknown] = [lookup.get(spell(value)) for value in cells.values[unknown]]
+    return cells.spread(meanings, None), cells.spread(pd.isna(meanings), False)
+
+
+def read_codes(table: Table, column: Any, argument: str, *vocabularies: Mapping[Any, Any]) -> NDArray[Any]:
+    """Each row's meaning, or None where the cell is empty."""
+    meanings, unknown = translate(table, column, *vocabularies)
+    refuse_unknown(table, column, unknown, argument, vocabularies[-1].values())
+    return meanings
+
+
+def refuse_unknown(table: Table, column: Any, unknown: NDArray[np.bool_], argument: str, known: Iterable[Any]) -> None:
+    if unknown.any():
+        fix = (
+            f"Correct it, or say with {argument}= what each of {listing(table.frame[column][unknown].unique())} "
+            f"means. The meanings are {listing(dict.fromkeys(known), 20)}."
+        )
+        table.refuse(column, unknown, "is not known", fix)
+
+
+def as_written(value: Any) -> str:
+    whole = is_number(value) and float(value).is_integer()
+    return str(int(value)) if whole else tidy(str(value))
+
+
+def _code_key(value: Any) -> str:
+    key = loose(as_written(value))
+    number = re.fullmatch(r"(-?\d+)(?:[.,]0{1,2})?", key)
+    return str(int(number[1])) if number else key

@@ -1,0 +1,66 @@
+"""Find the table within a grid of cells: its header, and which rows and columns hold data."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Bools
+from msscreen.data.files.spelling import loose, tidy
+from msscreen.data.files.table import Table, distinct_cells
+
+HEADER_SEARCH_ROWS = 200
+# What pandas and readr call a column that had no name when they read it.
+_PLACEHOLDER = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+
+
+def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Any]) -> tuple[tuple[int, int], int]:
+    """The score and position of the row most like a header: the most wanted names, then the most words."""
+    keys = {loose(name) for name in wanted}
+    best, position = (0, 0), 0
+    for number, row in enumerate(rows):
+        found = len(keys & {loose(cell) for cell in row})
+        words = sum(isinstance(cell, str) and any(map(str.isalpha, cell)) for cell in row)
+        if (found, words) > best:
+            best, position = (found, words), number
+        if found == len(keys):
+            break
+    return best, position
+
+
+def name_columns(table: Table, header: Sequence[Any]) -> Table:
+    """Put the header on a table's numbered columns, and take out row numbers, empty columns and empty rows."""
+    names = ["" if pd.isna(cell) else tidy(str(cell)) for cell in header]
+    names = ["" if _PLACEHOLDER.fullmatch(name) else name for name in names]
+    names += [""] * (table.frame.shape[1] - len(names))
+    named = [place for place, name in enumerate(names) if name]
+    if not named:
+        raise ValueError(f"{table.name} is empty. Export it again.")
+    table.frame.columns = range(1, len(names) + 1)
+    for place in sorted(set(range(len(names))) - set(named)):
+        _check_unnamed(table, place + 1, leading=place < named[0])
+    frame = table.frame.iloc[:, named].set_axis([names[place] for place in named], axis=1)
+    table.frame = frame[~_empty_rows(frame)]
+    return table
+
+
+def _check_unnamed(table: Table, column: int, *, leading: bool) -> None:
+    cells = distinct_cells(table.frame[column])
+    if not len(cells.values):
+        return
+    if not leading:
+        fix = "Name the column or delete it. If the row has slipped, put quotes round values that hold the separator."
+        table.refuse(column, cells.codes >= 0, "stands under no header", fix)
+    if not "".join(map(str, cells.values)).isdigit():
+        table.notes.append(f"Column {column} of {table.name} has no name and was left out. Name it to keep it.")
+
+
+def _empty_rows(frame: pd.DataFrame) -> Bools:
+    empty = np.ones(len(frame), dtype=bool)
+    # Each column is read only where those before it were empty.
+    for place in range(frame.shape[1]):
+        column = frame.iloc[:, place][empty]
+        empty[empty] = distinct_cells(column).codes < 0
+    return empty

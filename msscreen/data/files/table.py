@@ -1,0 +1,108 @@
+"""A user's table before its values are understood, and the errors that point into it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from msscreen._common import Bools, Ints, plain, suggestion
+from msscreen.data.files.spelling import loose, tidy
+
+_NEEDS_TIDYING = re.compile(r"[^!-~]")
+_MISSING = (
+    *("", ".", "NA", "na", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NaT", "NULL", "null", "<NA>"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"),
+)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column as its distinct values, so that each is interpreted once however many rows hold it."""
+
+    values: NDArray[Any]  # objects; text is tidied, and none is missing
+    is_text: Bools  # of each value
+    codes: Ints  # each row's place in values, or -1 where it is missing
+
+    def spread(self, per_value: NDArray[Any], missing: Any) -> NDArray[Any]:
+        """From one entry for each value to one for each row."""
+        return np.append(per_value, np.array([missing], dtype=per_value.dtype))[self.codes]
+
+
+@dataclass
+class Table:
+    """Named columns. The frame's index holds the row numbers that the user sees."""
+
+    frame: pd.DataFrame
+    name: str
+    # CSV and spreadsheet cells need their type worked out; Parquet and Stata files and DataFrames state it.
+    origin: Literal["untyped", "typed", "frame"]
+    comma_separated: bool = False
+    notes: list[str] = field(default_factory=list)
+    _cells: dict[Any, Cells] = field(default_factory=dict)
+
+    def matches(self, name: Any) -> list[Any]:
+        """The headers that spell this name. An exact spelling hides the others."""
+        headers = list(self.frame.columns)
+        return [each for each in headers if each == name] or [each for each in headers if loose(each) == loose(name)]
+
+    def find(self, name: Any, argument: str) -> Any:
+        """The one header that spells this name."""
+        found = self.matches(name)
+        if not found:
+            raise ValueError(
+                f"{self.name} has no column {name!r}. Name yours with {argument}=. "
+                + suggestion(name, self.frame.columns)
+            )
+        if len(found) > 1:
+            raise ValueError(f"{self.name} has {len(found)} columns called {name!r}: {found}. Rename all but one.")
+        return found[0]
+
+    def cells(self, column: Any) -> Cells:
+        if column not in self._cells:
+            self._cells[column] = distinct_cells(self.frame[column])
+        return self._cells[column]
+
+    def refuse(self, column: Any, rows: Bools, problem: str, fix: str) -> NoReturn:
+        """Stop, naming the first of these rows and its value."""
+        first, others = int(np.argmax(rows)), int(rows.sum()) - 1
+        place = "index" if self.origin == "frame" else "row"
+        more = f" (and {others:,} more)" if others else ""
+        raise ValueError(
+            f"{self.name}, column {column!r}, {place} {plain(self.frame.index[first])!r}{more}: "
+            f"{plain(self.frame[column].iloc[first])!r} {problem}. {fix}"
+        )
+
+    def refuse_values(self, column: Any, bad: Bools, problem: str, fix: str) -> None:
+        """Stop if any of the column's distinct values is marked bad."""
+        if bad.any():
+            self.refuse(column, self.cells(column).spread(bad, False), problem, fix)
+
+    def require(self, column: Any, missing: Bools, what: str) -> None:
+        if missing.any():
+            fix = "Fill it in, or delete the row if it holds a total, units or a note."
+            self.refuse(column, missing, f"gives no {what}", fix)
+
+
+def distinct_cells(column: pd.Series) -> Cells:
+    codes, uniques = pd.factorize(column)
+    values = np.array(uniques.astype(object), dtype=object)
+    if pd.api.types.infer_dtype(values) == "string":
+        is_text = np.ones(len(values), dtype=bool)
+    else:
+        is_text = np.array([isinstance(value, str) for value in values], dtype=bool)
+    if _NEEDS_TIDYING.search("".join(values[is_text])):
+        values[is_text] = [tidy(value) for value in values[is_text]]
+    present = ~pd.Series(values, dtype=object).isin(_MISSING).to_numpy()
+    places = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
+    return Cells(values[present], is_text[present], places[codes])
+
+
+def as_list(names: str | Sequence[Any] | None) -> list[Any]:
+    """One column's name, several or none, as a list."""
+    if names is None:
+        return []
+    return list(names) if pd.api.types.is_list_like(names) else [names]
