@@ -1,0 +1,1 @@
+"""Histories from a registry's tables of dates."""

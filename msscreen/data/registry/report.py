@@ -1,0 +1,56 @@
+"""Keep count of what was done to a registry's records."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import listing
+
+CHANGES = {
+    "duplicate_people": "duplicate rows of people dropped",
+    "duplicate_screens": "duplicate screens dropped",
+    "inconsistent_people": "people dropped for inconsistent records",
+    "screens_of_unknown_people": "screens dropped for an id that is not among the people",
+    "never_entered": "people dropped who have no screen or entry date within their follow-up",
+    "cancers_before_entry": "people dropped for a cancer before entry",
+    "early_cancers": "people dropped for a cancer in the excluded first months",
+    "screens_not_done": "screens dropped whose result is no_test",
+    "screens_before_entry": "screens before entry dropped",
+    "screens_after_diagnosis": "screens after diagnosis, or after the screen that led to it, dropped",
+    "screens_after_end": "screens after the end of follow-up dropped",
+    "diagnoses_moved_to_screen": "diagnoses moved back to the screen that found them",
+    "diagnoses_after_end": "diagnoses after the end of follow-up ignored",
+    "deaths_after_end": "deaths after the end of follow-up ignored",
+    "positive_screens_without_cancer": "positive screens that led to no screen-detected cancer written as negative",
+}
+
+
+@dataclass
+class Report:
+    drop_inconsistent: bool
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CHANGES, 0))
+    faults: list[str] = field(default_factory=list)
+
+    def count(self, change: str, rows: Any) -> None:
+        self.counts[change] += int(np.sum(rows))
+
+    def fault(self, ids: pd.Series, problem: str, fix: str) -> None:
+        """Note records that contradict themselves."""
+        ids = ids.drop_duplicates()
+        if len(ids):
+            self.faults.append(f"{problem}: {len(ids):,} (id {listing(ids)}). {fix}")
+
+    def stop_on_faults(self) -> None:
+        """All kinds are named at once, as a run on a national registry is slow to repeat."""
+        if self.faults and not self.drop_inconsistent:
+            raise ValueError(
+                "Some people's records are inconsistent.\n"
+                + "".join(f"- {fault}\n" for fault in self.faults)
+                + "inconsistent='drop' leaves these people out, which biases the rates if they are mostly cases."
+            )
+
+    def lines(self) -> list[str]:
+        changes = [f"{CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
+        return changes + self.faults

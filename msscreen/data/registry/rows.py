@@ -1,0 +1,54 @@
+"""Write settled people and screens as the long table."""
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import listing
+from msscreen.data.registry.records import Records
+from msscreen.data.registry.timeline import DAYS_PER_YEAR
+
+
+def write_rows(people: Records, screens: Records, time_scale: str) -> pd.DataFrame:
+    """An `enrolled` row unless a screen falls on entry, the screens, and the row that ends the history."""
+    facts, visits = people.facts, screens.facts
+    entry, kept = facts["entry"].to_numpy(), facts["kept"].to_numpy()
+    screened, screen_dates = visits["person"].to_numpy(), visits["date"].to_numpy()
+    unscreened_at_entry = kept.copy()
+    unscreened_at_entry[screened[screen_dates == entry[screened]]] = False
+    opened = np.flatnonzero(unscreened_at_entry)
+    closed = np.flatnonzero(kept & (facts["event"] != "screen_detected").to_numpy())
+
+    person = np.concatenate([opened, screened, closed])
+    day = np.concatenate([entry[opened], screen_dates, facts["stop"].to_numpy()[closed]])
+    names = np.array(["negative", "screen_detected", "enrolled"], dtype=object)
+    outcomes = np.concatenate([np.full(len(opened), 2), visits["found"].to_numpy(dtype=int)])
+    event = np.concatenate([names[outcomes], facts["event"].to_numpy(dtype=object)[closed]])
+    screen_row = np.concatenate([np.full(len(opened), -1), visits.index, np.full(len(closed), -1)])
+    # The sort is stable, so the rows of one day stay in the order in which they were joined.
+    order = np.lexsort((day, person))
+    person, day, event, screen_row = person[order], day[order], event[order], screen_row[order]
+    # The closing row repeats the last screen's covariates, so that complete columns keep their type.
+    follows = np.flatnonzero((screen_row[1:] < 0) & (person[1:] == person[:-1])) + 1
+    screen_row[follows] = screen_row[follows - 1]
+
+    origin = facts["birth" if time_scale == "age" else "entry"].to_numpy()
+    core = {"id": facts["id"].to_numpy()[person], "time": (day - origin[person]) / DAYS_PER_YEAR, "event": event}
+    personal = people.covariates.iloc[facts.index[person]].reset_index(drop=True)
+    per_screen = screens.covariates.reindex(screen_row).reset_index(drop=True)
+    shared = [name for name in per_screen if name in personal]
+    for name in shared:
+        _check_agreement(name, personal[name], per_screen[name], core["id"])
+    histories = pd.concat([pd.DataFrame(core), personal, per_screen.drop(columns=shared)], axis=1)
+    if time_scale == "since_entry" and facts["birth"].notna().any() and "entry_age" not in histories:
+        histories["entry_age"] = ((entry - facts["birth"].to_numpy()) / DAYS_PER_YEAR)[person]
+    return histories
+
+
+def _check_agreement(name: str, personal: pd.Series, per_screen: pd.Series, ids: pd.Series) -> None:
+    ours, theirs = (column.astype(object).where(column.notna(), None).to_numpy() for column in (personal, per_screen))
+    differs = per_screen.notna().to_numpy() & (ours != theirs)
+    if differs.any():
+        raise ValueError(
+            f"Both the people and the screens have a column {name!r}, and they differ for id "
+            f"{listing(pd.unique(ids[differs]))}. Rename one of them, or leave both out of covariates=."
+        )
