@@ -1,0 +1,22 @@
+"""Published tables, and simulated cohorts in the likeness of two studies whose records are not public."""
+
+from msscreen.datasets.published import (
+    bc_incidence,
+    calvados_fobt,
+    calvados_incidence,
+    cnbss_rounds,
+    hip_counts,
+    us_life_table,
+)
+from msscreen.datasets.simulated import simulated_cnbss, simulated_smpbc
+
+__all__ = [
+    "bc_incidence",
+    "calvados_fobt",
+    "calvados_incidence",
+    "cnbss_rounds",
+    "hip_counts",
+    "simulated_cnbss",
+    "simulated_smpbc",
+    "us_life_table",
+]
