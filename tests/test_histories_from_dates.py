@@ -198,6 +198,14 @@ def test_a_time_zone_does_not_move_the_day():
     assert_frame_equal(histories_from_dates(people, screens.assign(date=late)), histories_from_dates(people, screens))
 
 
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_nullable_types_give_the_same_histories(backend):
+    people, screens = registry()
+    tables = people, screens.assign(date=pd.to_datetime(screens["date"]))
+    converted = (each.convert_dtypes(dtype_backend=backend) for each in tables)
+    assert_frame_equal(histories_from_dates(*converted), histories_from_dates(people, screens))
+
+
 def test_the_order_of_day_and_month_comes_from_the_table_or_the_option():
     assert story(histories_from_dates(*registry(death="01/02/2003", end="31/12/2005"))).endswith("2003-02-01 death")
     assert story(histories_from_dates(*registry(death="01/02/2003"), dayfirst=False)).endswith("2003-01-02 death")
@@ -212,6 +220,12 @@ def test_duplicates_are_dropped_and_conflicts_refused():
         histories_from_dates(pd.concat([people, people[:1]]).assign(bmi=[20, 21, 22]), screens)
     with pytest.raises(ValueError, match="Screens on one day that differ: 1"):
         histories_from_dates(people, pd.concat([screens, screens[:1]]).assign(density=[1, 2, 3, 4]))
+
+
+def test_a_row_of_totals_is_named():
+    people, screens = registry()
+    with pytest.raises(ValueError, match=r"(?s)id 'Total'.*delete any row of totals"):
+        histories_from_dates(pd.concat([people, pd.DataFrame({"id": ["Total"]})]), screens)
 
 
 def test_ids_must_link():

@@ -75,7 +75,7 @@ def _common_width(widths: Ints, header: list[str], name: str, first_row: int) ->
     if len(ragged):
         more = f" (and {len(ragged) - 1:,} more)" if len(ragged) > 1 else ""
         raise ValueError(
-            f"{name}, row {ragged[0] + first_row}{more}: {widths[ragged[0]]} fields where {width} are expected. "
+            f"{name}, row {ragged[0] + first_row}{more}: {width} fields expected, {widths[ragged[0]]} found. "
             "Delete the row if it is a note, put quotes round values that hold the separator, "
             "and check that the file was not cut short."
         )

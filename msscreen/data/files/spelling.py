@@ -7,7 +7,11 @@ from typing import Any
 _INVISIBLE = re.compile("[\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 # A separator between digits (1-2, 1.5) and a hyphen at either end (-1, ER-) carry meaning, so they stay.
 _SEPARATORS = re.compile(r"(?<=[^\W\d_])[ _.-]+(?=[^\W_])|(?<=\d)[ _.-]+(?=[^\W\d_])|(?<=\w)[.:]$")
-_HYPHENS = str.maketrans(dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-"))
+# Not Unicode's NFKC, which would turn a footnote mark into one more digit.
+_ASCII_TWINS = {
+    **{code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)},
+    **dict.fromkeys(map(ord, "\u2010\u2011\u2013\u2014\u2212"), ord("-")),
+}
 
 
 def tidy(text: str) -> str:
@@ -17,7 +21,7 @@ def tidy(text: str) -> str:
 
 def plain_forms(text: str) -> str:
     """Full-width characters and typographic dashes as their ASCII twins."""
-    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_HYPHENS)
+    return text if text.isascii() else text.translate(_ASCII_TWINS)
 
 
 def loose(name: Any) -> str:
@@ -27,4 +31,5 @@ def loose(name: Any) -> str:
 
 def formula_name(header: Any) -> str:
     """A header as a name that a formula can use: `Family History` becomes `family_history`."""
-    return re.sub(r"\W+", "_", plain_forms(str(header)).lower()).strip("_") or str(header)
+    # Python reads names in their NFKC form.
+    return re.sub(r"\W+", "_", unicodedata.normalize("NFKC", str(header)).lower()).strip("_") or str(header)

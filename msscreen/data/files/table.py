@@ -96,7 +96,7 @@ def distinct_cells(column: pd.Series) -> Cells:
         is_text = np.array([isinstance(value, str) for value in values], dtype=bool)
     if _NEEDS_TIDYING.search("".join(values[is_text])):
         values[is_text] = [tidy(value) for value in values[is_text]]
-    present = ~pd.Series(values, dtype=object).isin(_MISSING).to_numpy()
+    present = ~(pd.isna(values) | pd.Series(values, dtype=object).isin(_MISSING).to_numpy())
     places = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
     return Cells(values[present], is_text[present], places[codes])
 

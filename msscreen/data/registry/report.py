@@ -48,7 +48,8 @@ class Report:
             raise ValueError(
                 "Some people's records are inconsistent.\n"
                 + "".join(f"- {fault}\n" for fault in self.faults)
-                + "inconsistent='drop' leaves these people out, which biases the rates if they are mostly cases."
+                + "Correct the records above, and delete any row of totals or notes. Or pass inconsistent='drop' to "
+                "leave these people out, which biases the rates if they are mostly cases."
             )
 
     def lines(self) -> list[str]:

@@ -69,7 +69,11 @@ def find_inconsistent(
             "A diagnosis with no mode of detection",
             "Fill it in, or pass mode=None to infer every mode from the screens' results.",
         ),
-        (~diagnosed & people["mode"].notna(), "A mode of detection with no date of diagnosis", "Fill in the date."),
+        (
+            ~diagnosed & people["mode"].notna(),
+            "A mode of detection with no date of diagnosis",
+            "Fill in the date, or leave the mode empty for people with no cancer.",
+        ),
         (
             followed & people["unlinked"],
             f"A screen-detected cancer with no {a_screen} in the {detection_days} days up to its diagnosis",
