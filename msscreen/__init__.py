@@ -1,1 +1,55 @@
 """Hidden multi-state models for cancer screening."""
+
+from msscreen import datasets
+from msscreen.data.counts import histories_from_counts
+from msscreen.data.files.histories import read_histories
+from msscreen.data.registry.histories import histories_from_dates
+from msscreen.data.schedule_counts import exact_sensitivity_counts
+from msscreen.exceptions import (
+    AssumptionWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    IdentificationWarning,
+    MsscreenWarning,
+    MultipleMaximaWarning,
+)
+from msscreen.models.cohort_simulation import simulate_cohort
+from msscreen.models.multistate import MultiStateModel
+from msscreen.models.screening import ScreeningModel
+from msscreen.programme import fits as _fits  # noqa: F401  (gives the models their results classes)
+from msscreen.results import multistate as _multistate  # noqa: F401
+from msscreen.results.comparison import compare, lr_test
+from msscreen.results.exact_sensitivity import exact_sensitivity
+from msscreen.results.saving import load
+from msscreen.spec.baselines import AgePower, Gompertz, LogNormal, Piecewise, Spline
+from msscreen.spec.formula import Fixed
+
+__version__ = "0.1.0"
+__all__ = [
+    "AgePower",
+    "AssumptionWarning",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fixed",
+    "Gompertz",
+    "IdentificationWarning",
+    "LogNormal",
+    "MsscreenWarning",
+    "MultiStateModel",
+    "MultipleMaximaWarning",
+    "Piecewise",
+    "ScreeningModel",
+    "Spline",
+    "compare",
+    "datasets",
+    "exact_sensitivity",
+    "exact_sensitivity_counts",
+    "histories_from_counts",
+    "histories_from_dates",
+    "load",
+    "lr_test",
+    "read_histories",
+    "simulate_cohort",
+]

@@ -1,0 +1,21 @@
+"""A progress bar for long work, shown only where a person is watching."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress(label: str, total: int | None = None, *, show: bool = True) -> Iterator[Callable[[], object]]:
+    """Gives a function to call after each step. Work that ends within two seconds shows nothing."""
+    if not (show and _watched()):
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, total=total, delay=2, leave=False, unit=" steps") as bar:
+        yield bar.update

@@ -1,0 +1,89 @@
+"""Single columns of any pandas dtype, as checked numpy arrays."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from msscreen._common import Floats, Ints, listing, suggestion
+
+
+def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    if not isinstance(name, Hashable):
+        raise ValueError(f"{role} must be the name of a column; got a {type(name).__name__}.")
+    if name not in frame.columns:
+        raise ValueError(f"{role} names {name!r}, which is not a column of the data. {suggestion(name, frame.columns)}")
+    found = frame[name]
+    if found.ndim > 1:
+        raise ValueError(f"The data have more than one column named {name!r}. Keep one.")
+    return found
+
+
+def numbers(values: pd.Series, fix: str) -> Floats:
+    """A column as floats, with NaN where it is missing."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
+    if types.is_bool_dtype(values) or types.is_complex_dtype(values) or values.dtype.kind in "mM":
+        raise ValueError(f"Column {values.name!r} must hold numbers, but its type is {values.dtype}. {fix}")
+    parsed = values if types.is_numeric_dtype(values) else pd.to_numeric(values.astype(object), errors="coerce")
+    result: Floats = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
+    if parsed is not values and (unread := np.isnan(result) & values.notna().to_numpy()).any():
+        raise ValueError(f"Column {values.name!r} must hold numbers, but has {listing(values[unread].unique())}. {fix}")
+    return result
+
+
+def flags(values: pd.Series) -> Floats:
+    """A boolean column as 0 and 1, with NaN where it is missing."""
+    codes, levels = pd.factorize(values)
+    if wrong := [level for level in levels if level not in (0, 1)]:
+        raise ValueError(f"Column {values.name!r} must hold True and False (or 1 and 0), but has {listing(wrong)}.")
+    result: Floats = np.array([*(float(level) for level in levels), np.nan])[codes]
+    return result
+
+
+def encode(values: pd.Series, codes: Mapping[Any, int], what: str, fix: str) -> Ints:
+    """Each value's code, or -1 where it is missing."""
+    positions, levels = pd.factorize(values)
+    if unknown := [level for level in levels if level not in codes]:
+        raise ValueError(f"Column {values.name!r} has the unknown {what} {listing(unknown)}. {fix}")
+    result: Ints = np.array([*(codes[level] for level in levels), -1], dtype=np.int16)[positions]
+    return result
+
+
+def covariate(values: pd.Series) -> pd.Series:
+    """A column with nothing missing, in a plain type that means the same to patsy whatever pandas stored."""
+    values = values.reset_index(drop=True)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    kind = values.dtype.kind
+    if kind not in "biufmM":
+        inferred = types.infer_dtype(values)
+        if inferred in ("mixed", "mixed-integer") and any(isinstance(each, str) for each in values):
+            raise ValueError(
+                f"Column {values.name!r} mixes text and numbers: {listing(values.unique(), 8)}. "
+                "Convert it to one or the other, with pd.to_numeric or astype(str)."
+            )
+        numeric = ("floating", "mixed-integer-float", "decimal")
+        kind = "b" if inferred == "boolean" else "i" if inferred == "integer" else "f" if inferred in numeric else "O"
+    if kind in "mM":
+        return values
+    # Wide integers, since I(x ** 2) wraps round in narrow ones.
+    dtype = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}[kind]
+    return pd.Series(values.to_numpy(dtype=dtype), name=values.name, dtype=dtype)
+
+
+def distinct_rows(columns: Sequence[Any], count: int) -> tuple[Ints, Ints]:
+    """Number the distinct rows of some columns. Returns each row's number, and the first row of each number."""
+    changed = np.zeros(count, dtype=bool)
+    changed[:1] = True
+    for values in columns:
+        changed[1:] |= values[1:] != values[:-1]
+    heads = np.flatnonzero(changed)  # covariates seldom change within a subject, so hash each run once
+    number = np.zeros(len(heads), dtype=np.int64)
+    for position, values in enumerate(columns):
+        codes, levels = pd.factorize(values[heads])
+        number = pd.factorize(number * len(levels) + codes)[0] if position else codes
+    first = heads[np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))]
+    return np.repeat(number, np.diff(heads, append=count)), first

@@ -1,0 +1,237 @@
+"""A long table of visits, checked and sorted into one run of rows per subject."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Bools, Floats, Ints, listing
+from msscreen._storage import storable
+from msscreen.data import columns
+from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
+from msscreen.exceptions import DataWarning, warn
+
+_TIME_FIX = "Give time as a number, such as age in years; ms.histories_from_dates builds that from dates."
+
+
+def runs(first: Ints, lengths: Ints) -> Ints:
+    """The ranges that begin at ``first`` and have these lengths, end to end."""
+    ends = np.cumsum(lengths)
+    result: Ints = np.arange(ends[-1] if len(ends) else 0) + np.repeat(first - (ends - lengths), lengths)
+    return result
+
+
+def starts(lengths: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+@storable
+@dataclass(frozen=True)
+class Histories:
+    frame: pd.DataFrame  # the rows in use, sorted, with the caller's index
+    position: Ints  # (rows,): each row's place in the caller's table
+    ids: pd.Index  # (subjects,)
+    start: Ints  # (subjects + 1,)
+    time: Floats  # (rows,)
+    record: Ints  # (rows,)
+    weight: Floats  # (subjects,)
+    given_index: pd.Index  # of the caller's table
+    dropped: int = 0  # subjects, for missing values
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.diff(self.start)
+
+    @cached_property
+    def subject(self) -> Ints:
+        """Each row's subject."""
+        return np.repeat(np.arange(len(self.ids)), self.lengths)
+
+    @property
+    def first(self) -> Ints:
+        return self.start[:-1]
+
+    @property
+    def last(self) -> Ints:
+        return self.start[1:] - 1
+
+    @cached_property
+    def gap(self) -> Floats:
+        """The time since the subject's previous row; 0 on her first."""
+        gap = np.diff(self.time, prepend=0.0)
+        gap[self.first] = 0.0
+        return gap
+
+    def any_row(self, rows: Bools) -> Bools:
+        result: Bools = np.logical_or.reduceat(rows, self.first)
+        return result
+
+    def named(self, subjects: Bools) -> str:
+        """A count of subjects with the first few ids, for a message."""
+        count = int(subjects.sum())
+        return f"{count:,} subject{'s' * (count != 1)} ({listing(self.ids[subjects])})"
+
+    def keep_rows(self, rows: Bools, dropped: int = 0) -> "Histories":
+        if not rows.any():
+            raise ValueError("No subject is left once those with missing values are dropped. Fill those values in.")
+        lengths = np.add.reduceat(rows.astype(np.int64), self.first)
+        left = lengths > 0
+        kept = self.frame[rows], self.position[rows], self.ids[left], starts(lengths[left])
+        return Histories(
+            *kept, self.time[rows], self.record[rows], self.weight[left], self.given_index, self.dropped + dropped
+        )
+
+    def per_subject(self, values: pd.Series) -> pd.Series:
+        """A column that must be the same on all of a subject's rows, as one value per subject."""
+        codes = pd.factorize(values)[0]
+        known = np.maximum.reduceat(codes, self.first)
+        if (varying := self.any_row((codes >= 0) & (codes != known[self.subject]))).any():
+            raise ValueError(
+                f"Column {values.name!r} must be the same on all of a subject's rows, "
+                f"but varies for {self.named(varying)}. Give each subject one value."
+            )
+        row = np.maximum.reduceat(np.where(codes >= 0, np.arange(len(codes)), self.first[self.subject]), self.first)
+        return values.iloc[row].set_axis(self.ids)
+
+    def fingerprint(self, marks: Ints) -> int:
+        """A digest of the weighted histories that does not depend on ids, order or covariates."""
+        rows = _scramble(_scramble((self.time + 0.0).view(np.uint64)) + marks.astype(np.uint64))
+        whole = np.array_equal(self.weight, np.round(self.weight))
+        weight = self.weight.astype(np.uint64) if whole else _scramble(self.weight.view(np.uint64))
+        return int((_scramble(np.add.reduceat(rows, self.first)) * weight).sum())
+
+
+def _scramble(values: Ints) -> Ints:
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        values = (values ^ (values >> np.uint64(31))) * np.uint64(multiplier) + np.uint64(1)
+    return values
+
+
+def check_frame(data: pd.DataFrame) -> None:
+    if not isinstance(data, pd.DataFrame):
+        raise ValueError(f"data must be a pandas DataFrame with one row per visit; got a {type(data).__name__}.")
+    if not len(data):
+        raise ValueError("The data have no rows. Check the filter that made them.")
+
+
+def sort_histories(
+    data: pd.DataFrame, subject: Hashable, time: Hashable, outcome: Hashable, record: Ints, rank: Ints, missing: str
+) -> Histories:
+    """Sort rows by subject and time. ``rank[record]`` orders rows that share a time; above 0, it ends a history."""
+    ids = columns.column(data, subject, "subject")
+    try:
+        number, levels = pd.factorize(ids, sort=True)
+    except TypeError:  # ids of types that cannot be ordered
+        number, levels = pd.factorize(ids)
+    if (nameless := number < 0).any():
+        raise ValueError(
+            f"Column {subject!r} is missing on {nameless.sum():,} rows (index {listing(data.index[nameless])}). "
+            "They may belong to anyone, so give them their subject or remove them."
+        )
+    times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
+    tie = rank[record]
+    same, step = number[1:] == number[:-1], np.diff(np.nan_to_num(times, posinf=0, neginf=0))
+    in_order = (number[1:] > number[:-1]) | (same & ((step > 0) | ((step == 0) & (tie[1:] >= tie[:-1]))))
+    order = np.arange(len(data)) if in_order.all() else np.lexsort((tie, times, number))
+    start = starts(np.bincount(number))
+    weight = np.ones(len(levels))
+    histories = Histories(
+        data.take(order), order, pd.Index(levels, name=subject), start, times[order], record[order], weight, data.index
+    )
+    if (endless := histories.lengths > MOST_ROWS_PER_SUBJECT).any():
+        raise ValueError(
+            f"{histories.named(endless)} have more than {MOST_ROWS_PER_SUBJECT:,} rows, which is the limit. "
+            f"Check that column {subject!r} identifies people."
+        )
+    refuse_infinite(histories, time, np.isinf(histories.time))
+    histories = _drop_after_terminal(histories, rank)
+    everywhere = np.ones(len(histories.time), dtype=bool)
+    absent = {time: (np.isnan(histories.time), everywhere), outcome: (histories.record < 0, everywhere)}
+    return handle_missing(histories, absent, missing)
+
+
+def refuse_infinite(histories: Histories, name: Hashable, rows: Bools) -> None:
+    if rows.any():
+        raise ValueError(
+            f"Column {name!r} is infinite on {rows.sum():,} rows, for {histories.named(histories.any_row(rows))}. "
+            "Correct those values, or remove those subjects."
+        )
+
+
+def _drop_after_terminal(histories: Histories, rank: Ints) -> Histories:
+    terminal = (rank[histories.record] > 0) & (histories.record >= 0)
+    terminal[histories.last] = False
+    if not terminal.any():
+        return histories
+    earlier: Ints = np.cumsum(terminal) - terminal
+    # A row with no time sorts last, but may belong anywhere: it stays, to be reported as missing.
+    late = (earlier > earlier[histories.first][histories.subject]) & ~np.isnan(histories.time)
+    if late.any():
+        warn(
+            f"Dropped {late.sum():,} row{'s' * int(late.sum() != 1)} after a terminal event, for "
+            f"{histories.named(histories.any_row(late))}. A history ends at its first terminal event.",
+            DataWarning,
+        )
+    return histories.keep_rows(~late)
+
+
+def handle_missing(histories: Histories, absent: Mapping[Hashable, tuple[Bools, Bools]], missing: str) -> Histories:
+    """Refuse or drop subjects who lack a value. ``absent`` gives each column's missing rows, and the rows read."""
+    lost = np.zeros(len(histories.ids), dtype=bool)
+    whole, names = lost.copy(), []
+    for name, (empty, read) in absent.items():
+        if not (rows := empty & read).any():
+            continue
+        subjects = histories.any_row(rows)
+        if missing == "raise":
+            raise ValueError(
+                f"Column {name!r} is missing on {rows.sum():,} row{'s' * int(rows.sum() != 1)} that the likelihood "
+                f"reads, for {histories.named(subjects)}. Fill them in, or pass missing='drop' to drop those subjects."
+            )
+        lost |= subjects
+        whole |= subjects & ~histories.any_row(read & ~empty)
+        names.append(name)
+    if not lost.any():
+        return histories
+    kept = histories.keep_rows(~lost[histories.subject], int(lost.sum()))
+    message = f"Dropped {histories.named(lost)} with missing values in {listing(names)}."
+    if partial := int((lost & ~whole).sum()):
+        message += (
+            f" {partial:,} of them lacked the values of only some visits. That drops long histories first, "
+            "which biases the rates: fill those values in if you can."
+        )
+    warn(message, DataWarning)
+    return kept
+
+
+def require(histories: Histories, reads: Mapping[Hashable, Bools], missing: str) -> Histories:
+    """Check each column on the rows where the likelihood reads it."""
+    absent = {}
+    for name, read in reads.items():
+        values = columns.column(histories.frame, name, "A formula")
+        if values.dtype.kind == "f":
+            refuse_infinite(histories, name, np.isinf(values.to_numpy(dtype=np.float64, na_value=0.0)) & read)
+        absent[name] = values.isna().to_numpy(), read
+    return handle_missing(histories, absent, missing)
+
+
+def subject_weights(histories: Histories, name: Hashable, role: str, missing: str) -> tuple[Histories, Floats]:
+    """One weight per subject. Subjects who lack one follow ``missing``; those of weight 0 count for nothing."""
+    values = columns.numbers(columns.column(histories.frame, name, role), f"Give {role} as numbers.")
+    weight = histories.per_subject(pd.Series(values, name=name)).to_numpy()
+    whole = role == "freq_weights"
+    wrong = (weight < 0) | np.isinf(weight) | (whole & (weight != np.round(weight)) & ~np.isnan(weight))
+    if wrong.any():
+        kind = "whole numbers, 0 or more. For survey weights use sampling_weights" if whole else "finite, 0 or more"
+        raise ValueError(
+            f"Column {name!r} has {listing(np.unique(weight[wrong]))} for {histories.named(wrong)}, "
+            f"but {role} must be {kind}."
+        )
+    rows = np.isnan(weight)[histories.subject]
+    histories = handle_missing(histories, {name: (rows, np.ones(len(rows), dtype=bool))}, missing)
+    weight = weight[~np.isnan(weight)]
+    if not weight.any():
+        raise ValueError(f"Every weight in column {name!r} is 0, so there is nothing to fit. Check that column.")
+    return (histories if weight.all() else histories.keep_rows((weight > 0)[histories.subject])), weight[weight > 0]

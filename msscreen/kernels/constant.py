@@ -1,0 +1,147 @@
+"""The forward algorithm for the screening model with constant rates, whose matrix exponential has a closed form."""
+
+import math
+
+from msscreen._common import Floats, Ints
+from msscreen.data import events
+from msscreen.kernels import arrays
+from msscreen.kernels.arrays import Predictors, Queries, add_score
+from msscreen.kernels.runtime import kernel
+
+TAPE_WIDTH = 10
+
+
+@kernel
+def constant_mass(
+    queries: Queries,
+    time: Floats,  # (rows,)
+    record: Ints,  # (rows,)
+    predictors: Predictors,
+    entry: int,
+    origin: float,
+    shared_death: bool,
+    factor: Floats,  # (queries,): multiplies the gradient; 0 skips it
+    tape: Floats,  # scratch (longest run, TAPE_WIDTH)
+    slope: Floats,  # scratch (longest run, slots)
+    log_mass: Floats,  # out (queries,)
+    score: Floats,  # out (queries, parameters), or one row for their sum
+) -> None:
+    pattern, value, complement = predictors.pattern, predictors.value, predictors.complement
+    late_death = arrays.DEATH if shared_death else arrays.PRECLINICAL_DEATH
+    for query in range(len(log_mass)):
+        first = queries.first[query]
+        rows = queries.last[query] - first + 1
+        ending = queries.record[query]
+
+        healthy, preclinical, log_scale, outflow = 1.0, 0.0, 0.0, 0.0
+        if entry == arrays.PREVALENT:
+            share = pattern[arrays.PREVALENCE, first]
+            healthy, preclinical = complement[share], value[share]
+        elif entry == arrays.STEADY_STATE:
+            onset = value[pattern[arrays.ONSET, first]]
+            excess_death = value[pattern[late_death, first]] - value[pattern[arrays.DEATH, first]]
+            outflow = value[pattern[arrays.PROGRESSION, first]] + excess_death
+            preclinical = onset / outflow if outflow > onset else 1.0
+            healthy = 1.0 - preclinical
+        entered_healthy, entered_preclinical = healthy, preclinical
+
+        before = origin if entry == arrays.FROM_ORIGIN else time[first]
+        for step in range(rows):
+            row, start = first + step, first + max(step - 1, 0)
+            now = queries.time[query] if step == rows - 1 else time[row]
+            event = ending if step == rows - 1 else record[row]
+            gap, before = now - before, now
+            progression = value[pattern[arrays.PROGRESSION, start]]
+            death, late = value[pattern[arrays.DEATH, start]], value[pattern[late_death, start]]
+            onsets = value[pattern[arrays.ONSET, start]] * gap
+            leave_healthy, leave_preclinical = onsets + death * gap, (progression + late) * gap
+
+            # Survival at the slower rate goes to the log scale, so that a long gap cannot underflow.
+            log_scale -= min(leave_healthy, leave_preclinical)
+            apart = abs(leave_preclinical - leave_healthy)
+            if apart < 1e-2:
+                mean = 1 - apart * (1 / 2 - apart * (1 / 6 - apart * (1 / 24 - apart * (1 / 120 - apart / 720))))
+                moment = 1 / 2 - apart * (1 / 3 - apart * (1 / 8 - apart * (1 / 30 - apart * (1 / 144))))
+                decay = 1.0 - apart * mean
+            else:
+                decay, inverse = math.exp(-apart), 1.0 / apart
+                mean = (1.0 - decay) * inverse
+                moment = (mean - decay) * inverse
+            if leave_preclinical >= leave_healthy:
+                stay_healthy, stay_preclinical, ill = 1.0, decay, moment
+            else:
+                stay_healthy, stay_preclinical, ill = decay, 1.0, mean - moment
+
+            if_healthy, if_preclinical = 1.0, 1.0
+            if event == events.NEGATIVE:
+                if_healthy = complement[pattern[arrays.FALSE_POSITIVE, row]]
+                if_preclinical = complement[pattern[arrays.SENSITIVITY, row]]
+            elif event == events.SCREEN_DETECTED:
+                if_healthy = value[pattern[arrays.FALSE_POSITIVE, row]]
+                if_preclinical = value[pattern[arrays.SENSITIVITY, row]]
+            elif event == events.CLINICAL:
+                if_healthy, if_preclinical = 0.0, progression
+            elif event == events.DEATH:
+                if_healthy, if_preclinical = death, late
+            elif event == arrays.TRULY_PRECLINICAL:
+                if_healthy = 0.0
+            if row <= queries.given[query]:
+                if_preclinical = 0.0
+            if healthy + preclinical < 1e-100 and healthy + preclinical > 0.0:
+                if_healthy, if_preclinical = if_healthy * 1e100, if_preclinical * 1e100
+                log_scale -= 100 * math.log(10.0)
+
+            stay_healthy *= if_healthy
+            stay_preclinical *= if_preclinical
+            fall_ill = onsets * mean * if_preclinical
+            tape[step, 0], tape[step, 1], tape[step, 2] = healthy, preclinical, gap
+            tape[step, 3], tape[step, 4], tape[step, 5] = stay_healthy, stay_preclinical, fall_ill
+            tape[step, 6] = onsets * ill * if_preclinical  # fall_ill, times the share of the gap spent ill
+            tape[step, 7], tape[step, 8], tape[step, 9] = onsets, progression, late
+            healthy, preclinical = healthy * stay_healthy, preclinical * stay_preclinical + healthy * fall_ill
+
+        total = healthy + preclinical
+        log_mass[query] = log_scale + math.log(total)
+        if factor[query] == 0.0 or not total > 0.0:
+            continue
+
+        # The gradient in a log rate is the expected number of its jumps less its expected exposure.
+        for step in range(rows):
+            for slot in range(slope.shape[1]):
+                slope[step, slot] = 0.0
+        ahead_healthy = ahead_preclinical = 1.0 / total
+        for step in range(rows - 1, -1, -1):
+            row, start = first + step, max(step - 1, 0)
+            event = ending if step == rows - 1 else record[row]
+            well = tape[step, 0] * tape[step, 3] * ahead_healthy
+            fell_ill = tape[step, 0] * tape[step, 5] * ahead_preclinical
+            was_ill = tape[step, 1] * tape[step, 4] * ahead_preclinical
+            part_ill = tape[step, 0] * tape[step, 6] * ahead_preclinical
+            share_healthy, time_ill = well + fell_ill - part_ill, (was_ill + part_ill) * tape[step, 2]
+            slope[start, arrays.ONSET] += fell_ill - tape[step, 7] * share_healthy
+            slope[start, arrays.PROGRESSION] -= tape[step, 8] * time_ill
+            slope[start, arrays.DEATH] -= value[pattern[arrays.DEATH, first + start]] * share_healthy * tape[step, 2]
+            slope[start, late_death] -= tape[step, 9] * time_ill
+            if event == events.NEGATIVE:
+                slope[step, arrays.FALSE_POSITIVE] = -well * value[pattern[arrays.FALSE_POSITIVE, row]]
+                slope[step, arrays.SENSITIVITY] = -(fell_ill + was_ill) * value[pattern[arrays.SENSITIVITY, row]]
+            elif event == events.SCREEN_DETECTED:
+                slope[step, arrays.FALSE_POSITIVE] = well * complement[pattern[arrays.FALSE_POSITIVE, row]]
+                slope[step, arrays.SENSITIVITY] = (fell_ill + was_ill) * complement[pattern[arrays.SENSITIVITY, row]]
+            elif event == events.CLINICAL:
+                slope[start, arrays.PROGRESSION] += 1.0
+            elif event == events.DEATH:
+                slope[start, arrays.DEATH] += well
+                slope[start, late_death] += fell_ill + was_ill
+            ahead_healthy = tape[step, 3] * ahead_healthy + tape[step, 5] * ahead_preclinical
+            ahead_preclinical *= tape[step, 4]
+
+        by_share = (ahead_preclinical - ahead_healthy) * entered_preclinical
+        if entry == arrays.PREVALENT:
+            slope[0, arrays.PREVALENCE] = by_share * entered_healthy
+        elif entry == arrays.STEADY_STATE and entered_healthy > 0.0:
+            slope[0, arrays.ONSET] += by_share
+            slope[0, arrays.PROGRESSION] -= by_share * value[pattern[arrays.PROGRESSION, first]] / outflow
+            slope[0, arrays.DEATH] += by_share * value[pattern[arrays.DEATH, first]] / outflow
+            slope[0, late_death] -= by_share * value[pattern[late_death, first]] / outflow
+        add_score(predictors, first, rows, slope, factor[query], score[query if len(score) > 1 else 0])

@@ -1,0 +1,332 @@
+"""The onset integral: a screening history's probability as one integral over the unseen time of onset.
+
+Step ``j`` of a history is the gap that ends at its row ``j``; step 0 is the time before the first row. Given onset
+at ``s``, the probability is the product of staying healthy until ``s``, onset, a sojourn that lasts (or ends, for a
+clinical cancer) until the last row, escaping death, and each test's result. The sojourn is measured in accumulated
+progression rate, which covers covariates that change and a rate that varies with age.
+"""
+
+import math
+from typing import NamedTuple
+
+from msscreen._common import Floats, Ints
+from msscreen.data import events
+from msscreen.kernels import arrays
+from msscreen.kernels.arrays import DEATH, ONSET, PRECLINICAL_DEATH, PROGRESSION, Predictors, Queries, add_score
+from msscreen.kernels.curves import Grid, locate, read
+from msscreen.kernels.quadrature import Mesh, next_panel
+from msscreen.kernels.runtime import helper, kernel
+from msscreen.kernels.sojourn import Sojourn, log_sojourn
+
+# Columns of the tape. Each of the first two names starts a run of four, one per intensity.
+_RATE, _EXPOSURE, _BEGIN, _END, _LOG_WEIGHT, _LATER_SOJOURN, _MASS, _MASS_SLOPE = 0, 4, 8, 9, 10, 11, 12, 13
+TAPE_WIDTH = 14
+
+
+class Process(NamedTuple):
+    entry: int
+    origin: float  # FROM_ORIGIN: the time at which all were healthy; STEADY_STATE: how long before the first row
+    shared_death: bool
+    half_time: float  # of growing sensitivity
+    half_time_column: int  # its place among the parameters, or -1 for a constant sensitivity
+
+
+class History(NamedTuple):
+    """One query, with the scratch arrays in which its sums build up."""
+
+    first: int
+    rows: int
+    ending: int
+    record: Ints
+    tape: Floats  # (rows, TAPE_WIDTH)
+    integrals: Floats  # (rows + 1, curves): at the start of step 0, then at the end of each step
+    slope: Floats  # (rows, slots)
+    shape_slope: Floats  # (parameters,)
+
+
+@helper
+def _event(history: History, step: int) -> int:
+    return history.ending if step == history.rows - 1 else history.record[history.first + step]
+
+
+@helper
+def _slot(process: Process, intensity: int) -> int:
+    return DEATH if intensity == PRECLINICAL_DEATH and process.shared_death else intensity
+
+
+@helper
+def _result(predictors: Predictors, slot: int, row: int, event: int) -> tuple[float, float]:
+    """The probability of a row's test result, and the slope of its log in the test's linear predictor."""
+    pattern = predictors.pattern[slot, row]
+    if event == events.NEGATIVE:
+        return predictors.complement[pattern], -predictors.value[pattern]
+    if event == events.SCREEN_DETECTED:
+        return predictors.value[pattern], predictors.complement[pattern]
+    return 1.0, 0.0
+
+
+@helper
+def _growing_tests(
+    history: History, predictors: Predictors, process: Process, step: int, back: float, mass: float
+) -> float:
+    """The chance of the results after an onset ``back`` before a step's end. Adds ``mass`` times its slopes."""
+    product = 1.0
+    for later in range(step, history.rows):
+        event = _event(history, later)
+        if event == events.NEGATIVE or event == events.SCREEN_DETECTED:
+            pattern = predictors.pattern[arrays.SENSITIVITY, history.first + later]
+            top, shortfall = predictors.value[pattern], predictors.complement[pattern]
+            grown = history.tape[later, _END] - history.tape[step, _END] + back
+            inverse = 1.0 / (grown + process.half_time)
+            found = top * grown * inverse
+            chance = found if event == events.SCREEN_DETECTED else shortfall + top * process.half_time * inverse
+            product *= chance
+            if mass != 0.0:
+                by_log_found = mass if event == events.SCREEN_DETECTED else -mass * found / chance
+                history.slope[later, arrays.SENSITIVITY] += by_log_found * shortfall
+                history.shape_slope[process.half_time_column] -= by_log_found * inverse
+    return product
+
+
+@helper
+def _integrate_step(
+    history: History,
+    predictors: Predictors,
+    process: Process,
+    sojourn: Sojourn,
+    grid: Grid,
+    table: Floats,
+    mesh: Mesh,
+    step: int,
+    log_weight: float,
+) -> None:
+    """Integrate over onsets within one step. Hazards accumulate backwards, from the step's end to the onset."""
+    tape, integrals, shape_slope, curve = history.tape, history.integrals, history.shape_slope, predictors.curve
+    begin, end, start = tape[step, _BEGIN], tape[step, _END], max(step - 1, 0)
+    beyond, later_sojourn = tape[history.rows - 1, _END] - end, tape[step, _LATER_SOJOURN]
+    onset, progression = tape[step, _RATE + ONSET], tape[step, _RATE + PROGRESSION]
+    death, late = tape[step, _RATE + DEATH], tape[step, _RATE + PRECLINICAL_DEATH]
+    pattern = predictors.pattern[arrays.INDOLENT, history.first + start]
+    indolent, progressive = predictors.value[pattern], predictors.complement[pattern]
+    density = history.ending == events.CLINICAL
+    if process.shared_death:  # one death rate acts alike before and after onset
+        death = late = 0.0
+    tabulated = step > 0 or process.entry == arrays.FROM_ORIGIN
+    onset_curve, onset_shapes = curve[ONSET], predictors.shapes[ONSET]
+    onset_column = predictors.column[ONSET] + predictors.width[ONSET]
+    others_vary = tabulated and (
+        curve[PROGRESSION] >= 0 or (not process.shared_death and max(curve[DEATH], curve[PRECLINICAL_DEATH]) >= 0)
+    )
+    mass = mass_slope = by_onset = by_progression = by_death = by_late = by_indolent = by_shape = 0.0
+
+    done = 0.0
+    while done < end - begin:
+        reach, rule, from_zero = next_panel(mesh, begin, end, done, beyond, density)
+        for node in range(mesh.sizes[rule]):
+            offset = (reach - done) * mesh.nodes[rule, node]
+            back, when = (end - offset, offset) if from_zero else (done + offset, end - done - offset)
+            onset_time = progression_time = death_time = late_time = back
+            height, cell, x, inverse = 1.0, 0, 0.0, 0.0
+            if onset_curve >= 0 or others_vary:
+                cell, x, inverse = locate(grid, when)
+            if onset_curve >= 0:
+                height, integral = read(table, cell, onset_curve, x, inverse)
+                onset_time = integrals[step + 1, onset_curve] - integral
+            if others_vary:
+                for slot in range(PROGRESSION, PRECLINICAL_DEATH + 1):
+                    if curve[slot] >= 0:
+                        elapsed = integrals[step + 1, curve[slot]] - read(table, cell, curve[slot], x, inverse)[1]
+                        progression_time = elapsed if slot == PROGRESSION else progression_time
+                        death_time = elapsed if slot == DEATH else death_time
+                        late_time = elapsed if slot == PRECLINICAL_DEATH else late_time
+
+            log_lasting, by_time, by_family = log_sojourn(
+                sojourn, progression * progression_time + later_sojourn, density
+            )
+            exponent = log_weight + onset * onset_time + death * death_time - late * late_time
+            front = (reach - done) * mesh.weights[rule, node] * onset
+            if process.half_time_column >= 0:
+                front *= _growing_tests(history, predictors, process, step, back, 0.0)
+            moving = front * progressive * math.exp(exponent + log_lasting)
+            resting = front * indolent * math.exp(exponent) if indolent > 0.0 and not density else 0.0
+            per_height = moving + resting
+            if per_height == 0.0:
+                continue
+            moving, resting, here = moving * height, resting * height, per_height * height
+            here_slope = moving * by_time
+
+            mass += here
+            mass_slope += here_slope
+            by_onset += here * onset_time
+            by_progression += here_slope * progression_time
+            by_death += here * death_time
+            by_late += here * late_time
+            by_indolent += resting * progressive - moving * indolent
+            by_shape += moving * by_family
+            if process.half_time_column >= 0:
+                _growing_tests(history, predictors, process, step, back, here)
+            for shape in range(onset_shapes):
+                height_slope, integral = read(table, cell, onset_curve + 1 + shape, x, inverse)
+                elapsed = integrals[step + 1, onset_curve + 1 + shape] - integral
+                shape_slope[onset_column + shape] += per_height * height_slope + here * onset * elapsed
+            if others_vary:
+                for slot in range(PROGRESSION, PRECLINICAL_DEATH + 1):
+                    by = here_slope * progression if slot == PROGRESSION else here * (death if slot == DEATH else -late)
+                    for shape in range(predictors.shapes[slot]):
+                        each = curve[slot] + 1 + shape
+                        elapsed = integrals[step + 1, each] - read(table, cell, each, x, inverse)[1]
+                        shape_slope[predictors.column[slot] + predictors.width[slot] + shape] += by * elapsed
+        done = reach
+
+    tape[step, _MASS], tape[step, _MASS_SLOPE] = mass, mass_slope
+    history.slope[start, ONSET] += mass + onset * by_onset
+    history.slope[start, PROGRESSION] += progression * by_progression
+    history.slope[start, DEATH] += death * by_death
+    history.slope[start, PRECLINICAL_DEATH] -= late * by_late
+    history.slope[start, arrays.INDOLENT] += by_indolent
+    if sojourn.column >= 0:
+        shape_slope[sojourn.column] += by_shape
+
+
+@kernel
+def onset_mass(
+    queries: Queries,
+    time: Floats,  # (rows,)
+    record: Ints,  # (rows,)
+    predictors: Predictors,
+    process: Process,
+    sojourn: Sojourn,
+    grid: Grid,
+    table: Floats,  # (cells, curves, 5)
+    mesh: Mesh,
+    factor: Floats,  # (queries,): multiplies the gradient; 0 skips it
+    tape: Floats,  # scratch, as in History
+    integrals: Floats,
+    slope: Floats,
+    shape_slope: Floats,
+    heights: Floats,  # scratch (curves,): at the last row
+    log_mass: Floats,  # out (queries,)
+    score: Floats,  # out (queries, parameters), or one row for their sum
+) -> None:
+    pattern, value, curve = predictors.pattern, predictors.value, predictors.curve
+    late_death = _slot(process, PRECLINICAL_DEATH)
+    for query in range(len(log_mass)):
+        first, ending = queries.first[query], queries.record[query]
+        rows = queries.last[query] - first + 1
+        history = History(first, rows, ending, record, tape, integrals, slope, shape_slope)
+        share = pattern[arrays.PREVALENCE, first]
+        for column in range(len(shape_slope)):
+            shape_slope[column] = 0.0
+
+        # Forwards: each step's accumulated hazards, and the log probability of being healthy at its end.
+        before = process.origin if process.entry == arrays.FROM_ORIGIN else time[first]
+        for point in range(rows + 1 if len(heights) else 0):
+            now = before if point == 0 else queries.time[query] if point == rows else time[first + point - 1]
+            cell, x, inverse = locate(grid, now)
+            for each in range(len(heights)):
+                heights[each], integrals[point, each] = read(table, cell, each, x, inverse)
+        if process.entry == arrays.STEADY_STATE:
+            before -= process.origin
+        log_healthy = math.log(predictors.complement[share]) if process.entry == arrays.PREVALENT else 0.0
+        for step in range(rows):
+            now = queries.time[query] if step == rows - 1 else time[first + step]
+            tape[step, _BEGIN], tape[step, _END] = before, now
+            for intensity in range(4):
+                slot = _slot(process, intensity)
+                rate = value[pattern[slot, first + max(step - 1, 0)]]
+                if step == 0 and slot == DEATH and process.shared_death:
+                    rate = 0.0  # it cancels when conditioning on being alive at the first row
+                elapsed = now - before
+                if curve[slot] >= 0:
+                    elapsed = integrals[step + 1, curve[slot]] - integrals[step, curve[slot]]
+                tape[step, _RATE + intensity], tape[step, _EXPOSURE + intensity] = rate, rate * elapsed
+            for slot in range(slope.shape[1]):
+                slope[step, slot] = 0.0
+            log_healthy -= tape[step, _EXPOSURE + ONSET] + tape[step, _EXPOSURE + DEATH]
+            tape[step, _LOG_WEIGHT] = log_healthy
+            chance = _result(predictors, arrays.FALSE_POSITIVE, first + step, _event(history, step))[0]
+            if chance != 1.0:
+                log_healthy += math.log(chance)
+            before = now
+
+        # An event at an exact time multiplies by its hazard.
+        healthy_exit = DEATH if ending == events.DEATH else -1
+        ill_exit = late_death if ending == events.DEATH else PROGRESSION if ending == events.CLINICAL else -1
+        log_ill, last_start = 0.0, max(rows - 2, 0)
+        if healthy_exit >= 0:
+            height = heights[curve[DEATH]] if curve[DEATH] >= 0 else 1.0
+            log_healthy += math.log(value[pattern[DEATH, first + last_start]] * height)
+        if ill_exit >= 0:
+            height = heights[curve[ill_exit]] if curve[ill_exit] >= 0 else 1.0
+            log_ill = math.log(value[pattern[ill_exit, first + last_start]] * height)
+        if ending == events.CLINICAL or ending == arrays.TRULY_PRECLINICAL:
+            log_healthy = -math.inf
+
+        # Backwards: all that follows an onset in each step, but for the sojourn.
+        log_scale, later_sojourn = log_healthy, 0.0
+        for step in range(rows - 1, -1, -1):
+            if process.half_time_column < 0:
+                log_ill += math.log(_result(predictors, arrays.SENSITIVITY, first + step, _event(history, step))[0])
+            if step == 0 and process.entry == arrays.PREVALENT:
+                tape[step, _LOG_WEIGHT] = math.log(value[share])
+            elif not tape[step, _END] > tape[step, _BEGIN]:
+                tape[step, _LOG_WEIGHT] = -math.inf
+            tape[step, _LOG_WEIGHT] += log_ill if first + step > queries.given[query] else -math.inf
+            tape[step, _LATER_SOJOURN] = later_sojourn
+            log_scale = max(log_scale, tape[step, _LOG_WEIGHT])
+            log_ill -= tape[step, _EXPOSURE + PRECLINICAL_DEATH]
+            later_sojourn += tape[step, _EXPOSURE + PROGRESSION]
+        if log_scale == -math.inf:
+            log_mass[query] = log_scale
+            continue
+
+        total = never = math.exp(log_healthy - log_scale)
+        for step in range(rows):
+            log_weight = tape[step, _LOG_WEIGHT] - log_scale
+            tape[step, _MASS] = tape[step, _MASS_SLOPE] = 0.0
+            if step == 0 and process.entry == arrays.PREVALENT:  # as if onset were at the first row
+                indolent = pattern[arrays.INDOLENT, first]
+                log_lasting, by_time, _ = log_sojourn(sojourn, later_sojourn, ending == events.CLINICAL)
+                moving = predictors.complement[indolent] * math.exp(log_weight + log_lasting)
+                resting = 0.0 if ending == events.CLINICAL else value[indolent] * math.exp(log_weight)
+                tape[0, _MASS], tape[0, _MASS_SLOPE] = moving + resting, moving * by_time
+            elif not log_weight < -700.0:
+                _integrate_step(history, predictors, process, sojourn, grid, table, mesh, step, log_weight)
+            total += tape[step, _MASS]
+        log_mass[query] = log_scale + math.log(total)
+        if factor[query] == 0.0 or not total > 0.0:
+            continue
+
+        # What whole steps, tests and the ending add to the gradient, by the chance of being ill by then.
+        ill = ill_slope = 0.0
+        for step in range(rows):
+            start = max(step - 1, 0)
+            for intensity in range(4):
+                slot = _slot(process, intensity)
+                by = ill_slope if intensity == PROGRESSION else -ill if intensity == PRECLINICAL_DEATH else ill - total
+                slope[start, slot] += by * tape[step, _EXPOSURE + intensity]
+                for shape in range(predictors.shapes[slot]):
+                    each = curve[slot] + 1 + shape
+                    column = predictors.column[slot] + predictors.width[slot] + shape
+                    elapsed = integrals[step + 1, each] - integrals[step, each]
+                    shape_slope[column] += by * tape[step, _RATE + intensity] * elapsed
+            ill += tape[step, _MASS]
+            ill_slope += tape[step, _MASS_SLOPE]
+            event = _event(history, step)
+            false_slope = _result(predictors, arrays.FALSE_POSITIVE, first + step, event)[1]
+            slope[step, arrays.FALSE_POSITIVE] += (total - ill) * false_slope
+            if process.half_time_column < 0:
+                slope[step, arrays.SENSITIVITY] += ill * _result(predictors, arrays.SENSITIVITY, first + step, event)[1]
+        for slot, by in ((healthy_exit, never), (ill_exit, ill)):
+            if slot >= 0:
+                slope[last_start, slot] += by
+                for shape in range(predictors.shapes[slot]):
+                    column = predictors.column[slot] + predictors.width[slot] + shape
+                    shape_slope[column] += by * heights[curve[slot] + 1 + shape] / heights[curve[slot]]
+        if process.entry == arrays.PREVALENT:
+            slope[0, arrays.PREVALENCE] = tape[0, _MASS] - total * value[share]
+
+        target = score[query if len(score) > 1 else 0]
+        add_score(predictors, first, rows, slope, factor[query] / total, target)
+        for column in range(len(shape_slope)):
+            target[column] += factor[query] / total * shape_slope[column]

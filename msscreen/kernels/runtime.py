@@ -1,0 +1,72 @@
+"""Compiling kernels, and running them on several cores.
+
+Kernels release the GIL and run on a pool of Python threads. Unlike numba's own ``parallel=True``, that compiles
+quickly, survives ``fork`` and may be entered from several threads at once. Work is cut into chunks by its size
+alone, so the number of threads does not change any result.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they need no reference counts, whose atomic updates would make the threads queue.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_MOST_PER_CHUNK = 16384
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk wherever numba finds room."""
+    try:
+        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable cache folder: compile in each process
+        return cast(Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process, since a forked child inherits none of its parent's threads."""
+    return ThreadPoolExecutor(max(numba.config.NUMBA_NUM_THREADS - 1, 1), "msscreen")
+
+
+def chunks(count: int, least: int) -> list[slice]:
+    """Cut ``range(count)`` into a power of two of slices, none shorter than ``least`` unless it is alone."""
+    pieces = 1
+    while count >= 2 * pieces * least and (pieces < 16 or count > pieces * _MOST_PER_CHUNK):
+        pieces *= 2
+    return [slice(*ends) for ends in pairwise(count * piece // pieces for piece in range(pieces + 1))]
+
+
+def run_chunks(task: Callable[[int, slice], None], parts: Sequence[slice]) -> None:
+    """Call ``task(number, part)`` for every part. Ctrl-C takes effect when the running chunks end."""
+    pending = list(enumerate(parts))
+
+    def drain() -> None:
+        while True:
+            try:
+                number, part = pending.pop()
+            except IndexError:
+                return
+            task(number, part)
+
+    extra = min(numba.get_num_threads(), len(parts)) - 1 if len(parts) > 1 else 0
+    workers = [_pool(os.getpid()).submit(drain) for _ in range(extra)]
+    try:
+        drain()
+    finally:
+        pending.clear()
+        started = [worker for worker in workers if not worker.cancel()]
+    for worker in started:
+        worker.result()

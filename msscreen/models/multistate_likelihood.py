@@ -1,0 +1,181 @@
+"""The likelihood of histories on any graph of states.
+
+With constant or stepwise intensities, the matrix exponentials are exact. With smooth baselines, each step of the
+forward equations is a product of two exponentials (the fourth-order commutator-free Magnus method), and steps are
+halved until the log-likelihood stops changing.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msscreen._common import Floats, Ints
+from msscreen.data.histories import runs, starts
+from msscreen.kernels import curves, exponential, forward
+from msscreen.kernels.arrays import Queries
+from msscreen.models.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries
+from msscreen.models.rates import Curves, Rates
+from msscreen.models.sample import Sample
+from msscreen.spec.baselines import Span
+from msscreen.spec.blocks import Layout
+from msscreen.spec.graph import StateGraph
+
+
+def _divide(begin: Floats, end: Floats, cuts: Floats) -> tuple[Ints, Floats, Floats]:
+    """Cut stretches of time at the ``cuts`` inside them. Returns each part's stretch, beginning and end."""
+    low = np.searchsorted(cuts, begin, side="right")
+    count = np.maximum(np.searchsorted(cuts, end, side="left") - low, 0) + 1
+    owner, place, bounds = np.repeat(np.arange(len(begin)), count), runs(low, count), np.r_[-np.inf, cuts, np.inf]
+    return owner, np.maximum(begin[owner], bounds[place]), np.minimum(end[owner], bounds[place + 1])
+
+
+def record_chances(graph: StateGraph, layout: Layout, values: Floats) -> Floats:
+    """The probability (cases, true state, record) of each record; a last true state gives those of first states.
+
+    ``values`` (blocks, cases) has a fixed block's probability, and a free one's odds against the correct record.
+    """
+    odds, fixed = np.zeros((2, values.shape[1], graph.size + 1, graph.size))
+    odds[:, np.arange(graph.size + 1), [*range(graph.size), graph.usual_start]] = 1.0
+    for (name, (truth, recorded)), value in zip(graph.chance_blocks.items(), values, strict=True):
+        (odds if layout.blocks[name].design else fixed)[:, truth, recorded] = value
+    free = np.maximum(1 - fixed.sum(axis=2, keepdims=True), 0.0)
+    result: Floats = fixed + odds / odds.sum(axis=2, keepdims=True) * free
+    return result
+
+
+class MultiStateLikelihood(PanelLikelihood):
+    setup: StateGraph
+    _least_chunk = 120
+
+    def __init__(self, layout: Layout, sample: Sample, setup: StateGraph) -> None:
+        super().__init__(layout, sample, setup)
+        self.rates = Rates(layout, [*setup.rate_blocks, *setup.chance_blocks], sample, as_odds=True)
+        first_time = float(self.time.min())
+        self.span = Span(first_time if setup.origin is None else setup.origin, first_time, float(self.time.max()))
+        self.curves = Curves(layout, self.span)
+        self.exact = self.curves.stepwise
+        reaches = np.isfinite(setup.jumps_between)
+        source, target = np.array(setup.transitions, dtype=np.int64).T.copy()
+        self.graph = exponential.Graph(source, target, reaches, int(setup.jumps_between[reaches].max()))
+        truth, recorded = np.array(list(setup.chance_blocks.values()), dtype=np.int64).reshape(-1, 2).T.copy()
+        fixed = np.array([layout.blocks[name].design is None for name in setup.chance_blocks], dtype=bool)
+        at_entry = setup.transient | (setup.origin is None)
+        allows = np.ascontiguousarray(setup.allows)
+        self.records = forward.Records(truth, recorded, fixed, setup.usual_start, allows, allows @ reaches.T, at_entry)
+
+        first, last = sample.start[:-1], sample.start[1:] - 1
+        everyone, ones = np.arange(len(first)), np.ones(len(first))
+        given = self.record[first] % setup.size if setup.initial == "conditional" else -1
+        self.terms = Terms(make_queries(first, last, self.record[last], 0.0, given), everyone, ones)
+        if setup.origin is not None:
+            self.terms = join(self.terms, Terms(make_queries(first, first, setup.any_transient, 0.0), everyone, -ones))
+
+    def _suit(self, params: Floats, level: int) -> int:
+        return level
+
+    def _adopt(self, resolution: int) -> None:
+        """Lay out the pieces that lead up to each row."""
+        level, time, first, size = resolution, self.time, self.sample.start[:-1], self.setup.size
+        self.curves = Curves(self.layout, self.span, level) if not self.exact else self.curves
+        before = np.r_[0.0, time[:-1]]
+        before[first] = time[first] if self.setup.origin is None else self.setup.origin
+        held = np.zeros(len(time), dtype=bool) if self.sample.continuous is None else self.sample.continuous.copy()
+        jumps = held | ((self.record < 2 * size) & np.isin(self.record % size, self.setup.exact))
+        held[first] = jumps[first] = False
+
+        flowing = np.flatnonzero(~held & (time > before))
+        cuts = self.curves.breaks
+        if self.curves.singular:
+            cuts = np.union1d(cuts, self.span.last * 0.5 ** np.arange(1, 8 + 6 * level))
+        owner, begin, end = _divide(before[flowing], time[flowing], cuts)
+        row, mix = flowing[owner], np.full(len(owner), 1.0)
+        if not self.exact:
+            count = np.ceil((end - begin) * 12 / (self.span.last - self.span.origin)).astype(np.int64) << level
+            owner, place = np.repeat(np.arange(len(row)), count), runs(np.zeros_like(count), count)
+            step = ((end - begin) / count)[owner]
+            row, begin = np.repeat(row[owner], 2), begin[owner] + place * step
+            begin, end, mix = np.repeat(begin, 2), np.repeat(begin + step, 2), np.tile([7 / 6, -1 / 6], len(owner))
+
+        holding, jumping = np.flatnonzero(held), np.flatnonzero(jumps)
+        kinds = [np.full(len(row), forward.FLOW), np.full(len(holding), forward.HOLD)]
+        kinds.append(np.where(held[jumping], forward.JUMP_OR_STAY, forward.JUMP))
+        row = np.concatenate([row, holding, jumping])
+        order = np.argsort(row, kind="stable")
+        self.kind = np.concatenate(kinds).astype(np.int8)[order]
+        self.piece_start = starts(np.bincount(row, minlength=len(time)))
+        self.begin = np.concatenate([begin, before[holding], time[jumping]])[order]
+        self.end = np.concatenate([end, time[holding], time[jumping]])[order]
+        # A Magnus piece takes this much of its step's first half, and the rest of 1 of the second.
+        self.mix = None if self.exact else np.concatenate([mix, np.ones(len(holding) + len(jumping))])[order, None]
+        instant, halved = self.kind >= forward.JUMP, (self.kind == forward.FLOW) & (not self.exact)
+        self.duration = np.where(instant, 1.0, (self.end - self.begin) * np.where(halved, 0.5, 1.0))[:, None]
+        self.most_pieces = int(np.diff(self.piece_start[self.sample.start]).max())
+
+    def _exposures(self, table: Floats) -> Floats:
+        if not self.curves.count:
+            return self.duration
+        grid = self.curves.grid
+        begin, end = curves.integrals_at(grid, table, self.begin), curves.integrals_at(grid, table, self.end)
+        exposure = end - begin
+        if self.mix is not None:
+            middle = curves.integrals_at(grid, table, (self.begin + self.end) / 2)
+            mixed = self.mix * (middle - begin) + (1 - self.mix) * (end - middle)
+            exposure = np.where((self.kind == forward.FLOW)[:, None], mixed, exposure)
+        instant = self.kind >= forward.JUMP
+        exposure[instant] = curves.heights_at(grid, table, self.end[instant])
+        return np.hstack([self.duration, exposure])
+
+    def _kernel(self, params: Floats, final: Floats | None = None) -> Kernel:
+        with np.errstate(over="ignore", invalid="ignore"):
+            predictors, table = self.rates.at(params, self.curves)
+            pieces = forward.Pieces(self.piece_start, self.kind, self._exposures(table))
+        size, count, places = self.setup.size, len(self.graph.source), self.most_pieces + self.longest + 1
+
+        def run(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
+            tape = forward.Tape(
+                vectors=np.zeros((places, size)),
+                scales=np.zeros(places),
+                ahead=np.zeros((2, size)),
+                chance=np.zeros((size + 1, size)),
+                odds=np.zeros((2, size + 1)),
+                slope=np.empty((self.longest, len(predictors.width))),
+            )
+            work = exponential.Work(
+                flow=np.empty(count),
+                flow_slope=np.empty(count),
+                stay=np.empty(size),
+                terms=np.empty((exponential.MOST_TERMS + self.graph.diameter, size)),
+                vectors=np.empty((4, size)),
+                squares=np.empty((exponential.MOST_SQUARINGS + 3, size, size)),
+                square_scale=np.empty(exponential.MOST_SQUARINGS),
+                kept=np.empty(size, dtype=bool),
+            )
+            model = self.record, predictors, self.graph, pieces, self.records
+            ends = np.empty((1, size)) if final is None else final
+            forward.forward_mass(queries, *model, factor, tape, work, log_mass, ends, score)
+
+        return run
+
+    def endings(self, params: Floats, queries: Queries) -> tuple[Floats, Floats]:
+        """Each query's log probability, and the state probabilities (queries, states) at its last row."""
+        count = len(queries.first)
+        log_mass, final = np.empty(count), np.zeros((count, self.setup.size))
+        self._kernel(params, final)(queries, np.zeros(count), log_mass, np.zeros((1, len(params))))
+        return log_mass, final
+
+    def ending_function(self, queries: Queries) -> Callable[[Floats], Floats]:
+        """The state probabilities of ``endings``, right to 1e-8, at the resolution that the first call needs."""
+
+        def probabilities(params: Floats) -> Floats:
+            if self.resolution is None:
+                self.tune(params)
+                coarse = self.endings(params, queries)[1]
+                for level in range(1, 1 if self.exact else 9):
+                    self._use(level)
+                    fine = self.endings(params, queries)[1]
+                    if np.abs(fine - coarse).max() < 1e-7:  # halving the steps divides the error by 16
+                        break
+                    coarse = fine
+            return self.endings(params, queries)[1].clip(0.0, 1.0)
+
+        return probabilities

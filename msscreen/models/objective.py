@@ -1,0 +1,43 @@
+"""What the optimiser needs from a model."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from msscreen._common import Floats
+
+
+class Objective(ABC):
+    """A log-likelihood that is a weighted sum over independent units, such as subjects.
+
+    One that integrates numerically holds its resolution still between calls, so the optimiser sees a smooth function.
+    """
+
+    weight: Floats  # (units,)
+
+    @abstractmethod
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        """Each unit's log-likelihood (units,) and gradient (units, parameters), without weights."""
+
+    def total(self, params: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
+        """The log-likelihood and its gradient, which may be left as zeros when it is not wanted."""
+        loglike, score = self.by_unit(params)
+        return float((self.weight * loglike).sum()), np.einsum("i,ij->j", self.weight, score)
+
+    def information_root(self, params: Floats) -> Floats:
+        """Rows whose cross-product estimates the information, and is singular just where the model is unidentified."""
+        root: Floats = self.by_unit(params)[1] * np.sqrt(self.weight)[:, None]
+        return root
+
+    def tune(self, params: Floats) -> bool:
+        """Suit the resolution to these values, without checking it. Returns whether it changed."""
+        return False
+
+    def calibrate(self, params: Floats) -> bool:
+        """Refine the resolution until the log-likelihood here is accurate. Returns whether it changed."""
+        return False
+
+    def pilot(self) -> Self:
+        """A cheap likeness of this objective, on which to search widely."""
+        return self

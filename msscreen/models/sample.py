@@ -1,0 +1,68 @@
+"""Histories and their covariate patterns, as the arrays that a likelihood reads."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data.histories import runs, starts
+from msscreen.models.space import leverage
+
+_PILOT_PER_OUTCOME = 1000
+
+
+@dataclass(frozen=True)
+class Sample:
+    start: Ints  # (subjects + 1,)
+    time: Floats  # (rows,)
+    record: Ints  # (rows,)
+    weight: Floats  # (subjects,)
+    patterns: Mapping[str, tuple[Floats, Ints]]  # by block: the distinct design rows, and each row's number among them
+    continuous: Bools | None = None  # (rows,): the previous state held until this row
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.diff(self.start)
+
+    @classmethod
+    def of_profiles(cls, time: Floats, record: Ints, designs: Mapping[str, Floats], profile: Ints) -> "Sample":
+        """Made-up histories of equal length (subjects, rows), each with the constant covariates of one profile."""
+        count, length = time.shape
+        patterns = {name: (design, np.repeat(profile, length)) for name, design in designs.items()}
+        return cls(np.arange(count + 1) * length, time.ravel(), record.ravel(), np.ones(count), patterns)
+
+    def take(self, subjects: Ints, weight: Floats) -> "Sample":
+        rows = runs(self.start[subjects], self.lengths[subjects])
+        patterns = {}
+        for name, (design, number) in self.patterns.items():
+            used = np.zeros(len(design), dtype=bool)
+            used[number[rows]] = True
+            patterns[name] = design[used], (np.cumsum(used) - 1)[number[rows]]
+        continuous = None if self.continuous is None else self.continuous[rows]
+        return Sample(starts(self.lengths[subjects]), self.time[rows], self.record[rows], weight, patterns, continuous)
+
+    def pilot(self) -> "Sample":
+        """A weighted subsample with nearly the same likelihood, as in a case-cohort study.
+
+        Rare outcomes are kept whole. The others are sampled systematically, unusual covariates more often.
+        """
+        first, last = self.start[:-1], self.start[1:] - 1
+        outcome = self.record[last].astype(np.int64)
+        if np.minimum(np.bincount(outcome), _PILOT_PER_OUTCOME).sum() > len(outcome) / 3:
+            return self
+        unusual = np.ones(len(outcome))
+        for design, number in self.patterns.values():
+            if design.shape[1] > 1:
+                counts = np.bincount(number, minlength=len(design)) + 1e-9
+                by_pattern = leverage(design * np.sqrt(counts)[:, None]) * counts.mean() / counts
+                unusual = np.maximum(unusual, np.maximum.reduceat(by_pattern[number], first))
+        size = self.weight * unusual
+        chance = np.minimum(size * _PILOT_PER_OUTCOME / np.bincount(outcome, size)[outcome], 1.0)
+        chance[np.bincount(outcome)[outcome] <= _PILOT_PER_OUTCOME] = 1.0
+        follow_up = self.time[last] - self.time[first]
+        order = np.argsort(outcome * 64 + np.minimum(self.lengths, 63) + follow_up / (follow_up.max() * 1.01 + 1e-300))
+        passed = np.floor(np.cumsum(chance[order]) + 0.5)
+        picked = np.sort(order[np.diff(passed, prepend=0.0) > 0])
+        return self.take(picked, self.weight[picked] / chance[picked])

@@ -1,0 +1,71 @@
+"""What the screening model says of people who are not screened: the likelihood of made-up histories."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from msscreen._common import Floats
+from msscreen.data import events
+from msscreen.kernels.arrays import TRULY_PRECLINICAL
+from msscreen.models.likelihood import frozen_values, make_queries
+from msscreen.models.sample import Sample
+from msscreen.models.screening_likelihood import ScreeningLikelihood
+from msscreen.spec.blocks import Block, Layout
+from msscreen.spec.screening import ScreeningSetup
+
+
+def _endings(
+    layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], times: Floats, endings: list[int]
+) -> Callable[[Floats], Floats]:
+    """A function that gives the log probability (cases, endings) of each ending at the last of a case's times."""
+    count, length = times.shape
+    sample = Sample.of_profiles(times, np.full(times.shape, events.NO_TEST), designs, np.arange(count))
+    first = sample.start[:-1, None]
+    queries = make_queries(first, first + length - 1, np.array(endings), times[:, -1:])
+    values = frozen_values(ScreeningLikelihood(layout, sample, replace(setup, interval_cancers=True)).asking(queries))
+    return lambda params: values(params).reshape(count, len(endings))
+
+
+def transition_function(
+    layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+) -> Callable[[Floats], Floats]:
+    """Transition probabilities (cases, 4, 4). Whoever starts preclinical has just become so."""
+    times, endings = np.column_stack([start, start + t]), [events.NO_TEST, TRULY_PRECLINICAL, events.CLINICAL_BY]
+    layout, kept = layout.without([*off, "prevalence"])
+    setup = replace(setup, sojourn="exponential") if "progression" in off else setup
+    all_ill = Layout((layout.blocks | {"prevalence": Block("prevalence", False, fixed=1.0)}).values())
+    sources = (
+        _endings(layout, replace(setup, initial="healthy"), designs, times, endings),
+        _endings(all_ill, replace(setup, initial="prevalence"), designs, times, endings),
+    )
+    deaths = [layout.blocks.get(name, layout.blocks.get("death")) for name in ("death", "preclinical_death")]
+    mortal = [any(block and (block.design or block.fixed) for block in deaths[source:]) for source in (0, 1)]
+
+    def probabilities(params: Floats) -> Floats:
+        result = np.tile(np.eye(4), (len(t), 1, 1))
+        for source, function in enumerate(sources):
+            alive, ill, diagnosed = np.exp(function(params[kept])).T
+            dead = np.maximum(1 - alive - diagnosed, 0.0) * mortal[source] * (t > 0)
+            result[:, source] = np.column_stack([np.maximum(alive - ill, 0.0) * (source == 0), ill, diagnosed, dead])
+        return np.minimum(result, 1.0)
+
+    return probabilities
+
+
+def burden_function(
+    layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], ages: Floats, began: float | None
+) -> Callable[[Floats], Floats]:
+    """Preclinical prevalence and clinical incidence (cases, 2), among those alive and undiagnosed at each age.
+
+    The model's assumption at entry holds at ``began``, or else at the age itself.
+    """
+    times = np.column_stack([ages if began is None else np.full(len(ages), began), ages])
+    function = _endings(layout, setup, designs, times, [TRULY_PRECLINICAL, events.CLINICAL, events.NO_TEST])
+
+    def burden(params: Floats) -> Floats:
+        log_mass = function(params)
+        result: Floats = np.exp(log_mass[:, :2] - log_mass[:, 2:])
+        return result
+
+    return burden

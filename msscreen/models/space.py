@@ -1,0 +1,133 @@
+"""The coordinates in which the optimiser moves.
+
+Positive parameters are replaced by their logs (the working scale). Constraints are eliminated. What is left is
+rotated and scaled so that a unit step in any direction changes the model's linear predictors by about 1, which makes
+the units of time and of covariates irrelevant.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from msscreen._common import Bools, Floats, listing
+from msscreen.spec.constraints import Constraints, on_working_scale, solve_constraints
+
+_MOST_PROBES = 60
+
+
+class Predictor(NamedTuple):
+    """Sample values ``offset + rows @ working[columns]`` of one log rate, logit or shape."""
+
+    columns: slice
+    rows: Floats
+    low: float  # beyond these, it is as good as infinite
+    high: float
+    offset: Floats | float = 0.0
+
+
+def to_working(params: Floats, positive: Bools) -> Floats:
+    return np.where(positive, np.log(np.where(positive, params, 1.0)), params)
+
+
+def from_working(working: Floats, positive: Bools) -> Floats:
+    return np.where(positive, np.exp(np.clip(working, -600, 600)), working)
+
+
+def leverage(design: Floats) -> Floats:
+    """How unusual each row is: 1 on average."""
+    scaled = design / np.abs(design).max(axis=0, initial=1e-300)
+    spread, axes = np.linalg.eigh(np.einsum("ij,ik->jk", scaled, scaled))
+    keep = spread > 1e-13 * spread.max(initial=0.0)
+    whitened = np.einsum("ij,jk->ik", scaled, axes[:, keep] / np.sqrt(spread[keep]))
+    result: Floats = np.einsum("ij,ij->i", whitened, whitened) * len(design) / max(keep.sum(), 1)
+    return result
+
+
+def probe_rows(design: Floats) -> Floats:
+    """A few rows that span the design, and include its extremes."""
+    if len(design) <= _MOST_PROBES + design.shape[1]:
+        return design
+    third = _MOST_PROBES // 3
+    picked = [np.argpartition(-leverage(design), third)[:third], np.linspace(0, len(design) - 1, 2 * third).astype(int)]
+    rows: Floats = design[np.unique(np.concatenate([*picked, design.argmax(axis=0), design.argmin(axis=0)]))]
+    scale = np.abs(design).max(axis=0, initial=1e-300)
+    if np.linalg.matrix_rank(rows / scale, tol=1e-7) < design.shape[1]:
+        pivots = linalg.qr((design / scale).T, mode="r", pivoting=True)[1]
+        rows = np.vstack([rows, design[pivots[: design.shape[1]]]])
+    return rows
+
+
+class Geometry:
+    """A model's predictors, stacked."""
+
+    def __init__(self, names: Sequence[str], positive: Bools, predictors: Sequence[Predictor]) -> None:
+        self.names, self.positive = list(names), positive
+        sizes = [len(each.rows) for each in predictors]
+        self.rows, self.offset = np.zeros((sum(sizes), len(names))), np.zeros(sum(sizes))
+        for each, stop in zip(predictors, np.cumsum(sizes), strict=True):
+            self.rows[stop - len(each.rows) : stop, each.columns] = each.rows
+            self.offset[stop - len(each.rows) : stop] = each.offset
+        self.weight = np.repeat([size**-0.5 for size in sizes], sizes)  # each predictor counts alike
+        self.low = np.repeat([each.low for each in predictors], sizes)
+        self.high = np.repeat([each.high for each in predictors], sizes)
+
+
+class Space:
+    """``working = offset + basis @ point``, for every point that meets the constraints."""
+
+    def __init__(self, geometry: Geometry, constraints: Constraints, held: Constraints | None = None) -> None:
+        """``held`` adds constraints that are already on the working scale."""
+        self.geometry, self.constraints, self.positive = geometry, constraints, geometry.positive
+        working = on_working_scale(constraints, geometry.names, geometry.positive)
+        self.offset, free = solve_constraints(working.plus(*held) if held else working)
+        metric = (geometry.rows * geometry.weight[:, None]) @ free
+        scale = np.maximum(np.linalg.norm(metric, axis=0), 1e-300)
+        padded = np.vstack([metric / scale, np.zeros((max(len(scale) - len(metric), 0), len(scale)))])
+        _, spread, axes = np.linalg.svd(padded, full_matrices=False)
+        if (null := spread < 1e-9).any():
+            involved = np.abs(free) @ (np.abs(axes[null]).max(axis=0) > 1e-6) > 0
+            raise ValueError(
+                f"The columns behind {listing(np.array(geometry.names)[involved], 12)} are collinear: one is constant, "
+                "or a combination of the others, on the rows that the likelihood reads. Drop one from the formula."
+            )
+        self.basis: Floats = (free / scale) @ (axes.T / spread @ axes)
+        self.rows: Floats = geometry.rows @ self.basis
+        self._base: Floats = geometry.offset + geometry.rows @ self.offset
+
+    @property
+    def size(self) -> int:
+        return int(self.basis.shape[1])
+
+    def params(self, point: Floats) -> Floats:
+        return from_working(self.offset + self.basis @ point, self.positive)
+
+    def locate(self, params: Floats) -> Floats:
+        """The point whose predictors come closest to those of ``params``."""
+        wanted = self.geometry.rows @ (to_working(params, self.positive) - self.offset)
+        point: Floats = (wanted * self.geometry.weight**2) @ self.rows
+        return point
+
+    def slopes(self, params: Floats, gradient: Floats) -> Floats:
+        """Gradients in the parameters (..., parameters), as gradients in the point."""
+        scaled = gradient * np.where(self.positive, params, 1.0)
+        result: Floats = np.einsum("...i,ij->...j", scaled, self.basis)
+        return result
+
+    def reach(self, steps: Floats) -> Floats:
+        """The largest change in any predictor that a step makes, or each column of steps."""
+        result: Floats = np.abs(self.rows @ steps).max(axis=0, initial=1e-300)
+        return result
+
+    def excess(self, point: Floats) -> Floats:
+        """How far each predictor lies above its range (positive) or below it (negative)."""
+        value = self._base + self.rows @ point
+        result: Floats = value - np.clip(value, self.geometry.low, self.geometry.high)
+        return result
+
+    def split_by_saturation(self, point: Floats, directions: Floats) -> tuple[Floats, Floats]:
+        """Split orthonormal directions into those that move only predictors beyond their range, and the others."""
+        inside = (self.rows * self.geometry.weight[:, None])[self.excess(point) == 0] @ directions
+        moved, axes = np.linalg.eigh(inside.T @ inside)
+        return directions @ axes[:, moved < 1e-6], directions @ axes[:, moved >= 1e-6]

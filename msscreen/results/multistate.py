@@ -1,0 +1,100 @@
+"""The results of a multi-state model."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Floats
+from msscreen.models.multistate import MultiStateModel
+from msscreen.models.multistate_likelihood import record_chances
+from msscreen.results import intervals
+from msscreen.results.base import Sections
+from msscreen.results.profiles import Profiles
+from msscreen.results.workflow import PanelResults
+from msscreen.spec.graph import Pair, StateGraph
+
+
+class MultiStateResults(PanelResults, model=MultiStateModel):
+    """A fitted ``MultiStateModel``."""
+
+    @property
+    def _graph(self) -> StateGraph:
+        return self.model._graph  # type: ignore[no-any-return]
+
+    def _moves(self) -> list[tuple[int, int, str]]:
+        return [(*pair, name) for pair, name in zip(self._graph.transitions, self._graph.rate_blocks, strict=True)]
+
+    def sojourn_time(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean length of one stay in each state that can be left, for entry at any age in ``at``."""
+        people, states = self._people(at), self._transient()
+        return self._stacked(
+            [self._stay(people, state, alpha) for state in states], people, self._states("state")[states]
+        )
+
+    def _stay(self, people: Profiles, state: int, alpha: float) -> pd.DataFrame:
+        exits = self._leaving([state])
+        if any(self._layout.blocks[name].baseline for name in exits):
+            return self._mean_stay(people, state, [], alpha)
+        rates, ages = [self._rate_function(name, people) for name in exits], np.zeros(len(people))
+        return self._delta_table(
+            lambda params: 1 / np.sum([rate(params, ages) for rate in rates], 0), intervals.LOG, None, alpha
+        )
+
+    def _chance_table(self, people: Profiles, pair: Pair, alpha: float) -> pd.DataFrame:
+        graph, blocks = self._graph, self._layout.blocks
+        rivals = [name for name, (truth, _) in graph.chance_blocks.items() if truth == pair[0]]
+        if len(rivals) == 1 and graph.chance_blocks[rivals[0]] == pair:
+            return self._block_table(rivals[0], people, alpha)
+        rows = {name: self._rows(name, people)[0] for name in rivals if blocks[name].design}
+
+        def chance(params: Floats) -> Floats:
+            values = [
+                np.exp(np.minimum(rows[name] @ params, 300.0))
+                if name in rows
+                else np.full(len(people), blocks[name].fixed)
+                for name in graph.chance_blocks
+            ]
+            return record_chances(graph, self._layout, np.reshape(values, (-1, len(people))))[:, pair[0], pair[1]]
+
+        return self._delta_table(chance, intervals.LOGIT, None, alpha)
+
+    def misclassification(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The probability of each wrong record, as true->recorded."""
+        people, graph = self._people(at), self._graph
+        tables = [self._chance_table(people, pair, alpha) for pair in graph.errors]
+        return self._stacked(tables, people, [graph.label(pair) for pair in graph.errors])
+
+    def _assumptions(self) -> list[tuple[str, str]]:
+        graph = self._graph
+        usual = graph.states[graph.usual_start]
+        if graph.origin is not None:
+            entry = f"everybody was in state {usual} at time {graph.origin:g}; given not absorbed by the first row"
+        elif graph.initial == "conditional":
+            entry = "conditional on the first row"
+        else:
+            entry = "first states in the shares below" if graph.other_starts else f"everybody starts in state {usual}"
+        exact = [("Exact times", ", ".join(str(graph.states[state]) for state in graph.exact))] if graph.exact else []
+        return [("At entry", entry), *exact]
+
+    def _main_tables(self, alpha: float, at: Any, suffix: Callable[[Iterable[str]], str]) -> tuple[Sections, list[str]]:
+        graph, people = self._graph, self._people(at)
+        sections = [
+            ("Intensities" + suffix(self._rates), self.intensities(at, alpha=alpha)),
+            ("Mean sojourn time, by state" + suffix(self._rates), self.sojourn_time(at, alpha=alpha)),
+            (
+                "Misclassification, true->recorded" + suffix(graph.chance_blocks),
+                self.misclassification(at, alpha=alpha),
+            ),
+        ]
+        if graph.other_starts:
+            states = sorted([graph.usual_start, *graph.other_starts])
+            tables = [self._chance_table(people, (graph.size, state), alpha) for state in states]
+            sections.append(
+                (
+                    "First states" + suffix(graph.chance_blocks),
+                    self._stacked(tables, people, self._states("state")[states]),
+                )
+            )
+        return sections, []

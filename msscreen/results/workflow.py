@@ -1,0 +1,5 @@
+from msscreen.results.toolbox import Toolbox
+
+
+class PanelResults(Toolbox):
+    pass

@@ -1,0 +1,109 @@
+"""Blocks (one intensity or probability each), and the names and places of their parameters."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Bools, Floats, listing, suggestion
+from msscreen._storage import storable
+from msscreen.data.limits import MOST_PARAMETERS
+from msscreen.spec.baselines import Baseline
+from msscreen.spec.design import Design
+
+
+@storable
+@dataclass(frozen=True)
+class Block:
+    name: str
+    is_rate: bool
+    design: Design | None = None
+    fixed: float = 0.0  # its value, if it has no design
+    baseline: Baseline | None = None
+    extra: str | None = None  # one more positive parameter: a sojourn's shape, or the half-time of sensitivity
+    means: Floats = field(default_factory=lambda: np.zeros(0))  # of the design's columns, over subjects
+
+    @property
+    def columns(self) -> list[str]:
+        return self.design.names if self.design else []
+
+    @property
+    def variables(self) -> list[str]:
+        return self.design.variables if self.design else []
+
+    @property
+    def shapes(self) -> list[str]:
+        return self.baseline.names if self.baseline else []
+
+    @property
+    def names(self) -> list[str]:
+        others = [*self.shapes, *([self.extra] if self.extra else [])]
+        return [f"{self.name}[{column}]" for column in self.columns] + [f"{self.name}.{other}" for other in others]
+
+
+class Layout:
+    """The parameter vector: block by block, the coefficients, then the baseline's parameters, then any extra one."""
+
+    def __init__(self, blocks: Iterable[Block]) -> None:
+        self.blocks = {block.name: block for block in blocks}
+        self.names: list[str] = []
+        self.coefficients: dict[str, slice] = {}
+        self.shapes: dict[str, slice] = {}
+        for block in self.blocks.values():
+            middle = len(self.names) + len(block.columns)
+            self.coefficients[block.name] = slice(len(self.names), middle)
+            self.shapes[block.name] = slice(middle, middle + len(block.shapes))
+            self.names += block.names
+        if len(self.names) > MOST_PARAMETERS:
+            raise ValueError(
+                f"The model has {len(self.names):,} parameters; the limit is {MOST_PARAMETERS:,}. "
+                "Give formulas only to the blocks that need them."
+            )
+
+    def extra(self, name: str) -> int:
+        """The place of a block's extra parameter, or -1."""
+        return self.shapes[name].stop if self.blocks[name].extra else -1
+
+    def without(self, names: Iterable[str]) -> tuple["Layout", Bools]:
+        """The layout with these blocks held at 0, and which parameters are left."""
+        layout = Layout((self.blocks | {name: Block(name, True) for name in names}).values())
+        return layout, np.isin(self.names, layout.names)
+
+    @cached_property
+    def positive(self) -> Bools:
+        marked = {
+            f"{block.name}.{name}"
+            for block in self.blocks.values()
+            for name in (block.extra, *(block.baseline.positive if block.baseline else ()))
+        }
+        return np.array([name in marked for name in self.names], dtype=bool)
+
+
+def by_name(params: Any, names: Sequence[str], positive: Bools, defaults: Floats | None = None) -> Floats:
+    """Parameters in the model's order. A Series or dict is matched by name, and ``defaults`` fills what it lacks."""
+    if isinstance(params, pd.Series | Mapping):
+        given = dict(params.items())
+        if len(given) < len(params):
+            raise ValueError("The parameters name one of them twice. Give each once.")
+        for name in given:
+            if name not in names:
+                raise ValueError(f"The model has no parameter {name!r}. {suggestion(name, names)}")
+        if defaults is None and (absent := [name for name in names if name not in given]):
+            raise ValueError(f"No value was given for the parameters {listing(absent, 12)}. Give every one.")
+        params = [given[name] if name in given else defaults[place] for place, name in enumerate(names)]  # type: ignore[index]
+    values = np.array(params, dtype=np.float64)
+    if values.shape != (len(names),):
+        raise ValueError(f"Expected {len(names)} parameters ({listing(names, 12)}); got shape {values.shape}.")
+    if (wrong := ~np.isfinite(values)).any():
+        raise ValueError(
+            f"The parameters {listing(np.array(names)[wrong])} are not finite. "
+            "To hold a rate or a probability at exactly 0 or 1, use ms.Fixed."
+        )
+    if (wrong := positive & (values <= 0)).any():
+        raise ValueError(
+            f"The parameters {listing(np.array(names)[wrong])} must be above 0; got {listing(values[wrong])}."
+        )
+    return values

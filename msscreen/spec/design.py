@@ -1,0 +1,227 @@
+"""A formula fitted to data: its columns, and all that it needs to make them again for new values.
+
+patsy parses the formula, evaluates its factors and chooses their coding. The result is kept as plain arrays, because
+patsy's own record of it cannot be pickled, and because each distinct covariate row need be built only once.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.categorical import guess_categorical
+
+from msscreen._common import Bools, Floats, Ints, listing
+from msscreen._storage import Namespace, storable
+from msscreen.data import columns
+from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
+from msscreen.spec.formula import resolve_names, terms_of
+
+_BOX = type(patsy.builtins.C([]))
+
+
+@storable
+@dataclass(frozen=True)
+class Factor:
+    code: str
+    memory: dict[str, dict[str, Any]]  # what each stateful transform learned, such as a spline's knots
+    levels: list[Any] | None  # None for a numeric factor
+    by_row: bool  # its value on a row does not depend on the other rows
+
+
+@storable
+@dataclass(frozen=True)
+class Design:
+    block: str
+    text: str
+    variables: list[str]
+    objects: Namespace
+    factors: dict[str, Factor]
+    products: list[list[tuple[str, Floats | None]]]  # groups of columns: their factors, with any contrast matrix
+    names: list[str]
+    terms: dict[str, tuple[list[str], int, int]]  # each term's factors, and the range of its columns
+
+    def matrix(self, frame: pd.DataFrame, describe: Callable[[Bools], str] | None = None) -> Floats:
+        """The design's rows for new values."""
+        patterns, number = self.patterns(frame, describe or (lambda rows: f"row {listing(frame.index[rows])}"))
+        return patterns[number]
+
+    def patterns(self, frame: pd.DataFrame, describe: Callable[[Bools], str]) -> tuple[Floats, Ints]:
+        """The distinct rows for new values, and each row's number among them."""
+        data = {name: columns.covariate(frame[name]) for name in self.variables}
+        values = {}
+        for code, factor in self.factors.items():
+            if not factor.by_row:
+                raise ValueError(
+                    f"In the formula for {self.block}, {code!r} depends on all the rows at once, so it cannot be "
+                    "applied to new values. Use patsy's center() or standardize(), or make it a column, and refit."
+                )
+            raw = _evaluate(self.block, code, self.objects, data, factor.memory)[0]
+            if factor.levels is None and guess_categorical(raw) and np.asarray(_unbox(raw)).dtype != bool:
+                raise ValueError(f"{code!r} is a number in the model, but was given as {listing(_unbox(raw))}.")
+            values[code] = _as_array(self.block, code, raw, len(frame), factor.levels is not None, describe)
+        number, first = _distinct(values, len(frame))
+        return self._assemble({code: value[first] for code, value in values.items()}, len(first)), number
+
+    def _assemble(self, values: Mapping[str, Any], count: int) -> Floats:
+        coded = {code: self._code(code, value) for code, value in values.items()}
+        groups = []
+        for product in self.products:
+            group = np.ones((count, 1))
+            for code, contrast in product:  # patsy lets the leftmost factor vary fastest
+                part = coded[code] if contrast is None else contrast[coded[code]]
+                group = (part[:, :, None] * group[:, None, :]).reshape(count, part.shape[1] * group.shape[1])
+            groups.append(group)
+        return np.hstack(groups)
+
+    def _code(self, code: str, value: Any) -> Any:
+        levels = self.factors[code].levels
+        if levels is None:
+            return value
+        positions, seen = pd.factorize(value)
+        place = {level: number for number, level in enumerate(levels)}
+        if unknown := [level for level in seen if level not in place]:
+            raise ValueError(
+                f"{code!r} has no level {listing(unknown)} in the data that {self.block} was fitted to. "
+                f"Choose from: {listing(levels, 20)}."
+            )
+        return np.array([place[level] for level in seen], dtype=np.int64)[positions]
+
+
+def fit_design(
+    block: str, text: str, frame: pd.DataFrame, namespace: Mapping[str, Any], describe: Callable[[Bools], str]
+) -> tuple[Design, Floats, Ints]:
+    """Fit a formula to the rows that its block reads. Also returns the distinct rows, and each row's number."""
+    variables, objects = resolve_names(block, text, frame.columns, namespace)
+    terms, count = terms_of(block, text), len(frame)
+    data = {name: columns.covariate(frame[name]) for name in variables}
+    raw, memory, values, widths = {}, {}, {}, {}
+    for code in dict.fromkeys(factor.code for term in terms for factor in term.factors):
+        raw[code], memory[code] = _evaluate(block, code, objects, data, None)
+        values[code] = _as_array(block, code, raw[code], count, guess_categorical(raw[code]), describe)
+    number, first = _distinct(values, count)
+    values = {code: value[first] for code, value in values.items()}
+    for code, value in values.items():
+        widths[code] = value.shape[1] if value.ndim == 2 else len(pd.unique(value))
+        if value.ndim == 1 and widths[code] > MOST_LEVELS:
+            raise ValueError(
+                f"In the formula for {block}, {code!r} has {widths[code]:,} levels; the limit is {MOST_LEVELS}. "
+                "Group its levels, or if it is a number, convert the column with pd.to_numeric."
+            )
+    width = sum(math.prod(widths[factor.code] for factor in term.factors) for term in terms)
+    if width > MOST_PARAMETERS or width * len(first) > MOST_DESIGN_CELLS:
+        raise ValueError(
+            f"The formula {text!r} for {block} makes about {width:,} columns for {len(first):,} distinct rows; the "
+            f"limits are {MOST_PARAMETERS:,} columns and {MOST_DESIGN_CELLS:,} cells. Simplify it, or round covariates."
+        )
+
+    # patsy sees each factor's values as a ready-made column under the factor's own name.
+    samples = {code: _sample(raw[code], value) for code, value in values.items()}
+    lookups = [patsy.Term([patsy.LookupFactor(factor.code) for factor in term.factors]) for term in terms]
+    try:
+        info = patsy.design_matrix_builders([lookups], lambda: iter([samples]), patsy.EvalEnvironment([]))[0]
+    except (patsy.PatsyError, TypeError, ValueError) as error:
+        raise ValueError(f"The formula {text!r} for {block} cannot be coded: {error}") from error
+    factors = {}
+    for lookup, details in info.factor_infos.items():
+        code = lookup.name()
+        by_row = code in data or _works_by_row(block, code, objects, data, memory[code], values[code], first)
+        levels = None if details.type == "numerical" else list(details.categories)
+        factors[code] = Factor(code, memory[code], levels, by_row)
+    products = [
+        [(each.name(), getattr(part.contrast_matrices.get(each), "matrix", None)) for each in part.factors]
+        for parts in info.term_codings.values()
+        for part in parts
+    ]
+    spans = {
+        term.name(): ([each.name() for each in term.factors], span.start, span.stop)
+        for term, span in info.term_slices.items()
+    }
+    design = Design(block, text, variables, Namespace(objects), factors, products, list(info.column_names), spans)
+    return design, design._assemble(values, len(first)), number
+
+
+def _evaluate(
+    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any] | None
+) -> tuple[Any, dict[str, Any]]:
+    """A factor's value, and its transforms' memory: learned from these data, unless given."""
+    if code in data:
+        return data[code], {}
+    factor, state = patsy.EvalFactor(code), dict[str, Any]()
+    try:
+        with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
+            passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([dict(objects)]))
+            for number in range(passes if memory is None else 0):
+                factor.memorize_chunk(state, number, data)
+                factor.memorize_finish(state, number)
+            for name, transform in zip(memory or (), state["transforms"].values(), strict=False):
+                vars(transform).update((memory or {})[name])
+            value = factor.eval(state, data)
+    except Exception as error:  # a formula may run any code
+        cause = error.__cause__ or error
+        raise ValueError(f"In the formula for {block}, {code!r} failed: {type(cause).__name__}: {cause}") from error
+    return value, {name: dict(vars(transform)) for name, transform in state["transforms"].items()}
+
+
+def _unbox(value: Any) -> Any:
+    return value.data if isinstance(value, _BOX) else value
+
+
+def _as_array(block: str, code: str, raw: Any, count: int, categorical: bool, describe: Callable[[Bools], str]) -> Any:
+    """A factor's values: (rows,) labels if it is categorical, else (rows, columns) floats."""
+    value = np.asarray(_unbox(raw))
+    if value.ndim not in (1, 2) or len(value) != count or value.dtype.kind in "mM":
+        raise ValueError(
+            f"In the formula for {block}, {code!r} does not give one number or label per row. "
+            "Check that it names a column of the data, and turn dates into numbers."
+        )
+    value = value.reshape(count) if categorical else value.astype(np.float64).reshape(count, math.prod(value.shape[1:]))
+    if (wrong := pd.isna(value) if categorical else ~np.isfinite(value).all(axis=1)).any():
+        raise ValueError(
+            f"In the formula for {block}, {code!r} is missing or infinite for {describe(np.asarray(wrong))}. "
+            "Correct those values, or use a transformation that is defined for them."
+        )
+    return value
+
+
+def _distinct(values: Mapping[str, Any], count: int) -> tuple[Ints, Ints]:
+    each = [column for value in values.values() for column in (value.T if value.ndim == 2 else [value])]
+    return columns.distinct_rows(each, count)
+
+
+def _sample(raw: Any, value: Any) -> Any:
+    """Just enough of a factor for patsy to see its width, or its levels and their coding."""
+    if value.ndim == 2:
+        return np.zeros((1, value.shape[1]))
+    dtype = getattr(_unbox(raw), "dtype", None)
+    seen: Any = pd.unique(value)
+    if isinstance(dtype, pd.CategoricalDtype):
+        seen = pd.Categorical(seen, dtype=dtype).remove_unused_categories()
+    elif seen.dtype != bool:
+        seen = pd.Series(seen.tolist(), dtype=object)
+    return patsy.builtins.C(seen, getattr(raw, "contrast", None), raw.levels if isinstance(raw, _BOX) else None)
+
+
+def _works_by_row(
+    block: str,
+    code: str,
+    objects: Mapping[str, Any],
+    data: Mapping[str, Any],
+    memory: dict[str, Any],
+    value: Any,
+    first: Ints,
+) -> bool:
+    """Whether single rows give what they gave among the others, which ``x - x.mean()`` does not."""
+    for pick in {0, len(first) // 2, len(first) - 1} if len(first) else ():
+        alone = {name: values.iloc[[first[pick]]].reset_index(drop=True) for name, values in data.items()}
+        try:
+            again = np.asarray(_unbox(_evaluate(block, code, objects, alone, memory)[0])).ravel()
+            same = np.allclose(again, value[pick], rtol=1e-9, atol=1e-12) if value.ndim == 2 else again == value[pick]
+        except ValueError:
+            return False
+        if not np.all(same):
+            return False
+    return True

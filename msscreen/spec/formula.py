@@ -1,0 +1,130 @@
+"""What a user may write for a block: a patsy right-hand side, or a fixed value."""
+
+import ast
+import builtins
+import keyword
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from msscreen._common import is_number, suggestion
+from msscreen._storage import storable
+
+
+@storable
+@dataclass(frozen=True)
+class Fixed:
+    """In place of a formula, holds a rate or a probability at this value on its natural scale."""
+
+    value: float
+
+    def __post_init__(self) -> None:
+        if not is_number(self.value) or not 0 <= self.value < np.inf:
+            raise ValueError(f"Fixed takes a rate or a probability: a finite number, 0 or more; got {self.value!r}.")
+        object.__setattr__(self, "value", float(self.value))
+
+
+def split_formula(formula: str) -> tuple[str, str]:
+    """The outcome's column and the right-hand side of ``"outcome ~ rhs"``."""
+    outcome, tilde, rest = (part.strip() for part in formula.partition("~")) if isinstance(formula, str) else ("",) * 3
+    if not (outcome and tilde and rest):
+        raise ValueError(f"The formula must name the outcome's column, as in 'event ~ 1'; got {formula!r}.")
+    if outcome.startswith("Q(") and outcome.endswith(")"):
+        outcome = outcome[2:-1].strip().strip("'\"")
+    return outcome, rest
+
+
+def check_setting(block: str, setting: Any, probability: bool) -> str | Fixed:
+    """A block's setting, as a bare right-hand side or a ``Fixed``."""
+    if isinstance(setting, Fixed):
+        if probability and setting.value > 1:
+            raise ValueError(f"{block} is a probability, so it cannot be Fixed({setting.value:g}). Give 0 to 1.")
+        return setting
+    if is_number(setting):
+        raise ValueError(
+            f"{block}={setting!r} is a bare number. Write ms.Fixed({setting!r}) to hold it at that value, "
+            "or the formula '1' to estimate one value for everybody."
+        )
+    if not isinstance(setting, str):
+        raise ValueError(f"{block} must be a formula such as 'age + sex', or ms.Fixed(value); got {setting!r}.")
+    text = setting.strip().removeprefix("~").strip()
+    if not terms_of(block, text):
+        raise ValueError(f"The formula {setting!r} for {block} has no terms. Write '1', or ms.Fixed(value).")
+    return text
+
+
+def terms_of(block: str, text: str) -> list[Any]:
+    try:
+        description = patsy.ModelDesc.from_formula(text or "0")
+    except patsy.PatsyError as error:
+        raise ValueError(f"The formula {text!r} for {block} cannot be read: {error.message}.") from None
+    if description.lhs_termlist:
+        raise ValueError(f"The formula {text!r} for {block} has a left-hand side. Give only what follows the '~'.")
+    return list(description.rhs_termlist)
+
+
+def names_in(block: str, text: str) -> list[str]:
+    """The variables and functions that a formula refers to."""
+    found: dict[str, None] = {}
+    for code in (factor.code for term in terms_of(block, text) for factor in term.factors):
+        try:
+            nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+        except SyntaxError:
+            hint = "is a Python keyword" if keyword.iskeyword(code) else "is not valid Python"
+            raise ValueError(f"In the formula for {block}, {code!r} {hint}. Write such a name as Q('name').") from None
+        local = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+        local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        for node in nodes:
+            if isinstance(node, ast.Name) and node.id not in local:
+                found[node.id + "()" * (id(node) in called)] = None
+            elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
+                found.update({str(each.value): None for each in node.args if isinstance(each, ast.Constant)})
+    return list(found)
+
+
+def resolve_names(
+    block: str, text: str, columns: Container[str], namespace: Mapping[str, Any]
+) -> tuple[list[str], dict[str, Any]]:
+    """Split a formula's names into the data's columns, and the objects that it needs from the caller's namespace."""
+    variables, objects = [], {}
+    for reference in names_in(block, text):
+        name = reference.removesuffix("()")
+        if name in columns and name == reference:
+            variables.append(name)
+        elif name in namespace and (name == reference or callable(namespace[name])):
+            objects[name] = namespace[name]
+        elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
+            raise ValueError(
+                f"The formula {text!r} for {block} uses {name!r}, which is neither a column of the data nor "
+                f"a name where the model was made. {suggestion(name, columns)}"  # type: ignore[arg-type]
+            )
+    return variables, objects
+
+
+def adopt_vectors(data: pd.DataFrame, formulas: Mapping[str, str], namespace: Mapping[str, Any]) -> pd.DataFrame:
+    """Make columns of the caller's variables that have a value per row, so that they are sorted with the rows."""
+    vectors = {}
+    for block, text in formulas.items():
+        for name, value in resolve_names(block, text, data.columns, namespace)[1].items():
+            if isinstance(value, pd.DataFrame):
+                raise ValueError(
+                    f"The formula for {block} reads the table {name!r}. Name the data's columns directly instead."
+                )
+            if isinstance(value, pd.Series) and len(value) == len(data) and not value.index.equals(data.index):
+                raise ValueError(f"The Series {name!r} in the formula for {block} lacks the data's index. Align it.")
+            if isinstance(value, np.ndarray | pd.Series | pd.Categorical | list) and len(value) == len(data) > 9:
+                if np.ndim(value) > 1:
+                    raise ValueError(f"The formula for {block} reads the matrix {name!r}. Add its columns to the data.")
+                vectors[name] = value
+    return data.assign(**vectors) if vectors else data
+
+
+def caller_namespace(depth: int) -> Mapping[str, Any]:
+    """The names visible ``depth`` calls above the function that calls this one."""
+    return patsy.EvalEnvironment.capture(depth + 1).namespace  # type: ignore[no-any-return]

@@ -1,0 +1,143 @@
+"""The states of a multi-state model, the transitions between them, and how they are recorded."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from msscreen._common import Bools, Floats, listing, plain
+from msscreen._storage import storable
+from msscreen.data.limits import MOST_STATES
+
+Pair = tuple[int, int]
+
+
+@storable
+@dataclass(frozen=True)
+class StateGraph:
+    """States are numbered by their place in ``states``.
+
+    A row's code is a state as recorded; or that plus the number of states, if it is known to be true; or, from twice
+    that number on, a set of true states: any state, any transient one, then each ``censor`` code.
+    """
+
+    states: list[Any]
+    transitions: list[Pair]
+    errors: list[Pair]  # true state, record
+    exact: list[int]
+    censor: dict[Any, list[int]]
+    continuous: Any  # a column, or True or False
+    known: Any  # a column, or None
+    initial: str | float  # "conditional", "shares" or the time at which all were in the usual first state
+    usual_start: int
+    other_starts: list[int]
+
+    @property
+    def origin(self) -> float | None:
+        return None if isinstance(self.initial, str) else self.initial
+
+    @property
+    def size(self) -> int:
+        return len(self.states)
+
+    @property
+    def any_state(self) -> int:
+        return 2 * self.size
+
+    @property
+    def any_transient(self) -> int:
+        return 2 * self.size + 1
+
+    def label(self, pair: Pair) -> str:
+        return f"{self.states[pair[0]]}->{self.states[pair[1]]}"
+
+    @cached_property
+    def rate_blocks(self) -> list[str]:
+        return [self.label(pair) for pair in self.transitions]
+
+    @cached_property
+    def chance_blocks(self) -> dict[str, Pair]:
+        """The probabilities of wrong records; then of first states, as records of one state more."""
+        errors = {f"recorded {self.label(pair)}": pair for pair in self.errors}
+        return errors | {f"initial {self.states[state]}": (self.size, state) for state in self.other_starts}
+
+    @cached_property
+    def codes(self) -> dict[Any, int]:
+        """The code of each value that the outcome column may hold."""
+        states = {key: place for place, state in enumerate(self.states) for key in _spellings(state)}
+        return states | {
+            key: self.any_transient + 1 + place for place, code in enumerate(self.censor) for key in _spellings(code)
+        }
+
+    def matrix(self, pairs: Iterable[Pair]) -> Bools:
+        result = np.zeros((self.size, self.size), dtype=bool)
+        for pair in pairs:
+            result[pair] = True
+        return result
+
+    @cached_property
+    def jumps_between(self) -> Floats:
+        """The fewest jumps from each state to each other; infinite where there is no path."""
+        return csgraph.shortest_path(self.matrix(self.transitions), unweighted=True)  # type: ignore[no-any-return]
+
+    @cached_property
+    def transient(self) -> Bools:
+        return np.asarray(self.matrix(self.transitions).any(axis=1))
+
+    @cached_property
+    def allows(self) -> Bools:
+        """The true states (codes, states) that each code can stand for."""
+        same = np.eye(self.size, dtype=bool)
+        sets = [same[members].any(axis=0) for members in self.censor.values()]
+        return np.vstack([same | self.matrix(self.errors).T, same, same.any(axis=0), self.transient, *sets])
+
+
+def _spellings(state: Any) -> list[Any]:
+    """A state may be a number in the data and text in the transitions, or the other way round."""
+    return [state, str(state), _as_state(str(state))]
+
+
+def _as_state(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            if str(kind(text)) == text and np.isfinite(kind(text)):
+                return kind(text)
+        except ValueError:
+            pass
+    return text
+
+
+def parse_pairs(argument: str, given: Any) -> dict[tuple[Any, Any], Any]:
+    """``["1->2", ...]`` or ``{"1->2": setting}``, as each pair of states with its setting (None in a list)."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(f"{argument} must be a list such as ['1->2', '2->3'], or a dict of formulas; got {given!r}.")
+    pairs: dict[tuple[Any, Any], Any] = {}
+    for text in given:
+        ends = [end.strip() for end in text.split("->")] if isinstance(text, str) else []
+        if len(ends) != 2 or not all(ends) or ends[0] == ends[1]:
+            raise ValueError(f"{argument} has {text!r}. Write each as 'from->to', with two different states.")
+        pair = _as_state(ends[0]), _as_state(ends[1])
+        if pair in pairs:
+            raise ValueError(f"{argument} lists {text!r} twice. Give it once.")
+        pairs[pair] = given[text] if isinstance(given, Mapping) else None
+    return pairs
+
+
+def list_states(transitions: Iterable[tuple[Any, Any]]) -> list[Any]:
+    """Numbers in ascending order; names in the order in which they appear."""
+    states = list(dict.fromkeys(state for pair in transitions for state in pair))
+    if not states:
+        raise ValueError("transitions is empty. List at least one, such as ['1->2'].")
+    if len(states) > MOST_STATES:
+        raise ValueError(f"The transitions name {len(states)} states; the limit is {MOST_STATES}. Merge some.")
+    return states if any(isinstance(state, str) for state in states) else sorted(states)
+
+
+def place_of(argument: str, state: Hashable, states: list[Any]) -> int:
+    for spelling in _spellings(plain(state)):
+        if spelling in states:
+            return states.index(spelling)
+    raise ValueError(f"{argument} names the unknown state {state!r}. The transitions have: {listing(states, 20)}.")

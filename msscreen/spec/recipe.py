@@ -1,0 +1,86 @@
+"""A panel model as the user asked for it, apart from any data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import check_choice, is_number, suggestion
+from msscreen._storage import Namespace, storable
+from msscreen.data.histories import Histories, check_frame
+from msscreen.spec.baselines import Baseline
+from msscreen.spec.formula import Fixed, adopt_vectors, resolve_names
+
+
+@storable
+@dataclass(frozen=True)
+class Recipe:
+    outcome: Any  # these three name columns
+    subject: Any
+    time: Any
+    settings: dict[str, str | Fixed]  # by block
+    baselines: dict[str, Baseline]
+    setup: Any  # a ScreeningSetup or a StateGraph
+    freq_weights: Any
+    sampling_weights: Any
+    missing: str
+    namespace: Namespace
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("raise", "drop"))
+        if self.subject == self.time or self.outcome in (self.subject, self.time):
+            raise ValueError("The outcome, subject and time must be three different columns.")
+
+
+def gather_names(
+    data: pd.DataFrame, settings: Mapping[str, str | Fixed], caller: Mapping[str, Any]
+) -> tuple[pd.DataFrame, Namespace]:
+    """The data, with any of the caller's variables that are really columns; and the other names that formulas use."""
+    check_frame(data)
+    formulas = {block: text for block, text in settings.items() if isinstance(text, str)}
+    data, objects = adopt_vectors(data, formulas, caller), {}
+    for block, text in formulas.items():
+        objects.update(resolve_names(block, text, data.columns, caller)[1])
+    return data, Namespace(objects)
+
+
+def check_baselines(given: Any, rates: list[str]) -> dict[str, Baseline]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise ValueError(f"baseline must be a dict such as {{{rates[0]!r}: ms.AgePower()}}; got {given!r}.")
+    baselines = {}
+    for key, baseline in given.items():
+        block = "->".join(part.strip() for part in str(key).split("->"))
+        if block not in rates:
+            raise ValueError(
+                f"baseline names {key!r}, which is not an intensity of this model. {suggestion(key, rates)}"
+            )
+        if not isinstance(baseline, Baseline):
+            raise ValueError(f"The baseline for {key} must be an object such as ms.AgePower(); got {baseline!r}.")
+        baselines[block] = baseline
+    return baselines
+
+
+def check_origin(initial: Any, histories: Histories) -> float:
+    """The time that ``initial="birth"``, or a number, names."""
+    entry = histories.time[histories.first]
+    if isinstance(initial, str):
+        calendar = entry.min() >= 1800 and histories.time.max() <= 2200
+        if calendar or not entry.any() or entry.min() < 0:
+            seen = "look like calendar years" if calendar else "are negative" if entry.any() else "all start at 0"
+            raise ValueError(
+                f"initial='birth' (the default when onset varies with age) needs ages as times, but these {seen}. "
+                "Use age as time, or state initial: the time at which everybody was healthy, or another assumption."
+            )
+        return 0.0
+    if not is_number(initial) or not np.isfinite(initial):
+        raise ValueError(f"initial must be a finite number, the time at which everybody was healthy; got {initial!r}.")
+    if (early := entry < initial).any():
+        raise ValueError(
+            f"initial={initial:g} is later than the first row of {histories.named(early)}. "
+            f"Give a time no later than {entry.min():g}."
+        )
+    return float(initial)
