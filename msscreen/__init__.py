@@ -22,6 +22,7 @@ from msscreen.results import multistate as _multistate  # noqa: F401
 from msscreen.results.comparison import compare, lr_test
 from msscreen.results.exact_sensitivity import exact_sensitivity
 from msscreen.results.saving import load
+from msscreen.results.selection import select_covariates
 from msscreen.spec.baselines import AgePower, Gompertz, LogNormal, Piecewise, Spline
 from msscreen.spec.formula import Fixed
 
@@ -51,5 +52,6 @@ __all__ = [
     "load",
     "lr_test",
     "read_histories",
+    "select_covariates",
     "simulate_cohort",
 ]

@@ -1,7 +1,7 @@
 """What every model shares: named parameters, ``fit``, ``fit_constrained`` and ``fix``."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -14,10 +14,10 @@ from msscreen import _storage
 from msscreen._common import Bools, Floats, Ints, check_choice, check_count
 from msscreen._progress import progress
 from msscreen.exceptions import warn
-from msscreen.models.diagnose import CLOSE, Finding, findings
-from msscreen.models.estimate import Estimate, examine, sandwich
+from msscreen.models.diagnose import Finding, findings
+from msscreen.models.estimate import Estimate, maximise, sandwich
 from msscreen.models.objective import Objective
-from msscreen.models.optimise import MAXITER, SAME_HEIGHT, Surface, find_peaks
+from msscreen.models.optimise import MAXITER
 from msscreen.models.space import Geometry, Predictor, Space
 from msscreen.spec.blocks import by_name
 from msscreen.spec.constraints import Constraints, parse_constraints, solve_constraints
@@ -30,6 +30,12 @@ class Identity(NamedTuple):
 
     data: Any  # a digest of the outcomes
     conditioning: str
+
+
+class Covariance(NamedTuple):
+    kind: str = "nonrobust"
+    clusters: Ints | None = None
+    correct: bool = False  # for a small number of clusters
 
 
 def not_nested(reason: str) -> ValueError:
@@ -175,21 +181,19 @@ class Model(GenericLikelihoodModel, ABC, Generic[Result]):  # type: ignore[misc]
         ``disp=False`` hides the progress bar of a long fit.
         """
         check_count("maxiter", maxiter, 0)
-        cov_type, clusters, correct = self._covariance_options(cov_type, cov_kwds)
+        covariance = self._covariance_options(cov_type, cov_kwds)
         parsed = constraints if isinstance(constraints, Constraints) else parse_constraints(constraints, self._names)
         starts = self._starts()
         starts = ([] if start_params is None else [self._vector(start_params, starts[0])]) + starts
         with progress("Fitting", show=bool(disp)) as tick:
-            estimate, found = self._estimate(
-                parsed, starts if search else starts[:1], int(maxiter), cov_type, clusters, correct, tick
-            )
+            estimate, found = self._estimate(parsed, starts if search else starts[:1], covariance, int(maxiter), tick)
+            found += self._review(estimate) if estimate.retvals["converged"] else []
         for message, category in found:
+            estimate.notes.append(message)
             warn(message, category)
         return self.results_class(self, estimate)  # type: ignore[no-any-return]
 
-    def _covariance_options(
-        self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
-    ) -> tuple[str, Ints | None, bool]:
+    def _covariance_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> Covariance:
         cov_type = cov_type or ("HC0" if self._weighted else "nonrobust")
         cov_type = "HC0" if cov_type == "hc0" else cov_type
         check_choice("cov_type", cov_type, ("nonrobust", "HC0", "cluster"))
@@ -201,13 +205,13 @@ class Model(GenericLikelihoodModel, ABC, Generic[Result]):  # type: ignore[misc]
                 raise ValueError(
                     f"cov_kwds is read only with cov_type='cluster'; got {list(options)} with {cov_type!r}."
                 )
-            return cov_type, None, False
+            return Covariance(cov_type)
         if "groups" not in options or set(options) - {"groups", "use_correction"}:
             raise ValueError(
                 f"cov_type='cluster' takes cov_kwds={{'groups': column}}, and perhaps 'use_correction'; "
                 f"got {list(options)}."
             )
-        return cov_type, self._clusters(options["groups"]), bool(options.get("use_correction", True))
+        return Covariance(cov_type, self._clusters(options["groups"]), bool(options.get("use_correction", True)))
 
     def _fitting_objective(self) -> tuple[Objective, float]:
         """The objective to maximise, and what it must be multiplied by to give the log-likelihood."""
@@ -217,32 +221,23 @@ class Model(GenericLikelihoodModel, ABC, Generic[Result]):  # type: ignore[misc]
         self,
         constraints: Constraints,
         starts: Sequence[Floats],
-        maxiter: int,
-        cov_type: str,
-        clusters: Ints | None,
-        correct: bool,
-        tick: Any,
+        covariance: Covariance,
+        maxiter: int = MAXITER,
+        tick: Callable[[], object] = lambda: None,
     ) -> tuple[Estimate, list[Finding]]:
+        """A fit, and the warnings that it calls for."""
+        cov_type, clusters, correct = covariance
         objective, scale = self._fitting_objective()
         self._check_estimable(np.asarray(solve_constraints(constraints)[1].any(axis=1)))
         space = Space(self._geometry, constraints)
-        surface, pilot = Surface(objective, space, tick), Surface(objective.pilot(), space, tick)
-        examined = []
-        peaks = find_peaks(surface, pilot, starts, maxiter, CLOSE)
-        for peak in reversed([peak for peak in peaks if peak.llf > peaks[0].llf - CLOSE]):
-            if len(peaks) > 1:
-                objective.calibrate(space.params(peak.point))
-                peak.llf, peak.gradient = surface(peak.point)
-            examined.append(examine(surface, pilot, peak, maxiter))
-        best, *others = sorted(examined, key=lambda each: -each.peak.llf)
-        rivals = [each for each in others if each.converged and SAME_HEIGHT < best.peak.llf - each.peak.llf < CLOSE]
+        best, rivals, calls = maximise(objective, space, starts, maxiter, tick)
         params, spread = space.params(best.peak.point), best.spread
         if cov_type != "nonrobust":
             spread = sandwich(spread, self._independent_scores(objective, space, params, clusters, correct))
         retvals = {
             "converged": best.converged,
             "iterations": best.peak.iterations,
-            "fcalls": surface.calls,
+            "fcalls": calls,
             "score_norm": float(np.linalg.norm(best.peak.gradient @ best.spread)),
             "other_maxima": [
                 {"llf": each.peak.llf * scale, "params": pd.Series(space.params(each.peak.point), self._names)}
@@ -253,9 +248,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[Result]):  # type: ignore[misc]
         estimate = replace(estimate, cov_type=cov_type, clusters=clusters, retvals=retvals)
         if best.converged:
             estimate = replace(estimate, spread=spread, boundary=best.boundary, unidentified=best.unidentified)
-        found = findings(space, best, rivals) + (self._review(estimate) if best.converged else [])
-        estimate.notes.extend(message for message, _ in found)
-        return estimate, found
+        return estimate, findings(space, best, rivals)
 
     def _independent_scores(
         self, objective: Objective, space: Space, params: Floats, clusters: Ints | None, correct: bool

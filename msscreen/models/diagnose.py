@@ -3,15 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
 
 from msscreen import exceptions
 from msscreen._common import Floats, listing
 from msscreen.models.estimate import Examined, loads
 from msscreen.models.space import Space
-
-# A second maximum is close if it lies in the 99% confidence region of the two parameters that share the ridge.
-CLOSE = float(stats.chi2.ppf(0.99, 2)) / 2
 
 Finding = tuple[str, type[exceptions.MsscreenWarning]]
 

@@ -1,19 +1,24 @@
 """A maximum, examined: is it one, how sharp is it, and in which directions is the likelihood flat?"""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 
 from msscreen._common import Bools, Floats
 from msscreen._storage import storable
-from msscreen.models.optimise import Peak, Surface, climb
+from msscreen.models.objective import Objective
+from msscreen.models.optimise import SAME_HEIGHT, Peak, Surface, climb, find_peaks
+from msscreen.models.space import Space
 from msscreen.spec.constraints import Constraints
 
 _CONVERGED = 1e-5  # twice the log-likelihood that a Newton step would still gain
 _FLAT = 1e-4  # curvature, per squared unit of a predictor, below which a direction is flat: a standard error of 100
 _WEAK = 1e-2
+# A second maximum is close if it lies in the 99% confidence region of the two parameters that share the ridge.
+_CLOSE = float(stats.chi2.ppf(0.99, 2)) / 2
 
 
 @storable
@@ -57,6 +62,22 @@ class Examined(NamedTuple):
     unidentified: Floats
     weak: Floats  # directions with a finite but useless standard error
     rising: Floats  # the direction in which the likelihood still rises, if it has not converged
+
+
+def maximise(
+    objective: Objective, space: Space, starts: Sequence[Floats], maxiter: int, tick: Callable[[], object]
+) -> tuple[Examined, list[Examined], int]:
+    """The highest maximum, those that come close to it, and how often the whole likelihood was computed."""
+    surface, pilot = Surface(objective, space, tick), Surface(objective.pilot(), space, tick)
+    peaks, examined = find_peaks(surface, pilot, starts, maxiter, _CLOSE), []
+    for peak in reversed([peak for peak in peaks if peak.llf > peaks[0].llf - _CLOSE]):
+        if len(peaks) > 1:
+            objective.calibrate(space.params(peak.point))
+            peak.llf, peak.gradient = surface(peak.point)
+        examined.append(examine(surface, pilot, peak, maxiter))
+    best, *others = sorted(examined, key=lambda each: -each.peak.llf)
+    rivals = [each for each in others if each.converged and SAME_HEIGHT < best.peak.llf - each.peak.llf < _CLOSE]
+    return best, rivals, surface.calls
 
 
 def examine(surface: Surface, pilot: Surface, peak: Peak, maxiter: int) -> Examined:

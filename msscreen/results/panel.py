@@ -12,6 +12,7 @@ from msscreen._common import Floats, listing
 from msscreen.results import intervals
 from msscreen.results.base import Results, Sections
 from msscreen.results.profiles import Profiles
+from msscreen.results.terms import level_term
 from msscreen.spec.blocks import Block, Layout
 
 
@@ -194,10 +195,7 @@ class PanelTables(Results):
 def _effects(block: Block) -> list[bool]:
     """Which columns are contrasts. The others are levels: an intercept, or a factor's columns in its place."""
     effect = [True] * len(block.columns)
-    if block.design:
-        for factors, first, stop in block.design.terms.values():
-            levels = [block.design.factors[factor].levels for factor in factors]
-            if all(levels) and stop - first == np.prod([len(each or ()) for each in levels]):
-                effect[first:stop] = [False] * (stop - first)
-                break
+    if block.design and (level := level_term(block)):
+        _, first, stop = block.design.terms[level[0]]
+        effect[first:stop] = (level[1] == 0).tolist()
     return effect
