@@ -304,12 +304,26 @@ class PanelModel(Model[Result]):
         Each subject is followed until her last row at most. One with a frequency weight becomes that many, with new
         ids and a weight of 1.
         """
+        return self._simulated_frame(self._vector(params), np.random.default_rng(rng), merge=False)
+
+    def _simulated(self, params: Floats, rng: np.random.Generator) -> Self:
+        """This model on a simulated cohort."""
+        return self._on(self._simulated_frame(params, rng, merge=True))
+
+    def _simulated_frame(self, params: Floats, rng: np.random.Generator, merge: bool) -> pd.DataFrame:
+        """With ``merge``, copies of one subject who come out alike share a history and its frequency weight."""
         histories, recipe = self._histories, self._recipe
         subjects = np.repeat(np.arange(len(histories.ids)), self._cohort.copies.astype(np.int64))
-        who, row, time, outcome = self._simulate(self._vector(params), np.random.default_rng(rng), subjects)
-        order = np.argsort(who, kind="stable")
+        who, row, time, outcome = self._simulate(params, rng, subjects)
+        order, copies = np.argsort(who, kind="stable"), np.ones(len(subjects), dtype=np.int64)
+        if merge and recipe.freq_weights is not None:
+            rows = pd.DataFrame({"row": row, "time": time, "outcome": pd.factorize(outcome)[0]})
+            digests = np.zeros(len(subjects), dtype=np.uint64)
+            np.add.at(digests, who, pd.util.hash_pandas_object(rows, index=False).to_numpy())
+            _, kept, counts = np.unique(digests, return_index=True, return_counts=True)
+            order, copies[kept] = order[np.isin(who[order], kept)], counts
         frame = histories.frame.take(row[order]).reset_index(drop=True)
         frame[recipe.time], frame[recipe.outcome] = time[order], pd.Series(outcome[order]).infer_objects()
         if recipe.freq_weights is not None:
-            frame[recipe.subject], frame[recipe.freq_weights] = who[order] + 1, 1
+            frame[recipe.subject], frame[recipe.freq_weights] = who[order] + 1, copies[who[order]]
         return frame

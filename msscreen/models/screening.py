@@ -231,6 +231,9 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
                 starts.append(start)
         return starts
 
+    def _neutral_start(self) -> Floats:
+        return self._starts()[0]
+
     def _review(self, estimate: Estimate) -> list[Finding]:
         found: list[Finding] = []
         likelihood = self._objective()

@@ -1,16 +1,20 @@
 """The results of a multi-state model."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats
+from msscreen._common import Floats, Ints
+from msscreen.models import expected
+from msscreen.models.decoding import Decoded
 from msscreen.models.multistate import MultiStateModel
+from msscreen.models.multistate_decoding import decode_states, forecast_states
 from msscreen.models.multistate_likelihood import record_chances
 from msscreen.results import intervals
 from msscreen.results.base import Sections
+from msscreen.results.checks import tally
 from msscreen.results.profiles import Profiles
 from msscreen.results.workflow import PanelResults
 from msscreen.spec.graph import Pair, StateGraph
@@ -19,12 +23,47 @@ from msscreen.spec.graph import Pair, StateGraph
 class MultiStateResults(PanelResults, model=MultiStateModel):
     """A fitted ``MultiStateModel``."""
 
+    _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record"}
+
     @property
     def _graph(self) -> StateGraph:
         return self.model._graph  # type: ignore[no-any-return]
 
     def _moves(self) -> list[tuple[int, int, str]]:
         return [(*pair, name) for pair, name in zip(self._graph.transitions, self._graph.rate_blocks, strict=True)]
+
+    def _decoded(self, model: Any) -> Decoded:
+        return decode_states(model, self._estimate.params)
+
+    def _forecast(self, model: Any, t: Floats) -> Callable[[Floats], Floats]:
+        return forecast_states(model, t)
+
+    def _changes(self, model: Any) -> tuple[expected.Moments, Ints, list[Any], list[int]]:
+        graph = self._graph
+        certain = ~graph.transient & ~graph.matrix(graph.errors).any(axis=0) & ~graph.matrix(graph.errors).any(axis=1)
+        moments = expected.state_moments(model, self._estimate.params)
+        return moments, expected.last_record(model), model.states, np.flatnonzero(certain).tolist()
+
+    def _tallied(self, model: Any, params: Floats, by: Hashable | None, cuts: Floats) -> pd.DataFrame:
+        """Changes of record, by band of the time since the row before. One seen at its exact time has no band."""
+        moments, size = expected.state_moments(model, params), self._graph.size
+        band = np.searchsorted(cuts, model._histories.gap[moments.row] * (1 - 1e-9))[:, None]
+        band = np.where(np.isin(np.arange(size), self._graph.exact), len(cuts), band)
+        if (watched := model._cohort.continuous) is not None:
+            band[watched[moments.row]] = len(cuts)
+        cell = ((moments.source[:, None] * size + np.arange(size)) * (len(cuts) + 1) + band).ravel()
+        bands = pd.Index([*(f"up to {cut:.4g}" for cut in cuts), "other"], name="time since last row")
+        labels = pd.MultiIndex.from_product([self._states("from"), self._states("to"), bands])
+        counts = {"observed": moments.observed.ravel(), "expected": moments.expected.ravel()}
+        return tally(model, by, np.repeat(moments.row, size), cell, labels, counts)
+
+    def _cells(self, model: Any, params: Floats, by: Hashable | None) -> pd.DataFrame:
+        gaps = self.model._histories.gap
+        return self._tallied(model, params, by, np.unique(np.quantile(gaps[gaps > 0], [1 / 3, 2 / 3])))
+
+    def check_transitions(self, *, by: Hashable | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
+        """How often each recorded state is followed by each other, and how often the model expects it."""
+        return self._tallied(self.model._on(data), self._estimate.params, by, np.zeros(0)).droplevel(-1)
 
     def sojourn_time(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The mean length of one stay in each state that can be left, for entry at any age in ``at``."""

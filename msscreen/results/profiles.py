@@ -80,6 +80,10 @@ class Profiles:
             raise ValueError(f"An age must be finite; got {listing(ages[~np.isfinite(ages)])}.")
         return ages
 
+    def refuse_age(self) -> None:
+        if self.time in self.frame:
+            raise ValueError(f"The ages are the first argument. Leave {self.time!r} out of at.")
+
     def index(self, *levels: pd.Index) -> pd.Index:
         """Labels for a table with these levels within each person. A lone person needs no label of her own."""
         people = self.frame.index

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats
+from msscreen.models.decoding import Decoded
+from msscreen.models.screening_decoding import decode_screening, forecast_screening
 from msscreen.models.screening_prediction import burden_function
 from msscreen.results import intervals, plots
 from msscreen.results.base import Sections
 from msscreen.results.panel import times_of
+from msscreen.results.screening_checks import ScreeningChecks
 from msscreen.results.workflow import PanelResults
 from msscreen.spec.screening import RATES, ScreeningSetup, sojourn_distribution
 
 
-class ScreeningTables(PanelResults):
+class ScreeningTables(PanelResults, ScreeningChecks):
     @property
     def _setup(self) -> ScreeningSetup:
         return self.model._setup  # type: ignore[no-any-return]
@@ -24,6 +27,12 @@ class ScreeningTables(PanelResults):
         deaths = [(0, 3, "death"), (1, 3, "preclinical_death")]
         mortal = "death" in self._layout.blocks
         return [(0, 1, "onset"), (1, 2, "progression"), *(deaths if mortal else [])]
+
+    def _decoded(self, model: Any) -> Decoded:
+        return decode_screening(model, self._estimate.params)
+
+    def _forecast(self, model: Any, t: Floats) -> Callable[[Floats], Floats]:
+        return forecast_screening(model, t)
 
     def _proportional(self) -> list[str]:
         return [name for name in self._rates if name != "progression" or self._setup.sojourn == "exponential"]
@@ -105,8 +114,7 @@ class ScreeningTables(PanelResults):
 
     def _burden(self, which: int, ages: Any, at: Any, alpha: float) -> pd.DataFrame:
         people, setup, time = self._people(at), self._setup, self.model._recipe.time
-        if time in people.frame:
-            raise ValueError(f"The ages are the first argument. Leave {time!r} out of at.")
+        people.refuse_age()
         ages = times_of("ages", ages)
         began = self.model._facts.span.first if setup.initial in ("healthy", "prevalence") else None
         self.model._check_times(ages.min(), entering=True)
