@@ -11,7 +11,7 @@ from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.spelling import formula_name, loose
 from msscreen.data.files.table import Table
 
-HISTORY_COLUMNS = ("id", "time", "event")
+_HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
 
 
@@ -24,7 +24,7 @@ def choose_covariates(table: Table, used: Iterable[Any], wanted: Sequence[Any] |
         pairs = [(header if table.origin == "frame" else formula_name(header), header) for header in headers]
     chosen: dict[Any, Any] = {}
     for name, header in pairs:
-        if name in chosen or name in HISTORY_COLUMNS:
+        if name in chosen or name in _HISTORY_COLUMNS:
             raise ValueError(
                 f"In {table.name}, the column {header!r} would give the result a second column called {name!r}. "
                 "Rename it, or list the columns to keep with covariates=."

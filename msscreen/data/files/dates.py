@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, is_number
-from msscreen.data.files.spelling import plain_forms
+from msscreen.data.files.spelling import plain_forms, tidy
 from msscreen.data.files.table import Table
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
@@ -22,7 +22,11 @@ _MONTH_NAMES = (
     *("july", "august", "september", "october", "november", "december"),
 )
 _MONTHS = {name[:length]: number for number, name in enumerate(_MONTH_NAMES, 1) for length in (3, 4, None)}
-_CLOCK = re.compile(r"(?:T|,? |(?<=\d{4}):)\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[+-][\d:]+))?$")
+_CLOCK = re.compile(
+    r"[T ,:](?:(?<=[T ])|(?<=,) |(?<=\d{4}:))"
+    r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|[+-][\d:]+))?$",
+    re.MULTILINE,
+)
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. ]+(\d\d?)[-/. ]+(\d\d?)\.?|(\d{4})(\d\d)(\d\d)(?:\.0)?")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4})\.?")
 _NAMED_MONTH = (
@@ -31,7 +35,7 @@ _NAMED_MONTH = (
 )
 _FIX = (
     "Write it in full, as 2004-03-31. A two-digit year, a year alone and a count of days (whose day 0 differs "
-    "between Excel, Stata, SAS and R) could each be read in several ways."
+    "between Excel, Stata, SAS and R) could each be read in several ways. Convert those with pandas.to_datetime."
 )
 
 
@@ -65,8 +69,11 @@ def to_days(stamps: pd.Series) -> Floats:
 def _both_readings(table: Table, column: Any) -> Floats:
     """Each distinct value read day first and month first: shape (values, 2), NaN where that gives no date."""
     cells = table.cells(column)
-    written = pd.Series([_as_text(value) for value in cells.values], dtype=object)
-    codes, texts = pd.factorize(written.str.replace(_CLOCK, "", regex=True))
+    written = cells.values.copy()
+    written[~cells.is_text] = [_as_text(value) for value in written[~cells.is_text]]
+    # With a time of day nearly every value is distinct, so that is taken off in one pass.
+    lines = _CLOCK.sub("", plain_forms("\n".join(written))).split("\n")[: len(written)]
+    codes, texts = pd.factorize(np.array(lines, dtype=object))
     both: Floats = np.array([_read(text) for text in texts], dtype=float).reshape(-1, 2)[codes]
     not_day_first, not_month_first = np.isnan(both).T
     table.refuse_values(column, not_day_first & not_month_first, "is not a full date", _FIX)
@@ -82,7 +89,7 @@ def _both_readings(table: Table, column: Any) -> Floats:
 def _as_text(value: Any) -> str:
     if isinstance(value, dt.date):
         return f"{value.year:04}-{value.month}-{value.day}"
-    return f"{value:.10g}" if is_number(value) else plain_forms(str(value))
+    return f"{value:.10g}" if is_number(value) else tidy(str(value))
 
 
 def _read(text: str) -> tuple[float, float]:

@@ -26,8 +26,7 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Any], encoding: str |
     try:
         separator = _find_separator(content, wanted)
         header, header_row, body = _split_at_header(content, separator, wanted)
-        # pandas pads a short row without a word, so the fields are counted apart. An empty row counts 0.
-        widths = np.fromiter((len(row) if "".join(row).strip() else 0 for row in _rows(body, separator)), np.int64)
+        widths = _count_fields(body, separator, len(header))
         if not widths.any():
             raise ValueError(f"{name} has no rows of data. Export it again.")
         width = _common_width(widths, header, name, header_row + 1)
@@ -35,7 +34,8 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Any], encoding: str |
     except (csv.Error, pd.errors.ParserError) as error:
         raise ValueError(f"{name} cannot be split into fields ({error}). {_QUOTE_FIX}") from None
     frame.index += header_row + 1
-    table = Table(frame[widths > 0], name, "untyped", comma_separated=separator == ",", notes=notes)
+    frame = frame if widths.all() else frame[widths > 0]
+    table = Table(frame, name, "untyped", comma_separated=separator == ",", notes=notes)
     if body.count(b"\n") >= len(widths) + body.endswith(b"\n"):
         _check_quoted_lines(table, separator)
     # R's write.table gives its row names no header. Bare commas could be decimal commas instead.
@@ -44,13 +44,17 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Any], encoding: str |
     return name_columns(table, header[:width])
 
 
-def _rows(content: bytes, separator: str) -> Iterator[list[str]]:
-    return csv.reader(map(bytes.decode, io.BytesIO(content)), delimiter=separator, skipinitialspace=True)
+def _rows(stream: io.BytesIO, separator: str) -> Iterator[list[str]]:
+    return csv.reader(map(bytes.decode, stream), delimiter=separator, skipinitialspace=True)
+
+
+def _best_header(content: bytes, separator: str, wanted: Sequence[Any]) -> tuple[tuple[int, int], int]:
+    return best_header(islice(_rows(io.BytesIO(content), separator), HEADER_SEARCH_ROWS), wanted)
 
 
 def _find_separator(content: bytes, wanted: Sequence[Any]) -> str:
     def score(separator: str) -> tuple[int, ...]:
-        (found, words), _ = best_header(islice(_rows(content, separator), HEADER_SEARCH_ROWS), wanted)
+        (found, words), _ = _best_header(content, separator, wanted)
         # Any title splits at its spaces, so they count only when they bring out every name.
         return (found, words) if separator != " " else (found if found == len(set(wanted)) else -1, 0)
 
@@ -59,11 +63,18 @@ def _find_separator(content: bytes, wanted: Sequence[Any]) -> str:
 
 def _split_at_header(content: bytes, separator: str, wanted: Sequence[Any]) -> tuple[list[str], int, bytes]:
     """The header, its row number, and all that follows it."""
-    _, position = best_header(islice(_rows(content, separator), HEADER_SEARCH_ROWS), wanted)
+    _, position = _best_header(content, separator, wanted)
     stream = io.BytesIO(content)
-    rows = csv.reader(map(bytes.decode, stream), delimiter=separator, skipinitialspace=True)
-    header = next(islice(rows, position, None), [])
+    header = next(islice(_rows(stream, separator), position, None), [])
     return header, position + 1, stream.read()
+
+
+def _count_fields(body: bytes, separator: str, expected: int) -> Ints:
+    """The fields in each row, since pandas pads a short one without a word. Empty rows may count 0."""
+    widths = np.fromiter(map(len, _rows(io.BytesIO(body), separator)), np.int64)
+    if not np.isin(widths, (0, expected)).all():
+        widths *= np.fromiter(map(bool, map(str.strip, map("".join, _rows(io.BytesIO(body), separator)))), bool)
+    return widths
 
 
 def _common_width(widths: Ints, header: list[str], name: str, first_row: int) -> int:
@@ -103,11 +114,10 @@ def _read_cells(body: bytes, separator: str, width: int, n_rows: int) -> pd.Data
 def _check_quoted_lines(table: Table, separator: str) -> None:
     """Two stray quotes, such as ditto marks, swallow the rows between them into one cell."""
     for column in table.frame:
-        cells = table.frame[column].str
-        swallowed = cells.contains("\n", regex=False) & (cells.count(f"[{separator}]") >= table.frame.shape[1] - 1)
-        if swallowed.any():
-            table.refuse(column, swallowed.to_numpy(), "seems to hold whole rows", _QUOTE_FIX)
+        cells, in_a_row = table.frame[column], table.frame.shape[1] - 1
+        if swallowed := [cell for cell in cells.unique() if "\n" in cell and cell.count(separator) >= in_a_row]:
+            table.refuse(column, cells.isin(swallowed).to_numpy(), "seems to hold whole rows", _QUOTE_FIX)
 
 
 def _has_row_names(frame: pd.DataFrame) -> bool:
-    return bool(frame.iloc[:, 0].is_unique and (frame.iloc[:, -1].str.strip() != "").any())
+    return bool(frame.iloc[:, 0].is_unique and any(map(str.strip, frame.iloc[:, -1])))

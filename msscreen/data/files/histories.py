@@ -63,7 +63,9 @@ def read_histories(
     if codes is not None and states is not None:
         raise ValueError("codes= is for screening events and states= for a MultiStateModel. Pass only one.")
     table = open_file(path, [subject, time, event], sheet=sheet, encoding=encoding)
-    used = find_history_columns(table, subject, time, event)
+    used = [table.find(subject, "subject"), table.find(time, "time"), table.find(event, "event")]
+    if len(set(used)) < len(used):
+        raise ValueError(f"subject=, time= and event= must name three different columns; got {used}.")
     chosen = choose_covariates(table, used, None if covariates is None else as_list(covariates))
     for name in as_list(text):
         if not text_headers(table, name):
@@ -72,8 +74,8 @@ def read_histories(
     histories = pd.DataFrame(
         {
             "id": read_ids(table, used[0]),
-            "time": read_times(table, used[1], numbers),
-            "event": read_events(table, used[2], codes, states),
+            "time": _read_times(table, used[1], numbers),
+            "event": _read_events(table, used[2], codes, states),
         }
     ).infer_objects()
     histories = pd.concat([histories, read_covariates(table, chosen, numbers, as_list(text))], axis=1)
@@ -82,22 +84,15 @@ def read_histories(
     return histories
 
 
-def find_history_columns(table: Table, subject: str, time: str, event: str) -> list[Any]:
-    headers = [table.find(subject, "subject"), table.find(time, "time"), table.find(event, "event")]
-    if len(set(headers)) < len(headers):
-        raise ValueError(f"subject=, time= and event= must name three different columns; got {headers}.")
-    return headers
-
-
-def read_times(table: Table, column: Any, numbers: NumberReader) -> Floats:
+def _read_times(table: Table, column: Any, numbers: NumberReader) -> Floats:
     fix = "Correct it, or delete the row if it holds units or a note. For dates, use histories_from_dates."
     times = numbers.read(column, fix)
     table.require(column, ~np.isfinite(times), "time")
     return times
 
 
-def read_events(
-    table: Table, column: Any, codes: Mapping[Any, str] | None, states: Sequence[Any] | None = None
+def _read_events(
+    table: Table, column: Any, codes: Mapping[Any, str] | None, states: Sequence[Any] | None
 ) -> NDArray[Any]:
     table.require(column, table.cells(column).codes < 0, "event")
     if states is not None:

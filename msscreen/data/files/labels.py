@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msscreen._common import is_number, listing, suggestion
+from msscreen._common import Bools, is_number, listing, suggestion
 from msscreen.data.files.spelling import loose, tidy
 from msscreen.data.files.table import Table
 
@@ -70,7 +70,7 @@ def check_codes(argument: str, codes: Mapping[Any, str] | None, meanings: Iterab
     return dict(codes or {})
 
 
-def translate(table: Table, column: Any, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], NDArray[np.bool_]]:
+def translate(table: Table, column: Any, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], Bools]:
     """Each row's meaning (None if it has none), and which rows hold an unknown word. Earlier vocabularies win."""
     cells = table.cells(column)
     meanings = np.full(len(cells.values), None, dtype=object)
@@ -92,7 +92,7 @@ def read_codes(table: Table, column: Any, argument: str, *vocabularies: Mapping[
     return meanings
 
 
-def refuse_unknown(table: Table, column: Any, unknown: NDArray[np.bool_], argument: str, known: Iterable[Any]) -> None:
+def refuse_unknown(table: Table, column: Any, unknown: Bools, argument: str, known: Iterable[Any]) -> None:
     if unknown.any():
         fix = (
             f"Correct it, or say with {argument}= what each of {listing(table.frame[column][unknown].unique())} "

@@ -42,7 +42,8 @@ def name_columns(table: Table, header: Sequence[Any]) -> Table:
     for place in sorted(set(range(len(names))) - set(named)):
         _check_unnamed(table, place + 1, leading=place < named[0])
     frame = table.frame.iloc[:, named].set_axis([names[place] for place in named], axis=1)
-    table.frame = frame[~_empty_rows(frame)]
+    empty = _empty_rows(frame)
+    table.frame = frame[~empty] if empty.any() else frame
     return table
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 _INVISIBLE = re.compile("[\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]")
@@ -17,6 +18,13 @@ _ASCII_TWINS = {
 def tidy(text: str) -> str:
     """Text without stray spaces or invisible characters, and with accents stored in one way."""
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
+
+
+def all_tidy(texts: Iterable[str]) -> bool:
+    """A quick proof that `tidy` would change none of these."""
+    joined = f"|{'|'.join(texts)}|"
+    stray_space = " " in joined and any(pair in joined for pair in ("  ", "| ", " |"))
+    return joined.isprintable() and not stray_space and unicodedata.is_normalized("NFC", joined)
 
 
 def plain_forms(text: str) -> str:

@@ -1,6 +1,5 @@
 """A user's table before its values are understood, and the errors that point into it."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NoReturn
@@ -10,9 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msscreen._common import Bools, Ints, plain, suggestion
-from msscreen.data.files.spelling import loose, tidy
+from msscreen.data.files.spelling import all_tidy, loose, tidy
 
-_NEEDS_TIDYING = re.compile(r"[^!-~]")
 _MISSING = (
     *("", ".", "NA", "na", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NaT", "NULL", "null", "<NA>"),
     *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"),
@@ -94,7 +92,7 @@ def distinct_cells(column: pd.Series) -> Cells:
         is_text = np.ones(len(values), dtype=bool)
     else:
         is_text = np.array([isinstance(value, str) for value in values], dtype=bool)
-    if _NEEDS_TIDYING.search("".join(values[is_text])):
+    if not all_tidy(values[is_text].tolist()):
         values[is_text] = [tidy(value) for value in values[is_text]]
     present = ~(pd.isna(values) | pd.Series(values, dtype=object).isin(_MISSING).to_numpy())
     places = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)

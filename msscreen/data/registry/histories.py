@@ -12,7 +12,7 @@ from msscreen.data.files.dates import read_dates
 from msscreen.data.files.sources import FilePath, frame_table
 from msscreen.data.registry import timeline
 from msscreen.data.registry.inputs import covariate_frames, open_inputs
-from msscreen.data.registry.records import DATES, Records, locate_people, read_people, read_screens, repeated_rows
+from msscreen.data.registry.records import Records, locate_people, read_people, read_screens, repeated_rows
 from msscreen.data.registry.report import Report
 from msscreen.data.registry.rows import write_rows
 from msscreen.exceptions import DataWarning, warn
@@ -97,26 +97,16 @@ def histories_from_dates(
         )
     if time_scale == "age" and birth is None:
         raise ValueError("Ages need dates of birth. Name their column with birth=, or pass time_scale='since_entry'.")
-    names = {"subject": subject, "birth": birth, "entry": entry, "diagnosis": diagnosis, "mode": mode}
-    names_in_all = {**names, "death": death, "end": end, "screen": screen, "result": result}
+    names: dict[str, Any] = {"subject": subject, "birth": birth, "entry": entry, "diagnosis": diagnosis, "mode": mode}
+    names |= {"death": death, "end": end, "screen": screen, "result": result}
     # A column that the user has named must exist. Under its default name, it may be absent if nothing needs it.
     spare = {"entry": True, "result": result_codes is None, "birth": time_scale != "age"}
-    optional = {role for role in spare if spare[role] and _is_default(names_in_all[role], role)}
-    inputs = open_inputs(people, screens, names_in_all, optional, encoding, sheet)
+    optional = {role for role in spare if spare[role] and isinstance(names[role], str) and names[role] == role}
+    inputs = open_inputs(people, screens, names, optional, encoding, sheet)
 
-    one_table = inputs.screens is inputs.people
-    personal_dates = [inputs.headers[role] for role in DATES if role in inputs.headers]
-    persons = read_people(inputs.people, inputs.headers, mode_codes, dayfirst, inputs.screen_dates * one_table)
-    visits = read_screens(
-        inputs.screens,
-        inputs.screen_subject,
-        inputs.screen_dates,
-        inputs.screen_results,
-        result_codes,
-        dayfirst,
-        personal_dates * one_table,
-        wide=not isinstance(screen, str),
-    )
+    days = [read_dates(table, inputs.date_headers(table), dayfirst) for table in inputs.tables]
+    persons = read_people(inputs, days[0], mode_codes)
+    visits = read_screens(inputs, days[-1], result_codes, wide=not isinstance(screen, str))
     personal, per_screen = covariate_frames(inputs, covariates, text, decimal)
     known = set(inputs.headers) | ({"result"} if inputs.screen_results else set())
     if time_scale != "age":
@@ -124,7 +114,7 @@ def histories_from_dates(
 
     report = Report(drop_inconsistent=inconsistent == "drop")
     persons = _distinct_people(Records(persons, personal), report)
-    if one_table:
+    if inputs.screens is inputs.people:
         visits = visits[visits.index.isin(persons.index)]
     if study_end is not None:
         persons = persons.assign(end=np.fmin(persons["end"], _study_end_day(study_end, dayfirst)))
@@ -145,10 +135,6 @@ def histories_from_dates(
     if lines := [*report.lines(), *dict.fromkeys(note for table in inputs.tables for note in table.notes)]:
         warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)
     return histories
-
-
-def _is_default(name: Any, role: str) -> bool:
-    return isinstance(name, str) and name == role
 
 
 def _study_end_day(study_end: str | dt.date, dayfirst: bool | None) -> float:

@@ -14,6 +14,8 @@ from msscreen.data.files.sources import FilePath, frame_table, open_file
 from msscreen.data.files.spelling import loose
 from msscreen.data.files.table import Table, as_list
 
+DATES = ("birth", "entry", "diagnosis", "death", "end")
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -34,6 +36,10 @@ class Inputs:
         """The headers of this table that have a role."""
         used = list(self.headers.values()) if table is self.people else [self.screen_subject]
         return [*used, *self.screen_dates, *self.screen_results] if table is self.screens else used
+
+    def date_headers(self, table: Table) -> list[Any]:
+        own = [self.headers[role] for role in DATES if role in self.headers] if table is self.people else []
+        return [*own, *self.screen_dates] if table is self.screens else own
 
 
 def open_inputs(

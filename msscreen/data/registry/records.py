@@ -1,18 +1,16 @@
 """Read a registry's people and screens into two frames with fixed column names, and dates as days."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Ints, listing
-from msscreen.data.files.dates import read_dates
+from msscreen._common import Floats, Ints, listing
 from msscreen.data.files.labels import check_codes, read_codes, read_ids, refuse_unknown, translate
-from msscreen.data.files.table import Table
+from msscreen.data.registry.inputs import DATES, Inputs
 
-DATES = ("birth", "entry", "diagnosis", "death", "end")
 _MODES = {
     **dict.fromkeys(("screen_detected", "screen", "screening"), "screen_detected"),
     **dict.fromkeys(("clinical", "interval", "interval_cancer", "symptomatic"), "clinical"),
@@ -32,11 +30,9 @@ class Records:
     covariates: pd.DataFrame
 
 
-def read_people(
-    table: Table, headers: Mapping[str, Any], codes: Mapping[Any, str] | None, dayfirst: bool | None, peers: list[Any]
-) -> pd.DataFrame:
-    """`id`, the five dates and `mode`. `peers` are the table's other dates, which may show the order of all."""
-    days = read_dates(table, [*(headers[role] for role in DATES if role in headers), *peers], dayfirst)
+def read_people(inputs: Inputs, days: Mapping[Any, Floats], codes: Mapping[Any, str] | None) -> pd.DataFrame:
+    """`id`, the five dates and `mode`. `days` holds the table's dates by header."""
+    table, headers = inputs.people, inputs.headers
     people = pd.DataFrame({"id": read_ids(table, headers["subject"])})
     for role in DATES:
         people[role] = days[headers[role]] if role in headers else np.nan
@@ -51,21 +47,14 @@ def read_people(
 
 
 def read_screens(
-    table: Table,
-    subject: Any,
-    dates: Sequence[Any],
-    results: Sequence[Any],
-    codes: Mapping[Any, str] | None,
-    dayfirst: bool | None,
-    peers: list[Any],
-    *,
-    wide: bool,
+    inputs: Inputs, days: Mapping[Any, Floats], codes: Mapping[Any, str] | None, *, wide: bool
 ) -> pd.DataFrame:
     """`id`, `date`, and whether the screen was `positive`, was `no_test`, or has `no_result`."""
     own = check_codes("result_codes", codes, dict.fromkeys(_RESULTS.values()))
-    ids, days = read_ids(table, subject), read_dates(table, [*dates, *peers], dayfirst)
+    table, results = inputs.screens, inputs.screen_results
+    ids = read_ids(table, inputs.screen_subject)
     rounds = []
-    for number, header in enumerate(dates):
+    for number, header in enumerate(inputs.screen_dates):
         screens = pd.DataFrame(
             {"id": ids, "date": days[header], "positive": False, "no_test": False, "no_result": False}
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msscreen._common import listing
 
-CHANGES = {
+_CHANGES = {
     "duplicate_people": "duplicate rows of people dropped",
     "duplicate_screens": "duplicate screens dropped",
     "inconsistent_people": "people dropped for inconsistent records",
@@ -30,7 +30,7 @@ CHANGES = {
 @dataclass
 class Report:
     drop_inconsistent: bool
-    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(CHANGES, 0))
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHANGES, 0))
     faults: list[str] = field(default_factory=list)
 
     def count(self, change: str, rows: Any) -> None:
@@ -53,5 +53,5 @@ class Report:
             )
 
     def lines(self) -> list[str]:
-        changes = [f"{CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
+        changes = [f"{_CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
         return changes + self.faults
