@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, is_number, listing
+from msscreen._common import Floats, check_choice, is_number, listing
+from msscreen.data import columns
 from msscreen.data.events import EVENTS, NEGATIVE, SCREEN_DETECTED
-from msscreen.data.files.histories import find_history_columns, read_events, read_times
-from msscreen.data.files.labels import read_ids
-from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.sources import frame_table
-from msscreen.data.files.table import Table
-from msscreen.exceptions import AssumptionWarning, DataWarning, warn
+from msscreen.data.files.labels import check_codes
+from msscreen.data.histories import Histories, check_frame, require, sort_histories, subject_weights
+from msscreen.exceptions import AssumptionWarning, warn
 
 _TERMS = ("t012", "t12", "t02", "t2")
 # Detection rates rise by a few percent with each year of age, and the estimator takes differences between them.
 _LARGEST_AGE_GAP = 0.5
+# By event, as sort_histories takes it. The last entry is for a missing event.
+_RANK = np.array([0, 0, 1, 2, 3, 4, 0])
 
 
 def exact_sensitivity_counts(
@@ -32,6 +32,7 @@ def exact_sensitivity_counts(
     codes: Mapping[Any, str] | None = None,
     entry_age: str | None = None,
     freq_weights: str | None = None,
+    missing: str = "raise",
 ) -> pd.DataFrame:
     """Count, by age group, the four proportions that ``exact_sensitivity`` takes.
 
@@ -50,7 +51,7 @@ def exact_sensitivity_counts(
         The years between exams, or a pair: from exam 0 to 1, and from 1 to 2.
     tolerance
         How many years a gap between screens may be off schedule.
-    subject, time, event, codes, freq_weights
+    subject, time, event, codes, freq_weights, missing
         As for ``ScreeningModel``.
     entry_age
         The column of ages at time 0, when time is not itself age.
@@ -62,8 +63,8 @@ def exact_sensitivity_counts(
         were counted, and why the others were not.
     """
     edges, (first_gap, second_gap) = _check_ages(ages), _check_schedule(interval, tolerance)
-    table = frame_table(data, "data")
-    screens = _screens(table, find_history_columns(table, subject, time, event), codes, entry_age, freq_weights)
+    check_choice("missing", missing, ("raise", "drop"))
+    screens = _screens(_sorted(data, subject, time, event, codes, missing), entry_age, freq_weights, missing)
 
     number = screens.groupby("person").cumcount()
     gap = screens["time"].diff()
@@ -105,45 +106,33 @@ def exact_sensitivity_counts(
     }
     counts.attrs = {"screens": {fate: int(weight[rows].sum()) for fate, rows in fates.items()}}
     _warn_of_unequal_ages(counts, groups)
-    if table.notes:
-        warn(" ".join(table.notes), DataWarning)
     return counts
 
 
-def _screens(
-    table: Table, headers: list[Any], codes: Mapping[Any, str] | None, entry_age: str | None, freq_weights: str | None
-) -> pd.DataFrame:
-    """The screens of each person in order, up to the event that ends the history."""
-    extras = {"entry_age": entry_age, "freq_weights": freq_weights}
-    extras = {argument: table.find(name, argument) for argument, name in extras.items() if name is not None}
-    numbers = NumberReader(table, [headers[1], *extras.values()], None)
-    rows = pd.DataFrame(
-        {
-            "person": pd.factorize(read_ids(table, headers[0]))[0],
-            "time": read_times(table, headers[1], numbers),
-            "event": pd.Series(read_events(table, headers[2], codes)).map(EVENTS),
-            "entry_age": 0.0,
-            "freq_weights": 1.0,
-        }
-    )
-    for argument, header in extras.items():
-        values = rows[argument] = numbers.read(header, "Correct it.")
-        table.require(header, ~np.isfinite(values), argument)
-        varies = (rows.groupby("person")[argument].transform("first") != values).to_numpy()
-        if varies.any():
-            table.refuse(header, varies, "differs from the subject's first row", f"Give each subject one {argument}.")
-        if argument == "freq_weights" and (bad := (values < 0) | (values != np.round(values))).any():
-            table.refuse(header, bad, "is not a whole number of subjects", "Survey weights cannot be used here.")
+def _sorted(
+    data: pd.DataFrame, subject: str, time: str, event: str, codes: Mapping[Any, str] | None, missing: str
+) -> Histories:
+    check_frame(data)
+    own = {code: EVENTS[meaning] for code, meaning in check_codes("codes", codes, EVENTS).items()}
+    fix = f"The events are {listing(EVENTS, 20)}. Give the meaning of your own with codes=."
+    record = columns.encode(columns.column(data, event, "event"), EVENTS | own, "event", fix)
+    return sort_histories(data, subject, time, event, record, _RANK, missing)
 
-    rows = rows.sort_values(["person", "time", "event"], kind="stable")
-    terminal = rows["event"] >= SCREEN_DETECTED
-    too_late = terminal.groupby(rows["person"]).cumsum() > terminal
-    if too_late.any():
-        table.notes.append(f"Rows after a diagnosis or death were dropped: {int(too_late.sum()):,}.")
-    rows = rows[~too_late & rows["event"].isin([NEGATIVE, SCREEN_DETECTED])]
-    return rows.assign(
-        age=rows["entry_age"] + rows["time"], weight=rows["freq_weights"], detected=rows["event"] == SCREEN_DETECTED
-    )
+
+def _screens(histories: Histories, entry_age: str | None, freq_weights: str | None, missing: str) -> pd.DataFrame:
+    """The screens of each person, in order."""
+    if entry_age is not None:
+        columns.column(histories.frame, entry_age, "entry_age")
+        histories = require(histories, {entry_age: np.ones(len(histories.time), dtype=bool)}, missing)
+    weight = histories.weight
+    if freq_weights is not None:
+        histories, weight = subject_weights(histories, freq_weights, "freq_weights", missing)
+    at_entry = np.zeros(len(weight))
+    if entry_age is not None:
+        at_entry = columns.numbers(histories.per_subject(histories.frame[entry_age]), "Give it in years.")
+    person, detected = histories.subject, histories.record == SCREEN_DETECTED
+    rows = pd.DataFrame({"person": person, "time": histories.time, "weight": weight[person], "detected": detected})
+    return rows.assign(age=at_entry[person] + histories.time)[detected | (histories.record == NEGATIVE)]
 
 
 def _check_ages(ages: Any) -> Any:
