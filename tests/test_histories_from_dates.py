@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from msscreen.data.registry.histories import histories_from_dates
-from msscreen.exceptions import DataWarning
+import msscreen as ms
 
 BORN = dt.date(1950, 1, 1)
 
@@ -31,9 +30,9 @@ def registry(screens=("2000-03-01", "2002-03-01"), **facts):
 def build(*tables, **options):
     """The histories and the counts that are not zero. There is one warning exactly when there are such counts."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        histories = histories_from_dates(*tables, **options)
+        histories = ms.histories_from_dates(*tables, **options)
     changes = {name: count for name, count in json.loads(json.dumps(histories.attrs))["changes"].items() if count}
-    assert [each.category for each in caught] == [DataWarning] * bool(changes)
+    assert [each.category for each in caught] == [ms.DataWarning] * bool(changes)
     assert all(f": {count:,}" in str(caught[0].message) for count in changes.values())
     return histories, changes
 
@@ -149,7 +148,7 @@ INCONSISTENT = {
 def test_inconsistent_records_are_refused_or_dropped_on_request(problem):
     tables = registry(**INCONSISTENT[problem])
     with pytest.raises(ValueError, match=rf"{problem}: 1 \(id 'a'\)"):
-        histories_from_dates(*tables)
+        ms.histories_from_dates(*tables)
     histories, changes = build(*tables, inconsistent="drop")
     assert (set(histories["id"]), changes) == ({"z"}, {"inconsistent_people": 1})
 
@@ -178,24 +177,33 @@ def test_inconsistent_records_are_refused_or_dropped_on_request(problem):
 )
 def test_bad_input_is_named(facts, options, message):
     with pytest.raises(ValueError, match=message):
-        histories_from_dates(*registry(**facts), **options)
+        ms.histories_from_dates(*registry(**facts), **options)
 
 
 @pytest.mark.parametrize(
     "written",
     [
         *("2000/3/21", "20000321", 20000321, "21.03.2000", "3/21/2000 11:30 PM", "2000-03-21T23:30:00-05:00"),
-        *("21mar2000", "21MAR2000:08:00:00", "21 March 2000", "Mar 21st, 2000", dt.date(2000, 3, 21)),
+        *(
+            "21mar2000",
+            "21MAR2000:08:00:00",
+            "21 March 2000",
+            "Mar 21st, 2000",
+            "3/21/2000, 9:05",
+            dt.date(2000, 3, 21),
+        ),
     ],
 )
 def test_ways_to_write_a_date(written):
-    assert story(histories_from_dates(*registry([written]))).startswith("2000-03-21 negative")
+    assert story(ms.histories_from_dates(*registry([written]))).startswith("2000-03-21 negative")
 
 
 def test_a_time_zone_does_not_move_the_day():
     people, screens = registry()
     late = (pd.to_datetime(screens["date"]) + pd.Timedelta(hours=23)).dt.tz_localize("America/Vancouver")
-    assert_frame_equal(histories_from_dates(people, screens.assign(date=late)), histories_from_dates(people, screens))
+    assert_frame_equal(
+        ms.histories_from_dates(people, screens.assign(date=late)), ms.histories_from_dates(people, screens)
+    )
 
 
 @pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
@@ -203,39 +211,39 @@ def test_nullable_types_give_the_same_histories(backend):
     people, screens = registry()
     tables = people, screens.assign(date=pd.to_datetime(screens["date"]))
     converted = (each.convert_dtypes(dtype_backend=backend) for each in tables)
-    assert_frame_equal(histories_from_dates(*converted), histories_from_dates(people, screens))
+    assert_frame_equal(ms.histories_from_dates(*converted), ms.histories_from_dates(people, screens))
 
 
 def test_the_order_of_day_and_month_comes_from_the_table_or_the_option():
-    assert story(histories_from_dates(*registry(death="01/02/2003", end="31/12/2005"))).endswith("2003-02-01 death")
-    assert story(histories_from_dates(*registry(death="01/02/2003"), dayfirst=False)).endswith("2003-01-02 death")
+    assert story(ms.histories_from_dates(*registry(death="01/02/2003", end="31/12/2005"))).endswith("2003-02-01 death")
+    assert story(ms.histories_from_dates(*registry(death="01/02/2003"), dayfirst=False)).endswith("2003-01-02 death")
 
 
 def test_duplicates_are_dropped_and_conflicts_refused():
     people, screens = registry()
     histories, changes = build(pd.concat([people, people[:1]]), pd.concat([screens, screens]))
     assert changes == {"duplicate_people": 1, "duplicate_screens": 3}
-    assert_frame_equal(histories, histories_from_dates(people, screens))
+    assert_frame_equal(histories, ms.histories_from_dates(people, screens))
     with pytest.raises(ValueError, match=r"rows of people that differ: 1 \('a'\)"):
-        histories_from_dates(pd.concat([people, people[:1]]).assign(bmi=[20, 21, 22]), screens)
+        ms.histories_from_dates(pd.concat([people, people[:1]]).assign(bmi=[20, 21, 22]), screens)
     with pytest.raises(ValueError, match="Screens on one day that differ: 1"):
-        histories_from_dates(people, pd.concat([screens, screens[:1]]).assign(density=[1, 2, 3, 4]))
+        ms.histories_from_dates(people, pd.concat([screens, screens[:1]]).assign(density=[1, 2, 3, 4]))
 
 
 def test_a_row_of_totals_is_named():
     people, screens = registry()
     with pytest.raises(ValueError, match=r"(?s)id 'Total'.*delete any row of totals"):
-        histories_from_dates(pd.concat([people, pd.DataFrame({"id": ["Total"]})]), screens)
+        ms.histories_from_dates(pd.concat([people, pd.DataFrame({"id": ["Total"]})]), screens)
 
 
 def test_ids_must_link():
     people, screens = registry()
     with pytest.raises(ValueError, match=r"not among the people: 1 \(id 'a'\)"):
-        histories_from_dates(people[1:], screens)
+        ms.histories_from_dates(people[1:], screens)
     assert build(people[1:], screens, inconsistent="drop")[1] == {"screens_of_unknown_people": 2}
     with pytest.raises(ValueError, match="leading zeros"):
-        histories_from_dates(people.assign(id=["07", "10"]), screens.assign(id=[7, 7, 10]))
-    linked = histories_from_dates(people.assign(id=["7", "10"]).set_index("id"), screens.assign(id=[7.0, 7.0, 10.0]))
+        ms.histories_from_dates(people.assign(id=["07", "10"]), screens.assign(id=[7, 7, 10]))
+    linked = ms.histories_from_dates(people.assign(id=["7", "10"]).set_index("id"), screens.assign(id=[7.0, 7.0, 10.0]))
     assert story(linked, "7") == f"{BOTH}, 2005-12-31 censored"
 
 
@@ -253,7 +261,7 @@ def test_results_pick_the_screen_that_found_the_cancer(options):
 def test_covariates_follow_their_person_and_screen():
     people, screens = registry(entry="2000-01-01")
     people["BMI"], screens["density"], screens["BMI"] = [22.5, 30.0], [1, 2, 3], [22.5, 22.5, 30.0]
-    histories = histories_from_dates(people, screens[::-1], time_scale="since_entry")
+    histories = ms.histories_from_dates(people, screens[::-1], time_scale="since_entry")
     expected = {
         "id": list("aaaazz"),
         "time": np.array([0, 60, 790, 2191, 0, 2191]) / 365.25,
@@ -264,27 +272,27 @@ def test_covariates_follow_their_person_and_screen():
     }
     assert_frame_equal(histories, pd.DataFrame(expected))
     with pytest.raises(ValueError, match="column 'BMI', and they differ for id 'z'"):
-        histories_from_dates(people, screens.assign(BMI=22.5))
+        ms.histories_from_dates(people, screens.assign(BMI=22.5))
 
 
 def test_rounds_in_columns_and_files_give_the_same_histories(tmp_path):
     people, screens = registry(death="2003-04-25")
-    expected = histories_from_dates(people, screens)
+    expected = ms.histories_from_dates(people, screens)
     rounds = table("id,round1,round2,round3\na,2000-03-01,,2002-03-01\nz,,2000-01-01,")
     names, wide = list(rounds)[1:], people.merge(rounds)
-    assert_frame_equal(histories_from_dates(wide, screen=names), expected)
-    assert_frame_equal(histories_from_dates(people, rounds, screen=names), expected)
+    assert_frame_equal(ms.histories_from_dates(wide, screen=names), expected)
+    assert_frame_equal(ms.histories_from_dates(people, rounds, screen=names), expected)
     assert build(pd.concat([wide, wide]), screen=names)[1] == {"duplicate_people": 2}
-    with pytest.warns(DataWarning, match="does not list them: 'round3'"):
-        histories_from_dates(wide, screen=names[:2])
+    with pytest.warns(ms.DataWarning, match="does not list them: 'round3'"):
+        ms.histories_from_dates(wide, screen=names[:2])
 
     book, text = tmp_path / "registry.xlsx", tmp_path / "people.csv"
     with pd.ExcelWriter(book) as sheets:
         screens.assign(date=pd.to_datetime(screens["date"])).to_excel(sheets, sheet_name="Screens")
         people.to_excel(sheets, sheet_name="People")
-    assert_frame_equal(histories_from_dates(book, book), expected)
+    assert_frame_equal(ms.histories_from_dates(book, book), expected)
     people.rename(columns={"birth": "Date of Birth"}).to_csv(text, sep=";", encoding="utf-16")
-    assert_frame_equal(histories_from_dates(text, book, birth="date_of_birth", sheet=(None, "Screens")), expected)
+    assert_frame_equal(ms.histories_from_dates(text, book, birth="date_of_birth", sheet=(None, "Screens")), expected)
 
 
 def simulated_life(rng):

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from msscreen.data.files.histories import read_histories
-from msscreen.exceptions import DataWarning
+import msscreen as ms
 
 CLEAN = """\
 id,time,event,bmi,home_town
@@ -35,7 +34,7 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "visits.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_histories(path, **options)
+        return ms.read_histories(path, **options)
 
     return read
 
@@ -55,6 +54,7 @@ SAME = {
     "title": f'Visits, by id and time\n"Exported; 2004"\n\n{CLEAN}',
     "excel's separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "empty rows": "\n".join([HEADER, "", ROWS[0], "  ", ",,,,,,,", *ROWS[1:], ",,", ""]),
+    "empty rows of full width": "\n".join([HEADER, ",,,,", *ROWS[:2], " , ,,,", *ROWS[2:]]),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "trailing separators but for the header": HEADER + "\n" + "".join(f"{row},\n" for row in ROWS),
     "pandas index": EXPECTED.to_csv(),
@@ -77,6 +77,7 @@ def test_a_saved_form_gives_the_clean_table(read, form):
 REFUSED = {
     "is empty|no rows": "",
     "no rows of data": HEADER,
+    "has no rows of data. Export": HEADER + "\n  \n,,,,\n",
     "no column 'time'. Name yours with time=. Did you mean 'times'": CLEAN.replace("time", "times"),
     "2 columns called 'time'": CLEAN.replace("bmi", "time"),
     "second column called 'bmi'": CLEAN.replace("home_town", "BMI"),
@@ -128,7 +129,7 @@ def test_a_faulty_option_is_named(read, options, message):
 
 
 def test_a_code_page_is_taken_from_the_option_or_announced(read):
-    with pytest.warns(DataWarning, match="Windows-1252.*Montréal.*line 2"):
+    with pytest.warns(ms.DataWarning, match="Windows-1252.*Montréal.*line 2"):
         assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
     assert read(CLEAN.replace("é", "ж").encode("cp1251"), encoding="cp1251")["home_town"][0] == "Montrжal"
 
@@ -178,7 +179,7 @@ def test_other_columns_can_show_a_decimal_mark_but_not_a_thousands_mark(read):
     ],
 )
 def test_a_doubtful_reading_is_announced(read, content, message, column, values):
-    with pytest.warns(DataWarning, match=message):
+    with pytest.warns(ms.DataWarning, match=message):
         assert read(content)[column].tolist() == values
 
 
@@ -220,36 +221,36 @@ def test_excel_table_is_found_among_sheets(tmp_path):
     with pd.ExcelWriter(path) as book:
         pd.DataFrame({"About": ["id", "time"]}).to_excel(book, sheet_name="Notes")
         EXPECTED.assign(time=[50, "51,25", 55.125, 56.5]).to_excel(book, sheet_name="A", startrow=3, startcol=2)
-    assert_frame_equal(read_histories(path), EXPECTED)
+    assert_frame_equal(ms.read_histories(path), EXPECTED)
     with pd.ExcelWriter(path, mode="a") as book:
         EXPECTED[:2].to_excel(book, sheet_name="B")
     with pytest.raises(ValueError, match=r"sheets 'A', 'B'.*sheet="):
-        read_histories(path)
-    assert len(read_histories(path, sheet="B")) == len(read_histories(path, sheet=2)) == 2
+        ms.read_histories(path)
+    assert len(ms.read_histories(path, sheet="B")) == len(ms.read_histories(path, sheet=2)) == 2
 
 
 def test_damage_done_by_excel_is_noticed(tmp_path, read):
     EXPECTED.assign(bmi=[*pd.to_datetime(["2004-05-22", "2004-01-23", "2004-02-24"]), 33]).to_excel(tmp_path / "a.xlsx")
     with pytest.raises(ValueError, match=r"column 'bmi', row 2.*is not a number"):
-        read_histories(tmp_path / "a.xlsx")
-    with pytest.warns(DataWarning, match="ends at row 65,536"):
+        ms.read_histories(tmp_path / "a.xlsx")
+    with pytest.warns(ms.DataWarning, match="ends at row 65,536"):
         read("id,time,event\n" + "1,50,negative\n" * 65535)
 
 
 def test_parquet_keeps_its_types_and_gives_up_its_index(tmp_path):
     stated = EXPECTED.assign(stage=["1", "2", "1", "2"], density=pd.Categorical(list("abab"), categories=["b", "a"]))
     stated.set_index("id").to_parquet(tmp_path / "visits.parquet")
-    assert_frame_equal(read_histories(tmp_path / "visits.parquet"), stated)
+    assert_frame_equal(ms.read_histories(tmp_path / "visits.parquet"), stated)
 
 
 def test_stata_labels_and_single_precision(tmp_path):
     path, times = tmp_path / "visits.dta", [50.1, 51.2, 55.3, 56.4]
     stored = EXPECTED.assign(time=np.float32(times), event=EXPECTED["event"].astype("category"))
     stored.to_stata(path, write_index=False, version=118)
-    assert_frame_equal(read_histories(path), EXPECTED.assign(time=times), check_exact=True)
+    assert_frame_equal(ms.read_histories(path), EXPECTED.assign(time=times), check_exact=True)
     stored.assign(id=np.float32([1, 2, 3, 2**24 + 1])).to_stata(path, write_index=False)
     with pytest.raises(ValueError, match=r"row 4.*lost digits"):
-        read_histories(path)
+        ms.read_histories(path)
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,9 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from msscreen.data.events import EVENTS
-from msscreen.data.files.histories import read_histories
-from msscreen.exceptions import DataWarning
+import msscreen as ms
 
+EVENTS = ["enrolled", "censored", "no_test", "negative", "screen_detected", "clinical", "clinical_by", "death"]
 LABELS = ["Zürich", "a;b", "c, d", 'the "old" unit', "x|y", "東京", "None"]
 
 
@@ -27,7 +26,7 @@ def random_table(rng):
         {
             "id": [f"{each:05}" for each in rng.integers(1, 9, n)],
             "time": rng.uniform(0, 90, n).round(pick(rng, [1, 3, 15])),
-            "event": rng.choice(list(EVENTS), n).tolist(),
+            "event": rng.choice(EVENTS, n).tolist(),
             "dose_mg": np.where(rng.random(n) < 0.2, np.nan, rng.integers(-5000, 5000, n) + pick(rng, [0.5, 0.125])),
             "children": rng.integers(0, 2000, n),
             "centre": rng.choice(LABELS, n).tolist(),
@@ -75,10 +74,10 @@ def test_any_mix_of_habits_gives_the_table_back(tmp_path, seed):
     raw, mark = save_untidily(rng, table)
     path.write_bytes(raw)
     try:
-        found = read_histories(path)
+        found = ms.read_histories(path)
     except ValueError as error:
         assert "could be read in two ways" in str(error)
-        found = read_histories(path, decimal=mark)
+        found = ms.read_histories(path, decimal=mark)
     assert_frame_equal(found[list(table)], table, check_exact=True)
 
 
@@ -91,7 +90,7 @@ def test_every_format_gives_the_table_back(tmp_path, suffix, seed):
     else:
         (table.to_excel if suffix == "xlsx" else table.to_parquet)(path)
     # Excel keeps 15 digits.
-    assert_frame_equal(read_histories(path), table, rtol=1e-14, atol=0)
+    assert_frame_equal(ms.read_histories(path), table, rtol=1e-14, atol=0)
 
 
 @pytest.mark.parametrize("seed", range(80))
@@ -104,8 +103,8 @@ def test_one_slip_of_the_keyboard_is_refused_or_spoils_one_cell(tmp_path, seed):
         text[:place] + pick(rng, ["", ",", '"', "\n", ";", " ", "x", "."]) + text[place + rng.integers(2) :]
     )
     try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            found = read_histories(path, text=["centre"])
+        with warnings.catch_warnings(action="ignore", category=ms.DataWarning):
+            found = ms.read_histories(path, text=["centre"])
     except ValueError as error:
         assert "export.csv" in str(error)
         return
