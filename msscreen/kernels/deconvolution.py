@@ -137,12 +137,6 @@ def solve(incidence: Floats, median: Floats | float, survival: Survival | None, 
     )
 
 
-def undeconvolved(incidence: Floats, onset: Onset) -> Onset:
-    """Day and Walter's onset, which is the clinical incidence itself, with the sojourn of ``onset``."""
-    density = np.interp(AGES, ENDS, incidence)
-    return Onset(density, density, incidence, onset.passage)
-
-
 def _times(matrix: Floats, vector: Floats) -> Floats:
     """A product too small to be worth BLAS's threads."""
     result: Floats = np.einsum("ij,j->i", matrix, vector)
