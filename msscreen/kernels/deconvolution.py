@@ -27,9 +27,11 @@ ENDS: Floats = AGES + STEP / 2  # where the incidence is matched
 _KNOT_GAP = 1.0
 # In years ** 4. It damps the waves of a few years that joining rates by straight lines makes, and spares longer ones.
 _PENALTY = 0.01
+_NOTHING = 1e-60  # smaller chances would lead to subnormal numbers, which are slow
+_BATCH = 24  # cells; even, and a divisor of their number
 _MOST_NEGATIVE, _MOST_ERROR = 0.005, 0.05  # the second is Pinsky's limit
 
-# The chance that a sojourn outlasts a duration. It is given durations (n,) and the cells (n,) in which they began.
+# The chance that a sojourn outlasts a duration. It is given durations (..., n) and the cells (n,) they began in.
 Survival = Callable[[Floats, Any], Floats]
 
 
@@ -122,16 +124,12 @@ def solve(incidence: Floats, median: Floats | float, survival: Survival | None, 
     rate = np.broadcast_to(np.log(2) / median, AGES.shape)
 
     def exponential(durations: Floats, cells: Any) -> Floats:
-        result: Floats = np.exp(-np.minimum(durations * rate[cells], 200.0))  # subnormal numbers would slow the solve
+        result: Floats = np.exp(-durations * rate[cells])
         return result
 
-    if by_age:
-        matrix = _since_ever(_passage(exponential, True))
-        unsmoothed = linalg.solve_triangular(matrix, incidence, lower=True, check_finite=False)
-    else:
-        unsmoothed = incidence + np.diff(incidence, prepend=incidence[0]) / np.expm1(min(STEP * rate[0], 200.0))
+    unsmoothed = _exponential_onset(incidence, STEP * rate)
     if survival is not None:
-        unsmoothed = unsmoothed + _correction(_since_ever(_passage(survival, by_age)), incidence, unsmoothed)
+        unsmoothed = unsmoothed + _correction(survival, by_age, incidence, unsmoothed)
     return Onset(
         _smooth(unsmoothed, bandwidth), unsmoothed, incidence, lambda: _passage(survival or exponential, by_age)
     )
@@ -143,30 +141,37 @@ def _times(matrix: Floats, vector: Floats) -> Floats:
     return result
 
 
-@cache
-def _pairs() -> tuple[Any, Any, Floats]:
-    """Every end with every cell before it, and the time from that cell's start."""
-    ends, cells = np.tril_indices(len(AGES))
-    return ends * len(AGES) + cells, cells, ENDS[ends - cells]
+def _exponential_onset(incidence: Floats, hazard: Floats) -> Floats:
+    """The exact solution, age by age. ``hazard`` is that of progression in one step, by cell of onset."""
+    lasting = np.exp(-hazard)
+    added = incidence - np.append(0.0, incidence[:-1]) * lasting  # what each cell adds to the incidence at its end
+    if (hazard != hazard[0]).any():
+        fading = added.copy()
+        for cell in range(1, len(AGES)):
+            earlier = fading[:cell]
+            earlier *= lasting[:cell]
+            fading[cell] = added[cell] = incidence[cell] - earlier.sum()
+    return np.append(incidence[0], added[1:] / -np.expm1(-hazard[1:]))  # the first cell's onset has held for ever
 
 
-def _passage(survival: Survival, by_age: bool) -> Floats:
-    """(ENDS, AGES): the sojourn's density integrated over each cell, which is exact even where it is unbounded."""
+def _passage(survival: Survival, by_age: bool, every: int = 1) -> Floats:
+    """(``ENDS[every - 1 :: every]``, ``AGES``): the sojourn's density integrated over each cell.
+
+    As a difference of the survival function, that is exact even where the density is unbounded.
+    """
+    count = len(AGES)
     if not by_age:
-        lasting = survival(ENDS, np.zeros(len(ENDS), dtype=int))
-        chance = -np.diff(lasting, prepend=1.0)
-        result: Floats = linalg.toeplitz(np.where(chance > 1e-60, chance, 0.0), np.zeros(len(AGES)))
+        chance = -np.diff(survival(ENDS, np.zeros(count, dtype=int)), prepend=1.0)
+        padded = np.append(np.zeros(count - 1), np.where(chance > _NOTHING, chance, 0.0))
+        result: Floats = np.lib.stride_tricks.sliding_window_view(padded, count)[every - 1 :: every, ::-1].copy()
         return result
-    places, cells, durations = _pairs()
-    table = np.ones((len(ENDS) + 1, len(AGES)))
-    table[1:].reshape(-1)[places] = np.maximum(survival(durations, cells), 1e-60)
-    return table[:-1] - table[1:]
-
-
-def _since_ever(passage: Floats) -> Floats:
-    """Let the first cell's onset have held before birth too."""
-    passage[:, 0] = 1 - np.cumsum(passage[:, 0]) + passage[:, 0]
-    return passage
+    result = np.zeros((count // every, count))
+    for first in range(0, count, _BATCH):  # in strips, which skips most of the ages before onset
+        cells, ends = np.arange(first, first + _BATCH), np.arange(first, count + 1)[:, None]
+        durations = STEP * np.maximum(ends - cells, 1)
+        lasting = np.where(ends > cells, np.maximum(survival(durations, cells), _NOTHING), 1.0)
+        result[first // every :, first : first + _BATCH] = lasting[every - 1 : -1 : every] - lasting[every::every]
+    return result
 
 
 @cache
@@ -180,11 +185,12 @@ def _splines() -> tuple[Any, Floats]:
     return basis, _PENALTY * roughness * _KNOT_GAP
 
 
-def _correction(passage: Floats, incidence: Floats, onset: Floats) -> Floats:
-    (basis, penalty), rows = _splines(), passage[1::2]  # half-yearly is plenty for yearly knots
-    effects = (basis.T @ rows.T) * np.sqrt(2 * STEP)
-    left = (incidence[1::2] - _times(rows, onset)) * np.sqrt(2 * STEP)
-    factor = linalg.cho_factor(effects @ effects.T + penalty, check_finite=False)
+def _correction(survival: Survival, by_age: bool, incidence: Floats, onset: Floats) -> Floats:
+    (basis, penalty), rows = _splines(), _passage(survival, by_age, 2)  # half-yearly is plenty for yearly knots
+    rows[:, 0] = survival(ENDS[::2], np.zeros(len(rows), dtype=int))  # the first cell's onset has held for ever
+    effects, left = basis.T @ rows.T, incidence[1::2] - _times(rows, onset)
+    normal = np.einsum("ik,jk->ij", effects, effects) + penalty / (2 * STEP)
+    factor = linalg.cho_factor(normal, check_finite=False)
     result: Floats = basis @ linalg.cho_solve(factor, _times(effects, left), check_finite=False)
     return result
 

@@ -14,9 +14,16 @@ from msscreen.data.grouped import COLUMNS, check_table, read_grouped
 from msscreen.data.incidence import check_incidence
 from msscreen.exceptions import AssumptionWarning, DataWarning, warn
 from msscreen.kernels.deconvolution import AGES, check_bandwidth
-from msscreen.models.base import Identity, Model, not_nested
+from msscreen.models.base import Covariance, Identity, Model, not_nested
 from msscreen.models.convolution_design import MEAN, Designs, used_columns, with_ages
-from msscreen.models.convolution_likelihood import TYPICAL_SOJOURN, Expectation, LeastSquares, Poisson
+from msscreen.models.convolution_likelihood import (
+    TYPICAL_SOJOURN,
+    Expectation,
+    LeastSquares,
+    Poisson,
+    log_shape_range,
+    usable_shape,
+)
 from msscreen.models.diagnose import Finding
 from msscreen.models.estimate import Estimate
 from msscreen.models.nesting import solve_exactly
@@ -161,9 +168,9 @@ class ConvolutionModel(Model["ConvolutionResults"]):
             found.append(Predictor(layout.coefficients[MEAN], rows, 0.0, _LONGEST / TYPICAL_SOJOURN))
         if layout.blocks["sensitivity"].design:
             found.append(Predictor(layout.coefficients["sensitivity"], self._probes("sensitivity"), -7.0, 7.0))
-        for name, reach in (("sojourn", 3.0), ("sensitivity", 6.0)):
+        for name, limits in (("sojourn", log_shape_range(self._options["sojourn"])), ("sensitivity", (-6.0, 6.0))):
             if (place := layout.extra(name)) >= 0:
-                found.append(Predictor(slice(place, place + 1), one, -reach, reach))
+                found.append(Predictor(slice(place, place + 1), one, *limits))
         return found
 
     def _starts(self) -> list[Floats]:
@@ -194,14 +201,12 @@ class ConvolutionModel(Model["ConvolutionResults"]):
     def _clusters(self, groups: Any) -> Ints:
         raise ValueError("The rows of a ConvolutionModel are independent counts, with no subjects to cluster.")
 
-    def _covariance_options(
-        self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
-    ) -> tuple[str, Ints | None, bool]:
+    def _covariance_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> Covariance:
         if not self._least_squares:
             return super()._covariance_options(cov_type, cov_kwds)
         if cov_type not in (None, "poisson_sandwich") or cov_kwds:
             raise ValueError("Least squares has its own standard errors, for Poisson counts. Leave cov_type out.")
-        return "poisson_sandwich", None, False
+        return Covariance("poisson_sandwich")
 
     def _independent_scores(
         self, objective: Objective, space: Space, params: Floats, clusters: Ints | None, correct: bool
@@ -218,8 +223,7 @@ class ConvolutionModel(Model["ConvolutionResults"]):
             estimate = replace(estimate, llf=np.nan)
             caveat = " (Here the likelihood is a scaled sum of squares; profile_interval needs estimator='poisson'.)"
             found = [(text + caveat * ("likelihood" in text or "profile_" in text), kind) for text, kind in found]
-        found = self._mismatch() + found
-        return replace(estimate, notes=[message for message, _ in found]), found
+        return estimate, self._mismatch() + found
 
     def fix(self, params: Any) -> "ConvolutionResults":
         """Results at chosen values. They are labelled as not fitted, and have no standard errors."""
@@ -231,16 +235,18 @@ class ConvolutionModel(Model["ConvolutionResults"]):
 
     def _mismatch(self) -> list[Finding]:
         """Whether the table and the incidence seem to be in different units, or of different diseases."""
-        data = self._counts
-        plain = data.exposure * np.interp(data.age + (data.start + data.stop) / 2, *self._expectation.curve)
+        data, (ages, rates), (first, last) = self._counts, self._expectation.curve, self._ages
+        plain = data.exposure * np.interp(data.age + (data.start + data.stop) / 2, ages, rates)
         seen, due = data.cases[~data.is_screen].sum(), plain[~data.is_screen].sum()
         if seen > 1.5 * due and stats.poisson.sf(seen - 1, 1.5 * due) < 1e-3:
             fault = f"{seen:,.0f} interval cancers, where incidence gives only {due:,.1f} without any screening"
         elif stats.poisson.cdf(data.cases.sum(), 0.15 * plain.sum()) < 1e-3:
-            fault = f"only {data.cases.sum():,.0f} cancers, where incidence gives {plain.sum():,.0f} in as many years"
+            fault = f"only {data.cases.sum():,.0f} cancers, where incidence suggests about {plain.sum():,.0f}"
+        elif np.ptp(rates) > 0 and (first < ages[0] - 10 or last > ages[-1] + 10):
+            fault = f"ages {first:g} to {last:g}, but incidence covers {ages[0]:g} to {ages[-1]:g}, and is flat beyond"
         else:
             return []
-        advice = "Check that incidence is per person-year and for this population, and exposure in person-years."
+        advice = "Check that incidence is for these people and per person-year, and that exposure is in person-years."
         return [(f"The table has {fault}. {advice}", DataWarning)]
 
     def _review(self, estimate: Estimate) -> list[Finding]:
@@ -256,6 +262,13 @@ class ConvolutionModel(Model["ConvolutionResults"]):
                     f"The formula for {MEAN} is 0 or less {where or 'for some groups'}, where the mean is taken to "
                     "be almost 0. Use a formula that levels off, such as 'np.maximum(onset_age - 40, 0)'."
                 )
+        family, shape = self._options["sojourn"], self._designs.extra("sojourn", estimate.params, 1.0)
+        if abs((used := usable_shape(family, shape)) / shape - 1) > 0.01:
+            messages.append(
+                f"With sojourn.shape = {shape:.3g} the sojourn time is almost the same for every cancer, which is "
+                f"finer than the model can resolve: it works with a shape of {used:.3g}. Do not report the shape as "
+                "an estimate; use profile_interval, or hold it with fit_constrained."
+            )
         # Groups with different covariates would each say much the same.
         return [(message, AssumptionWarning) for message in {text[:25]: text for text in messages}.values()]
 

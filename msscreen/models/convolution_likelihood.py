@@ -1,6 +1,7 @@
 """Expected counts under the convolution model, and the two criteria that fit them to the observed ones."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,31 @@ from msscreen.spec.screening import FAMILIES, sojourn_distribution
 
 TYPICAL_SOJOURN = 4.0  # years: the unit in which a formula for the mean is searched
 _NUDGE = 4e-4  # of central differences: small enough for 7 digits, and large enough to be differenced again
+
+# The shapes at which the standard deviation is a twentieth of the mean. The grid of ages resolves nothing narrower.
+_NARROWEST = {"exponential": np.inf, "weibull": 25.0, "gamma": 400.0, "lognormal": 0.05, "loglogistic": 36.0}
+_BEND = 0.5  # how far before that, in log shape, the levelling off begins
+# At scale 1. They are scipy's, without the argument checks that take most of its time.
+_SURVIVAL: dict[str, Callable[[Floats, float], Floats]] = {
+    "exponential": lambda u, shape: np.exp(-u),
+    "weibull": lambda u, shape: np.exp(-(u**shape)),
+    "gamma": lambda u, shape: special.gammaincc(shape, u),
+    "lognormal": lambda u, shape: special.ndtr(-np.log(u) / shape),
+    "loglogistic": lambda u, shape: 1 / (1 + u**shape),
+}
+
+
+def log_shape_range(family: str) -> tuple[float, float]:
+    """Beyond these, a shape is as good as 0 or infinite. A log-logistic's mean is infinite from 1 down."""
+    edge = float(np.log(_NARROWEST[family]))
+    return (edge, 3.0) if edge < 0 else (0.01 if family == "loglogistic" else -3.0, edge)
+
+
+def usable_shape(family: str, shape: float) -> float:
+    """The shape itself, until it levels off smoothly at the narrowest that can be resolved."""
+    edge = float(np.log(_NARROWEST[family]))
+    beyond = np.sign(edge) * (np.log(shape) - edge) / _BEND + 1
+    return float(np.exp(edge + np.sign(edge) * _BEND * (np.tanh(beyond) - 1))) if beyond > 0 else shape
 
 
 @dataclass(frozen=True)
@@ -43,9 +69,7 @@ class Sojourn:
     def unit_survival(self, durations: Floats) -> Floats:
         """At scale 1."""
         with np.errstate(divide="ignore", over="ignore"):
-            exponential = self.family == "exponential"
-            result: Floats = np.exp(-durations) if exponential else FAMILIES[self.family][0].sf(durations, self.shape)
-        return result
+            return _SURVIVAL[self.family](durations, self.shape)
 
     def deconvolve(self, incidence: Floats, bandwidth: float) -> Onset:
         scale = self.scale if self.varies else self.scale[0]
@@ -71,7 +95,7 @@ class Expectation:
 
     def sojourn(self, rows: Floats, params: Floats) -> Sojourn:
         """For design rows of the mean: one, or one for each of ``AGES``."""
-        shape = self.designs.extra("sojourn", params, 1.0)
+        shape = usable_shape(self.family, self.designs.extra("sojourn", params, 1.0))
         return Sojourn.with_mean(self.family, shape, self.designs.mean(rows, params))
 
     def onset(self, sojourn: Sojourn) -> Onset:

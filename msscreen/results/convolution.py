@@ -11,9 +11,9 @@ from scipy import special, stats
 from msscreen._common import Floats, check_alpha, is_number, listing
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels.deconvolution import AGES, ENDS, Onset
+from msscreen.models.base import Covariance
 from msscreen.models.convolution_design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
 from msscreen.models.convolution_likelihood import Expectation, Sojourn
-from msscreen.models.optimise import MAXITER
 from msscreen.results import intervals, plots
 from msscreen.results.base import Results, Sections
 from msscreen.results.panel import _effects, times_of
@@ -36,7 +36,7 @@ class Disease(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class GoodnessOfFit:
+class ChiSquareTest:
     statistic: float
     pvalue: float
     df: int
@@ -227,7 +227,7 @@ class ConvolutionTables(Results):
             curves | {name: fit.sojourn_distribution(at) for name, fit in (others or {}).items()}, ax
         )
 
-    def observed_expected(self) -> pd.DataFrame:
+    def check_counts(self) -> pd.DataFrame:
         """Pinsky's Table 1: each row's ``exposure``, ``observed`` and ``expected`` cases, and Pearson ``residual``."""
         data, group = self.model._counts, self.model._options["group"]
         keys = list(dict.fromkeys([*([] if group is None else [group]), "age", "start", "stop"]))
@@ -239,8 +239,8 @@ class ConvolutionTables(Results):
             {**values, "residual": residual}, pd.MultiIndex.from_frame(self.model._table[keys][data.counted])
         )
 
-    def _pearson(self) -> GoodnessOfFit:
-        estimate, residual, used = self._estimate, self.observed_expected()["residual"].to_numpy(), 0
+    def _pearson(self) -> ChiSquareTest:
+        estimate, residual, used = self._estimate, self.check_counts()["residual"].to_numpy(), 0
         if estimate.fitted:
             lost = 0 if estimate.unidentified is None else estimate.unidentified.shape[1]
             used = self.df_model - lost
@@ -251,10 +251,10 @@ class ConvolutionTables(Results):
             moves /= np.sqrt(np.maximum(expected, 1e-300))[:, None]
             residual = residual - moves @ np.linalg.lstsq(moves, residual, rcond=None)[0]
         statistic, df = float(residual @ residual), int(self.nobs - used)
-        return GoodnessOfFit(statistic, float(stats.chi2.sf(statistic, df)) if df > 0 else np.nan, df)
+        return ChiSquareTest(statistic, float(stats.chi2.sf(statistic, df)) if df > 0 else np.nan, df)
 
-    def goodness_of_fit(self) -> GoodnessOfFit:
-        """Pearson's chi-square test of ``observed_expected``. It unpacks to the statistic, p-value and df."""
+    def pearson_test(self) -> ChiSquareTest:
+        """Pearson's chi-square test of ``check_counts``. It unpacks to the statistic, p-value and df."""
         if self._estimate.fitted:
             self._require_maximum("A test of fit")
         if (test := self._pearson()).df <= 0:
@@ -275,9 +275,9 @@ class ConvolutionTables(Results):
             "p-value is rough. Merge periods or age groups."
         )
 
-    def plot_observed_expected(self, *, ax: Any = None) -> Any:
-        """Draw ``observed_expected``."""
-        table = self.observed_expected().sort_index()
+    def plot_check(self, *, ax: Any = None) -> Any:
+        """Draw ``check_counts``."""
+        table = self.check_counts().sort_index()
         return plots.counts(
             table.set_axis(pd.Index(_row_labels(table), name="Age group and years since its first screen")),
             "Cancers",
@@ -304,9 +304,8 @@ class ConvolutionTables(Results):
         for factor in (round(1 - error, 12), round(1 + error, 12)):
             model = type(self.model)(**{**state, "incidence": state["incidence"] * factor})
             starts = [estimate.params, *model._starts()]
-            refit, found = model._estimate(
-                estimate.constraints, starts, MAXITER, self.cov_type, None, False, lambda: None
-            )
+            refit, found = model._estimate(estimate.constraints, starts, Covariance(self.cov_type))
+            found += model._review(refit) if refit.retvals["converged"] else []
             for message, category in found:
                 warn(f"With the incidence times {factor:g}: {message}", category)
             tables[factor] = quantities(type(self)(model, refit))
