@@ -55,7 +55,7 @@ class Rates:
         self.blocks = [layout.blocks.get(name, Block(name, False)) for name in slots]
         self.designs = [sample.patterns[each.name][0] if each.design else np.zeros((1, 0)) for each in self.blocks]
         self.first = np.cumsum([0, *(len(design) for design in self.designs)])
-        pattern = np.empty((len(slots), len(sample.time)), dtype=np.uint32)
+        self.pattern = pattern = np.empty((len(slots), len(sample.time)), dtype=np.uint32)
         for slot, block in enumerate(self.blocks):
             pattern[slot] = self.first[slot] + (sample.patterns[block.name][1] if block.design else 0)
         width = np.array([design.shape[1] for design in self.designs], dtype=np.int64)

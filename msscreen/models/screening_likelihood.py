@@ -14,6 +14,7 @@ from msscreen.data import events
 from msscreen.kernels import arrays, constant, onset, quadrature
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.sojourn import Sojourn
+from msscreen.models.entry import EntryOdds
 from msscreen.models.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
 from msscreen.models.rates import Curves, Rates
 from msscreen.models.sample import Sample
@@ -49,13 +50,13 @@ class ScreeningLikelihood(PanelLikelihood):
         self.span = Span(first_time if setup.origin is None else setup.origin, first_time, float(self.time.max()))
         self.curves = self._curves(0)
         indolent = layout.blocks["indolent"]
-        self.closed_form = not (
-            self.curves.count
-            or setup.sojourn != "exponential"
-            or setup.sensitivity_growth
-            or indolent.design
-            or indolent.fixed
-        )
+        forgets = not (setup.sojourn != "exponential" or setup.sensitivity_growth or indolent.design or indolent.fixed)
+        self.closed_form = forgets and not self.curves.count
+        self.enters_by_odds = forgets and not self.closed_form and self.entry == arrays.FROM_ORIGIN
+        if self.enters_by_odds:
+            self.rates.pattern[arrays.PREVALENCE] += np.repeat(
+                np.arange(len(self.weight), dtype=np.uint32), sample.lengths
+            )
         self._set_terms(self._likelihood_terms())
 
     def _curves(self, level: int) -> Curves:
@@ -73,7 +74,8 @@ class ScreeningLikelihood(PanelLikelihood):
             tested = np.repeat(everyone, self.sample.lengths)[tests]
             return join(terms(tested, tests, self.record[tests], 1.0), terms(tested, tests, events.NO_TEST, -1.0))
         whole = terms(everyone, last, self.record[last], 1.0)
-        if self.entry == arrays.FROM_ORIGIN or (self.entry == arrays.STEADY_STATE and not self.closed_form):
+        from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
+        if from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form):
             return join(whole, terms(everyone, first, events.NO_TEST, -1.0))
         return whole
 
@@ -138,6 +140,11 @@ class ScreeningLikelihood(PanelLikelihood):
         panels = resolution.width, resolution.spread, resolution.nearness
         nodes, weights, sizes = quadrature.rules(level)
         self.mesh = quadrature.Mesh(*panels, 2 * level, *singular, self.curves.breaks, nodes, weights, sizes)
+        if self.enters_by_odds:
+            first = self.sample.start[:-1]
+            patterns = list(self.rates.pattern[: 2 if self.shared_death else len(RATES), first])
+            smooth = min(resolution.width / 6, (self.span.last - self.span.origin) / 16) / (1 + level) or 1.0
+            self.odds = EntryOdds(first, self.time[first], patterns, self.span.origin, self.curves.breaks, smooth)
         if self.dated < len(self.terms.sign):
             self.diagnoses = self._diagnosis_times(select(self.terms.queries, slice(self.dated, None)), resolution)
 
@@ -184,18 +191,26 @@ class ScreeningLikelihood(PanelLikelihood):
     def _kernel(self, params: Floats) -> Kernel:
         with np.errstate(over="ignore", invalid="ignore"):
             predictors, table = self.rates.at(params, self.curves)
-        origin = self.resolution.run_in if self.entry == arrays.STEADY_STATE else self.span.origin
+        kernel = self._kernel_of(params, predictors, table, self.entry)
+        if not self.enters_by_odds:
+            return kernel
+        log_mass, score = self._run(kernel, self.odds.queries, np.ones(len(self.odds.queries.first)), True)
+        read = self.layout.shapes["progression" if self.shared_death else "preclinical_death"].stop
+        predictors = self.odds.as_prevalence(predictors, log_mass, score[:, :read])
+        return self._kernel_of(params, predictors, table, arrays.PREVALENT)
+
+    def _kernel_of(self, params: Floats, predictors: Predictors, table: Floats, entry: int) -> Kernel:
+        origin = float(self.resolution.run_in if entry == arrays.STEADY_STATE else self.span.origin)
         data, rows, slots = (self.time, self.record, predictors), self.longest, len(predictors.width)
 
         def closed_form(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
             scratch = np.empty((rows, constant.TAPE_WIDTH)), np.empty((rows, slots))
-            entry = self.entry, float(origin), self.shared_death
-            constant.constant_mass(queries, *data, *entry, factor, *scratch, log_mass, score)
+            constant.constant_mass(queries, *data, entry, origin, self.shared_death, factor, *scratch, log_mass, score)
 
         if self.closed_form:
             return closed_form
         half, shape = self.layout.extra("sensitivity"), self.shape(params)
-        process = onset.Process(self.entry, float(origin), self.shared_death, params[half] if half >= 0 else 0.0, half)
+        process = onset.Process(entry, origin, self.shared_death, params[half] if half >= 0 else 0.0, half)
         constants = float(np.log(shape)), float(special.gammaln(shape)), float(special.digamma(shape))
         family = list(FAMILIES).index(self.setup.sojourn)
         sojourn = Sojourn(family, shape, *constants, self.layout.extra("progression"))

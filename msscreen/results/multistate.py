@@ -23,6 +23,7 @@ from msscreen.spec.graph import Pair, StateGraph
 class MultiStateResults(PanelResults, model=MultiStateModel):
     """A fitted ``MultiStateModel``."""
 
+    _count_label = "  recorded as {}"
     _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record"}
 
     @property

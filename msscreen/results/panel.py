@@ -31,6 +31,8 @@ def times_of(name: str, given: Any, least: float = -np.inf) -> Floats:
 class PanelTables(Results):
     """Tables have ``estimate``, ``se``, ``lower`` and ``upper``. ``at`` is a dict or DataFrame of raw covariates."""
 
+    _count_label = "  {}"  # in the summary, for the rows with one record
+
     @property
     def _layout(self) -> Layout:
         return self.model._layout  # type: ignore[no-any-return]
@@ -166,8 +168,8 @@ class PanelTables(Results):
     def _facts(self) -> list[tuple[str, str]]:
         facts, recipe = self.model._facts, self.model._recipe
         dropped = f" ({facts.dropped:,} more dropped for missing values)" if facts.dropped else ""
-        counts = ", ".join(f"{label} {count:,.0f}" for label, count in facts.counts.items() if count)
-        lines = [("Subjects", f"{facts.subjects:,.0f}{dropped}"), ("Rows", f"{facts.rows:,.0f}: {counts}")]
+        lines = [("Subjects", f"{facts.subjects:,.0f}{dropped}"), ("Rows", f"{facts.rows:,.0f}")]
+        lines += [(self._count_label.format(label), f"{count:,.0f}") for label, count in facts.counts.items() if count]
         if recipe.sampling_weights is not None:
             lines.append(("Sampling weights", str(recipe.sampling_weights)))
         fixed = [f"{name} = {block.fixed:g}" for name, block in self._layout.blocks.items() if not block.design]

@@ -37,7 +37,8 @@ class _Search:
                 raise ValueError(f"keep names {name!r}, which is not a term. {suggestion(name, self.terms)}")
             kept += found
         self.kept = self.with_margins(kept)
-        self.fits: dict[Chosen, Any] = {}
+        self.aics: dict[Chosen, float] = {}
+        self.failed = 0
         self.steps: list[tuple[str, str, str, float, float]] = []
 
     def with_margins(self, labels: Iterable[str]) -> Chosen:
@@ -58,16 +59,17 @@ class _Search:
         return self.model._respecified(formulas)
 
     def fit(self, chosen: Chosen) -> Any:
-        if chosen not in self.fits:
-            model = self.submodel(chosen)
-            free = Constraints.none(len(model._names))
-            estimate = model._estimate(free, model._starts(), self.covariance, tick=self.tick)[0]
-            self.fits[chosen] = model.results_class(model, estimate)
-        return self.fits[chosen]
+        model = self.submodel(chosen)
+        free = Constraints.none(len(model._names))
+        fit = model.results_class(model, model._estimate(free, model._starts(), self.covariance, tick=self.tick)[0])
+        self.failed += not fit.mle_retvals["converged"]
+        self.aics[chosen] = fit.aic if fit.mle_retvals["converged"] and not model._weighted else np.nan
+        return fit
 
     def aic(self, chosen: Chosen) -> float:
-        fit = self.fit(chosen)
-        return float(fit.aic) if fit.mle_retvals["converged"] and not self.model._weighted else np.nan
+        if chosen not in self.aics:
+            self.fit(chosen)
+        return self.aics[chosen]
 
     def pvalues(self, chosen: Chosen, labels: Iterable[str]) -> dict[str, float]:
         fit = self.fit(chosen)
@@ -125,8 +127,8 @@ def _stepwise(search: _Search) -> Chosen:
             break
         action, chosen = "dropped" if best in chosen else "added", moves[best]
         search.note("stepwise", best, action, np.nan, chosen)
-    if failed := sum(not fit.mle_retvals["converged"] for fit in search.fits.values()):
-        warn(f"{failed} candidate models did not converge, and were passed over.", ConvergenceWarning)
+    if search.failed:
+        warn(f"{search.failed} candidate models did not converge, and were passed over.", ConvergenceWarning)
     return chosen
 
 
