@@ -1,8 +1,52 @@
 """The results that ``fit`` returns for the models of screening: their tables, and what they say of a programme."""
 
+from typing import Any
+
+from msscreen._common import Seed
 from msscreen.models.screening import ScreeningModel
+from msscreen.programme.evaluation import Evaluation
+from msscreen.programme.fitted import ScreeningSource
+from msscreen.programme.natural_history import NaturalHistory, history_of
 from msscreen.results.screening import ScreeningTables
 
 
-class ScreeningResults(ScreeningTables, model=ScreeningModel):
+class _Evaluates:
+    def evaluate(
+        self,
+        ages: Any,
+        *,
+        mortality: Any = None,
+        at: Any = None,
+        attendance: Any = 1.0,
+        onset_from: float | None = None,
+        draws: Any = 1000,
+        rng: Seed = 0,
+        alpha: float = 0.05,
+    ) -> Evaluation:
+        """Lead time, overdiagnosis and workload of screens at these ages, with intervals.
+
+        ``at`` and ``onset_from`` are as for ``natural_history``, and the rest as for ``NaturalHistory.evaluate``.
+        """
+        history = history_of(self, at, onset_from)
+        return history.evaluate(ages, mortality=mortality, attendance=attendance, draws=draws, rng=rng, alpha=alpha)
+
+
+class ScreeningResults(_Evaluates, ScreeningTables, model=ScreeningModel):
     """A fitted ``ScreeningModel``."""
+
+    def natural_history(
+        self, at: Any = None, *, onset_from: float | None = None, time_is_age: bool | None = None
+    ) -> NaturalHistory:
+        """The fitted disease over one person's whole life. Its evaluations have intervals.
+
+        Parameters
+        ----------
+        at
+            Her covariates, which hold for life. By default, their means.
+        onset_from
+            The age at which cancers start to arise. By default, the age that ``initial`` names, or else birth.
+        time_is_age
+            Whether the fit's time is age in years. By default that is judged from its range. If it is not, it must
+            still be in years, and onset and progression must be constant.
+        """
+        return NaturalHistory._of(ScreeningSource(self, at, onset_from, time_is_age))

@@ -1,0 +1,69 @@
+"""The best few screens among some candidate ages.
+
+Schedules grow one screen at a time, from young to old. While all the beginnings fit in memory the search is
+exhaustive. After that it keeps the most promising of those that end at each age. With a perfect test nothing before the
+last screen bears on the future, and that loses nothing; otherwise it is a heuristic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msscreen._common import Floats, Ints
+
+MOST_KEPT = 20_000
+
+
+class Problem(NamedTuple):
+    """Arrays (candidates, onsets), for the cancers that no earlier screen has found."""
+
+    chance: Floats  # that a screen finds them
+    gain: Floats  # from finding them, to be maximised
+    load: Floats  # from finding them, whose total may not pass the limit
+    limit: float  # infinite for none
+
+
+class Found(NamedTuple):
+    chosen: Ints | None  # None if no schedule that was tried keeps to the limit
+    exhaustive: bool
+
+
+def _promising(gain: Floats, load: Floats | None, most: int) -> Ints:
+    """The places of the best beginnings. Under a limit, those that no lighter one beats by much, across all loads."""
+    if load is None:
+        return np.argpartition(-gain, most)[:most]
+    order = np.argsort(load, kind="stable")
+    shortfall = np.maximum.accumulate(gain[order]) - gain[order]
+    front = order[shortfall == 0]
+    if len(front) >= most:
+        return np.asarray(front[np.linspace(0, len(front) - 1, most).round().astype(np.int64)])
+    return order[np.argpartition(shortfall, most)[:most]]
+
+
+def search(problem: Problem, screens: int, most: int = MOST_KEPT) -> Found:
+    count, limited = len(problem.chance), bool(np.isfinite(problem.limit))
+    rewards = (problem.chance * problem.gain).T, (problem.chance * problem.load).T
+    only_grows = bool((problem.load >= 0).all())
+    chosen, missed = np.zeros((1, 0), dtype=np.int64), np.ones((1, problem.chance.shape[1]))
+    gain, load, last, exhaustive = np.zeros(1), np.zeros(1), np.full(1, -1), True
+    for step in range(screens):
+        gains, loads = gain[:, None] + missed @ rewards[0], load[:, None] + missed @ rewards[1]
+        allowed = (np.arange(count) > last[:, None]) & (np.arange(count) <= count - screens + step)
+        if only_grows or step == screens - 1:
+            allowed &= loads <= problem.limit
+        if not allowed.any():
+            return Found(None, exhaustive)
+        if step == screens - 1:
+            break
+        if allowed.sum() > most:
+            exhaustive, each = False, max(most // int(allowed.any(axis=0).sum()), 1)
+            for age in np.flatnonzero(allowed.sum(axis=0) > each):
+                rows = np.flatnonzero(allowed[:, age])
+                allowed[rows, age] = False
+                allowed[rows[_promising(gains[rows, age], loads[rows, age] if limited else None, each)], age] = True
+        parent, last = np.nonzero(allowed)
+        chosen, gain, load = np.column_stack([chosen[parent], last]), gains[allowed], loads[allowed]
+        missed = missed[parent]
+        missed *= (1 - problem.chance)[last]
+    row, age = np.unravel_index(np.where(allowed, gains, -np.inf).argmax(), gains.shape)
+    return Found(np.append(chosen[row], age), exhaustive)

@@ -1,0 +1,227 @@
+"""Draws from a fit's sampling distribution that stay sensible at, and near, the edge of a parameter's range.
+
+A draw is not a vector of parameters, but a recipe for mixing a quantity's values at a few such vectors. So each
+quantity is drawn on a scale that suits it. A rate is normal on its log, even under a baseline that is not log-linear.
+A probability is normal as it stands, and stops at 0 and 1: near an edge its logit has a huge standard error, and
+normal draws of that would pile up at the wrong end. At the edge itself, draws follow the profile likelihood inwards.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from msscreen._common import Floats, Seed, is_number, listing
+from msscreen._progress import progress
+from msscreen.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    IdentificationWarning,
+    MsscreenWarning,
+    MultipleMaximaWarning,
+)
+from msscreen.models.diagnose import Finding
+from msscreen.models.estimate import Estimate
+from msscreen.models.profile import Profile
+from msscreen.models.space import from_working, to_working
+
+_FEWEST = 20
+_FARTHEST = 3.3  # standard normal deviates: one draw in two thousand lies beyond
+_LOOSE = 2.0  # a standard error of a log: its 95% interval spans a factor of 2,500
+_BOOTSTRAP = "Pass draws=res.bootstrap(n)"
+
+Path = tuple[Floats, Floats]  # signed roots of the deviance (k,), ascending, and the parameters (k, p) that attain them
+_PATHS: WeakKeyDictionary[Any, dict[bytes, Path]] = WeakKeyDictionary()  # by fit and row, since profiling is slow
+
+
+class Reading(NamedTuple):
+    """A linear combination of the working parameters that a natural history reads."""
+
+    block: str
+    row: Floats
+    # How far it may move before its quantity, continued in a straight line, leaves its range. None for a log.
+    room: tuple[float, float] | None = None
+
+
+def probability_reading(block: str, row: Floats, value: float) -> Reading:
+    return Reading(block, row, (-1 / max(1 - value, 1e-300), 1 / max(value, 1e-300)))
+
+
+@dataclass(frozen=True)
+class Draws:
+    points: Floats  # (k, parameters); without weights, each is a draw
+    along: Floats | None = None  # (k, draws): weights that follow profiles
+    across: Floats | None = None  # (k, draws): weights that add normal noise
+
+    def __len__(self) -> int:
+        return len(self.points) if self.along is None else self.along.shape[1]
+
+    def __getitem__(self, which: Any) -> "Draws":
+        if self.along is None or self.across is None:
+            return Draws(self.points[which])
+        return replace(self, along=self.along[:, which], across=self.across[:, which])
+
+    def mix(self, values: Floats) -> Floats:
+        """A quantity in each draw (n, draws), from its values (n, k) at the points."""
+        if self.along is None or self.across is None:
+            return values
+        # Two profiles may each bring the same quantity in from its edge, and their sum must not overshoot.
+        followed = np.einsum("nk,kd->nd", values, self.along)
+        followed = followed.clip(values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True))
+        result: Floats = followed + np.einsum("nk,kd->nd", values, self.across)
+        return result
+
+
+class Sampled(NamedTuple):
+    draws: Draws | None
+    method: str  # for the summary
+    findings: Sequence[Finding] = ()
+
+
+def sample(results: Any, readings: Sequence[Reading], draws: Any, rng: Seed, alpha: float) -> Sampled:
+    """``draws`` is a number of them, or a bootstrap of these results."""
+    replicates = None if is_number(draws) else _replicates(results, draws)
+    if replicates is None and (not np.isfinite(draws) or draws != int(draws) or (draws != 0 and draws < _FEWEST)):
+        raise ValueError(f"draws must be 0, for no intervals, or a whole number of at least {_FEWEST}; got {draws!r}.")
+    if results is None or not results._estimate.fitted:
+        return Sampled(None, "none: the values were stated, not fitted")
+    if replicates is None and draws == 0:
+        return Sampled(None, "none: draws=0")
+    estimate: Estimate = results._estimate
+    rows = np.reshape([each.row for each in readings], (len(readings), len(estimate.params)))
+
+    def named(which: Any) -> str:
+        return listing(dict.fromkeys(each.block for each, chosen in zip(readings, which, strict=True) if chosen))
+
+    def without(reason: str, fix: str, category: type[MsscreenWarning]) -> Sampled:
+        return Sampled(None, f"none: {reason}", [(f"There are no intervals, because {reason}. {fix}", category)])
+
+    if estimate.spread is None:
+        return without("the fit did not converge", "Its estimates are not to be trusted either.", ConvergenceWarning)
+    if (loose := estimate.depends_on(rows, estimate.unidentified)).any():
+        fix = "Other values fit as well and may give other answers. Hold one with ms.Fixed, and compare several values."
+        return without(f"the data cannot identify {named(loose)}", fix, IdentificationWarning)
+    if replicates is not None:
+        failed = f" ({draws.failed:,} more failed)" if draws.failed else ""
+        return Sampled(Draws(replicates), f"percentiles of {len(replicates):,} bootstrap replicates{failed}")
+
+    edge, method = estimate.depends_on(rows, estimate.boundary), f"percentiles of {int(draws):,} draws from the fit"
+    if edge.any() and not (results.model._has_data() and estimate.cov_type == "nonrobust"):
+        lacking = (
+            "does not allow for robust errors" if results.model._has_data() else "needs the data that were removed"
+        )
+        reason = f"the estimate of {named(edge)} is on its boundary, and its profile likelihood {lacking}"
+        return without(reason, f"{_BOOTSTRAP}, made from the fit with its data.", BoundaryWarning)
+    paths = [_cached_path(results, row) for row in _independent(estimate, rows[edge])]
+    if paths:
+        method += f"; along the profile likelihood of {named(edge)}, which is on its boundary"
+    if estimate.boundary is not None and estimate.boundary.shape[1] > len(paths):
+        method += "; other parameters on a boundary are held there"
+    inside = [each for each, outside in zip(readings, edge, strict=True) if not outside]
+    found = _normal_draws(results, inside, paths, int(draws), np.random.default_rng(rng))
+    return Sampled(found, method, _doubts(results, inside, alpha))
+
+
+def _replicates(results: Any, bootstrap: Any) -> Floats:
+    params, source = getattr(bootstrap, "params", None), getattr(bootstrap, "results", None)
+    if not isinstance(params, pd.DataFrame) or source is None:
+        raise ValueError(f"draws must be a number, or what res.bootstrap(n) returns; got a {type(bootstrap).__name__}.")
+    if results is None or not source.params.equals(results.params):
+        raise ValueError("draws is a bootstrap of another fit. Make it from the fit that this natural history is from.")
+    if len(params) < _FEWEST:
+        raise ValueError(f"The bootstrap has {len(params)} replicates; intervals need {_FEWEST}, and better hundreds.")
+    values: Floats = params[results.params.index].to_numpy(dtype=np.float64)
+    return values
+
+
+def _doubts(results: Any, readings: Sequence[Reading], alpha: float) -> list[Finding]:
+    estimate, found = results._estimate, list[Finding]()
+    errors = [np.linalg.norm(each.row @ estimate.basis @ estimate.spread) for each in readings]
+    if loose := [each.block for each, se in zip(readings, errors, strict=True) if not each.room and se > _LOOSE]:
+        message = (
+            f"The data barely identify {listing(dict.fromkeys(loose))}, so normal draws give only rough intervals. "
+            f"{_BOOTSTRAP}, or simplify the model."
+        )
+        found.append((message, IdentificationWarning))
+    for rival in estimate.retvals.get("other_maxima", [])[:1]:
+        if estimate.llf - rival["llf"] < stats.chi2.isf(alpha, 1) / 2:
+            message = (
+                "A second maximum fits almost as well, and the draws know nothing of it, so the intervals may be too "
+                f"narrow. {_BOOTSTRAP}, or evaluate res.model.fix(res.mle_retvals['other_maxima'][0]['params']) too."
+            )
+            found.append((message, MultipleMaximaWarning))
+    return found
+
+
+def _normal_draws(
+    results: Any, readings: Sequence[Reading], paths: Sequence[Path], count: int, rng: np.random.Generator
+) -> Draws:
+    estimate, positive = results._estimate, results.model._positive
+    root = estimate.basis @ estimate.spread
+    noise = rng.standard_normal((count, root.shape[1])).T
+    for reading in readings:  # a draw beyond an edge moves back to it, and takes correlated parameters along
+        if reading.room and (slope := reading.row @ root).any():
+            moved = slope @ noise
+            noise = noise + np.outer(slope, np.clip(moved, *reading.room) - moved) / (slope @ slope)
+    steps = 1e-3 / np.maximum(np.linalg.norm(estimate.spread, axis=0), 1.0)
+    centre = to_working(estimate.params, positive)
+    nearby = [from_working(centre + sign * (root * steps).T, positive) for sign in (1, -1)]
+    points = np.vstack([estimate.params, *nearby, *(params for _, params in paths)])
+    along, across = np.zeros((2, len(points), count))
+    across[1 : 1 + 2 * len(steps)] = np.vstack([noise, -noise]) / np.tile(2 * steps, 2)[:, None]
+    along[0], first = 1 - len(paths), 1 + 2 * len(steps)
+    for roots, _ in paths:
+        deviates = rng.standard_normal(count)
+        along[first : first + len(roots)] = [np.interp(deviates, roots, knot) for knot in np.eye(len(roots))]
+        first += len(roots)
+    return Draws(points, along, across)
+
+
+def _independent(estimate: Estimate, rows: Floats) -> list[Floats]:
+    """One of these rows for each direction in which they can leave the boundary."""
+    chosen, seen = list[Floats](), list[Floats]()
+    for row in rows:
+        assert estimate.boundary is not None
+        move = row @ estimate.basis @ estimate.boundary
+        if np.linalg.matrix_rank(np.array([*seen, move / np.linalg.norm(move)]), tol=1e-2) > len(seen):
+            chosen.append(row)
+            seen.append(move / np.linalg.norm(move))
+    return chosen
+
+
+def _cached_path(results: Any, row: Floats) -> Path:
+    known = _PATHS.setdefault(results, {})
+    if row.tobytes() not in known:
+        with progress("Profiling at the boundary") as tick:
+            profile = Profile(results.model, results._estimate, row, tick)
+            knots = [*reversed(_walk(profile, -1)), (0.0, results._estimate.params), *_walk(profile, 1)]
+        known[row.tobytes()] = np.array([root for root, _ in knots]), np.array([params for _, params in knots])
+    return known[row.tobytes()]
+
+
+def _walk(profile: Profile, side: int) -> list[tuple[float, Floats]]:
+    """Points of a profile on one side of the estimate, about half a standard normal deviate apart."""
+    knots: list[tuple[float, Floats]] = []
+    if profile._runs_off(side):
+        return knots
+    value, reached, caution = profile.centre, 0.0, 1.0
+    for _ in range(60):
+        # Near an edge the deviance grows as the exponential of the distance travelled.
+        step = caution * profile.unit * min(2 * np.log1p(0.55 / max(reached, 1e-3)), 4.0)
+        root = float(np.sqrt(2 * max(profile.drop(value + side * step), 0.0)))
+        if root > reached + 0.9 and caution > 0.01:
+            caution /= 2
+            continue
+        if not np.isfinite(root):
+            break
+        value, caution = value + side * step, caution * (1.5 if knots and root < reached + 0.3 else 1.0)
+        if root > reached + 0.02:
+            knots.append((side * root, profile.solved[value][1]))
+            reached = root
+        if reached > _FARTHEST or abs(value - profile.centre) > 45 * profile.unit:
+            break
+    return knots

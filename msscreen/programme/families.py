@@ -1,0 +1,62 @@
+"""The fitted models' sojourn families and growing sensitivity, for many draws at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from msscreen._common import Floats
+from msscreen.programme.draws import Draws
+from msscreen.programme.source import elapsed
+from msscreen.spec.screening import FAMILIES
+
+_LOG_TIMES = np.linspace(-14.0, 10.0, 1201)
+
+
+def log_scale(draws: Draws, place: int) -> Floats:
+    """A positive parameter in each draw (draws,), normal on its log. 1 if its place is -1."""
+    if place < 0:
+        return np.ones(1)
+    result: Floats = np.exp(draws.mix(np.log(draws.points[None, :, place]))[0].clip(-8.0, 8.0))
+    return result
+
+
+def survival_function(family: str, shape: Floats) -> Callable[[Floats], Floats]:
+    """From times at scale 1 (..., draws), which it may overwrite, to the chance of outlasting them."""
+    if family == "exponential":
+        # Subnormal results would slow everything that follows.
+        return lambda times: np.exp(np.maximum(np.negative(times, out=times), -200.0, out=times), out=times)
+
+    def exact(times: Floats) -> Floats:
+        with np.errstate(over="ignore", divide="ignore"):
+            result: Floats = np.maximum(FAMILIES[family][0].sf(times, shape), 1e-90)
+        return result
+
+    if len(shape) == 1:
+        return exact
+    # scipy is too slow for every node of every draw. A table is good to 1e-4, far finer than draws can tell.
+    table = exact(np.exp(_LOG_TIMES)[:, None])
+    values, slopes = table.T.ravel(), np.diff(table, axis=0, append=table[-1:]).T.ravel()
+    offsets, lowest, step = np.arange(len(shape)) * len(table), _LOG_TIMES[0], _LOG_TIMES[1] - _LOG_TIMES[0]
+
+    def tabulated(times: Floats) -> Floats:
+        place = ((np.log(np.maximum(times, 1e-300)) - lowest) / step).clip(0, len(table) - 1)
+        left = place.astype(np.int64)
+        result: Floats = values[left + offsets] + (place - left) * slopes[left + offsets]
+        return result
+
+    return tabulated
+
+
+def growing(top: Floats, screens: Floats, draws: Draws, place: int) -> Callable[[Floats], Floats]:
+    """Sensitivity by age of onset, from its level long after onset (screens or 1, draws) and its half-time's place."""
+    top = np.broadcast_to(top, (1, len(screens), top.shape[1]))
+    if place < 0:
+        return lambda _: top
+    half_time = np.maximum(draws.mix(draws.points[None, :, place])[0], 1e-12)
+
+    def sensitivity(onsets: Floats) -> Floats:
+        since = elapsed(onsets, screens[None])[..., None]
+        result: Floats = top * since / (since + half_time)
+        return result
+
+    return sensitivity

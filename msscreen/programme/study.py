@@ -1,0 +1,242 @@
+"""One natural history under one mortality, put through some schedules: at the estimates, and in each draw."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Floats, Seed, check_alpha, is_number, listing
+from msscreen._progress import progress
+from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.kernels import programme
+from msscreen.kernels.programme import FINEST, Cohort, Mesh, Schedule, Tally
+from msscreen.models.diagnose import Finding
+from msscreen.programme.draws import Draws, sample
+from msscreen.programme.mortality import mortality_of
+from msscreen.programme.source import Source
+from msscreen.results.intervals import COLUMNS
+
+# Refinement stops once a finer mesh moves no total by more than this share of itself.
+_TOLERANCE, _TOLERANCE_OF_DRAWS, _TOLERABLE = 1e-5, 2e-3, 2e-3
+_MOST_NODES = 8000
+_MOST_SCREENS = 5000
+_CHUNK = 100  # draws
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    """NaN where there is nobody to take a mean over."""
+    with np.errstate(all="ignore"):
+        return np.where(below > 0, above / below, np.nan)
+
+
+class Outcome(NamedTuple):
+    cohort: Cohort
+    tally: Tally
+
+    def measures(self, false_diagnoses: bool) -> dict[str, Floats]:
+        """The rows of the table, by draw."""
+        cohort, total = self.cohort, Tally(*(each.sum(axis=0) for each in self.tally))
+        sojourn, excess = _ratio(cohort.sojourn, cohort.clinical), np.maximum(total.detected - total.presenting, 0.0)
+        between = len(self.tally.detected) > 1
+        return {
+            "mean_sojourn_time": sojourn,
+            "p_clinical": np.minimum(_ratio(cohort.clinical, cohort.onsets), 1.0),
+            "programme_lead_time": _ratio(total.lead, cohort.clinical),
+            "lead_time": _ratio(total.lead, total.presenting),
+            "length_bias": _ratio(_ratio(total.length, total.detected), sojourn),
+            "overdiagnosis_ratio": 1 + _ratio(excess, cohort.clinical),
+            "overdiagnosed_share": _ratio(excess, total.detected),
+            "interval_share": _ratio(total.interval, (total.interval + total.detected) * between),
+            "screens_per_detection": _ratio(total.screened, total.detected),
+            "screens": total.screened,
+            "detections": total.detected,
+            "overdiagnosed": excess,
+            "interval_cancers": total.interval,
+            "clinical_cancers": np.maximum(cohort.clinical - total.presenting, 0.0),
+        } | ({"false_diagnoses": total.false} if false_diagnoses else {})
+
+    def by_screen(self, false_diagnoses: bool) -> dict[str, Floats]:
+        """The columns of the table by age, as (screens, draws)."""
+        tally, interval = self.tally, self.tally.interval.copy()
+        interval[-1:] = np.nan  # no screen follows the last
+        return {
+            "screens": tally.screened,
+            "detections": tally.detected,
+            "interval_cancers": interval,
+            "p_would_present": np.minimum(_ratio(tally.presenting, tally.detected), 1.0),
+            "lead_time": _ratio(tally.lead, tally.presenting),
+        } | ({"false_diagnoses": tally.false} if false_diagnoses else {})
+
+
+def interval_table(estimates: Floats, drawn: Floats | None, index: Any, alpha: float) -> pd.DataFrame:
+    """Estimates (n,), with the spread and the percentiles of their draws (n, draws)."""
+    table = np.full((len(estimates), 4), np.nan)
+    table[:, 0] = estimates
+    for row, values in zip(table, () if drawn is None else drawn, strict=False):
+        # A mean over nobody is undefined in a draw with, say, no sensitivity at all.
+        if np.isfinite(row[0]) and len(values := values[np.isfinite(values)]) > 1:
+            row[1:] = values.std(ddof=1), *np.quantile(values, [alpha / 2, 1 - alpha / 2])
+    return pd.DataFrame(table, index, COLUMNS)
+
+
+def check_ages(name: str, given: Any, end: float) -> Floats:
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+    if not all(is_number(value) for value in values):
+        raise ValueError(f"{name} must be a list of ages, such as range(50, 75, 2); got {listing(values)}.")
+    ages = np.array(values, dtype=np.float64)
+    if (wrong := ~(np.isfinite(ages) & (ages >= 0))).any():
+        raise ValueError(f"{name} must be finite ages in years, 0 or more; got {listing(ages[wrong])}.")
+    if (twice := pd.Index(ages).duplicated()).any():
+        raise ValueError(f"{name} repeats the age {listing(np.unique(ages[twice]))}. Give each once.")
+    if (back := np.diff(ages) < 0).any():
+        raise ValueError(f"{name} is not sorted: {ages[1:][back][0]:g} comes after {ages[:-1][back][0]:g}. Sort it.")
+    if (late := ages >= end).any():
+        raise ValueError(
+            f"{name} goes past the life table: nobody lives to {end:g}, yet it has {listing(ages[late])}. "
+            "Drop those ages, or give mortality for them."
+        )
+    if len(ages) > _MOST_SCREENS:
+        raise ValueError(f"{name} has {len(ages):,} ages; the limit is {_MOST_SCREENS:,}. Space them more widely.")
+    return ages
+
+
+def check_attendance(attendance: Any, ages: Floats) -> Floats:
+    """A share for each screen. A Series is read by age: each share holds from its age until the next."""
+    given = list(attendance) if isinstance(attendance, Iterable) and not isinstance(attendance, str) else [attendance]
+    if isinstance(attendance, Mapping) or not all(is_number(share) and 0 <= share <= 1 for share in given):
+        raise ValueError(
+            "attendance must be a share from 0 to 1 (0.8, not 80), a list with one for each screen, or a Series of "
+            f"them by age; got {listing(given)}."
+        )
+    shares = np.array(given, dtype=np.float64)
+    if isinstance(attendance, pd.Series):
+        place = np.searchsorted(check_ages("attendance's index", attendance.index, np.inf), ages, side="right") - 1
+        if (place < 0).any():
+            raise ValueError(f"attendance starts after the screen at age {ages[0]:g}. Give a share for that age.")
+        return shares[place]
+    if not is_number(attendance) and len(shares) != len(ages):
+        raise ValueError(f"attendance has {len(shares)} shares for {len(ages)} screens. Give one each, or one for all.")
+    return shares * np.ones(len(ages))
+
+
+class Study:
+    def __init__(self, source: Source, mortality: Any) -> None:
+        self.source, self.mortality = source, mortality_of(mortality, source)
+        self.findings = [*source.findings(mortality is None), *self.mortality.findings]
+        if source.start >= (end := self.mortality.end):
+            raise ValueError(f"Onset begins at age {source.start:g}, but nobody lives to {end:g}. Check both ages.")
+        self.best = source.disease(end, None), self.mortality.deaths(None)
+
+    def schedule(self, ages: Any, attendance: Any, name: str = "ages") -> Schedule:
+        checked = check_ages(name, ages, self.mortality.end)
+        return Schedule(checked, check_attendance(attendance, checked))
+
+    def mesh(self, schedules: Sequence[Schedule], level: int) -> Mesh:
+        screens = np.unique(np.concatenate([each.ages for each in schedules]))
+        breaks = np.append(self.source.breaks, self.mortality.breaks)
+        return Mesh(self.source.start, self.mortality.end, breaks, screens, level)
+
+    def _integrate(self, schedules: Sequence[Schedule], level: int, draws: Draws | None) -> list[Outcome]:
+        model = (
+            self.best
+            if draws is None
+            else (self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws))
+        )
+        count = 1 if draws is None else len(draws)
+        cohort, tallies = programme.integrate(*model, self.mesh(schedules, level), schedules, count)
+        return [Outcome(cohort, tally) for tally in tallies]
+
+    def _refine(
+        self, schedules: Sequence[Schedule], level: int, draws: Draws | None, tolerance: float
+    ) -> tuple[list[Outcome], int, float]:
+        """The outcomes on the finest mesh tried, the level before it, and how far apart those two are."""
+        outcomes = self._integrate(schedules, level, draws)
+        while True:
+            coarse, outcomes = _totals(outcomes), self._integrate(schedules, level + 1, draws)
+            fine = _totals(outcomes)
+            # Totals far below the cohort's own cannot be told from rounding error.
+            change = float((np.abs(coarse - fine) / np.maximum(np.abs(fine), 1e-6 * fine[0] + 1e-300)).max())
+            if change < tolerance or level + 1 == FINEST or self.mesh(schedules, level + 2).size > _MOST_NODES:
+                return outcomes, level, change
+            level += 1
+
+    def estimates(self, schedules: Sequence[Schedule]) -> tuple[list[Outcome], int]:
+        """The outcomes at the estimates, and a level of mesh that is fine enough for them."""
+        outcomes, level, change = self._refine(schedules, 1, None, _TOLERANCE)
+        if not np.isfinite(_totals(outcomes)).all() or not outcomes[0].cohort.onsets[0] > 0:
+            raise ValueError(
+                "Nobody gets this cancer while alive, or its rates cannot be computed. Check the onset, the sojourn "
+                "and the mortality, and that their unit is the year."
+            )
+        if change > _TOLERABLE:
+            message = (
+                f"The integrals did not settle, and may be {change:.1%} out. The sojourn time is very short or nearly "
+                "fixed, or a function jumps: smooth it, or check that its unit is the year."
+            )
+            self.findings.append((message, AssumptionWarning))
+        return outcomes, level
+
+    def drawn(self, schedules: Sequence[Schedule], draws: Draws, finest: int) -> list[Outcome]:
+        """The outcomes in each draw, on the coarsest mesh that serves the draws near the ends of an interval."""
+        pilot = self._integrate(schedules, 0, draws[:_CHUNK])
+        order = np.argsort(_ratio(pilot[0].cohort.sojourn, pilot[0].cohort.clinical))
+        level = self._refine(schedules, 0, draws[order[[1, len(order) // 2, -2]]], _TOLERANCE_OF_DRAWS)[1]
+        level, parts = min(level, finest, 2), []
+        with progress("Drawing", total=-(-len(draws) // _CHUNK)) as tick:
+            for first in range(0, len(draws), _CHUNK):
+                fresh = first > 0 or level > 0
+                parts.append(self._integrate(schedules, level, draws[first : first + _CHUNK]) if fresh else pilot)
+                tick()
+        cohort = Cohort(*np.concatenate([part[0].cohort for part in parts], axis=-1))
+        return [
+            Outcome(cohort, Tally(*np.concatenate([outcome.tally for outcome in each], axis=-1)))
+            for each in zip(*parts, strict=True)
+        ]
+
+
+def _totals(outcomes: Sequence[Outcome]) -> Floats:
+    return np.vstack([*outcomes[0].cohort, *(np.sum(each.tally, axis=1) for each in outcomes)])
+
+
+@dataclass(frozen=True)
+class Run:
+    """One schedule's results in one study."""
+
+    study: Study
+    level: int
+    schedule: Schedule
+    best: Outcome
+    drawn: Outcome | None
+    alpha: float
+    method: str  # how the intervals were made
+    warnings: Sequence[str]
+
+    def measures(self) -> tuple[list[str], Floats, Floats | None]:
+        """Their names, estimates (n,) and draws (n, draws)."""
+        best, false = self.best.measures(self.study.source.false_diagnoses), self.study.source.false_diagnoses
+        drawn = None if self.drawn is None else np.array(list(self.drawn.measures(false).values()))
+        return list(best), np.concatenate(list(best.values())), drawn
+
+
+def run(
+    studies: Sequence[Study], schedules: Sequence[Schedule], draws: Any, rng: Seed, alpha: float
+) -> list[list[Run]]:
+    """By study, then by schedule. Studies of one fit share their draws. Each warning is given once."""
+    check_alpha(alpha)
+    generator, samples = np.random.default_rng(rng), {}
+    for fit in dict.fromkeys(study.source.results for study in studies):
+        related = [study for study in studies if study.source.results is fit]
+        readings = [each for study in related for each in (*study.source.readings(), *study.mortality.readings)]
+        samples[fit] = sample(fit, readings, draws, generator, alpha)
+    runs, findings = [], list[Finding]()
+    for study in studies:
+        sampled, (best, level) = samples[study.source.results], study.estimates(schedules)
+        drawn = [None] * len(schedules) if sampled.draws is None else study.drawn(schedules, sampled.draws, level)
+        findings += (found := [*study.findings, *sampled.findings])
+        shared = alpha, sampled.method, [message for message, _ in found]
+        runs.append([Run(study, level, *each, *shared) for each in zip(schedules, best, drawn, strict=True)])
+    for message, category in dict.fromkeys(findings):
+        warn(message, category)
+    return runs
