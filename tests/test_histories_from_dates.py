@@ -230,6 +230,15 @@ def test_duplicates_are_dropped_and_conflicts_refused():
         ms.histories_from_dates(people, pd.concat([screens, screens[:1]]).assign(density=[1, 2, 3, 4]))
 
 
+def test_one_export_can_serve_as_both_tables():
+    people, screens = registry()
+    people["bmi"] = [22.5, 30.0]
+    export = people.merge(screens)
+    histories, changes = build(export, export, covariates=["bmi"])
+    assert changes == {"duplicate_people": 1}
+    assert_frame_equal(histories, ms.histories_from_dates(people, screens))
+
+
 def test_a_row_of_totals_is_named():
     people, screens = registry()
     with pytest.raises(ValueError, match=r"(?s)id 'Total'.*delete any row of totals"):

@@ -59,6 +59,7 @@ SAME = {
     "trailing separators but for the header": HEADER + "\n" + "".join(f"{row},\n" for row in ROWS),
     "pandas index": EXPECTED.to_csv(),
     "pandas index twice": EXPECTED.reset_index(names="Unnamed: 0").to_csv(),
+    "pandas index after a merge": EXPECTED.assign(**{"Unnamed: 0": range(4)}).to_csv(index=False),
     "r row names": "\n".join([HEADER, *(f'"{number}",{row}' for number, row in enumerate(ROWS))]),
     "stray spaces": CLEAN.replace(",", " ,\u00a0"),
     "spelling": CLEAN.replace(HEADER, 'ID,Time ,EVENT,BMI,"Home\nTown"').replace("screen_det", "Screen-det"),
@@ -173,6 +174,7 @@ def test_other_columns_can_show_a_decimal_mark_but_not_a_thousands_mark(read):
     ("content", "message", "column", "values"),
     [
         (with_column("Yes", "yes"), "'Yes', 'yes' were kept apart", "x", ["Yes", "yes"]),
+        (with_column("5%", "12,5 %"), "holds percentages", "x", ["5%", "12,5 %"]),
         (with_column("01", "12"), "leading zeros", "x", ["01", "12"]),
         ("id,time,event\n007,1,negative\n7,2,death", "'007', '7' differ only", "id", ["007", "7"]),
         (",id,time,event\nfirst,1,1,negative", "no name and was left out", "id", [1]),

@@ -1,5 +1,6 @@
 """Choose, name and type the columns that ride along with a history."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from msscreen.data.files.table import Table
 
 _HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
+_PERCENTAGE = re.compile(r"[+-]?[\d.,]+ ?%")
 
 
 def choose_covariates(table: Table, used: Iterable[Any], wanted: Sequence[Any] | None) -> dict[Any, Any]:
@@ -70,7 +72,12 @@ def _infer(table: Table, header: Any, numbers: NumberReader) -> pd.Series:
         return _narrowest(numbers.read(header, fix))
     if not cells.is_text.any():
         return pd.Series(cells.spread(cells.values, None), dtype=object).infer_objects()
-    if twins := near_twins(cells.values, [loose(value) for value in cells.values]):
+    if all(_PERCENTAGE.fullmatch(str(value)) for value in cells.values):
+        table.notes.append(
+            f"In {table.name}, column {header!r} holds percentages ({cells.values[0]!r}), and was read as labels. Pass "
+            f"text=[{header!r}] to confirm that, or take out the % signs to have numbers."
+        )
+    elif twins := near_twins(cells.values, [loose(value) for value in cells.values]):
         table.notes.append(
             f"In {table.name}, column {header!r}, the labels {twins} were kept apart. If they mean the same, spell "
             f"them alike; if not, pass text=[{header!r}]."

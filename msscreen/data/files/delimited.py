@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,10 @@ def _split_at_header(content: bytes, separator: str, wanted: Sequence[Any]) -> t
 
 def _count_fields(body: bytes, separator: str, expected: int) -> Ints:
     """The fields in each row, since pandas pads a short one without a word. Empty rows may count 0."""
-    widths = np.fromiter(map(len, _rows(io.BytesIO(body), separator)), np.int64)
+    if b'"' in body or separator == " ":
+        widths = np.fromiter(map(len, _rows(io.BytesIO(body), separator)), np.int64)
+    else:
+        widths = np.fromiter(map(bytes.count, io.BytesIO(body), repeat(separator.encode())), np.int64) + 1
     if not np.isin(widths, (0, expected)).all():
         widths *= np.fromiter(map(bool, map(str.strip, map("".join, _rows(io.BytesIO(body), separator)))), bool)
     return widths

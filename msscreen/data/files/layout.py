@@ -33,25 +33,24 @@ def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Any]) -> tuple[t
 def name_columns(table: Table, header: Sequence[Any]) -> Table:
     """Put the header on a table's numbered columns, and take out row numbers, empty columns and empty rows."""
     names = ["" if pd.isna(cell) else tidy(str(cell)) for cell in header]
-    names = ["" if _PLACEHOLDER.fullmatch(name) else name for name in names]
     names += [""] * (table.frame.shape[1] - len(names))
-    named = [place for place, name in enumerate(names) if name]
+    named = [place for place, name in enumerate(names) if name and not _PLACEHOLDER.fullmatch(name)]
     if not named:
         raise ValueError(f"{table.name} is empty. Export it again.")
     table.frame.columns = range(1, len(names) + 1)
     for place in sorted(set(range(len(names))) - set(named)):
-        _check_unnamed(table, place + 1, leading=place < named[0])
+        _check_unnamed(table, place + 1, could_be_index=place < named[0] or bool(names[place]))
     frame = table.frame.iloc[:, named].set_axis([names[place] for place in named], axis=1)
     empty = _empty_rows(frame)
     table.frame = frame[~empty] if empty.any() else frame
     return table
 
 
-def _check_unnamed(table: Table, column: int, *, leading: bool) -> None:
+def _check_unnamed(table: Table, column: int, *, could_be_index: bool) -> None:
     cells = distinct_cells(table.frame[column])
     if not len(cells.values):
         return
-    if not leading:
+    if not could_be_index:
         fix = "Name the column or delete it. If the row has slipped, put quotes round values that hold the separator."
         table.refuse(column, cells.codes >= 0, "stands under no header", fix)
     if not "".join(map(str, cells.values)).isdigit():
