@@ -32,12 +32,13 @@ class Hazard:
         self._table = curves.tabulate(self._grid, rate(nodes.ravel()).T.reshape(-1, *nodes.shape))
 
     def __call__(self, ages: Floats) -> Floats:
-        return np.maximum(curves.heights_at(self._grid, self._table, ages.ravel()), 0.0).reshape(*ages.shape, -1)
+        values = curves.heights_at(self._grid, self._table, ages.ravel())
+        return np.maximum(values, 0.0).reshape(*ages.shape, values.shape[1])
 
     def cumulative(self, ages: Floats) -> Floats:
         """Its integral from the first edge, before which it is 0."""
-        within = np.maximum(ages.ravel(), self._grid.edges[0])
-        return np.maximum(curves.integrals_at(self._grid, self._table, within), 0.0).reshape(*ages.shape, -1)
+        values = curves.integrals_at(self._grid, self._table, np.maximum(ages.ravel(), self._grid.edges[0]))
+        return np.maximum(values, 0.0).reshape(*ages.shape, values.shape[1])
 
 
 class Deaths(NamedTuple):
@@ -246,6 +247,8 @@ def integrate(
         cohort += [block.onsets.sum(axis=0), block.clinical.sum(axis=0), block.sojourn.sum(axis=0)]
         tests = sensitivity(block.ages)
         for schedule, place, total in zip(schedules, places, sums, strict=True):
+            if not (schedule.ages > block.ages[0]).any():
+                continue
             found, missed = detection(tests[:, place], block.ages, schedule)
             ahead = [each[:, place] for each in (block.preclinical, block.presenting, block.lead, block.length)]
             total[:4] += [np.einsum("sjd,sjd->jd", found, each) for each in ahead]

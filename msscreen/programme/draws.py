@@ -32,7 +32,6 @@ from msscreen.models.space import from_working, to_working
 _FEWEST = 20
 _FARTHEST = 3.3  # standard normal deviates: one draw in two thousand lies beyond
 _LOOSE = 2.0  # a standard error of a log: its 95% interval spans a factor of 2,500
-_BOOTSTRAP = "Pass draws=res.bootstrap(n)"
 
 Path = tuple[Floats, Floats]  # signed roots of the deviance (k,), ascending, and the parameters (k, p) that attain them
 _PATHS: WeakKeyDictionary[Any, dict[bytes, Path]] = WeakKeyDictionary()  # by fit and row, since profiling is slow
@@ -115,7 +114,7 @@ def sample(results: Any, readings: Sequence[Reading], draws: Any, rng: Seed, alp
             "does not allow for robust errors" if results.model._has_data() else "needs the data that were removed"
         )
         reason = f"the estimate of {named(edge)} is on its boundary, and its profile likelihood {lacking}"
-        return without(reason, f"{_BOOTSTRAP}, made from the fit with its data.", BoundaryWarning)
+        return without(reason, _remedy(results, "hold it with ms.Fixed at several values"), BoundaryWarning)
     paths = [_cached_path(results, row) for row in _independent(estimate, rows[edge])]
     if paths:
         method += f"; along the profile likelihood of {named(edge)}, which is on its boundary"
@@ -124,6 +123,12 @@ def sample(results: Any, readings: Sequence[Reading], draws: Any, rng: Seed, alp
     inside = [each for each, outside in zip(readings, edge, strict=True) if not outside]
     found = _normal_draws(results, inside, paths, int(draws), np.random.default_rng(rng))
     return Sampled(found, method, _doubts(results, inside, alpha))
+
+
+def _remedy(results: Any, other: str) -> str:
+    if hasattr(results, "bootstrap"):
+        return f"Pass draws=res.bootstrap(n), made while the fit has its data, or {other}."
+    return f"{other[0].upper()}{other[1:]}."
 
 
 def _replicates(results: Any, bootstrap: Any) -> Floats:
@@ -144,14 +149,15 @@ def _doubts(results: Any, readings: Sequence[Reading], alpha: float) -> list[Fin
     if loose := [each.block for each, se in zip(readings, errors, strict=True) if not each.room and se > _LOOSE]:
         message = (
             f"The data barely identify {listing(dict.fromkeys(loose))}, so normal draws give only rough intervals. "
-            f"{_BOOTSTRAP}, or simplify the model."
+            + _remedy(results, "simplify the model")
         )
         found.append((message, IdentificationWarning))
     for rival in estimate.retvals.get("other_maxima", [])[:1]:
         if estimate.llf - rival["llf"] < stats.chi2.isf(alpha, 1) / 2:
             message = (
                 "A second maximum fits almost as well, and the draws know nothing of it, so the intervals may be too "
-                f"narrow. {_BOOTSTRAP}, or evaluate res.model.fix(res.mle_retvals['other_maxima'][0]['params']) too."
+                "narrow. "
+                + _remedy(results, "also evaluate res.model.fix(res.mle_retvals['other_maxima'][0]['params'])")
             )
             found.append((message, MultipleMaximaWarning))
     return found

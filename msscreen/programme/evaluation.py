@@ -112,10 +112,14 @@ class Evaluation:
             ("With screening", table[~counted].iloc[2:]),
             ("Over a lifetime, per 1,000 born", 1000 * table[counted]),
         ]
+        texts = [(heading, formatted(content)) for heading, content in sections]
+        texts[1][1].loc["overdiagnosis_ratio"] = [  # all that it has to say comes after its leading 1
+            "-" if np.isnan(value) else f"{value:.4f}" for value in table.loc["overdiagnosis_ratio"]
+        ]
         return Summary(
             self._title,
             [("Schedule", describe(run.schedule)), *facts, *study_facts(run)],
-            [(heading, formatted(content)) for heading, content in sections],
+            texts,
             [NOT_LIVES, TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
             + [f"Warning: {message}" for message in run.warnings],
         )

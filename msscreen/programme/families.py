@@ -1,22 +1,39 @@
 """The fitted models' sojourn families and growing sensitivity, for many draws at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from msscreen._common import Floats
-from msscreen.programme.draws import Draws
+from msscreen.programme.draws import Draws, Reading
 from msscreen.programme.source import elapsed
+from msscreen.spec.blocks import Layout
 from msscreen.spec.screening import FAMILIES
 
 _LOG_TIMES = np.linspace(-14.0, 10.0, 1201)
 
 
-def log_scale(draws: Draws, place: int) -> Floats:
-    """A positive parameter in each draw (draws,), normal on its log. 1 if its place is -1."""
+def extra_readings(layout: Layout, names: Iterable[str]) -> list[Reading]:
+    """Those of the blocks' extra parameters: a shape, drawn on its log, or a half-time, drawn as it stands."""
+    rows, blocks = np.eye(len(layout.names)), [layout.blocks[name] for name in names]
+    return [
+        Reading(block.names[-1], rows[layout.extra(block.name)], None if block.is_rate else (-1.0, np.inf))
+        for block in blocks
+        if block.extra
+    ]
+
+
+def growth_label(layout: Layout, best: Draws) -> str:
+    place = layout.extra("sensitivity")
+    return "" if place < 0 else f" long after onset; half of that after {best.points[0, place]:.3g} years"
+
+
+def log_scale(draws: Draws, place: int, least: float = 0.0) -> Floats:
+    """A parameter in each draw (draws,), normal on the log of its excess over ``least``. 1 if its place is -1."""
     if place < 0:
         return np.ones(1)
-    result: Floats = np.exp(draws.mix(np.log(draws.points[None, :, place]))[0].clip(-8.0, 8.0))
+    excess = np.maximum(draws.points[None, :, place] - least, 1e-12)
+    result: Floats = least + np.exp(draws.mix(np.log(excess))[0].clip(-8.0, 8.0))
     return result
 
 

@@ -3,10 +3,13 @@
 from typing import Any
 
 from msscreen._common import Seed
+from msscreen.models.convolution import ConvolutionModel
 from msscreen.models.screening import ScreeningModel
+from msscreen.programme.convolved import ConvolutionSource
 from msscreen.programme.evaluation import Evaluation
 from msscreen.programme.fitted import ScreeningSource
 from msscreen.programme.natural_history import NaturalHistory, history_of
+from msscreen.results.convolution import ConvolutionTables
 from msscreen.results.screening import ScreeningTables
 
 
@@ -34,6 +37,8 @@ class _Evaluates:
 class ScreeningResults(_Evaluates, ScreeningTables, model=ScreeningModel):
     """A fitted ``ScreeningModel``."""
 
+    _takes_onset_from = True
+
     def natural_history(
         self, at: Any = None, *, onset_from: float | None = None, time_is_age: bool | None = None
     ) -> NaturalHistory:
@@ -50,3 +55,16 @@ class ScreeningResults(_Evaluates, ScreeningTables, model=ScreeningModel):
             still be in years, and onset and progression must be constant.
         """
         return NaturalHistory._of(ScreeningSource(self, at, onset_from, time_is_age))
+
+
+class ConvolutionResults(_Evaluates, ConvolutionTables, model=ConvolutionModel):
+    """A fitted ``ConvolutionModel``."""
+
+    _takes_onset_from = False
+
+    def natural_history(self, at: Any = None) -> NaturalHistory:
+        """The fitted disease over the whole life of one person, with covariates ``at``.
+
+        Its evaluations have intervals, for which the onset is deconvolved afresh in each draw.
+        """
+        return NaturalHistory._of(ConvolutionSource(self, at))

@@ -13,9 +13,9 @@ from msscreen.kernels.programme import Deaths, Disease, Hazard, HazardOnsets, cu
 from msscreen.models.diagnose import Finding
 from msscreen.models.predictors import sample_times
 from msscreen.programme.draws import Draws, Reading, probability_reading
-from msscreen.programme.families import growing, log_scale, survival_function
+from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
 from msscreen.programme.mortality import extrapolated
-from msscreen.programme.source import OLDEST, TYPICAL_ONSET, Mortality, Source, elapsed, mean_sojourn
+from msscreen.programme.source import OLDEST, TYPICAL_ONSET, FittedSource, Mortality, elapsed, mean_sojourn
 from msscreen.results.profiles import Profiles
 from msscreen.spec.screening import sojourn_distribution
 
@@ -25,26 +25,16 @@ _DEATHS = ("death", "preclinical_death")
 _FASTEST = {"onset": 50.0, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
 
 
-class ScreeningSource(Source):
+class ScreeningSource(FittedSource):
     def __init__(self, results: Any, at: Any, onset_from: float | None, time_is_age: bool | None) -> None:
-        self.results, self._layout, self._setup = results, results._layout, results._setup
-        self._blocks, self._time, self._span = (
-            self._layout.blocks,
-            results.model._recipe.time,
-            results.model._facts.span,
-        )
-        self._person: Profiles = results._people(at)
-        if len(self._person) > 1:
-            raise ValueError(
-                f"A natural history is for one person, but at has {len(self._person)} rows. "
-                "Ask for each in turn, or give them all to ms.compare_schedules."
-            )
-        self.covariates = {name: values.iloc[0] for name, values in self._person.frame.items()}
+        super().__init__(results, at)
+        self._layout, self._setup, self._blocks = results._layout, results._setup, results._layout.blocks
+        self._time, self._span = results.model._recipe.time, results.model._facts.span
         self._is_age = self._settle_clock(time_is_age)
         self.start = self._settle_start(onset_from)
         self.breaks = np.concatenate([self._breaks(name) for name in ("onset", "progression", "indolent")])
         self.false_diagnoses = self._present("false_positive")
-        self._known: dict[tuple[str, bytes], Floats] = {}
+        self._held: dict[str, Floats] = {}
         self._readings = [reading for name in _DISEASE for reading in self._read(name)]
 
     def _present(self, name: str) -> bool:
@@ -111,16 +101,18 @@ class ScreeningSource(Source):
 
     def _design(self, name: str, ages: Floats) -> Floats:
         """A block's design rows (ages or 1, columns)."""
-        key = name, ages.tobytes() if self._by_formula(name) else b""
-        if key not in self._known:
-            people = self._person
-            if self._by_formula(name):
-                frame = people.frame.iloc[np.zeros(len(ages), dtype=int)].set_axis(pd.Index(ages.round(2)))
-                people = Profiles(self._blocks, self._time, frame.assign(**{str(self._time): ages}))
-            if len(self._known) > 64:
-                self._known.clear()
-            self._known[key] = people.design(name)
-        return self._known[key]
+        if not self._by_formula(name):
+            if name not in self._held:
+                self._held[name] = self._person.design(name)
+            return self._held[name]
+        frame = self._person.frame.iloc[np.zeros(len(ages), dtype=int)].set_axis(pd.Index(ages.round(2)))
+        try:
+            return Profiles(self._blocks, self._time, frame.assign(**{str(self._time): ages})).design(name)
+        except ValueError as error:
+            raise ValueError(
+                f"The formula for {name} uses {self._time!r}, so it is needed at ages from {ages.min():.3g} to "
+                f"{ages.max():.3g}, with its other covariates. {error}"
+            ) from error
 
     def _linear(self, name: str, ages: Floats, points: Floats) -> Floats:
         """A block's log rate or logit (ages or 1, points)."""
@@ -162,9 +154,6 @@ class ScreeningSource(Source):
             edges = np.union1d(edges, np.geomspace(1e-12, 1.0, 41).clip(start, end))
         return Hazard(edges, lambda ages: self._rate(name, ages, draws) * np.ones((len(ages), 1)))
 
-    def _draws(self, draws: Draws | None) -> Draws:
-        return Draws(self.results._estimate.params[None]) if draws is None else draws
-
     def _lasting(self, end: float, draws: Draws) -> Callable[[Floats, Floats], Floats]:
         place = self._layout.extra("progression")
         survival = survival_function(self._setup.sojourn, log_scale(draws, place))
@@ -205,10 +194,7 @@ class ScreeningSource(Source):
             readings += [Reading(name, row) for row in np.unique(rows, axis=0) if row.any()]
         elif block.design:
             readings.append(probability_reading(name, rows[0], float(special.expit(rows[0] @ params))))
-        if block.extra:
-            row = np.eye(len(params))[self._layout.extra(name)]
-            readings.append(Reading(f"{name}.{block.extra}", row, None if block.is_rate else (-1.0, np.inf)))
-        return readings
+        return readings + extra_readings(self._layout, [name])
 
     def readings(self) -> list[Reading]:
         return self._readings
@@ -275,19 +261,14 @@ class ScreeningSource(Source):
         return mean_sojourn(float(integrate.simpson(lasting, x=durations)), True) + cut_off
 
     def facts(self) -> list[tuple[str, str]]:
-        span, state = self._span, "fitted" if self.results._estimate.fitted else "fixed at chosen values"
+        span, since = self._span, f"age {self.start:g}" if self.start else "birth"
         clock = f"ages {span.first:.3g} to {span.last:.3g}" if self._is_age else f"{self._time!r} in years, not age"
-        facts = [("Source", f"ScreeningModel, {state}; {clock}")]
-        if self.covariates or self._person.used_means:
-            stated = [f"{name} = {value}" for name, value in (self.covariates or {}).items()]
-            facts.append(("At", ", ".join(stated + ["the covariate means"] * self._person.used_means)))
-        since = f"age {self.start:g}" if self.start else "birth"
-        tests = self._level("sensitivity")
-        if self._setup.sensitivity_growth:
-            half_time = self.results._estimate.params[self._layout.extra("sensitivity")]
-            tests += f" long after onset; half of that after {half_time:.3g} years"
-        facts += [("Onset", f"{self._level('onset')}, from {since} ({self._why_start})")]
-        facts += [("Sojourn", f"{self._setup.sojourn}, {self._mean_sojourn()}"), ("Sensitivity", tests)]
+        facts = [
+            *self._origin(clock),
+            ("Onset", f"{self._level('onset')}, from {since} ({self._why_start})"),
+            ("Sojourn", f"{self._setup.sojourn}, {self._mean_sojourn()}"),
+            ("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._draws(None))),
+        ]
         labels = {"indolent": "Indolent share", "false_positive": "False diagnosis"}
         return facts + [(label, self._level(name)) for name, label in labels.items() if self._present(name)]
 

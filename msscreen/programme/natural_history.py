@@ -121,5 +121,7 @@ def history_of(given: Any, at: Any, onset_from: float | None) -> NaturalHistory:
             "source must be a NaturalHistory, or the fit of a ScreeningModel or ConvolutionModel; got a "
             f"{type(given).__name__}."
         )
+    if onset_from is not None and not given._takes_onset_from:
+        raise ValueError("In a ConvolutionModel the clinical incidence says when onset begins. Leave onset_from out.")
     history: NaturalHistory = given.natural_history(at, **({} if onset_from is None else {"onset_from": onset_from}))
     return history

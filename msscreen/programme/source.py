@@ -11,6 +11,7 @@ from msscreen._common import Floats
 from msscreen.kernels.programme import Deaths, Disease
 from msscreen.models.diagnose import Finding
 from msscreen.programme.draws import Draws, Reading
+from msscreen.results.profiles import Profiles
 
 OLDEST = 110.0  # where life ends, when mortality comes from a model and not from a table
 TYPICAL_ONSET = 60.0  # the age for which a summary gives a sojourn that depends on it
@@ -56,6 +57,29 @@ class Source(ABC):
             "Lead time and overdiagnosis depend on deaths from other causes, and this natural history has no death "
             "rate of its own. Give a life table, such as mortality=ms.datasets.us_life_table()."
         )
+
+
+class FittedSource(Source):
+    def __init__(self, results: Any, at: Any) -> None:
+        self.results = results
+        self._person: Profiles = results._people(at)
+        if len(self._person) > 1:
+            raise ValueError(
+                f"A natural history is for one person, but at has {len(self._person)} rows. "
+                "Ask for each in turn, or give them all to ms.compare_schedules."
+            )
+        self.covariates = {name: values.iloc[0] for name, values in self._person.frame.items()}
+
+    def _draws(self, draws: Draws | None) -> Draws:
+        return Draws(self.results._estimate.params[None]) if draws is None else draws
+
+    def _origin(self, covered: str) -> list[tuple[str, str]]:
+        """The facts on which fit this is, and for whom."""
+        state = "fitted" if self.results._estimate.fitted else "fixed at chosen values"
+        who = [f"{name} = {value}" for name, value in (self.covariates or {}).items()]
+        who += ["the covariate means"] * self._person.used_means
+        facts = [("Source", f"{type(self.results.model).__name__}, {state}; {covered}")]
+        return facts + [("At", ", ".join(who))] * bool(who)
 
 
 def elapsed(onsets: Floats, ages: Floats) -> Floats:

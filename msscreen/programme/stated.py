@@ -9,7 +9,7 @@ import pandas as pd
 
 from msscreen._common import Floats, is_number, listing
 from msscreen.data.life_table import check_rates, check_steps
-from msscreen.kernels import deconvolution
+from msscreen.kernels.deconvolution import AGES
 from msscreen.kernels.programme import Disease, Hazard, HazardOnsets, Onsets
 from msscreen.programme.draws import Draws
 from msscreen.programme.mortality import steps
@@ -73,19 +73,20 @@ def hazard_onset(onset: Any) -> StatedOnset:
     )
 
 
+def between_ages(values: Floats, ages: Floats) -> Floats:
+    """Straight lines through values (``AGES``, draws), flat beyond them."""
+    place = np.interp(ages, AGES, np.arange(len(AGES)))
+    left = np.minimum(place.astype(np.int64), len(AGES) - 2)
+    result: Floats = values[left] + (place - left)[:, None] * (values[left + 1] - values[left])
+    return result
+
+
 class DensityOnsets:
-    """Onsets from deconvolved densities (``deconvolution.AGES``, draws), with any negative part set to 0."""
+    """Onsets from deconvolved densities (``AGES``, draws), with any negative part set to 0."""
 
     def __init__(self, density: Floats, end: float) -> None:
-        ages, density = deconvolution.AGES, np.maximum(density, 0.0)
-
-        def between(at: Floats) -> Floats:
-            place = np.interp(at, ages, np.arange(len(ages)))
-            left = np.minimum(place.astype(np.int64), len(ages) - 2)
-            result: Floats = density[left] + (place - left)[:, None] * (density[left + 1] - density[left])
-            return result
-
-        self._curve = Hazard(np.concatenate([[0.0], ages[ages < end], [end]]), between)
+        edges, density = np.concatenate([[0.0], AGES[end > AGES], [end]]), np.maximum(density, 0.0)
+        self._curve = Hazard(edges, lambda ages: between_ages(density, ages))
 
     def begun(self, ages: Floats) -> Floats:
         return np.minimum(self._curve.cumulative(ages), 1.0)

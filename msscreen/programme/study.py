@@ -12,6 +12,7 @@ from msscreen._progress import progress
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels import programme
 from msscreen.kernels.programme import FINEST, Cohort, Mesh, Schedule, Tally
+from msscreen.kernels.runtime import run_chunks
 from msscreen.models.diagnose import Finding
 from msscreen.programme.draws import Draws, sample
 from msscreen.programme.mortality import mortality_of
@@ -20,6 +21,7 @@ from msscreen.results.intervals import COLUMNS
 
 # Refinement stops once a finer mesh moves no total by more than this share of itself.
 _TOLERANCE, _TOLERANCE_OF_DRAWS, _TOLERABLE = 1e-5, 2e-3, 2e-3
+_FINEST_FOR_DRAWS = 3
 _MOST_NODES = 8000
 _MOST_SCREENS = 5000
 _CHUNK = 100  # draws
@@ -149,7 +151,7 @@ class Study:
         return [Outcome(cohort, tally) for tally in tallies]
 
     def _refine(
-        self, schedules: Sequence[Schedule], level: int, draws: Draws | None, tolerance: float
+        self, schedules: Sequence[Schedule], level: int, draws: Draws | None, tolerance: float, finest: int
     ) -> tuple[list[Outcome], int, float]:
         """The outcomes on the finest mesh tried, the level before it, and how far apart those two are."""
         outcomes = self._integrate(schedules, level, draws)
@@ -158,13 +160,13 @@ class Study:
             fine = _totals(outcomes)
             # Totals far below the cohort's own cannot be told from rounding error.
             change = float((np.abs(coarse - fine) / np.maximum(np.abs(fine), 1e-6 * fine[0] + 1e-300)).max())
-            if change < tolerance or level + 1 == FINEST or self.mesh(schedules, level + 2).size > _MOST_NODES:
+            if change < tolerance or level + 1 == finest or self.mesh(schedules, level + 2).size > _MOST_NODES:
                 return outcomes, level, change
             level += 1
 
     def estimates(self, schedules: Sequence[Schedule]) -> tuple[list[Outcome], int]:
         """The outcomes at the estimates, and a level of mesh that is fine enough for them."""
-        outcomes, level, change = self._refine(schedules, 1, None, _TOLERANCE)
+        outcomes, level, change = self._refine(schedules, 1, None, _TOLERANCE, FINEST)
         if not np.isfinite(_totals(outcomes)).all() or not outcomes[0].cohort.onsets[0] > 0:
             raise ValueError(
                 "Nobody gets this cancer while alive, or its rates cannot be computed. Check the onset, the sojourn "
@@ -178,17 +180,22 @@ class Study:
             self.findings.append((message, AssumptionWarning))
         return outcomes, level
 
-    def drawn(self, schedules: Sequence[Schedule], draws: Draws, finest: int) -> list[Outcome]:
+    def drawn(self, schedules: Sequence[Schedule], draws: Draws) -> list[Outcome]:
         """The outcomes in each draw, on the coarsest mesh that serves the draws near the ends of an interval."""
-        pilot = self._integrate(schedules, 0, draws[:_CHUNK])
-        order = np.argsort(_ratio(pilot[0].cohort.sojourn, pilot[0].cohort.clinical))
-        level = self._refine(schedules, 0, draws[order[[1, len(order) // 2, -2]]], _TOLERANCE_OF_DRAWS)[1]
-        level, parts = min(level, finest, 2), []
-        with progress("Drawing", total=-(-len(draws) // _CHUNK)) as tick:
-            for first in range(0, len(draws), _CHUNK):
-                fresh = first > 0 or level > 0
-                parts.append(self._integrate(schedules, level, draws[first : first + _CHUNK]) if fresh else pilot)
+        pilot = self._integrate([Schedule(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
+        order = np.argsort(_ratio(pilot.sojourn, pilot.clinical))
+        level = self._refine(
+            schedules, 0, draws[order[[1, len(order) // 2, -2]]], _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS
+        )[1]
+        chunks = [slice(first, first + _CHUNK) for first in range(0, len(draws), _CHUNK)]
+        parts: list[list[Outcome]] = [[] for _ in chunks]
+        with progress("Drawing", total=len(chunks)) as tick:
+
+            def task(number: int, chunk: slice) -> None:
+                parts[number] = self._integrate(schedules, level, draws[chunk])
                 tick()
+
+            run_chunks(task, chunks)
         cohort = Cohort(*np.concatenate([part[0].cohort for part in parts], axis=-1))
         return [
             Outcome(cohort, Tally(*np.concatenate([outcome.tally for outcome in each], axis=-1)))
@@ -233,7 +240,7 @@ def run(
     runs, findings = [], list[Finding]()
     for study in studies:
         sampled, (best, level) = samples[study.source.results], study.estimates(schedules)
-        drawn = [None] * len(schedules) if sampled.draws is None else study.drawn(schedules, sampled.draws, level)
+        drawn = [None] * len(schedules) if sampled.draws is None else study.drawn(schedules, sampled.draws)
         findings += (found := [*study.findings, *sampled.findings])
         shared = alpha, sampled.method, [message for message, _ in found]
         runs.append([Run(study, level, *each, *shared) for each in zip(schedules, best, drawn, strict=True)])
