@@ -12,8 +12,8 @@ from msscreen._common import Bools, Floats, Ints, check_choice
 from msscreen._storage import storable
 from msscreen.data.grouped import COLUMNS, check_table, read_grouped
 from msscreen.data.incidence import check_incidence
-from msscreen.exceptions import AssumptionWarning, DataWarning, warn
-from msscreen.kernels.deconvolution import AGES, check_bandwidth
+from msscreen.exceptions import AssumptionWarning, DataWarning, IdentificationWarning, warn
+from msscreen.kernels.deconvolution import AGES, STEP, check_bandwidth
 from msscreen.models.base import Covariance, Identity, Model, not_nested
 from msscreen.models.convolution_design import MEAN, Designs, used_columns, with_ages
 from msscreen.models.convolution_likelihood import (
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 _RIDGE = ((3.0, 0.7), (12.0, 0.3), (0.7, 0.9))
 _SHORTEST, _LONGEST = 0.02, 200.0  # years: beyond these a mean sojourn is as good as 0, or infinite
 _LOOK_BACK = 20.0  # years before the first screen over which a formula for the mean must be identified
+_SQUARES = " (This fit is by least squares: likelihoods and profile_interval need estimator='poisson'.)"
 
 
 @storable
@@ -221,8 +222,7 @@ class ConvolutionModel(Model["ConvolutionResults"]):
             for other in estimate.retvals["other_maxima"]:
                 other["llf"] = self.loglike(other["params"])
             estimate = replace(estimate, llf=np.nan)
-            caveat = " (Here the likelihood is a scaled sum of squares; profile_interval needs estimator='poisson'.)"
-            found = [(text + caveat * ("likelihood" in text or "profile_" in text), kind) for text, kind in found]
+            found = [(text + _SQUARES * ("likelihood" in text or "profile_" in text), kind) for text, kind in found]
         return estimate, self._mismatch() + found
 
     def fix(self, params: Any) -> "ConvolutionResults":
@@ -262,15 +262,33 @@ class ConvolutionModel(Model["ConvolutionResults"]):
                     f"The formula for {MEAN} is 0 or less {where or 'for some groups'}, where the mean is taken to "
                     "be almost 0. Use a formula that levels off, such as 'np.maximum(onset_age - 40, 0)'."
                 )
-        family, shape = self._options["sojourn"], self._designs.extra("sojourn", estimate.params, 1.0)
-        if abs((used := usable_shape(family, shape)) / shape - 1) > 0.01:
-            messages.append(
+            if (longest := self._designs.mean(rows, estimate.params)[: int(last / STEP)].max()) > _LONGEST:
+                messages.append(
+                    f"The mean sojourn time reaches {longest:.3g} years, which is as good as infinite, so neither it "
+                    "nor the standard errors mean anything. Check the incidence, or hold a parameter with ms.Fixed."
+                )
+        # Groups with different covariates would each say much the same.
+        distinct = {text[:25]: text for text in messages}.values()
+        return [(message, AssumptionWarning) for message in distinct] + self._review_shape(estimate)
+
+    def _review_shape(self, estimate: Estimate) -> list[Finding]:
+        if (place := self._layout.extra("sojourn")) < 0:
+            return []
+        shape = float(estimate.params[place])
+        if abs((used := usable_shape(self._options["sojourn"], shape)) / shape - 1) > 0.01:
+            message = (
                 f"With sojourn.shape = {shape:.3g} the sojourn time is almost the same for every cancer, which is "
                 f"finer than the model can resolve: it works with a shape of {used:.3g}. Do not report the shape as "
-                "an estimate; use profile_interval, or hold it with fit_constrained."
+                "an estimate, but hold it at several values with fit_constrained."
             )
-        # Groups with different covariates would each say much the same.
-        return [(message, AssumptionWarning) for message in {text[:25]: text for text in messages}.values()]
+            return [(message, AssumptionWarning)]
+        if estimate.spread is not None and np.linalg.norm(estimate.basis[place] @ estimate.spread) > 1:  # of its log
+            message = (
+                "The data say little about sojourn.shape, and other shapes would give other means and sensitivities, "
+                "so their standard errors may be too small. Use profile_interval, or the exponential sojourn."
+            )
+            return [(message + _SQUARES * self._least_squares, IdentificationWarning)]
+        return []
 
     def _identity(self) -> Identity:
         return Identity(self._counts.fingerprint, "Poisson counts, given the exposure")

@@ -140,7 +140,10 @@ class ConvolutionTables(Results):
         If it grows with the time since onset, this is the level that it tends to, or its value at ``since_onset``.
         """
         people, block = self._people(at), self._designs.layout.blocks["sensitivity"]
-        rows, elapsed = people.design("sensitivity"), times_of("since_onset", since_onset or 0.0, 0.0)
+        rows, elapsed = (
+            people.design("sensitivity"),
+            times_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0),
+        )
         if len(elapsed) > 1:
             raise ValueError("since_onset must be a single number of years. Ask for each in turn.")
         if since_onset is not None and block.extra:
