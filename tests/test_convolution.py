@@ -49,7 +49,7 @@ def test_several_screens_match_quadrature_over_the_sojourn(family, shape, slope,
     options = {"sensitivity": "screen_age", "sensitivity_growth": half_time > 0}
     model = ms.ConvolutionModel(ROUNDS, INCIDENCE, family, "onset_age", **options)
     res = model.fix([2.0, slope, shape, -5.0, 0.1, *[half_time] * (half_time > 0)])
-    onset, unit = res._disease()(res.params).onset, UNIT[family](shape)
+    onset, unit = res._onset(), UNIT[family](shape)
     screens = 56.3 + np.array([0.0, 2.0, 3.0])
     chance = (np.arange(1, 6001) / 6000) ** 4
     for (start, stop), got in zip(
@@ -228,13 +228,11 @@ def test_a_screen_without_exposure_still_removes_cancers():
     )
 
 
-def test_disease_follows_the_parameters_at_every_age():
+def test_tables_follow_both_ages_and_the_time_since_onset():
     model = ms.ConvolutionModel(ROUNDS, INCIDENCE, "gamma", TREND, sensitivity="screen_age", sensitivity_growth=True)
     res = model.fix([2, 0.1, 2, -3, 0.06, 0.5])
-    disease = res._disease()(np.array([3, 0.2, 1.5, -2, 0.05, 1.0]))
-    np.testing.assert_allclose(disease.sojourn(np.array([30, 60])).mean(), [3, 7])
-    assert disease.sensitivity(age=60, since_onset=3.0) == pytest.approx(0.75 * special.expit(1.0), rel=3e-3)
-    assert disease.onset.error() < 0.005
+    sojourn = res.sojourn_distribution({"onset_age": 60})
+    assert (sojourn.mean(), sojourn.var()) == pytest.approx((4, 8))
     grown = res.sensitivity({"screen_age": 60}, since_onset=1.5)["estimate"].item()
     assert grown == pytest.approx(0.75 * special.expit(0.6))
 

@@ -1,8 +1,8 @@
 """The results of a convolution model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels.deconvolution import AGES, ENDS, Onset
 from msscreen.models.base import Covariance
 from msscreen.models.convolution_design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
-from msscreen.models.convolution_likelihood import Expectation, Sojourn
+from msscreen.models.convolution_likelihood import Expectation
 from msscreen.results import intervals, plots
 from msscreen.results.base import Results, Sections
 from msscreen.results.panel import _effects, times_of
@@ -25,14 +25,6 @@ _ONSETS = {
     "day_walter": "constant for each group, at the clinical incidence of its age (Day and Walter)",
     "clinical": "equal to the clinical incidence at every age",
 }
-
-
-class Disease(NamedTuple):
-    """What one parameter vector says of one kind of person."""
-
-    onset: Onset  # onset(ages) is a density, not a hazard, and is not clipped at 0
-    sojourn: Sojourn  # sojourn(onset_age) is a frozen scipy distribution; see also its family, shape, scale and varies
-    sensitivity: Callable[..., Floats]  # called with the keywords age and since_onset, which broadcast
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,7 +71,11 @@ class ConvolutionTables(Results):
         return people
 
     def _rows_by_age(self, name: str, people: Profiles, ages: Floats) -> Floats:
-        """A block's design (people, ages, columns). ``ages`` (people, ages) are of onset, or at the screen."""
+        """A block's design (people, ages, columns). ``ages`` (people, ages) are of onset, or at the screen.
+
+        From these rows, ``Expectation.sojourn``, ``Expectation.onset`` and ``Designs.linear`` give the disease at any
+        parameters, without evaluating a formula again.
+        """
         block, designs = self._designs.layout.blocks[name], self._designs
         age, sample, weights = ONSET_AGE, designs.groups, designs.group_weights
         if name == "sensitivity":
@@ -153,13 +149,10 @@ class ConvolutionTables(Results):
             table = self._linear_table(self._widened("sensitivity", rows), offset, intervals.LOGIT, None, alpha)
         return people.labelled(table.set_axis(people.index()))
 
-    def _chance(self, rows: Floats, params: Floats, since_onset: Any) -> Floats:
-        level: Floats = special.expit(self._designs.linear("sensitivity", rows, params))
-        return level * self._growth(params, since_onset)
-
-    def _growth(self, params: Floats, since_onset: Any) -> Floats:
-        half_time, elapsed = self._designs.extra("sensitivity", params, 0.0), np.asarray(since_onset, dtype=np.float64)
-        return elapsed / (elapsed + half_time) if half_time else np.ones(elapsed.shape)
+    def _chance(self, rows: Floats, params: Floats, since_onset: Floats) -> Floats:
+        level = special.expit(self._designs.linear("sensitivity", rows, params))
+        result: Floats = level * since_onset / (since_onset + self._designs.extra("sensitivity", params, 0.0))
+        return result
 
     def odds_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies the odds of detection, with a ``pvalue``."""
@@ -169,31 +162,12 @@ class ConvolutionTables(Results):
         table = self._linear_table(self._widened("sensitivity", rows), 0.0, intervals.LOG, names, alpha)
         return table.assign(pvalue=self.pvalues[names])
 
-    def _disease(self, at: Any = None) -> Callable[[Floats], Disease]:
-        """A function from parameters, in the order and on the scale of ``params``, to one person's ``Disease``.
-
-        The formulas are evaluated once, here. ``onset_age`` and ``screen_age`` run over all ages, so ``at`` may not
-        hold them. A log-logistic shape of 1 or less has no mean, and raises a ValueError.
-        """
+    def _onset(self, at: Any = None) -> Onset:
         people = self._person(at)
-        if ages := [name for name in (ONSET_AGE, SCREEN_AGE) if name in people.frame]:
-            raise ValueError(f"The answer covers every age. Leave {listing(ages)} out of at.")
-        mean_rows, sensitivity_rows = (self._rows_by_age(name, people, AGES[None])[0] for name in (MEAN, "sensitivity"))
-
-        def disease(params: Floats) -> Disease:
-            params = self.model._vector(params)
-            sojourn = self._expectation.sojourn(mean_rows if self._by_age else mean_rows[:1], params)
-            levels = special.expit(self._designs.linear("sensitivity", sensitivity_rows, params))
-
-            def sensitivity(*, age: Any, since_onset: Any) -> Floats:
-                # By cell, so that a formula with a step at a whole age has it there.
-                cell = np.minimum(np.searchsorted(ENDS, age, side="right"), len(AGES) - 1)
-                result: Floats = levels[cell] * self._growth(params, since_onset)
-                return result
-
-            return Disease(self._expectation.onset(sojourn), sojourn, sensitivity)
-
-        return disease
+        if ONSET_AGE in people.frame:
+            raise ValueError(f"The answer covers every age. Leave {ONSET_AGE!r} out of at.")
+        rows = self._rows_by_age(MEAN, people, AGES[None])[0]
+        return self._expectation.onset(self._expectation.sojourn(rows, self._estimate.params))
 
     def preclinical_incidence(self, at: Any = None) -> pd.DataFrame:
         """Rates by age: ``preclinical`` onset and its ``unsmoothed`` form; the ``clinical`` incidence as it was given,
@@ -203,7 +177,7 @@ class ConvolutionTables(Results):
                 "With onset='day_walter' each group has a constant of its own, and there is no curve by age. "
                 "Fit with onset='deconvolved' or 'clinical'."
             )
-        onset = self._disease(at)(self._estimate.params).onset
+        onset = self._onset(at)
         curves = {"preclinical": onset(ENDS), "unsmoothed": np.interp(ENDS, AGES, onset.unsmoothed)}
         curves |= {"clinical": onset.incidence, "reproduced": onset.reproduced}
         last = max(self.model._ages[1], self._expectation.curve[0][-1])
