@@ -10,7 +10,7 @@ from msscreen.programme.source import elapsed
 from msscreen.spec.blocks import Layout
 from msscreen.spec.screening import FAMILIES
 
-_LOG_TIMES = np.linspace(-14.0, 10.0, 1201)
+_KNOTS = 1000
 
 
 def extra_readings(layout: Layout, names: Iterable[str]) -> list[Reading]:
@@ -51,12 +51,15 @@ def survival_function(family: str, shape: Floats) -> Callable[[Floats], Floats]:
     if len(shape) == 1:
         return exact
     # scipy is too slow for every node of every draw. A table is good to 1e-4, far finer than draws can tell.
-    table = exact(np.exp(_LOG_TIMES)[:, None])
+    with np.errstate(all="ignore"):
+        lowest, highest = np.log(FAMILIES[family][0].ppf([[1e-6], [1 - 1e-9]], shape)).clip(-30.0, 30.0)
+    step = np.maximum(highest - lowest, 1e-6) / (_KNOTS - 1)
+    table = exact(np.exp(lowest + step * np.arange(_KNOTS)[:, None]))
     values, slopes = table.T.ravel(), np.diff(table, axis=0, append=table[-1:]).T.ravel()
-    offsets, lowest, step = np.arange(len(shape)) * len(table), _LOG_TIMES[0], _LOG_TIMES[1] - _LOG_TIMES[0]
+    offsets = np.arange(len(shape)) * _KNOTS
 
     def tabulated(times: Floats) -> Floats:
-        place = ((np.log(np.maximum(times, 1e-300)) - lowest) / step).clip(0, len(table) - 1)
+        place = ((np.log(np.maximum(times, 1e-300)) - lowest) / step).clip(0, _KNOTS - 1)
         left = place.astype(np.int64)
         result: Floats = values[left + offsets] + (place - left) * slopes[left + offsets]
         return result

@@ -87,7 +87,7 @@ def _lifelines(model: Any, covariates: Any) -> Mortality:
     durations = getattr(model, "upper_bound", None) if durations is None else durations
     if durations is None:
         raise ValueError(f"mortality is a {name} that has not been fitted to right-censored ages. Call its fit first.")
-    last = float(np.max(np.asarray(durations, dtype=float), where=np.isfinite(durations), initial=0.0))
+    last = float(np.nan_to_num(np.asarray(durations, dtype=np.float64), posinf=0.0).max())
     if not 35 <= last <= 125:
         raise ValueError(
             f"The longest duration in the {name} is {last:g}, so its time does not look like age in years. Fit it with "
