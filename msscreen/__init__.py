@@ -15,9 +15,13 @@ from msscreen.exceptions import (
     MultipleMaximaWarning,
 )
 from msscreen.models.cohort_simulation import simulate_cohort
+from msscreen.models.convolution import ConvolutionModel
 from msscreen.models.multistate import MultiStateModel
 from msscreen.models.screening import ScreeningModel
 from msscreen.programme import fits as _fits  # noqa: F401  (gives the models their results classes)
+from msscreen.programme.comparison import compare_schedules
+from msscreen.programme.natural_history import NaturalHistory
+from msscreen.programme.optimal import optimal_schedule
 from msscreen.results import multistate as _multistate  # noqa: F401
 from msscreen.results.comparison import compare, lr_test
 from msscreen.results.exact_sensitivity import exact_sensitivity
@@ -32,6 +36,7 @@ __all__ = [
     "AssumptionWarning",
     "BoundaryWarning",
     "ConvergenceWarning",
+    "ConvolutionModel",
     "DataWarning",
     "Fixed",
     "Gompertz",
@@ -40,10 +45,12 @@ __all__ = [
     "MsscreenWarning",
     "MultiStateModel",
     "MultipleMaximaWarning",
+    "NaturalHistory",
     "Piecewise",
     "ScreeningModel",
     "Spline",
     "compare",
+    "compare_schedules",
     "datasets",
     "exact_sensitivity",
     "exact_sensitivity_counts",
@@ -51,6 +58,7 @@ __all__ = [
     "histories_from_dates",
     "load",
     "lr_test",
+    "optimal_schedule",
     "read_histories",
     "select_covariates",
     "simulate_cohort",

@@ -4,6 +4,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+PATIENCE = 2  # seconds: work that ends sooner shows nothing
+
 
 def _watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -11,11 +13,11 @@ def _watched() -> bool:
 
 @contextmanager
 def progress(label: str, total: int | None = None, *, show: bool = True) -> Iterator[Callable[[], object]]:
-    """Gives a function to call after each step. Work that ends within two seconds shows nothing."""
+    """Gives a function to call after each step."""
     if not (show and _watched()):
         yield lambda: None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=label, total=total, delay=2, leave=False, unit=" steps") as bar:
+    with tqdm(desc=label, total=total, delay=PATIENCE, leave=False, unit=" steps") as bar:
         yield bar.update

@@ -125,7 +125,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[Result]):  # type: ignore[misc]
         return objective.total(vector, gradient=False)[0]
 
     def score(self, params: Any) -> Floats:
-        """The exact gradient of the log-likelihood."""
+        """The gradient of the log-likelihood."""
         objective, vector = self._calibrated(params)
         return objective.total(vector)[1]
 
@@ -143,7 +143,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[Result]):  # type: ignore[misc]
         return objective.by_unit(vector)[1] * objective.weight[:, None]
 
     def hessian(self, params: Any) -> Floats:
-        """The Hessian, by central differences of the exact gradient."""
+        """The Hessian, by central differences of the gradient."""
         objective, vector = self._calibrated(params)
         steps = 1e-5 * np.where(self._positive, vector, 1 / np.abs(self._geometry.rows).max(axis=0, initial=1e-3))
         change = [objective.total(vector + move)[1] - objective.total(vector - move)[1] for move in np.diag(steps)]

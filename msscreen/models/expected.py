@@ -27,6 +27,7 @@ class Moments(NamedTuple):
 
     row: Ints  # the row of the visit, or the one that ends the gap
     time: Floats
+    width: Floats  # of the stretch around that time that it stands for; 0 at a row
     source: Ints  # the last record
     observed: Floats  # (moments, records)
     expected: Floats
@@ -35,6 +36,10 @@ class Moments(NamedTuple):
 
 def _joined(*parts: Moments) -> Moments:
     return Moments(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def _at_rows(histories: Any, row: Ints, source: Ints, observed: Floats, expected: Floats) -> Moments:
+    return Moments(row, histories.time[row], np.zeros(len(row)), source, observed, expected, np.ones(len(row)))
 
 
 def _later_rows(histories: Any) -> Ints:
@@ -55,7 +60,7 @@ def screen_moments(model: Any, params: Floats) -> Moments:
     observed, expected = np.zeros((2, len(row), 4))
     observed[:, 1] = histories.record[row] == events.SCREEN_DETECTED
     expected[:, 1:2] = _conditional(model, params, row, histories.time[row], [events.SCREEN_DETECTED])[0]
-    return Moments(row, histories.time[row], np.zeros_like(row), observed, expected, np.zeros(len(row)))
+    return _at_rows(histories, row, np.zeros_like(row), observed, expected)._replace(leaving=np.zeros(len(row)))
 
 
 def _conditional(model: Any, params: Floats, row: Ints, time: Floats, endings: list[int]) -> tuple[Floats, Floats]:
@@ -94,9 +99,10 @@ def gap_moments(model: Any, params: Floats, cuts: Floats) -> Moments:
     dated = later[record[later] != events.CLINICAL_BY]
     seen = np.zeros((len(dated), 4))
     seen[:, 2], seen[:, 3] = record[dated] == events.CLINICAL, record[dated] == events.DEATH
+    middle = (edges[gap, part, None] + width * (np.cumsum(weights) - weights / 2)).ravel()
     return _joined(
-        Moments(row, time, np.zeros_like(row), observed, expected, observed[:, 2]),
-        Moments(dated, histories.time[dated], np.zeros_like(dated), seen, np.zeros_like(seen), np.ones(len(dated))),
+        Moments(row, middle, (width * weights).ravel(), np.zeros_like(row), observed, expected, observed[:, 2]),
+        _at_rows(histories, dated, np.zeros_like(dated), seen, np.zeros_like(seen)),
     )
 
 
@@ -121,7 +127,7 @@ def state_moments(model: Any, params: Floats) -> Moments:
     row = row[recorded[row - 1] >= 0]
     if not len(row):
         raise ValueError("No subject has two rows, so there is no change of state to check. Pass fuller histories.")
-    code, source, end = histories.record[row], recorded[row - 1], histories.time[row]
+    code, source = histories.record[row], recorded[row - 1]
     held = np.zeros(len(row), dtype=bool) if watched is None else watched[row]
     exact = np.isin(np.arange(size), graph.exact)
     likelihood = model._objective()
@@ -151,9 +157,9 @@ def state_moments(model: Any, params: Floats) -> Moments:
     observed = np.eye(size)[recorded[row]]
     observed[np.arange(len(row)), source] = expected[np.arange(len(row)), source] = 0.0
     flows[np.arange(len(row)), :, source] = 0.0
-    visits = Moments(row, end, source, observed, expected, np.ones(len(row)))
+    visits = _at_rows(histories, row, source, observed, expected)
     if parts == 1:
         return visits
     middles, flows = (edges[:, 1:] + edges[:, :-1]).ravel() / 2, flows.reshape(-1, size)
-    none = np.zeros_like(flows)
-    return _joined(visits, Moments(np.repeat(row, parts), middles, np.repeat(source, parts), none, flows, none[:, 0]))
+    none, widths, source = np.zeros_like(flows), np.diff(edges).ravel(), np.repeat(source, parts)
+    return _joined(visits, Moments(np.repeat(row, parts), middles, widths, source, none, flows, none[:, 0]))

@@ -130,7 +130,7 @@ def _leave_plateau(surface: Surface, peak: Peak) -> bool:
     excess = surface.space.excess(peak.point)
     if not excess.any():
         return False
-    directions = surface.space.split_by_saturation(peak.point, np.eye(len(peak.point)))[0]
+    directions = surface.space.saturated(peak.point)
     if not directions.shape[1]:
         return False
     rows, excess = surface.space.rows[excess != 0] @ directions, excess[excess != 0]

@@ -326,4 +326,8 @@ class PanelModel(Model[Result]):
         frame[recipe.time], frame[recipe.outcome] = time[order], pd.Series(outcome[order]).infer_objects()
         if recipe.freq_weights is not None:
             frame[recipe.subject], frame[recipe.freq_weights] = who[order] + 1, copies[who[order]]
+        return self._amend_simulated(frame, row[order])
+
+    def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
+        """A last word on simulated rows, given the row of the data that each copies."""
         return frame

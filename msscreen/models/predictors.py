@@ -10,7 +10,7 @@ from msscreen.models.space import Predictor, probe_rows
 from msscreen.spec.baselines import Baseline, Span
 from msscreen.spec.blocks import Block, Layout
 
-_LOGIT_EDGE = 7.0
+_LOGIT_EDGE = 4.5  # a likelihood that is flat out here has levelled off towards a probability of 0 or 1
 
 
 def sample_times(span: Span, *baselines: Baseline | None) -> Floats:
@@ -36,7 +36,7 @@ def crossed(by_covariates: Floats, by_time: Floats) -> Floats:
 def block_predictors(layout: Layout, patterns: Mapping[str, Patterns], facts: Facts) -> dict[str, list[Predictor]]:
     """By block: its log rate or logit, then any extra parameter's log."""
     # A rate is as good as 0 if the whole cohort would not give one event, and infinite if no visit could precede it.
-    slowest = np.log(0.05 / max(facts.person_time, facts.subjects * facts.typical_gap))
+    slowest = np.log(0.5 / max(facts.person_time, facts.subjects * facts.typical_gap))
     limits = {True: (slowest, np.log(100 / facts.typical_gap)), False: (-_LOGIT_EDGE, _LOGIT_EDGE)}
     found: dict[str, list[Predictor]] = {}
     for name, block in layout.blocks.items():

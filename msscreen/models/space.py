@@ -126,8 +126,19 @@ class Space:
         result: Floats = value - np.clip(value, self.geometry.low, self.geometry.high)
         return result
 
-    def split_by_saturation(self, point: Floats, directions: Floats) -> tuple[Floats, Floats]:
-        """Split orthonormal directions into those that move only predictors beyond their range, and the others."""
-        inside = (self.rows * self.geometry.weight[:, None])[self.excess(point) == 0] @ directions
+    def saturated(self, point: Floats) -> Floats:
+        """Orthonormal directions that move only the predictors that are beyond their range."""
+        inside = (self.rows * self.geometry.weight[:, None])[self.excess(point) == 0]
         moved, axes = np.linalg.eigh(inside.T @ inside)
-        return directions @ axes[:, moved < 1e-6], directions @ axes[:, moved >= 1e-6]
+        return axes[:, moved < 1e-6]
+
+    def split_by_saturation(self, point: Floats, directions: Floats) -> tuple[Floats, Floats]:
+        """Split orthonormal directions into the saturated ones and the others.
+
+        Just short of an edge, the other parameters still lean on the saturated one a little. That trace is removed.
+        """
+        saturated = self.saturated(point)
+        projected = saturated @ (saturated.T @ directions)
+        share, axes = np.linalg.eigh(projected.T @ projected)
+        near = share > 0.999
+        return projected @ axes[:, near] / np.sqrt(share[near]), directions @ axes[:, ~near]

@@ -101,7 +101,7 @@ class Checks(PanelTables):
         histories, (moments, recorded, names, endings) = model._histories, self._changes(model)
         if endings_only and not endings:
             raise ValueError("The model has no absorbing state, so no cumulative incidence. Use check_prevalence.")
-        follow_up = histories.time[histories.last] - histories.time[histories.first]
+        follow_up = curves.since_entry(histories)[histories.last]
         if times is None:  # the last few subjects make the curves jump
             order = np.argsort(follow_up)
             passed = np.cumsum(histories.weight[order]) / histories.weight.sum()
@@ -112,13 +112,13 @@ class Checks(PanelTables):
             raise ValueError(
                 f"The first row is a censor code for {histories.named(opening < 0)}. Leave those rows out."
             )
-        shown = endings if endings_only else list(range(len(names)))
+        shown, moments = endings if endings_only else list(range(len(names))), curves.spread_out(moments)
         if endings_only:  # all who are still at risk form one pool
             pool = next(state for state in range(len(names)) if state not in endings)
             still, ends = ~np.isin(moments.source, endings), np.isin(np.arange(len(names)), endings)
             moments = Moments._make(each[still] for each in moments)
-            pooled = np.full(still.sum(), pool), moments.observed * ends, moments.expected * ends
-            moments = Moments(moments.row, moments.time, *pooled, moments.leaving)
+            observed, expected = moments.observed * ends, moments.expected * ends
+            moments = moments._replace(source=np.full(still.sum(), pool), observed=observed, expected=expected)
             opening = np.where(np.isin(opening, endings), opening, pool)
             ended = np.minimum.reduceat(np.where(np.isin(recorded, endings), histories.time, np.inf), histories.first)
             durations = timeline.ticks(np.minimum(ended - histories.time[histories.first], follow_up))

@@ -36,7 +36,7 @@ class LikelihoodRatioTest:
 
 def _check_comparable(fits: Mapping[str, Any], what: str) -> None:
     for name, fit in fits.items():
-        if not hasattr(fit, "_estimate"):
+        if not hasattr(fit, "_require_likelihood"):
             raise ValueError(f"{name} is a {type(fit).__name__}, not a fit. Pass what fit() returns.")
         fit._require_likelihood(what)
         fit._require_maximum(f"The {what} of {name}")

@@ -5,10 +5,17 @@ from typing import Any
 import numpy as np
 
 from msscreen._common import Floats, Ints
+from msscreen.data.histories import runs
 from msscreen.models.expected import Moments
 
 _BLOCK = 4096  # times whose matrices are held at once
+_ENOUGH = 200_000  # moments to make a curve smooth
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1
 _TIE = 1e-9  # of the longest follow-up: times closer than this differ by rounding alone
+
+
+def since_entry(histories: Any) -> Floats:
+    return np.asarray(histories.time - histories.time[histories.first][histories.subject])
 
 
 class Timeline:
@@ -16,7 +23,7 @@ class Timeline:
 
     def __init__(self, histories: Any) -> None:
         self.histories, self.entry = histories, histories.time[histories.first][histories.subject]
-        self.unit = _TIE * 10 ** np.ceil(np.log10((histories.time - self.entry).max() or 1.0))
+        self.unit = _TIE * 10 ** np.ceil(np.log10(since_entry(histories).max() or 1.0))
         rows = np.arange(len(histories.time))
         fresh = (histories.gap > 0) | (rows == histories.first[histories.subject])
         self.repeat = rows - np.maximum.accumulate(np.where(fresh, rows, 0))
@@ -33,6 +40,16 @@ def _sum_before(places: Ints, weights: Floats, at: Ints) -> Floats:
     order = np.argsort(places)
     result: Floats = np.r_[0.0, np.cumsum(weights[order])][np.searchsorted(places[order], at)]
     return result
+
+
+def spread_out(moments: Moments) -> Moments:
+    """Scatter each stretch's events evenly over it, lest a curve jump where all subjects' nodes coincide."""
+    pieces = np.where(moments.width > 0, np.clip(_ENOUGH // max(len(moments.row), 1), 1, 64), 1)
+    row, time, width, source, *counts = Moments._make(np.repeat(each, pieces, axis=0) for each in moments)
+    share = 1 / np.repeat(pieces, pieces)
+    offset = (runs(np.zeros_like(pieces), pieces) + 0.01 + 0.98 * (np.arange(len(row)) * _GOLDEN % 1)) * share - 0.5
+    observed, expected, leaving = ((each.T * share).T for each in counts)
+    return Moments(row, time + width * offset, width * share, source, observed, expected, leaving)
 
 
 def product_limits(

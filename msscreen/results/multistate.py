@@ -15,6 +15,7 @@ from msscreen.models.multistate_likelihood import record_chances
 from msscreen.results import intervals
 from msscreen.results.base import Sections
 from msscreen.results.checks import tally
+from msscreen.results.curves import since_entry
 from msscreen.results.profiles import Profiles
 from msscreen.results.workflow import PanelResults
 from msscreen.spec.graph import Pair, StateGraph
@@ -45,26 +46,33 @@ class MultiStateResults(PanelResults, model=MultiStateModel):
         moments = expected.state_moments(model, self._estimate.params)
         return moments, expected.last_record(model), model.states, np.flatnonzero(certain).tolist()
 
-    def _tallied(self, model: Any, params: Floats, by: Hashable | None, cuts: Floats) -> pd.DataFrame:
-        """Changes of record, by band of the time since the row before. One seen at its exact time has no band."""
-        moments, size = expected.state_moments(model, params), self._graph.size
-        band = np.searchsorted(cuts, model._histories.gap[moments.row] * (1 - 1e-9))[:, None]
+    def _tallied(self, model: Any, params: Floats, by: Hashable | None, cuts: Floats, turn: float) -> pd.DataFrame:
+        """Changes of record, by band of the time since the row before, and by whether that row came after ``turn``.
+
+        A change seen at its exact time chose the length of its own gap, so it has no band.
+        """
+        histories, moments, size = model._histories, expected.state_moments(model, params), self._graph.size
+        band = np.searchsorted(cuts, histories.gap[moments.row] * (1 - 1e-9))[:, None]
         band = np.where(np.isin(np.arange(size), self._graph.exact), len(cuts), band)
         if (watched := model._cohort.continuous) is not None:
             band[watched[moments.row]] = len(cuts)
-        cell = ((moments.source[:, None] * size + np.arange(size)) * (len(cuts) + 1) + band).ravel()
-        bands = pd.Index([*(f"up to {cut:.4g}" for cut in cuts), "other"], name="time since last row")
-        labels = pd.MultiIndex.from_product([self._states("from"), self._states("to"), bands])
+        late = since_entry(histories)[moments.row - 1, None] > turn * (1 + 1e-9)
+        cell = (((moments.source[:, None] * size + np.arange(size)) * 2 + late) * (len(cuts) + 1) + band).ravel()
+        periods = pd.Index([f"up to {turn:.4g}", "later"], name="last row since entry")
+        bands = pd.Index([*(f"up to {cut:.4g}" for cut in cuts), "other"], name="gap")
+        labels = pd.MultiIndex.from_product([self._states("from"), self._states("to"), periods, bands])
         counts = {"observed": moments.observed.ravel(), "expected": moments.expected.ravel()}
         return tally(model, by, np.repeat(moments.row, size), cell, labels, counts)
 
     def _cells(self, model: Any, params: Floats, by: Hashable | None) -> pd.DataFrame:
-        gaps = self.model._histories.gap
-        return self._tallied(model, params, by, np.unique(np.quantile(gaps[gaps > 0], [1 / 3, 2 / 3])))
+        own = self.model._histories
+        rows = np.flatnonzero(own.gap > 0)
+        cuts = np.unique(np.quantile(own.gap[rows], [1 / 3, 2 / 3]))
+        return self._tallied(model, params, by, cuts, np.median(since_entry(own)[rows - 1]))
 
     def check_transitions(self, *, by: Hashable | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
         """How often each recorded state is followed by each other, and how often the model expects it."""
-        return self._tallied(self.model._on(data), self._estimate.params, by, np.zeros(0)).droplevel(-1)
+        return self._tallied(self.model._on(data), self._estimate.params, by, np.zeros(0), np.inf).droplevel([-2, -1])
 
     def sojourn_time(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The mean length of one stay in each state that can be left, for entry at any age in ``at``."""

@@ -1,0 +1,71 @@
+"""Simulated cohorts, drawn one life at a time without msscreen, and short ways to model them."""
+
+import numpy as np
+import pandas as pd
+
+import msscreen as ms
+
+
+def simulated_programme(n, seed):
+    """Healthy at entry, then four screens. Onset is 0.04 exp(0.6 x), progression 0.4, death 0.02, sensitivity 0.75."""
+    rng, rows = np.random.default_rng(seed), []
+    for who in range(n):
+        x, region, entry = round(rng.normal(), 2), "abc"[rng.integers(3)], 50.0 + rng.integers(10)
+        onset = entry + rng.exponential(1 / (0.04 * np.exp(0.6 * x)))
+        exits = {"clinical": onset + rng.exponential(2.5), "death": entry + rng.exponential(50)}
+        exits["censored"] = entry + rng.uniform(7, 9)
+        ending = min(exits, key=exits.get)
+        history = [(entry, "enrolled")]
+        for time in entry + np.arange(1, 5) * 1.5 + rng.uniform(-0.4, 0.4, 4):
+            if time < exits[ending] and history[-1][1] != "screen_detected":
+                history.append((time, "screen_detected" if time > onset and rng.random() < 0.75 else "negative"))
+        history += [(exits[ending], ending)] * (history[-1][1] != "screen_detected")
+        rows += [(who, time, event, x, region, who // 20) for time, event in history]
+    return pd.DataFrame(rows, columns=["id", "time", "event", "x", "region", "clinic"])
+
+
+def screening(data, rhs="1", **options):
+    options.setdefault("initial", "healthy")
+    return ms.ScreeningModel.from_formula(f"event ~ {rhs}", data, subject="id", time="time", **options)
+
+
+def counts_model(trial, first_screen=55, **options):
+    data = ms.histories_from_counts(ms.datasets.cnbss_rounds(trial), first_screen=first_screen)
+    return ms.ScreeningModel.from_formula(
+        "event ~ 1", data, subject="id", time="time", freq_weights="weight", **options
+    )
+
+
+def simulated_illness(n, seed):
+    """Well, ill and dead, with recovery, at whole-year visits. One in ten who are ill is recorded as well."""
+    rng, rows = np.random.default_rng(seed), []
+    for who in range(n):
+        x, state, now, jumps = int(rng.integers(2)), "well", 0.0, [(0.0, "well")]
+        while state != "dead" and now < 10:
+            rates = {"ill": 0.2 * np.exp(0.5 * x), "dead": 0.03} if state == "well" else {"well": 0.15, "dead": 0.2}
+            total = sum(rates.values())
+            now += rng.exponential() / total
+            state = str(rng.choice(list(rates), p=np.array(list(rates.values())) / total))
+            jumps.append((now, state))
+        for time in np.r_[0, np.cumsum(rng.integers(1, 3, rng.integers(2, 6)))]:
+            since, true = [jump for jump in jumps if jump[0] <= time][-1]
+            missed = true == "ill" and rng.random() < 0.1
+            rows.append((who, since if true == "dead" else float(time), "well" if missed else true, x))
+            if true == "dead":
+                break
+    return pd.DataFrame(rows, columns=["id", "time", "state", "x"])
+
+
+def illness_model(data, **options):
+    options.setdefault("transitions", {"well->ill": "x", "well->dead": None, "ill->well": None, "ill->dead": None})
+    options.setdefault("misclassification", {"ill->well": ms.Fixed(0.1)})
+    return ms.MultiStateModel.from_formula("state ~ 1", data, subject="id", time="time", exact=["dead"], **options)
+
+
+def generator(res, x):
+    """The illness model's intensity matrix, read straight from its parameters."""
+    states, matrix = ["well", "ill", "dead"], np.zeros((3, 3))
+    for name in ("well->ill", "well->dead", "ill->well", "ill->dead"):
+        place = tuple(states.index(state) for state in name.split("->"))
+        matrix[place] = np.exp(res.params[f"{name}[Intercept]"] + x * res.params.get(f"{name}[x]", 0.0))
+    return matrix - np.diag(matrix.sum(axis=1))

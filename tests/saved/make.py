@@ -1,0 +1,53 @@
+"""Add saved results in the current format, and what they answer. Files that exist are left as they are.
+
+Run from the tests folder: python -m saved.make
+"""
+
+import pickle
+from pathlib import Path
+
+import pandas as pd
+from fits import illness_model, screening, simulated_illness, simulated_programme
+
+import msscreen as ms
+from msscreen._storage import FORMAT_VERSION
+
+
+def answers(res):
+    at = {"ScreeningModel": {"x": 1, "region": "b", "time": 55}, "MultiStateModel": {"x": 1, "time": 2}}
+    at = at.get(type(res.model).__name__)
+    found = {"llf": res.llf, "aic": res.aic, "errors": res.bse.sum(), "sojourn": res.sojourn_time(at)["upper"].sum()}
+    if at:
+        found["rates"] = res.intensities(at)["upper"].sum()
+    if res.model._has_data():
+        found["recomputed"] = res.model.loglike(res.params)
+    return found
+
+
+def main():
+    data = simulated_programme(500, seed=0).astype({"region": "category"})
+    baselines = {"onset": ms.AgePower(2), "death": ms.Spline(2)}
+    screened = screening(data, onset="region + bs(x, df=3)", sojourn="weibull", baseline=baselines).fit()
+    staged = illness_model(simulated_illness(150, seed=0), baseline={"ill->dead": ms.Piecewise([3])})
+    staged = staged.fit_constrained(["well->dead[Intercept] = -3.5"], cov_type="HC0")
+    grouped = ms.ConvolutionModel(ms.datasets.calvados_fobt(), ms.datasets.calvados_incidence()).fit()
+    writers = {
+        "screening.ms": screened.save,
+        "screening_no_data.ms": lambda path: screened.save(path, remove_data=True),
+        "multistate.ms": staged.save,
+        "multistate.pickle": lambda path: path.write_bytes(pickle.dumps(staged, protocol=4)),
+        "convolution.ms": grouped.save,
+    }
+    folder = Path(__file__).parent
+    for name, write in writers.items():
+        if not (path := folder / f"format{FORMAT_VERSION}_{name}").exists():
+            write(path)
+            res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ms.load(path)
+            rows = pd.DataFrame(
+                [(path.name, *each) for each in answers(res).items()], columns=["file", "quantity", "value"]
+            )
+            rows.to_csv(folder / "expected.csv", mode="a", header=not (folder / "expected.csv").exists(), index=False)
+
+
+if __name__ == "__main__":
+    main()

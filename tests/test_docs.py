@@ -1,0 +1,57 @@
+"""The manual's code and the examples run."""
+
+import re
+import runpy
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import msscreen as ms
+
+ROOT = Path(__file__).parents[1]
+CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Long scripts run at a token size. The benchmark needs R.
+SMALL = {
+    "chan.py": ["--scale", "0.1"],
+    "chan_simulation.py": ["--samples", "4"],
+    "coverage.py": ["--cohorts", "2"],
+    "sojourn_families.py": ["--scale", "0.2"],
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """Some pages show a warning on purpose, but no fit may fail to converge."""
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.MsscreenWarning)
+        warnings.simplefilter("error", ms.ConvergenceWarning)
+        yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if CODE.search(page.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_a_page_runs(page, capsys):
+    namespace = {"__name__": "__main__"}
+    for block in CODE.findall(page.read_text("utf-8")):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", CODE.sub("", page.read_text("utf-8")))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", sorted({path.name for path in (ROOT / "examples").glob("*.py")} - {"benchmark.py"}))
+def test_an_example_runs(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, *SMALL.get(name, [])])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert capsys.readouterr().out
