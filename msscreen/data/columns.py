@@ -14,7 +14,9 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if not isinstance(name, Hashable):
         raise ValueError(f"{role} must be the name of a column; got a {type(name).__name__}.")
     if name not in frame.columns:
-        raise ValueError(f"{role} names {name!r}, which is not a column of the data. {suggestion(name, frame.columns)}")
+        indexed = name is not None and name in frame.index.names
+        fix = "It is in their index: pass data.reset_index()." if indexed else suggestion(name, frame.columns)
+        raise ValueError(f"{role} names {name!r}, which is not a column of the data. {fix}")
     found = frame[name]
     if found.ndim > 1:
         raise ValueError(f"The data have more than one column named {name!r}. Keep one.")
@@ -56,7 +58,7 @@ def covariate(values: pd.Series) -> pd.Series:
     """A column with nothing missing, in a plain type that means the same to patsy whatever pandas stored."""
     values = values.reset_index(drop=True)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return values.cat.remove_unused_categories()
+        return values
     kind = values.dtype.kind
     if kind not in "biufmM":
         inferred = types.infer_dtype(values)

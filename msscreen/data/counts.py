@@ -16,6 +16,8 @@ def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, inte
     every ``interval``. Those who miss the next round are censored when it falls due; the last round is followed for
     one more interval.
     """
+    if not isinstance(table, pd.DataFrame):
+        raise ValueError(f"table must be a pandas DataFrame with one row per round; got a {type(table).__name__}.")
     check_frame(table)
     if not is_number(first_screen) or not np.isfinite(first_screen):
         raise ValueError(f"first_screen must be a number, the age at the first round; got {first_screen!r}.")
@@ -30,6 +32,8 @@ def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, inte
             )
         table = table.iloc[np.argsort(rounds)]
     screened, detected, between = (_counts(table, name) for name in ("screened", "screen_detected", "interval_cases"))
+    if not screened.any():
+        raise ValueError("Nobody was screened: column 'screened' is 0 in every round. Check that column.")
     undiagnosed, returned = screened - detected - between, np.append(screened[1:], 0)
     for number in np.flatnonzero(undiagnosed < returned)[:1]:
         raise ValueError(

@@ -109,6 +109,10 @@ def _scramble(values: Ints) -> Ints:
     return values
 
 
+def _rows(marked: Bools) -> str:
+    return f"{marked.sum():,} row{'s' * int(marked.sum() != 1)}"
+
+
 def check_frame(data: pd.DataFrame) -> None:
     if not isinstance(data, pd.DataFrame):
         raise ValueError(f"data must be a pandas DataFrame with one row per visit; got a {type(data).__name__}.")
@@ -127,9 +131,10 @@ def sort_histories(
         number, levels = pd.factorize(ids)
     if (nameless := number < 0).any():
         raise ValueError(
-            f"Column {subject!r} is missing on {nameless.sum():,} rows (index {listing(data.index[nameless])}). "
+            f"Column {subject!r} is missing on {_rows(nameless)} (index {listing(data.index[nameless])}). "
             "They may belong to anyone, so give them their subject or remove them."
         )
+    _refuse_twin_ids(subject, levels)
     times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
     tie = rank[record]
     same, step = number[1:] == number[:-1], np.diff(np.nan_to_num(times, posinf=0, neginf=0))
@@ -152,10 +157,19 @@ def sort_histories(
     return handle_missing(histories, absent, missing)
 
 
+def _refuse_twin_ids(subject: Hashable, ids: pd.Index) -> None:
+    """Stacking two files can leave one person as both 7 and "7", which would split her history."""
+    if ids.inferred_type in ("mixed", "mixed-integer") and (twins := ids.map(str).duplicated()).any():
+        raise ValueError(
+            f"Column {subject!r} has {listing(ids[twins].map(str))} both as text and as a number. "
+            "Convert the column to one or the other, with astype(str) or pd.to_numeric."
+        )
+
+
 def refuse_infinite(histories: Histories, name: Hashable, rows: Bools) -> None:
     if rows.any():
         raise ValueError(
-            f"Column {name!r} is infinite on {rows.sum():,} rows, for {histories.named(histories.any_row(rows))}. "
+            f"Column {name!r} is infinite on {_rows(rows)}, for {histories.named(histories.any_row(rows))}. "
             "Correct those values, or remove those subjects."
         )
 
@@ -170,7 +184,7 @@ def _drop_after_terminal(histories: Histories, rank: Ints) -> Histories:
     late = (earlier > earlier[histories.first][histories.subject]) & ~np.isnan(histories.time)
     if late.any():
         warn(
-            f"Dropped {late.sum():,} row{'s' * int(late.sum() != 1)} after a terminal event, for "
+            f"Dropped {_rows(late)} after a terminal event, for "
             f"{histories.named(histories.any_row(late))}. A history ends at its first terminal event.",
             DataWarning,
         )
@@ -187,7 +201,7 @@ def handle_missing(histories: Histories, absent: Mapping[Hashable, tuple[Bools, 
         subjects = histories.any_row(rows)
         if missing == "raise":
             raise ValueError(
-                f"Column {name!r} is missing on {rows.sum():,} row{'s' * int(rows.sum() != 1)} that the likelihood "
+                f"Column {name!r} is missing on {_rows(rows)} that the likelihood "
                 f"reads, for {histories.named(subjects)}. Fill them in, or pass missing='drop' to drop those subjects."
             )
         lost |= subjects

@@ -9,7 +9,9 @@ from msscreen._common import Floats, Ints, Seed, is_number
 def _groups(sizes: list[int], scale: float) -> Ints:
     if not is_number(scale) or not 0 < scale < np.inf:
         raise ValueError(f"scale must be a positive number, the share of the study's size; got {scale!r}.")
-    return np.repeat(np.arange(len(sizes)), np.rint(np.multiply(sizes, scale)).astype(int))
+    if not (counts := np.rint(np.multiply(sizes, scale)).astype(int)).all():
+        raise ValueError(f"scale={scale:g} leaves a group with nobody in it. Give at least {1 / min(sizes):.1g}.")
+    return np.repeat(np.arange(len(sizes)), counts)
 
 
 def _observe(

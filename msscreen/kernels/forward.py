@@ -35,7 +35,7 @@ class Records(NamedTuple):
     fixed: Bools  # (errors,): the value is the probability itself, not its odds against the correct record
     usual_start: int
     allows: Bools  # (codes, states)
-    leads_to: Bools  # (codes, states): this record can follow, now or later
+    leads_to: Bools  # (2, codes, states): this record can follow, now or later; and by a jump that is yet to come
     at_entry: Bools  # (states,): those that the first row admits
 
 
@@ -115,7 +115,10 @@ def _apply(
         count, log_factor = exponential.square(graph, work, largest, vector, useful, out)
         return log_factor, largest, count
     if kind == FLOW:
-        return -largest, largest, exponential.series(graph, work, largest, vector, out)
+        length = exponential.series(graph, work, largest, vector, out)
+        for state in range(len(vector)):  # or the absorbed would swamp the living over many pieces
+            out[state] *= 1.0 if useful[state] else 0.0
+        return -largest, largest, length
     if kind == HOLD:
         slowest = -largest
         for state in range(len(vector)):
@@ -154,6 +157,12 @@ def _pull_back(
             else:
                 work.flow_slope[each] = vector[source] * ahead[target]
                 out[source] += work.flow[each] * ahead[target]
+
+
+@helper
+def _jumps_into(pieces: Pieces, row: int) -> int:
+    stop = pieces.start[row + 1]
+    return 1 if stop > pieces.start[row] and pieces.kind[stop - 1] == JUMP else 0
 
 
 @helper
@@ -203,10 +212,10 @@ def forward_mass(
         place, log_total, product = 0, 0.0, 1.0
         for row in range(scored, last + 1):
             code = queries.record[query] if row == last else record[row]
+            start, useful = max(row - 1, first), records.leads_to[_jumps_into(pieces, row), code]
             for piece in range(pieces.start[row], pieces.start[row + 1] + 1):
                 before, after = vectors[place], vectors[place + 1]
                 if piece < pieces.start[row + 1]:
-                    start, useful = max(row - 1, first), records.leads_to[code]
                     log_total += _apply(graph, predictors, pieces, work, piece, start, useful, before, after)[0]
                 else:
                     _fill_chances(records, predictors, tape, row, filled)
@@ -247,7 +256,7 @@ def forward_mass(
                 chance = _emission(records, tape, code, state, row == first)
                 ahead[state] = ahead[state] * chance / tape.scales[place - 1] if weight != 0.0 else 0.0
             place -= 1
-            start, useful = max(row - 1, first), records.leads_to[code]
+            start, useful = max(row - 1, first), records.leads_to[_jumps_into(pieces, row), code]
             for piece in range(pieces.start[row + 1] - 1, pieces.start[row] - 1, -1):
                 place -= 1
                 before = vectors[place]

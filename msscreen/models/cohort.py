@@ -56,15 +56,26 @@ class Facts:
     fingerprint: int
 
 
+def _variables(recipe: Recipe, histories: Histories, block: str) -> list[str]:
+    setting = recipe.settings[block]
+    if isinstance(setting, Fixed):
+        return []
+    return resolve_names(block, setting, histories.frame.columns, recipe.namespace)[0]
+
+
+def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:
+    """The rows that have a value for every covariate of a block."""
+    return np.asarray(histories.frame[_variables(recipe, histories, block)].notna().to_numpy().all(axis=1))
+
+
 def complete_cases(
     recipe: Recipe, histories: Histories, reads: Mapping[Hashable, Bools], plans: Mapping[str, Plan]
 ) -> tuple[Histories, Floats]:
     """Apply ``missing`` to all that the likelihood reads, and attach the weights. Also returns the frequencies."""
     reads = dict(reads)
     for name, plan in plans.items():
-        if isinstance(text := recipe.settings[name], str):
-            for variable in resolve_names(name, text, histories.frame.columns, recipe.namespace)[0]:
-                reads[variable] = reads.get(variable, False) | plan.read
+        for variable in _variables(recipe, histories, name):
+            reads[variable] = reads.get(variable, False) | plan.read
     histories = require(histories, reads, recipe.missing)
     if recipe.sampling_weights is not None:
         histories, weight = subject_weights(histories, recipe.sampling_weights, "sampling_weights", recipe.missing)
@@ -92,8 +103,7 @@ def fit_block(name: str, plan: Plan, recipe: Recipe, histories: Histories) -> tu
     if isinstance(setting, Fixed):
         return replace(block, fixed=setting.value), None
     read = plan.read if plan.read.any() else np.ones_like(plan.read)  # fit() will say that nothing is read
-    variables = resolve_names(name, setting, histories.frame.columns, recipe.namespace)[0]
-    frame = histories.frame[variables].reset_index(drop=True)[read]
+    frame = histories.frame[_variables(recipe, histories, name)].reset_index(drop=True)[read]
     design, rows, number = fit_design(name, setting, frame, recipe.namespace, _describer(histories, read))
     means = rows[0]
     if len(rows) > 1:

@@ -1,6 +1,7 @@
 """A Markov model on any graph of states, seen at visits, perhaps with error."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,13 +14,14 @@ from msscreen._storage import storable
 from msscreen.data import columns
 from msscreen.data.histories import Histories
 from msscreen.models.base import Identity, not_nested
-from msscreen.models.cohort import Plan
+from msscreen.models.cohort import Plan, apply_block, filled
 from msscreen.models.likelihood import make_queries
 from msscreen.models.multistate_likelihood import MultiStateLikelihood
 from msscreen.models.multistate_simulation import simulate_states
 from msscreen.models.panel import PanelModel
 from msscreen.models.sample import Sample
 from msscreen.spec.baselines import Baseline
+from msscreen.spec.blocks import Block
 from msscreen.spec.formula import Fixed, caller_namespace, split_formula
 from msscreen.spec.graph import StateGraph
 from msscreen.spec.multistate import read_arguments
@@ -129,7 +131,8 @@ class MultiStateModel(PanelModel["MultiStateResults"]):
         later[histories.first] = False
         reads = {} if isinstance(graph.continuous, bool) else {graph.continuous: later}
         if graph.known is not None:
-            reads[graph.known] = reads.get(graph.known, False) | (histories.record < graph.size)
+            read = (histories.record < graph.size) & ~np.isin(histories.record, graph.exact)
+            reads[graph.known] = reads.get(graph.known, False) | read
         return reads
 
     @staticmethod
@@ -157,12 +160,17 @@ class MultiStateModel(PanelModel["MultiStateResults"]):
         graph, record = recipe.setup, histories.record
         first = np.zeros(len(record), dtype=bool)
         first[histories.first] = True
-        jumps = cls._flag(histories, graph.continuous, "continuous") | np.isin(record % graph.size, graph.exact)
+        exact = np.isin(record % graph.size, graph.exact) & (record < 2 * graph.size)
+        jumps = cls._flag(histories, graph.continuous, "continuous") | exact
         during = np.append(((histories.gap > 0) | jumps)[1:] & ~first[1:], False)
         plans = dict.fromkeys(graph.rate_blocks, Plan(True, during if graph.origin is None else during | first))
-        fallible = (record < graph.size) & ~np.isin(record, graph.exact) & ~cls._flag(histories, graph.known, "known")
+        doubtful = graph.allows[:, [truth for truth, _ in graph.errors]].any(axis=1)
+        fallible = (record < graph.size) & doubtful[record] & ~cls._flag(histories, graph.known, "known")
         for name, (truth, _) in graph.chance_blocks.items():
-            plans[name] = Plan(False, first if truth == graph.size else fallible)
+            if truth == graph.size:
+                plans[name] = Plan(False, first)
+            else:  # rows that this state cannot explain may lack values, but count towards the covariates' means
+                plans[name] = Plan(False, fallible & (graph.allows[record, truth] | filled(recipe, histories, name)))
         return plans
 
     @classmethod
@@ -237,11 +245,36 @@ class MultiStateModel(PanelModel["MultiStateResults"]):
             return None  # their shares are measured against different states
         return super()._embed(small, points)
 
+    def _error_blocks(self) -> list[Block]:
+        return [
+            block for name, block in self._layout.blocks.items() if name.startswith("recorded ") and block.variables
+        ]
+
     def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
-        graph, sample = self._graph, self._cohort.sample().take(subjects, np.ones(len(subjects)))
+        graph, histories, patterns = self._graph, self._histories, dict(self._cohort.patterns)
+        for block in self._error_blocks():  # a record may now be wrong on a row that the likelihood does not read
+            with suppress(ValueError):  # which may hold a level that has no coefficient
+                plan = Plan(False, filled(self._recipe, histories, block.name))
+                patterns[block.name] = apply_block(block, plan, histories)
+        sample = replace(self._cohort.sample(), patterns=patterns).take(subjects, np.ones(len(subjects)))
         who, step, time, code = simulate_states(MultiStateLikelihood(self._layout, sample, graph), params, rng)
         labels = np.array([*graph.states * 2, None, None, *graph.censor], dtype=object)
-        return who, self._histories.first[subjects[who]] + step, time, labels[code]
+        return who, histories.first[subjects[who]] + step, time, labels[code]
+
+    def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
+        """A jump between two visits copies the later one's flags, but the earlier one's covariates still hold."""
+        histories, recipe = self._histories, self._recipe
+        holding = copied - (frame[recipe.time].to_numpy() < histories.time[copied])
+        variables = {variable for block in self._layout.blocks.values() for variable in block.variables}
+        of_errors = {variable for block in self._error_blocks() for variable in block.variables}
+        for name in variables - {recipe.outcome, recipe.subject, recipe.time, recipe.freq_weights}:
+            values = histories.frame[name].reset_index(drop=True)
+            if name in of_errors:  # a visit in place of a death needs a value, and was simulated with the last one
+                values = values.take(np.maximum.accumulate(np.where(values.isna(), 0, np.arange(len(values)))))
+            frame[name] = values.take(holding).reset_index(drop=True)
+        if (known := self._graph.known) is not None and frame[known].isna().any():
+            frame[known] = columns.flags(frame[known]) == 1
+        return frame
 
     def _transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]

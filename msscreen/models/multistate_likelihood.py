@@ -61,7 +61,8 @@ class MultiStateLikelihood(PanelLikelihood):
         fixed = np.array([layout.blocks[name].design is None for name in setup.chance_blocks], dtype=bool)
         at_entry = setup.transient | (setup.origin is None)
         allows = np.ascontiguousarray(setup.allows)
-        self.records = forward.Records(truth, recorded, fixed, setup.usual_start, allows, allows @ reaches.T, at_entry)
+        leads_to = np.array([allows @ reaches.T, (allows @ reaches.T) & setup.transient])
+        self.records = forward.Records(truth, recorded, fixed, setup.usual_start, allows, leads_to, at_entry)
 
         first, last = sample.start[:-1], sample.start[1:] - 1
         everyone, ones = np.arange(len(first)), np.ones(len(first))

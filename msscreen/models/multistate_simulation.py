@@ -28,9 +28,9 @@ def simulate_states(
     who, found = np.arange(len(first)), list[tuple[Any, ...]]()
 
     def record(subjects: Ints, rows: Ints, step: int, time: Floats, on_schedule: bool) -> None:
-        truth, planned = state[subjects], sample.record[rows]
+        truth, planned, holding = state[subjects], sample.record[rows], rows if on_schedule else rows - 1
         odds = np.reshape(
-            [clock.value(len(source) + each, rows) for each in range(len(graph.chance_blocks))], (-1, len(rows))
+            [clock.value(len(source) + each, holding) for each in range(len(graph.chance_blocks))], (-1, len(rows))
         )
         code = draw(rng, record_chances(graph, likelihood.layout, odds)[np.arange(len(rows)), truth])
         code = np.where((planned >= size) & (planned < 2 * size), truth, code)

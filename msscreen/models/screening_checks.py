@@ -22,7 +22,7 @@ def check_codes(codes: Any) -> dict[Any, str]:
     if not isinstance(codes, Mapping):
         raise ValueError(f"codes must be a dict such as {{0: 'negative', 1: 'screen_detected'}}; got {codes!r}.")
     for code, event in codes.items():
-        if event not in events.EVENTS:
+        if not isinstance(event, str) or event not in events.EVENTS:
             raise ValueError(f"codes maps {code!r} to the unknown event {event!r}. {suggestion(event, events.EVENTS)}")
     return {plain(code): event for code, event in codes.items()}
 

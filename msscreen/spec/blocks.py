@@ -94,7 +94,10 @@ def by_name(params: Any, names: Sequence[str], positive: Bools, defaults: Floats
         if defaults is None and (absent := [name for name in names if name not in given]):
             raise ValueError(f"No value was given for the parameters {listing(absent, 12)}. Give every one.")
         params = [given[name] if name in given else defaults[place] for place, name in enumerate(names)]  # type: ignore[index]
-    values = np.array(params, dtype=np.float64)
+    try:
+        values = np.array(params, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"The parameters must be numbers, in order or by name; got {params!r}.") from None
     if values.shape != (len(names),):
         raise ValueError(f"Expected {len(names)} parameters ({listing(names, 12)}); got shape {values.shape}.")
     if (wrong := ~np.isfinite(values)).any():

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from msscreen._common import Bools, Floats, listing, suggestion
@@ -39,6 +40,12 @@ class Constraints(NamedTuple):
 
 def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
     """Read strings such as ``"a = b"``, a dict of values by name, a matrix, or a pair of matrix and values."""
+    if isinstance(given, pd.Series):  # patsy would read it by position, as one row of a matrix
+        given = given.to_dict()
+    if isinstance(given, pd.DataFrame):
+        given = _by_columns(given, names)
+    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], pd.DataFrame):
+        given = _by_columns(given[0], names), given[1]
     if isinstance(given, tuple) and all(isinstance(each, str) for each in given):
         given = list(given)
     if isinstance(given, list | Mapping) and not given:
@@ -54,7 +61,21 @@ def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
             f"The constraint {given!r} cannot be read: {getattr(error, 'message', error)}. "
             f"Write linear equations in the parameters' names, such as '{names[-1]} = 0'."
         ) from None
-    return Constraints(np.array(parsed.coefs, dtype=np.float64), np.array(parsed.constants, dtype=np.float64).ravel())
+    matrix, values = np.array(parsed.coefs, dtype=np.float64), np.array(parsed.constants, dtype=np.float64).ravel()
+    if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
+        raise ValueError(
+            f"The constraint {given!r} has a number that is not finite. "
+            "To hold a rate or a probability at exactly 0 or 1, use ms.Fixed."
+        )
+    return Constraints(matrix, values)
+
+
+def _by_columns(matrix: pd.DataFrame, names: Sequence[str]) -> Any:
+    """A matrix whose columns name some of the parameters, with every parameter in its place."""
+    for name in matrix.columns:
+        if name not in names:
+            raise ValueError(f"The constraints' column {name!r} is not a parameter. {suggestion(name, names)}")
+    return matrix.reindex(columns=list(names), fill_value=0.0).to_numpy()
 
 
 def _check_names(text: str, names: Sequence[str]) -> None:

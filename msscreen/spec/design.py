@@ -5,8 +5,8 @@ patsy's own record of it cannot be pickled, and because each distinct covariate 
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sized
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ class Design:
     products: list[list[tuple[str, Floats | None]]]  # groups of columns: their factors, with any contrast matrix
     names: list[str]
     terms: dict[str, tuple[list[str], int, int]]  # each term's factors, and the range of its columns
+    orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered variables, for ``grade > "low"``
 
     def matrix(self, frame: pd.DataFrame, describe: Callable[[Bools], str] | None = None) -> Floats:
         """The design's rows for new values."""
@@ -51,7 +52,7 @@ class Design:
 
     def patterns(self, frame: pd.DataFrame, describe: Callable[[Bools], str]) -> tuple[Floats, Ints]:
         """The distinct rows for new values, and each row's number among them."""
-        data = {name: columns.covariate(frame[name]) for name in self.variables}
+        data = {name: self._in_order(name, columns.covariate(frame[name])) for name in self.variables}
         values = {}
         for code, factor in self.factors.items():
             if not factor.by_row:
@@ -65,6 +66,14 @@ class Design:
             values[code] = _as_array(self.block, code, raw, len(frame), factor.levels is not None, describe)
         number, first = _distinct(values, len(frame))
         return self._assemble({code: value[first] for code, value in values.items()}, len(first)), number
+
+    def _in_order(self, name: str, values: pd.Series) -> pd.Series:
+        if name not in self.orders:
+            return values
+        order = self.orders[name]
+        if unknown := [level for level in values.unique() if level not in order]:
+            raise ValueError(f"{name!r} has no level {listing(unknown)}. Choose from: {listing(order, 20)}.")
+        return values.astype(object).astype(pd.CategoricalDtype(order, ordered=True))
 
     def _assemble(self, values: Mapping[str, Any], count: int) -> Floats:
         coded = {code: self._code(code, value) for code, value in values.items()}
@@ -106,6 +115,8 @@ def fit_design(
     values = {code: value[first] for code, value in values.items()}
     for code, value in values.items():
         widths[code] = value.shape[1] if value.ndim == 2 else len(pd.unique(value))
+        if isinstance(raw[code], _BOX) and isinstance(raw[code].levels, Sized):
+            widths[code] = max(widths[code], len(raw[code].levels))
         if value.ndim == 1 and widths[code] > MOST_LEVELS:
             raise ValueError(
                 f"In the formula for {block}, {code!r} has {widths[code]:,} levels; the limit is {MOST_LEVELS}. "
@@ -129,6 +140,8 @@ def fit_design(
     for lookup, details in info.factor_infos.items():
         code = lookup.name()
         by_row = code in data or _works_by_row(block, code, objects, data, memory[code], values[code], first)
+        if not by_row:
+            _refuse_dependence_on_order(block, code, objects, data, memory[code], np.asarray(_unbox(raw[code])))
         levels = None if details.type == "numerical" else list(details.categories)
         factors[code] = Factor(code, memory[code], levels, by_row)
     products = [
@@ -140,7 +153,11 @@ def fit_design(
         term.name(): ([each.name() for each in term.factors], span.start, span.stop)
         for term, span in info.term_slices.items()
     }
-    design = Design(block, text, variables, Namespace(objects), factors, products, list(info.column_names), spans)
+    orders = {
+        name: each.cat.categories.tolist() for name, each in data.items() if getattr(each.dtype, "ordered", False)
+    }
+    names = list(info.column_names)
+    design = Design(block, text, variables, Namespace(objects), factors, products, names, spans, orders)
     return design, design._assemble(values, len(first)), number
 
 
@@ -225,3 +242,17 @@ def _works_by_row(
         if not np.all(same):
             return False
     return True
+
+
+def _refuse_dependence_on_order(
+    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any], value: Any
+) -> None:
+    """A formula sees only the rows that its block reads, sorted: ``x.shift()`` or an outside vector would misalign."""
+    order = np.random.default_rng(0).permutation(len(value))
+    shuffled = {name: values.iloc[order].reset_index(drop=True) for name, values in data.items()}
+    again = np.asarray(_unbox(_evaluate(block, code, objects, shuffled, memory)[0]))
+    if not (np.allclose if value.dtype.kind == "f" else np.array_equal)(again, value[order]):
+        raise ValueError(
+            f"In the formula for {block}, {code!r} depends on the order of the rows, which the model sorts and "
+            "selects. Make it a column of the data."
+        )

@@ -118,7 +118,12 @@ def adopt_vectors(data: pd.DataFrame, formulas: Mapping[str, str], namespace: Ma
                 )
             if isinstance(value, pd.Series) and len(value) == len(data) and not value.index.equals(data.index):
                 raise ValueError(f"The Series {name!r} in the formula for {block} lacks the data's index. Align it.")
-            if isinstance(value, np.ndarray | pd.Series | pd.Categorical | list) and len(value) == len(data) > 9:
+            # A short list is more likely to be knots or levels, whatever the number of rows.
+            shortest = 1 if isinstance(value, pd.Series | pd.Categorical) else 10
+            listed = isinstance(value, pd.Series | pd.Categorical | list) or (
+                isinstance(value, np.ndarray) and value.ndim
+            )
+            if listed and len(value) == len(data) >= shortest:
                 if np.ndim(value) > 1:
                     raise ValueError(f"The formula for {block} reads the matrix {name!r}. Add its columns to the data.")
                 vectors[name] = value

@@ -114,6 +114,8 @@ def parse_pairs(argument: str, given: Any) -> dict[tuple[Any, Any], Any]:
     """``["1->2", ...]`` or ``{"1->2": setting}``, as each pair of states with its setting (None in a list)."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"{argument} must be a list such as ['1->2', '2->3'], or a dict of formulas; got {given!r}.")
+    if isinstance(given, set | frozenset):
+        raise ValueError(f"{argument} is a set, whose order changes from run to run. Give a list.")
     pairs: dict[tuple[Any, Any], Any] = {}
     for text in given:
         ends = [end.strip() for end in text.split("->")] if isinstance(text, str) else []

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msscreen._common import is_number, plain
 from msscreen.spec.formula import Fixed, check_setting
@@ -39,11 +40,13 @@ def read_arguments(
             )
         if any(state in pair for pair in errors):
             raise ValueError(f"The state {states[state]!r} is exact, so it cannot also be misclassified. Choose one.")
-    if not isinstance(censor or {}, Mapping):
+    if censor is not None and not isinstance(censor, Mapping):
         raise ValueError(f"censor must be a dict such as {{99: [1, 2]}}; got {censor!r}.")
     sets = {plain(code): _members("censor", members, states) for code, members in (censor or {}).items()}
     for code, members in sets.items():
-        if not members or str(code) in map(str, states):
+        if pd.isna(code):
+            raise ValueError("A censor code cannot be a missing value. Fill those rows with a code, such as 99.")
+        if not members or code in states or str(code) in map(str, states):
             raise ValueError(f"The censor code {code!r} must differ from every state, and stand for at least one.")
     for name, flag in (("continuous", continuous), ("known", known)):
         if not isinstance(flag, Hashable) or (name == "known" and isinstance(flag, bool)):
@@ -76,9 +79,13 @@ def _read_initial(initial: Any, states: list[Any], source: int, hidden: bool) ->
         raise ValueError(
             f"initial must be 'birth', a time, or each state's share such as {{1: 0.7, 2: 0.3}}; got {initial!r}."
         )
+    if any(is_number(each) and not 0 <= each <= 1 for each in initial.values()):
+        raise ValueError(f"The shares in initial must lie between 0 and 1; got {initial!r}.")
     shares = {
         place_of("initial", state, states): Fixed(each) if is_number(each) else each for state, each in initial.items()
     }
+    if len(shares) < len(initial):
+        raise ValueError(f"initial names a state twice: {initial!r}. Give each once.")
     formulas = {state: each for state, each in shares.items() if not isinstance(each, Fixed)}
     if not formulas:
         if not np.isclose(total := sum(each.value for each in shares.values()), 1.0, rtol=0, atol=1e-6):

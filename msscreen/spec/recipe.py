@@ -72,7 +72,8 @@ def check_origin(initial: Any, histories: Histories) -> float:
         if calendar or not entry.any() or entry.min() < 0:
             seen = "look like calendar years" if calendar else "are negative" if entry.any() else "all start at 0"
             raise ValueError(
-                f"initial='birth' (the default when onset varies with age) needs ages as times, but these {seen}. "
+                f"initial='birth' (a screening model's default when its rates vary with age) needs ages as times, "
+                f"but these {seen}. "
                 "Use age as time, or state initial: the time at which everybody was healthy, or another assumption."
             )
         return 0.0
