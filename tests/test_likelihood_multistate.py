@@ -1,12 +1,13 @@
 """The likelihood on any graph against enumeration of hidden paths, and against closed forms."""
 
 import math
+import tracemalloc
 
 import numba
 import numpy as np
 import pytest
-from builders import GRAPHS, frame, graph_case, multistate, table
-from oracles import GraphPaths
+from builders import GRAPHS, frame, graph_case, multistate, screening, table
+from oracles import GraphPaths, quad
 from scipy import stats
 
 import msscreen as ms
@@ -112,6 +113,36 @@ def test_an_event_at_a_cut_has_the_later_rate():
     options = {"transitions": {"1->2": Fixed(0.3)}, "exact": [2], "baseline": {"1->2": ms.Piecewise([1])}}
     model = multistate(states({0: 1, 1: 2}, {0: 1, 2: 1}), **options)
     assert model.loglikeobs([math.log(2)])[0] == pytest.approx(math.log(0.6) - 0.3, abs=1e-12)
+
+
+@pytest.mark.parametrize("power", [-0.7, -0.3, 0.5, 6])
+@pytest.mark.parametrize("first", [0, 1e-4])
+def test_a_power_of_time_near_time_0(power, first):
+    def ill_at(end):
+        def integrand(t):
+            return t**power * math.exp(-(t ** (power + 1) - first ** (power + 1)) / (power + 1) - 2 * (end - t))
+
+        return quad(integrand, first, end)
+
+    data, ends = states({first: 1, 0.01: 2}, {first: 1, 1.5: 2}), (0.01, 1.5)
+    model = multistate(data, transitions={"1->2": Fixed(1), "2->3": Fixed(2)}, baseline={"1->2": ms.AgePower()})
+    np.testing.assert_allclose(model.loglikeobs([power]), np.log([ill_at(end) for end in ends]), rtol=0, atol=2e-6)
+
+
+def test_a_cohort_followed_from_birth_is_right_to_a_thousandth_in_little_memory():
+    data, params = ms.datasets.simulated_smpbc(scale=0.01), np.array([-13.4, 1.86, -0.6, 2.2])
+    expected = screening(data, baseline={"onset": ms.AgePower()})
+    data = data.assign(state=data["event"].map({"negative": 1, "screen_detected": 2, "clinical": 3, "censored": 9}))
+    options = {"transitions": ["1->2", "2->3"], "exact": [3], "censor": {9: [1, 2]}, "misclassification": ["2->1"]}
+    model, flip = multistate(data, initial="birth", baseline={"1->2": ms.AgePower()}, **options), [1, 1, 1, -1]
+    tracemalloc.start()
+    try:
+        scores, peak = model.score_obs(params * flip), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert model.loglike(params * flip) == pytest.approx(expected.loglike(params), abs=1e-3)
+    np.testing.assert_allclose(scores * flip, expected.score_obs(params), rtol=0, atol=2e-5)
+    assert peak < 100e6
 
 
 def test_calendar_years_do_not_overflow():

@@ -48,7 +48,8 @@ def test_exact_times_follow_the_baseline():
     [
         *((name, 1500) for name in ("two exact", "continuous", "partly continuous", "censor", "hidden, censor")),
         *((name, 1500) for name in ("from an age", "ageing, continuous")),
-        ("gompertz", 150),
+        ("gompertz", 300),
+        ("power from birth", 30),
     ],
 )
 def test_the_score_at_the_truth_averages_0(name, copies):

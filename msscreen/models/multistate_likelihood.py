@@ -1,24 +1,27 @@
 """The likelihood of histories on any graph of states.
 
-With constant or stepwise intensities, the matrix exponentials are exact. With smooth baselines, each step of the
-forward equations is a product of two exponentials (the fourth-order commutator-free Magnus method), and steps are
-halved until the log-likelihood stops changing.
+With constant or stepwise intensities, the matrix exponentials are exact. With smooth baselines, the forward equations
+are solved in fourth-order steps, which are halved until the log-likelihood stops changing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import runs, starts
-from msscreen.kernels import curves, exponential, forward
+from msscreen.kernels import exponential, forward, magnus
 from msscreen.kernels.arrays import Queries
-from msscreen.models.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries
+from msscreen.models.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
 from msscreen.models.rates import Curves, Rates
 from msscreen.models.sample import Sample
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Layout
 from msscreen.spec.graph import StateGraph
+
+_BATCH_PIECES = 100_000
+# Where the time before entry is cut, counted back from entry in shares of the model's whole span.
+_LOOKING_BACK = np.array([2.0, 0.45, 0.27, 0.15, 0.08, 0.04, 0.018, 0.0])
 
 
 def _divide(begin: Floats, end: Floats, cuts: Floats) -> tuple[Ints, Floats, Floats]:
@@ -75,61 +78,69 @@ class MultiStateLikelihood(PanelLikelihood):
         return level
 
     def _adopt(self, resolution: int) -> None:
-        """Lay out the pieces that lead up to each row."""
-        level, time, first, size = resolution, self.time, self.sample.start[:-1], self.setup.size
-        self.curves = Curves(self.layout, self.span, level) if not self.exact else self.curves
+        """Lay out the stretches that lead up to each row."""
+        time, first, size = self.time, self.sample.start[:-1], self.setup.size
+        self.curves = Curves(self.layout, self.span, resolution) if not self.exact else self.curves
         before = np.r_[0.0, time[:-1]]
         before[first] = time[first] if self.setup.origin is None else self.setup.origin
         held = np.zeros(len(time), dtype=bool) if self.sample.continuous is None else self.sample.continuous.copy()
         jumps = held | ((self.record < 2 * size) & np.isin(self.record % size, self.setup.exact))
         held[first] = jumps[first] = False
 
-        flowing = np.flatnonzero(~held & (time > before))
-        cuts = self.curves.breaks
-        if self.curves.singular:
-            cuts = np.union1d(cuts, self.span.last * 0.5 ** np.arange(1, 8 + 6 * level))
-        owner, begin, end = _divide(before[flowing], time[flowing], cuts)
-        row, mix = flowing[owner], np.full(len(owner), 1.0)
-        if not self.exact:
-            count = np.ceil((end - begin) * 12 / (self.span.last - self.span.origin)).astype(np.int64) << level
-            owner, place = np.repeat(np.arange(len(row)), count), runs(np.zeros_like(count), count)
-            step = ((end - begin) / count)[owner]
-            row, begin = np.repeat(row[owner], 2), begin[owner] + place * step
-            begin, end, mix = np.repeat(begin, 2), np.repeat(begin + step, 2), np.tile([7 / 6, -1 / 6], len(owner))
-
+        row, begin, end, steps = self._flows(np.flatnonzero(~held & (time > before)), before)
         holding, jumping = np.flatnonzero(held), np.flatnonzero(jumps)
         kinds = [np.full(len(row), forward.FLOW), np.full(len(holding), forward.HOLD)]
         kinds.append(np.where(held[jumping], forward.JUMP_OR_STAY, forward.JUMP))
         row = np.concatenate([row, holding, jumping])
         order = np.argsort(row, kind="stable")
-        self.kind = np.concatenate(kinds).astype(np.int8)[order]
-        self.piece_start = starts(np.bincount(row, minlength=len(time)))
-        self.begin = np.concatenate([begin, before[holding], time[jumping]])[order]
-        self.end = np.concatenate([end, time[holding], time[jumping]])[order]
-        # A Magnus piece takes this much of its step's first half, and the rest of 1 of the second.
-        self.mix = None if self.exact else np.concatenate([mix, np.ones(len(holding) + len(jumping))])[order, None]
-        instant, halved = self.kind >= forward.JUMP, (self.kind == forward.FLOW) & (not self.exact)
-        self.duration = np.where(instant, 1.0, (self.end - self.begin) * np.where(halved, 0.5, 1.0))[:, None]
+        kind = np.concatenate(kinds).astype(np.int8)[order]
+        begin = np.concatenate([begin, before[holding], time[jumping]])[order]
+        end = np.concatenate([end, time[holding], time[jumping]])[order]
+        steps = np.pad(steps << resolution, (0, len(row) - len(steps)))[order]
+        start = starts(np.bincount(row, minlength=len(time)))
+        self.stretches = magnus.Stretches(start, kind, begin, end, steps, self.curves.singular)
+        self.duration = np.where(kind >= forward.JUMP, 1.0, end - begin)[:, None]
+        self.piece_start = starts(np.maximum(2 * steps, 1))[start]
         self.most_pieces = int(np.diff(self.piece_start[self.sample.start]).max())
 
-    def _exposures(self, table: Floats) -> Floats:
-        if not self.curves.count:
-            return self.duration
-        grid = self.curves.grid
-        begin, end = curves.integrals_at(grid, table, self.begin), curves.integrals_at(grid, table, self.end)
-        exposure = end - begin
-        if self.mix is not None:
-            middle = curves.integrals_at(grid, table, (self.begin + self.end) / 2)
-            mixed = self.mix * (middle - begin) + (1 - self.mix) * (end - middle)
-            exposure = np.where((self.kind == forward.FLOW)[:, None], mixed, exposure)
-        instant = self.kind >= forward.JUMP
-        exposure[instant] = curves.heights_at(grid, table, self.end[instant])
-        return np.hstack([self.duration, exposure])
+    def _flows(self, rows: Ints, before: Floats) -> tuple[Ints, Floats, Floats, Ints]:
+        """The stretches in which time passes freely before these rows: row, beginning, end and steps at level 0."""
+        begin, end, length = before[rows], self.time[rows], self.span.last - self.span.origin
+        entering = np.isin(rows, self.sample.start) & (not self.exact)
+        if entering.any():  # steps grow with the distance before entry, since a process forgets its past
+            edges = np.maximum(end[entering, None] - length * _LOOKING_BACK, self.span.origin)
+            each, part = np.nonzero(edges[:, 1:] > edges[:, :-1])
+            rows = np.append(rows[entering][each], rows[~entering])
+            begin, end = (
+                np.append(edges[each, part], begin[~entering]),
+                np.append(edges[each, part + 1], end[~entering]),
+            )
+            entering = np.arange(len(rows)) < len(each)
+        owner, begin, end = _divide(begin, end, self.curves.breaks)
+        if self.exact:
+            return rows[owner], begin, end, np.zeros(len(owner), dtype=np.int64)
+        share = (end - begin) / length
+        if self.curves.singular:
+            share = np.maximum(share, (np.cbrt(end) - np.cbrt(begin)) / np.cbrt(self.span.last))
+        return rows[owner], begin, end, np.where(entering[owner], 1, np.ceil(12 * share)).astype(np.int64)
+
+    def _batches(self, queries: Queries, table: Floats) -> Iterator[tuple[slice, forward.Pieces]]:
+        """Runs of queries, each with its pieces. Those of a whole cohort followed from birth would fill the memory."""
+        stretches, count = self.stretches, self.curves.count
+        if not count:
+            yield slice(None), forward.Pieces(stretches.start, stretches.kind, self.duration)
+            return
+        start, size = np.empty_like(stretches.start), _BATCH_PIECES // (self.most_pieces + 1) + 1
+        for part in (slice(place, place + size) for place in range(0, len(queries.first), size)):
+            first, last = int(queries.first[part].min()), int(queries.last[part].max())
+            needed = self.piece_start[last + 1] - self.piece_start[first]
+            pieces = forward.Pieces(start, np.empty(needed, dtype=np.int8), np.empty((needed, 1 + count)))
+            magnus.fill_pieces(stretches, first, last, self.curves.grid, table, np.empty((3, count)), pieces)
+            yield part, pieces
 
     def _kernel(self, params: Floats, final: Floats | None = None) -> Kernel:
         with np.errstate(over="ignore", invalid="ignore"):
             predictors, table = self.rates.at(params, self.curves)
-            pieces = forward.Pieces(self.piece_start, self.kind, self._exposures(table))
         size, count, places = self.setup.size, len(self.graph.source), self.most_pieces + self.longest + 1
 
         def run(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
@@ -151,9 +162,11 @@ class MultiStateLikelihood(PanelLikelihood):
                 square_scale=np.empty(exponential.MOST_SQUARINGS),
                 kept=np.empty(size, dtype=bool),
             )
-            model = self.record, predictors, self.graph, pieces, self.records
-            ends = np.empty((1, size)) if final is None else final
-            forward.forward_mass(queries, *model, factor, tape, work, log_mass, ends, score)
+            for part, pieces in self._batches(queries, table):
+                model = self.record, predictors, self.graph, pieces, self.records
+                ends = np.empty((1, size)) if final is None else final[part]
+                out = log_mass[part], ends, score[part] if len(score) > 1 else score
+                forward.forward_mass(select(queries, part), *model, factor[part], tape, work, *out)
 
         return run
 

@@ -14,14 +14,13 @@ def simulate_states(
     likelihood: MultiStateLikelihood, params: Floats, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats, Ints]:
     """By new row: its subject, the place in her schedule that it copies, its time and its code."""
-    likelihood.calibrate(params)
     clock, sample, graph = Clock(likelihood, params), likelihood.sample, likelihood.setup
     first, size = sample.start[:-1], graph.size
     if graph.initial == "conditional":
         state: Ints = sample.record[first].astype(np.int64) % size
     else:
         admitted = graph.any_state if graph.origin is None else graph.any_transient
-        state = draw(rng, likelihood.endings(params, make_queries(first, first, admitted, 0.0))[1])
+        state = draw(rng, likelihood.ending_function(make_queries(first, first, admitted, 0.0))(params))
     exact, misread = np.isin(np.arange(size), graph.exact), graph.matrix(graph.errors).any(axis=1)
     watched = np.zeros(len(sample.time), dtype=bool) if sample.continuous is None else sample.continuous
     source, target = np.array(graph.transitions).T
