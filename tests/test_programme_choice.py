@@ -149,4 +149,4 @@ def test_plots_show_the_tables(compared):
     row = compared.table.loc["high", "dense"]["estimate"]
     points = [line.get_xydata()[0] for line in ax.lines if len(line.get_xdata()) == 1]
     assert len(points) == 6
-    assert points[-1] == pytest.approx([100 * (row["overdiagnosis_ratio"] - 1), row["programme_lead_time"]])
+    assert points[-1] == pytest.approx([1000 * row["overdiagnosed"], row["programme_lead_time"]])

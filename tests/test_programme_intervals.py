@@ -1,5 +1,6 @@
 """Intervals of a programme's measures: in the interior, at and near a boundary, and where there should be none."""
 
+import pickle
 import warnings
 from dataclasses import replace
 
@@ -107,6 +108,16 @@ def test_results_without_data(tmp_path):
     edge.remove_data()
     with pytest.warns(ms.BoundaryWarning, match="no intervals.*'sensitivity' is on its boundary.*removed"):
         pd.testing.assert_frame_equal(edge.evaluate(AGES, mortality=US).table, expected)
+
+
+def test_histories_and_their_results_can_be_pickled(large):
+    known = {"sojourn": stats.expon(scale=3), "sensitivity": 0.8}
+    deconvolved = ms.NaturalHistory.from_incidence(ms.datasets.calvados_incidence(), **known)
+    for history in (large.natural_history(), ms.NaturalHistory(0.003, **known), deconvolved):
+        result = pickle.loads(pickle.dumps(history)).evaluate(AGES, mortality=US, draws=20)
+        again = pickle.loads(pickle.dumps(result))
+        assert str(again.summary()) == str(history.evaluate(AGES, mortality=US, draws=20).summary())
+        assert again.lead_time_distribution().median() == result.lead_time_distribution().median()
 
 
 def test_unidentified_and_unconverged_fits_get_no_intervals(large):

@@ -50,7 +50,7 @@ class ConvolutionSource(FittedSource):
 
     def _levels(self, rows: Floats, draws: Draws) -> Floats:
         logits = [self._designs.linear("sensitivity", rows, params) for params in draws.points]
-        return draws.mix(special.expit(np.column_stack(logits))).clip(0.0, 1.0)
+        return draws.mix_probabilities(special.expit(np.column_stack(logits)))
 
     def disease(self, end: float, draws: Draws | None) -> Disease:
         drawn, never = self._draws(draws), np.zeros((1, 1))

@@ -74,6 +74,10 @@ class Draws:
         result: Floats = followed + np.einsum("nk,kd->nd", values, self.across)
         return result
 
+    def mix_probabilities(self, values: Floats) -> Floats:
+        """They stop just short of 0 and 1, where a mean among the detected would be over nobody."""
+        return values if self.along is None else self.mix(values).clip(1e-7, 1 - 1e-7)
+
 
 class Sampled(NamedTuple):
     draws: Draws | None

@@ -144,7 +144,7 @@ class ScreeningSource(FittedSource):
         return result
 
     def _probability(self, name: str, ages: Floats, draws: Draws) -> Floats:
-        return draws.mix(special.expit(self._linear(name, ages, draws.points))).clip(0.0, 1.0)
+        return draws.mix_probabilities(special.expit(self._linear(name, ages, draws.points)))
 
     def _hazard(self, name: str, start: float, end: float, draws: Draws) -> Hazard:
         edges, baseline = np.array([start, end]), self._blocks[name].baseline

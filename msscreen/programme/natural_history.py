@@ -1,5 +1,6 @@
 """A disease apart from any data: how it begins, how long it hides, and how well a screen finds it."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation
 from msscreen.programme.source import Source
-from msscreen.programme.stated import DensityOnsets, StatedOnset, StatedSojourn, StatedSource, hazard_onset
+from msscreen.programme.stated import DensityOnsets, StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
 from msscreen.programme.study import Study, run
 from msscreen.results.report import Summary
 
@@ -57,12 +58,7 @@ class NaturalHistory:
         (ages, rates), stated = check_incidence(incidence), StatedSojourn(sojourn)
         onset = deconvolve(ages, rates, stated.at if stated.by_age else stated.given, bandwidth)
         label = f"deconvolved from clinical incidence at ages {ages[0]:g} to {ages[-1]:g}, flat beyond them"
-
-        def up_to(end: float) -> DensityOnsets:
-            return DensityOnsets(onset.density[:, None] / (1 - indolent), end)
-
-        source = StatedSource(StatedOnset(label, 0.0, np.zeros(0), up_to), stated, sensitivity, indolent)
-        if (progressive := onset.density[AGES < 100].clip(0.0).sum() * STEP) >= 1 - indolent:
+        if (progressive := onset.density[AGES < 100].clip(0.0).sum() * STEP) >= 1 - check_share("indolent", indolent):
             raise ValueError(
                 f"This incidence gives {progressive:.0%} of people a progressive cancer by age 100, so with "
                 f"indolent={indolent:g} there would be more onsets than people. It is taken as a density, which suits "
@@ -70,7 +66,8 @@ class NaturalHistory:
             )
         for message in onset.problems():
             warn(message, AssumptionWarning)
-        return cls._of(source)
+        up_to = partial(DensityOnsets, onset.density[:, None] / (1 - indolent))
+        return cls._of(StatedSource(StatedOnset(label, 0.0, np.zeros(0), up_to), stated, sensitivity, indolent))
 
     def __repr__(self) -> str:
         return f"<NaturalHistory: {'; '.join(f'{name.lower()}: {value}' for name, value in self._source.facts())}>"

@@ -35,7 +35,7 @@ def trade_off(table: pd.DataFrame, ax: Any) -> Any:
     profiles, schedules = (table.index.unique(level) for level in ("profile", "schedule"))
     colours, markers = dict(zip(schedules, cycle(f"C{n}" for n in range(10)))), dict(zip(profiles, cycle("os^Dv<>P")))
     limits = table[["estimate", "lower", "upper"]]
-    excess = 100 * (limits.xs("overdiagnosis_ratio", level="measure") - 1)
+    excess = 1000 * limits.xs("overdiagnosed", level="measure")
     lead = limits.xs("programme_lead_time", level="measure")
     for (profile, schedule), x, y in zip(excess.index, excess.to_numpy(), lead.to_numpy(), strict=True):
         style = {"color": colours[schedule], "linewidth": 1, "alpha": 0.5}
@@ -45,7 +45,7 @@ def trade_off(table: pd.DataFrame, ax: Any) -> Any:
         ax.plot([], [], color=colour, linewidth=3, label=text(schedule))
     for profile, marker in markers.items() if len(profiles) > 1 else ():
         ax.plot([], [], marker, color="grey", label=text(profile))
-    ax.set(xlabel="Overdiagnosis: extra diagnoses per 100 without screening", ylabel="Programme lead time (years)")
+    ax.set(xlabel="Overdiagnosed cancers per 1,000 born", ylabel="Programme lead time (years)")
     ax.update_datalim([(0.0, 0.0)])
     ax.autoscale_view()
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1.0, 0.5))

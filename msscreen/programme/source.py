@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +63,7 @@ class Source(ABC):
 class FittedSource(Source):
     def __init__(self, results: Any, at: Any) -> None:
         self.results = results
-        self._person: Profiles = results._people(at)
+        self._person: Profiles = results._people(copy(at))
         if len(self._person) > 1:
             raise ValueError(
                 f"A natural history is for one person, but at has {len(self._person)} rows. "

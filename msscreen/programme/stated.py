@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,20 +45,25 @@ def _each(name: str, function: Callable[..., Any], *args: Floats, **keywords: Fl
     return result
 
 
+def _function_onsets(onset: Callable[..., Any], end: float) -> Onsets:
+    def rate(ages: Floats) -> Floats:
+        rates = _each("onset", onset, ages)
+        # A hazard may have a pole at birth, so its size is judged only from age 1.
+        check_rates("onset", ages.round(2), np.where(ages < 1, np.minimum(rates, 0.0), rates), _HIGHEST_ONSET)
+        return rates[:, None]
+
+    edges = np.concatenate([[0.0], np.geomspace(1e-12, 0.25, 40), np.arange(0.5, end + 0.25, 0.25)])
+    return HazardOnsets(Hazard(edges, rate))
+
+
+def _step_onsets(ages: Floats, rates: Floats, end: float) -> Onsets:
+    return HazardOnsets(steps(np.append(ages, max(end, ages[-1] + 1)), rates))
+
+
 def hazard_onset(onset: Any) -> StatedOnset:
     if callable(onset):
-
-        def rate(ages: Floats) -> Floats:
-            rates = _each("onset", onset, ages)
-            check_rates("onset", ages.round(2), np.where((ages < 1) & (rates > 0), 0.0, rates), _HIGHEST_ONSET)
-            return rates[:, None]
-
-        def smooth(end: float) -> Onsets:
-            edges = np.concatenate([[0.0], np.geomspace(1e-12, 0.25, 40), np.arange(0.5, end + 0.25, 0.25)])
-            return HazardOnsets(Hazard(edges, rate))
-
-        smooth(100.0)
-        return StatedOnset("a function of age, from birth", 0.0, np.arange(120.0), smooth)
+        _function_onsets(onset, 80.0)
+        return StatedOnset("a function of age, from birth", 0.0, np.arange(120.0), partial(_function_onsets, onset))
     if not is_number(onset) and not isinstance(onset, pd.Series):
         raise ValueError(
             f"onset must be a yearly hazard: a number, a function of age, or a Series by age; got {onset!r}."
@@ -67,10 +73,8 @@ def hazard_onset(onset: Any) -> StatedOnset:
         raise ValueError("onset is 0 at every age, so there would be no cancer to find. Check the rates.")
     start = float(ages[rates > 0][0])
     level = f"{rates[0]:.3g}" if len(rates) == 1 else f"{rates[rates > 0].min():.3g} to {rates.max():.3g}"
-    stepwise = HazardOnsets(steps(np.append(ages, ages[-1] + 1), rates))  # its last piece carries on
-    return StatedOnset(
-        f"{level} a year, from {f'age {start:g}' if start else 'birth'}", start, ages, lambda _: stepwise
-    )
+    label = f"{level} a year, from {f'age {start:g}' if start else 'birth'}"
+    return StatedOnset(label, start, ages, partial(_step_onsets, ages, rates))
 
 
 def between_ages(values: Floats, ages: Floats) -> Floats:
@@ -147,7 +151,7 @@ class StatedSojourn:
         return f"{family}, {mean_sojourn(float(distribution.mean()), self.by_age)}"
 
 
-def _check_share(name: str, value: Any, other: str = "") -> float:
+def check_share(name: str, value: Any, other: str = "") -> float:
     if not is_number(value) or not 0 <= value <= 1:
         raise ValueError(f"{name} must be a probability from 0 to 1 (0.8, not 80){other}; got {value!r}.")
     return float(value)
@@ -156,11 +160,11 @@ def _check_share(name: str, value: Any, other: str = "") -> float:
 class StatedSource(Source):
     def __init__(self, onset: StatedOnset, sojourn: StatedSojourn, sensitivity: Any, indolent: Any) -> None:
         self._onset, self._sojourn, self._sensitivity = onset, sojourn, sensitivity
-        self.start, self.breaks, self._indolent = onset.start, onset.breaks, _check_share("indolent", indolent)
+        self.start, self.breaks, self._indolent = onset.start, onset.breaks, check_share("indolent", indolent)
         if callable(sensitivity):
             self._tests(np.array([TYPICAL_ONSET + 1]))(np.array([TYPICAL_ONSET]))
         else:
-            _check_share("sensitivity", sensitivity, ", or a function of the keywords age and since_onset")
+            check_share("sensitivity", sensitivity, ", or a function of the keywords age and since_onset")
 
     def _tests(self, screens: Floats) -> Callable[[Floats], Floats]:
         def sensitivity(onsets: Floats) -> Floats:

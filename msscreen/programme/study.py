@@ -77,9 +77,10 @@ def interval_table(estimates: Floats, drawn: Floats | None, index: Any, alpha: f
     table = np.full((len(estimates), 4), np.nan)
     table[:, 0] = estimates
     for row, values in zip(table, () if drawn is None else drawn, strict=False):
-        # A mean over nobody is undefined in a draw with, say, no sensitivity at all.
-        if np.isfinite(row[0]) and len(values := values[np.isfinite(values)]) > 1:
-            row[1:] = values.std(ddof=1), *np.quantile(values, [alpha / 2, 1 - alpha / 2])
+        # A mean over nobody is undefined. A few such draws cannot move the limits far, but many could.
+        defined = values[np.isfinite(values)]
+        if np.isfinite(row[0]) and len(defined) >= (1 - alpha / 10) * len(values):
+            row[1:] = defined.std(ddof=1), *np.quantile(defined, [alpha / 2, 1 - alpha / 2])
     return pd.DataFrame(table, index, COLUMNS)
 
 
@@ -125,11 +126,14 @@ def check_attendance(attendance: Any, ages: Floats) -> Floats:
 
 class Study:
     def __init__(self, source: Source, mortality: Any) -> None:
-        self.source, self.mortality = source, mortality_of(mortality, source)
+        self.source, self._given, self.mortality = source, mortality, mortality_of(mortality, source)
         self.findings = [*source.findings(mortality is None), *self.mortality.findings]
         if source.start >= (end := self.mortality.end):
             raise ValueError(f"Onset begins at age {source.start:g}, but nobody lives to {end:g}. Check both ages.")
         self.best = source.disease(end, None), self.mortality.deaths(None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study, (self.source, self._given)  # the rest holds closures, and is quickly made again
 
     def schedule(self, ages: Any, attendance: Any, name: str = "ages") -> Schedule:
         checked = check_ages(name, ages, self.mortality.end)
