@@ -4,7 +4,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from fits import screening
+from fits import counts_model, screening
 from numpy.testing import assert_allclose
 
 import msscreen as ms
@@ -30,9 +30,9 @@ def test_any_derived_table_gets_percentile_intervals(fit, boot):
     assert len(boot.table(lambda res: res.params["onset[x]"] ** 2)) == 1
 
 
-def test_frequency_weights_are_that_many_subjects(cnbss2):
-    errors = cnbss2.bootstrap(100, rng=1).table(lambda res: res.incidence(57))["se"]
-    assert errors.item() == pytest.approx(cnbss2.incidence(57)["se"].item(), rel=0.3)
+def test_frequency_weights_are_that_many_subjects():
+    res = counts_model("CNBSS-2", initial=45, sensitivity=ms.Fixed(0.8)).fit()
+    assert_allclose(res.bootstrap(80, rng=1).table()["se"], res.bse, rtol=0.25)
 
 
 def test_clusters_are_resampled_whole(visits):

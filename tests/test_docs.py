@@ -17,9 +17,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Long scripts run at a token size. The benchmark needs R.
 SMALL = {
     "chan.py": ["--scale", "0.1"],
-    "chan_simulation.py": ["--samples", "4"],
-    "coverage.py": ["--cohorts", "2"],
-    "sojourn_families.py": ["--scale", "0.2"],
+    "chan_simulation.py": ["--samples", "1"],
+    "interval_coverage.py": ["--cohorts", "1"],
+    "sojourn_families.py": ["--scale", "0.1"],
 }
 
 

@@ -253,6 +253,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[Result]):  # type: ignore[misc]
     def _independent_scores(
         self, objective: Objective, space: Space, params: Floats, clusters: Ints | None, correct: bool
     ) -> Floats:
+        objective.calibrate(params)
         scores: Floats = space.slopes(params, objective.by_unit(params)[1]) * objective.weight[:, None]
         if clusters is None:
             return scores / np.sqrt(self._copies())[:, None]

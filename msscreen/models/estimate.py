@@ -68,6 +68,7 @@ def maximise(
     objective: Objective, space: Space, starts: Sequence[Floats], maxiter: int, tick: Callable[[], object]
 ) -> tuple[Examined, list[Examined], int]:
     """The highest maximum, those that come close to it, and how often the whole likelihood was computed."""
+    objective = objective.condensed()
     surface, pilot = Surface(objective, space, tick), Surface(objective.pilot(), space, tick)
     peaks, examined = find_peaks(surface, pilot, starts, maxiter, _CLOSE), []
     for peak in reversed([peak for peak in peaks if peak.llf > peaks[0].llf - _CLOSE]):

@@ -74,6 +74,10 @@ class PanelLikelihood(Objective):
     def on(self, sample: Sample) -> Self:
         return type(self)(self.layout, sample, self.setup)
 
+    def condensed(self) -> Self:
+        sample = self.sample.condensed()
+        return self if sample is self.sample else self.on(sample)
+
     def pilot(self) -> Self:
         sample = self.sample.pilot()
         return self if sample is self.sample else self.on(sample)

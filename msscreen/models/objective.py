@@ -38,6 +38,10 @@ class Objective(ABC):
         """Refine the resolution until the log-likelihood here is accurate. Returns whether it changed."""
         return False
 
+    def condensed(self) -> Self:
+        """The same total, perhaps over fewer units."""
+        return self
+
     def pilot(self) -> Self:
         """A cheap likeness of this objective, on which to search widely."""
         return self

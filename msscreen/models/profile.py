@@ -18,7 +18,7 @@ _FARTHEST = 45.0  # in units of the predictors: a profile still high this far ou
 class Profile:
     def __init__(self, model: Any, estimate: Estimate, row: Floats, tick: Callable[[], object] = lambda: None) -> None:
         self.model, self.estimate, self.row, self.tick = model, estimate, row, tick
-        self.objective = model._objective()
+        self.objective = model._objective().condensed()
         self.objective.calibrate(estimate.params)
         self.pilot = self.objective.pilot()
         self.centre = float(row @ to_working(estimate.params, model._positive))

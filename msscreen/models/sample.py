@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
+from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import runs, starts
 from msscreen.models.space import leverage
 
@@ -42,6 +44,20 @@ class Sample:
             patterns[name] = design[used], (np.cumsum(used) - 1)[number[rows]]
         continuous = None if self.continuous is None else self.continuous[rows]
         return Sample(starts(self.lengths[subjects]), self.time[rows], self.record[rows], weight, patterns, continuous)
+
+    def condensed(self) -> "Sample":
+        """Identical histories as one, with their summed weight, if that at least halves the work."""
+        digests = np.arange(len(self.time), dtype=np.uint64) - np.repeat(self.start[:-1], self.lengths).view(np.uint64)
+        columns = [self.time.view(np.uint64), self.record, *(number for _, number in self.patterns.values())]
+        for part in (columns[:1], columns[1:] + ([] if self.continuous is None else [self.continuous])):
+            for column in part:
+                digests = pd.util.hash_array(digests) + column.astype(np.uint64)
+            number, first = distinct_rows(
+                [np.add.reduceat(pd.util.hash_array(digests), self.start[:-1])], len(self.weight)
+            )
+            if 2 * len(first) > len(self.weight):  # the times alone usually show this
+                return self
+        return self.take(first, np.bincount(number, self.weight))
 
     def pilot(self) -> "Sample":
         """A weighted subsample with nearly the same likelihood, as in a case-cohort study.

@@ -75,7 +75,7 @@ class _Simulator:
     def __call__(self, rng: np.random.Generator) -> float | None:
         params, fitted = self.results._estimate.params, self.results.model
         model, space = fitted._simulated(params, rng), Space(fitted._geometry, self.results._estimate.constraints)
-        objective = model._objective()
+        objective = model._objective().condensed()
         peak = find_peaks(Surface(objective, space), Surface(objective.pilot(), space), [params], MAXITER, 0.0)[0]
         return _distance(self.results._cells(model, space.params(peak.point), self.by)) if peak.reached else None
 
