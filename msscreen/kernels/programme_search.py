@@ -11,7 +11,7 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 
-MOST_KEPT = 20_000
+_MOST_KEPT, _MOST_NUMBERS = 20_000, 20_000_000  # beginnings of schedules, and the memory that they may fill
 
 
 class Problem(NamedTuple):
@@ -40,7 +40,8 @@ def _promising(gain: Floats, load: Floats | None, most: int) -> Ints:
     return order[np.argpartition(shortfall, most)[:most]]
 
 
-def search(problem: Problem, screens: int, most: int = MOST_KEPT) -> Found:
+def search(problem: Problem, screens: int, most: int | None = None) -> Found:
+    most = most or min(_MOST_KEPT, _MOST_NUMBERS // problem.chance.shape[1])
     count, limited = len(problem.chance), bool(np.isfinite(problem.limit))
     rewards = (problem.chance * problem.gain).T, (problem.chance * problem.load).T
     only_grows = bool((problem.load >= 0).all())

@@ -20,8 +20,8 @@ NOT_LIVES = (
 )
 TWO_MEANS = (
     "There are two mean sojourn times. The one under Sojourn is the distribution's own, as if nobody died. "
-    "mean_sojourn_time is Pinsky's, among those who live to be diagnosed: death cuts off long sojourns, so it is "
-    "shorter."
+    "mean_sojourn_time is Pinsky's, among those who live to be diagnosed: death cuts off long sojourns, which makes "
+    "it shorter."
 )
 _LEAD_TIMES = (
     "lead_time is the mean among screen-detected cancers that would have presented. programme_lead_time spreads the "
@@ -45,6 +45,12 @@ def describe(schedule: Schedule) -> str:
 def study_facts(run: Run) -> list[tuple[str, str]]:
     intervals = run.method if run.drawn is None else f"{100 * (1 - run.alpha):g}%, {run.method}"
     return [*run.study.source.facts(), ("Mortality", run.study.mortality.label), ("Intervals", intervals)]
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """All that the overdiagnosis ratio has to say comes after its leading 1, so it gets one more digit."""
+    longer = table.map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
+    return formatted(table).mask(np.outer(table.index == "overdiagnosis_ratio", [True] * table.shape[1]), longer)
 
 
 class Evaluation:
@@ -112,14 +118,10 @@ class Evaluation:
             ("With screening", table[~counted].iloc[2:]),
             ("Over a lifetime, per 1,000 born", 1000 * table[counted]),
         ]
-        texts = [(heading, formatted(content)) for heading, content in sections]
-        texts[1][1].loc["overdiagnosis_ratio"] = [  # all that it has to say comes after its leading 1
-            "-" if np.isnan(value) else f"{value:.4f}" for value in table.loc["overdiagnosis_ratio"]
-        ]
         return Summary(
             self._title,
             [("Schedule", describe(run.schedule)), *facts, *study_facts(run)],
-            texts,
+            [(heading, _as_text(content)) for heading, content in sections],
             [NOT_LIVES, TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
             + [f"Warning: {message}" for message in run.warnings],
         )

@@ -218,8 +218,28 @@ class ScreeningSource(FittedSource):
         breaks = np.concatenate([self._breaks(name) for name in names])
         return Mortality(label, OLDEST, breaks, deaths, readings, findings)
 
+    def _runaway_onset(self) -> list[Finding]:
+        """A warning if the curve of onset, carried beyond the data, climbs far above anything in them."""
+        if not self._varies("onset"):
+            return []
+        span, best = self._span, self._draws(None)
+        seen = self._rate("onset", sample_times(span, self._blocks["onset"].baseline), best).max()
+        hazard, found = self._hazard("onset", self.start, OLDEST, best), list[Finding]()
+        for first, last, most, fix in (
+            (self.start, span.first, 2.0, "Say when it begins with onset_from, or"),
+            (max(span.last, self.start), 100.0, 5.0, "Doubt the measures that cover old age, or"),
+        ):
+            total = np.diff(hazard.cumulative(np.array([first, last])), axis=0).item()
+            if last > first + 1 and (times := total / (last - first) / seen) > most:
+                message = (
+                    f"The fitted onset is extrapolated to ages {first:.0f} to {last:.0f}, where it averages "
+                    f"{times:.3g} times its highest rate in the data. {fix} refit with ms.Piecewise, which levels off."
+                )
+                found.append((message, AssumptionWarning))
+        return found
+
     def findings(self, own_mortality: bool) -> list[Finding]:
-        found: list[Finding] = []
+        found = self._runaway_onset()
         used = [
             "onset",
             "progression",

@@ -76,6 +76,13 @@ def _life_table(table: pd.Series, first_onset: float) -> Mortality:
             "die before it starts. Give it from birth."
         )
         findings.append((message, AssumptionWarning))
+    unlabelled = isinstance(table.index, pd.RangeIndex) and table.index.name is None and edges[0] == 0
+    if unlabelled and edges[-1] < 95 and rates[-1] > max(0.25, 5 * rates[0]):
+        message = (
+            f"The life table reaches a hazard of {rates[-1]:.2g} by age {edges[-2]:g}, so its index looks like row "
+            "numbers, not ages. Use table.set_index('age')."
+        )
+        findings.append((message, AssumptionWarning))
     name = "life table" if table.name is None else str(table.name)
     name = name if "life table" in name else f"life table {name!r}"
     return _stepwise(f"{name}; ages {edges[0]:g} to {edges[-2]:g}", edges, rates, findings)

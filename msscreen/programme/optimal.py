@@ -76,8 +76,8 @@ def _problem(study: Study, offered: Schedule, aim: str, cap: Cap | None) -> Prob
         )
     # Onsets that every screen is equally likely to find act as one, which is most of them unless sensitivity grows.
     kinds, kind = np.unique(chance, axis=1, return_inverse=True)
-    merge = (kind.reshape(-1, 1) == np.arange(kinds.shape[1])).astype(np.float64)
-    return Problem(kinds, gain @ merge, load @ merge, limit)
+    merged = np.array([[np.bincount(kind.ravel(), row) for row in each] for each in (gain, load)], dtype=np.float64)
+    return Problem(kinds, merged[0], merged[1], limit)
 
 
 def optimal_schedule(

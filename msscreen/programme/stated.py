@@ -68,6 +68,9 @@ def hazard_onset(onset: Any) -> StatedOnset:
         raise ValueError(
             f"onset must be a yearly hazard: a number, a function of age, or a Series by age; got {onset!r}."
         )
+    index = getattr(onset, "index", None)
+    if isinstance(index, pd.RangeIndex) and index.name is None and len(index) > 1 and index.max() < 25:
+        raise ValueError(f"onset is indexed by the row numbers {listing(index, 3)}, not by age. Use set_index('age').")
     ages, rates = check_steps("onset", pd.Series([onset]) if is_number(onset) else onset, _HIGHEST_ONSET)
     if not rates.any():
         raise ValueError("onset is 0 at every age, so there would be no cancer to find. Check the rates.")
