@@ -121,7 +121,7 @@ def schedule(rng, length, ties=True):
     for _ in range(length):
         tied = ties and rows and rng.random() < 0.15
         time = rng.uniform(50, 57) if not rows else rows[-1]["time"] + (0 if tied else rng.uniform(0.2, 2.5))
-        flags = {"watched": not tied and rng.random() < 0.5, "sure": rng.random() < 0.3}
+        flags = {"watched": rows[-1]["watched"] if tied else rng.random() < 0.5, "sure": rng.random() < 0.3}
         covariates = {name: rows[-1][name] if tied else rng.normal() for name in "xz"}
         rows.append({"time": time, **covariates, **flags})
     return rows
@@ -153,6 +153,10 @@ def graph_histories(options, seed=0, count=12):
     blocks = GraphPaths({}, plain).settings
     free = {f"{block}[Intercept]": -1.0 for block, each in blocks.items() if not isinstance(each, Fixed | float)}
     oracle = GraphPaths(free, plain)
+    across_a_gap = oracle.flow(oracle.intensities({}), 0, 1)  # only which of its entries are 0 matters here
+    oracle.flow = lambda generator, begin, end: (
+        across_a_gap if end > begin and generator(end).max() > 0 else np.eye(oracle.size)
+    )
     codes = [*range(1, oracle.size + 1), *options.get("censor", ())]
     while len(histories) < count:
         rows = []

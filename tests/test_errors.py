@@ -332,3 +332,9 @@ def test_warnings_about_the_data(message, options):
     with pytest.warns(ms.DataWarning, match=message) as caught:
         screening(**options)
     assert len(caught) == 1 and caught[0].filename.endswith("builders.py")
+
+
+def test_rows_at_one_time_that_disagree_on_how_the_gap_was_observed():
+    data = table([(0, 1), (2, 2), (2, 2)], outcome="state", seen=[False, True, False])
+    with pytest.warns(ms.DataWarning, match="share a time disagree on 'seen', for 1 subject.*order of rows matters"):
+        multistate(data, transitions=MOVES, continuous="seen")

@@ -1,6 +1,7 @@
 """The same data in any pandas dress give the same model; and formulas, names, codes, weights and missing values."""
 
 from decimal import Decimal
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -21,8 +22,13 @@ OPTIONS = {"onset": "I(dose ** 2 / 10000) + old", "sensitivity": "site"}
 PARAMS = [-3, 0.4, -0.2, -1, -4, 1, 0.3, -0.5]
 
 
+@cache
+def plain_model():
+    return screening(DATA, **OPTIONS)
+
+
 def assert_same(data, **options):
-    before, plain = data.copy(), screening(DATA, **OPTIONS)
+    before, plain = data.copy(), plain_model()
     model = screening(data, **OPTIONS | options)
     assert model.exog_names == plain.exog_names and model.nobs == plain.nobs
     assert (model.loglike(PARAMS), *model.score(PARAMS)) == pytest.approx((plain.loglike(PARAMS), *plain.score(PARAMS)))
@@ -205,6 +211,13 @@ def test_columns_are_patsys_own_on_the_data_and_on_new_values(formula):
     np.testing.assert_allclose(np.exp(model.loglikeobs(params)), expected, rtol=1e-10)
     at = data.loc[[20, 3], [name for name in ("site", "old", "dose") if name in formula]]
     np.testing.assert_allclose(model.fix(params).sensitivity(at)["estimate"], expected[[20, 3]], rtol=1e-10)
+
+
+@pytest.mark.parametrize("formula", ["I(dose - dose.mean())", "dose.clip(upper=dose.quantile(0.9))"])
+def test_a_term_that_needs_all_the_rows_fits_but_does_not_predict(formula):
+    res = screening(DATA, sensitivity=formula).fix([-3, -1, -4, 0, 0.01])
+    with pytest.raises(ValueError, match="depends on all the rows at once"):
+        res.sensitivity({"dose": 500})
 
 
 def test_an_ordered_factor_keeps_its_order_for_new_values():

@@ -130,7 +130,7 @@ def test_a_power_of_time_near_time_0(power, first):
 
 
 def test_a_cohort_followed_from_birth_is_right_to_a_thousandth_in_little_memory():
-    data, params = ms.datasets.simulated_smpbc(scale=0.01), np.array([-13.4, 1.86, -0.6, 2.2])
+    data, params = ms.datasets.simulated_smpbc(scale=0.005), np.array([-13.4, 1.86, -0.6, 2.2])
     expected = screening(data, baseline={"onset": ms.AgePower()})
     data = data.assign(state=data["event"].map({"negative": 1, "screen_detected": 2, "clinical": 3, "censored": 9}))
     options = {"transitions": ["1->2", "2->3"], "exact": [3], "censor": {9: [1, 2]}, "misclassification": ["2->1"]}
@@ -142,7 +142,7 @@ def test_a_cohort_followed_from_birth_is_right_to_a_thousandth_in_little_memory(
         tracemalloc.stop()
     assert model.loglike(params * flip) == pytest.approx(expected.loglike(params), abs=1e-3)
     np.testing.assert_allclose(scores * flip, expected.score_obs(params), rtol=0, atol=2e-5)
-    assert peak < 100e6
+    assert peak < 60e6
 
 
 def test_calendar_years_do_not_overflow():

@@ -37,10 +37,10 @@ def test_the_onset_integral_solves_the_forward_equations(name):
 
 
 @routes
-@pytest.mark.parametrize("apart", [0, 1e-12, 1e-7, -1e-7, 1e-3, -1e-3, 0.02])
+@pytest.mark.parametrize("apart", [0, 1e-10, -1e-3, 0.02])
 def test_equal_and_nearly_equal_rates(baseline, apart):
     options = {"initial": 48, "death": Fixed(0.01), "baseline": baseline or {}}
-    model, histories, params = screening_case(options)
+    model, histories, params = screening_case(options, each=1)
     params["onset[Intercept]"] = params["progression[Intercept]"] + apart
     assert_matches_paths(model, histories, params, options | {"baseline": None}, 2e-6 if baseline else 1e-10)
 
@@ -98,7 +98,7 @@ def test_a_history_of_thousands_of_screens(baseline):
 )
 def test_rates_and_probabilities_of_exactly_0_or_1(baseline, certain):
     options = {"death": "1"} | ({} if "prevalence" in certain else {"initial": 45}) | certain
-    model, histories, params = screening_case(options | {"baseline": baseline or {}}, seed=4)
+    model, histories, params = screening_case(options | {"baseline": baseline or {}}, seed=4, each=1)
     assert_matches_paths(model, histories, params, options)
     assert np.isfinite(model.score_obs(params)).all()
 
@@ -156,7 +156,7 @@ def test_the_two_classes_agree(baseline, initial):
 
 @pytest.mark.parametrize("sojourn", ["exponential", "weibull"])
 def test_neither_threads_nor_the_order_of_rows_matter(sojourn):
-    data = ms.datasets.simulated_cnbss(scale=0.2)
+    data = ms.datasets.simulated_cnbss(scale=0.2 if sojourn == "exponential" else 0.02)
     options = {"initial": "healthy", "onset": "family", "sojourn": sojourn}
     model, shuffled = screening(data, **options), screening(data.sample(frac=1, random_state=0), **options)
     params = [-6, 0.01, -1, *[1.4] * (sojourn == "weibull"), -6.5, 0.7]

@@ -77,6 +77,12 @@ def test_extreme_shapes(name, chosen):
     assert_matches_quadrature(SCREENING[name], seed=1, **chosen)
 
 
+@pytest.mark.parametrize(("family", "shape"), [("lognormal", 0.7), ("loglogistic", 6), ("weibull", 0.6)])
+def test_a_steady_state_with_a_heavy_tail_is_the_plateau_of_a_long_run(family, shape):
+    options = {"onset": Fixed(0.003), "sojourn": family, "initial": "steady_state"}
+    assert_matches_quadrature(options, each=1, undated=False, shape=shape)
+
+
 def test_a_likelihood_that_cannot_be_made_accurate_says_so():
     model, _, params = screening_case(SCREENING["power onset"], each=1, undated=False, power=-0.9)
     with pytest.warns(ms.AssumptionWarning, match="accurate only to about"):
@@ -94,7 +100,7 @@ def test_a_weighted_cohort_of_millions_is_right_to_a_thousandth(name, chosen):
 
 def test_chans_model_on_the_whole_programme_is_right_to_a_thousandth():
     data, (onset, power, progression, sensitivity) = ms.datasets.simulated_smpbc(), (1.5e-6, 1.86, 0.55, 0.9)
-    age, event = data["time"].to_numpy(), data["event"].to_numpy()
+    age, event = data["time"].to_numpy(), data["event"].astype("category").array
     visit = data.groupby("id").cumcount().to_numpy()
     woman, before = data["id"].to_numpy() - 1, np.where(visit > 0, np.roll(age, 1), 0.0)
 

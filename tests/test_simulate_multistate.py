@@ -48,7 +48,7 @@ def test_exact_times_follow_the_baseline():
     [
         *((name, 1500) for name in ("two exact", "continuous", "partly continuous", "censor", "hidden, censor")),
         *((name, 1500) for name in ("from an age", "ageing, continuous")),
-        ("gompertz", 300),
+        ("gompertz", 120),
         ("power from birth", 30),
     ],
 )

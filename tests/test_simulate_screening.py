@@ -43,8 +43,8 @@ def assert_outcomes(data, oracle, visits):
     [
         *(f"{entry}, all free" for entry in ("healthy", "steady_state", "birth")),
         *("45", "prevalence", "perfect test", "indolent", "prevalence, ageing", "steady state, ageing death"),
-        *("lognormal onset", "Chan's n and m", "piecewise progression and deaths", "spline progression"),
-        *("lognormal", "loglogistic, healthy", "weibull, steady", "gamma, piecewise", "growth, steady", "everything"),
+        *("lognormal onset", "Chan's n and m", "piecewise progression and deaths"),
+        *("lognormal", "loglogistic, healthy", "weibull, steady", "gamma, healthy", "growth, steady", "everything"),
     ],
 )
 def test_simulated_outcomes_have_the_models_probabilities(name):

@@ -13,6 +13,7 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen._storage import storable
 from msscreen.data import columns
 from msscreen.data.histories import Histories
+from msscreen.exceptions import DataWarning, warn
 from msscreen.models.base import Identity, not_nested
 from msscreen.models.cohort import Plan, apply_block, filled
 from msscreen.models.likelihood import make_queries
@@ -153,6 +154,7 @@ class MultiStateModel(PanelModel["MultiStateResults"]):
         record = record + graph.size * (cls._flag(histories, graph.known, "known") & (record < graph.size))
         continuous = cls._flag(histories, graph.continuous, "continuous")
         continuous[histories.first] = False
+        _warn_of_mixed_ties(histories, continuous, graph)
         return replace(histories, record=record.astype(np.int16)), continuous if continuous.any() else None
 
     @classmethod
@@ -286,3 +288,17 @@ class MultiStateModel(PanelModel["MultiStateResults"]):
         queries = make_queries(first, first + 1, graph.any_state, 0.0, np.arange(graph.size))
         function = MultiStateLikelihood(layout, sample, graph).ending_function(queries)
         return lambda params: function(params[kept]).reshape(len(t), graph.size, graph.size)
+
+
+def _warn_of_mixed_ties(histories: Histories, continuous: Bools, graph: StateGraph) -> None:
+    """The first of the rows at one time says how the gap before them was observed."""
+    later = np.ones(len(continuous), dtype=bool)
+    later[histories.first] = False
+    tied = later & np.roll(later, 1) & (histories.gap == 0) & ~np.isin(histories.record % graph.size, graph.exact)
+    if (mixed := tied & (continuous != np.roll(continuous, 1))).any():
+        warn(
+            f"Rows that share a time disagree on {graph.continuous!r}, for "
+            f"{histories.named(histories.any_row(mixed))}. The row listed first says how the gap before them was "
+            "observed, so the order of rows matters. Give such rows the same value.",
+            DataWarning,
+        )

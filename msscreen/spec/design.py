@@ -139,9 +139,9 @@ def fit_design(
     factors = {}
     for lookup, details in info.factor_infos.items():
         code = lookup.name()
-        by_row = code in data or _works_by_row(block, code, objects, data, memory[code], values[code], first)
-        if not by_row:
-            _refuse_dependence_on_order(block, code, objects, data, memory[code], np.asarray(_unbox(raw[code])))
+        evaluated = block, code, objects, data, memory[code], np.asarray(_unbox(raw[code]))
+        if not (by_row := code in data or _works_by_row(*evaluated)):
+            _refuse_dependence_on_order(*evaluated)
         levels = None if details.type == "numerical" else list(details.categories)
         factors[code] = Factor(code, memory[code], levels, by_row)
     products = [
@@ -223,20 +223,17 @@ def _sample(raw: Any, value: Any) -> Any:
 
 
 def _works_by_row(
-    block: str,
-    code: str,
-    objects: Mapping[str, Any],
-    data: Mapping[str, Any],
-    memory: dict[str, Any],
-    value: Any,
-    first: Ints,
+    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any], value: Any
 ) -> bool:
     """Whether single rows give what they gave among the others, which ``x - x.mean()`` does not."""
-    for pick in {0, len(first) // 2, len(first) - 1} if len(first) else ():
-        alone = {name: values.iloc[[first[pick]]].reset_index(drop=True) for name, values in data.items()}
+    numeric = [values for values in data.values() if values.dtype.kind in "if"]
+    extremes = [row for values in numeric for row in (values.argmin(), values.argmax())]
+    for row in {0, len(value) // 2, len(value) - 1, *extremes}:
+        alone = {name: values.iloc[[row]].reset_index(drop=True) for name, values in data.items()}
         try:
             again = np.asarray(_unbox(_evaluate(block, code, objects, alone, memory)[0])).ravel()
-            same = np.allclose(again, value[pick], rtol=1e-9, atol=1e-12) if value.ndim == 2 else again == value[pick]
+            inexact = value.dtype.kind == "f"
+            same = np.allclose(again, value[row], rtol=1e-9, atol=1e-12) if inexact else again == value[row]
         except ValueError:
             return False
         if not np.all(same):
