@@ -45,7 +45,7 @@ def cav(data):
 
 
 def schedules(res):
-    plans = {f"every {years}": range(50, 75, years) for years in (1, 2, 3)}
+    plans = {"annual": range(40, 75), "biennial": range(50, 75, 2), "triennial": range(50, 72, 3)}
     return ms.compare_schedules(res, plans, mortality=ms.datasets.us_life_table(), draws=1000, rng=0)
 
 

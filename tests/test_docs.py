@@ -16,7 +16,7 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Long scripts run at a token size. The benchmark needs R.
 SMALL = {
-    "chan.py": ["--scale", "0.1"],
+    "chan.py": ["--scale", "0.4"],
     "chan_simulation.py": ["--samples", "1"],
     "interval_coverage.py": ["--cohorts", "1"],
     "sojourn_families.py": ["--scale", "0.1"],

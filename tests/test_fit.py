@@ -69,6 +69,28 @@ def test_the_higher_of_two_maxima_is_returned_from_any_start():
     assert model.fit(other["params"][::-1], search=False).llf == pytest.approx(other["llf"], abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::msscreen.MsscreenWarning")
+def test_each_group_may_have_its_maximum_at_another_end_of_the_ridge():
+    data = ms.datasets.simulated_smpbc(scale=0.1, rng=3)
+    apart = sum(screening(women, initial="birth").fit().llf for _, women in data.groupby("group"))
+    assert screening(data, "group", sensitivity="group", initial="birth").fit().llf == pytest.approx(apart, abs=1e-4)
+
+
+def test_a_period_without_events_is_on_its_boundary(visits):
+    last_death = visits.time[visits.event == "death"].max()
+    with pytest.warns(ms.BoundaryWarning, match=r"estimate of 'death\.log_ratio"):
+        res = screening(visits, baseline={"death": ms.Piecewise([last_death + 1e-3])}).fit()
+    assert res.bse.isna().sum() == 1
+
+
+def test_identical_histories_count_in_full(cnbss2):
+    counts = ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-2"))
+    each = counts.loc[counts.index.repeat(counts.weight)]
+    res = screening(each.assign(id=each.id + 100 * each.groupby(level=0).cumcount()), initial=45).fit()
+    assert_allclose([res.params, res.bse], [cnbss2.params, cnbss2.bse], rtol=1e-4)
+    assert res.llf == pytest.approx(res.model.loglike(res.params), abs=1e-6)
+
+
 def test_at_a_boundary_the_other_errors_are_those_with_it_held(cnbss1):
     held = counts_model("CNBSS-1", first_screen=45, initial=35, sensitivity=ms.Fixed(1)).fit()
     assert cnbss1.mle_retvals["converged"]

@@ -181,3 +181,24 @@ def test_the_likelihood_of_new_subjects_keeps_the_fitted_coding(visits):
     few = visits[(visits.region == "c") & (visits.id < 60)]
     assert_allclose(res.loglikeobs(few), res.loglikeobs()[few.id.unique()])
     assert res.loglike() == pytest.approx(res.llf)
+
+
+@pytest.mark.parametrize("t", [200, 1e5])
+def test_a_rising_hazard_can_be_followed_for_ever(visits, t):
+    model = screening(visits, baseline={"onset": ms.Gompertz()}, progression=ms.Fixed(0.05), death=ms.Fixed(0.05))
+    res = model.fix({"onset[Intercept]": -10, "onset.slope": 0.1, "sensitivity[Intercept]": 0})
+    ever_ill = (
+        1 - forward(lambda age: four_states(np.exp(-10 + 0.1 * age), 0, 0.05) * [[1], [0], [0], [0]], 60, 70)[0, 3]
+    )
+    assert res.transition_matrix(t, start=60).loc["healthy", "clinical"] == pytest.approx(ever_ill / 2, rel=1e-5)
+
+
+def test_a_falling_progression_may_never_end_and_an_overflow_is_refused(visits, panel, illness):
+    model = screening(visits, baseline={"progression": ms.Gompertz()}, sensitivity_growth=True)
+    values = {"progression[Intercept]": 0.5, "progression.slope": -0.03, "sensitivity.half_time": 0.4}
+    assert (
+        model.fix(dict.fromkeys(model.exog_names, -3) | values).sojourn_time({"time": 60})["estimate"].item() == np.inf
+    )
+    steep = illness_model(panel, baseline={"ill->dead": ms.Gompertz()}).fix({**illness.params, "ill->dead.slope": 1})
+    with pytest.raises(ValueError, match="too large to compute"):
+        steep.transition_matrix(10, start=60)

@@ -1,5 +1,14 @@
 """The events of a screening history."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Ints, plain, suggestion
+from msscreen.data import columns
+
 # In the order that rows with one time are sorted: tests first, then the events that end a history.
 NO_TEST, NEGATIVE, SCREEN_DETECTED, CLINICAL, CLINICAL_BY, DEATH = range(6)
 
@@ -14,3 +23,20 @@ EVENTS = {
     "death": DEATH,
 }
 EVENT_NAMES = ("no_test", "negative", "screen_detected", "clinical", "clinical_by", "death")
+RANK = np.array([0, 0, 1, 2, 3, 4, 0])  # by code, among rows at one time; the last is for a missing event
+
+
+def own_codes(codes: Any, argument: str = "codes", meanings: Iterable[str] = EVENTS) -> dict[Any, str]:
+    """A user's codes, checked against what they may mean."""
+    meanings = list(dict.fromkeys(meanings))
+    if codes is not None and not isinstance(codes, Mapping):
+        raise ValueError(f"{argument} must be a dict such as {{0: {meanings[-1]!r}}}; got {codes!r}.")
+    for code, event in (codes or {}).items():
+        if event not in meanings:
+            raise ValueError(f"{argument} maps {code!r} to the unknown event {event!r}. {suggestion(event, meanings)}")
+    return {plain(code): event for code, event in (codes or {}).items()}
+
+
+def encode(outcome: pd.Series, own: Mapping[Any, str]) -> Ints:
+    fix = f"The events are {', '.join(EVENTS)}. Give the meaning of your own with codes={{value: event}}."
+    return columns.encode(outcome, EVENTS | {code: EVENTS[event] for code, event in own.items()}, "event", fix)

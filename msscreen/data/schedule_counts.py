@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, check_choice, is_number, listing
-from msscreen.data import columns
-from msscreen.data.events import EVENTS, NEGATIVE, SCREEN_DETECTED
-from msscreen.data.files.labels import check_codes
+from msscreen.data import columns, events
+from msscreen.data.events import NEGATIVE, SCREEN_DETECTED
 from msscreen.data.histories import Histories, check_frame, require, sort_histories, subject_weights
 from msscreen.exceptions import AssumptionWarning, warn
 
 _TERMS = ("t012", "t12", "t02", "t2")
 # Detection rates rise by a few percent with each year of age, and the estimator takes differences between them.
 _LARGEST_AGE_GAP = 0.5
-# By event, as sort_histories takes it. The last entry is for a missing event.
-_RANK = np.array([0, 0, 1, 2, 3, 4, 0])
 
 
 def exact_sensitivity_counts(
@@ -113,10 +110,8 @@ def _sorted(
     data: pd.DataFrame, subject: str, time: str, event: str, codes: Mapping[Any, str] | None, missing: str
 ) -> Histories:
     check_frame(data)
-    own = {code: EVENTS[meaning] for code, meaning in check_codes("codes", codes, EVENTS).items()}
-    fix = f"The events are {listing(EVENTS, 20)}. Give the meaning of your own with codes=."
-    record = columns.encode(columns.column(data, event, "event"), EVENTS | own, "event", fix)
-    return sort_histories(data, subject, time, event, record, _RANK, missing)
+    record = events.encode(columns.column(data, event, "event"), events.own_codes(codes))
+    return sort_histories(data, subject, time, event, record, events.RANK, missing)
 
 
 def _screens(histories: Histories, entry_age: str | None, freq_weights: str | None, missing: str) -> pd.DataFrame:

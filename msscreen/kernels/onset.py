@@ -66,6 +66,13 @@ def _result(predictors: Predictors, slot: int, row: int, event: int) -> tuple[fl
 
 
 @helper
+def _headroom(tape: Floats, step: int) -> float:
+    """In logs, how much likelier it is to reach an onset early in a step than at its end, if that could overflow."""
+    gain = tape[step, _EXPOSURE + ONSET] + tape[step, _EXPOSURE + DEATH] - tape[step, _EXPOSURE + PRECLINICAL_DEATH]
+    return max(float(gain) - 300.0, 0.0)
+
+
+@helper
 def _growing_tests(
     history: History, predictors: Predictors, process: Process, step: int, back: float, mass: float
 ) -> float:
@@ -273,7 +280,7 @@ def onset_mass(
                 tape[step, _LOG_WEIGHT] = -math.inf
             tape[step, _LOG_WEIGHT] += log_ill if first + step > queries.given[query] else -math.inf
             tape[step, _LATER_SOJOURN] = later_sojourn
-            log_scale = max(log_scale, tape[step, _LOG_WEIGHT])
+            log_scale = max(log_scale, tape[step, _LOG_WEIGHT] + _headroom(tape, step))
             log_ill -= tape[step, _EXPOSURE + PRECLINICAL_DEATH]
             later_sojourn += tape[step, _EXPOSURE + PROGRESSION]
         if log_scale == -math.inf:
@@ -290,7 +297,7 @@ def onset_mass(
                 moving = predictors.complement[indolent] * math.exp(log_weight + log_lasting)
                 resting = 0.0 if ending == events.CLINICAL else value[indolent] * math.exp(log_weight)
                 tape[0, _MASS], tape[0, _MASS_SLOPE] = moving + resting, moving * by_time
-            elif not log_weight < -700.0:
+            elif not log_weight + _headroom(tape, step) < -700.0:
                 _integrate_step(history, predictors, process, sojourn, grid, table, mesh, step, log_weight)
             total += tape[step, _MASS]
         log_mass[query] = log_scale + math.log(total)

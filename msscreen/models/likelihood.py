@@ -56,6 +56,7 @@ class PanelLikelihood(Objective):
         self.time = np.array(sample.time, dtype=np.float64)
         self.longest = int(sample.lengths.max())
         self.resolution: Any = None
+        self.level = 0  # of refinement, as last found to be enough
         self.exact = True  # no numerical integral, so no resolution to refine
         self.forgiving = False  # small probabilities need only be right absolutely
         self.terms: Terms
@@ -101,10 +102,10 @@ class PanelLikelihood(Objective):
 
     def tune(self, params: Floats) -> bool:
         with np.errstate(all="ignore"):
-            return self._use(self._suit(params, 0)) and not self.exact
+            return self._use(self._suit(params, self.level)) and not self.exact
 
     def calibrate(self, params: Floats) -> bool:
-        before = self.resolution
+        before, self.level = self.resolution, 0
         self.tune(params)
         if self.exact:
             return False
@@ -118,6 +119,7 @@ class PanelLikelihood(Objective):
                 if self.forgiving:
                     error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
             if abs((error * self.weight).sum()) < _COHORT_ERROR and np.abs(error).max(initial=0.0) < _HISTORY_ERROR:
+                self.level = level - 1
                 self._use(settled)
                 break
             coarse = fine

@@ -16,6 +16,7 @@ from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.models.base import Identity, not_nested
 from msscreen.models.cohort import Plan, apply_block, filled
+from msscreen.models.extrapolation import extrapolated
 from msscreen.models.likelihood import make_queries
 from msscreen.models.multistate_likelihood import MultiStateLikelihood
 from msscreen.models.multistate_simulation import simulate_states
@@ -281,7 +282,10 @@ class MultiStateModel(PanelModel["MultiStateResults"]):
     def _transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
     ) -> Callable[[Floats], Floats]:
-        graph, (layout, kept) = replace(self._graph, initial="conditional", exact=[]), self._layout.without(off)
+        graph, (layout, kept) = (
+            replace(self._graph, initial="conditional", exact=[]),
+            extrapolated(self._layout, self._facts.span, start, t).without(off),
+        )
         times = np.column_stack([start, start + t])
         sample = Sample.of_profiles(times, np.full(times.shape, graph.any_state), designs, np.arange(len(t)))
         first = sample.start[:-1, None]

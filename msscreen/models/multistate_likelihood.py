@@ -10,6 +10,7 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import runs, starts
+from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels import exponential, forward, magnus
 from msscreen.kernels.arrays import Queries
 from msscreen.models.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
@@ -189,7 +190,12 @@ class MultiStateLikelihood(PanelLikelihood):
                     fine = self.endings(params, queries)[1]
                     if np.abs(fine - coarse).max() < 1e-7:  # halving the steps divides the error by 16
                         break
-                    coarse = fine
-            return self.endings(params, queries)[1].clip(0.0, 1.0)
+                    coarse, error = fine, np.abs(fine - coarse).max()
+                    if level == 8 and error > 1e-5:
+                        warn(f"So far ahead, probabilities are accurate only to about {error:.1g}.", AssumptionWarning)
+            log_mass, final = self.endings(params, queries)
+            if not np.isfinite(log_mass).all():
+                raise ValueError("An intensity is too large to compute with at these times. Ask about nearer ones.")
+            return final.clip(0.0, 1.0)
 
         return probabilities

@@ -38,6 +38,10 @@ class Objective(ABC):
         """Refine the resolution until the log-likelihood here is accurate. Returns whether it changed."""
         return False
 
+    def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
+        """Starts that take one group's part of ``other`` into ``best``, if that might lose less than ``margin``."""
+        return []
+
     def condensed(self) -> Self:
         """The same total, perhaps over fewer units."""
         return self

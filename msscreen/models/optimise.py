@@ -161,11 +161,23 @@ def settle(surface: Surface, peak: Peak, maxiter: int, adjust: Callable[[Floats]
 def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxiter: int, margin: float) -> list[Peak]:
     """The distinct maxima within about ``margin`` of the highest, highest first. Each start is tried on the pilot."""
     space, found = surface.space, list[Peak]()
-    for start in starts:
-        point = space.locate(start)
-        pilot.objective.tune(space.params(point))
-        if (peak := climb(pilot, point, None, maxiter, found)) is not None:
-            found = _ranked(found, settle(pilot, peak, maxiter, pilot.objective.tune))
+
+    def explore(starts: Sequence[Floats]) -> None:
+        for start in starts:
+            point = space.locate(start)
+            pilot.objective.tune(space.params(point))
+            if (peak := climb(pilot, point, None, maxiter, found)) is not None:
+                found[:] = _ranked(found, settle(pilot, peak, maxiter, pilot.objective.tune))
+
+    explore(starts)
+    parents = [space.params(peak.point) for peak in found]
+    for _ in range(4 * (len(parents) > 1)):
+        leader = found[0]
+        best = space.params(leader.point)
+        for other in parents:
+            explore([] if np.array_equal(best, other) else pilot.objective.crossings(best, other, margin + 10))
+        if found[0].llf < leader.llf + SAME_HEIGHT:
+            break
     peaks, noise = list[Peak](), 0.0
     for rough in found:
         surface.objective.tune(space.params(rough.point))
@@ -175,8 +187,9 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
                 continue
             pilot.objective.tune(space.params(rough.point))
             rough.llf, rough.gradient = pilot(rough.point)
-            if (peak := climb(surface, rough.point, pilot.curvature(rough), maxiter, peaks)) is None:
+            if (refined := climb(surface, rough.point, pilot.curvature(rough), maxiter, peaks)) is None:
                 continue
+            peak = refined
             apart = peak.point - rough.point
             noise = max(noise, float(apart @ peak.curvature @ apart) / 2)
         elif peaks and rough.llf < peaks[0].llf - margin - 1:

@@ -24,11 +24,14 @@ def sample_times(span: Span, *baselines: Baseline | None) -> Floats:
 
 
 def crossed(by_covariates: Floats, by_time: Floats) -> Floats:
-    """Rows for every covariate sample at an average time, and for average covariates at every time."""
+    """Rows for every covariate sample at one time, and for one sample at every time.
+
+    An average would not do for either: a level or a period whose rate falls to 0 would drag it along.
+    """
     return np.block(
         [
-            [by_covariates, np.tile(by_time.mean(axis=0), (len(by_covariates), 1))],
-            [np.tile(by_covariates.mean(axis=0), (len(by_time), 1)), by_time],
+            [by_covariates, np.tile(by_time[len(by_time) // 3], (len(by_covariates), 1))],
+            [np.tile(by_covariates[len(by_covariates) // 2], (len(by_time), 1)), by_time],
         ]
     )
 

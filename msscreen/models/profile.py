@@ -41,7 +41,8 @@ class Profile:
         self.pilot.tune(near)
         self.objective.tune(near)
         peak = climb(surface, point, pilot.information(point), MAXITER)
-        peaks = [] if peak is None else [settle(surface, peak, MAXITER, self.objective.calibrate)]
+        adjust = self.objective.calibrate if search else self.objective.tune
+        peaks = [] if peak is None else [settle(surface, peak, MAXITER, adjust)]
         if search and peaks:
             peaks += find_peaks(surface, pilot, self.model._starts(), MAXITER, 0.0)
         if not peaks:

@@ -24,7 +24,10 @@ class Curves:
         self.singular = any(baseline.needs_positive_time for baseline in self.baselines.values())
         self.stepwise = all(baseline.stepwise for baseline in self.baselines.values())
         cells = 3 if self.stepwise else 384 << min(level, 3)
-        self.grid = curves.make_grid(*span, self.breaks.tolist(), self.singular, cells)
+        edges = self.breaks.tolist()
+        if any(baseline.far_reaching for baseline in self.baselines.values()):
+            edges += (span.first + (span.last - span.first) * np.geomspace(1e-5, 1, cells)).tolist()
+        self.grid = curves.make_grid(*span, edges, self.singular, cells)
         self._nodes = curves.grid_nodes(self.grid).ravel()
         self._typical = np.linspace(span.first, self.grid.edges[-1], 19)[1::2]
         places = np.cumsum([0, *(1 + len(baseline.names) for baseline in self.baselines.values())])

@@ -57,7 +57,7 @@ class Sample:
             )
             if 2 * len(first) > len(self.weight):  # the times alone usually show this
                 return self
-        return self.take(first, np.bincount(number, self.weight))
+        return self.take(first, np.bincount(number, self.weight).astype(np.float64))
 
     def pilot(self) -> "Sample":
         """A weighted subsample with nearly the same likelihood, as in a case-cohort study.

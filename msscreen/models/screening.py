@@ -10,7 +10,7 @@ from scipy import special
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen._storage import storable
-from msscreen.data import columns, events
+from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import AssumptionWarning, IdentificationWarning
 from msscreen.models import screening_checks as checks
@@ -18,6 +18,7 @@ from msscreen.models.base import Identity, not_nested
 from msscreen.models.cohort import Plan
 from msscreen.models.diagnose import Finding
 from msscreen.models.estimate import Estimate
+from msscreen.models.extrapolation import extrapolated
 from msscreen.models.panel import PanelModel
 from msscreen.models.profile import Profile
 from msscreen.models.screening_likelihood import ScreeningLikelihood
@@ -123,7 +124,7 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
             if setting is not None or name not in ("preclinical_death", "prevalence")
         }
         baselines = check_baselines(baseline, list(RATES))
-        setup = ScreeningSetup(initial, sojourn, sensitivity_growth, interval_cancers, checks.check_codes(codes))
+        setup = ScreeningSetup(initial, sojourn, sensitivity_growth, interval_cancers, events.own_codes(codes))
         setup = checks.check_options(setup, settings, baselines, death is not None)
         data, namespace = gather_names(data, settings, caller_namespace(1))
         weights = freq_weights, sampling_weights
@@ -152,9 +153,7 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
 
     @classmethod
     def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:
-        codes = {**events.EVENTS, **{code: events.EVENTS[event] for code, event in recipe.setup.codes.items()}}
-        fix = f"The events are {', '.join(events.EVENTS)}. Give the meaning of your own with codes={{value: event}}."
-        return columns.encode(outcome, codes, "event", fix), np.array([0, 0, 1, 2, 3, 4, 0])
+        return events.encode(outcome, recipe.setup.codes), events.RANK
 
     @classmethod
     def _record_labels(cls, recipe: Recipe) -> list[str]:
@@ -300,4 +299,5 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
     def _transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
     ) -> Callable[[Floats], Floats]:
-        return transition_function(self._layout, self._setup, designs, start, t, off)
+        layout = extrapolated(self._layout, self._facts.span, start, t)
+        return transition_function(layout, self._setup, designs, start, t, off)

@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from msscreen._common import check_choice, is_number, plain, suggestion
+from msscreen._common import check_choice, is_number
 from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
@@ -14,17 +13,6 @@ from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed
 from msscreen.spec.recipe import check_origin
 from msscreen.spec.screening import FAMILIES, ScreeningSetup
-
-
-def check_codes(codes: Any) -> dict[Any, str]:
-    if codes is None:
-        return {}
-    if not isinstance(codes, Mapping):
-        raise ValueError(f"codes must be a dict such as {{0: 'negative', 1: 'screen_detected'}}; got {codes!r}.")
-    for code, event in codes.items():
-        if not isinstance(event, str) or event not in events.EVENTS:
-            raise ValueError(f"codes maps {code!r} to the unknown event {event!r}. {suggestion(event, events.EVENTS)}")
-    return {plain(code): event for code, event in codes.items()}
 
 
 def check_options(

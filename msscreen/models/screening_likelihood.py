@@ -11,6 +11,7 @@ from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data import events
+from msscreen.data.columns import distinct_rows
 from msscreen.kernels import arrays, constant, onset, quadrature
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.sojourn import Sojourn
@@ -22,6 +23,7 @@ from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Layout
 from msscreen.spec.screening import FAMILIES, PROBABILITIES, RATES, ScreeningSetup, sojourn_distribution
 
+_RIDGE_BLOCKS, _MOST_GROUPS = ("onset", "progression", "sensitivity"), 32
 _ENTRIES = {"healthy": arrays.HEALTHY, "steady_state": arrays.STEADY_STATE, "prevalence": arrays.PREVALENT}
 
 
@@ -88,6 +90,26 @@ class ScreeningLikelihood(PanelLikelihood):
             terms = Terms(select(terms.queries, order), terms.subject[order], terms.sign[order])
         self.terms, self.exact = terms, self.closed_form and not undated.any()
         self._least_chunk = 3000 if self.closed_form else 200
+
+    def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
+        """Each level of a factor has a ridge of its own, so the highest maximum may mix the two ends."""
+        last, blocks = self.sample.start[1:] - 1, self.sample.patterns
+        designs = {name: blocks[name][0][blocks[name][1][last]] for name in _RIDGE_BLOCKS if name in blocks}
+        columns = [column for name in designs.keys() - {"onset"} for column in designs[name].T]
+        group, members = distinct_rows([each for each in columns if np.isin(each, (-1, 0, 1)).all()], len(last))
+        if not 1 < len(members) <= _MOST_GROUPS:
+            return []
+        with np.errstate(invalid="ignore"):
+            gain = np.bincount(group, self.weight * (self.values(other) - self.values(best)))
+        starts = []
+        for number in np.flatnonzero(gain > -margin):
+            start = best.copy()
+            for name, design in designs.items():
+                own = self.layout.coefficients[name]
+                change = (design @ (other - best)[own]) * (group == number)
+                start[own] += np.linalg.lstsq(design, change, rcond=None)[0]
+            starts.append(start)
+        return starts
 
     def shape(self, params: Floats) -> float:
         place = self.layout.extra("progression")

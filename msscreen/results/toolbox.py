@@ -27,10 +27,11 @@ class Toolbox(PanelTables):
     def _horizon(self, people: Profiles, start: Any, off: Collection[str]) -> float:
         """A duration after which the probabilities no longer change."""
         ageing = any(block.baseline or block.extra for name, block in self._layout.blocks.items() if name not in off)
-        length, before = 2 * self.model._facts.typical_gap, np.array(np.inf)
-        for _ in range(18 if ageing else 36):
+        facts, age = self.model._facts, people.ages([], start).min()
+        length, before = max(2 * facts.typical_gap, (facts.span.last - age) / 2 * ageing), np.array(np.inf)
+        for _ in range(16 if ageing else 36):
             now = self._transition_function(people, np.array([length]), start, off)(self._estimate.params)
-            if np.abs(now - before).max() < 1e-9:
+            if np.abs(now - before).max() < (1e-6 if ageing else 1e-9):  # what numerical integrals can tell
                 break
             length, before = 2 * length, now
         return float(length)

@@ -29,6 +29,7 @@ class Baseline(ABC):
     needs_positive_time: ClassVar[bool] = False  # also marks a singularity at time 0
     log_linear: ClassVar[bool] = True  # its log is linear in its parameters
     stepwise: ClassVar[bool] = False  # constant between its breaks
+    far_reaching: ClassVar[bool] = False  # read over a time much longer than that over which it changes
     positive: ClassVar[tuple[str, ...]] = ()  # parameters that must be above 0
 
     @property

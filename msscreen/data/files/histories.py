@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msscreen._common import Floats
-from msscreen.data.events import EVENTS
+from msscreen.data.events import EVENTS, own_codes
 from msscreen.data.files.covariates import choose_covariates, read_covariates, text_headers
-from msscreen.data.files.labels import check_codes, read_codes, read_ids
+from msscreen.data.files.labels import read_codes, read_ids
 from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.sources import FilePath, open_file
 from msscreen.data.files.table import Table, as_list
@@ -97,4 +97,4 @@ def _read_events(
     table.require(column, table.cells(column).codes < 0, "event")
     if states is not None:
         return read_codes(table, column, "states", {state: state for state in as_list(states)})
-    return read_codes(table, column, "codes", check_codes("codes", codes, EVENTS), {name: name for name in EVENTS})
+    return read_codes(table, column, "codes", own_codes(codes), {name: name for name in EVENTS})

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msscreen._common import Bools, is_number, listing, suggestion
+from msscreen._common import Bools, is_number, listing
 from msscreen.data.files.spelling import loose, tidy
 from msscreen.data.files.table import Table
 
@@ -58,16 +58,6 @@ def near_twins(values: NDArray[Any], keys: list[str]) -> str:
     pairs = pd.DataFrame({"value": values, "key": keys}, dtype=object).drop_duplicates()
     shared = pairs["key"][pairs["key"].duplicated()]
     return listing(pairs["value"][pairs["key"] == shared.iloc[0]]) if len(shared) else ""
-
-
-def check_codes(argument: str, codes: Mapping[Any, str] | None, meanings: Iterable[str]) -> dict[Any, str]:
-    if codes is not None and not isinstance(codes, Mapping):
-        raise ValueError(f"{argument} must be a dict from your codes to their meanings; got {codes!r}.")
-    meanings = list(meanings)
-    for code, meaning in (codes or {}).items():
-        if meaning not in meanings:
-            raise ValueError(f"{argument} maps {code!r} to the unknown {meaning!r}. {suggestion(meaning, meanings)}")
-    return dict(codes or {})
 
 
 def translate(table: Table, column: Any, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], Bools]:

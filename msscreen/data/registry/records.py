@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, Ints, listing
-from msscreen.data.files.labels import check_codes, read_codes, read_ids, refuse_unknown, translate
+from msscreen.data.events import own_codes
+from msscreen.data.files.labels import read_codes, read_ids, refuse_unknown, translate
 from msscreen.data.registry.inputs import DATES, Inputs
 
 _MODES = {
@@ -38,7 +39,7 @@ def read_people(inputs: Inputs, days: Mapping[Any, Floats], codes: Mapping[Any, 
         people[role] = days[headers[role]] if role in headers else np.nan
     people["mode"] = None
     if "mode" in headers:
-        own = check_codes("mode_codes", codes, dict.fromkeys(_MODES.values()))
+        own = own_codes(codes, "mode_codes", _MODES.values())
         people["mode"], unknown = translate(table, headers["mode"], own, _MODES)
         # People with no cancer often have a mode like "none" or 0.
         unknown &= people["diagnosis"].notna().to_numpy()
@@ -50,7 +51,7 @@ def read_screens(
     inputs: Inputs, days: Mapping[Any, Floats], codes: Mapping[Any, str] | None, *, wide: bool
 ) -> pd.DataFrame:
     """`id`, `date`, and whether the screen was `positive`, was `no_test`, or has `no_result`."""
-    own = check_codes("result_codes", codes, dict.fromkeys(_RESULTS.values()))
+    own = own_codes(codes, "result_codes", _RESULTS.values())
     table, results = inputs.screens, inputs.screen_results
     ids = read_ids(table, inputs.screen_subject)
     rounds = []
