@@ -65,7 +65,7 @@ def run_job(name, scale, folder, cold):
     prepare, work, repeats = JOBS[name]
     given, seconds = prepare(scale, folder), []
     if not cold and name != "bootstrap":  # load the compiled kernels
-        work(ms.datasets.simulated_smpbc(scale=0.2) if work is chan else given)
+        work(ms.datasets.simulated_smpbc(scale=scale) if work is chan else given)
     for _ in range(1 if cold else repeats):
         start = time.perf_counter()
         result = work(given)

@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.stats import chi2
 
 import msscreen as ms
 
@@ -52,9 +53,9 @@ def one_sample(truth, seed):
         table = pd.concat([res.intensities({"time": 1}), *([res.misclassification()] if errors else [])])
         true = table.index.map(truth)
         table = table.assign(true=true, coverage=(table["lower"] <= true) & (true <= table["upper"]))
-        for name in ("onset", "progression"):
-            _, lower, upper = np.exp(res.profile_interval(f"{name}[Intercept]"))
-            table.loc[name, "profile_coverage"] = float(lower <= truth[name] <= upper)
+        for name in ("onset", "progression"):  # the profile interval holds the truth if this test does not reject it
+            held = res.model.fit_constrained({f"{name}[Intercept]": np.log(truth[name])}, disp=False)
+            table.loc[name, "profile_coverage"] = float(2 * (res.llf - held.llf) < chi2.isf(0.05, 1))
     return table.assign(on_boundary=table["se"].isna())
 
 

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -52,21 +53,26 @@ print(ms.__file__, data.id.nunique())"""
 
 
 @posix
-def test_ctrl_c_stops_a_fit_and_the_next_one_works(aged):
-    model, calls = screening(aged.model._histories.frame, onset="x", baseline={"onset": ms.Gompertz()}), []
+def test_ctrl_c_stops_a_fit_and_the_next_one_works(aged, visits):
+    model, calls = screening(visits, onset="x", baseline={"onset": ms.Gompertz()}), count()
     objective = type(model._objective())
     original = objective._kernel
 
     def interrupting(self, params):
-        calls.append(params)
         kernel = original(self, params)
-        return lambda *arrays: (len(calls) == 5 and signal.raise_signal(signal.SIGINT), kernel(*arrays))
+
+        def chunk(*arrays):
+            if next(calls) == 20:
+                signal.raise_signal(signal.SIGINT)
+            kernel(*arrays)
+
+        return chunk
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(objective, "_kernel", interrupting)
         with pytest.raises(KeyboardInterrupt):
             model.fit()
-    assert len(calls) == 5
+    assert next(calls) < 60  # at most the evaluation under way was finished
     assert model.fit().llf == aged.llf
 
 

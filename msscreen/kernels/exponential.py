@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen.kernels.runtime import helper
+from msscreen.kernels.runtime import helper, subroutine
 
 SERIES_LIMIT = 24.0  # above this many expected jumps, square a matrix instead
 MOST_TERMS = 110  # enough at that limit, before the graph's diameter is added
@@ -88,7 +88,7 @@ def series_adjoint(graph: Graph, work: Work, shift: float, last: int, ahead: Flo
             work.flow_slope[each] += work.terms[order - 1, source] * (scaled[target] - scaled[source])
 
 
-@helper
+@subroutine
 def _series_from(graph: Graph, work: Work, shift: float, state: int, out: Floats) -> int:
     """``series`` of one state's unit vector."""
     for other in range(len(out)):
@@ -96,7 +96,7 @@ def _series_from(graph: Graph, work: Work, shift: float, state: int, out: Floats
     return series(graph, work, shift, work.vectors[1], out)
 
 
-@helper
+@subroutine
 def square(graph: Graph, work: Work, shift: float, vector: Floats, useful: Bools, out: Floats) -> tuple[int, float]:
     """``vector @ expm(generator)`` for a long step, by repeated squaring. Returns their number and a log factor.
 
@@ -139,7 +139,7 @@ def square(graph: Graph, work: Work, shift: float, vector: Floats, useful: Bools
     return count, log_factor
 
 
-@helper
+@subroutine
 def square_adjoint(graph: Graph, work: Work, count: int, vector: Floats, ahead: Floats, out: Floats) -> None:
     """After ``square``, as ``series_adjoint``."""
     squares, states = work.squares, len(vector)

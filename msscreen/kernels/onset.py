@@ -19,8 +19,8 @@ from msscreen.kernels.runtime import helper, kernel
 from msscreen.kernels.sojourn import Sojourn, log_sojourn
 
 # Columns of the tape. Each of the first two names starts a run of four, one per intensity.
-_RATE, _EXPOSURE, _BEGIN, _END, _LOG_WEIGHT, _LATER_SOJOURN, _MASS, _MASS_SLOPE = 0, 4, 8, 9, 10, 11, 12, 13
-TAPE_WIDTH = 14
+_RATE, _EXPOSURE = 0, 4
+_BEGIN, _END, _LOG_WEIGHT, _HEADROOM, _LATER_SOJOURN, _MASS, _MASS_SLOPE, TAPE_WIDTH = range(8, 16)
 
 
 class Process(NamedTuple):
@@ -63,13 +63,6 @@ def _result(predictors: Predictors, slot: int, row: int, event: int) -> tuple[fl
     if event == events.SCREEN_DETECTED:
         return predictors.value[pattern], predictors.complement[pattern]
     return 1.0, 0.0
-
-
-@helper
-def _headroom(tape: Floats, step: int) -> float:
-    """In logs, how much likelier it is to reach an onset early in a step than at its end, if that could overflow."""
-    gain = tape[step, _EXPOSURE + ONSET] + tape[step, _EXPOSURE + DEATH] - tape[step, _EXPOSURE + PRECLINICAL_DEATH]
-    return max(float(gain) - 300.0, 0.0)
 
 
 @helper
@@ -280,7 +273,13 @@ def onset_mass(
                 tape[step, _LOG_WEIGHT] = -math.inf
             tape[step, _LOG_WEIGHT] += log_ill if first + step > queries.given[query] else -math.inf
             tape[step, _LATER_SOJOURN] = later_sojourn
-            log_scale = max(log_scale, tape[step, _LOG_WEIGHT] + _headroom(tape, step))
+            # An onset early in a long step may be likelier than one at its end by more than a float can hold.
+            gain = tape[step, _EXPOSURE + ONSET] + tape[step, _EXPOSURE + DEATH]
+            gain -= tape[step, _EXPOSURE + PRECLINICAL_DEATH] + 300.0
+            if gain > 0.0 and value[pattern[arrays.INDOLENT, first + max(step - 1, 0)]] == 0.0:
+                gain += log_sojourn(sojourn, tape[step, _EXPOSURE + PROGRESSION], False)[0]
+            tape[step, _HEADROOM] = max(gain, 0.0)
+            log_scale = max(log_scale, tape[step, _LOG_WEIGHT] + tape[step, _HEADROOM])
             log_ill -= tape[step, _EXPOSURE + PRECLINICAL_DEATH]
             later_sojourn += tape[step, _EXPOSURE + PROGRESSION]
         if log_scale == -math.inf:
@@ -297,7 +296,7 @@ def onset_mass(
                 moving = predictors.complement[indolent] * math.exp(log_weight + log_lasting)
                 resting = 0.0 if ending == events.CLINICAL else value[indolent] * math.exp(log_weight)
                 tape[0, _MASS], tape[0, _MASS_SLOPE] = moving + resting, moving * by_time
-            elif not log_weight + _headroom(tape, step) < -700.0:
+            elif not log_weight + tape[step, _HEADROOM] < -700.0:
                 _integrate_step(history, predictors, process, sojourn, grid, table, mesh, step, log_weight)
             total += tape[step, _MASS]
         log_mass[query] = log_scale + math.log(total)

@@ -18,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counts, whose atomic updates would make the threads queue.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 _MOST_PER_CHUNK = 16384
 
 
@@ -30,9 +31,13 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, **_OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    """Compile a function that only kernels call, into each of its callers."""
+    return cast(Function, numba.njit(forceinline=True, **_HELPER)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """As ``helper``, for one that is long or seldom reached: copying it into its callers would only slow compiling."""
+    return cast(Function, numba.njit(**_HELPER)(function))
 
 
 @cache

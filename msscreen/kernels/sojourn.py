@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from msscreen.kernels.runtime import helper
+from msscreen.kernels.runtime import helper, subroutine
 
 EXPONENTIAL, WEIBULL, GAMMA, LOGNORMAL, LOGLOGISTIC = range(5)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -18,7 +18,7 @@ class Sojourn(NamedTuple):
     column: int  # the shape's place among the parameters, or -1
 
 
-@helper
+@subroutine
 def _gamma_tail(sojourn: Sojourn, u: float, log_u: float) -> tuple[float, float]:
     """The log of the gamma survival function and its derivative in the shape, which scipy does not offer."""
     shape = sojourn.shape

@@ -12,7 +12,7 @@ from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import runs, starts
 from msscreen.models.space import leverage
 
-_PILOT_PER_OUTCOME = 1000
+_PILOT_PER_OUTCOME = 1000, 20_000  # the least and the most
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class Sample:
         """
         first, last = self.start[:-1], self.start[1:] - 1
         outcome = self.record[last].astype(np.int64)
-        if np.minimum(np.bincount(outcome), _PILOT_PER_OUTCOME).sum() > len(outcome) / 3:
+        quota = np.clip(len(outcome) // 80, *_PILOT_PER_OUTCOME)
+        if np.minimum(np.bincount(outcome), quota).sum() > len(outcome) / 3:
             return self
         unusual = np.ones(len(outcome))
         for design, number in self.patterns.values():
@@ -75,8 +76,8 @@ class Sample:
                 by_pattern = leverage(design * np.sqrt(counts)[:, None]) * counts.mean() / counts
                 unusual = np.maximum(unusual, np.maximum.reduceat(by_pattern[number], first))
         size = self.weight * unusual
-        chance = np.minimum(size * _PILOT_PER_OUTCOME / np.bincount(outcome, size)[outcome], 1.0)
-        chance[np.bincount(outcome)[outcome] <= _PILOT_PER_OUTCOME] = 1.0
+        chance = np.minimum(size * quota / np.bincount(outcome, size)[outcome], 1.0)
+        chance[np.bincount(outcome)[outcome] <= quota] = 1.0
         follow_up = self.time[last] - self.time[first]
         order = np.argsort(outcome * 64 + np.minimum(self.lengths, 63) + follow_up / (follow_up.max() * 1.01 + 1e-300))
         passed = np.floor(np.cumsum(chance[order]) + 0.5)
