@@ -29,9 +29,10 @@ def findings(space: Space, best: Examined, rivals: Sequence[Examined]) -> list[F
     found: list[Finding] = []
     if best.boundary.shape[1]:
         message = (
-            f"The estimate of {named(best.boundary)} is on its boundary: a probability of 0 or 1, or a rate of 0 or "
-            "infinity, for some or all subjects. It has no standard error; the others' are those with it held there, "
-            "and may be too small. Use profile_interval, or hold it with ms.Fixed, or merge a rare level into another."
+            f"The estimate of {named(best.boundary)} is on its boundary: a probability of 0 or 1, a rate of 0 or "
+            "infinity, or an extreme shape, for some or all subjects. It has no standard error; the others' are those "
+            "with it held there, and may be too small. Use profile_interval, or hold it with ms.Fixed, or merge a rare "
+            "level into another."
         )
         found.append((message, exceptions.BoundaryWarning))
     if best.unidentified.shape[1]:

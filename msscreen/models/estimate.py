@@ -10,7 +10,7 @@ from scipy import linalg, stats
 from msscreen._common import Bools, Floats
 from msscreen._storage import storable
 from msscreen.models.objective import Objective
-from msscreen.models.optimise import SAME_HEIGHT, Peak, Surface, climb, find_peaks
+from msscreen.models.optimise import SAME_HEIGHT, Peak, Surface, climb, find_peaks, settle
 from msscreen.models.space import Space
 from msscreen.spec.constraints import Constraints
 
@@ -77,8 +77,35 @@ def maximise(
             peak.llf, peak.gradient = surface(peak.point)
         examined.append(examine(surface, pilot, peak, maxiter))
     best, *others = sorted(examined, key=lambda each: -each.peak.llf)
+    if best.converged and best.boundary.shape[1]:
+        best = _off_the_edge(surface, pilot, best, maxiter)
     rivals = [each for each in others if each.converged and SAME_HEIGHT < best.peak.llf - each.peak.llf < _CLOSE]
     return best, rivals, surface.calls
+
+
+def _off_the_edge(surface: Surface, pilot: Surface, best: Examined, maxiter: int) -> Examined:
+    """A level ridge may end at a boundary, and there it looks like a sound fit. Find a point inside that is as high.
+
+    Such a ridge shows, away from the edge, as a direction in which no subject's likelihood changes.
+    """
+    space, point = surface.space, best.peak.point
+    excess = space.excess(point)
+    rows, excess = space.rows[excess != 0] @ best.boundary, excess[excess != 0]
+    inside = point - best.boundary @ np.linalg.lstsq(rows, excess + 3 * np.sign(excess), rcond=1e-6)[0]
+    information = pilot.information(inside)
+    if _unscored(information).shape[1] <= best.unidentified.shape[1]:
+        return best
+    peak = climb(surface, inside, information + np.eye(space.size), maxiter)  # damped, or it would slide out again
+    if peak is not None and peak.llf > best.peak.llf - 1e-5:
+        other = examine(surface, pilot, settle(surface, peak, maxiter, surface.objective.calibrate), maxiter)
+        if other.converged and other.unidentified.shape[1] > best.unidentified.shape[1]:
+            return other
+    return best
+
+
+def _unscored(information: Floats) -> Floats:
+    size, axes = np.linalg.eigh(information)
+    return axes[:, size < 1e-7 + 1e-12 * size.max(initial=0.0)]
 
 
 def examine(surface: Surface, pilot: Surface, peak: Peak, maxiter: int) -> Examined:
@@ -120,8 +147,7 @@ def _split_flat(surface: Surface, information: Floats, curvature: Floats) -> tup
     Along a curved ridge the Hessian is singular only at the exact maximum, but the scores are at every point. So the
     scores propose flat directions, and the Hessian need only agree roughly.
     """
-    size, axes = np.linalg.eigh(information)
-    proposed = axes[:, size < 1e-7 + 1e-12 * size.max(initial=0.0)]
+    proposed = _unscored(information)
     size, axes = np.linalg.eigh(proposed.T @ curvature @ proposed)
     flat = proposed @ axes[:, np.abs(size) < _WEAK + 1e-7 * np.abs(curvature).max(initial=0.0)]
     across = linalg.null_space(flat.T) if flat.shape[1] else np.eye(len(curvature))

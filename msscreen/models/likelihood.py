@@ -12,6 +12,7 @@ from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
 from msscreen.models.objective import Objective
+from msscreen.models.rates import Curves, Rates
 from msscreen.models.sample import Sample
 from msscreen.spec.blocks import Layout
 
@@ -49,6 +50,8 @@ def join(*terms: Terms) -> Terms:
 
 class PanelLikelihood(Objective):
     _least_chunk = 64  # queries worth handing to another thread
+    rates: Rates
+    curves: Curves
 
     def __init__(self, layout: Layout, sample: Sample, setup: Any) -> None:
         self.layout, self.sample, self.setup, self.weight = layout, sample, setup, sample.weight
@@ -99,6 +102,9 @@ class PanelLikelihood(Objective):
         self._adopt(resolution)
         self.resolution = resolution
         return True
+
+    def trusts(self, params: Floats) -> bool:
+        return not self.rates.swamped(params, self.curves)
 
     def tune(self, params: Floats) -> bool:
         with np.errstate(all="ignore"):

@@ -13,9 +13,11 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen._storage import storable
 from msscreen.data import columns
 from msscreen.data.histories import Histories
-from msscreen.exceptions import DataWarning, warn
+from msscreen.exceptions import DataWarning, IdentificationWarning, warn
 from msscreen.models.base import Identity, not_nested
 from msscreen.models.cohort import Plan, apply_block, filled
+from msscreen.models.diagnose import Finding
+from msscreen.models.estimate import Estimate
 from msscreen.models.extrapolation import extrapolated
 from msscreen.models.likelihood import make_queries
 from msscreen.models.multistate_likelihood import MultiStateLikelihood
@@ -215,16 +217,46 @@ class MultiStateModel(PanelModel["MultiStateResults"]):
             exposure = (spent / (apart + 1))[via_state].sum() + self._facts.typical_gap
             rates[name] = np.log((moves[via_jump].sum() + 0.5) / exposure)
         variants = ((0.0, 0.05), (-1.0, 0.2), (0.7, 0.01)) if graph.errors else ((0.0, 0.0), (1.0, 0.0))
+        levels = [({name: rate + shift for name, rate in rates.items()}, error) for shift, error in variants]
+        for into, out in self._unseen_passages():  # either of the two stages may be the long one
+            for lean in (1.0, -1.0):
+                levels.append((rates | {into: rates[into] + lean, out: rates[out] - lean}, variants[0][1]))
         return [
             self._constant_start(
-                {name: rate + shift for name, rate in rates.items()}
+                level
                 | {
                     name: special.logit(error) if pair[0] < graph.size else -1.0
                     for name, pair in graph.chance_blocks.items()
                 }
             )
-            for shift, error in variants
+            for level, error in levels
         ]
+
+    def _unseen_passages(self) -> list[tuple[str, str]]:
+        """Pairs of transitions, into and out of a state that no row names."""
+        graph, record = self._graph, np.flatnonzero(np.bincount(self._histories.record))
+        named = record[record < 2 * graph.size] % graph.size
+        moves = dict(zip(graph.rate_blocks, graph.transitions, strict=True))
+        return [(a, b) for a in moves for b in moves if moves[a][1] == moves[b][0] and moves[a][1] not in named]
+
+    def _review(self, estimate: Estimate) -> list[Finding]:
+        """Two unseen stages in a row may be exchanged. Each maximum is then sharp, and has a twin of equal height."""
+        found: list[Finding] = []
+        for into, out in self._unseen_passages():
+            one, other = (np.flatnonzero(np.isin(self._names, self._layout.blocks[name].names)) for name in (into, out))
+            if len(one) != len(other) or (self._positive[one] != self._positive[other]).any():
+                continue
+            twin = estimate.params.copy()
+            twin[one], twin[other] = twin[other], twin[one]
+            allowed = np.allclose(estimate.constraints[0] @ twin, estimate.constraints[1])
+            distinct = not np.allclose(twin, estimate.params, atol=1e-3)
+            if allowed and distinct and np.isclose(self.loglike(twin), estimate.llf, rtol=1e-8, atol=0):
+                message = (
+                    f"The data cannot tell {into} from {out}: exchanging their estimates fits equally well, since the "
+                    "state between them is never recorded. Hold one with ms.Fixed, or report only the two together."
+                )
+                found.append((message, IdentificationWarning))
+        return found
 
     def _identity(self) -> Identity:
         graph = self._graph

@@ -30,6 +30,10 @@ class Objective(ABC):
         root: Floats = self.by_unit(params)[1] * np.sqrt(self.weight)[:, None]
         return root
 
+    def trusts(self, params: Floats) -> bool:
+        """Whether the total here is more than rounding error. A search would climb that as gladly as the real thing."""
+        return True
+
     def tune(self, params: Floats) -> bool:
         """Suit the resolution to these values, without checking it. Returns whether it changed."""
         return False

@@ -18,6 +18,7 @@ from msscreen.models.space import Space
 MAXITER = 500
 SAME_HEIGHT = 2e-3  # maxima closer in log-likelihood than this count as one
 _ENOUGH = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
+_PATIENCE, _HOPELESS = 25, 10.0  # iterations over which an ascent's pace is judged; a log-likelihood out of reach
 
 
 @dataclass
@@ -41,6 +42,8 @@ class Surface:
         self.tick()
         with np.errstate(all="ignore"):  # a wild trial step is simply rejected
             params = self.space.params(point)
+            if not self.objective.trusts(params):
+                return -np.inf, np.zeros(len(point))
             llf, score = self.objective.total(params, gradient=gradient)
             slope = self.space.slopes(params, score)
         return (llf, slope) if np.isfinite(llf + slope.sum()) else (-np.inf, np.zeros(len(point)))
@@ -69,12 +72,15 @@ class Surface:
 def climb(
     surface: Surface, point: Floats, curvature: Floats | None, maxiter: int, known: Sequence[Peak] = ()
 ) -> Peak | None:
-    """Ascend from a point. Returns None if the start is impossible, or if it comes upon one of the ``known`` peaks."""
+    """Ascend from a point. Returns None if the start is impossible.
+
+    So it does if it comes upon one of the ``known`` peaks, or creeps along too far below the first to catch it up.
+    """
     llf, gradient = surface(point)
     if llf == -np.inf:
         return None
     peak = Peak(point, llf, gradient, surface.information(point) if curvature is None else curvature)
-    radius, fresh = 2.0, curvature is None
+    radius, fresh, earlier, blocked = 2.0, curvature is None, llf, 0
     while True:
         size, axes = np.linalg.eigh(peak.curvature)
         size = np.maximum(np.abs(size), 1e-12 + 1e-15 * np.abs(size).max(initial=0.0))
@@ -91,11 +97,16 @@ def climb(
         peak.iterations += 1
         length = 0.0 if level else _advance(surface, peak, step)
         if length == 0.0:
-            if fresh and not level:
+            blocked += not level
+            if not level and (fresh or blocked > 3):
                 return peak
             peak.curvature = surface.information(peak.point)
         fresh = length == 0.0
         radius = 2.0 if length < 1 else radius * 1.5 if (np.abs(wanted) > limit).any() else radius
+        if known and peak.iterations % _PATIENCE == 0:
+            if peak.llf + 20 * (peak.llf - earlier) < known[0].llf - _HOPELESS:
+                return None
+            earlier = peak.llf
         for other in known:
             apart = peak.point - other.point
             if other.llf - 0.5 < peak.llf <= other.llf and apart @ other.curvature @ apart < 0.5:
@@ -111,6 +122,8 @@ def _advance(surface: Surface, peak: Peak, step: Floats) -> float:
             break
         shortfall = peak.llf + length * slope - llf
         length *= float(np.clip(length * slope / (2 * shortfall), 0.1, 0.5))
+        if length < 1e-7:  # against a wall, such as an underflow; any shorter step would pass by rounding alone
+            return 0.0
     else:
         return 0.0
     move, fall = length * step, peak.gradient - gradient
@@ -137,7 +150,7 @@ def _leave_plateau(surface: Surface, peak: Peak) -> bool:
     picked = linalg.qr(rows.T, mode="r", pivoting=True)[1][: directions.shape[1]]
     for move, over in zip((directions @ np.linalg.pinv(rows[picked])).T, excess[picked], strict=True):
         inward = -np.sign(over) * move
-        for distance in np.arange(abs(over), 0.5, -3.0)[:6] if peak.gradient @ inward > 0 else ():
+        for distance in np.arange(abs(over), 0.5, -3.0)[:6] if peak.gradient @ inward > -1e-14 else ():
             llf, gradient = surface(peak.point + distance * inward)
             if llf > peak.llf + 1e-6:
                 peak.point, peak.llf, peak.gradient = peak.point + distance * inward, llf, gradient
@@ -170,7 +183,7 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
                 found[:] = _ranked(found, settle(pilot, peak, maxiter, pilot.objective.tune))
 
     explore(starts)
-    parents = [space.params(peak.point) for peak in found]
+    parents = [space.params(peak.point) for peak in found if peak.reached or peak is found[0]]
     for _ in range(4 * (len(parents) > 1)):
         leader = found[0]
         best = space.params(leader.point)
@@ -192,7 +205,7 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
             peak = refined
             apart = peak.point - rough.point
             noise = max(noise, float(apart @ peak.curvature @ apart) / 2)
-        elif peaks and rough.llf < peaks[0].llf - margin - 1:
+        elif peaks and rough.llf < peaks[0].llf - (margin + 1) * rough.reached:
             continue
         peaks = _ranked(peaks, settle(surface, peak, maxiter, surface.objective.calibrate))
     if not peaks:

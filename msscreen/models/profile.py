@@ -66,8 +66,9 @@ class Profile:
         error = 0.0 if spread is None else float(np.linalg.norm(self.row @ self.estimate.basis @ spread))
         flat = self.estimate.undetermined(self.row[None])[0] or error == 0.0
         inner, step = self.centre, 2 * self.unit if flat else min(0.6 * target * error, self.unit)
-        while abs(inner - self.centre) < _FARTHEST * self.unit:
-            outer = inner + side * step
+        cap = self.model._geometry.cap[self.row != 0] @ np.abs(self.row[self.row != 0])  # finite for a shape alone
+        while abs(inner - self.centre) < _FARTHEST * self.unit and side * inner < cap:
+            outer = side * min(side * inner + step, cap)
             if beyond(outer) < 0:
                 inner, step = outer, min(1.5 * step, 3 * self.unit)
                 continue

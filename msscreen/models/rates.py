@@ -12,6 +12,9 @@ from msscreen.models.sample import Sample
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Block, Layout
 
+_MIDDLES = (np.arange(16) + 0.5) / 16
+_MOST_LOG_HAZARD = 23.0  # rounding then errs by about 1e-6
+
 
 class Curves:
     """A model's baselines, tabulated over a span of time. Each is followed by its derivatives."""
@@ -91,6 +94,19 @@ class Rates:
             else:
                 value[here], complement[here] = special.expit(linear), special.expit(-linear)
         return self._blank._replace(value=value, complement=complement, curve=curve), table
+
+    def swamped(self, params: Floats, tabulated: Curves) -> bool:
+        """Whether a baseline builds up so much hazard that the differences taken from its table lose their digits."""
+        for block, design in zip(self.blocks, self.designs, strict=True):
+            if block.baseline:
+                origin, first, last = tabulated.span
+                begin = first if block.name in tabulated.from_first else origin
+                shape, own = params[self.layout.shapes[block.name]], self.layout.coefficients[block.name]
+                height = block.baseline.log_curve(begin + (last - begin) * _MIDDLES, shape)[0].max()
+                level = np.einsum("ij,j->i", design, params[own]).max() if block.design else np.log(block.fixed)
+                if height + level + np.log(last - begin) > _MOST_LOG_HAZARD:
+                    return True
+        return False
 
     def values(self, predictors: Predictors, slot: int) -> Floats:
         """One slot's values, by pattern."""

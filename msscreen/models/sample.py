@@ -13,6 +13,7 @@ from msscreen.data.histories import runs, starts
 from msscreen.models.space import leverage
 
 _PILOT_PER_OUTCOME = 1000, 20_000  # the least and the most
+_PILOT_PER_MOVE = 100
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Sample:
     def pilot(self) -> "Sample":
         """A weighted subsample with nearly the same likelihood, as in a case-cohort study.
 
-        Rare outcomes are kept whole. The others are sampled systematically, unusual covariates more often.
+        Rare outcomes and moves are kept whole. The others are sampled systematically, unusual covariates more often.
         """
         first, last = self.start[:-1], self.start[1:] - 1
         outcome = self.record[last].astype(np.int64)
@@ -78,8 +79,18 @@ class Sample:
         size = self.weight * unusual
         chance = np.minimum(size * quota / np.bincount(outcome, size)[outcome], 1.0)
         chance[np.bincount(outcome)[outcome] <= quota] = 1.0
+        chance = np.maximum(chance, self._chance_by_rarest_move())
         follow_up = self.time[last] - self.time[first]
         order = np.argsort(outcome * 64 + np.minimum(self.lengths, 63) + follow_up / (follow_up.max() * 1.01 + 1e-300))
         passed = np.floor(np.cumsum(chance[order]) + 0.5)
         picked = np.sort(order[np.diff(passed, prepend=0.0) > 0])
         return self.take(picked, self.weight[picked] / chance[picked])
+
+    def _chance_by_rarest_move(self) -> Floats:
+        """How often to sample each subject, to keep enough of every pair of records in a row, however it all ends."""
+        move = self.record.astype(np.int32)
+        move[1:] += (move[:-1] + 1) * (move.max() + 1)
+        move[self.start[:-1]] = self.record[self.start[:-1]]
+        chance = np.minimum(_PILOT_PER_MOVE / np.maximum(np.bincount(move), 1), 1.0)
+        result: Floats = np.maximum.reduceat(chance[move], self.start[:-1])
+        return result

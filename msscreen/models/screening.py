@@ -24,6 +24,7 @@ from msscreen.models.profile import Profile
 from msscreen.models.screening_likelihood import ScreeningLikelihood
 from msscreen.models.screening_prediction import transition_function
 from msscreen.models.screening_simulation import simulate_screening
+from msscreen.models.space import Predictor
 from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed, caller_namespace, check_setting, split_formula
 from msscreen.spec.recipe import Recipe, check_baselines, gather_names
@@ -229,6 +230,12 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
             if not any(np.array_equal(start, other) for other in starts):
                 starts.append(start)
         return starts
+
+    def _predictors(self) -> list[Predictor]:
+        # At the cap, the sojourn time varies by 2% to 4%: it is as good as constant.
+        place, cap = self._layout.extra("progression"), 6.5 if self._setup.sojourn == "gamma" else 4.0
+        shape = slice(place, place + 1)
+        return [each._replace(cap=cap) if each.columns == shape else each for each in super()._predictors()]
 
     def _neutral_start(self) -> Floats:
         return self._starts()[0]

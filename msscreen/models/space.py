@@ -25,6 +25,7 @@ class Predictor(NamedTuple):
     low: float  # beyond these, it is as good as infinite
     high: float
     offset: Floats | float = 0.0
+    cap: float = np.inf  # for one shape's log: further from 0 than this, the likelihood is too costly to integrate
 
 
 def to_working(params: Floats, positive: Bools) -> Floats:
@@ -66,7 +67,9 @@ class Geometry:
         self.names, self.positive = list(names), positive
         sizes = [len(each.rows) for each in predictors]
         self.rows, self.offset = np.zeros((sum(sizes), len(names))), np.zeros(sum(sizes))
+        self.cap = np.full(len(names), np.inf)
         for each, stop in zip(predictors, np.cumsum(sizes), strict=True):
+            self.cap[each.columns] = np.minimum(self.cap[each.columns], each.cap)
             self.rows[stop - len(each.rows) : stop, each.columns] = each.rows
             self.offset[stop - len(each.rows) : stop] = each.offset
         self.weight = np.repeat([size**-0.5 for size in sizes], sizes)  # each predictor counts alike
@@ -75,13 +78,18 @@ class Geometry:
 
 
 class Space:
-    """``working = offset + basis @ point``, for every point that meets the constraints."""
+    """``working = offset + basis @ point``, for every point that meets the constraints.
+
+    A shape stays at its cap however far the point goes, so the likelihood levels off there as at any other boundary.
+    """
 
     def __init__(self, geometry: Geometry, constraints: Constraints, held: Constraints | None = None) -> None:
         """``held`` adds constraints that are already on the working scale."""
         self.geometry, self.constraints, self.positive = geometry, constraints, geometry.positive
         working = on_working_scale(constraints, geometry.names, geometry.positive)
-        self.offset, free = solve_constraints(working.plus(*held) if held else working)
+        working = working.plus(*held) if held else working
+        self.offset, free = solve_constraints(working)
+        self._cap = np.where(working[0].any(axis=0), np.inf, geometry.cap)  # a constraint overrides it
         metric = (geometry.rows * geometry.weight[:, None]) @ free
         scale = np.maximum(np.linalg.norm(metric, axis=0), 1e-300)
         padded = np.vstack([metric / scale, np.zeros((max(len(scale) - len(metric), 0), len(scale)))])
@@ -101,7 +109,7 @@ class Space:
         return int(self.basis.shape[1])
 
     def params(self, point: Floats) -> Floats:
-        return from_working(self.offset + self.basis @ point, self.positive)
+        return from_working(np.clip(self.offset + self.basis @ point, -self._cap, self._cap), self.positive)
 
     def locate(self, params: Floats) -> Floats:
         """The point whose predictors come closest to those of ``params``."""
@@ -111,7 +119,8 @@ class Space:
 
     def slopes(self, params: Floats, gradient: Floats) -> Floats:
         """Gradients in the parameters (..., parameters), as gradients in the point."""
-        scaled = gradient * np.where(self.positive, params, 1.0)
+        capped = np.abs(to_working(params, self.positive)) > self._cap - 1e-12
+        scaled = gradient * np.where(capped, 0.0, np.where(self.positive, params, 1.0))
         result: Floats = np.einsum("...i,ij->...j", scaled, self.basis)
         return result
 
