@@ -159,7 +159,7 @@ class PanelModel(Model[Result]):
             name: cohorts.apply_block(each, plans[name], histories) for name, each in blocks.items() if each.design
         }
         model = type(self)(recipe, list(blocks.values()), facts, Cohort(histories, copies, patterns, continuous))
-        model._refuse_impossible()
+        model._refuse_impossible([label for label in facts.counts if not self._facts.counts.get(label)])
         return model
 
     def _check_times(self, earliest: float, *, entering: bool) -> None:
@@ -182,16 +182,20 @@ class PanelModel(Model[Result]):
         cohorts.warn_of_ambiguous_ties(self._histories, variables)
         self._refuse_impossible()
 
-    def _refuse_impossible(self) -> None:
+    def _refuse_impossible(self, unseen: Collection[str] = ()) -> None:
+        """``unseen`` are the records of new data that the fitted data lacked."""
         likelihood, params = self._objective(), self._neutral_start()
         likelihood.tune(params)
         if (impossible := likelihood.values(params) == -np.inf).any():
             histories, labels = self._histories, self._record_labels(self._recipe)
             rows = np.flatnonzero(histories.subject == np.argmax(impossible))
             story = ", ".join(f"{labels[histories.record[row]]} at {histories.time[row]:g}" for row in rows[:12])
+            hint = self._impossible_hint
+            if new := sorted({labels[record] for record in histories.record[rows]}.intersection(unseen)):
+                hint = f"The fitted data had no {listing(new)}: recode those rows, or refit with them. {hint}"
             raise ValueError(
                 f"The model makes the history of {histories.named(impossible)} impossible. The first reads: "
-                f"{story}{', ...' * (len(rows) > 12)}. {self._impossible_hint}"
+                f"{story}{', ...' * (len(rows) > 12)}. {hint}"
             )
 
     @property

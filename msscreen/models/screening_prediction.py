@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from msscreen._common import Floats
 from msscreen.data import events
@@ -27,30 +29,44 @@ def _endings(
     return lambda params: values(params).reshape(count, len(endings))
 
 
+def off_once_ill(layout: Layout, off: Collection[str]) -> list[str]:
+    """``death`` in ``off`` stops the healthy from dying. A rate that both states share still acts on the others."""
+    shared = "preclinical_death" not in (*layout.blocks, *off)
+    return [name for name in off if name != "death" or not shared]
+
+
 def transition_function(
     layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Callable[[Floats], Floats]:
     """Transition probabilities (cases, 4, 4). Whoever starts preclinical has just become so."""
     times, endings = np.column_stack([start, start + t]), [events.NO_TEST, TRULY_PRECLINICAL, events.CLINICAL_BY]
-    layout, kept = layout.without([*off, "prevalence"])
     setup = replace(setup, sojourn="exponential") if "progression" in off else setup
-    all_ill = Layout((layout.blocks | {"prevalence": Block("prevalence", False, fixed=1.0)}).values())
-    sources = (
-        _endings(layout, replace(setup, initial="healthy"), designs, times, endings),
-        _endings(all_ill, replace(setup, initial="prevalence"), designs, times, endings),
-    )
-    deaths = [layout.blocks.get(name, layout.blocks.get("death")) for name in ("death", "preclinical_death")]
-    mortal = [any(block and (block.design or block.fixed) for block in deaths[source:]) for source in (0, 1)]
+    sources = []
+    for source, (held, initial) in enumerate([(off, "healthy"), (off_once_ill(layout, off), "prevalence")]):
+        own, kept = layout.without([*held, "prevalence"])
+        own = Layout((own.blocks | {"prevalence": Block("prevalence", False, fixed=float(source))}).values())
+        deaths = [own.blocks.get(name, own.blocks.get("death")) for name in ("death", "preclinical_death")]
+        mortal = any(block and (block.design or block.fixed) for block in deaths[source:])
+        sources.append((_endings(own, replace(setup, initial=initial), designs, times, endings), kept, mortal))
 
     def probabilities(params: Floats) -> Floats:
         result = np.tile(np.eye(4), (len(t), 1, 1))
-        for source, function in enumerate(sources):
+        for source, (function, kept, mortal) in enumerate(sources):
             alive, ill, diagnosed = np.exp(function(params[kept])).T
-            dead = np.maximum(1 - alive - diagnosed, 0.0) * mortal[source] * (t > 0)
+            dead = np.maximum(1 - alive - diagnosed, 0.0) * mortal * (t > 0)
             result[:, source] = np.column_stack([np.maximum(alive - ill, 0.0) * (source == 0), ill, diagnosed, dead])
         return np.minimum(result, 1.0)
 
     return probabilities
+
+
+def entry_logits(model: Any, params: Floats) -> Floats:
+    """The log odds of being preclinical at each subject's first row, before its test."""
+    first = model._histories.first
+    designs = {name: rows[number[first]] for name, (rows, number) in model._cohort.patterns.items()}
+    burden = burden_function(model._layout, model._setup, designs, model._histories.time[first], None)
+    result: Floats = special.logit(burden(params)[:, 0].clip(1e-12, 1 - 1e-12))
+    return result
 
 
 def burden_function(

@@ -1,7 +1,7 @@
 """The results of any model: estimates, their covariance, tests and profile intervals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -22,6 +22,8 @@ from msscreen.models.profile import Profile
 from msscreen.results import comparison, intervals, plots, saving
 from msscreen.results.intervals import Scale
 from msscreen.results.report import Summary, formatted
+from msscreen.results.terms import effect_names
+from msscreen.spec.blocks import Block
 from msscreen.spec.constraints import Constraints, parse_constraints
 
 Sections = list[tuple[str, pd.DataFrame]]
@@ -151,6 +153,17 @@ class Results(LikelihoodModelResults, ABC):  # type: ignore[misc]
             effect=effect, statistic=statistic, sd=error, df_denom=self.df_resid, distribution="norm"
         )
 
+    def _ruled_out(self, rows: Floats, values: Floats | float) -> bool:
+        """Whether the fit's constraints forbid ``rows @ params == values``."""
+        held = self._estimate.constraints
+        if not len(held.values):
+            return False
+        matrix, values = held.plus(rows, np.broadcast_to(values, len(rows)))
+        size = np.abs(matrix).max(axis=1, initial=1e-300)
+        matrix, values = matrix / size[:, None], values / size
+        missed = matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0] - values
+        return bool(np.abs(missed).max() > 1e-9 * np.abs(values).max())
+
     def _wald(self, r_matrix: Any) -> tuple[float, int]:
         """The statistic and its degrees of freedom. NaN if it involves the undetermined, or nothing free."""
         hypothesis, effect, covariance = self._hypothesis(r_matrix)
@@ -165,6 +178,8 @@ class Results(LikelihoodModelResults, ABC):  # type: ignore[misc]
     def wald_test(self, r_matrix: Any, *, use_f: bool = False, scalar: bool = True) -> ContrastResults:
         """A joint test of linear hypotheses. The statistic is always a scalar."""
         statistic, df = self._wald(r_matrix)
+        if not np.isnan(statistic) and self._ruled_out(*self._hypothesis(r_matrix)[0]):
+            raise ValueError("The hypothesis contradicts the constraints of this fit. Test it on a fit without them.")
         if np.isnan(statistic):
             used = self.params.index[self._hypothesis(r_matrix)[0].matrix.any(axis=0)]
             raise ValueError(
@@ -177,6 +192,10 @@ class Results(LikelihoodModelResults, ABC):  # type: ignore[misc]
 
     def f_test(self, r_matrix: Any) -> ContrastResults:
         return self.wald_test(r_matrix, use_f=True)
+
+    def _embed(self, small: Any, points: Floats) -> Floats | None:
+        """``Model._embed``, for a smaller fit."""
+        return self.model._embed(small.model, points)  # type: ignore[no-any-return]
 
     def compare_lr_test(self, restricted: "Results") -> comparison.LikelihoodRatioTest:
         """``ms.lr_test(restricted, self)``. As in statsmodels, it unpacks to the statistic, p-value and df."""
@@ -218,6 +237,11 @@ class Results(LikelihoodModelResults, ABC):  # type: ignore[misc]
     ) -> pd.DataFrame:
         return intervals.delta_table(self.model, self._estimate, function, scale, index, alpha)
 
+    def _ratios(self, blocks: Iterable[Block], alpha: float, sign: float = 1.0) -> pd.DataFrame:
+        names = [name for block in blocks for name in effect_names(block)]
+        rows = np.eye(len(self.params))[self.params.index.get_indexer(names)]
+        return self._linear_table(sign * rows, 0.0, intervals.LOG, names, alpha).assign(pvalue=self.pvalues[names])
+
     def _fit_facts(self) -> list[tuple[str, str]]:
         estimate, facts = self._estimate, []
         if self.model._weighted:
@@ -246,7 +270,8 @@ class Results(LikelihoodModelResults, ABC):  # type: ignore[misc]
                 and self._estimate.boundary.shape[1]
                 and self.cov_type == "nonrobust"
             )
-            profiled = "; at a boundary, those of the profile likelihood" if edge else ""
+            kind = "those of the profile likelihood" if self.model._has_data() else "none, since the data were removed"
+            profiled = f"; at a boundary, {kind}" if edge else ""
             notes = [f"Intervals are {100 * (1 - alpha):g}% confidence intervals{profiled}.", *notes]
         return Summary(
             title or f"{type(self.model).__name__} results" + ("" if self._estimate.fitted else " (not fitted)"),

@@ -34,7 +34,8 @@ class Bootstrap:
             raise ValueError(f"quantity must be a function such as lambda res: res.sojourn_time(); got {quantity!r}.")
         function = quantity or (lambda results: results.params)
         whole = _estimates(function(self.results))
-        values = np.array([_estimates(function(self.results.model.fix(row))) for row in self.params.to_numpy()])
+        found = (_estimates(function(self.results.model.fix(row))) for row in self.params.to_numpy())
+        values = np.array([_aligned(each, whole.index) for each in found])
         with np.errstate(invalid="ignore"):  # a mean sojourn may be infinite, so nothing is interpolated
             lower = np.quantile(values, alpha / 2, axis=0, method="lower")
             upper = np.quantile(values, 1 - alpha / 2, axis=0, method="higher")
@@ -48,7 +49,16 @@ class Bootstrap:
 def _estimates(value: Any) -> pd.Series:
     if isinstance(value, pd.DataFrame):
         value = value["estimate"] if "estimate" in value else value.stack(future_stack=True)
-    return (value if isinstance(value, pd.Series) else pd.Series(np.ravel(value))).astype(float)
+    return pd.Series(value if isinstance(value, pd.Series | dict) else np.ravel(value)).astype(float)
+
+
+def _aligned(values: pd.Series, index: pd.Index) -> pd.Series:
+    """A replicate's values in the order of the fit's own, since a function may sort them."""
+    if values.index.equals(index):
+        return values
+    if len(values) != len(index) or not (index.is_unique and index.isin(values.index).all()):
+        raise ValueError("quantity gives other rows for a replicate than for the fit. Select rows by label, not value.")
+    return values.reindex(index)
 
 
 @dataclass(frozen=True)

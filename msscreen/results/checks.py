@@ -14,7 +14,8 @@ from msscreen.models.expected import Moments
 from msscreen.models.optimise import MAXITER, Surface, find_peaks
 from msscreen.models.space import Space
 from msscreen.results import curves, plots
-from msscreen.results.panel import PanelTables, times_of
+from msscreen.results.panel import PanelTables
+from msscreen.results.profiles import times_of
 from msscreen.results.replicates import replicate
 
 
@@ -53,16 +54,32 @@ def tally(
     subject, (group, groups) = model._histories.subject[row], _groups(model, by)
     place, weight, size = group[subject] * len(labels) + cell, model._histories.weight[subject], len(labels)
     table = pd.DataFrame({name: np.bincount(place, each * weight, len(groups) * size) for name, each in counts.items()})
+    if model._weighted:
+        table["se"] = _weighted_error(model, subject, place, counts["observed"] - counts["expected"], table["expected"])
     index = labels[np.tile(np.arange(size), len(groups))].to_frame(index=False)
     if by is not None:
         index.insert(0, by, groups.repeat(size), allow_duplicates=True)
     table.index = pd.MultiIndex.from_frame(index) if index.shape[1] > 1 else pd.Index(index.iloc[:, 0])
     table = table[table.any(axis=1)]
-    return table.assign(residual=(table["observed"] - table["expected"]) / np.sqrt(table["expected"]))
+    excess = table["observed"] - table["expected"]
+    return table.assign(residual=(excess / table.get("se", np.sqrt(table["expected"]))).mask(excess == 0, 0.0))
+
+
+def _weighted_error(model: Any, subject: Ints, place: Ints, excess: Floats, expected: pd.Series) -> Floats:
+    """The sandwich error of each cell's observed less expected, which holds however the weights follow the outcome.
+
+    Where few events were seen it would be too small, so it is at least that of Poisson counts at the least weight.
+    """
+    weight, copies = model._histories.weight, model._copies()
+    pairs, number = np.unique(subject * len(expected) + place, return_inverse=True)
+    who, cell = np.divmod(pairs, len(expected))
+    variance = np.bincount(cell, (np.bincount(number, excess) * weight[who]) ** 2 / copies[who], len(expected))
+    result: Floats = np.sqrt(np.maximum(variance, (weight / copies).min() * expected.to_numpy()))
+    return result
 
 
 def _distance(table: pd.DataFrame) -> float:
-    return float((table["residual"].fillna(0.0) ** 2).sum())
+    return float((table["residual"] ** 2).sum())
 
 
 @dataclass(frozen=True)
@@ -105,7 +122,7 @@ class Checks(PanelTables):
         if times is None:  # the last few subjects make the curves jump
             order = np.argsort(follow_up)
             passed = np.cumsum(histories.weight[order]) / histories.weight.sum()
-            times = np.linspace(0, follow_up[order][np.searchsorted(passed, 0.98)], 101)
+            times = np.unique(np.linspace(0, follow_up[order][np.searchsorted(passed, 0.98)], 101))
         times, timeline = times_of("times", times, 0.0), curves.Timeline(histories)
         opening, (group, groups), tables = self._first_records(model, recorded), _groups(model, by), {}
         if (opening < 0).any():

@@ -63,7 +63,7 @@ def _parameters_at_edge(small: Any, large: Any) -> int | None:
     """How many free parameters of the large fit the small one holds at an edge; None if nesting cannot be checked."""
     inner, outer = small._estimate, large._estimate
     centre = to_working(inner.params, small.model._positive)[:, None]
-    embedded = large.model._embed(small.model, np.hstack([centre, centre + inner.basis]))
+    embedded = large._embed(small, np.hstack([centre, centre + inner.basis]))
     if embedded is None:
         return None
     edge = np.isnan(embedded[:, 0])

@@ -16,8 +16,7 @@ from msscreen.models.convolution_design import MEAN, ONSET_AGE, SCREEN_AGE, Desi
 from msscreen.models.convolution_likelihood import Expectation
 from msscreen.results import intervals, plots
 from msscreen.results.base import Results, Sections
-from msscreen.results.panel import _effects, times_of
-from msscreen.results.profiles import Profiles
+from msscreen.results.profiles import Profiles, time_of
 from msscreen.results.report import number
 
 _ONSETS = {
@@ -64,11 +63,6 @@ class ConvolutionTables(Results):
 
     def _people(self, at: Any) -> Profiles:
         return Profiles(self._designs.layout.blocks, ONSET_AGE, at)
-
-    def _person(self, at: Any) -> Profiles:
-        if len(people := self._people(at)) > 1:
-            raise ValueError(f"This is for one person, but at has {len(people)} rows. Ask for each in turn.")
-        return people
 
     def _rows_by_age(self, name: str, people: Profiles, ages: Floats) -> Floats:
         """A block's design (people, ages, columns). ``ages`` (people, ages) are of onset, or at the screen.
@@ -128,7 +122,7 @@ class ConvolutionTables(Results):
 
     def sojourn_distribution(self, at: Any = None) -> Any:
         """One person's sojourn time, death aside, as a frozen scipy distribution."""
-        return self._expectation.sojourn(self._mean_rows(self._person(at)), self._estimate.params)(0.0)
+        return self._expectation.sojourn(self._mean_rows(self._people(at).alone()), self._estimate.params)(0.0)
 
     def sensitivity(self, at: Any = None, *, since_onset: float | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """The probability that a screen finds a preclinical cancer.
@@ -136,12 +130,8 @@ class ConvolutionTables(Results):
         If it grows with the time since onset, this is the level that it tends to, or its value at ``since_onset``.
         """
         people, block = self._people(at), self._designs.layout.blocks["sensitivity"]
-        rows, elapsed = (
-            people.design("sensitivity"),
-            times_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0),
-        )
-        if len(elapsed) > 1:
-            raise ValueError("since_onset must be a single number of years. Ask for each in turn.")
+        rows = people.design("sensitivity")
+        elapsed = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
         if since_onset is not None and block.extra:
             table = self._delta_table(lambda params: self._chance(rows, params, elapsed), intervals.LOGIT, None, alpha)
         else:
@@ -149,21 +139,17 @@ class ConvolutionTables(Results):
             table = self._linear_table(self._widened("sensitivity", rows), offset, intervals.LOGIT, None, alpha)
         return people.labelled(table.set_axis(people.index()))
 
-    def _chance(self, rows: Floats, params: Floats, since_onset: Floats) -> Floats:
+    def _chance(self, rows: Floats, params: Floats, since_onset: Floats | float) -> Floats:
         level = special.expit(self._designs.linear("sensitivity", rows, params))
         result: Floats = level * since_onset / (since_onset + self._designs.extra("sensitivity", params, 0.0))
         return result
 
     def odds_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies the odds of detection, with a ``pvalue``."""
-        block = self._designs.layout.blocks["sensitivity"]
-        effects = np.flatnonzero(_effects(block))
-        names, rows = [block.names[place] for place in effects], np.eye(len(block.columns))[effects]
-        table = self._linear_table(self._widened("sensitivity", rows), 0.0, intervals.LOG, names, alpha)
-        return table.assign(pvalue=self.pvalues[names])
+        return self._ratios([self._designs.layout.blocks["sensitivity"]], alpha)
 
     def _onset(self, at: Any = None) -> Onset:
-        people = self._person(at)
+        people = self._people(at).alone()
         if ONSET_AGE in people.frame:
             raise ValueError(f"The answer covers every age. Leave {ONSET_AGE!r} out of at.")
         rows = self._rows_by_age(MEAN, people, AGES[None])[0]
@@ -270,7 +256,7 @@ class ConvolutionTables(Results):
             raise ValueError(f"error must be a share between 0 and 1 (0.1 for 10%); got {error!r}.")
         check_alpha(alpha)
         self._require_maximum("The effect of an error in the incidence")
-        people, estimate = self._person(at), self._estimate
+        people, estimate = self._people(at).alone(), self._estimate
 
         def quantities(fit: ConvolutionTables) -> pd.DataFrame:
             tables = [fit.sojourn_time(at, alpha=alpha), fit.sensitivity(at, alpha=alpha)]

@@ -7,7 +7,8 @@ import pandas as pd
 
 from msscreen._common import Floats
 from msscreen.results import intervals, plots
-from msscreen.results.panel import PanelTables, times_of
+from msscreen.results.panel import PanelTables
+from msscreen.results.profiles import times_of
 from msscreen.results.report import number
 from msscreen.spec.graph import place_of
 
@@ -52,24 +53,22 @@ class Figures(PanelTables):
     def plot_intensities(self, ages: Any = None, at: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Each intensity by age, on a log scale."""
         people, ages, names = self._people(at), self._plot_times(ages), self._proportional()
-        people.refuse_age()
+        aged = people.at_each(ages)
         self.model._check_times(ages.min(), entering=False)
-        rates, grid = [self._rate_function(name, people) for name in names], np.tile(ages, (len(people), 1))
+        rates, grid = [self._rate_function(name, aged) for name in names], aged.ages([])
         index = people.index(pd.Index(names), pd.Index(ages, name=people.time))
 
         def intensities(params: Floats) -> Floats:
-            return np.stack([rate(params, grid) for rate in rates], axis=1)
+            return np.stack([rate(params, grid).reshape(len(people), -1) for rate in rates], axis=1)
 
-        table = people.labelled(self._delta_table(intensities, intervals.LOG, index, alpha))
+        table = aged.labelled(self._delta_table(intensities, intervals.LOG, index, alpha))
         ax = plots.bands(table[table["estimate"] > 0], index.nlevels - 1, "Intensity", ax)
         ax.set(yscale="log")
         return ax
 
     def plot_states(self, at: Any = None, *, ax: Any = None) -> Any:
         """The states and transitions. An arrow shows its intensity, unless that varies with an age not in ``at``."""
-        people, blocks, arrows = self._people(at), self._layout.blocks, {}
-        if len(people) > 1:
-            raise ValueError(f"A diagram is for one person, but at has {len(people)} rows. Draw each in turn.")
+        people, blocks, arrows = self._people(at).alone(), self._layout.blocks, {}
         for source, target, name in self._moves():
             name = name if name in blocks else "death"
             if name not in self._proportional():

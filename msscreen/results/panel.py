@@ -8,24 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from msscreen._common import Floats, listing
+from msscreen._common import Floats
+from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.results import intervals
 from msscreen.results.base import Results, Sections
-from msscreen.results.profiles import Profiles
-from msscreen.results.terms import level_term
+from msscreen.results.profiles import Profiles, times_of
 from msscreen.spec.blocks import Block, Layout
-
-
-def times_of(name: str, given: Any, least: float = -np.inf) -> Floats:
-    """One time or several, checked."""
-    try:
-        times = np.array(given, dtype=np.float64, ndmin=1)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a number or a list of numbers; got {given!r}.") from None
-    if times.ndim != 1 or not len(times) or not (np.isfinite(times) & (times >= least)).all():
-        bound = f", {least:g} or more" if np.isfinite(least) else ""
-        raise ValueError(f"{name} must be one or more finite numbers{bound}; got {listing(times.ravel())}.")
-    return times
 
 
 class PanelTables(Results):
@@ -54,7 +42,25 @@ class PanelTables(Results):
     ) -> tuple[Sections, list[str]]: ...
 
     def _people(self, at: Any) -> Profiles:
-        return Profiles(self._layout.blocks, self.model._recipe.time, at)
+        return at if isinstance(at, Profiles) else Profiles(self._layout.blocks, self.model._recipe.time, at)
+
+    def _setting_out(self, at: Any, start: Any) -> Profiles:
+        """The people from whom to look ahead."""
+        people = self._people(at)
+        if start is not None:
+            people.start_at(start)
+        self._warn_of_held_time(self._rates)
+        return people
+
+    def _warn_of_held_time(self, names: Iterable[str]) -> None:
+        time, blocks = self.model._recipe.time, self._layout.blocks
+        if held := [name for name in names if name in blocks and time in blocks[name].variables]:
+            warn(
+                f"The formula for {' and '.join(held)} uses {time!r}, which is held at one value here like any "
+                f"covariate, and does not advance. For a rate that follows it, refit with baseline={{{held[0]!r}: "
+                "ms.Gompertz()}, or another baseline, in its place.",
+                AssumptionWarning,
+            )
 
     def _rows(self, name: str, people: Profiles) -> tuple[Floats, float]:
         """A block's linear predictor, its baseline aside: its rows over all parameters, and its offset."""
@@ -79,8 +85,8 @@ class PanelTables(Results):
 
         return rate
 
-    def _ages(self, people: Profiles, needed_by: Iterable[str], start: Any = None) -> Floats:
-        ages = people.ages(needed_by, start)
+    def _ages(self, people: Profiles, needed_by: Iterable[str]) -> Floats:
+        ages = people.ages(needed_by)
         self.model._check_times(ages.min(), entering=False)
         return ages
 
@@ -97,11 +103,6 @@ class PanelTables(Results):
         """Tables with a row per person, as one with the labels within each person."""
         values = np.reshape(tables, (len(tables), len(people), 4)).transpose(1, 0, 2).reshape(-1, 4)
         return people.labelled(pd.DataFrame(values, people.index(pd.Index(labels)), intervals.COLUMNS))
-
-    def _ratios(self, blocks: Iterable[Block], alpha: float, sign: float = 1.0) -> pd.DataFrame:
-        names = [name for block in blocks for name, effect in zip(block.names, _effects(block), strict=False) if effect]
-        rows = np.eye(len(self.params))[self.params.index.get_indexer(names)]
-        return self._linear_table(sign * rows, 0.0, intervals.LOG, names, alpha).assign(pvalue=self.pvalues[names])
 
     def _proportional(self) -> list[str]:
         """The intensities whose covariates act on the hazard."""
@@ -120,12 +121,17 @@ class PanelTables(Results):
         people, names = self._people(at), self._proportional()
         return self._stacked([self._block_table(name, people, alpha) for name in names], people, names)
 
+    def _acting(self, off: Collection[str]) -> list[Block]:
+        """The blocks that still move people when these are held at 0."""
+        blocks = self._layout.blocks
+        return [blocks[name] for name in (*self._rates, "indolent") if name in blocks and name not in off]
+
     def _transition_function(
-        self, people: Profiles, t: Floats, start: Any, off: Collection[str] = ()
+        self, people: Profiles, t: Floats, off: Collection[str] = ()
     ) -> Callable[[Floats], Floats]:
         """A function from parameters to the transition probabilities (people, times, from, to)."""
-        needed = [name for name in (*self._rates, "indolent") if name not in off]
-        ages, size = self._ages(people, needed, start), len(self.model.states)
+        needed = [block.name for block in self._acting(off)]
+        ages, size = self._ages(people, needed), len(self.model.states)
         designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in people.designs(needed).items()}
         function = self.model._transitions(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
         return lambda params: function(params).reshape(len(people), len(t), size, size)
@@ -135,17 +141,17 @@ class PanelTables(Results):
 
     def transition_matrix(self, t: float, *, start: float | None = None, at: Any = None) -> pd.DataFrame:
         """The probability of being in each state (columns) a time ``t`` after being in each (rows), unscreened."""
-        people, times = self._people(at), times_of("t", t, 0.0)
+        people, times = self._setting_out(at, start), times_of("t", t, 0.0)
         if len(times) > 1:
             raise ValueError("transition_matrix takes a single t. For several, use predict.")
-        values = self._transition_function(people, times, start)(self._estimate.params)
+        values = self._transition_function(people, times)(self._estimate.params)
         states = pd.Index(self.model.states)
         return people.labelled(pd.DataFrame(values.reshape(-1, len(states)), people.index(states), states))
 
     def predict(self, t: Any, *, start: float | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Transition probabilities over one or more durations, with intervals, by ``t``, ``from`` and ``to``."""
-        people, times = self._people(at), times_of("t", t, 0.0)
-        function = self._transition_function(people, times, start)
+        people, times = self._setting_out(at, start), times_of("t", t, 0.0)
+        function = self._transition_function(people, times)
         index = people.index(pd.Index(times, name="t"), self._states("from"), self._states("to"))
         return people.labelled(self._delta_table(function, intervals.LOGIT, index, alpha))
 
@@ -178,8 +184,8 @@ class PanelTables(Results):
     def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
         span, time, blocks = self.model._facts.span, self.model._recipe.time, self._layout.blocks
         age = float(f"{(span.first + span.last) / 2:.{4 if span.first > 100 else 2}g}")
-        timed = any(block.baseline for block in blocks.values())
-        timed = timed and not any(time in block.variables and len(block.variables) > 1 for block in blocks.values())
+        person = self._people({time: age})
+        person.average = True
 
         def suffix(names: Iterable[str]) -> str:
             used = [blocks[name] for name in names if name in blocks]
@@ -188,16 +194,5 @@ class PanelTables(Results):
             return f", at {' and '.join(parts)}" if parts else ""
 
         ratios = [("Hazard ratios", self.hazard_ratios(alpha=alpha)), ("Odds ratios", self.odds_ratios(alpha=alpha))]
-        if any(block.baseline for block in blocks.values()) and not timed:
-            return ratios, ["Rates depend on both age and covariates: ask for them with at=."]
-        sections, notes = self._main_tables(alpha, {time: age} if timed else None, suffix)
+        sections, notes = self._main_tables(alpha, person, suffix)
         return ratios + sections, notes
-
-
-def _effects(block: Block) -> list[bool]:
-    """Which columns are contrasts. The others are levels: an intercept, or a factor's columns in its place."""
-    effect = [True] * len(block.columns)
-    if block.design and (level := level_term(block)):
-        _, first, stop = block.design.terms[level[0]]
-        effect[first:stop] = (level[1] == 0).tolist()
-    return effect

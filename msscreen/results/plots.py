@@ -101,10 +101,13 @@ def densities(distributions: Mapping[str, Any], ax: Any) -> Any:
 
 
 def counts(table: pd.DataFrame, ylabel: str, ax: Any) -> Any:
-    """Observed counts as bars; expected ones as points, with the range in which 95% of Poisson counts would fall."""
+    """Observed counts as bars; expected ones as points, with the range in which 95% of counts would fall."""
     ax, x = axes(ax), np.arange(len(table))
     ax.bar(x, table["observed"], color="C0", alpha=0.45, label="observed")
-    ax.vlines(x, *stats.poisson.interval(0.95, table["expected"].clip(lower=1e-12)), color="black", linewidth=1)
+    limits = stats.poisson.interval(0.95, table["expected"].clip(lower=1e-12))
+    if "se" in table:  # weighted counts are not Poisson
+        limits = np.maximum(stats.norm.interval(0.95, table["expected"], table["se"]), 0.0)
+    ax.vlines(x, *limits, color="black", linewidth=1)
     ax.plot(x, table["expected"], "o", color="black", label="expected, with 95% of chance variation")
     slant = {"rotation": 40, "ha": "right"} if sum(len(text(each)) for each in table.index) > 60 else {}
     ax.set_xticks(x, [text(each) for each in table.index], **slant)

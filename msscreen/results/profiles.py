@@ -1,7 +1,9 @@
-"""``at=``: raw covariates, passed through the fitted designs."""
+"""What a question is about: its times, and ``at=``, raw covariates passed through the fitted designs."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,27 @@ import pandas as pd
 from msscreen._common import Floats, listing, suggestion
 from msscreen.data import columns
 from msscreen.spec.blocks import Block
+from msscreen.spec.formula import resolve_names
 
 MEANS = "covariate means"
+
+
+def times_of(name: str, given: Any, least: float = -np.inf) -> Floats:
+    """One time or several, checked."""
+    try:
+        times = np.array(given, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a list of numbers; got {given!r}.") from None
+    if times.ndim != 1 or not len(times) or not (np.isfinite(times) & (times >= least)).all():
+        bound = f", {least:g} or more" if np.isfinite(least) else ""
+        raise ValueError(f"{name} must be one or more finite numbers{bound}; got {listing(times.ravel())}.")
+    return times
+
+
+def time_of(name: str, given: Any, least: float = -np.inf) -> float:
+    if len(times := times_of(name, given, least)) > 1:
+        raise ValueError(f"{name} must be a single number; got {listing(times)}. Ask for each in turn.")
+    return float(times[0])
 
 
 def _as_frame(at: Any) -> pd.DataFrame:
@@ -43,6 +64,7 @@ class Profiles:
                 raise ValueError(f"at has a missing value for {name!r}. Give a value on every row.")
         self.given = any(name != time for name in self.frame.columns)
         self.used_means = False
+        self.average = False  # every formula stands at its means, even one that uses the time column
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -50,39 +72,69 @@ class Profiles:
     def design(self, name: str) -> Floats:
         """A block's design rows (people, columns)."""
         block = self.blocks[name]
-        absent = [variable for variable in block.variables if variable not in self.frame]
+        absent = [variable for variable in block.variables if self.average or variable not in self.frame]
         if block.design and block.variables and not absent:
             return block.design.matrix(self.frame)
-        if absent and (self.given or len(absent) < len(block.variables)):
+        rows = np.tile(block.means, (len(self), 1))
+        if absent and (self.given or (len(absent) < len(block.variables) and not self._fill_in_time(block, rows))):
             raise ValueError(f"at lacks {listing(absent, 12)}, which {name} depends on. Give a value for each.")
         self.used_means |= bool(absent)
-        return np.tile(block.means, (len(self), 1))
+        return rows
+
+    def _fill_in_time(self, block: Block, rows: Floats) -> bool:
+        """Set the columns that depend on time. False if one of them depends on a covariate as well."""
+        design = block.design
+        assert design is not None
+        uses = {code: resolve_names(block.name, code, design.variables, design.objects)[0] for code in design.factors}
+        terms = [term for term in design.terms.values() if any(self.time in uses[code] for code in term[0])]
+        factors = {code: design.factors[code] for codes, _, _ in terms for code in codes}
+        if any(set(uses[code]) != {self.time} for code in factors):
+            return False
+        products = [product for product in design.products if any(code in factors for code, _ in product)]
+        timed = replace(design, variables=[self.time], factors=factors, products=products)
+        rows[:, np.concatenate([np.arange(first, stop) for _, first, stop in terms])] = timed.matrix(self.frame)
+        return True
 
     def designs(self, needed: Iterable[str]) -> dict[str, Floats]:
         """Every block's design rows. Those not needed stand at their means, so ``at`` need not mention them."""
         idle = {name: np.tile(block.means, (len(self), 1)) for name, block in self.blocks.items() if block.design}
         return idle | {name: self.design(name) for name in needed if name in idle}
 
-    def ages(self, needed_by: Iterable[str], start: Any = None) -> Floats:
-        """Each person's age: ``start``, or the time column. It is needed only if one of these blocks varies with it."""
-        if start is not None and self.time in self.frame and (self.frame[self.time] != start).any():
+    def alone(self) -> Self:
+        if len(self) > 1:
+            raise ValueError(f"This is for one person, but at has {len(self)} rows. Ask for each in turn.")
+        return self
+
+    def start_at(self, start: Any) -> None:
+        """``start`` is everybody's value of the time column, for baselines and formulas alike."""
+        age = time_of("start", start)
+        if self.time in self.frame and (self.ages([]) != age).any():
             raise ValueError(f"start and at[{self.time!r}] give different ages. Give one of them.")
-        if start is None and self.time not in self.frame:
+        self.frame = self.frame.copy()
+        self.frame[self.time] = age
+
+    def at_each(self, ages: Floats) -> Self:
+        """Each person in turn at each of these ages."""
+        if self.time in self.frame:
+            raise ValueError(f"The ages are the first argument. Leave {self.time!r} out of at.")
+        aged = copy(self)
+        aged.frame = self.frame.iloc[np.repeat(np.arange(len(self)), len(ages))].copy()
+        aged.frame[self.time] = np.tile(ages, len(self))
+        return aged
+
+    def ages(self, needed_by: Iterable[str]) -> Floats:
+        """Each person's age, from the time column. It is needed only if one of these blocks varies with it."""
+        if self.time not in self.frame:
             if varying := [name for name in needed_by if name in self.blocks and self.blocks[name].baseline]:
                 raise ValueError(
                     f"The answer depends on age, because {' and '.join(varying)} varies with it. "
                     f"Give one: at={{{self.time!r}: 50}}, or start=50 where there is that argument."
                 )
             return np.zeros(len(self))
-        given = self.frame[self.time] if start is None else pd.Series([start] * len(self), name="start")
-        ages = columns.numbers(given, "Give an age as a number.")
+        ages = columns.numbers(self.frame[self.time], "Give an age as a number.")
         if not np.isfinite(ages).all():
             raise ValueError(f"An age must be finite; got {listing(ages[~np.isfinite(ages)])}.")
         return ages
-
-    def refuse_age(self) -> None:
-        if self.time in self.frame:
-            raise ValueError(f"The ages are the first argument. Leave {self.time!r} out of at.")
 
     def index(self, *levels: pd.Index) -> pd.Index:
         """Labels for a table with these levels within each person. A lone person needs no label of her own."""

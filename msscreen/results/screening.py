@@ -1,20 +1,24 @@
 """The results of a screening model."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats
+from msscreen.models.base import not_nested
 from msscreen.models.decoding import Decoded
+from msscreen.models.nesting import solve_exactly
 from msscreen.models.screening_decoding import decode_screening, forecast_screening
-from msscreen.models.screening_prediction import burden_function
+from msscreen.models.screening_prediction import burden_function, entry_logits, off_once_ill
+from msscreen.models.space import from_working
 from msscreen.results import intervals, plots
 from msscreen.results.base import Sections
-from msscreen.results.panel import times_of
+from msscreen.results.profiles import time_of, times_of
 from msscreen.results.screening_checks import ScreeningChecks
 from msscreen.results.workflow import PanelResults
+from msscreen.spec.blocks import Block
 from msscreen.spec.screening import RATES, ScreeningSetup, sojourn_distribution
 
 
@@ -27,6 +31,22 @@ class ScreeningTables(PanelResults, ScreeningChecks):
         deaths = [(0, 3, "death"), (1, 3, "preclinical_death")]
         mortal = "death" in self._layout.blocks
         return [(0, 1, "onset"), (1, 2, "progression"), *(deaths if mortal else [])]
+
+    def _acting(self, off: Collection[str]) -> list[Block]:
+        return super()._acting(off_once_ill(self._layout, off))
+
+    def _embed(self, small: Any, points: Floats) -> Floats | None:
+        """A ``prevalence`` formula contains another assumption at entry only if it can give the same shares."""
+        embedded, setup, indolent = super()._embed(small, points), small._setup, small._layout.blocks["indolent"]
+        if embedded is None or setup.initial in (self._setup.initial, "healthy"):
+            return embedded
+        if setup.sojourn != "exponential" or setup.sensitivity_growth or indolent.design or indolent.fixed:
+            raise not_nested("cancers present at entry have only just begun in the second, but are older in the first")
+        rows, number = self.model._cohort.patterns["prevalence"]
+        logits = [entry_logits(small.model, each) for each in from_working(points.T, small.model._positive)]
+        solved = solve_exactly(rows[number[self.model._histories.first]], np.column_stack(logits), "prevalence")
+        embedded[self._layout.coefficients["prevalence"]] = solved
+        return embedded
 
     def _decoded(self, model: Any) -> Decoded:
         return decode_screening(model, self._estimate.params)
@@ -64,9 +84,7 @@ class ScreeningTables(PanelResults, ScreeningChecks):
 
     def sojourn_distribution(self, at: Any = None) -> Any:
         """The sojourn time of one person's progressive cancers, death aside, as a frozen scipy distribution."""
-        people = self._people(at)
-        if len(people) > 1:
-            raise ValueError(f"A distribution is for one person, but at has {len(people)} rows. Ask for each in turn.")
+        people = self._people(at).alone()
         if self._layout.blocks["progression"].baseline:
             raise ValueError(
                 "When progression varies with age, the sojourn time is not one of scipy's distributions. "
@@ -88,9 +106,9 @@ class ScreeningTables(PanelResults, ScreeningChecks):
         """
         people = self._people(at)
         table = self._block_table("sensitivity", people, alpha)
+        grown = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
         if since_onset is not None and self._setup.sensitivity_growth:
             (rows, offset), place = self._rows("sensitivity", people), self._layout.extra("sensitivity")
-            grown = times_of("since_onset", since_onset, 0.0).item()
 
             def chance(params: Floats) -> Floats:
                 result: Floats = intervals.LOGIT.inverse(offset + rows @ params) * grown / (grown + params[place])
@@ -114,8 +132,8 @@ class ScreeningTables(PanelResults, ScreeningChecks):
 
     def _burden(self, which: int, ages: Any, at: Any, alpha: float) -> pd.DataFrame:
         people, setup, time = self._people(at), self._setup, self.model._recipe.time
-        people.refuse_age()
         ages = times_of("ages", ages)
+        aged = people.at_each(ages)
         began = self.model._facts.span.first if setup.initial in ("healthy", "prevalence") else None
         self.model._check_times(ages.min(), entering=True)
         if began is not None and ages.min() < began:
@@ -123,10 +141,13 @@ class ScreeningTables(PanelResults, ScreeningChecks):
         apart = "preclinical_death" in self._layout.blocks  # one death rate cancels
         layout, kept = self._layout.without([] if apart else ["death"])
         needed = [name for name in (*RATES, "indolent", "prevalence") if apart or name != "death"]
-        designs = {name: np.repeat(rows, len(ages), axis=0) for name, rows in people.designs(needed).items()}
-        function = burden_function(layout, setup, designs, np.tile(ages, len(people)), began)
+        designs = aged.designs(needed)
+        if began is not None and "prevalence" in designs:  # that share is of the first row, whatever the age asked for
+            designs["prevalence"] = people.at_each(np.full(len(ages), began)).design("prevalence")
+        self._warn_of_held_time(name for name in needed if name in RATES)
+        function = burden_function(layout, setup, designs, aged.ages([]), began)
         scale, index = (intervals.LOGIT, intervals.LOG)[which], people.index(pd.Index(ages, name=time))
-        return people.labelled(self._delta_table(lambda params: function(params[kept])[:, which], scale, index, alpha))
+        return aged.labelled(self._delta_table(lambda params: function(params[kept])[:, which], scale, index, alpha))
 
     def prevalence(self, ages: Any, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The share that is preclinical among those alive and undiagnosed at each age, without screening."""

@@ -11,7 +11,7 @@ from msscreen._common import Floats, Ints, listing
 from msscreen.data import events
 from msscreen.models import expected
 from msscreen.results.checks import Checks, tally
-from msscreen.results.panel import times_of
+from msscreen.results.profiles import times_of
 
 _TESTED_ROUNDS = 6  # later rounds share the last cell of the Pearson-type test
 

@@ -41,6 +41,15 @@ def level_term(block: Block) -> tuple[str, Floats] | None:
     return None
 
 
+def effect_names(block: Block) -> list[str]:
+    """The coefficients that are contrasts. The others are levels: an intercept, or a factor's columns in its place."""
+    effect = np.ones(len(block.columns), dtype=bool)
+    if block.design and (level := level_term(block)):
+        _, first, stop = block.design.terms[level[0]]
+        effect[first:stop] = level[1] == 0
+    return [block.names[place] for place in np.flatnonzero(effect)]
+
+
 def list_terms(layout: Layout) -> list[Term]:
     terms, identity = [], np.eye(len(layout.names))
     for name, block in layout.blocks.items():
@@ -58,7 +67,8 @@ def list_terms(layout: Layout) -> list[Term]:
 
 def wald_terms(results: Any) -> pd.DataFrame:
     terms = list_terms(results._layout)
-    table = pd.DataFrame([results._wald(term.rows) for term in terms], _labels(terms), ["statistic", "df"])
+    tests = [(np.nan, 0) if results._ruled_out(term.rows, 0.0) else results._wald(term.rows) for term in terms]
+    table = pd.DataFrame(tests, _labels(terms), ["statistic", "df"])
     return table.assign(pvalue=[stats.chi2.sf(*row) for row in table.to_numpy(dtype=float)])
 
 
@@ -69,7 +79,8 @@ def _labels(terms: Iterable[Term]) -> pd.Index:
 def without_term(results: Any, term: Term, tick: Callable[[], object] = lambda: None) -> tuple[int, float]:
     """How many free parameters a term has, and the log-likelihood without it: NaN if there is no such fit."""
     model, estimate = results.model, results._estimate
-    if not (df := int(np.linalg.matrix_rank(np.round(_unit_rows(term.rows @ estimate.basis), 9)))):
+    df = int(np.linalg.matrix_rank(np.round(_unit_rows(term.rows @ estimate.basis), 9)))
+    if not df or results._ruled_out(term.rows, 0.0):
         return 0, np.nan
     constraints = estimate.constraints.plus(term.rows, np.zeros(len(term.rows)))
     smaller = model._estimate(constraints, [estimate.params, *model._starts()], Covariance(), tick=tick)[0]

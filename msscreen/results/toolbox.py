@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, is_number
+from msscreen._common import Floats, is_number, listing
 from msscreen.kernels.quadrature import gauss
 from msscreen.results import intervals
-from msscreen.results.panel import PanelTables, times_of
-from msscreen.results.profiles import Profiles
+from msscreen.results.panel import PanelTables
+from msscreen.results.profiles import Profiles, times_of
 from msscreen.spec.graph import place_of
 
 _NEGLIGIBLE = 1e-7
@@ -24,31 +24,29 @@ class Toolbox(PanelTables):
         """The blocks to hold at 0, so that nobody leaves these states."""
         return [name for source, _, name in self._moves() if source in states]
 
-    def _horizon(self, people: Profiles, start: Any, off: Collection[str]) -> float:
+    def _horizon(self, people: Profiles, off: Collection[str]) -> float:
         """A duration after which the probabilities no longer change."""
-        ageing = any(block.baseline or block.extra for name, block in self._layout.blocks.items() if name not in off)
-        facts, age = self.model._facts, people.ages([], start).min()
+        ageing = any(block.baseline or block.extra for block in self._acting(off))
+        facts, age = self.model._facts, people.ages([]).min()
         length, before = max(2 * facts.typical_gap, (facts.span.last - age) / 2 * ageing), np.array(np.inf)
         for _ in range(16 if ageing else 36):
-            now = self._transition_function(people, np.array([length]), start, off)(self._estimate.params)
+            now = self._transition_function(people, np.array([length]), off)(self._estimate.params)
             if np.abs(now - before).max() < (1e-6 if ageing else 1e-9):  # what numerical integrals can tell
                 break
             length, before = 2 * length, now
         return float(length)
 
-    def _occupancy(self, people: Profiles, t: float, start: Any, off: Collection[str] = ()) -> Function:
+    def _occupancy(self, people: Profiles, t: float, off: Collection[str] = ()) -> Function:
         """A function for the expected time (people, from, state) in each state during ``t``, perhaps infinite."""
-        length = t if np.isfinite(t) else self._horizon(people, start, off)
-        baselines = [
-            block.baseline for name, block in self._layout.blocks.items() if block.baseline and name not in off
-        ]
-        ages = np.unique(people.ages([], start))
+        length = t if np.isfinite(t) else self._horizon(people, off)
+        baselines = [block.baseline for block in self._acting(off) if block.baseline]
+        ages = np.unique(people.ages([]))
         breaks = [each - age for baseline in baselines for each in baseline.breaks for age in ages]
         halvings = int(np.log2(max(length / self.model._facts.typical_gap, 1.0))) + 8
         edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks], 0.0, length))
         nodes, weights = gauss(8)
         times, widths = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel(), np.outer(np.diff(edges), weights)
-        function = self._transition_function(people, np.append(times, length), start, off)
+        function = self._transition_function(people, np.append(times, length), off)
 
         def occupancy(params: Floats) -> Floats:
             probabilities = function(params)
@@ -60,7 +58,7 @@ class Toolbox(PanelTables):
     def _mean_stay(self, people: Profiles, state: int, off: Collection[str], alpha: float) -> pd.DataFrame:
         """The mean length of one stay in a state, by integration."""
         others = [other for other in range(len(self.model.states)) if other != state]
-        occupancy = self._occupancy(people, np.inf, None, [*off, *self._leaving(others)])
+        occupancy = self._occupancy(people, np.inf, [*off, *self._leaving(others)])
         return self._delta_table(lambda params: occupancy(params)[:, state, state], intervals.LOG, None, alpha)
 
     def _transient(self) -> list[int]:
@@ -72,8 +70,8 @@ class Toolbox(PanelTables):
         """The expected total time in each ``state`` during the next ``t``, for someone now in the state ``from``."""
         if not is_number(t) or not t >= 0:
             raise ValueError(f"t must be a duration, 0 or more; got {t!r}.")
-        people, sources = self._people(at), self._transient()
-        occupancy = self._occupancy(people, t, start)
+        people, sources = self._setting_out(at, start), self._transient()
+        occupancy = self._occupancy(people, t)
         index = people.index(self._states("from")[sources], self._states("state"))
         return people.labelled(
             self._delta_table(lambda params: occupancy(params)[:, sources], intervals.LOG, index, alpha)
@@ -83,10 +81,10 @@ class Toolbox(PanelTables):
         self, t: Any, *, start: float | None = None, at: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """The probability of having been in the state ``to`` by the time ``t``, for someone now in ``from``."""
-        people, times, sources = self._people(at), times_of("t", t, 0.0), self._transient()
-        self._ages(people, self._rates, start)
+        people, times, sources = self._setting_out(at, start), times_of("t", t, 0.0), self._transient()
+        self._ages(people, self._rates)
         functions = [
-            self._transition_function(people, times, start, self._leaving([target]))
+            self._transition_function(people, times, self._leaving([target]))
             for target in range(len(self.model.states))
         ]
 
@@ -103,9 +101,11 @@ class Toolbox(PanelTables):
         targets = [
             place_of("to", state, self.model.states) for state in (to if isinstance(to, list | tuple | set) else [to])
         ]
+        if not targets:
+            raise ValueError(f"to names no state. Choose from: {listing(self.model.states, 20)}.")
         others = [state for state in range(len(self.model.states)) if state not in targets]
-        people, sources = self._people(at), [state for state in self._transient() if state in others]
-        occupancy = self._occupancy(people, np.inf, start, self._leaving(targets))
+        people, sources = self._setting_out(at, start), [state for state in self._transient() if state in others]
+        occupancy = self._occupancy(people, np.inf, self._leaving(targets))
 
         def mean(params: Floats) -> Floats:
             total: Floats = occupancy(params)[:, sources][:, :, others].sum(axis=2)
@@ -117,13 +117,11 @@ class Toolbox(PanelTables):
 
     def next_state(self, *, start: float | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The probability that the next move out of the state ``from`` is into the state ``to``."""
-        people, sources, size = self._people(at), self._transient(), len(self.model.states)
+        people, sources, size = self._setting_out(at, start), self._transient(), len(self.model.states)
         functions = []
         for source in sources:
             off = self._leaving([other for other in range(size) if other != source])
-            functions.append(
-                self._transition_function(people, np.array([self._horizon(people, start, off)]), start, off)
-            )
+            functions.append(self._transition_function(people, np.array([self._horizon(people, off)]), off))
 
         def following(params: Floats) -> Floats:
             ends = [function(params)[:, 0, source] for source, function in zip(sources, functions, strict=True)]

@@ -12,7 +12,7 @@ from msscreen.models.decoding import Decoded
 from msscreen.results import bootstrap, intervals, terms
 from msscreen.results.checks import Checks
 from msscreen.results.figures import Figures
-from msscreen.results.panel import times_of
+from msscreen.results.profiles import times_of
 from msscreen.results.toolbox import Toolbox
 
 
@@ -26,7 +26,8 @@ class PanelResults(Toolbox, Checks, Figures):
     def wald_test_terms(self) -> pd.DataFrame:
         """A Wald test of each term in each block, and of each baseline against a constant rate.
 
-        A factor that stands in place of the intercept is tested for equal levels. A term on a boundary has no test.
+        A factor that stands in place of the intercept is tested for equal levels. A term on a boundary has no
+        test, nor has one that a constraint keeps from 0.
         """
         return terms.wald_terms(self)
 
@@ -64,5 +65,6 @@ class PanelResults(Toolbox, Checks, Figures):
         ``clinical`` is diagnosis within ``t`` with no further screen, and a screen-detected subject's rows are NaN.
         """
         model, times = self.model._on(data), np.union1d(0.0, times_of("t", t, 0.0))
+        self._warn_of_held_time(self._rates)
         index = pd.MultiIndex.from_product([model.subjects, pd.Index(times, name="t"), self._states("state")])
         return self._delta_table(self._forecast(model, times), intervals.LOGIT, index, alpha)
