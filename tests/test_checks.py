@@ -137,6 +137,7 @@ def test_bad_input(fit, visits):
         (lambda: fit.check_screens(by="x"), "Band it first"),
         (lambda: fit.check_screens(by="regoin"), "Did you mean 'region'"),
         (lambda: fit.check_interval_cancers([2, 1]), "must ascend"),
+        (lambda: fit.pearson_test(by="id"), "cannot define groups"),
         (lambda: fit.plot_check("transitions"), "not known"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -141,6 +141,7 @@ def test_sojourn_families_rescale_time(visits, family, shape, distribution):
     assert res.sojourn_distribution({"x": 1}).cdf(2) == pytest.approx(sojourn.cdf(2))
     assert res.sojourn_time({"x": 1})["estimate"].item() == pytest.approx(sojourn.mean())
     assert res.time_ratios()["estimate"].item() == pytest.approx(np.exp(-0.5))
+    assert res.indolent_share()["estimate"].item() == pytest.approx(0.2)
     assert res.hazard_ratios().empty
     assert "not hazard ratios" in str(res.summary())
     onset = np.exp(-3)

@@ -186,6 +186,9 @@ class Checks(PanelTables):
             raise ValueError(
                 "With sampling weights a simulated cohort is not drawn as yours was. Use the check tables."
             )
+        recipe = self.model._recipe
+        if by is not None and by in (recipe.subject, recipe.time, recipe.outcome, recipe.freq_weights):
+            raise ValueError(f"Simulation draws column {by!r} afresh, so it cannot define groups. Use a covariate.")
         table = self._cells(self.model, self._estimate.params, by)
         statistic, found = _distance(table), np.array(replicate(_Simulator(self, by), n, n_jobs, rng))
         pvalue = (1 + (found >= statistic).sum()) / (1 + len(found))

@@ -21,7 +21,6 @@ class Scale(NamedTuple):
     slope: Callable[[Floats], Floats]  # of the inverse, as a function of the quantity
 
 
-IDENTITY = Scale(lambda value: value, lambda value: value, np.ones_like)
 LOG = Scale(np.log, np.exp, lambda value: value)
 LOGIT = Scale(special.logit, special.expit, lambda value: value * (1 - value))
 
