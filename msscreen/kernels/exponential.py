@@ -49,7 +49,7 @@ def fill_diagonal(graph: Graph, work: Work) -> float:
     return largest
 
 
-@helper
+@subroutine
 def series(graph: Graph, work: Work, shift: float, vector: Floats, out: Floats) -> int:
     """Set ``out`` to ``vector @ expm(generator + shift)``, keeping the terms. Returns the last term's number."""
     terms, states = work.terms, len(vector)
@@ -71,7 +71,7 @@ def series(graph: Graph, work: Work, shift: float, vector: Floats, out: Floats) 
     return last
 
 
-@helper
+@subroutine
 def series_adjoint(graph: Graph, work: Work, shift: float, last: int, ahead: Floats, out: Floats) -> None:
     """After ``series``, pull ``ahead`` back into ``out``, and add its slope in each flow to ``work.flow_slope``."""
     scaled, states = work.vectors[0], len(ahead)

@@ -11,7 +11,7 @@ from msscreen._common import Bools, Floats, Ints
 from msscreen.kernels import exponential
 from msscreen.kernels.arrays import Predictors, Queries, add_score
 from msscreen.kernels.exponential import Graph, Work
-from msscreen.kernels.runtime import helper, kernel
+from msscreen.kernels.runtime import helper, kernel, subroutine
 
 # Time passes freely; time passes with no jump; a jump happens now; a jump may happen now.
 FLOW, HOLD, JUMP, JUMP_OR_STAY = range(4)
@@ -50,7 +50,7 @@ class Tape(NamedTuple):
     slope: Floats  # (rows, slots)
 
 
-@helper
+@subroutine
 def _fill_chances(records: Records, predictors: Predictors, tape: Tape, row: int, filled: int) -> None:
     """Bring ``tape.chance`` from the covariates of the row ``filled`` to those of ``row``."""
     errors, states = len(records.truth), tape.chance.shape[1]
@@ -77,7 +77,7 @@ def _fill_chances(records: Records, predictors: Predictors, tape: Tape, row: int
         tape.chance[truth, records.recorded[error]] = value if records.fixed[error] else value * free_share
 
 
-@helper
+@subroutine
 def _add_error_slopes(
     records: Records, predictors: Predictors, tape: Tape, row: int, step: int, truth: int, code: int, weight: float
 ) -> None:
