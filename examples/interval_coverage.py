@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import msscreen as ms
 
@@ -37,7 +37,9 @@ def one_cohort(seed):
     table.loc["sojourn, profile"] = np.exp(
         -res.profile_interval("progression[Intercept]")[["upper", "lower"]].to_numpy()
     )
-    table.loc["sensitivity, profile"] = expit(res.profile_interval("sensitivity[Intercept]")[["lower", "upper"]])
+    table.loc["sensitivity, profile"] = special.expit(
+        res.profile_interval("sensitivity[Intercept]")[["lower", "upper"]]
+    )
     true = table.index.map(TRUTH)
     covers = (table["lower"] <= true) & (true <= table["upper"])
     return pd.DataFrame({"covers": covers, "too low": table["upper"] < true, "too high": table["lower"] > true})

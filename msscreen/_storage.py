@@ -6,12 +6,15 @@ which therefore never changes.
 """
 
 import dataclasses
+import io
+import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from scipy import special
 
 FORMAT_VERSION = 1
 _MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # each takes that version's frozen form to the next one's
@@ -23,6 +26,19 @@ def storable(cls: Class) -> Class:
     """Register a class by its name. A dataclass or NamedTuple is stored by field; any other, by ``_state()``."""
     _CLASSES[cls.__name__] = cls
     return cls
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        # scipy's ufuncs name no module, so pickle would look for them in the script that imported them.
+        if isinstance(value, np.ufunc) and getattr(special, value.__name__, None) is value:
+            return pkgutil.resolve_name, (f"scipy.special:{value.__name__}",)
+        return super().reducer_override(value)
+
+
+def _pickled(value: Any) -> bytes:
+    _Pickler(buffer := io.BytesIO()).dump(value)
+    return buffer.getvalue()
 
 
 @storable
@@ -44,7 +60,7 @@ class Namespace(Mapping[str, Any]):
         return len({**self._pickled, **self._objects})
 
     def _state(self) -> dict[str, Any]:
-        return {"pickled": {name: self._pickled.get(name) or cloudpickle.dumps(self[name]) for name in self}}
+        return {"pickled": {name: self._pickled.get(name) or _pickled(self[name]) for name in self}}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduce(self)

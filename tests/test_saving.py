@@ -49,6 +49,18 @@ print(res.summary())"""
     assert_allclose(pd.read_csv(tmp_path / "sensitivity.csv", index_col=0), rich.sensitivity(AT))
 
 
+def test_a_scipy_function_imported_by_a_script_is_found_again(visits, tmp_path):
+    visits[visits.id < 500].to_csv(tmp_path / "visits.csv")
+    saving = """from scipy.special import expit
+import pandas as pd, msscreen as ms
+options = dict(subject="id", time="time", initial="healthy", onset="expit(x)", sensitivity=ms.Fixed(0.75))
+res = ms.ScreeningModel.from_formula("event ~ 1", pd.read_csv("visits.csv"), **options).fit()
+res.save("fit")"""
+    subprocess.run([sys.executable, "-c", saving], cwd=tmp_path, check=True)
+    res = ms.load(tmp_path / "fit")
+    assert res.intensities({"x": 0})["estimate"]["onset"] == pytest.approx(np.exp(res.params[:2] @ [1, 0.5]))
+
+
 def test_pickles_and_copies_keep_the_data(rich, illness):
     for res in (rich, illness):
         for again in (pickle.loads(pickle.dumps(res)), copy.deepcopy(res)):
