@@ -31,8 +31,8 @@ def storable(cls: Class) -> Class:
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
         # scipy's ufuncs name no module, so pickle would look for them in the script that imported them.
-        if isinstance(value, np.ufunc) and getattr(special, value.__name__, None) is value:
-            return pkgutil.resolve_name, (f"scipy.special:{value.__name__}",)
+        if isinstance(value, np.ufunc) and getattr(special, name := value.__name__, None) is value:
+            return pkgutil.resolve_name, (f"scipy.special:{name}",)
         return super().reducer_override(value)
 
 

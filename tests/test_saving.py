@@ -51,7 +51,8 @@ print(res.summary())"""
 
 def test_a_scipy_function_imported_by_a_script_is_found_again(visits, tmp_path):
     visits[visits.id < 500].to_csv(tmp_path / "visits.csv")
-    saving = """from scipy.special import expit
+    saving = """import multiprocessing  # which lists the script among the modules, as joblib does
+from scipy.special import expit
 import pandas as pd, msscreen as ms
 options = dict(subject="id", time="time", initial="healthy", onset="expit(x)", sensitivity=ms.Fixed(0.75))
 res = ms.ScreeningModel.from_formula("event ~ 1", pd.read_csv("visits.csv"), **options).fit()
