@@ -1,6 +1,7 @@
 """What is saved opens whole: in a new process, without the data, and in every later release."""
 
 import copy
+import json
 import os
 import pickle
 import subprocess
@@ -14,6 +15,7 @@ import pytest
 from fits import screening
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from saved import objects
 from saved.make import answers
 
 import msscreen as ms
@@ -127,3 +129,12 @@ def test_files_from_every_format_open_whole(path):
     res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ms.load(path)
     kept = pd.read_csv(SAVED / "expected.csv", index_col=["file", "quantity"]).loc[path.name, "value"]
     assert answers(res) == pytest.approx(kept.to_dict(), rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::msscreen.AssumptionWarning")
+@pytest.mark.parametrize("path", sorted(objects.FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
+def test_pickles_of_every_public_object_open_whole(path):
+    kept = json.loads((objects.FOLDER / "expected.json").read_text())[path.name]
+    opened = pickle.loads(path.read_bytes())
+    assert objects.answers(opened) == pytest.approx(kept, rel=1e-5)
+    assert objects.answers(pickle.loads(pickle.dumps(opened))) == pytest.approx(kept, rel=1e-5)

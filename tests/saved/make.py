@@ -1,4 +1,4 @@
-"""Add saved results in the current format, and what they answer. Files that exist are left as they are.
+"""Add saved results and pickles in the current format, and what they answer. Files that exist are left as they are.
 
 Run from the tests folder: python -m saved.make
 """
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 from fits import illness_model, screening, simulated_illness, simulated_programme
+from saved import objects
 
 import msscreen as ms
 from msscreen._storage import FORMAT_VERSION
@@ -51,3 +52,4 @@ def main():
 
 if __name__ == "__main__":
     main()
+    objects.write()
