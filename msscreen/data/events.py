@@ -8,9 +8,7 @@ import pandas as pd
 
 from msscreen._common import Ints, plain, suggestion
 from msscreen.data import columns
-
-# In the order that rows with one time are sorted: tests first, then the events that end a history.
-NO_TEST, NEGATIVE, SCREEN_DETECTED, CLINICAL, CLINICAL_BY, DEATH = range(6)
+from msscreen.kernels.codes import CLINICAL, CLINICAL_BY, DEATH, NEGATIVE, NO_TEST, SCREEN_DETECTED
 
 EVENTS = {
     "enrolled": NO_TEST,

@@ -8,9 +8,9 @@ import pandas as pd
 
 from msscreen._common import Floats, check_choice, is_number, listing
 from msscreen.data import columns, events
-from msscreen.data.events import NEGATIVE, SCREEN_DETECTED
 from msscreen.data.histories import Histories, check_frame, require, sort_histories, subject_weights
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.kernels.codes import NEGATIVE, SCREEN_DETECTED
 
 _TERMS = ("t012", "t12", "t02", "t2")
 # Detection rates rise by a few percent with each year of age, and the estimator takes differences between them.

@@ -8,9 +8,6 @@ from msscreen.kernels.runtime import helper
 # Slots of the screening kernels. The first four are intensities.
 ONSET, PROGRESSION, DEATH, PRECLINICAL_DEATH, SENSITIVITY, FALSE_POSITIVE, INDOLENT, PREVALENCE = range(8)
 
-# The last row of a query may also say "not tested, but truly preclinical". It follows the codes of data/events.py.
-TRULY_PRECLINICAL = 6
-
 # Who is preclinical at the first row: nobody, whoever a run from an earlier time leaves, a steady or a stated share.
 HEALTHY, FROM_ORIGIN, STEADY_STATE, PREVALENT = range(4)
 

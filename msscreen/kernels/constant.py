@@ -3,8 +3,7 @@
 import math
 
 from msscreen._common import Floats, Ints
-from msscreen.data import events
-from msscreen.kernels import arrays
+from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import Predictors, Queries, add_score
 from msscreen.kernels.runtime import kernel
 
@@ -73,17 +72,17 @@ def constant_mass(
                 stay_healthy, stay_preclinical, ill = decay, 1.0, mean - moment
 
             if_healthy, if_preclinical = 1.0, 1.0
-            if event == events.NEGATIVE:
+            if event == codes.NEGATIVE:
                 if_healthy = complement[pattern[arrays.FALSE_POSITIVE, row]]
                 if_preclinical = complement[pattern[arrays.SENSITIVITY, row]]
-            elif event == events.SCREEN_DETECTED:
+            elif event == codes.SCREEN_DETECTED:
                 if_healthy = value[pattern[arrays.FALSE_POSITIVE, row]]
                 if_preclinical = value[pattern[arrays.SENSITIVITY, row]]
-            elif event == events.CLINICAL:
+            elif event == codes.CLINICAL:
                 if_healthy, if_preclinical = 0.0, progression
-            elif event == events.DEATH:
+            elif event == codes.DEATH:
                 if_healthy, if_preclinical = death, late
-            elif event == arrays.TRULY_PRECLINICAL:
+            elif event == codes.TRULY_PRECLINICAL:
                 if_healthy = 0.0
             if row <= queries.given[query]:
                 if_preclinical = 0.0
@@ -122,15 +121,15 @@ def constant_mass(
             slope[start, arrays.PROGRESSION] -= tape[step, 8] * time_ill
             slope[start, arrays.DEATH] -= value[pattern[arrays.DEATH, first + start]] * share_healthy * tape[step, 2]
             slope[start, late_death] -= tape[step, 9] * time_ill
-            if event == events.NEGATIVE:
+            if event == codes.NEGATIVE:
                 slope[step, arrays.FALSE_POSITIVE] = -well * value[pattern[arrays.FALSE_POSITIVE, row]]
                 slope[step, arrays.SENSITIVITY] = -(fell_ill + was_ill) * value[pattern[arrays.SENSITIVITY, row]]
-            elif event == events.SCREEN_DETECTED:
+            elif event == codes.SCREEN_DETECTED:
                 slope[step, arrays.FALSE_POSITIVE] = well * complement[pattern[arrays.FALSE_POSITIVE, row]]
                 slope[step, arrays.SENSITIVITY] = (fell_ill + was_ill) * complement[pattern[arrays.SENSITIVITY, row]]
-            elif event == events.CLINICAL:
+            elif event == codes.CLINICAL:
                 slope[start, arrays.PROGRESSION] += 1.0
-            elif event == events.DEATH:
+            elif event == codes.DEATH:
                 slope[start, arrays.DEATH] += well
                 slope[start, late_death] += fell_ill + was_ill
             ahead_healthy = tape[step, 3] * ahead_healthy + tape[step, 5] * ahead_preclinical

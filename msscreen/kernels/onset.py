@@ -10,8 +10,7 @@ import math
 from typing import NamedTuple
 
 from msscreen._common import Floats, Ints
-from msscreen.data import events
-from msscreen.kernels import arrays
+from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, ONSET, PRECLINICAL_DEATH, PROGRESSION, Predictors, Queries, add_score
 from msscreen.kernels.curves import Grid, locate, read
 from msscreen.kernels.quadrature import Mesh, next_panel
@@ -58,9 +57,9 @@ def _slot(process: Process, intensity: int) -> int:
 def _result(predictors: Predictors, slot: int, row: int, event: int) -> tuple[float, float]:
     """The probability of a row's test result, and the slope of its log in the test's linear predictor."""
     pattern = predictors.pattern[slot, row]
-    if event == events.NEGATIVE:
+    if event == codes.NEGATIVE:
         return predictors.complement[pattern], -predictors.value[pattern]
-    if event == events.SCREEN_DETECTED:
+    if event == codes.SCREEN_DETECTED:
         return predictors.value[pattern], predictors.complement[pattern]
     return 1.0, 0.0
 
@@ -73,16 +72,16 @@ def _growing_tests(
     product = 1.0
     for later in range(step, history.rows):
         event = _event(history, later)
-        if event == events.NEGATIVE or event == events.SCREEN_DETECTED:
+        if event == codes.NEGATIVE or event == codes.SCREEN_DETECTED:
             pattern = predictors.pattern[arrays.SENSITIVITY, history.first + later]
             top, shortfall = predictors.value[pattern], predictors.complement[pattern]
             grown = history.tape[later, _END] - history.tape[step, _END] + back
             inverse = 1.0 / (grown + process.half_time)
             found = top * grown * inverse
-            chance = found if event == events.SCREEN_DETECTED else shortfall + top * process.half_time * inverse
+            chance = found if event == codes.SCREEN_DETECTED else shortfall + top * process.half_time * inverse
             product *= chance
             if mass != 0.0:
-                by_log_found = mass if event == events.SCREEN_DETECTED else -mass * found / chance
+                by_log_found = mass if event == codes.SCREEN_DETECTED else -mass * found / chance
                 history.slope[later, arrays.SENSITIVITY] += by_log_found * shortfall
                 history.shape_slope[process.half_time_column] -= by_log_found * inverse
     return product
@@ -108,7 +107,7 @@ def _integrate_step(
     death, late = tape[step, _RATE + DEATH], tape[step, _RATE + PRECLINICAL_DEATH]
     pattern = predictors.pattern[arrays.INDOLENT, history.first + start]
     indolent, progressive = predictors.value[pattern], predictors.complement[pattern]
-    density = history.ending == events.CLINICAL
+    density = history.ending == codes.CLINICAL
     if process.shared_death:  # one death rate acts alike before and after onset
         death = late = 0.0
     tabulated = step > 0 or process.entry == arrays.FROM_ORIGIN
@@ -250,8 +249,8 @@ def onset_mass(
             before = now
 
         # An event at an exact time multiplies by its hazard.
-        healthy_exit = DEATH if ending == events.DEATH else -1
-        ill_exit = late_death if ending == events.DEATH else PROGRESSION if ending == events.CLINICAL else -1
+        healthy_exit = DEATH if ending == codes.DEATH else -1
+        ill_exit = late_death if ending == codes.DEATH else PROGRESSION if ending == codes.CLINICAL else -1
         log_ill, last_start = 0.0, max(rows - 2, 0)
         if healthy_exit >= 0:
             height = heights[curve[DEATH]] if curve[DEATH] >= 0 else 1.0
@@ -259,7 +258,7 @@ def onset_mass(
         if ill_exit >= 0:
             height = heights[curve[ill_exit]] if curve[ill_exit] >= 0 else 1.0
             log_ill = math.log(value[pattern[ill_exit, first + last_start]] * height)
-        if ending == events.CLINICAL or ending == arrays.TRULY_PRECLINICAL:
+        if ending == codes.CLINICAL or ending == codes.TRULY_PRECLINICAL:
             log_healthy = -math.inf
 
         # Backwards: all that follows an onset in each step, but for the sojourn.
@@ -292,9 +291,9 @@ def onset_mass(
             tape[step, _MASS] = tape[step, _MASS_SLOPE] = 0.0
             if step == 0 and process.entry == arrays.PREVALENT:  # as if onset were at the first row
                 indolent = pattern[arrays.INDOLENT, first]
-                log_lasting, by_time, _ = log_sojourn(sojourn, later_sojourn, ending == events.CLINICAL)
+                log_lasting, by_time, _ = log_sojourn(sojourn, later_sojourn, ending == codes.CLINICAL)
                 moving = predictors.complement[indolent] * math.exp(log_weight + log_lasting)
-                resting = 0.0 if ending == events.CLINICAL else value[indolent] * math.exp(log_weight)
+                resting = 0.0 if ending == codes.CLINICAL else value[indolent] * math.exp(log_weight)
                 tape[0, _MASS], tape[0, _MASS_SLOPE] = moving + resting, moving * by_time
             elif not log_weight + tape[step, _HEADROOM] < -700.0:
                 _integrate_step(history, predictors, process, sojourn, grid, table, mesh, step, log_weight)

@@ -5,11 +5,13 @@ quickly, survives ``fork`` and may be entered from several threads at once. Work
 alone, so the number of threads does not change any result.
 """
 
+import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,8 +24,17 @@ _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True,
 _MOST_PER_CHUNK = 16384
 
 
+@cache
+def _digest() -> str:
+    """Of this folder, which holds every helper, constant and array type that is compiled into a kernel."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk wherever numba finds room."""
+    # numba notices a change only in the kernel's own file, and pip leaves the cache behind. Its files take this name.
+    function.__qualname__ += f"_{_digest()}"
     try:
         return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache folder: compile in each process
@@ -46,6 +57,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(numba.config.NUMBA_NUM_THREADS - 1, 1), "msscreen")
 
 
+def _threads() -> int:
+    """As many as numba would use. Asking it too early would fix its threading layer and the start method."""
+    try:
+        numba.threading_layer()
+    except ValueError:  # not launched, so set_num_threads has not been called
+        return int(numba.config.NUMBA_NUM_THREADS)
+    return int(numba.get_num_threads())
+
+
 def chunks(count: int, least: int) -> list[slice]:
     """Cut ``range(count)`` into a power of two of slices, none shorter than ``least`` unless it is alone."""
     pieces = 1
@@ -66,7 +86,7 @@ def run_chunks(task: Callable[[int, slice], None], parts: Sequence[slice]) -> No
                 return
             task(number, part)
 
-    extra = min(numba.get_num_threads(), len(parts)) - 1 if len(parts) > 1 else 0
+    extra = min(_threads(), len(parts)) - 1 if len(parts) > 1 else 0
     workers = [_pool(os.getpid()).submit(drain) for _ in range(extra)]
     try:
         drain()

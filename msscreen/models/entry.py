@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from msscreen._common import Floats, Ints
-from msscreen.data import events
 from msscreen.data.columns import distinct_rows
-from msscreen.kernels.arrays import PREVALENCE, TRULY_PRECLINICAL, Predictors
+from msscreen.kernels import codes
+from msscreen.kernels.arrays import PREVALENCE, Predictors
 from msscreen.models.likelihood import make_queries
 
 _POINTS = (1 - np.cos(np.pi * np.arange(6) / 5)) / 2
@@ -36,7 +36,7 @@ class EntryOdds:
         own, alone = distinct_rows([group[few], entry[few]], len(few))
         rows = np.r_[first[few[alone]], np.repeat(first[member[crowded]], len(_POINTS))]
         times = np.r_[entry[few[alone]], (low[:, None] + (high - low)[:, None] * _POINTS)[crowded].ravel()]
-        ill_or_well = np.array([[TRULY_PRECLINICAL], [events.NO_TEST]])
+        ill_or_well = np.array([[codes.TRULY_PRECLINICAL], [codes.NO_TEST]])
         self.queries = make_queries(rows, rows, ill_or_well, times, np.array([np.full(len(rows), -1), rows]))
 
         place = (entry - low[group])[many] / (high - low)[group[many]]

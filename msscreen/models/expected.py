@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from msscreen._common import Floats, Ints
-from msscreen.data import events
+from msscreen.kernels import codes
 from msscreen.kernels.quadrature import gauss
 from msscreen.models.clock import Clock
 from msscreen.models.likelihood import make_queries
@@ -49,17 +49,17 @@ def _later_rows(histories: Any) -> Ints:
 def last_screen(histories: Any) -> Floats:
     """The time of each row's latest earlier screen; NaN if there is none."""
     rows = np.arange(len(histories.time))
-    latest = np.r_[-1, np.maximum.accumulate(np.where(histories.record == events.NEGATIVE, rows, -1))[:-1]]
+    latest = np.r_[-1, np.maximum.accumulate(np.where(histories.record == codes.NEGATIVE, rows, -1))[:-1]]
     return np.where(latest >= histories.first[histories.subject], histories.time[latest], np.nan)
 
 
 def screen_moments(model: Any, params: Floats) -> Moments:
     """One for each screen."""
     histories = model._histories
-    row = np.flatnonzero((histories.record == events.NEGATIVE) | (histories.record == events.SCREEN_DETECTED))
+    row = np.flatnonzero((histories.record == codes.NEGATIVE) | (histories.record == codes.SCREEN_DETECTED))
     observed, expected = np.zeros((2, len(row), 4))
-    observed[:, 1] = histories.record[row] == events.SCREEN_DETECTED
-    expected[:, 1:2] = _conditional(model, params, row, histories.time[row], [events.SCREEN_DETECTED])[0]
+    observed[:, 1] = histories.record[row] == codes.SCREEN_DETECTED
+    expected[:, 1:2] = _conditional(model, params, row, histories.time[row], [codes.SCREEN_DETECTED])[0]
     return _at_rows(histories, row, np.zeros_like(row), observed, expected)._replace(leaving=np.zeros(len(row)))
 
 
@@ -68,7 +68,7 @@ def _conditional(model: Any, params: Floats, row: Ints, time: Floats, endings: l
     if not len(row):
         return np.zeros((0, len(endings))), np.zeros(0)
     first = model._histories.first[model._histories.subject[row]]
-    queries = make_queries(first[:, None], row[:, None], np.array([events.NO_TEST, *endings]), time[:, None])
+    queries = make_queries(first[:, None], row[:, None], np.array([codes.NO_TEST, *endings]), time[:, None])
     log_mass = log_masses(model, queries)(params).reshape(len(row), -1)
     return np.exp(log_mass[:, 1:] - log_mass[:, :1]), log_mass[:, 0]
 
@@ -86,19 +86,19 @@ def gap_moments(model: Any, params: Floats, cuts: Floats) -> Moments:
     nodes, weights = gauss(_NODES)
     width = np.diff(edges, axis=1)[gap, part, None]
     row, time = np.repeat(later[gap], _NODES), (edges[gap, part, None] + width * nodes).ravel()
-    endings = [events.CLINICAL, events.DEATH][: 1 + ("death" in model._layout.blocks)]
+    endings = [codes.CLINICAL, codes.DEATH][: 1 + ("death" in model._layout.blocks)]
     hazards, log_alive = _conditional(model, params, row, time, endings)
     observed, expected = np.zeros((2, len(row), 4))
     expected[:, 2 : 2 + len(endings)] = hazards * (width * weights).reshape(-1, 1)
 
-    if len(undated := np.flatnonzero(record[row] == events.CLINICAL_BY)):
+    if len(undated := np.flatnonzero(record[row] == codes.CLINICAL_BY)):
         _, heads, case = np.unique(row[undated], return_index=True, return_inverse=True)
         density = expected[undated, 2] * np.exp(log_alive[undated] - log_alive[undated][heads][case])
         observed[undated, 2] = share = density / np.bincount(case, density)[case]
         expected[undated] *= (1 + case - np.cumsum(share) + share / 2)[:, None]
-    dated = later[record[later] != events.CLINICAL_BY]
+    dated = later[record[later] != codes.CLINICAL_BY]
     seen = np.zeros((len(dated), 4))
-    seen[:, 2], seen[:, 3] = record[dated] == events.CLINICAL, record[dated] == events.DEATH
+    seen[:, 2], seen[:, 3] = record[dated] == codes.CLINICAL, record[dated] == codes.DEATH
     middle = (edges[gap, part, None] + width * (np.cumsum(weights) - weights / 2)).ravel()
     return _joined(
         Moments(row, middle, (width * weights).ravel(), np.zeros_like(row), observed, expected, observed[:, 2]),

@@ -13,6 +13,7 @@ from msscreen._storage import storable
 from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import AssumptionWarning, IdentificationWarning
+from msscreen.kernels import codes
 from msscreen.models import screening_checks as checks
 from msscreen.models.base import Identity, not_nested
 from msscreen.models.cohort import Plan
@@ -142,7 +143,7 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
 
     @staticmethod
     def _has_deaths(setup: ScreeningSetup, histories: Histories) -> bool:
-        return setup.interval_cancers and bool((histories.record == events.DEATH).any())
+        return setup.interval_cancers and bool((histories.record == codes.DEATH).any())
 
     @property
     def states(self) -> list[Any]:
@@ -169,8 +170,8 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
         setup, record = recipe.setup, histories.record
         first = np.zeros(len(record), dtype=bool)
         first[histories.first] = True
-        tests = (record == events.NEGATIVE) | (record == events.SCREEN_DETECTED)
-        during = np.append(((histories.gap > 0) | (record >= events.CLINICAL))[1:] & ~first[1:], False)
+        tests = (record == codes.NEGATIVE) | (record == codes.SCREEN_DETECTED)
+        during = np.append(((histories.gap > 0) | (record >= codes.CLINICAL))[1:] & ~first[1:], False)
         throughout = during if setup.initial in ("healthy", "prevalence") else during | first
         could_find = tests
         if setup.initial == "healthy":
@@ -189,8 +190,8 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
 
     @classmethod
     def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
-        dead: Bools = histories.record == events.DEATH
-        return dead if block.endswith("death") else (histories.record >= events.SCREEN_DETECTED) & ~dead
+        dead: Bools = histories.record == codes.DEATH
+        return dead if block.endswith("death") else (histories.record >= codes.SCREEN_DETECTED) & ~dead
 
     def _unsupported(self) -> dict[str, str]:
         counts, reasons = self._facts.counts, dict[str, str]()
@@ -211,8 +212,8 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
         histories, gap, blocks = self._histories, self._facts.typical_gap, self._layout.blocks
         ending, weight = histories.record[histories.last], histories.weight / histories.weight.mean()
         follow_up = float((weight * (histories.time[histories.last] - histories.time[histories.first])).sum())
-        deaths = float(weight[ending == events.DEATH].sum())
-        cancers = float(weight[ending >= events.SCREEN_DETECTED].sum()) - deaths + 0.5
+        deaths = float(weight[ending == codes.DEATH].sum())
+        cancers = float(weight[ending >= codes.SCREEN_DETECTED].sum()) - deaths + 0.5
         death = np.log((deaths + 0.5) / (follow_up + gap))
         shape = FAMILIES[self._setup.sojourn][1]
         starts: list[Floats] = []
@@ -299,7 +300,7 @@ class ScreeningModel(PanelModel["ScreeningResults"]):
         names = np.array(
             [own.get(code, name) for code, name in enumerate(("censored", *events.EVENT_NAMES[1:]))], object
         )
-        outcome, kept = names[record], (record == events.NO_TEST) & (histories.record[row] == events.NO_TEST)
+        outcome, kept = names[record], (record == codes.NO_TEST) & (histories.record[row] == codes.NO_TEST)
         outcome[kept] = histories.frame[self._recipe.outcome].to_numpy(dtype=object)[row[kept]]
         return who, row, time, outcome
 

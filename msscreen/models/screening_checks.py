@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from msscreen._common import check_choice, is_number
-from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
+from msscreen.kernels import codes
 from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed
 from msscreen.spec.recipe import check_origin
@@ -74,36 +74,36 @@ def settle_entry(setup: ScreeningSetup, histories: Histories) -> ScreeningSetup:
 
 def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
     record = histories.record
-    if (ended := record[histories.first] >= events.CLINICAL).any():
+    if (ended := record[histories.first] >= codes.CLINICAL).any():
         raise ValueError(
             f"The first row is clinical, clinical_by or death for {histories.named(ended)}, but subjects enter alive "
             "and undiagnosed. Add the earlier row at which each entered, or remove those subjects."
         )
     if setup.interval_cancers:
         return histories
-    if (seen := histories.any_row((record == events.CLINICAL) | (record == events.CLINICAL_BY))).any():
+    if (seen := histories.any_row((record == codes.CLINICAL) | (record == codes.CLINICAL_BY))).any():
         raise ValueError(
             f"interval_cancers=False says that none were recorded, but there is one for {histories.named(seen)}. "
             "Leave that option out, or remove those rows."
         )
-    if (dead := record == events.DEATH).any():
+    if (dead := record == codes.DEATH).any():
         warn(
             f"With interval_cancers=False only screens are scored, so {dead.sum():,} deaths count as censored.",
             DataWarning,
         )
-    return replace(histories, record=np.where(dead, events.NO_TEST, record).astype(record.dtype))
+    return replace(histories, record=np.where(dead, codes.NO_TEST, record).astype(record.dtype))
 
 
 def warn_of_absent_follow_up(setup: ScreeningSetup, histories: Histories) -> None:
     ending = histories.record[histories.last]
     if (
         not setup.interval_cancers
-        or not (ending >= events.CLINICAL).any()
-        or not (well := ending <= events.NEGATIVE).any()
+        or not (ending >= codes.CLINICAL).any()
+        or not (well := ending <= codes.NEGATIVE).any()
     ):
         return
     last_screen = np.maximum.reduceat(
-        np.where(histories.record == events.NEGATIVE, histories.time, -np.inf), histories.first
+        np.where(histories.record == codes.NEGATIVE, histories.time, -np.inf), histories.first
     )
     seen = np.maximum(last_screen, histories.time[histories.first])
     screened = well & np.isfinite(last_screen)

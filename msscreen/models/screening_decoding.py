@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from msscreen._common import Floats, Ints
-from msscreen.data import events
 from msscreen.data.histories import starts
-from msscreen.kernels.arrays import TRULY_PRECLINICAL, Queries
+from msscreen.kernels import codes
+from msscreen.kernels.arrays import Queries
 from msscreen.models.decoding import Decoded, last_designs
 from msscreen.models.likelihood import frozen_values, make_queries
 from msscreen.models.sample import Sample
@@ -33,7 +33,7 @@ def log_masses(model: Any, queries: Queries, sample: Sample | None = None) -> Ca
 def decode_screening(model: Any, params: Floats) -> Decoded:
     histories = model._histories
     record, time, subject = histories.record, histories.time, histories.subject
-    hidden = np.flatnonzero(record < events.CLINICAL)
+    hidden = np.flatnonzero(record < codes.CLINICAL)
     first, last = histories.first[subject[hidden]], histories.last[subject[hidden]]
 
     def masses(first: Ints, last: Ints, given: Ints | int) -> Floats:
@@ -44,8 +44,8 @@ def decode_screening(model: Any, params: Floats) -> Decoded:
     tables[0, hidden, 0] = np.exp(np.minimum(masses(first, hidden, hidden) - masses(first, hidden, -1), 0.0))
     tables[1, hidden, 0] = np.exp(np.minimum(masses(first, last, hidden) - whole, 0.0))
     tables[:, hidden, 1] = 1 - tables[:, hidden, 0]
-    tables[:, (record == events.CLINICAL) | (record == events.CLINICAL_BY), 2] = 1.0
-    tables[:, record == events.DEATH, 3] = 1.0
+    tables[:, (record == codes.CLINICAL) | (record == codes.CLINICAL_BY), 2] = 1.0
+    tables[:, record == codes.DEATH, 3] = 1.0
 
     # The chance that each row is the first on which she is not healthy, against that of there being none.
     healthy = tables[1, :, 0]
@@ -55,7 +55,7 @@ def decode_screening(model: Any, params: Floats) -> Decoded:
     likeliest = np.maximum(np.maximum.reduceat(turns, histories.first), 0.0)
     marks: Ints = np.cumsum((turns == likeliest[subject]) & (likeliest > healthy[histories.last])[subject])
     ill = marks > np.r_[0, marks[:-1]][histories.first][subject]
-    return Decoded(tables[0], tables[1], np.where(record < events.CLINICAL, ill, tables[1].argmax(axis=1)))
+    return Decoded(tables[0], tables[1], np.where(record < codes.CLINICAL, ill, tables[1].argmax(axis=1)))
 
 
 def forecast_screening(model: Any, t: Floats) -> Callable[[Floats], Floats]:
@@ -65,19 +65,17 @@ def forecast_screening(model: Any, t: Floats) -> Callable[[Floats], Floats]:
     """
     histories, sample = model._histories, model._cohort.sample()
     ending = histories.record[histories.last]
-    followed = ending <= events.NEGATIVE
+    followed = ending <= codes.NEGATIVE
     known = np.full((len(ending), len(t), 4), np.nan)
-    known[ending >= events.CLINICAL] = np.eye(4)[
-        np.where(ending == events.DEATH, 3, 2)[ending >= events.CLINICAL], None
-    ]
+    known[ending >= codes.CLINICAL] = np.eye(4)[np.where(ending == codes.DEATH, 3, 2)[ending >= codes.CLINICAL], None]
     if not followed.any():
         return lambda params: known
     designs = last_designs(model, [*RATES, "indolent"], followed)
     sample = _extended(sample.take(np.flatnonzero(followed), np.ones(followed.sum())), designs, float(t.max()))
     first, added = sample.start[:-1, None, None], sample.start[1:, None, None] - 1
-    endings = np.array([events.NO_TEST, TRULY_PRECLINICAL, events.CLINICAL_BY])
+    endings = np.array([codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY])
     later = log_masses(model, make_queries(first, added, endings, sample.time[added - 1] + t[:, None]), sample)
-    so_far = log_masses(model, make_queries(first, added, events.NO_TEST, sample.time[added - 1]), sample)
+    so_far = log_masses(model, make_queries(first, added, codes.NO_TEST, sample.time[added - 1]), sample)
     mortal = "death" in model._layout.blocks
 
     def probabilities(params: Floats) -> Floats:
@@ -101,4 +99,4 @@ def _extended(sample: Sample, designs: dict[str, Floats], duration: float) -> Sa
             design = np.vstack([design, designs[name]])
         patterns[name] = design, number
     time = np.insert(sample.time, ends, sample.time[ends - 1] + duration)
-    return Sample(start, time, np.insert(sample.record, ends, events.NO_TEST), sample.weight, patterns)
+    return Sample(start, time, np.insert(sample.record, ends, codes.NO_TEST), sample.weight, patterns)

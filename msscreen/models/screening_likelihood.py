@@ -10,9 +10,8 @@ import numpy as np
 from scipy import special
 
 from msscreen._common import Floats, Ints
-from msscreen.data import events
 from msscreen.data.columns import distinct_rows
-from msscreen.kernels import arrays, constant, onset, quadrature
+from msscreen.kernels import arrays, codes, constant, onset, quadrature
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.sojourn import Sojourn
 from msscreen.models.entry import EntryOdds
@@ -72,18 +71,18 @@ class ScreeningLikelihood(PanelLikelihood):
 
         everyone = np.arange(len(first))
         if not self.setup.interval_cancers:
-            tests = np.flatnonzero((self.record == events.NEGATIVE) | (self.record == events.SCREEN_DETECTED))
+            tests = np.flatnonzero((self.record == codes.NEGATIVE) | (self.record == codes.SCREEN_DETECTED))
             tested = np.repeat(everyone, self.sample.lengths)[tests]
-            return join(terms(tested, tests, self.record[tests], 1.0), terms(tested, tests, events.NO_TEST, -1.0))
+            return join(terms(tested, tests, self.record[tests], 1.0), terms(tested, tests, codes.NO_TEST, -1.0))
         whole = terms(everyone, last, self.record[last], 1.0)
         from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
         if from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form):
-            return join(whole, terms(everyone, first, events.NO_TEST, -1.0))
+            return join(whole, terms(everyone, first, codes.NO_TEST, -1.0))
         return whole
 
     def _set_terms(self, terms: Terms) -> None:
         """Terms of undated cancers go last, where ``_evaluate`` expects them."""
-        undated = terms.queries.record == events.CLINICAL_BY
+        undated = terms.queries.record == codes.CLINICAL_BY
         self.dated = len(undated) - int(undated.sum())
         if undated.any():
             order = np.argsort(undated, kind="stable")
@@ -191,7 +190,7 @@ class ScreeningLikelihood(PanelLikelihood):
             weights.append((width[which, None] * rule).ravel())
         owner = np.concatenate(owners)
         first, last, _, _, given = select(undated, owner)
-        return make_queries(first, last, events.CLINICAL, np.concatenate(times), given), owner, np.concatenate(weights)
+        return make_queries(first, last, codes.CLINICAL, np.concatenate(times), given), owner, np.concatenate(weights)
 
     def _evaluate(self, params: Floats, factor: Floats, each: bool) -> tuple[Floats, Floats]:
         kernel, dated = self._kernel(params), slice(self.dated)

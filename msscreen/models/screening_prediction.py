@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from msscreen._common import Floats
-from msscreen.data import events
-from msscreen.kernels.arrays import TRULY_PRECLINICAL
+from msscreen.kernels import codes
 from msscreen.models.likelihood import frozen_values, make_queries
 from msscreen.models.sample import Sample
 from msscreen.models.screening_likelihood import ScreeningLikelihood
@@ -22,7 +21,7 @@ def _endings(
 ) -> Callable[[Floats], Floats]:
     """A function that gives the log probability (cases, endings) of each ending at the last of a case's times."""
     count, length = times.shape
-    sample = Sample.of_profiles(times, np.full(times.shape, events.NO_TEST), designs, np.arange(count))
+    sample = Sample.of_profiles(times, np.full(times.shape, codes.NO_TEST), designs, np.arange(count))
     first = sample.start[:-1, None]
     queries = make_queries(first, first + length - 1, np.array(endings), times[:, -1:])
     values = frozen_values(ScreeningLikelihood(layout, sample, replace(setup, interval_cancers=True)).asking(queries))
@@ -39,7 +38,7 @@ def transition_function(
     layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Callable[[Floats], Floats]:
     """Transition probabilities (cases, 4, 4). Whoever starts preclinical has just become so."""
-    times, endings = np.column_stack([start, start + t]), [events.NO_TEST, TRULY_PRECLINICAL, events.CLINICAL_BY]
+    times, endings = np.column_stack([start, start + t]), [codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY]
     setup = replace(setup, sojourn="exponential") if "progression" in off else setup
     sources = []
     for source, (held, initial) in enumerate([(off, "healthy"), (off_once_ill(layout, off), "prevalence")]):
@@ -77,7 +76,7 @@ def burden_function(
     The model's assumption at entry holds at ``began``, or else at the age itself.
     """
     times = np.column_stack([ages if began is None else np.full(len(ages), began), ages])
-    function = _endings(layout, setup, designs, times, [TRULY_PRECLINICAL, events.CLINICAL, events.NO_TEST])
+    function = _endings(layout, setup, designs, times, [codes.TRULY_PRECLINICAL, codes.CLINICAL, codes.NO_TEST])
 
     def burden(params: Floats) -> Floats:
         log_mass = function(params)

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from msscreen._common import Floats, Ints
-from msscreen.data import events
-from msscreen.kernels import arrays
+from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, INDOLENT, ONSET, PROGRESSION
 from msscreen.models.clock import Clock, draw
 from msscreen.models.likelihood import make_queries
@@ -45,8 +44,8 @@ def simulate_screening(
             diagnosed = clock.arrival(PROGRESSION, start, since, remaining[who])
             remaining[who] -= clock.accumulated(PROGRESSION, start, since, now)
             ended, dead = np.minimum(died, diagnosed) < now, died < diagnosed
-            cancer = (events.CLINICAL_BY, now) if undated else (events.CLINICAL, diagnosed)
-            event, when = np.where(dead, events.DEATH, cancer[0]), np.where(dead, died, cancer[1])
+            cancer = (codes.CLINICAL_BY, now) if undated else (codes.CLINICAL, diagnosed)
+            event, when = np.where(dead, codes.DEATH, cancer[0]), np.where(dead, died, cancer[1])
             if setup.interval_cancers:
                 found.append((who[ended], np.full(ended.sum(), step - 1), when[ended], event[ended]))
             who, row, now = who[~ended], row[~ended], now[~ended]
@@ -56,9 +55,9 @@ def simulate_screening(
             clock.value(arrays.FALSE_POSITIVE, row),
             clock.value(arrays.SENSITIVITY, row) * grown / (grown + half_time),
         )
-        tested = (sample.record[row] == events.NEGATIVE) | (sample.record[row] == events.SCREEN_DETECTED)
+        tested = (sample.record[row] == codes.NEGATIVE) | (sample.record[row] == codes.SCREEN_DETECTED)
         detected = tested & (rng.random(len(who)) < chance)
-        event = np.where(detected, events.SCREEN_DETECTED, np.where(tested, events.NEGATIVE, events.NO_TEST))
+        event = np.where(detected, codes.SCREEN_DETECTED, np.where(tested, codes.NEGATIVE, codes.NO_TEST))
         found.append((who, np.full(len(who), step), now, event))
         who = who[~detected]
     subject, place, time, record = (np.concatenate(each) for each in zip(*found, strict=True))
@@ -71,9 +70,7 @@ def _entry(
     """Draw who is preclinical at her first row, since when, and for how much longer, given that she is undiagnosed."""
     first = likelihood.sample.start[:-1]
     entry = likelihood.time[first]
-    asked = likelihood.asking(
-        make_queries(first, first, np.array([[arrays.TRULY_PRECLINICAL], [events.NO_TEST]]), entry)
-    )
+    asked = likelihood.asking(make_queries(first, first, np.array([[codes.TRULY_PRECLINICAL], [codes.NO_TEST]]), entry))
     asked.tune(params)
     ill, alive = asked.values(params).reshape(2, -1)
     prevalent = np.flatnonzero(rng.random(len(first)) < np.exp(ill - alive))

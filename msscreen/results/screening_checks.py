@@ -9,6 +9,7 @@ import pandas as pd
 
 from msscreen._common import Floats, Ints, listing
 from msscreen.data import events
+from msscreen.kernels import codes
 from msscreen.models import expected
 from msscreen.results.checks import Checks, tally
 from msscreen.results.profiles import times_of
@@ -73,8 +74,8 @@ class ScreeningChecks(Checks):
         return self._interval_cancers(self.model._on(data), self._estimate.params, by, cuts)
 
     def _cells(self, model: Any, params: Floats, by: Hashable | None) -> pd.DataFrame:
-        tables = {events.EVENT_NAMES[events.SCREEN_DETECTED]: self._screens(model, params, by, _TESTED_ROUNDS)}
+        tables = {events.EVENT_NAMES[codes.SCREEN_DETECTED]: self._screens(model, params, by, _TESTED_ROUNDS)}
         if model._setup.interval_cancers:
-            tables[events.EVENT_NAMES[events.CLINICAL]] = self._interval_cancers(model, params, by, None)
+            tables[events.EVENT_NAMES[codes.CLINICAL]] = self._interval_cancers(model, params, by, None)
         names = ["event", *([] if by is None else [by]), "round or time since last screen"]
         return pd.concat(tables, names=names)[["observed", "expected", "residual"]]
