@@ -1,10 +1,12 @@
 """Hidden multi-state models for cancer screening."""
 
-from msscreen import datasets
+from msscreen import _moved, datasets
+from msscreen.base.comparison import compare, lr_test
+from msscreen.base.saving import load
+from msscreen.convolution.model import ConvolutionModel
 from msscreen.data.counts import histories_from_counts
 from msscreen.data.files.histories import read_histories
 from msscreen.data.registry.histories import histories_from_dates
-from msscreen.data.schedule_counts import exact_sensitivity_counts
 from msscreen.exceptions import (
     AssumptionWarning,
     BoundaryWarning,
@@ -14,23 +16,22 @@ from msscreen.exceptions import (
     MsscreenWarning,
     MultipleMaximaWarning,
 )
-from msscreen.models.cohort_simulation import simulate_cohort
-from msscreen.models.convolution import ConvolutionModel
-from msscreen.models.multistate import MultiStateModel
-from msscreen.models.screening import ScreeningModel
+from msscreen.model_free.exact_sensitivity import exact_sensitivity
+from msscreen.model_free.schedule_counts import exact_sensitivity_counts
+from msscreen.multistate import results as _multistate  # noqa: F401
+from msscreen.multistate.model import MultiStateModel
+from msscreen.panel.results.selection import select_covariates
 from msscreen.programme import fits as _fits  # noqa: F401  (gives the models their results classes)
 from msscreen.programme.comparison import compare_schedules
 from msscreen.programme.natural_history import NaturalHistory
 from msscreen.programme.optimal import optimal_schedule
-from msscreen.results import multistate as _multistate  # noqa: F401
-from msscreen.results.comparison import compare, lr_test
-from msscreen.results.exact_sensitivity import exact_sensitivity
-from msscreen.results.saving import load
-from msscreen.results.selection import select_covariates
+from msscreen.screening.cohort_simulation import simulate_cohort
+from msscreen.screening.model import ScreeningModel
 from msscreen.spec.baselines import AgePower, Gompertz, LogNormal, Piecewise, Spline
 from msscreen.spec.formula import Fixed
 
 __version__ = "0.1.0"
+_moved.register()
 __all__ = [
     "AgePower",
     "AssumptionWarning",

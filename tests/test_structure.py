@@ -12,7 +12,7 @@ import pytest
 import msscreen as ms
 
 PACKAGE = Path(ms.__file__).parent
-LAYERS = ["data", "spec", "kernels", "models", "results", "programme"]
+LAYERS = ["kernels", "spec", "fitting", "base", "panel"]
 
 
 def imports(path):

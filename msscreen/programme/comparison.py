@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from msscreen._common import Seed, listing, suggestion
+from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
 from msscreen.programme.evaluation import NOT_LIVES, describe, study_facts
 from msscreen.programme.natural_history import NaturalHistory, history_of
 from msscreen.programme.study import Run, Study, interval_table, run
-from msscreen.results.report import Summary, formatted
 
 _DIFFERENCES = ["difference", "difference_se", "difference_lower", "difference_upper"]
 _SHOWN = {

@@ -16,7 +16,6 @@ import pandas as pd
 from scipy import stats
 
 from msscreen._common import Floats, Seed, is_number, listing
-from msscreen._progress import progress
 from msscreen.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -24,10 +23,11 @@ from msscreen.exceptions import (
     MsscreenWarning,
     MultipleMaximaWarning,
 )
-from msscreen.models.diagnose import Finding
-from msscreen.models.estimate import Estimate
-from msscreen.models.profile import Profile
-from msscreen.models.space import from_working, to_working
+from msscreen.fitting.coordinates import from_working, to_working
+from msscreen.fitting.estimate import Estimate
+from msscreen.fitting.fit_warnings import Finding
+from msscreen.fitting.profile_likelihood import Profile
+from msscreen.fitting.progress import progress
 
 _FEWEST = 20
 _FARTHEST = 3.3  # standard normal deviates: one draw in two thousand lies beyond

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import stats
 
 from msscreen._common import check_choice
-from msscreen.kernels.programme import Schedule, waiting_times
+from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
+from msscreen.programme.integrals import Schedule, waiting_times
 from msscreen.programme.study import Run, interval_table
-from msscreen.results.report import Summary, formatted
 
 COUNTS = ["screens", "detections", "overdiagnosed", "interval_cancers", "clinical_cancers", "false_diagnoses"]
 NOT_LIVES = (

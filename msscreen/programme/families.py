@@ -7,8 +7,8 @@ import numpy as np
 from msscreen._common import Floats
 from msscreen.programme.draws import Draws, Reading
 from msscreen.programme.source import elapsed
+from msscreen.screening.setup import FAMILIES
 from msscreen.spec.blocks import Layout
-from msscreen.spec.screening import FAMILIES
 
 _KNOTS = 1000
 

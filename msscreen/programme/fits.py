@@ -3,14 +3,14 @@
 from typing import Any
 
 from msscreen._common import Seed
-from msscreen.models.convolution import ConvolutionModel
-from msscreen.models.screening import ScreeningModel
-from msscreen.programme.convolved import ConvolutionSource
+from msscreen.convolution.model import ConvolutionModel
+from msscreen.convolution.results import ConvolutionTables
+from msscreen.convolution.source import ConvolutionSource
 from msscreen.programme.evaluation import Evaluation
-from msscreen.programme.fitted import ScreeningSource
 from msscreen.programme.natural_history import NaturalHistory, history_of
-from msscreen.results.convolution import ConvolutionTables
-from msscreen.results.screening import ScreeningTables
+from msscreen.screening.model import ScreeningModel
+from msscreen.screening.results import ScreeningTables
+from msscreen.screening.source import ScreeningSource
 
 
 class _Evaluates:

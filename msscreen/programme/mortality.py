@@ -9,8 +9,8 @@ import pandas as pd
 from msscreen._common import Floats, listing
 from msscreen.data.life_table import check_life_table
 from msscreen.exceptions import AssumptionWarning
-from msscreen.kernels.programme import Deaths, Hazard
-from msscreen.models.diagnose import Finding
+from msscreen.fitting.fit_warnings import Finding
+from msscreen.programme.integrals import Deaths, Hazard
 from msscreen.programme.source import OLDEST, Mortality, Source
 
 _LIFE_TABLE = "Give a life table, such as mortality=ms.datasets.us_life_table()."

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Seed
+from msscreen.base.summary import Summary
 from msscreen.data.incidence import check_incidence
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.kernels.deconvolution import AGES, STEP, deconvolve
+from msscreen.programme.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation
 from msscreen.programme.source import Source
 from msscreen.programme.stated import DensityOnsets, StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
 from msscreen.programme.study import Study, run
-from msscreen.results.report import Summary
 
 
 class NaturalHistory:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, Seed, check_alpha, check_choice, check_count, is_number
-from msscreen.kernels.programme import Schedule, prospects
-from msscreen.kernels.programme_search import Problem, search
 from msscreen.programme.evaluation import Evaluation, describe
+from msscreen.programme.integrals import Schedule, prospects
 from msscreen.programme.natural_history import history_of
+from msscreen.programme.search import Problem, search
 from msscreen.programme.study import Run, Study, run
 
 _AIMS = {"lead_time": "the most programme lead time", "clinical_cancers": "the fewest clinical cancers"}

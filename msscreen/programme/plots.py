@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen.results.plots import axes, text
+from msscreen.base.plots import axes, text
 
 
 def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, ax: Any) -> Any:

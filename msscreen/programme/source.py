@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from msscreen._common import Floats
-from msscreen.kernels.programme import Deaths, Disease
-from msscreen.models.diagnose import Finding
+from msscreen.base.covariate_values import Profiles
+from msscreen.fitting.fit_warnings import Finding
 from msscreen.programme.draws import Draws, Reading
-from msscreen.results.profiles import Profiles
+from msscreen.programme.integrals import Deaths, Disease
 
 OLDEST = 110.0  # where life ends, when mortality comes from a model and not from a table
 TYPICAL_ONSET = 60.0  # the age for which a summary gives a sojourn that depends on it

@@ -10,9 +10,9 @@ import pandas as pd
 
 from msscreen._common import Floats, is_number, listing
 from msscreen.data.life_table import check_rates, check_steps
-from msscreen.kernels.deconvolution import AGES
-from msscreen.kernels.programme import Disease, Hazard, HazardOnsets, Onsets
+from msscreen.programme.deconvolution import AGES
 from msscreen.programme.draws import Draws
+from msscreen.programme.integrals import Disease, Hazard, HazardOnsets, Onsets
 from msscreen.programme.mortality import steps
 from msscreen.programme.source import TYPICAL_ONSET, Source, elapsed, mean_sojourn
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, Seed, check_alpha, is_number, listing
-from msscreen._progress import progress
+from msscreen.base.intervals import COLUMNS
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.kernels import programme
-from msscreen.kernels.programme import FINEST, Cohort, Mesh, Schedule, Tally
+from msscreen.fitting.fit_warnings import Finding
+from msscreen.fitting.progress import progress
 from msscreen.kernels.runtime import run_chunks
-from msscreen.models.diagnose import Finding
+from msscreen.programme import integrals as programme
 from msscreen.programme.draws import Draws, sample
+from msscreen.programme.integrals import FINEST, Cohort, Mesh, Schedule, Tally
 from msscreen.programme.mortality import mortality_of
 from msscreen.programme.source import Source
-from msscreen.results.intervals import COLUMNS
 
 # Refinement stops once a finer mesh moves no total by more than this share of itself.
 _TOLERANCE, _TOLERANCE_OF_DRAWS, _TOLERABLE = 1e-5, 2e-3, 2e-3

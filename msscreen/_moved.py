@@ -1,0 +1,47 @@
+"""Where the names in pickles of release 0.1 now live. Such a pickle imports each by its old module."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+# By old module: its new one, and any name that went elsewhere.
+_MOVED: dict[str, tuple[str, dict[str, str]]] = {
+    "data.schedule_counts": ("model_free.schedule_counts", {}),
+    "kernels.convolution": ("convolution.rates", {}),
+    "kernels.programme": ("programme.integrals", {}),
+    "models.cohort_simulation": ("screening.cohort_simulation", {}),
+    "models.convolution": ("convolution.model", {}),
+    "models.convolution_design": ("convolution.design", {}),
+    "models.convolution_likelihood": ("convolution.likelihood", {}),
+    "models.multistate": ("multistate.model", {}),
+    "models.screening": ("screening.model", {}),
+    "programme.convolved": ("convolution.source", {}),
+    "programme.fitted": ("screening.source", {}),
+    "results.bootstrap": ("panel.results.bootstrap", {}),
+    "results.checks": ("panel.results.goodness_of_fit", {}),
+    "results.comparison": ("base.comparison", {}),
+    "results.convolution": ("convolution.results", {}),
+    "results.exact_sensitivity": ("model_free.exact_sensitivity", {}),
+    "results.multistate": ("multistate.results", {}),
+    "results.profiles": ("base.covariate_values", {}),
+    "results.report": ("base.summary", {}),
+    "results.saving": ("base.saving", {}),
+    "results.selection": ("panel.results.selection", {}),
+    "spec.graph": ("multistate.graph", {}),
+    "spec.screening": ("screening.setup", {}),
+}
+
+
+class _OldModule(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        home, elsewhere = _MOVED[self.__name__.removeprefix("msscreen.")]
+        module, _, found = elsewhere.get(name, f"{home}.{name}").rpartition(".")
+        return getattr(import_module(f"msscreen.{module}"), found)
+
+
+def register() -> None:
+    for old in _MOVED:
+        sys.modules[f"msscreen.{old}"] = _OldModule(f"msscreen.{old}")

@@ -1,0 +1,1 @@
+"""Pinsky's convolution model, for grouped counts."""

@@ -1,0 +1,145 @@
+"""The formulas of a convolution model, fitted to its table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from msscreen._common import Bools, Floats, Ints, listing
+from msscreen.data import columns
+from msscreen.data.grouped import Grouped
+from msscreen.programme.deconvolution import AGES
+from msscreen.spec.blocks import Block, Layout
+from msscreen.spec.design import fit_design
+from msscreen.spec.formula import Fixed, resolve_names
+
+MEAN, ONSET_AGE, SCREEN_AGE = "mean_sojourn", "onset_age", "screen_age"
+_OWN = {MEAN: ONSET_AGE, "sensitivity": SCREEN_AGE}
+_SOFTNESS, _SHORTEST = 0.02, 0.001  # years
+
+
+def floored(linear: Floats) -> Floats:
+    """A formula's value as a mean. A straight line may fall below 0 at some age, so it is bent there to stay above."""
+    result: Floats = _SHORTEST + _SOFTNESS * np.logaddexp(0.0, (linear - _SHORTEST) / _SOFTNESS)
+    return result
+
+
+def with_ages(table: pd.DataFrame, data: Grouped) -> pd.DataFrame:
+    """The table, with the two names that formulas may use beside its columns."""
+    return table.assign(**{ONSET_AGE: np.nan, SCREEN_AGE: data.age + data.start})
+
+
+def used_columns(
+    table: pd.DataFrame, given: pd.DataFrame, settings: Mapping[str, str | Fixed], namespace: Mapping[str, Any]
+) -> list[str]:
+    """The columns that the formulas read. ``table`` is the ``given`` one ``with_ages``."""
+    used: list[str] = []
+    for block, text in settings.items():
+        for name in resolve_names(block, text, table.columns, namespace)[0] if isinstance(text, str) else ():
+            if name not in _OWN.values():
+                used.append(name)
+            elif name != _OWN[block]:
+                hint = " For the time since onset, use sensitivity_growth=True." if name == ONSET_AGE else ""
+                raise ValueError(f"The formula for {block} cannot use {name}; its age is {_OWN[block]}.{hint}")
+            elif name in given.columns:
+                raise ValueError(f"The model supplies {name}, but the table has such a column too. Rename or drop it.")
+    return used
+
+
+class Designs:
+    """The parameters' layout, and the rows that turn them into mean sojourn times and sensitivities."""
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        data: Grouped,
+        settings: Mapping[str, str | Fixed],
+        namespace: Mapping[str, Any],
+        shaped: bool,
+        growing: bool,
+    ) -> None:
+        self._table, self._data, self._namespace = with_ages(table, data).reset_index(drop=True), data, namespace
+        sizes = data.exposure[data.first_rows]
+        self.group_weights: Floats = sizes if sizes.all() else np.ones(len(sizes))
+        screened = data.exposure[data.is_screen]
+        self.screen_weights: Floats = screened if screened.any() else np.ones(len(screened))
+        self.mean_rows: Floats = np.zeros((1, 1, 0))  # (distinct groups, AGES or 1, columns)
+        self.pattern: Ints = np.zeros(len(sizes), dtype=int)  # each group's number among those
+        self.sensitivity_rows: Floats = np.zeros((len(table), 0))  # 0 except on screens
+        self.groups = self._table.iloc[data.first_rows]
+        self.screens = self._table[data.is_screen]
+        sensitivity = self._sensitivity(settings["sensitivity"], "half_time" if growing else None)
+        shape = Block("sojourn", True, extra="shape" if shaped else None)
+        self.layout = Layout([self._mean(settings[MEAN]), shape, sensitivity])
+        # One mean for everybody must be above 0, so it is searched for, and given its interval, on its log.
+        self.one_mean = self.layout.blocks[MEAN].columns == ["Intercept"]
+        self.positive: Bools = self.layout.positive.copy()
+        self.positive[self.layout.coefficients[MEAN]] = self.one_mean
+
+    def _variables(self, block: str, text: str, rows: Bools) -> list[str]:
+        names = resolve_names(block, text, self._table.columns, self._namespace)[0]
+        for name in (name for name in names if name != ONSET_AGE):
+            if (wrong := columns.column(self._table, name, block).isna().to_numpy() & rows).any():
+                raise ValueError(
+                    f"Column {name!r}, which {block} uses, is missing on {self._data.named(wrong)}. Fill it in."
+                )
+        return names
+
+    def _mean(self, setting: str | Fixed) -> Block:
+        if isinstance(setting, Fixed):
+            return Block(MEAN, True, fixed=setting.value)
+        data = self._data
+        names = self._variables(MEAN, setting, np.ones(len(data.age), dtype=bool))
+        covariates = [name for name in names if name != ONSET_AGE]
+        if varying := [name for name in covariates if self._table[name].groupby(data.group).nunique().max() > 1]:
+            raise ValueError(
+                f"{MEAN} uses {listing(varying)}, which changes between the rows of one group. Use onset_age, or "
+                "columns that describe whole groups; name the column that tells groups of one age apart with group=."
+            )
+        codes = [pd.factorize(self.groups[name])[0] for name in covariates]
+        self.pattern, first = columns.distinct_rows(codes, len(self.groups))
+        ages = AGES if ONSET_AGE in names else AGES[:1]
+        frame = self.groups.iloc[np.repeat(first, len(ages))][covariates].assign(
+            **{ONSET_AGE: np.tile(ages, len(first))}
+        )
+
+        def describe(wrong: Bools) -> str:
+            if len(ages) > 1:
+                return f"onset at age {listing(frame[ONSET_AGE][wrong], 3)} (every age from 0 to 120 is needed)"
+            return data.named(frame.index[wrong])
+
+        design, rows, number = fit_design(MEAN, setting, frame, self._namespace, describe)
+        self.mean_rows = rows[number].reshape(len(first), len(ages), -1)
+        means = np.average(self.mean_rows[self.pattern].mean(axis=1), axis=0, weights=self.group_weights)
+        return Block(MEAN, True, design, means=means)
+
+    def _sensitivity(self, setting: str | Fixed, extra: str | None) -> Block:
+        if isinstance(setting, Fixed):
+            return Block("sensitivity", False, fixed=setting.value, extra=extra)
+        data, screens = self._data, self.screens
+        self._variables("sensitivity", setting, data.is_screen)
+        design, rows, number = fit_design(
+            "sensitivity", setting, screens, self._namespace, lambda wrong: data.named(screens.index[wrong])
+        )
+        self.sensitivity_rows = np.zeros((len(data.age), rows.shape[1]))
+        self.sensitivity_rows[data.is_screen] = rows[number]
+        means = np.average(rows[number], axis=0, weights=self.screen_weights)
+        return Block("sensitivity", False, design, extra=extra, means=means)
+
+    def linear(self, name: str, rows: Floats, params: Floats) -> Floats:
+        """A block's formula at its design rows: years for the mean, and log odds for sensitivity."""
+        block = self.layout.blocks[name]
+        if block.design:
+            result: Floats = rows @ params[self.layout.coefficients[name]]
+            return result
+        return np.full(rows.shape[:-1], block.fixed if name == MEAN else special.logit(block.fixed))
+
+    def mean(self, rows: Floats, params: Floats) -> Floats:
+        linear = self.linear(MEAN, rows, params)
+        return linear if self.one_mean or not rows.shape[-1] else floored(linear)
+
+    def extra(self, name: str, params: Floats, otherwise: float) -> float:
+        place = self.layout.extra(name)
+        return float(params[place]) if place >= 0 else otherwise

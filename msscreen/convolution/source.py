@@ -1,0 +1,103 @@
+"""A natural history from a fitted ``ConvolutionModel``, for one person."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from msscreen._common import Floats, listing
+from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, floored
+from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Sojourn, usable_shape
+from msscreen.exceptions import AssumptionWarning
+from msscreen.fitting.fit_warnings import Finding
+from msscreen.programme.deconvolution import AGES
+from msscreen.programme.draws import Draws, Reading, probability_reading
+from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
+from msscreen.programme.integrals import Disease
+from msscreen.programme.source import TYPICAL_ONSET, FittedSource, elapsed, mean_sojourn
+from msscreen.programme.stated import DensityOnsets, between_ages
+
+
+class ConvolutionSource(FittedSource):
+    def __init__(self, results: Any, at: Any) -> None:
+        super().__init__(results, at)
+        if ages := [name for name in (ONSET_AGE, SCREEN_AGE) if name in self._person.frame]:
+            raise ValueError(f"A natural history covers every age. Leave {listing(ages)} out of at.")
+        self._designs, self._expectation = results._designs, results._expectation
+        self._layout, self._family = self._designs.layout, self._expectation.family
+        self._mean_rows = self._rows(MEAN, AGES if results._by_age else AGES[:1])
+        self._middle = np.array([round(sum(results.model._ages) / 2)], dtype=np.float64)
+        self._middle_row = self._rows("sensitivity", self._middle)
+
+    def _rows(self, name: str, ages: Floats) -> Floats:
+        rows: Floats = self.results._rows_by_age(name, self._person, ages[None])[0]
+        return rows
+
+    def _sojourns(self, draws: Draws) -> list[Sojourn]:
+        means = np.column_stack([self._designs.mean(self._mean_rows, params) for params in draws.points])
+        if self._designs.one_mean:
+            means = np.exp(draws.mix(np.log(means)).clip(-12.0, 12.0))
+        elif draws.along is not None:
+            # A formula may come near 0 at some age, where the log of the mean itself would swing wildly.
+            means = floored(np.expm1(draws.mix(np.log1p(means)).clip(-12.0, 12.0)))
+        least = float(self._family == "loglogistic")  # which has no mean at a shape of 1 or less
+        shapes = np.broadcast_to(log_scale(draws, self._layout.extra("sojourn"), least), len(draws))
+        return [
+            Sojourn.with_mean(self._family, usable_shape(self._family, shape), mean)
+            for shape, mean in zip(shapes, means.T, strict=True)
+        ]
+
+    def _levels(self, rows: Floats, draws: Draws) -> Floats:
+        logits = [self._designs.linear("sensitivity", rows, params) for params in draws.points]
+        return draws.mix_probabilities(special.expit(np.column_stack(logits)))
+
+    def disease(self, end: float, draws: Draws | None) -> Disease:
+        drawn, never = self._draws(draws), np.zeros((1, 1))
+        sojourns = self._sojourns(drawn)
+        density = np.column_stack([self._expectation.onset(each).density for each in sojourns])
+        scales = np.column_stack([each.scale for each in sojourns])
+        survival = survival_function(self._family, np.array([each.shape for each in sojourns]))
+
+        def lasting(onsets: Floats, ages: Floats) -> Floats:
+            return survival(elapsed(onsets, ages)[..., None] / between_ages(scales, onsets)[:, None])
+
+        def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
+            top = self._levels(self._rows("sensitivity", screens), drawn) if len(screens) else never
+            return growing(top, screens, drawn, self._layout.extra("sensitivity"))
+
+        return Disease(DensityOnsets(density, end), lasting, lambda _: never, sensitivity, lambda _: never)
+
+    def readings(self) -> list[Reading]:
+        first, last = self.results.model._ages
+        means = self._rows(MEAN, np.linspace(first, last, 5))
+        unit = 1.0 if self._designs.one_mean else TYPICAL_SOJOURN
+        found = [Reading(MEAN, row / unit) for row in np.unique(self.results._widened(MEAN, means), axis=0)]
+        level = self._levels(self._middle_row, self._draws(None)).item()
+        found.append(
+            probability_reading("sensitivity", self.results._widened("sensitivity", self._middle_row)[0], level)
+        )
+        return [each for each in found if each.row.any()] + extra_readings(self._layout, ["sojourn", "sensitivity"])
+
+    def findings(self, own_mortality: bool) -> list[Finding]:
+        if self._expectation.kind != "deconvolved":
+            return []
+        onset = self._expectation.onset(self._sojourns(self._draws(None))[0])
+        return [(message, AssumptionWarning) for message in onset.problems(*self.results.model._ages)]
+
+    def facts(self) -> list[tuple[str, str]]:
+        best, ages = self._draws(None), self._expectation.curve[0]
+        how = "deconvolved from" if self._expectation.kind == "deconvolved" else "equal to"
+        mean = float(self._sojourns(best)[0](TYPICAL_ONSET).mean())
+        tests = f"{self._levels(self._middle_row, best).item():.3g}"
+        if SCREEN_AGE in self._layout.blocks["sensitivity"].variables:
+            tests += f" at age {self._middle.item():g}, varying with age"
+        return [
+            *self._origin("ages {:g} to {:g}".format(*self.results.model._ages)),
+            ("Onset", f"{how} clinical incidence at ages {ages[0]:g} to {ages[-1]:g}, flat beyond them, from birth"),
+            ("Sojourn", f"{self._family}, {mean_sojourn(mean, self.results._by_age)}"),
+            ("Sensitivity", tests + growth_label(self._layout, best)),
+        ]
+
+    def notes(self) -> list[str]:
+        return ["The clinical incidence is taken as known, so the intervals leave out any error in it."]

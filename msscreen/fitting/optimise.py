@@ -1,0 +1,227 @@
+"""Finding the maxima of a likelihood.
+
+The search is a quasi-Newton ascent. It is written here because it needs three things that scipy's lack: steps limited
+in the model's own predictors, a way back from the plateau where a probability rounds to 0 or 1, and an early stop
+for a start that is heading for a maximum already found.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from msscreen._common import Floats
+from msscreen.fitting.coordinates import Space
+from msscreen.fitting.objective import Objective
+
+MAXITER = 500
+SAME_HEIGHT = 2e-3  # maxima closer in log-likelihood than this count as one
+_ENOUGH = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
+_PATIENCE, _HOPELESS = 25, 10.0  # iterations over which an ascent's pace is judged; a log-likelihood out of reach
+
+
+@dataclass
+class Peak:
+    point: Floats
+    llf: float
+    gradient: Floats
+    curvature: Floats  # an estimate of minus the Hessian
+    iterations: int = 0
+    reached: bool = False
+
+
+class Surface:
+    """An objective in the coordinates of a space."""
+
+    def __init__(self, objective: Objective, space: Space, tick: Callable[[], object] = lambda: None) -> None:
+        self.objective, self.space, self.tick, self.calls = objective, space, tick, 0
+
+    def __call__(self, point: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
+        self.calls += 1
+        self.tick()
+        with np.errstate(all="ignore"):  # a wild trial step is simply rejected
+            params = self.space.params(point)
+            if not self.objective.trusts(params):
+                return -np.inf, np.zeros(len(point))
+            llf, score = self.objective.total(params, gradient=gradient)
+            slope = self.space.slopes(params, score)
+        return (llf, slope) if np.isfinite(llf + slope.sum()) else (-np.inf, np.zeros(len(point)))
+
+    def information(self, point: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            params = self.space.params(point)
+            root = np.nan_to_num(self.space.slopes(params, self.objective.information_root(params)), False, 0, 0, 0)
+        result: Floats = np.einsum("ij,ik->jk", root, root)
+        return result
+
+    def curvature(self, peak: Peak, *, central: bool = False) -> Floats:
+        """Minus the Hessian, by differences of the exact gradient along the axes of the current estimate."""
+        size, axes = np.linalg.eigh(peak.curvature)
+        steps = (1e-3 if central else 2e-5) / np.maximum(np.sqrt(np.abs(size)), self.space.reach(axes))
+        change = np.zeros_like(axes)
+        for place, step in enumerate(steps):
+            move = axes[:, place] * step
+            behind = self(peak.point - move)[1] if central else peak.gradient
+            change[:, place] = (behind - self(peak.point + move)[1]) / (step * (1 + central))
+        turned = axes.T @ change
+        result: Floats = axes @ (turned + turned.T) / 2 @ axes.T
+        return result
+
+
+def climb(
+    surface: Surface, point: Floats, curvature: Floats | None, maxiter: int, known: Sequence[Peak] = ()
+) -> Peak | None:
+    """Ascend from a point. Returns None if the start is impossible.
+
+    So it does if it comes upon one of the ``known`` peaks, or creeps along too far below the first to catch it up.
+    """
+    llf, gradient = surface(point)
+    if llf == -np.inf:
+        return None
+    peak = Peak(point, llf, gradient, surface.information(point) if curvature is None else curvature)
+    radius, fresh, earlier, blocked = 2.0, curvature is None, llf, 0
+    while True:
+        size, axes = np.linalg.eigh(peak.curvature)
+        size = np.maximum(np.abs(size), 1e-12 + 1e-15 * np.abs(size).max(initial=0.0))
+        peak.curvature = axes * size @ axes.T
+        wanted, limit = axes.T @ peak.gradient / size, radius / surface.space.reach(axes)
+        step = axes @ np.clip(wanted, -limit, limit)
+        step *= min(1.0, 2 * radius / float(surface.space.reach(step)))
+        level = peak.gradient @ step < _ENOUGH + 1e-14 * abs(peak.llf)
+        if level and not _leave_plateau(surface, peak):
+            peak.reached = True
+            return peak
+        if peak.iterations >= maxiter:
+            return peak
+        peak.iterations += 1
+        length = 0.0 if level else _advance(surface, peak, step)
+        if length == 0.0:
+            blocked += not level
+            if not level and (fresh or blocked > 3):
+                return peak
+            peak.curvature = surface.information(peak.point)
+        fresh = length == 0.0
+        radius = 2.0 if length < 1 else radius * 1.5 if (np.abs(wanted) > limit).any() else radius
+        if known and peak.iterations % _PATIENCE == 0:
+            if peak.llf + 20 * (peak.llf - earlier) < known[0].llf - _HOPELESS:
+                return None
+            earlier = peak.llf
+        for other in known:
+            apart = peak.point - other.point
+            if other.llf - 0.5 < peak.llf <= other.llf and apart @ other.curvature @ apart < 0.5:
+                return None
+
+
+def _advance(surface: Surface, peak: Peak, step: Floats) -> float:
+    """Move the peak along a step, or part of it, and update its curvature (damped BFGS). Returns the part taken."""
+    slope, length = peak.gradient @ step, 1.0
+    for _ in range(20):
+        llf, gradient = surface(peak.point + length * step)
+        if llf >= peak.llf + 1e-4 * length * slope - 1e-14 * abs(peak.llf):
+            break
+        shortfall = peak.llf + length * slope - llf
+        length *= float(np.clip(length * slope / (2 * shortfall), 0.1, 0.5))
+        if length < 1e-7:  # against a wall, such as an underflow; any shorter step would pass by rounding alone
+            return 0.0
+    else:
+        return 0.0
+    move, fall = length * step, peak.gradient - gradient
+    expected = peak.curvature @ move
+    bend, seen = move @ expected, move @ fall
+    if seen < 0.2 * bend:
+        mix = 0.8 * bend / (bend - seen)
+        fall, seen = mix * fall + (1 - mix) * expected, 0.2 * bend
+    if bend > 0:
+        peak.curvature = peak.curvature + np.outer(fall, fall) / seen - np.outer(expected, expected) / bend
+    peak.point, peak.llf, peak.gradient = peak.point + move, llf, gradient
+    return length
+
+
+def _leave_plateau(surface: Surface, peak: Peak) -> bool:
+    """Far out on a logit, every slope is tiny. If one points back in, look there, and move if it is higher."""
+    excess = surface.space.excess(peak.point)
+    if not excess.any():
+        return False
+    directions = surface.space.saturated(peak.point)
+    if not directions.shape[1]:
+        return False
+    rows, excess = surface.space.rows[excess != 0] @ directions, excess[excess != 0]
+    picked = linalg.qr(rows.T, mode="r", pivoting=True)[1][: directions.shape[1]]
+    for move, over in zip((directions @ np.linalg.pinv(rows[picked])).T, excess[picked], strict=True):
+        inward = -np.sign(over) * move
+        for distance in np.arange(abs(over), 0.5, -3.0)[:6] if peak.gradient @ inward > -1e-14 else ():
+            llf, gradient = surface(peak.point + distance * inward)
+            if llf > peak.llf + 1e-6:
+                peak.point, peak.llf, peak.gradient = peak.point + distance * inward, llf, gradient
+                return True
+    return False
+
+
+def settle(surface: Surface, peak: Peak, maxiter: int, adjust: Callable[[Floats], bool]) -> Peak:
+    """Climb on for as long as ``adjust`` changes the resolution of the numerical integrals."""
+    for _ in range(5):
+        if not adjust(surface.space.params(peak.point)):
+            break
+        higher = climb(surface, peak.point, peak.curvature, maxiter - peak.iterations)
+        if higher is None:
+            break
+        higher.iterations += peak.iterations
+        peak = higher
+    return peak
+
+
+def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxiter: int, margin: float) -> list[Peak]:
+    """The distinct maxima within about ``margin`` of the highest, highest first. Each start is tried on the pilot."""
+    space, found = surface.space, list[Peak]()
+
+    def explore(starts: Sequence[Floats]) -> None:
+        for start in starts:
+            point = space.locate(start)
+            pilot.objective.tune(space.params(point))
+            if (peak := climb(pilot, point, None, maxiter, found)) is not None:
+                found[:] = _ranked(found, settle(pilot, peak, maxiter, pilot.objective.tune))
+
+    explore(starts)
+    parents = [space.params(peak.point) for peak in found if peak.reached or peak is found[0]]
+    for _ in range(4 * (len(parents) > 1)):
+        leader = found[0]
+        best = space.params(leader.point)
+        for other in parents:
+            explore([] if np.array_equal(best, other) else pilot.objective.crossings(best, other, margin + 10))
+        if found[0].llf < leader.llf + SAME_HEIGHT:
+            break
+    peaks, noise = list[Peak](), 0.0
+    for rough in found:
+        surface.objective.tune(space.params(rough.point))
+        peak = rough
+        if pilot.objective is not surface.objective:
+            if peaks and surface(rough.point, gradient=False)[0] < peaks[0].llf - margin - 10 - 3 * noise:
+                continue
+            pilot.objective.tune(space.params(rough.point))
+            rough.llf, rough.gradient = pilot(rough.point)
+            if (refined := climb(surface, rough.point, pilot.curvature(rough), maxiter, peaks)) is None:
+                continue
+            peak = refined
+            apart = peak.point - rough.point
+            noise = max(noise, float(apart @ peak.curvature @ apart) / 2)
+        elif peaks and rough.llf < peaks[0].llf - (margin + 1) * rough.reached:
+            continue
+        peaks = _ranked(peaks, settle(surface, peak, maxiter, surface.objective.calibrate))
+    if not peaks:
+        raise ValueError(
+            "The likelihood is 0 or cannot be computed at any starting value. "
+            "Check start_params, and that the constraints and Fixed values are on the right scale."
+        )
+    if len(found) > 1:
+        surface.objective.calibrate(space.params(peaks[0].point))
+    return peaks
+
+
+def _ranked(peaks: list[Peak], new: Peak) -> list[Peak]:
+    """Add a peak, unless one of the same height is there. Of two such, the earlier start's is kept."""
+    for place, peak in enumerate(peaks):
+        if abs(peak.llf - new.llf) < SAME_HEIGHT:
+            better = new.reached > peak.reached or new.llf > peak.llf + 1e-5
+            return [*peaks[:place], new if better else peak, *peaks[place + 1 :]]
+    return sorted([*peaks, new], key=lambda peak: -peak.llf)

@@ -1,0 +1,92 @@
+"""The profile likelihood of one linear combination of the working parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize, stats
+
+from msscreen._common import Floats
+from msscreen.fitting.coordinates import Space, to_working
+from msscreen.fitting.estimate import Estimate
+from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks, settle
+from msscreen.spec.constraints import Constraints
+
+_FARTHEST = 45.0  # in units of the predictors: a profile still high this far out has no limit
+
+
+class Profile:
+    def __init__(self, model: Any, estimate: Estimate, row: Floats, tick: Callable[[], object] = lambda: None) -> None:
+        self.model, self.estimate, self.row, self.tick = model, estimate, row, tick
+        self.objective = model._objective().condensed()
+        self.objective.calibrate(estimate.params)
+        self.pilot = self.objective.pilot()
+        self.centre = float(row @ to_working(estimate.params, model._positive))
+        self.unit = float(np.linalg.norm(row @ estimate.basis))
+        self.solved: dict[float, tuple[float, Floats]] = {self.centre: (0.0, estimate.params)}
+
+    def _space(self, value: float) -> Space:
+        return Space(self.model._geometry, self.estimate.constraints, Constraints(self.row[None], np.array([value])))
+
+    def drop(self, value: float, *, search: bool = False) -> float:
+        """How far the log-likelihood falls when the combination is held at a value.
+
+        The other parameters climb from the nearest solution so far and, with ``search``, from the model's starts too.
+        """
+        if value in self.solved and not search:
+            return self.solved[value][0]
+        space, near = self._space(value), self.solved[min(self.solved, key=lambda known: abs(known - value))][1]
+        surface, pilot = Surface(self.objective, space, self.tick), Surface(self.pilot, space, self.tick)
+        point = space.locate(near)
+        self.pilot.tune(near)
+        self.objective.tune(near)
+        peak = climb(surface, point, pilot.information(point), MAXITER)
+        adjust = self.objective.calibrate if search else self.objective.tune
+        peaks = [] if peak is None else [settle(surface, peak, MAXITER, adjust)]
+        if search and peaks:
+            peaks += find_peaks(surface, pilot, self.model._starts(), MAXITER, 0.0)
+        if not peaks:
+            return np.inf
+        best = max(peaks, key=lambda each: each.llf)
+        self.solved[value] = self.estimate.llf - best.llf, space.params(best.point)
+        return self.solved[value][0]
+
+    def limit(self, side: int, alpha: float) -> float:
+        """Where, below (-1) or above (1) the estimate, the profile has fallen by half the chi-square quantile."""
+        if self.unit == 0.0:
+            return self.centre
+        if self._runs_off(side):
+            return side * np.inf
+        target = float(stats.norm.isf(alpha / 2))
+
+        def beyond(value: float) -> float:
+            return float(np.sqrt(2 * np.clip(self.drop(value), 0.0, 1e6))) - target
+
+        spread = self.estimate.spread
+        error = 0.0 if spread is None else float(np.linalg.norm(self.row @ self.estimate.basis @ spread))
+        flat = self.estimate.undetermined(self.row[None])[0] or error == 0.0
+        inner, step = self.centre, 2 * self.unit if flat else min(0.6 * target * error, self.unit)
+        cap = self.model._geometry.cap[self.row != 0] @ np.abs(self.row[self.row != 0])  # finite for a shape alone
+        while abs(inner - self.centre) < _FARTHEST * self.unit and side * inner < cap:
+            outer = side * min(side * inner + step, cap)
+            if beyond(outer) < 0:
+                inner, step = outer, min(1.5 * step, 3 * self.unit)
+                continue
+            root = float(optimize.brentq(beyond, inner, outer, xtol=1e-5 * step))
+            followed = self.drop(root)
+            if self.drop(root, search=True) > followed - 1e-3:
+                return root
+            # Another branch of the likelihood is higher here: forget the old one's values, and follow the new one out.
+            self.solved = {known: found for known, found in self.solved.items() if known in (root, self.centre)}
+            inner = root
+        return side * np.inf
+
+    def _runs_off(self, side: int) -> bool:
+        """Whether the estimate is already at the edge that lies on this side."""
+        boundary = self.estimate.boundary
+        if boundary is None or not self.estimate.depends_on(self.row[None], boundary)[0]:
+            return False
+        space = Space(self.model._geometry, self.estimate.constraints)
+        point, move = space.locate(self.estimate.params), side * boundary @ (self.row @ space.basis @ boundary)
+        moved = point + move / space.reach(move)
+        return bool((np.abs(space.excess(moved)) >= np.abs(space.excess(point)) - 1e-3).all())

@@ -1,0 +1,1 @@
+"""Jia and Lee's estimator of sensitivity, which needs no model."""

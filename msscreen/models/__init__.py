@@ -1,1 +1,0 @@
-"""The likelihood models, their starting values and the optimiser."""

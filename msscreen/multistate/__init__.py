@@ -1,0 +1,1 @@
+"""A Markov model on any graph of states."""

@@ -1,0 +1,104 @@
+"""The arguments of a multi-state model, checked and turned into a graph and each block's setting."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import is_number, plain
+from msscreen.multistate.graph import StateGraph, list_states, parse_pairs, place_of
+from msscreen.spec.formula import Fixed, check_setting
+
+
+def _members(argument: str, given: Any, states: list[Any]) -> list[int]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return sorted({place_of(argument, state, states) for state in listed})
+
+
+def read_arguments(
+    rhs: str,
+    transitions: Any,
+    exact: Any,
+    continuous: Any,
+    misclassification: Any,
+    censor: Any,
+    known: Any,
+    initial: Any,
+) -> tuple[StateGraph, dict[str, str | Fixed]]:
+    moves = parse_pairs("transitions", transitions)
+    states = list_states(moves)
+    pairs = [(states.index(source), states.index(target)) for source, target in moves]
+    mistakes = parse_pairs("misclassification", [] if misclassification is None else misclassification)
+    errors = [(place_of("misclassification", a, states), place_of("misclassification", b, states)) for a, b in mistakes]
+    exact = _members("exact", [] if exact is None else exact, states)
+    for state in exact:
+        if any(source == state for source, _ in pairs):
+            raise ValueError(
+                f"exact names the state {states[state]!r}, which can be left. Only absorbing states can be exact; "
+                "for other exact times use continuous."
+            )
+        if any(state in pair for pair in errors):
+            raise ValueError(f"The state {states[state]!r} is exact, so it cannot also be misclassified. Choose one.")
+    if censor is not None and not isinstance(censor, Mapping):
+        raise ValueError(f"censor must be a dict such as {{99: [1, 2]}}; got {censor!r}.")
+    sets = {plain(code): _members("censor", members, states) for code, members in (censor or {}).items()}
+    for code, members in sets.items():
+        if pd.isna(code):
+            raise ValueError("A censor code cannot be a missing value. Fill those rows with a code, such as 99.")
+        if not members or code in states or str(code) in map(str, states):
+            raise ValueError(f"The censor code {code!r} must differ from every state, and stand for at least one.")
+    for name, flag in (("continuous", continuous), ("known", known)):
+        if not isinstance(flag, Hashable) or (name == "known" and isinstance(flag, bool)):
+            raise ValueError(f"{name} must be the name of a boolean column; got a {type(flag).__name__}.")
+
+    kind, usual, shares = _read_initial(initial, states, pairs[0][0], bool(errors))
+    continuous = plain(False if continuous is None else continuous)
+    graph = StateGraph(states, pairs, errors, exact, sets, continuous, known, kind, usual, list(shares))
+    given = [rhs if each is None else each for each in moves.values()]
+    given += ["1" if each is None else each for each in mistakes.values()] + list(shares.values())
+    names = [*graph.rate_blocks, *graph.chance_blocks]
+    settings = {
+        name: check_setting(name, each, name in graph.chance_blocks) for name, each in zip(names, given, strict=True)
+    }
+    for truth in range(graph.size + 1):
+        own = [settings[name] for name, pair in graph.chance_blocks.items() if pair[0] == truth]
+        if (total := sum(each.value for each in own if isinstance(each, Fixed))) > 1 + 1e-9:
+            subject = "first states" if truth == graph.size else f"wrong records of the state {states[truth]!r}"
+            raise ValueError(f"The fixed probabilities of {subject} add up to {total:g}. They cannot exceed 1.")
+    return graph, settings
+
+
+def _read_initial(initial: Any, states: list[Any], source: int, hidden: bool) -> tuple[Any, int, dict[int, Any]]:
+    """The kind of entry, the state against which the others' shares are measured, and those others' settings."""
+    if initial is None:
+        return "shares" if hidden else "conditional", source, {}
+    if is_number(initial) or (isinstance(initial, str) and initial == "birth"):
+        return initial, source, {}
+    if not isinstance(initial, Mapping) or not initial:
+        raise ValueError(
+            f"initial must be 'birth', a time, or each state's share such as {{1: 0.7, 2: 0.3}}; got {initial!r}."
+        )
+    if any(is_number(each) and not 0 <= each <= 1 for each in initial.values()):
+        raise ValueError(f"The shares in initial must lie between 0 and 1; got {initial!r}.")
+    shares = {
+        place_of("initial", state, states): Fixed(each) if is_number(each) else each for state, each in initial.items()
+    }
+    if len(shares) < len(initial):
+        raise ValueError(f"initial names a state twice: {initial!r}. Give each once.")
+    formulas = {state: each for state, each in shares.items() if not isinstance(each, Fixed)}
+    if not formulas:
+        if not np.isclose(total := sum(each.value for each in shares.values()), 1.0, rtol=0, atol=1e-6):
+            raise ValueError(f"The shares in initial add up to {total:g}. They must add up to 1.")
+        usual = max(shares, key=lambda state: shares[state].value)
+    elif None not in formulas.values() and source not in shares:
+        usual = source
+    else:
+        usual = min(formulas, key=lambda state: (formulas[state] is not None, state != source))
+        others = [each for state, each in formulas.items() if state != usual]
+        if not others or None in others or formulas[usual] not in (None, "1", *others):
+            raise ValueError(
+                f"In initial, formulas give log odds against one state, here {states[usual]!r}, which takes whatever "
+                f"is left and has no formula of its own. Write it as in {{{states[usual]!r}: None, other: 'age'}}."
+            )
+    return "shares", usual, {state: each for state, each in shares.items() if state != usual}

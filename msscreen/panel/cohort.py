@@ -1,0 +1,141 @@
+"""From a recipe and a table to the data that a panel model holds."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen._storage import storable
+from msscreen.data.histories import Histories, require, subject_weights
+from msscreen.exceptions import DataWarning, warn
+from msscreen.panel.sample import Sample
+from msscreen.spec.baselines import Span
+from msscreen.spec.blocks import Block
+from msscreen.spec.design import fit_design
+from msscreen.spec.formula import Fixed, resolve_names
+from msscreen.spec.recipe import Recipe
+
+Patterns = tuple[Floats, Ints]
+
+
+class Plan(NamedTuple):
+    """A block before its formula has met the data."""
+
+    is_rate: bool
+    read: Bools  # the rows whose covariates the likelihood reads
+    extra: str | None = None
+
+
+@storable
+@dataclass(frozen=True)
+class Cohort:
+    histories: Histories  # its weights are the product of both kinds
+    copies: Floats  # (subjects,): the frequency weights alone
+    patterns: dict[str, Patterns]
+    continuous: Bools | None
+
+    def sample(self) -> Sample:
+        held = self.histories
+        return Sample(held.start, held.time, held.record, held.weight, self.patterns, self.continuous)
+
+
+@storable
+@dataclass(frozen=True)
+class Facts:
+    """What is known of the data once they are gone. None of it is about any one subject."""
+
+    span: Span
+    subjects: float
+    rows: float
+    dropped: int
+    counts: dict[str, float]  # of each kind of record
+    typical_gap: float
+    person_time: float
+    fingerprint: int
+
+
+def _variables(recipe: Recipe, histories: Histories, block: str) -> list[str]:
+    setting = recipe.settings[block]
+    if isinstance(setting, Fixed):
+        return []
+    return resolve_names(block, setting, histories.frame.columns, recipe.namespace)[0]
+
+
+def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:
+    """The rows that have a value for every covariate of a block."""
+    return np.asarray(histories.frame[_variables(recipe, histories, block)].notna().to_numpy().all(axis=1))
+
+
+def complete_cases(
+    recipe: Recipe, histories: Histories, reads: Mapping[Hashable, Bools], plans: Mapping[str, Plan]
+) -> tuple[Histories, Floats]:
+    """Apply ``missing`` to all that the likelihood reads, and attach the weights. Also returns the frequencies."""
+    reads = dict(reads)
+    for name, plan in plans.items():
+        for variable in _variables(recipe, histories, name):
+            reads[variable] = reads.get(variable, False) | plan.read
+    histories = require(histories, reads, recipe.missing)
+    if recipe.sampling_weights is not None:
+        histories, weight = subject_weights(histories, recipe.sampling_weights, "sampling_weights", recipe.missing)
+        histories = replace(histories, weight=weight)
+    if recipe.freq_weights is None:
+        return histories, np.ones(len(histories.ids))
+    histories, copies = subject_weights(histories, recipe.freq_weights, "freq_weights", recipe.missing)
+    return replace(histories, weight=histories.weight * copies), copies
+
+
+def _describer(histories: Histories, read: Bools) -> Callable[[Bools], str]:
+    def describe(wrong: Bools) -> str:
+        return histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[read][wrong]))
+
+    return describe
+
+
+def _on_every_row(number: Ints, read: Bools) -> Ints:
+    """Rows that are not read take the pattern of the last one that is, which changes nothing."""
+    return np.asarray(number.astype(np.int32)[np.maximum(np.cumsum(read) - 1, 0)])
+
+
+def fit_block(name: str, plan: Plan, recipe: Recipe, histories: Histories) -> tuple[Block, Patterns | None]:
+    setting, block = recipe.settings[name], Block(name, plan.is_rate, extra=plan.extra)
+    if isinstance(setting, Fixed):
+        return replace(block, fixed=setting.value), None
+    read = plan.read if plan.read.any() else np.ones_like(plan.read)  # fit() will say that nothing is read
+    frame = histories.frame[_variables(recipe, histories, name)].reset_index(drop=True)[read]
+    design, rows, number = fit_design(name, setting, frame, recipe.namespace, _describer(histories, read))
+    means = rows[0]
+    if len(rows) > 1:
+        subject = histories.subject[read]
+        share = np.bincount(number, histories.weight[subject] / np.bincount(subject)[subject])
+        means = np.einsum("i,ij->j", share, rows) / share.sum()
+    return replace(block, design=design, means=means), (rows, _on_every_row(number, read))
+
+
+def apply_block(block: Block, plan: Plan, histories: Histories) -> Patterns:
+    """A fitted block's patterns on other data."""
+    assert block.design is not None
+    if not plan.read.any():
+        return block.means[None], np.zeros(len(plan.read), dtype=np.int32)
+    frame = histories.frame[block.variables].reset_index(drop=True)[plan.read]
+    rows, number = block.design.patterns(frame, _describer(histories, plan.read))
+    return rows, _on_every_row(number, plan.read)
+
+
+def warn_of_ambiguous_ties(histories: Histories, columns: list[Any]) -> None:
+    """Rows at one time may come in any order, unless they disagree on what holds afterwards."""
+    tied = (histories.gap == 0) & (histories.time < histories.time[histories.last][histories.subject])
+    tied[histories.first] = False
+    rows = np.flatnonzero(tied)
+    if not len(rows) or not columns:
+        return
+    later, earlier = (histories.frame[columns].iloc[each].astype(object) for each in (rows, rows - 1))
+    differ = later.to_numpy(dtype=object, na_value=None) != earlier.to_numpy(dtype=object, na_value=None)
+    if (rows := rows[(differ & earlier.notna().to_numpy()).any(axis=1)]).size:
+        subjects = np.isin(np.arange(len(histories.ids)), histories.subject[rows])
+        warn(
+            f"Rows that share a time disagree on an intensity's covariates, for {histories.named(subjects)}. The row "
+            "listed last holds for the next interval, so the order of rows matters. Give such rows the same values.",
+            DataWarning,
+        )

@@ -1,0 +1,191 @@
+"""The likelihood of a panel of histories, as a signed sum of log probabilities that a kernel computes."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from copy import copy
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from msscreen._common import Floats, Ints
+from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.fitting.objective import Objective
+from msscreen.kernels.arrays import Queries
+from msscreen.kernels.runtime import chunks, run_chunks
+from msscreen.panel.rates import Curves, Rates
+from msscreen.panel.sample import Sample
+from msscreen.spec.blocks import Layout
+
+# Two resolutions in a row must agree this well, on the whole cohort and on each history.
+_COHORT_ERROR, _HISTORY_ERROR = 2e-4, 1e-6
+_FINEST = 7
+
+# Takes queries, their gradient factors, and the arrays for their log probabilities and gradients.
+Kernel = Callable[[Queries, Floats, Floats, Floats], None]
+
+
+class Terms(NamedTuple):
+    queries: Queries
+    subject: Ints
+    sign: Floats
+
+
+def make_queries(first: Any, last: Any, record: Any, time: Any, given: Any = -1) -> Queries:
+    kinds = (np.int64, np.int64, np.int16, np.float64, np.int64)
+    arrays = np.broadcast_arrays(first, last, record, time, given)
+    return Queries(*(np.array(array, dtype=kind).ravel() for array, kind in zip(arrays, kinds, strict=True)))
+
+
+def select(queries: Queries, which: Any) -> Queries:
+    return Queries(*(array[which] for array in queries))
+
+
+def join(*terms: Terms) -> Terms:
+    """Several sets of terms as one, in order of subject so that threads get equal shares."""
+    queries, subjects, signs = zip(*terms, strict=True)
+    order = np.argsort(np.concatenate(subjects), kind="stable")
+    joined = Queries(*(np.concatenate(arrays)[order] for arrays in zip(*queries, strict=True)))
+    return Terms(joined, np.concatenate(subjects)[order], np.concatenate(signs)[order])
+
+
+class PanelLikelihood(Objective):
+    _least_chunk = 64  # queries worth handing to another thread
+    rates: Rates
+    curves: Curves
+
+    def __init__(self, layout: Layout, sample: Sample, setup: Any) -> None:
+        self.layout, self.sample, self.setup, self.weight = layout, sample, setup, sample.weight
+        self.record = np.ascontiguousarray(sample.record, dtype=np.int16)
+        self.time = np.array(sample.time, dtype=np.float64)
+        self.longest = int(sample.lengths.max())
+        self.resolution: Any = None
+        self.level = 0  # of refinement, as last found to be enough
+        self.exact = True  # no numerical integral, so no resolution to refine
+        self.forgiving = False  # small probabilities need only be right absolutely
+        self.terms: Terms
+
+    @abstractmethod
+    def _kernel(self, params: Floats) -> Kernel: ...
+
+    @abstractmethod
+    def _suit(self, params: Floats, level: int) -> Any:
+        """A resolution for these values. Higher levels are finer."""
+
+    @abstractmethod
+    def _adopt(self, resolution: Any) -> None:
+        """Build whatever depends on the resolution. Attributes are replaced, never changed, since copies share them."""
+
+    def on(self, sample: Sample) -> Self:
+        return type(self)(self.layout, sample, self.setup)
+
+    def condensed(self) -> Self:
+        sample = self.sample.condensed()
+        return self if sample is self.sample else self.on(sample)
+
+    def pilot(self) -> Self:
+        sample = self.sample.pilot()
+        return self if sample is self.sample else self.on(sample)
+
+    def asking(self, queries: Queries) -> Self:
+        """A likelihood whose units are these queries."""
+        other, count = copy(self), len(queries.first)
+        other.weight, other.resolution, other.forgiving = np.full(count, 1 / max(count, 1)), None, True
+        other._set_terms(Terms(queries, np.arange(count), np.ones(count)))
+        return other
+
+    def _set_terms(self, terms: Terms) -> None:
+        self.terms = terms
+
+    def _use(self, resolution: Any) -> bool:
+        if resolution == self.resolution:
+            return False
+        self._adopt(resolution)
+        self.resolution = resolution
+        return True
+
+    def trusts(self, params: Floats) -> bool:
+        return not self.rates.swamped(params, self.curves)
+
+    def tune(self, params: Floats) -> bool:
+        with np.errstate(all="ignore"):
+            return self._use(self._suit(params, self.level)) and not self.exact
+
+    def calibrate(self, params: Floats) -> bool:
+        before, self.level = self.resolution, 0
+        self.tune(params)
+        if self.exact:
+            return False
+        coarse = self.values(params)
+        for level in range(1, _FINEST + 1):
+            settled = self.resolution
+            with np.errstate(all="ignore"):
+                self._use(self._suit(params, level))
+                fine = self.values(params)
+                error = np.where(fine == coarse, 0.0, fine - coarse)
+                if self.forgiving:
+                    error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
+            if abs((error * self.weight).sum()) < _COHORT_ERROR and np.abs(error).max(initial=0.0) < _HISTORY_ERROR:
+                self.level = level - 1
+                self._use(settled)
+                break
+            coarse = fine
+        else:
+            if not abs(total := (error * self.weight).sum()) < _COHORT_ERROR and np.isfinite(fine).all():
+                warn(
+                    f"At these extreme parameter values the log-likelihood is accurate only to about {abs(total):.2g}. "
+                    "Simplify the baseline or the sojourn distribution.",
+                    AssumptionWarning,
+                )
+        return bool(self.resolution != before)
+
+    def _run(self, kernel: Kernel, queries: Queries, factor: Floats, each: bool) -> tuple[Floats, Floats]:
+        """The queries' log probabilities; and their gradients times ``factor``, one row ``each`` or else summed."""
+        count, width = len(factor), len(self.layout.names)
+        parts = chunks(count, self._least_chunk)
+        log_mass, score = np.empty(count), np.zeros((count if each else len(parts), width))
+
+        def task(number: int, part: slice) -> None:
+            # Padding keeps the threads' running sums on separate cache lines.
+            own = score[part] if each else np.zeros(width + 32)[16 : 16 + width].reshape(1, width)
+            kernel(select(queries, part), factor[part], log_mass[part], own)
+            if not each:
+                score[number] = own[0]
+
+        run_chunks(task, parts if count else [])
+        return log_mass, score if each else score.sum(axis=0)
+
+    def _evaluate(self, params: Floats, factor: Floats, each: bool) -> tuple[Floats, Floats]:
+        """As ``_run``, for the terms."""
+        return self._run(self._kernel(params), self.terms.queries, factor, each)
+
+    def _by_subject(self, log_mass: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            sums = np.bincount(self.terms.subject, log_mass * self.terms.sign, len(self.weight))
+        return np.where(np.isfinite(sums), sums, -np.inf)
+
+    def values(self, params: Floats) -> Floats:
+        """Each subject's log-likelihood, without weights."""
+        return self._by_subject(self._evaluate(params, np.zeros(len(self.terms.sign)), False)[0])
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        log_mass, score = self._evaluate(params, self.terms.sign, True)
+        sums = [np.bincount(self.terms.subject, column, len(self.weight)) for column in score.T]
+        return self._by_subject(log_mass), np.array(sums, dtype=float).reshape(-1, len(self.weight)).T
+
+    def total(self, params: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
+        factor = self.terms.sign * self.weight[self.terms.subject]
+        log_mass, score = self._evaluate(params, factor if gradient else np.zeros(len(factor)), False)
+        with np.errstate(invalid="ignore"):
+            llf = float((log_mass * factor).sum())
+        return (llf if np.isfinite(llf) else -np.inf), score
+
+
+def frozen_values(likelihood: PanelLikelihood) -> Callable[[Floats], Floats]:
+    """``values`` at the resolution that the first call needs, so that it can be differenced around that point."""
+
+    def values(params: Floats) -> Floats:
+        if likelihood.resolution is None:
+            likelihood.calibrate(params)
+        return likelihood.values(params)
+
+    return values

@@ -1,0 +1,113 @@
+"""From parameters to the rates, probabilities and baseline tables that the kernels read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from msscreen._common import Floats
+from msscreen.kernels import curves
+from msscreen.kernels.arrays import Predictors
+from msscreen.panel.sample import Sample
+from msscreen.spec.baselines import Span
+from msscreen.spec.blocks import Block, Layout
+
+_MIDDLES = (np.arange(16) + 0.5) / 16
+_MOST_LOG_HAZARD = 23.0  # rounding then errs by about 1e-6
+
+
+class Curves:
+    """A model's baselines, tabulated over a span of time. Each is followed by its derivatives."""
+
+    def __init__(self, layout: Layout, span: Span, level: int = 0, from_first: Sequence[str] = ()) -> None:
+        """The blocks in ``from_first`` are never read before the first row."""
+        self.layout, self.span, self.from_first = layout, span, from_first
+        self.baselines = {name: block.baseline for name, block in layout.blocks.items() if block.baseline}
+        self.breaks = np.unique([float(each) for baseline in self.baselines.values() for each in baseline.breaks])
+        self.singular = any(baseline.needs_positive_time for baseline in self.baselines.values())
+        self.stepwise = all(baseline.stepwise for baseline in self.baselines.values())
+        cells = 3 if self.stepwise else 384 << min(level, 3)
+        edges = self.breaks.tolist()
+        if any(baseline.far_reaching for baseline in self.baselines.values()):
+            edges += (span.first + (span.last - span.first) * np.geomspace(1e-5, 1, cells)).tolist()
+        self.grid = curves.make_grid(*span, edges, self.singular, cells)
+        self._nodes = curves.grid_nodes(self.grid).ravel()
+        self._typical = np.linspace(span.first, self.grid.edges[-1], 19)[1::2]
+        places = np.cumsum([0, *(1 + len(baseline.names) for baseline in self.baselines.values())])
+        self.place, self.count = dict(zip(self.baselines, places.tolist(), strict=False)), int(places[-1])
+
+    def tabulate(self, params: Floats) -> tuple[Floats, dict[str, float]]:
+        """The table, and the log of the factor taken out of each baseline so that calendar years cannot overflow."""
+        if not self.count:
+            return np.zeros((1, 0, 5)), {}
+        values, log_factors = np.empty((self.count, len(self._nodes))), {}
+        for name, baseline in self.baselines.items():
+            shape, place = params[self.layout.shapes[name]], self.place[name]
+            log_factors[name] = float(baseline.log_curve(self._typical, shape)[0].max())
+            log_curve, slopes = baseline.log_curve(self._nodes, shape)
+            values[place] = np.exp(log_curve - log_factors[name])
+            if name in self.from_first:
+                values[place, self._nodes < self.span.first] = 0.0
+            values[place + 1 : place + 1 + len(shape)] = values[place] * slopes
+        return curves.tabulate(self.grid, values.reshape(self.count, -1, 4)), log_factors
+
+
+class Rates:
+    """The blocks of a sample, slot by slot. A slot whose block the model lacks holds 0."""
+
+    def __init__(self, layout: Layout, slots: Sequence[str], sample: Sample, as_odds: bool) -> None:
+        """With ``as_odds``, a free probability is given as its odds, for the kernel to normalise."""
+        self.layout, self.as_odds = layout, as_odds
+        self.blocks = [layout.blocks.get(name, Block(name, False)) for name in slots]
+        self.designs = [sample.patterns[each.name][0] if each.design else np.zeros((1, 0)) for each in self.blocks]
+        self.first = np.cumsum([0, *(len(design) for design in self.designs)])
+        self.pattern = pattern = np.empty((len(slots), len(sample.time)), dtype=np.uint32)
+        for slot, block in enumerate(self.blocks):
+            pattern[slot] = self.first[slot] + (sample.patterns[block.name][1] if block.design else 0)
+        width = np.array([design.shape[1] for design in self.designs], dtype=np.int64)
+        offset = np.cumsum([0, *(design.size for design in self.designs)])[:-1] - self.first[:-1] * width
+        column = np.array([layout.coefficients.get(name, slice(0, 0)).start for name in slots], dtype=np.int64)
+        shapes = np.array([len(block.shapes) for block in self.blocks], dtype=np.int64)
+        flat = np.concatenate([design.ravel() for design in self.designs])
+        value = np.repeat([block.fixed for block in self.blocks], np.diff(self.first))
+        self._blank = Predictors(
+            pattern, value, 1 - value, flat, offset, width, column, np.full(len(slots), -1), shapes
+        )
+
+    def at(self, params: Floats, tabulated: Curves) -> tuple[Predictors, Floats]:
+        table, log_factors = tabulated.tabulate(params)
+        value, complement, curve = self._blank.value.copy(), self._blank.complement.copy(), self._blank.curve.copy()
+        for slot, (block, design) in enumerate(zip(self.blocks, self.designs, strict=True)):
+            here, log_factor = slice(self.first[slot], self.first[slot + 1]), log_factors.get(block.name, 0.0)
+            if block.baseline:
+                curve[slot] = tabulated.place[block.name]
+            if block.design is None:
+                if block.baseline:
+                    value[here] *= np.exp(log_factor)
+                continue
+            # Not a matrix product: the threads of BLAS would compete with the kernel's.
+            linear = np.einsum("ij,j->i", design, params[self.layout.coefficients[block.name]])
+            if block.is_rate:
+                value[here] = np.exp(linear + log_factor)
+            elif self.as_odds:
+                value[here] = np.exp(np.minimum(linear, 300.0))
+            else:
+                value[here], complement[here] = special.expit(linear), special.expit(-linear)
+        return self._blank._replace(value=value, complement=complement, curve=curve), table
+
+    def swamped(self, params: Floats, tabulated: Curves) -> bool:
+        """Whether a baseline builds up so much hazard that the differences taken from its table lose their digits."""
+        for block, design in zip(self.blocks, self.designs, strict=True):
+            if block.baseline:
+                origin, first, last = tabulated.span
+                begin = first if block.name in tabulated.from_first else origin
+                shape, own = params[self.layout.shapes[block.name]], self.layout.coefficients[block.name]
+                height = block.baseline.log_curve(begin + (last - begin) * _MIDDLES, shape)[0].max()
+                level = np.einsum("ij,j->i", design, params[own]).max() if block.design else np.log(block.fixed)
+                if height + level + np.log(last - begin) > _MOST_LOG_HAZARD:
+                    return True
+        return False
+
+    def values(self, predictors: Predictors, slot: int) -> Floats:
+        """One slot's values, by pattern."""
+        return predictors.value[self.first[slot] : self.first[slot + 1]]

@@ -1,0 +1,1 @@
+"""The tables, tests, checks and plots of a model of individual histories."""

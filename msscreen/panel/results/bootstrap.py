@@ -1,0 +1,100 @@
+"""The nonparametric bootstrap of subjects or clusters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Floats, Ints, Seed, check_alpha
+from msscreen.base.intervals import COLUMNS
+from msscreen.fitting.coordinates import Space
+from msscreen.fitting.estimate import maximise
+from msscreen.fitting.optimise import MAXITER
+from msscreen.fitting.replicates import replicate
+from msscreen.panel.likelihood import PanelLikelihood
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """``params`` has a row for each replicate that succeeded; ``failed`` counts the others."""
+
+    results: Any
+    params: pd.DataFrame
+    failed: int
+
+    def table(self, quantity: Callable[[Any], Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Standard errors and percentile intervals of the parameters, or of ``quantity(results)``.
+
+        That may return a derived table, as ``lambda res: res.sojourn_time()`` does, or any numbers.
+        """
+        check_alpha(alpha)
+        if quantity is not None and not callable(quantity):
+            raise ValueError(f"quantity must be a function such as lambda res: res.sojourn_time(); got {quantity!r}.")
+        function = quantity or (lambda results: results.params)
+        whole = _estimates(function(self.results))
+        found = (_estimates(function(self.results.model.fix(row))) for row in self.params.to_numpy())
+        values = np.array([_aligned(each, whole.index) for each in found])
+        with np.errstate(invalid="ignore"):  # a mean sojourn may be infinite, so nothing is interpolated
+            lower = np.quantile(values, alpha / 2, axis=0, method="lower")
+            upper = np.quantile(values, 1 - alpha / 2, axis=0, method="higher")
+            columns = [whole, values.std(axis=0, ddof=1), lower, upper]
+        return pd.DataFrame(np.column_stack(columns), whole.index, COLUMNS)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap: {len(self.params)} replicates, and {self.failed} that failed\n{self.table()}"
+
+
+def _estimates(value: Any) -> pd.Series:
+    if isinstance(value, pd.DataFrame):
+        value = value["estimate"] if "estimate" in value else value.stack(future_stack=True)
+    return pd.Series(value if isinstance(value, pd.Series | dict) else np.ravel(value)).astype(float)
+
+
+def _aligned(values: pd.Series, index: pd.Index) -> pd.Series:
+    """A replicate's values in the order of the fit's own, since a function may sort them."""
+    if values.index.equals(index):
+        return values
+    if len(values) != len(index) or not (index.is_unique and index.isin(values.index).all()):
+        raise ValueError("quantity gives other rows for a replicate than for the fit. Select rows by label, not value.")
+    return values.reindex(index)
+
+
+@dataclass(frozen=True)
+class _Resampler:
+    """One replicate. It holds arrays only, and no table of records, since it travels to the workers."""
+
+    likelihood: PanelLikelihood
+    copies: Floats
+    clusters: Ints | None
+    space: Space
+    starts: list[Floats]
+    unidentified: int  # directions, in the fit itself
+
+    def __call__(self, rng: np.random.Generator) -> Floats | None:
+        if self.clusters is None:
+            factor = rng.multinomial(round(self.copies.sum()), self.copies / self.copies.sum()) / self.copies
+        else:
+            count = int(self.clusters.max()) + 1
+            factor = rng.multinomial(count, np.full(count, 1 / count))[self.clusters].astype(float)
+        drawn = np.flatnonzero(factor)
+        sample = self.likelihood.sample.take(drawn, (self.likelihood.weight * factor)[drawn])
+        best = maximise(self.likelihood.on(sample), self.space, self.starts, MAXITER, lambda: None)[0]
+        sound = best.converged and best.unidentified.shape[1] <= self.unidentified
+        return self.space.params(best.peak.point) if sound else None
+
+
+def bootstrap(results: Any, n: int, groups: Any, n_jobs: int | None, rng: Seed) -> Bootstrap:
+    results._require_maximum("The bootstrap")
+    model, estimate = results.model, results._estimate
+    task = _Resampler(
+        model._fitting_objective()[0],
+        model._copies(),
+        estimate.clusters,
+        Space(model._geometry, estimate.constraints),
+        [estimate.params, *model._starts()],
+        estimate.unidentified.shape[1],
+    )
+    found = replicate(task if groups is None else replace(task, clusters=model._clusters(groups)), n, n_jobs, rng)
+    return Bootstrap(results, pd.DataFrame(found, columns=results.params.index), int(n) - len(found))

@@ -1,0 +1,96 @@
+"""Histories and their covariate patterns, as the arrays that a likelihood reads."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data.columns import distinct_rows
+from msscreen.data.histories import runs, starts
+from msscreen.fitting.coordinates import leverage
+
+_PILOT_PER_OUTCOME = 1000, 20_000  # the least and the most
+_PILOT_PER_MOVE = 100
+
+
+@dataclass(frozen=True)
+class Sample:
+    start: Ints  # (subjects + 1,)
+    time: Floats  # (rows,)
+    record: Ints  # (rows,)
+    weight: Floats  # (subjects,)
+    patterns: Mapping[str, tuple[Floats, Ints]]  # by block: the distinct design rows, and each row's number among them
+    continuous: Bools | None = None  # (rows,): the previous state held until this row
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.diff(self.start)
+
+    @classmethod
+    def of_profiles(cls, time: Floats, record: Ints, designs: Mapping[str, Floats], profile: Ints) -> "Sample":
+        """Made-up histories of equal length (subjects, rows), each with the constant covariates of one profile."""
+        count, length = time.shape
+        patterns = {name: (design, np.repeat(profile, length)) for name, design in designs.items()}
+        return cls(np.arange(count + 1) * length, time.ravel(), record.ravel(), np.ones(count), patterns)
+
+    def take(self, subjects: Ints, weight: Floats) -> "Sample":
+        rows = runs(self.start[subjects], self.lengths[subjects])
+        patterns = {}
+        for name, (design, number) in self.patterns.items():
+            used = np.zeros(len(design), dtype=bool)
+            used[number[rows]] = True
+            patterns[name] = design[used], (np.cumsum(used) - 1)[number[rows]]
+        continuous = None if self.continuous is None else self.continuous[rows]
+        return Sample(starts(self.lengths[subjects]), self.time[rows], self.record[rows], weight, patterns, continuous)
+
+    def condensed(self) -> "Sample":
+        """Identical histories as one, with their summed weight, if that at least halves the work."""
+        digests = np.arange(len(self.time), dtype=np.uint64) - np.repeat(self.start[:-1], self.lengths).view(np.uint64)
+        columns = [self.time.view(np.uint64), self.record, *(number for _, number in self.patterns.values())]
+        for part in (columns[:1], columns[1:] + ([] if self.continuous is None else [self.continuous])):
+            for column in part:
+                digests = pd.util.hash_array(digests) + column.astype(np.uint64)
+            number, first = distinct_rows(
+                [np.add.reduceat(pd.util.hash_array(digests), self.start[:-1])], len(self.weight)
+            )
+            if 2 * len(first) > len(self.weight):  # the times alone usually show this
+                return self
+        return self.take(first, np.bincount(number, self.weight).astype(np.float64))
+
+    def pilot(self) -> "Sample":
+        """A weighted subsample with nearly the same likelihood, as in a case-cohort study.
+
+        Rare outcomes and moves are kept whole. The others are sampled systematically, unusual covariates more often.
+        """
+        first, last = self.start[:-1], self.start[1:] - 1
+        outcome = self.record[last].astype(np.int64)
+        quota = np.clip(len(outcome) // 80, *_PILOT_PER_OUTCOME)
+        if np.minimum(np.bincount(outcome), quota).sum() > len(outcome) / 3:
+            return self
+        unusual = np.ones(len(outcome))
+        for design, number in self.patterns.values():
+            if design.shape[1] > 1:
+                counts = np.bincount(number, minlength=len(design)) + 1e-9
+                by_pattern = leverage(design * np.sqrt(counts)[:, None]) * counts.mean() / counts
+                unusual = np.maximum(unusual, np.maximum.reduceat(by_pattern[number], first))
+        size = self.weight * unusual
+        chance = np.minimum(size * quota / np.bincount(outcome, size)[outcome], 1.0)
+        chance[np.bincount(outcome)[outcome] <= quota] = 1.0
+        chance = np.maximum(chance, self._chance_by_rarest_move())
+        follow_up = self.time[last] - self.time[first]
+        order = np.argsort(outcome * 64 + np.minimum(self.lengths, 63) + follow_up / (follow_up.max() * 1.01 + 1e-300))
+        passed = np.floor(np.cumsum(chance[order]) + 0.5)
+        picked = np.sort(order[np.diff(passed, prepend=0.0) > 0])
+        return self.take(picked, self.weight[picked] / chance[picked])
+
+    def _chance_by_rarest_move(self) -> Floats:
+        """How often to sample each subject, to keep enough of every pair of records in a row, however it all ends."""
+        move = self.record.astype(np.int32)
+        move[1:] += (move[:-1] + 1) * (move.max() + 1)
+        move[self.start[:-1]] = self.record[self.start[:-1]]
+        chance = np.minimum(_PILOT_PER_MOVE / np.maximum(np.bincount(move), 1), 1.0)
+        result: Floats = np.maximum.reduceat(chance[move], self.start[:-1])
+        return result

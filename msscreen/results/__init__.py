@@ -1,1 +1,0 @@
-"""Tables, intervals, tests, diagnostics and plots."""

@@ -1,0 +1,1 @@
+"""The screening model: healthy, preclinical, clinical, other death."""

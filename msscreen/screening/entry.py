@@ -1,0 +1,68 @@
+"""The odds of being preclinical at the first row, when those odds are all that the past leaves behind.
+
+That holds for an exponential sojourn with no indolent cases and a sensitivity that does not grow. The long integral
+from birth is then taken apart from the rest of each history: once for each age of entry and covariate pattern, or,
+where many enter at nearly the same age, at a few ages between which a polynomial is exact enough.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from msscreen._common import Floats, Ints
+from msscreen.data.columns import distinct_rows
+from msscreen.kernels import codes
+from msscreen.kernels.arrays import PREVALENCE, Predictors
+from msscreen.panel.likelihood import make_queries
+
+_POINTS = (1 - np.cos(np.pi * np.arange(6) / 5)) / 2
+_TO_WEIGHTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+
+
+class EntryOdds:
+    def __init__(
+        self, first: Ints, entry: Floats, patterns: Sequence[Ints], origin: float, breaks: Floats, width: float
+    ) -> None:
+        """By subject: her first row, its time, and each rate's pattern there. Over ``width`` the odds are smooth."""
+        cell = np.floor((entry - origin) / width)
+        group, member = distinct_rows([*patterns, cell, np.searchsorted(breaks, entry)], len(first))
+        low, high = entry[member], entry[member]
+        np.minimum.at(low, group, entry)
+        np.maximum.at(high, group, entry)
+        # A power of age is not smooth near the origin.
+        crowded = (np.bincount(group) > 2 * len(_POINTS)) & (high > low) & (cell[member] >= 3)
+        many, few = np.flatnonzero(crowded[group]), np.flatnonzero(~crowded[group])
+        own, alone = distinct_rows([group[few], entry[few]], len(few))
+        rows = np.r_[first[few[alone]], np.repeat(first[member[crowded]], len(_POINTS))]
+        times = np.r_[entry[few[alone]], (low[:, None] + (high - low)[:, None] * _POINTS)[crowded].ravel()]
+        ill_or_well = np.array([[codes.TRULY_PRECLINICAL], [codes.NO_TEST]])
+        self.queries = make_queries(rows, rows, ill_or_well, times, np.array([np.full(len(rows), -1), rows]))
+
+        place = (entry - low[group])[many] / (high - low)[group[many]]
+        weights = np.einsum("ij,jk->ik", np.vander(place, len(_POINTS), increasing=True), _TO_WEIGHTS)
+        points = len(alone) + (np.cumsum(crowded) - 1)[group[many], None] * len(_POINTS) + np.arange(len(_POINTS))
+        cells = np.r_[few, np.repeat(many, len(_POINTS))], np.r_[own, points.ravel()]
+        self._spread = sparse.csr_array((np.r_[np.ones(len(few)), weights.ravel()], cells), (len(first), len(rows)))
+
+    def as_prevalence(self, predictors: Predictors, log_mass: Floats, score: Floats) -> Predictors:
+        """The predictors with each subject's share in the last slot, given the answers to ``queries``.
+
+        Her design row there is the gradient of her log odds, so the kernel's chain rule needs nothing new.
+        """
+        (ill, well), (ill_score, well_score) = np.split(log_mass, 2), np.split(score, 2)
+        with np.errstate(all="ignore"):
+            odds = np.exp(np.minimum(ill - well, 300.0))
+            design = self._spread @ ((ill_score - well_score) * odds[:, None])
+            odds = np.maximum(self._spread @ odds, 0.0)
+            design /= np.maximum(odds, 1e-300)[:, None]
+        kept, healthy = len(predictors.value) - 1, 1 / (1 + odds)
+        width, offset = predictors.width.copy(), predictors.design_offset.copy()
+        width[PREVALENCE], offset[PREVALENCE] = score.shape[1], len(predictors.design) - kept * score.shape[1]
+        return predictors._replace(
+            value=np.concatenate([predictors.value[:kept], odds * healthy]),
+            complement=np.concatenate([predictors.complement[:kept], healthy]),
+            design=np.concatenate([predictors.design, design.ravel()]),
+            design_offset=offset,
+            width=width,
+        )

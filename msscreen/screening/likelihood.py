@@ -1,0 +1,246 @@
+"""The likelihood of screening histories.
+
+Every factor is the probability of a history up to some row. Conditioning on entry divides by one such probability.
+A cancer known only to lie between two rows integrates another over the time of diagnosis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from msscreen._common import Floats, Ints
+from msscreen.data.columns import distinct_rows
+from msscreen.kernels import arrays, codes, constant, onset, quadrature
+from msscreen.kernels.arrays import Predictors, Queries
+from msscreen.kernels.sojourn import Sojourn
+from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
+from msscreen.panel.rates import Curves, Rates
+from msscreen.panel.sample import Sample
+from msscreen.screening.entry import EntryOdds
+from msscreen.screening.setup import FAMILIES, PROBABILITIES, RATES, ScreeningSetup, sojourn_distribution
+from msscreen.spec.baselines import Span
+from msscreen.spec.blocks import Layout
+
+_RIDGE_BLOCKS, _MOST_GROUPS = ("onset", "progression", "sensitivity"), 32
+_ENTRIES = {"healthy": arrays.HEALTHY, "steady_state": arrays.STEADY_STATE, "prevalence": arrays.PREVALENT}
+
+
+class Resolution(NamedTuple):
+    level: int = 0
+    width: float = 1.0
+    spread: float = 1.0
+    nearness: float = np.inf
+    run_in: float = 0.0  # how long before the first row a steady state is started
+
+
+def _rounded_down(value: float) -> float:
+    """In coarse steps, so that a small move of the parameters seldom changes the resolution."""
+    return float(2 ** (np.floor(2 * np.log2(value)) / 2))
+
+
+class ScreeningLikelihood(PanelLikelihood):
+    setup: ScreeningSetup
+
+    def __init__(self, layout: Layout, sample: Sample, setup: ScreeningSetup) -> None:
+        super().__init__(layout, sample, setup)
+        self.rates = Rates(layout, RATES + PROBABILITIES, sample, as_odds=False)
+        self.entry = _ENTRIES.get(str(setup.initial), arrays.FROM_ORIGIN)
+        self.shared_death = "preclinical_death" not in layout.blocks
+        first_time = float(self.time.min())
+        self.span = Span(first_time if setup.origin is None else setup.origin, first_time, float(self.time.max()))
+        self.curves = self._curves(0)
+        indolent = layout.blocks["indolent"]
+        forgets = not (setup.sojourn != "exponential" or setup.sensitivity_growth or indolent.design or indolent.fixed)
+        self.closed_form = forgets and not self.curves.count
+        self.enters_by_odds = forgets and not self.closed_form and self.entry == arrays.FROM_ORIGIN
+        if self.enters_by_odds:
+            self.rates.pattern[arrays.PREVALENCE] += np.repeat(
+                np.arange(len(self.weight), dtype=np.uint32), sample.lengths
+            )
+        self._set_terms(self._likelihood_terms())
+
+    def _curves(self, level: int) -> Curves:
+        return Curves(self.layout, self.span, level, ["death"] if self.shared_death else [])
+
+    def _likelihood_terms(self) -> Terms:
+        first, last = self.sample.start[:-1], self.sample.start[1:] - 1
+
+        def terms(subject: Ints, row: Ints, record: Ints | int, sign: float) -> Terms:
+            return Terms(make_queries(first[subject], row, record, self.time[row]), subject, np.full(len(row), sign))
+
+        everyone = np.arange(len(first))
+        if not self.setup.interval_cancers:
+            tests = np.flatnonzero((self.record == codes.NEGATIVE) | (self.record == codes.SCREEN_DETECTED))
+            tested = np.repeat(everyone, self.sample.lengths)[tests]
+            return join(terms(tested, tests, self.record[tests], 1.0), terms(tested, tests, codes.NO_TEST, -1.0))
+        whole = terms(everyone, last, self.record[last], 1.0)
+        from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
+        if from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form):
+            return join(whole, terms(everyone, first, codes.NO_TEST, -1.0))
+        return whole
+
+    def _set_terms(self, terms: Terms) -> None:
+        """Terms of undated cancers go last, where ``_evaluate`` expects them."""
+        undated = terms.queries.record == codes.CLINICAL_BY
+        self.dated = len(undated) - int(undated.sum())
+        if undated.any():
+            order = np.argsort(undated, kind="stable")
+            terms = Terms(select(terms.queries, order), terms.subject[order], terms.sign[order])
+        self.terms, self.exact = terms, self.closed_form and not undated.any()
+        self._least_chunk = 3000 if self.closed_form else 200
+
+    def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
+        """Each level of a factor has a ridge of its own, so the highest maximum may mix the two ends."""
+        last, blocks = self.sample.start[1:] - 1, self.sample.patterns
+        designs = {name: blocks[name][0][blocks[name][1][last]] for name in _RIDGE_BLOCKS if name in blocks}
+        columns = [column for name in designs.keys() - {"onset"} for column in designs[name].T]
+        group, members = distinct_rows([each for each in columns if np.isin(each, (-1, 0, 1)).all()], len(last))
+        if not 1 < len(members) <= _MOST_GROUPS:
+            return []
+        with np.errstate(invalid="ignore"):
+            gain = np.bincount(group, self.weight * (self.values(other) - self.values(best)))
+        starts = []
+        for number in np.flatnonzero(gain > -margin):
+            start = best.copy()
+            for name, design in designs.items():
+                own = self.layout.coefficients[name]
+                change = (design @ (other - best)[own]) * (group == number)
+                start[own] += np.linalg.lstsq(design, change, rcond=None)[0]
+            starts.append(start)
+        return starts
+
+    def shape(self, params: Floats) -> float:
+        place = self.layout.extra("progression")
+        return float(params[place]) if place >= 0 else 1.0
+
+    def _suit(self, params: Floats, level: int) -> Resolution:
+        if self.exact:
+            return Resolution()
+        predictors = self.rates.at(params, self.curves)[0]
+        fastest = [self.rates.values(predictors, slot).max() for slot in range(len(RATES))]
+        sharp = scale = 1.0
+        if self.setup.sojourn != "exponential":
+            lower, median, upper = FAMILIES[self.setup.sojourn][0].ppf([0.25, 0.5, 0.75], self.shape(params))
+            sharp, scale = float(np.clip(np.nan_to_num(np.log(upper / lower) / 1.3), 0.05, 1.0)), max(1.0, median)
+        length = max(self.span.last - self.span.origin, 1e-300)
+        run_in = self.run_in(params, predictors)[0] if self.entry == arrays.STEADY_STATE and not self.closed_form else 0
+        width = 3 * sharp / (fastest[arrays.PROGRESSION] / scale + sum(fastest) - fastest[arrays.PROGRESSION])
+        width = float(np.clip(np.nan_to_num(width), 1e-6 * (length + run_in), length + run_in))
+        nearness = np.inf
+        if self.setup.sensitivity_growth:
+            nearness = _rounded_down(max(params[self.layout.extra("sensitivity")], 1e-6 * width))
+        finer = 0.5 ** max(level - 1, 0)
+        return Resolution(level, _rounded_down(width) * finer, _rounded_down(sharp) * finer, nearness, run_in)
+
+    def run_in(self, params: Floats, predictors: Predictors | None = None) -> tuple[float, float]:
+        """How long a run reaches the steady state, and roughly what share of prevalent cancers is older than that.
+
+        Looking back, the healthy pool grows exponentially, and a sojourn with a heavy tail falls more slowly in the
+        end. The run then stops where their product is least: on the plateau that the limit is taken to mean.
+        """
+        predictors = self.rates.at(params, self.curves)[0] if predictors is None else predictors
+        onsets, speed, death, late = predictors.value[predictors.pattern[: len(RATES), self.sample.start[:-1]]]
+        growth = onsets if self.shared_death else onsets + death - late
+        speed = np.clip(np.nan_to_num(speed), 1e-30, 1e30)
+        worst = [np.argmax(growth / speed), np.argmin(speed)]
+        distribution = sojourn_distribution(self.setup.sojourn, self.shape(params))
+        median = float(np.clip(np.nan_to_num(distribution.median()), 1e-6, 1e6))
+        lengths = _rounded_down(median / speed.min()) * 2.0 ** np.arange(2, 16)
+        scaled = speed[worst, None] * lengths
+        with np.errstate(all="ignore"):
+            tail = (growth[worst, None] * lengths + distribution.logsf(scaled) + np.log(scaled / median)).max(axis=0)
+        best = int(np.argmin(np.maximum(np.nan_to_num(tail, nan=np.inf), -26.0)))
+        return float(lengths[best]), float(np.exp(min(tail[best], 0.0)))
+
+    def _adopt(self, resolution: Resolution) -> None:
+        level = resolution.level
+        if self.curves.count and min(level, 3) != min(getattr(self.resolution, "level", -1), 3):
+            self.curves = self._curves(level)
+        singular = (self.setup.sojourn != "exponential", self.curves.singular and level > 0)
+        panels = resolution.width, resolution.spread, resolution.nearness
+        nodes, weights, sizes = quadrature.rules(level)
+        self.mesh = quadrature.Mesh(*panels, 2 * level, *singular, self.curves.breaks, nodes, weights, sizes)
+        if self.enters_by_odds:
+            first = self.sample.start[:-1]
+            patterns = list(self.rates.pattern[: 2 if self.shared_death else len(RATES), first])
+            smooth = min(resolution.width / 6, (self.span.last - self.span.origin) / 16) / (1 + level) or 1.0
+            self.odds = EntryOdds(first, self.time[first], patterns, self.span.origin, self.curves.breaks, smooth)
+        if self.dated < len(self.terms.sign):
+            self.diagnoses = self._diagnosis_times(select(self.terms.queries, slice(self.dated, None)), resolution)
+
+    def _diagnosis_times(self, undated: Queries, resolution: Resolution) -> tuple[Queries, Ints, Floats]:
+        """Nodes for the time of each undated diagnosis: their queries, the term of each, and their log weights."""
+        begin, end = self.time[undated.last - 1, None], undated.time[:, None]
+        unit, growth = resolution.width / resolution.spread, np.log1p(resolution.spread)
+        steps = np.arange(np.ceil(np.log1p((end - begin).max() / unit) / growth) + 1)
+        inner = np.hstack([begin + unit * np.expm1(growth * steps), np.tile(self.curves.breaks, (len(end), 1)), end])
+        edges = np.sort(np.clip(inner, begin, end), axis=1)
+        term, panel = np.nonzero(np.diff(edges, axis=1) > 0)
+        left, width = edges[term, panel], np.diff(edges, axis=1)[term, panel]
+        rough = self.setup.sojourn != "exponential" or self.setup.sensitivity_growth
+        rough = (left == begin[term, 0]) & (rough or (self.curves.singular and left == 0.0))
+        owners, times, weights = [], [], []
+        for which, (nodes, rule) in (
+            (rough, quadrature.crowded(resolution.level + 1)),
+            (~rough, quadrature.gauss(6 + 2 * resolution.level)),
+        ):
+            owners.append(np.repeat(term[which], len(nodes)))
+            times.append((left[which, None] + width[which, None] * nodes).ravel())
+            weights.append((width[which, None] * rule).ravel())
+        owner = np.concatenate(owners)
+        first, last, _, _, given = select(undated, owner)
+        return make_queries(first, last, codes.CLINICAL, np.concatenate(times), given), owner, np.concatenate(weights)
+
+    def _evaluate(self, params: Floats, factor: Floats, each: bool) -> tuple[Floats, Floats]:
+        kernel, dated = self._kernel(params), slice(self.dated)
+        log_mass, score = self._run(kernel, select(self.terms.queries, dated), factor[dated], each)
+        if not (count := len(factor) - self.dated):
+            return log_mass, score
+        queries, owner, weight = self.diagnoses
+        log_density, slopes = self._run(kernel, queries, factor[self.dated :][owner], True)
+        top = np.full(count, -1e300)
+        np.fmax.at(top, owner, log_density)
+        with np.errstate(all="ignore"):
+            part = weight * np.exp(log_density - top[owner])
+            whole = np.bincount(owner, part, count)
+            summed = np.zeros((count, slopes.shape[1]))
+            np.add.at(summed, owner, slopes * np.nan_to_num(part / whole[owner])[:, None])
+            log_mass = np.concatenate([log_mass, top + np.log(whole)])
+        return log_mass, np.vstack([score, summed]) if each else score + summed.sum(axis=0)
+
+    def _kernel(self, params: Floats) -> Kernel:
+        with np.errstate(over="ignore", invalid="ignore"):
+            predictors, table = self.rates.at(params, self.curves)
+        kernel = self._kernel_of(params, predictors, table, self.entry)
+        if not self.enters_by_odds:
+            return kernel
+        log_mass, score = self._run(kernel, self.odds.queries, np.ones(len(self.odds.queries.first)), True)
+        read = self.layout.shapes["progression" if self.shared_death else "preclinical_death"].stop
+        predictors = self.odds.as_prevalence(predictors, log_mass, score[:, :read])
+        return self._kernel_of(params, predictors, table, arrays.PREVALENT)
+
+    def _kernel_of(self, params: Floats, predictors: Predictors, table: Floats, entry: int) -> Kernel:
+        origin = float(self.resolution.run_in if entry == arrays.STEADY_STATE else self.span.origin)
+        data, rows, slots = (self.time, self.record, predictors), self.longest, len(predictors.width)
+
+        def closed_form(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
+            scratch = np.empty((rows, constant.TAPE_WIDTH)), np.empty((rows, slots))
+            constant.constant_mass(queries, *data, entry, origin, self.shared_death, factor, *scratch, log_mass, score)
+
+        if self.closed_form:
+            return closed_form
+        half, shape = self.layout.extra("sensitivity"), self.shape(params)
+        process = onset.Process(entry, origin, self.shared_death, params[half] if half >= 0 else 0.0, half)
+        constants = float(np.log(shape)), float(special.gammaln(shape)), float(special.digamma(shape))
+        family = list(FAMILIES).index(self.setup.sojourn)
+        sojourn = Sojourn(family, shape, *constants, self.layout.extra("progression"))
+        model, curves = (process, sojourn, self.curves.grid, table, self.mesh), self.curves.count
+
+        def integral(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
+            by_row = np.empty((rows, onset.TAPE_WIDTH)), np.empty((rows + 1, curves)), np.empty((rows, slots))
+            scratch = *by_row, np.empty(len(params)), np.empty(curves)
+            inputs = *data, *model, factor, *scratch
+            onset.onset_mass(queries, *inputs, log_mass, score)
+
+        return integral

@@ -1,0 +1,308 @@
+"""A natural history from a fitted ``ScreeningModel``, for one person."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import integrate, special
+
+from msscreen._common import Floats, is_number
+from msscreen.base.covariate_values import Profiles
+from msscreen.exceptions import AssumptionWarning
+from msscreen.fitting.fit_warnings import Finding
+from msscreen.panel.starting_values import sample_times
+from msscreen.programme.draws import Draws, Reading, probability_reading
+from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
+from msscreen.programme.integrals import Deaths, Disease, Hazard, HazardOnsets, cut
+from msscreen.programme.mortality import extrapolated
+from msscreen.programme.source import OLDEST, TYPICAL_ONSET, FittedSource, Mortality, elapsed, mean_sojourn
+from msscreen.screening.setup import sojourn_distribution
+
+_DISEASE = ("onset", "progression", "indolent", "sensitivity", "false_positive")
+_DEATHS = ("death", "preclinical_death")
+# Yearly rates that are as good as instant. Beyond them, an extrapolated curve would only overflow.
+_FASTEST = {"onset": 50.0, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
+
+
+class ScreeningSource(FittedSource):
+    def __init__(self, results: Any, at: Any, onset_from: float | None, time_is_age: bool | None) -> None:
+        super().__init__(results, at)
+        self._layout, self._setup, self._blocks = results._layout, results._setup, results._layout.blocks
+        self._time, self._span = results.model._recipe.time, results.model._facts.span
+        self._is_age = self._settle_clock(time_is_age)
+        self.start = self._settle_start(onset_from)
+        self.breaks = np.concatenate([self._breaks(name) for name in ("onset", "progression", "indolent")])
+        self.false_diagnoses = self._present("false_positive")
+        self._held: dict[str, Floats] = {}
+        self._readings = [reading for name in _DISEASE for reading in self._read(name)]
+
+    def _present(self, name: str) -> bool:
+        return name in self._blocks and bool(self._blocks[name].design or self._blocks[name].fixed)
+
+    def _by_formula(self, name: str) -> bool:
+        """Whether a block's formula follows age."""
+        return self._is_age and self._time in self._blocks[name].variables
+
+    def _varies(self, name: str) -> bool:
+        return self._blocks[name].baseline is not None or self._time in self._blocks[name].variables
+
+    def _settle_clock(self, stated: bool | None) -> bool:
+        """Whether the fit's time is age."""
+        span, time = self._span, self._time
+        if stated is not None and not isinstance(stated, bool | np.bool_):
+            raise ValueError(f"time_is_age must be True or False, or None to judge by the data; got {stated!r}.")
+        adult = span.first >= 10 or (self._setup.origin == 0 and span.first > 0 and span.last >= 30)
+        is_age = bool(adult and span.last <= 125 if stated is None else stated)
+        if is_age and (span.first < 0 or span.last > 125):
+            raise ValueError(f"{self._times()}, so it cannot be age in years. Refit with age in years as time.")
+        gap = self.results.model._facts.typical_gap
+        if stated is None and not is_age and (gap > 10.5 or span.last - span.first > 125):
+            raise ValueError(
+                f"{self._times()}, with visits about {gap:.3g} apart, so it looks like months or days. Schedules and "
+                "life tables are in years: refit in years. If it is in years, use natural_history(time_is_age=False)."
+            )
+        if is_age and time in self._person.frame:
+            raise ValueError(f"A natural history covers every age, and the schedule gives its own. Leave {time!r} out.")
+        if not is_age and (varying := [name for name in ("onset", "progression", "indolent") if self._varies(name)]):
+            raise ValueError(self._not_age(" and ".join(varying), "Refit with age as time, or with constant rates."))
+        return is_age
+
+    def _times(self) -> str:
+        return f"The fit's {self._time!r} runs from {self._span.first:.4g} to {self._span.last:.4g}"
+
+    def _not_age(self, varying: str, fix: str) -> str:
+        return (
+            f"{self._times()}, so it is not taken for age, yet {varying} varies with it. That cannot be laid along a "
+            f"life. {fix} If it is age after all, use natural_history(time_is_age=True)."
+        )
+
+    def _settle_start(self, given: float | None) -> float:
+        if given is not None:
+            if not is_number(given) or not 0 <= given < OLDEST:
+                raise ValueError(f"onset_from must be the age at which cancers start to arise; got {given!r}.")
+            self._why_start = "as onset_from says"
+            return float(given)
+        if self._is_age and self._setup.origin is not None and self._setup.origin >= 0:
+            self._why_start = "as the fit's initial says"
+            return float(self._setup.origin)
+        if self._present("indolent") and not self._blocks["onset"].baseline:
+            raise ValueError(
+                "Indolent cases pile up for as long as onset goes on, and this fit does not say at what age it begins. "
+                "State that age, as in onset_from=40."
+            )
+        self._why_start = "the fit does not say when it begins: see onset_from"
+        return 0.0
+
+    def _breaks(self, name: str) -> Floats:
+        baseline = self._blocks[name].baseline
+        breaks = [*(baseline.breaks if baseline else ()), *(np.arange(OLDEST) if self._by_formula(name) else ())]
+        return np.array(breaks, dtype=np.float64)
+
+    def _design(self, name: str, ages: Floats) -> Floats:
+        """A block's design rows (ages or 1, columns)."""
+        if not self._by_formula(name):
+            if name not in self._held:
+                self._held[name] = self._person.design(name)
+            return self._held[name]
+        frame = self._person.frame.iloc[np.zeros(len(ages), dtype=int)].set_axis(pd.Index(ages.round(2)))
+        try:
+            return Profiles(self._blocks, self._time, frame.assign(**{str(self._time): ages})).design(name)
+        except ValueError as error:
+            raise ValueError(
+                f"The formula for {name} uses {self._time!r}, so it is needed at ages from {ages.min():.3g} to "
+                f"{ages.max():.3g}, with its other covariates. {error}"
+            ) from error
+
+    def _linear(self, name: str, ages: Floats, points: Floats) -> Floats:
+        """A block's log rate or logit (ages or 1, points)."""
+        block = self._blocks[name]
+        if block.design:
+            linear = np.einsum("nc,kc->nk", self._design(name, ages), points[:, self._layout.coefficients[name]])
+        else:
+            value = np.log(max(block.fixed, 1e-300)) if block.is_rate else special.logit(block.fixed)
+            linear = np.full((1, len(points)), value)
+        if block.baseline:
+            shapes, ages = points[:, self._layout.shapes[name]], np.maximum(ages, 1e-300)
+            if block.baseline.log_linear:
+                first, slopes = block.baseline.log_curve(ages, shapes[0])
+                linear = linear + first[:, None] + np.einsum("cn,kc->nk", slopes, shapes - shapes[0])
+            else:
+                linear = linear + np.column_stack([block.baseline.log_curve(ages, shape)[0] for shape in shapes])
+        result: Floats = linear
+        return result
+
+    def _rate(self, name: str, ages: Floats, draws: Draws) -> Floats:
+        linear, baseline = draws.mix(self._linear(name, ages, draws.points)), self._blocks[name].baseline
+        if baseline and not baseline.log_linear and draws.along is not None:
+            # A normal draw may bend a peaked curve the other way, and it would then soar towards birth.
+            young, entry = ages < self._span.first, np.array([self._span.first])
+            best, drawn = (self._linear(name, each, draws.points) for each in (ages, entry))
+            linear[young] = np.minimum(linear, draws.mix(drawn) + np.maximum(best[:, :1] - drawn[0, 0], 0.0))[young]
+        highest = np.log(_FASTEST[name] / np.clip(ages, 1e-300, 1.0))[: len(linear), None]  # spares a pole at birth
+        result: Floats = np.exp(np.clip(linear, -600.0, highest))
+        return result
+
+    def _probability(self, name: str, ages: Floats, draws: Draws) -> Floats:
+        return draws.mix_probabilities(special.expit(self._linear(name, ages, draws.points)))
+
+    def _hazard(self, name: str, start: float, end: float, draws: Draws) -> Hazard:
+        edges, baseline = np.array([start, end]), self._blocks[name].baseline
+        if self._varies(name):
+            edges = cut(np.unique(np.clip([start, end, *self._breaks(name)], start, end)), 0.5)
+        if baseline and baseline.needs_positive_time and start < 1:
+            edges = np.union1d(edges, np.geomspace(1e-12, 1.0, 41).clip(start, end))
+        return Hazard(edges, lambda ages: self._rate(name, ages, draws) * np.ones((len(ages), 1)))
+
+    def _lasting(self, end: float, draws: Draws) -> Callable[[Floats, Floats], Floats]:
+        place = self._layout.extra("progression")
+        survival = survival_function(self._setup.sojourn, log_scale(draws, place))
+        if not self._varies("progression"):
+            speed = self._rate("progression", np.array([TYPICAL_ONSET]), draws)[0]
+            return lambda onsets, ages: survival(elapsed(onsets, ages)[..., None] * speed)
+        clock = self._hazard("progression", self.start, end, draws).cumulative
+        return lambda onsets, ages: survival(np.maximum(clock(ages) - clock(onsets)[:, None], 0.0))
+
+    def disease(self, end: float, draws: Draws | None) -> Disease:
+        drawn = self._draws(draws)
+
+        def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
+            top = self._probability("sensitivity", screens, drawn) if len(screens) else np.zeros((1, 1))
+            return growing(top, screens, drawn, self._layout.extra("sensitivity"))
+
+        return Disease(
+            HazardOnsets(self._hazard("onset", self.start, end, drawn)),
+            self._lasting(end, drawn),
+            lambda ages: self._probability("indolent", ages, drawn),
+            sensitivity,
+            lambda ages: self._probability("false_positive", ages, drawn),
+        )
+
+    def _read(self, name: str) -> list[Reading]:
+        block, params, readings = self._blocks[name], self.results._estimate.params, []
+        ages = np.array([(self._span.first + self._span.last) / 2])
+        if self._varies(name) and block.is_rate:
+            ages = sample_times(self._span, block.baseline)
+        rows = np.zeros((len(ages), len(params)))
+        if block.design:
+            rows[:, self._layout.coefficients[name]] = self._design(name, ages)
+        if block.baseline:
+            place = self._layout.shapes[name]
+            slopes = block.baseline.log_curve(ages, params[place])[1].T
+            rows[:, place] = slopes * np.where(self._layout.positive[place], params[place], 1.0)
+        if block.is_rate:
+            readings += [Reading(name, row) for row in np.unique(rows, axis=0) if row.any()]
+        elif block.design:
+            readings.append(probability_reading(name, rows[0], float(special.expit(rows[0] @ params))))
+        return readings + extra_readings(self._layout, [name])
+
+    def readings(self) -> list[Reading]:
+        return self._readings
+
+    def own_mortality(self) -> Mortality:
+        names = [name for name in _DEATHS if name in self._blocks]
+        if not any(map(self._present, names)):
+            return super().own_mortality()
+        if not self._is_age and any(map(self._varies, names)):
+            raise ValueError(self._not_age("death", "Give mortality as a life table."))
+
+        def deaths(draws: Draws | None) -> Deaths:
+            hazards = [self._hazard(name, 0.0, OLDEST, self._draws(draws)) for name in names]
+            return Deaths(hazards[0], hazards[-1])
+
+        hazard, constant = deaths(None).healthy, not self._varies("death")
+        findings = extrapolated("The fit's death rate", constant, np.exp(-hazard.cumulative(np.array([OLDEST]))).item())
+        shape = f"constant at {hazard(np.array([1.0])).item():.3g} a year" if constant else "varying with age"
+        label = f"the fit's own {' and '.join(names)} block{'s' * (len(names) > 1)}, {shape}, up to age {OLDEST:g}"
+        readings = [reading for name in names for reading in self._read(name)]
+        breaks = np.concatenate([self._breaks(name) for name in names])
+        return Mortality(label, OLDEST, breaks, deaths, readings, findings)
+
+    def _runaway_onset(self) -> list[Finding]:
+        """A warning if the curve of onset, carried beyond the data, climbs far above anything in them."""
+        if not self._varies("onset"):
+            return []
+        span, best = self._span, self._draws(None)
+        seen = self._rate("onset", sample_times(span, self._blocks["onset"].baseline), best).max()
+        hazard, found = self._hazard("onset", self.start, OLDEST, best), list[Finding]()
+        for first, last, most, fix in (
+            (self.start, span.first, 2.0, "Say when it begins with onset_from, or"),
+            (max(span.last, self.start), 100.0, 5.0, "Doubt the measures that cover old age, or"),
+        ):
+            total = np.diff(hazard.cumulative(np.array([first, last])), axis=0).item()
+            if last > first + 1 and (times := total / (last - first) / seen) > most:
+                message = (
+                    f"The fitted onset is extrapolated to ages {first:.0f} to {last:.0f}, where it averages "
+                    f"{times:.3g} times its highest rate in the data. {fix} refit with ms.Piecewise, which levels off."
+                )
+                found.append((message, AssumptionWarning))
+        return found
+
+    def findings(self, own_mortality: bool) -> list[Finding]:
+        found = self._runaway_onset()
+        used = [
+            "onset",
+            "progression",
+            "indolent",
+            *(name for name in _DEATHS if own_mortality and name in self._blocks),
+        ]
+        if frozen := [name for name in used if self._by_formula(name)]:
+            message = (
+                f"The formula for {' and '.join(frozen)} uses {self._time!r}, which the fit held still between visits "
+                "and before the first. Here it follows age from the start of onset to the end of life. For a rate that "
+                "truly varies with age, refit with baseline=."
+            )
+            found.append((message, AssumptionWarning))
+        if "preclinical_death" in self._blocks and not own_mortality:
+            message = (
+                "The fit has a separate preclinical_death rate, which is not used: the mortality given applies with or "
+                "without a preclinical cancer. Leave mortality out to use both of the fit's own rates."
+            )
+            found.append((message, AssumptionWarning))
+        return found
+
+    def _level(self, name: str) -> str:
+        """A rate or a probability in words."""
+        value = self._rate if self._blocks[name].is_rate else self._probability
+        varies = self._is_age and self._varies(name)
+        age = np.round((self._span.first + self._span.last) / 2) if varies else TYPICAL_ONSET
+        level = f"{value(name, np.array([age]), self._draws(None)).item():.3g}" + " a year" * self._blocks[name].is_rate
+        return f"{level} at age {age:g}, varying with age" if varies else level
+
+    def _mean_sojourn(self) -> str:
+        best, onset = self._draws(None), np.array([max(TYPICAL_ONSET, self.start)])
+        if not self._varies("progression"):
+            shape = log_scale(best, self._layout.extra("progression")).item()
+            unit = float(sojourn_distribution(self._setup.sojourn, shape).mean())
+            return mean_sojourn(unit / self._rate("progression", onset, best).item(), False)
+        durations = 140 * np.linspace(0, 1, 801) ** 3
+        lasting = self._lasting(onset.item() + 140, best)(onset, onset + durations[None]).ravel()
+        cut_off = ", counting only its first 140 years" * bool(lasting[-1] > 1e-4)
+        return mean_sojourn(float(integrate.simpson(lasting, x=durations)), True) + cut_off
+
+    def facts(self) -> list[tuple[str, str]]:
+        span, since = self._span, f"age {self.start:g}" if self.start else "birth"
+        clock = f"ages {span.first:.3g} to {span.last:.3g}" if self._is_age else f"{self._time!r} in years, not age"
+        facts = [
+            *self._origin(clock),
+            ("Onset", f"{self._level('onset')}, from {since} ({self._why_start})"),
+            ("Sojourn", f"{self._setup.sojourn}, {self._mean_sojourn()}"),
+            ("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._draws(None))),
+        ]
+        labels = {"indolent": "Indolent share", "false_positive": "False diagnosis"}
+        return facts + [(label, self._level(name)) for name, label in labels.items() if self._present(name)]
+
+    def notes(self) -> list[str]:
+        notes = []
+        if any(variable != self._time for name in _DISEASE for variable in self._blocks[name].variables):
+            notes.append("Covariates keep their values for life, even one that stands for age.")
+        if not self._varies("onset"):
+            notes.append("The fit's onset rate is constant, and is carried unchanged to ages that the data never saw.")
+        else:
+            notes.append("Outside the ages of the data, the fitted curves are extrapolated.")
+        if self.false_diagnoses:
+            notes.append(
+                "False diagnoses of the healthy are counted in false_diagnoses alone, not as cancers or overdiagnosis. "
+                "Those who get one stay in the programme."
+            )
+        return notes
