@@ -1,17 +1,21 @@
 """Type aliases and the small helpers that error messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+Numbers: TypeAlias = float | Sequence[float] | NDArray[np.number[Any]] | pd.Series | pd.Index  # one, or several
+At: TypeAlias = Mapping[str, object] | pd.Series | pd.DataFrame | None  # the covariates of the people asked about
+Missing: TypeAlias = Literal["raise", "drop"]
 
 
 def plain(value: Any) -> Any:
