@@ -21,7 +21,7 @@ from msscreen.convolution.likelihood import (
     usable_shape,
 )
 from msscreen.data.grouped import COLUMNS, check_table, read_grouped
-from msscreen.data.incidence import check_incidence
+from msscreen.data.rates_by_age import check_incidence
 from msscreen.exceptions import AssumptionWarning, DataWarning, IdentificationWarning, warn
 from msscreen.fitting.coordinates import Predictor, Space, from_working, probe_rows
 from msscreen.fitting.estimate import Estimate

@@ -20,11 +20,26 @@ EVENTS = {
     "clinical_by": CLINICAL_BY,
     "death": DEATH,
 }
-EVENT_NAMES = ("no_test", "negative", "screen_detected", "clinical", "clinical_by", "death")
-RANK = np.array([0, 0, 1, 2, 3, 4, 0])  # by code, among rows at one time; the last is for a missing event
+EVENT_NAMES = ("no_test", "negative", "screen_detected", "clinical", "clinical_by", "death")  # by code
+
+# How a history stands after a row. ``OUTCOME_OF[code]`` is a place in ``OUTCOMES``.
+OUTCOMES = ("undiagnosed", "screen_detected", "clinical", "death")
+_OUTCOME = {
+    NO_TEST: "undiagnosed",
+    NEGATIVE: "undiagnosed",
+    SCREEN_DETECTED: "screen_detected",
+    CLINICAL: "clinical",
+    CLINICAL_BY: "clinical",
+    DEATH: "death",
+}
+OUTCOME_OF = np.array([OUTCOMES.index(_OUTCOME[EVENTS[name]]) for name in EVENT_NAMES])
+
+# The order of rows at one time, by code; above 0, a row ends its history. The last is for a missing event, coded -1.
+_RANK = {NO_TEST: 0, NEGATIVE: 0, SCREEN_DETECTED: 1, CLINICAL: 2, CLINICAL_BY: 3, DEATH: 4}
+RANK = np.array([*(_RANK[EVENTS[name]] for name in EVENT_NAMES), 0])
 
 
-def own_codes(codes: Any, argument: str = "codes", meanings: Iterable[str] = EVENTS) -> dict[Any, str]:
+def own_codes(codes: object, argument: str = "codes", meanings: Iterable[str] = EVENTS) -> dict[Any, str]:
     """A user's codes, checked against what they may mean."""
     meanings = list(dict.fromkeys(meanings))
     if codes is not None and not isinstance(codes, Mapping):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data import columns
-from msscreen.data.incidence import OLDEST
+from msscreen.data.rates_by_age import OLDEST
 
 COLUMNS = {
     "age": "the group's age at its first screen, such as 50 for ages 45-54",

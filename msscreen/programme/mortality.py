@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, listing
-from msscreen.data.life_table import check_life_table
+from msscreen.data.rates_by_age import check_life_table
 from msscreen.exceptions import AssumptionWarning
 from msscreen.fitting.fit_warnings import Finding
 from msscreen.programme.integrals import Deaths, Hazard

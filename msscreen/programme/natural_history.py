@@ -8,7 +8,7 @@ import pandas as pd
 
 from msscreen._common import Seed
 from msscreen.base.summary import Summary
-from msscreen.data.incidence import check_incidence
+from msscreen.data.rates_by_age import check_incidence
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.programme.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, is_number, listing
-from msscreen.data.life_table import check_rates, check_steps
+from msscreen.data.rates_by_age import check_rates, check_steps
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.draws import Draws
 from msscreen.programme.integrals import Disease, Hazard, HazardOnsets, Onsets

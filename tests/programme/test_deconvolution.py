@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import msscreen as ms
-from msscreen.data.incidence import check_incidence
+from msscreen.data.rates_by_age import check_incidence
 from msscreen.programme.deconvolution import AGES, deconvolve
 
 CALVADOS = check_incidence(ms.datasets.calvados_incidence())

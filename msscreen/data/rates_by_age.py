@@ -1,0 +1,121 @@
+"""Yearly rates indexed by age, checked: a curve of incidence, and hazards that are constant until the next age."""
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Floats, listing
+from msscreen.data import columns
+
+OLDEST = 120.0
+_OLDEST_STEP = 1000.0  # far beyond any life, so that a table may stand for "nobody dies"; but short of calendar years
+_HIGHEST_INCIDENCE = 0.2  # a year: several times that of any cancer, even among carriers of a mutation
+_HIGHEST_MORTALITY = 5.0  # real tables reach about 1, at age 110
+_YOUNGEST_LAST_AGE = 25  # an unnamed index that stops sooner numbers the rows
+
+
+def _ages_and_rates(name: str, series: pd.Series, age_fix: str, rate_fix: str) -> tuple[Floats, Floats]:
+    ages = columns.numbers(pd.Series(series.index, name=f"{name}'s index"), age_fix)
+    return ages, columns.numbers(series.rename(name), rate_fix)
+
+
+def _refuse_too_high(name: str, ages: Floats, rates: Floats, highest: float, counted: str) -> None:
+    if rates.max() > highest:
+        raise ValueError(
+            f"{name} reaches {rates.max():g} at age {ages[rates.argmax()]:g}, too high for {counted} per person-year. "
+            "Divide rates per 100,000 by 100,000, and rates per 1,000 by 1,000."
+        )
+
+
+def check_incidence(incidence: object) -> tuple[Floats, Floats]:
+    """The ages, ascending, and the yearly rates per person of a Series of rates indexed by age."""
+    if not isinstance(incidence, pd.Series) or incidence.index.nlevels > 1:
+        got = "several index levels" if isinstance(incidence, pd.Series) else f"a {type(incidence).__name__}"
+        raise ValueError(
+            f"incidence must be a Series of rates indexed by age alone; got {got}. "
+            "From a table, use table.set_index('age')['rate']."
+        )
+    if not len(incidence):
+        raise ValueError("incidence is empty. Give the rate at one age or more.")
+    unnamed_range = isinstance(incidence.index, pd.RangeIndex) and incidence.index.name is None
+    if unnamed_range and incidence.index.max() < _YOUNGEST_LAST_AGE:
+        raise ValueError(
+            f"incidence is indexed by the row numbers {listing(incidence.index, 3)}, not by age. "
+            "Use table.set_index('age')['rate']."
+        )
+    ages, rates = _ages_and_rates(
+        "incidence",
+        incidence,
+        "Index each age group's rate by its middle age.",
+        "Give each rate as cases per person-year.",
+    )
+    if (wrong := ~((ages >= 0) & (ages <= OLDEST))).any():
+        raise ValueError(
+            f"incidence must be indexed by ages from 0 to {OLDEST:g} years, but has {listing(ages[wrong])}. "
+            "Use age in years, not the calendar year."
+        )
+    order = np.argsort(ages, kind="stable")
+    ages, rates = ages[order], rates[order]
+    if (twice := np.diff(ages) == 0).any():
+        raise ValueError(
+            f"incidence has more than one rate at age {listing(np.unique(ages[1:][twice]))}. "
+            "Keep one population's rates, or pool them."
+        )
+    if (wrong := ~np.isfinite(rates)).any():
+        raise ValueError(
+            f"incidence is missing or infinite at age {listing(ages[wrong])}. "
+            "Fill it in, or use incidence.dropna() to draw a straight line across the gap."
+        )
+    if (wrong := rates < 0).any():
+        raise ValueError(f"incidence is negative at age {listing(ages[wrong])}. Correct those rates.")
+    if not rates.any():
+        raise ValueError("incidence is 0 at every age, so there would be no cancer to find. Check the rates.")
+    _refuse_too_high("incidence", ages, rates, _HIGHEST_INCIDENCE, "cases")
+    return ages, rates
+
+
+def check_rates(name: str, ages: Floats, rates: Floats, highest: float) -> None:
+    if (wrong := ~np.isfinite(rates)).any():
+        raise ValueError(f"{name} has a gap: it is missing or infinite at age {listing(ages[wrong])}. Fill it in.")
+    if (wrong := rates < 0).any():
+        raise ValueError(f"{name} is negative at age {listing(ages[wrong])}, and a hazard cannot be. Correct it.")
+    _refuse_too_high(name, ages, rates, highest, "events")
+
+
+def check_steps(name: str, hazards: pd.Series, highest: float) -> tuple[Floats, Floats]:
+    """The ages and the rates of a Series of hazards."""
+    if not len(hazards) or hazards.index.nlevels > 1:
+        got = "has several index levels" if len(hazards) else "is empty"
+        raise ValueError(f"{name} {got}. Give one population's yearly hazards, indexed by age alone.")
+    ages, rates = _ages_and_rates(
+        name, hazards, "Index each hazard by its first age.", "Give each hazard as events per person-year."
+    )
+    if (wrong := ~((ages >= 0) & (ages <= _OLDEST_STEP))).any():
+        raise ValueError(f"{name} must be indexed by age in years, but has {listing(ages[wrong])}. Correct its index.")
+    if (twice := pd.Index(ages).duplicated()).any():
+        raise ValueError(
+            f"{name} repeats age {listing(np.unique(ages[twice]))}. Keep the rates of one sex and one period."
+        )
+    if (back := np.diff(ages) < 0).any():
+        raise ValueError(
+            f"{name} is not sorted by age: {ages[1:][back][0]:g} comes after {ages[:-1][back][0]:g}. Use sort_index()."
+        )
+    check_rates(name, ages, rates, highest)
+    return ages, rates
+
+
+def check_life_table(table: pd.Series) -> tuple[Floats, Floats]:
+    """The edges (n + 1,) of the periods, which stop a year after the last age, and their hazards (n,)."""
+    ages, rates = check_steps("mortality", table, _HIGHEST_MORTALITY)
+    steps = np.diff(ages)
+    usual = float(np.median(steps)) if len(steps) else np.inf
+    if usual <= 5 and (gap := steps > 1.5 * usual).any():
+        raise ValueError(
+            f"mortality has a gap: it steps by {usual:g}, but has nothing between ages {ages[:-1][gap][0]:g} and "
+            f"{ages[1:][gap][0]:g}. Add those ages; if the earlier hazard holds across them, use reindex(...).ffill()."
+        )
+    if rates[0] > 0.5 and rates[-1] < rates[0] and (np.diff(rates) <= 0).all():
+        raise ValueError(
+            f"mortality falls steadily from {rates[0]:g}, like the share still alive. Give yearly hazards: "
+            "-np.log(alive).diff().shift(-1).dropna()."
+        )
+    return np.append(ages, ages[-1] + 1), rates
