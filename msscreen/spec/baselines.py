@@ -13,7 +13,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from msscreen._common import Floats, check_count, is_number, listing
-from msscreen._storage import storable
+from msscreen._storage import reduce, storable
 
 
 @storable
@@ -31,6 +31,9 @@ class Baseline(ABC):
     stepwise: ClassVar[bool] = False  # constant between its breaks
     far_reaching: ClassVar[bool] = False  # read over a time much longer than that over which it changes
     positive: ClassVar[tuple[str, ...]] = ()  # parameters that must be above 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce(self)
 
     @property
     @abstractmethod
@@ -62,7 +65,8 @@ class Baseline(ABC):
 def _ascending(name: str, values: Any, least: int) -> tuple[float, ...]:
     given = list(np.ravel(np.asarray(values, dtype=object)))
     if len(given) < least or not all(is_number(each) and np.isfinite(each) for each in given):
-        raise ValueError(f"{name} must be at least {least} finite number{'s' * (least > 1)}; got {values!r}.")
+        numbers = "number" if least == 1 else "numbers"
+        raise ValueError(f"{name} must be at least {least} finite {numbers}; got {values!r}.")
     if any(left >= right for left, right in pairwise(given)):
         raise ValueError(f"{name} must ascend, with no repeats; got {listing(given, 12)}.")
     return tuple(float(each) for each in given)
@@ -71,7 +75,15 @@ def _ascending(name: str, values: Any, least: int) -> tuple[float, ...]:
 @storable
 @dataclass(frozen=True)
 class AgePower(Baseline):
-    """``r * t**power``: a Weibull hazard, and Chan's model. A number fixes the power."""
+    """A rate of ``r * t**power`` at time ``t``: a Weibull hazard, and Chan's model.
+
+    ``r`` is the rate that the block's formula gives. Time must not be negative.
+
+    Parameters
+    ----------
+    power : float, optional
+        Holds the power at this value. By default it is estimated, as the block's parameter ``power``.
+    """
 
     power: float | None = None
     needs_positive_time = True
@@ -86,7 +98,8 @@ class AgePower(Baseline):
 
     def log_curve(self, time: Floats, shape: Floats) -> tuple[Floats, Floats]:
         log_time = np.log(time)
-        return (shape[0] if self.power is None else self.power) * log_time, log_time[None][: len(shape)]
+        power = shape[0] if self.power is None else self.power
+        return power * log_time, log_time[None][: len(shape)]
 
     def bind(self, block: str, span: Span, event_times: Floats) -> Baseline:
         if self.power is not None and self.power <= -1 and span.origin == 0:
@@ -97,7 +110,10 @@ class AgePower(Baseline):
 @storable
 @dataclass(frozen=True)
 class Gompertz(Baseline):
-    """``r * exp(slope * t)``."""
+    """A rate of ``r * exp(slope * t)`` at time ``t``.
+
+    ``r`` is the rate that the block's formula gives, and ``slope`` is estimated.
+    """
 
     @property
     def names(self) -> list[str]:
@@ -110,7 +126,24 @@ class Gompertz(Baseline):
 @storable
 @dataclass(frozen=True)
 class Piecewise(Baseline):
-    """``r`` before the first cut, and ``r`` times a free ratio in each later period ``[a, b)``."""
+    """A rate that is constant between cuts: ``r`` before the first, and ``r * exp(log_ratio[a])`` in ``[a, b)``.
+
+    ``r`` is the rate that the block's formula gives, and each ``log_ratio`` is estimated.
+
+    Parameters
+    ----------
+    cuts : sequence of float
+        The times at which the rate changes: ascending, and strictly inside the follow-up.
+
+    Examples
+    --------
+    A model given ``baseline={"onset": by_decade}`` gains a parameter of onset for each cut.
+
+    >>> import msscreen as ms
+    >>> by_decade = ms.Piecewise([50, 60])
+    >>> by_decade.names
+    ['log_ratio[50]', 'log_ratio[60]']
+    """
 
     cuts: Sequence[float]
     stepwise = True
@@ -131,22 +164,33 @@ class Piecewise(Baseline):
         return np.append(0.0, shape)[period], (period == np.arange(1, len(shape) + 1)[:, None]).astype(np.float64)
 
     def bind(self, block: str, span: Span, event_times: Floats) -> Baseline:
-        for side, outside in (("after", self.cuts[-1] >= span.last), ("before", self.cuts[0] <= span.origin)):
-            if outside:
-                raise ValueError(
-                    f"The cut at {self.cuts[-1 if side == 'after' else 0]:g} on {block} has no follow-up {side} it. "
-                    f"Keep the cuts strictly between {span.origin:g} and {span.last:g}."
-                )
-        return self
+        if self.cuts[-1] >= span.last:
+            cut, side = self.cuts[-1], "after"
+        elif self.cuts[0] <= span.origin:
+            cut, side = self.cuts[0], "before"
+        else:
+            return self
+        raise ValueError(
+            f"The cut at {cut:g} on {block} has no follow-up {side} it. "
+            f"Keep the cuts strictly between {span.origin:g} and {span.last:g}."
+        )
 
 
 @storable
 @dataclass(frozen=True)
 class Spline(Baseline):
-    """``r * exp(s(t))``, with ``s`` a natural cubic spline that is 0 at its first knot and linear beyond its knots.
+    """A rate of ``r * exp(s(t))`` at time ``t``, with ``s`` a natural cubic spline.
 
-    ``knots`` lists all of them, the two outer ones included, and then decides ``df``. By default ``df + 1`` knots
-    stand at even quantiles, from 5% to 95%, of the times of events. ``spline[k]`` is ``s`` at knot ``k``, from 0.
+    ``r`` is the rate that the block's formula gives. ``s`` is 0 at its first knot and linear beyond its knots. The
+    parameter ``spline[k]`` is ``s`` at knot ``k``, counting from 0.
+
+    Parameters
+    ----------
+    df : int, default 3
+        The number of parameters, which is one less than the number of knots.
+    knots : sequence of float, optional
+        All of them, the two outer ones included. They then decide ``df``. By default ``df + 1`` knots stand at even
+        quantiles, from 5% to 95%, of the times of events.
     """
 
     df: int = 3
@@ -194,7 +238,12 @@ class Spline(Baseline):
 @storable
 @dataclass(frozen=True)
 class LogNormal(Baseline):
-    """``r`` times the log-normal density at ``t``: Wu's onset curve."""
+    """A rate of ``r`` times the log-normal density at time ``t``, which is Wu's onset curve::
+
+        r * exp(-(log(t) - mu)**2 / (2 * sigma**2)) / (t * sigma * sqrt(2 * pi))
+
+    ``r`` is what the block's formula gives, and ``mu`` and ``sigma`` are estimated. Time must not be negative.
+    """
 
     needs_positive_time = True
     log_linear = False

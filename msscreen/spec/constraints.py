@@ -50,8 +50,7 @@ def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
         given = list(given)
     if isinstance(given, list | Mapping) and not given:
         return Constraints.none(len(names))
-    texts = [given] if isinstance(given, str) else given if isinstance(given, list | Mapping) else []
-    for text in texts:
+    for text in given if isinstance(given, list | Mapping) else [given]:
         if isinstance(text, str):
             _check_names(text, names)
     try:
@@ -113,7 +112,8 @@ def solve_constraints(constraints: Constraints) -> tuple[Floats, Floats]:
     """All solutions, as ``offset + basis @ free``. Elimination keeps fixed and tied parameters exactly so."""
     rows = np.column_stack([constraints.matrix, constraints.values])
     rows = rows / np.abs(rows).max(axis=1, keepdims=True, initial=1e-300)
-    count, pivots = rows.shape[1] - 1, {}
+    count = rows.shape[1] - 1
+    pivots = {}
     for number in range(len(rows)):
         pivot = int(np.argmax(np.abs(rows[number, :-1])))
         if abs(rows[number, pivot]) < 1e-11:
@@ -122,7 +122,8 @@ def solve_constraints(constraints: Constraints) -> tuple[Floats, Floats]:
             continue
         row = rows[number] / rows[number, pivot]
         rows -= np.outer(rows[:, pivot], row)
-        rows[number], pivots[pivot] = row, number
+        rows[number] = row
+        pivots[pivot] = number
     free = [place for place in range(count) if place not in pivots]
     offset, basis = np.zeros(count), np.eye(count)[:, free]
     for pivot, number in pivots.items():

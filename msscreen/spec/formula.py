@@ -3,7 +3,7 @@
 import ast
 import builtins
 import keyword
-from collections.abc import Container, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,28 @@ import patsy
 import patsy.builtins
 
 from msscreen._common import is_number, suggestion
-from msscreen._storage import storable
+from msscreen._storage import reduce, storable
 
 
 @storable
 @dataclass(frozen=True)
 class Fixed:
-    """In place of a formula, holds a rate or a probability at this value on its natural scale."""
+    """In place of a formula, holds a rate or a probability at this value on its natural scale.
+
+    Parameters
+    ----------
+    value : float
+        A rate, of 0 or more per unit of time, or a probability from 0 to 1. It is not a log or a logit.
+
+    Examples
+    --------
+    A model given ``sensitivity=known`` estimates no parameter for it.
+
+    >>> import msscreen as ms
+    >>> known = ms.Fixed(0.8)
+    >>> known.value
+    0.8
+    """
 
     value: float
 
@@ -28,11 +43,15 @@ class Fixed:
             raise ValueError(f"Fixed takes a rate or a probability: a finite number, 0 or more; got {self.value!r}.")
         object.__setattr__(self, "value", float(self.value))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduce(self)
+
 
 def split_formula(formula: str) -> tuple[str, str]:
     """The outcome's column and the right-hand side of ``"outcome ~ rhs"``."""
-    outcome, tilde, rest = (part.strip() for part in formula.partition("~")) if isinstance(formula, str) else ("",) * 3
-    if not (outcome and tilde and rest):
+    text = formula if isinstance(formula, str) else ""
+    outcome, _, rest = (part.strip() for part in text.partition("~"))
+    if not (outcome and rest):
         raise ValueError(f"The formula must name the outcome's column, as in 'event ~ 1'; got {formula!r}.")
     if outcome.startswith("Q(") and outcome.endswith(")"):
         outcome = outcome[2:-1].strip().strip("'\"")
@@ -82,14 +101,14 @@ def names_in(block: str, text: str) -> list[str]:
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         for node in nodes:
             if isinstance(node, ast.Name) and node.id not in local:
-                found[node.id + "()" * (id(node) in called)] = None
+                found[f"{node.id}()" if id(node) in called else node.id] = None
             elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
                 found.update({str(each.value): None for each in node.args if isinstance(each, ast.Constant)})
     return list(found)
 
 
 def resolve_names(
-    block: str, text: str, columns: Container[str], namespace: Mapping[str, Any]
+    block: str, text: str, columns: Collection[str], namespace: Mapping[str, Any]
 ) -> tuple[list[str], dict[str, Any]]:
     """Split a formula's names into the data's columns, and the objects that it needs from the caller's namespace."""
     variables, objects = [], {}
@@ -102,7 +121,7 @@ def resolve_names(
         elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
             raise ValueError(
                 f"The formula {text!r} for {block} uses {name!r}, which is neither a column of the data nor "
-                f"a name where the model was made. {suggestion(name, columns)}"  # type: ignore[arg-type]
+                f"a name where the model was made. {suggestion(name, columns)}"
             )
     return variables, objects
 
@@ -120,9 +139,8 @@ def adopt_vectors(data: pd.DataFrame, formulas: Mapping[str, str], namespace: Ma
                 raise ValueError(f"The Series {name!r} in the formula for {block} lacks the data's index. Align it.")
             # A short list is more likely to be knots or levels, whatever the number of rows.
             shortest = 1 if isinstance(value, pd.Series | pd.Categorical) else 10
-            listed = isinstance(value, pd.Series | pd.Categorical | list) or (
-                isinstance(value, np.ndarray) and value.ndim
-            )
+            is_array = isinstance(value, np.ndarray) and value.ndim > 0
+            listed = is_array or isinstance(value, pd.Series | pd.Categorical | list)
             if listed and len(value) == len(data) >= shortest:
                 if np.ndim(value) > 1:
                     raise ValueError(f"The formula for {block} reads the matrix {name!r}. Add its columns to the data.")

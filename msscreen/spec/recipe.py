@@ -40,7 +40,8 @@ def gather_names(
     """The data, with any of the caller's variables that are really columns; and the other names that formulas use."""
     check_frame(data)
     formulas = {block: text for block, text in settings.items() if isinstance(text, str)}
-    data, objects = adopt_vectors(data, formulas, caller), {}
+    data = adopt_vectors(data, formulas, caller)
+    objects = {}
     for block, text in formulas.items():
         objects.update(resolve_names(block, text, data.columns, caller)[1])
     return data, Namespace(objects)
@@ -70,10 +71,10 @@ def check_origin(initial: Any, histories: Histories) -> float:
     if isinstance(initial, str):
         calendar = entry.min() >= 1800 and histories.time.max() <= 2200
         if calendar or not entry.any() or entry.min() < 0:
-            seen = "look like calendar years" if calendar else "are negative" if entry.any() else "all start at 0"
+            seen = "are negative" if entry.any() else "all start at 0"
             raise ValueError(
                 f"initial='birth' (a screening model's default when its rates vary with age) needs ages as times, "
-                f"but these {seen}. "
+                f"but these {'look like calendar years' if calendar else seen}. "
                 "Use age as time, or state initial: the time at which everybody was healthy, or another assumption."
             )
         return 0.0
