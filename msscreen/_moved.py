@@ -9,7 +9,10 @@ from typing import Any
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "data.schedule_counts": ("model_free.schedule_counts", {}),
     "kernels.convolution": ("convolution.rates", {}),
-    "kernels.programme": ("programme.integrals", {}),
+    "kernels.programme": (
+        "programme.integrals",
+        {"Cohort": "programme.integrals.Unscreened", "Schedule": "programme.integrals.Timetable"},
+    ),
     "models.cohort_simulation": ("screening.cohort_simulation", {}),
     "models.convolution": ("convolution.model", {}),
     "models.convolution_design": ("convolution.design", {}),

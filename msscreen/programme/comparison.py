@@ -1,16 +1,24 @@
 """Several schedules for several people, side by side."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from msscreen._common import Seed, listing, suggestion
+from msscreen import _storage
+from msscreen._common import At, Seed, listing, suggestion
+from msscreen._docs import documented
 from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
+from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates
 from msscreen.programme.evaluation import NOT_LIVES, describe, study_facts
-from msscreen.programme.natural_history import NaturalHistory, history_of
+from msscreen.programme.natural_history import Fit, NaturalHistory, source_of
+from msscreen.programme.source import Source
 from msscreen.programme.study import Run, Study, interval_table, run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DIFFERENCES = ["difference", "difference_se", "difference_lower", "difference_upper"]
 _SHOWN = {
@@ -21,16 +29,32 @@ _SHOWN = {
 }
 
 
-class ScheduleComparison:
-    """``table`` has a row for each profile, schedule and measure.
+def _with_study(runs: Mapping[Any, Run], study: Any) -> dict[Any, Run]:
+    return {name: replace(each, study=study) for name, each in runs.items()}
 
-    Its ``difference`` columns hold each schedule less the ``reference`` one, for the same profile and the same draws.
+
+@_storage.storable
+@documented(ARGUMENTS)
+class ScheduleComparison:
+    """Several schedules for several risk profiles, as ``compare_schedules`` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By ``profile``, ``schedule`` and ``measure`` (those of an ``Evaluation``): ``estimate``, ``se``, ``lower`` and
+        ``upper``. ``difference``, ``difference_se``, ``difference_lower`` and ``difference_upper`` hold each schedule
+        less the reference, for the same profile and the same draws.
+    reference : hashable
+        The name of the schedule that the others are set against.
     """
 
-    def __init__(self, runs: Mapping[Any, Mapping[Any, Run]], reference: Hashable) -> None:
-        self._runs, self.reference = runs, reference
+    def __init__(
+        self, studies: Mapping[Any, Study], runs: Mapping[Any, Mapping[Any, Run]], reference: Hashable
+    ) -> None:
+        self.reference = reference
+        self._runs = {profile: _with_study(runs[profile], study) for profile, study in studies.items()}
         parts, labels = [], []
-        for profile, by_schedule in runs.items():
+        for profile, by_schedule in self._runs.items():
             _, base, drawn_base = by_schedule[reference].measures()
             for schedule, each in by_schedule.items():
                 names, estimates, drawn = each.measures()
@@ -42,16 +66,39 @@ class ScheduleComparison:
         codes, levels = zip(*(pd.Series(level).factorize() for level in zip(*labels, strict=True)), strict=True)
         self.table = pd.concat(parts).set_axis(pd.MultiIndex(levels, codes, names=["profile", "schedule", "measure"]))
 
+    def _state(self) -> dict[str, Any]:
+        # A study may hold a fit and its data, so it is stored once and not with each schedule.
+        studies = {profile: runs[self.reference].study for profile, runs in self._runs.items()}
+        bare = {profile: _with_study(runs, None) for profile, runs in self._runs.items()}
+        return {"studies": studies, "runs": bare, "reference": self.reference}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce(self)
+
     def __repr__(self) -> str:
         schedules = self.table.index.unique("schedule")
         return f"<ScheduleComparison: schedules {listing(schedules)}; profiles {listing(self._runs)}>"
 
-    def plot(self, *, ax: Any = None) -> Any:
-        """Draw programme lead time against overdiagnosis, with a point and its intervals for each schedule."""
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw programme lead time against overdiagnosis, with a point and its intervals for each schedule.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        $axes
+        """
         return plots.trade_off(self.table, ax)
 
     def summary(self) -> Summary:
-        """The main measures on one page. ``table`` has them all."""
+        """The main measures on one page. ``table`` has them all.
+
+        Returns
+        -------
+        $summary
+        """
         first = {profile: by_schedule[self.reference] for profile, by_schedule in self._runs.items()}
         facts = [(str(name), describe(each.schedule)) for name, each in next(iter(self._runs.values())).items()]
         stated = {profile: dict(study_facts(each)) for profile, each in first.items()}
@@ -59,12 +106,15 @@ class ScheduleComparison:
             values = {profile: each.get(name, "none") for profile, each in stated.items()}
             alike = len(set(values.values())) == 1
             facts += [(name if alike else f"{name}, {profile}", value) for profile, value in values.items()]
-        columns = ["estimate", "lower", "upper", "difference", "difference_lower", "difference_upper"]
-        columns = columns if any(each.drawn is not None for each in first.values()) else columns[::3]
+        if any(each.drawn is not None for each in first.values()):
+            levels, differences = ["estimate", "lower", "upper"], ["difference", "difference_lower", "difference_upper"]
+        else:
+            levels, differences = ["estimate"], ["difference"]
+        columns = levels + differences
         sections = []
         for measure, (heading, unit) in _SHOWN.items():
             part = unit * self.table.xs(measure, level="measure")[columns]
-            part.loc[[schedule == self.reference for _, schedule in part.index], columns[len(columns) // 2 :]] = None
+            part.loc[[schedule == self.reference for _, schedule in part.index], differences] = None
             part.index = [f"{who}, {schedule}" if len(first) > 1 else str(schedule) for who, schedule in part.index]
             sections.append((heading, formatted(part).set_axis([name.split("_")[-1] for name in columns], axis=1)))
         notes = [NOT_LIVES, f"Differences are from {self.reference!r}."]
@@ -73,35 +123,46 @@ class ScheduleComparison:
         return Summary("Schedules compared", [*dict.fromkeys(facts)], sections, [*dict.fromkeys(notes)])
 
 
-def _histories(source: Any, at: Any, onset_from: float | None) -> dict[Any, NaturalHistory]:
+def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]:
+    """By the label of each profile."""
     if isinstance(source, Mapping):
-        histories = {label: history_of(each, at, onset_from) for label, each in source.items()}
-    elif at is None or not hasattr(source, "_people"):
-        histories = {"all": history_of(source, at, onset_from)}
-    elif isinstance(at, Mapping) and at and all(isinstance(each, Mapping) for each in at.values()):
-        histories = {label: history_of(source, each, onset_from) for label, each in at.items()}
-    else:
-        people = source._people(at).frame
-        if people.index.has_duplicates:
-            raise ValueError(f"at repeats the label {listing(people.index[people.index.duplicated()])}. Rename a row.")
-        histories = {
-            label: history_of(source, people.iloc[[row]], onset_from) for row, label in enumerate(people.index)
-        }
-    if not histories:
-        raise ValueError("source is an empty dict. Give at least one natural history or fit.")
-    return histories
+        if not source:
+            raise ValueError("source is an empty dict. Give at least one natural history or fit.")
+        return {label: source_of(each, at, onset_from) for label, each in source.items()}
+    if at is None or not hasattr(source, "_people"):
+        return {"all": source_of(source, at, onset_from)}
+    if isinstance(at, Mapping) and at and all(isinstance(each, Mapping) for each in at.values()):
+        return {label: source_of(source, each, onset_from) for label, each in at.items()}
+    people = source._people(at).frame
+    if people.index.has_duplicates:
+        raise ValueError(f"at repeats the label {listing(people.index[people.index.duplicated()])}. Rename a row.")
+    return {label: source_of(source, people.iloc[[row]], onset_from) for row, label in enumerate(people.index)}
 
 
+def _by_name(schedules: object) -> Mapping[Any, Ages]:
+    if isinstance(schedules, Mapping) and schedules:
+        return schedules
+    if isinstance(schedules, Iterable) and not isinstance(schedules, str):
+        numbered = dict(enumerate(schedules))
+        if numbered and all(isinstance(ages, Iterable) for ages in numbered.values()):
+            return numbered
+    raise ValueError(
+        "schedules must hold one or more lists of ages, as in {'none': [], 'biennial': range(50, 75, 2)}. "
+        "For a single schedule, use evaluate."
+    )
+
+
+@documented(ARGUMENTS)
 def compare_schedules(
-    source: Any,
-    schedules: Any,
+    source: NaturalHistory | Fit | Mapping[Any, NaturalHistory | Fit],
+    schedules: Mapping[Any, Ages] | Iterable[Ages],
     *,
-    mortality: Any = None,
-    at: Any = None,
+    mortality: MortalityLike = None,
+    at: At = None,
     reference: Hashable | None = None,
-    attendance: Any = 1.0,
+    attendance: Attendance = 1.0,
     onset_from: float | None = None,
-    draws: Any = 1000,
+    draws: int | Replicates = 1000,
     rng: Seed = 0,
     alpha: float = 0.05,
 ) -> ScheduleComparison:
@@ -109,32 +170,42 @@ def compare_schedules(
 
     Parameters
     ----------
-    source
-        A fit, a ``NaturalHistory``, or a dict of them with a label for each profile.
-    schedules
+    source : results, NaturalHistory or dict
+        The fit of a ``ScreeningModel`` or ``ConvolutionModel``, a natural history, or a dict of them with a label
+        for each profile.
+    schedules : dict or list
         A dict from a name to the ages of the screens, or a list of such ages, which are then numbered from 0.
-    at
-        For a fit, the profiles: a DataFrame of covariates with a row for each, or a dict from a label to a dict.
-    reference
+    $mortality
+    at : DataFrame or dict, optional
+        For a fit, the profiles: a DataFrame of covariates with a row for each, or a dict from a label to a dict. By
+        default, one profile at the covariates' means.
+    reference : hashable, optional
         The schedule that the others are set against. By default, the first.
+    $attendance $onset_from $draws $rng $alpha
 
-    The rest are as for ``evaluate``.
+    Returns
+    -------
+    ScheduleComparison
+        With ``table``, ``summary()`` and ``plot()``. The schedules share their draws, so a difference can be clear
+        even where two intervals overlap.
+
+    Examples
+    --------
+    >>> import msscreen as ms
+    >>> from scipy import stats
+    >>> disease = ms.NaturalHistory(onset=0.003, sojourn=stats.expon(scale=3), sensitivity=0.8)
+    >>> schedules = {"triennial": range(50, 75, 3), "biennial": range(50, 75, 2)}
+    >>> comparison = ms.compare_schedules(disease, schedules, mortality=ms.datasets.us_life_table())
+    >>> print(comparison.table.loc[("all", "biennial", "programme_lead_time"), "difference"].round(2))
+    0.08
     """
-    if isinstance(schedules, Iterable) and not isinstance(schedules, Mapping | str):
-        schedules = dict(enumerate(schedules))
-        if not all(isinstance(ages, Iterable) for ages in schedules.values()):
-            schedules = None
-    if not isinstance(schedules, Mapping) or not schedules:
-        raise ValueError(
-            "schedules must hold one or more lists of ages, as in {'none': [], 'biennial': range(50, 75, 2)}. "
-            "For a single schedule, use evaluate."
-        )
+    schedules = _by_name(schedules)
     reference = next(iter(schedules)) if reference is None else reference
     if reference not in list(schedules):
         raise ValueError(f"reference={reference!r} is not one of the schedules. {suggestion(reference, schedules)}")
-    studies = {label: Study(each._source, mortality) for label, each in _histories(source, at, onset_from).items()}
+    studies = {label: Study(each, mortality) for label, each in _sources(source, at, onset_from).items()}
     shortest = min(studies.values(), key=lambda study: study.mortality.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]
     runs = run(list(studies.values()), checked, draws, rng, alpha)
     by_profile = {label: dict(zip(schedules, each, strict=True)) for label, each in zip(studies, runs, strict=True)}
-    return ScheduleComparison(by_profile, reference)
+    return ScheduleComparison(studies, by_profile, reference)

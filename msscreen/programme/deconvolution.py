@@ -101,7 +101,8 @@ def deconvolve(ages: Floats, rates: Floats, sojourn: Any, bandwidth: float = 1.7
     An incidence above 0 at birth would need people born preclinical. They are allowed for in the solve, so that a flat
     incidence gives a flat onset, but they are not part of the density or of the incidence that it reproduces.
     """
-    incidence, bandwidth = np.interp(ENDS, ages, rates), check_bandwidth(bandwidth)
+    bandwidth = check_bandwidth(bandwidth)
+    incidence = np.interp(ENDS, ages, rates)
     if not callable(sojourn):
         return solve(incidence, float(sojourn.median()), lambda durations, _: sojourn.sf(durations), bandwidth)
     each = [sojourn(float(age)) for age in AGES]
@@ -186,9 +187,11 @@ def _splines() -> tuple[Any, Floats]:
 
 
 def _correction(survival: Survival, by_age: bool, incidence: Floats, onset: Floats) -> Floats:
-    (basis, penalty), rows = _splines(), _passage(survival, by_age, 2)  # half-yearly is plenty for yearly knots
+    basis, penalty = _splines()
+    rows = _passage(survival, by_age, 2)  # half-yearly is plenty for yearly knots
     rows[:, 0] = survival(ENDS[::2], np.zeros(len(rows), dtype=int))  # the first cell's onset has held for ever
-    effects, left = basis.T @ rows.T, incidence[1::2] - _times(rows, onset)
+    effects = basis.T @ rows.T
+    left = incidence[1::2] - _times(rows, onset)
     normal = np.einsum("ik,jk->ij", effects, effects) + penalty / (2 * STEP)
     factor = linalg.cho_factor(normal, check_finite=False)
     result: Floats = basis @ linalg.cho_solve(factor, _times(effects, left), check_finite=False)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from msscreen._common import Floats, Seed, is_number, listing
+from msscreen._common import Bools, Floats, Ints, Seed, is_number, listing
 from msscreen.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -31,6 +31,7 @@ from msscreen.fitting.progress import progress
 
 _FEWEST = 20
 _FARTHEST = 3.3  # standard normal deviates: one draw in two thousand lies beyond
+_MOST_STEPS, _MOST_UNITS = 60, 45  # how long, and how far, a profile is followed
 _LOOSE = 2.0  # a standard error of a log: its 95% interval spans a factor of 2,500
 
 Path = tuple[Floats, Floats]  # signed roots of the deviance (k,), ascending, and the parameters (k, p) that attain them
@@ -59,7 +60,7 @@ class Draws:
     def __len__(self) -> int:
         return len(self.points) if self.along is None else self.along.shape[1]
 
-    def __getitem__(self, which: Any) -> "Draws":
+    def __getitem__(self, which: slice | Ints) -> "Draws":
         if self.along is None or self.across is None:
             return Draws(self.points[which])
         return replace(self, along=self.along[:, which], across=self.across[:, which])
@@ -97,7 +98,7 @@ def sample(results: Any, readings: Sequence[Reading], draws: Any, rng: Seed, alp
     estimate: Estimate = results._estimate
     rows = np.reshape([each.row for each in readings], (len(readings), len(estimate.params)))
 
-    def named(which: Any) -> str:
+    def named(which: Bools) -> str:
         return listing(dict.fromkeys(each.block for each, chosen in zip(readings, which, strict=True) if chosen))
 
     def without(reason: str, fix: str, category: type[MsscreenWarning]) -> Sampled:
@@ -112,7 +113,8 @@ def sample(results: Any, readings: Sequence[Reading], draws: Any, rng: Seed, alp
         failed = f" ({draws.failed:,} more failed)" if draws.failed else ""
         return Sampled(Draws(replicates), f"percentiles of {len(replicates):,} bootstrap replicates{failed}")
 
-    edge, method = estimate.depends_on(rows, estimate.boundary), f"percentiles of {int(draws):,} draws from the fit"
+    edge = estimate.depends_on(rows, estimate.boundary)
+    method = f"percentiles of {int(draws):,} draws from the fit"
     if edge.any() and not (results.model._has_data() and estimate.cov_type == "nonrobust"):
         lacking = (
             "does not allow for robust errors" if results.model._has_data() else "needs the data that were removed"
@@ -148,7 +150,9 @@ def _replicates(results: Any, bootstrap: Any) -> Floats:
 
 
 def _doubts(results: Any, readings: Sequence[Reading], alpha: float) -> list[Finding]:
-    estimate, found = results._estimate, list[Finding]()
+    estimate: Estimate = results._estimate
+    assert estimate.spread is not None
+    found: list[Finding] = []
     errors = [np.linalg.norm(each.row @ estimate.basis @ estimate.spread) for each in readings]
     if loose := [each.block for each, se in zip(readings, errors, strict=True) if not each.room and se > _LOOSE]:
         message = (
@@ -156,14 +160,14 @@ def _doubts(results: Any, readings: Sequence[Reading], alpha: float) -> list[Fin
             + _remedy(results, "simplify the model")
         )
         found.append((message, IdentificationWarning))
-    for rival in estimate.retvals.get("other_maxima", [])[:1]:
-        if estimate.llf - rival["llf"] < stats.chi2.isf(alpha, 1) / 2:
-            message = (
-                "A second maximum fits almost as well, and the draws know nothing of it, so the intervals may be too "
-                "narrow. "
-                + _remedy(results, "also evaluate res.model.fix(res.mle_retvals['other_maxima'][0]['params'])")
-            )
-            found.append((message, MultipleMaximaWarning))
+    rivals = estimate.retvals.get("other_maxima")
+    if rivals and estimate.llf - rivals[0]["llf"] < stats.chi2.isf(alpha, 1) / 2:
+        remedy = _remedy(results, "also evaluate res.model.fix(res.mle_retvals['other_maxima'][0]['params'])")
+        message = (
+            "A second maximum fits almost as well, and the draws know nothing of it, so the intervals may be too "
+            f"narrow. {remedy}"
+        )
+        found.append((message, MultipleMaximaWarning))
     return found
 
 
@@ -182,8 +186,9 @@ def _normal_draws(
     nearby = [from_working(centre + sign * (root * steps).T, positive) for sign in (1, -1)]
     points = np.vstack([estimate.params, *nearby, *(params for _, params in paths)])
     along, across = np.zeros((2, len(points), count))
-    across[1 : 1 + 2 * len(steps)] = np.vstack([noise, -noise]) / np.tile(2 * steps, 2)[:, None]
-    along[0], first = 1 - len(paths), 1 + 2 * len(steps)
+    first = 1 + 2 * len(steps)  # of the points on the paths
+    across[1:first] = np.vstack([noise, -noise]) / np.tile(2 * steps, 2)[:, None]
+    along[0] = 1 - len(paths)
     for roots, _ in paths:
         deviates = rng.standard_normal(count)
         along[first : first + len(roots)] = [np.interp(deviates, roots, knot) for knot in np.eye(len(roots))]
@@ -219,7 +224,7 @@ def _walk(profile: Profile, side: int) -> list[tuple[float, Floats]]:
     if profile._runs_off(side):
         return knots
     value, reached, caution = profile.centre, 0.0, 1.0
-    for _ in range(60):
+    for _ in range(_MOST_STEPS):
         # Near an edge the deviance grows as the exponential of the distance travelled.
         step = caution * profile.unit * min(2 * np.log1p(0.55 / max(reached, 1e-3)), 4.0)
         root = float(np.sqrt(2 * max(profile.drop(value + side * step), 0.0)))
@@ -228,10 +233,12 @@ def _walk(profile: Profile, side: int) -> list[tuple[float, Floats]]:
             continue
         if not np.isfinite(root):
             break
-        value, caution = value + side * step, caution * (1.5 if knots and root < reached + 0.3 else 1.0)
+        value += side * step
+        if knots and root < reached + 0.3:
+            caution *= 1.5
         if root > reached + 0.02:
             knots.append((side * root, profile.solved[value][1]))
             reached = root
-        if reached > _FARTHEST or abs(value - profile.centre) > 45 * profile.unit:
+        if reached > _FARTHEST or abs(value - profile.centre) > _MOST_UNITS * profile.unit:
             break
     return knots

@@ -1,17 +1,23 @@
 """What a schedule of screens does in a birth cohort."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
+from msscreen import _storage
 from msscreen._common import check_choice
+from msscreen._docs import documented
 from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
-from msscreen.programme.integrals import Schedule, waiting_times
+from msscreen.programme.arguments import ARGUMENTS
+from msscreen.programme.integrals import Timetable, waiting_times
 from msscreen.programme.study import Run, interval_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 COUNTS = ["screens", "detections", "overdiagnosed", "interval_cancers", "clinical_cancers", "false_diagnoses"]
 NOT_LIVES = (
@@ -29,7 +35,7 @@ _LEAD_TIMES = (
 )
 
 
-def describe(schedule: Schedule) -> str:
+def describe(schedule: Timetable) -> str:
     ages, steps = schedule.ages, np.diff(schedule.ages)
     if not len(ages):
         return "no screening"
@@ -37,7 +43,9 @@ def describe(schedule: Schedule) -> str:
         every = "year" if steps[0] == 1 else f"{steps[0]:.4g} years"
         text = f"{len(ages)} screens, every {every} from age {ages[0]:g} to {ages[-1]:g}"
     else:
-        text = f"{len(ages)} screen{'s' * (len(ages) > 1)}, at age {', '.join(f'{age:g}' for age in ages)}"
+        text = (
+            f"{len(ages)} {'screen' if len(ages) == 1 else 'screens'}, at age {', '.join(f'{age:g}' for age in ages)}"
+        )
     shares = " to ".join(f"{share:.0%}" for share in np.unique([schedule.attendance.min(), schedule.attendance.max()]))
     return text if shares == "100%" else f"{text}; each attended by {shares}, independently"
 
@@ -50,36 +58,82 @@ def study_facts(run: Run) -> list[tuple[str, str]]:
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     """All that the overdiagnosis ratio has to say comes after its leading 1, so it gets one more digit."""
     longer = table.map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
-    return formatted(table).mask(np.outer(table.index == "overdiagnosis_ratio", [True] * table.shape[1]), longer)
+    return formatted(table).mask(np.broadcast_to((table.index == "overdiagnosis_ratio")[:, None], table.shape), longer)
 
 
+@_storage.storable
+@documented(ARGUMENTS)
 class Evaluation:
-    """A schedule's results.
+    """What a schedule of screens does in a birth cohort, as ``evaluate`` returns it.
 
-    ``table`` has a row for each measure, and ``by_screen`` one for each age. Counts are per person born.
+    A cancer *would present* if, without screening, it would be diagnosed from symptoms before death. A screen-detected
+    one that would not is *overdiagnosed*. Counts are per person born, and a mean over nobody is NaN.
+
+    Attributes
+    ----------
+    ages : ndarray
+        The ages of the screens.
+    table : DataFrame
+        ``estimate``, ``se``, ``lower`` and ``upper`` of each measure:
+
+        - ``mean_sojourn_time``: years from onset to symptoms, among cancers that would present.
+        - ``p_clinical``: the share of onsets that would present.
+        - ``programme_lead_time``: years by which diagnosis is advanced, among all cancers that would present.
+        - ``lead_time``: the same, among the screen-detected ones.
+        - ``length_bias``: the mean time from onset to symptoms or death of screen-detected cancers, over
+          ``mean_sojourn_time``.
+        - ``overdiagnosis_ratio``: cancers diagnosed with screening, over those without.
+        - ``overdiagnosed_share``: ``overdiagnosed / detections``.
+        - ``interval_share``: ``interval_cancers / (interval_cancers + detections)``.
+        - ``screens_per_detection``: ``screens / detections``.
+        - ``screens``, ``detections``, ``overdiagnosed``: counts over a lifetime.
+        - ``interval_cancers``: those diagnosed from symptoms between the first screen and the last.
+        - ``clinical_cancers``: those diagnosed from symptoms at any age.
+        - ``false_diagnoses``: diagnoses of the healthy, only for a fit with ``false_positive``.
+    by_screen : DataFrame
+        By age: ``screens``, ``detections``, the ``interval_cancers`` before the next screen, ``p_would_present`` and
+        ``lead_time`` among the detected, and any ``false_diagnoses``.
     """
 
     _title = "Screening programme in a birth cohort"
 
     def __init__(self, run: Run) -> None:
-        self._run, self._false = run, run.study.source.false_diagnoses
+        self._run = run
         names, estimates, drawn = run.measures()
         self.ages = run.schedule.ages.copy()
         self.table = interval_table(estimates, drawn, pd.Index(names, name="measure"), run.alpha)
-        columns = {name: values[:, 0] for name, values in run.best.by_screen(self._false).items()}
+        columns = {name: values[:, 0] for name, values in run.best.by_screen(run.false_diagnoses).items()}
         self.by_screen = pd.DataFrame(columns, pd.Index(self.ages, name="age"))
+
+    def _state(self) -> dict[str, Any]:
+        return {"run": self._run}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce(self)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {describe(self._run.schedule)}>"
 
     def by_screen_interval(self, column: str) -> pd.DataFrame:
-        """One column of ``by_screen``, with ``estimate``, ``se``, ``lower`` and ``upper``."""
+        """One column of ``by_screen``, with its interval.
+
+        Parameters
+        ----------
+        column : str
+            Its name, such as ``"detections"``.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by age.
+        """
         check_choice("column", column, self.by_screen.columns)
         run = self._run
-        drawn = None if run.drawn is None else run.drawn.by_screen(self._false)[column]
-        return interval_table(run.best.by_screen(self._false)[column][:, 0], drawn, self.by_screen.index, run.alpha)
+        estimates = run.best.by_screen(run.false_diagnoses)[column][:, 0]
+        drawn = None if run.drawn is None else run.drawn.by_screen(run.false_diagnoses)[column]
+        return interval_table(estimates, drawn, self.by_screen.index, run.alpha)
 
-    def _distribution(self, schedule: Schedule | None, nobody: str) -> Any:
+    def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
         run, study = self._run, self._run.study
         durations = np.append(0.0, np.geomspace(1e-4, study.mortality.end - study.source.start, 700))
         shares = waiting_times(*study.best, study.mesh([run.schedule], run.level), schedule, durations)
@@ -87,30 +141,57 @@ class Evaluation:
             raise ValueError(f"There is no such distribution: {nobody}.")
         return stats.rv_histogram((np.maximum(shares, 0.0), durations), density=False)()
 
-    def lead_time_distribution(self) -> Any:
-        """Lead time among screen-detected cancers that would have presented, as a frozen scipy distribution."""
+    def lead_time_distribution(self) -> rv_frozen:
+        """Lead time among screen-detected cancers that would have presented.
+
+        Returns
+        -------
+        frozen scipy distribution
+            In years, at the estimates. Its mean is the table's ``lead_time``.
+        """
         nobody = "the schedule finds no cancer that would have presented"
         if not len(self.ages):
             raise ValueError(f"There is no such distribution: {nobody}.")
         return self._distribution(self._run.schedule, nobody)
 
-    def sojourn_distribution(self) -> Any:
-        """Sojourn time among those who, unscreened, live to be diagnosed, as a frozen scipy distribution."""
+    def sojourn_distribution(self) -> rv_frozen:
+        """Sojourn time among those who, unscreened, live to be diagnosed.
+
+        Returns
+        -------
+        frozen scipy distribution
+            In years, at the estimates. Its mean is the table's ``mean_sojourn_time``.
+        """
         return self._distribution(None, "no cancer is ever diagnosed from symptoms")
 
-    def plot_detections(self, *, ax: Any = None) -> Any:
-        """Draw each screen's detections, the overdiagnosed among them, and the interval cancers that follow it."""
+    def plot_detections(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw each screen's detections, the overdiagnosed among them, and the interval cancers that follow it.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        $axes
+        """
         if not len(self.ages):
             raise ValueError("The schedule has no screens, so there are no detections to draw. Evaluate some ages.")
         return plots.detections(self.by_screen, self.by_screen_interval("detections"), ax)
 
-    def _extra(self) -> tuple[Sequence[tuple[str, str]], Sequence[str]]:
+    def _extra(self) -> tuple[list[tuple[str, str]], list[str]]:
         """A subclass's own facts and notes."""
         return [], []
 
     def summary(self) -> Summary:
-        """The results on one page. It prints as text, and has ``as_text()``, ``as_html()`` and ``as_latex()``."""
-        run, (facts, notes) = self._run, self._extra()
+        """The results and their assumptions, on one page.
+
+        Returns
+        -------
+        $summary
+        """
+        run = self._run
+        facts, notes = self._extra()
         table = self.table[["estimate"]] if run.drawn is None else self.table
         counted = table.index.isin(COUNTS)
         sections = [

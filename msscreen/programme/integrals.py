@@ -9,14 +9,17 @@ The last axis of an array runs over draws of the parameters. It has length 1 whe
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from msscreen._common import Floats, Ints
+from msscreen._storage import storable
 from msscreen.kernels import curves
 from msscreen.kernels.quadrature import gauss
 
+_over_onsets = partial(np.einsum, "sjd,sjd->jd")  # chances times shares, summed for each screen and draw
 _BLOCK = 300_000  # numbers in a working array: few enough to stay in the processor's cache
 # By level: Gauss nodes in a panel, its widest in years, times that it is quartered towards a screen, nodes after onset.
 _LEVELS = ((2, 1.0, 0, 5), (3, 1.0, 1, 9), (4, 1.0, 3, 14), (5, 0.5, 4, 20), (6, 0.25, 5, 28))
@@ -76,9 +79,13 @@ class Disease(NamedTuple):
     false_positive: Callable[[Floats], Floats]  # (screens or 1, draws)
 
 
-class Schedule(NamedTuple):
+@storable
+class Timetable(NamedTuple):
     ages: Floats
     attendance: Floats  # at each
+
+    def only(self, which: slice | Ints) -> "Timetable":
+        return Timetable(self.ages[which], self.attendance[which])
 
 
 def cut(edges: Floats, width: float) -> Floats:
@@ -93,7 +100,7 @@ def _nodes(edges: Floats, count: int) -> tuple[Floats, Floats]:
     return edges[:-1, None] + np.diff(edges)[:, None] * nodes, np.diff(edges)[:, None] * weights
 
 
-class Mesh:
+class AgeMesh:
     """Panels of age from the first onset to the end of life. They end at every break of a rate and at every screen."""
 
     def __init__(self, start: float, end: float, breaks: Floats, screens: Floats, level: int) -> None:
@@ -101,7 +108,8 @@ class Mesh:
         self.screens, self.end = screens, end
         self.cells = cut(np.unique(np.clip([start, *breaks, end], start, end)), width)
         # Sojourns may be short, and their distribution is seldom smooth at 0: so panels shrink towards each screen.
-        steps, gaps = width * 0.25 ** np.arange(1, depth + 1), np.diff(screens, prepend=-np.inf, append=np.inf)
+        steps = width * 0.25 ** np.arange(1, depth + 1)
+        gaps = np.diff(screens, prepend=-np.inf, append=np.inf)
         before = (screens[:, None] - steps)[steps < gaps[:-1, None] / 2]
         after = (screens[:, None] + steps)[steps < gaps[1:, None] / 2]
         self.onset_edges, self.later_edges = (
@@ -113,7 +121,7 @@ class Mesh:
         return (len(self.onset_edges) - 1) * self.count
 
 
-def onset_weights(disease: Disease, deaths: Deaths, mesh: Mesh) -> tuple[Floats, Floats]:
+def onset_weights(disease: Disease, deaths: Deaths, mesh: AgeMesh) -> tuple[Floats, Floats]:
     """Ages of onset (s,), and weights (s, draws).
 
     A weight, times the survival from birth under preclinical death rates, is the share of the cohort who had that
@@ -156,7 +164,7 @@ def _from_each(by_panel: Floats) -> Floats:
     return total
 
 
-def _just_after(mesh: Mesh, onsets: Floats) -> tuple[Floats, Floats, Floats]:
+def _just_after(mesh: AgeMesh, onsets: Floats) -> tuple[Floats, Floats, Floats]:
     """Nodes and weights (s, x) that crowd towards each onset and reach the end of the next cell; and that end."""
     cell = np.searchsorted(mesh.cells, onsets, side="right")[:, None] + np.arange(2)
     ends = mesh.cells[np.minimum(cell, len(mesh.cells) - 1)]
@@ -167,18 +175,20 @@ def _just_after(mesh: Mesh, onsets: Floats) -> tuple[Floats, Floats, Floats]:
     return onsets[:, None] + root.reshape(len(onsets), -1) ** 3, widths.reshape(len(onsets), -1), ends[:, -1]
 
 
-def prospects(disease: Disease, deaths: Deaths, mesh: Mesh, draws: int) -> Iterator[Prospects]:
+def prospects(disease: Disease, deaths: Deaths, mesh: AgeMesh, draws: int) -> Iterator[Prospects]:
     """The prospects of every onset, a block of them at a time."""
     ages, weights = onset_weights(disease, deaths, mesh)
     later, widths = _nodes(mesh.later_edges, mesh.count)
-    moments, screens = _moments(deaths, later, widths), mesh.screens[:, None]
+    moments = _moments(deaths, later, widths)
+    screens = mesh.screens[:, None]
     screen_edges = np.searchsorted(mesh.later_edges, mesh.screens)
-    alive_then, years_left = np.exp(-deaths.preclinical.cumulative(mesh.screens)), moments[0].sum(axis=1)
-    years_left = _from_each(years_left[None])[0, screen_edges]
+    alive_then = np.exp(-deaths.preclinical.cumulative(mesh.screens))
+    years_left = _from_each(moments[0].sum(axis=1)[None])[0, screen_edges]
     indolent = np.broadcast_to(disease.indolent(ages), (len(ages), draws))
     step = max(_BLOCK // (later.size * draws), 1)
     for block in (slice(first, first + step) for first in range(0, len(ages), step)):
-        onsets, weight = ages[block], np.broadcast_to(weights[block], (len(ages[block]), draws))
+        onsets = ages[block]
+        weight = np.broadcast_to(weights[block], (len(onsets), draws))
         first = int(np.searchsorted(mesh.later_edges, onsets[0], side="right")) - 1
         near, near_widths, near_end = _just_after(mesh, onsets)
         # A sojourn that outlasts the life table is as good as indolent. Taking it out keeps small chances accurate.
@@ -189,7 +199,8 @@ def prospects(disease: Disease, deaths: Deaths, mesh: Mesh, draws: int) -> Itera
         tails = [_from_each(np.einsum("spnd,pnd->spd", far, moment[first:])) for moment in moments]
         progressive = weight * (1 - indolent[block])
 
-        own, edge = disease.lasting(onsets, near) - endless, np.searchsorted(mesh.later_edges, near_end) - first
+        own = disease.lasting(onsets, near) - endless
+        edge = np.searchsorted(mesh.later_edges, near_end) - first
         years, died, died_at = (
             np.einsum("sxd,sxd->sd", own, moment) + tail[np.arange(len(onsets)), edge]
             for moment, tail in zip(_moments(deaths, near, near_widths), tails, strict=True)
@@ -204,12 +215,13 @@ def prospects(disease: Disease, deaths: Deaths, mesh: Mesh, draws: int) -> Itera
         resting = (weight - progressive + progressive * endless[:, 0])[:, None] * (since > 0)
         waiting = shared[:, later[first:].size : -1] * alive_then
         preclinical = moving * waiting + resting * alive_then
-        presenting, lead = moving * (waiting - died), moving * (years - died_at + screens * died)
+        presenting = moving * (waiting - died)
+        lead = moving * (years - died_at + screens * died)
         length = since * preclinical + moving * years + resting * years_left
         yield Prospects(onsets, weight * alive, clinical, sojourn, preclinical, presenting, lead, length)
 
 
-def detection(sensitivity: Floats, onsets: Floats, schedule: Schedule) -> tuple[Floats, Floats]:
+def detection(sensitivity: Floats, onsets: Floats, schedule: Timetable) -> tuple[Floats, Floats]:
     """For a cancer that stays preclinical: the chances (s, j, draws) of being found at, and missed up to, a screen."""
     chance = sensitivity * (schedule.attendance * (schedule.ages > onsets[:, None]))[..., None]
     missed = np.cumprod(1 - chance, axis=1, dtype=np.float64)
@@ -217,7 +229,8 @@ def detection(sensitivity: Floats, onsets: Floats, schedule: Schedule) -> tuple[
     return chance, missed
 
 
-class Cohort(NamedTuple):
+@storable
+class Unscreened(NamedTuple):
     """Totals (draws,) without screening, as in ``Prospects``."""
 
     onsets: Floats
@@ -225,6 +238,7 @@ class Cohort(NamedTuple):
     sojourn: Floats
 
 
+@storable
 class Tally(NamedTuple):
     """Totals (screens, draws) under one schedule, per person born."""
 
@@ -238,32 +252,38 @@ class Tally(NamedTuple):
 
 
 def integrate(
-    disease: Disease, deaths: Deaths, mesh: Mesh, schedules: Sequence[Schedule], draws: int
-) -> tuple[Cohort, list[Tally]]:
-    cohort, sums = np.zeros((3, draws)), [np.zeros((7, len(each.ages), draws)) for each in schedules]
-    places: list[Ints] = [np.searchsorted(mesh.screens, each.ages) for each in schedules]
+    disease: Disease, deaths: Deaths, mesh: AgeMesh, schedules: Sequence[Timetable], draws: int
+) -> tuple[Unscreened, list[Tally]]:
+    cohort = np.zeros((len(Unscreened._fields), draws))
+    tallies = [Tally(*np.zeros((len(Tally._fields), len(each.ages), draws))) for each in schedules]
+    places = [np.searchsorted(mesh.screens, each.ages) for each in schedules]
     sensitivity = disease.sensitivity(mesh.screens)
     for block in prospects(disease, deaths, mesh, draws):
         cohort += [block.onsets.sum(axis=0), block.clinical.sum(axis=0), block.sojourn.sum(axis=0)]
         tests = sensitivity(block.ages)
-        for schedule, place, total in zip(schedules, places, sums, strict=True):
+        for schedule, place, tally in zip(schedules, places, tallies, strict=True):
             if not (schedule.ages > block.ages[0]).any():
                 continue
             found, missed = detection(tests[:, place], block.ages, schedule)
-            ahead = [each[:, place] for each in (block.preclinical, block.presenting, block.lead, block.length)]
-            total[:4] += [np.einsum("sjd,sjd->jd", found, each) for each in ahead]
-            due = np.where((schedule.ages > block.ages[:, None])[..., None], ahead[1], block.clinical[:, None])
-            total[4, :-1] -= np.einsum("sjd,sjd->jd", missed[:, :-1], np.diff(due, axis=1))
-            total[5] += np.einsum("sjd,sjd->jd", found + missed, ahead[0]) * schedule.attendance[:, None]
-    for schedule, total in zip(schedules, sums, strict=True):
+            preclinical, presenting = block.preclinical[:, place], block.presenting[:, place]
+            tally.detected[:] += _over_onsets(found, preclinical)
+            tally.presenting[:] += _over_onsets(found, presenting)
+            tally.lead[:] += _over_onsets(found, block.lead[:, place])
+            tally.length[:] += _over_onsets(found, block.length[:, place])
+            due = np.where((schedule.ages > block.ages[:, None])[..., None], presenting, block.clinical[:, None])
+            tally.interval[:-1] -= _over_onsets(missed[:, :-1], np.diff(due, axis=1))
+            tally.screened[:] += _over_onsets(found + missed, preclinical) * schedule.attendance[:, None]
+    for schedule, tally in zip(schedules, tallies, strict=True):
         if len(schedule.ages):
             healthy = (1 - disease.onsets.begun(schedule.ages)) * np.exp(-deaths.healthy.cumulative(schedule.ages))
-            total[5] += healthy * schedule.attendance[:, None]
-            total[6] += healthy * schedule.attendance[:, None] * disease.false_positive(schedule.ages)
-    return Cohort(*cohort), [Tally(*np.maximum(total, 0.0)) for total in sums]
+            tally.screened[:] += healthy * schedule.attendance[:, None]
+            tally.false[:] += healthy * schedule.attendance[:, None] * disease.false_positive(schedule.ages)
+    return Unscreened(*cohort), [Tally(*np.maximum(tally, 0.0)) for tally in tallies]
 
 
-def waiting_times(disease: Disease, deaths: Deaths, mesh: Mesh, schedule: Schedule | None, durations: Floats) -> Floats:
+def waiting_times(
+    disease: Disease, deaths: Deaths, mesh: AgeMesh, schedule: Timetable | None, durations: Floats
+) -> Floats:
     """The shares of the cohort who would be diagnosed clinically between each two of some durations.
 
     These run from onset, or, with a schedule, from detection at one of its screens. For a single draw.

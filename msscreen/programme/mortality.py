@@ -10,6 +10,7 @@ from msscreen._common import Floats, listing
 from msscreen.data.rates_by_age import check_life_table
 from msscreen.exceptions import AssumptionWarning
 from msscreen.fitting.fit_warnings import Finding
+from msscreen.programme.arguments import MortalityLike
 from msscreen.programme.integrals import Deaths, Hazard
 from msscreen.programme.source import OLDEST, Mortality, Source
 
@@ -17,7 +18,7 @@ _LIFE_TABLE = "Give a life table, such as mortality=ms.datasets.us_life_table().
 _MANY = 0.1  # of a cohort: too many to be still alive when life is made to end
 
 
-def mortality_of(given: Any, source: Source) -> Mortality:
+def mortality_of(given: MortalityLike, source: Source) -> Mortality:
     if given is None:
         return source.own_mortality()
     if isinstance(given, pd.Series):

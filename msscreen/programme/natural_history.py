@@ -1,43 +1,64 @@
 """A disease apart from any data: how it begins, how long it hides, and how well a screen finds it."""
 
-from functools import partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Seed
+from msscreen import _storage
+from msscreen._common import At, Seed
+from msscreen._docs import documented
 from msscreen.base.summary import Summary
 from msscreen.data.rates_by_age import check_incidence
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.programme.arguments import (
+    ARGUMENTS,
+    Ages,
+    Attendance,
+    MortalityLike,
+    OnsetLike,
+    Replicates,
+    SensitivityLike,
+    SojournLike,
+)
 from msscreen.programme.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation
 from msscreen.programme.source import Source
-from msscreen.programme.stated import DensityOnsets, StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
+from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
 from msscreen.programme.study import Study, run
 
 
+@documented(ARGUMENTS)
 class NaturalHistory:
     """A disease to try schedules on. State one, deconvolve one, or take it from a fit with ``res.natural_history``.
 
+    A person becomes preclinical at age ``s`` with density ``g(s) = h(s) exp(-H(s))``, where ``h`` is the hazard of
+    onset and ``H`` its integral. With ``f`` the sojourn's density, and death aside, the clinical incidence is::
+
+        I(t) = (1 - indolent) * integral of g(s) f(t - s | s) ds
+
     Parameters
     ----------
-    onset
+    onset : float, callable or Series
         The yearly hazard of becoming preclinical: a number, a function of age, or a Series by age, which is constant
         from each age on and 0 before the first.
-    sojourn
-        The years from onset to clinical diagnosis, death aside: a frozen scipy distribution, or a function of the age
-        of onset that returns one.
-    sensitivity
-        The chance that a screen finds a preclinical cancer: a number, or a function called with the keywords ``age``
-        and ``since_onset``.
-    indolent
-        The share of onsets that never progress, yet can be screen-detected.
+    $sojourn $sensitivity $indolent
+
+    Examples
+    --------
+    >>> import msscreen as ms
+    >>> from scipy import stats
+    >>> disease = ms.NaturalHistory(onset=0.003, sojourn=stats.expon(scale=3), sensitivity=0.8)
+    >>> result = disease.evaluate(range(50, 75, 2), mortality=ms.datasets.us_life_table())
+    >>> print(result.table.loc["lead_time", "estimate"].round(2))
+    2.87
     """
 
     _source: Source
 
-    def __init__(self, onset: Any, sojourn: Any, sensitivity: Any, indolent: float = 0) -> None:
+    def __init__(
+        self, onset: OnsetLike, sojourn: SojournLike, sensitivity: SensitivityLike, indolent: float = 0
+    ) -> None:
         self._source = StatedSource(hazard_onset(onset), StatedSojourn(sojourn), sensitivity, indolent)
 
     @classmethod
@@ -46,19 +67,46 @@ class NaturalHistory:
         history._source = source
         return history
 
+    def _state(self) -> dict[str, Any]:
+        return {"source": self._source}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce(self)
+
     @classmethod
     def from_incidence(
-        cls, incidence: pd.Series, *, sojourn: Any, sensitivity: Any, indolent: float = 0, bandwidth: float = 1.75
+        cls,
+        incidence: pd.Series,
+        *,
+        sojourn: SojournLike,
+        sensitivity: SensitivityLike,
+        indolent: float = 0,
+        bandwidth: float = 1.75,
     ) -> Self:
         """The natural history that gives a known clinical incidence without screening, by Pinsky's deconvolution.
 
-        ``incidence`` holds yearly rates by age: linear between its points, flat beyond them. It fixes the onset of
-        progressive cancers, and ``indolent`` ones come on top. ``bandwidth`` is the smoother's half-width in years.
+        It solves ``I(t) = integral of g(s) f(t - s | s) ds`` for ``g``, the density of onset of progressive cancers.
+        Indolent ones come on top. A negative stretch of ``g`` is set to 0, with a warning if it is large.
+
+        Parameters
+        ----------
+        incidence : Series
+            Yearly rates of clinical diagnosis by age: linear between its points, flat beyond them.
+        $sojourn $sensitivity $indolent
+        bandwidth : float, default 1.75
+            The half-width in years of the kernel that smooths the onset, from 0 (no smoothing) to 20.
+
+        Returns
+        -------
+        NaturalHistory
+            Its values count as stated, so its evaluations have no intervals.
         """
-        (ages, rates), stated = check_incidence(incidence), StatedSojourn(sojourn)
+        ages, rates = check_incidence(incidence)
+        stated = StatedSojourn(sojourn)
         onset = deconvolve(ages, rates, stated.at if stated.by_age else stated.given, bandwidth)
         label = f"deconvolved from clinical incidence at ages {ages[0]:g} to {ages[-1]:g}, flat beyond them"
-        if (progressive := onset.density[AGES < 100].clip(0.0).sum() * STEP) >= 1 - check_share("indolent", indolent):
+        progressive = onset.density[AGES < 100].clip(0.0).sum() * STEP
+        if progressive >= 1 - check_share("indolent", indolent):
             raise ValueError(
                 f"This incidence gives {progressive:.0%} of people a progressive cancer by age 100, so with "
                 f"indolent={indolent:g} there would be more onsets than people. It is taken as a density, which suits "
@@ -66,48 +114,63 @@ class NaturalHistory:
             )
         for message in onset.problems():
             warn(message, AssumptionWarning)
-        up_to = partial(DensityOnsets, onset.density[:, None] / (1 - indolent))
-        return cls._of(StatedSource(StatedOnset(label, 0.0, np.zeros(0), up_to), stated, sensitivity, indolent))
+        every_onset = StatedOnset(label, 0.0, np.zeros(0), "density", [onset.density[:, None] / (1 - indolent)])
+        return cls._of(StatedSource(every_onset, stated, sensitivity, indolent))
 
     def __repr__(self) -> str:
         return f"<NaturalHistory: {'; '.join(f'{name.lower()}: {value}' for name, value in self._source.facts())}>"
 
     def summary(self) -> Summary:
-        """What it assumes."""
+        """What it assumes.
+
+        Returns
+        -------
+        $summary
+        """
         return Summary("Natural history", self._source.facts(), [], self._source.notes())
 
     def evaluate(
         self,
-        ages: Any,
+        ages: Ages,
         *,
-        mortality: Any = None,
-        attendance: Any = 1.0,
-        draws: Any = 1000,
+        mortality: MortalityLike = None,
+        attendance: Attendance = 1.0,
+        draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
     ) -> Evaluation:
         """Lead time, overdiagnosis and workload in a birth cohort that is offered screens at these ages.
 
+        The measures are those of Pinsky (2001, section 4). They are of earlier diagnosis, not of lives saved.
+
         Parameters
         ----------
-        ages
-            Ascending, in years. An empty list means no screening.
-        mortality
-            Death from other causes: a Series of yearly hazards by age, each constant until the next, whose last year
-            nobody outlives; a lifelines model fitted with age as time; or a pair of a lifelines regression and one
-            person's covariates. If the history is from a fit with a ``death`` block, leave it out to use that.
-        attendance
-            The chance of attending a screen, independently of the others: one share, a list with one for each screen,
-            or a Series by age.
-        draws, rng, alpha
-            If the history is from a fit, intervals come from this many draws (0 for none), or from the replicates of
-            ``res.bootstrap(n)``. The default ``rng`` gives the same intervals each time.
+        $ages $mortality $attendance $draws $rng $alpha
+
+        Returns
+        -------
+        Evaluation
+            With the measures in ``table``, and each screen's results in ``by_screen``.
         """
         study = Study(self._source, mortality)
         return Evaluation(run([study], [study.schedule(ages, attendance)], draws, rng, alpha)[0][0])
 
 
-def history_of(given: Any, at: Any, onset_from: float | None) -> NaturalHistory:
+class Fit(Protocol):
+    """The results of a ``ScreeningModel`` or a ``ConvolutionModel``."""
+
+    def natural_history(self, at: At = None) -> NaturalHistory: ...
+
+
+def history_from(source: Source) -> NaturalHistory:
+    return NaturalHistory._of(source)
+
+
+# The constructor takes stated values, so a stored history is restored from its source instead.
+_storage._CLASSES["NaturalHistory"] = history_from
+
+
+def history_of(given: Any, at: At, onset_from: float | None) -> NaturalHistory:
     """A natural history as it stands, or that of a fit."""
     if isinstance(given, NaturalHistory):
         if at is not None or onset_from is not None:
@@ -122,3 +185,7 @@ def history_of(given: Any, at: Any, onset_from: float | None) -> NaturalHistory:
         raise ValueError("In a ConvolutionModel the clinical incidence says when onset begins. Leave onset_from out.")
     history: NaturalHistory = given.natural_history(at, **({} if onset_from is None else {"onset_from": onset_from}))
     return history
+
+
+def source_of(given: NaturalHistory | Fit, at: At, onset_from: float | None) -> Source:
+    return history_of(given, at, onset_from)._source

@@ -1,35 +1,55 @@
 """The best ages for a given number of screens."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Seed, check_alpha, check_choice, check_count, is_number
+from msscreen import _storage
+from msscreen._common import At, Floats, Seed, check_alpha, check_choice, check_count, is_number
+from msscreen._docs import documented
+from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates
 from msscreen.programme.evaluation import Evaluation, describe
-from msscreen.programme.integrals import Schedule, prospects
-from msscreen.programme.natural_history import history_of
+from msscreen.programme.integrals import Timetable, prospects
+from msscreen.programme.natural_history import Fit, NaturalHistory, source_of
 from msscreen.programme.search import Problem, search
 from msscreen.programme.study import Run, Study, run
 
 _AIMS = {"lead_time": "the most programme lead time", "clinical_cancers": "the fewest clinical cancers"}
 _MOST_CANDIDATES = 400
+_FINEST_FOR_SEARCH = 2  # a level of mesh
 
 Cap = tuple[str, float]  # a row of the table, and its highest value
 
 
+@_storage.storable
 class OptimalSchedule(Evaluation):
-    """The evaluation of the best schedule. ``ages`` are its screens. ``exhaustive`` says if every other was tried."""
+    """The ``Evaluation`` of the best schedule, as ``optimal_schedule`` returns it.
+
+    Attributes
+    ----------
+    ages : ndarray
+        The chosen ages.
+    exhaustive : bool
+        Whether every other schedule was tried. If not, this one may fall slightly short of the best.
+    table, by_screen : DataFrame
+        As in an ``Evaluation``. The intervals take the ages as given.
+    """
 
     _title = "Best screening programme in a birth cohort"
 
     def __init__(self, run: Run, aim: str, cap: Cap | None, candidates: Floats, exhaustive: bool) -> None:
         super().__init__(run)
-        self.exhaustive, self._aim, self._cap, self._candidates = exhaustive, aim, cap, candidates
+        self.exhaustive = exhaustive
+        self._aim, self._cap, self._candidates = aim, cap, candidates
 
-    def _extra(self) -> tuple[Sequence[tuple[str, str]], Sequence[str]]:
-        ages, cap = self._candidates, "" if self._cap is None else ", with {} at most {:g}".format(*self._cap)
+    def _state(self) -> dict[str, Any]:
+        search = {"aim": self._aim, "cap": self._cap, "candidates": self._candidates, "exhaustive": self.exhaustive}
+        return super()._state() | search
+
+    def _extra(self) -> tuple[list[tuple[str, str]], list[str]]:
+        ages = self._candidates
+        cap = "" if self._cap is None else ", with {} at most {:g}".format(*self._cap)
         how = "exhaustive" if self.exhaustive else "by dynamic programming, not exhaustive"
         facts = [("Aim", _AIMS[self._aim] + cap), ("Search", f"{how}; {len(ages)} ages, {ages[0]:g} to {ages[-1]:g}")]
         notes = []
@@ -40,7 +60,7 @@ class OptimalSchedule(Evaluation):
         return facts, notes
 
 
-def _check_cap(share: Any, ratio: Any) -> Cap | None:
+def _check_cap(share: float | None, ratio: float | None) -> Cap | None:
     if share is not None and ratio is not None:
         raise ValueError("max_overdiagnosed_share and max_overdiagnosis_ratio are two caps. Give one of them.")
     if share is not None and not (is_number(share) and 0 <= share <= 1):
@@ -52,8 +72,8 @@ def _check_cap(share: Any, ratio: Any) -> Cap | None:
     return None if ratio is None else ("overdiagnosis_ratio", float(ratio))
 
 
-def _problem(study: Study, offered: Schedule, aim: str, cap: Cap | None) -> Problem:
-    mesh = study.mesh([offered], min(study.estimates([offered])[1], 2))
+def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Problem:
+    mesh = study.mesh([offered], min(study.estimates([offered])[1], _FINEST_FOR_SEARCH))
     blocks = list(prospects(*study.best, mesh, 1))
     onsets = np.concatenate([block.ages for block in blocks])
     early = onsets < offered.ages[-1]
@@ -80,40 +100,60 @@ def _problem(study: Study, offered: Schedule, aim: str, cap: Cap | None) -> Prob
     return Problem(kinds, merged[0], merged[1], limit)
 
 
+@documented(ARGUMENTS)
 def optimal_schedule(
-    source: Any,
+    source: NaturalHistory | Fit,
     screens: int,
     *,
-    mortality: Any = None,
-    aim: str = "lead_time",
-    candidates: Any = range(40, 86),
+    mortality: MortalityLike = None,
+    aim: Literal["lead_time", "clinical_cancers"] = "lead_time",
+    candidates: Ages = range(40, 86),
     max_overdiagnosed_share: float | None = None,
     max_overdiagnosis_ratio: float | None = None,
-    at: Any = None,
-    attendance: Any = 1.0,
+    at: At = None,
+    attendance: float | pd.Series = 1.0,
     onset_from: float | None = None,
-    draws: Any = 1000,
+    draws: int | Replicates = 1000,
     rng: Seed = 0,
     alpha: float = 0.05,
 ) -> OptimalSchedule:
     """The best ages for a given number of screens, with their evaluation.
 
+    The search is exhaustive while its partial schedules fit in memory: with the default candidates, up to four
+    screens. Neither aim counts cost or harm, so judge the number of screens by ``compare_schedules``.
+
     Parameters
     ----------
-    source
-        A fit or a ``NaturalHistory``.
-    screens
+    source : results or NaturalHistory
+        The fit of a ``ScreeningModel`` or ``ConvolutionModel``, or a natural history.
+    screens : int
         How many there are to be.
-    aim
-        ``"lead_time"`` for the most programme lead time, or ``"clinical_cancers"`` for the fewest of those.
-    candidates
-        The ages to choose from.
-    max_overdiagnosed_share, max_overdiagnosis_ratio
-        A cap on one of these rows of the table, at the estimates.
-    attendance
-        One share, or a Series of them by age.
+    $mortality
+    aim : {"lead_time", "clinical_cancers"}, default "lead_time"
+        The most ``programme_lead_time``, or the fewest ``clinical_cancers``.
+    candidates : sequence of float, default each year from 40 to 85
+        The ages to choose from: ascending, and 400 at most.
+    max_overdiagnosed_share, max_overdiagnosis_ratio : float, optional
+        A cap on that row of the table, at the estimates. Give at most one.
+    $at_one
+    attendance : float or Series, default 1
+        The chance of attending a screen, independently of the others: one share, or a Series of them by age.
+    $onset_from $draws $rng $alpha
 
-    The rest are as for ``evaluate``.
+    Returns
+    -------
+    OptimalSchedule
+        The evaluation of the chosen ``ages``. ``exhaustive`` says whether every other schedule was tried.
+
+    Examples
+    --------
+    >>> import msscreen as ms
+    >>> from scipy import stats
+    >>> disease = ms.NaturalHistory(lambda age: 5e-5 * age, stats.expon(scale=3), sensitivity=0.8)
+    >>> life_table = ms.datasets.us_life_table()
+    >>> best = ms.optimal_schedule(disease, 3, mortality=life_table, candidates=range(40, 86, 5))
+    >>> best.ages.tolist(), best.exhaustive
+    ([50.0, 60.0, 70.0], True)
     """
     check_count("screens", screens)
     check_choice("aim", aim, _AIMS)
@@ -121,7 +161,7 @@ def optimal_schedule(
     if not is_number(attendance) and not isinstance(attendance, pd.Series):
         raise ValueError(f"attendance must be one share, or a Series of them by age; got {attendance!r}.")
     cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio)
-    study = Study(history_of(source, at, onset_from)._source, mortality)
+    study = Study(source_of(source, at, onset_from), mortality)
     offered = study.schedule(candidates, attendance, "candidates")
     if not screens <= len(offered.ages) <= _MOST_CANDIDATES:
         raise ValueError(
@@ -131,11 +171,12 @@ def optimal_schedule(
     chosen, exhaustive = search(_problem(study, offered, aim, cap), int(screens))
     if chosen is None:
         assert cap is not None
-        earliest = Schedule(*(each[: int(screens)] for each in offered))
+        earliest = offered.only(slice(int(screens)))
         least = study.estimates([earliest])[0][0].measures(False)[cap[0]].item()
         raise ValueError(
             f"No schedule was found that keeps {cap[0]} at or below {cap[1]:g}. The earliest ({describe(earliest)}) "
             f"gives {least:.4g}. Raise the cap, or allow fewer screens or younger candidates."
         )
-    best = Schedule(*(each[chosen] for each in offered))
-    return OptimalSchedule(run([study], [best], draws, rng, alpha)[0][0], aim, cap, offered.ages, exhaustive)
+    return OptimalSchedule(
+        run([study], [offered.only(chosen)], draws, rng, alpha)[0][0], aim, cap, offered.ages, exhaustive
+    )

@@ -1,20 +1,24 @@
 """Drawing programmes. Each function takes the axes to draw on, or makes new ones, and returns them."""
 
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from msscreen.base.plots import axes, text
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, ax: Any) -> Any:
-    ax, ages = axes(ax), by_screen.index.to_numpy()
+
+def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes | None") -> "Axes":
+    ax: Axes = axes(given)
+    ages = by_screen.index.to_numpy()
     width = 0.6 * min(np.diff(ages).min(initial=np.inf), 3.0)
     found = 1000 * by_screen["detections"]
     presenting = found * by_screen["p_would_present"].fillna(0.0)
-    shown = [
+    shown: list[Any] = [
         ax.bar(ages, presenting, width, color="C0", label="detected, would have presented"),
         ax.bar(ages, found - presenting, width, presenting, color="C1", label="detected, overdiagnosed"),
     ]
@@ -29,22 +33,23 @@ def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, ax: Any) -> Any:
     return ax
 
 
-def trade_off(table: pd.DataFrame, ax: Any) -> Any:
+def trade_off(table: pd.DataFrame, given: "Axes | None") -> "Axes":
     """``table`` is indexed by profile, schedule and measure. Colour tells schedules apart, and the marker profiles."""
-    ax = axes(ax)
+    ax: Axes = axes(given)
     profiles, schedules = (table.index.unique(level) for level in ("profile", "schedule"))
-    colours, markers = dict(zip(schedules, cycle(f"C{n}" for n in range(10)))), dict(zip(profiles, cycle("os^Dv<>P")))
+    colours = dict(zip(schedules, cycle(f"C{n}" for n in range(10))))
+    markers = dict(zip(profiles, cycle("os^Dv<>P")))
     limits = table[["estimate", "lower", "upper"]]
     excess = 1000 * limits.xs("overdiagnosed", level="measure")
     lead = limits.xs("programme_lead_time", level="measure")
     for (profile, schedule), x, y in zip(excess.index, excess.to_numpy(), lead.to_numpy(), strict=True):
-        style = {"color": colours[schedule], "linewidth": 1, "alpha": 0.5}
-        ax.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], **style)
+        ax.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colours[schedule], linewidth=1, alpha=0.5)
         ax.plot(x[0], y[0], markers[profile], color=colours[schedule], markeredgecolor="white", markersize=8, zorder=3)
     for schedule, colour in colours.items():
         ax.plot([], [], color=colour, linewidth=3, label=text(schedule))
-    for profile, marker in markers.items() if len(profiles) > 1 else ():
-        ax.plot([], [], marker, color="grey", label=text(profile))
+    if len(profiles) > 1:
+        for profile, marker in markers.items():
+            ax.plot([], [], marker, color="grey", label=text(profile))
     ax.set(xlabel="Overdiagnosed cancers per 1,000 born", ylabel="Programme lead time (years)")
     ax.update_datalim([(0.0, 0.0)])
     ax.autoscale_view()

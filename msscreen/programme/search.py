@@ -42,13 +42,17 @@ def _promising(gain: Floats, load: Floats | None, most: int) -> Ints:
 
 def search(problem: Problem, screens: int, most: int | None = None) -> Found:
     most = most or min(_MOST_KEPT, _MOST_NUMBERS // problem.chance.shape[1])
-    count, limited = len(problem.chance), bool(np.isfinite(problem.limit))
-    rewards = (problem.chance * problem.gain).T, (problem.chance * problem.load).T
+    count = len(problem.chance)
+    limited = bool(np.isfinite(problem.limit))
+    added_gain, added_load = (problem.chance * problem.gain).T, (problem.chance * problem.load).T
     only_grows = bool((problem.load >= 0).all())
-    chosen, missed = np.zeros((1, 0), dtype=np.int64), np.ones((1, problem.chance.shape[1]))
-    gain, load, last, exhaustive = np.zeros(1), np.zeros(1), np.full(1, -1), True
+    chosen = np.zeros((1, 0), dtype=np.int64)  # a row for each beginning
+    missed = np.ones((1, problem.chance.shape[1]))
+    gain, load = np.zeros(1), np.zeros(1)
+    last = np.full(1, -1)
+    exhaustive = True
     for step in range(screens):
-        gains, loads = gain[:, None] + missed @ rewards[0], load[:, None] + missed @ rewards[1]
+        gains, loads = gain[:, None] + missed @ added_gain, load[:, None] + missed @ added_load
         allowed = (np.arange(count) > last[:, None]) & (np.arange(count) <= count - screens + step)
         if only_grows or step == screens - 1:
             allowed &= loads <= problem.limit
@@ -57,13 +61,15 @@ def search(problem: Problem, screens: int, most: int | None = None) -> Found:
         if step == screens - 1:
             break
         if allowed.sum() > most:
-            exhaustive, each = False, max(most // int(allowed.any(axis=0).sum()), 1)
+            exhaustive = False
+            each = max(most // int(allowed.any(axis=0).sum()), 1)
             for age in np.flatnonzero(allowed.sum(axis=0) > each):
                 rows = np.flatnonzero(allowed[:, age])
                 allowed[rows, age] = False
                 allowed[rows[_promising(gains[rows, age], loads[rows, age] if limited else None, each)], age] = True
         parent, last = np.nonzero(allowed)
-        chosen, gain, load = np.column_stack([chosen[parent], last]), gains[allowed], loads[allowed]
+        chosen = np.column_stack([chosen[parent], last])
+        gain, load = gains[allowed], loads[allowed]
         missed = missed[parent]
         missed *= (1 - problem.chance)[last]
     row, age = np.unravel_index(np.where(allowed, gains, -np.inf).argmax(), gains.shape)

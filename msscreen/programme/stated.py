@@ -1,15 +1,17 @@
 """A natural history from stated values, checked."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats, is_number, listing
+from msscreen._storage import storable
 from msscreen.data.rates_by_age import check_rates, check_steps
+from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.draws import Draws
 from msscreen.programme.integrals import Disease, Hazard, HazardOnsets, Onsets
@@ -20,12 +22,21 @@ _HIGHEST_ONSET = 1.0
 _SOJOURN = "a frozen scipy distribution, such as stats.expon(scale=3)"
 
 
-@dataclass(frozen=True)
+def _sealed(value: Any) -> Any:
+    """A user's function in a wrapper that storage leaves to pickle, since it would refuse a dataclass of hers."""
+    return partial(value) if callable(value) else value
+
+
+@storable
 class StatedOnset:
-    label: str
-    start: float
-    breaks: Floats
-    up_to: Callable[[float], Onsets]
+    def __init__(self, label: str, start: float, breaks: Floats, kind: str, given: Sequence[Any]) -> None:
+        self.label, self.start, self.breaks = label, start, breaks
+        self.up_to = partial(_ONSETS[kind], *given)  # from the age at which life ends
+
+    def _state(self) -> dict[str, Any]:
+        kind = next(name for name, onsets in _ONSETS.items() if onsets is self.up_to.func)
+        given = [_sealed(each) for each in self.up_to.args]
+        return {"label": self.label, "start": self.start, "breaks": self.breaks, "kind": kind, "given": given}
 
 
 def _each(name: str, function: Callable[..., Any], *args: Floats, **keywords: Floats) -> Floats:
@@ -60,10 +71,10 @@ def _step_onsets(ages: Floats, rates: Floats, end: float) -> Onsets:
     return HazardOnsets(steps(np.append(ages, max(end, ages[-1] + 1)), rates))
 
 
-def hazard_onset(onset: Any) -> StatedOnset:
+def hazard_onset(onset: OnsetLike) -> StatedOnset:
     if callable(onset):
         _function_onsets(onset, 80.0)
-        return StatedOnset("a function of age, from birth", 0.0, np.arange(120.0), partial(_function_onsets, onset))
+        return StatedOnset("a function of age, from birth", 0.0, np.arange(120.0), "function", [onset])
     if not is_number(onset) and not isinstance(onset, pd.Series):
         raise ValueError(
             f"onset must be a yearly hazard: a number, a function of age, or a Series by age; got {onset!r}."
@@ -77,7 +88,7 @@ def hazard_onset(onset: Any) -> StatedOnset:
     start = float(ages[rates > 0][0])
     level = f"{rates[0]:.3g}" if len(rates) == 1 else f"{rates[rates > 0].min():.3g} to {rates.max():.3g}"
     label = f"{level} a year, from {f'age {start:g}' if start else 'birth'}"
-    return StatedOnset(label, start, ages, partial(_step_onsets, ages, rates))
+    return StatedOnset(label, start, ages, "steps", [ages, rates])
 
 
 def between_ages(values: Floats, ages: Floats) -> Floats:
@@ -92,8 +103,8 @@ class DensityOnsets:
     """Onsets from deconvolved densities (``AGES``, draws), with any negative part set to 0."""
 
     def __init__(self, density: Floats, end: float) -> None:
-        edges, density = np.concatenate([[0.0], AGES[end > AGES], [end]]), np.maximum(density, 0.0)
-        self._curve = Hazard(edges, lambda ages: between_ages(density, ages))
+        edges = np.concatenate([[0.0], AGES[end > AGES], [end]])
+        self._curve = Hazard(edges, partial(between_ages, np.maximum(density, 0.0)))
 
     def begun(self, ages: Floats) -> Floats:
         return np.minimum(self._curve.cumulative(ages), 1.0)
@@ -102,12 +113,20 @@ class DensityOnsets:
         return self._curve(ages)
 
 
+_ONSETS: dict[str, Callable[..., Onsets]] = {
+    "function": _function_onsets,
+    "steps": _step_onsets,
+    "density": DensityOnsets,
+}
+
+
 def _is_distribution(value: Any) -> bool:
     return hasattr(value, "sf") and hasattr(value, "support") and not callable(value)
 
 
+@storable
 class StatedSojourn:
-    def __init__(self, sojourn: Any) -> None:
+    def __init__(self, sojourn: SojournLike) -> None:
         if hasattr(sojourn, "freeze") and not hasattr(sojourn, "_histogram"):
             raise ValueError(f"sojourn is a family with no parameters. Freeze it: {_SOJOURN}.")
         sojourn = sojourn() if hasattr(sojourn, "freeze") else sojourn
@@ -115,13 +134,18 @@ class StatedSojourn:
             raise ValueError(
                 f"sojourn must be {_SOJOURN}, or a function of the age of onset that returns one; got {sojourn!r}."
             )
-        self.given, self.by_age = sojourn, callable(sojourn)
+        self.given: Any = sojourn
+        self.by_age = callable(sojourn)
         self._takes_arrays = self.by_age and self._same_on_arrays()
         self.at(TYPICAL_ONSET)
 
-    def at(self, age: float) -> Any:
+    def _state(self) -> dict[str, Any]:
+        return {"sojourn": _sealed(self.given)}
+
+    def at(self, age: float) -> rv_frozen:
         """The distribution for one age of onset, checked."""
-        distribution, where = (self.given(age), f" for onset at age {age:.3g}") if self.by_age else (self.given, "")
+        distribution = self.given(age) if self.by_age else self.given
+        where = f" for onset at age {age:.3g}" if self.by_age else ""
         if not _is_distribution(distribution) or np.ndim(lowest := distribution.support()[0]):
             raise ValueError(f"sojourn{where} must be {_SOJOURN}, with single parameters; got {distribution!r}.")
         if not lowest >= 0:
@@ -160,14 +184,22 @@ def check_share(name: str, value: Any, other: str = "") -> float:
     return float(value)
 
 
+@storable
 class StatedSource(Source):
-    def __init__(self, onset: StatedOnset, sojourn: StatedSojourn, sensitivity: Any, indolent: Any) -> None:
+    def __init__(
+        self, onset: StatedOnset, sojourn: StatedSojourn, sensitivity: SensitivityLike, indolent: float
+    ) -> None:
         self._onset, self._sojourn, self._sensitivity = onset, sojourn, sensitivity
-        self.start, self.breaks, self._indolent = onset.start, onset.breaks, check_share("indolent", indolent)
+        self.start, self.breaks = onset.start, onset.breaks
+        self._indolent = check_share("indolent", indolent)
         if callable(sensitivity):
             self._tests(np.array([TYPICAL_ONSET + 1]))(np.array([TYPICAL_ONSET]))
         else:
             check_share("sensitivity", sensitivity, ", or a function of the keywords age and since_onset")
+
+    def _state(self) -> dict[str, Any]:
+        sensitivity = _sealed(self._sensitivity)
+        return {"onset": self._onset, "sojourn": self._sojourn, "sensitivity": sensitivity, "indolent": self._indolent}
 
     def _tests(self, screens: Floats) -> Callable[[Floats], Floats]:
         def sensitivity(onsets: Floats) -> Floats:
@@ -194,6 +226,6 @@ class StatedSource(Source):
     def facts(self) -> list[tuple[str, str]]:
         tests = "a function of age and time since onset" if callable(self._sensitivity) else f"{self._sensitivity:.3g}"
         facts = [("Onset", self._onset.label), ("Sojourn", self._sojourn.label()), ("Sensitivity", tests)]
-        return [("Source", "stated values"), *facts] + [("Indolent share", f"{self._indolent:.3g}")] * (
-            self._indolent > 0
-        )
+        if self._indolent > 0:
+            facts.append(("Indolent share", f"{self._indolent:.3g}"))
+        return [("Source", "stated values"), *facts]

@@ -8,19 +8,21 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, Seed, check_alpha, is_number, listing
+from msscreen._storage import storable
 from msscreen.base.intervals import COLUMNS
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.fitting.fit_warnings import Finding
 from msscreen.fitting.progress import progress
 from msscreen.kernels.runtime import run_chunks
-from msscreen.programme import integrals as programme
+from msscreen.programme.arguments import Ages, Attendance, MortalityLike, Replicates
 from msscreen.programme.draws import Draws, sample
-from msscreen.programme.integrals import FINEST, Cohort, Mesh, Schedule, Tally
+from msscreen.programme.integrals import FINEST, AgeMesh, Tally, Timetable, Unscreened, integrate
 from msscreen.programme.mortality import mortality_of
 from msscreen.programme.source import Source
 
 # Refinement stops once a finer mesh moves no total by more than this share of itself.
-_TOLERANCE, _TOLERANCE_OF_DRAWS, _TOLERABLE = 1e-5, 2e-3, 2e-3
+_TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-5, 2e-3
+_TOLERABLE = 2e-3  # estimates that still move by more come with a warning
 _FINEST_FOR_DRAWS = 3
 _MOST_NODES = 8000
 _MOST_SCREENS = 5000
@@ -33,15 +35,19 @@ def _ratio(above: Floats, below: Floats) -> Floats:
         return np.where(below > 0, above / below, np.nan)
 
 
+@storable
 class Outcome(NamedTuple):
-    cohort: Cohort
+    cohort: Unscreened
     tally: Tally
 
     def measures(self, false_diagnoses: bool) -> dict[str, Floats]:
         """The rows of the table, by draw."""
-        cohort, total = self.cohort, Tally(*(each.sum(axis=0) for each in self.tally))
-        sojourn, excess = _ratio(cohort.sojourn, cohort.clinical), np.maximum(total.detected - total.presenting, 0.0)
-        between = len(self.tally.detected) > 1
+        cohort = self.cohort
+        total = Tally(*(each.sum(axis=0) for each in self.tally))
+        sojourn = _ratio(cohort.sojourn, cohort.clinical)
+        excess = np.maximum(total.detected - total.presenting, 0.0)
+        # Fewer than two screens have no interval between them.
+        diagnosed = total.interval + total.detected if len(self.tally.detected) > 1 else np.zeros_like(excess)
         return {
             "mean_sojourn_time": sojourn,
             "p_clinical": np.minimum(_ratio(cohort.clinical, cohort.onsets), 1.0),
@@ -50,7 +56,7 @@ class Outcome(NamedTuple):
             "length_bias": _ratio(_ratio(total.length, total.detected), sojourn),
             "overdiagnosis_ratio": 1 + _ratio(excess, cohort.clinical),
             "overdiagnosed_share": _ratio(excess, total.detected),
-            "interval_share": _ratio(total.interval, (total.interval + total.detected) * between),
+            "interval_share": _ratio(total.interval, diagnosed),
             "screens_per_detection": _ratio(total.screened, total.detected),
             "screens": total.screened,
             "detections": total.detected,
@@ -72,11 +78,13 @@ class Outcome(NamedTuple):
         } | ({"false_diagnoses": tally.false} if false_diagnoses else {})
 
 
-def interval_table(estimates: Floats, drawn: Floats | None, index: Any, alpha: float) -> pd.DataFrame:
+def interval_table(estimates: Floats, drawn: Floats | None, index: pd.Index | None, alpha: float) -> pd.DataFrame:
     """Estimates (n,), with the spread and the percentiles of their draws (n, draws)."""
     table = np.full((len(estimates), 4), np.nan)
     table[:, 0] = estimates
-    for row, values in zip(table, () if drawn is None else drawn, strict=False):
+    if drawn is None:
+        return pd.DataFrame(table, index, COLUMNS)
+    for row, values in zip(table, drawn, strict=True):
         # A mean over nobody is undefined. A few such draws cannot move the limits far, but many could.
         defined = values[np.isfinite(values)]
         if np.isfinite(row[0]) and len(defined) >= (1 - alpha / 10) * len(values):
@@ -124,43 +132,46 @@ def check_attendance(attendance: Any, ages: Floats) -> Floats:
     return shares * np.ones(len(ages))
 
 
+@storable
 class Study:
-    def __init__(self, source: Source, mortality: Any) -> None:
-        self.source, self._given, self.mortality = source, mortality, mortality_of(mortality, source)
+    def __init__(self, source: Source, mortality: MortalityLike) -> None:
+        self.source = source
+        self._given = mortality
+        self.mortality = mortality_of(mortality, source)
         self.findings = [*source.findings(mortality is None), *self.mortality.findings]
         if source.start >= (end := self.mortality.end):
             raise ValueError(f"Onset begins at age {source.start:g}, but nobody lives to {end:g}. Check both ages.")
         self.best = source.disease(end, None), self.mortality.deaths(None)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Study, (self.source, self._given)  # the rest holds closures, and is quickly made again
+    def _state(self) -> dict[str, Any]:
+        return {"source": self.source, "mortality": self._given}  # the rest holds closures, and is quickly made again
 
-    def schedule(self, ages: Any, attendance: Any, name: str = "ages") -> Schedule:
+    def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
         checked = check_ages(name, ages, self.mortality.end)
-        return Schedule(checked, check_attendance(attendance, checked))
+        return Timetable(checked, check_attendance(attendance, checked))
 
-    def mesh(self, schedules: Sequence[Schedule], level: int) -> Mesh:
+    def mesh(self, schedules: Sequence[Timetable], level: int) -> AgeMesh:
         screens = np.unique(np.concatenate([each.ages for each in schedules]))
         breaks = np.append(self.source.breaks, self.mortality.breaks)
-        return Mesh(self.source.start, self.mortality.end, breaks, screens, level)
+        return AgeMesh(self.source.start, self.mortality.end, breaks, screens, level)
 
-    def _integrate(self, schedules: Sequence[Schedule], level: int, draws: Draws | None) -> list[Outcome]:
-        model = (
-            self.best
-            if draws is None
-            else (self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws))
-        )
+    def _integrate(self, schedules: Sequence[Timetable], level: int, draws: Draws | None) -> list[Outcome]:
+        if draws is None:
+            disease, deaths = self.best
+        else:
+            disease, deaths = self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws)
         count = 1 if draws is None else len(draws)
-        cohort, tallies = programme.integrate(*model, self.mesh(schedules, level), schedules, count)
+        cohort, tallies = integrate(disease, deaths, self.mesh(schedules, level), schedules, count)
         return [Outcome(cohort, tally) for tally in tallies]
 
     def _refine(
-        self, schedules: Sequence[Schedule], level: int, draws: Draws | None, tolerance: float, finest: int
+        self, schedules: Sequence[Timetable], level: int, draws: Draws | None, tolerance: float, finest: int
     ) -> tuple[list[Outcome], int, float]:
         """The outcomes on the finest mesh tried, the level before it, and how far apart those two are."""
         outcomes = self._integrate(schedules, level, draws)
         while True:
-            coarse, outcomes = _totals(outcomes), self._integrate(schedules, level + 1, draws)
+            coarse = _totals(outcomes)
+            outcomes = self._integrate(schedules, level + 1, draws)
             fine = _totals(outcomes)
             # Totals far below the cohort's own cannot be told from rounding error.
             change = float((np.abs(coarse - fine) / np.maximum(np.abs(fine), 1e-6 * fine[0] + 1e-300)).max())
@@ -168,7 +179,7 @@ class Study:
                 return outcomes, level, change
             level += 1
 
-    def estimates(self, schedules: Sequence[Schedule]) -> tuple[list[Outcome], int]:
+    def estimates(self, schedules: Sequence[Timetable]) -> tuple[list[Outcome], int]:
         """The outcomes at the estimates, and a level of mesh that is fine enough for them."""
         outcomes, level, change = self._refine(schedules, 1, None, _TOLERANCE, FINEST)
         if not np.isfinite(_totals(outcomes)).all() or not outcomes[0].cohort.onsets[0] > 0:
@@ -184,13 +195,12 @@ class Study:
             self.findings.append((message, AssumptionWarning))
         return outcomes, level
 
-    def drawn(self, schedules: Sequence[Schedule], draws: Draws) -> list[Outcome]:
+    def drawn(self, schedules: Sequence[Timetable], draws: Draws) -> list[Outcome]:
         """The outcomes in each draw, on the coarsest mesh that serves the draws near the ends of an interval."""
-        pilot = self._integrate([Schedule(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
+        pilot = self._integrate([Timetable(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
         order = np.argsort(_ratio(pilot.sojourn, pilot.clinical))
-        level = self._refine(
-            schedules, 0, draws[order[[1, len(order) // 2, -2]]], _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS
-        )[1]
+        extremes = draws[order[[1, len(order) // 2, -2]]]
+        _, level, _ = self._refine(schedules, 0, extremes, _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS)
         chunks = [slice(first, first + _CHUNK) for first in range(0, len(draws), _CHUNK)]
         parts: list[list[Outcome]] = [[] for _ in chunks]
         with progress("Drawing", total=len(chunks)) as tick:
@@ -200,7 +210,7 @@ class Study:
                 tick()
 
             run_chunks(task, chunks)
-        cohort = Cohort(*np.concatenate([part[0].cohort for part in parts], axis=-1))
+        cohort = Unscreened(*np.concatenate([part[0].cohort for part in parts], axis=-1))
         return [
             Outcome(cohort, Tally(*np.concatenate([outcome.tally for outcome in each], axis=-1)))
             for each in zip(*parts, strict=True)
@@ -211,41 +221,49 @@ def _totals(outcomes: Sequence[Outcome]) -> Floats:
     return np.vstack([*outcomes[0].cohort, *(np.sum(each.tally, axis=1) for each in outcomes)])
 
 
+@storable
 @dataclass(frozen=True)
 class Run:
     """One schedule's results in one study."""
 
     study: Study
     level: int
-    schedule: Schedule
+    schedule: Timetable
     best: Outcome
     drawn: Outcome | None
     alpha: float
     method: str  # how the intervals were made
     warnings: Sequence[str]
 
+    @property
+    def false_diagnoses(self) -> bool:
+        return self.study.source.false_diagnoses
+
     def measures(self) -> tuple[list[str], Floats, Floats | None]:
         """Their names, estimates (n,) and draws (n, draws)."""
-        best, false = self.best.measures(self.study.source.false_diagnoses), self.study.source.false_diagnoses
-        drawn = None if self.drawn is None else np.array(list(self.drawn.measures(false).values()))
+        best = self.best.measures(self.false_diagnoses)
+        drawn = None if self.drawn is None else np.array(list(self.drawn.measures(self.false_diagnoses).values()))
         return list(best), np.concatenate(list(best.values())), drawn
 
 
 def run(
-    studies: Sequence[Study], schedules: Sequence[Schedule], draws: Any, rng: Seed, alpha: float
+    studies: Sequence[Study], schedules: Sequence[Timetable], draws: int | Replicates, rng: Seed, alpha: float
 ) -> list[list[Run]]:
     """By study, then by schedule. Studies of one fit share their draws. Each warning is given once."""
     check_alpha(alpha)
-    generator, samples = np.random.default_rng(rng), {}
+    generator = np.random.default_rng(rng)
+    samples = {}
     for fit in dict.fromkeys(study.source.results for study in studies):
         related = [study for study in studies if study.source.results is fit]
         readings = [each for study in related for each in (*study.source.readings(), *study.mortality.readings)]
         samples[fit] = sample(fit, readings, draws, generator, alpha)
     runs, findings = [], list[Finding]()
     for study in studies:
-        sampled, (best, level) = samples[study.source.results], study.estimates(schedules)
+        sampled = samples[study.source.results]
+        best, level = study.estimates(schedules)
         drawn = [None] * len(schedules) if sampled.draws is None else study.drawn(schedules, sampled.draws)
-        findings += (found := [*study.findings, *sampled.findings])
+        found = [*study.findings, *sampled.findings]
+        findings += found
         shared = alpha, sampled.method, [message for message, _ in found]
         runs.append([Run(study, level, *each, *shared) for each in zip(schedules, best, drawn, strict=True)])
     for message, category in dict.fromkeys(findings):

@@ -1,0 +1,60 @@
+"""The types and the docstring text of the arguments that a programme's public calls share."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Protocol, TypeAlias
+
+import pandas as pd
+from scipy.stats.distributions import rv_frozen
+
+from msscreen._common import At
+
+if TYPE_CHECKING:
+    from lifelines.fitters import BaseFitter
+
+Ages: TypeAlias = float | Iterable[float]
+Attendance: TypeAlias = float | Iterable[float] | pd.Series
+MortalityLike: TypeAlias = "pd.Series | BaseFitter | tuple[BaseFitter, At] | None"
+OnsetLike: TypeAlias = float | Callable[..., object] | pd.Series
+SojournLike: TypeAlias = rv_frozen | Callable[..., rv_frozen]
+SensitivityLike: TypeAlias = float | Callable[..., object]
+
+
+class Replicates(Protocol):
+    """What ``res.bootstrap(n)`` returns."""
+
+    @property
+    def params(self) -> pd.DataFrame: ...
+
+    @property
+    def failed(self) -> int: ...
+
+
+ARGUMENTS = {
+    "ages": """ages : sequence of float
+        The ages at which screens are offered: ascending, in years. An empty list means no screening.""",
+    "attendance": """attendance : float, sequence of float or Series, default 1
+        The chance of attending a screen, independently of the others: one share, a list with one for each screen,
+        or a Series by age, whose shares each hold until the next age.""",
+    "draws": """draws : int or Bootstrap, default 1000
+        For a fit, intervals come from this many draws (at least 20, or 0 for no intervals), or from the replicates
+        of ``res.bootstrap(n)``. Stated values have no intervals.""",
+    "indolent": """indolent : float, default 0
+        The share of onsets that never progress, yet can be screen-detected.""",
+    "mortality": """mortality : Series, lifelines model or (model, covariates), optional
+        Death from other causes: a Series of yearly hazards by age, each constant until the next, whose last year
+        nobody outlives; a lifelines model fitted with age as time; or a pair of a lifelines regression and one
+        person's covariates. For a fit with a ``death`` block, leave it out to use that.""",
+    "onset_from": """onset_from : float, optional
+        For the fit of a ``ScreeningModel``, the age at which cancers start to arise. By default, the age that
+        ``initial`` names, or else birth.""",
+    "rng": """rng : int, Generator or SeedSequence, default 0
+        The source of the draws. The default gives the same intervals each time.""",
+    "sensitivity": """sensitivity : float or callable
+        The chance that a screen finds a preclinical cancer: a number, or a function called with the keywords
+        ``age`` and ``since_onset``.""",
+    "sojourn": """sojourn : frozen scipy distribution or callable
+        The years from onset to clinical diagnosis, death aside: a distribution, or a function of the age of onset
+        that returns one.""",
+    "summary": """Summary
+        It prints as text, and has ``as_text()``, ``as_html()`` and ``as_latex()``.""",
+}
