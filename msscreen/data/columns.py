@@ -9,8 +9,12 @@ from pandas.api import types
 
 from msscreen._common import Floats, Ints, listing, suggestion
 
+# Wide integers, since I(x ** 2) wraps round in narrow ones.
+_PLAIN_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}
+_KIND_OF_OBJECTS = {"boolean": "b", "integer": "i", "floating": "f", "mixed-integer-float": "f", "decimal": "f"}
 
-def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+
+def column(frame: pd.DataFrame, name: object, role: str) -> pd.Series:
     if not isinstance(name, Hashable):
         raise ValueError(f"{role} must be the name of a column; got a {type(name).__name__}.")
     if name not in frame.columns:
@@ -67,12 +71,10 @@ def covariate(values: pd.Series) -> pd.Series:
                 f"Column {values.name!r} mixes text and numbers: {listing(values.unique(), 8)}. "
                 "Convert it to one or the other, with pd.to_numeric or astype(str)."
             )
-        numeric = ("floating", "mixed-integer-float", "decimal")
-        kind = "b" if inferred == "boolean" else "i" if inferred == "integer" else "f" if inferred in numeric else "O"
+        kind = _KIND_OF_OBJECTS.get(inferred, "O")
     if kind in "mM":
         return values
-    # Wide integers, since I(x ** 2) wraps round in narrow ones.
-    dtype = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}[kind]
+    dtype = _PLAIN_TYPES[kind]
     return pd.Series(values.to_numpy(dtype=dtype), name=values.name, dtype=dtype)
 
 

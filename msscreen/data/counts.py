@@ -9,12 +9,37 @@ from msscreen.data.histories import check_frame
 
 
 def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, interval: float = 1) -> pd.DataFrame:
-    """Turn one trial's rounds into histories (``id``, ``time``, ``event``, ``weight``) for ``freq_weights="weight"``.
+    """Turn one trial's published rounds into weighted histories, to fit with ``freq_weights="weight"``.
 
-    ``table`` has a row per round, with ``screened``, ``screen_detected`` and ``interval_cases`` (those after that
-    round), in order or with a ``round`` column. The first round is at the time ``first_screen``, and the others follow
-    every ``interval``. Those who miss the next round are censored when it falls due; the last round is followed for
-    one more interval.
+    Those who miss the next round are censored when it falls due. The last round is followed for one more interval.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A row per round, with ``screened``, ``screen_detected`` and ``interval_cases`` (those after that round), in
+        order or with a ``round`` column. It must follow one cohort, which nobody joins or rejoins.
+    first_screen : float, default 55
+        The time of the first round, usually an age.
+    interval : float, default 1
+        The time between rounds.
+
+    Returns
+    -------
+    DataFrame
+        ``id``, ``time``, ``event`` and ``weight``. Each id is one history, and its weight is how many people had it.
+        An interval cancer is ``clinical_by`` at the end of its interval.
+
+    Examples
+    --------
+    >>> import msscreen as ms
+    >>> rounds = ms.datasets.cnbss_rounds("CNBSS-1")
+    >>> ms.histories_from_counts(rounds, first_screen=45).head(5)
+       id  time            event  weight
+    0   1  45.0  screen_detected      98
+    1   2  45.0         negative      19
+    2   2  46.0      clinical_by      19
+    3   3  45.0         negative    2673
+    4   3  46.0         censored    2673
     """
     if not isinstance(table, pd.DataFrame):
         raise ValueError(f"table must be a pandas DataFrame with one row per round; got a {type(table).__name__}.")
@@ -34,8 +59,10 @@ def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, inte
     screened, detected, between = (_counts(table, name) for name in ("screened", "screen_detected", "interval_cases"))
     if not screened.any():
         raise ValueError("Nobody was screened: column 'screened' is 0 in every round. Check that column.")
-    undiagnosed, returned = screened - detected - between, np.append(screened[1:], 0)
-    for number in np.flatnonzero(undiagnosed < returned)[:1]:
+    returned = np.append(screened[1:], 0)
+    left = screened - detected - between - returned
+    if (left < 0).any():
+        number = int(np.argmax(left < 0))
         raise ValueError(
             f"Round {number + 1} screened {screened[number]:,} and had {detected[number] + between[number]:,} cancers, "
             f"and the next screened {returned[number]:,}. Those add up to more than were screened: the table must "
@@ -47,11 +74,12 @@ def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, inte
         histories += [
             ([*negatives[1:], "screen_detected"], detected[number]),
             ([*negatives, "clinical_by"], between[number]),
-            ([*negatives, "censored"], undiagnosed[number] - returned[number]),
+            ([*negatives, "censored"], left[number]),
         ]
+    seen = [(events, weight) for events, weight in histories if weight]
     rows = [
         (subject, float(first_screen + step * interval), event, weight)
-        for subject, (events, weight) in enumerate((history for history in histories if history[1]), start=1)
+        for subject, (events, weight) in enumerate(seen, start=1)
         for step, event in enumerate(events)
     ]
     return pd.DataFrame(rows, columns=["id", "time", "event", "weight"])

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,11 +58,11 @@ class Grouped:
         values = np.column_stack([self.age, self.start, self.stop, self.exposure, self.cases])[self.order]
         return hashlib.sha256((values + 0.0).tobytes()).hexdigest()
 
-    def named(self, rows: Any) -> str:
+    def named(self, rows: Bools | Ints) -> str:
         return f"row {listing(self.labels[rows])}"
 
 
-def check_table(table: Any) -> None:
+def check_table(table: object) -> None:
     if not isinstance(table, pd.DataFrame):
         raise ValueError(
             f"table must be a DataFrame with the columns {listing(COLUMNS)}; got a {type(table).__name__}."
@@ -121,7 +120,8 @@ def _check_rows(data: Grouped) -> None:
 
 def _check_schedule(data: Grouped, rows: Ints) -> None:
     rows = rows[np.lexsort((data.stop[rows], data.start[rows]))]
-    start, stop, who = data.start[rows], data.stop[rows], f"the group aged {data.age[rows[0]]:g}"
+    start, stop = data.start[rows], data.stop[rows]
+    who = f"the group aged {data.age[rows[0]]:g}"
     if stop[0] != 0:
         raise ValueError(
             f"There is no first screen for {who} ({data.named(rows)}). Add a row with start and stop 0, with an "

@@ -1,7 +1,7 @@
 """A long table of visits, checked and sorted into one run of rows per subject."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,18 +70,16 @@ class Histories:
 
     def named(self, subjects: Bools) -> str:
         """A count of subjects with the first few ids, for a message."""
-        count = int(subjects.sum())
-        return f"{count:,} subject{'s' * (count != 1)} ({listing(self.ids[subjects])})"
+        return f"{_counted(subjects, 'subject')} ({listing(self.ids[subjects])})"
 
     def keep_rows(self, rows: Bools, dropped: int = 0) -> "Histories":
         if not rows.any():
             raise ValueError("No subject is left once those with missing values are dropped. Fill those values in.")
         lengths = np.add.reduceat(rows.astype(np.int64), self.first)
         left = lengths > 0
-        kept = self.frame[rows], self.position[rows], self.ids[left], starts(lengths[left])
-        return Histories(
-            *kept, self.time[rows], self.record[rows], self.weight[left], self.given_index, self.dropped + dropped
-        )
+        by_row = {name: getattr(self, name)[rows] for name in ("frame", "position", "time", "record")}
+        by_subject = {name: getattr(self, name)[left] for name in ("ids", "weight")}
+        return replace(self, **by_row, **by_subject, start=starts(lengths[left]), dropped=self.dropped + dropped)
 
     def per_subject(self, values: pd.Series) -> pd.Series:
         """A column that must be the same on all of a subject's rows, as one value per subject."""
@@ -109,8 +107,9 @@ def _scramble(values: Ints) -> Ints:
     return values
 
 
-def _rows(marked: Bools) -> str:
-    return f"{marked.sum():,} row{'s' * int(marked.sum() != 1)}"
+def _counted(marked: Bools, noun: str = "row") -> str:
+    count = int(marked.sum())
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def check_frame(data: pd.DataFrame) -> None:
@@ -131,13 +130,14 @@ def sort_histories(
         number, levels = pd.factorize(ids)
     if (nameless := number < 0).any():
         raise ValueError(
-            f"Column {subject!r} is missing on {_rows(nameless)} (index {listing(data.index[nameless])}). "
+            f"Column {subject!r} is missing on {_counted(nameless)} (index {listing(data.index[nameless])}). "
             "They may belong to anyone, so give them their subject or remove them."
         )
     _refuse_twin_ids(subject, levels)
     times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
     tie = rank[record]
-    same, step = number[1:] == number[:-1], np.diff(np.nan_to_num(times, posinf=0, neginf=0))
+    same = number[1:] == number[:-1]
+    step = np.diff(np.nan_to_num(times, posinf=0, neginf=0))
     in_order = (number[1:] > number[:-1]) | (same & ((step > 0) | ((step == 0) & (tie[1:] >= tie[:-1]))))
     order = np.arange(len(data)) if in_order.all() else np.lexsort((tie, times, number))
     start = starts(np.bincount(number))
@@ -169,7 +169,7 @@ def _refuse_twin_ids(subject: Hashable, ids: pd.Index) -> None:
 def refuse_infinite(histories: Histories, name: Hashable, rows: Bools) -> None:
     if rows.any():
         raise ValueError(
-            f"Column {name!r} is infinite on {_rows(rows)}, for {histories.named(histories.any_row(rows))}. "
+            f"Column {name!r} is infinite on {_counted(rows)}, for {histories.named(histories.any_row(rows))}. "
             "Correct those values, or remove those subjects."
         )
 
@@ -184,7 +184,7 @@ def _drop_after_terminal(histories: Histories, rank: Ints) -> Histories:
     late = (earlier > earlier[histories.first][histories.subject]) & ~np.isnan(histories.time)
     if late.any():
         warn(
-            f"Dropped {_rows(late)} after a terminal event, for "
+            f"Dropped {_counted(late)} after a terminal event, for "
             f"{histories.named(histories.any_row(late))}. A history ends at its first terminal event.",
             DataWarning,
         )
@@ -194,24 +194,25 @@ def _drop_after_terminal(histories: Histories, rank: Ints) -> Histories:
 def handle_missing(histories: Histories, absent: Mapping[Hashable, tuple[Bools, Bools]], missing: str) -> Histories:
     """Refuse or drop subjects who lack a value. ``absent`` gives each column's missing rows, and the rows read."""
     lost = np.zeros(len(histories.ids), dtype=bool)
-    whole, names = lost.copy(), []
+    on_every_row = lost.copy()
+    names = []
     for name, (empty, read) in absent.items():
         if not (rows := empty & read).any():
             continue
         subjects = histories.any_row(rows)
         if missing == "raise":
             raise ValueError(
-                f"Column {name!r} is missing on {_rows(rows)} that the likelihood "
+                f"Column {name!r} is missing on {_counted(rows)} that the likelihood "
                 f"reads, for {histories.named(subjects)}. Fill them in, or pass missing='drop' to drop those subjects."
             )
         lost |= subjects
-        whole |= subjects & ~histories.any_row(read & ~empty)
+        on_every_row |= subjects & ~histories.any_row(read & ~empty)
         names.append(name)
     if not lost.any():
         return histories
     kept = histories.keep_rows(~lost[histories.subject], int(lost.sum()))
     message = f"Dropped {histories.named(lost)} with missing values in {listing(names)}."
-    if partial := int((lost & ~whole).sum()):
+    if partial := int((lost & ~on_every_row).sum()):
         message += (
             f" {partial:,} of them lacked the values of only some visits. That drops long histories first, "
             "which biases the rates: fill those values in if you can."
@@ -236,7 +237,9 @@ def subject_weights(histories: Histories, name: Hashable, role: str, missing: st
     values = columns.numbers(columns.column(histories.frame, name, role), f"Give {role} as numbers.")
     weight = histories.per_subject(pd.Series(values, name=name)).to_numpy()
     whole = role == "freq_weights"
-    wrong = (weight < 0) | np.isinf(weight) | (whole & (weight != np.round(weight)) & ~np.isnan(weight))
+    wrong = (weight < 0) | np.isinf(weight)
+    if whole:
+        wrong |= (weight != np.round(weight)) & ~np.isnan(weight)
     if wrong.any():
         kind = "whole numbers, 0 or more. For survey weights use sampling_weights" if whole else "finite, 0 or more"
         raise ValueError(
@@ -248,4 +251,6 @@ def subject_weights(histories: Histories, name: Hashable, role: str, missing: st
     weight = weight[~np.isnan(weight)]
     if not weight.any():
         raise ValueError(f"Every weight in column {name!r} is 0, so there is nothing to fit. Check that column.")
-    return (histories if weight.all() else histories.keep_rows((weight > 0)[histories.subject])), weight[weight > 0]
+    if not weight.all():
+        histories = histories.keep_rows((weight > 0)[histories.subject])
+    return histories, weight[weight > 0]

@@ -13,9 +13,9 @@ _HIGHEST_MORTALITY = 5.0  # real tables reach about 1, at age 110
 _YOUNGEST_LAST_AGE = 25  # an unnamed index that stops sooner numbers the rows
 
 
-def _ages_and_rates(name: str, series: pd.Series, age_fix: str, rate_fix: str) -> tuple[Floats, Floats]:
+def _ages_and_rates(name: str, series: pd.Series, rate: str, counted: str, age_fix: str) -> tuple[Floats, Floats]:
     ages = columns.numbers(pd.Series(series.index, name=f"{name}'s index"), age_fix)
-    return ages, columns.numbers(series.rename(name), rate_fix)
+    return ages, columns.numbers(series.rename(name), f"Give each {rate} as {counted} per person-year.")
 
 
 def _refuse_too_high(name: str, ages: Floats, rates: Floats, highest: float, counted: str) -> None:
@@ -42,12 +42,8 @@ def check_incidence(incidence: object) -> tuple[Floats, Floats]:
             f"incidence is indexed by the row numbers {listing(incidence.index, 3)}, not by age. "
             "Use table.set_index('age')['rate']."
         )
-    ages, rates = _ages_and_rates(
-        "incidence",
-        incidence,
-        "Index each age group's rate by its middle age.",
-        "Give each rate as cases per person-year.",
-    )
+    age_fix = "Index each age group's rate by its middle age."
+    ages, rates = _ages_and_rates("incidence", incidence, "rate", "cases", age_fix)
     if (wrong := ~((ages >= 0) & (ages <= OLDEST))).any():
         raise ValueError(
             f"incidence must be indexed by ages from 0 to {OLDEST:g} years, but has {listing(ages[wrong])}. "
@@ -86,9 +82,7 @@ def check_steps(name: str, hazards: pd.Series, highest: float) -> tuple[Floats, 
     if not len(hazards) or hazards.index.nlevels > 1:
         got = "has several index levels" if len(hazards) else "is empty"
         raise ValueError(f"{name} {got}. Give one population's yearly hazards, indexed by age alone.")
-    ages, rates = _ages_and_rates(
-        name, hazards, "Index each hazard by its first age.", "Give each hazard as events per person-year."
-    )
+    ages, rates = _ages_and_rates(name, hazards, "hazard", "events", "Index each hazard by its first age.")
     if (wrong := ~((ages >= 0) & (ages <= _OLDEST_STEP))).any():
         raise ValueError(f"{name} must be indexed by age in years, but has {listing(ages[wrong])}. Correct its index.")
     if (twice := pd.Index(ages).duplicated()).any():

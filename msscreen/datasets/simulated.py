@@ -4,6 +4,14 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, Ints, Seed, is_number
+from msscreen._docs import documented
+
+_OPTIONS = {
+    "scale": """scale : float, default 1
+        The cohort's size, as a multiple of the study's.""",
+    "rng": """rng : int, Generator or SeedSequence, default 0
+        The source of random numbers. The same seed gives the same cohort.""",
+}
 
 
 def _groups(sizes: list[int], scale: float) -> Ints:
@@ -18,15 +26,16 @@ def _observe(
     rng: np.random.Generator, screens: Floats, exits: dict[str, Floats], onset: Floats, sensitivity: Floats
 ) -> tuple[Ints, Floats, Ints, list[str]]:
     """Each woman's screens (infinite where missed) up to her first exit or detection: woman, time, event, names."""
-    names, latent = ["negative", "screen_detected", *exits], np.array(list(exits.values()))
+    results = ["negative", "screen_detected"]
+    latent = np.array(list(exits.values()))
     leaves = latent.min(axis=0)
     due = screens < leaves[:, None]
     found = due & (screens >= onset[:, None]) & (rng.random(screens.shape) < sensitivity[:, None])
     detected = np.where(found, screens, np.inf).min(axis=1)
     times = np.column_stack([screens, leaves])
     seen = np.column_stack([due & (screens <= detected[:, None]), np.isinf(detected)])
-    codes = np.column_stack([found.astype(np.int8), 2 + latent.argmin(axis=0).astype(np.int8)])
-    return np.nonzero(seen)[0], times[seen].round(7), codes[seen], names
+    codes = np.column_stack([found.astype(np.int8), len(results) + latent.argmin(axis=0).astype(np.int8)])
+    return np.nonzero(seen)[0], times[seen].round(7), codes[seen], [*results, *exits]
 
 
 def _table(woman: Ints, time: Floats, code: Ints, names: list[str], people: pd.DataFrame) -> pd.DataFrame:
@@ -34,13 +43,29 @@ def _table(woman: Ints, time: Floats, code: Ints, names: list[str], people: pd.D
     return pd.concat([rows, people.take(woman).reset_index(drop=True)], axis=1)
 
 
+@documented(_OPTIONS)
 def simulated_cnbss(*, scale: float = 1.0, rng: Seed = 0) -> pd.DataFrame:
-    """44,690 simulated women, after Tables 1, 3 and 4 of Taghipour et al. (2013). All are healthy at enrolment.
+    """44,690 simulated women, in the likeness of the Canadian National Breast Screening Study.
 
-    ``time`` is years since enrolment. The covariates are ``group`` (40-49 or 50-59), ``age`` at entry, ``no_disease``
-    (no earlier breast disease), ``family`` (a family history score), ``menses`` (years) and ``parous``.
+    All are healthy at enrolment.
+
+    Parameters
+    ----------
+    $scale $rng
+
+    Returns
+    -------
+    DataFrame
+        ``id``, ``time`` (years since enrolment) and ``event``. The covariates are ``group`` (40-49 or 50-59), ``age``
+        at entry, ``no_disease`` (no earlier breast disease), ``family`` (a family history score), ``menses`` (years)
+        and ``parous``.
+
+    References
+    ----------
+    Taghipour et al. (2013), on the progression of invasive breast cancer in that study. Tables 1, 3 and 4.
     """
-    rng, group = np.random.default_rng(rng), _groups([25108, 19582], scale)
+    rng = np.random.default_rng(rng)
+    group = _groups([25108, 19582], scale)
     count = len(group)
     people = pd.DataFrame({"group": np.array(["40-49", "50-59"], dtype=object)[group]})
     people["age"] = np.round(40 + 10 * group + 10 * rng.beta(1, 1.25, count), 2)
@@ -58,33 +83,54 @@ def simulated_cnbss(*, scale: float = 1.0, rng: Seed = 0) -> pd.DataFrame:
     onset = waiting([0.00184, 0.00267], [[0.05116, -0.4374, 0.0155, 0, 0], [0, -0.3787, 0, 0.02821, -0.5654]])
     clinical = onset + waiting([0.4018, 0.3294], [[0.0] * 5] * 2)
     planned = rng.uniform(0.9, 1.15, (count, 4)).cumsum(axis=1)
-    screens = np.where(rng.random((count, 4)) <= [0.9, 0.88, 0.86, 0.6], planned, np.inf)
+    attends = rng.random((count, 4)) <= [0.9, 0.88, 0.86, 0.6]
+    screens = np.where(attends, planned, np.inf)
     exits = {"clinical": clinical, "censored": rng.uniform(4.75, 8.5, count)}
     exits["death"] = waiting([0.00092, 0.00230], [[0.09212, 0, 0, 0, 0], [0.1021, 0, 0, -0.01641, -0.3095]])
-    woman, time, code, names = _observe(rng, screens, exits, onset, np.array([0.614, 0.712])[group])
+    sensitivity = np.array([0.614, 0.712])[group]
+    woman, time, code, names = _observe(rng, screens, exits, onset, sensitivity)
     first = np.searchsorted(woman, np.arange(count))
     rows = np.insert(woman, first, np.arange(count)), np.insert(time, first, 0.0), np.insert(code, first, len(names))
     return _table(*rows, [*names, "enrolled"], people)
 
 
+@documented(_OPTIONS)
 def simulated_smpbc(*, scale: float = 1.0, rng: Seed = 0) -> pd.DataFrame:
-    """270,376 simulated women, after Tables 4.1, 4.4 and 4.5 of Chan (1999). ``time`` is age.
+    """270,376 simulated women, in the likeness of British Columbia's screening programme.
 
-    Onset is ``1.499e-6 * age**1.861``. Sojourn and sensitivity differ by ``group``, the age band at the first screen.
+    The rate of onset is ``1.499e-6 * age**1.861``. Sojourn and sensitivity differ by ``group``.
+
+    Parameters
+    ----------
+    $scale $rng
+
+    Returns
+    -------
+    DataFrame
+        ``id``, ``time`` (age), ``event`` and ``group``, the age band at the first screen.
+
+    References
+    ----------
+    Chan, K. J. (1999). A Semi Markov Model for Mammographic Detection of Breast Cancer. MSc thesis, University of
+    British Columbia. Tables 4.1, 4.4 and 4.5.
     """
-    rng, group = np.random.default_rng(rng), _groups([116526, 76403, 59022, 18425], scale)
-    count, exponent = len(group), 1.861 + 1
+    rng = np.random.default_rng(rng)
+    group = _groups([116526, 76403, 59022, 18425], scale)
+    count = len(group)
+    onset_at_age_one = 1.499e-6
+    exponent = 1.861 + 1  # of the cumulative hazard
+    mean_sojourn = np.array([1.604, 1.882, 2.206, 2.653])[group]
     entry = 40 + 10 * group + rng.random(count) * np.where(group == 3, 5, 10)
-    onset, clinical, unsettled = np.empty(count), np.empty(count), np.arange(count)
+    onset, clinical = np.empty(count), np.empty(count)
+    unsettled = np.arange(count)
     while len(unsettled):  # a woman diagnosed before her first screen never enters, and another takes her place
-        onset[unsettled] = (rng.exponential(size=len(unsettled)) * exponent / 1.499e-6) ** (1 / exponent)
-        clinical[unsettled] = onset[unsettled] + rng.exponential(
-            np.array([1.604, 1.882, 2.206, 2.653])[group[unsettled]]
-        )
+        onset[unsettled] = (rng.exponential(size=len(unsettled)) * exponent / onset_at_age_one) ** (1 / exponent)
+        clinical[unsettled] = onset[unsettled] + rng.exponential(mean_sojourn[unsettled])
         unsettled = unsettled[clinical[unsettled] <= entry[unsettled]]
     end = entry + np.minimum(rng.exponential(3.6, count), rng.uniform(5, 8.5, count)) + 0.003
     screens = entry[:, None] + np.pad(rng.uniform(1.0, 1.6, (count, 8)).cumsum(axis=1), ((0, 0), (1, 0)))
-    screens[rng.geometric(0.12, count)[:, None] <= np.arange(9)] = np.inf
+    attended = rng.geometric(0.12, count)
+    screens[attended[:, None] <= np.arange(9)] = np.inf
     sensitivity = 1 - np.array([0.175, 0.027, 0.062, 0.090])[group]
     people = pd.DataFrame({"group": np.array(["40-49", "50-59", "60-69", "70-74"], dtype=object)[group]})
     return _table(*_observe(rng, screens, {"clinical": clinical, "censored": end}, onset, sensitivity), people)

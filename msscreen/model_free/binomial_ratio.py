@@ -8,6 +8,8 @@ from scipy import optimize, special, stats
 
 from msscreen._common import Floats
 
+_MOST_WIDENINGS = 60  # of the bracket round a Lagrange multiplier, each by a factor of 4
+
 
 @dataclass(frozen=True)
 class BinomialRatio:
@@ -39,7 +41,8 @@ class BinomialRatio:
 
     def interval(self, alpha: float, least: float, most: float) -> tuple[float, float]:
         """The extremes of the likelihood-ratio confidence set within limits that enclose the estimate."""
-        critical, estimate = stats.chi2.isf(alpha, 1), self.estimate
+        critical = stats.chi2.isf(alpha, 1)
+        estimate = self.estimate
 
         def excess(ratio: float) -> float:
             return float(self._deviance(self.top - ratio * self.bottom) - critical)
@@ -68,7 +71,7 @@ class BinomialRatio:
             return 0.0
         # The sum falls as the multiplier grows. It never crosses zero if all weights have one sign.
         reach = np.sign(observed) * n.min()
-        for _ in range(60):
+        for _ in range(_MOST_WIDENINGS):
             if observed * (weights @ fitted(reach)) <= 0:
                 p = fitted(optimize.brentq(lambda multiplier: weights @ fitted(multiplier), 0, reach))
                 return 2 * float(np.sum(special.kl_div(x, n * p) + special.kl_div(n - x, n * (1 - p))))

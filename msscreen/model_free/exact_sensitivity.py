@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import check_alpha, check_count, listing
+from msscreen._docs import documented
 from msscreen.exceptions import AssumptionWarning, BoundaryWarning, IdentificationWarning, warn
 from msscreen.model_free.binomial_ratio import BinomialRatio
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
+_VAST = 1e7  # people per case, at which a binomial count is as good as Poisson
 _FORMS = "Pass t012, t12, t02 and t2; or t0, t00 and t000 for repeated tests; or every term of a longer schedule."
 
 
@@ -38,6 +40,7 @@ class _Formula:
 _REPEATED_TESTS = _Formula({"t0": 1, "t00": -2, "t000": 1}, {"t0": 1, "t00": -1}, same_people=True)
 
 
+@documented()
 def exact_sensitivity(
     counts: pd.DataFrame | None = None, /, *, exam: int | None = None, alpha: float = 0.05, **terms: tuple[int, int]
 ) -> pd.Series | pd.DataFrame:
@@ -54,12 +57,14 @@ def exact_sensitivity(
 
     Parameters
     ----------
-    counts
-        In place of keywords, a table with the columns ``term``, ``cases``, ``screened`` and perhaps ``age_group``.
-    exam
+    counts : DataFrame, optional
+        In place of keywords, a table with the columns ``term``, ``cases``, ``screened`` and perhaps ``age_group``,
+        such as ``exact_sensitivity_counts`` makes.
+    exam : int, optional
         The exam whose sensitivity is wanted, strictly between the first and the last. Needed with four or more.
-    alpha
-        0.05 gives a 95% interval.
+    $alpha
+    terms : pairs of int, as keywords
+        ``(cases, screened)`` for each term, by its name. The schedule decides which names there are.
 
     Returns
     -------
@@ -67,11 +72,19 @@ def exact_sensitivity(
         ``estimate``, ``se`` (delta method), ``lower`` and ``upper`` (likelihood ratio, cut at 0 and 1). An estimate
         outside 0 to 1 is returned as it is, with a warning. With ``age_group``, a DataFrame with a row per group.
 
+    References
+    ----------
+    Jia, N. and Lee, S. J. (2014). An exact formula for estimation of age-specific sensitivity for screening tests.
+
     Examples
     --------
-    >>> result = exact_sensitivity(t012=(240, 10**5), t12=(280, 10**5), t02=(400, 10**5), t2=(600, 10**5))
-    >>> print(result["estimate"])
-    0.8
+    >>> import msscreen as ms
+    >>> ms.exact_sensitivity(t012=(240, 10**5), t12=(280, 10**5), t02=(400, 10**5), t2=(600, 10**5)).round(2)
+    estimate    0.80
+    se          0.12
+    lower       0.53
+    upper       1.00
+    Name: sensitivity, dtype: float64
     """
     check_alpha(alpha)
     if counts is None:
@@ -147,7 +160,8 @@ def _choose_formula(names: list[str], exam: int | None) -> _Formula:
         raise ValueError(f"The terms must span three exams, and repeated tests take no exam=. {_FORMS}")
     else:
         inner = [int(digit) for digit in exams[1:-1]]
-        exam = inner[0] if exam is None and len(inner) == 1 else exam
+        if exam is None and len(inner) == 1:
+            exam = inner[0]
         if exam is None or exam not in inner:
             raise ValueError(
                 f"exam= must say whose sensitivity is wanted, from {listing(inner, 10)}; got {exam!r}. The first and "
@@ -180,12 +194,12 @@ def _ratio(formula: _Formula, terms: Mapping[str, Any]) -> BinomialRatio:
             )
         # These counts are multinomial. A ratio that ignores their scale then has the likelihood of independent
         # Poisson counts, which is the binomial one for a vast number screened.
-        screened = np.full(len(cases), 1e7 * max(cases.sum(), 1))
+        screened = np.full(len(cases), _VAST * max(cases.sum(), 1))
     bottom = [formula.bottom.get(name, 0) for name in formula.top]
     return BinomialRatio(cases, screened, np.array(list(formula.top.values()), float), np.array(bottom, float))
 
 
-def _check_term(name: str, pair: Any) -> tuple[float, float]:
+def _check_term(name: str, pair: object) -> tuple[float, float]:
     if not isinstance(pair, tuple | list | np.ndarray | pd.Series) or np.shape(pair) != (2,):
         raise ValueError(f"{name} must be a pair of counts, (cases, screened); got {pair!r}.")
     cases, screened = pair

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, check_choice, is_number, listing
+from msscreen._common import Floats, Missing, check_choice, is_number, listing
+from msscreen._docs import documented
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, check_frame, require, sort_histories, subject_weights
 from msscreen.exceptions import AssumptionWarning, warn
@@ -15,8 +16,10 @@ from msscreen.kernels.codes import NEGATIVE, SCREEN_DETECTED
 _TERMS = ("t012", "t12", "t02", "t2")
 # Detection rates rise by a few percent with each year of age, and the estimator takes differences between them.
 _LARGEST_AGE_GAP = 0.5
+_ROUNDING = 1e-9  # years
 
 
+@documented()
 def exact_sensitivity_counts(
     data: pd.DataFrame,
     *,
@@ -29,7 +32,7 @@ def exact_sensitivity_counts(
     codes: Mapping[Any, str] | None = None,
     entry_age: str | None = None,
     freq_weights: str | None = None,
-    missing: str = "raise",
+    missing: Missing = "raise",
 ) -> pd.DataFrame:
     """Count, by age group, the four proportions that ``exact_sensitivity`` takes.
 
@@ -39,35 +42,48 @@ def exact_sensitivity_counts(
 
     Parameters
     ----------
-    data
+    data : DataFrame
         The long table, with time in years.
-    ages
+    ages : list of float
         The edges of the age groups ``[a, b)``. A screen is grouped by the age at exam 1, whose sensitivity is
         estimated: one interval before the screen that is counted.
-    interval
+    interval : float or a pair of them, default 1
         The years between exams, or a pair: from exam 0 to 1, and from 1 to 2.
-    tolerance
+    tolerance : float, default 0.25
         How many years a gap between screens may be off schedule.
-    subject, time, event, codes, freq_weights, missing
-        As for ``ScreeningModel``.
-    entry_age
+    subject, time, event : str, default "id", "time" and "event"
+        The names of these columns.
+    codes : dict, optional
+        Your own codes for the events, such as ``{0: "negative", 1: "screen_detected"}``.
+    entry_age : str, optional
         The column of ages at time 0, when time is not itself age.
+    freq_weights : str, optional
+        The column that says how many people each history stands for.
+    $missing
 
     Returns
     -------
     DataFrame
         ``age_group``, ``term``, ``cases``, ``screened`` and ``mean_age``. ``attrs["screens"]`` says how many screens
         were counted, and why the others were not.
+
+    References
+    ----------
+    Jia, N. and Lee, S. J. (2014). An exact formula for estimation of age-specific sensitivity for screening tests.
     """
-    edges, (first_gap, second_gap) = _check_ages(ages), _check_schedule(interval, tolerance)
+    edges = _check_ages(ages)
+    first_gap, second_gap = _check_schedule(interval, tolerance)
     check_choice("missing", missing, ("raise", "drop"))
-    screens = _screens(_sorted(data, subject, time, event, codes, missing), entry_age, freq_weights, missing)
+    check_frame(data)
+    record = events.encode(columns.column(data, event, "event"), events.own_codes(codes))
+    histories = sort_histories(data, subject, time, event, record, events.RANK, missing)
+    screens = _screens(histories, entry_age, freq_weights, missing)
 
     number = screens.groupby("person").cumcount()
     gap = screens["time"].diff()
 
     def near(gaps: pd.Series, due: float) -> pd.Series:
-        return (gaps - due).abs() <= tolerance + 1e-9
+        return (gaps - due).abs() <= tolerance + _ROUNDING
 
     schedules = [
         (number == 2) & near(gap, second_gap) & near(gap.shift(), first_gap),
@@ -77,7 +93,7 @@ def exact_sensitivity_counts(
     ]
     term = np.select(schedules, range(len(_TERMS)), -1)
     age = screens["age"].to_numpy() - second_gap
-    group = np.searchsorted(edges, age + 1e-9, side="right") - 1
+    group = np.searchsorted(edges, age + _ROUNDING, side="right") - 1
     counted = (term >= 0) & (group >= 0) & (group < len(edges) - 1)
     if not counted.any():
         raise ValueError(
@@ -106,14 +122,6 @@ def exact_sensitivity_counts(
     return counts
 
 
-def _sorted(
-    data: pd.DataFrame, subject: str, time: str, event: str, codes: Mapping[Any, str] | None, missing: str
-) -> Histories:
-    check_frame(data)
-    record = events.encode(columns.column(data, event, "event"), events.own_codes(codes))
-    return sort_histories(data, subject, time, event, record, events.RANK, missing)
-
-
 def _screens(histories: Histories, entry_age: str | None, freq_weights: str | None, missing: str) -> pd.DataFrame:
     """The screens of each person, in order."""
     if entry_age is not None:
@@ -125,12 +133,13 @@ def _screens(histories: Histories, entry_age: str | None, freq_weights: str | No
     at_entry = np.zeros(len(weight))
     if entry_age is not None:
         at_entry = columns.numbers(histories.per_subject(histories.frame[entry_age]), "Give it in years.")
-    person, detected = histories.subject, histories.record == SCREEN_DETECTED
+    person = histories.subject
+    detected = histories.record == SCREEN_DETECTED
     rows = pd.DataFrame({"person": person, "time": histories.time, "weight": weight[person], "detected": detected})
     return rows.assign(age=at_entry[person] + histories.time)[detected | (histories.record == NEGATIVE)]
 
 
-def _check_ages(ages: Any) -> Any:
+def _check_ages(ages: Sequence[float]) -> Floats:
     edges = list(ages) if pd.api.types.is_list_like(ages) else []
     if len(edges) < 2 or not all(map(is_number, edges)) or not (np.diff(edges) > 0).all():
         raise ValueError(f"ages must be the rising edges of the age groups, such as [40, 50, 60]; got {ages!r}.")

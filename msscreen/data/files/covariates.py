@@ -1,12 +1,13 @@
 """Choose, name and type the columns that ride along with a history."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from msscreen._common import Floats
 from msscreen.data.files.labels import as_written, near_twins
 from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.spelling import formula_name, loose
@@ -14,10 +15,11 @@ from msscreen.data.files.table import Table
 
 _HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
+_MOST_TRUTH_SPELLINGS = 6  # true, True and TRUE, and the same of false
 _PERCENTAGE = re.compile(r"[+-]?[\d.,]+ ?%")
 
 
-def choose_covariates(table: Table, used: Iterable[Any], wanted: Sequence[Any] | None) -> dict[Any, Any]:
+def choose_covariates(table: Table, used: Iterable[Hashable], wanted: Sequence[Hashable] | None) -> dict[Any, Any]:
     """Each covariate's name in the result, and its header. Without `wanted`, every column not yet used."""
     if wanted is not None:
         pairs = [(name, table.find(name, "covariates")) for name in dict.fromkeys(wanted)]
@@ -35,7 +37,9 @@ def choose_covariates(table: Table, used: Iterable[Any], wanted: Sequence[Any] |
     return chosen
 
 
-def read_covariates(table: Table, chosen: dict[Any, Any], numbers: NumberReader, text: Sequence[Any]) -> pd.DataFrame:
+def read_covariates(
+    table: Table, chosen: dict[Any, Any], numbers: NumberReader, text: Sequence[Hashable]
+) -> pd.DataFrame:
     """The chosen columns, each as numbers, truth values or labels. `text` names those that must be labels."""
     as_text = {header for name in text for header in text_headers(table, name)}
     columns = {}
@@ -51,14 +55,14 @@ def read_covariates(table: Table, chosen: dict[Any, Any], numbers: NumberReader,
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table.frame)))
 
 
-def text_headers(table: Table, name: Any) -> list[Any]:
+def text_headers(table: Table, name: Hashable) -> list[Hashable]:
     """The headers that `text=` means by this name, which may be the file's or the result's."""
     return table.matches(name) or [header for header in table.frame.columns if formula_name(header) == name]
 
 
-def _infer(table: Table, header: Any, numbers: NumberReader) -> pd.Series:
+def _infer(table: Table, header: Hashable, numbers: NumberReader) -> pd.Series:
     cells = table.cells(header)
-    if 0 < len(cells.values) <= 6 and all(str(value).lower() in _TRUTH for value in cells.values):
+    if 0 < len(cells.values) <= _MOST_TRUTH_SPELLINGS and all(str(value).lower() in _TRUTH for value in cells.values):
         truths = np.array([_TRUTH[str(value).lower()] for value in cells.values], dtype=object)
         return pd.Series(cells.spread(truths, np.nan)).infer_objects()
     if (table.origin == "untyped" or not cells.is_text.any()) and numbers.is_quantity(header):
@@ -85,12 +89,12 @@ def _infer(table: Table, header: Any, numbers: NumberReader) -> pd.Series:
     return _labels(table, header)
 
 
-def _labels(table: Table, header: Any) -> pd.Series:
+def _labels(table: Table, header: Hashable) -> pd.Series:
     cells = table.cells(header)
     return pd.Series(cells.spread(np.array([as_written(value) for value in cells.values], dtype=object), np.nan))
 
 
-def _narrowest(numbers: Any) -> pd.Series:
+def _narrowest(numbers: Floats) -> pd.Series:
     """Whole numbers as 64-bit integers, so that 1 and 1.0 name the same factor level, and squares do not overflow."""
     whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)

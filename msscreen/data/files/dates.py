@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -15,7 +15,8 @@ from msscreen.data.files.table import Table
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 # Dates outside these years are placeholders for "unknown" or "not yet", such as 9999-12-31.
-_EARLIEST, _LATEST = dt.date(1850, 1, 1).toordinal() - _EPOCH, dt.date(2099, 1, 1).toordinal() - _EPOCH
+_EARLIEST = dt.date(1850, 1, 1).toordinal() - _EPOCH
+_LATEST = dt.date(2099, 1, 1).toordinal() - _EPOCH
 # Spelt out, since the calendar module follows the locale.
 _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june"),
@@ -39,7 +40,7 @@ _FIX = (
 )
 
 
-def read_dates(table: Table, columns: Iterable[Any], dayfirst: bool | None) -> dict[Any, Floats]:
+def read_dates(table: Table, columns: Iterable[Hashable], dayfirst: bool | None) -> dict[Any, Floats]:
     """Each column as days since 1970, with NaN where it has no date. The time of day is ignored."""
     if dayfirst is not None and not isinstance(dayfirst, bool):
         raise ValueError(f"dayfirst must be True, False or None; got {dayfirst!r}.")
@@ -66,7 +67,7 @@ def to_days(stamps: pd.Series) -> Floats:
     return np.where(np.isnat(dates), np.nan, dates.astype(np.int64))
 
 
-def _both_readings(table: Table, column: Any) -> Floats:
+def _both_readings(table: Table, column: Hashable) -> Floats:
     """Each distinct value read day first and month first: shape (values, 2), NaN where that gives no date."""
     cells = table.cells(column)
     written = cells.values.copy()
@@ -79,14 +80,15 @@ def _both_readings(table: Table, column: Any) -> Floats:
     table.refuse_values(column, not_day_first & not_month_first, "is not a full date", _FIX)
 
     # A spreadsheet set to the other order swaps the dates that it can, and leaves the rest as text.
-    stored, one_way = ~cells.is_text, not_day_first | not_month_first
+    stored = ~cells.is_text
+    one_way = not_day_first | not_month_first
     if one_way.any() and stored.any() and all(getattr(value, "day", 31) <= 12 for value in cells.values[stored]):
         problem = "is text among cells stored as dates, whose day and month the spreadsheet may have swapped"
         table.refuse_values(column, one_way, problem, "Read the original export, or import this column as text.")
     return both
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, dt.date):
         return f"{value.year:04}-{value.month}-{value.day}"
     return f"{value:.10g}" if is_number(value) else tidy(str(value))
@@ -115,7 +117,7 @@ def _orders_shown(both: Floats) -> set[bool]:
     return {order for order, other in ((True, 1), (False, 0)) if np.isnan(both[:, other]).any()}
 
 
-def _choose(table: Table, column: Any, both: Floats, dayfirst: bool | None, table_orders: set[bool]) -> Floats:
+def _choose(table: Table, column: Hashable, both: Floats, dayfirst: bool | None, table_orders: set[bool]) -> Floats:
     orders = {dayfirst} if dayfirst is not None else _orders_shown(both) or table_orders
     if dayfirst is None and not _orders_shown(both) and len(orders) != 1:
         fix = "Pass dayfirst=True or dayfirst=False."

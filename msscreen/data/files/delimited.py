@@ -2,9 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import islice, repeat
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _QUOTE_FIX = 'Look for a stray quotation mark ("), and remove it.'
 
 
-def read_delimited(raw: bytes, name: str, wanted: Sequence[Any], encoding: str | None) -> Table:
+def read_delimited(raw: bytes, name: str, wanted: Sequence[Hashable], encoding: str | None) -> Table:
     notes: list[str] = []
     text = decode(raw, name, encoding, notes)
     content = text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff").encode()
@@ -36,7 +35,8 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Any], encoding: str |
     frame.index += header_row + 1
     frame = frame if widths.all() else frame[widths > 0]
     table = Table(frame, name, "untyped", comma_separated=separator == ",", notes=notes)
-    if body.count(b"\n") >= len(widths) + body.endswith(b"\n"):
+    lines = body.count(b"\n") + (0 if body.endswith(b"\n") else 1)
+    if lines > len(widths):
         _check_quoted_lines(table, separator)
     # R's write.table gives its row names no header. Bare commas could be decimal commas instead.
     if width == len(header) + 1 and (separator != "," or body.startswith(b'"')) and _has_row_names(table.frame):
@@ -48,20 +48,22 @@ def _rows(stream: io.BytesIO, separator: str) -> Iterator[list[str]]:
     return csv.reader(map(bytes.decode, stream), delimiter=separator, skipinitialspace=True)
 
 
-def _best_header(content: bytes, separator: str, wanted: Sequence[Any]) -> tuple[tuple[int, int], int]:
+def _best_header(content: bytes, separator: str, wanted: Sequence[Hashable]) -> tuple[tuple[int, int], int]:
     return best_header(islice(_rows(io.BytesIO(content), separator), HEADER_SEARCH_ROWS), wanted)
 
 
-def _find_separator(content: bytes, wanted: Sequence[Any]) -> str:
+def _find_separator(content: bytes, wanted: Sequence[Hashable]) -> str:
     def score(separator: str) -> tuple[int, ...]:
         (found, words), _ = _best_header(content, separator, wanted)
         # Any title splits at its spaces, so they count only when they bring out every name.
-        return (found, words) if separator != " " else (found if found == len(set(wanted)) else -1, 0)
+        if separator == " ":
+            return (found if found == len(set(wanted)) else -1), 0
+        return found, words
 
     return max(_SEPARATORS, key=score)
 
 
-def _split_at_header(content: bytes, separator: str, wanted: Sequence[Any]) -> tuple[list[str], int, bytes]:
+def _split_at_header(content: bytes, separator: str, wanted: Sequence[Hashable]) -> tuple[list[str], int, bytes]:
     """The header, its row number, and all that follows it."""
     _, position = _best_header(content, separator, wanted)
     stream = io.BytesIO(content)
@@ -76,7 +78,8 @@ def _count_fields(body: bytes, separator: str, expected: int) -> Ints:
     else:
         widths = np.fromiter(map(bytes.count, io.BytesIO(body), repeat(separator.encode())), np.int64) + 1
     if not np.isin(widths, (0, expected)).all():
-        widths *= np.fromiter(map(bool, map(str.strip, map("".join, _rows(io.BytesIO(body), separator)))), bool)
+        filled = np.fromiter((bool("".join(row).strip()) for row in _rows(io.BytesIO(body), separator)), bool)
+        widths[~filled] = 0
     return widths
 
 
@@ -116,8 +119,9 @@ def _read_cells(body: bytes, separator: str, width: int, n_rows: int) -> pd.Data
 
 def _check_quoted_lines(table: Table, separator: str) -> None:
     """Two stray quotes, such as ditto marks, swallow the rows between them into one cell."""
+    in_a_row = table.frame.shape[1] - 1
     for column in table.frame:
-        cells, in_a_row = table.frame[column], table.frame.shape[1] - 1
+        cells = table.frame[column]
         if swallowed := [cell for cell in cells.unique() if "\n" in cell and cell.count(separator) >= in_a_row]:
             table.refuse(column, cells.isin(swallowed).to_numpy(), "seems to hold whole rows", _QUOTE_FIX)
 

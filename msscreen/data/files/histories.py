@@ -1,22 +1,24 @@
 """Read a file that already has one row per visit."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from msscreen._common import Floats
+from msscreen._docs import documented
 from msscreen.data.events import EVENTS, own_codes
 from msscreen.data.files.covariates import choose_covariates, read_covariates, text_headers
 from msscreen.data.files.labels import read_codes, read_ids
 from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.sources import FilePath, open_file
+from msscreen.data.files.sources import READING_OPTIONS, FilePath, open_file
 from msscreen.data.files.table import Table, as_list
 from msscreen.exceptions import DataWarning, warn
 
 
+@documented(READING_OPTIONS)
 def read_histories(
     path: FilePath,
     *,
@@ -24,10 +26,10 @@ def read_histories(
     time: str = "time",
     event: str = "event",
     codes: Mapping[Any, str] | None = None,
-    states: Sequence[Any] | None = None,
+    states: Sequence[Hashable] | None = None,
     covariates: Sequence[str] | None = None,
     text: Sequence[str] = (),
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
@@ -35,47 +37,51 @@ def read_histories(
 
     Parameters
     ----------
-    path
+    path : str or path
         A CSV, TSV, Excel, Parquet or Stata file, gzipped or not.
-    subject, time, event
+    subject, time, event : str, default "id", "time" and "event"
         Your names for these columns. Case, spaces, hyphens and underscores do not matter.
-    codes
+    codes : dict, optional
         Your own codes for the events, such as ``{0: "negative", 1: "screen_detected"}``.
-    states
+    states : list, optional
         For a ``MultiStateModel``: every value that the event column may hold, in place of screening events.
-    covariates
-        The other columns to keep, spelt as you want them in the result. By default all are kept, in lower case
-        with underscores: ``Family History`` becomes ``family_history``.
-    text
-        Covariates that hold labels, even where these look like numbers.
-    decimal
-        ``"."`` or ``","``. Needed only when a number such as 1.234 could be read in two ways.
-    encoding
-        The code page of a text file that is not Unicode.
-    sheet
+    $covariates $text $decimal $encoding
+    sheet : str or int, optional
         A sheet's name, or its position from 0. Needed only when several sheets have these columns.
 
     Returns
     -------
     DataFrame
         ``id``, ``time``, ``event`` and the covariates, in the file's order of rows.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import msscreen as ms
+    >>> lines = ["Woman;Age;Outcome;Family History", "7;50,2;0;1", "7;52,1;Screen-detected;1"]
+    >>> _ = Path("visits.csv").write_text("\\n".join(lines))
+    >>> ms.read_histories("visits.csv", subject="woman", time="age", event="outcome", codes={0: "negative"})
+       id  time            event  family_history
+    0   7  50.2         negative               1
+    1   7  52.1  screen_detected               1
     """
     if codes is not None and states is not None:
         raise ValueError("codes= is for screening events and states= for a MultiStateModel. Pass only one.")
     table = open_file(path, [subject, time, event], sheet=sheet, encoding=encoding)
     used = [table.find(subject, "subject"), table.find(time, "time"), table.find(event, "event")]
+    id_header, time_header, event_header = used
     if len(set(used)) < len(used):
         raise ValueError(f"subject=, time= and event= must name three different columns; got {used}.")
     chosen = choose_covariates(table, used, None if covariates is None else as_list(covariates))
     for name in as_list(text):
         if not text_headers(table, name):
             table.find(name, "text")
-    numbers = NumberReader(table, [used[1], *chosen.values()], decimal)
+    numbers = NumberReader(table, [time_header, *chosen.values()], decimal)
     histories = pd.DataFrame(
         {
-            "id": read_ids(table, used[0]),
-            "time": _read_times(table, used[1], numbers),
-            "event": _read_events(table, used[2], codes, states),
+            "id": read_ids(table, id_header),
+            "time": _read_times(table, time_header, numbers),
+            "event": _read_events(table, event_header, codes, states),
         }
     ).infer_objects()
     histories = pd.concat([histories, read_covariates(table, chosen, numbers, as_list(text))], axis=1)
@@ -84,7 +90,7 @@ def read_histories(
     return histories
 
 
-def _read_times(table: Table, column: Any, numbers: NumberReader) -> Floats:
+def _read_times(table: Table, column: Hashable, numbers: NumberReader) -> Floats:
     fix = "Correct it, or delete the row if it holds units or a note. For dates, use histories_from_dates."
     times = numbers.read(column, fix)
     table.require(column, ~np.isfinite(times), "time")
@@ -92,7 +98,7 @@ def _read_times(table: Table, column: Any, numbers: NumberReader) -> Floats:
 
 
 def _read_events(
-    table: Table, column: Any, codes: Mapping[Any, str] | None, states: Sequence[Any] | None
+    table: Table, column: Hashable, codes: Mapping[Any, str] | None, states: Sequence[Hashable] | None
 ) -> NDArray[Any]:
     table.require(column, table.cells(column).codes < 0, "event")
     if states is not None:

@@ -1,7 +1,7 @@
 """Read ids, and codes such as events."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ _ROUNDED = re.compile(r"^\d[.,]\d+[eE]\+\d+$", re.MULTILINE)
 _LOST_DIGITS = ("is an id that may have lost digits by being stored as a number", "Export the ids again, as text.")
 
 
-def read_ids(table: Table, column: Any) -> NDArray[Any]:
+def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
     """Integers where that loses nothing, and otherwise text. A DataFrame's text stays text."""
     series = table.frame[column]
     if series.dtype.kind in "iu":
@@ -60,7 +60,7 @@ def near_twins(values: NDArray[Any], keys: list[str]) -> str:
     return listing(pairs["value"][pairs["key"] == shared.iloc[0]]) if len(shared) else ""
 
 
-def translate(table: Table, column: Any, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], Bools]:
+def translate(table: Table, column: Hashable, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], Bools]:
     """Each row's meaning (None if it has none), and which rows hold an unknown word. Earlier vocabularies win."""
     cells = table.cells(column)
     meanings = np.full(len(cells.values), None, dtype=object)
@@ -75,14 +75,14 @@ def translate(table: Table, column: Any, *vocabularies: Mapping[Any, Any]) -> tu
     return cells.spread(meanings, None), cells.spread(pd.isna(meanings), False)
 
 
-def read_codes(table: Table, column: Any, argument: str, *vocabularies: Mapping[Any, Any]) -> NDArray[Any]:
+def read_codes(table: Table, column: Hashable, argument: str, *vocabularies: Mapping[Any, Any]) -> NDArray[Any]:
     """Each row's meaning, or None where the cell is empty."""
     meanings, unknown = translate(table, column, *vocabularies)
     refuse_unknown(table, column, unknown, argument, vocabularies[-1].values())
     return meanings
 
 
-def refuse_unknown(table: Table, column: Any, unknown: Bools, argument: str, known: Iterable[Any]) -> None:
+def refuse_unknown(table: Table, column: Hashable, unknown: Bools, argument: str, known: Iterable[Any]) -> None:
     if unknown.any():
         fix = (
             f"Correct it, or say with {argument}= what each of {listing(table.frame[column][unknown].unique())} "

@@ -1,7 +1,7 @@
 """Find the table within a grid of cells: its header, and which rows and columns hold data."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ HEADER_SEARCH_ROWS = 200
 _PLACEHOLDER = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
 
-def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Any]) -> tuple[tuple[int, int], int]:
+def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Hashable]) -> tuple[tuple[int, int], int]:
     """The score and position of the row most like a header: the most wanted names, then the most words."""
     keys = {loose(name) for name in wanted}
     best, position = (0, 0), 0

@@ -1,10 +1,9 @@
 """Read numbers written with either decimal mark, and refuse those that could be read in two ways."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,28 +48,27 @@ class _Readings:
 class NumberReader:
     """Reads a table's numbers. The columns given to it lend each other evidence about the decimal mark."""
 
-    def __init__(self, table: Table, columns: Iterable[Any], decimal: str | None) -> None:
+    def __init__(self, table: Table, columns: Iterable[Hashable], decimal: str | None) -> None:
         if decimal is not None:
             check_choice("decimal", decimal, _OTHER)
         self._table, self._decimal = table, decimal
-        self._readings = {
-            column: _readings(table, column) for column in columns if not _is_numeric(table.frame[column])
-        }
+        unread = [column for column in columns if table.frame[column].dtype.kind not in "iuf"]
+        self._readings = {column: _readings(table, column) for column in unread}
 
-    def is_quantity(self, column: Any) -> bool:
+    def is_quantity(self, column: Hashable) -> bool:
         """Whether most of a column's values are numbers, or were until a spreadsheet took 1.5 for a date."""
         numeric = self._readings[column].numeric
         made_dates = numeric.any() and (~numeric & ~self._table.cells(column).is_text).any()
         return bool(made_dates or 2 * numeric.sum() >= len(numeric))
 
-    def padded_code(self, column: Any) -> str | None:
+    def padded_code(self, column: Hashable) -> str | None:
         """The first value like 007, in a column with no fractions."""
         readings = self._readings[column]
         if not readings.zero_padded.any() or (readings.holds["."] | readings.holds[","]).any():
             return None
         return str(self._table.cells(column).values[readings.zero_padded][0])
 
-    def read(self, column: Any, fix: str) -> Floats:
+    def read(self, column: Hashable, fix: str) -> Floats:
         """The column's numbers, with NaN where it has none."""
         if column not in self._readings:
             return _widen(self._table.frame[column])
@@ -85,7 +83,7 @@ class NumberReader:
             numbers[cells.is_text] = np.array(lines, dtype=float)
         return cells.spread(numbers, np.nan)
 
-    def _decimal_mark(self, column: Any) -> str:
+    def _decimal_mark(self, column: Hashable) -> str:
         readings = self._readings[column]
         shown = [mark for mark in _OTHER if readings.only(mark).any()]
         mark = self._decimal or (shown[0] if shown else self._mark_elsewhere())
@@ -111,7 +109,7 @@ class NumberReader:
         return shown[0] if len(shown) == 1 else None
 
 
-def _readings(table: Table, column: Any) -> _Readings:
+def _readings(table: Table, column: Hashable) -> _Readings:
     cells = table.cells(column)
     # With its digits made alike, but for a leading zero, a column has few shapes, and only those are examined.
     lines = plain_forms("\n" + "\n".join(np.where(cells.is_text, cells.values, "")))
@@ -132,10 +130,6 @@ def _readings(table: Table, column: Any) -> _Readings:
         stored=stored,
         zero_padded=where(r"0\d+"),
     )
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    return bool(column.dtype.kind in "iuf")
 
 
 def _widen(column: pd.Series) -> Floats:

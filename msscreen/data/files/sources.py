@@ -4,10 +4,10 @@ import gzip
 import importlib
 import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -18,15 +18,28 @@ from msscreen.data.files.spelling import loose
 from msscreen.data.files.table import Table
 
 FilePath: TypeAlias = str | os.PathLike[str]
+# Docstring entries for the options that every reader of files takes.
+READING_OPTIONS = {
+    "covariates": """covariates : list of str, optional
+        The other columns to keep, spelt as you want them in the result. By default all are kept, and a file's are
+        named in lower case with underscores: ``Family History`` becomes ``family_history``.""",
+    "text": """text : list of str, optional
+        Covariates that hold labels, even where these look like numbers.""",
+    "decimal": """decimal : {".", ","}, optional
+        The decimal mark. Needed only when a number such as 1.234 could be read in two ways.""",
+    "encoding": """encoding : str, optional
+        The code page of a text file that is not Unicode, such as ``"cp1250"``.""",
+}
 _EXCEL_LAST_ROWS = (2**16, 2**20)
 
 
-def open_file(path: FilePath, wanted: Sequence[Any], *, sheet: str | int | None, encoding: str | None) -> Table:
+def open_file(path: FilePath, wanted: Sequence[Hashable], *, sheet: str | int | None, encoding: str | None) -> Table:
     """The table whose header holds the wanted names. The kind of file is told from its content, not its name."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"Expected the path of a file; got a {type(path).__name__}.")
     file = Path(path).expanduser()
-    name, raw = repr(file.name), file.read_bytes()
+    name = repr(file.name)
+    raw = file.read_bytes()
     if raw.startswith(b"\x1f\x8b"):
         with _reading(name, "a gzip"):
             raw = gzip.decompress(raw)
@@ -56,8 +69,6 @@ def open_file(path: FilePath, wanted: Sequence[Any], *, sheet: str | int | None,
 
 
 def frame_table(frame: pd.DataFrame, name: str) -> Table:
-    if not isinstance(frame, pd.DataFrame):
-        raise ValueError(f"{name} must be a DataFrame; got a {type(frame).__name__}.")
     if frame.empty:
         raise ValueError(f"{name} has no rows. Check the step that made it.")
     return Table(_index_as_columns(frame), name, "frame")
@@ -74,7 +85,7 @@ def _typed_table(frame: pd.DataFrame, name: str) -> Table:
     return name_columns(Table(frame, name, "typed"), list(frame.columns))
 
 
-def _read_workbook(raw: bytes, name: str, wanted: Sequence[Any], sheet: str | int | None) -> Table:
+def _read_workbook(raw: bytes, name: str, wanted: Sequence[Hashable], sheet: str | int | None) -> Table:
     engine = "openpyxl" if raw.startswith(b"PK") else "xlrd"
     _require(engine, name)
     with _reading(name, "an Excel"):
@@ -91,7 +102,8 @@ def _read_workbook(raw: bytes, name: str, wanted: Sequence[Any], sheet: str | in
         if len(complete) > 1:
             raise ValueError(f"{name} has such a table on the sheets {listing(complete)}. Choose one with sheet=.")
         title = max(headers, key=lambda title: headers[title][0])
-        grid, position = cells(title), headers[title][1]
+        grid = cells(title)
+        _, position = headers[title]
     if grid.empty:
         raise ValueError(f"{name} is empty. Export it again.")
     grid.index += 1

@@ -2,8 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 _INVISIBLE = re.compile("[\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 # A separator between digits (1-2, 1.5) and a hyphen at either end (-1, ER-) carry meaning, so they stay.
@@ -32,12 +31,12 @@ def plain_forms(text: str) -> str:
     return text if text.isascii() else text.translate(_ASCII_TWINS)
 
 
-def loose(name: Any) -> str:
+def loose(name: Hashable) -> str:
     """What `Screen-detected `, `SCREEN_DETECTED` and `ScreenDetected` have in common."""
     return _SEPARATORS.sub("", plain_forms(tidy(str(name))).casefold())
 
 
-def formula_name(header: Any) -> str:
+def formula_name(header: Hashable) -> str:
     """A header as a name that a formula can use: `Family History` becomes `family_history`."""
     # Python reads names in their NFKC form.
     return re.sub(r"\W+", "_", unicodedata.normalize("NFKC", str(header)).lower()).strip("_") or str(header)

@@ -1,6 +1,6 @@
 """A user's table before its values are understood, and the errors that point into it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NoReturn
 
@@ -42,12 +42,12 @@ class Table:
     notes: list[str] = field(default_factory=list)
     _cells: dict[Any, Cells] = field(default_factory=dict)
 
-    def matches(self, name: Any) -> list[Any]:
+    def matches(self, name: Hashable) -> list[Any]:
         """The headers that spell this name. An exact spelling hides the others."""
         headers = list(self.frame.columns)
         return [each for each in headers if each == name] or [each for each in headers if loose(each) == loose(name)]
 
-    def find(self, name: Any, argument: str) -> Any:
+    def find(self, name: Hashable, argument: str) -> Any:
         """The one header that spells this name."""
         found = self.matches(name)
         if not found:
@@ -59,12 +59,12 @@ class Table:
             raise ValueError(f"{self.name} has {len(found)} columns called {name!r}: {found}. Rename all but one.")
         return found[0]
 
-    def cells(self, column: Any) -> Cells:
+    def cells(self, column: Hashable) -> Cells:
         if column not in self._cells:
             self._cells[column] = distinct_cells(self.frame[column])
         return self._cells[column]
 
-    def refuse(self, column: Any, rows: Bools, problem: str, fix: str) -> NoReturn:
+    def refuse(self, column: Hashable, rows: Bools, problem: str, fix: str) -> NoReturn:
         """Stop, naming the first of these rows and its value."""
         first, others = int(np.argmax(rows)), int(rows.sum()) - 1
         place = "index" if self.origin == "frame" else "row"
@@ -74,12 +74,12 @@ class Table:
             f"{plain(self.frame[column].iloc[first])!r} {problem}. {fix}"
         )
 
-    def refuse_values(self, column: Any, bad: Bools, problem: str, fix: str) -> None:
+    def refuse_values(self, column: Hashable, bad: Bools, problem: str, fix: str) -> None:
         """Stop if any of the column's distinct values is marked bad."""
         if bad.any():
             self.refuse(column, self.cells(column).spread(bad, False), problem, fix)
 
-    def require(self, column: Any, missing: Bools, what: str) -> None:
+    def require(self, column: Hashable, missing: Bools, what: str) -> None:
         if missing.any():
             fix = "Fill it in, or delete the row if it holds a total, units or a note."
             self.refuse(column, missing, f"gives no {what}", fix)

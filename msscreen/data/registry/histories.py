@@ -2,27 +2,29 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, check_choice, check_count, listing
+from msscreen._docs import documented
 from msscreen.data.files.dates import read_dates
-from msscreen.data.files.sources import FilePath, frame_table
+from msscreen.data.files.sources import READING_OPTIONS, FilePath, frame_table
 from msscreen.data.registry import timeline
 from msscreen.data.registry.inputs import covariate_frames, open_inputs
-from msscreen.data.registry.records import Records, locate_people, read_people, read_screens, repeated_rows
+from msscreen.data.registry.records import Entries, locate_people, read_people, read_screens, repeated_rows
 from msscreen.data.registry.report import Report
 from msscreen.data.registry.rows import write_rows
 from msscreen.exceptions import DataWarning, warn
 
 
+@documented(READING_OPTIONS)
 def histories_from_dates(
     people: pd.DataFrame | FilePath,
     screens: pd.DataFrame | FilePath | None = None,
     *,
-    time_scale: str = "age",
+    time_scale: Literal["age", "since_entry"] = "age",
     subject: str = "id",
     birth: str | None = "birth",
     entry: str | None = "entry",
@@ -37,11 +39,11 @@ def histories_from_dates(
     study_end: str | dt.date | None = None,
     detection_days: int = 183,
     exclude_months: int = 0,
-    inconsistent: str = "raise",
+    inconsistent: Literal["raise", "drop"] = "raise",
     covariates: Sequence[str] | None = None,
     text: Sequence[str] = (),
     dayfirst: bool | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | int | tuple[str | int | None, str | int | None] | None = None,
 ) -> pd.DataFrame:
@@ -51,40 +53,70 @@ def histories_from_dates(
 
     Parameters
     ----------
-    people
-        One row per person: a DataFrame, or a file of any kind that ``read_histories`` reads.
-    screens
+    people : DataFrame, str or path
+        One row per person. A file may be of any kind that ``read_histories`` reads.
+    screens : DataFrame, str or path, optional
         One row per screen, or per person with a column per round. Leave it out if ``people`` has those columns.
-    time_scale
-        ``"age"`` or ``"since_entry"``, in years of 365.25 days. The second adds the covariate ``entry_age``.
-    subject, birth, entry, diagnosis, mode, death, end
-        Your names for the people's columns; ``None`` says that there is no such column. ``entry`` is used if it is
-        there; without it, people enter at their first screen. ``end`` is the end of follow-up for cancer.
-    screen, result
-        The columns of the screens' dates and results, or lists with one column per round. ``result`` is used if it
-        is there. With ``mode=None``, a cancer is screen-detected when it follows a positive screen.
-    mode_codes
-        Your own codes for ``"screen_detected"`` and ``"clinical"``.
-    result_codes
+    time_scale : {"age", "since_entry"}, default "age"
+        What ``time`` measures, in years of 365.25 days. The second adds ``entry_age`` if there are dates of birth.
+    subject : str, default "id"
+        The column of ids, in both tables.
+    birth : str or None, default "birth"
+        The people's dates of birth, which ages need. Here and below, ``None`` says that there is no such column.
+    entry : str or None, default "entry"
+        Their dates of entry, used if the column is there. Without it, people enter at their first screen.
+    diagnosis : str, default "diagnosis"
+        The date of the first diagnosis, empty for those with none.
+    mode : str or None, default "mode"
+        How the cancer was found. With ``None``, it is screen-detected when it follows a positive screen.
+    death : str or None, default "death"
+        The date of death, which counts only if no diagnosis came first.
+    end : str or None, default "end"
+        The last day on which a cancer would have been recorded. With ``None``, give ``study_end``.
+    screen : str or list of str, default "date"
+        The column of the screens' dates, or one column per round.
+    result : str, list of str or None, default "result"
+        Their results, likewise, used if the column is there. Without it, every row is a screen attended.
+    mode_codes : dict, optional
+        Your own codes for ``"screen_detected"`` and ``"clinical"``, such as ``{"S": "screen_detected"}``.
+    result_codes : dict, optional
         Your own codes for ``"negative"``, ``"positive"`` and ``"no_test"``.
-    study_end
+    study_end : str or date, optional
         A date on which follow-up ends for everyone whose own end is later or missing.
-    detection_days
+    detection_days : int, default 183
         The longest wait from a screen to the diagnosis that it leads to.
-    exclude_months
-        Drop people whose cancer came less than this many calendar months after entry. Taghipour et al. use 6.
-    inconsistent
-        ``"raise"`` or ``"drop"``: what to do with people whose records contradict themselves or lack a needed date.
-    dayfirst
+    exclude_months : int, default 0
+        Drop people whose cancer came less than this many calendar months after entry. Taghipour et al. (2013) use 6.
+    inconsistent : {"raise", "drop"}, default "raise"
+        What to do with people whose records contradict themselves or lack a needed date.
+    $covariates $text
+    dayfirst : bool, optional
         Whether 01/02/2004 is in February. Needed only when no date in the table settles it.
-    covariates, text, decimal, encoding, sheet
-        As in ``read_histories``. ``sheet`` may be a pair, for the people and the screens.
+    $decimal $encoding
+    sheet : str, int or a pair of them, optional
+        The people's sheet, by name or by position from 0; or a pair, for the people and the screens.
 
     Returns
     -------
     DataFrame
         ``id``, ``time``, ``event`` and the covariates. ``attrs["changes"]`` counts what was dropped or changed,
         and one ``DataWarning`` lists the counts that are not zero.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import msscreen as ms
+    >>> people = pd.DataFrame({"id": [1, 2], "birth": ["1950-01-01", "1945-07-01"]})
+    >>> people["diagnosis"] = ["2001-07-01", None]
+    >>> people["mode"] = ["clinical", None]
+    >>> screens = pd.DataFrame({"id": [1, 2, 2], "date": ["2000-01-01", "2000-07-01", "2002-07-01"]})
+    >>> ms.histories_from_dates(people, screens, death=None, end=None, study_end="2005-12-31").round(1)
+       id  time     event
+    0   1  50.0  negative
+    1   1  51.5  clinical
+    2   2  55.0  negative
+    3   2  57.0  negative
+    4   2  60.5  censored
     """
     check_choice("time_scale", time_scale, ("age", "since_entry"))
     check_choice("inconsistent", inconsistent, ("raise", "drop"))
@@ -108,17 +140,19 @@ def histories_from_dates(
     persons = read_people(inputs, days[0], mode_codes)
     visits = read_screens(inputs, days[-1], result_codes, wide=not isinstance(screen, str))
     personal, per_screen = covariate_frames(inputs, covariates, text, decimal)
-    known = set(inputs.headers) | ({"result"} if inputs.screen_results else set())
+    known = set(inputs.headers)
+    if inputs.screen_results:
+        known.add("result")
     if time_scale != "age":
         known.discard("birth")
 
     report = Report(drop_inconsistent=inconsistent == "drop")
-    persons = _distinct_people(Records(persons, personal), report)
+    persons = _distinct_people(Entries(persons, personal), report)
     if inputs.screens is inputs.people:
         visits = visits[visits.index.isin(persons.index)]
     if study_end is not None:
         persons = persons.assign(end=np.fmin(persons["end"], _study_end_day(study_end, dayfirst)))
-    visits, faulty = _link_screens(persons, Records(visits, per_screen), report)
+    visits, faulty = _link_screens(persons, Entries(visits, per_screen), report)
     persons = timeline.settle_outcomes(persons, visits, detection_days, known)
     faulty |= timeline.find_inconsistent(persons, visits, detection_days, known, report)
     report.stop_on_faults()
@@ -130,7 +164,7 @@ def histories_from_dates(
             "Nobody is left. Check the columns and dates, given these counts: " + "; ".join(report.lines())
         )
 
-    histories = write_rows(Records(persons, personal), Records(visits, per_screen), time_scale)
+    histories = write_rows(Entries(persons, personal), Entries(visits, per_screen), time_scale)
     histories.attrs = {"changes": report.counts}
     if lines := [*report.lines(), *dict.fromkeys(note for table in inputs.tables for note in table.notes)]:
         warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)
@@ -145,7 +179,7 @@ def _study_end_day(study_end: str | dt.date, dayfirst: bool | None) -> float:
     return day
 
 
-def _distinct_people(people: Records, report: Report) -> pd.DataFrame:
+def _distinct_people(people: Entries, report: Report) -> pd.DataFrame:
     copies, conflicts = repeated_rows(people, ["id"])
     if conflicts.any():
         ids = people.facts["id"][conflicts].drop_duplicates()
@@ -157,7 +191,7 @@ def _distinct_people(people: Records, report: Report) -> pd.DataFrame:
     return people.facts[~copies]
 
 
-def _link_screens(people: pd.DataFrame, screens: Records, report: Report) -> tuple[pd.DataFrame, Bools]:
+def _link_screens(people: pd.DataFrame, screens: Entries, report: Report) -> tuple[pd.DataFrame, Bools]:
     """The usable screens, with their `person`, and the people who have an unusable one."""
     facts = screens.facts.assign(person=locate_people(people["id"], screens.facts["id"]))
     strangers = facts["person"] < 0
@@ -166,9 +200,7 @@ def _link_screens(people: pd.DataFrame, screens: Records, report: Report) -> tup
     report.count("screens_not_done", facts["no_test"] & ~strangers)
     facts = facts[~strangers & ~facts["no_test"]].drop(columns="id")
 
-    copies, conflicts = (
-        rows.to_numpy() for rows in repeated_rows(Records(facts, screens.covariates), ["person", "date"])
-    )
+    copies, conflicts = repeated_rows(Entries(facts, screens.covariates), ["person", "date"])
     report.count("duplicate_screens", copies)
     undated = facts["date"].isna().to_numpy()
     faulty = np.zeros(len(people), dtype=bool)

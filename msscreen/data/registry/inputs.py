@@ -1,7 +1,7 @@
 """Open a registry's tables and find the user's columns in them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,20 +24,20 @@ class Inputs:
     people: Table
     screens: Table
     headers: dict[str, Any]  # of the people, by role
-    screen_subject: Any
-    screen_dates: list[Any]
-    screen_results: list[Any]
+    screen_subject: Hashable
+    screen_dates: list[Hashable]
+    screen_results: list[Hashable]
 
     @property
     def tables(self) -> list[Table]:
         return [self.people] if self.screens is self.people else [self.people, self.screens]
 
-    def used(self, table: Table) -> list[Any]:
+    def used(self, table: Table) -> list[Hashable]:
         """The headers of this table that have a role."""
         used = list(self.headers.values()) if table is self.people else [self.screen_subject]
         return [*used, *self.screen_dates, *self.screen_results] if table is self.screens else used
 
-    def date_headers(self, table: Table) -> list[Any]:
+    def date_headers(self, table: Table) -> list[Hashable]:
         own = [self.headers[role] for role in DATES if role in self.headers] if table is self.people else []
         return [*own, *self.screen_dates] if table is self.screens else own
 
@@ -48,7 +48,7 @@ def open_inputs(
     names: Mapping[str, Any],
     optional: set[str],
     encoding: str | None,
-    sheet: Any,
+    sheet: str | int | tuple[str | int | None, str | int | None] | None,
 ) -> Inputs:
     """`names` holds the user's name for each role, or None. An `optional` role's column may be absent."""
     sheets = list(sheet) if isinstance(sheet, tuple | list) else [sheet, None]
@@ -60,7 +60,8 @@ def open_inputs(
     if screens is None and isinstance(names["screen"], str):
         raise ValueError("Pass a table of screens, or list the people's columns for the rounds: screen=['r1', 'r2'].")
     roles = {role: name for role, name in names.items() if name is not None and role not in ("screen", "result")}
-    people_table = _open(people, "people", [roles[role] for role in roles if role not in optional], sheets[0], encoding)
+    required = [name for role, name in roles.items() if role not in optional]
+    people_table = _open(people, "people", required, sheets[0], encoding)
     screens_table = people_table
     if screens is not None:
         screens_table = _open(screens, "screens", [names["subject"], *rounds], sheets[1], encoding)
@@ -97,13 +98,15 @@ def covariate_frames(
     return frames[0], frames[1] if len(frames) > 1 else frames[0].iloc[:, :0]
 
 
-def _open(source: Any, name: str, wanted: list[Any], sheet: str | int | None, encoding: str | None) -> Table:
+def _open(
+    source: pd.DataFrame | FilePath, name: str, wanted: list[Hashable], sheet: str | int | None, encoding: str | None
+) -> Table:
     if isinstance(source, pd.DataFrame):
         return frame_table(source, f"The table of {name}")
     return open_file(source, wanted, sheet=sheet, encoding=encoding)
 
 
-def _find(table: Table, name: Any, role: str, optional: set[str]) -> Any:
+def _find(table: Table, name: Hashable, role: str, optional: set[str]) -> Any:
     if table.matches(name) or role in ("subject", "diagnosis"):
         return table.find(name, role)
     if role not in optional:

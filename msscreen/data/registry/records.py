@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints, listing
+from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data.events import own_codes
 from msscreen.data.files.labels import read_codes, read_ids, refuse_unknown, translate
 from msscreen.data.registry.inputs import DATES, Inputs
@@ -24,7 +24,7 @@ _RESULTS = {
 
 
 @dataclass(frozen=True)
-class Records:
+class Entries:
     """Rows of people or of screens. Both frames are indexed by position in the user's table."""
 
     facts: pd.DataFrame
@@ -62,7 +62,8 @@ def read_screens(
         held = screens["date"].notna()
         if results:
             result = read_codes(table, results[number], "result_codes", own, _RESULTS)
-            screens["positive"], screens["no_test"] = result == "positive", result == "no_test"
+            screens["positive"] = result == "positive"
+            screens["no_test"] = result == "no_test"
             screens["no_result"] = pd.isna(result)
             held |= ~screens["no_result"]
         # Among columns for rounds, an empty cell is a round not attended.
@@ -70,15 +71,16 @@ def read_screens(
     return pd.concat(rounds)
 
 
-def repeated_rows(records: Records, key: list[str]) -> tuple[pd.Series, pd.Series]:
+def repeated_rows(entries: Entries, key: list[str]) -> tuple[Bools, Bools]:
     """Which rows copy an earlier one, and which share an earlier one's key but differ from it."""
-    facts = records.facts.reset_index(drop=True)
-    copies = pd.Series(False, index=facts.index)
+    facts = entries.facts.reset_index(drop=True)
+    copies = np.zeros(len(facts), dtype=bool)
     shared = facts.duplicated(key, keep=False).to_numpy()
-    if shared.any():
-        covariates = records.covariates.iloc[records.facts.index[shared]].set_axis(facts.index[shared])
-        copies[shared] = pd.concat([facts[shared], covariates], axis=1, ignore_index=True).duplicated().to_numpy()
-    return copies, facts.duplicated(key) & ~copies if shared.any() else copies
+    if not shared.any():
+        return copies, copies
+    covariates = entries.covariates.iloc[entries.facts.index[shared]].set_axis(facts.index[shared])
+    copies[shared] = pd.concat([facts[shared], covariates], axis=1, ignore_index=True).duplicated().to_numpy()
+    return copies, facts.duplicated(key).to_numpy() & ~copies
 
 
 def locate_people(people_ids: pd.Series, screen_ids: pd.Series) -> Ints:

@@ -1,12 +1,11 @@
 """Keep count of what was done to a registry's records."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import listing
+from msscreen._common import Bools, listing
 
 _CHANGES = {
     "duplicate_people": "duplicate rows of people dropped",
@@ -33,7 +32,7 @@ class Report:
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHANGES, 0))
     faults: list[str] = field(default_factory=list)
 
-    def count(self, change: str, rows: Any) -> None:
+    def count(self, change: str, rows: Bools | pd.Series) -> None:
         self.counts[change] += int(np.sum(rows))
 
     def fault(self, ids: pd.Series, problem: str, fix: str) -> None:

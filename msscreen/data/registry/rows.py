@@ -4,14 +4,17 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import listing
-from msscreen.data.registry.records import Records
+from msscreen.data.registry.records import Entries
 from msscreen.data.registry.timeline import DAYS_PER_YEAR
 
+_NO_SCREEN = -1
 
-def write_rows(people: Records, screens: Records, time_scale: str) -> pd.DataFrame:
+
+def write_rows(people: Entries, screens: Entries, time_scale: str) -> pd.DataFrame:
     """An `enrolled` row unless a screen falls on entry, the screens, and the row that ends the history."""
     facts, visits = people.facts, screens.facts
-    entry, kept = facts["entry"].to_numpy(), facts["kept"].to_numpy()
+    entry = facts["entry"].to_numpy()
+    kept = facts["kept"].to_numpy()
     screened, screen_dates = visits["person"].to_numpy(), visits["date"].to_numpy()
     unscreened_at_entry = kept.copy()
     unscreened_at_entry[screened[screen_dates == entry[screened]]] = False
@@ -20,15 +23,15 @@ def write_rows(people: Records, screens: Records, time_scale: str) -> pd.DataFra
 
     person = np.concatenate([opened, screened, closed])
     day = np.concatenate([entry[opened], screen_dates, facts["stop"].to_numpy()[closed]])
-    names = np.array(["negative", "screen_detected", "enrolled"], dtype=object)
-    outcomes = np.concatenate([np.full(len(opened), 2), visits["found"].to_numpy(dtype=int)])
-    event = np.concatenate([names[outcomes], facts["event"].to_numpy(dtype=object)[closed]])
-    screen_row = np.concatenate([np.full(len(opened), -1), visits.index, np.full(len(closed), -1)])
+    results = np.array(["negative", "screen_detected"], dtype=object)[visits["found"].to_numpy(dtype=int)]
+    enrolments = np.array(["enrolled"], dtype=object).repeat(len(opened))
+    event = np.concatenate([enrolments, results, facts["event"].to_numpy(dtype=object)[closed]])
+    screen_row = np.concatenate([np.full(len(opened), _NO_SCREEN), visits.index, np.full(len(closed), _NO_SCREEN)])
     # The sort is stable, so the rows of one day stay in the order in which they were joined.
     order = np.lexsort((day, person))
     person, day, event, screen_row = person[order], day[order], event[order], screen_row[order]
     # The closing row repeats the last screen's covariates, so that complete columns keep their type.
-    follows = np.flatnonzero((screen_row[1:] < 0) & (person[1:] == person[:-1])) + 1
+    follows = np.flatnonzero((screen_row[1:] == _NO_SCREEN) & (person[1:] == person[:-1])) + 1
     screen_row[follows] = screen_row[follows - 1]
 
     origin = facts["birth" if time_scale == "age" else "entry"].to_numpy()

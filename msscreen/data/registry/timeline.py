@@ -42,7 +42,9 @@ def find_inconsistent(
     """The people whose records cannot all be true, or lack something that their history needs."""
     first_screen, last_screen = _per_person(people, screens, "min"), _per_person(people, screens, "max")
     dates = people[["entry", "diagnosis", "death", "end"]].assign(first=first_screen, last=last_screen)
-    diagnosed, entered = people["diagnosis"].notna(), people["entry"].notna()
+    last_seen = np.fmax(last_screen, people[["cancer", "death", "end"]].min(axis=1))
+    diagnosed = people["diagnosis"].notna()
+    entered = people["entry"].notna()
     # Nothing else about a cancer matters once it falls outside follow-up.
     followed = (people["diagnosis"] >= people["entry"]) & ~(people["diagnosis"] - detection_days > people["end"])
     a_screen = "positive screen" if "result" in known else "screen"
@@ -51,12 +53,7 @@ def find_inconsistent(
         (people["birth"].isna() & ("birth" in known), "No date of birth", "Fill it in."),
         (~entered & ("entry" in known), "No date of entry", "Fill it in, or pass entry=None to start at a screen."),
         (dates.min(axis=1) < people["birth"], "A date before birth", correct),
-        (
-            np.fmax(last_screen, people[["cancer", "death", "end"]].min(axis=1)) - people["birth"]
-            > _OLDEST * DAYS_PER_YEAR,
-            f"An age over {_OLDEST}",
-            correct,
-        ),
+        (last_seen - people["birth"] > _OLDEST * DAYS_PER_YEAR, f"An age over {_OLDEST}", correct),
         (last_screen > people["death"], "A screen after death", correct),
         (people["cancer"] > people["death"], "A diagnosis after death", correct),
         (
@@ -101,13 +98,14 @@ def close_histories(people: pd.DataFrame, keep: Bools, exclude_months: int, repo
         keep = keep & ~excluded
 
     stop = np.fmin(np.fmin(cancer, death), end)
-    by_cancer, by_death = cancer == stop, (death == stop) & (cancer != stop)
+    by_cancer = cancer == stop
+    by_death = (death == stop) & ~by_cancer
     report.count("diagnoses_moved_to_screen", keep & by_cancer & (cancer < people["diagnosis"]))
     report.count("diagnoses_after_end", keep & (cancer > stop))
     report.count("deaths_after_end", keep & ~by_cancer & (death > stop))
-    endings = np.array(["censored", "death", "clinical", "screen_detected"], dtype=object)
-    event = endings[np.select([by_cancer & detected, by_cancer, by_death], [3, 2, 1], 0)]
-    return people.assign(kept=keep, stop=stop, event=event, by_cancer=by_cancer)
+    endings = np.array(["screen_detected", "clinical", "death", "censored"], dtype=object)
+    first_to_apply = np.argmax([by_cancer & detected, by_cancer, by_death, np.ones_like(keep)], axis=0)
+    return people.assign(kept=keep, stop=stop, event=endings[first_to_apply], by_cancer=by_cancer)
 
 
 def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> pd.DataFrame:
