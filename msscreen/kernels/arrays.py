@@ -38,7 +38,10 @@ class Queries(NamedTuple):
 
 @helper
 def add_score(predictors: Predictors, first: int, rows: int, slope: Floats, factor: float, score: Floats) -> None:
-    """Add ``factor`` times the gradient, given its ``slope`` (rows, slots) in each row's linear predictors."""
+    """Add ``factor`` times the gradient, given its ``slope`` (rows, slots) in each row's linear predictors.
+
+    With ``eta[row] = x[row] @ beta``, that is ``dlog L / dbeta = sum over rows of x[row] dlog L / deta[row]``.
+    """
     for slot in range(len(predictors.width)):
         width = predictors.width[slot]
         if width == 0:

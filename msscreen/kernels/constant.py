@@ -25,6 +25,20 @@ def constant_mass(
     log_mass: Floats,  # out (queries,)
     score: Floats,  # out (queries, parameters), or one row for their sum
 ) -> None:
+    """Each query's log-likelihood, and its score, in a hidden Markov model of two states: healthy and preclinical.
+
+    With onset rate ``lam``, progression rate ``rho``, and death rates ``mu0`` and ``mu1`` in the two states::
+
+        L = p P(t[0] - origin) D[0] P(t[1] - t[0]) D[1] ... P(t[n] - t[n-1]) D[n] 1
+
+        P(t) = | exp(-a t)   lam (exp(-a t) - exp(-b t)) / (b - a) |     a = lam + mu0
+               | 0           exp(-b t)                             |     b = rho + mu1
+
+    ``p`` is the distribution at entry, and the first ``P`` is the identity unless entry is ``FROM_ORIGIN``. A gap takes
+    the rates of the row that begins it. With sensitivity ``S`` and false-positive probability ``F``, the diagonal of
+    ``D`` is ``(1 - F, 1 - S)`` for a negative screen, ``(F, S)`` for a detection, ``(0, rho)`` for a clinical
+    diagnosis, ``(mu0, mu1)`` for a death, and ``(1, 1)`` with no test.
+    """
     pattern, value, complement = predictors.pattern, predictors.value, predictors.complement
     late_death = arrays.DEATH if shared_death else arrays.PRECLINICAL_DEATH
     for query in range(len(log_mass)):

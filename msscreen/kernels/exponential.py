@@ -51,7 +51,10 @@ def fill_diagonal(graph: Graph, work: Work) -> float:
 
 @subroutine
 def series(graph: Graph, work: Work, shift: float, vector: Floats, out: Floats) -> int:
-    """Set ``out`` to ``vector @ expm(generator + shift)``, keeping the terms. Returns the last term's number."""
+    """Set ``out`` to ``vector @ expm(Q + shift I)``, keeping the terms. Returns the last term's number.
+
+    For the generator ``Q``, that is the sum over ``k`` of ``vector (Q + shift I)**k / k!``.
+    """
     terms, states = work.terms, len(vector)
     last, bound = 0, 1.0
     while bound > 1e-13:
@@ -100,6 +103,7 @@ def _series_from(graph: Graph, work: Work, shift: float, state: int, out: Floats
 def square(graph: Graph, work: Work, shift: float, vector: Floats, useful: Bools, out: Floats) -> tuple[int, float]:
     """``vector @ expm(generator)`` for a long step, by repeated squaring. Returns their number and a log factor.
 
+    ``expm(Q) = expm(Q / 2**n) ** (2**n)``, with ``n`` such that less than one jump is expected in the short step.
     Only states on a path from the vector to a ``useful`` state are kept. Rescaling then stops survival over a very
     long gap from underflowing beside the near certainty of absorption. Flows are left scaled down for the adjoint.
     """

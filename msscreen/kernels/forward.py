@@ -52,7 +52,12 @@ class Tape(NamedTuple):
 
 @subroutine
 def _fill_chances(records: Records, predictors: Predictors, tape: Tape, row: int, filled: int) -> None:
-    """Bring ``tape.chance`` from the covariates of the row ``filled`` to those of ``row``."""
+    """Bring ``tape.chance`` from the covariates of the row ``filled`` to those of ``row``.
+
+    Misclassification is a multinomial logit, within the share that fixed probabilities leave::
+
+        Pr(record k | true state) = (1 - sum of fixed) odds[k] / (1 + sum of odds),    odds[correct] = 1
+    """
     errors, states = len(records.truth), tape.chance.shape[1]
     offset = len(predictors.width) - errors
     stale = filled < 0
@@ -200,6 +205,18 @@ def forward_mass(
     final: Floats,  # out (queries, states), or one row: the state probabilities at the last row
     score: Floats,  # out (queries, parameters), or one row for their sum
 ) -> None:
+    """Each query's log-likelihood, and its score, in a continuous-time hidden Markov model.
+
+    ::
+
+        L = p D[0] P[1] D[1] ... P[n] D[n] 1,    D[j] = diag(Pr(record j | true state))
+
+    ``p`` is the distribution of the first state; a ``given`` state replaces ``p D[0]``. ``P[j]`` is the product of the
+    pieces that lead to row ``j``. With ``Q`` the intensity matrix times a piece's exposure, and ``J`` its off-diagonal
+    part, a piece is ``expm(Q)`` for ``FLOW``, ``expm(Q - J)`` for ``HOLD``, ``J`` for ``JUMP``, and ``I + J`` for
+    ``JUMP_OR_STAY``. The score sums ``alpha dM beta / L`` over the factors ``M``, where ``alpha`` and ``beta`` are the
+    forward and backward vectors on either side.
+    """
     vectors, states, filled = tape.vectors, tape.vectors.shape[1], -1
     for query in range(len(log_mass)):
         first, last, given = queries.first[query], queries.last[query], queries.given[query]

@@ -26,7 +26,13 @@ class Stretches(NamedTuple):
 def fill_pieces(
     stretches: Stretches, first: int, last: int, grid: Grid, table: Floats, sums: Floats, out: Pieces
 ) -> None:
-    """Lay out the pieces of the rows from ``first`` to ``last``. ``sums`` is scratch (3, curves)."""
+    """Lay out the pieces of the rows from ``first`` to ``last``. ``sums`` is scratch (3, curves).
+
+    With ``A`` and ``B`` the integrals of the intensity matrix ``Q(t)`` over the two halves of a step, the solution of
+    Kolmogorov's forward equations ``dP/dt = P Q(t)`` across it is, to fourth order::
+
+        P = expm((7 A - B) / 6) expm((7 B - A) / 6)
+    """
     piece = out.start[first] = 0
     for row in range(first, last + 1):
         for each in range(stretches.start[row], stretches.start[row + 1]):

@@ -68,7 +68,10 @@ def _result(predictors: Predictors, slot: int, row: int, event: int) -> tuple[fl
 def _growing_tests(
     history: History, predictors: Predictors, process: Process, step: int, back: float, mass: float
 ) -> float:
-    """The chance of the results after an onset ``back`` before a step's end. Adds ``mass`` times its slopes."""
+    """The chance of the results after an onset ``back`` before a step's end. Adds ``mass`` times its slopes.
+
+    At a time ``d`` after onset, sensitivity is ``top d / (d + half_time)``.
+    """
     product = 1.0
     for later in range(step, history.rows):
         event = _event(history, later)
@@ -207,6 +210,22 @@ def onset_mass(
     log_mass: Floats,  # out (queries,)
     score: Floats,  # out (queries, parameters), or one row for their sum
 ) -> None:
+    """Each query's log-likelihood, and its score, in the semi-Markov model with any sojourn distribution.
+
+    With onset rate ``lam``, progression rate ``rho``, death rates ``mu0`` (healthy) and ``mu1`` (preclinical), an
+    indolent share ``psi``, and the last row at ``T``::
+
+        L = H(T) + integral of H(s) lam(s) (psi + (1 - psi) G(U(s))) M(s) R(s) ds
+
+        H(s) = exp(-integral up to s of lam + mu0) * product over tests before s of Pr(result | healthy)
+        U(s) = integral from s to T of rho
+        M(s) = exp(-integral from s to T of mu1)
+        R(s) = product over tests after s of Pr(result | preclinical)
+
+    ``G`` and ``g`` are the sojourn's survival function and density at scale 1. For a clinical diagnosis, the term
+    ``H(T)`` goes and the bracket becomes ``(1 - psi) g(U(s)) rho(T)``. A death multiplies the two terms by ``mu0(T)``
+    and ``mu1(T)``. A prevalent share counts as a mass of onsets at the first row.
+    """
     pattern, value, curve = predictors.pattern, predictors.value, predictors.curve
     late_death = _slot(process, PRECLINICAL_DEATH)
     for query in range(len(log_mass)):

@@ -49,7 +49,16 @@ def _gamma_tail(sojourn: Sojourn, u: float, log_u: float) -> tuple[float, float]
 
 @helper
 def log_sojourn(sojourn: Sojourn, u: float, density: bool) -> tuple[float, float, float]:
-    """The log of the density or of the survival function at ``u``, and its derivatives in ``u`` and in the shape."""
+    """The log of the density or of the survival function at ``u``, and its derivatives in ``u`` and in the shape.
+
+    With shape ``k``, the survival functions are::
+
+        exponential   exp(-u)
+        Weibull       exp(-u**k)
+        gamma         Gamma(k, u) / Gamma(k), by the upper incomplete gamma function
+        log-normal    1 - Phi(log(u) / k)
+        log-logistic  1 / (1 + u**k)
+    """
     family, shape = sojourn.family, sojourn.shape
     if family == EXPONENTIAL:
         return -u, -1.0, 0.0
