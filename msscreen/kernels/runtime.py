@@ -9,6 +9,7 @@ import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -31,14 +32,26 @@ def _digest() -> str:
     return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
 
 
+@cache
+def _sweep(folder: str) -> None:
+    """Delete what other releases compiled. numba gives each folder of sources a cache folder of its own."""
+    with suppress(OSError):
+        for path in Path(folder).glob("*.nb[ic]"):
+            if _digest() not in path.name:
+                path.unlink(missing_ok=True)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk wherever numba finds room."""
     # numba notices a change only in the kernel's own file, and pip leaves the cache behind. Its files take this name.
     function.__qualname__ += f"_{_digest()}"
     try:
-        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder: compile in each process
         return cast(Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+    if compiled is not function:  # NUMBA_DISABLE_JIT hands the function back
+        _sweep(compiled.stats.cache_path)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
