@@ -17,7 +17,11 @@ def progress(label: str, total: int | None = None, *, show: bool = True) -> Iter
     if not (show and _watched()):
         yield lambda: None
         return
-    from tqdm import tqdm
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-    with tqdm(desc=label, total=total, delay=PATIENCE, leave=False, unit=" steps") as bar:
+    class Bar(tqdm):  # type: ignore[misc]
+        monitor_interval = 0  # its watcher is a thread that never ends
+
+    Bar.set_lock(TqdmDefaultWriteLock.th_lock)  # the default adds a lock between processes, which fixes how they start
+    with Bar(desc=label, total=total, delay=PATIENCE, miniters=1, leave=False, unit=" steps") as bar:
         yield bar.update

@@ -1,6 +1,8 @@
 """Running seeded replicates through joblib, so that they give the same answer on any backend."""
 
-from collections.abc import Callable, Sequence
+import multiprocessing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,18 @@ def _batch(task: Callable[[np.random.Generator], Any], seeds: Sequence[int]) -> 
     return [task(np.random.default_rng(seed)) for seed in seeds]
 
 
+@contextmanager
+def _start_method_kept() -> Iterator[None]:
+    """joblib fixes how processes start, even for one job, after which the user could not choose it."""
+    undecided = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        if undecided:
+            multiprocessing.set_start_method(None, force=True)
+
+
+@_start_method_kept()
 def replicate(task: Callable[[np.random.Generator], Any], n: int, n_jobs: int | None, rng: Seed) -> list[Any]:
     """What ``n`` calls of ``task`` return. One that returns None has failed, and is left out with a warning."""
     from joblib import Parallel, delayed
