@@ -1,44 +1,99 @@
-"""The saved form of models and results: builtins and numpy arrays only, under a format version.
+"""The saved form of models and results: builtins only, under a format version.
 
-Saved objects name no private class and no pandas internals, so they outlive changes to both. Whoever renames a stored
-class or field raises ``FORMAT_VERSION`` and adds a step to ``_MIGRATIONS``. Pickles call ``restore`` by its full name,
-which therefore never changes.
+Saved objects name no private class and nothing of numpy's or pandas', so they outlive changes to all three. Whoever
+renames a stored class or field raises ``FORMAT_VERSION`` and adds a step to ``_MIGRATIONS``. Pickles call ``restore``
+by its full name, which therefore never changes.
 """
 
 import dataclasses
+import dis
 import io
+import marshal
+import pickle
 import pkgutil
+import sys
+import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 from scipy import special
 
-FORMAT_VERSION = 1
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {}  # each takes that version's frozen form to the next one's
+FORMAT_VERSION = 2
+# Each takes that version's frozen form to the next one's.
+_MIGRATIONS: dict[int, Callable[[Any], Any]] = {
+    1: lambda frozen: frozen,  # it held arrays and labels as themselves, which thawing passes over
+}
 _CLASSES: dict[str, Any] = {}
+_PLAIN = {type(None), bool, int, float, str, bytes}
+_PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+_Scalar = np.generic | pd.Interval | pd.Timestamp | pd.Timedelta | pd.Period | type(pd.NA) | type(pd.NaT)
 Class = TypeVar("Class", bound=type)
 
 
 def storable(cls: Class) -> Class:
     """Register a class by its name. A dataclass or NamedTuple is stored by field; any other, by ``_state()``."""
+    known = _CLASSES.get(cls.__name__, cls)
+    if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):  # the same if reloaded
+        raise TypeError(f"Saved files know {known} by the name {cls.__name__!r}. Give {cls} another name.")
     _CLASSES[cls.__name__] = cls
     return cls
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """For a user's objects, with any arrays, tables and code inside them in the saved form."""
+
     def reducer_override(self, value: Any) -> Any:
-        # scipy's ufuncs name no module, so pickle would look for them in the script that imported them.
-        if isinstance(value, np.ufunc) and getattr(special, name := value.__name__, None) is value:
-            return pkgutil.resolve_name, (f"scipy.special:{name}",)
+        if isinstance(value, np.ufunc):  # pickle would look in a private module, or in the script that imported it
+            for module in (np, special):
+                if getattr(module, name := value.__name__, None) is value:
+                    return pkgutil.resolve_name, (f"{module.__name__}:{name}",)
+        if isinstance(value, types.CodeType):
+            return restore, (FORMAT_VERSION, ("code", {"python": _PYTHON, "content": marshal.dumps(value)}))
+        if type(value) in (np.ndarray, pd.Series, pd.DataFrame) or isinstance(value, pd.Index | _Scalar):
+            return reduce(value)
         return super().reducer_override(value)
 
 
 def _pickled(value: Any) -> bytes:
     _Pickler(buffer := io.BytesIO()).dump(value)
     return buffer.getvalue()
+
+
+class Unpickler(pickle.Unpickler):
+    """Also reads format 1, which named numpy's private modules and did not say which Python its code was for."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("cloudpickle") and name == "_builtin_type":
+            return lambda kind: _unlabelled_code if kind == "CodeType" else getattr(types, kind)
+        if np.__version__.startswith("1."):
+            module = module.replace("numpy._core", "numpy.core")
+        return super().find_class(module, name)
+
+
+def _unlabelled_code(*fields: Any) -> types.CodeType:
+    """Another Python's bytecode can crash this one. It shows in how instructions are numbered and padded."""
+    bytecode = fields[6]
+    written = [offset for offset in range(0, len(bytecode), 2) if bytecode[offset]]
+    read = [offset for offset, *_ in dis._unpack_opargs(bytecode)]  # type: ignore[attr-defined]
+    if read != written or dis.opmap["RESUME"] not in bytecode[::2]:
+        raise ValueError(f"its code is for another version of Python than this {_PYTHON}")
+    return types.CodeType(*fields)
+
+
+class Unopened:
+    """Stands for a formula's object that cannot be rebuilt here, so that all that does not use it still works."""
+
+    def __init__(self, name: str, cause: Exception) -> None:
+        self.name, self.cause = name, cause
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(
+            f"A formula uses {self.name!r}, which was saved with the model but cannot be opened here: {self.cause}. "
+            "Use the Python and the modules that it was saved with, or make the model again."
+        ) from self.cause
 
 
 @storable
@@ -50,7 +105,11 @@ class Namespace(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._objects:
-            self._objects[name] = cloudpickle.loads(self._pickled[name])
+            content = self._pickled[name]
+            try:
+                self._objects[name] = Unpickler(io.BytesIO(content)).load()
+            except Exception as error:  # unpickling may run any code
+                return Unopened(name, error)
         return self._objects[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -67,7 +126,9 @@ class Namespace(Mapping[str, Any]):
 
 
 def freeze(value: Any) -> Any:
-    """Tuples become ``(tag, content)`` pairs, and so does everything that is not a builtin or an array."""
+    """Tuples become ``(tag, content)`` pairs, and so does everything that is not a builtin."""
+    if type(value) in _PLAIN:
+        return value
     if hasattr(value, "_state"):
         return _stored_name(value), freeze(value._state())
     if dataclasses.is_dataclass(value):
@@ -79,7 +140,13 @@ def freeze(value: Any) -> Any:
     if isinstance(value, list):
         return [freeze(each) for each in value]
     if isinstance(value, dict):
-        return {key: freeze(each) for key, each in value.items()}
+        if set(map(type, value)) <= _PLAIN:
+            return {key: freeze(each) for key, each in value.items()}
+        return "dict", {"keys": freeze(list(value)), "values": freeze(list(value.values()))}
+    if isinstance(value, np.ndarray):
+        return _freeze_array(value)
+    if isinstance(value, _Scalar):
+        return _freeze_scalar(value)
     if isinstance(value, pd.DataFrame):
         columns = [_freeze_column(value.iloc[:, place]) for place in range(value.shape[1])]
         return "DataFrame", {"index": freeze(value.index), "names": freeze(value.columns), "columns": columns}
@@ -98,23 +165,106 @@ def _stored_name(value: Any) -> str:
     return name
 
 
-def _freeze_column(column: Any) -> dict[str, Any]:
+def portable(values: Any) -> Any:
+    """Long doubles, whose size and layout differ between machines, as doubles. Anything else is left as it is."""
+    if isinstance(values, np.ndarray | np.generic) and values.dtype.char in "gG":
+        return values.astype(np.float64 if values.dtype.kind == "f" else np.complex128)
+    return values
+
+
+def _freeze_array(values: Any) -> tuple[str, Any]:
+    if values.dtype.hasobject:
+        cells = [_freeze_cell(cell) for cell in values.ravel().tolist()]
+        return "cells", {"cells": cells, "shape": list(values.shape)}
+    np.save(buffer := io.BytesIO(), portable(values))  # a documented format, which states size and byte order
+    return "array", {"content": buffer.getvalue()}
+
+
+def _freeze_cell(cell: Any) -> Any:
+    try:
+        return freeze(cell)
+    except ValueError:  # a user's own record in a column of her data
+        return "as is", cell
+
+
+def _freeze_scalar(value: Any) -> tuple[str, Any]:
+    if isinstance(value, np.generic):
+        value = portable(value)
+        item = value.astype(np.int64).item() if value.dtype.kind in "mM" else value.item()
+        return "scalar", {"item": item, "dtype": value.dtype.str}
+    if isinstance(value, pd.Interval):
+        return "interval", freeze({"left": value.left, "right": value.right, "closed": value.closed})
+    if isinstance(value, pd.Timestamp):
+        zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)  # of zoneinfo, or of pytz
+        return "timestamp", {"text": value.isoformat(), "zone": zone}
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", {"value": freeze(value.to_timedelta64())}
+    if isinstance(value, pd.Period):
+        return "period", {"text": str(value), "frequency": value.freqstr}
+    return "missing", {"name": "NA" if value is pd.NA else "NaT"}
+
+
+def _freeze_column(column: Any) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = column.array
-        return {"codes": np.array(values.codes), "categories": freeze(values.categories), "ordered": values.ordered}
+        return freeze({"codes": values.codes, "categories": values.categories, "ordered": values.ordered})
     if isinstance(column.dtype, np.dtype):
-        return {"values": column.to_numpy()}
-    return {"values": column.to_numpy(dtype=object, na_value=None), "dtype": str(column.dtype)}
+        return freeze({"values": column.to_numpy()})
+    return freeze({"values": column.to_numpy(dtype=object, na_value=None), "dtype": str(column.dtype)})
 
 
-def _thaw_column(stored: dict[str, Any]) -> pd.Series:
+def _column(stored: dict[str, Any]) -> pd.Series:
     if "codes" in stored:
-        return pd.Series(pd.Categorical.from_codes(stored["codes"], thaw(stored["categories"]), stored["ordered"]))
+        return pd.Series(pd.Categorical.from_codes(**stored))
     column = pd.Series(stored["values"], dtype=stored["values"].dtype)
     try:  # "str" means pandas 3's strings, but would make pandas 2 write "None" for a missing one
         return column if stored.get("dtype", "str") == "str" else column.astype(stored["dtype"])
-    except (TypeError, ImportError):  # a type that this pandas lacks: the values are still whole
+    except (TypeError, ValueError, ImportError):  # a type that this pandas lacks: the values are still whole
         return column
+
+
+def _frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    return pd.DataFrame(dict(enumerate(map(_column, columns)))).set_axis(index).set_axis(names, axis=1)
+
+
+def _index(names: list[Any], levels: list[Any]) -> pd.Index:
+    levels = [_column(level) for level in levels]
+    return pd.MultiIndex.from_arrays(levels, names=names) if len(levels) > 1 else pd.Index(levels[0], name=names[0])
+
+
+def _array(content: bytes) -> Any:
+    values = np.load(io.BytesIO(content))
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def _period(text: str, frequency: str) -> pd.Period:
+    try:
+        return pd.Period(text, frequency)
+    except ValueError:  # pandas has renamed some frequencies, but infers them from the text
+        return pd.Period(text)
+
+
+def _code(python: str, content: bytes) -> Any:
+    if python != _PYTHON:
+        raise ValueError(f"its code is for {python}, and this is {_PYTHON}")
+    return marshal.loads(content)
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
+    "array": _array,
+    "cells": lambda cells, shape: np.fromiter(cells, object, len(cells)).reshape(shape),
+    "scalar": lambda item, dtype: np.array(item, dtype)[()],
+    "interval": pd.Interval,
+    "timestamp": lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+    "timedelta": pd.Timedelta,
+    "period": _period,
+    "missing": lambda name: getattr(pd, name),
+    "code": _code,
+    "DataFrame": _frame,
+    "Series": lambda index, name, column: _column(column).set_axis(index).rename(name),
+    "Index": _index,
+}
 
 
 def thaw(value: Any) -> Any:
@@ -125,17 +275,11 @@ def thaw(value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
     tag, content = value
+    if tag == "as is":
+        return content
     if tag == "tuple":
         return tuple(thaw(content))
-    if tag == "DataFrame":
-        frame = pd.DataFrame(dict(enumerate(map(_thaw_column, content["columns"]))))
-        return frame.set_axis(thaw(content["index"])).set_axis(thaw(content["names"]), axis=1)
-    if tag == "Series":
-        return _thaw_column(content["column"]).set_axis(thaw(content["index"])).rename(thaw(content["name"]))
-    if tag == "Index":
-        levels, names = [_thaw_column(level) for level in content["levels"]], thaw(content["names"])
-        return pd.MultiIndex.from_arrays(levels, names=names) if len(levels) > 1 else pd.Index(levels[0], name=names[0])
-    return _CLASSES[tag](**thaw(content))
+    return (_BUILDERS.get(tag) or _CLASSES[tag])(**thaw(content))
 
 
 def reduce(value: Any) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ import patsy
 from patsy.categorical import guess_categorical
 
 from msscreen._common import Bools, Floats, Ints, listing
-from msscreen._storage import Namespace, storable
+from msscreen._storage import Namespace, Unopened, portable, storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
 from msscreen.spec.formula import resolve_names, terms_of
@@ -167,6 +167,9 @@ def _evaluate(
     """A factor's value, and its transforms' memory: learned from these data, unless given."""
     if code in data:
         return data[code], {}
+    for each in objects.values():
+        if isinstance(each, Unopened):
+            each()  # raises, with the reason
     factor, state = patsy.EvalFactor(code), dict[str, Any]()
     try:
         with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
@@ -174,8 +177,11 @@ def _evaluate(
             for number in range(passes if memory is None else 0):
                 factor.memorize_chunk(state, number, data)
                 factor.memorize_finish(state, number)
-            for name, transform in zip(memory or (), state["transforms"].values(), strict=False):
-                vars(transform).update((memory or {})[name])
+            if memory is None:
+                memory = {name: vars(transform) for name, transform in state["transforms"].items()}
+            for transform, learned in zip(state["transforms"].values(), memory.values(), strict=False):
+                # As they will be saved, so that a copy answers to the last digit as its original does.
+                vars(transform).update({key: portable(each) for key, each in learned.items()})
             value = factor.eval(state, data)
     except Exception as error:  # a formula may run any code
         cause = error.__cause__ or error

@@ -19,6 +19,7 @@ from saved import objects
 from saved.make import answers
 
 import msscreen as ms
+from msscreen._storage import FORMAT_VERSION
 
 SAVED = Path(__file__).parents[1] / "saved"
 AT = {"x": 0.3, "region": "b", "time": 55.0}
@@ -97,7 +98,7 @@ def test_a_damaged_or_newer_file_is_refused(cnbss2, tmp_path):
         (whole[:-9], "damaged"),
         (whole[:99] + bytes([whole[99] ^ 1]) + whole[100:], "damaged"),
         (b"", "damaged, or was not written by"),
-        (whole.replace(b"format 1\n", b"format 99\n", 1), "format 99 by a newer msscreen"),
+        (whole.replace(b"format %d\n" % FORMAT_VERSION, b"format 99\n", 1), "format 99 by a newer msscreen"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):

@@ -1,11 +1,15 @@
 """Add saved results and pickles in the current format, and what they answer. Files that exist are left as they are.
 
-Run from the tests folder: python -m saved.make
+Run from the tests folder: python -m saved.make [PREFIX]
+With a prefix, only fits are written, under names that have it: CI opens them with the oldest libraries.
 """
 
 import pickle
+import sys
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from fits import illness_model, screening, simulated_illness, simulated_programme
 from saved import objects
@@ -15,24 +19,37 @@ from msscreen._storage import FORMAT_VERSION
 
 
 def answers(res):
-    at = {"ScreeningModel": {"x": 1, "region": "b", "time": 55}, "MultiStateModel": {"x": 1, "time": 2}}
+    at = {
+        "ScreeningModel": {"x": 1, "region": "b", "time": 55},
+        "MultiStateModel": {"x": 1, "time": 2},
+    }
     at = at.get(type(res.model).__name__)
+    if any("band" in name for name in res.params.index):
+        at["band"] = pd.Interval(250, 500)
     found = {"llf": res.llf, "aic": res.aic, "errors": res.bse.sum(), "sojourn": res.sojourn_time(at)["upper"].sum()}
     if at:
         found["rates"] = res.intensities(at)["upper"].sum()
-    if res.model._has_data():
+    with suppress(ValueError):  # saved without its data
         found["recomputed"] = res.model.loglike(res.params)
     return found
 
 
-def main():
+def main(prefix):
     data = simulated_programme(500, seed=0).astype({"region": "category"})
     baselines = {"onset": ms.AgePower(2), "death": ms.Spline(2)}
     screened = screening(data, onset="region + bs(x, df=3)", sojourn="weibull", baseline=baselines).fit()
     staged = illness_model(simulated_illness(150, seed=0), baseline={"ill->dead": ms.Piecewise([3])})
     staged = staged.fit_constrained(["well->dead[Intercept] = -3.5"], cov_type="HC0")
     grouped = ms.ConvolutionModel(ms.datasets.calvados_fobt(), ms.datasets.calvados_incidence()).fit()
+    data["band"] = pd.cut(data["id"], [-1, 250, 500])
+    data["seen"] = pd.Timestamp("2001-03-25", tz="Europe/Paris") + pd.to_timedelta(data["id"], "h")
+    knots = np.array([0.0])  # noqa: F841  (a formula reads it)
+    formulas = {"onset": "region + band + standardize(x)", "death": "cr(np.tanh(x), knots=knots, constraints='center')"}
+    labelled = ms.ScreeningModel.from_formula(
+        "event ~ 1", data, subject="id", time="time", initial="healthy", sensitivity=ms.Fixed(0.75), **formulas
+    ).fit()
     writers = {
+        "labelled.pickle": lambda path: path.write_bytes(pickle.dumps(labelled, protocol=5)),
         "screening.ms": screened.save,
         "screening_no_data.ms": lambda path: screened.save(path, remove_data=True),
         "multistate.ms": staged.save,
@@ -41,7 +58,7 @@ def main():
     }
     folder = Path(__file__).parent
     for name, write in writers.items():
-        if not (path := folder / f"format{FORMAT_VERSION}_{name}").exists():
+        if not (path := folder / f"format{FORMAT_VERSION}_{prefix}{name}").exists():
             write(path)
             res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ms.load(path)
             rows = pd.DataFrame(
@@ -51,5 +68,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
-    objects.write()
+    main(prefix := "".join(sys.argv[1:]))
+    if not prefix:
+        objects.write()
