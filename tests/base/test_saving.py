@@ -135,6 +135,8 @@ def test_files_from_every_format_open_whole(path):
 @pytest.mark.filterwarnings("ignore::msscreen.AssumptionWarning")
 @pytest.mark.parametrize("path", sorted(objects.FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
 def test_pickles_of_every_public_object_open_whole(path):
+    if np.__version__.startswith("1.") and path.name.startswith("format1") and b"MT19937" in path.read_bytes():
+        pytest.skip("it holds a scipy distribution, whose random state numpy 2 wrote in a form that numpy 1 refuses")
     kept = json.loads((objects.FOLDER / "expected.json").read_text())[path.name]
     kept = [each if isinstance(each, str) else pytest.approx(each, rel=1e-5) for each in kept]
     opened = pickle.loads(path.read_bytes())
