@@ -19,7 +19,7 @@ from typing import Any, NoReturn, TypeVar
 import cloudpickle
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 FORMAT_VERSION = 2
 # Each takes that version's frozen form to the next one's.
@@ -52,7 +52,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                     return pkgutil.resolve_name, (f"{module.__name__}:{name}",)
         if isinstance(value, types.CodeType):
             return restore, (FORMAT_VERSION, ("code", {"python": _PYTHON, "content": marshal.dumps(value)}))
-        if type(value) in (np.ndarray, pd.Series, pd.DataFrame) or isinstance(value, pd.Index | _Scalar):
+        table = type(value) in (np.ndarray, pd.Series, pd.DataFrame)
+        if table or isinstance(value, pd.Index | _Scalar) or _is_scipys(value):
             return reduce(value)
         return super().reducer_override(value)
 
@@ -155,7 +156,17 @@ def freeze(value: Any) -> Any:
     if isinstance(value, pd.Index):
         levels = [_freeze_column(value.get_level_values(level)) for level in range(value.nlevels)]
         return "Index", {"names": freeze(list(value.names)), "levels": levels}
+    if _is_scipys(value):
+        return "distribution", freeze({"name": value.dist.name, "args": value.args, "keywords": value.kwds})
     return value
+
+
+def _is_scipys(value: Any) -> bool:
+    """Whether it is a distribution that its name rebuilds. Pickled, it holds scipy's internals and a random state."""
+    if not isinstance(value, stats.distributions.rv_frozen):
+        return False
+    named = getattr(stats, value.dist.name, None)
+    return type(named) is type(value.dist) and (named.a, named.b) == (value.dist.a, value.dist.b)  # type: ignore[union-attr]
 
 
 def _stored_name(value: Any) -> str:
@@ -261,6 +272,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "period": _period,
     "missing": lambda name: getattr(pd, name),
     "code": _code,
+    "distribution": lambda name, args, keywords: getattr(stats, name)(*args, **keywords),
     "DataFrame": _frame,
     "Series": lambda index, name, column: _column(column).set_axis(index).rename(name),
     "Index": _index,

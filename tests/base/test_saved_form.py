@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import msscreen as ms
 from msscreen import _storage
@@ -69,6 +70,13 @@ def test_every_kind_of_column_and_label_comes_back():
         index=pd.MultiIndex.from_arrays([["a", "a", "b"], days]),
     )
     assert_frame_equal(reopened(frame), frame, check_exact=True)
+
+
+def test_scipys_distributions_are_stored_by_name_and_others_whole():
+    named, own = stats.gamma(2, scale=1.5), stats.rv_histogram(([1, 3], [0, 1, 2]))()
+    assert reopened(named).cdf(2) == named.cdf(2)
+    assert b"numpy" not in pickle.dumps(ms.NaturalHistory(0.003, named, 0.8))
+    assert pickle.loads(pickle.dumps(_storage.Namespace({"own": own})))["own"].cdf(1) == 0.25
 
 
 def test_a_users_own_record_in_a_column_is_kept():
