@@ -18,10 +18,8 @@ from msscreen.exceptions import (
 )
 from msscreen.model_free.exact_sensitivity import exact_sensitivity
 from msscreen.model_free.schedule_counts import exact_sensitivity_counts
-from msscreen.multistate import results as _multistate  # noqa: F401
 from msscreen.multistate.model import MultiStateModel
 from msscreen.panel.results.selection import select_covariates
-from msscreen.programme import fits as _fits  # noqa: F401  (gives the models their results classes)
 from msscreen.programme.comparison import compare_schedules
 from msscreen.programme.natural_history import NaturalHistory
 from msscreen.programme.optimal import optimal_schedule

@@ -1,9 +1,9 @@
 """Type aliases and the small helpers that error messages share."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,16 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def refusal(advice: str) -> Callable[..., NoReturn]:
+    """A method that statsmodels offers, and that has no meaning here."""
+
+    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError(advice)
+
+    refuse.__doc__ = f"Not available. {advice}"
+    return refuse
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:

@@ -31,8 +31,12 @@ _SHARED = {
         A value for each parameter. A Series or dict is matched by name.""",
     "rng": """rng : int, Generator or SeedSequence, optional
         The source of random numbers. The same seed gives the same answer.""",
+    "since_onset": """since_onset : float, optional
+        If sensitivity grows with the time since onset, that time. By default, the level that it tends to.""",
     "start": """start : float, optional
         The value of the time column from which to look ahead. It is needed if a rate varies with time.""",
+    "table": """DataFrame
+        The columns are ``estimate``, ``se``, ``lower`` and ``upper``.""",
 }
 _NAMES = re.compile(r"^( *)(\$\w+(?: \$\w+)*)$", re.MULTILINE)
 

@@ -5,6 +5,7 @@ renames a stored class or field raises ``FORMAT_VERSION`` and adds a step to ``_
 by its full name, which therefore never changes.
 """
 
+import copyreg
 import dataclasses
 import dis
 import io
@@ -14,7 +15,7 @@ import pkgutil
 import sys
 import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import cloudpickle
 import numpy as np
@@ -34,7 +35,10 @@ Class = TypeVar("Class", bound=type)
 
 
 def storable(cls: Class) -> Class:
-    """Register a class by its name. A dataclass or NamedTuple is stored by field; any other, by ``_state()``."""
+    """Register a class by its name. A dataclass or NamedTuple is stored by field; any other, by ``_state()``.
+
+    Those are the arguments of its constructor, or of its ``_restore`` if it has one.
+    """
     known = _CLASSES.get(cls.__name__, cls)
     if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):  # the same if reloaded
         raise TypeError(f"Saved files know {known} by the name {cls.__name__!r}. Give {cls} another name.")
@@ -126,10 +130,18 @@ class Namespace(Mapping[str, Any]):
         return reduce(self)
 
 
+class Apart(NamedTuple):
+    """A part of a state that is left to pickle: a user's function, or a fit that several objects share."""
+
+    value: Any
+
+
 def freeze(value: Any) -> Any:
     """Tuples become ``(tag, content)`` pairs, and so does everything that is not a builtin."""
     if type(value) in _PLAIN:
         return value
+    if isinstance(value, Apart):
+        return "as is", value.value
     if hasattr(value, "_state"):
         return _stored_name(value), freeze(value._state())
     if dataclasses.is_dataclass(value):
@@ -291,11 +303,14 @@ def thaw(value: Any) -> Any:
         return content
     if tag == "tuple":
         return tuple(thaw(content))
-    return (_BUILDERS.get(tag) or _CLASSES[tag])(**thaw(content))
+    build = _BUILDERS.get(tag) or getattr(_CLASSES[tag], "_restore", _CLASSES[tag])
+    return build(**thaw(content))
 
 
 def reduce(value: Any) -> tuple[Any, ...]:
     """What ``__reduce__`` returns, so that plain pickles carry the format version too."""
+    if type(value).__module__.partition(".")[0] not in ("msscreen", "numpy", "pandas"):  # a user's own subclass
+        return copyreg.__newobj__, (type(value),), vars(value)  # type: ignore[attr-defined]
     return restore, (FORMAT_VERSION, freeze(value))
 
 

@@ -37,6 +37,9 @@ class AssumptionWarning(MsscreenWarning):
     """The answer rests on an assumption or an approximation that looks unsafe here."""
 
 
+Finding = tuple[str, type[MsscreenWarning]]  # a warning that has yet to be given
+
+
 def warn(message: str, category: type[MsscreenWarning]) -> None:
     """Warn at the line of the user's code, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1

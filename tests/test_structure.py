@@ -1,10 +1,10 @@
 """The shape of the package."""
 
 import ast
-import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -12,29 +12,72 @@ import pytest
 import msscreen as ms
 
 PACKAGE = Path(ms.__file__).parent
-LAYERS = ["kernels", "spec", "fitting", "base", "panel"]
+GENERAL = ["kernels", "data", "spec", "fitting", "base"]
+MAY_IMPORT = {
+    "kernels": [],
+    "data": ["kernels.codes"],
+    "spec": ["data"],
+    "fitting": ["spec"],
+    "base": GENERAL,
+    "programme": GENERAL,
+    "panel": GENERAL,
+    "screening": [*GENERAL, "programme", "panel"],
+    "multistate": [*GENERAL, "programme", "panel"],
+    "convolution": [*GENERAL, "programme"],
+    "model_free": ["data", "kernels.codes"],
+    "datasets": ["data"],
+}
+SHUNNED = {"kernels": ("pandas", "statsmodels", "patsy"), "data": ("statsmodels", "patsy", "numba")}
 
 
-def imports(path):
-    """Every module that a file imports when it runs."""
-    tree = ast.parse(path.read_text(encoding="utf-8"))
-    tree.body = [
-        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))
-    ]
-    for node in ast.walk(tree):
+def nodes(folder):
+    for path in (PACKAGE / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            yield path.relative_to(PACKAGE).as_posix(), node
+
+
+def imports(folder):
+    """Every import, whether it runs at once, later, or only for the type checker."""
+    for path, node in nodes(folder):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from ((path, alias.name) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from ((path, f"{node.module}.{alias.name}") for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    forbidden = [f"msscreen.{later}" for later in LAYERS[LAYERS.index(layer) + 1 :]]
-    forbidden += {"kernels": ["pandas", "statsmodels", "patsy"], "data": ["statsmodels", "patsy"]}.get(layer, [])
-    found = [(path.name, name) for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)]
+def test_every_folder_has_its_place():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_point_one_way(folder):
+    allowed = tuple(f"msscreen.{each}" for each in (folder, *MAY_IMPORT[folder], "_", "exceptions"))
+    watched = ("msscreen", *SHUNNED.get(folder, ["numba"]))
+    found = [(path, name) for path, name in imports(folder) if name.startswith(watched)]
     assert found
-    assert [each for each in found if each[1].startswith(tuple(forbidden))] == []
+    assert [each for each in found if not each[1].startswith(allowed)] == []
+
+
+def test_a_model_and_its_results_meet_only_at_the_engine_and_the_fit():
+    """Within one file anything goes. Across files, the only private names read are these two, and storage's hooks."""
+    defined, read = {}, set()
+    for path, node in nodes(""):
+        if isinstance(node, ast.FunctionDef) or (isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)):
+            defined.setdefault(path, set()).add(getattr(node, "name", None) or node.attr)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()"):
+            read.update((path, name) for name in re.findall(r"^_[a-z]\w*", node.attr))
+    foreign = {name for path, name in read if name not in defined.get(path, ()) and path != "_storage.py"}
+    assert foreign - {"_replace", "_make", "_fields", "_asdict"} == {"_engine", "_fit"}
+
+
+def test_the_shared_panel_code_names_no_block_of_a_family():
+    texts = {node.value for _, node in nodes("panel") if isinstance(node, ast.Constant)}
+    assert texts & {"onset", "progression", "death", "preclinical_death", "indolent", "sensitivity"} == set()
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for _, node in nodes("") if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_heavy_libraries_are_imported_only_when_needed():
@@ -51,4 +94,3 @@ def test_the_manual_describes_all_that_is_public():
             if cls.__module__.startswith("msscreen"):
                 public |= {name for name in vars(cls) if not name.startswith("_")}
     assert public - described == set()
-    assert all(inspect.getdoc(getattr(ms, name)) for name in ms.__all__)

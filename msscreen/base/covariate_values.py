@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, listing, suggestion
+from msscreen._common import At, Floats, listing, suggestion
 from msscreen.data import columns
 from msscreen.spec.blocks import Block
 from msscreen.spec.formula import resolve_names
@@ -49,10 +49,10 @@ def _as_frame(at: Any) -> pd.DataFrame:
     return at
 
 
-class Profiles:
+class People:
     """The people whom a question is about. Without covariates, one person at the design columns' means."""
 
-    def __init__(self, blocks: Mapping[str, Block], time: Any, at: Any) -> None:
+    def __init__(self, blocks: Mapping[str, Block], time: Any, at: At) -> None:
         """``time`` is the name under which ``at`` may give an age."""
         self.blocks, self.time = blocks, time
         self.frame = pd.DataFrame(index=[0]) if at is None else _as_frame(at)

@@ -10,7 +10,6 @@ from scipy import special, stats
 from msscreen._common import Bools, Floats, check_alpha
 from msscreen.fitting.coordinates import from_working, to_working
 from msscreen.fitting.estimate import Estimate
-from msscreen.fitting.profile_likelihood import Profile
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -25,7 +24,7 @@ LOG = Scale(np.log, np.exp, lambda value: value)
 LOGIT = Scale(special.logit, special.expit, lambda value: value * (1 - value))
 
 
-def _frame(linked: Floats, error: Floats, scale: Scale, index: Any, alpha: float) -> pd.DataFrame:
+def wald_frame(linked: Floats, error: Floats, scale: Scale, index: Any, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     with np.errstate(all="ignore"):
         value, margin = scale.inverse(linked), stats.norm.isf(alpha / 2) * error
@@ -34,47 +33,10 @@ def _frame(linked: Floats, error: Floats, scale: Scale, index: Any, alpha: float
     return pd.DataFrame(table, index=index, columns=COLUMNS)
 
 
-def linear_table(
-    model: Any, estimate: Estimate, rows: Floats, offset: Floats | float, scale: Scale, index: Any, alpha: float
-) -> pd.DataFrame:
-    """The table of ``scale.inverse(offset + rows @ working parameters)``.
-
-    At a boundary a Wald interval means nothing, so the limits there are those of the profile likelihood.
-    """
-    offset = np.broadcast_to(offset, len(rows))
-    error = np.full(len(rows), np.nan)
-    if estimate.spread is not None:
-        error = np.linalg.norm(rows @ estimate.basis @ estimate.spread, axis=1)
-        error[estimate.undetermined(rows)] = np.nan
-    table = _frame(offset + rows @ to_working(estimate.params, model._positive), error, scale, index, alpha)
-    at_edge = estimate.depends_on(rows, estimate.boundary) & ~estimate.depends_on(rows, estimate.unidentified)
-    if at_edge.any() and model._has_data() and estimate.cov_type == "nonrobust":
-        distinct, which = np.unique(rows[at_edge], axis=0, return_inverse=True)
-        profiles = [Profile(model, estimate, row) for row in distinct]
-        limits = np.array([[profile.limit(side, alpha) for side in (-1, 1)] for profile in profiles])
-        with np.errstate(over="ignore"):
-            table.iloc[at_edge, 2:] = scale.inverse(limits[which.ravel()] + offset[at_edge, None])
-    return table
-
-
-def delta_table(
-    model: Any, estimate: Estimate, function: Callable[[Floats], Floats], scale: Scale, index: Any, alpha: float
-) -> pd.DataFrame:
-    """The table of ``function(params)``, by the delta method. What the data leave undetermined gets no interval."""
-    with np.errstate(all="ignore"):
-        value = np.ravel(function(estimate.params))
-        linked, error = scale.link(value), np.full(len(value), np.nan)
-        if estimate.spread is not None:
-            error, unsteady = _errors(model._positive, estimate, function, value, scale.slope(value))
-            error[unsteady] = np.nan
-    table = _frame(linked, error, scale, index, alpha)
-    table["estimate"] = value
-    return table
-
-
-def _errors(
+def delta_errors(
     positive: Bools, estimate: Estimate, function: Callable[[Floats], Floats], value: Floats, stretch: Floats
 ) -> tuple[Floats, Bools]:
+    """The standard errors of the linked quantity; and where it moves along a flat direction, and so has none."""
     working = to_working(estimate.params, positive)
 
     def slopes(directions: Floats | None) -> Floats:

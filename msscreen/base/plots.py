@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,12 @@ from scipy import stats
 
 from msscreen.fitting.profile_likelihood import Profile
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def axes(ax: Any, size: tuple[float, float] = (7.0, 4.4)) -> Any:
-    if ax is None:
+
+def axes(given: "Axes | None", size: tuple[float, float] = (7.0, 4.4)) -> "Axes":
+    if (ax := given) is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
@@ -27,9 +30,9 @@ def text(label: Any) -> str:
     return f" {joined}" if joined.startswith("_") else joined
 
 
-def bands(table: pd.DataFrame, along: int, ylabel: str, ax: Any) -> Any:
+def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") -> "Axes":
     """A line and its band along one level of the index, for each combination of the other levels."""
-    ax, others = axes(ax), [level for level in range(table.index.nlevels) if level != along]
+    ax, others = axes(given), [level for level in range(table.index.nlevels) if level != along]
     groups = table.groupby(level=others if len(others) > 1 else others[0], sort=False) if others else [("", table)]
     for label, part in groups:
         x = part.index.get_level_values(along)
@@ -42,10 +45,10 @@ def bands(table: pd.DataFrame, along: int, ylabel: str, ax: Any) -> Any:
     return ax
 
 
-def forest(table: pd.DataFrame, xlabel: str, ax: Any) -> Any:
+def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
     from matplotlib import ticker
 
-    ax, y = axes(ax, (7.0, 1.2 + 0.38 * len(table))), -np.arange(len(table))
+    ax, y = axes(given, (7.0, 1.2 + 0.38 * len(table))), -np.arange(len(table))
     values = table[["estimate", "lower", "upper"]].to_numpy()
     sound = (np.isfinite(values) & (values > 0)).all(axis=1)
     span = np.log([values[sound].min(initial=1 / 1.05), values[sound].max(initial=1.05)])
@@ -65,8 +68,8 @@ def forest(table: pd.DataFrame, xlabel: str, ax: Any) -> Any:
     return ax
 
 
-def profile(results: Any, name: str, curve: Profile, alpha: float, values: Sequence[float] | None, ax: Any) -> Any:
-    positive = results.model._positive[results.params.index.get_loc(name)]
+def profile(name: str, curve: Profile, alpha: float, values: Sequence[float] | None, given: "Axes | None") -> "Axes":
+    positive = curve.problem.positive[curve.row != 0].any()
     if curve.unit == 0:
         raise ValueError(f"{name} is held by a constraint, so it has no profile. Choose a free parameter.")
     limits = np.array([curve.limit(side, alpha) for side in (-1, 1)])
@@ -79,18 +82,18 @@ def profile(results: Any, name: str, curve: Profile, alpha: float, values: Seque
         grid = np.sort(np.log(values) if positive else np.asarray(values, dtype=float))
     drops = {value: curve.drop(value, search=True) for value in sorted(grid, key=lambda each: abs(each - curve.centre))}
     shown = np.exp if positive else np.asarray
-    ax = axes(ax)
+    ax = axes(given)
     ax.plot(shown(grid), [-drops[value] for value in grid], label="profile")
     ax.axhline(-stats.chi2.isf(alpha, 1) / 2, color="grey", linestyle="--", label=f"{100 * (1 - alpha):g}% limit")
     for limit in limits[(limits >= grid[0]) & (limits <= grid[-1])]:
-        ax.axvline(shown(limit), color="grey", linestyle=":")
+        ax.axvline(float(shown(limit)), color="grey", linestyle=":")
     ax.set(xlabel=text(name), ylabel="Log-likelihood less its maximum")
     ax.legend(frameon=False)
     return ax
 
 
-def densities(distributions: Mapping[str, Any], ax: Any) -> Any:
-    ax = axes(ax)
+def densities(distributions: Mapping[str, Any], given: "Axes | None") -> "Axes":
+    ax = axes(given)
     x = np.linspace(0, max(each.ppf(0.95) for each in distributions.values()), 400)[1:]
     for (name, each), style in zip(distributions.items(), cycle(["-", "--", "-.", ":"])):
         ax.plot(x, each.pdf(x), style, label=text(name))
@@ -100,25 +103,25 @@ def densities(distributions: Mapping[str, Any], ax: Any) -> Any:
     return ax
 
 
-def counts(table: pd.DataFrame, ylabel: str, ax: Any) -> Any:
+def counts(table: pd.DataFrame, ylabel: str, given: "Axes | None") -> "Axes":
     """Observed counts as bars; expected ones as points, with the range in which 95% of counts would fall."""
-    ax, x = axes(ax), np.arange(len(table))
+    ax, x = axes(given), np.arange(len(table))
     ax.bar(x, table["observed"], color="C0", alpha=0.45, label="observed")
     limits = stats.poisson.interval(0.95, table["expected"].clip(lower=1e-12))
     if "se" in table:  # weighted counts are not Poisson
         limits = np.maximum(stats.norm.interval(0.95, table["expected"], table["se"]), 0.0)
     ax.vlines(x, *limits, color="black", linewidth=1)
     ax.plot(x, table["expected"], "o", color="black", label="expected, with 95% of chance variation")
-    slant = {"rotation": 40, "ha": "right"} if sum(len(text(each)) for each in table.index) > 60 else {}
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(len(text(each)) for each in table.index) > 60 else {}
     ax.set_xticks(x, [text(each) for each in table.index], **slant)
     ax.set(xlabel=text(tuple(table.index.names)), ylabel=ylabel)
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
     return ax
 
 
-def agreement(table: pd.DataFrame, ylabel: str, ax: Any) -> Any:
+def agreement(table: pd.DataFrame, ylabel: str, given: "Axes | None") -> "Axes":
     """Observed curves as steps under the model's dashes. The index ends with the time and the state."""
-    ax, time = axes(ax), table.index.nlevels - 2
+    ax, time = axes(given), table.index.nlevels - 2
     others = [level for level in range(table.index.nlevels) if level != time]
     for label, part in table.groupby(level=others if len(others) > 1 else others[0], sort=False):
         x = part.index.get_level_values(time)
@@ -131,23 +134,22 @@ def agreement(table: pd.DataFrame, ylabel: str, ax: Any) -> Any:
     return ax
 
 
-def diagram(states: Sequence[Any], arrows: Mapping[tuple[int, int], str], ax: Any) -> Any:
+def diagram(states: Sequence[Any], arrows: Mapping[tuple[int, int], str], given: "Axes | None") -> "Axes":
     """States on a circle, where no arrow can pass through a third state."""
-    ax = axes(ax, (6.5, 5.0))
+    ax = axes(given, (6.5, 5.0))
     used = sorted({state for pair in arrows for state in pair})
     angles = np.pi * (1 - 1 / len(used) * (len(used) > 2)) - 2 * np.pi * np.arange(len(used)) / len(used)
     place = dict(zip(used, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
     style = {"boxstyle": "round,pad=0.7", "facecolor": "#dce9f5", "edgecolor": "C0"}
-    boxes = {state: ax.text(*place[state], text(states[state]), ha="center", va="center", bbox=style) for state in used}
+    centred: dict[str, Any] = {"ha": "center", "va": "center"}
+    boxes = {state: ax.text(x, y, text(states[state]), bbox=style, **centred) for state, (x, y) in place.items()}
     for (source, target), label in arrows.items():
         bend, along = 0.15 * ((target, source) in arrows), place[target] - place[source]
         ends = {"patchA": boxes[source].get_bbox_patch(), "patchB": boxes[target].get_bbox_patch()}
         arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "color": "black", **ends}
         ax.annotate("", place[target], place[source], arrowprops=arrow)
-        spot = place[source] + 0.4 * along + 0.48 * bend * np.array([along[1], -along[0]])
-        ax.text(
-            *spot, text(label), ha="center", va="center", size="small", bbox={"color": "white", "pad": 1.5}, zorder=5
-        )
+        x, y = place[source] + 0.4 * along + 0.48 * bend * np.array([along[1], -along[0]])
+        ax.text(x, y, text(label), size="small", bbox={"color": "white", "pad": 1.5}, zorder=5, **centred)
     ax.set(xlim=(-1.3, 1.3), ylim=(-1.15, 1.15))
     ax.set_axis_off()
     return ax

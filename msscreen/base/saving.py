@@ -9,7 +9,7 @@ import uuid
 import zlib
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from msscreen import _storage
 
@@ -20,7 +20,7 @@ _HEADER = re.compile(rb"msscreen results, format (\d+)\n")
 _DIGEST = hashlib.sha256().digest_size
 
 
-def save(results: "Results", path: str | PathLike[str]) -> None:
+def save(results: "Results[Any]", path: str | PathLike[str]) -> None:
     """The file appears whole or not at all, so a failure leaves an earlier one as it was."""
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
@@ -41,7 +41,7 @@ def save(results: "Results", path: str | PathLike[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def load(path: str | PathLike[str]) -> "Results":
+def load(path: str | PathLike[str]) -> "Results[Any]":
     """Open a fit that ``save`` wrote, in this release or any earlier one.
 
     A saved fit can run code when it is opened: load only files that you trust.
@@ -82,4 +82,4 @@ def load(path: str | PathLike[str]) -> "Results":
     if hashlib.sha256(body).digest() != digest:
         raise ValueError(f"{os.fspath(path)!r} is damaged: its checksum does not match. Copy or save it again.")
     frozen = _storage.Unpickler(io.BytesIO(zlib.decompress(body))).load()
-    return cast("Results", _storage.restore(version, frozen))
+    return cast("Results[Any]", _storage.restore(version, frozen))

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from msscreen import _storage
+
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -44,18 +46,30 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [["", *map(str, table.columns)], *([*map(str, row)] for row in table.itertuples())]
 
 
+@_storage.storable
 @dataclass(frozen=True, repr=False)
 class Summary:
+    """A page of results. It prints as text, and shows as HTML in a notebook."""
+
     title: str
     facts: Sequence[tuple[str, str]]
     sections: Sequence[tuple[str, pd.DataFrame]]  # a heading, and a table of text
     notes: Sequence[str] = ()
 
+    __reduce__ = _storage.reduce
+
     @property
     def tables(self) -> list[pd.DataFrame]:
+        """Each section's table, with its numbers as text."""
         return [table for _, table in self.sections]
 
     def as_text(self) -> str:
+        """The page as plain text.
+
+        Returns
+        -------
+        str
+        """
         grids = [_cells(table) for table in self.tables]
         label = max((len(row[0]) for grid in grids for row in grid), default=0)
         blocks = []
@@ -75,6 +89,13 @@ class Summary:
         return "\n".join(lines + [textwrap.fill(note, width) for note in self.notes])
 
     def as_html(self) -> str:
+        """The page as HTML tables.
+
+        Returns
+        -------
+        str
+        """
+
         def row(cells: Sequence[str], tag: str = "td", align: str = "right") -> str:
             rest = "".join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells[1:])
             return f'<tr><th style="text-align:left">{html.escape(cells[0])}</th>{rest}</tr>'
@@ -89,7 +110,12 @@ class Summary:
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
 
     def as_latex(self) -> str:
-        """Plain ``tabular`` environments, which need no package."""
+        """The page as plain ``tabular`` environments, which need no package.
+
+        Returns
+        -------
+        str
+        """
 
         def table(heading: str, columns: str, *groups: Sequence[Sequence[str]]) -> str:
             lines = [

@@ -15,7 +15,7 @@ from msscreen.data.grouped import Grouped
 from msscreen.fitting.objective import Objective
 from msscreen.programme import deconvolution
 from msscreen.programme.deconvolution import AGES, ENDS, Onset
-from msscreen.screening.setup import FAMILIES, sojourn_distribution
+from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
 
 TYPICAL_SOJOURN = 4.0  # years: the unit in which a formula for the mean is searched
 _NUDGE = 4e-4  # of central differences: small enough for 7 digits, and large enough to be differenced again
@@ -47,15 +47,15 @@ def usable_shape(family: str, shape: float) -> float:
 
 
 @dataclass(frozen=True)
-class Sojourn:
+class SojournByAge:
     family: str
     shape: float
     scale: Floats  # at AGES
 
     @classmethod
-    def with_mean(cls, family: str, shape: float, mean: Floats) -> "Sojourn":
+    def with_mean(cls, family: str, shape: float, mean: Floats) -> "SojournByAge":
         """The scale is NaN if no distribution of this shape has a finite mean."""
-        unit = 1.0 if family == "exponential" else float(FAMILIES[family][0].mean(shape))
+        unit = 1.0 if family == "exponential" else float(FAMILIES[family].distribution.mean(shape))
         return cls(family, shape, np.broadcast_to(mean / (unit if np.isfinite(unit) else np.nan), AGES.shape))
 
     def __call__(self, onset_age: Any) -> Any:
@@ -75,7 +75,7 @@ class Sojourn:
         scale = self.scale if self.varies else self.scale[0]
         if self.family == "exponential":
             return deconvolution.solve(incidence, scale * np.log(2), None, bandwidth)
-        median = scale * FAMILIES[self.family][0].ppf(0.5, self.shape)
+        median = scale * FAMILIES[self.family].distribution.ppf(0.5, self.shape)
         return deconvolution.solve(
             incidence, median, lambda durations, cells: self.unit_survival(durations / self.scale[cells]), bandwidth
         )
@@ -93,12 +93,12 @@ class Expectation:
         self.schedules = [Schedule((data.age + data.start)[rows], (data.age + data.stop)[rows]) for rows in self.rows]
         self.observed: Floats = data.cases[data.counted].round()
 
-    def sojourn(self, rows: Floats, params: Floats) -> Sojourn:
+    def sojourn(self, rows: Floats, params: Floats) -> SojournByAge:
         """For design rows of the mean: one, or one for each of ``AGES``."""
         shape = usable_shape(self.family, self.designs.extra("sojourn", params, 1.0))
-        return Sojourn.with_mean(self.family, shape, self.designs.mean(rows, params))
+        return SojournByAge.with_mean(self.family, shape, self.designs.mean(rows, params))
 
-    def onset(self, sojourn: Sojourn) -> Onset:
+    def onset(self, sojourn: SojournByAge) -> Onset:
         """Without deconvolution it is the incidence: Day and Walter's constants are single points of that curve."""
         if self.kind == "deconvolved":
             return sojourn.deconvolve(self.incidence, self.bandwidth)

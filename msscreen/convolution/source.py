@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from msscreen._common import Floats, listing
+from msscreen._common import At, Floats, listing
+from msscreen._storage import storable
+from msscreen.base.results import Results
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, floored
-from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Sojourn, usable_shape
-from msscreen.exceptions import AssumptionWarning
-from msscreen.fitting.fit_warnings import Finding
+from msscreen.convolution.engine import ConvolutionEngine
+from msscreen.convolution.likelihood import TYPICAL_SOJOURN, SojournByAge, usable_shape
+from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.draws import Draws, Reading, probability_reading
 from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
@@ -19,22 +21,23 @@ from msscreen.programme.source import TYPICAL_ONSET, FittedSource, elapsed, mean
 from msscreen.programme.stated import DensityOnsets, between_ages
 
 
+@storable
 class ConvolutionSource(FittedSource):
-    def __init__(self, results: Any, at: Any) -> None:
+    def __init__(self, results: Results[Any], at: At) -> None:
         super().__init__(results, at)
         if ages := [name for name in (ONSET_AGE, SCREEN_AGE) if name in self._person.frame]:
             raise ValueError(f"A natural history covers every age. Leave {listing(ages)} out of at.")
-        self._designs, self._expectation = results._designs, results._expectation
+        self._engine: ConvolutionEngine = self._fit.engine
+        self._designs, self._expectation = self._engine.designs, self._engine.expectation
         self._layout, self._family = self._designs.layout, self._expectation.family
-        self._mean_rows = self._rows(MEAN, AGES if results._by_age else AGES[:1])
-        self._middle = np.array([round(sum(results.model._ages) / 2)], dtype=np.float64)
+        self._mean_rows = self._rows(MEAN, AGES if self._engine.by_age else AGES[:1])
+        self._middle = np.array([round(sum(self._engine.ages) / 2)], dtype=np.float64)
         self._middle_row = self._rows("sensitivity", self._middle)
 
     def _rows(self, name: str, ages: Floats) -> Floats:
-        rows: Floats = self.results._rows_by_age(name, self._person, ages[None])[0]
-        return rows
+        return np.asarray(self._engine.rows_by_age(name, self._person, ages[None])[0])
 
-    def _sojourns(self, draws: Draws) -> list[Sojourn]:
+    def _sojourns(self, draws: Draws) -> list[SojournByAge]:
         means = np.column_stack([self._designs.mean(self._mean_rows, params) for params in draws.points])
         if self._designs.one_mean:
             means = np.exp(draws.mix(np.log(means)).clip(-12.0, 12.0))
@@ -44,7 +47,7 @@ class ConvolutionSource(FittedSource):
         least = float(self._family == "loglogistic")  # which has no mean at a shape of 1 or less
         shapes = np.broadcast_to(log_scale(draws, self._layout.extra("sojourn"), least), len(draws))
         return [
-            Sojourn.with_mean(self._family, usable_shape(self._family, shape), mean)
+            SojournByAge.with_mean(self._family, usable_shape(self._family, shape), mean)
             for shape, mean in zip(shapes, means.T, strict=True)
         ]
 
@@ -69,13 +72,13 @@ class ConvolutionSource(FittedSource):
         return Disease(DensityOnsets(density, end), lasting, lambda _: never, sensitivity, lambda _: never)
 
     def readings(self) -> list[Reading]:
-        first, last = self.results.model._ages
+        first, last = self._engine.ages
         means = self._rows(MEAN, np.linspace(first, last, 5))
         unit = 1.0 if self._designs.one_mean else TYPICAL_SOJOURN
-        found = [Reading(MEAN, row / unit) for row in np.unique(self.results._widened(MEAN, means), axis=0)]
+        found = [Reading(MEAN, row / unit) for row in np.unique(self._engine.widened(MEAN, means), axis=0)]
         level = self._levels(self._middle_row, self._draws(None)).item()
         found.append(
-            probability_reading("sensitivity", self.results._widened("sensitivity", self._middle_row)[0], level)
+            probability_reading("sensitivity", self._engine.widened("sensitivity", self._middle_row)[0], level)
         )
         return [each for each in found if each.row.any()] + extra_readings(self._layout, ["sojourn", "sensitivity"])
 
@@ -83,7 +86,7 @@ class ConvolutionSource(FittedSource):
         if self._expectation.kind != "deconvolved":
             return []
         onset = self._expectation.onset(self._sojourns(self._draws(None))[0])
-        return [(message, AssumptionWarning) for message in onset.problems(*self.results.model._ages)]
+        return [(message, AssumptionWarning) for message in onset.problems(*self._engine.ages)]
 
     def facts(self) -> list[tuple[str, str]]:
         best, ages = self._draws(None), self._expectation.curve[0]
@@ -93,9 +96,9 @@ class ConvolutionSource(FittedSource):
         if SCREEN_AGE in self._layout.blocks["sensitivity"].variables:
             tests += f" at age {self._middle.item():g}, varying with age"
         return [
-            *self._origin("ages {:g} to {:g}".format(*self.results.model._ages)),
+            *self._origin("ages {:g} to {:g}".format(*self._engine.ages)),
             ("Onset", f"{how} clinical incidence at ages {ages[0]:g} to {ages[-1]:g}, flat beyond them, from birth"),
-            ("Sojourn", f"{self._family}, {mean_sojourn(mean, self.results._by_age)}"),
+            ("Sojourn", f"{self._family}, {mean_sojourn(mean, self._engine.by_age)}"),
             ("Sensitivity", tests + growth_label(self._layout, best)),
         ]
 

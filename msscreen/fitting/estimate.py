@@ -9,6 +9,7 @@ from scipy import linalg, stats
 
 from msscreen._common import Bools, Floats
 from msscreen._storage import storable
+from msscreen.exceptions import Finding, warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import SAME_HEIGHT, Peak, Surface, climb, find_peaks, settle
@@ -38,6 +39,13 @@ class Estimate:
     fitted: bool = True
     retvals: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # the warnings that the fit gave
+
+    def announced(self, found: Sequence[Finding]) -> "Estimate":
+        """Give these warnings, and keep them for the summary."""
+        for message, category in found:
+            self.notes.append(message)
+            warn(message, category)
+        return self
 
     def depends_on(self, rows: Floats, directions: Floats | None) -> Bools:
         """Which linear combinations of the working parameters change along these directions."""

@@ -6,10 +6,9 @@ import numpy as np
 
 from msscreen import exceptions
 from msscreen._common import Floats, listing
+from msscreen.exceptions import Finding
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import Examined, loads
-
-Finding = tuple[str, type[exceptions.MsscreenWarning]]
 
 
 def findings(space: Space, best: Examined, rivals: Sequence[Examined]) -> list[Finding]:

@@ -1,32 +1,46 @@
 """The profile likelihood of one linear combination of the working parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy import optimize, stats
 
-from msscreen._common import Floats
-from msscreen.fitting.coordinates import Space, to_working
+from msscreen._common import Bools, Floats
+from msscreen.fitting.coordinates import Geometry, Space, to_working
 from msscreen.fitting.estimate import Estimate
+from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks, settle
 from msscreen.spec.constraints import Constraints
 
 _FARTHEST = 45.0  # in units of the predictors: a profile still high this far out has no limit
 
 
+class Maximisable(Protocol):
+    """What a profile needs of a model."""
+
+    positive: Bools
+
+    @property
+    def geometry(self) -> Geometry: ...
+    def objective(self) -> Objective: ...
+    def starts(self) -> list[Floats]: ...
+
+
 class Profile:
-    def __init__(self, model: Any, estimate: Estimate, row: Floats, tick: Callable[[], object] = lambda: None) -> None:
-        self.model, self.estimate, self.row, self.tick = model, estimate, row, tick
-        self.objective = model._objective().condensed()
+    def __init__(
+        self, problem: Maximisable, estimate: Estimate, row: Floats, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        self.problem, self.estimate, self.row, self.tick = problem, estimate, row, tick
+        self.objective = problem.objective().condensed()
         self.objective.calibrate(estimate.params)
         self.pilot = self.objective.pilot()
-        self.centre = float(row @ to_working(estimate.params, model._positive))
+        self.centre = float(row @ to_working(estimate.params, problem.positive))
         self.unit = float(np.linalg.norm(row @ estimate.basis))
         self.solved: dict[float, tuple[float, Floats]] = {self.centre: (0.0, estimate.params)}
 
     def _space(self, value: float) -> Space:
-        return Space(self.model._geometry, self.estimate.constraints, Constraints(self.row[None], np.array([value])))
+        return Space(self.problem.geometry, self.estimate.constraints, Constraints(self.row[None], np.array([value])))
 
     def drop(self, value: float, *, search: bool = False) -> float:
         """How far the log-likelihood falls when the combination is held at a value.
@@ -44,7 +58,7 @@ class Profile:
         adjust = self.objective.calibrate if search else self.objective.tune
         peaks = [] if peak is None else [settle(surface, peak, MAXITER, adjust)]
         if search and peaks:
-            peaks += find_peaks(surface, pilot, self.model._starts(), MAXITER, 0.0)
+            peaks += find_peaks(surface, pilot, self.problem.starts(), MAXITER, 0.0)
         if not peaks:
             return np.inf
         best = max(peaks, key=lambda each: each.llf)
@@ -55,7 +69,7 @@ class Profile:
         """Where, below (-1) or above (1) the estimate, the profile has fallen by half the chi-square quantile."""
         if self.unit == 0.0:
             return self.centre
-        if self._runs_off(side):
+        if self.runs_off(side):
             return side * np.inf
         target = float(stats.norm.isf(alpha / 2))
 
@@ -66,7 +80,7 @@ class Profile:
         error = 0.0 if spread is None else float(np.linalg.norm(self.row @ self.estimate.basis @ spread))
         flat = self.estimate.undetermined(self.row[None])[0] or error == 0.0
         inner, step = self.centre, 2 * self.unit if flat else min(0.6 * target * error, self.unit)
-        cap = self.model._geometry.cap[self.row != 0] @ np.abs(self.row[self.row != 0])  # finite for a shape alone
+        cap = self.problem.geometry.cap[self.row != 0] @ np.abs(self.row[self.row != 0])  # finite for a shape alone
         while abs(inner - self.centre) < _FARTHEST * self.unit and side * inner < cap:
             outer = side * min(side * inner + step, cap)
             if beyond(outer) < 0:
@@ -81,12 +95,12 @@ class Profile:
             inner = root
         return side * np.inf
 
-    def _runs_off(self, side: int) -> bool:
+    def runs_off(self, side: int) -> bool:
         """Whether the estimate is already at the edge that lies on this side."""
         boundary = self.estimate.boundary
         if boundary is None or not self.estimate.depends_on(self.row[None], boundary)[0]:
             return False
-        space = Space(self.model._geometry, self.estimate.constraints)
+        space = Space(self.problem.geometry, self.estimate.constraints)
         point, move = space.locate(self.estimate.params), side * boundary @ (self.row @ space.basis @ boundary)
         moved = point + move / space.reach(move)
         return bool((np.abs(space.excess(moved)) >= np.abs(space.excess(point)) - 1e-3).all())

@@ -1,20 +1,24 @@
 """What a history says of the hidden state on any graph: the forward, backward and Viterbi recursions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from msscreen._common import Floats, Ints
+from msscreen.kernels.arrays import Queries
+from msscreen.multistate.graph import StateGraph
+from msscreen.multistate.likelihood import MultiStateLikelihood
 from msscreen.panel.decoding import Decoded, last_designs
+from msscreen.panel.engine import PanelEngine
 from msscreen.panel.likelihood import make_queries
 
 _CELLS = 4_000_000  # of the matrices held at once
 
 
-def decode_states(model: Any, params: Floats) -> Decoded:
-    likelihood, histories, size = model._objective(), model._histories, model._graph.size
+def decode_states(engine: PanelEngine[StateGraph], params: Floats) -> Decoded:
+    likelihood, histories, size = engine.objective(), engine.histories, engine.setup.size
+    assert isinstance(likelihood, MultiStateLikelihood)
     likelihood.calibrate(params)
     rows = len(histories.time)
     decoded = Decoded(np.empty((rows, size)), np.empty((rows, size)), np.empty(rows, dtype=np.int64))
@@ -27,13 +31,13 @@ def decode_states(model: Any, params: Floats) -> Decoded:
     return decoded
 
 
-def _opening(likelihood: Any, first: Ints, last: Ints) -> Any:
+def _opening(likelihood: MultiStateLikelihood, first: Ints, last: Ints) -> Queries:
     """Queries for whole histories up to a row."""
     given = likelihood.record[first] % likelihood.setup.size if likelihood.setup.initial == "conditional" else -1
     return make_queries(first, last, likelihood.record[last], 0.0, given)
 
 
-def _decode(likelihood: Any, params: Floats, first: Ints, lengths: Ints) -> Decoded:
+def _decode(likelihood: MultiStateLikelihood, params: Floats, first: Ints, lengths: Ints) -> Decoded:
     """For a run of subjects, in logs."""
     size, count, offset = likelihood.setup.size, int(lengths.sum()), first[0]
     later = np.setdiff1d(np.arange(count), first - offset)[:, None] + offset
@@ -59,18 +63,19 @@ def _decode(likelihood: Any, params: Floats, first: Ints, lengths: Ints) -> Deco
     return Decoded(special.softmax(forward, axis=1), special.softmax(forward + backward, axis=1), path)
 
 
-def forecast_states(model: Any, t: Floats) -> Callable[[Floats], Floats]:
+def forecast_states(engine: PanelEngine[StateGraph], t: Floats) -> Callable[[Floats], Floats]:
     """A function that gives each subject's state probabilities (subjects, times, states) after her last row."""
-    histories, graph, likelihood = model._histories, model._graph, model._objective()
+    histories, graph, likelihood = engine.histories, engine.setup, engine.objective()
+    assert isinstance(likelihood, MultiStateLikelihood)
     now = likelihood.ending_function(_opening(likelihood, histories.first, histories.last))
     followed = np.asarray((graph.allows[histories.record[histories.last]] & graph.transient).any(axis=1))
     if not followed.any():
         return lambda params: np.repeat(now(params)[:, None], len(t), axis=1)
-    designs = {name: np.tile(block.means, (followed.sum(), 1)) for name, block in model._layout.blocks.items()}
-    designs |= last_designs(model, graph.rate_blocks, followed)
+    designs = {name: np.tile(block.means, (followed.sum(), 1)) for name, block in engine.layout.blocks.items()}
+    designs |= last_designs(histories, engine.layout, graph.rate_blocks, followed)
     designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in designs.items()}
     start = histories.time[histories.last[followed]]
-    moves = model._transitions(designs, np.repeat(start, len(t)), np.tile(t, len(start)), ())
+    moves = engine.transitions(designs, np.repeat(start, len(t)), np.tile(t, len(start)), ())
 
     def probabilities(params: Floats) -> Floats:
         result: Floats = np.repeat(now(params)[:, None], len(t), axis=1)

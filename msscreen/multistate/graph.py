@@ -1,6 +1,6 @@
 """The states of a multi-state model, the transitions between them, and how they are recorded."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph
 
-from msscreen._common import Bools, Floats, listing, plain
+from msscreen._common import Bools, Floats
 from msscreen._storage import storable
 from msscreen.data.limits import MOST_STATES
+from msscreen.panel.states import as_state, spellings
 
 Pair = tuple[int, int]
 
@@ -67,9 +68,9 @@ class StateGraph:
     @cached_property
     def codes(self) -> dict[Any, int]:
         """The code of each value that the outcome column may hold."""
-        states = {key: place for place, state in enumerate(self.states) for key in _spellings(state)}
+        states = {key: place for place, state in enumerate(self.states) for key in spellings(state)}
         return states | {
-            key: self.any_transient + 1 + place for place, code in enumerate(self.censor) for key in _spellings(code)
+            key: self.any_transient + 1 + place for place, code in enumerate(self.censor) for key in spellings(code)
         }
 
     def matrix(self, pairs: Iterable[Pair]) -> Bools:
@@ -95,21 +96,6 @@ class StateGraph:
         return np.vstack([same | self.matrix(self.errors).T, same, same.any(axis=0), self.transient, *sets])
 
 
-def _spellings(state: Any) -> list[Any]:
-    """A state may be a number in the data and text in the transitions, or the other way round."""
-    return [state, str(state), _as_state(str(state))]
-
-
-def _as_state(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            if str(kind(text)) == text and np.isfinite(kind(text)):
-                return kind(text)
-        except ValueError:
-            pass
-    return text
-
-
 def parse_pairs(argument: str, given: Any) -> dict[tuple[Any, Any], Any]:
     """``["1->2", ...]`` or ``{"1->2": setting}``, as each pair of states with its setting (None in a list)."""
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -121,7 +107,7 @@ def parse_pairs(argument: str, given: Any) -> dict[tuple[Any, Any], Any]:
         ends = [end.strip() for end in text.split("->")] if isinstance(text, str) else []
         if len(ends) != 2 or not all(ends) or ends[0] == ends[1]:
             raise ValueError(f"{argument} has {text!r}. Write each as 'from->to', with two different states.")
-        pair = _as_state(ends[0]), _as_state(ends[1])
+        pair = as_state(ends[0]), as_state(ends[1])
         if pair in pairs:
             raise ValueError(f"{argument} lists {text!r} twice. Give it once.")
         pairs[pair] = given[text] if isinstance(given, Mapping) else None
@@ -136,10 +122,3 @@ def list_states(transitions: Iterable[tuple[Any, Any]]) -> list[Any]:
     if len(states) > MOST_STATES:
         raise ValueError(f"The transitions name {len(states)} states; the limit is {MOST_STATES}. Merge some.")
     return states if any(isinstance(state, str) for state in states) else sorted(states)
-
-
-def place_of(argument: str, state: Hashable, states: list[Any]) -> int:
-    for spelling in _spellings(plain(state)):
-        if spelling in states:
-            return states.index(spelling)
-    raise ValueError(f"{argument} names the unknown state {state!r}. The transitions have: {listing(states, 20)}.")

@@ -1,101 +1,81 @@
 """The results of a multi-state model."""
 
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any, ClassVar
+from collections.abc import Hashable
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints
+from msscreen._common import At, Floats
+from msscreen._docs import documented
+from msscreen._storage import storable
 from msscreen.base import intervals
-from msscreen.base.covariate_values import Profiles
+from msscreen.base.covariate_values import People
 from msscreen.base.results import Sections
-from msscreen.multistate.decoding import decode_states, forecast_states
-from msscreen.multistate.graph import Pair, StateGraph
+from msscreen.multistate import goodness_of_fit
+from msscreen.multistate.engine import MultiStateEngine
+from msscreen.multistate.graph import Pair
 from msscreen.multistate.likelihood import record_chances
-from msscreen.multistate.model import MultiStateModel
-from msscreen.panel import expected
-from msscreen.panel.decoding import Decoded
-from msscreen.panel.results.aalen_johansen import since_entry
-from msscreen.panel.results.goodness_of_fit import tally
-from msscreen.panel.results.results import PanelResults
+from msscreen.panel.results.passage_times import leaving, mean_stay, transient
+from msscreen.panel.results.results import PanelResults, Suffix
 
 
-class MultiStateResults(PanelResults, model=MultiStateModel):
-    """A fitted ``MultiStateModel``."""
+@documented()
+@storable
+class MultiStateResults(PanelResults[MultiStateEngine]):
+    """A fitted ``MultiStateModel``. Start with ``summary``, ``hazard_ratios`` and ``predict``."""
 
     _count_label = "  recorded as {}"
     _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record"}
 
-    @property
-    def _graph(self) -> StateGraph:
-        return self.model._graph  # type: ignore[no-any-return]
-
-    def _moves(self) -> list[tuple[int, int, str]]:
-        return [(*pair, name) for pair, name in zip(self._graph.transitions, self._graph.rate_blocks, strict=True)]
-
-    def _decoded(self, model: Any) -> Decoded:
-        return decode_states(model, self._estimate.params)
-
-    def _forecast(self, model: Any, t: Floats) -> Callable[[Floats], Floats]:
-        return forecast_states(model, t)
-
-    def _changes(self, model: Any) -> tuple[expected.Moments, Ints, list[Any], list[int]]:
-        graph = self._graph
-        certain = ~graph.transient & ~graph.matrix(graph.errors).any(axis=0) & ~graph.matrix(graph.errors).any(axis=1)
-        moments = expected.state_moments(model, self._estimate.params)
-        return moments, expected.last_record(model), model.states, np.flatnonzero(certain).tolist()
-
-    def _tallied(self, model: Any, params: Floats, by: Hashable | None, cuts: Floats, turn: float) -> pd.DataFrame:
-        """Changes of record, by band of the time since the row before, and by whether that row came after ``turn``.
-
-        A change seen at its exact time chose the length of its own gap, so it has no band.
-        """
-        histories, moments, size = model._histories, expected.state_moments(model, params), self._graph.size
-        band = np.searchsorted(cuts, histories.gap[moments.row] * (1 - 1e-9))[:, None]
-        band = np.where(np.isin(np.arange(size), self._graph.exact), len(cuts), band)
-        if (watched := model._cohort.continuous) is not None:
-            band[watched[moments.row]] = len(cuts)
-        late = since_entry(histories)[moments.row - 1, None] > turn * (1 + 1e-9)
-        cell = (((moments.source[:, None] * size + np.arange(size)) * 2 + late) * (len(cuts) + 1) + band).ravel()
-        periods = pd.Index([f"up to {turn:.4g}", "later"], name="last row since entry")
-        bands = pd.Index([*(f"up to {cut:.4g}" for cut in cuts), "other"], name="gap")
-        labels = pd.MultiIndex.from_product([self._states("from"), self._states("to"), periods, bands])
-        counts = {"observed": moments.observed.ravel(), "expected": moments.expected.ravel()}
-        return tally(model, by, np.repeat(moments.row, size), cell, labels, counts)
-
-    def _cells(self, model: Any, params: Floats, by: Hashable | None) -> pd.DataFrame:
-        own = self.model._histories
-        rows = np.flatnonzero(own.gap > 0)
-        cuts = np.unique(np.quantile(own.gap[rows], [1 / 3, 2 / 3]))
-        return self._tallied(model, params, by, cuts, np.median(since_entry(own)[rows - 1]))
-
     def check_transitions(self, *, by: Hashable | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
-        """How often each recorded state is followed by each other, and how often the model expects it."""
-        return self._tallied(self.model._on(data), self._estimate.params, by, np.zeros(0), np.inf).droplevel([-2, -1])
+        """How often each recorded state is followed by each other, and how often the model expects it.
 
-    def sojourn_time(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean length of one stay in each state that can be left, for entry at any age in ``at``."""
-        people, states = self._people(at), self._transient()
-        return self._stacked(
-            [self._stay(people, state, alpha) for state in states], people, self._states("state")[states]
+        Parameters
+        ----------
+        $by $data
+
+        Returns
+        -------
+        DataFrame
+            ``observed``, ``expected`` and the Pearson ``residual``, by ``from`` and ``to``.
+        """
+        return goodness_of_fit.tallied(self._engine.on(data), self._fit.params, by, np.zeros(0), np.inf).droplevel(
+            [-2, -1]
         )
 
-    def _stay(self, people: Profiles, state: int, alpha: float) -> pd.DataFrame:
-        exits = self._leaving([state])
-        if any(self._layout.blocks[name].baseline for name in exits):
-            return self._mean_stay(people, state, [], alpha)
-        rates, ages = [self._rate_function(name, people) for name in exits], np.zeros(len(people))
-        return self._delta_table(
+    def sojourn_time(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean length of one stay in each state that can be left, for entry at any age in ``at``.
+
+        Parameters
+        ----------
+        $at $alpha
+
+        Returns
+        -------
+        $table
+            A row for each state.
+        """
+        people, states = self._engine.people(at), transient(self._fit)
+        return self._fit.stacked(
+            [self._stay(people, state, alpha) for state in states], people, self._fit.states("state")[states]
+        )
+
+    def _stay(self, people: People, state: int, alpha: float) -> pd.DataFrame:
+        exits = leaving(self._fit, [state])
+        if any(self._fit.layout.blocks[name].baseline for name in exits):
+            return mean_stay(self._fit, people, state, [], alpha)
+        rates, ages = [self._fit.rate_function(name, people) for name in exits], np.zeros(len(people))
+        return self._fit.delta_table(
             lambda params: 1 / np.sum([rate(params, ages) for rate in rates], 0), intervals.LOG, None, alpha
         )
 
-    def _chance_table(self, people: Profiles, pair: Pair, alpha: float) -> pd.DataFrame:
-        graph, blocks = self._graph, self._layout.blocks
+    def _chance_table(self, people: People, pair: Pair, alpha: float) -> pd.DataFrame:
+        graph, blocks = self._engine.setup, self._fit.layout.blocks
         rivals = [name for name, (truth, _) in graph.chance_blocks.items() if truth == pair[0]]
         if len(rivals) == 1 and graph.chance_blocks[rivals[0]] == pair:
-            return self._block_table(rivals[0], people, alpha)
-        rows = {name: self._rows(name, people)[0] for name in rivals if blocks[name].design}
+            return self._fit.block_table(rivals[0], people, alpha)
+        rows = {name: self._fit.rows(name, people)[0] for name in rivals if blocks[name].design}
 
         def chance(params: Floats) -> Floats:
             values = [
@@ -104,18 +84,28 @@ class MultiStateResults(PanelResults, model=MultiStateModel):
                 else np.full(len(people), blocks[name].fixed)
                 for name in graph.chance_blocks
             ]
-            return record_chances(graph, self._layout, np.reshape(values, (-1, len(people))))[:, pair[0], pair[1]]
+            return record_chances(graph, self._fit.layout, np.reshape(values, (-1, len(people))))[:, pair[0], pair[1]]
 
-        return self._delta_table(chance, intervals.LOGIT, None, alpha)
+        return self._fit.delta_table(chance, intervals.LOGIT, None, alpha)
 
-    def misclassification(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The probability of each wrong record, as true->recorded."""
-        people, graph = self._people(at), self._graph
+    def misclassification(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The probability of each wrong record.
+
+        Parameters
+        ----------
+        $at $alpha
+
+        Returns
+        -------
+        $table
+            A row for each true->recorded.
+        """
+        people, graph = self._engine.people(at), self._engine.setup
         tables = [self._chance_table(people, pair, alpha) for pair in graph.errors]
-        return self._stacked(tables, people, [graph.label(pair) for pair in graph.errors])
+        return self._fit.stacked(tables, people, [graph.label(pair) for pair in graph.errors])
 
     def _assumptions(self) -> list[tuple[str, str]]:
-        graph = self._graph
+        graph = self._engine.setup
         usual = graph.states[graph.usual_start]
         if graph.origin is not None:
             entry = f"everybody was in state {usual} at time {graph.origin:g}; given not absorbed by the first row"
@@ -126,23 +116,19 @@ class MultiStateResults(PanelResults, model=MultiStateModel):
         exact = [("Exact times", ", ".join(str(graph.states[state]) for state in graph.exact))] if graph.exact else []
         return [("At entry", entry), *exact]
 
-    def _main_tables(self, alpha: float, at: Any, suffix: Callable[[Iterable[str]], str]) -> tuple[Sections, list[str]]:
-        graph, people = self._graph, self._people(at)
+    def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
+        graph = self._engine.setup
         sections = [
-            ("Intensities" + suffix(self._rates), self.intensities(at, alpha=alpha)),
-            ("Mean sojourn time, by state" + suffix(self._rates), self.sojourn_time(at, alpha=alpha)),
+            ("Intensities" + suffix(self._engine.rates), self.intensities(person, alpha=alpha)),
+            ("Mean sojourn time, by state" + suffix(self._engine.rates), self.sojourn_time(person, alpha=alpha)),
             (
                 "Misclassification, true->recorded" + suffix(graph.chance_blocks),
-                self.misclassification(at, alpha=alpha),
+                self.misclassification(person, alpha=alpha),
             ),
         ]
         if graph.other_starts:
             states = sorted([graph.usual_start, *graph.other_starts])
-            tables = [self._chance_table(people, (graph.size, state), alpha) for state in states]
-            sections.append(
-                (
-                    "First states" + suffix(graph.chance_blocks),
-                    self._stacked(tables, people, self._states("state")[states]),
-                )
-            )
+            tables = [self._chance_table(person, (graph.size, state), alpha) for state in states]
+            shares = self._fit.stacked(tables, person, self._fit.states("state")[states])
+            sections.append(("First states" + suffix(graph.chance_blocks), shares))
         return sections, []

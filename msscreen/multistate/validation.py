@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import is_number, plain
-from msscreen.multistate.graph import StateGraph, list_states, parse_pairs, place_of
+from msscreen.multistate.graph import StateGraph, list_states, parse_pairs
+from msscreen.panel.states import place_of
 from msscreen.spec.formula import Fixed, check_setting
 
 

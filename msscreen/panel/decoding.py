@@ -1,12 +1,13 @@
 """Hidden states given a history: what both models' decoders share."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen.data.histories import require
+from msscreen.data.histories import Histories, require
+from msscreen.spec.blocks import Layout
 
 
 class Decoded(NamedTuple):
@@ -15,13 +16,12 @@ class Decoded(NamedTuple):
     path: Ints  # (rows,): the likeliest sequence of states
 
 
-def last_designs(model: Any, names: Iterable[str], followed: Bools) -> dict[str, Floats]:
+def last_designs(histories: Histories, layout: Layout, names: Iterable[str], followed: Bools) -> dict[str, Floats]:
     """These blocks' design rows after the last row of each ``followed`` subject, which the likelihood never read."""
-    histories, blocks = model._histories, model._layout.blocks
-    blocks = {name: blocks[name] for name in names if name in blocks and blocks[name].design}
+    designs = {name: design for name in names if name in layout.blocks and (design := layout.blocks[name].design)}
     read = np.zeros(len(histories.time), dtype=bool)
     read[histories.last[followed]] = True
-    variables = dict.fromkeys(variable for block in blocks.values() for variable in block.variables)
+    variables = dict.fromkeys(variable for design in designs.values() for variable in design.variables)
     for variable in variables:
         if (absent := histories.frame[variable].isna().to_numpy() & read).any():
             raise ValueError(
@@ -29,4 +29,4 @@ def last_designs(model: Any, names: Iterable[str], followed: Bools) -> dict[str,
                 "That row's covariates hold from then on, so fill them in."
             )
     frame = require(histories, dict.fromkeys(variables, read), "raise").frame[read]
-    return {name: block.design.matrix(frame) for name, block in blocks.items()}
+    return {name: design.matrix(frame) for name, design in designs.items()}

@@ -1,17 +1,16 @@
 """Intensities as clocks: how much hazard builds up between two times, and when a given amount has."""
 
-from typing import Any
-
 import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.kernels import curves
+from msscreen.panel.likelihood import PanelLikelihood
 
 
 class Clock:
     """The intensities of a likelihood's sample at given parameters. ``rows`` say whose covariates apply."""
 
-    def __init__(self, likelihood: Any, params: Floats) -> None:
+    def __init__(self, likelihood: PanelLikelihood, params: Floats) -> None:
         self.predictors, self._table = likelihood.rates.at(params, likelihood.curves)
         self._grid = likelihood.curves.grid
         edges = self._grid.edges

@@ -1,337 +1,55 @@
-"""What the two models of individual histories share."""
+"""The statsmodels face of a model of individual histories."""
 
-import zlib
-from abc import abstractmethod
-from collections.abc import Callable, Collection, Hashable, Mapping
-from copy import copy
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats, Ints, Seed, listing
-from msscreen.base.model import Model, Result
-from msscreen.data import columns
-from msscreen.data.histories import Histories, check_frame, sort_histories
-from msscreen.fitting.coordinates import Predictor
-from msscreen.fitting.objective import Objective
-from msscreen.panel import cohort as cohorts
-from msscreen.panel.cohort import Cohort, Facts, Plan
-from msscreen.panel.likelihood import PanelLikelihood
-from msscreen.panel.nesting import embed_blocks
-from msscreen.panel.starting_values import block_predictors, constant_start
-from msscreen.spec.baselines import Span
-from msscreen.spec.blocks import Block, Layout
-from msscreen.spec.recipe import Recipe
+from msscreen._common import Seed
+from msscreen._docs import documented
+from msscreen.base.model import Model, Params, Result
+from msscreen.panel.engine import PanelEngine
+
+PANEL_ARGUMENTS = {
+    "histories": """data : DataFrame
+        A row for each visit or event, in any order. A row's covariates hold until the subject's next row.""",
+    "subject": """subject, time : column name
+        Whose row it is, and when. Time may be age, or time since entry, in any unit.""",
+    "weights": """freq_weights, sampling_weights : column name, optional
+        How many subjects share a history; and inverse probabilities of being sampled, which give sandwich errors.""",
+}
 
 
+@documented()
 class PanelModel(Model[Result]):
-    _likelihood_class: ClassVar[type[PanelLikelihood]]
-    _impossible_hint: ClassVar[str]
+    _engine: PanelEngine[Any]
+    _engine_class: ClassVar[type[PanelEngine[Any]]]
 
-    def __init__(self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | None) -> None:
-        """Make models with ``from_formula``. This constructor is not public."""
-        self._recipe, self._layout, self._facts, self._held = recipe, Layout(blocks), facts, cohort
-        self._weighted = recipe.sampling_weights is not None
-        units = 0 if cohort is None else len(cohort.copies)
-        super().__init__(self._layout.names, self._layout.positive, str(recipe.outcome), units, round(facts.subjects))
-
-    @classmethod
-    @abstractmethod
-    def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:
-        """Each row's code; and by code, its rank among rows at one time, which is above 0 if it ends a history."""
-
-    @classmethod
-    @abstractmethod
-    def _plans(cls, recipe: Recipe, histories: Histories) -> dict[str, Plan]:
-        """The blocks that these data call for."""
-
-    @classmethod
-    @abstractmethod
-    def _finish_rows(cls, recipe: Recipe, histories: Histories) -> tuple[Histories, Bools | None]:
-        """Check and complete the rows' codes. Also returns which rows were observed continuously."""
-
-    @classmethod
-    @abstractmethod
-    def _record_labels(cls, recipe: Recipe) -> list[str]:
-        """What each code is called."""
-
-    @classmethod
-    def _flag_reads(cls, recipe: Recipe, histories: Histories) -> dict[Hashable, Bools]:
-        """Columns other than covariates that the likelihood reads."""
-        return {}
-
-    @classmethod
-    def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
-        """The rows that bear on when a block's events happen, for placing a spline's knots."""
-        return np.ones(len(histories.time), dtype=bool)
-
-    @abstractmethod
-    def _unsupported(self) -> dict[str, str]:
-        """The blocks that the data say nothing about, and why."""
-
-    @abstractmethod
-    def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
-        """New histories for these subjects. By new row: its place among them, the row it copies, time and outcome."""
-
-    @abstractmethod
-    def _transitions(
-        self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
-    ) -> Callable[[Floats], Floats]:
-        """A function from parameters to probabilities (cases, from, to), with the blocks in ``off`` held at 0."""
+    def __init__(self, *stored: Any, **named: Any) -> None:
+        """Make models with ``from_formula``. This constructor only rebuilds a saved one."""
+        super().__init__(self._engine_class(*stored, **named))
 
     @property
-    @abstractmethod
-    def states(self) -> list[Any]: ...
-
-    @classmethod
-    def _sorted(cls, recipe: Recipe, data: pd.DataFrame) -> Histories:
-        check_frame(data)
-        record, rank = cls._records(recipe, columns.column(data, recipe.outcome, "The formula"))
-        return sort_histories(data, recipe.subject, recipe.time, recipe.outcome, record, rank, recipe.missing)
-
-    @classmethod
-    def _from_histories(cls, recipe: Recipe, histories: Histories) -> Self:
-        plans, given = cls._plans(recipe, histories), len(histories.time)
-        histories, copies = cohorts.complete_cases(recipe, histories, cls._flag_reads(recipe, histories), plans)
-        histories, continuous = cls._finish_rows(recipe, histories)
-        plans = plans if len(histories.time) == given else cls._plans(recipe, histories)
-        facts, blocks, patterns = cls._describe(recipe, histories, copies, continuous), [], {}
-        for name in recipe.baselines.keys() - plans.keys():
-            raise ValueError(f"baseline names {name!r}, but the data have none of those events. Leave it out.")
-        for name, plan in plans.items():
-            block, found = cohorts.fit_block(name, plan, recipe, histories)
-            if name in recipe.baselines:
-                rows = cls._event_rows(recipe, histories, name)
-                times = np.repeat(histories.time[rows], np.minimum(copies[histories.subject[rows]], 1000).astype(int))
-                block = replace(block, baseline=recipe.baselines[name].bind(name, facts.span, times))
-            blocks.append(block)
-            if found is not None:
-                patterns[name] = found
-        model = cls(recipe, blocks, facts, Cohort(histories, copies, patterns, continuous))
-        model._check_histories()
-        return model
-
-    @classmethod
-    def _describe(cls, recipe: Recipe, histories: Histories, copies: Floats, continuous: Bools | None) -> Facts:
-        labels, first = cls._record_labels(recipe), float(histories.time.min())
-        span = Span(first if recipe.setup.origin is None else recipe.setup.origin, first, float(histories.time.max()))
-        counts: dict[str, float] = {}
-        for label, count in zip(labels, np.bincount(histories.record, copies[histories.subject]), strict=False):
-            counts[label] = counts.get(label, 0.0) + float(count)
-        gaps = histories.gap[histories.gap > 0]
-        gap = float(np.median(gaps[:: len(gaps) // 4096 + 1])) if len(gaps) else (span.last - span.origin) / 50 or 1.0
-        person_time = float((copies * (histories.time[histories.last] - histories.time[histories.first])).sum())
-        marks = np.array([zlib.crc32(label.encode()) for label in labels])[histories.record] * 2
-        digest = histories.fingerprint(marks if continuous is None else marks + continuous)
-        rows = float((copies * histories.lengths).sum())
-        return Facts(span, float(copies.sum()), rows, histories.dropped, counts, gap, person_time, digest)
-
-    def _respecified(self, formulas: Mapping[str, str]) -> Self:
-        """The model with other formulas in these blocks, on exactly the same subjects."""
-        recipe = replace(self._recipe, settings={**self._recipe.settings, **formulas})
-        plans, blocks, patterns = self._plans(recipe, self._histories), dict(self._layout.blocks), {}
-        for name in formulas:
-            block, found = cohorts.fit_block(name, plans[name], recipe, self._histories)
-            blocks[name], patterns[name] = replace(block, baseline=blocks[name].baseline), found
-        cohort = replace(self._cohort, patterns={**self._cohort.patterns, **patterns})  # type: ignore[dict-item]
-        return type(self)(recipe, list(blocks.values()), self._facts, cohort)
-
-    def _on(self, data: pd.DataFrame | None) -> Self:
-        """This very model, with its coding of factors and splines, on other subjects. Weights are optional there."""
-        if data is None:
-            return self
-        check_frame(data)
-        recipe, blocks = self._recipe, self._layout.blocks
-        absent = {role: None for role in ("freq_weights", "sampling_weights") if getattr(recipe, role) not in data}
-        recipe = replace(recipe, **absent)  # type: ignore[arg-type]
-        histories = self._sorted(recipe, data)
-        for variable in (variable for block in blocks.values() for variable in block.variables):
-            columns.column(data, variable, "A formula")
-        plans = self._plans(recipe, histories)
-        histories, copies = cohorts.complete_cases(recipe, histories, self._flag_reads(recipe, histories), plans)
-        histories, continuous = self._finish_rows(recipe, histories)
-        plans, facts = self._plans(recipe, histories), self._describe(recipe, histories, copies, continuous)
-        self._check_times(facts.span.first, entering=True)
-        patterns = {
-            name: cohorts.apply_block(each, plans[name], histories) for name, each in blocks.items() if each.design
-        }
-        model = type(self)(recipe, list(blocks.values()), facts, Cohort(histories, copies, patterns, continuous))
-        model._refuse_impossible([label for label in facts.counts if not self._facts.counts.get(label)])
-        return model
-
-    def _check_times(self, earliest: float, *, entering: bool) -> None:
-        origin = self._recipe.setup.origin
-        if entering and origin is not None and earliest < origin:
-            raise ValueError(
-                f"The model starts at time {origin:g}, so it says nothing of {earliest:g}. Use later times."
-            )
-        for block in self._layout.blocks.values():
-            if block.baseline and block.baseline.needs_positive_time and earliest < 0:
-                raise ValueError(f"{block.baseline!r} on {block.name} is undefined at the negative time {earliest:g}.")
-
-    def _neutral_start(self) -> Floats:
-        rate = -np.log(50 * self._facts.typical_gap)
-        return self._constant_start({name: rate for name, block in self._layout.blocks.items() if block.is_rate})
-
-    def _check_histories(self) -> None:
-        rates = [block for block in self._layout.blocks.values() if block.is_rate]
-        variables = list(dict.fromkeys(variable for block in rates for variable in block.variables))
-        cohorts.warn_of_ambiguous_ties(self._histories, variables)
-        self._refuse_impossible()
-
-    def _refuse_impossible(self, unseen: Collection[str] = ()) -> None:
-        """``unseen`` are the records of new data that the fitted data lacked."""
-        likelihood, params = self._objective(), self._neutral_start()
-        likelihood.tune(params)
-        if (impossible := likelihood.values(params) == -np.inf).any():
-            histories, labels = self._histories, self._record_labels(self._recipe)
-            rows = np.flatnonzero(histories.subject == np.argmax(impossible))
-            story = ", ".join(f"{labels[histories.record[row]]} at {histories.time[row]:g}" for row in rows[:12])
-            hint = self._impossible_hint
-            if new := sorted({labels[record] for record in histories.record[rows]}.intersection(unseen)):
-                hint = f"The fitted data had no {listing(new)}: recode those rows, or refit with them. {hint}"
-            raise ValueError(
-                f"The model makes the history of {histories.named(impossible)} impossible. The first reads: "
-                f"{story}{', ...' * (len(rows) > 12)}. {hint}"
-            )
-
-    @property
-    def _cohort(self) -> Cohort:
-        if self._held is None:
-            raise ValueError(
-                "This needs the data, which were removed (remove_data). Pass data, or fit the model again."
-            )
-        return self._held
-
-    @property
-    def _histories(self) -> Histories:
-        return self._cohort.histories
+    def states(self) -> list[Any]:
+        """The states' labels, in the order that tables use."""
+        return self._engine.states
 
     @property
     def subjects(self) -> pd.Index:
         """The subjects' ids, in the order of ``loglikeobs`` and ``score_obs``."""
-        return self._histories.ids
+        return self._engine.histories.ids
 
-    def _has_data(self) -> bool:
-        return self._held is not None
+    def simulate(self, params: Params, *, rng: Seed = None) -> pd.DataFrame:
+        """Simulate histories for the model's own subjects, covariates and visits.
 
-    def _without_data(self) -> Self:
-        return type(self)(self._recipe, list(self._layout.blocks.values()), self._facts, None)
+        Parameters
+        ----------
+        $params $rng
 
-    def _state(self) -> dict[str, Any]:
-        blocks = list(self._layout.blocks.values())
-        return {"recipe": self._recipe, "blocks": blocks, "facts": self._facts, "cohort": self._held}
-
-    @cached_property
-    def _likelihood(self) -> PanelLikelihood:
-        return self._likelihood_class(self._layout, self._cohort.sample(), self._recipe.setup)
-
-    def _objective(self) -> PanelLikelihood:
-        return copy(self._likelihood)
-
-    def _fitting_objective(self) -> tuple[Objective, float]:
-        # The optimiser's tolerances assume weights of about 1.
-        objective, scale = self._objective(), float(self._histories.weight.sum() / self._cohort.copies.sum())
-        return (
-            objective.on(replace(objective.sample, weight=objective.weight / scale)) if scale != 1 else objective
-        ), scale
-
-    def _copies(self) -> Floats:
-        return self._cohort.copies
-
-    @cached_property
-    def _block_predictors(self) -> dict[str, list[Predictor]]:
-        return block_predictors(self._layout, self._cohort.patterns, self._facts)
-
-    def _predictors(self) -> list[Predictor]:
-        return [predictor for predictors in self._block_predictors.values() for predictor in predictors]
-
-    def _constant_start(self, levels: Mapping[str, float], extras: Mapping[str, float] | None = None) -> Floats:
-        return constant_start(self._layout, self._block_predictors, self._facts.span, levels, extras or {})
-
-    def _check_estimable(self, free: Bools) -> None:
-        reasons = self._unsupported()
-        for name, plan in self._plans(self._recipe, self._histories).items():
-            if not plan.read.any():
-                reasons.setdefault(name, "no row of the data bears on it")
-        for name, block in self._layout.blocks.items():
-            if name in reasons and free[np.isin(self._names, block.names)].any():
-                raise ValueError(
-                    f"There is nothing to estimate {name} from: {reasons[name]}. "
-                    "Leave it out of the model, or hold it with ms.Fixed(value)."
-                )
-
-    def _embed(self, small: Any, points: Floats) -> Floats | None:
-        if not (self._has_data() and small._has_data()):
-            return None
-        mine, theirs = self._histories, small._histories
-        if not (np.array_equal(mine.time, theirs.time) and np.array_equal(mine.start, theirs.start)):
-            return None
-        reads = [model._plans(model._recipe, model._histories) for model in (small, self)]
-        sides = [
-            (model._layout, model._cohort.patterns, plans) for model, plans in zip((small, self), reads, strict=True)
-        ]
-        return embed_blocks(sides[0], sides[1], points, self._facts.span)
-
-    def _clusters(self, groups: Any) -> Ints:
-        histories = self._histories
-        if isinstance(groups, Hashable) and not isinstance(groups, tuple):
-            by_subject = histories.per_subject(columns.column(histories.frame, groups, "groups"))
-        elif isinstance(groups, pd.Series) and len(groups) != len(histories.given_index):
-            by_subject = groups.reindex(histories.ids)
-        elif np.shape(groups) == (len(histories.given_index),):
-            if isinstance(groups, pd.Series) and not groups.index.equals(histories.given_index):
-                raise ValueError(
-                    "groups has a value per row, but not the data's index. Give the column's name instead."
-                )
-            by_subject = histories.per_subject(pd.Series(np.asarray(groups)[histories.position], name="groups"))
-        elif np.shape(groups) == (len(histories.ids),):
-            by_subject = pd.Series(np.asarray(groups))
-        else:
-            raise ValueError(
-                f"groups must be a column's name, or have one value per row ({len(histories.given_index):,}) or per "
-                f"subject ({len(histories.ids):,}, in the order of model.subjects); got shape {np.shape(groups)}."
-            )
-        numbers, labels = pd.factorize(by_subject)
-        if (numbers < 0).any():
-            raise ValueError(f"groups is missing for {histories.named(numbers < 0)}. Give every subject a cluster.")
-        if len(labels) < 2:
-            raise ValueError(f"groups has the single cluster {listing(labels)}. At least two are needed.")
-        return numbers  # type: ignore[no-any-return]
-
-    def simulate(self, params: Any, *, rng: Seed = None) -> pd.DataFrame:
-        """Simulated histories for the model's own subjects, covariates and visits, in the layout of its data.
-
-        Each subject is followed until her last row at most. One with a frequency weight becomes that many, with new
-        ids and a weight of 1.
+        Returns
+        -------
+        DataFrame
+            In the layout of the data. Each subject is followed until her last row at most. One with a frequency
+            weight becomes that many, with new ids and a weight of 1.
         """
-        return self._simulated_frame(self._vector(params), np.random.default_rng(rng), merge=False)
-
-    def _simulated(self, params: Floats, rng: np.random.Generator) -> Self:
-        """This model on a simulated cohort."""
-        return self._on(self._simulated_frame(params, rng, merge=True))
-
-    def _simulated_frame(self, params: Floats, rng: np.random.Generator, merge: bool) -> pd.DataFrame:
-        """With ``merge``, copies of one subject who come out alike share a history and its frequency weight."""
-        histories, recipe = self._histories, self._recipe
-        subjects = np.repeat(np.arange(len(histories.ids)), self._cohort.copies.astype(np.int64))
-        who, row, time, outcome = self._simulate(params, rng, subjects)
-        order, copies = np.argsort(who, kind="stable"), np.ones(len(subjects), dtype=np.int64)
-        if merge and recipe.freq_weights is not None:
-            rows = pd.DataFrame({"row": row, "time": time, "outcome": pd.factorize(outcome)[0]})
-            digests = np.zeros(len(subjects), dtype=np.uint64)
-            np.add.at(digests, who, pd.util.hash_pandas_object(rows, index=False).to_numpy())
-            _, kept, counts = np.unique(digests, return_index=True, return_counts=True)
-            order, copies[kept] = order[np.isin(who[order], kept)], counts
-        frame = histories.frame.take(row[order]).reset_index(drop=True)
-        frame[recipe.time], frame[recipe.outcome] = time[order], pd.Series(outcome[order]).infer_objects()
-        if recipe.freq_weights is not None:
-            frame[recipe.subject], frame[recipe.freq_weights] = who[order] + 1, copies[who[order]]
-        return self._amend_simulated(frame, row[order])
-
-    def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
-        """A last word on simulated rows, given the row of the data that each copies."""
-        return frame
+        return self._engine.simulated_frame(self._engine.vector(params), np.random.default_rng(rng), merge=False)

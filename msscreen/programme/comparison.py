@@ -13,7 +13,7 @@ from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates
 from msscreen.programme.evaluation import NOT_LIVES, describe, study_facts
-from msscreen.programme.natural_history import Fit, NaturalHistory, source_of
+from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.source import Source
 from msscreen.programme.study import Run, Study, interval_table, run
 
@@ -72,8 +72,7 @@ class ScheduleComparison:
         bare = {profile: _with_study(runs, None) for profile, runs in self._runs.items()}
         return {"studies": studies, "runs": bare, "reference": self.reference}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _storage.reduce(self)
+    __reduce__ = _storage.reduce
 
     def __repr__(self) -> str:
         schedules = self.table.index.unique("schedule")
@@ -129,11 +128,11 @@ def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]
         if not source:
             raise ValueError("source is an empty dict. Give at least one natural history or fit.")
         return {label: source_of(each, at, onset_from) for label, each in source.items()}
-    if at is None or not hasattr(source, "_people"):
+    if at is None or not isinstance(source, Evaluates):
         return {"all": source_of(source, at, onset_from)}
     if isinstance(at, Mapping) and at and all(isinstance(each, Mapping) for each in at.values()):
         return {label: source_of(source, each, onset_from) for label, each in at.items()}
-    people = source._people(at).frame
+    people = source._engine.people(at).frame
     if people.index.has_duplicates:
         raise ValueError(f"at repeats the label {listing(people.index[people.index.duplicated()])}. Rename a row.")
     return {label: source_of(source, people.iloc[[row]], onset_from) for row, label in enumerate(people.index)}
@@ -154,7 +153,7 @@ def _by_name(schedules: object) -> Mapping[Any, Ages]:
 
 @documented(ARGUMENTS)
 def compare_schedules(
-    source: NaturalHistory | Fit | Mapping[Any, NaturalHistory | Fit],
+    source: NaturalHistory | Evaluates | Mapping[Any, NaturalHistory | Evaluates],
     schedules: Mapping[Any, Ages] | Iterable[Ages],
     *,
     mortality: MortalityLike = None,

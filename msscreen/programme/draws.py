@@ -16,16 +16,19 @@ import pandas as pd
 from scipy import stats
 
 from msscreen._common import Bools, Floats, Ints, Seed, is_number, listing
+from msscreen.base.engine import Engine
+from msscreen.base.fit import Fit
+from msscreen.base.results import Results
 from msscreen.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
+    Finding,
     IdentificationWarning,
     MsscreenWarning,
     MultipleMaximaWarning,
 )
 from msscreen.fitting.coordinates import from_working, to_working
 from msscreen.fitting.estimate import Estimate
-from msscreen.fitting.fit_warnings import Finding
 from msscreen.fitting.profile_likelihood import Profile
 from msscreen.fitting.progress import progress
 
@@ -35,7 +38,9 @@ _MOST_STEPS, _MOST_UNITS = 60, 45  # how long, and how far, a profile is followe
 _LOOSE = 2.0  # a standard error of a log: its 95% interval spans a factor of 2,500
 
 Path = tuple[Floats, Floats]  # signed roots of the deviance (k,), ascending, and the parameters (k, p) that attain them
-_PATHS: WeakKeyDictionary[Any, dict[bytes, Path]] = WeakKeyDictionary()  # by fit and row, since profiling is slow
+_PATHS: WeakKeyDictionary[Fit[Engine], dict[bytes, Path]] = (
+    WeakKeyDictionary()
+)  # by fit and row, since profiling is slow
 
 
 class Reading(NamedTuple):
@@ -86,16 +91,16 @@ class Sampled(NamedTuple):
     findings: Sequence[Finding] = ()
 
 
-def sample(results: Any, readings: Sequence[Reading], draws: Any, rng: Seed, alpha: float) -> Sampled:
+def sample(results: Results[Any] | None, readings: Sequence[Reading], draws: Any, rng: Seed, alpha: float) -> Sampled:
     """``draws`` is a number of them, or a bootstrap of these results."""
     replicates = None if is_number(draws) else _replicates(results, draws)
     if replicates is None and (not np.isfinite(draws) or draws != int(draws) or (draws != 0 and draws < _FEWEST)):
         raise ValueError(f"draws must be 0, for no intervals, or a whole number of at least {_FEWEST}; got {draws!r}.")
-    if results is None or not results._estimate.fitted:
+    if results is None or not (fit := results._fit).estimate.fitted:
         return Sampled(None, "none: the values were stated, not fitted")
     if replicates is None and draws == 0:
         return Sampled(None, "none: draws=0")
-    estimate: Estimate = results._estimate
+    estimate: Estimate = fit.estimate
     rows = np.reshape([each.row for each in readings], (len(readings), len(estimate.params)))
 
     def named(which: Bools) -> str:
@@ -115,29 +120,27 @@ def sample(results: Any, readings: Sequence[Reading], draws: Any, rng: Seed, alp
 
     edge = estimate.depends_on(rows, estimate.boundary)
     method = f"percentiles of {int(draws):,} draws from the fit"
-    if edge.any() and not (results.model._has_data() and estimate.cov_type == "nonrobust"):
-        lacking = (
-            "does not allow for robust errors" if results.model._has_data() else "needs the data that were removed"
-        )
+    if edge.any() and not (fit.engine.has_data and estimate.cov_type == "nonrobust"):
+        lacking = "does not allow for robust errors" if fit.engine.has_data else "needs the data that were removed"
         reason = f"the estimate of {named(edge)} is on its boundary, and its profile likelihood {lacking}"
         return without(reason, _remedy(results, "hold it with ms.Fixed at several values"), BoundaryWarning)
-    paths = [_cached_path(results, row) for row in _independent(estimate, rows[edge])]
+    paths = [_cached_path(fit, row) for row in _independent(estimate, rows[edge])]
     if paths:
         method += f"; along the profile likelihood of {named(edge)}, which is on its boundary"
     if estimate.boundary is not None and estimate.boundary.shape[1] > len(paths):
         method += "; other parameters on a boundary are held there"
     inside = [each for each, outside in zip(readings, edge, strict=True) if not outside]
-    found = _normal_draws(results, inside, paths, int(draws), np.random.default_rng(rng))
+    found = _normal_draws(fit, inside, paths, int(draws), np.random.default_rng(rng))
     return Sampled(found, method, _doubts(results, inside, alpha))
 
 
-def _remedy(results: Any, other: str) -> str:
+def _remedy(results: Results[Any], other: str) -> str:
     if hasattr(results, "bootstrap"):
         return f"Pass draws=res.bootstrap(n), made while the fit has its data, or {other}."
     return f"{other[0].upper()}{other[1:]}."
 
 
-def _replicates(results: Any, bootstrap: Any) -> Floats:
+def _replicates(results: Results[Any] | None, bootstrap: Any) -> Floats:
     params, source = getattr(bootstrap, "params", None), getattr(bootstrap, "results", None)
     if not isinstance(params, pd.DataFrame) or source is None:
         raise ValueError(f"draws must be a number, or what res.bootstrap(n) returns; got a {type(bootstrap).__name__}.")
@@ -149,8 +152,8 @@ def _replicates(results: Any, bootstrap: Any) -> Floats:
     return values
 
 
-def _doubts(results: Any, readings: Sequence[Reading], alpha: float) -> list[Finding]:
-    estimate: Estimate = results._estimate
+def _doubts(results: Results[Any], readings: Sequence[Reading], alpha: float) -> list[Finding]:
+    estimate: Estimate = results._fit.estimate
     assert estimate.spread is not None
     found: list[Finding] = []
     errors = [np.linalg.norm(each.row @ estimate.basis @ estimate.spread) for each in readings]
@@ -172,9 +175,10 @@ def _doubts(results: Any, readings: Sequence[Reading], alpha: float) -> list[Fin
 
 
 def _normal_draws(
-    results: Any, readings: Sequence[Reading], paths: Sequence[Path], count: int, rng: np.random.Generator
+    fit: Fit[Engine], readings: Sequence[Reading], paths: Sequence[Path], count: int, rng: np.random.Generator
 ) -> Draws:
-    estimate, positive = results._estimate, results.model._positive
+    estimate, positive = fit.estimate, fit.engine.positive
+    assert estimate.spread is not None
     root = estimate.basis @ estimate.spread
     noise = rng.standard_normal((count, root.shape[1])).T
     for reading in readings:  # a draw beyond an edge moves back to it, and takes correlated parameters along
@@ -208,12 +212,12 @@ def _independent(estimate: Estimate, rows: Floats) -> list[Floats]:
     return chosen
 
 
-def _cached_path(results: Any, row: Floats) -> Path:
-    known = _PATHS.setdefault(results, {})
+def _cached_path(fit: Fit[Engine], row: Floats) -> Path:
+    known = _PATHS.setdefault(fit, {})
     if row.tobytes() not in known:
         with progress("Profiling at the boundary") as tick:
-            profile = Profile(results.model, results._estimate, row, tick)
-            knots = [*reversed(_walk(profile, -1)), (0.0, results._estimate.params), *_walk(profile, 1)]
+            profile = Profile(fit.engine, fit.estimate, row, tick)
+            knots = [*reversed(_walk(profile, -1)), (0.0, fit.estimate.params), *_walk(profile, 1)]
         known[row.tobytes()] = np.array([root for root, _ in knots]), np.array([params for _, params in knots])
     return known[row.tobytes()]
 
@@ -221,7 +225,7 @@ def _cached_path(results: Any, row: Floats) -> Path:
 def _walk(profile: Profile, side: int) -> list[tuple[float, Floats]]:
     """Points of a profile on one side of the estimate, about half a standard normal deviate apart."""
     knots: list[tuple[float, Floats]] = []
-    if profile._runs_off(side):
+    if profile.runs_off(side):
         return knots
     value, reached, caution = profile.centre, 0.0, 1.0
     for _ in range(_MOST_STEPS):

@@ -108,8 +108,7 @@ class Evaluation:
     def _state(self) -> dict[str, Any]:
         return {"run": self._run}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _storage.reduce(self)
+    __reduce__ = _storage.reduce
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {describe(self._run.schedule)}>"

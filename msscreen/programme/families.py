@@ -7,8 +7,8 @@ import numpy as np
 from msscreen._common import Floats
 from msscreen.programme.draws import Draws, Reading
 from msscreen.programme.source import elapsed
-from msscreen.screening.setup import FAMILIES
 from msscreen.spec.blocks import Layout
+from msscreen.spec.sojourn import FAMILIES
 
 _KNOTS = 1000
 
@@ -45,14 +45,14 @@ def survival_function(family: str, shape: Floats) -> Callable[[Floats], Floats]:
 
     def exact(times: Floats) -> Floats:
         with np.errstate(over="ignore", divide="ignore"):
-            result: Floats = np.maximum(FAMILIES[family][0].sf(times, shape), 1e-90)
+            result: Floats = np.maximum(FAMILIES[family].distribution.sf(times, shape), 1e-90)
         return result
 
     if len(shape) == 1:
         return exact
     # scipy is too slow for every node of every draw. A table is good to 1e-4, far finer than draws can tell.
     with np.errstate(all="ignore"):
-        lowest, highest = np.log(FAMILIES[family][0].ppf([[1e-6], [1 - 1e-9]], shape)).clip(-30.0, 30.0)
+        lowest, highest = np.log(FAMILIES[family].distribution.ppf([[1e-6], [1 - 1e-9]], shape)).clip(-30.0, 30.0)
     step = np.maximum(highest - lowest, 1e-6) / (_KNOTS - 1)
     table = exact(np.exp(lowest + step * np.arange(_KNOTS)[:, None]))
     values, slopes = table.T.ravel(), np.diff(table, axis=0, append=table[-1:]).T.ravel()

@@ -8,8 +8,7 @@ import pandas as pd
 
 from msscreen._common import Floats, listing
 from msscreen.data.rates_by_age import check_life_table
-from msscreen.exceptions import AssumptionWarning
-from msscreen.fitting.fit_warnings import Finding
+from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.programme.arguments import MortalityLike
 from msscreen.programme.integrals import Deaths, Hazard
 from msscreen.programme.source import OLDEST, Mortality, Source

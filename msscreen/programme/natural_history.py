@@ -1,13 +1,18 @@
 """A disease apart from any data: how it begins, how long it hides, and how well a screen finds it."""
 
-from typing import Any, Protocol, Self
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy.stats.distributions import rv_frozen
 
 from msscreen import _storage
 from msscreen._common import At, Seed
 from msscreen._docs import documented
+from msscreen.base import plots
+from msscreen.base.engine import Engine
 from msscreen.base.summary import Summary
 from msscreen.data.rates_by_age import check_incidence
 from msscreen.exceptions import AssumptionWarning, warn
@@ -27,7 +32,11 @@ from msscreen.programme.source import Source
 from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
 from msscreen.programme.study import Study, run
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
+
+@_storage.storable
 @documented(ARGUMENTS)
 class NaturalHistory:
     """A disease to try schedules on. State one, deconvolve one, or take it from a fit with ``res.natural_history``.
@@ -62,7 +71,7 @@ class NaturalHistory:
         self._source = StatedSource(hazard_onset(onset), StatedSojourn(sojourn), sensitivity, indolent)
 
     @classmethod
-    def _of(cls, source: Source) -> Self:
+    def _restore(cls, source: Source) -> Self:
         history = cls.__new__(cls)
         history._source = source
         return history
@@ -70,8 +79,7 @@ class NaturalHistory:
     def _state(self) -> dict[str, Any]:
         return {"source": self._source}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _storage.reduce(self)
+    __reduce__ = _storage.reduce
 
     @classmethod
     def from_incidence(
@@ -115,7 +123,7 @@ class NaturalHistory:
         for message in onset.problems():
             warn(message, AssumptionWarning)
         every_onset = StatedOnset(label, 0.0, np.zeros(0), "density", [onset.density[:, None] / (1 - indolent)])
-        return cls._of(StatedSource(every_onset, stated, sensitivity, indolent))
+        return cls._restore(StatedSource(every_onset, stated, sensitivity, indolent))
 
     def __repr__(self) -> str:
         return f"<NaturalHistory: {'; '.join(f'{name.lower()}: {value}' for name, value in self._source.facts())}>"
@@ -156,36 +164,98 @@ class NaturalHistory:
         return Evaluation(run([study], [study.schedule(ages, attendance)], draws, rng, alpha)[0][0])
 
 
-class Fit(Protocol):
-    """The results of a ``ScreeningModel`` or a ``ConvolutionModel``."""
+def history_from(source: Source) -> NaturalHistory:
+    return NaturalHistory._restore(source)
 
+
+@documented(ARGUMENTS)
+class Evaluates(ABC):
+    """What the results of every model of screening can say of the disease over a whole life."""
+
+    _why_no_onset_from: ClassVar[str] = ""
+
+    @property
+    @abstractmethod
+    def _engine(self) -> Engine: ...
+
+    @abstractmethod
+    def _family(self) -> str: ...
+
+    @abstractmethod
+    def sojourn_distribution(self, at: At = None) -> rv_frozen: ...
+
+    @abstractmethod
     def natural_history(self, at: At = None) -> NaturalHistory: ...
 
+    def _history(self, at: At, onset_from: float | None) -> NaturalHistory:
+        if onset_from is None:
+            return self.natural_history(at)
+        if self._why_no_onset_from:
+            raise ValueError(f"{self._why_no_onset_from} Leave onset_from out.")
+        return self.natural_history(at, onset_from=onset_from)  # type: ignore[call-arg]
 
-def history_from(source: Source) -> NaturalHistory:
-    return NaturalHistory._of(source)
+    def evaluate(
+        self,
+        ages: Ages,
+        *,
+        mortality: MortalityLike = None,
+        at: At = None,
+        attendance: Attendance = 1.0,
+        onset_from: float | None = None,
+        draws: int | Replicates = 1000,
+        rng: Seed = 0,
+        alpha: float = 0.05,
+    ) -> Evaluation:
+        """Lead time, overdiagnosis and workload of screens at these ages, with intervals.
+
+        Parameters
+        ----------
+        $ages $mortality $at_one $attendance $onset_from $draws $rng $alpha
+
+        Returns
+        -------
+        Evaluation
+            With the measures in ``table``, and each screen's results in ``by_screen``.
+
+        Examples
+        --------
+        >>> import msscreen as ms
+        >>> res = ms.ConvolutionModel(ms.datasets.calvados_fobt(), ms.datasets.calvados_incidence()).fit()
+        >>> res.evaluate(range(50, 75, 2), mortality=ms.datasets.us_life_table(), draws=0)
+        <Evaluation: 13 screens, every 2 years from age 50 to 74>
+        """
+        history = self._history(at, onset_from)
+        return history.evaluate(ages, mortality=mortality, attendance=attendance, draws=draws, rng=rng, alpha=alpha)
+
+    def plot_sojourn(
+        self, at: At = None, *, others: Mapping[str, "Evaluates"] | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the density of the sojourn time.
+
+        Parameters
+        ----------
+        $at_one
+        others : dict, optional
+            Fits with other families, by label, to draw beside it.
+        $ax
+
+        Returns
+        -------
+        $axes
+        """
+        fits = {self._family(): self, **(others or {})}
+        return plots.densities({name: fit.sojourn_distribution(at) for name, fit in fits.items()}, ax)
 
 
-# The constructor takes stated values, so a stored history is restored from its source instead.
-_storage._CLASSES["NaturalHistory"] = history_from
-
-
-def history_of(given: Any, at: At, onset_from: float | None) -> NaturalHistory:
-    """A natural history as it stands, or that of a fit."""
-    if isinstance(given, NaturalHistory):
-        if at is not None or onset_from is not None:
-            raise ValueError("at and onset_from are for a fit. A natural history already has them: leave them out.")
-        return given
-    if not hasattr(given, "natural_history"):
+def source_of(given: NaturalHistory | Evaluates, at: At, onset_from: float | None) -> Source:
+    """That of a natural history as it stands, or of a fit."""
+    if isinstance(given, Evaluates):
+        return given._history(at, onset_from)._source
+    if not isinstance(given, NaturalHistory):
         raise ValueError(
             "source must be a NaturalHistory, or the fit of a ScreeningModel or ConvolutionModel; got a "
             f"{type(given).__name__}."
         )
-    if onset_from is not None and not given._takes_onset_from:
-        raise ValueError("In a ConvolutionModel the clinical incidence says when onset begins. Leave onset_from out.")
-    history: NaturalHistory = given.natural_history(at, **({} if onset_from is None else {"onset_from": onset_from}))
-    return history
-
-
-def source_of(given: NaturalHistory | Fit, at: At, onset_from: float | None) -> Source:
-    return history_of(given, at, onset_from)._source
+    if at is not None or onset_from is not None:
+        raise ValueError("at and onset_from are for a fit. A natural history already has them: leave them out.")
+    return given._source

@@ -11,7 +11,7 @@ from msscreen._docs import documented
 from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates
 from msscreen.programme.evaluation import Evaluation, describe
 from msscreen.programme.integrals import Timetable, prospects
-from msscreen.programme.natural_history import Fit, NaturalHistory, source_of
+from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.search import Problem, search
 from msscreen.programme.study import Run, Study, run
 
@@ -102,7 +102,7 @@ def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Pro
 
 @documented(ARGUMENTS)
 def optimal_schedule(
-    source: NaturalHistory | Fit,
+    source: NaturalHistory | Evaluates,
     screens: int,
     *,
     mortality: MortalityLike = None,

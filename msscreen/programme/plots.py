@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes | None") -> "Axes":
-    ax: Axes = axes(given)
+    ax = axes(given)
     ages = by_screen.index.to_numpy()
     width = 0.6 * min(np.diff(ages).min(initial=np.inf), 3.0)
     found = 1000 * by_screen["detections"]
@@ -35,7 +35,7 @@ def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes | Non
 
 def trade_off(table: pd.DataFrame, given: "Axes | None") -> "Axes":
     """``table`` is indexed by profile, schedule and measure. Colour tells schedules apart, and the marker profiles."""
-    ax: Axes = axes(given)
+    ax = axes(given)
     profiles, schedules = (table.index.unique(level) for level in ("profile", "schedule"))
     colours = dict(zip(schedules, cycle(f"C{n}" for n in range(10))))
     markers = dict(zip(profiles, cycle("os^Dv<>P")))

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from msscreen._common import Floats
-from msscreen.base.covariate_values import Profiles
-from msscreen.fitting.fit_warnings import Finding
+from msscreen._common import At, Floats
+from msscreen._storage import Apart
+from msscreen.base.fit import Fit
+from msscreen.base.results import Results
+from msscreen.exceptions import Finding
 from msscreen.programme.draws import Draws, Reading
 from msscreen.programme.integrals import Deaths, Disease
 
@@ -29,7 +31,7 @@ class Mortality:
 
 
 class Source(ABC):
-    results: Any = None  # the fit, if there is one
+    results: Results[Any] | None = None  # the fit, if there is one
     covariates: dict[Any, Any] | None = None
     start = 0.0  # the age at which onset begins
     breaks: Floats = np.zeros(0)  # ages at which a rate is not smooth
@@ -61,9 +63,12 @@ class Source(ABC):
 
 
 class FittedSource(Source):
-    def __init__(self, results: Any, at: Any) -> None:
+    results: Results[Any]
+
+    def __init__(self, results: Results[Any], at: At) -> None:
         self.results = results
-        self._person: Profiles = results._people(copy(at))
+        self._fit: Fit[Any] = results._fit
+        self._person = self._fit.engine.people(copy(at))
         if len(self._person) > 1:
             raise ValueError(
                 f"A natural history is for one person, but at has {len(self._person)} rows. "
@@ -71,16 +76,27 @@ class FittedSource(Source):
             )
         self.covariates = {name: values.iloc[0] for name, values in self._person.frame.items()}
 
+    def _state(self) -> dict[str, Any]:
+        return {"results": Apart(self.results), "at": self._person.frame}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """Pickles of release 0.1 hold its attributes, which are read only for the constructor's arguments."""
+        vars(self).update(attributes)
+        arguments = {**self._state(), "results": self.results}
+        vars(self).clear()
+        type(self).__init__(self, **arguments)
+
     def _draws(self, draws: Draws | None) -> Draws:
-        return Draws(self.results._estimate.params[None]) if draws is None else draws
+        return Draws(self._fit.params[None]) if draws is None else draws
 
     def _origin(self, covered: str) -> list[tuple[str, str]]:
         """The facts on which fit this is, and for whom."""
-        state = "fitted" if self.results._estimate.fitted else "fixed at chosen values"
+        state = "fitted" if self._fit.estimate.fitted else "fixed at chosen values"
         who = [f"{name} = {value}" for name, value in (self.covariates or {}).items()]
-        who += ["the covariate means"] * self._person.used_means
+        if self._person.used_means:
+            who.append("the covariate means")
         facts = [("Source", f"{type(self.results.model).__name__}, {state}; {covered}")]
-        return facts + [("At", ", ".join(who))] * bool(who)
+        return [*facts, ("At", ", ".join(who))] if who else facts
 
 
 def elapsed(onsets: Floats, ages: Floats) -> Floats:
@@ -92,4 +108,4 @@ def elapsed(onsets: Floats, ages: Floats) -> Floats:
 def mean_sojourn(mean: float, by_age: bool) -> str:
     """The mean of a sojourn distribution in words. scipy gives NaN for some that are infinite."""
     years = f"mean {mean:.3g} years" if np.isfinite(mean) else "infinite mean"
-    return f"{years}{f' for onset at {TYPICAL_ONSET:g}' * by_age} (death aside)"
+    return f"{years} for onset at {TYPICAL_ONSET:g} (death aside)" if by_age else f"{years} (death aside)"

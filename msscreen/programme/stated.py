@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats, is_number, listing
-from msscreen._storage import storable
+from msscreen._storage import Apart, storable
 from msscreen.data.rates_by_age import check_rates, check_steps
 from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
 from msscreen.programme.deconvolution import AGES
@@ -22,11 +22,6 @@ _HIGHEST_ONSET = 1.0
 _SOJOURN = "a frozen scipy distribution, such as stats.expon(scale=3)"
 
 
-def _sealed(value: Any) -> Any:
-    """A user's function in a wrapper that storage leaves to pickle, since it would refuse a dataclass of hers."""
-    return partial(value) if callable(value) else value
-
-
 @storable
 class StatedOnset:
     def __init__(self, label: str, start: float, breaks: Floats, kind: str, given: Sequence[Any]) -> None:
@@ -35,7 +30,7 @@ class StatedOnset:
 
     def _state(self) -> dict[str, Any]:
         kind = next(name for name, onsets in _ONSETS.items() if onsets is self.up_to.func)
-        given = [_sealed(each) for each in self.up_to.args]
+        given = [Apart(each) if callable(each) else each for each in self.up_to.args]
         return {"label": self.label, "start": self.start, "breaks": self.breaks, "kind": kind, "given": given}
 
 
@@ -140,7 +135,7 @@ class StatedSojourn:
         self.at(TYPICAL_ONSET)
 
     def _state(self) -> dict[str, Any]:
-        return {"sojourn": _sealed(self.given)}
+        return {"sojourn": Apart(self.given)}
 
     def at(self, age: float) -> rv_frozen:
         """The distribution for one age of onset, checked."""
@@ -198,7 +193,7 @@ class StatedSource(Source):
             check_share("sensitivity", sensitivity, ", or a function of the keywords age and since_onset")
 
     def _state(self) -> dict[str, Any]:
-        sensitivity = _sealed(self._sensitivity)
+        sensitivity = Apart(self._sensitivity)
         return {"onset": self._onset, "sojourn": self._sojourn, "sensitivity": sensitivity, "indolent": self._indolent}
 
     def _tests(self, screens: Floats) -> Callable[[Floats], Floats]:

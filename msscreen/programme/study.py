@@ -10,8 +10,7 @@ import pandas as pd
 from msscreen._common import Floats, Seed, check_alpha, is_number, listing
 from msscreen._storage import storable
 from msscreen.base.intervals import COLUMNS
-from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.fitting.fit_warnings import Finding
+from msscreen.exceptions import AssumptionWarning, Finding, warn
 from msscreen.fitting.progress import progress
 from msscreen.kernels.runtime import run_chunks
 from msscreen.programme.arguments import Ages, Attendance, MortalityLike, Replicates

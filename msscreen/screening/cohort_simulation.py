@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Seed, check_count, is_number, listing
+from msscreen._docs import documented
 from msscreen.screening.model import ScreeningModel
+from msscreen.screening.setup import Initial
 from msscreen.spec.formula import Fixed
 
 
+@documented()
 def simulate_cohort(
     n: int,
     *,
@@ -21,13 +24,40 @@ def simulate_cohort(
     death: float = 0.0,
     false_positive: float = 0.0,
     enrolled: float | None = None,
-    initial: str | float = "steady_state",
+    initial: Initial = "steady_state",
     rng: Seed = None,
 ) -> pd.DataFrame:
-    """Simulated histories (``id``, ``time``, ``event``) of ``n`` subjects, from ``screens`` until ``end``.
+    """Simulate a screened cohort with constant rates. For anything richer, use ``simulate`` on a model.
 
-    The rates and probabilities are constant, and ``initial`` is as in ``ScreeningModel``. It applies at the first row:
-    the first screen, or the earlier time ``enrolled``. For anything richer, use ``simulate`` on a model.
+    Parameters
+    ----------
+    n : int
+        How many subjects.
+    screens : list of float
+        The times of the screens, which everybody attends.
+    end : float
+        When follow-up ends.
+    onset, progression, death : float
+        Rates per unit of time: of becoming preclinical, of surfacing, and of death from other causes.
+    sensitivity, false_positive : float
+        The chances that a screen finds a preclinical cancer, and that it diagnoses a healthy person.
+    enrolled : float, optional
+        The time of a first row before any screen.
+    initial : {"steady_state", "healthy", "birth"} or float, default "steady_state"
+        Who is preclinical at the first row, as in ``ScreeningModel``.
+    $rng
+
+    Returns
+    -------
+    DataFrame
+        Histories, in the columns ``id``, ``time`` and ``event``.
+
+    Examples
+    --------
+    >>> import msscreen as ms
+    >>> data = ms.simulate_cohort(100, screens=[50, 52], end=54, onset=0.003, progression=0.4, sensitivity=0.8, rng=0)
+    >>> data["id"].nunique()
+    100
     """
     check_count("n", n)
     rates = {"onset": onset, "progression": progression, "death": death}

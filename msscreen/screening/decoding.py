@@ -6,7 +6,6 @@ probability of a history with that restriction, for any sojourn distribution.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,29 +14,32 @@ from msscreen.data.histories import starts
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
 from msscreen.panel.decoding import Decoded, last_designs
+from msscreen.panel.engine import PanelEngine
 from msscreen.panel.likelihood import frozen_values, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.likelihood import ScreeningLikelihood
-from msscreen.screening.setup import RATES
+from msscreen.screening.setup import RATES, ScreeningSetup
 
 
-def log_masses(model: Any, queries: Queries, sample: Sample | None = None) -> Callable[[Floats], Floats]:
+def log_masses(
+    engine: PanelEngine[ScreeningSetup], queries: Queries, sample: Sample | None = None
+) -> Callable[[Floats], Floats]:
     """A function from parameters to the queries' log probabilities, on the model's own sample or another."""
-    likelihood = model._likelihood
-    if sample is not None or not model._setup.interval_cancers:
-        setup = replace(model._setup, interval_cancers=True)
-        likelihood = ScreeningLikelihood(model._layout, sample or likelihood.sample, setup)
+    likelihood = engine.likelihood
+    if sample is not None or not engine.setup.interval_cancers:
+        setup = replace(engine.setup, interval_cancers=True)
+        likelihood = ScreeningLikelihood(engine.layout, sample or likelihood.sample, setup)
     return frozen_values(likelihood.asking(queries))
 
 
-def decode_screening(model: Any, params: Floats) -> Decoded:
-    histories = model._histories
+def decode_screening(engine: PanelEngine[ScreeningSetup], params: Floats) -> Decoded:
+    histories = engine.histories
     record, time, subject = histories.record, histories.time, histories.subject
     hidden = np.flatnonzero(record < codes.CLINICAL)
     first, last = histories.first[subject[hidden]], histories.last[subject[hidden]]
 
     def masses(first: Ints, last: Ints, given: Ints | int) -> Floats:
-        return log_masses(model, make_queries(first, last, record[last], time[last], given))(params)
+        return log_masses(engine, make_queries(first, last, record[last], time[last], given))(params)
 
     whole = masses(histories.first, histories.last, -1)[subject[hidden]]
     tables = np.zeros((2, len(time), 4))
@@ -58,25 +60,25 @@ def decode_screening(model: Any, params: Floats) -> Decoded:
     return Decoded(tables[0], tables[1], np.where(record < codes.CLINICAL, ill, tables[1].argmax(axis=1)))
 
 
-def forecast_screening(model: Any, t: Floats) -> Callable[[Floats], Floats]:
+def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Callable[[Floats], Floats]:
     """A function that gives each subject's state probabilities (subjects, times, 4), unscreened after her last row.
 
     They are NaN once a screen has found her cancer, since treatment then takes over from the model.
     """
-    histories, sample = model._histories, model._cohort.sample()
+    histories, sample = engine.histories, engine.cohort.sample()
     ending = histories.record[histories.last]
     followed = ending <= codes.NEGATIVE
     known = np.full((len(ending), len(t), 4), np.nan)
     known[ending >= codes.CLINICAL] = np.eye(4)[np.where(ending == codes.DEATH, 3, 2)[ending >= codes.CLINICAL], None]
     if not followed.any():
         return lambda params: known
-    designs = last_designs(model, [*RATES, "indolent"], followed)
+    designs = last_designs(histories, engine.layout, [*RATES, "indolent"], followed)
     sample = _extended(sample.take(np.flatnonzero(followed), np.ones(followed.sum())), designs, float(t.max()))
     first, added = sample.start[:-1, None, None], sample.start[1:, None, None] - 1
     endings = np.array([codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY])
-    later = log_masses(model, make_queries(first, added, endings, sample.time[added - 1] + t[:, None]), sample)
-    so_far = log_masses(model, make_queries(first, added, codes.NO_TEST, sample.time[added - 1]), sample)
-    mortal = "death" in model._layout.blocks
+    later = log_masses(engine, make_queries(first, added, endings, sample.time[added - 1] + t[:, None]), sample)
+    so_far = log_masses(engine, make_queries(first, added, codes.NO_TEST, sample.time[added - 1]), sample)
+    mortal = "death" in engine.layout.blocks
 
     def probabilities(params: Floats) -> Floats:
         log_chances = later(params).reshape(-1, len(t), 3) - so_far(params)[:, None, None]

@@ -1,81 +1,133 @@
 """Observed against expected cancers, at screens and between them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from itertools import pairwise
-from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints, listing
+from msscreen._common import Floats, Ints, Numbers, listing
 from msscreen.base.covariate_values import times_of
 from msscreen.data import events
+from msscreen.data.histories import Histories
 from msscreen.kernels import codes
-from msscreen.panel import expected
-from msscreen.panel.results.goodness_of_fit import Checks, tally
+from msscreen.kernels.quadrature import gauss
+from msscreen.panel.engine import PanelEngine
+from msscreen.panel.expected import Changes, Moments, at_rows, joined, later_rows, tally
+from msscreen.panel.likelihood import make_queries
+from msscreen.screening.decoding import log_masses
+from msscreen.screening.setup import ScreeningSetup
 
+_NODES = 3
 _TESTED_ROUNDS = 6  # later rounds share the last cell of the Pearson-type test
 
 
-class ScreeningChecks(Checks):
-    _count_checks: ClassVar[dict[str, str]] = {
-        "screens": "Screen-detected cancers",
-        "interval_cancers": "Clinical cancers",
-    }
+def last_screen(histories: Histories) -> Floats:
+    """The time of each row's latest earlier screen; NaN if there is none."""
+    rows = np.arange(len(histories.time))
+    latest = np.r_[-1, np.maximum.accumulate(np.where(histories.record == codes.NEGATIVE, rows, -1))[:-1]]
+    return np.where(latest >= histories.first[histories.subject], histories.time[latest], np.nan)
 
-    def _require_follow_up(self) -> None:
-        if not self.model._setup.interval_cancers:
-            raise ValueError("With interval_cancers=False nothing is seen between screens. Use check_screens.")
 
-    def _changes(self, model: Any) -> tuple[expected.Moments, Ints, list[Any], list[int]]:
-        self._require_follow_up()
-        recorded = np.array([0, 0, 1, 2, 2, 3])[model._histories.record]
-        count = 3 + ("death" in self._layout.blocks)
-        moments = expected.screening_moments(model, self._estimate.params)
-        moments = moments._replace(observed=moments.observed[:, :count], expected=moments.expected[:, :count])
-        return moments, recorded, list(expected.SCREENING_RECORDS[:count]), list(range(1, count))
+def screen_moments(engine: PanelEngine[ScreeningSetup], params: Floats) -> Moments:
+    """One for each screen."""
+    histories = engine.histories
+    row = np.flatnonzero((histories.record == codes.NEGATIVE) | (histories.record == codes.SCREEN_DETECTED))
+    observed, expected = np.zeros((2, len(row), 4))
+    observed[:, 1] = histories.record[row] == codes.SCREEN_DETECTED
+    expected[:, 1:2] = _conditional(engine, params, row, histories.time[row], [codes.SCREEN_DETECTED])[0]
+    return at_rows(histories, row, np.zeros_like(row), observed, expected)._replace(leaving=np.zeros(len(row)))
 
-    def _first_records(self, model: Any, recorded: Ints) -> Ints:
-        return np.zeros(len(model._histories.ids), dtype=np.int64)  # the first screen is a change like any other
 
-    def _screens(self, model: Any, params: Floats, by: Hashable | None, most: float = np.inf) -> pd.DataFrame:
-        moments = expected.screen_moments(model, params)
-        subject = model._histories.subject[moments.row]
-        number = np.minimum(np.arange(len(subject)) - np.searchsorted(subject, subject), most - 1).astype(np.int64)
-        counts = {"screens": np.ones(len(number)), "observed": moments.observed[:, 1]}
-        rounds = pd.RangeIndex(1, number.max(initial=0) + 2, name="round")
-        return tally(model, by, moments.row, number, rounds, counts | {"expected": moments.expected[:, 1]})
+def _conditional(
+    engine: PanelEngine[ScreeningSetup], params: Floats, row: Ints, time: Floats, endings: list[int]
+) -> tuple[Floats, Floats]:
+    """The chance or hazard (rows, endings) of each ending, given undiagnosed until then; and the log chance of that."""
+    if not len(row):
+        return np.zeros((0, len(endings))), np.zeros(0)
+    first = engine.histories.first[engine.histories.subject[row]]
+    queries = make_queries(first[:, None], row[:, None], np.array([codes.NO_TEST, *endings]), time[:, None])
+    log_mass = log_masses(engine, queries)(params).reshape(len(row), -1)
+    return np.exp(log_mass[:, 1:] - log_mass[:, :1]), log_mass[:, 0]
 
-    def _interval_cancers(self, model: Any, params: Floats, by: Hashable | None, cuts: Any) -> pd.DataFrame:
-        self._require_follow_up()
-        unit = float(f"{self.model._facts.typical_gap:.1g}")
-        cuts = unit * np.arange(1, 5) if cuts is None else times_of("cuts", cuts, 0.0)
-        if (np.diff(cuts := cuts[int(cuts[0] == 0) :], prepend=0.0) <= 0).any():
-            raise ValueError(f"cuts must ascend, with no repeats; got {listing(cuts, 12)}.")
-        moments = expected.gap_moments(model, params, cuts)
-        since = moments.time - expected.last_screen(model._histories)[moments.row]
-        cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
-        bands = [f"{low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
-        labels = pd.Index(["before any screen", *bands, f"over {cuts.max(initial=0):g}"], name="time since last screen")
-        counts = {"observed": moments.observed[:, 2], "expected": moments.expected[:, 2]}
-        return tally(model, by, moments.row, cell, labels, counts)
 
-    def check_screens(self, *, by: Hashable | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
-        """Screen-detected cancers by ``round``, which counts each subject's own screens."""
-        return self._screens(self.model._on(data), self._estimate.params, by)
+def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Floats) -> Moments:
+    """Clinical cancers and deaths between rows. Gaps are cut at these times since the last screen.
 
-    def check_interval_cancers(
-        self, cuts: Sequence[float] | None = None, *, by: Hashable | None = None, data: pd.DataFrame | None = None
-    ) -> pd.DataFrame:
-        """Clinical cancers by time since the last screen, in bands that end at ``cuts``.
+    A cancer known only to lie in a gap is shared out over it, as is its time at risk, by the model's density.
+    """
+    if not engine.setup.interval_cancers:
+        raise ValueError("With interval_cancers=False nothing is seen between screens. Use check_screens.")
+    histories, record = engine.histories, engine.histories.record
+    later = later_rows(histories)
+    begin, end = histories.time[later - 1, None], histories.time[later, None]
+    edges = np.hstack([begin, np.fmin(np.fmax(last_screen(histories)[later, None] + cuts, begin), end), end])
+    gap, part = np.nonzero(np.diff(edges, axis=1) > 0)
+    nodes, weights = gauss(_NODES)
+    width = np.diff(edges, axis=1)[gap, part, None]
+    row, time = np.repeat(later[gap], _NODES), (edges[gap, part, None] + width * nodes).ravel()
+    endings = [codes.CLINICAL, codes.DEATH][: 1 + ("death" in engine.layout.blocks)]
+    hazards, log_alive = _conditional(engine, params, row, time, endings)
+    observed, expected = np.zeros((2, len(row), 4))
+    expected[:, 2 : 2 + len(endings)] = hazards * (width * weights).reshape(-1, 1)
 
-        A ``clinical_by`` cancer whose gap spans a cut is shared between the bands, as the model would place it.
-        """
-        return self._interval_cancers(self.model._on(data), self._estimate.params, by, cuts)
+    if len(undated := np.flatnonzero(record[row] == codes.CLINICAL_BY)):
+        _, heads, case = np.unique(row[undated], return_index=True, return_inverse=True)
+        density = expected[undated, 2] * np.exp(log_alive[undated] - log_alive[undated][heads][case])
+        observed[undated, 2] = share = density / np.bincount(case, density)[case]
+        expected[undated] *= (1 + case - np.cumsum(share) + share / 2)[:, None]
+    dated = later[record[later] != codes.CLINICAL_BY]
+    seen = np.zeros((len(dated), 4))
+    seen[:, 2], seen[:, 3] = record[dated] == codes.CLINICAL, record[dated] == codes.DEATH
+    middle = (edges[gap, part, None] + width * (np.cumsum(weights) - weights / 2)).ravel()
+    return joined(
+        Moments(row, middle, (width * weights).ravel(), np.zeros_like(row), observed, expected, observed[:, 2]),
+        at_rows(histories, dated, np.zeros_like(dated), seen, np.zeros_like(seen)),
+    )
 
-    def _cells(self, model: Any, params: Floats, by: Hashable | None) -> pd.DataFrame:
-        tables = {events.EVENT_NAMES[codes.SCREEN_DETECTED]: self._screens(model, params, by, _TESTED_ROUNDS)}
-        if model._setup.interval_cancers:
-            tables[events.EVENT_NAMES[codes.CLINICAL]] = self._interval_cancers(model, params, by, None)
-        names = ["event", *([] if by is None else [by]), "round or time since last screen"]
-        return pd.concat(tables, names=names)[["observed", "expected", "residual"]]
+
+def changes(engine: PanelEngine[ScreeningSetup], params: Floats) -> Changes:
+    cuts = engine.facts.typical_gap * 2.0 ** np.arange(5)
+    moments = joined(screen_moments(engine, params), gap_moments(engine, params, cuts))
+    names = [name for name in events.OUTCOMES if name != "death" or name in engine.layout.blocks]
+    moments = moments._replace(observed=moments.observed[:, : len(names)], expected=moments.expected[:, : len(names)])
+    opening = np.zeros(len(engine.histories.ids), dtype=np.int64)  # the first screen is a change like any other
+    return Changes(moments, events.OUTCOME_OF[engine.histories.record], opening, names, list(range(1, len(names))))
+
+
+def screens(
+    engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None, most: float = np.inf
+) -> pd.DataFrame:
+    moments = screen_moments(engine, params)
+    subject = engine.histories.subject[moments.row]
+    number = np.minimum(np.arange(len(subject)) - np.searchsorted(subject, subject), most - 1).astype(np.int64)
+    counts = {"screens": np.ones(len(number)), "observed": moments.observed[:, 1]}
+    rounds = pd.RangeIndex(1, number.max(initial=0) + 2, name="round")
+    return tally(engine, by, moments.row, number, rounds, counts | {"expected": moments.expected[:, 1]})
+
+
+def interval_cancers(
+    engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None, cuts: Numbers | None, gap: float
+) -> pd.DataFrame:
+    """By default, the bands are about a ``gap`` wide."""
+    unit = float(f"{gap:.1g}")
+    cuts = times_of("cuts", unit * np.arange(1, 5) if cuts is None else cuts, 0.0)
+    if (np.diff(cuts := cuts[int(cuts[0] == 0) :], prepend=0.0) <= 0).any():
+        raise ValueError(f"cuts must ascend, with no repeats; got {listing(cuts, 12)}.")
+    moments = gap_moments(engine, params, cuts)
+    since = moments.time - last_screen(engine.histories)[moments.row]
+    cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
+    bands = [f"{low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
+    labels = pd.Index(["before any screen", *bands, f"over {cuts.max(initial=0):g}"], name="time since last screen")
+    counts = {"observed": moments.observed[:, 2], "expected": moments.expected[:, 2]}
+    return tally(engine, by, moments.row, cell, labels, counts)
+
+
+def cells(
+    fitted: PanelEngine[ScreeningSetup], engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None
+) -> pd.DataFrame:
+    tables = {"screen_detected": screens(engine, params, by, _TESTED_ROUNDS)}
+    if engine.setup.interval_cancers:
+        tables["clinical"] = interval_cancers(engine, params, by, None, fitted.facts.typical_gap)
+    names = ["event", *([] if by is None else [by]), "round or time since last screen"]
+    return pd.concat(tables, names=names)[["observed", "expected", "residual"]]

@@ -18,9 +18,10 @@ from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, join, make
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
 from msscreen.screening.entry import EntryOdds
-from msscreen.screening.setup import FAMILIES, PROBABILITIES, RATES, ScreeningSetup, sojourn_distribution
+from msscreen.screening.setup import PROBABILITIES, RATES, ScreeningSetup
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Layout
+from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
 
 _RIDGE_BLOCKS, _MOST_GROUPS = ("onset", "progression", "sensitivity"), 32
 _ENTRIES = {"healthy": arrays.HEALTHY, "steady_state": arrays.STEADY_STATE, "prevalence": arrays.PREVALENT}
@@ -121,7 +122,7 @@ class ScreeningLikelihood(PanelLikelihood):
         fastest = [self.rates.values(predictors, slot).max() for slot in range(len(RATES))]
         sharp = scale = 1.0
         if self.setup.sojourn != "exponential":
-            lower, median, upper = FAMILIES[self.setup.sojourn][0].ppf([0.25, 0.5, 0.75], self.shape(params))
+            lower, median, upper = FAMILIES[self.setup.sojourn].distribution.ppf([0.25, 0.5, 0.75], self.shape(params))
             sharp, scale = float(np.clip(np.nan_to_num(np.log(upper / lower) / 1.3), 0.05, 1.0)), max(1.0, median)
         length = max(self.span.last - self.span.origin, 1e-300)
         run_in = self.run_in(params, predictors)[0] if self.entry == arrays.STEADY_STATE and not self.closed_form else 0

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from msscreen._common import Floats
 from msscreen.kernels import codes
+from msscreen.panel.engine import PanelEngine
 from msscreen.panel.likelihood import frozen_values, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.likelihood import ScreeningLikelihood
@@ -59,11 +59,11 @@ def transition_function(
     return probabilities
 
 
-def entry_logits(model: Any, params: Floats) -> Floats:
+def entry_logits(engine: PanelEngine[ScreeningSetup], params: Floats) -> Floats:
     """The log odds of being preclinical at each subject's first row, before its test."""
-    first = model._histories.first
-    designs = {name: rows[number[first]] for name, (rows, number) in model._cohort.patterns.items()}
-    burden = burden_function(model._layout, model._setup, designs, model._histories.time[first], None)
+    first = engine.histories.first
+    designs = {name: rows[number[first]] for name, (rows, number) in engine.cohort.patterns.items()}
+    burden = burden_function(engine.layout, engine.setup, designs, engine.histories.time[first], None)
     result: Floats = special.logit(burden(params)[:, 0].clip(1e-12, 1 - 1e-12))
     return result
 

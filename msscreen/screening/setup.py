@@ -1,29 +1,14 @@
 """The states of the screening model, and the assumptions that are not blocks."""
 
 from dataclasses import dataclass
-from typing import Any
-
-from scipy import stats
+from typing import Any, Literal, TypeAlias
 
 from msscreen._storage import storable
 
+Initial: TypeAlias = Literal["healthy", "birth", "steady_state"] | float
 STATES = ("healthy", "preclinical", "clinical", "death")
 RATES = ("onset", "progression", "death", "preclinical_death")
 PROBABILITIES = ("sensitivity", "false_positive", "indolent", "prevalence")
-
-# Each family's scipy distribution and starting shape, in the order of the kernel's codes.
-FAMILIES: dict[str, tuple[Any, float]] = {
-    "exponential": (stats.expon, 1.0),
-    "weibull": (stats.weibull_min, 1.0),
-    "gamma": (stats.gamma, 1.0),
-    "lognormal": (stats.lognorm, 1.0),
-    "loglogistic": (stats.fisk, 2.0),
-}
-
-
-def sojourn_distribution(family: str, shape: float, scale: Any = 1.0) -> Any:
-    distribution = FAMILIES[family][0]
-    return distribution(scale=scale) if family == "exponential" else distribution(shape, scale=scale)
 
 
 @storable

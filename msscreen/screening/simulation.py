@@ -10,7 +10,7 @@ from msscreen.kernels.arrays import DEATH, INDOLENT, ONSET, PROGRESSION
 from msscreen.panel.event_times import Clock, draw
 from msscreen.panel.likelihood import make_queries
 from msscreen.screening.likelihood import ScreeningLikelihood
-from msscreen.screening.setup import sojourn_distribution
+from msscreen.spec.sojourn import sojourn_distribution
 
 _CELLS = np.linspace(0.0, 1.0, 601) ** 3  # shares of the time before entry, finest near entry
 

@@ -7,35 +7,45 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special
 
-from msscreen._common import Floats, is_number
-from msscreen.base.covariate_values import Profiles
-from msscreen.exceptions import AssumptionWarning
-from msscreen.fitting.fit_warnings import Finding
+from msscreen._common import At, Floats, is_number
+from msscreen._storage import storable
+from msscreen.base.covariate_values import People
+from msscreen.base.results import Results
+from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.draws import Draws, Reading, probability_reading
 from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
 from msscreen.programme.integrals import Deaths, Disease, Hazard, HazardOnsets, cut
 from msscreen.programme.mortality import extrapolated
 from msscreen.programme.source import OLDEST, TYPICAL_ONSET, FittedSource, Mortality, elapsed, mean_sojourn
-from msscreen.screening.setup import sojourn_distribution
+from msscreen.screening.setup import ScreeningSetup
+from msscreen.spec.sojourn import sojourn_distribution
 
 _DISEASE = ("onset", "progression", "indolent", "sensitivity", "false_positive")
 _DEATHS = ("death", "preclinical_death")
+_AS_GIVEN = "as onset_from says"
 # Yearly rates that are as good as instant. Beyond them, an extrapolated curve would only overflow.
 _FASTEST = {"onset": 50.0, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
 
 
+@storable
 class ScreeningSource(FittedSource):
-    def __init__(self, results: Any, at: Any, onset_from: float | None, time_is_age: bool | None) -> None:
+    def __init__(self, results: Results[Any], at: At, onset_from: float | None, time_is_age: bool | None) -> None:
         super().__init__(results, at)
-        self._layout, self._setup, self._blocks = results._layout, results._setup, results._layout.blocks
-        self._time, self._span = results.model._recipe.time, results.model._facts.span
+        engine = self._fit.engine
+        self._layout, self._blocks = engine.layout, engine.layout.blocks
+        self._setup: ScreeningSetup = engine.setup
+        self._time, self._span = engine.time, engine.facts.span
         self._is_age = self._settle_clock(time_is_age)
         self.start = self._settle_start(onset_from)
         self.breaks = np.concatenate([self._breaks(name) for name in ("onset", "progression", "indolent")])
         self.false_diagnoses = self._present("false_positive")
         self._held: dict[str, Floats] = {}
         self._readings = [reading for name in _DISEASE for reading in self._read(name)]
+
+    def _state(self) -> dict[str, Any]:
+        onset_from = self.start if self._why_start == _AS_GIVEN else None
+        return {**super()._state(), "onset_from": onset_from, "time_is_age": self._is_age}
 
     def _present(self, name: str) -> bool:
         return name in self._blocks and bool(self._blocks[name].design or self._blocks[name].fixed)
@@ -56,7 +66,7 @@ class ScreeningSource(FittedSource):
         is_age = bool(adult and span.last <= 125 if stated is None else stated)
         if is_age and (span.first < 0 or span.last > 125):
             raise ValueError(f"{self._times()}, so it cannot be age in years. Refit with age in years as time.")
-        gap = self.results.model._facts.typical_gap
+        gap = self._fit.engine.facts.typical_gap
         if stated is None and not is_age and (gap > 10.5 or span.last - span.first > 125):
             raise ValueError(
                 f"{self._times()}, with visits about {gap:.3g} apart, so it looks like months or days. Schedules and "
@@ -81,7 +91,7 @@ class ScreeningSource(FittedSource):
         if given is not None:
             if not is_number(given) or not 0 <= given < OLDEST:
                 raise ValueError(f"onset_from must be the age at which cancers start to arise; got {given!r}.")
-            self._why_start = "as onset_from says"
+            self._why_start = _AS_GIVEN
             return float(given)
         if self._is_age and self._setup.origin is not None and self._setup.origin >= 0:
             self._why_start = "as the fit's initial says"
@@ -107,7 +117,7 @@ class ScreeningSource(FittedSource):
             return self._held[name]
         frame = self._person.frame.iloc[np.zeros(len(ages), dtype=int)].set_axis(pd.Index(ages.round(2)))
         try:
-            return Profiles(self._blocks, self._time, frame.assign(**{str(self._time): ages})).design(name)
+            return People(self._blocks, self._time, frame.assign(**{str(self._time): ages})).design(name)
         except ValueError as error:
             raise ValueError(
                 f"The formula for {name} uses {self._time!r}, so it is needed at ages from {ages.min():.3g} to "
@@ -179,7 +189,7 @@ class ScreeningSource(FittedSource):
         )
 
     def _read(self, name: str) -> list[Reading]:
-        block, params, readings = self._blocks[name], self.results._estimate.params, []
+        block, params, readings = self._blocks[name], self._fit.params, []
         ages = np.array([(self._span.first + self._span.last) / 2])
         if self._varies(name) and block.is_rate:
             ages = sample_times(self._span, block.baseline)
@@ -213,7 +223,9 @@ class ScreeningSource(FittedSource):
         hazard, constant = deaths(None).healthy, not self._varies("death")
         findings = extrapolated("The fit's death rate", constant, np.exp(-hazard.cumulative(np.array([OLDEST]))).item())
         shape = f"constant at {hazard(np.array([1.0])).item():.3g} a year" if constant else "varying with age"
-        label = f"the fit's own {' and '.join(names)} block{'s' * (len(names) > 1)}, {shape}, up to age {OLDEST:g}"
+        label = (
+            f"the fit's own {' and '.join(names)} block{'s' if len(names) > 1 else ''}, {shape}, up to age {OLDEST:g}"
+        )
         readings = [reading for name in names for reading in self._read(name)]
         breaks = np.concatenate([self._breaks(name) for name in names])
         return Mortality(label, OLDEST, breaks, deaths, readings, findings)
@@ -266,7 +278,8 @@ class ScreeningSource(FittedSource):
         value = self._rate if self._blocks[name].is_rate else self._probability
         varies = self._is_age and self._varies(name)
         age = np.round((self._span.first + self._span.last) / 2) if varies else TYPICAL_ONSET
-        level = f"{value(name, np.array([age]), self._draws(None)).item():.3g}" + " a year" * self._blocks[name].is_rate
+        unit = " a year" if self._blocks[name].is_rate else ""
+        level = f"{value(name, np.array([age]), self._draws(None)).item():.3g}{unit}"
         return f"{level} at age {age:g}, varying with age" if varies else level
 
     def _mean_sojourn(self) -> str:
@@ -277,7 +290,7 @@ class ScreeningSource(FittedSource):
             return mean_sojourn(unit / self._rate("progression", onset, best).item(), False)
         durations = 140 * np.linspace(0, 1, 801) ** 3
         lasting = self._lasting(onset.item() + 140, best)(onset, onset + durations[None]).ravel()
-        cut_off = ", counting only its first 140 years" * bool(lasting[-1] > 1e-4)
+        cut_off = ", counting only its first 140 years" if lasting[-1] > 1e-4 else ""
         return mean_sojourn(float(integrate.simpson(lasting, x=durations)), True) + cut_off
 
     def facts(self) -> list[tuple[str, str]]:

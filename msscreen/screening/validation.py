@@ -9,10 +9,11 @@ from msscreen._common import check_choice, is_number
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.kernels import codes
-from msscreen.screening.setup import FAMILIES, ScreeningSetup
+from msscreen.screening.setup import ScreeningSetup
 from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed
 from msscreen.spec.recipe import check_origin
+from msscreen.spec.sojourn import FAMILIES
 
 
 def check_options(

@@ -32,8 +32,7 @@ class Baseline(ABC):
     far_reaching: ClassVar[bool] = False  # read over a time much longer than that over which it changes
     positive: ClassVar[tuple[str, ...]] = ()  # parameters that must be above 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduce(self)
+    __reduce__ = reduce
 
     @property
     @abstractmethod

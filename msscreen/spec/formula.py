@@ -43,8 +43,7 @@ class Fixed:
             raise ValueError(f"Fixed takes a rate or a probability: a finite number, 0 or more; got {self.value!r}.")
         object.__setattr__(self, "value", float(self.value))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduce(self)
+    __reduce__ = reduce
 
 
 def split_formula(formula: str) -> tuple[str, str]:

@@ -138,7 +138,7 @@ def test_models_that_are_not_nested(fit, options, message):
 )
 def test_families_and_growth_that_are_not_nested(small, large, message):
     with pytest.raises(ValueError, match=message):
-        model(**large)._embed(model(**small), np.zeros((3, 1)))
+        model(**large)._engine.embed(model(**small)._engine, np.zeros((3, 1)))
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_families_and_growth_that_are_not_nested(small, large, message):
 def test_doubtful_assumptions_are_named(options, params, message):
     with pytest.warns(ms.AssumptionWarning, match=message):
         res = model(**options).fix(params)
-    assert any(message in note for note in res._estimate.notes)
+    assert any(message in note for note in res._fit.estimate.notes)
 
 
 def test_a_fit_warns_of_a_negative_curve_too():

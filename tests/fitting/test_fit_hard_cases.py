@@ -37,7 +37,7 @@ def test_a_sojourn_with_no_spread_stops_at_the_cap_on_its_shape():
     clinical = [{0: "negative", 2.0: "clinical"}, {0: "negative", 2.5: "clinical"}, {0: "negative", 3.0: "clinical"}]
     data = table(*clinical, {0: "negative", 3.0: "censored"})
     model = screening(data, initial="healthy", sojourn="weibull", onset=ms.Fixed(1.0), sensitivity=ms.Fixed(0.5))
-    space = Space(model._geometry, Constraints.none(2))
+    space = Space(model._engine.geometry, Constraints.none(2))
     far = space.params(space.locate(np.array([0.0, 1e9])))
     assert far[1] == pytest.approx(np.exp(4))
     assert not space.slopes(far, np.array([0.0, 1.0])).any()
@@ -68,8 +68,8 @@ def test_the_subsample_keeps_a_rare_move_in_the_middle_of_a_history():
 
 
 def test_the_search_avoids_hazards_that_round_to_nonsense(aged):
-    objective, params = aged.model._objective(), aged.params.copy()
-    space = Space(aged.model._geometry, Constraints.none(len(params)))
+    objective, params = aged.model._engine.objective(), aged.params.copy()
+    space = Space(aged.model._engine.geometry, Constraints.none(len(params)))
     objective.tune(params.to_numpy())
     assert Surface(objective, space)(space.locate(params.to_numpy()))[0] == pytest.approx(aged.llf, abs=0.01)
     params[["onset[Intercept]", "onset.slope"]] = 60 + 4 * objective.span.origin, -4.0

@@ -55,7 +55,7 @@ print(ms.__file__, data.id.nunique())"""
 @posix
 def test_ctrl_c_stops_a_fit_and_the_next_one_works(aged, visits):
     model, calls = screening(visits, onset="x", baseline={"onset": ms.Gompertz()}), count()
-    objective = type(model._objective())
+    objective = type(model._engine.objective())
     original = objective._kernel
 
     def interrupting(self, params):

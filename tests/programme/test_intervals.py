@@ -134,7 +134,7 @@ def test_unidentified_and_unconverged_fits_get_no_intervals(large):
 def test_a_close_second_maximum_is_warned_of(large):
     rival = {"other_maxima": [{"llf": large.llf - 1, "params": large.params}], "converged": True}
     with pytest.warns(ms.MultipleMaximaWarning, match="too narrow"):
-        type(large)(large.model, replace(large._estimate, retvals=rival)).evaluate(AGES, mortality=US, draws=20)
+        type(large)(large.model, replace(large._fit.estimate, retvals=rival)).evaluate(AGES, mortality=US, draws=20)
 
 
 def test_bootstrap_replicates_are_evaluated_one_by_one(large):

@@ -1,11 +1,9 @@
 """Shares of a cohort over time since entry, as product limits of observed or expected changes."""
 
-from typing import Any
-
 import numpy as np
 
 from msscreen._common import Floats, Ints
-from msscreen.data.histories import runs
+from msscreen.data.histories import Histories, runs
 from msscreen.panel.expected import Moments
 
 _BLOCK = 4096  # times whose matrices are held at once
@@ -14,14 +12,14 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1
 _TIE = 1e-9  # of the longest follow-up: times closer than this differ by rounding alone
 
 
-def since_entry(histories: Any) -> Floats:
+def since_entry(histories: Histories) -> Floats:
     return np.asarray(histories.time - histories.time[histories.first][histories.subject])
 
 
 class Timeline:
     """Times since entry as whole numbers, so that ties are exact. A subject's rows at one time follow one another."""
 
-    def __init__(self, histories: Any) -> None:
+    def __init__(self, histories: Histories) -> None:
         self.histories, self.entry = histories, histories.time[histories.first][histories.subject]
         self.unit = _TIE * 10 ** np.ceil(np.log10(since_entry(histories).max() or 1.0))
         rows = np.arange(len(histories.time))

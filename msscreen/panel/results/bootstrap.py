@@ -1,13 +1,16 @@
 """The nonparametric bootstrap of subjects or clusters."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from msscreen import _storage
 from msscreen._common import Floats, Ints, Seed, check_alpha
+from msscreen._docs import documented
 from msscreen.base.intervals import COLUMNS
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import maximise
@@ -15,19 +18,37 @@ from msscreen.fitting.optimise import MAXITER
 from msscreen.fitting.replicates import replicate
 from msscreen.panel.likelihood import PanelLikelihood
 
+if TYPE_CHECKING:
+    from msscreen.panel.results.results import PanelResults
 
+Groups: TypeAlias = Hashable | ArrayLike | None
+
+
+@documented()
+@_storage.storable
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
-    """``params`` has a row for each replicate that succeeded; ``failed`` counts the others."""
+    """A bootstrap of ``results``. ``params`` has a row for each replicate but those that ``failed``."""
 
-    results: Any
+    results: "PanelResults[Any]"
     params: pd.DataFrame
     failed: int
 
-    def table(self, quantity: Callable[[Any], Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Standard errors and percentile intervals of the parameters, or of ``quantity(results)``.
+    __reduce__ = _storage.reduce
 
-        That may return a derived table, as ``lambda res: res.sojourn_time()`` does, or any numbers.
+    def table(self, quantity: Callable[[Any], Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        quantity : function of results, optional
+            It may return a derived table, as ``lambda res: res.sojourn_time()`` does, or any numbers. By default,
+            the parameters.
+        $alpha
+
+        Returns
+        -------
+        $table
         """
         check_alpha(alpha)
         if quantity is not None and not callable(quantity):
@@ -85,16 +106,34 @@ class _Resampler:
         return self.space.params(best.peak.point) if sound else None
 
 
-def bootstrap(results: Any, n: int, groups: Any, n_jobs: int | None, rng: Seed) -> Bootstrap:
-    results._require_maximum("The bootstrap")
-    model, estimate = results.model, results._estimate
+def bootstrap(
+    self: "PanelResults[Any]", n: int = 200, *, groups: Groups = None, n_jobs: int | None = None, rng: Seed = None
+) -> Bootstrap:
+    """Refit resamples of the subjects, or of clusters.
+
+    Parameters
+    ----------
+    n : int, default 200
+        How many resamples.
+    groups : column name or array, optional
+        The clusters to draw whole. By default, those of the fit, if it has any.
+    $n_jobs $rng
+
+    Returns
+    -------
+    Bootstrap
+        Its ``table`` gives errors and intervals of any quantity.
+    """
+    self._fit.require_maximum("The bootstrap")
+    engine, estimate = self._engine, self._fit.estimate
+    assert estimate.unidentified is not None
     task = _Resampler(
-        model._fitting_objective()[0],
-        model._copies(),
-        estimate.clusters,
-        Space(model._geometry, estimate.constraints),
-        [estimate.params, *model._starts()],
+        engine.fitting_objective()[0],
+        engine.copies(),
+        estimate.clusters if groups is None else engine.clusters(groups),
+        Space(engine.geometry, estimate.constraints),
+        [estimate.params, *engine.starts()],
         estimate.unidentified.shape[1],
     )
-    found = replicate(task if groups is None else replace(task, clusters=model._clusters(groups)), n, n_jobs, rng)
-    return Bootstrap(results, pd.DataFrame(found, columns=results.params.index), int(n) - len(found))
+    found = replicate(task, n, n_jobs, rng)
+    return Bootstrap(self, pd.DataFrame(found, columns=self.params.index), int(n) - len(found))

@@ -1,71 +1,312 @@
 """The results of a model of individual histories: every table, test, check and plot that both kinds share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Seed
-from msscreen.base import intervals, terms
-from msscreen.base.covariate_values import times_of
-from msscreen.panel.decoding import Decoded
-from msscreen.panel.results import bootstrap
-from msscreen.panel.results.goodness_of_fit import Checks
-from msscreen.panel.results.passage_times import Toolbox
-from msscreen.panel.results.plots import Figures
+from msscreen._common import At, Numbers, check_choice
+from msscreen._docs import documented
+from msscreen.base import comparison, intervals
+from msscreen.base.covariate_values import People, times_of
+from msscreen.base.plots import agreement, counts
+from msscreen.base.results import Results, Sections
+from msscreen.panel.engine import PanelEngine
+from msscreen.panel.results import goodness_of_fit, passage_times, plots
+from msscreen.panel.results.bootstrap import bootstrap
+from msscreen.panel.results.fit import PanelFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any])
+Suffix = Callable[[Iterable[str]], str]  # says for whom a table of these blocks holds
+
+PANEL_ARGUMENTS = {
+    "t": """t : float or list of float
+        Durations, in the unit of the time column.""",
+    "times": """times : list of float, optional
+        Times since entry. By default, a grid over nearly all the follow-up.""",
+    "plotted_ages": """ages : list of float, optional
+        Values of the time column. By default, the range of the data.""",
+}
 
 
-class PanelResults(Toolbox, Checks, Figures):
+@documented(PANEL_ARGUMENTS)
+class PanelResults(Results[AnyEngine]):
+    _fit: PanelFit[AnyEngine]
+    _fit_class = PanelFit
+    _count_label = "  {}"  # in the summary, for the rows with one record
+    _count_checks: ClassVar[dict[str, str]]  # the kinds of ``check_...`` that count events, and what they count
+
     @abstractmethod
-    def _decoded(self, model: Any) -> Decoded: ...
+    def _assumptions(self) -> list[tuple[str, str]]: ...
 
     @abstractmethod
-    def _forecast(self, model: Any, t: Floats) -> Callable[[Floats], Floats]: ...
+    def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]: ...
 
-    def wald_test_terms(self) -> pd.DataFrame:
-        """A Wald test of each term in each block, and of each baseline against a constant rate.
+    bootstrap = bootstrap
+    length_of_stay = passage_times.length_of_stay
+    first_passage_probability = passage_times.first_passage_probability
+    first_passage_time = passage_times.first_passage_time
+    next_state = passage_times.next_state
+    observed_transitions = goodness_of_fit.observed_transitions
+    check_prevalence = goodness_of_fit.check_prevalence
+    check_incidence = goodness_of_fit.check_incidence
+    pearson_test = goodness_of_fit.pearson_test
+    plot_hazard_ratios = plots.plot_hazard_ratios
+    plot_transition_probabilities = plots.plot_transition_probabilities
+    plot_intensities = plots.plot_intensities
+    plot_states = plots.plot_states
 
-        A factor that stands in place of the intercept is tested for equal levels. A term on a boundary has no
-        test, nor has one that a constraint keeps from 0.
+    def hazard_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The factor by which one unit of each covariate multiplies its intensity.
+
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        $table
+            A row for each coefficient that is a contrast, with a ``pvalue``.
+
+        Examples
+        --------
+        >>> import msscreen as ms
+        >>> data = ms.datasets.simulated_cnbss(scale=0.2)
+        >>> res = ms.ScreeningModel.from_formula(
+        ...     "event ~ 1", data, subject="id", time="time", onset="age", sensitivity=ms.Fixed(0.8)
+        ... ).fit()
+        >>> list(res.hazard_ratios().index)
+        ['onset[age]']
         """
-        return terms.wald_terms(self)
+        return self._fit.ratios([self._fit.layout.blocks[name] for name in self._engine.proportional], alpha)
 
-    def drop1(self) -> pd.DataFrame:
-        """Refit without each term in turn: its likelihood-ratio test and AIC. Parts of an interaction stay in."""
-        return terms.drop_each(self)
+    def odds_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The factor by which one unit of each covariate multiplies its probability's odds.
 
-    def bootstrap(
-        self, n: int = 200, *, groups: Any = None, n_jobs: int | None = None, rng: Seed = None
-    ) -> bootstrap.Bootstrap:
-        """Refit ``n`` resamples of the subjects, or of clusters: ``groups``, or else those of the fit.
+        Parameters
+        ----------
+        $alpha
 
-        Replicates run through joblib, so ``n_jobs`` and ``joblib.parallel_config`` choose where.
+        Returns
+        -------
+        $table
+            A row for each coefficient that is a contrast, with a ``pvalue``.
         """
-        return bootstrap.bootstrap(self, n, groups, n_jobs, rng)
+        return self._fit.ratios([block for block in self._fit.layout.blocks.values() if not block.is_rate], alpha)
+
+    def intensities(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Each transition's rate per unit of time.
+
+        Parameters
+        ----------
+        $at $alpha
+
+        Returns
+        -------
+        $table
+            A row for each intensity. If one varies with time, ``at`` must give that too.
+        """
+        people, names = self._engine.people(at), self._engine.proportional
+        return self._fit.stacked([self._fit.block_table(name, people, alpha) for name in names], people, names)
+
+    def transition_matrix(self, t: float, *, start: float | None = None, at: At = None) -> pd.DataFrame:
+        """The probability of being in each state (columns) a time ``t`` after being in each (rows), unscreened.
+
+        Parameters
+        ----------
+        t : float
+            A duration, in the unit of the time column.
+        $start $at
+
+        Returns
+        -------
+        DataFrame
+            For intervals, use ``predict``.
+        """
+        people, times = self._fit.setting_out(at, start), times_of("t", t, 0.0)
+        if len(times) > 1:
+            raise ValueError("transition_matrix takes a single t. For several, use predict.")
+        values = self._fit.transition_function(people, times)(self._fit.params)
+        states = pd.Index(self._engine.states)
+        return people.labelled(pd.DataFrame(values.reshape(-1, len(states)), people.index(states), states))
+
+    def predict(self, t: Numbers, *, start: float | None = None, at: At = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Transition probabilities over one or more durations, with intervals.
+
+        Parameters
+        ----------
+        $t $start $at $alpha
+
+        Returns
+        -------
+        $table
+            The rows are by ``t``, ``from`` and ``to``. Nobody is screened meanwhile.
+
+        Examples
+        --------
+        >>> import msscreen as ms
+        >>> data = ms.datasets.simulated_cnbss(scale=0.2)
+        >>> res = ms.ScreeningModel.from_formula(
+        ...     "event ~ 1", data, subject="id", time="time", onset="age", sensitivity=ms.Fixed(0.8)
+        ... ).fit()
+        >>> risk = res.predict(10, at={"age": 55}).loc[10, "healthy", "clinical"]
+        >>> bool(risk["lower"] < risk["estimate"] < risk["upper"])
+        True
+        """
+        people, times = self._fit.setting_out(at, start), times_of("t", t, 0.0)
+        function = self._fit.transition_function(people, times)
+        index = people.index(pd.Index(times, name="t"), self._fit.states("from"), self._fit.states("to"))
+        return people.labelled(self._fit.delta_table(function, intervals.LOGIT, index, alpha))
+
+    def loglikeobs(self, data: pd.DataFrame | None = None) -> pd.Series:
+        """Each subject's log-likelihood at the estimates, times her weight.
+
+        Parameters
+        ----------
+        $data
+
+        Returns
+        -------
+        Series
+            By subject.
+        """
+        engine = self._engine.on(data)
+        return pd.Series(engine.loglikeobs(self._fit.params), engine.histories.ids, name="loglike")
+
+    def loglike(self, data: pd.DataFrame | None = None) -> float:
+        """The log-likelihood at the estimates.
+
+        Parameters
+        ----------
+        $data
+
+        Returns
+        -------
+        float
+        """
+        return float(self.loglikeobs(data).sum())
 
     def decode(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
-        """The hidden state at each row of the data, or of new ``data``, under the same index.
+        """The hidden state at each row of the data.
 
-        ``filtered_<state>`` is its probability given the history so far, ``smoothed_<state>`` given all of it, and
-        ``path`` is the likeliest sequence. Rows that the model dropped are NaN.
+        Parameters
+        ----------
+        $data
+
+        Returns
+        -------
+        DataFrame
+            Under the data's index. ``filtered_<state>`` is the state's probability given the history so far,
+            ``smoothed_<state>`` given all of it, and ``path`` is the likeliest sequence. Dropped rows are NaN.
         """
-        model = self.model._on(data)
-        histories, states, decoded = model._histories, model.states, self._decoded(model)
+        engine = self._engine.on(data)
+        histories, states, decoded = engine.histories, engine.states, engine.decode(self._fit.params)
         values = np.full((len(histories.given_index), 2 * len(states)), np.nan)
         path = np.full(len(values), -1)
         values[histories.position], path[histories.position] = np.hstack(decoded[:2]), decoded.path
         names = [f"{kind}_{state}" for kind in ("filtered", "smoothed") for state in states]
         return pd.DataFrame(values, histories.given_index, names).assign(path=pd.Categorical.from_codes(path, states))
 
-    def risk(self, t: Any, data: pd.DataFrame | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def risk(self, t: Numbers, data: pd.DataFrame | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each subject's chance of being in each state now, and a time ``t`` from now, given her history.
 
         Now is her last row, whose covariates hold from then on, and has ``t`` 0 in the index. In a screening model,
         ``clinical`` is diagnosis within ``t`` with no further screen, and a screen-detected subject's rows are NaN.
+
+        Parameters
+        ----------
+        $t $data $alpha
+
+        Returns
+        -------
+        $table
+            The rows are by subject, ``t`` and ``state``.
         """
-        model, times = self.model._on(data), np.union1d(0.0, times_of("t", t, 0.0))
-        self._warn_of_held_time(self._rates)
-        index = pd.MultiIndex.from_product([model.subjects, pd.Index(times, name="t"), self._states("state")])
-        return self._delta_table(self._forecast(model, times), intervals.LOGIT, index, alpha)
+        engine, times = self._engine.on(data), np.union1d(0.0, times_of("t", t, 0.0))
+        self._fit.warn_of_held_time(self._engine.rates)
+        index = pd.MultiIndex.from_product([engine.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
+        return self._fit.delta_table(engine.forecast(times), intervals.LOGIT, index, alpha)
+
+    def drop1(self) -> pd.DataFrame:
+        """Refit without each term in turn. Parts of an interaction stay in.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term: its ``df``; the ``llf``, ``aic`` and ``delta_aic`` without it; and the ``statistic``
+            and ``pvalue`` of its likelihood-ratio test.
+        """
+        return comparison.drop_each(self._fit)
+
+    def plot_check(
+        self,
+        kind: Literal["incidence", "prevalence", "screens", "interval_cancers", "transitions"] = "incidence",
+        *,
+        times: Numbers | None = None,
+        cuts: Numbers | None = None,
+        by: Hashable | None = None,
+        data: pd.DataFrame | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw observed against expected.
+
+        Parameters
+        ----------
+        kind : str, default "incidence"
+            Which of this model's ``check_<kind>`` tables to draw.
+        times, cuts : list of float, optional
+            For a table that takes them.
+        $by $data $ax
+
+        Returns
+        -------
+        $axes
+        """
+        shares = {"prevalence": "Share, by last record", "incidence": "Cumulative incidence"}
+        check_choice("kind", kind, [*self._count_checks, *shares])
+        given = {name: value for name, value in (("times", times), ("cuts", cuts)) if value is not None}
+        table = getattr(self, f"check_{kind}")(**given, by=by, data=data)
+        if kind in shares:
+            return agreement(table, shares[kind], ax)
+        return counts(table, self._count_checks[kind], ax)
+
+    def _parameter_groups(self) -> dict[str, list[str]]:
+        groups = {}
+        for name, block in self._fit.layout.blocks.items():
+            scale = "log odds"
+            if block.is_rate:
+                scale = "log rate" if name in self._engine.proportional else "log speed"
+            groups[f"{name}: {scale}" + (f", times {block.baseline!r}" if block.baseline else "")] = block.names
+        return groups
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts, recipe = self._engine.facts, self._engine.recipe
+        dropped = f" ({facts.dropped:,} more dropped for missing values)" if facts.dropped else ""
+        lines = [("Subjects", f"{facts.subjects:,.0f}{dropped}"), ("Rows", f"{facts.rows:,.0f}")]
+        lines += [(self._count_label.format(label), f"{count:,.0f}") for label, count in facts.counts.items() if count]
+        if recipe.sampling_weights is not None:
+            lines.append(("Sampling weights", str(recipe.sampling_weights)))
+        fixed = [f"{name} = {block.fixed:g}" for name, block in self._fit.layout.blocks.items() if not block.design]
+        return lines + self._assumptions() + ([("Fixed", ", ".join(fixed))] if fixed else [])
+
+    def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
+        span, time, blocks = self._engine.facts.span, self._engine.time, self._fit.layout.blocks
+        age = float(f"{(span.first + span.last) / 2:.{4 if span.first > 100 else 2}g}")
+        person = self._engine.people({time: age})
+        person.average = True
+
+        def suffix(names: Iterable[str]) -> str:
+            used = [blocks[name] for name in names if name in blocks]
+            parts = ["the covariate means"] if any(block.variables for block in used) else []
+            if any(block.baseline for block in used):
+                parts.append(f"{time} {age:g}")
+            return f", at {' and '.join(parts)}" if parts else ""
+
+        ratios = [("Hazard ratios", self.hazard_ratios(alpha=alpha)), ("Odds ratios", self.odds_ratios(alpha=alpha))]
+        sections, notes = self._main_tables(alpha, person, suffix)
+        return ratios + sections, notes

@@ -1,34 +1,49 @@
 """Choosing covariates, block by block."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from msscreen import _storage
 from msscreen._common import check_alpha, check_choice, listing, suggestion
-from msscreen.base.model import Covariance
-from msscreen.base.terms import Term, level_term, list_terms, without_term
+from msscreen._docs import documented
+from msscreen.base.comparison import wald_term, without_term
+from msscreen.base.engine import Covariance
+from msscreen.base.fit import Fit
+from msscreen.base.model import FIT_OPTIONS, CovType
 from msscreen.exceptions import ConvergenceWarning, warn
 from msscreen.fitting.progress import progress
+from msscreen.panel.engine import PanelEngine
 from msscreen.panel.model import PanelModel
+from msscreen.panel.results.results import PanelResults
 from msscreen.spec.constraints import Constraints
+from msscreen.spec.terms import Term, level_term, list_terms
 
 Chosen = frozenset[str]  # the labels of the terms in a model
 
 
+@_storage.storable
 class Selection(NamedTuple):
-    results: Any  # the final fit
-    trail: pd.DataFrame  # one row per decision
+    """The final fit's ``results``, and the ``trail``, which has a row for each decision."""
+
+    results: PanelResults[Any]
+    trail: pd.DataFrame
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce(self)
 
 
 class _Search:
     """Fits of subsets of a model's terms, all to its own subjects, and the record of what was decided."""
 
-    def __init__(self, model: Any, keep: Iterable[str], covariance: Covariance, tick: Callable[[], object]) -> None:
-        self.model, self.covariance, self.tick = model, covariance, tick
-        self.terms = {term.label: term for term in list_terms(model._layout) if term.factors}
+    def __init__(
+        self, engine: PanelEngine[Any], keep: Iterable[str], covariance: Covariance, tick: Callable[[], object]
+    ) -> None:
+        self.engine, self.covariance, self.tick = engine, covariance, tick
+        self.terms = {term.label: term for term in list_terms(engine.layout) if term.factors}
         if not self.terms:
             raise ValueError("The model has no covariates to choose from. Put every candidate in its formulas.")
         kept = []
@@ -49,21 +64,21 @@ class _Search:
         present = [term for label, term in self.terms.items() if label in chosen]
         return [term.label for term in present if term.label not in self.kept and not term.inside(present)]
 
-    def submodel(self, chosen: Chosen) -> Any:
+    def submodel(self, chosen: Chosen) -> PanelEngine[Any]:
         formulas = {}
         for name in dict.fromkeys(term.block for term in self.terms.values()):
             used = [term.name for label, term in self.terms.items() if term.block == name and label in chosen]
-            level = level_term(self.model._layout.blocks[name])
+            level = level_term(self.engine.layout.blocks[name])
             bare = used and (level is None or level[0] in used)
-            formulas[name] = " + ".join(["0"] * bool(bare) + used) or "1"
-        return self.model._respecified(formulas)
+            formulas[name] = " + ".join(["0", *used] if bare else used) or "1"
+        return self.engine.respecified(formulas)
 
-    def fit(self, chosen: Chosen) -> Any:
-        model = self.submodel(chosen)
-        free = Constraints.none(len(model._names))
-        fit = model.results_class(model, model._estimate(free, model._starts(), self.covariance, tick=self.tick)[0])
-        self.failed += not fit.mle_retvals["converged"]
-        self.aics[chosen] = fit.aic if fit.mle_retvals["converged"] and not model._weighted else np.nan
+    def fit(self, chosen: Chosen) -> Fit[PanelEngine[Any]]:
+        engine = self.submodel(chosen)
+        free = Constraints.none(len(engine.names))
+        fit = Fit(engine, engine.estimate(free, engine.starts(), self.covariance, tick=self.tick)[0])
+        self.failed += not fit.converged
+        self.aics[chosen] = fit.aic if fit.converged and not engine.weighted else np.nan
         return fit
 
     def aic(self, chosen: Chosen) -> float:
@@ -73,17 +88,17 @@ class _Search:
 
     def pvalues(self, chosen: Chosen, labels: Iterable[str]) -> dict[str, float]:
         fit = self.fit(chosen)
-        if not fit.mle_retvals["converged"]:
+        if not fit.converged:
             raise ValueError(f"The model with {listing(sorted(chosen), 12)} did not converge. Offer fewer candidates.")
-        own = {frozenset([term.block, *term.factors]): term for term in list_terms(fit._layout)}
+        own = {frozenset([term.block, *term.factors]): term for term in list_terms(fit.layout)}
         return {
             label: self._pvalue(fit, own[frozenset([self.terms[label].block, *self.terms[label].factors])])
             for label in labels
         }
 
-    def _pvalue(self, fit: Any, term: Term) -> float:
-        statistic, df = fit._wald(term.rows)
-        if np.isnan(statistic) and not self.model._weighted:  # on a boundary there is no Wald test
+    def _pvalue(self, fit: Fit[PanelEngine[Any]], term: Term) -> float:
+        statistic, df = wald_term(fit, term)
+        if np.isnan(statistic) and not self.engine.weighted:  # on a boundary there is no Wald test
             df, llf = without_term(fit, term, self.tick)
             statistic = 2 * (fit.llf - llf)
         return float(stats.chi2.sf(statistic, df))
@@ -116,7 +131,7 @@ def _taghipour(search: _Search, alpha: float) -> Chosen:
 
 def _stepwise(search: _Search) -> Chosen:
     chosen = frozenset(search.terms)
-    search.fit(chosen)._require_likelihood("AIC")
+    search.engine.require_likelihood("AIC")
     search.note("start", "", "all terms", np.nan, chosen)
     while True:
         moves = {label: chosen - {label} for label in search.droppable(chosen)}
@@ -132,22 +147,48 @@ def _stepwise(search: _Search) -> Chosen:
     return chosen
 
 
+@documented(FIT_OPTIONS)
 def select_covariates(
-    model: Any,
+    model: PanelModel[Any],
     *,
-    method: str = "taghipour",
+    method: Literal["taghipour", "aic"] = "taghipour",
     alpha: float = 0.1,
     keep: Iterable[str] = (),
-    cov_type: str | None = None,
-    cov_kwds: Mapping[str, Any] | None = None,
+    cov_type: CovType = None,
+    cov_kwds: Mapping[str, object] | None = None,
 ) -> Selection:
-    """Choose among the terms of ``model``'s formulas. Returns the final fit as ``results``, and the ``trail`` of steps.
+    """Choose among the terms of a model's formulas.
 
-    ``"taghipour"`` tries each covariate alone, puts together those with any effect whose Wald p-value is below
-    ``alpha``, then drops the weakest effect, one block at a time, until all are below it. ``"aic"`` starts from all
-    terms, and drops or adds one at a time while AIC falls. Terms in ``keep`` (``"age"`` or ``"onset[age]"``) stay, as
-    do the parts of an interaction. Every candidate is fitted to the subjects of ``model``. The final p-values and
-    intervals take no account of the selection.
+    Every candidate is fitted to the same subjects. The final p-values and intervals take no account of the selection.
+
+    Parameters
+    ----------
+    model : ScreeningModel or MultiStateModel
+        With every candidate in its formulas.
+    method : {"taghipour", "aic"}, default "taghipour"
+        ``"taghipour"`` tries each covariate alone, puts together those with any effect whose Wald p-value is below
+        ``alpha``, then drops the weakest effect, one block at a time, until all are below it. ``"aic"`` starts from
+        all terms, and drops or adds one at a time while AIC falls.
+    alpha : float, default 0.1
+        The level of those Wald tests.
+    keep : list of str
+        Terms that stay, such as ``"age"`` or ``"onset[age]"``. So do the parts of an interaction.
+    $cov_type $cov_kwds
+
+    Returns
+    -------
+    Selection
+        The final fit as ``results``, and the ``trail`` of steps.
+
+    Examples
+    --------
+    >>> import msscreen as ms
+    >>> data = ms.datasets.simulated_cnbss(scale=0.2)
+    >>> model = ms.ScreeningModel.from_formula(
+    ...     "event ~ 1", data, subject="id", time="time", death="age", sensitivity=ms.Fixed(0.8)
+    ... )
+    >>> ms.select_covariates(model).trail["action"].tolist()
+    ['significant', 'kept']
     """
     if not isinstance(model, PanelModel):
         raise ValueError(
@@ -157,7 +198,8 @@ def select_covariates(
     check_choice("method", method, ("taghipour", "aic"))
     check_alpha(alpha)
     with progress("Selecting") as tick:
-        search = _Search(model, keep, model._covariance_options(cov_type, cov_kwds), tick)
+        search = _Search(model._engine, keep, model._engine.covariance_options(cov_type, cov_kwds), tick)
         chosen = _taghipour(search, alpha) if method == "taghipour" else _stepwise(search)
     trail = pd.DataFrame(search.steps, columns=["stage", "term", "action", "pvalue", "aic"])
-    return Selection(search.submodel(chosen).fit(cov_type=cov_type, cov_kwds=cov_kwds), trail)
+    final = type(model)(**search.submodel(chosen).state())
+    return Selection(final.fit(cov_type=cov_type, cov_kwds=cov_kwds), trail)

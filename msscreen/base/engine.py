@@ -1,0 +1,193 @@
+"""The one interface between a model and its results. A ``Model`` is the statsmodels face of an ``Engine``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import At, Bools, Floats, Ints, check_choice
+from msscreen.base.covariate_values import People
+from msscreen.exceptions import Finding
+from msscreen.fitting.coordinates import Geometry, Predictor, Space
+from msscreen.fitting.estimate import Estimate, maximise, sandwich
+from msscreen.fitting.fit_warnings import findings
+from msscreen.fitting.objective import Objective
+from msscreen.fitting.optimise import MAXITER
+from msscreen.spec.blocks import Layout, by_name
+from msscreen.spec.constraints import Constraints, solve_constraints
+
+
+class Identity(NamedTuple):
+    """Likelihoods can be compared only if these agree."""
+
+    data: Any  # a digest of the outcomes
+    conditioning: str
+
+
+class Covariance(NamedTuple):
+    kind: str = "nonrobust"
+    clusters: Ints | None = None
+    correct: bool = False  # for a small number of clusters
+
+
+class Engine(ABC):
+    weighted = False  # by sampling weights, which make the likelihood a pseudo-likelihood
+    has_data = True
+
+    def __init__(self, layout: Layout, positive: Bools, outcome: str, time: Any, units: int, nobs: float) -> None:
+        """``time`` is the name under which ``at`` gives an age. ``units`` counts the terms of the likelihood."""
+        self.layout, self.names, self.positive = layout, layout.names, positive
+        self.outcome, self.time = outcome, time
+        self.units, self.nobs = units, nobs
+
+    @abstractmethod
+    def objective(self) -> Objective:
+        """A fresh objective, whose resolution the caller may change."""
+
+    @abstractmethod
+    def predictors(self) -> list[Predictor]:
+        """Every parameter's effect on the model, which sets the optimiser's scales."""
+
+    @abstractmethod
+    def starts(self) -> list[Floats]:
+        """Starting values, the likeliest first."""
+
+    @abstractmethod
+    def identity(self) -> Identity: ...
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """The constructor's arguments, to save."""
+
+    @abstractmethod
+    def embed(self, small: Self, points: Floats) -> Floats | None:
+        """This model's working parameters (columns) that reproduce ``small`` at each of its own.
+
+        One that must go to the edge of its range is NaN. Raises ``not_nested`` if there are none, and returns None if
+        that cannot be seen.
+        """
+
+    @abstractmethod
+    def check_estimable(self, free: Bools) -> None:
+        """Refuse a block that has ``free`` parameters, but that the data say nothing about."""
+
+    @abstractmethod
+    def review(self, estimate: Estimate) -> list[Finding]:
+        """Warnings that only this kind of model can give."""
+
+    @abstractmethod
+    def clusters(self, groups: Any) -> Ints:
+        """Each unit's cluster, numbered from 0."""
+
+    def copies(self) -> Floats:
+        """How many independent units each one stands for."""
+        return np.ones(self.units)
+
+    def state_without_data(self) -> dict[str, Any]:
+        return self.state()
+
+    def require_likelihood(self, what: str) -> None:
+        if self.weighted:
+            raise ValueError(
+                f"There is no {what} with sampling weights: a weighted sum of log-likelihoods is not a likelihood, "
+                "and grows with the weights' scale. Use wald_test, wald_test_terms or bootstrap."
+            )
+
+    def people(self, at: At | People) -> People:
+        return at if isinstance(at, People) else People(self.layout.blocks, self.time, at)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry(self.names, self.positive, self.predictors())
+
+    def vector(self, params: Any, defaults: Floats | None = None) -> Floats:
+        return by_name(params, self.names, self.positive, defaults)
+
+    def calibrated(self, params: Any) -> tuple[Objective, Floats]:
+        vector, objective = self.vector(params), self.objective()
+        objective.calibrate(vector)
+        return objective, vector
+
+    def loglike(self, params: Any) -> float:
+        objective, vector = self.calibrated(params)
+        return objective.total(vector, gradient=False)[0]
+
+    def loglikeobs(self, params: Any) -> Floats:
+        objective, vector = self.calibrated(params)
+        return objective.by_unit(vector)[0] * objective.weight
+
+    def fixed(self, params: Any) -> Estimate:
+        count = len(self.names)
+        return Estimate(self.vector(params), np.nan, Constraints.none(count), np.eye(count), fitted=False)
+
+    def covariance_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> Covariance:
+        cov_type = cov_type or ("HC0" if self.weighted else "nonrobust")
+        cov_type = "HC0" if cov_type == "hc0" else cov_type
+        check_choice("cov_type", cov_type, ("nonrobust", "HC0", "cluster"))
+        if self.weighted and cov_type == "nonrobust":
+            raise ValueError("Sampling weights need sandwich errors. Leave cov_type out, or use 'HC0' or 'cluster'.")
+        options = dict(cov_kwds or {})
+        if cov_type != "cluster":
+            if options:
+                raise ValueError(
+                    f"cov_kwds is read only with cov_type='cluster'; got {list(options)} with {cov_type!r}."
+                )
+            return Covariance(cov_type)
+        if "groups" not in options or set(options) - {"groups", "use_correction"}:
+            raise ValueError(
+                f"cov_type='cluster' takes cov_kwds={{'groups': column}}, and perhaps 'use_correction'; "
+                f"got {list(options)}."
+            )
+        return Covariance(cov_type, self.clusters(options["groups"]), bool(options.get("use_correction", True)))
+
+    def fitting_objective(self) -> tuple[Objective, float]:
+        """The objective to maximise, and what it must be multiplied by to give the log-likelihood."""
+        return self.objective(), 1.0
+
+    def estimate(
+        self,
+        constraints: Constraints,
+        starts: Sequence[Floats],
+        covariance: Covariance,
+        maxiter: int = MAXITER,
+        tick: Callable[[], object] = lambda: None,
+    ) -> tuple[Estimate, list[Finding]]:
+        """A fit, and the warnings that it calls for."""
+        objective, scale = self.fitting_objective()
+        self.check_estimable(np.asarray(solve_constraints(constraints)[1].any(axis=1)))
+        space = Space(self.geometry, constraints)
+        best, rivals, calls = maximise(objective, space, starts, maxiter, tick)
+        params, spread = space.params(best.peak.point), best.spread
+        if covariance.kind != "nonrobust":
+            spread = sandwich(spread, self._independent_scores(objective, space, params, covariance))
+        retvals = {
+            "converged": best.converged,
+            "iterations": best.peak.iterations,
+            "fcalls": calls,
+            "score_norm": float(np.linalg.norm(best.peak.gradient @ best.spread)),
+            "other_maxima": [
+                {"llf": each.peak.llf * scale, "params": pd.Series(space.params(each.peak.point), self.names)}
+                for each in rivals
+            ],
+        }
+        estimate = Estimate(params, best.peak.llf * scale, constraints, space.basis)
+        estimate = replace(estimate, cov_type=covariance.kind, clusters=covariance.clusters, retvals=retvals)
+        if best.converged:
+            estimate = replace(estimate, spread=spread, boundary=best.boundary, unidentified=best.unidentified)
+        return estimate, findings(space, best, rivals)
+
+    def _independent_scores(self, objective: Objective, space: Space, params: Floats, covariance: Covariance) -> Floats:
+        objective.calibrate(params)
+        scores: Floats = space.slopes(params, objective.by_unit(params)[1]) * objective.weight[:, None]
+        if (clusters := covariance.clusters) is None:
+            return scores / np.sqrt(self.copies())[:, None]
+        count = int(clusters.max()) + 1
+        sums = np.zeros((count, space.size))
+        np.add.at(sums, clusters, scores)
+        small_sample = count / (count - 1) * (self.nobs - 1) / max(self.nobs - space.size, 1)  # as statsmodels
+        result: Floats = sums * np.sqrt(small_sample if covariance.correct else 1.0)
+        return result

@@ -1,0 +1,362 @@
+"""What the two models of individual histories share."""
+
+import zlib
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Hashable, Mapping
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Bools, Floats, Ints, listing
+from msscreen.base.engine import Engine
+from msscreen.data import columns
+from msscreen.data.histories import Histories, check_frame, sort_histories
+from msscreen.fitting.coordinates import Predictor
+from msscreen.fitting.objective import Objective
+from msscreen.panel.cohort import Cohort, Facts, Plan, apply_block, complete_cases, fit_block, warn_of_ambiguous_ties
+from msscreen.panel.decoding import Decoded
+from msscreen.panel.likelihood import PanelLikelihood
+from msscreen.panel.nesting import Side, embed_blocks
+from msscreen.panel.starting_values import block_predictors, constant_start
+from msscreen.spec.baselines import Span
+from msscreen.spec.blocks import Block, Layout
+from msscreen.spec.recipe import Recipe
+
+if TYPE_CHECKING:
+    from msscreen.panel.expected import Changes
+
+Setup = TypeVar("Setup")  # the assumptions that are not blocks
+
+
+class PanelEngine(Engine, Generic[Setup]):
+    stand_ins: ClassVar[Mapping[str, str]] = {}  # for a block that the model may lack, the one that then serves
+    _likelihood_class: ClassVar[type[PanelLikelihood]]
+    _impossible_hint: ClassVar[str]
+
+    def __init__(self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | None) -> None:
+        self.recipe, self.facts, self._held = recipe, facts, cohort
+        self.setup: Setup = recipe.setup
+        self.weighted = recipe.sampling_weights is not None
+        self.has_data = cohort is not None
+        layout, units = Layout(blocks), 0 if cohort is None else len(cohort.copies)
+        super().__init__(layout, layout.positive, str(recipe.outcome), recipe.time, units, round(facts.subjects))
+
+    @classmethod
+    @abstractmethod
+    def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:
+        """Each row's code; and by code, its rank among rows at one time, which is above 0 if it ends a history."""
+
+    @classmethod
+    @abstractmethod
+    def _plans(cls, recipe: Recipe, histories: Histories) -> dict[str, Plan]:
+        """The blocks that these data call for."""
+
+    @classmethod
+    @abstractmethod
+    def _finish_rows(cls, recipe: Recipe, histories: Histories) -> tuple[Histories, Bools | None]:
+        """Check and complete the rows' codes. Also returns which rows were observed continuously."""
+
+    @classmethod
+    @abstractmethod
+    def record_labels(cls, recipe: Recipe) -> list[str]:
+        """What each code is called."""
+
+    @classmethod
+    def _flag_reads(cls, recipe: Recipe, histories: Histories) -> dict[Hashable, Bools]:
+        """Columns other than covariates that the likelihood reads."""
+        return {}
+
+    @classmethod
+    def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
+        """The rows that bear on when a block's events happen, for placing a spline's knots."""
+        return np.ones(len(histories.time), dtype=bool)
+
+    @abstractmethod
+    def _unsupported(self) -> dict[str, str]:
+        """The blocks that the data say nothing about, and why."""
+
+    @abstractmethod
+    def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
+        """New histories for these subjects. By new row: its place among them, the row it copies, time and outcome."""
+
+    @abstractmethod
+    def transitions(
+        self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+    ) -> Callable[[Floats], Floats]:
+        """A function from parameters to probabilities (cases, from, to), with the blocks in ``off`` held at 0."""
+
+    @abstractmethod
+    def decode(self, params: Floats) -> Decoded: ...
+
+    @abstractmethod
+    def forecast(self, t: Floats) -> Callable[[Floats], Floats]:
+        """A function from parameters to the state probabilities (subjects, times, states) after each last row."""
+
+    @abstractmethod
+    def changes(self, params: Floats) -> "Changes":
+        """The changes of record, observed and expected."""
+
+    @abstractmethod
+    def cells(self, other: "PanelEngine[Setup]", params: Floats, by: Hashable | None, /) -> pd.DataFrame:
+        """The Pearson-type test's cells for this model on its own or on simulated data. Its own set their limits."""
+
+    @property
+    @abstractmethod
+    def states(self) -> list[Any]: ...
+
+    @property
+    @abstractmethod
+    def moves(self) -> list[tuple[int, int, str]]:
+        """Each possible transition: its source, its target, and the block of its intensity."""
+
+    @property
+    def rates(self) -> list[str]:
+        return [name for name, block in self.layout.blocks.items() if block.is_rate]
+
+    @property
+    def proportional(self) -> list[str]:
+        """The intensities whose covariates act on the hazard."""
+        return self.rates
+
+    def acting(self, off: Collection[str]) -> list[Block]:
+        """The blocks that still move people when these are held at 0."""
+        return [self.layout.blocks[name] for name in self.rates if name not in off]
+
+    @classmethod
+    def sorted_rows(cls, recipe: Recipe, data: pd.DataFrame) -> Histories:
+        check_frame(data)
+        record, rank = cls._records(recipe, columns.column(data, recipe.outcome, "The formula"))
+        return sort_histories(data, recipe.subject, recipe.time, recipe.outcome, record, rank, recipe.missing)
+
+    @classmethod
+    def from_histories(cls, recipe: Recipe, histories: Histories) -> Self:
+        plans, given = cls._plans(recipe, histories), len(histories.time)
+        histories, copies = complete_cases(recipe, histories, cls._flag_reads(recipe, histories), plans)
+        histories, continuous = cls._finish_rows(recipe, histories)
+        plans = plans if len(histories.time) == given else cls._plans(recipe, histories)
+        facts = cls._describe(recipe, histories, copies, continuous)
+        if absent := recipe.baselines.keys() - plans.keys():
+            raise ValueError(f"baseline names {min(absent)!r}, but the data have none of those events. Leave it out.")
+        blocks, patterns = [], {}
+        for name, plan in plans.items():
+            block, found = fit_block(name, plan, recipe, histories)
+            if name in recipe.baselines:
+                rows = cls._event_rows(recipe, histories, name)
+                times = np.repeat(histories.time[rows], np.minimum(copies[histories.subject[rows]], 1000).astype(int))
+                block = replace(block, baseline=recipe.baselines[name].bind(name, facts.span, times))
+            blocks.append(block)
+            if found is not None:
+                patterns[name] = found
+        engine = cls(recipe, blocks, facts, Cohort(histories, copies, patterns, continuous))
+        engine._check_histories()
+        return engine
+
+    @classmethod
+    def _describe(cls, recipe: Recipe, histories: Histories, copies: Floats, continuous: Bools | None) -> Facts:
+        labels, first = cls.record_labels(recipe), float(histories.time.min())
+        span = Span(first if recipe.setup.origin is None else recipe.setup.origin, first, float(histories.time.max()))
+        counts: dict[str, float] = {}
+        for label, count in zip(labels, np.bincount(histories.record, copies[histories.subject]), strict=False):
+            counts[label] = counts.get(label, 0.0) + float(count)
+        gaps = histories.gap[histories.gap > 0]
+        gap = float(np.median(gaps[:: len(gaps) // 4096 + 1])) if len(gaps) else (span.last - span.origin) / 50 or 1.0
+        person_time = float((copies * (histories.time[histories.last] - histories.time[histories.first])).sum())
+        marks = np.array([zlib.crc32(label.encode()) for label in labels])[histories.record] * 2
+        digest = histories.fingerprint(marks if continuous is None else marks + continuous)
+        rows = float((copies * histories.lengths).sum())
+        return Facts(span, float(copies.sum()), rows, histories.dropped, counts, gap, person_time, digest)
+
+    def respecified(self, formulas: Mapping[str, str]) -> Self:
+        """The model with other formulas in these blocks, on exactly the same subjects."""
+        recipe = replace(self.recipe, settings={**self.recipe.settings, **formulas})
+        plans, blocks, patterns = self._plans(recipe, self.histories), dict(self.layout.blocks), {}
+        for name in formulas:
+            block, found = fit_block(name, plans[name], recipe, self.histories)
+            blocks[name], patterns[name] = replace(block, baseline=blocks[name].baseline), found
+        cohort = replace(self.cohort, patterns={**self.cohort.patterns, **patterns})  # type: ignore[dict-item]
+        return type(self)(recipe, list(blocks.values()), self.facts, cohort)
+
+    def on(self, data: pd.DataFrame | None) -> Self:
+        """This very model, with its coding of factors and splines, on other subjects. Weights are optional there."""
+        if data is None:
+            return self
+        check_frame(data)
+        recipe, blocks = self.recipe, self.layout.blocks
+        absent = {role: None for role in ("freq_weights", "sampling_weights") if getattr(recipe, role) not in data}
+        recipe = replace(recipe, **absent)  # type: ignore[arg-type]
+        histories = self.sorted_rows(recipe, data)
+        for variable in (variable for block in blocks.values() for variable in block.variables):
+            columns.column(data, variable, "A formula")
+        plans = self._plans(recipe, histories)
+        histories, copies = complete_cases(recipe, histories, self._flag_reads(recipe, histories), plans)
+        histories, continuous = self._finish_rows(recipe, histories)
+        plans, facts = self._plans(recipe, histories), self._describe(recipe, histories, copies, continuous)
+        self.check_times(facts.span.first, entering=True)
+        patterns = {name: apply_block(each, plans[name], histories) for name, each in blocks.items() if each.design}
+        engine = type(self)(recipe, list(blocks.values()), facts, Cohort(histories, copies, patterns, continuous))
+        engine._refuse_impossible([label for label in facts.counts if not self.facts.counts.get(label)])
+        return engine
+
+    def check_times(self, earliest: float, *, entering: bool) -> None:
+        origin = self.recipe.setup.origin
+        if entering and origin is not None and earliest < origin:
+            raise ValueError(
+                f"The model starts at time {origin:g}, so it says nothing of {earliest:g}. Use later times."
+            )
+        for block in self.layout.blocks.values():
+            if block.baseline and block.baseline.needs_positive_time and earliest < 0:
+                raise ValueError(f"{block.baseline!r} on {block.name} is undefined at the negative time {earliest:g}.")
+
+    def _neutral_start(self) -> Floats:
+        rate = -np.log(50 * self.facts.typical_gap)
+        return self._constant_start({name: rate for name, block in self.layout.blocks.items() if block.is_rate})
+
+    def _check_histories(self) -> None:
+        rates = [block for block in self.layout.blocks.values() if block.is_rate]
+        variables = list(dict.fromkeys(variable for block in rates for variable in block.variables))
+        warn_of_ambiguous_ties(self.histories, variables)
+        self._refuse_impossible()
+
+    def _refuse_impossible(self, unseen: Collection[str] = ()) -> None:
+        """``unseen`` are the records of new data that the fitted data lacked."""
+        likelihood, params = self.objective(), self._neutral_start()
+        likelihood.tune(params)
+        if (impossible := likelihood.values(params) == -np.inf).any():
+            histories, labels = self.histories, self.record_labels(self.recipe)
+            rows = np.flatnonzero(histories.subject == np.argmax(impossible))
+            story = ", ".join(f"{labels[histories.record[row]]} at {histories.time[row]:g}" for row in rows[:12])
+            hint = self._impossible_hint
+            if new := sorted({labels[record] for record in histories.record[rows]}.intersection(unseen)):
+                hint = f"The fitted data had no {listing(new)}: recode those rows, or refit with them. {hint}"
+            raise ValueError(
+                f"The model makes the history of {histories.named(impossible)} impossible. The first reads: "
+                f"{story}{', ...' * (len(rows) > 12)}. {hint}"
+            )
+
+    @property
+    def cohort(self) -> Cohort:
+        if self._held is None:
+            raise ValueError(
+                "This needs the data, which were removed (remove_data). Pass data, or fit the model again."
+            )
+        return self._held
+
+    @property
+    def histories(self) -> Histories:
+        return self.cohort.histories
+
+    def state(self) -> dict[str, Any]:
+        blocks = list(self.layout.blocks.values())
+        return {"recipe": self.recipe, "blocks": blocks, "facts": self.facts, "cohort": self._held}
+
+    def state_without_data(self) -> dict[str, Any]:
+        return {**self.state(), "cohort": None}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self.state()), ()  # workers are sent none of what is cached
+
+    @cached_property
+    def likelihood(self) -> PanelLikelihood:
+        return self._likelihood_class(self.layout, self.cohort.sample(), self.setup)
+
+    def objective(self) -> PanelLikelihood:
+        return copy(self.likelihood)
+
+    def fitting_objective(self) -> tuple[Objective, float]:
+        # The optimiser's tolerances assume weights of about 1.
+        objective, scale = self.objective(), float(self.histories.weight.sum() / self.cohort.copies.sum())
+        if scale != 1:
+            objective = objective.on(replace(objective.sample, weight=objective.weight / scale))
+        return objective, scale
+
+    def copies(self) -> Floats:
+        return self.cohort.copies
+
+    @cached_property
+    def _block_predictors(self) -> dict[str, list[Predictor]]:
+        return block_predictors(self.layout, self.cohort.patterns, self.facts)
+
+    def predictors(self) -> list[Predictor]:
+        return [predictor for predictors in self._block_predictors.values() for predictor in predictors]
+
+    def _constant_start(self, levels: Mapping[str, float], extras: Mapping[str, float] | None = None) -> Floats:
+        return constant_start(self.layout, self._block_predictors, self.facts.span, levels, extras or {})
+
+    def check_estimable(self, free: Bools) -> None:
+        reasons = self._unsupported()
+        for name, plan in self._plans(self.recipe, self.histories).items():
+            if not plan.read.any():
+                reasons.setdefault(name, "no row of the data bears on it")
+        for name, block in self.layout.blocks.items():
+            if name in reasons and free[np.isin(self.names, block.names)].any():
+                raise ValueError(
+                    f"There is nothing to estimate {name} from: {reasons[name]}. "
+                    "Leave it out of the model, or hold it with ms.Fixed(value)."
+                )
+
+    def embed(self, small: Self, points: Floats) -> Floats | None:
+        if not (self.has_data and small.has_data):
+            return None
+        mine, theirs = self.histories, small.histories
+        if not (np.array_equal(mine.time, theirs.time) and np.array_equal(mine.start, theirs.start)):
+            return None
+        return embed_blocks(small._side(), self._side(), points, self.facts.span)
+
+    def _side(self) -> Side:
+        return Side(self.layout, self.cohort.patterns, self._plans(self.recipe, self.histories), self.stand_ins)
+
+    def clusters(self, groups: Any) -> Ints:
+        histories = self.histories
+        if isinstance(groups, Hashable) and not isinstance(groups, tuple):
+            by_subject = histories.per_subject(columns.column(histories.frame, groups, "groups"))
+        elif isinstance(groups, pd.Series) and len(groups) != len(histories.given_index):
+            by_subject = groups.reindex(histories.ids)
+        elif np.shape(groups) == (len(histories.given_index),):
+            if isinstance(groups, pd.Series) and not groups.index.equals(histories.given_index):
+                raise ValueError(
+                    "groups has a value per row, but not the data's index. Give the column's name instead."
+                )
+            by_subject = histories.per_subject(pd.Series(np.asarray(groups)[histories.position], name="groups"))
+        elif np.shape(groups) == (len(histories.ids),):
+            by_subject = pd.Series(np.asarray(groups))
+        else:
+            raise ValueError(
+                f"groups must be a column's name, or have one value per row ({len(histories.given_index):,}) or per "
+                f"subject ({len(histories.ids):,}, in the order of model.subjects); got shape {np.shape(groups)}."
+            )
+        numbers, labels = pd.factorize(by_subject)
+        if (numbers < 0).any():
+            raise ValueError(f"groups is missing for {histories.named(numbers < 0)}. Give every subject a cluster.")
+        if len(labels) < 2:
+            raise ValueError(f"groups has the single cluster {listing(labels)}. At least two are needed.")
+        return numbers  # type: ignore[no-any-return]
+
+    def simulated(self, params: Floats, rng: np.random.Generator) -> Self:
+        """This model on a simulated cohort."""
+        return self.on(self.simulated_frame(params, rng, merge=True))
+
+    def simulated_frame(self, params: Floats, rng: np.random.Generator, merge: bool) -> pd.DataFrame:
+        """With ``merge``, copies of one subject who come out alike share a history and its frequency weight."""
+        histories, recipe = self.histories, self.recipe
+        subjects = np.repeat(np.arange(len(histories.ids)), self.cohort.copies.astype(np.int64))
+        who, row, time, outcome = self._simulate(params, rng, subjects)
+        order, copies = np.argsort(who, kind="stable"), np.ones(len(subjects), dtype=np.int64)
+        if merge and recipe.freq_weights is not None:
+            rows = pd.DataFrame({"row": row, "time": time, "outcome": pd.factorize(outcome)[0]})
+            digests = np.zeros(len(subjects), dtype=np.uint64)
+            np.add.at(digests, who, pd.util.hash_pandas_object(rows, index=False).to_numpy())
+            _, kept, counts = np.unique(digests, return_index=True, return_counts=True)
+            order, copies[kept] = order[np.isin(who[order], kept)], counts
+        frame = histories.frame.take(row[order]).reset_index(drop=True)
+        frame[recipe.time], frame[recipe.outcome] = time[order], pd.Series(outcome[order]).infer_objects()
+        if recipe.freq_weights is not None:
+            frame[recipe.subject], frame[recipe.freq_weights] = who[order] + 1, copies[who[order]]
+        return self._amend_simulated(frame, row[order])
+
+    def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
+        """A last word on simulated rows, given the row of the data that each copies."""
+        return frame

@@ -1,0 +1,93 @@
+"""A fitted panel model's rates and probabilities, for the people whom a question is about."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from msscreen._common import At, Floats
+from msscreen.base import intervals
+from msscreen.base.covariate_values import People
+from msscreen.base.fit import Fit
+from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.panel.engine import PanelEngine
+
+AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any], covariant=True)
+
+
+class PanelFit(Fit[AnyEngine]):
+    def setting_out(self, at: At, start: float | None) -> People:
+        """The people from whom to look ahead."""
+        people = self.engine.people(at)
+        if start is not None:
+            people.start_at(start)
+        self.warn_of_held_time(self.engine.rates)
+        return people
+
+    def warn_of_held_time(self, names: Iterable[str]) -> None:
+        time, blocks = self.engine.time, self.layout.blocks
+        if held := [name for name in names if name in blocks and time in blocks[name].variables]:
+            warn(
+                f"The formula for {' and '.join(held)} uses {time!r}, which is held at one value here like any "
+                f"covariate, and does not advance. For a rate that follows it, refit with baseline={{{held[0]!r}: "
+                "ms.Gompertz()}, or another baseline, in its place.",
+                AssumptionWarning,
+            )
+
+    def rows(self, name: str, people: People) -> tuple[Floats, float]:
+        """A block's linear predictor, its baseline aside: its rows over all parameters, and its offset."""
+        block, rows = self.layout.blocks[name], np.zeros((len(people), len(self.params)))
+        if block.design:
+            rows[:, self.layout.coefficients[name]] = people.design(name)
+            return rows, 0.0
+        with np.errstate(divide="ignore"):
+            return rows, float(np.log(block.fixed) if block.is_rate else special.logit(block.fixed))
+
+    def rate_function(self, name: str, people: People) -> Callable[[Floats, Floats], Floats]:
+        """A function from parameters and ages (people, ...) to a block's intensity."""
+        (rows, offset), baseline = self.rows(name, people), self.layout.blocks[name].baseline
+
+        def rate(params: Floats, ages: Floats) -> Floats:
+            linear = (offset + rows @ params).reshape(-1, *[1] * (ages.ndim - 1)) + np.zeros(ages.shape)
+            if baseline:
+                safe = np.maximum(ages, 1e-300) if baseline.needs_positive_time else ages
+                linear += baseline.log_curve(safe.ravel(), params[self.layout.shapes[name]])[0].reshape(ages.shape)
+            result: Floats = np.exp(linear)
+            return result
+
+        return rate
+
+    def ages(self, people: People, needed_by: Iterable[str]) -> Floats:
+        ages = people.ages(needed_by)
+        self.engine.check_times(ages.min(), entering=False)
+        return ages
+
+    def block_table(self, name: str, people: People, alpha: float) -> pd.DataFrame:
+        """A block's rate or probability for each person."""
+        block = self.layout.blocks[name]
+        if block.baseline:
+            rate, ages = self.rate_function(name, people), self.ages(people, [name])
+            return self.delta_table(lambda params: rate(params, ages), intervals.LOG, None, alpha)
+        scale = intervals.LOG if block.is_rate else intervals.LOGIT
+        return self.linear_table(*self.rows(name, people), scale, None, alpha)
+
+    def stacked(self, tables: Sequence[pd.DataFrame], people: People, labels: Any) -> pd.DataFrame:
+        """Tables with a row per person, as one with the labels within each person."""
+        values = np.reshape(tables, (len(tables), len(people), 4)).transpose(1, 0, 2).reshape(-1, 4)
+        return people.labelled(pd.DataFrame(values, people.index(pd.Index(labels)), intervals.COLUMNS))
+
+    def transition_function(self, people: People, t: Floats, off: Collection[str] = ()) -> Callable[[Floats], Floats]:
+        """A function from parameters to the transition probabilities (people, times, from, to)."""
+        needed = [block.name for block in self.engine.acting(off)]
+        ages, size = self.ages(people, needed), len(self.engine.states)
+        designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in people.designs(needed).items()}
+        function = self.engine.transitions(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
+        return lambda params: function(params).reshape(len(people), len(t), size, size)
+
+    def states(self, name: str) -> pd.Index:
+        return pd.Index(self.engine.states, name=name)
+
+
+AnyFit: TypeAlias = PanelFit[PanelEngine[Any]]

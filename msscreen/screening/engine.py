@@ -1,0 +1,239 @@
+"""The four-state model of screening: healthy, preclinical, clinical, other death."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.base.engine import Identity
+from msscreen.data import events
+from msscreen.data.histories import Histories
+from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
+from msscreen.fitting.coordinates import Predictor, from_working
+from msscreen.fitting.estimate import Estimate
+from msscreen.fitting.profile_likelihood import Profile
+from msscreen.kernels import codes
+from msscreen.panel.cohort import Plan
+from msscreen.panel.engine import PanelEngine
+from msscreen.panel.extrapolation import extrapolated
+from msscreen.screening import goodness_of_fit, validation
+from msscreen.screening.decoding import decode_screening, forecast_screening
+from msscreen.screening.likelihood import ScreeningLikelihood
+from msscreen.screening.prediction import entry_logits, off_once_ill, transition_function
+from msscreen.screening.setup import STATES, ScreeningSetup
+from msscreen.screening.simulation import simulate_screening
+from msscreen.spec.blocks import Block
+from msscreen.spec.nesting import not_nested, solve_exactly
+from msscreen.spec.recipe import Recipe
+from msscreen.spec.sojourn import FAMILIES, check_nested
+
+# Points along the ridge from which to climb: mean sojourn in typical gaps between visits, and sensitivity.
+_RIDGE = ((2.0, 0.8), (8.0, 0.45), (0.5, 0.95), (32.0, 0.2))
+
+
+class ScreeningEngine(PanelEngine[ScreeningSetup]):
+    stand_ins: ClassVar[Mapping[str, str]] = {"preclinical_death": "death"}
+    _likelihood_class = ScreeningLikelihood
+    _impossible_hint = (
+        "Check those rows, and what the model rules out: under initial='healthy' nobody has cancer at her first row, "
+        "a Fixed value of 0 or 1 forbids some events, and clinical_by needs time since the row before."
+    )
+
+    decode = decode_screening
+    forecast = forecast_screening
+    changes = goodness_of_fit.changes
+    cells = goodness_of_fit.cells
+
+    @classmethod
+    def from_data(cls, recipe: Recipe, data: pd.DataFrame, deaths_optional: bool) -> Self:
+        """With ``deaths_optional``, there is a death rate only if the data have deaths."""
+        histories = cls.sorted_rows(recipe, data)
+        recipe = replace(recipe, setup=validation.settle_entry(recipe.setup, histories))
+        deathless = replace(recipe, settings={name: each for name, each in recipe.settings.items() if name != "death"})
+        if deaths_optional and not (recipe.setup.interval_cancers and (histories.record == codes.DEATH).any()):
+            recipe = deathless
+        engine = cls.from_histories(recipe, histories)
+        if deaths_optional and recipe is not deathless and not engine.facts.counts.get("death"):
+            engine = cls.from_histories(deathless, engine.histories)  # all who died were dropped for missing values
+        validation.warn_of_absent_follow_up(recipe.setup, engine.histories)
+        return engine
+
+    @property
+    def states(self) -> list[Any]:
+        return list(STATES)
+
+    @property
+    def moves(self) -> list[tuple[int, int, str]]:
+        deaths = [(0, 3, "death"), (1, 3, "preclinical_death")] if "death" in self.layout.blocks else []
+        return [(0, 1, "onset"), (1, 2, "progression"), *deaths]
+
+    @property
+    def proportional(self) -> list[str]:
+        return [name for name in self.rates if name != "progression" or self.setup.sojourn == "exponential"]
+
+    def acting(self, off: Collection[str]) -> list[Block]:
+        indolent = [] if "indolent" in off else [self.layout.blocks["indolent"]]
+        return super().acting(off_once_ill(self.layout, off)) + indolent
+
+    @classmethod
+    def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:
+        return events.encode(outcome, recipe.setup.codes), events.RANK
+
+    @classmethod
+    def record_labels(cls, recipe: Recipe) -> list[str]:
+        return list(events.EVENT_NAMES)
+
+    @classmethod
+    def _finish_rows(cls, recipe: Recipe, histories: Histories) -> tuple[Histories, Bools | None]:
+        return validation.check_events(recipe.setup, histories), None
+
+    @classmethod
+    def _plans(cls, recipe: Recipe, histories: Histories) -> dict[str, Plan]:
+        setup, record = recipe.setup, histories.record
+        first = np.zeros(len(record), dtype=bool)
+        first[histories.first] = True
+        tests = (record == codes.NEGATIVE) | (record == codes.SCREEN_DETECTED)
+        during = np.append(((histories.gap > 0) | (record >= codes.CLINICAL))[1:] & ~first[1:], False)
+        throughout = during if setup.initial in ("healthy", "prevalence") else during | first
+        could_find = tests
+        if setup.initial == "healthy":
+            could_find = tests & (histories.time > np.repeat(histories.time[histories.first], histories.lengths))
+        plans = {
+            "onset": Plan(True, throughout),
+            "progression": Plan(True, throughout, None if setup.sojourn == "exponential" else "shape"),
+            "death": Plan(True, throughout if "preclinical_death" in recipe.settings else during),
+            "preclinical_death": Plan(True, throughout),
+            "sensitivity": Plan(False, could_find, "half_time" if setup.sensitivity_growth else None),
+            "false_positive": Plan(False, tests),
+            "indolent": Plan(False, throughout),
+            "prevalence": Plan(False, first),
+        }
+        return {name: plan for name, plan in plans.items() if name in recipe.settings}
+
+    @classmethod
+    def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
+        dead: Bools = histories.record == codes.DEATH
+        return dead if block.endswith("death") else (histories.record >= codes.SCREEN_DETECTED) & ~dead
+
+    def _unsupported(self) -> dict[str, str]:
+        counts, reasons = self.facts.counts, dict[str, str]()
+        clinical = counts.get("clinical", 0) + counts.get("clinical_by", 0)
+        if not counts.get("death"):
+            reasons |= dict.fromkeys(["death", "preclinical_death"], "the data have no deaths")
+        if not counts.get("negative", 0) + counts.get("screen_detected", 0):
+            reasons |= dict.fromkeys(["sensitivity", "false_positive"], "the data have no screens")
+        if not clinical + counts.get("screen_detected", 0):
+            reasons |= dict.fromkeys(["onset", "progression", "sensitivity", "indolent"], "the data have no cancers")
+        elif not clinical and self.setup.interval_cancers:
+            reasons["progression"] = (
+                "the data have no clinical cancers (if none were recorded, pass interval_cancers=False)"
+            )
+        return reasons
+
+    def starts(self) -> list[Floats]:
+        histories, gap, blocks = self.histories, self.facts.typical_gap, self.layout.blocks
+        ending, weight = histories.record[histories.last], histories.weight / histories.weight.mean()
+        follow_up = float((weight * (histories.time[histories.last] - histories.time[histories.first])).sum())
+        deaths = float(weight[ending == codes.DEATH].sum())
+        cancers = float(weight[ending >= codes.SCREEN_DETECTED].sum()) - deaths + 0.5
+        death = np.log((deaths + 0.5) / (follow_up + gap))
+        shape = FAMILIES[self.setup.sojourn].starting_shape
+        starts: list[Floats] = []
+        for gaps, sensitivity in _RIDGE:
+            sojourn = gaps * gap if blocks["progression"].design else 1 / (blocks["progression"].fixed or 1 / gap)
+            before = 0.0 if self.setup.initial == "healthy" else min(sojourn, 4 * gap) * weight.sum()
+            onset = cancers / (follow_up + before + gap)
+            if self.setup.initial == "steady_state":  # past onset = progression, everybody would start preclinical
+                sojourn = min(sojourn, 0.5 / onset)
+            rare = special.logit(min(0.05 * onset * gap, 0.05))
+            levels = {"onset": np.log(onset), "progression": -np.log(sojourn), "death": death}
+            levels |= {"preclinical_death": death, "sensitivity": special.logit(sensitivity), "false_positive": rare}
+            levels |= {"indolent": -2.0, "prevalence": special.logit(min(onset * sojourn, 0.5))}
+            start = self._constant_start(levels, {"progression": shape, "sensitivity": 0.2 * gap})
+            if not any(np.array_equal(start, other) for other in starts):
+                starts.append(start)
+        return starts
+
+    def predictors(self) -> list[Predictor]:
+        place, cap = self.layout.extra("progression"), FAMILIES[self.setup.sojourn].largest_log_shape
+        shape = slice(place, place + 1)
+        return [each._replace(cap=cap) if each.columns == shape else each for each in super().predictors()]
+
+    def _neutral_start(self) -> Floats:
+        return self.starts()[0]
+
+    def review(self, estimate: Estimate) -> list[Finding]:
+        found: list[Finding] = []
+        likelihood = self.objective()
+        assert isinstance(likelihood, ScreeningLikelihood)
+        steady = self.setup.initial == "steady_state" and not likelihood.closed_form
+        if steady and likelihood.run_in(estimate.params)[1] > 1e-3:
+            message = (
+                "The fitted sojourn distribution has so long a tail that no steady state is reached: the answer "
+                "depends on when onset began. State that with initial='birth' or initial=age."
+            )
+            found.append((message, AssumptionWarning))
+        if self.layout.blocks["indolent"].design and self._indolent_is_loose(estimate):
+            message = (
+                "The data barely identify the indolent share: one that is 0.25 higher or lower fits about as well, "
+                "since indolent cancers look like slow ones. Report profile_interval('indolent[Intercept]'), not the "
+                "standard error, or compare several ms.Fixed shares."
+            )
+            found.append((message, IdentificationWarning))
+        return found
+
+    def _indolent_is_loose(self, estimate: Estimate) -> bool:
+        row = np.zeros(len(self.names))
+        row[self.layout.coefficients["indolent"]] = self.layout.blocks["indolent"].means
+        share = float(special.expit(row @ estimate.params))
+        others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
+        profile = Profile(self, estimate, row)
+        return profile.unit > 0 and any(profile.drop(other) < 1.92 for other in others)
+
+    def identity(self) -> Identity:
+        seen = "interval cancers seen" if self.setup.interval_cancers else "undiagnosed at each screen attended"
+        return Identity(self.facts.fingerprint, f"first row scored; {seen}")
+
+    def embed(self, small: Self, points: Floats) -> Floats | None:
+        mine, theirs = self.setup, small.setup
+        check_nested(theirs.sojourn, mine.sojourn, theirs.sensitivity_growth, mine.sensitivity_growth)
+        if theirs.initial != mine.initial and mine.initial != "prevalence":
+            raise not_nested(f"they assume {theirs.initial!r} and {mine.initial!r} at entry")
+        embedded = super().embed(small, points)
+        if embedded is None or theirs.initial in (mine.initial, "healthy"):
+            return embedded
+        # A prevalence formula contains another assumption at entry only if it can give the same shares.
+        indolent = small.layout.blocks["indolent"]
+        if theirs.sojourn != "exponential" or indolent.design or indolent.fixed:
+            raise not_nested("cancers present at entry have only just begun in the second, but are older in the first")
+        rows, number = self.cohort.patterns["prevalence"]
+        logits = np.column_stack([entry_logits(small, each) for each in from_working(points.T, small.positive)])
+        solved = solve_exactly(rows[number[self.histories.first]], logits, "prevalence")
+        embedded[self.layout.coefficients["prevalence"]] = solved
+        return embedded
+
+    def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
+        histories = self.histories
+        likelihood = ScreeningLikelihood(
+            self.layout, self.cohort.sample().take(subjects, np.ones(len(subjects))), self.setup
+        )
+        undated = bool(self.facts.counts.get("clinical_by")) and not self.facts.counts.get("clinical")
+        who, step, time, record = simulate_screening(likelihood, params, rng, undated)
+        row = histories.first[subjects[who]] + step
+        own = {events.EVENTS[event]: code for code, event in self.setup.codes.items()}
+        names = np.array(
+            [own.get(code, name) for code, name in enumerate(("censored", *events.EVENT_NAMES[1:]))], object
+        )
+        outcome, kept = names[record], (record == codes.NO_TEST) & (histories.record[row] == codes.NO_TEST)
+        outcome[kept] = histories.frame[self.recipe.outcome].to_numpy(dtype=object)[row[kept]]
+        return who, row, time, outcome
+
+    def transitions(
+        self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+    ) -> Callable[[Floats], Floats]:
+        layout = extrapolated(self.layout, self.facts.span, start, t)
+        return transition_function(layout, self.setup, designs, start, t, off)

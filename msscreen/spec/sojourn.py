@@ -1,0 +1,39 @@
+"""The families of sojourn distributions."""
+
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from scipy import stats
+
+from msscreen.spec.nesting import not_nested
+
+FamilyName: TypeAlias = Literal["exponential", "weibull", "gamma", "lognormal", "loglogistic"]
+
+
+class Family(NamedTuple):
+    distribution: Any  # scipy's
+    starting_shape: float = 1.0
+    largest_log_shape: float = 4.0  # there the sojourn time varies by 2% to 4%: it is as good as constant
+    contains_exponential: bool = False  # at a shape of 1
+
+
+# In the order of the kernel's codes.
+FAMILIES = {
+    "exponential": Family(stats.expon),
+    "weibull": Family(stats.weibull_min, contains_exponential=True),
+    "gamma": Family(stats.gamma, largest_log_shape=6.5, contains_exponential=True),
+    "lognormal": Family(stats.lognorm),
+    "loglogistic": Family(stats.fisk, starting_shape=2.0),
+}
+
+
+def sojourn_distribution(family: str, shape: float, scale: Any = 1.0) -> Any:
+    distribution = FAMILIES[family].distribution
+    return distribution(scale=scale) if family == "exponential" else distribution(shape, scale=scale)
+
+
+def check_nested(small: str, large: str, small_grows: bool, large_grows: bool) -> None:
+    """Refuse unless the large model's family, and its growth of sensitivity, contain the small one's."""
+    if small != large and not (small == "exponential" and FAMILIES[large].contains_exponential):
+        raise not_nested(f"the {small} sojourn is not a special case of the {large}")
+    if small_grows and not large_grows:
+        raise not_nested("only the first has a sensitivity that grows")
