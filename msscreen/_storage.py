@@ -131,7 +131,7 @@ class Namespace(Mapping[str, Any]):
 
 
 class Apart(NamedTuple):
-    """A part of a state that is left to pickle: a user's function, or a fit that several objects share."""
+    """A part of a state that is left to pickle, which writes a fit once however many objects share it."""
 
     value: Any
 
@@ -144,7 +144,7 @@ def freeze(value: Any) -> Any:
         return "as is", value.value
     if hasattr(value, "_state"):
         return _stored_name(value), freeze(value._state())
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not callable(value):  # a user's function is left to pickle
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return _stored_name(value), freeze(fields)
     if isinstance(value, tuple):

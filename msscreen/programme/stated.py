@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats, is_number, listing
-from msscreen._storage import Apart, storable
+from msscreen._storage import storable
 from msscreen.data.rates_by_age import check_rates, check_steps
 from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
 from msscreen.programme.deconvolution import AGES
@@ -30,7 +30,7 @@ class StatedOnset:
 
     def _state(self) -> dict[str, Any]:
         kind = next(name for name, onsets in _ONSETS.items() if onsets is self.up_to.func)
-        given = [Apart(each) if callable(each) else each for each in self.up_to.args]
+        given = list(self.up_to.args)
         return {"label": self.label, "start": self.start, "breaks": self.breaks, "kind": kind, "given": given}
 
 
@@ -135,7 +135,7 @@ class StatedSojourn:
         self.at(TYPICAL_ONSET)
 
     def _state(self) -> dict[str, Any]:
-        return {"sojourn": Apart(self.given)}
+        return {"sojourn": self.given}
 
     def at(self, age: float) -> rv_frozen:
         """The distribution for one age of onset, checked."""
@@ -193,8 +193,8 @@ class StatedSource(Source):
             check_share("sensitivity", sensitivity, ", or a function of the keywords age and since_onset")
 
     def _state(self) -> dict[str, Any]:
-        sensitivity = Apart(self._sensitivity)
-        return {"onset": self._onset, "sojourn": self._sojourn, "sensitivity": sensitivity, "indolent": self._indolent}
+        parts = {"onset": self._onset, "sojourn": self._sojourn}
+        return {**parts, "sensitivity": self._sensitivity, "indolent": self._indolent}
 
     def _tests(self, screens: Floats) -> Callable[[Floats], Floats]:
         def sensitivity(onsets: Floats) -> Floats:

@@ -4,6 +4,7 @@ import copy
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 import zlib
@@ -141,4 +142,6 @@ def test_pickles_of_every_public_object_open_whole(path):
     kept = [each if isinstance(each, str) else pytest.approx(each, rel=1e-5) for each in kept]
     opened = pickle.loads(path.read_bytes())
     assert objects.answers(opened) == kept
-    assert objects.answers(pickle.loads(pickle.dumps(opened))) == kept
+    assert objects.answers(pickle.loads(again := pickle.dumps(opened))) == kept
+    if not path.stem.endswith(("_classes", "_functions")):  # which are pickled by name
+        assert set(re.findall(rb"(?:msscreen|numpy|pandas)\.[a-z_]+", again)) == {b"msscreen._storage"}

@@ -90,3 +90,20 @@ def test_a_pickle_of_a_later_format_is_refused(monkeypatch):
         pickled = pickle.dumps(HISTORIES["constant"])
     with pytest.raises(ValueError, match="newer msscreen"):
         pickle.loads(pickled)
+
+
+class Mine(ms.NaturalHistory):
+    pass
+
+
+def test_a_users_subclass_is_pickled_with_its_own_attributes():
+    mine = Mine(0.003, **KNOWN)
+    mine.note = "kept"
+    again = pickle.loads(pickle.dumps(mine))
+    assert (type(again), again.note, repr(again)) == (Mine, "kept", repr(mine))
+
+
+def test_a_comparison_of_several_people_stores_their_fit_once():
+    res = ms.ConvolutionModel(ms.datasets.calvados_fobt(), ms.datasets.calvados_incidence()).fit()
+    comparison = ms.compare_schedules({"a": res, "b": res}, [[60]], mortality=US, draws=0)
+    assert pickle.dumps(comparison).count(res.params.to_numpy().tobytes()) == 1
