@@ -57,6 +57,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
             A row for each state.
         """
         people, states = self._engine.people(at), transient(self._fit)
+        if not people.average:  # the summary has a note instead
+            self._fit.warn_of_held_time(self._engine.rates)
         return self._fit.stacked(
             [self._stay(people, state, alpha) for state in states], people, self._fit.states("state")[states]
         )

@@ -309,4 +309,6 @@ class PanelResults(Results[AnyEngine]):
 
         ratios = [("Hazard ratios", self.hazard_ratios(alpha=alpha)), ("Odds ratios", self.odds_ratios(alpha=alpha))]
         sections, notes = self._main_tables(alpha, person, suffix)
+        if held := self._fit.held_time(self._engine.rates):
+            notes.append(held)
         return ratios + sections, notes
