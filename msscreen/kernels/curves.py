@@ -12,6 +12,7 @@ _NODES = (1 + np.polynomial.legendre.leggauss(4)[0]) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _DEGREES = np.arange(1, 5)
 _BUCKETS = 4096
+ROUNDING = 1e-10  # times this close, relatively, are one time that a change of unit has rounded in two ways
 
 
 class Grid(NamedTuple):
@@ -30,7 +31,7 @@ def make_grid(start: float, first_seen: float, stop: float, breaks: Sequence[flo
         parts += [stop * np.geomspace(1e-6, 0.2, cells // 3), stop * np.geomspace(1e-30, 1e-6, cells // 4)]
     edges = np.unique(np.concatenate(parts).clip(start, stop))
     scale = _BUCKETS / (stop - start)
-    bucket_starts = start + (np.arange(_BUCKETS + 1) - 1e-6) / scale
+    bucket_starts = start + (np.arange(_BUCKETS + 1) - 1e-6) / scale - 2 * ROUNDING * max(abs(start), abs(stop))
     cell = (np.searchsorted(edges, bucket_starts, side="right") - 1).clip(0, len(edges) - 2)
     return Grid(edges, cell.astype(np.int64), scale)
 
@@ -78,10 +79,14 @@ def heights_at(grid: Grid, table: Floats, times: Floats) -> Floats:
 
 @helper
 def locate(grid: Grid, time: float) -> tuple[int, float, float]:
-    """The cell that holds a time, the fraction of it that has passed, and one over its width."""
+    """The cell that holds a time, the fraction of it that has passed, and one over its width.
+
+    A time on an edge belongs to the cell that ends there: an event has the rate under which it was at risk.
+    """
     edges = grid.edges
     cell = grid.bucket_cell[min(max(int((time - edges[0]) * grid.bucket_scale), 0), _BUCKETS)]
-    while time >= edges[cell + 1] and cell + 2 < len(edges):
+    earlier = time - ROUNDING * abs(time)
+    while earlier > edges[cell + 1] and cell + 2 < len(edges):
         cell += 1
     inverse = 1.0 / (edges[cell + 1] - edges[cell])
     return cell, (time - edges[cell]) * inverse, inverse

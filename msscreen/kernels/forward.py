@@ -13,8 +13,8 @@ from msscreen.kernels.arrays import Predictors, Queries, add_score
 from msscreen.kernels.exponential import Graph, Work
 from msscreen.kernels.runtime import helper, kernel, subroutine
 
-# Time passes freely; time passes with no jump; a jump happens now; a jump may happen now.
-FLOW, HOLD, JUMP, JUMP_OR_STAY = range(4)
+# Time passes freely; time passes with no jump; a jump happens now.
+FLOW, HOLD, JUMP = range(3)
 _LARGEST_FLOW = 2.0 ** (exponential.MOST_SQUARINGS - 1)
 
 
@@ -134,8 +134,7 @@ def _apply(
             out[state] = vector[state] * work.stay[state]
         return slowest, largest, 0
     for state in range(len(vector)):
-        work.stay[state] = 1.0 if kind == JUMP_OR_STAY else 0.0
-        out[state] = vector[state] * work.stay[state]
+        work.stay[state] = out[state] = 0.0
     for each in range(len(work.flow)):
         out[graph.target[each]] += vector[graph.source[each]] * work.flow[each]
     return 0.0, largest, 0
@@ -213,8 +212,8 @@ def forward_mass(
 
     ``p`` is the distribution of the first state; a ``given`` state replaces ``p D[0]``. ``P[j]`` is the product of the
     pieces that lead to row ``j``. With ``Q`` the intensity matrix times a piece's exposure, and ``J`` its off-diagonal
-    part, a piece is ``expm(Q)`` for ``FLOW``, ``expm(Q - J)`` for ``HOLD``, ``J`` for ``JUMP``, and ``I + J`` for
-    ``JUMP_OR_STAY``. The score sums ``alpha dM beta / L`` over the factors ``M``, where ``alpha`` and ``beta`` are the
+    part, a piece is ``expm(Q)`` for ``FLOW``, ``expm(Q - J)`` for ``HOLD``, and ``J`` for ``JUMP``.
+    The score sums ``alpha dM beta / L`` over the factors ``M``, where ``alpha`` and ``beta`` are the
     forward and backward vectors on either side.
     """
     vectors, states, filled = tape.vectors, tape.vectors.shape[1], -1

@@ -95,6 +95,12 @@ class StateGraph:
         sets = [same[members].any(axis=0) for members in self.censor.values()]
         return np.vstack([same | self.matrix(self.errors).T, same, same.any(axis=0), self.transient, *sets])
 
+    @cached_property
+    def timed(self) -> Bools:
+        """The codes that record an entry at exactly their time: exact states, and censor codes of those alone."""
+        inexact = ~np.isin(np.arange(self.size), self.exact)
+        return np.asarray(~(self.allows & inexact).any(axis=1))
+
 
 def parse_pairs(argument: str, given: Any) -> dict[tuple[Any, Any], Any]:
     """``["1->2", ...]`` or ``{"1->2": setting}``, as each pair of states with its setting (None in a list)."""

@@ -14,6 +14,7 @@ from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels import exponential, forward, magnus
 from msscreen.kernels.arrays import Queries
 from msscreen.multistate.graph import StateGraph
+from msscreen.multistate.jumps import timed_jumps
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
@@ -67,6 +68,8 @@ class MultiStateLikelihood(PanelLikelihood):
         allows = np.ascontiguousarray(setup.allows)
         leads_to = np.array([allows @ reaches.T, (allows @ reaches.T) & setup.transient])
         self.records = forward.Records(truth, recorded, fixed, setup.usual_start, allows, leads_to, at_entry)
+        some_values = np.where(fixed, [layout.blocks[name].fixed for name in setup.chance_blocks], 1.0)
+        self.jumps = timed_jumps(setup, layout, sample, record_chances(setup, layout, some_values[:, None])[0] > 0)
 
         first, last = sample.start[:-1], sample.start[1:] - 1
         everyone, ones = np.arange(len(first)), np.ones(len(first))
@@ -80,18 +83,17 @@ class MultiStateLikelihood(PanelLikelihood):
 
     def _adopt(self, resolution: int) -> None:
         """Lay out the stretches that lead up to each row."""
-        time, first, size = self.time, self.sample.start[:-1], self.setup.size
+        time, first = self.time, self.sample.start[:-1]
         self.curves = Curves(self.layout, self.span, resolution) if not self.exact else self.curves
         before = np.r_[0.0, time[:-1]]
         before[first] = time[first] if self.setup.origin is None else self.setup.origin
         held = np.zeros(len(time), dtype=bool) if self.sample.continuous is None else self.sample.continuous.copy()
-        jumps = held | ((self.record < 2 * size) & np.isin(self.record % size, self.setup.exact))
-        held[first] = jumps[first] = False
+        held[first] = False
 
         row, begin, end, steps = self._flows(np.flatnonzero(~held & (time > before)), before)
-        holding, jumping = np.flatnonzero(held), np.flatnonzero(jumps)
+        holding, jumping = np.flatnonzero(held), np.flatnonzero(self.jumps)
         kinds = [np.full(len(row), forward.FLOW), np.full(len(holding), forward.HOLD)]
-        kinds.append(np.where(held[jumping], forward.JUMP_OR_STAY, forward.JUMP))
+        kinds.append(np.full(len(jumping), forward.JUMP))
         row = np.concatenate([row, holding, jumping])
         order = np.argsort(row, kind="stable")
         kind = np.concatenate(kinds).astype(np.int8)[order]

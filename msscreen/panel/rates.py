@@ -32,6 +32,9 @@ class Curves:
             edges += (span.first + (span.last - span.first) * np.geomspace(1e-5, 1, cells)).tolist()
         self.grid = curves.make_grid(*span, edges, self.singular, cells)
         self._nodes = curves.grid_nodes(self.grid).ravel()
+        # An event at the very first time reads the cell that ends there.
+        entry = span.first - 2 * curves.ROUNDING * abs(span.first)
+        self._unread = 4 * int(np.searchsorted(self.grid.edges[1:], entry))
         self._typical = np.linspace(span.first, self.grid.edges[-1], 19)[1::2]
         places = np.cumsum([0, *(1 + len(baseline.names) for baseline in self.baselines.values())])
         self.place, self.count = dict(zip(self.baselines, places.tolist(), strict=False)), int(places[-1])
@@ -47,7 +50,7 @@ class Curves:
             log_curve, slopes = baseline.log_curve(self._nodes, shape)
             values[place] = np.exp(log_curve - log_factors[name])
             if name in self.from_first:
-                values[place, self._nodes < self.span.first] = 0.0
+                values[place, : self._unread] = 0.0
             values[place + 1 : place + 1 + len(shape)] = values[place] * slopes
         return curves.tabulate(self.grid, values.reshape(self.count, -1, 4)), log_factors
 

@@ -127,7 +127,8 @@ class Gompertz(Baseline):
 class Piecewise(Baseline):
     """A rate that is constant between cuts: ``r`` before the first, and ``r * exp(log_ratio[a])`` in ``[a, b)``.
 
-    ``r`` is the rate that the block's formula gives, and each ``log_ratio`` is estimated.
+    ``r`` is the rate that the block's formula gives, and each ``log_ratio`` is estimated. An event exactly on a cut
+    has the earlier rate, under which it was at risk.
 
     Parameters
     ----------
@@ -163,9 +164,9 @@ class Piecewise(Baseline):
         return np.append(0.0, shape)[period], (period == np.arange(1, len(shape) + 1)[:, None]).astype(np.float64)
 
     def bind(self, block: str, span: Span, event_times: Floats) -> Baseline:
-        if self.cuts[-1] >= span.last:
+        if self.cuts[-1] >= span.last - 1e-10 * abs(span.last):  # a change of unit may round the two differently
             cut, side = self.cuts[-1], "after"
-        elif self.cuts[0] <= span.origin:
+        elif self.cuts[0] <= span.origin + 1e-10 * abs(span.origin):
             cut, side = self.cuts[0], "before"
         else:
             return self

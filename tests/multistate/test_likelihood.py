@@ -109,12 +109,6 @@ def test_a_cut_between_two_visits_allows_for_absorption_before_it():
     assert model.loglike([math.log(2)]) == pytest.approx(math.log(1 - math.exp(-0.3 - 1.2)), abs=1e-12)
 
 
-def test_an_event_at_a_cut_has_the_later_rate():
-    options = {"transitions": {"1->2": Fixed(0.3)}, "exact": [2], "baseline": {"1->2": ms.Piecewise([1])}}
-    model = multistate(states({0: 1, 1: 2}, {0: 1, 2: 1}), **options)
-    assert model.loglikeobs([math.log(2)])[0] == pytest.approx(math.log(0.6) - 0.3, abs=1e-12)
-
-
 @pytest.mark.parametrize("power", [-0.7, -0.3, 0.5, 6])
 @pytest.mark.parametrize("first", [0, 1e-4])
 def test_a_power_of_time_near_time_0(power, first):

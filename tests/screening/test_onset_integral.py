@@ -188,10 +188,3 @@ def test_calendar_years_do_not_overflow():
     moved = params | {f"{each}[Intercept]": params[f"{each}[Intercept]"] - 0.5 * 1950 for each in options["baseline"]}
     np.testing.assert_allclose(later.loglikeobs(moved), model.loglikeobs(params), rtol=0, atol=2e-6)
     assert np.isfinite(later.score(moved)).all()
-
-
-def test_a_cancer_at_a_cut_has_the_later_rate():
-    options = {"onset": Fixed(0), "progression": Fixed(0.3), "prevalence": Fixed(1), "sensitivity": Fixed(1)}
-    data = table({0: "enrolled", 1: "clinical"}, {0: "enrolled", 2: "censored"})
-    model = screening(data, baseline={"progression": ms.Piecewise([1])}, **options)
-    np.testing.assert_allclose(model.loglikeobs([math.log(2)]), [math.log(0.6) - 0.3, -0.9], rtol=1e-12)
