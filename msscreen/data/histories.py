@@ -120,9 +120,20 @@ def check_frame(data: pd.DataFrame) -> None:
 
 
 def sort_histories(
-    data: pd.DataFrame, subject: Hashable, time: Hashable, outcome: Hashable, record: Ints, rank: Ints, missing: str
+    data: pd.DataFrame,
+    subject: Hashable,
+    time: Hashable,
+    outcome: Hashable,
+    record: Ints,
+    rank: Ints,
+    missing: str,
+    *,
+    repeatable: int | None = None,
 ) -> Histories:
-    """Sort rows by subject and time. ``rank[record]`` orders rows that share a time; above 0, it ends a history."""
+    """Sort rows by subject and time. ``rank[record]`` orders rows that share a time; above 0, it ends a history.
+
+    A ``repeatable`` record may stand on several rows at one time, and the history then ends after the last of them.
+    """
     ids = columns.column(data, subject, "subject")
     try:
         number, levels = pd.factorize(ids, sort=True)
@@ -151,7 +162,7 @@ def sort_histories(
             f"Check that column {subject!r} identifies people."
         )
     refuse_infinite(histories, time, np.isinf(histories.time))
-    histories = _drop_after_terminal(histories, rank)
+    histories = drop_after_terminal(histories, rank, repeatable)
     everywhere = np.ones(len(histories.time), dtype=bool)
     absent = {time: (np.isnan(histories.time), everywhere), outcome: (histories.record < 0, everywhere)}
     return handle_missing(histories, absent, missing)
@@ -174,8 +185,10 @@ def refuse_infinite(histories: Histories, name: Hashable, rows: Bools) -> None:
         )
 
 
-def _drop_after_terminal(histories: Histories, rank: Ints) -> Histories:
+def drop_after_terminal(histories: Histories, rank: Ints, repeatable: int | None = None) -> Histories:
     terminal = (rank[histories.record] > 0) & (histories.record >= 0)
+    if repeatable is not None:
+        terminal[:-1] &= ~((histories.record[1:] == repeatable) & (histories.time[1:] == histories.time[:-1]))
     terminal[histories.last] = False
     if not terminal.any():
         return histories

@@ -19,6 +19,7 @@ from msscreen.panel.likelihood import frozen_values, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.setup import RATES, ScreeningSetup
+from msscreen.screening.visits import visit_ends
 
 
 def log_masses(
@@ -43,7 +44,8 @@ def decode_screening(engine: PanelEngine[ScreeningSetup], params: Floats) -> Dec
 
     whole = masses(histories.first, histories.last, -1)[subject[hidden]]
     tables = np.zeros((2, len(time), 4))
-    tables[0, hidden, 0] = np.exp(np.minimum(masses(first, hidden, hidden) - masses(first, hidden, -1), 0.0))
+    seen = visit_ends(histories, hidden)  # a visit's results come all at once
+    tables[0, hidden, 0] = np.exp(np.minimum(masses(first, seen, hidden) - masses(first, seen, -1), 0.0))
     tables[1, hidden, 0] = np.exp(np.minimum(masses(first, last, hidden) - whole, 0.0))
     tables[:, hidden, 1] = 1 - tables[:, hidden, 0]
     tables[:, (record == codes.CLINICAL) | (record == codes.CLINICAL_BY), 2] = 1.0

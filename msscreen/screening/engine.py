@@ -1,38 +1,51 @@
 """The four-state model of screening: healthy, preclinical, clinical, other death."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from msscreen._common import Bools, Floats, Ints
+from msscreen._common import At, Bools, Floats, Ints
+from msscreen.base.covariate_values import People
 from msscreen.base.engine import Identity
-from msscreen.data import events
-from msscreen.data.histories import Histories
+from msscreen.data import columns, events
+from msscreen.data.histories import Histories, check_frame, drop_after_terminal, sort_histories
 from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, from_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.profile_likelihood import Profile
 from msscreen.kernels import codes
-from msscreen.panel.cohort import Plan
+from msscreen.panel.cohort import Cohort, Facts, Plan
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.extrapolation import extrapolated
-from msscreen.screening import goodness_of_fit, validation
+from msscreen.panel.nesting import Side
+from msscreen.screening import goodness_of_fit, plausibility, validation
+from msscreen.screening.battery import Battery, battery_of
 from msscreen.screening.decoding import decode_screening, forecast_screening
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.prediction import entry_logits, off_once_ill, transition_function
-from msscreen.screening.setup import STATES, ScreeningSetup
+from msscreen.screening.setup import DEPENDENCE, STATES, ScreeningSetup
 from msscreen.screening.simulation import simulate_screening
-from msscreen.spec.blocks import Block
+from msscreen.screening.visits import is_test, screens_of
+from msscreen.spec.blocks import Block, Layout
 from msscreen.spec.nesting import not_nested, solve_exactly
 from msscreen.spec.recipe import Recipe
 from msscreen.spec.sojourn import FAMILIES, check_nested
 
 # Points along the ridge from which to climb: mean sojourn in typical gaps between visits, and sensitivity.
 _RIDGE = ((2.0, 0.8), (8.0, 0.45), (0.5, 0.95), (32.0, 0.2))
+
+
+class _Column(Block):
+    """Lets ``at`` name the test, though no formula may use that column."""
+
+    @property
+    def variables(self) -> list[str]:
+        return [self.name]
 
 
 class ScreeningEngine(PanelEngine[ScreeningSetup]):
@@ -48,10 +61,52 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     changes = goodness_of_fit.changes
     cells = goodness_of_fit.cells
 
+    def __init__(
+        self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | None, battery: Battery | None = None
+    ) -> None:
+        """``battery`` is kept in place of the data that it is worked out from."""
+        super().__init__(recipe, blocks, facts, cohort)
+        if cohort is None:
+            self.battery = battery
+        else:
+            validation.check_pairs(cohort)
+
+    @cached_property
+    def battery(self) -> Battery | None:
+        return battery_of(self.cohort, self.layout.blocks, self.setup.test)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() if self.has_data else {**super().state(), "battery": self.battery}
+
+    def state_without_data(self) -> dict[str, Any]:
+        return {**super().state_without_data(), "battery": self.battery}
+
+    def people(self, at: At | People) -> People:
+        test = self.setup.test
+        if test is None or isinstance(at, People):
+            return super().people(at)
+        people = People({**self.layout.blocks, "test": _Column(test, False)}, self.time, at)
+        if self.battery and test in people.frame:
+            self.battery.complete(people)
+        return people
+
+    @classmethod
+    def sorted_rows(cls, recipe: Recipe, data: pd.DataFrame) -> Histories:
+        check_frame(data)
+        record, rank = cls._records(recipe, columns.column(data, recipe.outcome, "The formula"))
+        if recipe.setup.test is not None:
+            columns.column(data, recipe.setup.test, "test")
+        names = recipe.subject, recipe.time, recipe.outcome
+        repeatable = None if recipe.setup.one_positive else codes.SCREEN_DETECTED
+        return sort_histories(data, *names, record, rank, recipe.missing, repeatable=repeatable)
+
     @classmethod
     def from_data(cls, recipe: Recipe, data: pd.DataFrame, deaths_optional: bool) -> Self:
         """With ``deaths_optional``, there is a death rate only if the data have deaths."""
         histories = cls.sorted_rows(recipe, data)
+        if recipe.setup.test is None and plausibility.only_positives_repeat(histories):
+            recipe = replace(recipe, setup=replace(recipe.setup, one_positive=True))
+            histories = drop_after_terminal(histories, events.RANK)
         recipe = replace(recipe, setup=validation.settle_entry(recipe.setup, histories))
         deathless = replace(recipe, settings={name: each for name, each in recipe.settings.items() if name != "death"})
         if deaths_optional and not (recipe.setup.interval_cancers and (histories.record == codes.DEATH).any()):
@@ -59,7 +114,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         engine = cls.from_histories(recipe, histories)
         if deaths_optional and recipe is not deathless and not engine.facts.counts.get("death"):
             engine = cls.from_histories(deathless, engine.histories)  # all who died were dropped for missing values
-        validation.warn_of_absent_follow_up(recipe.setup, engine.histories)
+        plausibility.warn_of_shape(recipe, engine.histories, engine.copies())
         return engine
 
     @property
@@ -89,25 +144,43 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
 
     @classmethod
     def _finish_rows(cls, recipe: Recipe, histories: Histories) -> tuple[Histories, Bools | None]:
+        validation.check_tests(recipe, histories)
         return validation.check_events(recipe.setup, histories), None
+
+    @classmethod
+    def _flag_reads(cls, recipe: Recipe, histories: Histories) -> dict[Hashable, Bools]:
+        return {} if recipe.setup.test is None else {recipe.setup.test: is_test(histories.record)}
+
+    @classmethod
+    def _describe(cls, recipe: Recipe, histories: Histories, copies: Floats, continuous: Bools | None) -> Facts:
+        """Screens are counted by visit, so that a cancer that two tests found is one cancer."""
+        facts, screens = super()._describe(recipe, histories, copies, continuous), screens_of(histories)
+        visits = np.bincount(histories.record[screens.last], copies[screens.subject], len(events.EVENT_NAMES))
+        results = {name: float(visits[events.EVENTS[name]]) for name in ("negative", "screen_detected")}
+        return replace(facts, counts={name: results.get(name, count) for name, count in facts.counts.items()})
 
     @classmethod
     def _plans(cls, recipe: Recipe, histories: Histories) -> dict[str, Plan]:
         setup, record = recipe.setup, histories.record
         first = np.zeros(len(record), dtype=bool)
         first[histories.first] = True
-        tests = (record == codes.NEGATIVE) | (record == codes.SCREEN_DETECTED)
+        tests = is_test(record)
         during = np.append(((histories.gap > 0) | (record >= codes.CLINICAL))[1:] & ~first[1:], False)
         throughout = during if setup.initial in ("healthy", "prevalence") else during | first
         could_find = tests
         if setup.initial == "healthy":
             could_find = tests & (histories.time > np.repeat(histories.time[histories.first], histories.lengths))
+        paired = np.zeros(len(record), dtype=bool)
+        if DEPENDENCE in recipe.settings:
+            screens = screens_of(histories)
+            paired[screens.rows] = screens.size[screens.number] == 2
         plans = {
             "onset": Plan(True, throughout),
             "progression": Plan(True, throughout, None if setup.sojourn == "exponential" else "shape"),
             "death": Plan(True, throughout if "preclinical_death" in recipe.settings else during),
             "preclinical_death": Plan(True, throughout),
             "sensitivity": Plan(False, could_find, "half_time" if setup.sensitivity_growth else None),
+            DEPENDENCE: Plan(False, paired & could_find),  # PairedRates needs it to follow sensitivity
             "false_positive": Plan(False, tests),
             "indolent": Plan(False, throughout),
             "prevalence": Plan(False, first),
@@ -117,7 +190,9 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     @classmethod
     def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
         dead: Bools = histories.record == codes.DEATH
-        return dead if block.endswith("death") else (histories.record >= codes.SCREEN_DETECTED) & ~dead
+        diagnosed = np.zeros(len(dead), dtype=bool)
+        diagnosed[histories.last] = histories.record[histories.last] >= codes.SCREEN_DETECTED
+        return dead if block.endswith("death") else diagnosed & ~dead
 
     def _unsupported(self) -> dict[str, str]:
         counts, reasons = self.facts.counts, dict[str, str]()
@@ -126,6 +201,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
             reasons |= dict.fromkeys(["death", "preclinical_death"], "the data have no deaths")
         if not counts.get("negative", 0) + counts.get("screen_detected", 0):
             reasons |= dict.fromkeys(["sensitivity", "false_positive"], "the data have no screens")
+        if DEPENDENCE in self.layout.blocks and not (self.battery and self.battery.most > 1):
+            reasons[DEPENDENCE] = "no visit has two tests (they must share one time)"
         if not clinical + counts.get("screen_detected", 0):
             reasons |= dict.fromkeys(["onset", "progression", "sensitivity", "indolent"], "the data have no cancers")
         elif not clinical and self.setup.interval_cancers:
@@ -177,6 +254,15 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
                 "depends on when onset began. State that with initial='birth' or initial=age."
             )
             found.append((message, AssumptionWarning))
+        if self._sojourn_unseen(estimate):
+            message = (
+                "No screen in these data could find a cancer, so they show only when onset and sojourn together end. "
+                "A long wait with a short sojourn fits like a short wait with a long one: with constant rates, onset "
+                "and progression can be exchanged. Add the screened arm, or hold one of the two with ms.Fixed."
+            )
+            found.append((message, IdentificationWarning))
+        if self.setup.initial == "healthy" and (message := goodness_of_fit.prevalent_excess(self, estimate.params)):
+            found.append((message, AssumptionWarning))
         if self.layout.blocks["indolent"].design and self._indolent_is_loose(estimate):
             message = (
                 "The data barely identify the indolent share: one that is 0.25 higher or lower fits about as well, "
@@ -186,13 +272,25 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
             found.append((message, IdentificationWarning))
         return found
 
+    def _sojourn_unseen(self, estimate: Estimate) -> bool:
+        """Whether onset and progression are both estimated, from clinical cancers alone."""
+        sensitivity, free = self.layout.blocks["sensitivity"], np.asarray(estimate.basis.any(axis=1))
+        screened = self._plans(self.recipe, self.histories)["sensitivity"].read.any()
+        if screened and (sensitivity.design or sensitivity.fixed):
+            return False
+        return all(free[self.layout.coefficients[name]].any() for name in ("onset", "progression"))
+
     def _indolent_is_loose(self, estimate: Estimate) -> bool:
         row = np.zeros(len(self.names))
         row[self.layout.coefficients["indolent"]] = self.layout.blocks["indolent"].means
         share = float(special.expit(row @ estimate.params))
         others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
         profile = Profile(self, estimate, row)
-        return profile.unit > 0 and any(profile.drop(other) < 1.92 for other in others)
+        # Sampling weights inflate a fall in log-likelihood, by their scale and spread among the cancers (Kish).
+        cancer = self._event_rows(self.recipe, self.histories, "indolent")[self.histories.last]
+        weight = self.histories.weight[cancer]
+        inflation = float((weight**2 / self.copies()[cancer]).sum() / weight.sum()) if cancer.any() else 1.0
+        return profile.unit > 0 and any(profile.drop(other) < 1.92 * inflation for other in others)
 
     def identity(self) -> Identity:
         seen = "interval cancers seen" if self.setup.interval_cancers else "undiagnosed at each screen attended"
@@ -215,6 +313,14 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         solved = solve_exactly(rows[number[self.histories.first]], logits, "prevalence")
         embedded[self.layout.coefficients["prevalence"]] = solved
         return embedded
+
+    def _side(self) -> Side:
+        """Nesting reads a fixed value as a probability, and a missing block as 0. Independence is log odds of 0."""
+        side = super()._side()
+        block = side.layout.blocks.get(DEPENDENCE, Block(DEPENDENCE, False, fixed=1.0))
+        blocks = side.layout.blocks | {DEPENDENCE: replace(block, fixed=block.fixed / (1 + block.fixed))}
+        plans = {DEPENDENCE: side.plans["sensitivity"], **side.plans}
+        return side._replace(layout=Layout(blocks.values()), plans=plans)
 
     def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
         histories = self.histories

@@ -46,7 +46,7 @@ class EntryOdds:
         self._spread = sparse.csr_array((np.r_[np.ones(len(few)), weights.ravel()], cells), (len(first), len(rows)))
 
     def as_prevalence(self, predictors: Predictors, log_mass: Floats, score: Floats) -> Predictors:
-        """The predictors with each subject's share in the last slot, given the answers to ``queries``.
+        """The predictors with each subject's share after all other values, given the answers to ``queries``.
 
         Her design row there is the gradient of her log odds, so the kernel's chain rule needs nothing new.
         """
@@ -56,12 +56,12 @@ class EntryOdds:
             design = self._spread @ ((ill_score - well_score) * odds[:, None])
             odds = np.maximum(self._spread @ odds, 0.0)
             design /= np.maximum(odds, 1e-300)[:, None]
-        kept, healthy = len(predictors.value) - 1, 1 / (1 + odds)
+        kept, healthy = len(predictors.value), 1 / (1 + odds)
         width, offset = predictors.width.copy(), predictors.design_offset.copy()
         width[PREVALENCE], offset[PREVALENCE] = score.shape[1], len(predictors.design) - kept * score.shape[1]
         return predictors._replace(
-            value=np.concatenate([predictors.value[:kept], odds * healthy]),
-            complement=np.concatenate([predictors.complement[:kept], healthy]),
+            value=np.concatenate([predictors.value, odds * healthy]),
+            complement=np.concatenate([predictors.complement, healthy]),
             design=np.concatenate([predictors.design, design.ravel()]),
             design_offset=offset,
             width=width,

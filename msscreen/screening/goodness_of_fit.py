@@ -1,6 +1,7 @@
 """Observed against expected cancers, at screens and between them."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,14 +10,17 @@ import pandas as pd
 from msscreen._common import Floats, Ints, Numbers, listing
 from msscreen.base.covariate_values import times_of
 from msscreen.data import events
+from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import Histories
 from msscreen.kernels import codes
 from msscreen.kernels.quadrature import gauss
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.expected import Changes, Moments, at_rows, joined, later_rows, tally
+from msscreen.panel.expected import Changes, Moments, at_rows, groups_of, joined, later_rows, tally
 from msscreen.panel.likelihood import make_queries
+from msscreen.panel.sample import Sample
 from msscreen.screening.decoding import log_masses
 from msscreen.screening.setup import ScreeningSetup
+from msscreen.screening.visits import is_test, screens_of
 
 _NODES = 3
 _TESTED_ROUNDS = 6  # later rounds share the last cell of the Pearson-type test
@@ -30,29 +34,66 @@ def last_screen(histories: Histories) -> Floats:
 
 
 def screen_moments(engine: PanelEngine[ScreeningSetup], params: Floats) -> Moments:
-    """One for each screen."""
-    histories = engine.histories
-    row = np.flatnonzero((histories.record == codes.NEGATIVE) | (histories.record == codes.SCREEN_DETECTED))
-    observed, expected = np.zeros((2, len(row), 4))
-    observed[:, 1] = histories.record[row] == codes.SCREEN_DETECTED
-    expected[:, 1:2] = _conditional(engine, params, row, histories.time[row], [codes.SCREEN_DETECTED])[0]
-    return at_rows(histories, row, np.zeros_like(row), observed, expected)._replace(leaving=np.zeros(len(row)))
+    """One for each screen: a cancer is found if any of its tests is positive."""
+    histories, screens = engine.histories, screens_of(engine.histories)
+    observed, expected = np.zeros((2, len(screens.last), 4))
+    observed[:, 1] = histories.record[screens.last] == codes.SCREEN_DETECTED
+    expected[:, 1] = _detection(engine, params, screens.rows, screens.number)
+    moments = at_rows(histories, screens.last, np.zeros_like(screens.last), observed, expected)
+    return moments._replace(leaving=np.zeros(len(screens.last)))
+
+
+def _detection(engine: PanelEngine[ScreeningSetup], params: Floats, rows: Ints, number: Ints) -> Floats:
+    """The chance that each screen finds a cancer, from its tests' ``rows`` and the ``number`` of the screen of each."""
+    sample = None
+    if (np.diff(number) == 0).any():  # each test's chance is then wanted after negatives, whatever was really seen
+        sample = engine.cohort.sample()
+        sample = replace(sample, record=np.where(is_test(sample.record), codes.NEGATIVE, sample.record))
+    chance = _conditional(engine, params, rows, engine.histories.time[rows], [codes.SCREEN_DETECTED], sample)[0][:, 0]
+    with np.errstate(divide="ignore"):
+        return -np.expm1(np.bincount(number, np.log1p(-np.fmin(chance, 1.0))))
+
+
+def prevalent_excess(engine: PanelEngine[ScreeningSetup], params: Floats) -> str:
+    """What to say if first screens found far more cancers than can have arisen since entry."""
+    histories, screens = engine.histories, screens_of(engine.histories)
+    opening = np.flatnonzero(np.diff(screens.subject, prepend=-1))
+    weight = histories.weight[screens.subject[opening]]
+    found = histories.record[screens.last[opening]] == codes.SCREEN_DETECTED
+    if not found.any():
+        return ""
+    own = np.isin(screens.number, opening)
+    expected = weight * _detection(engine, params, screens.rows[own], np.searchsorted(opening, screens.number[own]))
+    size = weight / engine.copies()[screens.subject[opening]]
+    variance = max(float((size * expected).sum()), float((size * weight)[found].sum()))
+    seen, due = float(weight[found].sum()), float(expected.sum())
+    if seen < 1.25 * due or seen - due < 4 * np.sqrt(variance):
+        return ""
+    return (
+        f"First screens found {seen / due:.1f} times as many cancers as the fit expects. initial='healthy' says that "
+        "nobody had one at her first row, and the data contradict that. Use another initial, or prevalence='1'."
+    )
 
 
 def _conditional(
-    engine: PanelEngine[ScreeningSetup], params: Floats, row: Ints, time: Floats, endings: list[int]
+    engine: PanelEngine[ScreeningSetup],
+    params: Floats,
+    row: Ints,
+    time: Floats,
+    endings: list[int],
+    sample: Sample | None = None,
 ) -> tuple[Floats, Floats]:
     """The chance or hazard (rows, endings) of each ending, given undiagnosed until then; and the log chance of that."""
     if not len(row):
         return np.zeros((0, len(endings))), np.zeros(0)
     first = engine.histories.first[engine.histories.subject[row]]
     queries = make_queries(first[:, None], row[:, None], np.array([codes.NO_TEST, *endings]), time[:, None])
-    log_mass = log_masses(engine, queries)(params).reshape(len(row), -1)
+    log_mass = log_masses(engine, queries, sample)(params).reshape(len(row), -1)
     return np.exp(log_mass[:, 1:] - log_mass[:, :1]), log_mass[:, 0]
 
 
-def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Floats) -> Moments:
-    """Clinical cancers and deaths between rows. Gaps are cut at these times since the last screen.
+def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Floats, deaths: bool) -> Moments:
+    """Clinical cancers, and perhaps deaths, between rows. Gaps are cut at these times since the last screen.
 
     A cancer known only to lie in a gap is shared out over it, as is its time at risk, by the model's density.
     """
@@ -66,7 +107,7 @@ def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Float
     nodes, weights = gauss(_NODES)
     width = np.diff(edges, axis=1)[gap, part, None]
     row, time = np.repeat(later[gap], _NODES), (edges[gap, part, None] + width * nodes).ravel()
-    endings = [codes.CLINICAL, codes.DEATH][: 1 + ("death" in engine.layout.blocks)]
+    endings = [codes.CLINICAL, codes.DEATH] if deaths else [codes.CLINICAL]
     hazards, log_alive = _conditional(engine, params, row, time, endings)
     observed, expected = np.zeros((2, len(row), 4))
     expected[:, 2 : 2 + len(endings)] = hazards * (width * weights).reshape(-1, 1)
@@ -88,11 +129,29 @@ def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Float
 
 def changes(engine: PanelEngine[ScreeningSetup], params: Floats) -> Changes:
     cuts = engine.facts.typical_gap * 2.0 ** np.arange(5)
-    moments = joined(screen_moments(engine, params), gap_moments(engine, params, cuts))
+    moments = joined(screen_moments(engine, params), gap_moments(engine, params, cuts, "death" in engine.layout.blocks))
     names = [name for name in events.OUTCOMES if name != "death" or name in engine.layout.blocks]
     moments = moments._replace(observed=moments.observed[:, : len(names)], expected=moments.expected[:, : len(names)])
     opening = np.zeros(len(engine.histories.ids), dtype=np.int64)  # the first screen is a change like any other
     return Changes(moments, events.OUTCOME_OF[engine.histories.record], opening, names, list(range(1, len(names))))
+
+
+def merged(engine: PanelEngine[ScreeningSetup], by: Hashable | None) -> PanelEngine[ScreeningSetup]:
+    """The model with like subjects as one, which gives the same counts. Most of a trial's histories are alike."""
+    cohort, histories = engine.cohort, engine.histories
+    step = np.arange(len(histories.time)) - histories.first[histories.subject]
+    rows = pd.DataFrame({"step": step, "time": histories.time, "record": histories.record})
+    rows = rows.assign(**{name: number for name, (design, number) in cohort.patterns.items() if len(design) > 1})
+    digest = np.add.reduceat(pd.util.hash_pandas_object(rows, index=False).to_numpy(), histories.first)
+    alike = [digest, groups_of(histories, by)[0], histories.weight / cohort.copies]
+    number, first = distinct_rows(alike, len(digest))
+    if 2 * len(first) > len(digest):
+        return engine
+    kept = (first[number] == np.arange(len(digest)))[histories.subject]
+    weight, copies = (np.bincount(number, each).astype(np.float64) for each in (histories.weight, cohort.copies))
+    patterns = {name: (design, each[kept]) for name, (design, each) in cohort.patterns.items()}
+    few = replace(cohort, histories=replace(histories.keep_rows(kept), weight=weight), copies=copies, patterns=patterns)
+    return type(engine)(engine.recipe, list(engine.layout.blocks.values()), engine.facts, few)
 
 
 def screens(
@@ -114,7 +173,7 @@ def interval_cancers(
     cuts = times_of("cuts", unit * np.arange(1, 5) if cuts is None else cuts, 0.0)
     if (np.diff(cuts := cuts[int(cuts[0] == 0) :], prepend=0.0) <= 0).any():
         raise ValueError(f"cuts must ascend, with no repeats; got {listing(cuts, 12)}.")
-    moments = gap_moments(engine, params, cuts)
+    moments = gap_moments(engine, params, cuts, deaths=False)
     since = moments.time - last_screen(engine.histories)[moments.row]
     cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
     bands = [f"{low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
@@ -126,6 +185,7 @@ def interval_cancers(
 def cells(
     fitted: PanelEngine[ScreeningSetup], engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None
 ) -> pd.DataFrame:
+    engine = merged(engine, by)
     tables = {"screen_detected": screens(engine, params, by, _TESTED_ROUNDS)}
     if engine.setup.interval_cancers:
         tables["clinical"] = interval_cancers(engine, params, by, None, fitted.facts.typical_gap)

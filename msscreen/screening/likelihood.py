@@ -17,8 +17,10 @@ from msscreen.kernels.sojourn import Sojourn
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
+from msscreen.screening.dependence import PairedRates
 from msscreen.screening.entry import EntryOdds
-from msscreen.screening.setup import PROBABILITIES, RATES, ScreeningSetup
+from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, ScreeningSetup
+from msscreen.screening.visits import screens_of
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Layout
 from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
@@ -45,7 +47,10 @@ class ScreeningLikelihood(PanelLikelihood):
 
     def __init__(self, layout: Layout, sample: Sample, setup: ScreeningSetup) -> None:
         super().__init__(layout, sample, setup)
-        self.rates = Rates(layout, RATES + PROBABILITIES, sample, as_odds=False)
+        if DEPENDENCE in layout.blocks:
+            self.rates = PairedRates(layout, RATES + PROBABILITIES, sample)
+        else:
+            self.rates = Rates(layout, RATES + PROBABILITIES, sample, as_odds=False)
         self.entry = _ENTRIES.get(str(setup.initial), arrays.FROM_ORIGIN)
         self.shared_death = "preclinical_death" not in layout.blocks
         first_time = float(self.time.min())
@@ -56,9 +61,8 @@ class ScreeningLikelihood(PanelLikelihood):
         self.closed_form = forgets and not self.curves.count
         self.enters_by_odds = forgets and not self.closed_form and self.entry == arrays.FROM_ORIGIN
         if self.enters_by_odds:
-            self.rates.pattern[arrays.PREVALENCE] += np.repeat(
-                np.arange(len(self.weight), dtype=np.uint32), sample.lengths
-            )
+            taken = self.rates.size if isinstance(self.rates, PairedRates) else self.rates.first[-1]
+            self.rates.pattern[arrays.PREVALENCE] = np.repeat(taken + np.arange(len(self.weight)), sample.lengths)
         self._set_terms(self._likelihood_terms())
 
     def _curves(self, level: int) -> Curves:
@@ -72,9 +76,9 @@ class ScreeningLikelihood(PanelLikelihood):
 
         everyone = np.arange(len(first))
         if not self.setup.interval_cancers:
-            tests = np.flatnonzero((self.record == codes.NEGATIVE) | (self.record == codes.SCREEN_DETECTED))
-            tested = np.repeat(everyone, self.sample.lengths)[tests]
-            return join(terms(tested, tests, self.record[tests], 1.0), terms(tested, tests, codes.NO_TEST, -1.0))
+            screens = screens_of(self.sample)
+            results = terms(screens.subject, screens.last, self.record[screens.last], 1.0)
+            return join(results, terms(screens.subject, screens.first, codes.NO_TEST, -1.0))
         whole = terms(everyone, last, self.record[last], 1.0)
         from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
         if from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form):

@@ -12,7 +12,7 @@ from msscreen.data import events
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.results import ScreeningResults
-from msscreen.screening.setup import PROBABILITIES, RATES, Initial, ScreeningSetup
+from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, Initial, ScreeningSetup
 from msscreen.screening.validation import check_options
 from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed, caller_namespace, check_setting, split_formula
@@ -59,6 +59,8 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         death: str | Fixed | None = None,
         preclinical_death: str | Fixed | None = None,
         sensitivity: str | Fixed = "1",
+        test: Hashable | None = None,
+        test_dependence: str | Fixed | None = None,
         false_positive: str | Fixed = _NONE,
         indolent: str | Fixed = _NONE,
         sojourn: FamilyName = "exponential",
@@ -72,7 +74,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         sampling_weights: Hashable | None = None,
         missing: Missing = "raise",
     ) -> Self:
-        """A model of a long table with one row per visit.
+        """A model of a long table with one row per visit, or per test where a visit has several.
 
         Parameters
         ----------
@@ -87,6 +89,11 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         sensitivity, false_positive, indolent : str or Fixed
             Logistic formulas, or fixed probabilities: of detection when preclinical, of a false diagnosis when
             healthy, and that an onset never progresses.
+        test : column name, optional
+            Which test each row is, where a visit has several. Programmes then use them all, unless ``at`` names one.
+        test_dependence : str or Fixed, optional
+            A formula for the log odds ratio between the results of two tests of one preclinical cancer, or a fixed
+            odds ratio. Each test keeps its own sensitivity. It needs ``test``. By default tests are independent.
         sojourn : {"exponential", "weibull", "gamma", "lognormal", "loglogistic"}, default "exponential"
             The family of the time from onset to symptoms.
         sensitivity_growth : bool, default False
@@ -125,6 +132,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
             "death": rhs if death is None else death,
             "preclinical_death": preclinical_death,
             "sensitivity": sensitivity,
+            DEPENDENCE: test_dependence,
             "false_positive": false_positive,
             "indolent": indolent,
             "prevalence": prevalence,
@@ -132,10 +140,10 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         settings = {
             name: check_setting(name, setting, name in PROBABILITIES)
             for name, setting in given.items()
-            if setting is not None or name not in ("preclinical_death", "prevalence")
+            if setting is not None or name not in ("preclinical_death", "prevalence", DEPENDENCE)
         }
         baselines = check_baselines(baseline, list(RATES))
-        setup = ScreeningSetup(initial, sojourn, sensitivity_growth, interval_cancers, events.own_codes(codes))
+        setup = ScreeningSetup(initial, sojourn, sensitivity_growth, interval_cancers, events.own_codes(codes), test)
         setup = check_options(setup, settings, baselines, death is not None)
         data, namespace = gather_names(data, settings, caller_namespace(1))
         weights = freq_weights, sampling_weights

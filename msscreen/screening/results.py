@@ -13,15 +13,16 @@ from msscreen._storage import storable
 from msscreen.base import intervals, plots
 from msscreen.base.covariate_values import People, time_of, times_of
 from msscreen.base.results import Sections
+from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.panel.results.passage_times import mean_stay
 from msscreen.panel.results.plots import plot_times
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
-from msscreen.screening import goodness_of_fit
+from msscreen.screening import accuracy, goodness_of_fit
 from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.prediction import burden_function
-from msscreen.screening.setup import RATES
+from msscreen.screening.setup import DEPENDENCE, RATES
 from msscreen.screening.source import ScreeningSource
 from msscreen.spec.sojourn import sojourn_distribution
 
@@ -29,7 +30,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@documented(PANEL_ARGUMENTS | ARGUMENTS)
+_ENTRY = """start : float, optional
+        Under ``initial="healthy"`` or ``prevalence``, the time of entry, at which that assumption holds. By default,
+        the earliest in the data."""
+
+
+@documented(PANEL_ARGUMENTS | ARGUMENTS | {"entry": _ENTRY})
 @storable
 class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
     """A fitted ``ScreeningModel``. Start with ``summary``, ``sojourn_time``, ``sensitivity`` and ``evaluate``."""
@@ -72,6 +78,10 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         True
         """
         people = self._engine.people(at)
+        self._fit.warn_of_held_time(["progression"])
+        return self._sojourn_time(people, alpha)
+
+    def _sojourn_time(self, people: People, alpha: float) -> pd.DataFrame:
         rows, offset = self._fit.rows("progression", people)
         if self._fit.layout.blocks["progression"].baseline:
             table = mean_stay(self._fit, people, 1, ["preclinical_death", "indolent"], alpha)
@@ -104,6 +114,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
                 "When progression varies with age, the sojourn time is not one of scipy's distributions. "
                 "Use sojourn_time for its mean, or predict for the chance of still being preclinical."
             )
+        self._fit.warn_of_held_time(["progression"])
         rows, offset = self._fit.rows("progression", people)
         return self._distribution(self._fit.params, float(np.exp(-offset - rows[0] @ self._fit.params)))
 
@@ -124,7 +135,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return self._fit.ratios([self._fit.layout.blocks["progression"]], alpha, -1.0)
 
     def sensitivity(self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The probability that a screen finds a preclinical cancer.
+        """The probability that one test finds a preclinical cancer.
 
         Parameters
         ----------
@@ -133,7 +144,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         Returns
         -------
         $table
-            A row for each person.
+            A row for each person. If the model has ``test``, and ``at`` names none, a row for each test as well.
 
         Examples
         --------
@@ -146,18 +157,23 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         >>> bool(found["lower"] < 0.8 < found["upper"])
         True
         """
-        people = self._engine.people(at)
-        table = self._fit.block_table("sensitivity", people, alpha)
-        grown = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
-        if since_onset is not None and self._engine.setup.sensitivity_growth:
-            (rows, offset), place = self._fit.rows("sensitivity", people), self._fit.layout.extra("sensitivity")
+        return accuracy.sensitivity(self._fit, self._engine.people(at), since_onset, alpha)
 
-            def chance(params: Floats) -> Floats:
-                result: Floats = intervals.LOGIT.inverse(offset + rows @ params) * grown / (grown + params[place])
-                return result
+    def combined_sensitivity(
+        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The probability that at least one of a visit's tests finds a preclinical cancer.
 
-            table = self._fit.delta_table(chance, intervals.LOGIT, None, alpha)
-        return people.labelled(table.set_axis(people.index()))
+        Parameters
+        ----------
+        $at $since_onset $alpha
+
+        Returns
+        -------
+        $table
+            A row for each person.
+        """
+        return accuracy.combined_sensitivity(self._fit, self._engine.people(at), since_onset, alpha)
 
     def misclassification(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The chances of a ``false_negative`` (one minus ``sensitivity``) and of a ``false_positive`` diagnosis.
@@ -170,11 +186,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         -------
         $table
         """
-        people = self._engine.people(at)
-        rows, offset = self._fit.rows("sensitivity", people)
-        missed = self._fit.linear_table(-rows, -offset, intervals.LOGIT, None, alpha)
-        tables = [missed, self._fit.block_table("false_positive", people, alpha)]
-        return self._fit.stacked(tables, people, ["false_negative", "false_positive"])
+        return accuracy.misclassification(self._fit, self._engine.people(at), alpha)
 
     def indolent_share(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The share of onsets that never progress.
@@ -191,12 +203,33 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         people = self._engine.people(at)
         return people.labelled(self._fit.block_table("indolent", people, alpha).set_axis(people.index()))
 
-    def _burden(self, which: int, ages: Numbers, at: At, alpha: float) -> pd.DataFrame:
+    def _entry_time(self, start: float | None) -> float | None:
+        """When the assumption at entry holds, if that is at the first row and not over a run before it."""
+        engine = self._engine
+        if engine.setup.initial not in ("healthy", "prevalence"):
+            if start is not None:
+                raise ValueError(
+                    "start is for initial='healthy' or prevalence. This model fixes its own: leave it out."
+                )
+            return None
+        if start is not None:
+            engine.check_times(began := time_of("start", start), entering=True)
+            return began
+        began = engine.facts.span.first
+        if engine.has_data and (latest := engine.histories.time[engine.histories.first].max()) > began:
+            warn(
+                f"This counts from entry, and subjects entered at times from {began:g} to {latest:g}. It is for one "
+                f"who entered at {began:g}, the earliest. Give the time of entry that you mean, as start=.",
+                AssumptionWarning,
+            )
+        return began
+
+    def _burden(self, which: int, ages: Numbers, at: At, start: float | None, alpha: float) -> pd.DataFrame:
         people, setup, time = self._engine.people(at), self._engine.setup, self._engine.time
         ages = times_of("ages", ages)
         aged = people.at_each(ages)
-        began = self._engine.facts.span.first if setup.initial in ("healthy", "prevalence") else None
         self._engine.check_times(ages.min(), entering=True)
+        began = self._entry_time(start)
         if began is not None and ages.min() < began:
             raise ValueError(f"The model starts at its first row, time {began:g}. Ask for that time or later ones.")
         apart = "preclinical_death" in self._fit.layout.blocks  # one death rate cancels
@@ -205,63 +238,80 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         designs = aged.designs(needed)
         if began is not None and "prevalence" in designs:  # that share is of the first row, whatever the age asked for
             designs["prevalence"] = people.at_each(np.full(len(ages), began)).design("prevalence")
-        self._fit.warn_of_held_time(name for name in needed if name in RATES)
+        self._fit.warn_of_held_time(name for name in needed if name != "prevalence")
         function = burden_function(layout, setup, designs, aged.ages([]), began)
         scale, index = (intervals.LOGIT, intervals.LOG)[which], people.index(pd.Index(ages, name=time))
-        return aged.labelled(
-            self._fit.delta_table(lambda params: function(params[kept])[:, which], scale, index, alpha)
-        )
+        table = self._fit.delta_table(lambda params: function(params[kept])[:, which], scale, index, alpha)
+        table = aged.labelled(table)
+        if began is not None:
+            table.attrs["start"] = began
+            table.columns.name = ", ".join(filter(None, [table.columns.name, f"after entry at {began:g}"]))
+        return table
 
-    def prevalence(self, ages: Numbers, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def prevalence(
+        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The share that is preclinical among those alive and undiagnosed at each age, without screening.
 
         Parameters
         ----------
         ages : float or list of float
             Values of the time column.
-        $at $alpha
+        $at $entry $alpha
 
         Returns
         -------
         $table
             A row for each age.
         """
-        return self._burden(0, ages, at, alpha)
+        return self._burden(0, ages, at, start, alpha)
 
-    def incidence(self, ages: Numbers, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def incidence(
+        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The rate of clinical diagnosis among those alive and undiagnosed at each age, without screening.
 
         Parameters
         ----------
         ages : float or list of float
             Values of the time column.
-        $at $alpha
+        $at $entry $alpha
 
         Returns
         -------
         $table
             A row for each age.
         """
-        return self._burden(1, ages, at, alpha)
+        return self._burden(1, ages, at, start, alpha)
 
     def plot_incidence(
-        self, ages: Numbers | None = None, at: At = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+        self,
+        ages: Numbers | None = None,
+        at: At = None,
+        *,
+        start: float | None = None,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw ``incidence`` by age, with its band.
 
         Parameters
         ----------
-        $plotted_ages $at $alpha $ax
+        $plotted_ages $at $entry $alpha $ax
 
         Returns
         -------
         $axes
         """
-        table = self.incidence(plot_times(self._fit, ages), at, alpha=alpha)
-        return plots.bands(table, table.index.nlevels - 1, "Clinical incidence without screening", ax)
+        times = plot_times(self._fit, ages)
+        if ages is None and start is not None:
+            times = np.unique(np.maximum(times, time_of("start", start)))
+        table = self.incidence(times, at, start=start, alpha=alpha)
+        since = f"\nafter entry at {table.attrs['start']:g}" if "start" in table.attrs else ""
+        return plots.bands(table, table.index.nlevels - 1, f"Clinical incidence without screening{since}", ax)
 
     def check_screens(self, *, by: Hashable | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
-        """Screen-detected cancers by ``round``, which counts each subject's own screens.
+        """Screen-detected cancers by ``round``, which counts each subject's own visits with a test.
 
         Parameters
         ----------
@@ -325,6 +375,9 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             since = f"time {setup.origin:g}" if setup.origin else "birth"
             entry = f"everybody was healthy at {since}; given alive and undiagnosed at the first row"
         lines = [("At entry", str(entry)), ("Sojourn", setup.sojourn)]
+        if (battery := self._engine.battery) and battery.most > 1:
+            how = "with an odds ratio" if DEPENDENCE in self._fit.layout.blocks else "independent given the state"
+            lines.append(("Tests at a visit", f"up to {battery.most}, {how}; results above count visits"))
         if not setup.interval_cancers:
             lines.append(("Interval cancers", "not recorded: given undiagnosed at each screen attended"))
         return lines
@@ -335,12 +388,14 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         if self._engine.setup.sojourn != "exponential":
             sections.insert(0, ("Time ratios: what multiplies the sojourn time", self.time_ratios(alpha=alpha)))
             notes.append("Covariates of progression rescale time: they are not hazard ratios with this sojourn family.")
-        rows = {"mean sojourn time": self.sojourn_time(person, alpha=alpha)}
+        rows = {"mean sojourn time": self._sojourn_time(person, alpha)}
+        if self._fit.held_time(["progression"]):
+            notes.append("The mean sojourn time holds progression's covariates still, though one advances with time.")
         shown = [
             name for name, block in blocks.items() if not block.is_rate and (block.design or name == "sensitivity")
         ]
         for name in shown:
-            label = f"{name} (long after onset)" if blocks[name].extra else name
-            rows[label] = self._fit.block_table(name, person, alpha)
+            late = " (long after onset)" if blocks[name].extra else ""
+            rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, person, alpha).items()}
         table = pd.DataFrame(np.vstack(list(rows.values())), list(rows), intervals.COLUMNS)
         return [*sections, ("Sojourn time and sensitivity" + suffix(["progression", *shown]), table)], notes

@@ -9,6 +9,7 @@ Initial: TypeAlias = Literal["healthy", "birth", "steady_state"] | float
 STATES = ("healthy", "preclinical", "clinical", "death")
 RATES = ("onset", "progression", "death", "preclinical_death")
 PROBABILITIES = ("sensitivity", "false_positive", "indolent", "prevalence")
+DEPENDENCE = "test_dependence"  # a log odds ratio; its Fixed value is the odds ratio itself
 
 
 @storable
@@ -19,6 +20,8 @@ class ScreeningSetup:
     sensitivity_growth: bool
     interval_cancers: bool
     codes: dict[Any, str]  # the user's own code for each event
+    test: Any = None  # the column that says which test a row is
+    one_positive: bool = False  # a second positive row at a visit is the same diagnosis again, not another test
 
     @property
     def origin(self) -> float | None:

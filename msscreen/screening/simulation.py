@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from msscreen._common import Floats, Ints
+from msscreen.data.columns import distinct_rows
 from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, INDOLENT, ONSET, PROGRESSION
 from msscreen.panel.event_times import Clock, draw
 from msscreen.panel.likelihood import make_queries
+from msscreen.screening.dependence import PairedRates
 from msscreen.screening.likelihood import ScreeningLikelihood
+from msscreen.screening.visits import is_test
 from msscreen.spec.sojourn import sojourn_distribution
 
 _CELLS = np.linspace(0.0, 1.0, 601) ** 3  # shares of the time before entry, finest near entry
@@ -27,8 +30,10 @@ def simulate_screening(
     # When each fell ill, and how much progression hazard must still build up before her diagnosis.
     fell_ill, remaining = _entry(likelihood, clock, params, sojourn, rng)
     who, found = np.arange(len(sample.weight)), list[tuple[Any, ...]]()
+    positive, diagnosed_at = np.zeros(len(sample.time), dtype=bool), np.full(len(who), np.inf)
     for step in range(likelihood.longest):
         who = who[sample.lengths[who] > step]
+        who = who[sample.time[sample.start[who] + step] <= diagnosed_at[who]]  # a visit's other tests are still done
         row = sample.start[who] + step
         now = sample.time[row]
         if step:
@@ -50,18 +55,20 @@ def simulate_screening(
                 found.append((who[ended], np.full(ended.sum(), step - 1), when[ended], event[ended]))
             who, row, now = who[~ended], row[~ended], now[~ended]
         grown = np.maximum(now - fell_ill[who], 1e-300)
-        chance = np.where(
-            np.isinf(fell_ill[who]),
-            clock.value(arrays.FALSE_POSITIVE, row),
-            clock.value(arrays.SENSITIVITY, row) * grown / (grown + half_time),
-        )
-        tested = (sample.record[row] == codes.NEGATIVE) | (sample.record[row] == codes.SCREEN_DETECTED)
-        detected = tested & (rng.random(len(who)) < chance)
+        sensitivity = clock.value(arrays.SENSITIVITY, row) * grown / (grown + half_time)
+        if isinstance(rates := likelihood.rates, PairedRates):
+            second = rates.partner[row] >= 0
+            sign = np.where(positive[rates.partner[row[second]]], 1.0, -1.0)
+            sensitivity[second] = rates.given(params, row[second], sign)
+        chance = np.where(np.isinf(fell_ill[who]), clock.value(arrays.FALSE_POSITIVE, row), sensitivity)
+        tested = is_test(sample.record[row])
+        positive[row] = detected = tested & (rng.random(len(who)) < chance)
         event = np.where(detected, codes.SCREEN_DETECTED, np.where(tested, codes.NEGATIVE, codes.NO_TEST))
         found.append((who, np.full(len(who), step), now, event))
-        who = who[~detected]
+        diagnosed_at[who[detected]] = now[detected]
     subject, place, time, record = (np.concatenate(each) for each in zip(*found, strict=True))
-    return subject, place, time, record
+    kept = (record != codes.NO_TEST) | (time < diagnosed_at[subject]) | (place == 0)  # nobody diagnosed is censored
+    return subject[kept], place[kept], time[kept], record[kept]
 
 
 def _entry(
@@ -70,9 +77,11 @@ def _entry(
     """Draw who is preclinical at her first row, since when, and for how much longer, given that she is undiagnosed."""
     first = likelihood.sample.start[:-1]
     entry = likelihood.time[first]
-    asked = likelihood.asking(make_queries(first, first, np.array([[codes.TRULY_PRECLINICAL], [codes.NO_TEST]]), entry))
+    kind, alike = distinct_rows([entry, *(each[first] for _, each in likelihood.sample.patterns.values())], len(first))
+    ill_or_alive = np.array([[codes.TRULY_PRECLINICAL], [codes.NO_TEST]])
+    asked = likelihood.asking(make_queries(first[alike], first[alike], ill_or_alive, entry[alike]))
     asked.tune(params)
-    ill, alive = asked.values(params).reshape(2, -1)
+    ill, alive = asked.values(params).reshape(2, -1)[:, kind]
     prevalent = np.flatnonzero(rng.random(len(first)) < np.exp(ill - alive))
     fell_ill, remaining = np.full(len(first), np.inf), np.full(len(first), np.inf)
     if likelihood.closed_form or likelihood.entry == arrays.PREVALENT:  # the past does not matter

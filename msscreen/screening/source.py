@@ -1,6 +1,6 @@
 """A natural history from a fitted ``ScreeningModel``, for one person."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ from msscreen._storage import storable
 from msscreen.base.covariate_values import People
 from msscreen.base.results import Results
 from msscreen.exceptions import AssumptionWarning, Finding
+from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.draws import Draws, Reading, probability_reading
 from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
 from msscreen.programme.integrals import Deaths, Disease, Hazard, HazardOnsets, cut
 from msscreen.programme.mortality import extrapolated
 from msscreen.programme.source import OLDEST, TYPICAL_ONSET, FittedSource, Mortality, elapsed, mean_sojourn
-from msscreen.screening.setup import ScreeningSetup
+from msscreen.screening.battery import TEST_BLOCKS, Modality
+from msscreen.screening.dependence import at_least_one
+from msscreen.screening.setup import DEPENDENCE, ScreeningSetup
 from msscreen.spec.sojourn import sojourn_distribution
 
 _DISEASE = ("onset", "progression", "indolent", "sensitivity", "false_positive")
@@ -40,8 +43,17 @@ class ScreeningSource(FittedSource):
         self.start = self._settle_start(onset_from)
         self.breaks = np.concatenate([self._breaks(name) for name in ("onset", "progression", "indolent")])
         self.false_diagnoses = self._present("false_positive")
-        self._held: dict[str, Floats] = {}
-        self._readings = [reading for name in _DISEASE for reading in self._read(name)]
+        self._tests: Sequence[Modality | None] = [None]  # None is the one test that the person's covariates describe
+        if engine.battery and not engine.battery.named_in(self._person):
+            self._tests = engine.battery.whole_visit()
+        self._dependent = DEPENDENCE in self._blocks and len(self._tests) > 1
+        self._held: dict[tuple[str, int], Floats] = {}
+        self._readings = [
+            reading
+            for name in (*_DISEASE, *([DEPENDENCE] if self._dependent else []))
+            for test in range(len(self._tests) if name in TEST_BLOCKS else 1)
+            for reading in self._read(name, test)
+        ]
 
     def _state(self) -> dict[str, Any]:
         onset_from = self.start if self._why_start == _AS_GIVEN else None
@@ -109,28 +121,36 @@ class ScreeningSource(FittedSource):
         breaks = [*(baseline.breaks if baseline else ()), *(np.arange(OLDEST) if self._by_formula(name) else ())]
         return np.array(breaks, dtype=np.float64)
 
-    def _design(self, name: str, ages: Floats) -> Floats:
-        """A block's design rows (ages or 1, columns)."""
+    def _having(self, people: People, name: str, test: int) -> People:
+        modality = self._tests[test]
+        return modality.of(people, name) if modality and name in TEST_BLOCKS else people
+
+    def _design(self, name: str, ages: Floats, test: int) -> Floats:
+        """A block's design rows (ages or 1, columns), for one of a screen's tests."""
         if not self._by_formula(name):
-            if name not in self._held:
-                self._held[name] = self._person.design(name)
-            return self._held[name]
+            if (name, test) not in self._held:
+                person = self._having(self._person, name, test)
+                self._held[name, test] = person.design(name)
+                self._person.used_means |= person.used_means
+            return self._held[name, test]
         frame = self._person.frame.iloc[np.zeros(len(ages), dtype=int)].set_axis(pd.Index(ages.round(2)))
         try:
-            return People(self._blocks, self._time, frame.assign(**{str(self._time): ages})).design(name)
+            people: People = self._fit.engine.people(frame.assign(**{str(self._time): ages}))
+            return self._having(people, name, test).design(name)
         except ValueError as error:
             raise ValueError(
                 f"The formula for {name} uses {self._time!r}, so it is needed at ages from {ages.min():.3g} to "
                 f"{ages.max():.3g}, with its other covariates. {error}"
             ) from error
 
-    def _linear(self, name: str, ages: Floats, points: Floats) -> Floats:
+    def _linear(self, name: str, ages: Floats, points: Floats, test: int = 0) -> Floats:
         """A block's log rate or logit (ages or 1, points)."""
         block = self._blocks[name]
         if block.design:
-            linear = np.einsum("nc,kc->nk", self._design(name, ages), points[:, self._layout.coefficients[name]])
+            linear = np.einsum("nc,kc->nk", self._design(name, ages, test), points[:, self._layout.coefficients[name]])
         else:
-            value = np.log(max(block.fixed, 1e-300)) if block.is_rate else special.logit(block.fixed)
+            logged = block.is_rate or name == DEPENDENCE
+            value = np.log(max(block.fixed, 1e-300)) if logged else special.logit(block.fixed)
             linear = np.full((1, len(points)), value)
         if block.baseline:
             shapes, ages = points[:, self._layout.shapes[name]], np.maximum(ages, 1e-300)
@@ -153,8 +173,15 @@ class ScreeningSource(FittedSource):
         result: Floats = np.exp(np.clip(linear, -600.0, highest))
         return result
 
+    def _each_test(self, name: str, ages: Floats, draws: Draws) -> list[Floats]:
+        tests = range(len(self._tests) if name in TEST_BLOCKS else 1)
+        return [draws.mix_probabilities(special.expit(self._linear(name, ages, draws.points, test))) for test in tests]
+
     def _probability(self, name: str, ages: Floats, draws: Draws) -> Floats:
-        return draws.mix_probabilities(special.expit(self._linear(name, ages, draws.points)))
+        """For a block of the tests, the chance that any of a screen's is positive."""
+        paired = self._dependent and name == "sensitivity"
+        log_ratio = draws.mix(self._linear(DEPENDENCE, ages, draws.points)) if paired else None
+        return at_least_one(self._each_test(name, ages, draws), log_ratio)
 
     def _hazard(self, name: str, start: float, end: float, draws: Draws) -> Hazard:
         edges, baseline = np.array([start, end]), self._blocks[name].baseline
@@ -177,8 +204,15 @@ class ScreeningSource(FittedSource):
         drawn = self._draws(draws)
 
         def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
-            top = self._probability("sensitivity", screens, drawn) if len(screens) else np.zeros((1, 1))
-            return growing(top, screens, drawn, self._layout.extra("sensitivity"))
+            place = self._layout.extra("sensitivity")
+            if not len(screens):
+                tops = [np.zeros((1, 1))]
+            elif place < 0:
+                tops = [self._probability("sensitivity", screens, drawn)]
+            else:  # each test grows on its own
+                tops = self._each_test("sensitivity", screens, drawn)
+            tests = [growing(top, screens, drawn, place) for top in tops]
+            return tests[0] if len(tests) == 1 else lambda onsets: at_least_one([test(onsets) for test in tests])
 
         return Disease(
             HazardOnsets(self._hazard("onset", self.start, end, drawn)),
@@ -188,19 +222,19 @@ class ScreeningSource(FittedSource):
             lambda ages: self._probability("false_positive", ages, drawn),
         )
 
-    def _read(self, name: str) -> list[Reading]:
+    def _read(self, name: str, test: int = 0) -> list[Reading]:
         block, params, readings = self._blocks[name], self._fit.params, []
         ages = np.array([(self._span.first + self._span.last) / 2])
         if self._varies(name) and block.is_rate:
             ages = sample_times(self._span, block.baseline)
         rows = np.zeros((len(ages), len(params)))
         if block.design:
-            rows[:, self._layout.coefficients[name]] = self._design(name, ages)
+            rows[:, self._layout.coefficients[name]] = self._design(name, ages, test)
         if block.baseline:
             place = self._layout.shapes[name]
             slopes = block.baseline.log_curve(ages, params[place])[1].T
             rows[:, place] = slopes * np.where(self._layout.positive[place], params[place], 1.0)
-        if block.is_rate:
+        if block.is_rate or name == DEPENDENCE:
             readings += [Reading(name, row) for row in np.unique(rows, axis=0) if row.any()]
         elif block.design:
             readings.append(probability_reading(name, rows[0], float(special.expit(rows[0] @ params))))
@@ -265,6 +299,9 @@ class ScreeningSource(FittedSource):
                 "truly varies with age, refit with baseline=."
             )
             found.append((message, AssumptionWarning))
+        assert isinstance(self._fit, PanelFit)
+        if message := self._fit.held_time([name for name in used if not self._by_formula(name)]):
+            found.append((message, AssumptionWarning))
         if "preclinical_death" in self._blocks and not own_mortality:
             message = (
                 "The fit has a separate preclinical_death rate, which is not used: the mortality given applies with or "
@@ -302,12 +339,16 @@ class ScreeningSource(FittedSource):
             ("Sojourn", f"{self._setup.sojourn}, {self._mean_sojourn()}"),
             ("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._draws(None))),
         ]
+        if len(self._tests) > 1:
+            names = " and ".join(str(test.label) for test in self._tests if test and test.values)
+            facts.append(("Tests", f"{names or len(self._tests)} at every screen; sensitivity is that of any"))
         labels = {"indolent": "Indolent share", "false_positive": "False diagnosis"}
         return facts + [(label, self._level(name)) for name, label in labels.items() if self._present(name)]
 
     def notes(self) -> list[str]:
         notes = []
-        if any(variable != self._time for name in _DISEASE for variable in self._blocks[name].variables):
+        given = {self._time, *(column for test in self._tests if test for column in test.values)}
+        if any(variable not in given for name in _DISEASE for variable in self._blocks[name].variables):
             notes.append("Covariates keep their values for life, even one that stands for age.")
         if not self._varies("onset"):
             notes.append("The fit's onset rate is constant, and is carried unchanged to ages that the data never saw.")

@@ -4,15 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from msscreen._common import check_choice, is_number
+from msscreen._common import Ints, check_choice, is_number
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.kernels import codes
-from msscreen.screening.setup import ScreeningSetup
+from msscreen.panel.cohort import Cohort
+from msscreen.screening.battery import MOST_KINDS
+from msscreen.screening.setup import DEPENDENCE, ScreeningSetup
+from msscreen.screening.visits import screens_of
 from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed
-from msscreen.spec.recipe import check_origin
+from msscreen.spec.recipe import Recipe, check_origin
 from msscreen.spec.sojourn import FAMILIES
 
 
@@ -41,6 +45,8 @@ def check_options(
     setup = replace(
         setup, sensitivity_growth=bool(setup.sensitivity_growth), interval_cancers=bool(setup.interval_cancers)
     )
+    if DEPENDENCE in settings:
+        _check_dependence(setup, settings[DEPENDENCE])
     indolent = settings["indolent"] != Fixed(0)
     if "prevalence" in settings:
         if setup.initial is not None:
@@ -67,6 +73,62 @@ def check_options(
     return setup if setup.initial is not None else replace(setup, initial="birth" if ageing else "steady_state")
 
 
+def _check_dependence(setup: ScreeningSetup, setting: str | Fixed) -> None:
+    if setup.test is None:
+        raise ValueError("test_dependence needs test=, the column that says which of a visit's two tests a row is.")
+    if setting == Fixed(0):
+        raise ValueError(
+            "A Fixed test_dependence is the odds ratio itself, not its log, and must be above 0. "
+            "For independent tests give ms.Fixed(1), or leave it out."
+        )
+    if setup.sensitivity_growth:
+        raise ValueError(
+            "test_dependence cannot be combined with sensitivity_growth, under which two tests already go together: "
+            "both miss young cancers. Choose one of the two."
+        )
+
+
+def check_tests(recipe: Recipe, histories: Histories) -> None:
+    """What ``test`` and ``test_dependence`` ask of each visit."""
+    if (test := recipe.setup.test) is None:
+        return
+    if test in (recipe.outcome, recipe.subject, recipe.time):
+        raise ValueError(f"test={test!r} is the outcome, subject or time. Give the column that names each row's test.")
+    screens = screens_of(histories)
+
+    def named(rows: Ints) -> str:
+        return histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[rows]))
+
+    label, labels = pd.factorize(histories.frame[test].iloc[screens.rows])
+    if len(labels) > MOST_KINDS:
+        raise ValueError(f"Column {test!r} has {len(labels):,} values. test= takes the kind of test, not its result.")
+    if (twice := pd.Index(screens.number * len(labels) + label).duplicated()).any():
+        raise ValueError(
+            f"Column {test!r} names one test twice at one visit, for {named(screens.rows[twice])}. "
+            "Remove rows that are copies, and give a true repeat a name of its own."
+        )
+    if DEPENDENCE not in recipe.settings:
+        return
+    if (crowded := screens.size > 2).any():
+        raise ValueError(
+            f"test_dependence is between two tests, but a visit has more for {named(screens.first[crowded])}. "
+            "Merge some of the tests into one row, or leave test_dependence out."
+        )
+
+
+def check_pairs(cohort: Cohort) -> None:
+    if DEPENDENCE not in cohort.patterns:
+        return
+    histories, screens, number = cohort.histories, screens_of(cohort.histories), cohort.patterns[DEPENDENCE][1]
+    differ = np.zeros(len(number), dtype=bool)
+    differ[screens.first] = number[screens.first] != number[screens.last]
+    if differ.any():
+        raise ValueError(
+            f"The covariates of test_dependence differ between the two tests of a visit, for "
+            f"{histories.named(histories.any_row(differ))}. It belongs to the pair: give both rows the same values."
+        )
+
+
 def settle_entry(setup: ScreeningSetup, histories: Histories) -> ScreeningSetup:
     if setup.initial in ("healthy", "steady_state", "prevalence"):
         return setup
@@ -78,7 +140,8 @@ def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
     if (ended := record[histories.first] >= codes.CLINICAL).any():
         raise ValueError(
             f"The first row is clinical, clinical_by or death for {histories.named(ended)}, but subjects enter alive "
-            "and undiagnosed. Add the earlier row at which each entered, or remove those subjects."
+            "and undiagnosed. Add the earlier row at which each entered, or remove those subjects. "
+            "If a screen found those cancers, they are screen_detected."
         )
     if setup.interval_cancers:
         return histories
@@ -93,26 +156,3 @@ def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
             DataWarning,
         )
     return replace(histories, record=np.where(dead, codes.NO_TEST, record).astype(record.dtype))
-
-
-def warn_of_absent_follow_up(setup: ScreeningSetup, histories: Histories) -> None:
-    ending = histories.record[histories.last]
-    if (
-        not setup.interval_cancers
-        or not (ending >= codes.CLINICAL).any()
-        or not (well := ending <= codes.NEGATIVE).any()
-    ):
-        return
-    last_screen = np.maximum.reduceat(
-        np.where(histories.record == codes.NEGATIVE, histories.time, -np.inf), histories.first
-    )
-    seen = np.maximum(last_screen, histories.time[histories.first])
-    screened = well & np.isfinite(last_screen)
-    followed = histories.weight[screened & (histories.time[histories.last] > seen)].sum()
-    if followed < 0.02 * histories.weight[screened].sum():
-        warn(
-            "The data have interval cancers or deaths, but next to no follow-up after anyone else's last screen. The "
-            "time in which those events could have happened is then missing, which biases the rates upwards and the "
-            "sojourn time downwards. Add a 'censored' row at the end of each subject's follow-up.",
-            DataWarning,
-        )

@@ -1,0 +1,112 @@
+"""Tables of how well tests do: each alone, and those of a visit together."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from msscreen._common import Floats, listing
+from msscreen.base import intervals
+from msscreen.base.covariate_values import People, time_of
+from msscreen.panel.results.fit import PanelFit
+from msscreen.screening.battery import TEST_BLOCKS, Modality
+from msscreen.screening.dependence import at_least_one
+from msscreen.screening.engine import ScreeningEngine
+from msscreen.screening.setup import DEPENDENCE
+
+ScreeningFit: TypeAlias = PanelFit[ScreeningEngine]
+
+
+def _told_apart(fit: ScreeningFit, names: Sequence[str]) -> list[Modality]:
+    """The kinds of test, if the formulas of these blocks tell them apart."""
+    battery, used = fit.engine.battery, {each for name in names for each in fit.layout.blocks[name].variables}
+    return battery.kinds if battery and used.intersection(battery.columns) else []
+
+
+def _kinds(fit: ScreeningFit, people: People, names: Sequence[str]) -> list[Modality]:
+    """The tests that get a row each: those that ``test`` names, unless ``at`` has chosen one."""
+    battery = fit.engine.battery
+    return [] if fit.engine.setup.test is None or not battery or battery.named_in(people) else _told_apart(fit, names)
+
+
+def _rows(fit: ScreeningFit, name: str, people: People, test: Modality | None) -> tuple[Floats, float]:
+    tested = test.of(people, name) if test else people
+    found = fit.rows(name, tested)
+    people.used_means |= tested.used_means
+    return found
+
+
+def _log_ratio(fit: ScreeningFit, people: People) -> tuple[Floats, float]:
+    """As ``fit.rows``, for the dependence, whose fixed value is an odds ratio."""
+    block = fit.layout.blocks[DEPENDENCE]
+    if block.design:
+        return fit.rows(DEPENDENCE, people)
+    return np.zeros((len(people), len(fit.params))), float(np.log(block.fixed))
+
+
+def _found(
+    fit: ScreeningFit, people: People, tests: Sequence[Modality | None], since_onset: float | None, alpha: float
+) -> pd.DataFrame:
+    """The chance, for each person, that any of these tests finds her cancer."""
+    grown = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
+    place = -1 if since_onset is None else fit.layout.extra("sensitivity")
+    levels = [_rows(fit, "sensitivity", people, test) for test in tests]
+    if len(tests) == 1 and place < 0:
+        return fit.linear_table(*levels[0], intervals.LOGIT, None, alpha)
+    link = _log_ratio(fit, people) if len(tests) > 1 and DEPENDENCE in fit.layout.blocks else None
+
+    def chance(params: Floats) -> Floats:
+        share = 1.0 if place < 0 else grown / (grown + params[place])
+        chances = [special.expit(offset + rows @ params) * share for rows, offset in levels]
+        return at_least_one(chances, None if link is None else link[1] + link[0] @ params)
+
+    return fit.delta_table(chance, intervals.LOGIT, None, alpha)
+
+
+def sensitivity(fit: ScreeningFit, people: People, since_onset: float | None, alpha: float) -> pd.DataFrame:
+    if kinds := _kinds(fit, people, ["sensitivity"]):
+        tables = [_found(fit, people, [kind], since_onset, alpha) for kind in kinds]
+        return fit.stacked(tables, people, pd.Index([kind.label for kind in kinds], name=fit.engine.setup.test))
+    return people.labelled(_found(fit, people, [None], since_onset, alpha).set_axis(people.index()))
+
+
+def combined_sensitivity(fit: ScreeningFit, people: People, since_onset: float | None, alpha: float) -> pd.DataFrame:
+    battery = fit.engine.battery
+    if battery and battery.named_in(people):
+        raise ValueError(
+            f"combined_sensitivity is of all the tests of a visit, so leave {listing(battery.columns)} out of at. "
+            "For one test, use sensitivity."
+        )
+    table = _found(fit, people, battery.whole_visit() if battery else [None], since_onset, alpha)
+    return people.labelled(table.set_axis(people.index()))
+
+
+def misclassification(fit: ScreeningFit, people: People, alpha: float) -> pd.DataFrame:
+    kinds, errors, tables = _kinds(fit, people, TEST_BLOCKS), ["false_negative", "false_positive"], []
+    tests: Sequence[Modality | None] = kinds or [None]
+    for test in tests:
+        for name, sign in zip(TEST_BLOCKS, (-1, 1), strict=True):
+            rows, offset = _rows(fit, name, people, test)
+            tables.append(fit.linear_table(sign * rows, sign * offset, intervals.LOGIT, None, alpha))
+    if not kinds:
+        return fit.stacked(tables, people, errors)
+    index = people.index(pd.Index([kind.label for kind in kinds], name=fit.engine.setup.test), pd.Index(errors))
+    return fit.stacked(tables, people, range(len(tables))).set_axis(index)
+
+
+def summary_rows(fit: ScreeningFit, name: str, person: People, alpha: float) -> dict[str, pd.DataFrame]:
+    """A block that is not a rate. One that tells tests apart has a row for each, since their average is no test."""
+    if name == DEPENDENCE:
+        return {f"{name} (odds ratio)": fit.linear_table(*_log_ratio(fit, person), intervals.LOG, None, alpha)}
+    battery, tests = fit.engine.battery, dict[str, Modality | None]({name: None})
+    if name in TEST_BLOCKS and battery and (battery.together or fit.engine.setup.test is not None):
+        tests = {f"{name}: {kind.label}": kind for kind in _told_apart(fit, [name])} or tests
+    rows = {
+        label: fit.linear_table(*_rows(fit, name, person, test), intervals.LOGIT, None, alpha)
+        for label, test in tests.items()
+    }
+    if name == "sensitivity" and battery and len(battery.together) > 1:
+        rows["combined sensitivity"] = _found(fit, person, battery.whole_visit(), None, alpha)
+    return rows
