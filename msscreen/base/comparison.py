@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from msscreen import _storage
-from msscreen._common import Floats, listing
+from msscreen._common import listing
 from msscreen.base.engine import Covariance, Engine
 from msscreen.base.fit import Fit
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
@@ -183,6 +183,8 @@ def compare(fits: Mapping[Any, "Results[Any]"]) -> pd.DataFrame:
 
 
 def wald_term(fit: Fit[Engine], term: Term) -> tuple[float, int]:
+    if reason := fit.beyond_clusters(term.rows):
+        warn(f"{term.label} has no test: {reason}", AssumptionWarning)
     return fit.wald(Constraints(term.rows, np.zeros(len(term.rows))))
 
 
@@ -200,17 +202,12 @@ def _labels(terms: Iterable[Term]) -> pd.Index:
 def without_term(fit: Fit[Engine], term: Term, tick: Callable[[], object] = lambda: None) -> tuple[int, float]:
     """How many free parameters a term has, and the log-likelihood without it: NaN if there is no such fit."""
     engine, estimate = fit.engine, fit.estimate
-    df = int(np.linalg.matrix_rank(np.round(_unit_rows(term.rows @ estimate.basis), 9)))
+    df = fit.free_among(term.rows)
     if not df or fit.ruled_out(term.rows, 0.0):
         return 0, np.nan
     constraints = estimate.constraints.plus(term.rows, np.zeros(len(term.rows)))
     smaller = engine.estimate(constraints, [estimate.params, *engine.starts()], Covariance(), tick=tick)[0]
     return df, smaller.llf if smaller.retvals["converged"] else np.nan
-
-
-def _unit_rows(rows: Floats) -> Floats:
-    result: Floats = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-12)
-    return result
 
 
 def drop_each(fit: Fit[Engine]) -> pd.DataFrame:

@@ -36,6 +36,8 @@ def time_of(name: str, given: Any, least: float = -np.inf) -> float:
 
 def _as_frame(at: Any) -> pd.DataFrame:
     if isinstance(at, pd.Series):
+        if at.index.has_duplicates:
+            raise ValueError(f"at names {listing(at.index[at.index.duplicated()])} twice. Give each covariate once.")
         at = at.to_dict()
     if isinstance(at, Mapping):
         try:

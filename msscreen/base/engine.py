@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import At, Bools, Floats, Ints, check_choice
+from msscreen.base.clusters import few_clusters
 from msscreen.base.covariate_values import People
 from msscreen.exceptions import Finding
 from msscreen.fitting.coordinates import Geometry, Predictor, Space
@@ -176,9 +177,12 @@ class Engine(ABC):
         }
         estimate = Estimate(params, best.peak.llf * scale, constraints, space.basis)
         estimate = replace(estimate, cov_type=covariance.kind, clusters=covariance.clusters, retvals=retvals)
+        found = findings(space, best, rivals)
         if best.converged:
             estimate = replace(estimate, spread=spread, boundary=best.boundary, unidentified=best.unidentified)
-        return estimate, findings(space, best, rivals)
+            if covariance.clusters is not None:
+                found += few_clusters(objective, space, estimate, self.copies(), covariance.clusters)
+        return estimate, found
 
     def _independent_scores(self, objective: Objective, space: Space, params: Floats, covariance: Covariance) -> Floats:
         objective.calibrate(params)

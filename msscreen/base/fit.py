@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from msscreen._common import Floats
+from msscreen.base.clusters import check_joint_test
 from msscreen.base.engine import Engine
 from msscreen.base.intervals import LOG, Scale, delta_errors, wald_frame
 from msscreen.fitting.coordinates import to_working
@@ -27,6 +28,9 @@ class Fit(Generic[AnyEngine]):
         self.params, self.layout = estimate.params, engine.layout
         self.free = int(estimate.basis.shape[1])  # parameters
         self.converged = bool(estimate.retvals.get("converged"))
+        # How many there are, or 0. Without the data, only their number is kept.
+        held = estimate.clusters
+        self.clusters = int(estimate.retvals.get("clusters", 0) if held is None else held.max() + 1)
 
     @cached_property
     def llf(self) -> float:
@@ -72,16 +76,32 @@ class Fit(Generic[AnyEngine]):
         missed = matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0] - values
         return bool(np.abs(missed).max() > 1e-9 * np.abs(values).max())
 
+    def free_among(self, rows: Floats) -> int:
+        """How many free parameters these linear combinations hold."""
+        free = rows @ self.estimate.basis
+        free /= np.maximum(np.linalg.norm(free, axis=1, keepdims=True), 1e-12)
+        return int(np.linalg.matrix_rank(np.round(free, 9))) if free.size else 0
+
+    def beyond_clusters(self, rows: Floats) -> str:
+        """Why these cannot be tested together, if so: the clusters' scores sum to 0, and span one fewer dimension."""
+        if not self.clusters or (df := self.free_among(rows)) < self.clusters:
+            return ""
+        return f"it has {df} degrees of freedom, and {self.clusters} clusters can test {self.clusters - 1} at most."
+
     def wald(self, hypothesis: Constraints) -> tuple[float, int]:
-        """The statistic and its degrees of freedom. NaN if it involves the undetermined, or nothing free."""
+        """The statistic and its degrees of freedom. NaN if it involves the undetermined, or cannot be tested."""
         self.require_maximum("A Wald test")
         covariance = self.covariance(hypothesis.matrix)
         error = np.sqrt(np.diag(covariance))
         if np.isnan(error).any() or not (free := error > 0).any():
             return np.nan, int((error != 0).sum())
+        if self.beyond_clusters(hypothesis.matrix):
+            return np.nan, self.free_among(hypothesis.matrix)
         correlation = covariance[np.ix_(free, free)] / np.outer(error[free], error[free])
         scores = (hypothesis.matrix @ self.params - hypothesis.values)[free] / error[free]
         solution, _, rank, _ = np.linalg.lstsq(correlation, scores, rcond=1e-12)
+        if self.clusters:
+            check_joint_test(min(int(rank), self.clusters - 1), self.clusters)
         return float(scores @ solution), int(rank)
 
     def linear_table(

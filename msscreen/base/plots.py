@@ -1,5 +1,6 @@
 """Drawing. Each function takes the axes to draw on, or makes new ones, and returns them."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -33,10 +34,16 @@ def text(label: Any) -> str:
 def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") -> "Axes":
     """A line and its band along one level of the index, for each combination of the other levels."""
     ax, others = axes(given), [level for level in range(table.index.nlevels) if level != along]
-    groups = table.groupby(level=others if len(others) > 1 else others[0], sort=False) if others else [("", table)]
-    for label, part in groups:
+    curves: dict[tuple[Any, int], list[int]] = {}
+    seen: Counter[Any] = Counter()
+    for row, key in enumerate(table.index):
+        seen[repr(key)] += 1  # people who share a label still have a curve each
+        label = text(tuple(key[level] for level in others))
+        curves.setdefault((label, seen[repr(key)]), []).append(row)
+    for (label, turn), rows in curves.items():
+        part = table.iloc[rows]
         x = part.index.get_level_values(along)
-        (line,) = ax.plot(x, part["estimate"], label=text(label))
+        (line,) = ax.plot(x, part["estimate"], label=label if turn == 1 else f"{label} ({turn})")
         ax.fill_between(x, part["lower"], part["upper"], color=line.get_color(), alpha=0.18, linewidth=0)
     note = f"\n(at {table.attrs['at']})" if "at" in table.attrs else ""
     ax.set(xlabel=text(table.index.names[along]), ylabel=ylabel + note)

@@ -24,7 +24,7 @@ from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.profile_likelihood import Profile
 from msscreen.fitting.progress import progress
-from msscreen.spec.constraints import parse_constraints
+from msscreen.spec.constraints import parse_hypotheses, rows_by_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,8 +42,9 @@ _ERRORS = {
     "poisson_sandwich": "sandwich, for Poisson counts",
 }
 _ARGUMENTS = {
-    "r_matrix": """r_matrix : str, list of str, array, or a pair (R, q)
-        Equations in the parameters' names, as for ``fit_constrained``. An array is tested against 0.""",
+    "r_matrix": """r_matrix : str, list of str, dict, array, DataFrame, or a pair (R, q)
+        Equations in the parameters' names, as for ``fit_constrained``. An array is tested against 0.
+        A DataFrame's columns, and a Series as ``R`` or ``q``, are read by name.""",
     "name": """name : str
         A parameter.""",
     "path": """path : str or Path
@@ -126,8 +127,9 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
         Parameters
         ----------
-        r_matrix : array, optional
-            A row for each linear combination of the parameters, for their covariance instead.
+        r_matrix : array, DataFrame, Series or dict, optional
+            A row for each linear combination of the parameters, for their covariance instead. Labels are read as
+            the parameters' names, and those left out count as 0.
         column : list, optional
             The names or places of some parameters, for theirs alone.
 
@@ -136,7 +138,14 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         DataFrame, or an array if ``r_matrix`` is given
         """
         if r_matrix is not None:
-            return self._fit.covariance(np.atleast_2d(np.asarray(r_matrix, dtype=float)))
+            if column is not None:
+                raise ValueError("r_matrix and column are two ways to choose. Give one of them.")
+            rows = np.atleast_2d(np.asarray(rows_by_name(r_matrix, self._engine.names), dtype=float))
+            if rows.shape[1:] != self.params.shape:
+                raise ValueError(
+                    f"r_matrix needs a column for each of {len(self.params)} parameters; got {rows.shape}."
+                )
+            return self._fit.covariance(rows)
         table = pd.DataFrame(self._fit.covariance(np.eye(len(self.params))), self.params.index, self.params.index)
         if column is None:
             return table
@@ -194,7 +203,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         statsmodels.stats.contrast.ContrastResults
         """
         self._fit.require_maximum("A Wald test")
-        rows, values = parse_constraints(r_matrix, self._engine.names)
+        rows, values = parse_hypotheses(r_matrix, self._engine.names)
         effect, error = rows @ self._fit.params, np.sqrt(np.diag(self._fit.covariance(rows)))
         statistic = (effect - values) / np.where(error > 0, error, np.nan)
         return ContrastResults(
@@ -216,8 +225,10 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        hypothesis = parse_constraints(r_matrix, self._engine.names)
+        hypothesis = parse_hypotheses(r_matrix, self._engine.names)
         statistic, df = self._fit.wald(hypothesis)
+        if reason := self._fit.beyond_clusters(hypothesis.matrix):
+            raise ValueError(f"This hypothesis has no test: {reason}")
         if np.isnan(statistic):
             used = self.params.index[hypothesis.matrix.any(axis=0)]
             raise ValueError(
@@ -227,7 +238,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         if self._fit.ruled_out(*hypothesis):
             raise ValueError("The hypothesis contradicts the constraints of this fit. Test it on a fit without them.")
         if use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+            left = self._fit.clusters - 1 if self._fit.clusters else self.df_resid  # as statsmodels
+            return ContrastResults(F=statistic / df, df_denom=left, df_num=df)
         return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
 
     def f_test(self, r_matrix: Hypotheses) -> ContrastResults:
@@ -334,7 +346,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         if not estimate.fitted:
             return [*facts, ("Fit", "not fitted: the parameters were fixed at chosen values")]
         converged = "converged" if self._fit.converged else "DID NOT CONVERGE"
-        return [*facts, ("Fit", converged), ("Standard errors", _ERRORS[self.cov_type])]
+        errors = _ERRORS[self.cov_type] + (f" ({self._fit.clusters:,} clusters)" if self._fit.clusters else "")
+        return [*facts, ("Fit", converged), ("Standard errors", errors)]
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The fit on one page: its data, assumptions, estimates, derived quantities and warnings.
@@ -379,7 +392,9 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     def _without_data(self) -> "Results[AnyEngine]":
         engine, estimate = self._engine, self._fit.estimate
         model = type(self.model)(**engine.state_without_data())
-        return type(self)(model, replace(estimate, llf=self.llf if engine.has_data else estimate.llf, clusters=None))
+        retvals = estimate.retvals | ({"clusters": self._fit.clusters} if self._fit.clusters else {})
+        llf = self.llf if engine.has_data else estimate.llf
+        return type(self)(model, replace(estimate, llf=llf, clusters=None, retvals=retvals))
 
     def remove_data(self) -> None:
         """Forget every subject's record. Estimates, derived tables and whatever takes new data keep working."""

@@ -110,7 +110,7 @@ class Designs:
                 return f"onset at age {listing(frame[ONSET_AGE][wrong], 3)} (every age from 0 to 120 is needed)"
             return data.named(frame.index[wrong])
 
-        design, rows, number = fit_design(MEAN, setting, frame, self._namespace, describe)
+        design, rows, number = fit_design(MEAN, setting, frame, self._namespace, describe).built()
         self.mean_rows = rows[number].reshape(len(first), len(ages), -1)
         means = np.average(self.mean_rows[self.pattern].mean(axis=1), axis=0, weights=self.group_weights)
         return Block(MEAN, True, design, means=means)
@@ -122,7 +122,7 @@ class Designs:
         self._variables("sensitivity", setting, data.is_screen)
         design, rows, number = fit_design(
             "sensitivity", setting, screens, self._namespace, lambda wrong: data.named(screens.index[wrong])
-        )
+        ).built()
         self.sensitivity_rows = np.zeros((len(data.age), rows.shape[1]))
         self.sensitivity_rows[data.is_screen] = rows[number]
         means = np.average(rows[number], axis=0, weights=self.screen_weights)

@@ -5,12 +5,32 @@ import pandas as pd
 
 from msscreen._common import Floats, listing
 from msscreen.data import columns
+from msscreen.exceptions import DataWarning, warn
 
 OLDEST = 120.0
 _OLDEST_STEP = 1000.0  # far beyond any life, so that a table may stand for "nobody dies"; but short of calendar years
 _HIGHEST_INCIDENCE = 0.2  # a year: several times that of any cancer, even among carriers of a mutation
 _HIGHEST_MORTALITY = 5.0  # real tables reach about 1, at age 110
-_YOUNGEST_LAST_AGE = 25  # an unnamed index that stops sooner numbers the rows
+YOUNGEST_LAST_AGE = 25  # an unnamed index that stops sooner numbers the rows
+_ADULT_LAST_AGE = 70  # and so may one that runs from 0 and stops before this
+
+
+def check_indexed_by_age(name: str, rates: pd.Series) -> None:
+    """A column that was taken from a table as it stood, or from some of its rows, is indexed by their numbers."""
+    index = rates.index
+    if index.name is not None or index.dtype.kind not in "iu" or not len(index):
+        return
+    shown, fix = listing(index, 3), "Use table.set_index('age')['rate']."
+    if isinstance(index, pd.RangeIndex) and index.max() < YOUNGEST_LAST_AGE:
+        raise ValueError(f"{name} is indexed by the row numbers {shown}, not by age. {fix}")
+    dense = len(index) > 3 and np.diff(np.sort(index)).max() <= 2
+    from_birth = index.min() <= 1 and index.max() < _ADULT_LAST_AGE and rates.all() and rates.nunique() > 1
+    if dense and (index.max() < YOUNGEST_LAST_AGE or from_birth):
+        warn(
+            f"{name} is read by age, from {index.min()} to {index.max()}, but that index looks like row numbers. {fix} "
+            "If they are ages, say so with rename_axis('age').",
+            DataWarning,
+        )
 
 
 def _ages_and_rates(name: str, series: pd.Series, rate: str, counted: str, age_fix: str) -> tuple[Floats, Floats]:
@@ -36,12 +56,6 @@ def check_incidence(incidence: object) -> tuple[Floats, Floats]:
         )
     if not len(incidence):
         raise ValueError("incidence is empty. Give the rate at one age or more.")
-    unnamed_range = isinstance(incidence.index, pd.RangeIndex) and incidence.index.name is None
-    if unnamed_range and incidence.index.max() < _YOUNGEST_LAST_AGE:
-        raise ValueError(
-            f"incidence is indexed by the row numbers {listing(incidence.index, 3)}, not by age. "
-            "Use table.set_index('age')['rate']."
-        )
     age_fix = "Index each age group's rate by its middle age."
     ages, rates = _ages_and_rates("incidence", incidence, "rate", "cases", age_fix)
     if (wrong := ~((ages >= 0) & (ages <= OLDEST))).any():
@@ -66,6 +80,7 @@ def check_incidence(incidence: object) -> tuple[Floats, Floats]:
     if not rates.any():
         raise ValueError("incidence is 0 at every age, so there would be no cancer to find. Check the rates.")
     _refuse_too_high("incidence", ages, rates, _HIGHEST_INCIDENCE, "cases")
+    check_indexed_by_age("incidence", incidence)
     return ages, rates
 
 

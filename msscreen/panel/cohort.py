@@ -1,6 +1,7 @@
 """From a recipe and a table to the data that a panel model holds."""
 
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,12 +13,15 @@ from msscreen.data.histories import Histories, require, subject_weights
 from msscreen.exceptions import DataWarning, warn
 from msscreen.panel.sample import Sample
 from msscreen.spec.baselines import Span
-from msscreen.spec.blocks import Block
-from msscreen.spec.design import fit_design
+from msscreen.spec.blocks import Block, check_size
+from msscreen.spec.design import Draft, fit_design
 from msscreen.spec.formula import Fixed, resolve_names
 from msscreen.spec.recipe import Recipe
+from msscreen.spec.weighting import RowWeights
 
 Patterns = tuple[Floats, Ints]
+
+_WIDE = 50  # columns: a design that is costly enough to count the whole model's parameters first
 
 
 class Plan(NamedTuple):
@@ -98,13 +102,37 @@ def _on_every_row(number: Ints, read: Bools) -> Ints:
     return np.asarray(number.astype(np.int32)[np.maximum(np.cumsum(read) - 1, 0)])
 
 
+def _draft(name: str, recipe: Recipe, histories: Histories, read: Bools, weights: RowWeights | None) -> Draft:
+    frame = histories.frame[_variables(recipe, histories, name)].reset_index(drop=True)[read]
+    return fit_design(name, str(recipe.settings[name]), frame, recipe.namespace, _describer(histories, read), weights)
+
+
+def _row_weights(recipe: Recipe, histories: Histories, read: Bools) -> RowWeights | None:
+    copies = np.ones(len(histories.ids))
+    if recipe.freq_weights is not None:
+        copies = subject_weights(histories, recipe.freq_weights, "freq_weights", recipe.missing)[1]
+    subject = histories.subject[read]
+    return RowWeights.of(copies[subject], histories.weight[subject])
+
+
+def _columns_of_others(name: str, recipe: Recipe, histories: Histories) -> int:
+    count = 0
+    for other, setting in recipe.settings.items():
+        if other != name and isinstance(setting, str):
+            with suppress(ValueError):  # it is judged in its turn, on the rows that it reads
+                count += len(_draft(other, recipe, histories, filled(recipe, histories, other), None).design.names)
+    return count
+
+
 def fit_block(name: str, plan: Plan, recipe: Recipe, histories: Histories) -> tuple[Block, Patterns | None]:
     setting, block = recipe.settings[name], Block(name, plan.is_rate, extra=plan.extra)
     if isinstance(setting, Fixed):
         return replace(block, fixed=setting.value), None
     read = plan.read if plan.read.any() else np.ones_like(plan.read)  # fit() will say that nothing is read
-    frame = histories.frame[_variables(recipe, histories, name)].reset_index(drop=True)[read]
-    design, rows, number = fit_design(name, setting, frame, recipe.namespace, _describer(histories, read))
+    draft = _draft(name, recipe, histories, read, _row_weights(recipe, histories, read))
+    if (width := len(draft.design.names)) > _WIDE:
+        check_size(width + _columns_of_others(name, recipe, histories))
+    design, rows, number = draft.built()
     means = rows[0]
     if len(rows) > 1:
         subject = histories.subject[read]

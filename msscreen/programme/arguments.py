@@ -34,7 +34,8 @@ ARGUMENTS = {
         The ages at which screens are offered: ascending, in years. An empty list means no screening.""",
     "attendance": """attendance : float, sequence of float or Series, default 1
         The chance of attending a screen, independently of the others: one share, a list with one for each screen,
-        or a Series by age, whose shares each hold until the next age.""",
+        or a Series by age, whose shares each hold until the next age. A column of the same table as ``ages`` is
+        matched to it by row.""",
     "draws": """draws : int or Bootstrap, default 1000
         For a fit, intervals come from this many draws (at least 20, or 0 for no intervals), or from the replicates
         of ``res.bootstrap(n)``. Stated values have no intervals.""",

@@ -139,6 +139,12 @@ def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]
 
 
 def _by_name(schedules: object) -> Mapping[Any, Ages]:
+    if isinstance(schedules, pd.DataFrame):
+        raise ValueError("schedules is a DataFrame, whose rows or columns could be meant. Give a dict of ages by name.")
+    if isinstance(schedules, pd.Series) and all(isinstance(ages, Iterable) for ages in schedules):
+        if (twice := schedules.index.duplicated()).any():
+            raise ValueError(f"schedules repeats the name {listing(schedules.index[twice])}. Rename one.")
+        schedules = schedules.to_dict()
     if isinstance(schedules, Mapping) and schedules:
         return schedules
     if isinstance(schedules, Iterable) and not isinstance(schedules, str):
@@ -172,8 +178,8 @@ def compare_schedules(
     source : results, NaturalHistory or dict
         The fit of a ``ScreeningModel`` or ``ConvolutionModel``, a natural history, or a dict of them with a label
         for each profile.
-    schedules : dict or list
-        A dict from a name to the ages of the screens, or a list of such ages, which are then numbered from 0.
+    schedules : dict, Series or list
+        From a name to the ages of the screens, or a list of such ages, which are then numbered from 0.
     $mortality
     at : DataFrame or dict, optional
         For a fit, the profiles: a DataFrame of covariates with a row for each, or a dict from a label to a dict. By

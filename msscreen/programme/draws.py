@@ -164,7 +164,8 @@ def _doubts(results: Results[Any], readings: Sequence[Reading], alpha: float) ->
         )
         found.append((message, IdentificationWarning))
     rivals = estimate.retvals.get("other_maxima")
-    if rivals and estimate.llf - rivals[0]["llf"] < stats.chi2.isf(alpha, 1) / 2:
+    # A weighted likelihood grows with the weights' scale, so there any rival that the fit reported counts.
+    if rivals and (results._engine.weighted or estimate.llf - rivals[0]["llf"] < stats.chi2.isf(alpha, 1) / 2):
         remedy = _remedy(results, "also evaluate res.model.fix(res.mle_retvals['other_maxima'][0]['params'])")
         message = (
             "A second maximum fits almost as well, and the draws know nothing of it, so the intervals may be too "

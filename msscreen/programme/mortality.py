@@ -1,6 +1,5 @@
 """Death from other causes: from a life table, a fitted lifelines model, or the fit itself."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from msscreen.data.rates_by_age import check_life_table
 from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.programme.arguments import MortalityLike
 from msscreen.programme.integrals import Deaths, Hazard
+from msscreen.programme.lifelines_curves import is_regression, life_curve
 from msscreen.programme.source import OLDEST, Mortality, Source
 
 _LIFE_TABLE = "Give a life table, such as mortality=ms.datasets.us_life_table()."
@@ -24,7 +24,7 @@ def mortality_of(given: MortalityLike, source: Source) -> Mortality:
         return _life_table(given, source.start)
     model, covariates = given if isinstance(given, tuple) and len(given) == 2 else (given, source.covariates)
     if any(kind.__module__.startswith("lifelines.") for kind in type(model).__mro__):
-        return _lifelines(model, covariates)
+        return _lifelines(model, covariates, source.start, paired=model is not given)
     raise ValueError(
         "mortality must be a Series of yearly hazards indexed by age, or a fitted lifelines model; got a "
         f"{type(given).__name__}. From a table, use table.set_index('age')['hazard']. For a fit's own death rate, "
@@ -67,17 +67,21 @@ def extrapolated(what: str, constant: bool, alive: float) -> list[Finding]:
     return [(message, AssumptionWarning)]
 
 
+def _starts_late(what: str, start: float, first_onset: float) -> list[Finding]:
+    message = (
+        f"{what} starts at age {start:g}, but cancers begin from {first_onset:g}. Nobody is taken to die before it "
+        "starts. Give it from birth, or let onset begin then."
+    )
+    return [(message, AssumptionWarning)] if start > max(first_onset, 1.0) else []
+
+
 def _life_table(table: pd.Series, first_onset: float) -> Mortality:
     edges, rates = check_life_table(table)
     findings = _cut_short("The life table", edges[-1], float(np.exp(-rates @ np.diff(edges))))
-    if edges[0] > max(first_onset, 1.0):
-        message = (
-            f"The life table starts at age {edges[0]:g}, but cancers begin from {first_onset:g}. Nobody is taken to "
-            "die before it starts. Give it from birth."
-        )
-        findings.append((message, AssumptionWarning))
-    unlabelled = isinstance(table.index, pd.RangeIndex) and table.index.name is None and edges[0] == 0
-    if unlabelled and edges[-1] < 95 and rates[-1] > max(0.25, 5 * rates[0]):
+    findings += _starts_late("The life table", edges[0], first_onset)
+    too_soon = edges[0] <= 1 and edges[-1] < 95 and rates[-1] > max(0.25, 5 * rates[0])
+    too_late = edges[-1] > 130 and len(np.unique(rates)) > 20
+    if table.index.dtype.kind in "iu" and table.index.name is None and (too_soon or too_late):
         message = (
             f"The life table reaches a hazard of {rates[-1]:.2g} by age {edges[-2]:g}, so its index looks like row "
             "numbers, not ages. Use table.set_index('age')."
@@ -88,52 +92,29 @@ def _life_table(table: pd.Series, first_onset: float) -> Mortality:
     return _stepwise(f"{name}; ages {edges[0]:g} to {edges[-2]:g}", edges, rates, findings)
 
 
-def _lifelines(model: Any, covariates: Any) -> Mortality:
+def _lifelines(model: Any, covariates: Any, first_onset: float, paired: bool) -> Mortality:
     name = f"lifelines {type(model).__name__}"
-    durations = getattr(model, "durations", None)
-    durations = getattr(model, "upper_bound", None) if durations is None else durations
-    if durations is None:
-        raise ValueError(f"mortality is a {name} that has not been fitted to right-censored ages. Call its fit first.")
-    last = float(np.nan_to_num(np.asarray(durations, dtype=np.float64), posinf=0.0).max())
-    if not 35 <= last <= 125:
-        raise ValueError(
-            f"The longest duration in the {name} is {last:g}, so its time does not look like age in years. Fit it with "
-            "the age at exit as the duration, and the age at entry as entry."
-        )
-    # Curves that follow the data go flat beyond them, which would mean that nobody dies.
-    cox = getattr(model, "baseline_estimation_method", None)
-    parametric = cox != "breslow" if cox else hasattr(model, "log_likelihood_")
-    edges = np.arange((OLDEST if parametric else np.floor(last)) + 1)
     with np.errstate(all="ignore"):
-        cumulative = np.append(0.0, _cumulative_hazard(model, name, covariates, edges[1:]))
+        curve = life_curve(model, name, covariates)
+    cumulative = np.append(0.0, curve.cumulative)
     cumulative = cumulative[: np.argmin(np.append(cumulative < 700, False))]  # Kaplan-Meier may reach 0
-    edges, rates = edges[: len(cumulative)], np.diff(cumulative)
-    if len(rates) < 2 or (rates < -1e-12).any():
-        raise ValueError(f"The cumulative hazard of the {name} is undefined, or falls with age. {_LIFE_TABLE}")
-    alive = float(np.exp(-cumulative[-1]))
-    if parametric:
-        findings = extrapolated(f"The death rate of the {name}", bool(np.ptp(rates) < 1e-6 * rates.max()), alive)
+    edges, rates = np.arange(float(len(cumulative))), np.diff(cumulative)
+    if len(rates) < 2:
+        raise ValueError(f"The cumulative hazard of the {name} is undefined or infinite from age 2. {_LIFE_TABLE}")
+    if (falls := rates < -1e-12).any():
+        raise ValueError(f"The {name} gives a negative hazard at age {listing(edges[:-1][falls])}. {_LIFE_TABLE}")
+    alive = np.exp(-cumulative)
+    if curve.parametric:
+        findings = extrapolated(f"The death rate of the {name}", bool(np.ptp(rates) < 1e-6 * rates.max()), alive[-1])
     else:
-        findings = _cut_short(f"The {name}", edges[-1], alive)
+        findings = _cut_short(f"The {name}", edges[-1], alive[-1])
+    unobserved = np.isin(edges, curve.unobserved)
+    start = float(np.argmin(unobserved))
+    findings += _starts_late(f"The {name}, whose subjects entered late,", start, first_onset)
+    if (gaps := unobserved & (edges > max(start, first_onset - 1)) & (alive > _MANY)).any():
+        message = f"Nobody in the {name} was at risk at age {listing(edges[gaps])}, so nobody is taken to die then."
+        findings.append((f"{message} {_LIFE_TABLE}", AssumptionWarning))
+    if paired and covariates is not None and len(covariates) and not is_regression(model):
+        message = f"The {name} has no covariates, so those given with it are not used. Fit it to such people alone."
+        findings.append((message, AssumptionWarning))
     return _stepwise(f"{name}, by year of age, up to {edges[-1]:g}", edges, rates.clip(0.0, 5.0), findings)
-
-
-def _cumulative_hazard(model: Any, name: str, covariates: Any, ages: Floats) -> Floats:
-    if hasattr(model, "predict_cumulative_hazard"):
-        fix = "Give them with it: mortality=(model, {'smoker': 1})."
-        person = covariates if isinstance(covariates, pd.DataFrame) else None
-        if isinstance(covariates, Mapping | pd.Series):
-            person = pd.DataFrame([dict(covariates.items())])
-        if person is None or len(person) != 1:
-            raise ValueError(f"The {name} needs one person's covariates. {fix}")
-        try:
-            values = model.predict_cumulative_hazard(person, times=ages)
-        except Exception as error:  # lifelines passes on whatever pandas or its formula engine raises
-            raise ValueError(f"The {name} needs other covariates than {listing(person)} ({error}). {fix}") from error
-    elif type(model).__name__ == "AalenJohansenFitter":
-        raise ValueError(f"A {name} gives a cumulative incidence, not a hazard. Use a NelsonAalenFitter.")
-    elif hasattr(model, "cumulative_hazard_"):
-        values = model.cumulative_hazard_at_times(ages)
-    else:
-        values = -np.log(model.survival_function_at_times(ages))
-    return np.asarray(values, dtype=np.float64).ravel()

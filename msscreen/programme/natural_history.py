@@ -243,7 +243,13 @@ class Evaluates(ABC):
         -------
         $axes
         """
-        fits = {self._family(): self, **(others or {})}
+        others = {} if others is None else others
+        if not isinstance(others, Mapping | pd.Series):
+            raise ValueError(f"others must be a dict of fits by label; got a {type(others).__name__}.")
+        own = self._family()
+        while own in others:
+            own += " (this fit)"
+        fits = {own: self, **others}
         return plots.densities({name: fit.sojourn_distribution(at) for name, fit in fits.items()}, ax)
 
 

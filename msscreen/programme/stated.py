@@ -10,7 +10,7 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats, is_number, listing
 from msscreen._storage import storable
-from msscreen.data.rates_by_age import check_rates, check_steps
+from msscreen.data.rates_by_age import check_indexed_by_age, check_rates, check_steps
 from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.draws import Draws
@@ -74,9 +74,8 @@ def hazard_onset(onset: OnsetLike) -> StatedOnset:
         raise ValueError(
             f"onset must be a yearly hazard: a number, a function of age, or a Series by age; got {onset!r}."
         )
-    index = getattr(onset, "index", None)
-    if isinstance(index, pd.RangeIndex) and index.name is None and len(index) > 1 and index.max() < 25:
-        raise ValueError(f"onset is indexed by the row numbers {listing(index, 3)}, not by age. Use set_index('age').")
+    if isinstance(onset, pd.Series) and len(onset) > 1:
+        check_indexed_by_age("onset", onset)
     ages, rates = check_steps("onset", pd.Series([onset]) if is_number(onset) else onset, _HIGHEST_ONSET)
     if not rates.any():
         raise ValueError("onset is 0 at every age, so there would be no cancer to find. Check the rates.")

@@ -10,6 +10,7 @@ import pandas as pd
 from msscreen._common import Floats, Seed, check_alpha, is_number, listing
 from msscreen._storage import storable
 from msscreen.base.intervals import COLUMNS
+from msscreen.data.rates_by_age import YOUNGEST_LAST_AGE
 from msscreen.exceptions import AssumptionWarning, Finding, warn
 from msscreen.fitting.progress import progress
 from msscreen.kernels.runtime import run_chunks
@@ -92,6 +93,8 @@ def interval_table(estimates: Floats, drawn: Floats | None, index: pd.Index | No
 
 
 def check_ages(name: str, given: Any, end: float) -> Floats:
+    if isinstance(given, pd.DataFrame):
+        raise ValueError(f"{name} must be a list of ages, not a DataFrame. Give its column of ages.")
     values = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
     if not all(is_number(value) for value in values):
         raise ValueError(f"{name} must be a list of ages, such as range(50, 75, 2); got {listing(values)}.")
@@ -112,16 +115,44 @@ def check_ages(name: str, given: Any, end: float) -> Floats:
     return ages
 
 
+def _numbers_rows(index: pd.Index, ages: Floats) -> bool:
+    """Whether the index of shares for these screens counts rows or rounds, so that it would be absurd as ages."""
+    if len(index) < 2 or not len(ages) or index.dtype.kind not in "iu" or "age" in str(index.name).lower():
+        return False
+    first, last = index.min(), index.max()
+    consecutive, one_each = last - first == len(index) - 1, len(index) == len(ages)
+    if last < min(YOUNGEST_LAST_AGE, ages[0]):
+        return bool(consecutive or one_each)
+    return bool(consecutive and one_each and last < (ages[-1] if first <= 1 < ages[0] else ages[0]))
+
+
+def _by_row(attendance: Attendance, ages: Ages) -> Attendance:
+    """Two columns of one table are matched by their rows' labels."""
+    if not (isinstance(attendance, pd.Series) and isinstance(ages, pd.Series)) or "age" in str(ages.index.name).lower():
+        return attendance
+    if attendance.index.equals(ages.index):
+        return attendance.tolist()
+    alike = attendance.index.is_unique and set(attendance.index) == set(ages.index)
+    return attendance.loc[ages.index].tolist() if alike else attendance
+
+
 def check_attendance(attendance: Any, ages: Floats) -> Floats:
     """A share for each screen. A Series is read by age: each share holds from its age until the next."""
     given = list(attendance) if isinstance(attendance, Iterable) and not isinstance(attendance, str) else [attendance]
-    if isinstance(attendance, Mapping) or not all(is_number(share) and 0 <= share <= 1 for share in given):
+    if isinstance(attendance, Mapping | pd.DataFrame) or not all(
+        is_number(share) and 0 <= share <= 1 for share in given
+    ):
         raise ValueError(
             "attendance must be a share from 0 to 1 (0.8, not 80), a list with one for each screen, or a Series of "
             f"them by age; got {listing(given)}."
         )
     shares = np.array(given, dtype=np.float64)
     if isinstance(attendance, pd.Series):
+        if _numbers_rows(attendance.index, ages):
+            raise ValueError(
+                f"A Series of attendance is read by age, but its index looks like row numbers: "
+                f"{listing(attendance.index, 3)}. Use table.set_index('age')['attendance'], or a list of shares."
+            )
         place = np.searchsorted(check_ages("attendance's index", attendance.index, np.inf), ages, side="right") - 1
         if (place < 0).any():
             raise ValueError(f"attendance starts after the screen at age {ages[0]:g}. Give a share for that age.")
@@ -147,7 +178,7 @@ class Study:
 
     def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
         checked = check_ages(name, ages, self.mortality.end)
-        return Timetable(checked, check_attendance(attendance, checked))
+        return Timetable(checked, check_attendance(_by_row(attendance, ages), checked))
 
     def mesh(self, schedules: Sequence[Timetable], level: int) -> AgeMesh:
         screens = np.unique(np.concatenate([each.ages for each in schedules]))

@@ -44,6 +44,14 @@ class Block:
         return [f"{self.name}[{column}]" for column in self.columns] + [f"{self.name}.{other}" for other in others]
 
 
+def check_size(parameters: int) -> None:
+    if parameters > MOST_PARAMETERS:
+        raise ValueError(
+            f"The model has {parameters:,} parameters; the limit is {MOST_PARAMETERS:,}. "
+            "Give formulas only to the blocks that need them."
+        )
+
+
 class Layout:
     """The parameter vector: block by block, the coefficients, then the baseline's parameters, then any extra one."""
 
@@ -57,11 +65,7 @@ class Layout:
             self.coefficients[block.name] = slice(len(self.names), middle)
             self.shapes[block.name] = slice(middle, middle + len(block.shapes))
             self.names += block.names
-        if len(self.names) > MOST_PARAMETERS:
-            raise ValueError(
-                f"The model has {len(self.names):,} parameters; the limit is {MOST_PARAMETERS:,}. "
-                "Give formulas only to the blocks that need them."
-            )
+        check_size(len(self.names))
 
     def extra(self, name: str) -> int:
         """The place of a block's extra parameter, or -1."""

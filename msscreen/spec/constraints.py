@@ -10,6 +10,12 @@ import patsy
 
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen._storage import storable
+from msscreen.exceptions import AssumptionWarning, warn
+
+_TWO_READINGS = (
+    "A Series could be one contrast, or a value for each parameter. For a contrast pass the pair (series, 0); for "
+    "values, series.to_dict()."
+)
 
 
 @storable
@@ -41,11 +47,12 @@ class Constraints(NamedTuple):
 def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
     """Read strings such as ``"a = b"``, a dict of values by name, a matrix, or a pair of matrix and values."""
     if isinstance(given, pd.Series):  # patsy would read it by position, as one row of a matrix
-        given = given.to_dict()
-    if isinstance(given, pd.DataFrame):
-        given = _by_columns(given, names)
-    if isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], pd.DataFrame):
-        given = _by_columns(given[0], names), given[1]
+        given = _held_values(given, names)
+    elif isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str):
+        matrix = rows_by_name(given[0], names)
+        given = matrix, _values_by_row(given[1], given[0], matrix, names)
+    elif not isinstance(given, Mapping):
+        given = rows_by_name(given, names)
     if isinstance(given, tuple) and all(isinstance(each, str) for each in given):
         given = list(given)
     if isinstance(given, list | Mapping) and not given:
@@ -69,12 +76,65 @@ def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
     return Constraints(matrix, values)
 
 
-def _by_columns(matrix: pd.DataFrame, names: Sequence[str]) -> Any:
-    """A matrix whose columns name some of the parameters, with every parameter in its place."""
-    for name in matrix.columns:
+def parse_hypotheses(given: Any, names: Sequence[str]) -> Constraints:
+    """As ``parse_constraints``. In a test, statsmodels would read any Series as a contrast."""
+    if isinstance(given, pd.Series) and (values := parse_constraints(given, names).values).any():
+        if not values.all() or abs(values.sum()) < 1e-9 * np.abs(values).max():
+            raise ValueError(_TWO_READINGS)
+        warn(f"{_TWO_READINGS} It is taken as values.", AssumptionWarning)
+    return parse_constraints(given, names)
+
+
+def _held_values(given: pd.Series, names: Sequence[str]) -> dict[Any, Any]:
+    _refuse_repeats(given.index)
+    if len(given) == len(names) and given.isin([-1, 0, 1]).all() and given.eq(0).any() and given.ne(0).any():
+        raise ValueError(_TWO_READINGS)
+    return dict(given.items())
+
+
+def _refuse_repeats(labels: pd.Index) -> None:
+    if labels.has_duplicates:
+        raise ValueError(f"The name {listing(labels[labels.duplicated()])} is given twice. Give each once.")
+
+
+def rows_by_name(rows: Any, names: Sequence[str]) -> Any:
+    """Labelled rows as a matrix, with every parameter in its place and 0 for those left out. Others, as they are."""
+    if isinstance(rows, list | tuple) and any(isinstance(row, pd.Series | Mapping) for row in rows):
+        return np.vstack([rows_by_name(row, names) for row in rows])
+    if isinstance(rows, pd.Series | Mapping):
+        rows = pd.Series(rows).to_frame().T
+    if not isinstance(rows, pd.DataFrame):
+        return rows
+    _refuse_repeats(rows.columns)
+    for name in rows.columns:
         if name not in names:
             raise ValueError(f"The constraints' column {name!r} is not a parameter. {suggestion(name, names)}")
-    return matrix.reindex(columns=list(names), fill_value=0.0).to_numpy()
+    return rows.reindex(columns=list(names), fill_value=0.0).to_numpy(dtype=np.float64)
+
+
+def _values_by_row(values: Any, rows: Any, matrix: Any, names: Sequence[str]) -> Any:
+    """The q of a pair (R, q), matched to R's labels, or to the one parameter in each row."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series | Mapping):
+        return values
+    values, matrix = pd.Series(values), np.atleast_2d(matrix)
+    numbers = pd.RangeIndex(len(matrix))
+    labels = rows.index if isinstance(rows, pd.DataFrame) else numbers
+    if values.index.equals(labels):
+        return values.to_numpy()
+    choices = [labels]
+    if matrix.shape[1] == len(names) and (np.count_nonzero(matrix, axis=1) == 1).all():
+        choices.append(pd.Index(names)[np.nonzero(matrix)[1]])
+    for wanted in choices:
+        if values.index.is_unique and set(values.index) == set(wanted):
+            return values.loc[wanted].to_numpy()
+    if labels.equals(numbers) or values.index.equals(numbers):  # one of the two has no names to go by
+        return values.to_numpy()
+    raise ValueError(
+        f"In the pair (R, q), q is labelled {listing(values.index)}, but the rows of R are {listing(labels)}. "
+        "Label them alike, or give q as a list."
+    )
 
 
 def _check_names(text: str, names: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ patsy's own record of it cannot be pickled, and because each distinct covariate 
 import math
 from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,9 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen._storage import Namespace, Unopened, portable, storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
+from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.spec.formula import resolve_names, terms_of
+from msscreen.spec.weighting import RowWeights, WeightedLearner
 
 _BOX = type(patsy.builtins.C([]))
 
@@ -100,17 +102,41 @@ class Design:
         return np.array([place[level] for level in seen], dtype=np.int64)[positions]
 
 
+class Draft(NamedTuple):
+    """A fitted formula whose rows, which may be large, are yet to be built."""
+
+    design: Design
+    values: dict[str, Any]  # of each factor, on the distinct rows
+    number: Ints  # each row's, among those
+
+    def built(self) -> tuple[Design, Floats, Ints]:
+        """The design, its distinct rows, and each row's number among them."""
+        return self.design, self.design._assemble(self.values, int(self.number.max(initial=-1)) + 1), self.number
+
+
 def fit_design(
-    block: str, text: str, frame: pd.DataFrame, namespace: Mapping[str, Any], describe: Callable[[Bools], str]
-) -> tuple[Design, Floats, Ints]:
-    """Fit a formula to the rows that its block reads. Also returns the distinct rows, and each row's number."""
+    block: str,
+    text: str,
+    frame: pd.DataFrame,
+    namespace: Mapping[str, Any],
+    describe: Callable[[Bools], str],
+    weights: RowWeights | None = None,
+) -> Draft:
+    """Fit a formula to the rows that its block reads."""
     variables, objects = resolve_names(block, text, frame.columns, namespace)
     terms, count = terms_of(block, text), len(frame)
     data = {name: columns.covariate(frame[name]) for name in variables}
-    raw, memory, values, widths = {}, {}, {}, {}
+    raw, memory, values, widths, by_row = {}, {}, {}, {}, {}
     for code in dict.fromkeys(factor.code for term in terms for factor in term.factors):
-        raw[code], memory[code] = _evaluate(block, code, objects, data, None)
+        raw[code], memory[code] = _evaluate(block, code, objects, data, None, weights)
         values[code] = _as_array(block, code, raw[code], count, guess_categorical(raw[code]), describe)
+        evaluated = block, code, objects, data, memory[code], np.asarray(_unbox(raw[code]))
+        by_row[code] = code in data or _works_by_row(*evaluated, weighted=weights is not None)
+        if not by_row[code]:
+            _refuse_dependence_on_order(*evaluated)
+            if weights is not None:
+                raw[code], memory[code] = _among_copies(block, code, objects, data, weights)
+                values[code] = _as_array(block, code, raw[code], count, guess_categorical(raw[code]), describe)
     number, first = _distinct(values, count)
     values = {code: value[first] for code, value in values.items()}
     for code, value in values.items():
@@ -139,11 +165,8 @@ def fit_design(
     factors = {}
     for lookup, details in info.factor_infos.items():
         code = lookup.name()
-        evaluated = block, code, objects, data, memory[code], np.asarray(_unbox(raw[code]))
-        if not (by_row := code in data or _works_by_row(*evaluated)):
-            _refuse_dependence_on_order(*evaluated)
         levels = None if details.type == "numerical" else list(details.categories)
-        factors[code] = Factor(code, memory[code], levels, by_row)
+        factors[code] = Factor(code, memory[code], levels, by_row[code])
     products = [
         [(each.name(), getattr(part.contrast_matrices.get(each), "matrix", None)) for each in part.factors]
         for parts in info.term_codings.values()
@@ -158,11 +181,16 @@ def fit_design(
     }
     names = list(info.column_names)
     design = Design(block, text, variables, Namespace(objects), factors, products, names, spans, orders)
-    return design, design._assemble(values, len(first)), number
+    return Draft(design, values, number)
 
 
 def _evaluate(
-    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any] | None
+    block: str,
+    code: str,
+    objects: Mapping[str, Any],
+    data: Mapping[str, Any],
+    memory: dict[str, Any] | None,
+    weights: RowWeights | None = None,
 ) -> tuple[Any, dict[str, Any]]:
     """A factor's value, and its transforms' memory: learned from these data, unless given."""
     if code in data:
@@ -174,9 +202,14 @@ def _evaluate(
     try:
         with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
             passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([dict(objects)]))
+            learning = dict(state)
+            if weights is not None:
+                learning["transforms"] = {
+                    name: WeightedLearner(each, weights) for name, each in state["transforms"].items()
+                }
             for number in range(passes if memory is None else 0):
-                factor.memorize_chunk(state, number, data)
-                factor.memorize_finish(state, number)
+                factor.memorize_chunk(learning, number, data)
+                factor.memorize_finish(learning, number)
             if memory is None:
                 memory = {name: vars(transform) for name, transform in state["transforms"].items()}
             for transform, learned in zip(state["transforms"].values(), memory.values(), strict=False):
@@ -187,6 +220,31 @@ def _evaluate(
         cause = error.__cause__ or error
         raise ValueError(f"In the formula for {block}, {code!r} failed: {type(cause).__name__}: {cause}") from error
     return value, {name: dict(vars(transform)) for name, transform in state["transforms"].items()}
+
+
+def _among_copies(
+    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], weights: RowWeights
+) -> tuple[Any, dict[str, Any]]:
+    """A factor such as ``x - x.mean()``, as it is when each row is repeated by its frequency weight."""
+    if weights.sampled:
+        warn(
+            f"In the formula for {block}, {code!r} is worked out from the sample, without the sampling weights. For "
+            "the population's mean or spread use center() or standardize(); otherwise write the number itself.",
+            AssumptionWarning,
+        )
+    try:
+        rows = weights.repeated()
+    except ValueError as error:
+        raise ValueError(f"In the formula for {block}, {code!r} cannot be used. {error}") from None
+    raw, memory = _evaluate(block, code, objects, _rows_of(data, rows), None)
+    values = _unbox(raw)
+    first = np.cumsum(weights.copies) - weights.copies
+    values = (values if hasattr(values, "take") else np.asarray(values)).take(first, axis=0)
+    return patsy.builtins.C(values, raw.contrast, raw.levels) if isinstance(raw, _BOX) else values, memory
+
+
+def _rows_of(data: Mapping[str, Any], rows: Any) -> dict[str, Any]:
+    return {name: values.iloc[rows].reset_index(drop=True) for name, values in data.items()}
 
 
 def _unbox(value: Any) -> Any:
@@ -229,17 +287,27 @@ def _sample(raw: Any, value: Any) -> Any:
 
 
 def _works_by_row(
-    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any], value: Any
+    block: str,
+    code: str,
+    objects: Mapping[str, Any],
+    data: Mapping[str, Any],
+    memory: dict[str, Any],
+    value: Any,
+    *,
+    weighted: bool,
 ) -> bool:
-    """Whether single rows give what they gave among the others, which ``x - x.mean()`` does not."""
+    """Whether a few rows give what they gave among the others, which ``x - x.mean()`` does not."""
     numeric = [values for values in data.values() if values.dtype.kind in "if"]
     extremes = [row for values in numeric for row in (values.argmin(), values.argmax())]
-    for row in {0, len(value) // 2, len(value) - 1, *extremes}:
-        alone = {name: values.iloc[[row]].reset_index(drop=True) for name, values in data.items()}
+    chosen = list({0, len(value) // 2, len(value) - 1, *extremes})
+    trials = [[row] for row in chosen]
+    if weighted:  # a quantile may be an extreme of these rows, and yet not of their copies
+        trials += [chosen + [row] * 1000 for row in chosen]
+    for rows in trials:
         try:
-            again = np.asarray(_unbox(_evaluate(block, code, objects, alone, memory)[0])).ravel()
-            inexact = value.dtype.kind == "f"
-            same = np.allclose(again, value[row], rtol=1e-9, atol=1e-12) if inexact else again == value[row]
+            again = np.asarray(_unbox(_evaluate(block, code, objects, _rows_of(data, rows), memory)[0])).ravel()
+            wanted = value[rows].ravel()
+            same = np.allclose(again, wanted, rtol=1e-9, atol=1e-12) if value.dtype.kind == "f" else again == wanted
         except ValueError:
             return False
         if not np.all(same):
@@ -252,8 +320,7 @@ def _refuse_dependence_on_order(
 ) -> None:
     """A formula sees only the rows that its block reads, sorted: ``x.shift()`` or an outside vector would misalign."""
     order = np.random.default_rng(0).permutation(len(value))
-    shuffled = {name: values.iloc[order].reset_index(drop=True) for name, values in data.items()}
-    again = np.asarray(_unbox(_evaluate(block, code, objects, shuffled, memory)[0]))
+    again = np.asarray(_unbox(_evaluate(block, code, objects, _rows_of(data, order), memory)[0]))
     if not (np.allclose if value.dtype.kind == "f" else np.array_equal)(again, value[order]):
         raise ValueError(
             f"In the formula for {block}, {code!r} depends on the order of the rows, which the model sorts and "

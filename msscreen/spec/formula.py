@@ -3,6 +3,7 @@
 import ast
 import builtins
 import keyword
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ import patsy.builtins
 
 from msscreen._common import is_number, suggestion
 from msscreen._storage import reduce, storable
+from msscreen.spec import respelling
 
 
 @storable
@@ -46,15 +48,24 @@ class Fixed:
     __reduce__ = reduce
 
 
+class SharedSide(str):
+    """The right-hand side of ``"outcome ~ rhs"``, as against a formula that was given to one block."""
+
+
 def split_formula(formula: str) -> tuple[str, str]:
     """The outcome's column and the right-hand side of ``"outcome ~ rhs"``."""
     text = formula if isinstance(formula, str) else ""
     outcome, _, rest = (part.strip() for part in text.partition("~"))
     if not (outcome and rest):
         raise ValueError(f"The formula must name the outcome's column, as in 'event ~ 1'; got {formula!r}.")
+    if re.match(r"(Surv|Hist|cbind)\s*\(", outcome):
+        raise ValueError(
+            f"The outcome must be one column of states or events, not {outcome}. Give each subject a row at entry and "
+            "one at each later visit or exit, write 'state ~ 1', and name the column of times with time=."
+        )
     if outcome.startswith("Q(") and outcome.endswith(")"):
         outcome = outcome[2:-1].strip().strip("'\"")
-    return outcome, rest
+    return outcome, SharedSide(rest)
 
 
 def check_setting(block: str, setting: Any, probability: bool) -> str | Fixed:
@@ -73,14 +84,17 @@ def check_setting(block: str, setting: Any, probability: bool) -> str | Fixed:
     text = setting.strip().removeprefix("~").strip()
     if not terms_of(block, text):
         raise ValueError(f"The formula {setting!r} for {block} has no terms. Write '1', or ms.Fixed(value).")
-    return text
+    return SharedSide(text) if isinstance(setting, SharedSide) else text
 
 
 def terms_of(block: str, text: str) -> list[Any]:
     try:
         description = patsy.ModelDesc.from_formula(text or "0")
     except patsy.PatsyError as error:
-        raise ValueError(f"The formula {text!r} for {block} cannot be read: {error.message}.") from None
+        advice = respelling.for_syntax(text)
+        raise ValueError(
+            f"The formula {text!r} for {block} cannot be read: {error.message}. {advice}".strip()
+        ) from None
     if description.lhs_termlist:
         raise ValueError(f"The formula {text!r} for {block} has a left-hand side. Give only what follows the '~'.")
     return list(description.rhs_termlist)
@@ -94,7 +108,8 @@ def names_in(block: str, text: str) -> list[str]:
             nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
         except SyntaxError:
             hint = "is a Python keyword" if keyword.iskeyword(code) else "is not valid Python"
-            raise ValueError(f"In the formula for {block}, {code!r} {hint}. Write such a name as Q('name').") from None
+            advice = respelling.for_syntax(code) or "Write such a name as Q('name')."
+            raise ValueError(f"In the formula for {block}, {code!r} {hint}. {advice}") from None
         local = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
@@ -118,9 +133,11 @@ def resolve_names(
         elif name in namespace and (name == reference or callable(namespace[name])):
             objects[name] = namespace[name]
         elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
+            dotted = [each for each in columns if str(each).startswith(f"{name}.") and each in text]
+            advice = f"Write that column as Q({dotted[0]!r})." if dotted else respelling.for_name(reference)
             raise ValueError(
                 f"The formula {text!r} for {block} uses {name!r}, which is neither a column of the data nor "
-                f"a name where the model was made. {suggestion(name, columns)}"
+                f"a name where the model was made. {advice or suggestion(name, columns)}"
             )
     return variables, objects
 

@@ -10,8 +10,10 @@ import pandas as pd
 from msscreen._common import check_choice, is_number, suggestion
 from msscreen._storage import Namespace, storable
 from msscreen.data.histories import Histories, check_frame
+from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.spec.baselines import Baseline
-from msscreen.spec.formula import Fixed, adopt_vectors, resolve_names
+from msscreen.spec.formula import Fixed, SharedSide, adopt_vectors, resolve_names
+from msscreen.spec.habits import check_habits
 
 
 @storable
@@ -32,6 +34,17 @@ class Recipe:
         check_choice("missing", self.missing, ("raise", "drop"))
         if self.subject == self.time or self.outcome in (self.subject, self.time):
             raise ValueError("The outcome, subject and time must be three different columns.")
+        # Only a new recipe has a SharedSide, so a copy or a loaded one does not warn again.
+        shared = {name: str(text) for name, text in self.settings.items() if isinstance(text, SharedSide)}
+        object.__setattr__(self, "settings", self.settings | shared)
+        for text in {self.time, f"Q('{self.time}')", f'Q("{self.time}")'}.intersection(shared.values()):
+            warn(
+                f"'{self.outcome} ~ {text}' makes time a covariate of the rates, held still between rows. That is not "
+                f"what it means in R's msm: for that model write '{self.outcome} ~ 1', since time= names the times. "
+                "For rates that follow time use baseline=. If the covariate is meant, write "
+                f"'{self.outcome} ~ 1 + {text}'.",
+                AssumptionWarning,
+            )
 
 
 def gather_names(
@@ -44,6 +57,9 @@ def gather_names(
     objects = {}
     for block, text in formulas.items():
         objects.update(resolve_names(block, text, data.columns, caller)[1])
+    if not isinstance(caller, Namespace):  # which only a model that was made before holds, and that must still open
+        for text, block in {text: block for block, text in reversed(formulas.items())}.items():
+            check_habits(block, text, data)
     return data, Namespace(objects)
 
 

@@ -1,6 +1,7 @@
 """The nonparametric bootstrap of subjects or clusters."""
 
 from collections.abc import Callable, Hashable
+from copy import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,7 +12,9 @@ from numpy.typing import ArrayLike
 from msscreen import _storage
 from msscreen._common import Floats, Ints, Seed, check_alpha
 from msscreen._docs import documented
+from msscreen.base.clusters import few_clusters
 from msscreen.base.intervals import COLUMNS
+from msscreen.exceptions import warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import maximise
 from msscreen.fitting.optimise import MAXITER
@@ -135,5 +138,8 @@ def bootstrap(
         [estimate.params, *engine.starts()],
         estimate.unidentified.shape[1],
     )
+    if task.clusters is not None:
+        for message, category in few_clusters(copy(task.likelihood), task.space, estimate, task.copies, task.clusters):
+            warn(message, category)
     found = replicate(task, n, n_jobs, rng)
     return Bootstrap(self, pd.DataFrame(found, columns=self.params.index), int(n) - len(found))

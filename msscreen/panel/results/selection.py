@@ -14,7 +14,7 @@ from msscreen.base.comparison import wald_term, without_term
 from msscreen.base.engine import Covariance
 from msscreen.base.fit import Fit
 from msscreen.base.model import FIT_OPTIONS, CovType
-from msscreen.exceptions import ConvergenceWarning, warn
+from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.progress import progress
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.model import PanelModel
@@ -98,7 +98,8 @@ class _Search:
 
     def _pvalue(self, fit: Fit[PanelEngine[Any]], term: Term) -> float:
         statistic, df = wald_term(fit, term)
-        if np.isnan(statistic) and not self.engine.weighted:  # on a boundary there is no Wald test
+        # On a boundary there is no Wald test, and a likelihood ratio knows nothing of weights or clusters.
+        if np.isnan(statistic) and not self.engine.weighted and not fit.clusters:
             df, llf = without_term(fit, term, self.tick)
             statistic = 2 * (fit.llf - llf)
         return float(stats.chi2.sf(statistic, df))
@@ -114,24 +115,34 @@ def _taghipour(search: _Search, alpha: float) -> Chosen:
         alone = search.kept | search.with_margins(labels)
         pvalues = search.pvalues(alone, labels)
         for label, pvalue in pvalues.items():
-            search.note("alone", label, "significant" if pvalue < alpha else "not significant", pvalue, alone)
-        if any(pvalue < alpha for pvalue in pvalues.values()):
+            verdict = "significant" if pvalue < alpha else "not significant"
+            search.note("alone", label, "no test" if np.isnan(pvalue) else verdict, pvalue, alone)
+        if not all(pvalue >= alpha for pvalue in pvalues.values()):
             chosen |= alone
     while True:
         pvalues = search.pvalues(chosen, search.droppable(chosen))
-        weakest = max(pvalues, key=lambda label: np.nan_to_num(pvalues[label], nan=1.0), default=None)
+        untested = [label for label, pvalue in pvalues.items() if np.isnan(pvalue)]
+        weakest = max((label for label in pvalues if label not in untested), key=pvalues.__getitem__, default=None)
         if weakest is None or pvalues[weakest] < alpha:
             break
         chosen -= {weakest}
         search.note("together", weakest, "dropped", pvalues[weakest], chosen)
     for label, pvalue in pvalues.items():
-        search.note("final", label, "kept", pvalue, chosen)
+        search.note("final", label, "kept, with no test" if label in untested else "kept", pvalue, chosen)
+    if untested:
+        warn(
+            f"There is no test of {listing(untested, 12)}, so the selection keeps it. A coefficient is on a boundary "
+            "or not identified, or the clusters are too few. Merge a rare level into another, and select again.",
+            AssumptionWarning,
+        )
     return chosen
 
 
 def _stepwise(search: _Search) -> Chosen:
     chosen = frozenset(search.terms)
     search.engine.require_likelihood("AIC")
+    if search.covariance.clusters is not None:
+        warn("AIC treats subjects as independent. With clusters, use method='taghipour'.", AssumptionWarning)
     search.note("start", "", "all terms", np.nan, chosen)
     while True:
         moves = {label: chosen - {label} for label in search.droppable(chosen)}
@@ -167,8 +178,8 @@ def select_covariates(
         With every candidate in its formulas.
     method : {"taghipour", "aic"}, default "taghipour"
         ``"taghipour"`` tries each covariate alone, puts together those with any effect whose Wald p-value is below
-        ``alpha``, then drops the weakest effect, one block at a time, until all are below it. ``"aic"`` starts from
-        all terms, and drops or adds one at a time while AIC falls.
+        ``alpha``, then drops the weakest effect, one block at a time, until all are below it. A term with no test
+        stays. ``"aic"`` starts from all terms, and drops or adds one at a time while AIC falls.
     alpha : float, default 0.1
         The level of those Wald tests.
     keep : list of str

@@ -1,0 +1,185 @@
+"""The cumulative hazard of a fitted lifelines model, at each whole age that it can speak for.
+
+lifelines' own curves follow their ``timeline`` and not their data, and its Cox baseline counts people as at risk before
+they entered. So those are worked out afresh, from the lives that the model keeps.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from msscreen._common import Floats, listing
+from msscreen.programme.source import OLDEST
+
+_COVARIATES = "Give them with it: mortality=(model, {'smoker': 1})."
+
+
+class Lives(NamedTuple):
+    entry: Floats
+    exit: Floats
+    deaths: Floats  # each row's weight if it ends in death, else 0
+    risk: Floats  # its weight, times any hazard ratio
+
+    @classmethod
+    def of(cls, entry: Any, exit: Any, died: Any, weight: Any, ratio: Any = 1.0) -> "Lives":
+        exit = np.asarray(exit, dtype=np.float64).ravel()
+        entry = np.full(len(exit), -np.inf) if entry is None else np.asarray(entry, dtype=np.float64).ravel()
+        weight = np.ones(len(exit)) if weight is None else np.asarray(weight, dtype=np.float64).ravel()
+        whole = cls(entry, exit, weight * np.asarray(died, dtype=bool).ravel(), weight * np.asarray(ratio))
+        return whole.only((entry < exit) & (weight > 0))
+
+    def only(self, rows: Any) -> "Lives":
+        return Lives(*(each[rows] for each in self))
+
+    def whole_ages(self) -> Floats:
+        return np.arange(1.0, np.floor(self.exit.max()) + 1)
+
+    def cumulative(self, step: Callable[[Floats, Floats], Floats]) -> Floats:
+        """At ``whole_ages``. ``step`` gives the rise at a time of death, from the deaths and the risk set."""
+        times, which = np.unique(self.exit, return_inverse=True)
+        deaths = np.bincount(which, self.deaths).astype(np.float64)
+        leaving = np.bincount(which, self.risk)
+        # Those who enter at a time are not at risk of its deaths.
+        entering = np.bincount(np.searchsorted(times, self.entry, side="right"), self.risk, len(times))
+        at_risk = np.cumsum((leaving - np.append(entering[1:], 0.0))[::-1])[::-1]
+        total = np.append(0.0, np.cumsum(np.where(deaths > 0, step(deaths, at_risk), 0.0)))
+        return total[np.searchsorted(times, self.whole_ages(), side="right")]
+
+    def unobserved(self) -> Floats:
+        """The years of age, by their start, in which nobody was at risk."""
+        starts = self.whole_ages() - 1
+        entered = np.searchsorted(np.sort(self.entry), starts + 1)
+        return np.extract(entered == np.searchsorted(np.sort(self.exit), starts, side="right"), starts)
+
+
+class LifeCurve(NamedTuple):
+    cumulative: Floats  # at the ages 1, 2, ...
+    parametric: bool = False
+    unobserved: Floats = np.zeros(0)
+
+
+def _is_a(model: Any, *names: str) -> bool:
+    return any(kind.__name__ in names for kind in type(model).__mro__)
+
+
+def is_regression(model: Any) -> bool:
+    return _is_a(model, "RegressionFitter")
+
+
+def life_curve(model: Any, name: str, covariates: Any) -> LifeCurve:
+    if _is_a(model, "AalenJohansenFitter"):
+        raise ValueError(
+            f"A {name} gives a cumulative incidence, not a hazard. Use a NelsonAalenFitter, with death from other "
+            "causes as the event and every other exit censored."
+        )
+    last = _last_age(model, name)
+    if _is_a(model, "KaplanMeierFitter", "NelsonAalenFitter", "BreslowFlemingHarringtonFitter"):
+        return _nonparametric(model, name, last)
+    ages = np.arange(1.0, OLDEST + 1)
+    if not is_regression(model):
+        return LifeCurve(np.ravel(model.cumulative_hazard_at_times(ages)), parametric=True)
+    person = _person(name, covariates)
+    if _is_a(model, "CoxTimeVaryingFitter"):
+        return _time_varying_cox(model, name, person)
+    if _is_a(model, "AalenAdditiveFitter"):
+        curve = _predicted(name, model.predict_cumulative_hazard, person)
+        return LifeCurve(_at_ages(curve, ages[ages <= curve.index.max()]))
+    if getattr(model, "baseline_estimation_method", None) == "breslow":
+        return _cox(model, name, person)
+    return LifeCurve(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=ages)), parametric=True)
+
+
+def _last_age(model: Any, name: str) -> float:
+    ends = [getattr(model, each) for each in ("durations", "lower_bound", "upper_bound") if hasattr(model, each)]
+    if hasattr(model, "start_stop_and_events"):
+        ends = [model.start_stop_and_events["stop"]]
+    if not ends:
+        raise ValueError(f"mortality is a {name} that has not been fitted. Call its fit first.")
+    ages = np.concatenate([np.ravel(each) for each in ends]).astype(np.float64)
+    last = float(ages[ages < 1e20].max(initial=0.0))  # lifelines may put 1e25 for an open end
+    if not 35 <= last <= 125:
+        raise ValueError(
+            f"The longest duration in the {name} is {last:g}, so its time does not look like age in years. Fit it with "
+            "the age at exit as the duration, and the age at entry as entry."
+        )
+    return last
+
+
+def _at_ages(curve: pd.DataFrame, ages: Floats) -> Floats:
+    """A step function that is 0 before its first time."""
+    return np.append(0.0, curve.to_numpy().ravel())[np.searchsorted(curve.index, ages, side="right")]
+
+
+def _nonparametric(model: Any, name: str, last: float) -> LifeCurve:
+    censoring = vars(model)["_censoring_type"].value
+    if censoring == "interval":
+        raise ValueError(
+            f"A {name} of interval-censored ages gives only bounds on survival, not one hazard. Use a parametric "
+            "fitter, such as WeibullFitter, with fit_interval_censoring."
+        )
+    if censoring == "left":
+        ages = np.arange(1.0, np.floor(min(last, np.max(model.timeline))) + 1)
+        return LifeCurve(_at_ages(-np.log(model.survival_function_), ages))
+
+    def step(deaths: Floats, at_risk: Floats) -> Floats:
+        if _is_a(model, "KaplanMeierFitter"):
+            return np.where(deaths < at_risk * (1 - 1e-9), -np.log1p(-deaths / at_risk), np.inf)
+        if getattr(model, "nelson_aalen_smoothing", True):  # tied deaths come one after another
+            return np.asarray(special.digamma(at_risk + 1) - special.digamma(at_risk - deaths + 1))
+        return deaths / at_risk
+
+    lives = Lives.of(model.entry, model.durations, model.event_observed, model.weights)
+    return LifeCurve(lives.cumulative(step), unobserved=lives.unobserved())
+
+
+def _person(name: str, covariates: Any) -> pd.DataFrame:
+    if isinstance(covariates, Mapping | pd.Series):
+        covariates = pd.DataFrame([dict(covariates.items())])
+    if not isinstance(covariates, pd.DataFrame) or len(covariates) != 1:
+        raise ValueError(f"The {name} needs one person's covariates. {_COVARIATES}")
+    return covariates.reset_index(drop=True)
+
+
+def _predicted(name: str, predict: Callable[..., Any], person: pd.DataFrame, **options: Any) -> Any:
+    try:
+        return predict(person, **options)
+    except Exception as error:  # lifelines passes on whatever pandas or its formula engine raises
+        raise ValueError(
+            f"The {name} needs other covariates than {listing(person)} ({error}). {_COVARIATES}"
+        ) from error
+
+
+def _cox(model: Any, name: str, person: pd.DataFrame) -> LifeCurve:
+    ratios = vars(vars(model).get("_model", model))["_predicted_partial_hazards_"]["P"]  # indexed by stratum
+    own = np.ones(len(ratios), dtype=bool)
+    for column in [model.strata] if isinstance(model.strata, str) else model.strata or []:
+        if column not in person:
+            raise ValueError(f"The {name} is stratified by {column!r}, which the covariates lack. {_COVARIATES}")
+        levels = ratios.index.get_level_values(column)
+        own &= levels == person[column].iloc[0]
+        if not own.any():
+            raise ValueError(
+                f"The {name} has no stratum with {column} = {listing(person[column])}. "
+                f"Choose from: {listing(levels.unique(), 20)}."
+            )
+    lives = Lives.of(model.entries, model.durations, model.event_observed, model.weights * own, ratios)
+    if model.entries is None:
+        return LifeCurve(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=lives.whole_ages())))
+    ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
+    return LifeCurve(ratio * lives.cumulative(np.divide), unobserved=lives.unobserved())
+
+
+def _time_varying_cox(model: Any, name: str, person: pd.DataFrame) -> LifeCurve:
+    if model.strata is not None or (np.asarray(model.weights) != 1).any():
+        raise ValueError(
+            f"The baseline of a {name} does not allow for its {'weights' if model.strata is None else 'strata'}. "
+            "Fit the same rows with CoxPHFitter, giving their start as entry_col."
+        )
+    rows = model.start_stop_and_events
+    lives = Lives.of(rows["start"], rows["stop"], rows["event"], None)
+    ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
+    baseline = _at_ages(model.baseline_cumulative_hazard_, lives.whole_ages())
+    return LifeCurve(ratio * baseline, unobserved=lives.unobserved())
