@@ -19,6 +19,7 @@ SMALL = {
     "chan.py": ["--scale", "0.4"],
     "chan_simulation.py": ["--samples", "1"],
     "interval_coverage.py": ["--cohorts", "1"],
+    "invented_files.py": ["--people", "1500"],
     "sojourn_families.py": ["--scale", "0.1"],
 }
 

@@ -1,7 +1,7 @@
-"""Single columns of any pandas dtype, as checked numpy arrays."""
+"""Tables of any library as DataFrames, and single columns of any pandas dtype as checked numpy arrays."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,43 @@ from msscreen._common import Floats, Ints, listing, suggestion
 # Wide integers, since I(x ** 2) wraps round in narrow ones.
 _PLAIN_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}
 _KIND_OF_OBJECTS = {"boolean": "b", "integer": "i", "floating": "f", "mixed-integer-float": "f", "decimal": "f"}
+_MOSTLY = 0.9  # by chance, one number in seven of the right size is a valid month
+
+
+class _Convertible(Protocol):
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+AnyFrame: TypeAlias = pd.DataFrame | _Convertible  # a pandas, polars or Arrow table
+
+
+def as_pandas(data: Any) -> Any:
+    """A polars or Arrow table as a DataFrame, and anything else as it is."""
+    kind = type(data)  # a DataFrame would offer its columns as attributes
+    if kind.__module__.startswith("polars") and hasattr(kind, "collect"):
+        return as_pandas(data.collect())
+    if not hasattr(kind, "to_pandas"):
+        return data
+    try:
+        return data.to_pandas()
+    except ImportError as error:
+        raise ImportError(
+            "Reading a polars table needs pyarrow, from msscreen's 'files' extra. Run: pip install pyarrow"
+        ) from error
+
+
+def dates_as_numbers(times: Floats) -> str | None:
+    """The form, such as YYYYMMDD, in which these times are really dates. Registries write 00 or 99 for an unknown."""
+    known = times[np.isfinite(times)]
+    if not len(known) or known.min() < 185_000 or (known != np.round(known)).any():
+        return None
+    months = np.where(known < 1e6, known, known // 100)
+    days = np.where(known < 1e6, 0, known % 100)
+    in_calendar = (months // 100 < 2100) & np.isin(months % 100, [*range(13), 99]) & np.isin(days, [*range(32), 99])
+    dates = (in_calendar & (months >= 185_000)) | (known == 99_991_231)
+    if dates.mean() < _MOSTLY:
+        return None
+    return "YYYYMM" if known.max() < 1e6 else "YYYYMMDD"
 
 
 def column(frame: pd.DataFrame, name: object, role: str) -> pd.Series:

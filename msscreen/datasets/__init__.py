@@ -1,4 +1,4 @@
-"""Published tables, and simulated cohorts in the likeness of two studies whose records are not public."""
+"""Published tables, one trial's people, and simulated cohorts in the likeness of two studies whose records are not public."""
 
 from msscreen.datasets.published import (
     bc_incidence,
@@ -6,6 +6,7 @@ from msscreen.datasets.published import (
     calvados_incidence,
     cnbss_rounds,
     hip_counts,
+    nlst_people,
     us_life_table,
 )
 from msscreen.datasets.simulated import simulated_cnbss, simulated_smpbc
@@ -16,6 +17,7 @@ __all__ = [
     "calvados_incidence",
     "cnbss_rounds",
     "hip_counts",
+    "nlst_people",
     "simulated_cnbss",
     "simulated_smpbc",
     "us_life_table",

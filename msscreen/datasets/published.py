@@ -107,6 +107,30 @@ def hip_counts() -> pd.DataFrame:
     return _read("hip_counts.csv")
 
 
+def nlst_people() -> pd.DataFrame:
+    """The 53,452 real people of the National Lung Screening Trial, a row each. Nobody may try to identify one.
+
+    The records lack the screens' dates and results, the mode of detection, deaths and the end of follow-up. So an
+    analysis of them rests on assumptions, and is an illustration: it validates nothing. They come from the subset
+    that The Cancer Imaging Archive publishes under CC BY 4.0. Columns were chosen and recoded, and ids renumbered.
+
+    Returns
+    -------
+    DataFrame
+        ``id``, ``age`` in whole years at randomisation, ``female`` and ``current_smoker``. ``ct0``, ``ct1`` and
+        ``ct2`` are 1 if that year's CT showed a nodule of 4 mm or more, 0 if not, and missing with no CT, as in the
+        X-ray arm. The first lung cancer has its study year (``cancer_year``), ``diagnosis_day`` from randomisation,
+        ``stage`` and ``histology`` (ICD-O-3).
+
+    References
+    ----------
+    National Lung Screening Trial Research Team (2013). Data from the National Lung Screening Trial. The Cancer
+    Imaging Archive. doi:10.7937/TCIA.HMQ8-J677. The trial: doi:10.1056/NEJMoa1102873. The archive: Clark et al.
+    (2013), doi:10.1007/s10278-013-9622-7.
+    """
+    return _read("nlst_people.csv.gz")
+
+
 def us_life_table(*, sex: Literal["female", "male"] = "female", year: int = 2014) -> pd.Series:
     """A period life table of the United States: US government data, by way of R's survival package.
 

@@ -172,7 +172,7 @@ def test_inconsistent_records_are_refused_or_dropped_on_request(problem):
         ({"screens": ["13/02/2000", "02/13/2001"]}, {}, "'02/13/2001' does not agree"),
         ({"screens": ["13/02/2000"]}, {"dayfirst": False}, "does not agree with dayfirst=False"),
         ({"screens": ["13/02/2000", dt.datetime(2001, 3, 2)]}, {}, "may have swapped"),
-        *(({"birth": value}, {}, "not a full date") for value in ("31/01/50", 1950, 18264, "1950-03", "1950-02-30")),
+        *(({"birth": value}, {}, "not a full date") for value in ("31/01/50", 1950.5, 18264, "195013", "1950-02-30")),
     ],
 )
 def test_bad_input_is_named(facts, options, message):

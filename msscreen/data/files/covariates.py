@@ -7,19 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats
-from msscreen.data.files.labels import as_written, near_twins
+from msscreen._common import Floats, is_number, listing
+from msscreen.data.files.labels import as_factor, as_written, near_twins
 from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.spelling import formula_name, loose
-from msscreen.data.files.table import Table
+from msscreen.data.files.table import SPECIAL_MISSING, Table
 
 _HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
 _MOST_TRUTH_SPELLINGS = 6  # true, True and TRUE, and the same of false
 _PERCENTAGE = re.compile(r"[+-]?[\d.,]+ ?%")
+_NO_ANSWER = re.compile(r"missing|refus|unknown|declin|n[o']t (know|appl|ask|answ|avail|rec|done|stat)|^n/?a$", re.I)
+_USUAL_MISSING_CODE = re.compile(r"-\d+|9+[5-9]|9|7{2,}|8{2,}")
 
 
-def choose_covariates(table: Table, used: Iterable[Hashable], wanted: Sequence[Hashable] | None) -> dict[Any, Any]:
+def choose_covariates(
+    table: Table,
+    used: Iterable[Hashable],
+    wanted: Sequence[Hashable] | None,
+    reserved: Sequence[str] = _HISTORY_COLUMNS,
+) -> dict[Any, Any]:
     """Each covariate's name in the result, and its header. Without `wanted`, every column not yet used."""
     if wanted is not None:
         pairs = [(name, table.find(name, "covariates")) for name in dict.fromkeys(wanted)]
@@ -28,7 +35,7 @@ def choose_covariates(table: Table, used: Iterable[Hashable], wanted: Sequence[H
         pairs = [(header if table.origin == "frame" else formula_name(header), header) for header in headers]
     chosen: dict[Any, Any] = {}
     for name, header in pairs:
-        if name in chosen or name in _HISTORY_COLUMNS:
+        if name in chosen or name in reserved:
             raise ValueError(
                 f"In {table.name}, the column {header!r} would give the result a second column called {name!r}. "
                 "Rename it, or list the columns to keep with covariates=."
@@ -45,13 +52,18 @@ def read_covariates(
     columns = {}
     for name, header in chosen.items():
         stated = table.frame[header].reset_index(drop=True)
-        if header in as_text:
+        if header in table.labels and (header in as_text or _is_factor(table, header)):
+            columns[name] = as_factor(table, header)
+        elif header in as_text:
             columns[name] = _labels(table, header)
+        elif table.origin != "untyped" and stated.dtype.kind == "O" and stated.isin(SPECIAL_MISSING).any():
+            # Whatever read the export before us took the column for text because of these.
+            columns[name] = _infer(table, header, NumberReader(table, [header], None), typed=False)
         elif table.origin == "frame" or stated.dtype.kind != "O" or isinstance(stated.dtype, pd.CategoricalDtype):
             widen = table.origin == "typed" and stated.dtype.kind in "iuf"
             columns[name] = _narrowest(numbers.read(header, "")) if widen else stated
         else:
-            columns[name] = _infer(table, header, numbers)
+            columns[name] = _infer(table, header, numbers, typed=table.origin == "typed")
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table.frame)))
 
 
@@ -60,19 +72,36 @@ def text_headers(table: Table, name: Hashable) -> list[Hashable]:
     return table.matches(name) or [header for header in table.frame.columns if formula_name(header) == name]
 
 
-def _infer(table: Table, header: Hashable, numbers: NumberReader) -> pd.Series:
+def _is_factor(table: Table, header: Hashable) -> bool:
+    """Whether value labels name most of a column's values. A few labels, as on 99 for "Refused", leave it a number."""
+    values, labels = table.cells(header).values, table.labels[header]
+    named = [value for value in values if value in labels]
+    unanswered = [value for value in named if _NO_ANSWER.search(labels[value])]
+    if 2 * (len(named) - len(unanswered)) > len(values) - len(unanswered) or not all(map(is_number, values)):
+        return True
+    if codes := [each for each in named if each in unanswered or _USUAL_MISSING_CODE.fullmatch(as_written(each))]:
+        written = ", ".join(map(as_written, codes))
+        table.notes.append(
+            f"In {table.name}, column {header!r} was read as numbers, among them {written}, with the value label "
+            f"{listing(labels[code] for code in codes)}. If that means missing, pass "
+            f"missing_values={{{header!r}: [{written}]}}. If the column holds categories, pass text=[{header!r}]."
+        )
+    return False
+
+
+def _infer(table: Table, header: Hashable, numbers: NumberReader, *, typed: bool) -> pd.Series:
     cells = table.cells(header)
     if 0 < len(cells.values) <= _MOST_TRUTH_SPELLINGS and all(str(value).lower() in _TRUTH for value in cells.values):
         truths = np.array([_TRUTH[str(value).lower()] for value in cells.values], dtype=object)
         return pd.Series(cells.spread(truths, np.nan)).infer_objects()
-    if (table.origin == "untyped" or not cells.is_text.any()) and numbers.is_quantity(header):
+    if (not typed or not cells.is_text.any()) and numbers.is_quantity(header):
         if code := numbers.padded_code(header):
             table.notes.append(
                 f"In {table.name}, column {header!r} has leading zeros ({code!r}), so it was read as labels. Pass "
                 f"text=[{header!r}] to confirm that, or convert it with pandas.to_numeric."
             )
             return _labels(table, header)
-        fix = f"Correct it or leave the cell empty. If the column holds labels, pass text=[{header!r}]."
+        fix = f"Correct it, or list it in missing_values=. If the column holds labels, pass text=[{header!r}]."
         return _narrowest(numbers.read(header, fix))
     if not cells.is_text.any():
         return pd.Series(cells.spread(cells.values, None), dtype=object).infer_objects()
@@ -81,12 +110,26 @@ def _infer(table: Table, header: Hashable, numbers: NumberReader) -> pd.Series:
             f"In {table.name}, column {header!r} holds percentages ({cells.values[0]!r}), and was read as labels. Pass "
             f"text=[{header!r}] to confirm that, or take out the % signs to have numbers."
         )
+    elif not typed and (letters := _letters_among_numbers(table, header)):
+        table.notes.append(
+            f"In {table.name}, column {header!r} has the letters {listing(letters)} among numbers, and was read as "
+            f"labels. SAS exports its missing values so: if they are those, pass missing_values={{{header!r}: "
+            f"{letters}}}, and if not, text=[{header!r}]."
+        )
     elif twins := near_twins(cells.values, [loose(value) for value in cells.values]):
         table.notes.append(
             f"In {table.name}, column {header!r}, the labels {twins} were kept apart. If they mean the same, spell "
             f"them alike; if not, pass text=[{header!r}]."
         )
     return _labels(table, header)
+
+
+def _letters_among_numbers(table: Table, header: Hashable) -> list[str]:
+    cells = table.cells(header)
+    digits = np.array([as_written(value).isdigit() for value in cells.values])
+    rest = [str(value) for value in cells.values[~digits]]
+    mostly_numbers = cells.spread(digits, True).mean() > 0.5 and digits.any()
+    return rest if mostly_numbers and all(re.fullmatch("[A-Z_]", each) for each in rest) else []
 
 
 def _labels(table: Table, header: Hashable) -> pd.Series:

@@ -8,7 +8,7 @@ from itertools import islice, repeat
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Ints
+from msscreen._common import Ints, listing
 from msscreen.data.files.encodings import decode
 from msscreen.data.files.layout import HEADER_SEARCH_ROWS, best_header, name_columns
 from msscreen.data.files.table import Table
@@ -23,11 +23,16 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Hashable], encoding: 
     content = text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff").encode()
     del text
     try:
-        separator = _find_separator(content, wanted)
-        header, header_row, body = _split_at_header(content, separator, wanted)
+        separator, found, position = _find_header(content, wanted)
+        header, header_row, body = _split_at_header(content, separator, position)
         widths = _count_fields(body, separator, len(header))
         if not widths.any():
             raise ValueError(f"{name} has no rows of data. Export it again.")
+        if not found and len(np.unique(widths[widths > 0])) > 1:
+            raise ValueError(
+                f"{name} has no header with the columns {listing(wanted)} in its first {HEADER_SEARCH_ROWS[-1]:,} "
+                "rows. Give your own names for them, or delete what stands above the header."
+            )
         width = _common_width(widths, header, name, header_row + 1)
         frame = _read_cells(body, separator, width, len(widths))
     except (csv.Error, pd.errors.ParserError) as error:
@@ -48,24 +53,27 @@ def _rows(stream: io.BytesIO, separator: str) -> Iterator[list[str]]:
     return csv.reader(map(bytes.decode, stream), delimiter=separator, skipinitialspace=True)
 
 
-def _best_header(content: bytes, separator: str, wanted: Sequence[Hashable]) -> tuple[tuple[int, int], int]:
-    return best_header(islice(_rows(io.BytesIO(content), separator), HEADER_SEARCH_ROWS), wanted)
+def _find_header(content: bytes, wanted: Sequence[Hashable]) -> tuple[str, int, int]:
+    """The separator, how many of the wanted names the header holds, and its position."""
 
-
-def _find_separator(content: bytes, wanted: Sequence[Hashable]) -> str:
-    def score(separator: str) -> tuple[int, ...]:
-        (found, words), _ = _best_header(content, separator, wanted)
+    def search(separator: str, n_rows: int) -> tuple[tuple[int, int], int]:
+        (found, words), position = best_header(islice(_rows(io.BytesIO(content), separator), n_rows), wanted)
         # Any title splits at its spaces, so they count only when they bring out every name.
         if separator == " ":
-            return (found if found == len(set(wanted)) else -1), 0
-        return found, words
+            return (found if found == len(set(wanted)) else -1, 0), position
+        return (found, words), position
 
-    return max(_SEPARATORS, key=score)
+    for n_rows in HEADER_SEARCH_ROWS:
+        headers = {separator: search(separator, n_rows) for separator in _SEPARATORS}
+        separator = max(headers, key=lambda separator: headers[separator][0])
+        (found, _), position = headers[separator]
+        if found == len(set(wanted)):
+            break
+    return separator, found, position
 
 
-def _split_at_header(content: bytes, separator: str, wanted: Sequence[Hashable]) -> tuple[list[str], int, bytes]:
+def _split_at_header(content: bytes, separator: str, position: int) -> tuple[list[str], int, bytes]:
     """The header, its row number, and all that follows it."""
-    _, position = _best_header(content, separator, wanted)
     stream = io.BytesIO(content)
     header = next(islice(_rows(stream, separator), position, None), [])
     return header, position + 1, stream.read()

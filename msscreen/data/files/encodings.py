@@ -18,7 +18,8 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
     """The text. A byte-order mark outranks `encoding`, which may be meant for another file of the same call."""
     known = next((codec for mark, codec in _MARKS if raw.startswith(mark)), encoding) or _unmarked_utf16(raw)
     if known is None and re.search(rb"[\x01-\x08]", raw[:4096]):
-        raise ValueError(f"{name} is not a CSV, TSV, Excel, Parquet or Stata file. Export it as one of those.")
+        kinds = "CSV, TSV, Excel, Parquet, Stata, SAS (sas7bdat, xpt), SPSS (sav) or R (rds, rda)"
+        raise ValueError(f"{name} is not a {kinds} file. Export it as one of those.")
     try:
         return raw.decode(known or "utf-8")
     except LookupError:

@@ -9,18 +9,20 @@ from numpy.typing import NDArray
 
 from msscreen._common import Floats
 from msscreen._docs import documented
+from msscreen.data.columns import dates_as_numbers
 from msscreen.data.events import EVENTS, own_codes
 from msscreen.data.files.covariates import choose_covariates, read_covariates, text_headers
 from msscreen.data.files.labels import read_codes, read_ids
+from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
 from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.sources import READING_OPTIONS, FilePath, open_file
+from msscreen.data.files.sources import READING_OPTIONS, TableOrPath, open_table
 from msscreen.data.files.table import Table, as_list
 from msscreen.exceptions import DataWarning, warn
 
 
 @documented(READING_OPTIONS)
 def read_histories(
-    path: FilePath,
+    path: TableOrPath,
     *,
     subject: str = "id",
     time: str = "time",
@@ -29,6 +31,7 @@ def read_histories(
     states: Sequence[Hashable] | None = None,
     covariates: Sequence[str] | None = None,
     text: Sequence[str] = (),
+    missing_values: MissingValues = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
@@ -37,17 +40,15 @@ def read_histories(
 
     Parameters
     ----------
-    path : str or path
-        A CSV, TSV, Excel, Parquet or Stata file, gzipped or not.
+    path : str, path or DataFrame
+        A CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file, zipped or not.
     subject, time, event : str, default "id", "time" and "event"
         Your names for these columns. Case, spaces, hyphens and underscores do not matter.
     codes : dict, optional
         Your own codes for the events, such as ``{0: "negative", 1: "screen_detected"}``.
     states : list, optional
         For a ``MultiStateModel``: every value that the event column may hold, in place of screening events.
-    $covariates $text $decimal $encoding
-    sheet : str or int, optional
-        A sheet's name, or its position from 0. Needed only when several sheets have these columns.
+    $covariates $text $missing_values $decimal $encoding $sheet
 
     Returns
     -------
@@ -67,11 +68,14 @@ def read_histories(
     """
     if codes is not None and states is not None:
         raise ValueError("codes= is for screening events and states= for a MultiStateModel. Pass only one.")
-    table = open_file(path, [subject, time, event], sheet=sheet, encoding=encoding)
+    table = open_table(path, "The table", [subject, time, event], sheet=sheet, encoding=encoding)
     used = [table.find(subject, "subject"), table.find(time, "time"), table.find(event, "event")]
     id_header, time_header, event_header = used
     if len(set(used)) < len(used):
         raise ValueError(f"subject=, time= and event= must name three different columns; got {used}.")
+    explained = own_codes(codes) if states is None else as_list(states)
+    check_columns(missing_values, [table])
+    blank_missing(table, missing_values, subject=id_header, amounts=[time_header], coded={event_header: explained})
     chosen = choose_covariates(table, used, None if covariates is None else as_list(covariates))
     for name in as_list(text):
         if not text_headers(table, name):
@@ -94,6 +98,9 @@ def _read_times(table: Table, column: Hashable, numbers: NumberReader) -> Floats
     fix = "Correct it, or delete the row if it holds units or a note. For dates, use histories_from_dates."
     times = numbers.read(column, fix)
     table.require(column, ~np.isfinite(times), "time")
+    if form := dates_as_numbers(times):
+        fix = "Differences between such numbers are not times. For dates, use histories_from_dates."
+        table.refuse(column, np.ones(len(times), dtype=bool), f"is a date written as {form}", fix)
     return times
 
 

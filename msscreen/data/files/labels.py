@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from msscreen._common import Bools, is_number, listing
 from msscreen.data.files.spelling import loose, tidy
-from msscreen.data.files.table import Table
+from msscreen.data.files.table import Table, distinct_cells
 
 _NOT_AN_INTEGER = re.compile(r"^(?!(?:0|[1-9][0-9]{0,17})$)", re.MULTILINE)
 _ROUNDED = re.compile(r"^\d[.,]\d+[eE]\+\d+$", re.MULTILINE)
@@ -19,11 +20,14 @@ _LOST_DIGITS = ("is an id that may have lost digits by being stored as a number"
 
 def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
     """Integers where that loses nothing, and otherwise text. A DataFrame's text stays text."""
-    series = table.frame[column]
+    series, cells = table.frame[column], None
+    if column in table.labels and set(table.cells(column).values) <= set(table.labels[column]):
+        series = as_factor(table, column)  # Stata's encode turns ids into labelled numbers
+        cells = distinct_cells(series)
     if series.dtype.kind in "iu":
         table.require(column, series.isna().to_numpy(), "id")
         return np.array(series, dtype=np.uint64 if series.max() >= 2**63 else np.int64)
-    cells = table.cells(column)
+    cells = cells or table.cells(column)
     table.require(column, cells.codes < 0, "id")
     ids = cells.values.copy()
     if not cells.is_text.all():
@@ -61,18 +65,35 @@ def near_twins(values: NDArray[Any], keys: list[str]) -> str:
 
 
 def translate(table: Table, column: Hashable, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], Bools]:
-    """Each row's meaning (None if it has none), and which rows hold an unknown word. Earlier vocabularies win."""
+    """Each row's meaning (None if it has none), and which rows hold an unknown word. Earlier vocabularies win.
+
+    A code with a value label is known by either.
+    """
     cells = table.cells(column)
     meanings = np.full(len(cells.values), None, dtype=object)
-    for vocabulary in vocabularies:
-        for spell in (as_written, _code_key):
-            lookup: dict[str, Any] = {}
-            for code, meaning in vocabulary.items():
-                # A spelling that two codes share, as 'a' and 'A' do, stands for neither.
-                lookup[spell(code)] = meaning if lookup.get(spell(code), meaning) == meaning else None
-            unknown = pd.isna(meanings)
-            meanings[unknown] = [lookup.get(spell(value)) for value in cells.values[unknown]]
+    labels = table.labels.get(column, {})
+    shown = np.array([labels.get(value, value) for value in cells.values], dtype=object)
+    forms = [shown, cells.values] if labels else [cells.values]
+    if any(re.fullmatch(r"-?\d+", code_key(labels[value])) for value in cells.values if value in labels):
+        # Where 1 is labelled "0" and 2 is labelled "1", mixing the two ways would merge them.
+        known = {code_key(code) for vocabulary in vocabularies for code in vocabulary}
+        forms = [shown if known >= set(map(code_key, shown)) else cells.values]
+    for vocabulary, values, spell in product(vocabularies, forms, (as_written, code_key)):
+        lookup: dict[str, Any] = {}
+        for code, meaning in vocabulary.items():
+            # A spelling that two codes share, as 'a' and 'A' do, stands for neither.
+            lookup[spell(code)] = meaning if lookup.get(spell(code), meaning) == meaning else None
+        unknown = pd.isna(meanings)
+        meanings[unknown] = [lookup.get(spell(value)) for value in values[unknown]]
     return cells.spread(meanings, None), cells.spread(pd.isna(meanings), False)
+
+
+def as_factor(table: Table, column: Hashable) -> pd.Series:
+    """A column by its value labels, in the order of their codes."""
+    cells, labels = table.cells(column), table.labels[column]
+    names = np.array([tidy(labels.get(value, "")) or as_written(value) for value in cells.values], dtype=object)
+    levels = pd.unique(names[np.argsort(cells.values)])
+    return pd.Series(pd.Categorical(cells.spread(names, None), list(levels), ordered=True))
 
 
 def read_codes(table: Table, column: Hashable, argument: str, *vocabularies: Mapping[Any, Any]) -> NDArray[Any]:
@@ -84,8 +105,11 @@ def read_codes(table: Table, column: Hashable, argument: str, *vocabularies: Map
 
 def refuse_unknown(table: Table, column: Hashable, unknown: Bools, argument: str, known: Iterable[Any]) -> None:
     if unknown.any():
+        codes, labels = table.frame[column][unknown].unique(), table.labels.get(column, {})
+        shown = [labels[code] for code in codes if code in labels]
+        labelled = f"(with the value labels {listing(shown)}) " if shown else ""
         fix = (
-            f"Correct it, or say with {argument}= what each of {listing(table.frame[column][unknown].unique())} "
+            f"Correct it, or say with {argument}= what each of {listing(codes)} {labelled}"
             f"means. The meanings are {listing(dict.fromkeys(known), 20)}."
         )
         table.refuse(column, unknown, "is not known", fix)
@@ -96,7 +120,7 @@ def as_written(value: Any) -> str:
     return str(int(value)) if whole else tidy(str(value))
 
 
-def _code_key(value: Any) -> str:
+def code_key(value: Any) -> str:
     key = loose(as_written(value))
     number = re.fullmatch(r"(-?\d+)(?:[.,]0{1,2})?", key)
     return str(int(number[1])) if number else key

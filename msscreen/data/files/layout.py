@@ -1,7 +1,7 @@
 """Find the table within a grid of cells: its header, and which rows and columns hold data."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from msscreen._common import Bools
 from msscreen.data.files.spelling import loose, tidy
 from msscreen.data.files.table import Table, distinct_cells
 
-HEADER_SEARCH_ROWS = 200
+HEADER_SEARCH_ROWS = (200, 5000)  # a quick look, and a longer one if that fails
 # What pandas and readr call a column that had no name when they read it.
 _PLACEHOLDER = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
@@ -21,7 +21,7 @@ def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Hashable]) -> tu
     keys = {loose(name) for name in wanted}
     best, position = (0, 0), 0
     for number, row in enumerate(rows):
-        found = len(keys & {loose(cell) for cell in row})
+        found = len(keys & {loose(cell) for cell in set(row)})
         words = sum(isinstance(cell, str) and any(map(str.isalpha, cell)) for cell in row)
         if (found, words) > best:
             best, position = (found, words), number
@@ -46,6 +46,26 @@ def name_columns(table: Table, header: Sequence[Any]) -> Table:
     return table
 
 
+def index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Ids are often kept in a named index."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
+
+
+def typed_table(
+    frame: pd.DataFrame,
+    name: str,
+    labels: Mapping[str, Mapping[Any, str]] | None = None,
+    periods: Mapping[str, np.timedelta64] | None = None,
+) -> Table:
+    """The table of a file that states its columns' names and types."""
+    frame = index_as_columns(frame).set_axis(range(1, len(frame) + 1))
+    table = Table(frame, name, "typed")
+    table.labels = {tidy(header): dict(each) for header, each in (labels or {}).items()}
+    table.periods = {tidy(header): each for header, each in (periods or {}).items()}
+    return name_columns(table, list(frame.columns))
+
+
 def _check_unnamed(table: Table, column: int, *, could_be_index: bool) -> None:
     cells = distinct_cells(table.frame[column])
     if not len(cells.values):
@@ -63,4 +83,6 @@ def _empty_rows(frame: pd.DataFrame) -> Bools:
     for place in range(frame.shape[1]):
         column = frame.iloc[:, place][empty]
         empty[empty] = distinct_cells(column).codes < 0
+        if not empty.any():
+            break
     return empty

@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -86,7 +87,7 @@ class NumberReader:
     def _decimal_mark(self, column: Hashable) -> str:
         readings = self._readings[column]
         shown = [mark for mark in _OTHER if readings.only(mark).any()]
-        mark = self._decimal or (shown[0] if shown else self._mark_elsewhere())
+        mark = self._decimal or (shown[0] if shown else self._mark_elsewhere)
         if mark is not None:
             source = f"decimal={mark!r}" if self._decimal else "the other numbers in its column"
             fix = "Write every number with the same decimal mark."
@@ -101,6 +102,7 @@ class NumberReader:
             self._table.refuse_values(column, doubtful, problem, "Pass decimal='.' or decimal=','.")
         return mark or "."
 
+    @cached_property
     def _mark_elsewhere(self) -> str | None:
         numeric = [readings for readings in self._readings.values() if readings.numeric.all()]
         shown = [mark for mark in _OTHER if any(readings.only(mark).any() for readings in numeric)]

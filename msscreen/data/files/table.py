@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from string import ascii_letters
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -11,7 +13,11 @@ from numpy.typing import NDArray
 from msscreen._common import Bools, Ints, plain, suggestion
 from msscreen.data.files.spelling import all_tidy, loose, tidy
 
+# The special missing values of SAS and Stata, as they are exported.
+SPECIAL_MISSING = tuple(f".{letter}" for letter in f"{ascii_letters}_")
 _MISSING = (
+    *SPECIAL_MISSING,
+    *("0000-00-00", "0000-00-00 00:00:00"),
     *("", ".", "NA", "na", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NaT", "NULL", "null", "<NA>"),
     *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"),
 )
@@ -30,22 +36,31 @@ class Cells:
         return np.append(per_value, np.array([missing], dtype=per_value.dtype))[self.codes]
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
     """Named columns. The frame's index holds the row numbers that the user sees."""
 
     frame: pd.DataFrame
     name: str
-    # CSV and spreadsheet cells need their type worked out; Parquet and Stata files and DataFrames state it.
+    # CSV and spreadsheet cells need their type worked out; other files and DataFrames state it.
     origin: Literal["untyped", "typed", "frame"]
     comma_separated: bool = False
     notes: list[str] = field(default_factory=list)
+    labels: dict[Any, dict[Any, str]] = field(default_factory=dict)  # by header, the value label of each code
+    periods: dict[Any, np.timedelta64] = field(default_factory=dict)  # by header, if a date stands for a month, say
     _cells: dict[Any, Cells] = field(default_factory=dict)
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[Any]]:
+        spellings: dict[str, list[Any]] = {}
+        for header in self.frame.columns:
+            spellings.setdefault(loose(header), []).append(header)
+        return spellings
 
     def matches(self, name: Hashable) -> list[Any]:
         """The headers that spell this name. An exact spelling hides the others."""
-        headers = list(self.frame.columns)
-        return [each for each in headers if each == name] or [each for each in headers if loose(each) == loose(name)]
+        alike = self._spellings.get(loose(name), [])
+        return [each for each in alike if each == name] or alike
 
     def find(self, name: Hashable, argument: str) -> Any:
         """The one header that spells this name."""
@@ -63,6 +78,15 @@ class Table:
         if column not in self._cells:
             self._cells[column] = distinct_cells(self.frame[column])
         return self._cells[column]
+
+    def blank(self, column: Hashable, values: Bools) -> None:
+        """Make these of the column's distinct values missing."""
+        if values.any():
+            kept = self.frame[column].mask(self.cells(column).spread(values, False))
+            is_factor = isinstance(kept.dtype, pd.CategoricalDtype)
+            self.frame = self.frame.copy(deep=False)  # it may be the caller's
+            self.frame[column] = kept.cat.remove_unused_categories() if is_factor else kept.infer_objects()
+            del self._cells[column]
 
     def refuse(self, column: Hashable, rows: Bools, problem: str, fix: str) -> NoReturn:
         """Stop, naming the first of these rows and its value."""

@@ -7,22 +7,30 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, check_choice, check_count, listing
+from msscreen._common import check_choice, check_count
 from msscreen._docs import documented
-from msscreen.data.files.dates import read_dates
-from msscreen.data.files.sources import READING_OPTIONS, FilePath, frame_table
-from msscreen.data.registry import timeline
-from msscreen.data.registry.inputs import covariate_frames, open_inputs
-from msscreen.data.registry.records import Entries, locate_people, read_people, read_screens, repeated_rows
+from msscreen.data.events import own_codes
+from msscreen.data.files.dates import Days
+from msscreen.data.files.missing import MissingValues
+from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
+from msscreen.data.files.table import Table, as_list
+from msscreen.data.registry import placeholders, timeline
+from msscreen.data.registry.clock import DAYS_IN, Clock
+from msscreen.data.registry.entries import Entries
+from msscreen.data.registry.episodes import group_episodes
+from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
+from msscreen.data.registry.partial_dates import place_dates
+from msscreen.data.registry.people import MODES, distinct_people, read_facts, split_export, with_first_cancers
 from msscreen.data.registry.report import Report
 from msscreen.data.registry.rows import write_rows
+from msscreen.data.registry.screens import RESULTS, link_screens, read_screens, tests_in_headers, with_covariates
 from msscreen.exceptions import DataWarning, warn
 
 
 @documented(READING_OPTIONS)
 def histories_from_dates(
-    people: pd.DataFrame | FilePath,
-    screens: pd.DataFrame | FilePath | None = None,
+    people: TableOrPath,
+    screens: TableOrPath | None = None,
     *,
     time_scale: Literal["age", "since_entry"] = "age",
     subject: str = "id",
@@ -36,16 +44,23 @@ def histories_from_dates(
     result: str | Sequence[str] | None = "result",
     mode_codes: Mapping[Any, str] | None = None,
     result_codes: Mapping[Any, str] | None = None,
-    study_end: str | dt.date | None = None,
+    study_end: str | dt.date | float | None = None,
+    unit: Literal["days", "months", "years"] | None = None,
+    entry_age: str | None = None,
+    cancers: TableOrPath | None = None,
+    test: str | Sequence[str] | None = None,
+    screen_covariates: Mapping[str, Sequence[str | None]] | None = None,
+    episode_days: int = 90,
     detection_days: int = 183,
     exclude_months: int = 0,
     inconsistent: Literal["raise", "drop"] = "raise",
     covariates: Sequence[str] | None = None,
     text: Sequence[str] = (),
+    missing_values: MissingValues = None,
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
-    sheet: str | int | tuple[str | int | None, str | int | None] | None = None,
+    sheet: Sheets = None,
 ) -> pd.DataFrame:
     """Build the long table that the models take from the dates that a registry holds.
 
@@ -81,20 +96,34 @@ def histories_from_dates(
         Your own codes for ``"screen_detected"`` and ``"clinical"``, such as ``{"S": "screen_detected"}``.
     result_codes : dict, optional
         Your own codes for ``"negative"``, ``"positive"`` and ``"no_test"``.
-    study_end : str or date, optional
-        A date on which follow-up ends for everyone whose own end is later or missing.
+    study_end : str, date or float, optional
+        When follow-up ends for everyone whose own end is later or missing. With ``unit``, a time since entry.
+    unit : {"days", "months", "years"}, optional
+        Says that every column of dates holds the time since that person's entry, as in a trial's files.
+    entry_age : str, optional
+        The column of ages at entry, in place of ``birth``. If all are whole years, half a year is added.
+    cancers : DataFrame, str or path, optional
+        A table with ``diagnosis`` and ``mode``, and any number of rows for a person. The first cancer counts.
+    test : str or list of str, optional
+        The column that says which screening test a row is; or each test, for a list in ``screen``. The tests of one
+        episode get a row each, at one time.
+    screen_covariates : dict, optional
+        Covariates with a column for each in ``screen``, such as ``{"psa": ["psa0", "psa1"]}``.
+    episode_days : int, default 90
+        Examinations within this many days of an episode's first are one screen, dated at that first. 0 keeps them
+        apart.
     detection_days : int, default 183
         The longest wait from a screen to the diagnosis that it leads to.
     exclude_months : int, default 0
         Drop people whose cancer came less than this many calendar months after entry. Taghipour et al. (2013) use 6.
     inconsistent : {"raise", "drop"}, default "raise"
         What to do with people whose records contradict themselves or lack a needed date.
-    $covariates $text
+    $covariates $text $missing_values
     dayfirst : bool, optional
         Whether 01/02/2004 is in February. Needed only when no date in the table settles it.
     $decimal $encoding
-    sheet : str, int or a pair of them, optional
-        The people's sheet, by name or by position from 0; or a pair, for the people and the screens.
+    sheet : str, int or a tuple of them, optional
+        The people's sheet, by name or by position from 0; or those of the people, the screens and any cancers.
 
     Returns
     -------
@@ -121,95 +150,132 @@ def histories_from_dates(
     check_choice("time_scale", time_scale, ("age", "since_entry"))
     check_choice("inconsistent", inconsistent, ("raise", "drop"))
     check_count("detection_days", detection_days, 0)
+    check_count("episode_days", episode_days, 0)
     check_count("exclude_months", exclude_months, 0)
     if end is None and study_end is None:
         raise ValueError(
             "Histories need an end of follow-up: without the cancer-free time after the last screen, sojourn is "
             "badly underestimated. Name its column with end=, or give one date for everyone with study_end=."
         )
-    if time_scale == "age" and birth is None:
-        raise ValueError("Ages need dates of birth. Name their column with birth=, or pass time_scale='since_entry'.")
-    names: dict[str, Any] = {"subject": subject, "birth": birth, "entry": entry, "diagnosis": diagnosis, "mode": mode}
-    names |= {"death": death, "end": end, "screen": screen, "result": result}
+    birth, entry = _origins(time_scale, unit, birth, entry, entry_age)
+    names: dict[str, Any] = {"subject": subject, "birth": birth, "entry": entry, "entry_age": entry_age}
+    names |= {"diagnosis": diagnosis, "mode": mode, "death": death, "end": end, "screen": screen, "result": result}
+    names |= {"test": test, "screen_covariates": screen_covariates}
     # A column that the user has named must exist. Under its default name, it may be absent if nothing needs it.
     spare = {"entry": True, "result": result_codes is None, "birth": time_scale != "age"}
     optional = {role for role in spare if spare[role] and isinstance(names[role], str) and names[role] == role}
-    inputs = open_inputs(people, screens, names, optional, encoding, sheet)
-
-    days = [read_dates(table, inputs.date_headers(table), dayfirst) for table in inputs.tables]
-    persons = read_people(inputs, days[0], mode_codes)
-    visits = read_screens(inputs, days[-1], result_codes, wide=not isinstance(screen, str))
-    personal, per_screen = covariate_frames(inputs, covariates, text, decimal)
-    known = set(inputs.headers)
-    if inputs.screen_results:
-        known.add("result")
-    if time_scale != "age":
-        known.discard("birth")
-
+    codes = {
+        "mode": own_codes(mode_codes, "mode_codes", MODES.values()),
+        "result": own_codes(result_codes, "result_codes", RESULTS.values()),
+    }
+    inputs = open_inputs((people, screens, cancers), names, optional, encoding, sheet)
+    blank_codes(inputs, missing_values, codes, elapsed=unit is not None)
+    clock = Clock(unit, dayfirst, decimal)
     report = Report(drop_inconsistent=inconsistent == "drop")
-    persons = _distinct_people(Entries(persons, personal), report)
-    if inputs.screens is inputs.people:
-        visits = visits[visits.index.isin(persons.index)]
+    days = {table: clock.read(table, inputs.date_headers(table)) for table in inputs.tables}
+    if study_end is None:
+        _refuse_open_ends(inputs, days[inputs.people])
+    persons, visits, test = _read_records(inputs, days, codes, test, covariates, as_list(text), decimal, report)
+
+    known = inputs.roles if time_scale == "age" else inputs.roles - {"birth", "entry_age"}
+    facts, exams = persons.facts, link_screens(persons.facts, visits, report)
+    placeholders.note_heaps(facts, exams, clock, report)
+    if unit is None:
+        facts, exams = place_dates(facts, exams, report)
+    else:
+        facts, known = facts.assign(entry=0.0), known | {"entry"}
     if study_end is not None:
-        persons = persons.assign(end=np.fmin(persons["end"], _study_end_day(study_end, dayfirst)))
-    visits, faulty = _link_screens(persons, Entries(visits, per_screen), report)
-    persons = timeline.settle_outcomes(persons, visits, detection_days, known)
-    faulty |= timeline.find_inconsistent(persons, visits, detection_days, known, report)
+        facts = facts.assign(end=np.fmin(facts["end"], clock.study_end(study_end)))
+    facts = timeline.settle_entry(facts, exams, known, report)
+    exams = group_episodes(facts, Entries(exams, visits.covariates), episode_days, test, report)
+    facts = timeline.settle_outcomes(facts, exams, detection_days, known)
+    timeline.find_inconsistent(facts, exams, detection_days, known, report)
     report.stop_on_faults()
-    report.count("inconsistent_people", faulty)
-    persons = timeline.close_histories(persons, ~faulty, int(exclude_months), report)
-    visits = timeline.screens_within(persons, visits, report)
-    if not persons["kept"].any():
+    facts = timeline.close_histories(facts, clock.months_later(facts["entry"].to_numpy(), int(exclude_months)), report)
+    rows = timeline.screens_within(facts, exams, report)
+    if not facts["kept"].any():
         raise ValueError(
             "Nobody is left. Check the columns and dates, given these counts: " + "; ".join(report.lines())
         )
+    timeline.note_near_misses(facts, exams, detection_days, known, report)
+    placeholders.check_follow_up(facts, clock, report)
+    if unit is not None:
+        placeholders.note_unit(facts, exams, clock, report)
 
-    histories = write_rows(Entries(persons, personal), Entries(visits, per_screen), time_scale)
+    histories = write_rows(Entries(facts, persons.covariates), Entries(rows, visits.covariates), time_scale)
     histories.attrs = {"changes": report.counts}
     if lines := [*report.lines(), *dict.fromkeys(note for table in inputs.tables for note in table.notes)]:
         warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)
     return histories
 
 
-def _study_end_day(study_end: str | dt.date, dayfirst: bool | None) -> float:
-    table = frame_table(pd.DataFrame({"study_end": [study_end]}), "The arguments")
-    day = float(read_dates(table, ["study_end"], dayfirst)["study_end"][0])
-    if np.isnan(day):
-        raise ValueError(f"study_end must be a date, such as '2004-12-31'; got {study_end!r}.")
-    return day
-
-
-def _distinct_people(people: Entries, report: Report) -> pd.DataFrame:
-    copies, conflicts = repeated_rows(people, ["id"])
-    if conflicts.any():
-        ids = people.facts["id"][conflicts].drop_duplicates()
+def _origins(
+    time_scale: str, unit: str | None, birth: str | None, entry: str | None, entry_age: str | None
+) -> tuple[str | None, str | None]:
+    """The columns of birth and of entry, or None for one that another option replaces."""
+    if unit is not None:
+        check_choice("unit", unit, DAYS_IN)
+        if entry not in ("entry", None):
+            raise ValueError(f"With unit=, everybody enters at 0. Leave out entry={entry!r}.")
+        entry = None
+    if entry_age is not None:
+        if birth not in ("birth", None):
+            raise ValueError("entry_age= takes the place of birth=. Pass only one.")
+        birth = None
+    elif time_scale == "age" and birth is None:
         raise ValueError(
-            f"Ids with rows of people that differ: {len(ids):,} ({listing(ids)}). Keep one row for each person, "
-            "with the first diagnosis if there are several."
+            "Ages need dates of birth or ages at entry. Name their column with birth= or entry_age=, or pass "
+            "time_scale='since_entry'."
         )
-    report.count("duplicate_people", copies)
-    return people.facts[~copies]
+    return birth, entry
 
 
-def _link_screens(people: pd.DataFrame, screens: Entries, report: Report) -> tuple[pd.DataFrame, Bools]:
-    """The usable screens, with their `person`, and the people who have an unusable one."""
-    facts = screens.facts.assign(person=locate_people(people["id"], screens.facts["id"]))
-    strangers = facts["person"] < 0
-    report.fault(facts["id"][strangers], "Screens of someone who is not among the people", "Add them to the people.")
-    report.count("screens_of_unknown_people", strangers)
-    report.count("screens_not_done", facts["no_test"] & ~strangers)
-    facts = facts[~strangers & ~facts["no_test"]].drop(columns="id")
+def _refuse_open_ends(inputs: Inputs, days: Mapping[Any, Days]) -> None:
+    """Dropping those still followed would leave only the cases and the dead, so that is not offered."""
+    headers = inputs.headers[inputs.people]
+    still_followed = days[headers["end"]].not_yet
+    for role in headers.keys() & {"diagnosis", "death"}:
+        still_followed = still_followed & np.isnan(days[headers[role]].first)
+    if still_followed.any():
+        fix = "Pass study_end=, the last day on which a cancer would have been recorded."
+        problem = "is not a plausible date, and says only that follow-up has not ended yet"
+        inputs.people.refuse(headers["end"], still_followed, problem, fix)
 
-    copies, conflicts = repeated_rows(Entries(facts, screens.covariates), ["person", "date"])
-    report.count("duplicate_screens", copies)
-    undated = facts["date"].isna().to_numpy()
-    faulty = np.zeros(len(people), dtype=bool)
-    for rows, problem, fix in (
-        (undated, "A screen with no date", "Fill it in, or delete the row if there was no screen."),
-        (facts["no_result"].to_numpy() & ~undated, "A screen with no result", "Fill it in, or pass result=None."),
-        (conflicts & ~undated, "Screens on one day that differ", "Keep one, or leave what differs out of covariates=."),
-    ):
-        persons = facts["person"].to_numpy()[rows]
-        report.fault(people["id"].iloc[persons], problem, fix)
-        faulty[persons] = True
-    return facts[~(copies | conflicts | undated)], faulty
+
+def _read_records(
+    inputs: Inputs,
+    days: Mapping[Table, Mapping[Any, Days]],
+    codes: Mapping[str, Mapping[Any, str]],
+    test: str | Sequence[str] | None,
+    covariates: Sequence[str] | None,
+    text: Sequence[str],
+    decimal: str | None,
+    report: Report,
+) -> tuple[Entries, Entries, str | None]:
+    """The people, the screens, and the covariate that says which test a screen is."""
+    frames = covariate_frames(inputs, covariates, text, decimal)
+
+    def entries(table: Table) -> Entries:
+        return Entries(read_facts(inputs, table, days[table], codes["mode"], decimal), frames[table])
+
+    people, by_row = entries(inputs.people), frames[inputs.screens]
+    facts = read_screens(inputs, days[inputs.screens], codes["result"])
+    if inputs.screens is inputs.people and not inputs.wide:
+        people, by_row = split_export(people)
+    people = distinct_people(people, report)
+    if inputs.screens is inputs.people and inputs.wide:
+        facts, by_row = facts[facts.index.isin(people.facts.index, level="row")], by_row.iloc[:, :0]
+    if inputs.cancers is not None:
+        people = with_first_cancers(people, entries(inputs.cancers), "mode" in inputs.headers[inputs.cancers], report)
+    screens = with_covariates(inputs, facts, by_row, text, decimal)
+    if not inputs.wide:
+        return people, screens, None if test is None else str(test)
+    tests = tests_in_headers(inputs, facts) if test is None else list(test)
+    if tests is None:
+        return people, screens, None
+    if "test" in screens.covariates or "test" in people.covariates:
+        raise ValueError(
+            "The result says which test a screen is in a column 'test'. Rename the covariate of that name."
+        )
+    screens.covariates["test"] = np.array(tests, dtype=object)[facts.index.get_level_values("column")]
+    return people, screens, "test"

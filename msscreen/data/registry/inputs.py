@@ -3,137 +3,210 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from msscreen._common import listing, suggestion
 from msscreen.data.files.covariates import choose_covariates, read_covariates, text_headers
+from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
 from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.sources import FilePath, frame_table, open_file
+from msscreen.data.files.sources import TableOrPath, open_table
 from msscreen.data.files.spelling import loose
 from msscreen.data.files.table import Table, as_list
 
 DATES = ("birth", "entry", "diagnosis", "death", "end")
+Sheets: TypeAlias = str | int | tuple[str | int | None, ...] | None
+_OF_SCREENS = ("screen", "result", "test", "screen_covariates")
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The two tables, which are one object when the screens are columns of the people, and their headers."""
+    """The tables and their headers. The people and the screens are one object when one table holds both."""
 
     people: Table
     screens: Table
-    headers: dict[str, Any]  # of the people, by role
-    screen_subject: Hashable
+    cancers: Table | None
+    headers: dict[Table, dict[str, Any]]  # of each table, by role
     screen_dates: list[Hashable]
     screen_results: list[Hashable]
+    by_round: dict[str, list[Hashable | None]]  # each covariate's header, for each of screen_dates
+    wide: bool  # the screens are columns, not rows
 
     @property
     def tables(self) -> list[Table]:
-        return [self.people] if self.screens is self.people else [self.people, self.screens]
+        return list(self.headers)
+
+    @property
+    def roles(self) -> set[str]:
+        """Those for which the user has a column."""
+        roles = {role for headers in self.headers.values() for role in headers}
+        return roles | {"result"} if self.screen_results else roles
 
     def used(self, table: Table) -> list[Hashable]:
         """The headers of this table that have a role."""
-        used = list(self.headers.values()) if table is self.people else [self.screen_subject]
-        return [*used, *self.screen_dates, *self.screen_results] if table is self.screens else used
+        own = list(self.headers[table].values())
+        if table is not self.screens:
+            return own
+        by_round = dict.fromkeys(header for headers in self.by_round.values() for header in headers)
+        # Two tests may share a round's date.
+        dates = dict.fromkeys(self.screen_dates) if self.screen_results else self.screen_dates
+        return [*own, *dates, *self.screen_results, *(header for header in by_round if header is not None)]
 
     def date_headers(self, table: Table) -> list[Hashable]:
-        own = [self.headers[role] for role in DATES if role in self.headers] if table is self.people else []
-        return [*own, *self.screen_dates] if table is self.screens else own
+        own = [header for role, header in self.headers[table].items() if role in DATES]
+        return list(dict.fromkeys([*own, *self.screen_dates])) if table is self.screens else own
 
 
 def open_inputs(
-    people: pd.DataFrame | FilePath,
-    screens: pd.DataFrame | FilePath | None,
+    sources: tuple[TableOrPath, TableOrPath | None, TableOrPath | None],
     names: Mapping[str, Any],
     optional: set[str],
     encoding: str | None,
-    sheet: str | int | tuple[str | int | None, str | int | None] | None,
+    sheet: Sheets,
 ) -> Inputs:
-    """`names` holds the user's name for each role, or None. An `optional` role's column may be absent."""
+    """The people, screens and cancers. `names` has the user's name for each role, or None; `optional` may be absent."""
     sheets = list(sheet) if isinstance(sheet, tuple | list) else [sheet, None]
-    if len(sheets) != 2:
-        raise ValueError(f"sheet must be the people's sheet, or a pair for the people and the screens; got {sheet!r}.")
-    rounds = as_list(names["screen"])
-    if names["subject"] is None or names["diagnosis"] is None or not rounds:
+    if len(sheets) not in (2, 3):
+        raise ValueError(
+            f"sheet must be the people's sheet, or those of the people, the screens and any cancers; got {sheet!r}."
+        )
+    subject, rounds, wide = names["subject"], as_list(names["screen"]), not isinstance(names["screen"], str)
+    if subject is None or names["diagnosis"] is None or not rounds:
         raise ValueError("subject=, diagnosis= and screen= must each name a column.")
-    if screens is None and isinstance(names["screen"], str):
-        raise ValueError("Pass a table of screens, or list the people's columns for the rounds: screen=['r1', 'r2'].")
-    roles = {role: name for role, name in names.items() if name is not None and role not in ("screen", "result")}
-    required = [name for role, name in roles.items() if role not in optional]
-    people_table = _open(people, "people", required, sheets[0], encoding)
-    screens_table = people_table
-    if screens is not None:
-        screens_table = _open(screens, "screens", [names["subject"], *rounds], sheets[1], encoding)
 
-    headers = {role: _find(people_table, name, role, optional) for role, name in roles.items()}
-    results = [_find(screens_table, name, "result", optional) for name in as_list(names["result"])]
-    inputs = Inputs(
-        people_table,
-        screens_table,
-        {role: header for role, header in headers.items() if header is not None},
-        screens_table.find(names["subject"], "subject"),
-        [screens_table.find(name, "screen") for name in rounds],
-        [header for header in results if header is not None],
-    )
+    def opened(place: int, name: str, wanted: list[Hashable]) -> Table | None:
+        source, chosen = sources[place], [*sheets, None][place]
+        if source is None:
+            return None
+        return open_table(source, f"The table of {name}", wanted, sheet=chosen, encoding=encoding)
+
+    roles = {role: name for role, name in names.items() if name is not None and role not in _OF_SCREENS}
+    headers: dict[Table, dict[str, Any]] = {}
+    cancers = opened(2, "cancers", [subject, names["diagnosis"]])
+    if cancers is not None:
+        of_cancers = ["diagnosis", "mode"] if "mode" in roles and cancers.matches(roles["mode"]) else ["diagnosis"]
+        headers[cancers] = {role: cancers.find(roles.pop(role), role) for role in of_cancers}
+    required = [name for role, name in roles.items() if role not in optional]
+    people = open_table(sources[0], "The table of people", required, sheet=sheets[0], encoding=encoding)
+    screens = opened(1, "screens", [subject, *rounds])
+    if screens is None and not wide and not people.matches(rounds[0]):
+        raise ValueError("Pass a table of screens, or list the people's columns for the rounds: screen=['r1', 'r2'].")
+    if screens is None or screens.frame.equals(people.frame):
+        screens = people
+
+    found = {role: _find(people, name, role, optional) for role, name in roles.items()}
+    headers = {screens: {}, people: {role: each for role, each in found.items() if each is not None}, **headers}
+    for table, own in headers.items():
+        own["subject"] = table.find(subject, "subject")
+    dates = [screens.find(name, "screen") for name in rounds]
+    results = [_find(screens, name, "result", optional) for name in as_list(names["result"])]
+    by_round = _by_round(screens, names["screen_covariates"], len(dates))
+    if isinstance(names["test"], str) and not wide:
+        by_round[names["test"]] = [screens.find(names["test"], "test")]
+    elif names["test"] is not None and (not wide or isinstance(names["test"], str) or len(names["test"]) != len(dates)):
+        raise ValueError(
+            "test= names the column that says which test a screen is. With a list for screen=, it is a list too, "
+            f"of each column's test, such as ['psa', 'dre', 'psa', 'dre']; got {names['test']!r}."
+        )
+    results = [header for header in results if header is not None]
+    inputs = Inputs(people, screens, cancers, headers, dates, results, by_round, wide)
     _check_roles(inputs)
+    if cancers is not None and people.matches(names["diagnosis"]):
+        people.notes.append(f"Diagnoses come from cancers= alone, not from the people's {names['diagnosis']!r}.")
     return inputs
+
+
+def blank_codes(inputs: Inputs, missing_values: MissingValues, explained: Mapping[str, Any], elapsed: bool) -> None:
+    """`explained` holds the user's codes for the roles "mode" and "result". `elapsed` says that times are numbers."""
+    check_columns(missing_values, inputs.tables)
+    for table, headers in inputs.headers.items():
+        coded = {headers["mode"]: explained["mode"]} if "mode" in headers else {}
+        if table is inputs.screens:
+            coded |= dict.fromkeys(inputs.screen_results, explained["result"])
+        amounts = inputs.date_headers(table) if elapsed else []
+        blank_missing(table, missing_values, subject=headers["subject"], amounts=amounts, coded=coded)
 
 
 def covariate_frames(
     inputs: Inputs, wanted: Sequence[str] | None, text: Sequence[str], decimal: str | None
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The covariates of the people and of the screens."""
+) -> dict[Table, pd.DataFrame]:
+    """Each table's covariates, but for those that have a column for each round."""
     every_header = [header for table in inputs.tables for header in table.frame.columns]
     for argument, names, finder in (("covariates", wanted, Table.matches), ("text", text, text_headers)):
         for name in as_list(names):
-            if not any(finder(table, name) for table in inputs.tables):
+            if name not in inputs.by_round and not any(finder(table, name) for table in inputs.tables):
                 raise ValueError(f"{argument}= names {name!r}, which is not a column. {suggestion(name, every_header)}")
-    frames = []
+    listed = [name for name in as_list(wanted) if name not in inputs.by_round]
+    frames = {}
     for table in inputs.tables:
-        own = None if wanted is None else [name for name in as_list(wanted) if table.matches(name)]
-        chosen = choose_covariates(table, inputs.used(table), own)
-        numbers = NumberReader(table, [] if table.origin == "frame" else chosen.values(), decimal)
-        frames.append(read_covariates(table, chosen, numbers, as_list(text)))
-    return frames[0], frames[1] if len(frames) > 1 else frames[0].iloc[:, :0]
+        own = None if wanted is None else [name for name in listed if table.matches(name)]
+        frames[table] = typed_columns(table, choose_covariates(table, inputs.used(table), own), as_list(text), decimal)
+    return frames
 
 
-def _open(
-    source: pd.DataFrame | FilePath, name: str, wanted: list[Hashable], sheet: str | int | None, encoding: str | None
-) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return frame_table(source, f"The table of {name}")
-    return open_file(source, wanted, sheet=sheet, encoding=encoding)
+def typed_columns(table: Table, chosen: dict[Any, Any], text: Sequence[Hashable], decimal: str | None) -> pd.DataFrame:
+    numbers = NumberReader(table, [] if table.origin == "frame" else chosen.values(), decimal)
+    return read_covariates(table, chosen, numbers, text)
+
+
+def stem(header: Hashable) -> str:
+    """What the columns of every round have in common."""
+    return re.sub(r"\d+", "#", loose(header))
 
 
 def _find(table: Table, name: Hashable, role: str, optional: set[str]) -> Any:
-    if table.matches(name) or role in ("subject", "diagnosis"):
+    if table.matches(name) or role in ("subject", "diagnosis", "entry_age"):
         return table.find(name, role)
     if role not in optional:
-        otherwise = ", or pass time_scale='since_entry'" if role == "birth" else f", or pass {role}=None if it has none"
+        otherwise = f"pass {role}=None if it has none"
+        if role == "birth":
+            otherwise = "name the age at entry with entry_age=, or pass time_scale='since_entry'"
         raise ValueError(
-            f"{table.name} has no column {name!r}. Name yours with {role}={otherwise}. "
+            f"{table.name} has no column {name!r}. Name yours with {role}=, or {otherwise}. "
             + suggestion(name, table.frame.columns)
         )
     return None
+
+
+def _by_round(screens: Table, given: object, n_columns: int) -> dict[str, list[Hashable | None]]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ValueError(
+            f"screen_covariates must be a dict such as {{'psa': ['psa0', 'psa1']}}; got {given!r}. In a table with a "
+            "row for each screen, its covariates need no telling."
+        )
+    by_round = {}
+    for name, columns in (given or {}).items():
+        if name in ("id", "time", "event"):
+            raise ValueError(f"screen_covariates= would give the result a second column called {name!r}. Rename it.")
+        if len(as_list(columns)) != n_columns:
+            raise ValueError(
+                f"screen_covariates= must give {name!r} one column for each of the {n_columns} in screen=, with None "
+                f"where it was not measured; got {columns!r}."
+            )
+        by_round[name] = [
+            each if each is None else screens.find(each, "screen_covariates") for each in as_list(columns)
+        ]
+    return by_round
 
 
 def _check_roles(inputs: Inputs) -> None:
     dates, results = inputs.screen_dates, inputs.screen_results
     if results and len(results) != len(dates):
         raise ValueError(f"result= must name one column for each of the {len(dates)} in screen=; got {results}.")
-    if "mode" not in inputs.headers and not results:
+    if "mode" not in inputs.roles and not results:
         raise ValueError(
             "Nothing says which cancers were screen-detected. Name the people's mode of detection with mode=, "
             "or the screens' results with result=."
         )
+    measured = {header for headers in inputs.by_round.values() for header in headers}
     for table in inputs.tables:
-        # The first round may also serve as the date of entry.
-        entry = inputs.headers.get("entry") if table is inputs.screens else None
-        used = pd.Series([header for header in inputs.used(table) if header != entry], dtype=object)
+        # The first round may also serve as the date of entry, and a result as a covariate.
+        shared = {inputs.headers[table].get("entry"), *measured} if table is inputs.screens else set()
+        used = pd.Series([header for header in inputs.used(table) if header not in shared], dtype=object)
         if used.duplicated().any():
             raise ValueError(f"The column {listing(used[used.duplicated()])} was given two roles. Give it one.")
-    stems = {re.sub(r"\d+", "#", loose(header)) for header in dates if re.search(r"\d", str(header))}
-    unused = [header for header in inputs.screens.frame.columns if header not in inputs.used(inputs.screens)]
-    if forgotten := [header for header in unused if re.sub(r"\d+", "#", loose(header)) in stems]:
+    stems = {stem(header) for header in dates if re.search(r"\d", str(header))}
+    unused = inputs.screens.frame.columns.difference(inputs.used(inputs.screens), sort=False)
+    if forgotten := [header for header in unused if stem(header) in stems]:
         inputs.screens.notes.append(f"Not read as screens, since screen= does not list them: {listing(forgotten)}.")

@@ -5,13 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, listing
+from msscreen._common import Bools, Ints, listing
 
 _CHANGES = {
     "duplicate_people": "duplicate rows of people dropped",
     "duplicate_screens": "duplicate screens dropped",
     "inconsistent_people": "people dropped for inconsistent records",
     "screens_of_unknown_people": "screens dropped for an id that is not among the people",
+    "cancers_of_unknown_people": "cancers dropped for an id that is not among the people",
+    "later_cancers": "cancers after a person's first ignored",
+    "whole_year_ages": "ages at entry in whole years, to which half a year was added",
+    "month_only_dates": "dates known only to the month, put at its middle",
+    "year_only_dates": "dates known only to the year or a part of it, put at its middle",
     "never_entered": "people dropped who have no screen or entry date within their follow-up",
     "cancers_before_entry": "people dropped for a cancer before entry",
     "early_cancers": "people dropped for a cancer in the excluded first months",
@@ -19,6 +24,8 @@ _CHANGES = {
     "screens_before_entry": "screens before entry dropped",
     "screens_after_diagnosis": "screens after diagnosis, or after the screen that led to it, dropped",
     "screens_after_end": "screens after the end of follow-up dropped",
+    "examinations_merged": "recalls and work-up merged into the screen that began their episode",
+    "further_tests": "further tests at a screen given rows of their own, at the same time",
     "diagnoses_moved_to_screen": "diagnoses moved back to the screen that found them",
     "diagnoses_after_end": "diagnoses after the end of follow-up ignored",
     "deaths_after_end": "deaths after the end of follow-up ignored",
@@ -31,6 +38,8 @@ class Report:
     drop_inconsistent: bool
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHANGES, 0))
     faults: list[str] = field(default_factory=list)
+    faulty: list[int] = field(default_factory=list)  # positions among the people
+    notes: list[str] = field(default_factory=list)
 
     def count(self, change: str, rows: Bools | pd.Series) -> None:
         self.counts[change] += int(np.sum(rows))
@@ -40,6 +49,10 @@ class Report:
         ids = ids.drop_duplicates()
         if len(ids):
             self.faults.append(f"{problem}: {len(ids):,} (id {listing(ids)}). {fix}")
+
+    def fault_people(self, people: pd.DataFrame, positions: Ints | pd.Series, problem: str, fix: str) -> None:
+        self.fault(people["id"].iloc[positions], problem, fix)
+        self.faulty.extend(positions.tolist())
 
     def stop_on_faults(self) -> None:
         """All kinds are named at once, as a run on a national registry is slow to repeat."""
@@ -53,4 +66,4 @@ class Report:
 
     def lines(self) -> list[str]:
         changes = [f"{_CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
-        return changes + self.faults
+        return changes + self.faults + self.notes

@@ -3,19 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from msscreen._common import listing
-from msscreen.data.registry.records import Entries
-from msscreen.data.registry.timeline import DAYS_PER_YEAR
+from msscreen.data.registry.clock import DAYS_PER_YEAR
+from msscreen.data.registry.entries import Entries, joined
 
 _NO_SCREEN = -1
 
 
 def write_rows(people: Entries, screens: Entries, time_scale: str) -> pd.DataFrame:
     """An `enrolled` row unless a screen falls on entry, the screens, and the row that ends the history."""
-    facts, visits = people.facts, screens.facts
+    facts, visits = people.facts, screens.facts.sort_values("found", kind="stable")
     entry = facts["entry"].to_numpy()
     kept = facts["kept"].to_numpy()
-    screened, screen_dates = visits["person"].to_numpy(), visits["date"].to_numpy()
+    screened, screen_dates = visits["person"].to_numpy(), visits["episode"].to_numpy()
     unscreened_at_entry = kept.copy()
     unscreened_at_entry[screened[screen_dates == entry[screened]]] = False
     opened = np.flatnonzero(unscreened_at_entry)
@@ -38,20 +37,7 @@ def write_rows(people: Entries, screens: Entries, time_scale: str) -> pd.DataFra
     core = {"id": facts["id"].to_numpy()[person], "time": (day - origin[person]) / DAYS_PER_YEAR, "event": event}
     personal = people.covariates.iloc[facts.index[person]].reset_index(drop=True)
     per_screen = screens.covariates.reindex(screen_row).reset_index(drop=True)
-    shared = [name for name in per_screen if name in personal]
-    for name in shared:
-        _check_agreement(name, personal[name], per_screen[name], core["id"])
-    histories = pd.concat([pd.DataFrame(core), personal, per_screen.drop(columns=shared)], axis=1)
+    histories = pd.concat([pd.DataFrame(core), joined(personal, per_screen, core["id"], "screens")], axis=1)
     if time_scale == "since_entry" and facts["birth"].notna().any() and "entry_age" not in histories:
         histories["entry_age"] = ((entry - facts["birth"].to_numpy()) / DAYS_PER_YEAR)[person]
     return histories
-
-
-def _check_agreement(name: str, personal: pd.Series, per_screen: pd.Series, ids: pd.Series) -> None:
-    ours, theirs = (column.astype(object).where(column.notna(), None).to_numpy() for column in (personal, per_screen))
-    differs = per_screen.notna().to_numpy() & (ours != theirs)
-    if differs.any():
-        raise ValueError(
-            f"Both the people and the screens have a column {name!r}, and they differ for id "
-            f"{listing(pd.unique(ids[differs]))}. Rename one of them, or leave both out of covariates=."
-        )

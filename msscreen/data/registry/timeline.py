@@ -6,41 +6,79 @@ Dates are days, and NaN is "never". A comparison with NaN is false, which the ru
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats
-from msscreen.data.files.dates import to_days
+from msscreen._common import Floats, listing
+from msscreen.data.registry.clock import DAYS_PER_YEAR, OLDEST
+from msscreen.data.registry.entries import per_person
+from msscreen.data.registry.placeholders import unknown_births
 from msscreen.data.registry.report import Report
 
-DAYS_PER_YEAR = 365.25
-_OLDEST = 125
 
-
-def settle_outcomes(people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str]) -> pd.DataFrame:
-    """Add `entry`, and `cancer`: the day of a clinical diagnosis, or of the screen that found the cancer.
+def settle_entry(people: pd.DataFrame, screens: pd.DataFrame, known: set[str], report: Report) -> pd.DataFrame:
+    """Fill in `entry`, and `birth` from the age at entry.
 
     `screens.person` is a position in `people`. `known` holds the roles for which the user has a column.
     """
-    diagnosis = people["diagnosis"].to_numpy()[screens["person"]]
-    in_window = (screens["date"] <= diagnosis) & (diagnosis - screens["date"] <= detection_days)
-    finder = _per_person(people, screens[in_window & screens["positive"]], "max")
-    if "mode" in known:
-        detected = (people["mode"] == "screen_detected").to_numpy()
-        if "result" not in known:
-            finder = _per_person(people, screens[in_window], "max")
-    else:
-        detected = ~np.isnan(finder)
+    if "entry" not in known:
+        people = people.assign(entry=per_person(people, screens, "min"))
+    ages = people["entry_age"]
+    if ages.isna().all():
+        return people
+    if (ages.dropna() % 1 == 0).all():
+        report.count("whole_year_ages", ages.notna())
+        ages = ages + 0.5
+    return people.assign(birth=people["entry"] - ages * DAYS_PER_YEAR)
+
+
+def settle_outcomes(people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str]) -> pd.DataFrame:
+    """Add `cancer`: the day of a clinical diagnosis, or of the episode whose examination (`finder`) found it."""
+    in_window = _wait(people, screens) <= detection_days
+    finders = screens[in_window & screens["positive"] if "result" in known else in_window]
+    episode = per_person(people, finders, "max", "episode")
+    detected = (people["mode"] == "screen_detected").to_numpy() if "mode" in known else ~np.isnan(episode)
     return people.assign(
-        entry=people["entry"] if "entry" in known else _per_person(people, screens, "min"),
         detected=detected,
-        unlinked=detected & np.isnan(finder),
-        cancer=np.where(detected & ~np.isnan(finder), finder, people["diagnosis"]),
+        unlinked=detected & np.isnan(episode),
+        finder=per_person(people, finders, "max"),
+        cancer=np.where(detected & ~np.isnan(episode), episode, people["diagnosis"]),
     )
+
+
+def _wait(people: pd.DataFrame, screens: pd.DataFrame) -> pd.Series:
+    """The fewest days there can have been from each screen to the diagnosis; NaN if none came after it."""
+    diagnosis, earliest = (people[name].to_numpy()[screens["person"]] for name in ("diagnosis", "diagnosis_first"))
+    return (earliest - screens["last"]).where(screens["date"] <= diagnosis)
+
+
+def note_near_misses(
+    people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str], report: Report
+) -> None:
+    """Point out positive screens that are written as misses, though they may well have led to the diagnosis."""
+    wait, person = _wait(people, screens), screens["person"].to_numpy()
+    event, stop = (people[name].to_numpy()[person] for name in ("event", "stop"))
+    positive = screens["positive"] & people["kept"].to_numpy()[person]
+    latest = screens["episode"] == per_person(people, screens[wait.notna()], "max", "episode")[person]
+    late = positive & latest & (event == "clinical") & (wait <= max(2 * detection_days, DAYS_PER_YEAR))
+    if late.any() and "mode" not in known:
+        waits = wait[late].groupby(person[late]).min()
+        report.notes.append(
+            f"Cancers written as clinical whose last screen was positive, but just outside the {detection_days} days "
+            f"up to diagnosis: {len(waits):,} (id {listing(people['id'].iloc[waits.index])}). If those screens found "
+            f"them, pass detection_days={np.ceil(waits.max()):.0f}."
+        )
+    split = positive & (event == "screen_detected") & (screens["episode"] < stop) & (wait <= detection_days)
+    if split.any():
+        ids = people["id"].iloc[np.unique(person[split])]
+        report.notes.append(
+            f"Cancers with two positive screens in the {detection_days} days up to diagnosis, the first written as a "
+            f"miss: {len(ids):,} (id {listing(ids)}). If the second was work-up, raise episode_days=."
+        )
 
 
 def find_inconsistent(
     people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str], report: Report
-) -> Bools:
-    """The people whose records cannot all be true, or lack something that their history needs."""
-    first_screen, last_screen = _per_person(people, screens, "min"), _per_person(people, screens, "max")
+) -> None:
+    """Report the people whose records cannot all be true, or lack something that their history needs."""
+    first_screen, last_screen = per_person(people, screens, "min"), per_person(people, screens, "max")
     dates = people[["entry", "diagnosis", "death", "end"]].assign(first=first_screen, last=last_screen)
     last_seen = np.fmax(last_screen, people[["cancer", "death", "end"]].min(axis=1))
     diagnosed = people["diagnosis"].notna()
@@ -49,11 +87,15 @@ def find_inconsistent(
     followed = (people["diagnosis"] >= people["entry"]) & ~(people["diagnosis"] - detection_days > people["end"])
     a_screen = "positive screen" if "result" in known else "screen"
     correct = "Correct the dates."
+    credited = screens[screens["own_row"] & (screens["sole"] | screens["flagged"])]
+    credited = credited[credited["episode"] == people["cancer"].to_numpy()[credited["person"]]]
     rules = [
         (people["birth"].isna() & ("birth" in known), "No date of birth", "Fill it in."),
-        (~entered & ("entry" in known), "No date of entry", "Fill it in, or pass entry=None to start at a screen."),
+        (people["entry_age"].isna() & ("entry_age" in known), "No age at entry", "Fill it in."),
+        (unknown_births(people), "A placeholder, such as 1900-01-01, for the date of birth", "Fill in the real one."),
+        (~entered & ("entry" in known), "No date of entry", "Fill it in."),
         (dates.min(axis=1) < people["birth"], "A date before birth", correct),
-        (last_seen - people["birth"] > _OLDEST * DAYS_PER_YEAR, f"An age over {_OLDEST}", correct),
+        (last_seen - people["birth"] > OLDEST * DAYS_PER_YEAR, f"An age over {OLDEST}", correct),
         (last_screen > people["death"], "A screen after death", correct),
         (people["cancer"] > people["death"], "A diagnosis after death", correct),
         (
@@ -76,22 +118,27 @@ def find_inconsistent(
             f"A screen-detected cancer with no {a_screen} in the {detection_days} days up to its diagnosis",
             "Add the screen, correct the mode, or raise detection_days=.",
         ),
+        (
+            followed & people["detected"] & ~people["unlinked"] & np.isnan(per_person(people, credited, "max")),
+            "A cancer found at a screen of several tests, with none of them known to be positive",
+            "Give each test's result, with result=.",
+        ),
     ]
     for broken, problem, fix in rules:
-        report.fault(people["id"][broken], problem, fix)
-    inconsistent: Bools = np.any([broken for broken, _, _ in rules], axis=0)
-    return inconsistent
+        report.fault_people(people, np.flatnonzero(broken), problem, fix)
 
 
-def close_histories(people: pd.DataFrame, keep: Bools, exclude_months: int, report: Report) -> pd.DataFrame:
+def close_histories(people: pd.DataFrame, excluded_until: Floats, report: Report) -> pd.DataFrame:
     """Add the day (`stop`) and `event` that end each history, and `kept`."""
     entry, cancer, death, end = (people[name].to_numpy() for name in ("entry", "cancer", "death", "end"))
     detected = people["detected"].to_numpy()
+    keep = ~np.isin(np.arange(len(people)), report.faulty)
+    report.count("inconsistent_people", ~keep)
     exclusions = {
         # A cancer found by the screen at entry counts; symptoms on that day were there before it.
         "cancers_before_entry": (cancer < entry) | ((cancer == entry) & ~detected),
         "never_entered": np.isnan(entry) | (np.fmin(death, end) < entry),
-        "early_cancers": (cancer < _months_later(entry, exclude_months)) & ~(cancer > end),
+        "early_cancers": (cancer < excluded_until) & ~(cancer > end),
     }
     for change, excluded in exclusions.items():
         report.count(change, keep & excluded)
@@ -109,31 +156,27 @@ def close_histories(people: pd.DataFrame, keep: Bools, exclude_months: int, repo
 
 
 def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> pd.DataFrame:
-    """The screens of kept people between entry and the end of the history, with `found` on those that end it."""
+    """The rows of kept people's screens between entry and the end of the history, with `found` on those that end it."""
     screens = screens[people["kept"].to_numpy()[screens["person"]]]
-    entry, stop, by_cancer, detected = (
-        people[name].to_numpy()[screens["person"]] for name in ("entry", "stop", "by_cancer", "detected")
+    entry, stop, by_cancer, detected, finder, diagnosis = (
+        people[name].to_numpy()[screens["person"]]
+        for name in ("entry", "stop", "by_cancer", "detected", "finder", "diagnosis")
     )
-    date = screens["date"].to_numpy()
-    found = by_cancer & detected & (date == stop)
+    date, own_row = screens["date"].to_numpy(), screens["own_row"].to_numpy()
+    finding = by_cancer & detected & (screens["episode"].to_numpy() == stop)
+    found = finding & own_row & (screens["sole"] | screens["flagged"]).to_numpy()
     # An examination on the day of a clinical diagnosis is part of that diagnosis, not a screen that missed it.
+    too_late = np.where(finding, date > np.where(own_row, diagnosis, finder), date >= stop)
     outside = {
         "screens_before_entry": date < entry,
-        "screens_after_diagnosis": by_cancer & (date >= stop) & ~found,
+        "screens_after_diagnosis": by_cancer & too_late & ~found,
         "screens_after_end": ~by_cancer & (date > stop),
     }
     for change, rows in outside.items():
         report.count(change, rows)
-    screens = screens.assign(found=found)[~np.any(list(outside.values()), axis=0)]
-    report.count("positive_screens_without_cancer", screens["positive"] & ~screens["found"])
+    within = ~np.any(list(outside.values()), axis=0)
+    report.count("examinations_merged", within & ~own_row)
+    screens = screens.assign(found=found)[within & own_row]
+    report.count("further_tests", screens["number"].duplicated())
+    report.count("positive_screens_without_cancer", screens["flagged"] & ~screens["found"])
     return screens
-
-
-def _per_person(people: pd.DataFrame, screens: pd.DataFrame, extreme: str) -> Floats:
-    """The date of each person's first ("min") or last ("max") screen among these."""
-    dates: Floats = screens.groupby("person")["date"].agg(extreme).reindex(range(len(people))).to_numpy(dtype=float)
-    return dates
-
-
-def _months_later(days: Floats, months: int) -> Floats:
-    return to_days(pd.DatetimeIndex(days.astype("datetime64[D]")) + pd.DateOffset(months=months))

@@ -1,0 +1,94 @@
+"""Read a small table of counts, from a file or as it was typed from a paper."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from msscreen.data.files.covariates import choose_covariates, read_covariates
+from msscreen.data.files.delimited import read_delimited
+from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
+from msscreen.data.files.numbers import NumberReader
+from msscreen.data.files.sources import TableOrPath, open_table
+from msscreen.data.files.spelling import loose, plain_forms
+from msscreen.data.files.table import Table
+from msscreen.exceptions import DataWarning, warn
+
+_TOTAL = re.compile(r"(grand)?totals?|all(rounds|ages)?|overall|sum")
+_ROUND = re.compile(r"(?:round|screen|year|[rt])?(\d+)(?:st|nd|rd|th)?")
+
+
+def read_published(
+    source: TableOrPath,
+    counts: Sequence[str],
+    *,
+    amounts: Sequence[str] = (),
+    labels: Sequence[str] = (),
+    missing_values: MissingValues = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """The table with these columns under these names, however it spells them. The caller checks what is absent.
+
+    `counts` are whole numbers, and `amounts` any numbers. `labels` are only renamed, but a `round` is made a number.
+    """
+    if isinstance(source, str) and "\n" in source:
+        table = read_delimited(source.encode(), "The table", [*counts, *amounts], None)
+    else:
+        table = open_table(source, "The table", [*counts, *amounts], sheet=sheet, encoding=encoding)
+    headers = {name: table.find(name, "table") for name in (*counts, *amounts, *labels) if table.matches(name)}
+    count_headers = [headers[name] for name in counts if name in headers]
+    check_columns(missing_values, [table])
+    blank_missing(table, missing_values)
+    others = choose_covariates(table, headers.values(), None, reserved=list(headers))
+    numbers = NumberReader(table, table.frame.columns.unique(), _decimal_mark(table, count_headers))
+    fix = "Give the number alone, without a percentage or a footnote mark, and 0 for none."
+    read = {name: numbers.read(header, fix) for name, header in headers.items() if name not in labels}
+    totals = _row_of_totals(table, [read[name] for name in counts if name in read])
+    frame = read_covariates(table, others, numbers, ())
+    for name, header in headers.items():
+        stated = table.frame[header].reset_index(drop=True)
+        if name in labels:
+            frame[name] = _tidied(table, header, name) if stated.dtype.kind == "O" else stated
+        else:
+            frame[name] = stated if table.origin == "frame" and stated.dtype.kind in "iuf" else read[name]
+    if table.notes:
+        warn(" ".join(table.notes), DataWarning)
+    names = {header: name for name, header in (others | headers).items()}
+    frame = frame[[names[header] for header in table.frame.columns]].set_axis(table.frame.index)
+    return frame[~totals].infer_objects() if totals.any() else frame
+
+
+def _decimal_mark(table: Table, counts: Sequence[Hashable]) -> str | None:
+    """Counts are whole, so the mark in 19,711 or 19.711 groups thousands, unless every one is written like 19.000."""
+    texts = [plain_forms(each) for header in counts for each in table.cells(header).values if isinstance(each, str)]
+    for grouping, decimal in (",.", ".,"):
+        grouped = any(re.fullmatch(rf"[1-9]\d{{0,2}}([{grouping}]\d{{3}})+", text) for text in texts)
+        if grouped:
+            return grouping if all(text.endswith(f"{grouping}000") for text in texts) else decimal
+    return None
+
+
+def _row_of_totals(table: Table, counts: Sequence[np.ndarray]) -> np.ndarray:
+    """A last row that is called a total, and is one. It is a check on the typing, and no part of the data."""
+    totals = np.zeros(len(table.frame), dtype=bool)
+    if len(totals) > 1 and any(_TOTAL.fullmatch(loose(cell)) for cell in table.frame.iloc[-1]):
+        for column in counts:
+            if not np.isnan(column[-1]) and column[-1] != np.nansum(column[:-1]):
+                raise ValueError(
+                    f"{table.name} ends in a total of {column[-1]:,.0f}, but the rows above it add up to "
+                    f"{np.nansum(column[:-1]):,.0f}. Check them against the source; if they are right, delete that row."
+                )
+        totals[-1] = True
+    return totals
+
+
+def _tidied(table: Table, header: Hashable, name: str) -> pd.Series:
+    cells = table.cells(header)
+    if not cells.is_text.all() or isinstance(table.frame[header].dtype, pd.CategoricalDtype):
+        return table.frame[header].reset_index(drop=True)
+    values = cells.values.copy()
+    if name == "round":
+        values[:] = [int(found[1]) if (found := _ROUND.fullmatch(loose(each))) else each for each in values]
+    return pd.Series(cells.spread(values, np.nan)).infer_objects()

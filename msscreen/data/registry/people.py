@@ -1,0 +1,105 @@
+"""Read a registry's people: one row each, with the first cancer.
+
+A date such as `death` is the middle of what was written, which runs from `death_first` to `death_last`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import listing
+from msscreen.data.files.dates import Days
+from msscreen.data.files.labels import read_ids, refuse_unknown, translate
+from msscreen.data.files.numbers import NumberReader
+from msscreen.data.files.table import Table
+from msscreen.data.registry.entries import Entries, joined, locate_people, repeated_rows, varies
+from msscreen.data.registry.inputs import DATES, Inputs
+from msscreen.data.registry.report import Report
+
+MODES = {
+    **dict.fromkeys(("screen_detected", "screen", "screening"), "screen_detected"),
+    **dict.fromkeys(("clinical", "interval", "interval_cancer", "symptomatic"), "clinical"),
+}
+_OF_A_CANCER = ["diagnosis", "diagnosis_first", "diagnosis_last"]
+
+
+def read_facts(
+    inputs: Inputs, table: Table, days: Mapping[Any, Days], codes: Mapping[Any, str], decimal: str | None
+) -> pd.DataFrame:
+    """Of the people or the cancers: `id`, the five dates, `entry_age` and `mode`. `days` holds dates by header."""
+    headers = inputs.headers[table]
+    facts = pd.DataFrame({"id": read_ids(table, headers["subject"]), "entry_age": np.nan, "mode": None})
+    for role in DATES:
+        span = days[headers[role]] if role in headers else None
+        facts[role] = span.middle if span else np.nan
+        facts[f"{role}_first"] = span.first if span else np.nan
+        facts[f"{role}_last"] = span.last if span else np.nan
+    if "entry_age" in headers:
+        numbers = NumberReader(table, [headers["entry_age"]], decimal)
+        facts["entry_age"] = numbers.read(headers["entry_age"], "Give each age in years, not as a band of ages.")
+    if "mode" in headers:
+        facts["mode"], unknown = translate(table, headers["mode"], codes, MODES)
+        # People with no cancer often have a mode like "none" or 0. If the cancers lie elsewhere, it counts as none.
+        unknown &= facts["diagnosis"].notna().to_numpy()
+        refuse_unknown(table, headers["mode"], unknown, "mode_codes", MODES.values())
+    return facts
+
+
+def split_export(export: Entries) -> tuple[Entries, pd.DataFrame]:
+    """From one table with a row for each screen: the people, and the covariates that change between their screens."""
+    person = pd.factorize(export.facts["id"])[0]
+    changing = varies(export.covariates, person).any()
+    # A diagnosis may stand only on the row of the screen before it.
+    facts = export.facts.where(export.facts.notna(), export.facts.groupby(person).transform("first"))
+    return Entries(facts, export.covariates.loc[:, ~changing]), export.covariates.loc[:, changing]
+
+
+def distinct_people(people: Entries, report: Report) -> Entries:
+    copies, conflicts = repeated_rows(people, ["id"])
+    if conflicts.any():
+        ids = people.facts["id"][conflicts].drop_duplicates()
+        rows = people.facts["id"].isin(ids).to_numpy()
+        both = pd.concat([people.facts.loc[rows, [*DATES, "entry_age", "mode"]], people.covariates_of(rows)], axis=1)
+        differing = varies(both.set_axis(range(both.shape[1]), axis=1), pd.factorize(people.facts["id"][rows])[0]).any()
+        raise ValueError(
+            f"Ids with rows of people that differ: {len(ids):,} ({listing(ids)}), in "
+            f"{listing(both.columns[differing.to_numpy()])}. Keep one row for each person. Several diagnoses go in a "
+            "table of their own, as cancers=, and what changes from screen to screen goes with the screens."
+        )
+    report.count("duplicate_people", copies)
+    return Entries(people.facts[~copies], people.covariates)
+
+
+def with_first_cancers(people: Entries, cancers: Entries, has_mode: bool, report: Report) -> Entries:
+    """The people, each with the date, mode and covariates of their first cancer."""
+    facts = people.facts.reset_index(drop=True)
+    tumours = cancers.facts.assign(person=locate_people(facts["id"], cancers.facts["id"], "cancers"))
+    strangers = tumours["person"] < 0
+    report.fault(tumours["id"][strangers], "Cancers of someone who is not among the people", "Add them to the people.")
+    report.count("cancers_of_unknown_people", strangers)
+    tumours = tumours[~strangers]
+    undated = tumours["diagnosis"].isna()
+    fix = "Fill it in, if only with the year, or delete the row if there was no cancer."
+    report.fault_people(facts, tumours["person"][undated], "A cancer with no date", fix)
+
+    first = tumours[tumours["diagnosis"] == tumours.groupby("person")["diagnosis"].transform("min")]
+    person = first["person"].to_numpy()
+    report.count("later_cancers", np.ones(len(tumours) - undated.sum() - len(set(person)), dtype=bool))
+    taken = [*_OF_A_CANCER, "mode"] if has_mode else _OF_A_CANCER
+    facts[taken] = first[taken].groupby(person).first().reindex(facts.index)
+    two_modes = varies(first[["mode"]], person, dropna=True)["mode"]
+    problem = "First cancers on one day with different modes of detection"
+    report.fault_people(facts, two_modes.index[two_modes], problem, "Keep the one that came to light first.")
+
+    details = cancers.covariates.iloc[first.index]
+    unsettled = varies(details, person, dropna=True)
+    if unsettled.any(axis=None):
+        report.notes.append(
+            f"{unsettled.any(axis=1).sum():,} people have first cancers on one day that differ in "
+            f"{listing(unsettled.columns[unsettled.any()])}, which is left missing for them. To choose, keep one row."
+        )
+    details = details.groupby(person).first().mask(unsettled).reindex(facts.index)
+    personal = people.covariates.iloc[people.facts.index].reset_index(drop=True)
+    return Entries(facts, joined(personal, details, facts["id"], "cancers"))
