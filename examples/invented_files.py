@@ -184,8 +184,12 @@ def main():
         print(f"\n{layout.__name__.upper()} layout, {n_people:,} invented people.", *(each.message for each in said))
         expected, got = fit(clean, layout), fit(read, layout)
         sojourns = [each.sojourn_time()["estimate"].iloc[0] for each in (expected, got)]
-        print(f"Rows: {len(clean):,} clean, {len(read):,} read. Sojourn: {sojourns[0]:.4f} and {sojourns[1]:.4f} years.")
-        print(f"No parameter differs by more than {((got.params - expected.params) / expected.bse).abs().max():.1g} SE.")
+        print(
+            f"Rows: {len(clean):,} clean, {len(read):,} read. Sojourn: {sojourns[0]:.4f} and {sojourns[1]:.4f} years."
+        )
+        print(
+            f"No parameter differs by more than {((got.params - expected.params) / expected.bse).abs().max():.1g} SE."
+        )
 
 
 if __name__ == "__main__":

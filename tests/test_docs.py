@@ -20,6 +20,7 @@ SMALL = {
     "chan_simulation.py": ["--samples", "1"],
     "interval_coverage.py": ["--cohorts", "1"],
     "invented_files.py": ["--people", "1500"],
+    "nlst.py": ["--brief"],
     "sojourn_families.py": ["--scale", "0.1"],
 }
 

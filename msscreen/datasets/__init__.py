@@ -1,4 +1,4 @@
-"""Published tables, one trial's people, and simulated cohorts in the likeness of two studies whose records are not public."""
+"""Published tables, one trial's people, and cohorts simulated after two studies whose records are not public."""
 
 from msscreen.datasets.published import (
     bc_incidence,

@@ -27,6 +27,13 @@ def test_british_columbias_rates_are_those_of_chans_table():
     assert table.loc[["0-4", "50-54"], "age"].tolist() == [2.5, 52.5]
 
 
+def test_the_nlst_people_add_up_to_the_trial():
+    people = datasets.nlst_people()
+    assert people["id"].is_unique
+    assert (len(people), people["diagnosis_day"].count()) == (53_452, 2058)
+    assert people[["ct0", "ct1", "ct2"]].notna().any(axis=1).sum() == 26_453
+
+
 def test_the_calvados_table_and_curve():
     table, curve = datasets.calvados_fobt(), datasets.calvados_incidence()
     assert table.loc[0, ["age", "start", "stop", "exposure", "cases"]].tolist() == [50, 0, 0, 25_041, 12]

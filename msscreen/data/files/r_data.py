@@ -88,8 +88,7 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> _Labelled:
     if "na_range" in attributes:
         missing |= column.between(*attributes["na_range"])
     codes = attributes.get("labels")
-    names = [] if codes is None else codes[codes.dims[0]].values.tolist()
-    labels = dict(zip(codes.values.tolist(), names, strict=True)) if names else {}
+    labels = {} if codes is None else {code: str(label) for label, code in codes.to_series().items()}
     return _Labelled(column.mask(missing).to_numpy(), labels)
 
 

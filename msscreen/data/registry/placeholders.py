@@ -45,7 +45,7 @@ def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Clock, report
         if len(counts) and typical[0] and counts.iloc[0] >= max(_HEAP * counts.iloc[1:2].sum(), 3):
             report.notes.append(
                 f"{counts.iloc[0]:,} people have the same {role}, {clock.show(counts.index[0])}, which looks like a "
-                "placeholder but was taken as it stands. If it is one, list it in missing_values=."
+                "placeholder but was taken as it stands. If it means no date, list it in missing_values=."
             )
 
 
