@@ -146,7 +146,7 @@ def test_dates_and_months_by_their_display_format(tmp_path, write, zero, step, f
 def labelled(request, tmp_path):
     """Reads a column of codes that was saved with these value labels."""
 
-    def read(name, codes, labels, **options):
+    def read(name, codes, labels, /, **options):
         visits = pd.DataFrame({"id": range(len(codes)), "time": 50.0, "event": "negative"}).assign(**{name: codes})
         request.param(visits, tmp_path / "visits", variable_value_labels={name: labels})
         return ms.read_histories(tmp_path / "visits", **options)[name]

@@ -308,6 +308,7 @@ def test_one_export_holds_people_screens_and_a_control():
 def test_an_invented_file_gives_the_clean_histories_and_fit(tmp_path, layout):
     with pytest.warns(ms.DataWarning):
         clean, rows = INVENTED[layout](tmp_path, 800, np.random.default_rng(1))
+    rows = rows.sort_values("id", kind="stable", ignore_index=True)
     assert set(clean["event"]) >= {"negative", "screen_detected", "clinical", "death", "censored"}
     assert_frame_equal(rows[["id", "event"]], clean[["id", "event"]])
     # A birth is known to the month in one layout. That moves all of a woman's ages alike.

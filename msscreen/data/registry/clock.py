@@ -20,7 +20,7 @@ OLDEST = 125  # years
 
 
 @dataclass(frozen=True)
-class Clock:
+class Timekeeping:
     unit: str | None  # of time since entry; None for dates
     dayfirst: bool | None
     decimal: str | None

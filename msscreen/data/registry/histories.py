@@ -15,7 +15,7 @@ from msscreen.data.files.missing import MissingValues
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
 from msscreen.data.files.table import Table, as_list
 from msscreen.data.registry import placeholders, timeline
-from msscreen.data.registry.clock import DAYS_IN, Clock
+from msscreen.data.registry.clock import DAYS_IN, Timekeeping
 from msscreen.data.registry.entries import Entries
 from msscreen.data.registry.episodes import group_episodes
 from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
@@ -170,7 +170,7 @@ def histories_from_dates(
     }
     inputs = open_inputs((people, screens, cancers), names, optional, encoding, sheet)
     blank_codes(inputs, missing_values, codes, elapsed=unit is not None)
-    clock = Clock(unit, dayfirst, decimal)
+    clock = Timekeeping(unit, dayfirst, decimal)
     report = Report(drop_inconsistent=inconsistent == "drop")
     days = {table: clock.read(table, inputs.date_headers(table)) for table in inputs.tables}
     if study_end is None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from msscreen._common import Bools
 from msscreen.data.files.dates import day_of
-from msscreen.data.registry.clock import DAYS_IN, DAYS_PER_YEAR, Clock
+from msscreen.data.registry.clock import DAYS_IN, DAYS_PER_YEAR, Timekeeping
 from msscreen.data.registry.report import Report
 
 # Day 0 or 1 of Excel, SQL Server, SAS and Stata, and R; and what clerks type.
@@ -27,7 +27,7 @@ def unknown_births(people: pd.DataFrame) -> Bools:
     return result
 
 
-def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Clock, report: Report) -> None:
+def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
     """Point out a value that far too many people share."""
     exact = {role: people[role][people[f"{role}_first"] == people[f"{role}_last"]] for role in ("birth", "entry")}
     columns = {**exact, **{role: people[role] for role in ("diagnosis", "death", "end")}, "screen": screens["date"]}
@@ -49,7 +49,7 @@ def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Clock, report
             )
 
 
-def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Clock, report: Report) -> None:
+def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
     longest = people["stop"][people["kept"]].max()
     if clock.unit != "years" and longest < DAYS_PER_YEAR:
         report.notes.append(f"Nobody is followed for more than {clock.show(longest)}. Check unit=.")
@@ -60,7 +60,7 @@ def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Clock, report:
         )
 
 
-def check_follow_up(people: pd.DataFrame, clock: Clock, report: Report) -> None:
+def check_follow_up(people: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
     """Time in which no cancer could have been recorded would count as time free of cancer."""
     kept = people[people["kept"]]
     last_stop, last_cancer = kept["stop"].max(), people["diagnosis"].max()

@@ -11,7 +11,7 @@ _NO_SCREEN = -1
 
 def write_rows(people: Entries, screens: Entries, time_scale: str) -> pd.DataFrame:
     """An `enrolled` row unless a screen falls on entry, the screens, and the row that ends the history."""
-    facts, visits = people.facts, screens.facts.sort_values("found", kind="stable")
+    facts, visits = people.facts, screens.facts.sort_index().sort_values("found", kind="stable")
     entry = facts["entry"].to_numpy()
     kept = facts["kept"].to_numpy()
     screened, screen_dates = visits["person"].to_numpy(), visits["episode"].to_numpy()
