@@ -12,16 +12,17 @@ from scipy import special
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.engine import Identity
 from msscreen.data import columns
-from msscreen.data.histories import Histories
-from msscreen.exceptions import DataWarning, Finding, IdentificationWarning, warn
+from msscreen.data.histories import Histories, runs
+from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.estimate import Estimate
-from msscreen.multistate import goodness_of_fit
+from msscreen.multistate import assumptions, goodness_of_fit
 from msscreen.multistate.decoding import decode_states, forecast_states
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood
+from msscreen.multistate.rows import endings, flag, outcome_labels, warn_of_mixed_ties
 from msscreen.multistate.simulation import simulate_states
 from msscreen.panel.cohort import Plan, apply_block, filled
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.engine import Endings, PanelEngine
 from msscreen.panel.extrapolation import extrapolated
 from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
@@ -54,7 +55,7 @@ class MultiStateEngine(PanelEngine[StateGraph]):
     def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:
         graph = recipe.setup
         fix = f"The transitions have the states {listing(graph.states, 20)}. Add its transitions, or list it in censor."
-        ends_history = np.isin(np.arange(len(graph.allows) + 1), graph.exact)
+        ends_history = np.append(graph.timed, False)
         return columns.encode(outcome, graph.codes, "state", fix), ends_history.astype(np.int64)
 
     @classmethod
@@ -71,13 +72,6 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             reads[graph.known] = reads.get(graph.known, False) | read
         return reads
 
-    @staticmethod
-    def _flag(histories: Histories, name: Any, role: str) -> Bools:
-        if name is None or isinstance(name, bool):
-            return np.full(len(histories.time), bool(name))
-        result: Bools = columns.flags(columns.column(histories.frame, name, role)) == 1
-        return result
-
     @classmethod
     def _finish_rows(cls, recipe: Recipe, histories: Histories) -> tuple[Histories, Bools | None]:
         graph, record = recipe.setup, histories.record
@@ -86,10 +80,10 @@ class MultiStateEngine(PanelEngine[StateGraph]):
                 f"The first row is a censor code for {histories.named(vague)}, but the likelihood conditions on that "
                 "row's state. Remove those rows, or give initial."
             )
-        record = record + graph.size * (cls._flag(histories, graph.known, "known") & (record < graph.size))
-        continuous = cls._flag(histories, graph.continuous, "continuous")
+        record = record + graph.size * (flag(histories, graph.known, "known") & (record < graph.size))
+        continuous = flag(histories, graph.continuous, "continuous")
         continuous[histories.first] = False
-        _warn_of_mixed_ties(histories, continuous, graph)
+        warn_of_mixed_ties(histories, continuous, graph)
         return replace(histories, record=record.astype(np.int16)), continuous if continuous.any() else None
 
     @classmethod
@@ -97,12 +91,11 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         graph, record = recipe.setup, histories.record
         first = np.zeros(len(record), dtype=bool)
         first[histories.first] = True
-        exact = np.isin(record % graph.size, graph.exact) & (record < 2 * graph.size)
-        jumps = cls._flag(histories, graph.continuous, "continuous") | exact
+        jumps = flag(histories, graph.continuous, "continuous") | graph.timed[record]
         during = np.append(((histories.gap > 0) | jumps)[1:] & ~first[1:], False)
         plans = dict.fromkeys(graph.rate_blocks, Plan(True, during if graph.origin is None else during | first))
         doubtful = graph.allows[:, [truth for truth, _ in graph.errors]].any(axis=1)
-        fallible = (record < graph.size) & doubtful[record] & ~cls._flag(histories, graph.known, "known")
+        fallible = (record < graph.size) & doubtful[record] & ~flag(histories, graph.known, "known")
         for name, (truth, _) in graph.chance_blocks.items():
             if truth == graph.size:
                 plans[name] = Plan(False, first)
@@ -115,6 +108,9 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         target = recipe.setup.transitions[recipe.setup.rate_blocks.index(block)][1]
         arrived: Bools = (histories.record % recipe.setup.size == target) & (histories.record < 2 * recipe.setup.size)
         return arrived & ~np.roll(arrived, 1) & (histories.gap > 0)
+
+    def endings(self) -> Endings:
+        return endings(self.cohort, self.setup)
 
     def _unsupported(self) -> dict[str, str]:
         graph, histories, reasons = self.setup, self.histories, {}
@@ -168,6 +164,9 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         return [(a, b) for a in moves for b in moves if moves[a][1] == moves[b][0] and moves[a][1] not in named]
 
     def review(self, estimate: Estimate) -> list[Finding]:
+        return self._exchangeable_stages(estimate) + assumptions.review(self, estimate.params)
+
+    def _exchangeable_stages(self, estimate: Estimate) -> list[Finding]:
         """Two unseen stages in a row may be exchanged. Each maximum is then sharp, and has a twin of equal height."""
         found: list[Finding] = []
         for into, out in self._unseen_passages():
@@ -213,26 +212,42 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
         graph, histories, patterns = self.setup, self.histories, dict(self.cohort.patterns)
+        self._refuse_drawn_covariates()
+        visits = replace(histories, frame=self._covariates())
         for block in self._error_blocks():  # a record may now be wrong on a row that the likelihood does not read
             with suppress(ValueError):  # which may hold a level that has no coefficient
-                plan = Plan(False, filled(self.recipe, histories, block.name))
-                patterns[block.name] = apply_block(block, plan, histories)
+                patterns[block.name] = apply_block(block, Plan(False, filled(self.recipe, visits, block.name)), visits)
         sample = replace(self.cohort.sample(), patterns=patterns).take(subjects, np.ones(len(subjects)))
-        who, step, time, code = simulate_states(MultiStateLikelihood(self.layout, sample, graph), params, rng)
-        labels = np.array([*graph.states * 2, None, None, *graph.censor], dtype=object)
-        return who, histories.first[subjects[who]] + step, time, labels[code]
+        likelihood = MultiStateLikelihood(self.layout, replace(sample, continuous=None), graph)  # its records are void
+        known = flag(histories, graph.known, "known")[runs(histories.first[subjects], sample.lengths)]
+        who, step, time, code = simulate_states(likelihood, sample.continuous, known, params, rng)
+        return who, histories.first[subjects[who]] + step, time, outcome_labels(graph)[code]
+
+    def _refuse_drawn_covariates(self) -> None:
+        drawn = [self.recipe.outcome, *([] if self.cohort.continuous is None else [self.recipe.time])]
+        for block in self.layout.blocks.values():
+            if used := [name for name in drawn if name in block.variables]:
+                raise ValueError(
+                    f"Simulation draws column {used[0]!r} afresh, so it cannot also be a covariate of {block.name}. "
+                    "For a rate that varies with time use baseline; to keep the values as they are, copy the column."
+                )
+
+    def _covariates(self) -> pd.DataFrame:
+        """A visit in place of a death needs the covariates of a wrong record, and takes the last that were given."""
+        frame = self.histories.frame.reset_index(drop=True)
+        for name in {variable for block in self._error_blocks() for variable in block.variables}:
+            given = frame[name].notna().to_numpy()
+            latest = np.maximum.accumulate(np.where(given, np.arange(len(given)), given.argmax()))
+            frame[name] = frame[name].take(latest).reset_index(drop=True)
+        return frame
 
     def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
         """A jump between two visits copies the later one's flags, but the earlier one's covariates still hold."""
-        histories, recipe = self.histories, self.recipe
+        histories, recipe, covariates = self.histories, self.recipe, self._covariates()
         holding = copied - (frame[recipe.time].to_numpy() < histories.time[copied])
         variables = {variable for block in self.layout.blocks.values() for variable in block.variables}
-        of_errors = {variable for block in self._error_blocks() for variable in block.variables}
-        for name in variables - {recipe.outcome, recipe.subject, recipe.time, recipe.freq_weights}:
-            values = histories.frame[name].reset_index(drop=True)
-            if name in of_errors:  # a visit in place of a death needs a value, and was simulated with the last one
-                values = values.take(np.maximum.accumulate(np.where(values.isna(), 0, np.arange(len(values)))))
-            frame[name] = values.take(holding).reset_index(drop=True)
+        for name in variables - {recipe.subject, recipe.time, recipe.freq_weights}:
+            frame[name] = covariates[name].take(holding).reset_index(drop=True)
         if (known := self.setup.known) is not None and frame[known].isna().any():
             frame[known] = columns.flags(frame[known]) == 1
         return frame
@@ -248,17 +263,3 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         queries = make_queries(first, first + 1, graph.any_state, 0.0, np.arange(graph.size))
         function = MultiStateLikelihood(layout, sample, graph).ending_function(queries)
         return lambda params: function(params[kept]).reshape(len(t), graph.size, graph.size)
-
-
-def _warn_of_mixed_ties(histories: Histories, continuous: Bools, graph: StateGraph) -> None:
-    """The first of the rows at one time says how the gap before them was observed."""
-    later = np.ones(len(continuous), dtype=bool)
-    later[histories.first] = False
-    tied = later & np.roll(later, 1) & (histories.gap == 0) & ~np.isin(histories.record % graph.size, graph.exact)
-    if (mixed := tied & (continuous != np.roll(continuous, 1))).any():
-        warn(
-            f"Rows that share a time disagree on {graph.continuous!r}, for "
-            f"{histories.named(histories.any_row(mixed))}. The row listed first says how the gap before them was "
-            "observed, so the order of rows matters. Give such rows the same value.",
-            DataWarning,
-        )

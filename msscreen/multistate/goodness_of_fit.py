@@ -1,108 +1,208 @@
 """Observed against expected changes of the recorded state, on any graph."""
 
 from collections.abc import Hashable
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from msscreen._common import Floats, Ints
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data.histories import Histories
 from msscreen.multistate.decoding import decode_states
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import record_chances
+from msscreen.multistate.rows import flag, last_record, only, timed_changes
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.event_times import Clock
 from msscreen.panel.expected import Changes, Moments, at_rows, joined, later_rows, tally
 from msscreen.panel.results.aalen_johansen import since_entry
 
-
-def last_record(engine: PanelEngine[StateGraph]) -> Ints:
-    """The state last recorded on or before each row, passing over censor codes; -1 if there is none yet."""
-    histories, size = engine.histories, engine.setup.size
-    latest = np.maximum.accumulate(np.where(histories.record < 2 * size, np.arange(len(histories.time)), -1))
-    return np.where(latest >= histories.first[histories.subject], histories.record[latest] % size, -1)
+_THIRDS = [1 / 3, 2 / 3]
+_WORTH_BANDING = 12  # exact changes out of a state
 
 
-def state_moments(engine: PanelEngine[StateGraph], params: Floats) -> Moments:
-    """Changes of the recorded state on any graph."""
+class Stays(NamedTuple):
+    """By state, the limits of the cells for changes out of it that are seen at their exact times."""
+
+    cuts: Floats  # (states, 2): of the length of the stay so far
+    turn: Floats  # (states,): of the time from entry to the beginning of the stay
+
+
+def _stay_began(histories: Histories, recorded: Ints) -> Floats:
+    """For each row, the time at which its record was first made, in an unbroken run."""
+    fresh = recorded != np.roll(recorded, 1)
+    fresh[histories.first] = True
+    return histories.time[np.maximum.accumulate(np.where(fresh, np.arange(len(fresh)), 0))]
+
+
+def _final_states(graph: StateGraph) -> list[int]:
+    errors = graph.matrix(graph.errors)
+    return [int(each) for each in np.flatnonzero(~graph.transient & ~errors.any(axis=0) & ~errors.any(axis=1))]
+
+
+def state_moments(
+    engine: PanelEngine[StateGraph], params: Floats, stays: Stays | None = None
+) -> tuple[Moments, Floats, Floats]:
+    """Changes of the recorded state on any graph, with the gaps cut where ``stays`` says.
+
+    A censor code is shared out over the records that it may hide, by their chances given the history so far. If codes
+    fall at random within their sets, observed less expected then has mean 0, however often they fall. Also returns
+    the part of what is observed that is hidden so, and the chances of the true states at each subject's last row.
+    """
     histories, graph, watched = engine.histories, engine.setup, engine.cohort.continuous
     if watched is not None and graph.errors:
         raise ValueError("There is no check of fit for continuous observation with misclassification. Use simulate.")
-    row, size, recorded = later_rows(histories), graph.size, last_record(engine)
-    row = row[recorded[row - 1] >= 0]
+    row, size, recorded = later_rows(histories), graph.size, last_record(histories, graph.size)
+    final = only(graph, _final_states(graph))
+    row = row[(recorded[row - 1] >= 0) & ~(final[histories.record] & (histories.record >= 2 * size))[row - 1]]
     if not len(row):
         raise ValueError("No subject has two rows, so there is no change of state to check. Pass fuller histories.")
     code, source = histories.record[row], recorded[row - 1]
     held = np.zeros(len(row), dtype=bool) if watched is None else watched[row]
-    exact = np.isin(np.arange(size), graph.exact)
     likelihood = engine.objective()
     likelihood.calibrate(params)
-    clock, before = Clock(likelihood, params), decode_states(engine, params).filtered[row - 1]
+    clock, filtered = Clock(likelihood, params), decode_states(engine, params).filtered
 
-    parts = 4 if exact.any() or held.any() else 1
-    edges = histories.time[row - 1, None] + histories.gap[row, None] * np.linspace(0, 1, parts + 1)
-    designs = {name: rows[number[row - 1]] for name, (rows, number) in engine.cohort.patterns.items()}
-    flows = np.zeros((len(row), parts, size))
-    for part in range(parts):
-        begin, stop = edges[:, part], edges[:, part + 1]
-        for slot, (left, entered) in enumerate(graph.transitions if held.any() else ()):
-            flows[held, part, entered] += (before[:, left] * clock.accumulated(slot, row - 1, begin, stop))[held]
-        after = np.einsum("ri,rij->rj", before, engine.transitions(designs, begin, stop - begin, ())(params))
-        stayed = np.maximum((after * ~exact).sum(axis=1, keepdims=True), 1e-300)
-        lost = np.maximum((after * exact).sum(axis=1, keepdims=True), 1e-300)
-        flows[~held, part] = (-np.log(np.minimum(stayed, 1.0)) * after * exact / lost)[~held]
-        before = np.where(held[:, None], before, after * ~exact / stayed)
+    timed = bool(graph.exact) or held.any()
+    begin, end = histories.time[row - 1, None], histories.time[row, None]
+    edges = begin + (end - begin) * np.linspace(0, 1, 5 if timed else 2)
+    if timed and stays is not None:
+        cuts = _stay_began(histories, recorded)[row - 1, None] + stays.cuts[source]
+        edges = np.sort(np.hstack([edges[:, ::2], cuts.clip(begin, end)]), axis=1)
+    flows, before = _flows(engine, params, clock, row, held, edges, filtered[row - 1])
 
     odds = [clock.value(len(graph.transitions) + each, row) for each in range(len(graph.chance_blocks))]
     chances = record_chances(graph, engine.layout, np.reshape(odds, (-1, len(row))))[:, :size]
-    expected = np.where((code < size)[:, None], np.einsum("ri,rij->rj", before, chances), before)
-    vague = code >= 2 * size  # only a state outside the code's set would have been recorded
-    expected[vague] *= ~graph.allows[code[vague]]
-    expected[held | (~vague & exact[code % size])] = 0.0
-    observed = np.eye(size)[recorded[row]]
-    observed[np.arange(len(row)), source] = expected[np.arange(len(row)), source] = 0.0
-    flows[np.arange(len(row)), :, source] = 0.0
-    visits = at_rows(histories, row, source, observed, expected)
-    if parts == 1:
-        return visits
-    middles = (edges[:, 1:] + edges[:, :-1]).ravel() / 2
-    none, widths = np.zeros((len(middles), size)), np.diff(edges).ravel()
-    row, source = np.repeat(row, parts), np.repeat(source, parts)
-    return joined(visits, Moments(row, middles, widths, source, none, flows.reshape(-1, size), none[:, 0]))
+    known = flag(histories, graph.known, "known")[row, None]
+    expected, shares = (
+        np.where(known, each, np.einsum("ri,rij->rj", each, chances)) for each in (before, filtered[row])
+    )
+    vague, event = code >= 2 * size, timed_changes(engine)[row]
+    silent = ~event & (held | (vague & np.delete(graph.allows[code], graph.exact, axis=1).all(axis=1)))
+    observed = np.where(vague[:, None], shares, np.eye(size)[recorded[row]])
+    observed[silent] = 0.0
+    expected[held | event | silent] = 0.0
+    each = np.arange(len(row))
+    observed[each, source] = expected[each, source] = flows[each, :, source] = 0.0
+    moments, hidden = at_rows(histories, row, source, observed, expected), observed * (vague & ~final[code])[:, None]
+    if timed:
+        middles, widths = (edges[:, 1:] + edges[:, :-1]).ravel() / 2, np.diff(edges).ravel()
+        none = np.zeros((len(middles), size))
+        row, source = np.repeat(row, flows.shape[1]), np.repeat(source, flows.shape[1])
+        moments = joined(moments, Moments(row, middles, widths, source, none, flows.reshape(-1, size), none[:, 0]))
+        hidden = np.vstack([hidden, none])
+    return moments, hidden, filtered[histories.last]
+
+
+def _flows(
+    engine: PanelEngine[StateGraph], params: Floats, clock: Clock, row: Ints, held: Bools, edges: Floats, start: Floats
+) -> tuple[Floats, Floats]:
+    """The hazard (rows, parts, states) of entering each state at an exact time, in the parts of the gaps before these
+    rows; and the chances of the true states at the rows, given no such event.
+    """
+    graph, free = engine.setup, ~held
+    exact, chances = np.isin(np.arange(graph.size), graph.exact), start.copy()
+    designs = {name: rows[number[row[free] - 1]] for name, (rows, number) in engine.cohort.patterns.items()}
+    flows = np.zeros((len(row), edges.shape[1] - 1, graph.size))
+    for part, (begin, stop) in enumerate(pairwise(edges.T)):
+        if held.any():
+            hazards = np.zeros((held.sum(), graph.size, graph.size))
+            for slot, (left, entered) in enumerate(graph.transitions):
+                hazards[:, left, entered] = clock.accumulated(slot, row[held] - 1, begin[held], stop[held])
+            total = hazards.sum(axis=2)
+            leaves = hazards * special.exprel(-total)[:, :, None]
+            with np.errstate(divide="ignore"):
+                staying = np.log(chances[held]) - total
+            moved = np.einsum("ri,rij->rj", chances[held], leaves)
+            flows[held, part] = _shared(-special.logsumexp(staying, axis=1), moved)
+            chances[held] = special.softmax(staying, axis=1)
+        if free.any():
+            moves = engine.transitions(designs, begin[free], (stop - begin)[free], ())(params)
+            after = np.einsum("ri,rij->rj", chances[free], moves)
+            stayed = (after * ~exact).sum(axis=1).clip(1e-300, 1.0)
+            flows[free, part] = _shared(-np.log(stayed), after * exact)
+            chances[free] = after * ~exact / stayed[:, None]
+    return flows, chances
+
+
+def _shared(total: Floats, parts: Floats) -> Floats:
+    return np.asarray(total.clip(0.0)[:, None] * parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300))
 
 
 def changes(engine: PanelEngine[StateGraph], params: Floats) -> Changes:
-    graph, recorded = engine.setup, last_record(engine)
-    errors = graph.matrix(graph.errors)
-    endings = np.flatnonzero(~graph.transient & ~errors.any(axis=0) & ~errors.any(axis=1)).tolist()
-    return Changes(state_moments(engine, params), recorded, recorded[engine.histories.first], engine.states, endings)
+    """A code leaves the last record as it was, so what it hides is neither observed nor expected. One that ends a
+    history is shared out.
+    """
+    histories, graph, endings = engine.histories, engine.setup, _final_states(engine.setup)
+    moments, hidden, at_last = state_moments(engine, params)
+    moments = moments._replace(observed=moments.observed - hidden, expected=moments.expected - hidden)
+    recorded = last_record(histories, graph.size)
+    opening, closed = recorded[histories.first], only(graph, endings)[histories.record]
+    closing = np.where(closed[histories.last, None], at_last, np.eye(graph.size)[recorded[histories.last]])
+    recorded = np.where(closed, at_last.argmax(axis=1)[histories.subject], recorded)
+    return Changes(moments, recorded, opening, engine.states, endings, closing)
 
 
 def tallied(
-    engine: PanelEngine[StateGraph], params: Floats, by: Hashable | None, cuts: Floats, turn: float
+    engine: PanelEngine[StateGraph],
+    params: Floats,
+    by: Hashable | None,
+    cuts: Floats,
+    turn: float,
+    stays: Stays | None = None,
 ) -> pd.DataFrame:
     """Changes of record, by band of the time since the row before, and by whether that row came after ``turn``.
 
-    A change seen at its exact time chose the length of its own gap, so it has no band.
+    A change seen at its exact time chose the length of its own gap. So it is banded, if at all, by the length of the
+    stay that it ends, and by when that began.
     """
-    histories, moments, size = engine.histories, state_moments(engine, params), engine.setup.size
-    band = np.searchsorted(cuts, histories.gap[moments.row] * (1 - 1e-9))[:, None]
-    band = np.where(np.isin(np.arange(size), engine.setup.exact), len(cuts), band)
+    histories, size = engine.histories, engine.setup.size
+    moments = state_moments(engine, params, stays)[0]
+    row, source, slack = moments.row, moments.source, 1 + 1e-9
+    timed = np.tile(np.isin(np.arange(size), engine.setup.exact), (len(row), 1))
     if (watched := engine.cohort.continuous) is not None:
-        band[watched[moments.row]] = len(cuts)
-    late = since_entry(histories)[moments.row - 1, None] > turn * (1 + 1e-9)
-    cell = (((moments.source[:, None] * size + np.arange(size)) * 2 + late) * (len(cuts) + 1) + band).ravel()
-    periods = pd.Index([f"up to {turn:.4g}", "later"], name="last row since entry")
-    bands = pd.Index([*(f"up to {cut:.4g}" for cut in cuts), "other"], name="gap")
-    labels = pd.MultiIndex.from_product([engine.states, engine.states, periods, bands])
-    labels = labels.set_names(["from", "to"], level=[0, 1])
+        timed[watched[row]] = True
+    band = np.where(timed, len(cuts), np.searchsorted(cuts * slack, histories.gap[row])[:, None])
+    period = (since_entry(histories)[row - 1, None] > turn * slack).astype(np.int64)
+    if stays is not None:
+        began = _stay_began(histories, last_record(histories, size))[row - 1]
+        length = ((moments.time - began)[:, None] > stays.cuts[source] * slack).sum(axis=1)
+        late = began - histories.time[histories.first][histories.subject[row]] > stays.turn[source] * slack
+        band = np.where(timed, len(cuts) + 1 + length[:, None], band)
+        period = np.where(timed, 2 + late[:, None], period)
+    periods = [f"up to {turn:.4g}", "later", "stay began early", "stay began late"]
+    bands = [*(f"up to {cut:.4g}" for cut in cuts), "other", "short stay", "middling stay", "long stay"]
+    cell = (((source[:, None] * size + np.arange(size)) * len(periods) + period) * len(bands) + band).ravel()
+    names = ["from", "to", "last row since entry", "gap"]
+    labels = pd.MultiIndex.from_product([engine.states, engine.states, periods, bands], names=names)
     counts = {"observed": moments.observed.ravel(), "expected": moments.expected.ravel()}
-    return tally(engine, by, np.repeat(moments.row, size), cell, labels, counts)
+    return tally(engine, by, np.repeat(row, size), cell, labels, counts)
 
 
 def cells(
     fitted: PanelEngine[StateGraph], engine: PanelEngine[StateGraph], params: Floats, by: Hashable | None
 ) -> pd.DataFrame:
-    own = fitted.histories
-    rows = np.flatnonzero(own.gap > 0)
-    cuts = np.unique(np.quantile(own.gap[rows], [1 / 3, 2 / 3]))
-    return tallied(engine, params, by, cuts, np.median(since_entry(own)[rows - 1]))
+    own, graph, watched = fitted.histories, fitted.setup, fitted.cohort.continuous
+    timed, weight, since = timed_changes(fitted), own.weight[own.subject], since_entry(own)
+    visits = np.flatnonzero((own.gap > 0) & ~(timed if watched is None else timed | watched))
+    cuts = np.unique(_quantiles(own.gap[visits], weight[visits], _THIRDS))
+    turn = _quantiles(since[visits - 1], weight[visits], [0.5]).item()
+    recorded = last_record(own, graph.size)
+    began, stays = _stay_began(own, recorded), Stays(np.empty((graph.size, 2)), np.empty(graph.size))
+    for state in range(graph.size):
+        rows = np.flatnonzero(timed & (np.roll(recorded, 1) == state))
+        length = own.time[rows] - began[rows - 1]
+        stays.cuts[state] = _quantiles(length, weight[rows], _THIRDS)
+        stays.turn[state] = _quantiles(since[rows] - length, weight[rows], [0.5]).item()
+        if weight[rows].sum() < _WORTH_BANDING:
+            stays.cuts[state] = stays.turn[state] = np.inf
+    return tallied(engine, params, by, cuts, turn, stays)
+
+
+def _quantiles(values: Floats, weight: Floats, levels: list[float]) -> Floats:
+    """As of the values repeated by their weights; infinite if there are none."""
+    order = np.argsort(values)
+    passed = np.cumsum(weight[order])
+    return np.asarray(np.append(values[order], np.inf)[np.searchsorted(passed, np.multiply(levels, weight.sum()))])

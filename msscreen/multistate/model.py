@@ -9,6 +9,7 @@ import pandas as pd
 from msscreen._common import Missing
 from msscreen._docs import documented
 from msscreen._storage import storable
+from msscreen.multistate.assumptions import warn_of_unlikely_start
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.results import MultiStateResults
 from msscreen.multistate.validation import read_arguments
@@ -71,13 +72,15 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         misclassification : list of str, or dict, optional
             ``["2->1", ...]`` as true->recorded, or a dict that gives each a logistic formula or a ``Fixed`` value.
         censor : dict, optional
-            Codes that mean "truly in one of these states": ``{99: [1, 2, 3]}``.
+            Codes that mean "truly in one of these states": ``{99: [1, 2, 3]}``. With misclassification these are true
+            states, where msm's are recorded ones.
         known : column name, optional
             A boolean column: this row's record is the truth.
         initial : dict, "birth" or float, optional
             The states' shares at the first row, as numbers or formulas. Or ``"birth"``, or the time at which
             everybody was in the source of the first transition; the likelihood then conditions on not having been
-            absorbed by the first row. By default it conditions on the first row's state.
+            absorbed by the first row. By default it conditions on the first row's state; with misclassification,
+            everybody starts in the source of the first transition.
         baseline : dict, optional
             By transition, how it varies with ``time``: ``{"1->2": ms.Gompertz()}``.
         $weights $missing
@@ -106,4 +109,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         histories = MultiStateEngine.sorted_rows(recipe, data)
         if graph.initial not in ("conditional", "shares"):
             recipe = replace(recipe, setup=replace(graph, initial=check_origin(graph.initial, histories)))
-        return cls._around(MultiStateEngine.from_histories(recipe, histories))
+        engine = MultiStateEngine.from_histories(recipe, histories)
+        if initial is None and graph.errors:
+            warn_of_unlikely_start(engine)
+        return cls._around(engine)

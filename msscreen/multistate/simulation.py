@@ -4,16 +4,32 @@ from typing import Any
 
 import numpy as np
 
-from msscreen._common import Floats, Ints
+from msscreen._common import Bools, Floats, Ints
+from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood, record_chances
+from msscreen.multistate.rows import only
 from msscreen.panel.event_times import Clock, draw
 from msscreen.panel.likelihood import make_queries
 
 
+def _repeatable(graph: StateGraph) -> Bools:
+    """The censor codes that can be given whenever the truth is in their set, and an ordinary record otherwise.
+
+    If a wrong record crosses the edge of the set, that ordinary record would say more than the likelihood reads in it.
+    """
+    crossed = np.zeros(len(graph.allows), dtype=bool)
+    for truth, recorded in graph.errors:
+        crossed |= graph.allows[:, truth] != graph.allows[:, recorded]
+    return (np.arange(len(crossed)) >= 2 * graph.size) & ~crossed
+
+
 def simulate_states(
-    likelihood: MultiStateLikelihood, params: Floats, rng: np.random.Generator
+    likelihood: MultiStateLikelihood, continuous: Bools | None, known: Bools, params: Floats, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats, Ints]:
-    """By new row: its subject, the place in her schedule that it copies, its time and its code."""
+    """By new row: its subject, the place in her schedule that it copies, its time and its code.
+
+    The likelihood lets follow-up depend on the records alone, so a history ends only at one that proves absorption.
+    """
     clock, sample, graph = Clock(likelihood, params), likelihood.sample, likelihood.setup
     first, size = sample.start[:-1], graph.size
     if graph.initial == "conditional":
@@ -21,8 +37,9 @@ def simulate_states(
     else:
         admitted = graph.any_state if graph.origin is None else graph.any_transient
         state = draw(rng, likelihood.ending_function(make_queries(first, first, admitted, 0.0))(params))
-    exact, misread = np.isin(np.arange(size), graph.exact), graph.matrix(graph.errors).any(axis=1)
-    watched = np.zeros(len(sample.time), dtype=bool) if sample.continuous is None else sample.continuous
+    exact, final, repeatable = np.isin(np.arange(size), graph.exact), only(graph, ~graph.transient), _repeatable(graph)
+    ended = np.zeros(len(first), dtype=bool)
+    watched = np.zeros(len(sample.time), dtype=bool) if continuous is None else continuous
     source, target = np.array(graph.transitions).T
     who, found = np.arange(len(first)), list[tuple[Any, ...]]()
 
@@ -32,12 +49,13 @@ def simulate_states(
             [clock.value(len(source) + each, holding) for each in range(len(graph.chance_blocks))], (-1, len(rows))
         )
         code = draw(rng, record_chances(graph, likelihood.layout, odds)[np.arange(len(rows)), truth])
-        code = np.where((planned >= size) & (planned < 2 * size), truth, code)
-        censored = (planned >= 2 * size) & graph.allows[planned, truth] & on_schedule
-        found.append((subjects, np.full(len(rows), step), time, np.where(censored, planned, code)))
+        code = np.where(known[rows], truth + size, code)
+        code = np.where(repeatable[planned] & graph.allows[planned, truth] & on_schedule, planned, code)
+        ended[subjects] = final[code]
+        found.append((subjects, np.full(len(rows), step), time, code))
 
     for step in range(likelihood.longest):
-        who = who[sample.lengths[who] > step]
+        who = who[(sample.lengths[who] > step) & ~ended[who]]
         moving, since = who[: len(who) if step else 0], sample.time[first[who] + step - 1][: len(who) if step else 0]
         while len(moving):
             row = first[moving] + step
@@ -50,9 +68,7 @@ def simulate_states(
             state[moving] = target[arrivals.argmin(axis=0)[jumped]]
             if (seen := watched[row] | exact[state[moving]]).any():
                 record(moving[seen], row[seen], step, since[seen], on_schedule=False)
-                who = np.setdiff1d(who, moving[seen & ~graph.transient[state[moving]]], assume_unique=True)
-        if len(who):
+        if len(who := who[~ended[who]]):
             record(who, first[who] + step, step, sample.time[first[who] + step], on_schedule=True)
-        who = who[(graph.transient | misread)[state[who]]]
     subject, place, time, code = (np.concatenate(each) for each in zip(*found, strict=True))
     return subject, place, time, code

@@ -45,12 +45,16 @@ def read_arguments(
         raise ValueError(f"censor must be a dict such as {{99: [1, 2]}}; got {censor!r}.")
     sets = {plain(code): _members("censor", members, states) for code, members in (censor or {}).items()}
     for code, members in sets.items():
+        if isinstance(code, bool):
+            raise ValueError(
+                f"censor has the code {code}, which equals {int(code)}. Use a number or a name, such as 99."
+            )
         if pd.isna(code):
             raise ValueError("A censor code cannot be a missing value. Fill those rows with a code, such as 99.")
         if not members or code in states or str(code) in map(str, states):
             raise ValueError(f"The censor code {code!r} must differ from every state, and stand for at least one.")
     for name, flag in (("continuous", continuous), ("known", known)):
-        if not isinstance(flag, Hashable) or (name == "known" and isinstance(flag, bool)):
+        if not isinstance(flag, Hashable) or (name == "known" and isinstance(plain(flag), bool)):
             raise ValueError(f"{name} must be the name of a boolean column; got a {type(flag).__name__}.")
 
     kind, usual, shares = _read_initial(initial, states, pairs[0][0], bool(errors))

@@ -2,11 +2,12 @@
 
 import zlib
 from abc import abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Hashable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,8 @@ from msscreen.fitting.objective import Objective
 from msscreen.panel.cohort import Cohort, Facts, Plan, apply_block, complete_cases, fit_block, warn_of_ambiguous_ties
 from msscreen.panel.decoding import Decoded
 from msscreen.panel.likelihood import PanelLikelihood
-from msscreen.panel.nesting import Side, embed_blocks
+from msscreen.panel.nesting import Side, embed_blocks, matching_rows
+from msscreen.panel.sample import Sample
 from msscreen.panel.starting_values import block_predictors, constant_start
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Block, Layout
@@ -30,6 +32,14 @@ if TYPE_CHECKING:
     from msscreen.panel.expected import Changes
 
 Setup = TypeVar("Setup")  # the assumptions that are not blocks
+
+
+class Endings(NamedTuple):
+    """How events cut the histories short."""
+
+    ended: Bools  # (subjects,): but for an event, she would have been followed for longer
+    unplanned: Bools  # (rows,): an event's own row, which must not be taken for a visit
+    stopping: Mapping[Any, float]  # by outcome that the model itself would follow further, the chance that it is not
 
 
 class PanelEngine(Engine, Generic[Setup]):
@@ -126,6 +136,22 @@ class PanelEngine(Engine, Generic[Setup]):
         """The blocks that still move people when these are held at 0."""
         return [self.layout.blocks[name] for name in self.rates if name not in off]
 
+    def plans(self, histories: Histories) -> dict[str, Plan]:
+        return self._plans(self.recipe, histories)
+
+    def columns_read(self) -> dict[Hashable, Bools]:
+        """The covariates and flags, each with the rows on which the likelihood reads it."""
+        reads = dict(self._flag_reads(self.recipe, self.histories))
+        for name, plan in self.plans(self.histories).items():
+            for variable in self.layout.blocks[name].variables:
+                reads[variable] = reads.get(variable, False) | plan.read
+        return reads
+
+    def endings(self) -> Endings:
+        histories = self.histories
+        rank = self._records(self.recipe, histories.frame[self.recipe.outcome].iloc[:1])[1]
+        return Endings(rank[histories.record[histories.last]] > 0, np.zeros(len(histories.time), dtype=bool), {})
+
     @classmethod
     def sorted_rows(cls, recipe: Recipe, data: pd.DataFrame) -> Histories:
         check_frame(data)
@@ -165,7 +191,7 @@ class PanelEngine(Engine, Generic[Setup]):
         gaps = histories.gap[histories.gap > 0]
         gap = float(np.median(gaps[:: len(gaps) // 4096 + 1])) if len(gaps) else (span.last - span.origin) / 50 or 1.0
         person_time = float((copies * (histories.time[histories.last] - histories.time[histories.first])).sum())
-        marks = np.array([zlib.crc32(label.encode()) for label in labels])[histories.record] * 2
+        marks = _label_marks(labels, histories) * 2
         digest = histories.fingerprint(marks if continuous is None else marks + continuous)
         rows = float((copies * histories.lengths).sum())
         return Facts(span, float(copies.sum()), rows, histories.dropped, counts, gap, person_time, digest)
@@ -227,14 +253,16 @@ class PanelEngine(Engine, Generic[Setup]):
         likelihood.tune(params)
         if (impossible := likelihood.values(params) == -np.inf).any():
             histories, labels = self.histories, self.record_labels(self.recipe)
-            rows = np.flatnonzero(histories.subject == np.argmax(impossible))
-            story = ", ".join(f"{labels[histories.record[row]]} at {histories.time[row]:g}" for row in rows[:12])
+            subject = int(np.argmax(impossible))
+            rows = histories.first[subject] + np.arange(_possible_rows(likelihood, params, subject) + 1)
+            story = ", ".join(f"{labels[histories.record[row]]} at {histories.time[row]:.10g}" for row in rows[-6:])
             hint = self._impossible_hint
             if new := sorted({labels[record] for record in histories.record[rows]}.intersection(unseen)):
                 hint = f"The fitted data had no {listing(new)}: recode those rows, or refit with them. {hint}"
             raise ValueError(
-                f"The model makes the history of {histories.named(impossible)} impossible. The first reads: "
-                f"{story}{', ...' * (len(rows) > 12)}. {hint}"
+                f"The model makes the history of {histories.named(impossible)} impossible. The first becomes so at the "
+                f"row with index {listing(histories.frame.index[rows[-1:]])}, the last of these: "
+                f"{'..., ' * (len(rows) > 6)}{story}. {hint}"
             )
 
     @property
@@ -301,13 +329,41 @@ class PanelEngine(Engine, Generic[Setup]):
     def embed(self, small: Self, points: Floats) -> Floats | None:
         if not (self.has_data and small.has_data):
             return None
-        mine, theirs = self.histories, small.histories
-        if not (np.array_equal(mine.time, theirs.time) and np.array_equal(mine.start, theirs.start)):
+        if small.recipe.setup.initial not in (self.recipe.setup.initial, "healthy") and not self._in_step(small):
+            return None  # the two assumptions at entry are compared subject by subject
+        pair = self._paired(small)
+        return None if pair is None else embed_blocks(*pair, points, self.facts.span)
+
+    def _in_step(self, other: Self) -> bool:
+        return self.histories.ids.equals(other.histories.ids) and np.array_equal(
+            self.histories.time, other.histories.time
+        )
+
+    def _paired(self, other: Self) -> tuple[Side, Side] | None:
+        """The other model's blocks and this one's on the same rows, whatever the ids, order and weights of each."""
+        if (theirs := other._moved_to(self)) is not None:
+            return theirs._side(), self._side()
+        if (mine := self._moved_to(other)) is not None:
+            return other._side(), mine._side()
+        rows = matching_rows(self.histories, self._marks(), other.histories, other._marks())
+        return None if rows is None else (other._side().taken(rows), self._side())
+
+    def _moved_to(self, other: Self) -> Self | None:
+        """This model on the other's table, if that holds the same histories with the same covariates."""
+        layout = {name: getattr(other.recipe, name) for name in ("outcome", "subject", "time", "freq_weights")}
+        recipe = replace(self.recipe, **layout, missing="raise")
+        try:
+            moved = type(self)(recipe, list(self.layout.blocks.values()), self.facts, None).on(other.histories.frame)
+        except ValueError:  # it lacks a column or a level
             return None
-        return embed_blocks(small._side(), self._side(), points, self.facts.span)
+        digests = [each._side().fingerprint(each.histories, each._marks()) for each in (self, moved)]
+        return moved if digests[0] == digests[1] else None
+
+    def _marks(self) -> Ints:
+        return _label_marks(self.record_labels(self.recipe), self.histories)
 
     def _side(self) -> Side:
-        return Side(self.layout, self.cohort.patterns, self._plans(self.recipe, self.histories), self.stand_ins)
+        return Side(self.layout, self.cohort.patterns, self.plans(self.histories), self.stand_ins)
 
     def clusters(self, groups: Any) -> Ints:
         histories = self.histories
@@ -335,15 +391,19 @@ class PanelEngine(Engine, Generic[Setup]):
             raise ValueError(f"groups has the single cluster {listing(labels)}. At least two are needed.")
         return numbers  # type: ignore[no-any-return]
 
-    def simulated(self, params: Floats, rng: np.random.Generator) -> Self:
-        """This model on a simulated cohort."""
-        return self.on(self.simulated_frame(params, rng, merge=True))
-
-    def simulated_frame(self, params: Floats, rng: np.random.Generator, merge: bool) -> pd.DataFrame:
+    def simulated_frame(
+        self, params: Floats, rng: np.random.Generator, merge: bool, stopping: Mapping[Any, float] | None = None
+    ) -> pd.DataFrame:
         """With ``merge``, copies of one subject who come out alike share a history and its frequency weight."""
         histories, recipe = self.histories, self.recipe
         subjects = np.repeat(np.arange(len(histories.ids)), self.cohort.copies.astype(np.int64))
         who, row, time, outcome = self._simulate(params, rng, subjects)
+        if stopping:
+            stops = rng.random(len(who)) < pd.Series(outcome).map(stopping).to_numpy(dtype=float)
+            end = np.full(len(subjects), np.inf)
+            np.minimum.at(end, who[stops], time[stops])
+            seen = time <= end[who]
+            who, row, time, outcome = who[seen], row[seen], time[seen], outcome[seen]
         order, copies = np.argsort(who, kind="stable"), np.ones(len(subjects), dtype=np.int64)
         if merge and recipe.freq_weights is not None:
             rows = pd.DataFrame({"row": row, "time": time, "outcome": pd.factorize(outcome)[0]})
@@ -360,3 +420,24 @@ class PanelEngine(Engine, Generic[Setup]):
     def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
         """A last word on simulated rows, given the row of the data that each copies."""
         return frame
+
+
+def _label_marks(labels: list[str], histories: Histories) -> Ints:
+    """Each row's record as a number that does not depend on the order of the states."""
+    return np.asarray(np.array([zlib.crc32(label.encode()) for label in labels])[histories.record])
+
+
+def _possible_rows(likelihood: PanelLikelihood, params: Floats, subject: int) -> int:
+    """How many rows of an impossible history come before the one that makes it so."""
+    sample = likelihood.sample
+
+    def impossible(count: int) -> bool:
+        rows = sample.start[subject] + np.arange(count)
+        patterns = {name: (design, number[rows]) for name, (design, number) in sample.patterns.items()}
+        watched = None if sample.continuous is None else sample.continuous[rows]
+        part = Sample(np.array([0, count]), sample.time[rows], sample.record[rows], np.ones(1), patterns, watched)
+        opening = likelihood.on(part)
+        opening.tune(params)
+        return bool(opening.values(params)[0] == -np.inf)
+
+    return bisect_left(range(1, sample.lengths[subject]), True, key=impossible)

@@ -35,6 +35,7 @@ class Changes(NamedTuple):
     opening: Ints  # (subjects,): the record from which each sets out
     names: list[Any]  # of the records
     endings: list[int]  # the records that end a history
+    closing: Floats | None = None  # (subjects, records): her share in each last record, if some are in doubt
 
 
 def joined(*parts: Moments) -> Moments:

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data.columns import distinct_rows
+from msscreen.data.histories import Histories, runs
 from msscreen.fitting.coordinates import from_working
 from msscreen.panel.cohort import Patterns, Plan
 from msscreen.panel.starting_values import crossed, sample_times
@@ -33,6 +35,34 @@ class Side(NamedTuple):
             return np.zeros((len(which), 0))
         design, number = self.patterns[block.name]
         return design[number[which]]
+
+    def taken(self, rows: Ints) -> "Side":
+        patterns = {name: (design, number[rows]) for name, (design, number) in self.patterns.items()}
+        plans = {name: plan._replace(read=plan.read[rows]) for name, plan in self.plans.items()}
+        return self._replace(patterns=patterns, plans=plans)
+
+    def fingerprint(self, histories: Histories, marks: Ints) -> int:
+        """A digest of the weighted histories together with the designs on their rows."""
+        digests = marks.astype(np.uint64)
+        for name, (design, number) in sorted(self.patterns.items()):
+            rounded = pd.DataFrame(design.astype(np.float32) + 0.0)
+            by_pattern = pd.util.hash_pandas_object(rounded, index=False).to_numpy()
+            digests = pd.util.hash_array(digests) + by_pattern[number] * self.plans[name].read
+        return histories.fingerprint(digests)
+
+
+def matching_rows(one: Histories, marks: Ints, other: Histories, other_marks: Ints) -> Ints | None:
+    """For each row of one table, the same row of the other: by the subjects' ids as text, or else by their order."""
+    if len(one.ids) != len(other.ids):
+        return None
+    places = {str(name): place for place, name in enumerate(other.ids)}
+    by_id = np.array([places.get(str(name), -1) for name in one.ids])
+    for subjects in (by_id, np.arange(len(by_id))):
+        if (subjects >= 0).all() and np.array_equal(one.lengths, other.lengths[subjects]):
+            rows = runs(other.first[subjects], one.lengths)
+            if np.array_equal(one.time, other.time[rows]) and np.array_equal(marks, other_marks[rows]):
+                return rows
+    return None
 
 
 def _level(block: Block) -> float:

@@ -23,6 +23,11 @@ def as_state(text: str) -> Any:
 
 
 def place_of(argument: str, state: object, states: list[Any]) -> int:
+    if isinstance(plain(state), bool) and str(state) not in states:  # or True would be the state 1
+        raise ValueError(
+            f"{argument} takes states, not {state}. Name them, as in [{states[-1]!r}]; "
+            f"the transitions have: {listing(states, 20)}."
+        )
     for spelling in spellings(plain(state)):
         if spelling in states:
             return states.index(spelling)

@@ -82,7 +82,7 @@ def product_limits(
             steps /= np.maximum(steps.sum(axis=2, keepdims=True), 1.0)
             steps[:, np.arange(size), np.arange(size)] = 1 - steps.sum(axis=2)
             history.append(history[-1][-1] @ _running_products(steps))
-        curves.append(np.vstack(history)[np.searchsorted(distinct, wanted)])
+        curves.append(np.vstack(history)[np.searchsorted(distinct, wanted)].clip(0.0, 1.0))
     return curves[0], curves[1]
 
 
@@ -95,20 +95,21 @@ def _running_products(matrices: Floats) -> Floats:
     return matrices
 
 
-def competing_risks(durations: Ints, cause: Ints, weight: Floats, causes: list[int], at: Ints) -> Floats:
+def competing_risks(durations: Ints, causes: Floats, weight: Floats, at: Ints) -> Floats:
     """Each cause's cumulative incidence (times, causes), from lifelines' Kaplan-Meier curve of any of them.
 
-    Its own Aalen-Johansen fitter jitters tied times, which biases it and reseeds numpy.
+    ``causes`` (subjects, causes) holds each subject's share in each. lifelines' own
+    Aalen-Johansen fitter jitters tied times, which biases it and reseeds numpy.
     """
     from lifelines import KaplanMeierFitter
 
     # Whole weights spare a warning about variances, which are not used; the scale cancels.
     counts = np.rint(weight * (1 if np.array_equal(weight, np.rint(weight)) else 1e9 / weight.max()))
-    fitter = KaplanMeierFitter().fit(durations, np.isin(cause, causes), weights=np.maximum(counts, 1.0))
+    fitter = KaplanMeierFitter().fit(durations, causes.any(axis=1), weights=np.maximum(counts, 1.0))
     table = fitter.event_table
     alive = np.r_[1.0, fitter.survival_function_.to_numpy()[:-1, 0]]
     when = np.searchsorted(table.index, durations)
-    steps = np.array([np.bincount(when, counts * (cause == each), len(table)) for each in causes]).T
+    steps = np.array([np.bincount(when, counts * each, len(table)) for each in causes.T]).T
     running = np.cumsum(steps * (alive / table["at_risk"].to_numpy())[:, None], axis=0)
     result: Floats = running[np.searchsorted(table.index, at, side="right") - 1]
     return result

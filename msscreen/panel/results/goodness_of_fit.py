@@ -1,6 +1,6 @@
 """Does the model fit? Observed against expected, and a test of their distance."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,15 +12,20 @@ from msscreen._storage import storable
 from msscreen.base.comparison import HypothesisTest
 from msscreen.base.covariate_values import times_of
 from msscreen.data.histories import Histories
+from msscreen.exceptions import IdentificationWarning, warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.optimise import MAXITER, Surface, find_peaks
 from msscreen.fitting.replicates import replicate
+from msscreen.panel.engine import PanelEngine
 from msscreen.panel.expected import Changes, Moments, groups_of
+from msscreen.panel.follow_up import full_schedule
 from msscreen.panel.results import aalen_johansen
 from msscreen.panel.results.fit import AnyFit
 
 if TYPE_CHECKING:
     from msscreen.panel.results.results import PanelResults
+
+_ROUNDING = 1e-5  # a statistic below this is 0, but for where the search stopped
 
 
 @storable
@@ -49,10 +54,17 @@ class _Simulator:
 
     fit: AnyFit
     by: Hashable | None
+    schedule: PanelEngine[Any]
+    stopping: Mapping[Any, float]
 
     def __call__(self, rng: np.random.Generator) -> float | None:
         params, fitted = self.fit.params, self.fit.engine
-        engine, space = fitted.simulated(params, rng), Space(fitted.geometry, self.fit.estimate.constraints)
+        frame = self.schedule.simulated_frame(params, rng, merge=True, stopping=self.stopping)
+        try:
+            engine = self.schedule.on(frame)
+        except ValueError as error:
+            raise ValueError(f"The model cannot read a cohort simulated from it, so has no test. {error}") from error
+        space = Space(fitted.geometry, self.fit.estimate.constraints)
         objective = engine.objective().condensed()
         peak = find_peaks(Surface(objective, space), Surface(objective.pilot(), space), [params], MAXITER, 0.0)[0]
         return _distance(fitted.cells(engine, space.params(peak.point), self.by)) if peak.reached else None
@@ -61,7 +73,7 @@ class _Simulator:
 def _curves(
     histories: Histories, changes: Changes, times: Numbers | None, by: Hashable | None, endings_only: bool
 ) -> pd.DataFrame:
-    moments, recorded, opening, names, endings = changes
+    moments, recorded, opening, names, endings, closing = changes
     if endings_only and not endings:
         raise ValueError("The model has no absorbing state, so no cumulative incidence. Use check_prevalence.")
     follow_up = aalen_johansen.since_entry(histories)[histories.last]
@@ -90,10 +102,8 @@ def _curves(
         pair = aalen_johansen.product_limits(timeline, moments, weight[histories.subject], initial, times)
         observed, expected = (each[:, shown] for each in pair)
         if endings_only:
-            cause = recorded[histories.last][own]
-            observed = aalen_johansen.competing_risks(
-                durations[own], cause, weight[own], endings, timeline.ticks(times)
-            )
+            causes = (np.eye(len(names))[recorded[histories.last]] if closing is None else closing)[own][:, endings]
+            observed = aalen_johansen.competing_risks(durations[own], causes, weight[own], timeline.ticks(times))
         index = pd.MultiIndex.from_product([times, [names[each] for each in shown]], names=["t", "state"])
         tables[label] = pd.DataFrame({"observed": observed.ravel(), "expected": expected.ravel()}, index)
         tables[label][np.repeat(timeline.ticks(times) > timeline.ticks(follow_up[own]).max(), len(shown))] = np.nan
@@ -151,6 +161,8 @@ def pearson_test(
 ) -> PearsonTest:
     """Test the fit by the sum of squared residuals, against ``n`` cohorts simulated from it and refitted.
 
+    They are followed as yours was. One whose history an event cut short is lent the later visits of another.
+
     Parameters
     ----------
     n : int, default 200
@@ -170,8 +182,17 @@ def pearson_test(
     if by is not None and by in (recipe.subject, recipe.time, recipe.outcome, recipe.freq_weights):
         raise ValueError(f"Simulation draws column {by!r} afresh, so it cannot define groups. Use a covariate.")
     table = fit.engine.cells(fit.engine, fit.params, by)
-    statistic, found = _distance(table), np.array(replicate(_Simulator(fit, by), n, n_jobs, rng))
+    rng, endings = np.random.default_rng(rng), fit.engine.endings()
+    simulator = _Simulator(fit, by, full_schedule(fit.engine, endings, by, rng), endings.stopping)
+    statistic, found = _distance(table), np.array(replicate(simulator, n, n_jobs, rng))
     pvalue = (1 + (found >= statistic).sum()) / (1 + len(found))
+    if max(statistic, np.median(found)) < _ROUNDING:
+        pvalue = np.nan
+        warn(
+            "The model is saturated: it has a parameter for each cell of the test, so it fits any such data exactly "
+            "and there is no p-value. Pass by, to split the cells by a column that the model does not use.",
+            IdentificationWarning,
+        )
     return PearsonTest(statistic, float(pvalue), len(found), int(n) - len(found), table)
 
 

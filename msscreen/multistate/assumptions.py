@@ -1,0 +1,160 @@
+"""Assumptions about the first state, the meaning of the labels and the end of follow-up, held against the data."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from msscreen._common import Bools, Floats, listing
+from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, warn
+from msscreen.multistate.graph import StateGraph
+from msscreen.multistate.likelihood import MultiStateLikelihood, record_chances
+from msscreen.multistate.rows import last_record, only, timed_changes
+from msscreen.panel.cohort import Cohort
+from msscreen.panel.engine import PanelEngine
+from msscreen.panel.event_times import Clock
+
+_UNLIKELY = 1e-4  # a true model is doubted about this seldom
+_ENOUGH = 10  # subjects, below which a pattern may be chance
+
+
+def warn_of_unlikely_start(engine: PanelEngine[StateGraph]) -> None:
+    """For a model with misclassification that was not told where subjects start."""
+    graph, histories = engine.setup, engine.histories
+    record = histories.record[histories.first]
+    graded = record < 2 * graph.size
+    counts = np.bincount(record[graded] % graph.size, histories.weight[graded], graph.size)
+    if counts[commonest := counts.argmax()] > counts[graph.usual_start] and engine.copies()[graded].sum() >= _ENOUGH:
+        assumed, seen = graph.states[graph.usual_start], graph.states[commonest]
+        warn(
+            f"With misclassification and no initial, everybody starts in the state {assumed!r}, the source of the "
+            f"first transition. But {counts[commonest] / counts.sum():.0%} of first records are {seen!r}, and all of "
+            f"those would count as wrong. Say where subjects start: initial={{{seen!r}: 1}}, or "
+            f"initial={{{seen!r}: None, {assumed!r}: '1'}} to estimate the shares.",
+            AssumptionWarning,
+        )
+
+
+def review(engine: PanelEngine[StateGraph], params: Floats) -> list[Finding]:
+    graph, messages = engine.setup, []
+    if graph.errors:
+        likelihood = engine.objective()
+        likelihood.tune(params)
+        clock, slots = Clock(likelihood, params), len(graph.transitions) + np.arange(len(graph.chance_blocks))
+        at_entry = np.array([clock.value(int(slot), engine.histories.first) for slot in slots])
+        messages += _swapped_labels(engine, params) or _too_many_wrong_at_entry(engine, at_entry)
+    if graph.origin is not None:
+        messages += _better_origin(engine, params)
+    return [(message, AssumptionWarning) for message in messages] + [
+        (message, DataWarning) for message in _absent_follow_up(engine)
+    ]
+
+
+def _swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
+    """Two states whose records each point to the other. A test that merely misses most cases does not."""
+    graph, layout = engine.setup, engine.layout
+    blocks = [layout.blocks[name] for name in graph.chance_blocks]
+    values = [
+        np.exp(np.minimum(block.means @ params[layout.coefficients[block.name]], 300.0))
+        if block.design
+        else block.fixed
+        for block in blocks
+    ]
+    chance = record_chances(graph, layout, np.array(values)[:, None])[0]
+    fitted = {pair for pair, block in zip(graph.chance_blocks.values(), blocks, strict=True) if block.design}
+    for one, other in graph.errors:
+        wrong = chance[one, other], chance[other, one]
+        if (one, other) in fitted and wrong[0] * wrong[1] > chance[one, one] * chance[other, other] + 1e-9:
+            a, b = graph.states[one], graph.states[other]
+            return [
+                f"The fit has the state {a!r} recorded as {b!r} {wrong[0]:.0%} of the time, and {b!r} as {a!r} "
+                f"{wrong[1]:.0%}: the records mislead more than they inform, so the two states have probably exchanged "
+                "labels, and their rates with them. Check initial, which by default starts everybody in the source of "
+                "the first transition; or give known, or hold an error with ms.Fixed."
+            ]
+    return []
+
+
+def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], values: Floats) -> list[str]:
+    """If all start in one state, any other first record is an error, and should be as rare as errors are later."""
+    graph, histories = engine.setup, engine.histories
+    if graph.initial != "shares" or graph.other_starts:
+        return []
+    record, start = histories.record[histories.first], graph.usual_start
+    weight = histories.weight * (record < graph.size)
+    chance = 1 - record_chances(graph, engine.layout, values)[:, start, start]
+    seen, expected = weight @ (record != start), weight @ chance
+    if seen <= expected:
+        return []
+    unit = (weight**2 / engine.copies()).sum() / weight.sum()  # the weight of one subject, in effect
+    if stats.binom.sf(np.floor(seen / unit) - 1, round(weight.sum() / unit), expected / weight.sum()) > _UNLIKELY:
+        return []
+    state = graph.states[start]
+    return [
+        f"The model starts everybody in the state {state!r}, but {seen / weight.sum():.1%} of first records say "
+        f"otherwise, where the fitted errors explain {expected / weight.sum():.1%}. Some probably start elsewhere, "
+        f"which biases the errors and the rates. Estimate their shares with initial={{{state!r}: None, other: '1'}}."
+    ]
+
+
+def _better_origin(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
+    """On a cycle, the order of the transitions alone chose the state at the origin."""
+    graph, reaches = engine.setup, np.isfinite(engine.setup.jumps_between)
+    rivals = np.flatnonzero(reaches[:, graph.usual_start]).tolist()
+    if len(rivals) < 2:
+        return []
+    heights = {}
+    for state in rivals:
+        likelihood = MultiStateLikelihood(engine.layout, engine.cohort.sample(), replace(graph, usual_start=state))
+        likelihood.tune(params)
+        heights[state] = likelihood.total(params, gradient=False)[0]
+    best = max(heights, key=heights.__getitem__)
+    unit = (engine.histories.weight**2 / engine.copies()).sum() / engine.histories.weight.sum()
+    if (heights[best] - heights[graph.usual_start]) / unit < -np.log(_UNLIKELY):
+        return []
+    return [
+        f"initial starts everybody in the state {graph.states[graph.usual_start]!r}, the source of the first "
+        f"transition, but the data fit far better if they start in {graph.states[best]!r}. List a transition out of "
+        "that state first."
+    ]
+
+
+def _absent_follow_up(engine: PanelEngine[StateGraph]) -> list[str]:
+    """Events at exact times need the time at risk of those who had none."""
+    cohort, graph, histories, timed = engine.cohort, engine.setup, engine.histories, timed_changes(engine)
+    if not timed.any():
+        return []
+    state, last, size = last_record(histories, graph.size), histories.last, graph.size
+    at_risk = ~only(graph, ~graph.transient)[histories.record[last]] & (state[last] >= 0)
+    followed = ~timed[last] & (histories.time[last] > histories.time[histories.first])
+    left = np.roll(state, 1)
+    exits = np.bincount(left[timed & (left >= 0)], cohort.copies[histories.subject[timed & (left >= 0)]], size)
+    stayed = np.bincount(state[last][at_risk], cohort.copies[at_risk], size)
+    watched = np.bincount(state[last][at_risk], (cohort.copies * followed)[at_risk], size)
+    lacking = (exits > 0) & (stayed >= np.maximum(_ENOUGH, 0.05 * exits)) & (watched < 0.02 * stayed)
+    if lacking.any():
+        names = listing(graph.states[each] for each in np.flatnonzero(lacking))
+        problem = f"next to no follow-up of those who stayed in the state {names}: their histories stop on entering it"
+    elif _events_outlast_visits(cohort, graph, timed, at_risk):
+        problem = "many come longer after a visit than anybody is seen to go without one: follow-up stops at the visit"
+    else:
+        return []
+    return [
+        f"The data have events at exact times, but {problem}. The time in which others could have had those events is "
+        "then missing, which biases the rates upwards. Add a row at the end of each subject's follow-up, with her "
+        "state if it is known, or else a censor code."
+    ]
+
+
+def _events_outlast_visits(cohort: Cohort, graph: StateGraph, timed: Bools, at_risk: Bools) -> bool:
+    """As when a registry reports deaths for years after the last visit, and survivors have no row to say so."""
+    histories, copies = cohort.histories, cohort.copies
+    visit = ~timed & (histories.gap > 0)
+    if cohort.continuous is not None or not (visit[1:] & visit[:-1]).any():
+        return False
+    coded = histories.record[histories.last] >= 2 * graph.size
+    if copies[at_risk].sum() < 0.2 * copies.sum() or copies[at_risk & coded].sum() >= 0.02 * copies[at_risk].sum():
+        return False
+    events = copies[histories.subject[timed]]
+    late = events[histories.gap[timed] > 1.1 * histories.gap[visit].max()].sum()
+    return bool(late >= max(_ENOUGH, 0.1 * events.sum()))

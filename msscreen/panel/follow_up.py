@@ -1,0 +1,113 @@
+"""The visits that a cohort would have had if no event had ended a history, on which to simulate its like.
+
+A subject whose history an event cut short borrows the later visits of someone who was still followed then. That is
+the conditional bootstrap of censored data: it draws from the Kaplan-Meier estimate of the end of follow-up.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data.histories import Histories, runs, starts
+from msscreen.panel.cohort import Cohort, apply_block
+from msscreen.panel.engine import Endings, PanelEngine
+from msscreen.panel.expected import groups_of
+from msscreen.panel.results.aalen_johansen import since_entry
+
+AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any])
+
+_CANDIDATES = 24  # lenders drawn for each borrower, who takes the one most like her
+_SUBJECT, _COPIES = "simulated subject", "simulated copies"
+
+
+def full_schedule(engine: AnyEngine, endings: Endings, by: Hashable | None, rng: np.random.Generator) -> AnyEngine:
+    """The model on uninterrupted visits, with like subjects as one. Its records say only what kind each visit is."""
+    histories, cohort = engine.histories, engine.cohort
+    group = groups_of(histories, by)[0]
+    kept, copies = _distinct(engine, group)
+    repeats = np.where(endings.ended[kept], copies, 1).astype(np.int64)  # each copy borrows for herself
+    subjects, copies = np.repeat(kept, repeats), np.repeat(copies / repeats, repeats)
+    who, row, time = _extended(histories, subjects, endings, group, rng)
+    frame = _borrowed_frame(engine, subjects[who], row, by)
+    frame[engine.recipe.time], frame[_SUBJECT], frame[_COPIES] = time, who, copies[who]
+    recipe = replace(engine.recipe, subject=_SUBJECT, freq_weights=_COPIES)
+    ids, start = pd.RangeIndex(len(subjects)), starts(np.bincount(who))
+    planned = Histories(frame, np.arange(len(row)), ids, start, time, histories.record[row], copies, frame.index)
+    plans, blocks = engine.plans(planned), list(engine.layout.blocks.values())
+    patterns = {block.name: apply_block(block, plans[block.name], planned) for block in blocks if block.design}
+    continuous = None if cohort.continuous is None else cohort.continuous[row]
+    return type(engine)(recipe, blocks, engine.facts, Cohort(planned, copies, patterns, continuous))
+
+
+def _distinct(engine: PanelEngine[Any], group: Ints) -> tuple[Ints, Floats]:
+    """One of each set of subjects whom neither the model nor the groups tell apart, and how many she stands for."""
+    histories = engine.histories
+    place = np.arange(len(histories.time)) - histories.first[histories.subject]
+    parts = [place, histories.time, histories.record, group[histories.subject]]
+    parts += [pd.factorize(histories.frame[name])[0] for name in engine.columns_read()]
+    rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
+    _, kept, number = np.unique(np.add.reduceat(rows, histories.first), return_index=True, return_inverse=True)
+    return kept, np.asarray(np.bincount(number, engine.copies()), dtype=np.float64)
+
+
+def _extended(
+    histories: Histories, subjects: Ints, endings: Endings, group: Ints, rng: np.random.Generator
+) -> tuple[Ints, Ints, Floats]:
+    """By planned row: its place among these subjects, the row of the data that it copies, and its time."""
+    entry, lengths = histories.time[histories.first], histories.lengths
+    since = since_entry(histories)
+    ticks = np.rint(since / (since.max() or 1.0) * 1e9).astype(np.int64)  # so that ties survive rounding
+    keys, end = histories.subject * 2**30 + ticks, ticks[histories.last]
+    visits = np.r_[0, np.cumsum(~endings.unplanned)]
+    by_end = np.argsort(end, kind="stable")
+    passed = np.r_[0.0, np.cumsum(histories.weight[by_end])]
+
+    who, lender = np.arange(len(subjects)), subjects
+    rows = runs(histories.first[subjects], lengths[subjects])
+    found = [(np.repeat(who, lengths[subjects]), rows, histories.time[rows])]
+    while (short := endings.ended[lender] & (end[lender] < end.max())).any():  # a lender may be cut short in turn
+        who, lender = who[short], lender[short]
+        gone = passed[np.searchsorted(end[by_end], end[lender], side="right"), None]
+        drawn = gone + rng.random((len(who), _CANDIDATES)) * (passed[-1] - gone)
+        candidates = by_end[np.searchsorted(passed[:-1], drawn, side="right") - 1]
+        resume = np.searchsorted(keys, candidates * 2**30 + end[lender, None], side="right")
+        so_far = visits[histories.start[lender + 1]] - visits[histories.first[lender]]
+        unlike = np.abs(visits[resume] - visits[histories.first[candidates]] - so_far[:, None])
+        unlike += lengths.max() * (group[candidates] != group[subjects[who], None])
+        best = np.arange(len(who)), unlike.argmin(axis=1)
+        lender = candidates[best]
+        count = histories.start[lender + 1] - resume[best]
+        rows, shift = runs(resume[best], count), entry[subjects[who]] - entry[lender]
+        found.append((np.repeat(who, count), rows, histories.time[rows] + np.repeat(shift, count)))
+    owner, row, time = (np.concatenate(each) for each in zip(*found, strict=True))
+    order = np.argsort(owner, kind="stable")
+    last = np.diff(owner[order], append=-1) != 0
+    order = order[last | ~endings.unplanned[row[order]]]
+    return owner[order], row[order], time[order]
+
+
+def _borrowed_frame(engine: PanelEngine[Any], owner: Ints, row: Ints, by: Hashable | None) -> pd.DataFrame:
+    """What is fixed for a subject stays her own. What varies from visit to visit comes with the visit."""
+    histories, recipe = engine.histories, engine.recipe
+    source = histories.frame.reset_index(drop=True)
+    frame = source[[recipe.outcome]].take(row).reset_index(drop=True)
+    reads = engine.columns_read()
+    if by is not None:
+        reads[by] = np.ones(len(source), dtype=bool)
+    for name, read in reads.items():
+        codes = pd.factorize(source[name])[0]
+        usable = _nearest(read & (codes >= 0), histories)
+        fixed = (codes[usable] == codes[usable[histories.first]][histories.subject]).all()
+        frame[name] = source[name].take(usable[histories.first[owner] if fixed else row]).reset_index(drop=True)
+    return frame
+
+
+def _nearest(usable: Bools, histories: Histories) -> Ints:
+    """For each row, her last usable row so far; failing that her next, or anybody's."""
+    rows = pd.Series(np.arange(len(usable))).where(usable)
+    rows = rows.groupby(histories.subject).ffill().groupby(histories.subject).bfill()
+    return np.asarray(rows.ffill().bfill().fillna(0), dtype=np.int64)
