@@ -309,8 +309,9 @@ def thaw(value: Any) -> Any:
 
 def reduce(value: Any) -> tuple[Any, ...]:
     """What ``__reduce__`` returns, so that plain pickles carry the format version too."""
-    if type(value).__module__.partition(".")[0] not in ("msscreen", "numpy", "pandas"):  # a user's own subclass
-        return copyreg.__newobj__, (type(value),), vars(value)  # type: ignore[attr-defined]
+    kind = type(value)
+    if not kind.__module__.startswith("msscreen.") and isinstance(value, tuple(_CLASSES.values())):  # a user's subclass
+        return copyreg.__newobj__, (kind,), vars(value)  # type: ignore[attr-defined]
     return restore, (FORMAT_VERSION, freeze(value))
 
 

@@ -29,8 +29,8 @@ class Strict(pickle.Unpickler):
 
 def reopened(value, protocol=4):
     """By way of a pickle that may name nothing but ``restore``."""
-    arguments = _storage.FORMAT_VERSION, _storage.freeze(value)
-    return _storage.restore(*Strict(io.BytesIO(pickle.dumps(arguments, protocol))).load())
+    restore, arguments = _storage.reduce(value)
+    return restore(*Strict(io.BytesIO(pickle.dumps(arguments, protocol))).load())
 
 
 def fitted(visits, onset, **names):
