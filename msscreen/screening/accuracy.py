@@ -10,6 +10,7 @@ from scipy import special
 from msscreen._common import Floats, listing
 from msscreen.base import intervals
 from msscreen.base.covariate_values import People, time_of
+from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.panel.results.fit import PanelFit
 from msscreen.screening.battery import TEST_BLOCKS, Modality
 from msscreen.screening.dependence import at_least_one
@@ -28,7 +29,16 @@ def _told_apart(fit: ScreeningFit, names: Sequence[str]) -> list[Modality]:
 def _kinds(fit: ScreeningFit, people: People, names: Sequence[str]) -> list[Modality]:
     """The tests that get a row each: those that ``test`` names, unless ``at`` has chosen one."""
     battery = fit.engine.battery
-    return [] if fit.engine.setup.test is None or not battery or battery.named_in(people) else _told_apart(fit, names)
+    if not battery or battery.named_in(people) or not (kinds := _told_apart(fit, names)):
+        return []
+    if fit.engine.setup.test is not None:
+        return kinds
+    warn(
+        f"Visits have several tests, and this is at the mean of their log odds, which is no test's. Name one in at, by "
+        f"{listing(battery.columns)}; use combined_sensitivity; or refit with test= for a row for each.",
+        AssumptionWarning,
+    )
+    return []
 
 
 def _rows(fit: ScreeningFit, name: str, people: People, test: Modality | None) -> tuple[Floats, float]:

@@ -30,7 +30,7 @@ from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.prediction import entry_logits, off_once_ill, transition_function
 from msscreen.screening.setup import DEPENDENCE, STATES, ScreeningSetup
 from msscreen.screening.simulation import simulate_screening
-from msscreen.screening.visits import is_test, screens_of
+from msscreen.screening.visits import has_ties, is_test, screens_of
 from msscreen.spec.blocks import Block, Layout
 from msscreen.spec.nesting import not_nested, solve_exactly
 from msscreen.spec.recipe import Recipe
@@ -154,7 +154,10 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     @classmethod
     def _describe(cls, recipe: Recipe, histories: Histories, copies: Floats, continuous: Bools | None) -> Facts:
         """Screens are counted by visit, so that a cancer that two tests found is one cancer."""
-        facts, screens = super()._describe(recipe, histories, copies, continuous), screens_of(histories)
+        facts = super()._describe(recipe, histories, copies, continuous)
+        if not has_ties(histories):
+            return facts
+        screens = screens_of(histories)
         visits = np.bincount(histories.record[screens.last], copies[screens.subject], len(events.EVENT_NAMES))
         results = {name: float(visits[events.EVENTS[name]]) for name in ("negative", "screen_detected")}
         return replace(facts, counts={name: results.get(name, count) for name, count in facts.counts.items()})

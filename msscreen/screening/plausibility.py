@@ -3,40 +3,35 @@
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats
+from msscreen._common import Floats
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.kernels import codes
 from msscreen.screening.setup import ScreeningSetup
-from msscreen.screening.visits import Screens, screens_of
+from msscreen.screening.visits import has_ties, screens_of
 from msscreen.spec.recipe import Recipe
 
 _ENOUGH, _PLENTY = 20, 100  # events, and screens or subjects, from which a pattern is no accident
+_SAMPLED = 10_000  # gaps, for their quantiles
 _WEIGHT_NAMES = ("weight", "weights", "wt", "w", "n", "count", "counts", "freq", "frequency", "copies")
 
 
 def only_positives_repeat(histories: Histories) -> bool:
     """Whether one diagnosis is listed twice, as for two tumours. Were it two tests, negative visits would have two."""
-    screens = screens_of(histories)
-    if screens.size.max(initial=0) < 2:
+    if not has_ties(histories):
         return False
+    screens = screens_of(histories)
     negative = histories.record[screens.first] == codes.NEGATIVE
-    return bool(negative.sum() >= _PLENTY and (screens.size[negative] == 1).all())
+    return bool(negative.sum() >= _PLENTY and screens.size[negative].max() == 1 and screens.size.max() > 1)
 
 
 def warn_of_shape(recipe: Recipe, histories: Histories, copies: Floats) -> None:
     _warn_of_absent_follow_up(recipe.setup, histories)
-    screens = screens_of(histories)
     if forgotten := _forgotten_weights(recipe, histories):
         warn(forgotten, DataWarning)
         return
-    for message in (
-        _mostly_positive(histories, copies, screens),
-        _lone_positives(histories, copies, screens),
-        _clinical_on_schedule(histories, copies, screens),
-        _ending_together(histories, copies),
-    ):
-        if message:
+    for check in (_mostly_positive, _lone_positives, _clinical_on_schedule, _ending_together):
+        if message := check(histories, copies):
             warn(message, DataWarning)
 
 
@@ -64,18 +59,23 @@ def _forgotten_weights(recipe: Recipe, histories: Histories) -> str:
     return ""
 
 
-def _mostly_positive(histories: Histories, copies: Floats, screens: Screens) -> str:
-    weight, found = histories.weight[screens.subject], histories.record[screens.last] == codes.SCREEN_DETECTED
-    if copies[screens.subject].sum() < _PLENTY or weight[found].sum() <= 0.8 * weight.sum():
+def _mostly_positive(histories: Histories, copies: Floats) -> str:
+    found = histories.record[histories.last] == codes.SCREEN_DETECTED
+    cleared = histories.any_row(histories.record == codes.NEGATIVE)
+    weight = histories.weight * (found | cleared)
+    if copies[found | cleared].sum() < _PLENTY or weight[~cleared].sum() <= 0.8 * weight.sum():
         return ""
     return (
-        f"{weight[found].sum() / weight.sum():.0%} of the screens are screen_detected. Check that negative and "
+        f"{weight[~cleared].sum() / weight.sum():.0%} of first screens are screen_detected. Check that negative and "
         "screen_detected are not exchanged in codes, and that the data hold everybody screened, not only the cases."
     )
 
 
-def _lone_positives(histories: Histories, copies: Floats, screens: Screens) -> str:
+def _lone_positives(histories: Histories, copies: Floats) -> str:
     """Stopping at the first positive test is sound, but then a later test's detections follow a negative row."""
+    if not has_ties(histories):
+        return ""
+    screens = screens_of(histories)
     count, found = copies[screens.subject], histories.record[screens.last] == codes.SCREEN_DETECTED
     several = screens.size > 1
     if count[found].sum() < _ENOUGH or several[found].any() or count[several].sum() <= 0.5 * count.sum():
@@ -86,20 +86,20 @@ def _lone_positives(histories: Histories, copies: Floats, screens: Screens) -> s
     )
 
 
-def _clinical_on_schedule(histories: Histories, copies: Floats, screens: Screens) -> str:
+def _clinical_on_schedule(histories: Histories, copies: Floats) -> str:
     """Screens keep to a schedule, and symptoms do not."""
-    follows = np.flatnonzero(screens.subject[1:] == screens.subject[:-1])
-    again = screens.first[follows + 1]
-    again = again[histories.record[again] == codes.NEGATIVE]
-    clinical = histories.last[histories.record[histories.last] == codes.CLINICAL]
-    clinical = clinical[histories.record[clinical - 1] == codes.NEGATIVE]
+    record, gap = histories.record, histories.gap
+    again = np.flatnonzero((record[1:] == codes.NEGATIVE) & (record[:-1] == codes.NEGATIVE) & (gap[1:] > 0)) + 1
+    again = again[:: len(again) // _SAMPLED + 1]
+    clinical = histories.last[record[histories.last] == codes.CLINICAL]
+    clinical = clinical[record[clinical - 1] == codes.NEGATIVE]
     if copies[histories.subject[again]].sum() < _PLENTY or copies[histories.subject[clinical]].sum() < _ENOUGH:
         return ""
-    order = again[np.argsort(histories.gap[again])]
+    order = again[np.argsort(gap[again])]
     passed = np.cumsum(copies[histories.subject[order]])
-    low, high = histories.gap[order[np.searchsorted(passed, np.array([0.025, 0.975]) * passed[-1])]]
-    due: Bools = (histories.gap >= low * (1 - 1e-9)) & (histories.gap <= high * (1 + 1e-9))
-    share = np.average(due[clinical], weights=copies[histories.subject[clinical]])
+    low, high = gap[order[np.searchsorted(passed, np.array([0.025, 0.975]) * passed[-1])]]
+    due = (gap[clinical] >= low * (1 - 1e-9)) & (gap[clinical] <= high * (1 + 1e-9))
+    share = np.average(due, weights=copies[histories.subject[clinical]])
     if low <= 0.6 * high or share < 0.8:
         return ""
     return (
@@ -112,6 +112,8 @@ def _ending_together(histories: Histories, copies: Floats) -> str:
     """The end of a study falls at one time, or one time after entry, for most people. Death and symptoms do not."""
     ending, end = histories.record[histories.last], histories.time[histories.last]
     for code, event in ((codes.DEATH, "death"), (codes.CLINICAL, "clinical")):
+        if 2 * histories.weight[ending == code].sum() <= histories.weight.sum():
+            continue
         for clock in (end, end - histories.time[histories.first]):
             last = (ending == code) & (clock >= clock.max() - 1e-9 * np.ptp(clock))
             if copies[last].sum() >= _PLENTY and histories.weight[last].sum() > 0.5 * histories.weight.sum():

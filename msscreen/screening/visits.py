@@ -24,6 +24,11 @@ def is_test(record: Ints) -> Bools:
     return result
 
 
+def has_ties(histories: Histories) -> bool:
+    """Whether any visit has several rows. It costs far less than finding the screens."""
+    return bool(np.count_nonzero(histories.gap == 0) > len(histories.ids))
+
+
 def _visits(held: Histories | Sample, rows: Ints) -> Screens:
     subject = np.repeat(np.arange(len(held.lengths)), held.lengths)[rows]
     time, opens = held.time[rows], np.ones(len(rows), dtype=bool)

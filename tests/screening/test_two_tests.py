@@ -210,6 +210,8 @@ def test_a_programme_refuses_to_guess_between_different_visits():
     res = screening(pd.concat([plan(10), one_test]), **BOTH | {"test": None}).fix(TRUTH)
     with pytest.raises(ValueError, match="Visits differ in the tests"):
         res.evaluate([50], **LIFE)
+    with pytest.warns(ms.AssumptionWarning, match="no test's"):
+        res.sensitivity()
     res = screening(pd.concat([plan(10), one_test]), **BOTH).fix(TRUTH)
     assert res.combined_sensitivity()["estimate"].item() == pytest.approx(0.85)
     with pytest.raises(ValueError, match="'mri', but the data have"):
