@@ -81,3 +81,35 @@ def test_named_states_and_censor_codes_come_back_as_they_were_given():
     assert set(simulated.query("time == 2")["state"]) == {"alive"}
     assert set(simulated.query("time % 1 > 0")["state"]) == {"dead"}
     assert set(simulated.groupby("id")["state"].last()) == {"alive", "dead"}
+
+
+ERRORS = {"transitions": ["1->2", "2->3"], "misclassification": ["1->2", "2->1", "2->3", "3->2"]}
+TWO_DEATHS = {"transitions": ["1->2", "1->3", "2->3", "2->4"], "exact": [3, 4]}
+
+
+@pytest.mark.parametrize(
+    ("states", "options"),
+    [
+        ([1, 1, 1, 1, 1], {"transitions": ["1->2"], "misclassification": ["1->2"]}),
+        ([1, 1, 1, 1, 1], ERRORS | {"known": "sure", "initial": {1: None, 2: "1"}}),
+        ([1, 9, 2, 9, 2], ERRORS | {"censor": {9: [2, 3]}}),  # errors cross the edge of the code's set
+        ([1, 9, 2, 9, 2], ERRORS | {"censor": {9: [2, 3]}, "misclassification": ["2->3", "3->2"], "known": "sure"}),
+        ([1, 9, 9, 9, 3], ERRORS | {"censor": {9: [3]}, "misclassification": ["1->2", "2->1"], "known": "sure"}),
+        ([1, 1, 2, 2, 9], TWO_DEATHS | {"censor": {9: [3, 4]}}),
+        ([1, 1, 2, 2, 9], TWO_DEATHS | {"censor": {9: [1, 2]}, "continuous": True}),
+        ([1, 1, 1, 1, 1], TWO_DEATHS | {"continuous": "sure", "baseline": {"1->2": ms.Piecewise([2.5])}}),
+    ],
+)
+def test_what_is_recorded_and_when_it_stops_depend_on_nothing_that_the_likelihood_ignores(states, options):
+    plan = table(dict(enumerate(states)), outcome="state", copies=6000, sure=[False, True, False, True, False])
+    model = multistate(plan, freq_weights="copies", **options)
+    params = np.linspace(-1.0, -1.6, len(model.exog_names))
+    scores = multistate(model.simulate(params, rng=1), **options).score_obs(params)
+    assert np.abs(scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0))).max() < 3.5
+
+
+def test_a_covariate_that_simulation_would_redraw_is_refused():
+    data = table({0: 1, 1: 2, 3: 1, 4: 1}, outcome="state")
+    options = {"transitions": {"1->2": "I(time > 2)", "2->1": "1"}, "continuous": True}
+    with pytest.raises(ValueError, match="draws column 'time' afresh"):
+        multistate(data, **options).simulate([0, 0, 0])

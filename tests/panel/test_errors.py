@@ -166,6 +166,11 @@ def test_options_with_no_meaning(message, options):
     ("lists '1 -> 2' twice", {"transitions": [*MOVES, "1 -> 2"]}),
     ("1->2=0.1 is a bare number", {"transitions": dict.fromkeys(MOVES, 0.1)}),
     ("exact names the state 2, which can be left", {"exact": [2]}),
+    ("exact takes states, not True", {"exact": True}),
+    ("exact takes states, not False", {"exact": np.array([False, False, True])}),
+    ("censor takes states, not True", {"censor": {9: [True, 2]}}),
+    ("censor has the code False", {"censor": {False: [1, 2]}}),
+    ("initial takes states, not True", {"initial": {True: 1.0}}),
     ("exact names the unknown state 7", {"exact": [7]}),
     ("3 is exact, so it cannot also be misclassified", {"exact": [3], "misclassification": ["2->3"]}),
     ("misclassification names the unknown state 5", {"misclassification": ["1->5"]}),
@@ -338,3 +343,14 @@ def test_rows_at_one_time_that_disagree_on_how_the_gap_was_observed():
     data = table([(0, 1), (2, 2), (2, 2)], outcome="state", seen=[False, True, False])
     with pytest.warns(ms.DataWarning, match="share a time disagree on 'seen', for 1 subject.*order of rows matters"):
         multistate(data, transitions=MOVES, continuous="seen")
+
+
+@pytest.mark.parametrize("bad", [1, 17, 24])
+def test_an_impossible_history_names_the_row_that_makes_it_so(bad):
+    index, place = [f"r{each}" for each in range(25)], np.arange(25)
+    states = table(enumerate(np.where(place == bad, 1, 2)), outcome="state").set_axis(index)
+    with pytest.raises(ValueError, match=f"index 'r{bad}'.*2 at {bad - 1}, 1 at {bad}\\. "):
+        multistate(states[::-1], transitions=["1->2"])
+    screens = table(enumerate(["negative"] * bad + ["screen_detected"])).set_axis(index[: bad + 1])
+    with pytest.raises(ValueError, match=f"index 'r{bad}'.*screen_detected at {bad}\\. "):
+        screening(screens, sensitivity=Fixed(0))

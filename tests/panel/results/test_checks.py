@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from builders import multistate
+from builders import table as histories
 from fits import counts_model, illness_model, screening, simulated_illness
 from numpy.testing import assert_allclose
 from scipy import linalg
@@ -123,6 +125,77 @@ def test_the_pearson_test_tells_a_true_model_from_a_false_one(illness, panel, cn
     assert wrong.statistic == pytest.approx((wrong.table.eval("(observed - expected) ** 2 / expected")).sum())
     assert cnbss2.pearson_test(10, rng=0).pvalue > 1 / 11
     assert counts_model("CNBSS-2", initial=45, sensitivity=ms.Fixed(0.2)).fit().pearson_test(10, rng=0).pvalue == 1 / 11
+
+
+def graded(params, times, count, **options):
+    plan = histories(dict.fromkeys(times, 1), outcome="state", copies=count)
+    return multistate(plan, freq_weights="copies", **options).simulate(params, rng=2).drop(columns="copies")
+
+
+@pytest.mark.parametrize("errors", [None, ["2->3"]])
+def test_codes_that_hide_a_grade_leave_a_true_model_fitting(errors):
+    options = {"transitions": ["1->2", "2->1", "2->3", "3->2"], "misclassification": errors}
+    truth = [-1, -1.5, -0.8, -1.2, -2][: 4 + bool(errors)]
+    data = graded(truth, range(5), 3000, **options)
+    hidden = (data.state > 1) & (np.random.default_rng(5).random(len(data)) < 0.15 * data.time)
+    model = multistate(data.assign(state=data.state.mask(hidden, 9)), censor={9: [2, 3]}, **options)
+    res = model.fix(truth)
+    assert res.check_transitions()["residual"].abs().max() < 3
+    assert model.fix(np.add(truth, 0.3 * (np.arange(len(truth)) == 2))).check_transitions()["residual"].min() < -3
+    curve = res.check_prevalence(4).loc[4]
+    assert_allclose(curve["observed"], data[~hidden].groupby("id").state.last().value_counts(True).sort_index())
+    assert_allclose(curve["expected"], curve["observed"], atol=0.025)
+
+
+def test_an_event_of_unknown_kind_is_shared_among_the_kinds():
+    options = {"transitions": ["1->2", "1->3"], "exact": [2, 3]}
+    data = graded(truth := np.log([0.1, 0.3]), [0, 4], 4000, **options)
+    data["state"] = data.state.mask((data.state > 1) & (data.id % 2 == 0), 9)
+    res = multistate(data, censor={9: [2, 3]}, **options).fix(truth)
+    counts = res.check_transitions()
+    assert counts["observed"][1, 2] == pytest.approx((data.state == 2).sum() + (data.state == 9).sum() / 4)
+    assert counts["residual"].abs().max() < 3
+    for column in ("observed", "expected"):
+        assert_allclose(res.check_incidence(3)[column], np.array([0.25, 0.75]) * (1 - np.exp(-1.2)), atol=0.02)
+
+
+@pytest.mark.parametrize("options", [{"continuous": True}, {"exact": [2]}])
+def test_exact_times_are_tested_by_the_length_of_the_stay(options):
+    def test(shape):
+        stays = np.random.default_rng(6).weibull(shape, 150)
+        data = histories(*({0: 1, stay: 2} for stay in stays), outcome="state")
+        return multistate(data, transitions=["1->2"], **options).fit().pearson_test(9, rng=0), stays
+
+    (true, stays), (false, _) = test(1.0), test(2.0)
+    assert true.pvalue > 0.1 and false.pvalue == 0.1
+    exposure = np.diff([np.minimum(stays, cut).sum() for cut in (0, *np.sort(stays)[[49, 99, 149]])])
+    assert_allclose(true.table[["observed", "expected"]].T, [[50] * 3, exposure / stays.mean()], rtol=1e-4)
+
+
+def test_a_saturated_model_has_no_p_value():
+    res = multistate(graded([-1], [0, 1], 100, transitions=["1->2"]), transitions=["1->2"]).fit()
+    with pytest.warns(ms.IdentificationWarning, match="saturated"):
+        assert np.isnan(res.pearson_test(3, rng=0).pvalue)
+
+
+def test_frequency_weights_give_the_cells_of_repeated_rows(panel):
+    data = panel[panel.id < 150].assign(n=lambda rows: 1 + 3 * (rows.id % 3 == 0))
+    repeated = pd.concat([data[data.n > copy].assign(id=data.id + 1000 * copy) for copy in range(4)])
+    fits = illness_model(data, freq_weights="n").fit(), illness_model(repeated).fit()
+    pd.testing.assert_frame_equal(*(res.pearson_test(2, rng=0).table for res in fits), atol=1e-3)
+
+
+def test_screening_curves_hold_when_events_end_most_histories():
+    truth = TRUTH | {"onset": 0.3, "death": 0.1}
+    data = ms.simulate_cohort(5000, screens=[1, 3], end=6, enrolled=0, initial="healthy", rng=0, **truth)
+    res = screening(data, initial="healthy", **{name: ms.Fixed(value) for name, value in truth.items()}).fix([])
+    rates = np.array([[-0.4, 0.3, 0, 0, 0.1], [0, -0.5, 0, 0.4, 0.1], *[[0] * 5] * 3])
+    screen = np.eye(5)
+    screen[1, 1:3] = 0.3, 0.7
+    wanted = (linalg.expm(rates) @ screen @ linalg.expm(2 * rates) @ screen @ linalg.expm(2.5 * rates))[0, 2:]
+    for curves in (res.check_incidence(5.5), res.check_prevalence(5.5).iloc[1:]):
+        assert_allclose(curves["expected"], wanted, rtol=0.01)
+        assert_allclose(curves["observed"], wanted, atol=0.02)
 
 
 def test_bad_input(fit, visits):
