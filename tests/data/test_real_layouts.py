@@ -167,6 +167,19 @@ def test_a_code_for_missing_does_not_erase_a_day_or_change_the_callers_table():
     assert_frame_equal(people, before)
 
 
+def test_a_cell_that_may_hide_a_cancer_is_pointed_out(tmp_path):
+    assert "1 spreadsheet errors, such as '#VALUE!'" in in_days([(0, NO)], "#VALUE!")[2]
+    TRIAL.assign(end=[6, 99]).to_stata(tmp_path / "a.dta", write_index=False, value_labels={"end": {99: "Ongoing"}})
+    assert (
+        "among them 99, with the value label 'Ongoing'" in read(tmp_path / "a.dta", **IN_YEARS | {"unit": "months"})[2]
+    )
+
+
+def test_a_control_arm_alone_has_histories():
+    rows, _, _ = read(TRIAL[1:], **IN_YEARS)
+    assert rows[["time", "event"]].to_numpy().tolist() == [[55.5, "enrolled"], [58.5, "clinical"]]
+
+
 def dated(exams, *, birth="1950-01-01", diagnosis=None, death=None, end="2005-12-31", **options):
     """One person's history as dates, for a birth on the first day of 1950."""
     people = pd.DataFrame({"id": [1], "birth": [birth], "diagnosis": [diagnosis], "death": [death], "end": [end]})

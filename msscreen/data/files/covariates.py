@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, is_number, listing
-from msscreen.data.files.labels import as_factor, as_written, near_twins
+from msscreen.data.files.labels import as_factor, as_written, means_no_answer, near_twins
 from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.spelling import formula_name, loose
 from msscreen.data.files.table import SPECIAL_MISSING, Table
@@ -17,8 +17,6 @@ _HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
 _MOST_TRUTH_SPELLINGS = 6  # true, True and TRUE, and the same of false
 _PERCENTAGE = re.compile(r"[+-]?[\d.,]+ ?%")
-_NO_ANSWER = re.compile(r"missing|refus|unknown|declin|n[o']t (know|appl|ask|answ|avail|rec|done|stat)|^n/?a$", re.I)
-_USUAL_MISSING_CODE = re.compile(r"-\d+|9+[5-9]|9|7{2,}|8{2,}")
 
 
 def choose_covariates(
@@ -75,18 +73,8 @@ def text_headers(table: Table, name: Hashable) -> list[Hashable]:
 def _is_factor(table: Table, header: Hashable) -> bool:
     """Whether value labels name most of a column's values. A few labels, as on 99 for "Refused", leave it a number."""
     values, labels = table.cells(header).values, table.labels[header]
-    named = [value for value in values if value in labels]
-    unanswered = [value for value in named if _NO_ANSWER.search(labels[value])]
-    if 2 * (len(named) - len(unanswered)) > len(values) - len(unanswered) or not all(map(is_number, values)):
-        return True
-    if codes := [each for each in named if each in unanswered or _USUAL_MISSING_CODE.fullmatch(as_written(each))]:
-        written = ", ".join(map(as_written, codes))
-        table.notes.append(
-            f"In {table.name}, column {header!r} was read as numbers, among them {written}, with the value label "
-            f"{listing(labels[code] for code in codes)}. If that means missing, pass "
-            f"missing_values={{{header!r}: [{written}]}}. If the column holds categories, pass text=[{header!r}]."
-        )
-    return False
+    answers = [value for value in values if not means_no_answer(labels.get(value, ""))]
+    return 2 * sum(value in labels for value in answers) > len(answers) or not all(map(is_number, values))
 
 
 def _infer(table: Table, header: Hashable, numbers: NumberReader, *, typed: bool) -> pd.Series:

@@ -10,12 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msscreen._common import Bools, is_number, listing
-from msscreen.data.files.spelling import loose, tidy
+from msscreen.data.files.spelling import loose, plain_forms, tidy
 from msscreen.data.files.table import Table, distinct_cells
 
 _NOT_AN_INTEGER = re.compile(r"^(?!(?:0|[1-9][0-9]{0,17})$)", re.MULTILINE)
 _ROUNDED = re.compile(r"^\d[.,]\d+[eE]\+\d+$", re.MULTILINE)
 _LOST_DIGITS = ("is an id that may have lost digits by being stored as a number", "Export the ids again, as text.")
+_NO_ANSWER = re.compile(r"missing|refus|unknown|declin|n[o']t (know|appl|ask|answ|avail|rec|done|stat)|^n/?a$", re.I)
+_USUAL_MISSING_CODE = re.compile(r"-\d+|9+[5-9]|9|7{2,}|8{2,}")
 
 
 def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
@@ -36,6 +38,9 @@ def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
         table.refuse_values(column, np.array([is_number(each) and abs(each) >= limit for each in ids]), *_LOST_DIGITS)
         ids[:] = [as_written(each) for each in ids]
     lines = "\n".join(ids)
+    if not lines.isascii() and plain_forms(lines).replace("\n", "").isdigit():  # full-width digits
+        lines = plain_forms(lines)
+        ids = np.array(lines.split("\n"), dtype=object)
     if "+" in lines:
         table.refuse_values(column, np.array([bool(_ROUNDED.match(each)) for each in ids]), *_LOST_DIGITS)
     # A column that once had a gap is saved as 12.0; ids like 12.1 would show that the point means something.
@@ -45,7 +50,7 @@ def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
     if not _NOT_AN_INTEGER.search(lines) and not (table.origin == "frame" and cells.is_text.any()):
         ids = ids.astype(np.int64)
     else:
-        unpadded = re.sub(r"\n0+", "\n", "\n" + lines.casefold()).split("\n")[1:]
+        unpadded = re.sub(r"\n0+", "\n", "\n" + plain_forms(lines).casefold()).split("\n")[1:]
         if twins := near_twins(ids, unpadded):
             table.notes.append(
                 f"In {table.name}, ids such as {twins} differ only in case or leading zeros, and were kept as "
@@ -94,6 +99,28 @@ def as_factor(table: Table, column: Hashable) -> pd.Series:
     names = np.array([tidy(labels.get(value, "")) or as_written(value) for value in cells.values], dtype=object)
     levels = pd.unique(names[np.argsort(cells.values)])
     return pd.Series(pd.Categorical(cells.spread(names, None), list(levels), ordered=True))
+
+
+def means_no_answer(label: str) -> bool:
+    return bool(_NO_ANSWER.search(label))
+
+
+def note_labelled_codes(table: Table, column: Hashable) -> None:
+    """In a column of quantities, point out a value whose label shows that it is none, such as 99 for "Refused"."""
+    labels = table.labels[column]
+    codes = [
+        value
+        for value in table.cells(column).values
+        if value in labels and not re.search(r"\d", labels[value])
+        if means_no_answer(labels[value]) or _USUAL_MISSING_CODE.fullmatch(as_written(value))
+    ]
+    if codes:
+        written = ", ".join(map(as_written, codes))
+        table.notes.append(
+            f"In {table.name}, column {column!r} was read as numbers, among them {written}, with the value label "
+            f"{listing(labels[code] for code in codes)}. If that means missing, pass "
+            f"missing_values={{{column!r}: [{written}]}}. If it is a covariate of categories, pass text=[{column!r}]."
+        )
 
 
 def read_codes(table: Table, column: Hashable, argument: str, *vocabularies: Mapping[Any, Any]) -> NDArray[Any]:

@@ -35,9 +35,8 @@ def blank_missing(
     So it spares `subject`, the codes that `coded` lists by header, and values within the range of the `amounts`.
     """
     if isinstance(missing_values, Mapping):
-        for name, codes in missing_values.items():
-            for header in text_headers(table, name):
-                table.blank(header, _holds(table, header, as_list(codes)))
+        named = [(header, codes) for name, codes in missing_values.items() for header in text_headers(table, name)]
+        table.blank({header: _holds(table, header, as_list(codes)) for header, codes in named})
         return
     if not (codes := as_list(missing_values)):
         return
@@ -55,8 +54,7 @@ def blank_missing(
                 f"In {table.name}, column {header!r}, {kept} lies among the real values and was kept as one. "
                 f"To say where a code means missing, give missing_values= by column, as {{{header!r}: [{kept}]}}."
             )
-    for header, values in marked.items():
-        table.blank(header, values)
+    table.blank(marked)
 
 
 def _numbers(table: Table, header: Hashable) -> Any:
@@ -69,7 +67,7 @@ def _holds(table: Table, header: Hashable, codes: Iterable[Any]) -> Bools:
     keys = {_key(code) for code in codes}
     labels = table.labels.get(table.find(header, "missing_values"), {})
     values = table.cells(header).values
-    return np.array([_key(each) in keys or _key(labels.get(each, each)) in keys for each in values], dtype=bool)
+    return np.array([_key(each) in keys or (each in labels and _key(labels[each]) in keys) for each in values], bool)
 
 
 def _key(value: Any) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, check_choice, is_number
+from msscreen.data.files.labels import note_labelled_codes
 from msscreen.data.files.spelling import plain_forms
 from msscreen.data.files.table import Table
 
@@ -71,6 +72,8 @@ class NumberReader:
 
     def read(self, column: Hashable, fix: str) -> Floats:
         """The column's numbers, with NaN where it has none."""
+        if column in self._table.labels:
+            note_labelled_codes(self._table, column)
         if column not in self._readings:
             return _widen(self._table.frame[column])
         cells, readings = self._table.cells(column), self._readings[column]

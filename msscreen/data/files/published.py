@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from msscreen.data.columns import as_pandas
 from msscreen.data.files.covariates import choose_covariates, read_covariates
 from msscreen.data.files.delimited import read_delimited
 from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
@@ -37,6 +38,8 @@ def read_published(
         table = read_delimited(source.encode(), "The table", [*counts, *amounts], None)
     else:
         table = open_table(source, "The table", [*counts, *amounts], sheet=sheet, encoding=encoding)
+    if table.origin == "frame" and missing_values is None and _is_clean(table, [*counts, *amounts], labels):
+        return as_pandas(source)
     headers = {name: table.find(name, "table") for name in (*counts, *amounts, *labels) if table.matches(name)}
     count_headers = [headers[name] for name in counts if name in headers]
     check_columns(missing_values, [table])
@@ -46,6 +49,8 @@ def read_published(
     fix = "Give the number alone, without a percentage or a footnote mark, and 0 for none."
     read = {name: numbers.read(header, fix) for name, header in headers.items() if name not in labels}
     totals = _row_of_totals(table, [read[name] for name in counts if name in read])
+    for name, header in headers.items() if table.origin != "frame" else ():
+        table.require(header, (table.cells(header).codes < 0) & ~totals, f"value for {name}")
     frame = read_covariates(table, others, numbers, ())
     for name, header in headers.items():
         stated = table.frame[header].reset_index(drop=True)
@@ -58,6 +63,14 @@ def read_published(
     names = {header: name for name, header in (others | headers).items()}
     frame = frame[[names[header] for header in table.frame.columns]].set_axis(table.frame.index)
     return frame[~totals].infer_objects() if totals.any() else frame
+
+
+def _is_clean(table: Table, numbers: Sequence[str], labels: Sequence[str]) -> bool:
+    """Whether every name is spelt exactly, and every number is one."""
+    if any(header != name for name in (*numbers, *labels) for header in table.matches(name)):
+        return False
+    present = table.frame.columns.isin([*numbers, "round"])
+    return all(dtype.kind != "O" for dtype in table.frame.dtypes[present])
 
 
 def _decimal_mark(table: Table, counts: Sequence[Hashable]) -> str | None:

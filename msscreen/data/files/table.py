@@ -1,6 +1,6 @@
 """A user's table before its values are understood, and the errors that point into it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from string import ascii_letters
@@ -15,11 +15,13 @@ from msscreen.data.files.spelling import all_tidy, loose, tidy
 
 # The special missing values of SAS and Stata, as they are exported.
 SPECIAL_MISSING = tuple(f".{letter}" for letter in f"{ascii_letters}_")
+FORMULA_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
 _MISSING = (
+    *FORMULA_ERRORS,
     *SPECIAL_MISSING,
     *("0000-00-00", "0000-00-00 00:00:00"),
     *("", ".", "NA", "na", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NaT", "NULL", "null", "<NA>"),
-    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"),
+    "#N/A",
 )
 
 
@@ -79,14 +81,16 @@ class Table:
             self._cells[column] = distinct_cells(self.frame[column])
         return self._cells[column]
 
-    def blank(self, column: Hashable, values: Bools) -> None:
-        """Make these of the column's distinct values missing."""
-        if values.any():
-            kept = self.frame[column].mask(self.cells(column).spread(values, False))
-            is_factor = isinstance(kept.dtype, pd.CategoricalDtype)
-            self.frame = self.frame.copy(deep=False)  # it may be the caller's
-            self.frame[column] = kept.cat.remove_unused_categories() if is_factor else kept.infer_objects()
-            del self._cells[column]
+    def blank(self, marked: Mapping[Any, Bools]) -> None:
+        """Make missing the distinct values that are marked, by header."""
+        changed = {}
+        for column, values in marked.items():
+            if values.any():
+                kept = self.frame[column].mask(self._cells.pop(column).spread(values, False))
+                is_factor = isinstance(kept.dtype, pd.CategoricalDtype)
+                changed[column] = kept.cat.remove_unused_categories() if is_factor else kept.infer_objects()
+        if changed:
+            self.frame = pd.concat([changed.get(name, column) for name, column in self.frame.items()], axis=1)
 
     def refuse(self, column: Hashable, rows: Bools, problem: str, fix: str) -> NoReturn:
         """Stop, naming the first of these rows and its value."""

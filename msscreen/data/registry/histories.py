@@ -15,7 +15,6 @@ from msscreen.data.files.missing import MissingValues
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
 from msscreen.data.files.table import Table, as_list
 from msscreen.data.registry import placeholders, timeline
-from msscreen.data.registry.clock import DAYS_IN, Timekeeping
 from msscreen.data.registry.entries import Entries
 from msscreen.data.registry.episodes import group_episodes
 from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
@@ -24,6 +23,7 @@ from msscreen.data.registry.people import MODES, distinct_people, read_facts, sp
 from msscreen.data.registry.report import Report
 from msscreen.data.registry.rows import write_rows
 from msscreen.data.registry.screens import RESULTS, link_screens, read_screens, tests_in_headers, with_covariates
+from msscreen.data.registry.timekeeping import DAYS_IN, Timekeeping
 from msscreen.exceptions import DataWarning, warn
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from msscreen._common import Bools
 from msscreen.data.files.dates import day_of
-from msscreen.data.registry.clock import DAYS_IN, DAYS_PER_YEAR, Timekeeping
 from msscreen.data.registry.report import Report
+from msscreen.data.registry.timekeeping import DAYS_IN, DAYS_PER_YEAR, Timekeeping
 
 # Day 0 or 1 of Excel, SQL Server, SAS and Stata, and R; and what clerks type.
 _ZEROS = [day_of(date) for date in ("1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01", "1904-01-01")]

@@ -8,7 +8,7 @@ import pandas as pd
 from msscreen._common import Bools, Ints, listing
 
 _CHANGES = {
-    "duplicate_people": "duplicate rows of people dropped",
+    "duplicate_people": "repeats of a person's row counted once",
     "duplicate_screens": "duplicate screens dropped",
     "inconsistent_people": "people dropped for inconsistent records",
     "screens_of_unknown_people": "screens dropped for an id that is not among the people",

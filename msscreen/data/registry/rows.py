@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from msscreen.data.registry.clock import DAYS_PER_YEAR
 from msscreen.data.registry.entries import Entries, joined
+from msscreen.data.registry.timekeeping import DAYS_PER_YEAR
 
 _NO_SCREEN = -1
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, listing
-from msscreen.data.registry.clock import DAYS_PER_YEAR, OLDEST
 from msscreen.data.registry.entries import per_person
 from msscreen.data.registry.placeholders import unknown_births
 from msscreen.data.registry.report import Report
+from msscreen.data.registry.timekeeping import DAYS_PER_YEAR, OLDEST
 
 
 def settle_entry(people: pd.DataFrame, screens: pd.DataFrame, known: set[str], report: Report) -> pd.DataFrame:

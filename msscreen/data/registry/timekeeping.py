@@ -12,7 +12,7 @@ from msscreen._common import Floats, is_number
 from msscreen.data.columns import dates_as_numbers
 from msscreen.data.files.dates import Days, read_dates, to_days
 from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.table import Table
+from msscreen.data.files.table import FORMULA_ERRORS, Table
 
 DAYS_PER_YEAR = 365.25
 DAYS_IN = {"days": 1.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
@@ -26,6 +26,12 @@ class Timekeeping:
     decimal: str | None
 
     def read(self, table: Table, columns: Sequence[Hashable]) -> dict[Any, Days]:
+        for column in columns:
+            if table.frame[column].dtype.kind == "O" and (broken := table.frame[column].isin(FORMULA_ERRORS)).any():
+                table.notes.append(
+                    f"In {table.name}, column {column!r} has {broken.sum():,} spreadsheet errors, such as "
+                    f"{table.frame[column][broken].iloc[0]!r}, read as no such event. If there was one, fill it in."
+                )
         if self.unit is None:
             return read_dates(table, columns, self.dayfirst)
         numbers = NumberReader(table, columns, self.decimal)
