@@ -1,0 +1,380 @@
+"""Models drawn at random from all the options, and what each of them must satisfy. A new option is drawn here too.
+
+test_properties.py runs a few seeds. For a long sweep, from the tests folder: python -m random_models FIRST LAST [--fit]
+"""
+
+import math
+import sys
+import warnings
+from collections import Counter
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from every_history import every_graph_history, every_screening_history
+from numpy.testing import assert_allclose
+
+import msscreen as ms
+
+FORMULAS = ["1", "1", "x", "z", "x + z", "center(x)", "standardize(x)"]
+BASELINES = [ms.AgePower(), ms.AgePower(1.5), ms.Gompertz(), ms.Piecewise([52, 53.5]), ms.Spline(knots=[49, 52, 56])]
+BASELINES.append(ms.LogNormal())
+SHAPES = {"power": (1, 3), "slope": (0.02, 0.1), "mu": (3.9, 4.2), "sigma": (0.3, 0.6), "half_time": (0.3, 1.5)}
+LEVELS = {"onset": 0.02, "progression": 0.4, "death": 0.03, "preclinical_death": 0.06, "sensitivity": 2.5}
+LEVELS |= {"false_positive": 0.03, "indolent": 0.3, "prevalence": 0.1, "test_dependence": 2.5}
+RATES = ("onset", "progression", "death", "preclinical_death")
+EVENTS = ("enrolled", "censored", "negative", "screen_detected", "clinical", "clinical_by", "death")
+REFUSALS = ("nothing is seen between screens", "no check of fit for continuous", "nothing to estimate")
+
+
+@dataclass
+class Case:
+    """A model in years, with states numbered from 1. ``unit``, ``labels`` and ``reverse`` restate it."""
+
+    options: dict
+    visits: list  # one subject's planned rows
+    params: dict = field(default_factory=dict)
+    unit: float = 1.0
+    labels: dict = field(default_factory=dict)
+    reverse: bool = False
+
+    @property
+    def screening(self):
+        return "transitions" not in self.options
+
+    def label(self, state):
+        return self.labels.get(state, state)
+
+    def renamed(self, text):
+        """A transition, or the name of a parameter."""
+        if not self.labels or self.screening:
+            return text
+        head, dot, tail = text.partition("[" if "[" in text and "." not in text.partition("[")[0] else ".")
+        return "".join(str(self.label(int(each))) if each.isdigit() else each for each in head) + dot + tail
+
+    def _slower(self, block):
+        """The log of what the new unit divides a block's rate by."""
+        baseline = self.options.get("baseline", {}).get(block)
+        if (block not in RATES and not block[0].isdigit()) or isinstance(baseline, ms.LogNormal):
+            return 0.0
+        power = (baseline.power or self.params[f"{block}.power"]) if isinstance(baseline, ms.AgePower) else 0
+        return (1 + power) * math.log(self.unit)
+
+    def restated_params(self):
+        params = {}
+        for name, value in self.params.items():
+            block, shape = name.partition("[")[0].partition(".")[::2]
+            if name.endswith("[Intercept]"):
+                value -= self._slower(block)
+            changed = {"slope": value / self.unit, "half_time": value * self.unit, "mu": value + math.log(self.unit)}
+            if shape == "log_ratio":
+                name = f"{block}.{ms.Piecewise([float(name.partition('[')[2][:-1]) * self.unit]).names[0]}"
+            params[self.renamed(name)] = changed.get(shape, value)
+        return params
+
+    def _setting(self, block, setting):
+        return ms.Fixed(setting.value / math.exp(self._slower(block))) if isinstance(setting, ms.Fixed) else setting
+
+    def _baseline(self, baseline):
+        for name in ("cuts", "knots"):
+            if hasattr(baseline, name):
+                return replace(baseline, **{name: [each * self.unit for each in getattr(baseline, name)]})
+        return baseline
+
+    def restated_options(self):
+        options = {name: self._setting(name, each) for name, each in self.options.items()}
+        if "baseline" in options:
+            options["baseline"] = {self.renamed(k): self._baseline(each) for k, each in options["baseline"].items()}
+        if isinstance(initial := options.get("initial"), int):
+            options["initial"] = initial * self.unit
+        if self.screening:
+            return options | ({"codes": {own: event for event, own in self.labels.items()}} if self.labels else {})
+        moves = [(self.renamed(k), self._setting(k, each)) for k, each in options["transitions"].items()]
+        # Unless shares are given, the source of the first transition is where a hidden history begins.
+        kept = 0 if isinstance(initial, dict) or (initial is None and "misclassification" not in options) else 1
+        options["transitions"] = dict(moves[:kept] + moves[kept:][:: -1 if self.reverse else 1])
+        options["exact"] = [self.label(state) for state in options["exact"]]
+        options["censor"] = {code: [self.label(state) for state in each] for code, each in options["censor"].items()}
+        if "misclassification" in options:
+            options["misclassification"] = {self.renamed(k): each for k, each in options["misclassification"].items()}
+        if isinstance(initial, dict):
+            options["initial"] = {self.label(state): each for state, each in initial.items()}
+        return options
+
+    def restated(self, data):
+        return data.assign(time=data["time"] * self.unit, y=[self.label(each) for each in data["y"]])
+
+    def model(self, data, **weights):
+        cls, options = ms.ScreeningModel if self.screening else ms.MultiStateModel, self.restated_options()
+        return cls.from_formula("y ~ 1", self.restated(data), subject="id", time="time", **options, **weights)
+
+    def fixed(self, data, **weights):
+        return self.model(data, **weights).fix(self.restated_params())
+
+
+def pick(rng, choices):
+    return choices[rng.integers(len(choices))]
+
+
+def setting(rng, fixed):
+    return ms.Fixed(fixed) if rng.random() < 0.15 else pick(rng, FORMULAS)
+
+
+def draw_baselines(rng, options, settings):
+    free = [name for name, each in settings.items() if not isinstance(each, ms.Fixed)]
+    if chosen := {name: pick(rng, BASELINES) for name in free if rng.random() < 0.25}:
+        options["baseline"] = chosen
+    return chosen
+
+
+def draw_screening(rng):
+    options = {name: setting(rng, LEVELS[name]) for name in ("onset", "progression")}
+    options["sensitivity"] = setting(rng, pick(rng, [0.7, 1.0]))
+    if rng.random() < 0.2:
+        options["interval_cancers"] = False
+    elif rng.random() < 0.6:
+        options |= {name: setting(rng, LEVELS[name]) for name in RATES[2 : pick(rng, [3, 3, 4])]}
+    if rng.random() < 0.3:
+        options["false_positive"] = setting(rng, 0.02)
+    if rng.random() < 0.35:
+        options["sojourn"] = pick(rng, ["weibull", "gamma", "lognormal", "loglogistic"])
+    if rng.random() < 0.2:
+        options["sensitivity_growth"] = True
+    if rng.random() < 0.25:
+        options["indolent"] = setting(rng, 0.2)
+    timed = [name for name in RATES if name in options and (name != "progression" or "sojourn" not in options)]
+    ageing = draw_baselines(rng, options, {name: options[name] for name in timed})
+    entries = ["healthy", "birth", 44] + ["steady_state"] * (not ageing and "indolent" not in options)
+    if not options.keys() & {"sojourn", "sensitivity_growth", "indolent"} and rng.random() < 0.2:
+        options["prevalence"] = setting(rng, 0.1)
+    else:
+        options["initial"] = pick(rng, entries)
+    two_tests = rng.random() < 0.35
+    if two_tests and rng.random() < 0.7:
+        options["test"] = "test"
+        if options["sensitivity"] != ms.Fixed(1):
+            options["sensitivity"] = pick(rng, ["test", "test + x"])
+            if "sensitivity_growth" not in options and rng.random() < 0.5:
+                options["test_dependence"] = pick(rng, ["1", "z"])
+    visits = []
+    for time, event in zip(
+        (50, 51.5, 53.5, 55), (pick(rng, ["negative", "enrolled"]), "negative", "negative", None), strict=True
+    ):
+        row = {"time": time, "y": event or pick(rng, ["negative", "censored"]), "x": round(rng.normal(), 2)}
+        tests = "ab" if two_tests and row["y"] == "negative" and (time == 51.5 or rng.random() < 0.7) else "a"
+        visits += [row | {"test": test} for test in tests]
+    return Case(options, visits)
+
+
+def draw_graph(rng):
+    size, cyclic = int(rng.integers(2, 6)), rng.random() < 0.4
+    pairs = [(int(rng.integers(1, target)), target) for target in range(2, size + 1)]
+    others = [(a, b) for a in range(1, size) for b in range(1, size + 1) if a < b or (cyclic and a > b)]
+    pairs += [pair for pair in others if pair not in pairs and rng.random() < 0.3]
+    transient = sorted({source for source, _ in pairs})
+    options = {"transitions": {f"{a}->{b}": setting(rng, 0.15) for a, b in pairs}}
+    options["exact"] = [state for state in range(1, size + 1) if state not in transient and rng.random() < 0.6]
+    seen = [state for state in range(1, size + 1) if state not in options["exact"]]
+    errors = [f"{a}->{b}" for a in seen for b in seen if a != b and rng.random() < 0.3]
+    if errors and rng.random() < 0.6:
+        options["misclassification"] = {pair: setting(rng, 0.1) for pair in errors}
+    if rng.random() < 0.3:
+        options["known"] = "sure"
+    if rng.random() < 0.25:
+        options["continuous"] = pick(rng, [True, "watched"])
+    options["censor"] = {99: seen, 98: seen[:2]} | ({96: seen[2:]} if seen[2:] else {})
+    if len(options["exact"]) > 1:
+        options["censor"][97] = options["exact"]
+    entries = [None, None, 46, "birth"]
+    if len(transient) > 1:
+        entries += [{1: 0.7, transient[1]: 0.3}, {1: None, transient[1]: pick(rng, FORMULAS)}]
+    if (initial := pick(rng, entries)) is not None:
+        options["initial"] = initial
+    draw_baselines(rng, options, options["transitions"])
+    visits = [{"time": time, "y": 1, "x": round(rng.normal(), 2)} for time in (50, 52, 54.5)]
+    for number, row in enumerate(visits):
+        row |= {"sure": rng.random() < 0.4, "watched": number > 0 and rng.random() < 0.5}
+        watched = options.get("continuous") is True or (options.get("continuous") and row["watched"])
+        if number and not watched and rng.random() < 0.25:
+            row["y"] = pick(rng, [98, 99])
+    return Case(options, visits)
+
+
+def plan(case, copies):
+    """Six kinds of subject, who differ in their covariates and in their times."""
+    shifts = zip((0, 0, 0.4, 0.4, 0.9, 1.3), (0, 1, -1, 0.5, -0.5, 0.2), strict=True)
+    rows = [
+        row | {"id": number, "time": row["time"] + later, "x": row["x"] + higher, "z": number % 2, "n": copies}
+        for number, (later, higher) in enumerate(shifts)
+        for row in case.visits
+    ]
+    return pd.DataFrame(rows)
+
+
+def draw_params(case, rng):
+    """Values at which every kind of event is common, whatever the baselines."""
+    for name in case.model(plan(case, 1)).exog_names:
+        shape = name.partition("[")[0].partition(".")[2]
+        case.params[name] = rng.uniform(*SHAPES[shape]) if shape in SHAPES else rng.normal(0, 0.3)
+    if "progression.shape" in case.params:
+        heavy = {"loglogistic": (4, 6), "lognormal": (0.4, 0.8)}
+        case.params["progression.shape"] = rng.uniform(*heavy.get(case.options["sojourn"], (0.8, 2.5)))
+    for name in [name for name in case.params if name.endswith("[Intercept]")]:
+        block = name.partition("[")[0]
+        case.params[name] += math.log(LEVELS.get(block, 0.2 if block[0].isdigit() else 0.12))
+        if block.startswith("1->") and case.options.get("initial") == "birth":
+            case.params[name] -= 2
+        if baseline := case.options.get("baseline", {}).get(block):
+            shapes = np.array([case.params[f"{block}.{each}"] for each in baseline.names])
+            case.params[name] -= baseline.log_curve(np.array([52.0]), shapes)[0].item()
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    case = (draw_screening if seed % 2 else draw_graph)(rng)
+    draw_params(case, rng)
+    return case
+
+
+def simulated(case, copies, seed):
+    model = case.model(plan(case, copies), freq_weights="n")
+    return model.simulate(case.params, rng=seed).drop(columns="n")
+
+
+def answers(case, data, some, **weights):
+    """What a model of ``data`` says, of them and of ``some`` subjects: in years, and under the original labels."""
+    res, unit, some = case.fixed(data, **weights), case.unit, case.restated(some)
+    original = {} if case.screening else {own: state for state, own in case.labels.items()}
+    moved = {name: value + 0.2 * name.endswith("[Intercept]") for name, value in case.params.items()}
+    decoded = res.decode(some).drop(columns="path")
+    tables = {
+        "gain": pd.Series([res.llf - res.model.loglike(replace(case, params=moved).restated_params())]),
+        "moves": res.transition_matrix(3 * unit, start=51 * unit).stack(future_stack=True),
+        "stay": res.length_of_stay(4 * unit, start=51 * unit)["estimate"] / unit,
+        "errors": res.misclassification()["estimate"].rename(
+            {case.renamed(k): k for k in case.options.get("misclassification", ())}
+        ),
+    }
+    risk = res.risk(2 * unit, some)["estimate"].xs(2 * unit, level="t")
+    for state in res.model.states:
+        tables[f"risk of {original.get(state, state)}"] = risk.xs(state, level="state")
+        for kind in ("filtered", "smoothed"):
+            tables[f"{kind} {original.get(state, state)}"] = decoded[f"{kind}_{state}"]
+    for name in ("check_screens", "check_interval_cancers") if case.screening else ("check_transitions",):
+        with suppress(Refusal), refusals():
+            table = getattr(res, name)(*[[0.7 * unit, 1.8 * unit]] * (name == "check_interval_cancers"))
+            table = table.reset_index(drop=True) if case.screening else table
+            tables[name] = table[["observed", "expected"]].stack(future_stack=True)
+    for name in tables.keys() & {"moves", "stay", "check_transitions"}:
+        tables[name] = tables[name].rename(original)
+    return {name: table.sort_index() for name, table in tables.items()}
+
+
+class Refusal(Exception):
+    """The library says in words that it cannot do this."""
+
+
+@contextmanager
+def refusals():
+    try:
+        yield
+    except ValueError as error:
+        if not any(words in str(error) for words in REFUSALS):
+            raise
+        raise Refusal(str(error)) from error
+
+
+def assert_same(one, other):
+    assert one.keys() == other.keys()
+    for name, table in one.items():
+        assert list(table.index) == list(other[name].index), name
+        assert_allclose(table, other[name], rtol=2e-4, atol=2e-3 if name == "gain" else 1e-6, err_msg=name)
+
+
+def restatement(case, rng):
+    """The same model in another unit of time, with other labels, and its transitions in another order."""
+    if case.screening:
+        labels = dict(zip(EVENTS, rng.permutation(len(EVENTS)).tolist(), strict=True))
+    else:
+        labels = dict(
+            zip(range(1, 6), rng.permutation(pick(rng, [list("vwxyq"), [0, 10, 20, 30, 40]])).tolist(), strict=True)
+        )
+    return replace(case, unit=pick(rng, [12.0, 365.25, 0.1]), labels=labels, reverse=True)
+
+
+def answers_survive_restatement(case, seed):
+    rng, data = np.random.default_rng(seed), simulated(case, 12, seed)
+    some = data[data["id"] % 6 == 0]
+    shuffled = [each.sample(frac=1, random_state=rng) for each in (data, some)]
+    assert_same(answers(case, data, some), answers(restatement(case, rng), *shuffled))
+
+
+def weights_equal_repeated_rows(case, seed):
+    data = simulated(case, 12, seed)
+    data["n"] = np.random.default_rng(seed).integers(1, 4, data["id"].max() + 1)[data["id"]] + 3 * data["z"]
+    repeated = pd.concat([data[data["n"] > k].assign(id=data["id"] + 1000 * k) for k in range(6)], ignore_index=True)
+    some = data[data["id"] % 6 == 0].drop(columns="n")
+    assert_same(answers(case, data, some, freq_weights="n"), answers(case, repeated, some))
+
+
+def probabilities_sum_to_one(case, seed):
+    if case.screening:
+        histories = list(every_screening_history(case.options, case.visits, undated=seed % 4 == 1))
+    elif (histories := every_graph_history(case.options, case.visits)) is None:
+        raise Refusal("too many histories to list")
+    data = pd.DataFrame([row | {"id": number, "z": 1} for number, (rows, _) in enumerate(histories) for row in rows])
+    chances = np.exp(case.fixed(plan(case, 1)).loglikeobs(data))
+    assert_allclose(chances @ [weight for _, weight in histories], 1.0, atol=2e-5)
+
+
+def score_has_mean_zero(case, seed):
+    if case.params:
+        model = case.model(plan(case, 500), freq_weights="n")
+        data = model.simulate(case.params, rng=seed)
+        objective, params = model._engine.on(data).calibrated(case.params)  # a new model would centre x afresh
+        scores = objective.by_unit(params)[1]
+        z = scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0) + 1)  # the 1 spares a parameter that is barely seen
+        assert np.abs(z).max() < 4.5, dict(zip(model.exog_names, z.round(1).tolist(), strict=True))
+
+
+def maximum_survives_restatement(case, seed):
+    rng, data, gains = np.random.default_rng(seed), simulated(case, 250, seed), []
+    for each, rows in ((case, data), (restatement(case, rng), data.sample(frac=1, random_state=rng))):
+        res = each.model(rows).fit()
+        if not res.mle_retvals["converged"]:
+            raise Refusal("the fit says that it did not converge")
+        gains.append(res.llf - res.model.loglike(each.restated_params()))
+    assert min(gains) > -1e-3
+    assert_allclose(*gains, atol=0.01)
+
+
+PROPERTIES = [answers_survive_restatement, weights_equal_repeated_rows, probabilities_sum_to_one, score_has_mean_zero]
+
+
+def check(demand, seed):
+    """Raises ``Refusal`` if the model or the demand is refused. Made-up data may well be warned of."""
+    with warnings.catch_warnings(), refusals():
+        warnings.simplefilter("ignore", ms.MsscreenWarning)
+        demand(draw(seed), seed)
+
+
+def sweep(seeds, demands):
+    outcomes = Counter()
+    for seed, demand in product(seeds, demands):
+        try:
+            check(demand, seed)
+            outcomes[demand.__name__, "held"] += 1
+        except Refusal as refusal:
+            outcomes[demand.__name__, f"refused: {str(refusal)[:60]}"] += 1
+        except Exception as error:
+            outcomes[demand.__name__, "FAILED"] += 1
+            print(f"seed {seed}, {demand.__name__}: {type(error).__name__}", *str(error).split()[:70], flush=True)
+    print(*(f"{count:5} {name}: {outcome}" for (name, outcome), count in sorted(outcomes.items())), sep="\n")
+    return any(outcome == "FAILED" for _, outcome in outcomes)
+
+
+if __name__ == "__main__":
+    demands = [maximum_survives_restatement] if "--fit" in sys.argv else PROPERTIES
+    sys.exit(sweep(range(int(sys.argv[1]), int(sys.argv[2]) + 1), demands))
