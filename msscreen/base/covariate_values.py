@@ -35,6 +35,7 @@ def time_of(name: str, given: Any, least: float = -np.inf) -> float:
 
 
 def _as_frame(at: Any) -> pd.DataFrame:
+    at = columns.as_pandas(at)
     if isinstance(at, pd.Series):
         if at.index.has_duplicates:
             raise ValueError(f"at names {listing(at.index[at.index.duplicated()])} twice. Give each covariate once.")

@@ -12,7 +12,8 @@ from msscreen.base.model import Model
 from msscreen.convolution.design import MEAN, used_columns, with_ages
 from msscreen.convolution.engine import ConvolutionEngine
 from msscreen.convolution.results import ConvolutionResults
-from msscreen.data.grouped import COLUMNS, check_table, read_grouped
+from msscreen.data.files.sources import TableOrPath
+from msscreen.data.grouped import COLUMNS, checked_table, read_grouped
 from msscreen.data.rates_by_age import check_incidence
 from msscreen.programme.deconvolution import check_bandwidth
 from msscreen.spec.formula import Fixed, caller_namespace, check_setting
@@ -26,10 +27,10 @@ class ConvolutionModel(Model[ConvolutionResults]):
 
     Parameters
     ----------
-    table : DataFrame
+    table : DataFrame, str or path
         A row per screen and per period of follow-up, for each age group: ``age`` at the group's first screen,
         ``start`` and ``stop`` in years since then (equal for a screen), ``exposure`` (the number screened, or
-        person-years) and ``cases``.
+        person-years) and ``cases``. A file or typed text is read as ``histories_from_counts`` reads it.
     incidence : Series
         Cases per person-year without screening, indexed by age: linear between its points, and flat beyond them.
     sojourn : {"exponential", "weibull", "gamma", "lognormal", "loglogistic"}, default "exponential"
@@ -75,7 +76,7 @@ class ConvolutionModel(Model[ConvolutionResults]):
 
     def __init__(
         self,
-        table: pd.DataFrame,
+        table: TableOrPath,
         incidence: pd.Series,
         sojourn: FamilyName = "exponential",
         mean_sojourn: str | Fixed = "1",
@@ -99,7 +100,7 @@ class ConvolutionModel(Model[ConvolutionResults]):
         }
         if zero := [name for name, setting in settings.items() if setting == Fixed(0)]:
             raise ValueError(f"With {zero[0]}=Fixed(0) no screen could find a cancer. Give a value above 0.")
-        check_table(table)
+        table = checked_table(table)
         data, curve, bandwidth = read_grouped(table, group), check_incidence(incidence), check_bandwidth(bandwidth)
         caller = caller_namespace(1) if namespace is None else namespace
         frame, namespace = gather_names(with_ages(table, data), settings, caller)

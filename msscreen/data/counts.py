@@ -4,24 +4,40 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Ints, is_number, listing
+from msscreen._docs import documented
 from msscreen.data import columns
-from msscreen.data.histories import check_frame
+from msscreen.data.files.missing import MissingValues
+from msscreen.data.files.published import read_published
+from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
+
+_COUNTS = ("screened", "screen_detected", "interval_cases")
 
 
-def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, interval: float = 1) -> pd.DataFrame:
+@documented(READING_OPTIONS)
+def histories_from_counts(
+    table: TableOrPath,
+    *,
+    first_screen: float = 55,
+    interval: float = 1,
+    missing_values: MissingValues = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> pd.DataFrame:
     """Turn one trial's published rounds into weighted histories, to fit with ``freq_weights="weight"``.
 
     Those who miss the next round are censored when it falls due. The last round is followed for one more interval.
 
     Parameters
     ----------
-    table : DataFrame
+    table : DataFrame, str or path
         A row per round, with ``screened``, ``screen_detected`` and ``interval_cases`` (those after that round), in
-        order or with a ``round`` column. It must follow one cohort, which nobody joins or rejoins.
+        order or with a ``round`` column. It must follow one cohort, which nobody joins or rejoins. Text of several
+        lines is read as the table itself, and a file may be of any kind that ``read_histories`` reads.
     first_screen : float, default 55
         The time of the first round, usually an age.
     interval : float, default 1
         The time between rounds.
+    $missing_values $encoding $sheet
 
     Returns
     -------
@@ -41,9 +57,9 @@ def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, inte
     3   3  45.0         negative    2673
     4   3  46.0         censored    2673
     """
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(f"table must be a pandas DataFrame with one row per round; got a {type(table).__name__}.")
-    check_frame(table)
+    table = read_published(
+        table, _COUNTS, labels=["round"], missing_values=missing_values, encoding=encoding, sheet=sheet
+    )
     if not is_number(first_screen) or not np.isfinite(first_screen):
         raise ValueError(f"first_screen must be a number, the age at the first round; got {first_screen!r}.")
     if not is_number(interval) or not 0 < interval < np.inf:
@@ -56,7 +72,7 @@ def histories_from_counts(table: pd.DataFrame, *, first_screen: float = 55, inte
                 "Select the rows of one trial or age group, and leave no round out."
             )
         table = table.iloc[np.argsort(rounds)]
-    screened, detected, between = (_counts(table, name) for name in ("screened", "screen_detected", "interval_cases"))
+    screened, detected, between = (_counts(table, name) for name in _COUNTS)
     if not screened.any():
         raise ValueError("Nobody was screened: column 'screened' is 0 in every round. Check that column.")
     returned = np.append(screened[1:], 0)

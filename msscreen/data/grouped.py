@@ -9,6 +9,8 @@ import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data import columns
+from msscreen.data.files.published import read_published
+from msscreen.data.files.sources import TableOrPath
 from msscreen.data.rates_by_age import OLDEST
 
 COLUMNS = {
@@ -62,16 +64,16 @@ class Grouped:
         return f"row {listing(self.labels[rows])}"
 
 
-def check_table(table: object) -> None:
-    if not isinstance(table, pd.DataFrame):
-        raise ValueError(
-            f"table must be a DataFrame with the columns {listing(COLUMNS)}; got a {type(table).__name__}."
-        )
-    if not len(table):
-        raise ValueError("The table has no rows. Check the filter that made it.")
+def checked_table(given: TableOrPath) -> pd.DataFrame:
+    table = read_published(given, ["cases"], amounts=["age", "start", "stop", "exposure"], also_whole=_numbers_screened)
     for name, meaning in COLUMNS.items():
         if name not in table.columns:
             raise ValueError(f"The table has no column {name!r}. Add or rename one: it holds {meaning}.")
+    return table
+
+
+def _numbers_screened(cells: pd.DataFrame) -> pd.Series:
+    return cells["exposure"][cells["start"] == cells["stop"]]
 
 
 def read_grouped(table: pd.DataFrame, group: Hashable | None) -> Grouped:

@@ -1,5 +1,6 @@
 """A long table of visits, checked and sorted into one run of rows per subject."""
 
+import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -112,11 +113,14 @@ def _counted(marked: Bools, noun: str = "row") -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def check_frame(data: pd.DataFrame) -> None:
+def checked_frame(given: columns.AnyFrame) -> pd.DataFrame:
+    data = columns.as_pandas(given)
     if not isinstance(data, pd.DataFrame):
-        raise ValueError(f"data must be a pandas DataFrame with one row per visit; got a {type(data).__name__}.")
+        fix = " For a file, use ms.read_histories(path)." if isinstance(data, str | os.PathLike) else ""
+        raise ValueError(f"data must be a DataFrame with one row per visit; got a {type(data).__name__}.{fix}")
     if not len(data):
         raise ValueError("The data have no rows. Check the filter that made them.")
+    return data
 
 
 def sort_histories(

@@ -11,6 +11,8 @@ import pandas as pd
 
 from msscreen._common import check_alpha, check_count, listing
 from msscreen._docs import documented
+from msscreen.data.files.published import read_published
+from msscreen.data.files.sources import TableOrPath
 from msscreen.exceptions import AssumptionWarning, BoundaryWarning, IdentificationWarning, warn
 from msscreen.model_free.binomial_ratio import BinomialRatio
 
@@ -42,7 +44,7 @@ _REPEATED_TESTS = _Formula({"t0": 1, "t00": -2, "t000": 1}, {"t0": 1, "t00": -1}
 
 @documented()
 def exact_sensitivity(
-    counts: pd.DataFrame | None = None, /, *, exam: int | None = None, alpha: float = 0.05, **terms: tuple[int, int]
+    counts: TableOrPath | None = None, /, *, exam: int | None = None, alpha: float = 0.05, **terms: tuple[int, int]
 ) -> pd.Series | pd.DataFrame:
     """Estimate sensitivity from detection rates under different schedules, as Jia and Lee (2014) do.
 
@@ -57,7 +59,7 @@ def exact_sensitivity(
 
     Parameters
     ----------
-    counts : DataFrame, optional
+    counts : DataFrame, str or path, optional
         In place of keywords, a table with the columns ``term``, ``cases``, ``screened`` and perhaps ``age_group``,
         such as ``exact_sensitivity_counts`` makes.
     exam : int, optional
@@ -91,7 +93,8 @@ def exact_sensitivity(
         return _estimate(terms, exam, alpha)
     if terms:
         raise ValueError(f"Pass the counts as a table or as keywords, not both; got a table and {listing(terms)}.")
-    if not isinstance(counts, pd.DataFrame) or not {"term", "cases", "screened"} <= set(counts.columns):
+    counts = read_published(counts, ["cases", "screened"], labels=["term", "age_group"])
+    if not {"term", "cases", "screened"} <= set(counts.columns):
         raise ValueError(f"A table of counts needs the columns term, cases and screened. Or use keywords. {_FORMS}")
     if "age_group" not in counts:
         return _estimate(_terms_of(counts), exam, alpha)

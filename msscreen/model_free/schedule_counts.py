@@ -9,7 +9,7 @@ import pandas as pd
 from msscreen._common import Floats, Missing, check_choice, is_number, listing
 from msscreen._docs import documented
 from msscreen.data import columns, events
-from msscreen.data.histories import Histories, check_frame, require, sort_histories, subject_weights
+from msscreen.data.histories import Histories, checked_frame, require, sort_histories, subject_weights
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels.codes import NEGATIVE, SCREEN_DETECTED
 
@@ -21,7 +21,7 @@ _ROUNDING = 1e-9  # years
 
 @documented()
 def exact_sensitivity_counts(
-    data: pd.DataFrame,
+    data: columns.AnyFrame,
     *,
     ages: Sequence[float],
     interval: float | tuple[float, float] = 1.0,
@@ -74,7 +74,7 @@ def exact_sensitivity_counts(
     edges = _check_ages(ages)
     first_gap, second_gap = _check_schedule(interval, tolerance)
     check_choice("missing", missing, ("raise", "drop"))
-    check_frame(data)
+    data = checked_frame(data)
     record = events.encode(columns.column(data, event, "event"), events.own_codes(codes))
     histories = sort_histories(data, subject, time, event, record, events.RANK, missing)
     screens = _screens(histories, entry_age, freq_weights, missing)

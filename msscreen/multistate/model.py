@@ -4,11 +4,10 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-import pandas as pd
-
 from msscreen._common import Missing
 from msscreen._docs import documented
 from msscreen._storage import storable
+from msscreen.data.columns import AnyFrame
 from msscreen.multistate.assumptions import warn_of_unlikely_start
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.results import MultiStateResults
@@ -40,7 +39,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
     def from_formula(
         cls,
         formula: str,
-        data: pd.DataFrame,
+        data: AnyFrame,
         *,
         subject: Hashable,
         time: Hashable,

@@ -12,6 +12,7 @@ from msscreen._storage import storable
 from msscreen.base import intervals
 from msscreen.base.covariate_values import People
 from msscreen.base.results import Sections
+from msscreen.data.columns import AnyFrame
 from msscreen.multistate import goodness_of_fit
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.graph import Pair
@@ -28,7 +29,7 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
     _count_label = "  recorded as {}"
     _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record"}
 
-    def check_transitions(self, *, by: Hashable | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
+    def check_transitions(self, *, by: Hashable | None = None, data: AnyFrame | None = None) -> pd.DataFrame:
         """How often each recorded state is followed by each other, and how often the model expects it.
 
         Parameters

@@ -15,7 +15,7 @@ import pandas as pd
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.engine import Engine
 from msscreen.data import columns
-from msscreen.data.histories import Histories, check_frame, sort_histories
+from msscreen.data.histories import Histories, checked_frame, sort_histories
 from msscreen.fitting.coordinates import Predictor
 from msscreen.fitting.objective import Objective
 from msscreen.panel.cohort import Cohort, Facts, Plan, apply_block, complete_cases, fit_block, warn_of_ambiguous_ties
@@ -154,7 +154,6 @@ class PanelEngine(Engine, Generic[Setup]):
 
     @classmethod
     def sorted_rows(cls, recipe: Recipe, data: pd.DataFrame) -> Histories:
-        check_frame(data)
         record, rank = cls._records(recipe, columns.column(data, recipe.outcome, "The formula"))
         return sort_histories(data, recipe.subject, recipe.time, recipe.outcome, record, rank, recipe.missing)
 
@@ -206,11 +205,11 @@ class PanelEngine(Engine, Generic[Setup]):
         cohort = replace(self.cohort, patterns={**self.cohort.patterns, **patterns})  # type: ignore[dict-item]
         return type(self)(recipe, list(blocks.values()), self.facts, cohort)
 
-    def on(self, data: pd.DataFrame | None) -> Self:
+    def on(self, data: columns.AnyFrame | None) -> Self:
         """This very model, with its coding of factors and splines, on other subjects. Weights are optional there."""
         if data is None:
             return self
-        check_frame(data)
+        data = checked_frame(data)
         recipe, blocks = self.recipe, self.layout.blocks
         absent = {role: None for role in ("freq_weights", "sampling_weights") if getattr(recipe, role) not in data}
         recipe = replace(recipe, **absent)  # type: ignore[arg-type]

@@ -10,6 +10,7 @@ from msscreen import _storage
 from msscreen._common import At, Seed, listing, suggestion
 from msscreen._docs import documented
 from msscreen.base.summary import Summary, formatted
+from msscreen.data.columns import as_pandas
 from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates
 from msscreen.programme.evaluation import NOT_LIVES, describe, study_facts
@@ -139,7 +140,7 @@ def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]
 
 
 def _by_name(schedules: object) -> Mapping[Any, Ages]:
-    if isinstance(schedules, pd.DataFrame):
+    if isinstance(as_pandas(schedules), pd.DataFrame):
         raise ValueError("schedules is a DataFrame, whose rows or columns could be meant. Give a dict of ages by name.")
     if isinstance(schedules, pd.Series) and all(isinstance(ages, Iterable) for ages in schedules):
         if (twice := schedules.index.duplicated()).any():

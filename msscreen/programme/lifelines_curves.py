@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 from msscreen._common import Floats, listing
+from msscreen.data.columns import as_pandas
 from msscreen.programme.source import OLDEST
 
 _COVARIATES = "Give them with it: mortality=(model, {'smoker': 1})."
@@ -136,6 +137,7 @@ def _nonparametric(model: Any, name: str, last: float) -> LifeCurve:
 
 
 def _person(name: str, covariates: Any) -> pd.DataFrame:
+    covariates = as_pandas(covariates)
     if isinstance(covariates, Mapping | pd.Series):
         covariates = pd.DataFrame([dict(covariates.items())])
     if not isinstance(covariates, pd.DataFrame) or len(covariates) != 1:

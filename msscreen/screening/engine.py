@@ -13,7 +13,7 @@ from msscreen._common import At, Bools, Floats, Ints
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Identity
 from msscreen.data import columns, events
-from msscreen.data.histories import Histories, check_frame, drop_after_terminal, sort_histories
+from msscreen.data.histories import Histories, drop_after_terminal, sort_histories
 from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, from_working
 from msscreen.fitting.estimate import Estimate
@@ -92,7 +92,6 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
 
     @classmethod
     def sorted_rows(cls, recipe: Recipe, data: pd.DataFrame) -> Histories:
-        check_frame(data)
         record, rank = cls._records(recipe, columns.column(data, recipe.outcome, "The formula"))
         if recipe.setup.test is not None:
             columns.column(data, recipe.setup.test, "test")

@@ -3,12 +3,11 @@
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
-import pandas as pd
-
 from msscreen._common import Missing
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.data import events
+from msscreen.data.columns import AnyFrame
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.results import ScreeningResults
@@ -50,7 +49,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
     def from_formula(
         cls,
         formula: str,
-        data: pd.DataFrame,
+        data: AnyFrame,
         *,
         subject: Hashable,
         time: Hashable,

@@ -13,6 +13,7 @@ from msscreen._storage import storable
 from msscreen.base import intervals, plots
 from msscreen.base.covariate_values import People, time_of, times_of
 from msscreen.base.results import Sections
+from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.panel.results.passage_times import mean_stay
 from msscreen.panel.results.plots import plot_times
@@ -310,7 +311,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         since = f"\nafter entry at {table.attrs['start']:g}" if "start" in table.attrs else ""
         return plots.bands(table, table.index.nlevels - 1, f"Clinical incidence without screening{since}", ax)
 
-    def check_screens(self, *, by: Hashable | None = None, data: pd.DataFrame | None = None) -> pd.DataFrame:
+    def check_screens(self, *, by: Hashable | None = None, data: AnyFrame | None = None) -> pd.DataFrame:
         """Screen-detected cancers by ``round``, which counts each subject's own visits with a test.
 
         Parameters
@@ -325,7 +326,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return goodness_of_fit.screens(self._engine.on(data), self._fit.params, by)
 
     def check_interval_cancers(
-        self, cuts: Numbers | None = None, *, by: Hashable | None = None, data: pd.DataFrame | None = None
+        self, cuts: Numbers | None = None, *, by: Hashable | None = None, data: AnyFrame | None = None
     ) -> pd.DataFrame:
         """Clinical cancers by time since the last screen.
 

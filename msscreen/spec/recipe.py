@@ -9,7 +9,8 @@ import pandas as pd
 
 from msscreen._common import check_choice, is_number, suggestion
 from msscreen._storage import Namespace, storable
-from msscreen.data.histories import Histories, check_frame
+from msscreen.data.columns import AnyFrame
+from msscreen.data.histories import Histories, checked_frame
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed, SharedSide, adopt_vectors, resolve_names
@@ -48,12 +49,11 @@ class Recipe:
 
 
 def gather_names(
-    data: pd.DataFrame, settings: Mapping[str, str | Fixed], caller: Mapping[str, Any]
+    given: AnyFrame, settings: Mapping[str, str | Fixed], caller: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, Namespace]:
     """The data, with any of the caller's variables that are really columns; and the other names that formulas use."""
-    check_frame(data)
     formulas = {block: text for block, text in settings.items() if isinstance(text, str)}
-    data = adopt_vectors(data, formulas, caller)
+    data = adopt_vectors(checked_frame(given), formulas, caller)
     objects = {}
     for block, text in formulas.items():
         objects.update(resolve_names(block, text, data.columns, caller)[1])

@@ -30,7 +30,7 @@ def fit():
         (TABLE.to_dict(), "must be a DataFrame"),
         (TABLE[:0], "has no rows"),
         (TABLE.drop(columns="exposure"), "no column 'exposure'.*person-years"),
-        (TABLE.assign(age=TABLE["age_group"]), "must hold numbers, but has '45-54'.*such as 50"),
+        (TABLE.assign(age=TABLE["age_group"]), "'45-54' is not a number.*such as 50"),
         (changed(3, cases=None), "'cases' is missing, infinite or negative on row 3"),
         (changed(1, start=-1), "'start' is missing, infinite or negative on row 1"),
         (changed(2, stop=0.5), "stop is before start on row 2"),

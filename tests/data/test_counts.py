@@ -56,6 +56,21 @@ def test_the_real_counts_survive_and_fit_like_individual_women():
     assert weighted.loglike([-6, -1, 1]) == pytest.approx(single.loglike([-6, -1, 1]), abs=1e-6)
 
 
+@pytest.mark.parametrize("grouped", ["19,711", "19.711", "19 711", "19711"])
+def test_a_table_is_read_as_it_was_typed_from_a_paper(grouped, tmp_path):
+    typed = f"""Table 2. Cancers by round
+
+Round\tScreened\tScreen-detected\tInterval cases
+2nd\t{grouped.replace("19", "17")}\t66\t10
+1st\t{grouped}\t142\t15
+Total\t\t208\t25
+"""
+    clean = pd.DataFrame({"screened": [19_711, 17_711], "screen_detected": [142, 66], "interval_cases": [15, 10]})
+    (tmp_path / "rounds.txt").write_text(typed)
+    for source in (typed, tmp_path / "rounds.txt", str(tmp_path / "rounds.txt")):
+        pd.testing.assert_frame_equal(ms.histories_from_counts(source), ms.histories_from_counts(clean))
+
+
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
@@ -63,14 +78,17 @@ def test_the_real_counts_survive_and_fit_like_individual_women():
         (ROUNDS.assign(screened=[100, 80.5]), {}, "'screened' must hold whole numbers.*80.5"),
         (ROUNDS.assign(screen_detected=[-1, 0]), {}, "'screen_detected' must hold whole numbers.*-1"),
         (ROUNDS.assign(interval_cases=[np.nan, 0]), {}, "'interval_cases' must hold whole numbers.*nan"),
-        (ROUNDS.assign(screened=["1,000", "80"]), {}, "'screened' must hold numbers, but has '1,000'"),
+        (ROUNDS.assign(screened=["100 (50%)", "80"]), {}, "'screened', index 0: '100 .50%.' is not a number"),
+        ("round,screened,screen_detected,interval_cases\n1,100,5,2\nTotal,100,6,2", {}, "total of 6.*add up to 5"),
+        ("round,screened,screen_detected,interval_cases\n1,100,5,2\n2,80,3,", {}, "row 3.*no value for interval"),
+        (ROUNDS, {"missing_values": {"interval_cases": [1]}}, "'interval_cases' must hold whole numbers.*nan"),
         (ROUNDS.assign(screened=[100, 94]), {}, "Round 1 screened 100 and had 7 cancers.*nobody joins or rejoins"),
         (ROUNDS.assign(screened=[100, 3]), {}, "Round 2 screened 3 and had 4 cancers"),
         (ROUNDS.assign(screened=0, screen_detected=0, interval_cases=0), {}, "Nobody was screened"),
         (ROUNDS.assign(round=[1, 3]), {}, "leave no round out"),
         (ms.datasets.cnbss_rounds(), {}, "Select the rows of one trial"),
         (ROUNDS[:0], {}, "no rows"),
-        (ROUNDS.to_dict(), {}, "DataFrame with one row per round"),
+        (ROUNDS.to_dict(), {}, "must be a DataFrame or the path of a file; got a dict"),
         (ROUNDS, {"interval": 0}, "interval must be a positive number"),
         (ROUNDS, {"first_screen": "55"}, "first_screen must be a number"),
     ],

@@ -50,10 +50,17 @@ class _Readings:
 class NumberReader:
     """Reads a table's numbers. The columns given to it lend each other evidence about the decimal mark."""
 
-    def __init__(self, table: Table, columns: Iterable[Hashable], decimal: str | None) -> None:
+    def __init__(
+        self,
+        table: Table,
+        columns: Iterable[Hashable],
+        decimal: str | None,
+        *,
+        if_unclear: str = "Pass decimal='.' or decimal=','.",
+    ) -> None:
         if decimal is not None:
             check_choice("decimal", decimal, _OTHER)
-        self._table, self._decimal = table, decimal
+        self._table, self._decimal, self._if_unclear = table, decimal, if_unclear
         unread = [column for column in columns if table.frame[column].dtype.kind not in "iuf"]
         self._readings = {column: _readings(table, column) for column in unread}
 
@@ -102,7 +109,7 @@ class NumberReader:
                 groups = (readings.only(mark) & readings.holds[_OTHER[mark]]).any()
                 doubtful &= readings.holds[_OTHER[mark]] & ~groups
             problem = "could be read in two ways, as its mark may be a decimal mark or may group thousands"
-            self._table.refuse_values(column, doubtful, problem, "Pass decimal='.' or decimal=','.")
+            self._table.refuse_values(column, doubtful, problem, self._if_unclear)
         return mark or "."
 
     @cached_property

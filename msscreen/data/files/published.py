@@ -1,7 +1,7 @@
 """Read a small table of counts, from a file or as it was typed from a paper."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,12 @@ from msscreen.data.files.delimited import read_delimited
 from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
 from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.sources import TableOrPath, open_table
-from msscreen.data.files.spelling import loose, plain_forms
+from msscreen.data.files.spelling import loose, plain_forms, tidy
 from msscreen.data.files.table import Table
 from msscreen.exceptions import DataWarning, warn
 
 _TOTAL = re.compile(r"(grand)?totals?|all(rounds|ages)?|overall|sum")
+_PLAINLY = "Leave out marks between thousands, and give fractions with other than three decimals."
 _ROUND = re.compile(r"(?:round|screen|year|[rt])?(\d+)(?:st|nd|rd|th)?")
 
 
@@ -26,6 +27,7 @@ def read_published(
     *,
     amounts: Sequence[str] = (),
     labels: Sequence[str] = (),
+    also_whole: Callable[[pd.DataFrame], pd.Series] | None = None,
     missing_values: MissingValues = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -33,6 +35,7 @@ def read_published(
     """The table with these columns under these names, however it spells them. The caller checks what is absent.
 
     `counts` are whole numbers, and `amounts` any numbers. `labels` are only renamed, but a `round` is made a number.
+    `also_whole` picks out further cells that must be whole, from the columns as they were written.
     """
     if isinstance(source, str) and "\n" in source:
         table = read_delimited(source.encode(), "The table", [*counts, *amounts], None)
@@ -41,12 +44,14 @@ def read_published(
     if table.origin == "frame" and missing_values is None and _is_clean(table, [*counts, *amounts], labels):
         return as_pandas(source)
     headers = {name: table.find(name, "table") for name in (*counts, *amounts, *labels) if table.matches(name)}
-    count_headers = [headers[name] for name in counts if name in headers]
     check_columns(missing_values, [table])
     blank_missing(table, missing_values)
     others = choose_covariates(table, headers.values(), None, reserved=list(headers))
-    numbers = NumberReader(table, table.frame.columns.unique(), _decimal_mark(table, count_headers))
-    fix = "Give the number alone, without a percentage or a footnote mark, and 0 for none."
+    whole = [cell for name in counts if name in headers for cell in table.cells(headers[name]).values]
+    if also_whole and headers.keys() >= {*counts, *amounts}:
+        whole += list(also_whole(pd.DataFrame({name: table.frame[header] for name, header in headers.items()})))
+    numbers = NumberReader(table, table.frame.columns.unique(), _decimal_mark(whole), if_unclear=_PLAINLY)
+    fix = "Give one number alone, such as 50 for the band 45-54, with no percentage or footnote mark, and 0 for none."
     read = {name: numbers.read(header, fix) for name, header in headers.items() if name not in labels}
     totals = _row_of_totals(table, [read[name] for name in counts if name in read])
     for name, header in headers.items() if table.origin != "frame" else ():
@@ -73,9 +78,9 @@ def _is_clean(table: Table, numbers: Sequence[str], labels: Sequence[str]) -> bo
     return all(dtype.kind != "O" for dtype in table.frame.dtypes[present])
 
 
-def _decimal_mark(table: Table, counts: Sequence[Hashable]) -> str | None:
+def _decimal_mark(counts: Iterable[object]) -> str | None:
     """Counts are whole, so the mark in 19,711 or 19.711 groups thousands, unless every one is written like 19.000."""
-    texts = [plain_forms(each) for header in counts for each in table.cells(header).values if isinstance(each, str)]
+    texts = [plain_forms(tidy(each)) for each in counts if isinstance(each, str)]
     for grouping, decimal in (",.", ".,"):
         grouped = any(re.fullmatch(rf"[1-9]\d{{0,2}}([{grouping}]\d{{3}})+", text) for text in texts)
         if grouped:

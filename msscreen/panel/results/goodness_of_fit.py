@@ -11,6 +11,7 @@ from msscreen._common import Numbers, Seed
 from msscreen._storage import storable
 from msscreen.base.comparison import HypothesisTest
 from msscreen.base.covariate_values import times_of
+from msscreen.data.columns import AnyFrame
 from msscreen.data.histories import Histories
 from msscreen.exceptions import IdentificationWarning, warn
 from msscreen.fitting.coordinates import Space
@@ -115,7 +116,7 @@ def check_prevalence(
     times: Numbers | None = None,
     *,
     by: Hashable | None = None,
-    data: pd.DataFrame | None = None,
+    data: AnyFrame | None = None,
 ) -> pd.DataFrame:
     """The observed and expected share whose last record is each state, at ``times`` since entry.
 
@@ -139,7 +140,7 @@ def check_incidence(
     times: Numbers | None = None,
     *,
     by: Hashable | None = None,
-    data: pd.DataFrame | None = None,
+    data: AnyFrame | None = None,
 ) -> pd.DataFrame:
     """The cumulative incidence of each way in which a history can end: nonparametric, and under the model.
 

@@ -13,6 +13,7 @@ from msscreen.base import comparison, intervals
 from msscreen.base.covariate_values import People, times_of
 from msscreen.base.plots import agreement, counts
 from msscreen.base.results import Results, Sections
+from msscreen.data.columns import AnyFrame
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.results import goodness_of_fit, passage_times, plots
 from msscreen.panel.results.bootstrap import bootstrap
@@ -163,7 +164,7 @@ class PanelResults(Results[AnyEngine]):
         index = people.index(pd.Index(times, name="t"), self._fit.states("from"), self._fit.states("to"))
         return people.labelled(self._fit.delta_table(function, intervals.LOGIT, index, alpha))
 
-    def loglikeobs(self, data: pd.DataFrame | None = None) -> pd.Series:
+    def loglikeobs(self, data: AnyFrame | None = None) -> pd.Series:
         """Each subject's log-likelihood at the estimates, times her weight.
 
         Parameters
@@ -178,7 +179,7 @@ class PanelResults(Results[AnyEngine]):
         engine = self._engine.on(data)
         return pd.Series(engine.loglikeobs(self._fit.params), engine.histories.ids, name="loglike")
 
-    def loglike(self, data: pd.DataFrame | None = None) -> float:
+    def loglike(self, data: AnyFrame | None = None) -> float:
         """The log-likelihood at the estimates.
 
         Parameters
@@ -191,7 +192,7 @@ class PanelResults(Results[AnyEngine]):
         """
         return float(self.loglikeobs(data).sum())
 
-    def decode(self, data: pd.DataFrame | None = None) -> pd.DataFrame:
+    def decode(self, data: AnyFrame | None = None) -> pd.DataFrame:
         """The hidden state at each row of the data.
 
         Parameters
@@ -212,7 +213,7 @@ class PanelResults(Results[AnyEngine]):
         names = [f"{kind}_{state}" for kind in ("filtered", "smoothed") for state in states]
         return pd.DataFrame(values, histories.given_index, names).assign(path=pd.Categorical.from_codes(path, states))
 
-    def risk(self, t: Numbers, data: pd.DataFrame | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def risk(self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each subject's chance of being in each state now, and a time ``t`` from now, given her history.
 
         Now is her last row, whose covariates hold from then on, and has ``t`` 0 in the index. In a screening model,
@@ -250,7 +251,7 @@ class PanelResults(Results[AnyEngine]):
         times: Numbers | None = None,
         cuts: Numbers | None = None,
         by: Hashable | None = None,
-        data: pd.DataFrame | None = None,
+        data: AnyFrame | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw observed against expected.
