@@ -26,7 +26,12 @@ LEVELS = {"onset": 0.02, "progression": 0.4, "death": 0.03, "preclinical_death":
 LEVELS |= {"false_positive": 0.03, "indolent": 0.3, "prevalence": 0.1, "test_dependence": 2.5}
 RATES = ("onset", "progression", "death", "preclinical_death")
 EVENTS = ("enrolled", "censored", "negative", "screen_detected", "clinical", "clinical_by", "death")
-REFUSALS = ("nothing is seen between screens", "no check of fit for continuous", "nothing to estimate")
+REFUSALS = (
+    "nothing is seen between screens",
+    "no check of fit for continuous",
+    "nothing to estimate",
+    "the records must show",
+)
 
 
 @dataclass

@@ -1,7 +1,6 @@
 """A Markov model on any graph of states, seen at visits, perhaps with error."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -21,12 +20,12 @@ from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood
 from msscreen.multistate.rows import endings, flag, outcome_labels, warn_of_mixed_ties
 from msscreen.multistate.simulation import simulate_states
-from msscreen.panel.cohort import Plan, apply_block, filled
+from msscreen.multistate.unread_errors import covariates_throughout, sample_with_errors_throughout
+from msscreen.panel.cohort import Plan, filled
 from msscreen.panel.engine import Endings, PanelEngine
 from msscreen.panel.extrapolation import extrapolated
 from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
-from msscreen.spec.blocks import Block
 from msscreen.spec.nesting import not_nested
 from msscreen.spec.recipe import Recipe
 
@@ -207,17 +206,10 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             return None  # their shares are measured against different states
         return super().embed(small, points)
 
-    def _error_blocks(self) -> list[Block]:
-        return [block for name, block in self.layout.blocks.items() if name.startswith("recorded ") and block.variables]
-
     def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
-        graph, histories, patterns = self.setup, self.histories, dict(self.cohort.patterns)
+        graph, histories = self.setup, self.histories
         self._refuse_drawn_covariates()
-        visits = replace(histories, frame=self._covariates())
-        for block in self._error_blocks():  # a record may now be wrong on a row that the likelihood does not read
-            with suppress(ValueError):  # which may hold a level that has no coefficient
-                patterns[block.name] = apply_block(block, Plan(False, filled(self.recipe, visits, block.name)), visits)
-        sample = replace(self.cohort.sample(), patterns=patterns).take(subjects, np.ones(len(subjects)))
+        sample = sample_with_errors_throughout(self).take(subjects, np.ones(len(subjects)))
         likelihood = MultiStateLikelihood(self.layout, replace(sample, continuous=None), graph)  # its records are void
         known = flag(histories, graph.known, "known")[runs(histories.first[subjects], sample.lengths)]
         who, step, time, code = simulate_states(likelihood, sample.continuous, known, params, rng)
@@ -232,18 +224,9 @@ class MultiStateEngine(PanelEngine[StateGraph]):
                     "For a rate that varies with time use baseline; to keep the values as they are, copy the column."
                 )
 
-    def _covariates(self) -> pd.DataFrame:
-        """A visit in place of a death needs the covariates of a wrong record, and takes the last that were given."""
-        frame = self.histories.frame.reset_index(drop=True)
-        for name in {variable for block in self._error_blocks() for variable in block.variables}:
-            given = frame[name].notna().to_numpy()
-            latest = np.maximum.accumulate(np.where(given, np.arange(len(given)), given.argmax()))
-            frame[name] = frame[name].take(latest).reset_index(drop=True)
-        return frame
-
     def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
         """A jump between two visits copies the later one's flags, but the earlier one's covariates still hold."""
-        histories, recipe, covariates = self.histories, self.recipe, self._covariates()
+        histories, recipe, covariates = self.histories, self.recipe, covariates_throughout(self)
         holding = copied - (frame[recipe.time].to_numpy() < histories.time[copied])
         variables = {variable for block in self.layout.blocks.values() for variable in block.variables}
         for name in variables - {recipe.subject, recipe.time, recipe.freq_weights}:

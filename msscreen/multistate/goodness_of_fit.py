@@ -14,6 +14,7 @@ from msscreen.multistate.decoding import decode_states
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import record_chances
 from msscreen.multistate.rows import flag, last_record, only, timed_changes
+from msscreen.multistate.unread_errors import error_blocks, sample_with_errors_throughout
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.event_times import Clock
 from msscreen.panel.expected import Changes, Moments, at_rows, joined, later_rows, tally
@@ -62,6 +63,8 @@ def state_moments(
     code, source = histories.record[row], recorded[row - 1]
     held = np.zeros(len(row), dtype=bool) if watched is None else watched[row]
     likelihood = engine.objective()
+    if error_blocks(engine):
+        likelihood = likelihood.on(sample_with_errors_throughout(engine))
     likelihood.calibrate(params)
     clock, filtered = Clock(likelihood, params), decode_states(engine, params).filtered
 

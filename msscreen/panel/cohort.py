@@ -58,6 +58,9 @@ class Facts:
     typical_gap: float
     person_time: float
     fingerprint: int
+    # These two are worked out when the data are removed.
+    advancing: tuple[str, ...] = ()
+    last_entry: float | None = None
 
 
 def _variables(recipe: Recipe, histories: Histories, block: str) -> list[str]:

@@ -18,6 +18,8 @@ from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame, sort_histories
 from msscreen.fitting.coordinates import Predictor
 from msscreen.fitting.objective import Objective
+from msscreen.panel.advancing import advancing_columns
+from msscreen.panel.clusters import cluster_numbers
 from msscreen.panel.cohort import Cohort, Facts, Plan, apply_block, complete_cases, fit_block, warn_of_ambiguous_ties
 from msscreen.panel.decoding import Decoded
 from msscreen.panel.likelihood import PanelLikelihood
@@ -136,6 +138,10 @@ class PanelEngine(Engine, Generic[Setup]):
         """The blocks that still move people when these are held at 0."""
         return [self.layout.blocks[name] for name in self.rates if name not in off]
 
+    def in_the_long_run(self, off: Collection[str]) -> tuple[list[str], Callable[[Floats], Floats]]:
+        """What to hold off so that the same ends are reached soonest, and by what that divides each state's time."""
+        return list(off), lambda params: np.ones(len(self.states))
+
     def plans(self, histories: Histories) -> dict[str, Plan]:
         return self._plans(self.recipe, histories)
 
@@ -171,8 +177,8 @@ class PanelEngine(Engine, Generic[Setup]):
             block, found = fit_block(name, plan, recipe, histories)
             if name in recipe.baselines:
                 rows = cls._event_rows(recipe, histories, name)
-                times = np.repeat(histories.time[rows], np.minimum(copies[histories.subject[rows]], 1000).astype(int))
-                block = replace(block, baseline=recipe.baselines[name].bind(name, facts.span, times))
+                events = histories.time[rows], copies[histories.subject[rows]].astype(np.int64)
+                block = replace(block, baseline=recipe.baselines[name].bind(name, facts.span, *events))
             blocks.append(block)
             if found is not None:
                 patterns[name] = found
@@ -281,7 +287,20 @@ class PanelEngine(Engine, Generic[Setup]):
         return {"recipe": self.recipe, "blocks": blocks, "facts": self.facts, "cohort": self._held}
 
     def state_without_data(self) -> dict[str, Any]:
-        return {**self.state(), "cohort": None}
+        facts = replace(self.facts, advancing=self.advancing, last_entry=self.last_entry)
+        return {**self.state(), "facts": facts, "cohort": None}
+
+    @cached_property
+    def advancing(self) -> tuple[str, ...]:
+        """The rates' covariates that advance with time."""
+        if not self.has_data:
+            return self.facts.advancing
+        variables = dict.fromkeys(each for name in self.rates for each in self.layout.blocks[name].variables)
+        return advancing_columns(self.histories, variables)
+
+    @property
+    def last_entry(self) -> float | None:
+        return float(self.histories.time[self.histories.first].max()) if self.has_data else self.facts.last_entry
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **self.state()), ()  # workers are sent none of what is cached
@@ -365,30 +384,7 @@ class PanelEngine(Engine, Generic[Setup]):
         return Side(self.layout, self.cohort.patterns, self.plans(self.histories), self.stand_ins)
 
     def clusters(self, groups: Any) -> Ints:
-        histories = self.histories
-        if isinstance(groups, Hashable) and not isinstance(groups, tuple):
-            by_subject = histories.per_subject(columns.column(histories.frame, groups, "groups"))
-        elif isinstance(groups, pd.Series) and len(groups) != len(histories.given_index):
-            by_subject = groups.reindex(histories.ids)
-        elif np.shape(groups) == (len(histories.given_index),):
-            if isinstance(groups, pd.Series) and not groups.index.equals(histories.given_index):
-                raise ValueError(
-                    "groups has a value per row, but not the data's index. Give the column's name instead."
-                )
-            by_subject = histories.per_subject(pd.Series(np.asarray(groups)[histories.position], name="groups"))
-        elif np.shape(groups) == (len(histories.ids),):
-            by_subject = pd.Series(np.asarray(groups))
-        else:
-            raise ValueError(
-                f"groups must be a column's name, or have one value per row ({len(histories.given_index):,}) or per "
-                f"subject ({len(histories.ids):,}, in the order of model.subjects); got shape {np.shape(groups)}."
-            )
-        numbers, labels = pd.factorize(by_subject)
-        if (numbers < 0).any():
-            raise ValueError(f"groups is missing for {histories.named(numbers < 0)}. Give every subject a cluster.")
-        if len(labels) < 2:
-            raise ValueError(f"groups has the single cluster {listing(labels)}. At least two are needed.")
-        return numbers  # type: ignore[no-any-return]
+        return cluster_numbers(self.histories, groups)
 
     def simulated_frame(
         self, params: Floats, rng: np.random.Generator, merge: bool, stopping: Mapping[Any, float] | None = None

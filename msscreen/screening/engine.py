@@ -27,14 +27,14 @@ from msscreen.screening import goodness_of_fit, plausibility, validation
 from msscreen.screening.battery import Battery, battery_of
 from msscreen.screening.decoding import decode_screening, forecast_screening
 from msscreen.screening.likelihood import ScreeningLikelihood
-from msscreen.screening.prediction import entry_logits, off_once_ill, transition_function
+from msscreen.screening.prediction import SHAPE, entry_logits, off_once_ill, transition_function
 from msscreen.screening.setup import DEPENDENCE, STATES, ScreeningSetup
 from msscreen.screening.simulation import simulate_screening
 from msscreen.screening.visits import has_ties, is_test, screens_of
 from msscreen.spec.blocks import Block, Layout
 from msscreen.spec.nesting import not_nested, solve_exactly
 from msscreen.spec.recipe import Recipe
-from msscreen.spec.sojourn import FAMILIES, check_nested
+from msscreen.spec.sojourn import FAMILIES, check_nested, unit_mean
 
 # Points along the ridge from which to climb: mean sojourn in typical gaps between visits, and sensitivity.
 _RIDGE = ((2.0, 0.8), (8.0, 0.45), (0.5, 0.95), (32.0, 0.2))
@@ -132,6 +132,15 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     def acting(self, off: Collection[str]) -> list[Block]:
         indolent = [] if "indolent" in off else [self.layout.blocks["indolent"]]
         return super().acting(off_once_ill(self.layout, off)) + indolent
+
+    def in_the_long_run(self, off: Collection[str]) -> tuple[list[str], Callable[[Floats], Floats]]:
+        """Unless death cuts it short, a sojourn's shape changes only its mean, and its tail may be too long to walk."""
+        place, blocks = self.layout.extra("progression"), self.layout.blocks
+        death = blocks.get("preclinical_death", blocks.get("death"))
+        mortal = death and death.name not in off_once_ill(self.layout, off) and (death.design or death.fixed)
+        if place < 0 or mortal or "progression" in off:
+            return super().in_the_long_run(off)
+        return [*off, SHAPE], lambda params: np.array([1, unit_mean(self.setup.sojourn, params[place]), 1, 1])
 
     @classmethod
     def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:

@@ -15,6 +15,8 @@ from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.spec.blocks import Block, Layout
 
+SHAPE = "progression.shape"  # among what is held off, it leaves an exponential sojourn of the same scale
+
 
 def _endings(
     layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], times: Floats, endings: list[int]
@@ -39,7 +41,8 @@ def transition_function(
 ) -> Callable[[Floats], Floats]:
     """Transition probabilities (cases, 4, 4). Whoever starts preclinical has just become so."""
     times, endings = np.column_stack([start, start + t]), [codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY]
-    setup = replace(setup, sojourn="exponential") if "progression" in off else setup
+    setup = replace(setup, sojourn="exponential") if {"progression", SHAPE}.intersection(off) else setup
+    off = [name for name in off if name != SHAPE]
     sources = []
     for source, (held, initial) in enumerate([(off, "healthy"), (off_once_ill(layout, off), "prevalence")]):
         own, kept = layout.without([*held, "prevalence"])

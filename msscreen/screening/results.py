@@ -25,7 +25,7 @@ from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.prediction import burden_function
 from msscreen.screening.setup import DEPENDENCE, RATES
 from msscreen.screening.source import ScreeningSource
-from msscreen.spec.sojourn import sojourn_distribution
+from msscreen.spec.sojourn import sojourn_distribution, unit_mean
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,8 +91,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         else:
 
             def mean(params: Floats) -> Floats:
-                unit = self._distribution(params).mean()  # scipy gives NaN for a mean that is infinite
-                result: Floats = np.exp(-offset - rows @ params) * (np.inf if np.isnan(unit) else unit)
+                unit = unit_mean(self._engine.setup.sojourn, params[self._fit.layout.extra("progression")])
+                result: Floats = np.exp(-offset - rows @ params) * unit
                 return result
 
             table = self._fit.delta_table(mean, intervals.LOG, None, alpha)
@@ -217,7 +217,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             engine.check_times(began := time_of("start", start), entering=True)
             return began
         began = engine.facts.span.first
-        if engine.has_data and (latest := engine.histories.time[engine.histories.first].max()) > began:
+        if (latest := engine.last_entry) is not None and latest > began:
             warn(
                 f"This counts from entry, and subjects entered at times from {began:g} to {latest:g}. It is for one "
                 f"who entered at {began:g}, the earliest. Give the time of entry that you mean, as start=.",

@@ -12,8 +12,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from msscreen._common import Floats, check_count, is_number, listing
+from msscreen._common import Floats, Ints, check_count, is_number, listing
 from msscreen._storage import reduce, storable
+from msscreen.spec.weighting import repeated_quantiles
 
 
 @storable
@@ -51,7 +52,7 @@ class Baseline(ABC):
     def start(self, span: Span) -> Floats:
         return np.zeros(len(self.names))
 
-    def bind(self, block: str, span: Span, event_times: Floats) -> "Baseline":
+    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> "Baseline":
         """Check it against the data's times, and settle whatever depends on them."""
         if self.needs_positive_time and span.origin < 0:
             raise ValueError(
@@ -100,10 +101,10 @@ class AgePower(Baseline):
         power = shape[0] if self.power is None else self.power
         return power * log_time, log_time[None][: len(shape)]
 
-    def bind(self, block: str, span: Span, event_times: Floats) -> Baseline:
+    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
         if self.power is not None and self.power <= -1 and span.origin == 0:
             raise ValueError(f"{self!r} on {block} has an infinite integral from time 0. Use a power above -1.")
-        return super().bind(block, span, event_times)
+        return super().bind(block, span, event_times, copies)
 
 
 @storable
@@ -125,7 +126,7 @@ class Gompertz(Baseline):
 @storable
 @dataclass(frozen=True)
 class Piecewise(Baseline):
-    """A rate that is constant between cuts: ``r`` before the first, and ``r * exp(log_ratio[a])`` in ``[a, b)``.
+    """A rate that is constant between cuts: ``r`` before the first, and ``r * exp(log_ratio[a])`` in ``(a, b]``.
 
     ``r`` is the rate that the block's formula gives, and each ``log_ratio`` is estimated. An event exactly on a cut
     has the earlier rate, under which it was at risk.
@@ -163,7 +164,7 @@ class Piecewise(Baseline):
         period = np.searchsorted(self.cuts, time, side="right")
         return np.append(0.0, shape)[period], (period == np.arange(1, len(shape) + 1)[:, None]).astype(np.float64)
 
-    def bind(self, block: str, span: Span, event_times: Floats) -> Baseline:
+    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
         if self.cuts[-1] >= span.last - 1e-10 * abs(span.last):  # a change of unit may round the two differently
             cut, side = self.cuts[-1], "after"
         elif self.cuts[0] <= span.origin + 1e-10 * abs(span.origin):
@@ -221,7 +222,7 @@ class Spline(Baseline):
         basis = (cardinal(inside) + cardinal(inside, 1) * (time - inside)[:, None]).T
         return np.einsum("i,ij->j", shape, basis), basis
 
-    def bind(self, block: str, span: Span, event_times: Floats) -> Baseline:
+    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
         if self.knots is not None:
             if self.knots[-2] >= span.last or self.knots[1] <= span.origin:
                 raise ValueError(
@@ -229,7 +230,8 @@ class Spline(Baseline):
                     f"Keep them between {span.origin:g} and {span.last:g}."
                 )
             return self
-        knots = np.quantile(event_times, np.linspace(0.05, 0.95, self.df + 1)) if len(event_times) else np.zeros(2)
+        shares = np.linspace(0.05, 0.95, self.df + 1)
+        knots = repeated_quantiles(event_times, copies, shares) if len(event_times) else np.zeros(2)
         if (np.diff(knots) <= 0).any():  # few or tied events
             knots = np.linspace(span.first, span.last, self.df + 1)
         return Spline(self.df, knots.tolist())

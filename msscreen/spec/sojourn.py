@@ -1,5 +1,6 @@
 """The families of sojourn distributions."""
 
+import math
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from scipy import stats
@@ -29,6 +30,12 @@ FAMILIES = {
 def sojourn_distribution(family: str, shape: float, scale: Any = 1.0) -> Any:
     distribution = FAMILIES[family].distribution
     return distribution(scale=scale) if family == "exponential" else distribution(shape, scale=scale)
+
+
+def unit_mean(family: str, shape: float) -> float:
+    """The mean at a scale of 1."""
+    mean = float(sojourn_distribution(family, shape).mean())
+    return math.inf if math.isnan(mean) else mean  # scipy gives NaN for some that are infinite
 
 
 def check_nested(small: str, large: str, small_grows: bool, large_grows: bool) -> None:

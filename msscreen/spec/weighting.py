@@ -56,7 +56,8 @@ class WeightedLearner:
             learner.memorize_finish()
             if placed:
                 inner = memory["_all_knots"][memory["_degree"] + 1 : -memory["_degree"] - 1]
-                inner[:] = _quantiles(self._x().ravel(), self._weights.copies, np.linspace(0, 1, len(inner) + 2)[1:-1])
+                shares = np.linspace(0, 1, len(inner) + 2)[1:-1]
+                inner[:] = repeated_quantiles(self._x().ravel(), self._weights.copies, shares)
         elif cubic:  # their knots follow the distinct values, whatever the weights
             learner.memorize_chunk(*self._args, **self._options)
             centred = isinstance(memory["_tmp"].get("args", memory["_tmp"])["constraints"], str)
@@ -88,7 +89,7 @@ class WeightedLearner:
         return value.take(self._weights.repeated(), axis=0) if by_row else value
 
 
-def _quantiles(values: Floats, copies: Ints, shares: Floats) -> Floats:
+def repeated_quantiles(values: Floats, copies: Ints, shares: Floats) -> Floats:
     """What ``np.quantile`` gives for the repeated values."""
     order = np.argsort(values)
     passed = np.cumsum(copies[order])

@@ -86,6 +86,9 @@ def test_incidence_says_when_its_clock_starts():
     assert "after entry at 50" in res.plot_incidence(start=50).get_ylabel()
     with pytest.raises(ValueError, match="start is for"):
         screening(data).fix(PARAMS).incidence([51], start=50)
+    res.remove_data()
+    with pytest.warns(ms.AssumptionWarning, match="entered at times from 40 to 50"):
+        res.incidence([51])
 
 
 @pytest.mark.parametrize("column", ["time", "age"])

@@ -54,6 +54,16 @@ def test_frequency_weights_give_patsys_design_of_the_repeated_rows(rhs):
     assert_allclose(found, patsy.dmatrix(rhs, REPEATED), atol=1e-9)
 
 
+def test_a_splines_knots_follow_weights_of_any_size():
+    times, copies = np.arange(1.0, 9), np.array([5000, 3, 1200, 40, 9000, 700, 2, 1500])
+    ended = pd.DataFrame({"id": range(8), "t": times, "state": 2, "n": copies})
+    data = pd.concat([ended.assign(t=0.0, state=1), ended])
+    options = {"subject": "id", "time": "t", "transitions": ["1->2"], "baseline": {"1->2": ms.Spline(2)}}
+    built = ms.MultiStateModel.from_formula("state ~ 1", data, freq_weights="n", **options)
+    knots = built._engine.layout.blocks["1->2"].baseline.knots
+    assert_allclose(knots, np.quantile(np.repeat(times, copies), [0.05, 0.5, 0.95]))
+
+
 def test_huge_weights_are_not_repeated_and_what_was_learned_is_saved():
     built = pickle.loads(pickle.dumps(model("standardize(x)", PEOPLE.assign(n=PEOPLE.n * 10**9), freq_weights="n")))
     rate = built.fix([0.0, 1.0]).intensities({"x": 30})["estimate"].item()

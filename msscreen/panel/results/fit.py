@@ -1,7 +1,6 @@
 """A fitted panel model's rates and probabilities, for the people whom a question is about."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,7 +12,6 @@ from msscreen.base import intervals
 from msscreen.base.covariate_values import People
 from msscreen.base.fit import Fit
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.panel.advancing import advancing_columns
 from msscreen.panel.engine import PanelEngine
 
 AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any], covariant=True)
@@ -28,15 +26,10 @@ class PanelFit(Fit[AnyEngine]):
         self.warn_of_held_time(self.engine.rates)
         return people
 
-    @cached_property
-    def _advancing(self) -> tuple[str, ...]:
-        variables = dict.fromkeys(each for name in self.engine.rates for each in self.layout.blocks[name].variables)
-        return advancing_columns(self.engine.histories, variables) if self.engine.has_data else ()
-
     def held_time(self, names: Collection[str]) -> str:
         """What to say if one of these rates follows time through a covariate, which looking ahead holds still."""
         time, blocks = self.engine.time, self.layout.blocks
-        for column in dict.fromkeys([time, *self._advancing]):
+        for column in dict.fromkeys([time, *self.engine.advancing]):
             if held := [name for name in names if name in blocks and column in blocks[name].variables]:
                 which = "which" if column == time else "which advances with time in the data, but"
                 clock = "" if column == time else " If it is age, make it the time column."

@@ -27,7 +27,8 @@ def leaving(fit: AnyFit, states: Iterable[int]) -> list[str]:
 
 def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> float:
     """A duration after which the probabilities no longer change."""
-    ageing = any(block.baseline or block.extra for block in fit.engine.acting(off))
+    acting = fit.engine.acting(off)
+    ageing = any(block.baseline or (block.extra and f"{block.name}.{block.extra}" not in off) for block in acting)
     facts, age = fit.engine.facts, people.ages([]).min()
     length = max(2 * facts.typical_gap, (facts.span.last - age) / 2 if ageing else 0.0)
     before = np.array(np.inf)
@@ -41,7 +42,10 @@ def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> float:
 
 def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ()) -> Function:
     """A function for the expected time (people, from, state) in each state during ``t``, perhaps infinite."""
-    length = t if np.isfinite(t) else _horizon(fit, people, off)
+    length, stretch = t, None
+    if np.isinf(t):
+        off, stretch = fit.engine.in_the_long_run(off)
+        length = _horizon(fit, people, off)
     baselines = [block.baseline for block in fit.engine.acting(off) if block.baseline]
     ages = np.unique(people.ages([]))
     breaks = [each - age for baseline in baselines for each in baseline.breaks for age in ages]
@@ -54,7 +58,9 @@ def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ())
     def occupancy(params: Floats) -> Floats:
         probabilities = function(params)
         total = np.einsum("ptij,t->pij", probabilities[:, :-1], widths.ravel())
-        return np.where(np.isinf(t) & (probabilities[:, -1] > _NEGLIGIBLE), np.inf, total)
+        if stretch is None:
+            return np.asarray(total)
+        return np.where(probabilities[:, -1] > _NEGLIGIBLE, np.inf, total * np.where(total > 0, stretch(params), 0.0))
 
     return occupancy
 
@@ -179,7 +185,7 @@ def next_state(
     people, sources, size = fit.setting_out(at, start), transient(fit), len(fit.engine.states)
     functions = []
     for source in sources:
-        off = leaving(fit, [other for other in range(size) if other != source])
+        off, _ = fit.engine.in_the_long_run(leaving(fit, [other for other in range(size) if other != source]))
         functions.append(fit.transition_function(people, np.array([_horizon(fit, people, off)]), off))
 
     def following(params: Floats) -> Floats:

@@ -48,6 +48,12 @@ def test_a_clock_is_pointed_out(name):
     assert res.intensities()["estimate"].item() == pytest.approx(np.exp(-2))  # of one moment, so with no warning
 
 
+def test_it_is_still_pointed_out_once_the_data_are_gone(tmp_path):
+    results(CLOCKS["age"]).save(tmp_path / "fit", remove_data=True)
+    with pytest.warns(ms.AssumptionWarning, match="advances with time"):
+        ms.load(tmp_path / "fit").sojourn_time()
+
+
 @pytest.mark.parametrize("name", OTHERS)
 def test_any_other_covariate_passes_in_silence(name):
     res = results(OTHERS[name])

@@ -155,6 +155,34 @@ def test_a_mean_sojourn_may_be_infinite(visits):
     assert res.sojourn_time()["estimate"].item() == np.inf
 
 
+@pytest.mark.parametrize(
+    ("family", "shape", "mean"),
+    [
+        ("loglogistic", 1.5, np.pi / 1.5 / np.sin(np.pi / 1.5)),
+        ("loglogistic", 0.9, np.inf),
+        ("lognormal", 2, np.exp(2)),
+    ],
+)
+def test_a_heavy_tail_is_followed_to_its_end(visits, family, shape, mean):
+    deathless = visits.replace({"event": {"death": "censored"}})
+    params = {"onset[Intercept]": np.log(0.02), "progression[Intercept]": np.log(0.5), "progression.shape": shape}
+    res = screening(deathless, sojourn=family, initial="healthy", sensitivity=ms.Fixed(0.8)).fix(params)
+    stay = res.length_of_stay()["estimate"]
+    assert_allclose(stay["healthy"], [50, 2 * mean, np.inf, 0], rtol=1e-5)
+    assert_allclose(stay["preclinical"], [0, 2 * mean, np.inf, 0], rtol=1e-5)
+    assert_allclose(res.first_passage_time("clinical")["estimate"], [50 + 2 * mean, 2 * mean], rtol=1e-5)
+    assert res.next_state().loc[("preclinical", "clinical"), "estimate"] == pytest.approx(1)
+
+
+def test_death_cuts_a_heavy_tail_short(visits):
+    params = {"onset[Intercept]": np.log(0.02), "progression[Intercept]": np.log(0.5), "progression.shape": 1.5}
+    params["death[Intercept]"] = np.log(0.01)
+    res = screening(visits, sojourn="loglogistic", initial="healthy", sensitivity=ms.Fixed(0.8)).fix(params)
+    mean = integrate.quad(lambda t: stats.fisk(1.5, scale=2).sf(t) * np.exp(-0.01 * t), 0, np.inf)[0]
+    stay = res.length_of_stay()["estimate"].xs("preclinical", level="state")
+    assert_allclose(stay, [mean * 2 / 3, mean], rtol=1e-4)
+
+
 def test_the_toolbox_matches_matrix_algebra(illness):
     rates, at = generator(illness, 1), {"x": 1}
     fundamental = np.linalg.inv(-rates[:2, :2])

@@ -1,0 +1,41 @@
+"""The chances of a wrong record on rows where the likelihood has no use for them, such as a death or a censor code.
+
+Simulation and the checks of fit ask what else could have been recorded there.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from msscreen.multistate.graph import StateGraph
+from msscreen.panel.cohort import Plan, apply_block, filled
+from msscreen.panel.engine import PanelEngine
+from msscreen.panel.sample import Sample
+from msscreen.spec.blocks import Block
+
+
+def error_blocks(engine: PanelEngine[StateGraph]) -> list[Block]:
+    """Those with covariates."""
+    return [block for name, block in engine.layout.blocks.items() if name.startswith("recorded ") and block.variables]
+
+
+def covariates_throughout(engine: PanelEngine[StateGraph]) -> pd.DataFrame:
+    """A row that lacks a value takes the subject's last, or else her next, or else the nearest subject's."""
+    histories = engine.histories
+    frame = histories.frame.reset_index(drop=True)
+    for name in {variable for block in error_blocks(engine) for variable in block.variables}:
+        if (absent := frame[name].isna()).any() and not absent.all():
+            given = pd.Series(np.arange(len(frame))).mask(absent)
+            own = given.groupby(histories.subject).ffill().fillna(given.groupby(histories.subject).bfill())
+            frame[name] = frame[name].take(own.ffill().bfill().astype(np.int64)).reset_index(drop=True)
+    return frame
+
+
+def sample_with_errors_throughout(engine: PanelEngine[StateGraph]) -> Sample:
+    patterns, visits = dict(engine.cohort.patterns), replace(engine.histories, frame=covariates_throughout(engine))
+    for block in error_blocks(engine):
+        with suppress(ValueError):  # such a row may hold a level that has no coefficient
+            patterns[block.name] = apply_block(block, Plan(False, filled(engine.recipe, visits, block.name)), visits)
+    return replace(engine.cohort.sample(), patterns=patterns)
