@@ -65,6 +65,12 @@ class Histories:
         gap[self.first] = 0.0
         return gap
 
+    def nearest(self, usable: Bools) -> Ints:
+        """For each row, the subject's last usable row so far; failing that her next, or anybody's."""
+        rows = pd.Series(np.arange(len(usable))).where(usable)
+        rows = rows.groupby(self.subject).ffill().groupby(self.subject).bfill()
+        return np.asarray(rows.ffill().bfill().fillna(0), dtype=np.int64)
+
     def any_row(self, rows: Bools) -> Bools:
         result: Bools = np.logical_or.reduceat(rows, self.first)
         return result

@@ -6,7 +6,6 @@ Simulation and the checks of fit ask what else could have been recorded there.
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from msscreen.multistate.graph import StateGraph
@@ -22,14 +21,11 @@ def error_blocks(engine: PanelEngine[StateGraph]) -> list[Block]:
 
 
 def covariates_throughout(engine: PanelEngine[StateGraph]) -> pd.DataFrame:
-    """A row that lacks a value takes the subject's last, or else her next, or else the nearest subject's."""
+    """The data, in which a row that lacks a covariate of a wrong record takes the nearest that was given."""
     histories = engine.histories
     frame = histories.frame.reset_index(drop=True)
     for name in {variable for block in error_blocks(engine) for variable in block.variables}:
-        if (absent := frame[name].isna()).any() and not absent.all():
-            given = pd.Series(np.arange(len(frame))).mask(absent)
-            own = given.groupby(histories.subject).ffill().fillna(given.groupby(histories.subject).bfill())
-            frame[name] = frame[name].take(own.ffill().bfill().astype(np.int64)).reset_index(drop=True)
+        frame[name] = frame[name].take(histories.nearest(frame[name].notna().to_numpy())).reset_index(drop=True)
     return frame
 
 

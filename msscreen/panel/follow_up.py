@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats, Ints
+from msscreen._common import Floats, Ints
 from msscreen.data.histories import Histories, runs, starts
 from msscreen.panel.cohort import Cohort, apply_block
 from msscreen.panel.engine import Endings, PanelEngine
@@ -100,14 +100,7 @@ def _borrowed_frame(engine: PanelEngine[Any], owner: Ints, row: Ints, by: Hashab
         reads[by] = np.ones(len(source), dtype=bool)
     for name, read in reads.items():
         codes = pd.factorize(source[name])[0]
-        usable = _nearest(read & (codes >= 0), histories)
+        usable = histories.nearest(read & (codes >= 0))
         fixed = (codes[usable] == codes[usable[histories.first]][histories.subject]).all()
         frame[name] = source[name].take(usable[histories.first[owner] if fixed else row]).reset_index(drop=True)
     return frame
-
-
-def _nearest(usable: Bools, histories: Histories) -> Ints:
-    """For each row, her last usable row so far; failing that her next, or anybody's."""
-    rows = pd.Series(np.arange(len(usable))).where(usable)
-    rows = rows.groupby(histories.subject).ffill().groupby(histories.subject).bfill()
-    return np.asarray(rows.ffill().bfill().fillna(0), dtype=np.int64)
