@@ -23,7 +23,7 @@ class Maximisable(Protocol):
 
     @property
     def geometry(self) -> Geometry: ...
-    def objective(self) -> Objective: ...
+    def fitting_objective(self) -> tuple[Objective, float]: ...
     def starts(self) -> list[Floats]: ...
 
 
@@ -32,7 +32,8 @@ class Profile:
         self, problem: Maximisable, estimate: Estimate, row: Floats, tick: Callable[[], object] = lambda: None
     ) -> None:
         self.problem, self.estimate, self.row, self.tick = problem, estimate, row, tick
-        self.objective = problem.objective().condensed()
+        objective, self.scale = problem.fitting_objective()
+        self.objective = objective.condensed()
         self.objective.calibrate(estimate.params)
         self.pilot = self.objective.pilot()
         self.centre = float(row @ to_working(estimate.params, problem.positive))
@@ -62,7 +63,7 @@ class Profile:
         if not peaks:
             return np.inf
         best = max(peaks, key=lambda each: each.llf)
-        self.solved[value] = self.estimate.llf - best.llf, space.params(best.point)
+        self.solved[value] = self.estimate.llf - best.llf * self.scale, space.params(best.point)
         return self.solved[value][0]
 
     def limit(self, side: int, alpha: float) -> float:

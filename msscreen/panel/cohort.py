@@ -42,7 +42,8 @@ class Cohort:
 
     def sample(self) -> Sample:
         held = self.histories
-        return Sample(held.start, held.time, held.record, held.weight, self.patterns, self.continuous)
+        scale = float(held.weight.sum() / self.copies.sum())
+        return Sample(held.start, held.time, held.record, held.weight, self.patterns, self.continuous, scale)
 
 
 @storable

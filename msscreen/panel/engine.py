@@ -314,9 +314,9 @@ class PanelEngine(Engine, Generic[Setup]):
 
     def fitting_objective(self) -> tuple[Objective, float]:
         # The optimiser's tolerances assume weights of about 1.
-        objective, scale = self.objective(), float(self.histories.weight.sum() / self.cohort.copies.sum())
-        if scale != 1:
-            objective = objective.on(replace(objective.sample, weight=objective.weight / scale))
+        objective = self.objective()
+        if (scale := objective.sample.weight_scale) != 1:
+            objective = objective.on(replace(objective.sample, weight=objective.weight / scale, weight_scale=1.0))
         return objective, scale
 
     def copies(self) -> Floats:

@@ -55,6 +55,7 @@ class PanelLikelihood(Objective):
 
     def __init__(self, layout: Layout, sample: Sample, setup: Any) -> None:
         self.layout, self.sample, self.setup, self.weight = layout, sample, setup, sample.weight
+        self.copies = sample.weight / sample.weight_scale  # how many subjects each unit's error counts for
         self.record = np.ascontiguousarray(sample.record, dtype=np.int16)
         self.time = np.array(sample.time, dtype=np.float64)
         self.longest = int(sample.lengths.max())
@@ -89,7 +90,8 @@ class PanelLikelihood(Objective):
     def asking(self, queries: Queries) -> Self:
         """A likelihood whose units are these queries."""
         other, count = copy(self), len(queries.first)
-        other.weight, other.resolution, other.forgiving = np.full(count, 1 / max(count, 1)), None, True
+        other.weight = other.copies = np.full(count, 1 / max(count, 1))
+        other.resolution, other.forgiving = None, True
         other._set_terms(Terms(queries, np.arange(count), np.ones(count)))
         return other
 
@@ -124,13 +126,13 @@ class PanelLikelihood(Objective):
                 error = np.where(fine == coarse, 0.0, fine - coarse)
                 if self.forgiving:
                     error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
-            if abs((error * self.weight).sum()) < _COHORT_ERROR and np.abs(error).max(initial=0.0) < _HISTORY_ERROR:
+            if abs((error * self.copies).sum()) < _COHORT_ERROR and np.abs(error).max(initial=0.0) < _HISTORY_ERROR:
                 self.level = level - 1
                 self._use(settled)
                 break
             coarse = fine
         else:
-            if not abs(total := (error * self.weight).sum()) < _COHORT_ERROR and np.isfinite(fine).all():
+            if not abs(total := (error * self.copies).sum()) < _COHORT_ERROR and np.isfinite(fine).all():
                 warn(
                     f"At these extreme parameter values the log-likelihood is accurate only to about {abs(total):.2g}. "
                     "Simplify the baseline or the sojourn distribution.",

@@ -24,6 +24,7 @@ class Sample:
     weight: Floats  # (subjects,)
     patterns: Mapping[str, tuple[Floats, Ints]]  # by block: the distinct design rows, and each row's number among them
     continuous: Bools | None = None  # (rows,): the previous state held until this row
+    weight_scale: float = 1.0  # the mean sampling weight, by which ``weight`` overstates the number of subjects
 
     @cached_property
     def lengths(self) -> Ints:
@@ -44,7 +45,8 @@ class Sample:
             used[number[rows]] = True
             patterns[name] = design[used], (np.cumsum(used) - 1)[number[rows]]
         continuous = None if self.continuous is None else self.continuous[rows]
-        return Sample(starts(self.lengths[subjects]), self.time[rows], self.record[rows], weight, patterns, continuous)
+        start = starts(self.lengths[subjects])
+        return Sample(start, self.time[rows], self.record[rows], weight, patterns, continuous, self.weight_scale)
 
     def condensed(self) -> "Sample":
         """Identical histories as one, with their summed weight, if that at least halves the work."""
