@@ -1,4 +1,4 @@
-"""A state vector times a matrix exponential, and the adjoint of that product.
+"""State vectors times matrix exponentials, one in each lane, and the adjoints of those products.
 
 The series is that of uniformisation: the generator is shifted until no entry is negative, so nothing cancels,
 equal rates need no special case, and an impossible transition keeps a probability of exactly 0.
@@ -7,166 +7,225 @@ equal rates need no special case, and an impossible transition keeps a probabili
 import math
 from typing import NamedTuple
 
-from msscreen._common import Bools, Floats, Ints
-from msscreen.kernels.runtime import helper, subroutine
+import numpy as np
 
-SERIES_LIMIT = 24.0  # above this many expected jumps, square a matrix instead
-MOST_TERMS = 110  # enough at that limit, before the graph's diameter is added
-MOST_SQUARINGS = 44
+from msscreen._common import Floats, Ints
+from msscreen.kernels.lanes import LANES, larger, load, scratch, spread, store, unless_zero
+from msscreen.kernels.runtime import subroutine
+
+SERIES_LIMIT = 100.0  # above this many expected jumps, square a matrix instead
+_MOST_TERMS = 200  # enough at that limit, before the graph's diameter is added
+_MOST_SQUARINGS = 44
+_LARGEST_SHIFT = 2.0 ** (_MOST_SQUARINGS - 1)
+
+# Rows of ``Work.numbers``, then of ``Work.vectors``.
+SHIFT, LOG_FACTOR, _SQUARINGS, _SHRINK = range(4)
+VECTOR, AHEAD, BEHIND, OUTFLOW, STAY, USEFUL, LIKELIHOOD, _KEPT, _START, _EVEN, _ODD = range(11)
+# Columns of ``Graph.moves``: the transitions in order of target, with their sources; and of source, with their targets.
+_ARRIVING, _SOURCE, LEAVING, TARGET = range(4)
+_IN, OUT = range(2)
 
 
 class Graph(NamedTuple):
-    source: Ints  # (transitions,)
-    target: Ints
-    reaches: Bools  # (states, states)
+    moves: Ints  # (transitions, 4)
+    start: Ints  # (states + 1, 2): where each state's arriving, and leaving, transitions begin in ``moves``
+    reaches: Floats  # (states, states): 1 or 0
     diameter: int  # the most jumps that any state needs to reach another
 
 
 class Work(NamedTuple):
-    """Scratch for one exponential."""
+    """Scratch for one exponential. Every array has a last axis of lanes."""
 
-    flow: Floats  # (transitions,): each intensity, integrated over the step
-    flow_slope: Floats  # (transitions,)
-    stay: Floats  # (states,): the diagonal
-    terms: Floats  # (MOST_TERMS + diameter, states)
-    vectors: Floats  # (4, states)
-    squares: Floats  # (MOST_SQUARINGS + 3, states, states); the last two hold adjoints
-    square_scale: Floats  # (MOST_SQUARINGS,)
-    kept: Bools  # (states,)
+    flow: Floats  # (2, transitions): each intensity, integrated over the step; and the slope in it
+    numbers: Floats  # (4 + 2 * _MOST_SQUARINGS,): the last say of each squaring whether it is done, and its scale
+    vectors: Floats  # (11, states)
+    terms: Floats  # (_MOST_TERMS + diameter, states)
+    squares: Floats  # (_MOST_SQUARINGS + 3, states, states); the last two hold adjoints
 
 
-@helper
-def fill_diagonal(graph: Graph, work: Work) -> float:
-    """Set ``work.stay`` to the generator's diagonal, and return the largest outflow."""
-    stay, largest = work.stay, 0.0
-    for state in range(len(stay)):
-        stay[state] = 0.0
-    for each in range(len(work.flow)):
-        stay[graph.source[each]] -= work.flow[each]
-    for state in range(len(stay)):
-        if not abs(stay[state]) <= largest:
-            largest = abs(stay[state]) if stay[state] == stay[state] else math.inf
+def make_graph(source: Ints, target: Ints, jumps_between: Floats) -> Graph:
+    arriving, leaving = np.argsort(target, kind="stable"), np.argsort(source, kind="stable")
+    moves = np.column_stack([arriving, source[arriving], leaving, target[leaving]])
+    states, reaches = np.arange(len(jumps_between) + 1), np.isfinite(jumps_between)
+    start = np.column_stack([np.searchsorted(target[arriving], states), np.searchsorted(source[leaving], states)])
+    diameter = max(int(jumps_between[reaches].max()), 1)
+    return Graph(moves.astype(np.uint32), start.astype(np.uint32), np.array(reaches, np.float64, order="C"), diameter)
+
+
+def make_work(graph: Graph) -> Work:
+    states = len(graph.reaches)
+    return Work(
+        scratch(2, len(graph.moves)),
+        scratch(4 + 2 * _MOST_SQUARINGS),
+        scratch(11, states),
+        scratch(_MOST_TERMS + graph.diameter, states),
+        scratch(_MOST_SQUARINGS + 3, states, states),
+    )
+
+
+@subroutine
+def fill_diagonal(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats) -> float:
+    """Set each state's outflow, each lane's shift and the shifted diagonal. Returns the largest shift.
+
+    A lane whose flows are too large to compute with gets a log factor of NaN.
+    """
+    shift = overflow = spread(0.0)
+    for state in range(vectors.shape[1]):
+        total = spread(0.0)
+        for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
+            total = total + load(flow, (0, graph.moves[place, LEAVING]))
+        store(vectors, (OUTFLOW, state), total)
+        shift = larger(larger(total, total * -1.0), shift)  # a step across a steep baseline can have negative flows
+        overflow = overflow + total * 0.0
+    store(numbers, SHIFT, shift + overflow)
+    store(numbers, LOG_FACTOR, shift * -1.0)
+    for state in range(vectors.shape[1]):
+        store(vectors, (STAY, state), shift - load(vectors, (OUTFLOW, state)))
+    largest = 0.0
+    for lane in range(LANES):
+        if not numbers[SHIFT, lane] < _LARGEST_SHIFT:
+            numbers[SHIFT, lane], numbers[LOG_FACTOR, lane] = 0.0, math.nan
+        elif numbers[SHIFT, lane] > largest:
+            largest = numbers[SHIFT, lane]
     return largest
 
 
 @subroutine
-def series(graph: Graph, work: Work, shift: float, vector: Floats, out: Floats) -> int:
-    """Set ``out`` to ``vector @ expm(Q + shift I)``, keeping the terms. Returns the last term's number.
+def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: int, shift: float) -> int:
+    """Set ``terms[0]`` to ``vectors[start] @ expm(Q + shift I)``. Returns the number of terms.
 
-    For the generator ``Q``, that is the sum over ``k`` of ``vector (Q + shift I)**k / k!``.
+    That is the sum over ``k`` of ``v (Q + shift I)**k / k!``, by Horner's rule, whose partial sums ``terms`` keeps.
+    ``shift`` is the largest of any lane.
     """
-    terms, states = work.terms, len(vector)
-    last, bound = 0, 1.0
-    while bound > 1e-13:
+    last, poisson = 0, math.exp(-shift)
+    while poisson > 3e-14 or last < shift:
         last += 1
-        bound *= shift / last
+        poisson *= shift / last
     last += graph.diameter - 1  # so that the farthest state is as accurate, relatively, as the nearest
-    for state in range(states):
-        terms[0, state] = out[state] = vector[state]
-    for order in range(1, last + 1):
+    for state in range(vectors.shape[1]):
+        store(terms, (last, state), load(vectors, (start, state)))
+    for order in range(last, 0, -1):
         inverse = 1.0 / order
-        for state in range(states):
-            terms[order, state] = terms[order - 1, state] * (work.stay[state] + shift) * inverse
-        for each in range(len(work.flow)):
-            terms[order, graph.target[each]] += terms[order - 1, graph.source[each]] * work.flow[each] * inverse
-        for state in range(states):
-            out[state] += terms[order, state]
+        for state in range(vectors.shape[1]):
+            total = load(vectors, (STAY, state)) * load(terms, (order, state))
+            for each in range(graph.start[state, _IN], graph.start[state + 1, _IN]):
+                total += load(flow, (0, graph.moves[each, _ARRIVING])) * load(
+                    terms, (order, graph.moves[each, _SOURCE])
+                )
+            store(terms, (order - 1, state), load(vectors, (start, state)) + total * inverse)
     return last
 
 
 @subroutine
-def series_adjoint(graph: Graph, work: Work, shift: float, last: int, ahead: Floats, out: Floats) -> None:
-    """After ``series``, pull ``ahead`` back into ``out``, and add its slope in each flow to ``work.flow_slope``."""
-    scaled, states = work.vectors[0], len(ahead)
-    for state in range(states):
-        out[state] = ahead[state]
-    for order in range(last, 0, -1):
+def series_adjoint(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, last: int, through: int) -> None:
+    """After ``series``, pull ``vectors[through]`` back in place, and add its slope in each flow to ``flow[1]``."""
+    now, then = _EVEN, _ODD
+    for state in range(vectors.shape[1]):
+        store(vectors, (_EVEN, state), load(vectors, (through, state)))
+    for order in range(1, last + 1):
         inverse = 1.0 / order
-        for state in range(states):
-            scaled[state] = out[state] * inverse
-            out[state] = ahead[state] + (work.stay[state] + shift) * scaled[state]
-        for each in range(len(work.flow)):
-            source, target = graph.source[each], graph.target[each]
-            out[source] += work.flow[each] * scaled[target]
-            work.flow_slope[each] += work.terms[order - 1, source] * (scaled[target] - scaled[source])
+        for state in range(vectors.shape[1]):
+            here, mass = load(vectors, (now, state)), load(terms, (order, state)) * inverse
+            total = load(vectors, (STAY, state)) * here
+            for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
+                each, there = graph.moves[place, LEAVING], load(vectors, (now, graph.moves[place, TARGET]))
+                total += load(flow, (0, each)) * there
+                store(flow, (1, each), load(flow, (1, each)) + mass * (there - here))
+            total = total * inverse
+            store(vectors, (then, state), total)
+            store(vectors, (through, state), load(vectors, (through, state)) + total)
+        now, then = then, now
 
 
 @subroutine
-def _series_from(graph: Graph, work: Work, shift: float, state: int, out: Floats) -> int:
-    """``series`` of one state's unit vector."""
-    for other in range(len(out)):
-        work.vectors[1, other] = 1.0 if other == state else 0.0
-    return series(graph, work, shift, work.vectors[1], out)
-
-
-@subroutine
-def square(graph: Graph, work: Work, shift: float, vector: Floats, useful: Bools, out: Floats) -> tuple[int, float]:
-    """``vector @ expm(generator)`` for a long step, by repeated squaring. Returns their number and a log factor.
+def square(graph: Graph, work: Work) -> int:
+    """As ``series`` of ``VECTOR``, for a long step, by repeated squaring. Returns the most squarings of any lane.
 
     ``expm(Q) = expm(Q / 2**n) ** (2**n)``, with ``n`` such that less than one jump is expected in the short step.
-    Only states on a path from the vector to a ``useful`` state are kept. Rescaling then stops survival over a very
+    Only states on a path from the vector to a ``USEFUL`` state are kept. Rescaling then stops survival over a very
     long gap from underflowing beside the near certainty of absorption. Flows are left scaled down for the adjoint.
     """
-    squares, kept, states = work.squares, work.kept, len(vector)
-    count = int(math.log(shift) / math.log(2.0)) + 1
-    shrink = math.exp(-count * math.log(2.0))
-    for each in range(len(work.flow)):
-        work.flow[each] *= shrink
-    shift = fill_diagonal(graph, work)
+    flow, numbers, vectors, terms, squares = work
+    states, levels = vectors.shape[1], 0
+    for lane in range(LANES):
+        count, shrink = 0, 1.0
+        while numbers[SHIFT, lane] * shrink >= 1.0:
+            count, shrink = count + 1, shrink / 2
+        numbers[_SQUARINGS, lane], numbers[_SHRINK, lane] = count, shrink
+        levels = max(levels, count)
+    store(numbers, LOG_FACTOR, load(numbers, LOG_FACTOR) * load(numbers, _SHRINK))
+    for each in range(flow.shape[1]):
+        store(flow, (0, each), load(flow, (0, each)) * load(numbers, _SHRINK))
     for state in range(states):
-        kept[state] = False
+        store(vectors, (STAY, state), load(vectors, (STAY, state)) * load(numbers, _SHRINK))
+        reached = spread(0.0)
         for other in range(states):
-            kept[state] |= useful[state] and vector[other] != 0.0 and graph.reaches[other, state]
-    for state in range(states):
-        _series_from(graph, work, shift, state, squares[0, state])
-        for other in range(states):
-            squares[0, state, other] *= 1.0 if kept[state] and kept[other] else 0.0
-    log_factor = -shift
-    for level in range(count):
-        largest = 1e-300
+            reached += unless_zero(load(vectors, (VECTOR, other)), graph.reaches[other, state])
+        store(vectors, (_KEPT, state), unless_zero(reached, load(vectors, (USEFUL, state))))
+    for row in range(states):
+        for state in range(states):
+            store(vectors, (_START, state), load(vectors, (_KEPT, state)) * (1.0 if state == row else 0.0))
+        series(graph, flow, vectors, terms, _START, 2.0)  # spare terms, since each squaring doubles the error
+        for state in range(states):
+            store(squares, (0, row, state), load(terms, (0, state)) * load(vectors, (_KEPT, state)))
+    for level in range(levels):
+        active, scale = 4 + 2 * level, 5 + 2 * level
+        for lane in range(LANES):
+            numbers[active, lane] = 1.0 if level < numbers[_SQUARINGS, lane] else 0.0
+        on, size = load(numbers, active), spread(1e-300)
         for row in range(states):
             for column in range(states):
-                total = 0.0
+                total = spread(0.0)
                 for middle in range(states):
-                    total += squares[level, row, middle] * squares[level, middle, column]
-                squares[level + 1, row, column] = total
-                largest = max(largest, total)
-        work.square_scale[level] = 1.0 / largest
-        log_factor = 2 * log_factor + math.log(largest)
+                    total += load(squares, (level, row, middle)) * load(squares, (level, middle, column))
+                total = total * on + load(squares, (level, row, column)) * (spread(1.0) - on)
+                store(squares, (level + 1, row, column), total)
+                size = larger(total, size)
+        store(numbers, scale, size)
+        for lane in range(LANES):
+            doubled = (1.0 + numbers[active, lane]) * numbers[LOG_FACTOR, lane]
+            numbers[LOG_FACTOR, lane] = doubled + math.log(numbers[scale, lane])
+            numbers[scale, lane] = 1.0 / numbers[scale, lane]
         for row in range(states):
             for column in range(states):
-                squares[level + 1, row, column] /= largest
+                store(squares, (level + 1, row, column), load(squares, (level + 1, row, column)) * load(numbers, scale))
     for column in range(states):
-        out[column] = 0.0
+        total = spread(0.0)
         for row in range(states):
-            out[column] += vector[row] * squares[count, row, column]
-    return count, log_factor
+            total += load(vectors, (VECTOR, row)) * load(squares, (levels, row, column))
+        store(terms, (0, column), total)
+    return levels
 
 
 @subroutine
-def square_adjoint(graph: Graph, work: Work, count: int, vector: Floats, ahead: Floats, out: Floats) -> None:
-    """After ``square``, as ``series_adjoint``."""
-    squares, states = work.squares, len(vector)
-    here, there = len(squares) - 1, len(squares) - 2
-    shrink = math.exp(-count * math.log(2.0))
+def square_adjoint(graph: Graph, work: Work, levels: int) -> None:
+    """After ``square``, as ``series_adjoint`` of ``AHEAD``."""
+    flow, numbers, vectors, terms, squares = work
+    states, here, there = vectors.shape[1], len(squares) - 1, len(squares) - 2
     for row in range(states):
-        out[row] = 0.0
+        total = spread(0.0)
         for column in range(states):
-            out[row] += squares[count, row, column] * ahead[column]
-            wanted = work.kept[row] and work.kept[column]
-            squares[here, row, column] = vector[row] * ahead[column] * shrink if wanted else 0.0
-    for level in range(count - 1, -1, -1):
+            entry, ahead = load(squares, (levels, row, column)), load(vectors, (AHEAD, column))
+            total += entry * ahead
+            slope = load(vectors, (VECTOR, row)) * ahead * load(numbers, _SHRINK)
+            store(squares, (here, row, column), unless_zero(entry, slope))
+        store(vectors, (BEHIND, row), total)
+    for level in range(levels - 1, -1, -1):
+        on, scale = load(numbers, 4 + 2 * level), load(numbers, 5 + 2 * level)
         for row in range(states):
             for column in range(states):
-                total = 0.0
+                total = spread(0.0)
                 for middle in range(states):
-                    total += squares[here, row, middle] * squares[level, column, middle]
-                    total += squares[level, middle, row] * squares[here, middle, column]
+                    total += load(squares, (here, row, middle)) * load(squares, (level, column, middle))
+                    total += load(squares, (level, middle, row)) * load(squares, (here, middle, column))
+                total = total * on + load(squares, (here, row, column)) * (spread(1.0) - on)
                 # A structural zero has no slope to pass on, and its adjoint could overflow.
-                possible = squares[level, row, column] != 0.0
-                squares[there, row, column] = total * work.square_scale[level] if possible else 0.0
+                store(squares, (there, row, column), unless_zero(load(squares, (level, row, column)), total * scale))
         here, there = there, here
-    shift = fill_diagonal(graph, work)
+    for row in range(states):
+        for state in range(states):
+            store(vectors, (_START, state), 1.0 if state == row else 0.0)
+            store(vectors, (AHEAD, state), load(squares, (here, row, state)))
+        series_adjoint(graph, flow, vectors, terms, series(graph, flow, vectors, terms, _START, 2.0), AHEAD)
     for state in range(states):
-        last = _series_from(graph, work, shift, state, work.vectors[2])
-        series_adjoint(graph, work, shift, last, squares[here, state], work.vectors[2])
+        store(vectors, (AHEAD, state), load(vectors, (BEHIND, state)))

@@ -1,294 +1,274 @@
 """The forward algorithm on any graph of states, and the backward pass that gives its exact gradient.
 
-The way from one row to the next is a run of pieces, each a linear map of the state vector. Slots hold the
-transitions first, then the probabilities of wrong records and of first states.
+Histories come as a forest. A node carries its parent's state vector across one stretch of time, and then multiplies
+it by one likelihood per state. Histories that begin alike share nodes. Nodes that do not depend on each other are
+worked out together, one in each lane of a block.
 """
 
 import math
 from typing import NamedTuple
 
-from msscreen._common import Bools, Floats, Ints
+from msscreen._common import Floats, Ints
 from msscreen.kernels import exponential
-from msscreen.kernels.arrays import Predictors, Queries, add_score
-from msscreen.kernels.exponential import Graph, Work
-from msscreen.kernels.runtime import helper, kernel, subroutine
+from msscreen.kernels.arrays import Predictors
+from msscreen.kernels.exponential import (
+    AHEAD,
+    BEHIND,
+    LEAVING,
+    LIKELIHOOD,
+    LOG_FACTOR,
+    OUT,
+    OUTFLOW,
+    STAY,
+    TARGET,
+    USEFUL,
+    VECTOR,
+    Graph,
+    Work,
+)
+from msscreen.kernels.lanes import LANES, gather, load, places, scatter, spread, store, unless_zero
+from msscreen.kernels.runtime import kernel, subroutine
 
-# Time passes freely; time passes with no jump; a jump happens now.
-FLOW, HOLD, JUMP = range(3)
-_LARGEST_FLOW = 2.0 ** (exponential.MOST_SQUARINGS - 1)
+# Time passes freely; time passes with no jump; a jump happens now; nothing happens.
+FLOW, HOLD, JUMP, STILL = range(4)
+# What a node refers to: its parent, and columns of the tables of rates, of likelihoods and of useful states.
+PARENT, RATES, SEEN, WANTED = range(4)
+# What is said of each block to be worked out: its number, its nodes' kind, and the pieces that each is made of.
+NUMBER, KIND, PIECES = range(3)
 
 
-class Pieces(NamedTuple):
-    start: Ints  # (rows + 1,): the pieces that lead up to each row
-    kind: Ints  # (pieces,)
-    exposure: Floats  # (pieces, 1 + curves): what multiplies a constant rate, then each tabulated curve
+class Tables(NamedTuple):
+    """What the nodes refer to."""
+
+    rates: Floats  # (transitions, sets): what multiplies each exposure
+    likelihoods: Floats  # (states, observations)
+    useful: Floats  # (states, masks): 1 for a state that can lead to the next record, else 0
+    curve: Ints  # (transitions, 2): the baseline's column of the exposures, or 0; and its number of parameters
 
 
-class Records(NamedTuple):
-    """How states are recorded. A code below the number of states may be wrong; the others name sets of true states.
+class Sums(NamedTuple):
+    """What the sweeps find. The roots are filled in beforehand."""
 
-    The first state is drawn as if it were the record of one more state, whose correct record is ``usual_start``.
-    """
-
-    truth: Ints  # (errors,)
-    recorded: Ints  # (errors,)
-    fixed: Bools  # (errors,): the value is the probability itself, not its odds against the correct record
-    usual_start: int
-    allows: Bools  # (codes, states)
-    leads_to: Bools  # (2, codes, states): this record can follow, now or later; and by a jump that is yet to come
-    at_entry: Bools  # (states,): those that the first row admits
+    vectors: Floats  # (states, blocks, lanes): the state probabilities, given all since the root
+    log_mass: Floats  # (1, blocks, lanes): the log probability of all since the root
+    weights: Floats  # (blocks, lanes): of that log probability in the objective
+    adjoints: Floats  # (states, blocks, lanes): the objective's slope in each vector, through the node's children
+    by_rate: Floats  # (transitions + curves, sets): its slope in each log rate, and in each curve's parameter
+    by_likelihood: Floats  # (states, observations): its slope in each log likelihood; no rows if it is not wanted
 
 
 class Tape(NamedTuple):
-    """Scratch for one history."""
+    """Scratch for one block. Every array has a last axis of lanes."""
 
-    vectors: Floats  # (pieces + rows + 1, states): the scaled state vector before each piece and record
-    scales: Floats  # (pieces + rows,)
-    ahead: Floats  # (2, states)
-    chance: Floats  # (states + 1, states): of each record, by true state
-    odds: Floats  # (2, states + 1): each state's total odds, and its share that is not fixed
-    slope: Floats  # (rows, slots)
+    path: Floats  # (pieces + 1, states): the scaled state vector before each piece
+    scales: Floats  # (pieces + 2,): the factor that scaled it; last, the product of what was taken out, and its log
+    rates: Floats  # (2, transitions + curves): a column of ``Tables.rates``, and of ``Sums.by_rate``
 
 
 @subroutine
-def _fill_chances(records: Records, predictors: Predictors, tape: Tape, row: int, filled: int) -> None:
-    """Bring ``tape.chance`` from the covariates of the row ``filled`` to those of ``row``.
-
-    Misclassification is a multinomial logit, within the share that fixed probabilities leave::
-
-        Pr(record k | true state) = (1 - sum of fixed) odds[k] / (1 + sum of odds),    odds[correct] = 1
-    """
-    errors, states = len(records.truth), tape.chance.shape[1]
-    offset = len(predictors.width) - errors
-    stale = filled < 0
-    for error in range(0 if stale else errors):
-        stale |= predictors.pattern[offset + error, row] != predictors.pattern[offset + error, filled]
-    if not stale:
-        return
-    for truth in range(states + 1):
-        tape.odds[0, truth] = tape.odds[1, truth] = 1.0
-    for error in range(errors):
-        value = predictors.value[predictors.pattern[offset + error, row]]
-        if records.fixed[error]:
-            tape.odds[1, records.truth[error]] -= value
-        else:
-            tape.odds[0, records.truth[error]] += value
-    for truth in range(states + 1):
-        correct = truth if truth < states else records.usual_start
-        tape.chance[truth, correct] = max(tape.odds[1, truth], 0.0) / tape.odds[0, truth]
-    for error in range(errors):
-        truth, value = records.truth[error], predictors.value[predictors.pattern[offset + error, row]]
-        free_share = max(tape.odds[1, truth], 0.0) / tape.odds[0, truth]
-        tape.chance[truth, records.recorded[error]] = value if records.fixed[error] else value * free_share
+def _hold_or_jump(graph: Graph, work: Work, kind: int) -> None:
+    """As ``series``, for the other kinds of piece."""
+    flow, numbers, vectors, terms, _ = work
+    states = vectors.shape[1]
+    for lane in range(LANES):
+        slowest = -numbers[LOG_FACTOR, lane]
+        for state in range(states):
+            if vectors[VECTOR, state, lane] != 0.0 and vectors[OUTFLOW, state, lane] < slowest:
+                slowest = vectors[OUTFLOW, state, lane]
+        for state in range(states):
+            faster = vectors[OUTFLOW, state, lane] - slowest
+            vectors[STAY, state, lane] = 0.0 if kind == JUMP else math.exp(-faster) if faster > 0.0 else 1.0
+        numbers[LOG_FACTOR, lane] = -slowest * (0.0 if kind == JUMP else 1.0)
+    for state in range(states):
+        store(terms, (0, state), load(vectors, (VECTOR, state)) * load(vectors, (STAY, state)))
+    for state in range(states if kind == JUMP else 0):
+        for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
+            moved = load(vectors, (VECTOR, state)) * load(flow, (0, graph.moves[place, LEAVING]))
+            store(terms, (0, graph.moves[place, TARGET]), load(terms, (0, graph.moves[place, TARGET])) + moved)
 
 
 @subroutine
-def _add_error_slopes(
-    records: Records, predictors: Predictors, tape: Tape, row: int, step: int, truth: int, code: int, weight: float
-) -> None:
-    """Add ``weight`` times the slope of the log probability that ``truth`` is recorded as ``code``."""
-    offset = len(predictors.width) - len(records.truth)
-    for error in range(len(records.truth)):
-        if records.truth[error] == truth and records.recorded[error] == code and records.fixed[error]:
-            return
-    for error in range(len(records.truth)):
-        if records.truth[error] == truth:
-            share = predictors.value[predictors.pattern[offset + error, row]] / tape.odds[0, truth]
-            tape.slope[step, offset + error] += weight * ((1.0 if records.recorded[error] == code else 0.0) - share)
-
-
-@helper
-def _apply(
-    graph: Graph,
-    predictors: Predictors,
-    pieces: Pieces,
-    work: Work,
-    piece: int,
-    row: int,
-    useful: Bools,
-    vector: Floats,
-    out: Floats,
-) -> tuple[float, float, int]:
-    """Apply one piece. Returns the log of a factor left out, the largest outflow, and the length of the series."""
-    for each in range(len(work.flow)):
-        exposure = pieces.exposure[piece, predictors.curve[each] + 1]
-        work.flow[each] = predictors.value[predictors.pattern[each, row]] * exposure
-    kind, largest = pieces.kind[piece], exponential.fill_diagonal(graph, work)
-    if not largest < _LARGEST_FLOW:
-        return math.nan, largest, 0
-    if kind == FLOW and largest > exponential.SERIES_LIMIT:
-        count, log_factor = exponential.square(graph, work, largest, vector, useful, out)
-        return log_factor, largest, count
-    if kind == FLOW:
-        length = exponential.series(graph, work, largest, vector, out)
-        for state in range(len(vector)):  # or the absorbed would swamp the living over many pieces
-            out[state] *= 1.0 if useful[state] else 0.0
-        return -largest, largest, length
-    if kind == HOLD:
-        slowest = -largest
-        for state in range(len(vector)):
-            if vector[state] != 0.0:
-                slowest = max(slowest, work.stay[state])
-        for state in range(len(vector)):
-            work.stay[state] = math.exp(min(work.stay[state] - slowest, 0.0))
-            out[state] = vector[state] * work.stay[state]
-        return slowest, largest, 0
-    for state in range(len(vector)):
-        work.stay[state] = out[state] = 0.0
-    for each in range(len(work.flow)):
-        out[graph.target[each]] += vector[graph.source[each]] * work.flow[each]
-    return 0.0, largest, 0
-
-
-@helper
-def _pull_back(
-    graph: Graph, work: Work, kind: int, largest: float, length: int, vector: Floats, ahead: Floats, out: Floats
-) -> None:
-    """After ``_apply``, carry ``ahead`` to before the piece, and set ``work.flow_slope``."""
-    for each in range(len(work.flow)):
-        work.flow_slope[each] = 0.0
-    if kind == FLOW and largest > exponential.SERIES_LIMIT:
-        exponential.square_adjoint(graph, work, length, vector, ahead, out)
-    elif kind == FLOW:
-        exponential.series_adjoint(graph, work, largest, length, ahead, out)
-    else:
-        for state in range(len(vector)):
-            out[state] = work.stay[state] * ahead[state]
-        for each in range(len(work.flow)):
-            source, target = graph.source[each], graph.target[each]
-            if kind == HOLD:
-                work.flow_slope[each] = -vector[source] * out[source]
+def _hold_or_jump_adjoint(graph: Graph, flow: Floats, vectors: Floats, kind: int) -> None:
+    for state in range(vectors.shape[1]):
+        mass, behind = load(vectors, (VECTOR, state)), load(vectors, (STAY, state)) * load(vectors, (AHEAD, state))
+        for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
+            each, there = graph.moves[place, LEAVING], load(vectors, (AHEAD, graph.moves[place, TARGET]))
+            if kind == JUMP:
+                store(flow, (1, each), mass * there)
+                behind += load(flow, (0, each)) * there
             else:
-                work.flow_slope[each] = vector[source] * ahead[target]
-                out[source] += work.flow[each] * ahead[target]
-
-
-@helper
-def _jumps_into(pieces: Pieces, row: int) -> int:
-    stop = pieces.start[row + 1]
-    return 1 if stop > pieces.start[row] and pieces.kind[stop - 1] == JUMP else 0
-
-
-@helper
-def _emission(records: Records, tape: Tape, code: int, state: int, entering: bool) -> float:
-    if entering and not records.at_entry[state]:
-        return 0.0
-    if code < tape.chance.shape[1]:
-        return tape.chance[state, code]  # type: ignore[no-any-return]
-    return 1.0 if records.allows[code, state] else 0.0
-
-
-@helper
-def _rescale(vector: Floats) -> float:
-    total = 0.0
-    for state in range(len(vector)):
-        total += vector[state]
-    inverse = 1.0 / total
-    for state in range(len(vector)):
-        vector[state] *= inverse
-    return total
+                store(flow, (1, each), mass * behind * -1.0)
+        store(vectors, (BEHIND, state), behind)
+    for state in range(vectors.shape[1]):
+        store(vectors, (AHEAD, state), load(vectors, (BEHIND, state)))
 
 
 @kernel
-def forward_mass(
-    queries: Queries,
-    record: Ints,  # (rows,)
-    predictors: Predictors,
+def sweep(
+    nodes: Ints,  # (blocks, 4, lanes)
+    blocks: Ints,  # (some blocks, 3), in the order in which to work
+    exposures: Floats,  # (their pieces, 1 + curves, lanes): what multiplies a constant rate, then each tabulated curve
     graph: Graph,
-    pieces: Pieces,
-    records: Records,
-    factor: Floats,  # (queries,): multiplies the gradient; 0 skips it
+    tables: Tables,
+    logs: bool,  # the log probabilities are still to be found
+    backward: bool,
     tape: Tape,
     work: Work,
-    log_mass: Floats,  # out (queries,)
-    final: Floats,  # out (queries, states), or one row: the state probabilities at the last row
-    score: Floats,  # out (queries, parameters), or one row for their sum
+    sums: Sums,
 ) -> None:
-    """Each query's log-likelihood, and its score, in a continuous-time hidden Markov model.
+    """Work out some blocks, whose parents are done. If ``backward``, so are their children, and slopes are added.
 
-    ::
+    In a continuous-time hidden Markov model, a history has the likelihood::
 
         L = p D[0] P[1] D[1] ... P[n] D[n] 1,    D[j] = diag(Pr(record j | true state))
 
-    ``p`` is the distribution of the first state; a ``given`` state replaces ``p D[0]``. ``P[j]`` is the product of the
-    pieces that lead to row ``j``. With ``Q`` the intensity matrix times a piece's exposure, and ``J`` its off-diagonal
-    part, a piece is ``expm(Q)`` for ``FLOW``, ``expm(Q - J)`` for ``HOLD``, and ``J`` for ``JUMP``.
-    The score sums ``alpha dM beta / L`` over the factors ``M``, where ``alpha`` and ``beta`` are the
-    forward and backward vectors on either side.
+    ``p`` is the distribution of the first state, and ``P[j]`` a product of pieces. With ``Q`` the intensity matrix
+    times a piece's exposure, and ``J`` its off-diagonal part, a piece is ``expm(Q)`` for ``FLOW``, ``expm(Q - J)`` for
+    ``HOLD``, and ``J`` for ``JUMP``. The score sums ``alpha dM beta / L`` over the factors ``M``, where ``alpha`` and
+    ``beta`` are the forward and backward vectors on either side. A shared node adds up its children's ``beta / L``.
     """
-    vectors, states, filled = tape.vectors, tape.vectors.shape[1], -1
-    for query in range(len(log_mass)):
-        first, last, given = queries.first[query], queries.last[query], queries.given[query]
-        scored = first if given < 0 else first + 1
-        _fill_chances(records, predictors, tape, first, filled)
-        filled = first
+    flow, numbers, vectors, terms, _ = work
+    path, scales, rates = tape
+    states, moves, done = vectors.shape[1], flow.shape[1], 0
+    product, log_total = len(scales) - 2, len(scales) - 1
+    for visit in range(len(blocks)):
+        block, kind, pieces = blocks[visit, NUMBER], blocks[visit, KIND], blocks[visit, PIECES]
+        parents = places(nodes, (block, PARENT))
+        store(scales, log_total, gather(sums.log_mass, 0, parents))
         for state in range(states):
-            vectors[0, state] = tape.chance[states, state] if given < 0 else 1.0 if state == given else 0.0
+            store(path, (0, state), gather(sums.vectors, state, parents))
+        wanted = places(nodes, (block, WANTED))
+        for state in range(states):
+            store(vectors, (USEFUL, state), gather(tables.useful, state, wanted))
+        seen = places(nodes, (block, SEEN))
+        for state in range(states):
+            store(vectors, (LIKELIHOOD, state), gather(tables.likelihoods, state, seen))
+        sets = places(nodes, (block, RATES))
+        for each in range(moves):
+            store(rates, (0, each), gather(tables.rates, each, sets))
+        for each in range(rates.shape[1]):
+            store(rates, (1, each), 0.0)
+        store(scales, product, 1.0)
 
-        place, log_total, product = 0, 0.0, 1.0
-        for row in range(scored, last + 1):
-            code = queries.record[query] if row == last else record[row]
-            start, useful = max(row - 1, first), records.leads_to[_jumps_into(pieces, row), code]
-            for piece in range(pieces.start[row], pieces.start[row + 1] + 1):
-                before, after = vectors[place], vectors[place + 1]
-                if piece < pieces.start[row + 1]:
-                    log_total += _apply(graph, predictors, pieces, work, piece, start, useful, before, after)[0]
-                else:
-                    _fill_chances(records, predictors, tape, row, filled)
-                    filled = row
-                    for state in range(states):
-                        after[state] = before[state] * _emission(records, tape, code, state, row == first)
-                tape.scales[place] = _rescale(after)
-                product *= tape.scales[place]
-                place += 1
-                if not 1e-50 < product < 1e50:
-                    log_total, product = log_total + (math.log(product) if product > 0.0 else -math.inf), 1.0
-                if not log_total > -math.inf:
-                    break
-            if not log_total > -math.inf:
-                break
-        log_mass[query] = log_total + math.log(product)
-        if not log_total > -math.inf:
-            continue
-        for state in range(states):
-            final[query if len(final) > 1 else 0, state] = vectors[place, state]
-        if factor[query] == 0.0:
-            continue
-
-        target, ahead, behind = score[query if len(score) > 1 else 0], tape.ahead[0], tape.ahead[1]
-        for step in range(last - first + 1):
-            for slot in range(tape.slope.shape[1]):
-                tape.slope[step, slot] = 0.0
-        for state in range(states):
-            ahead[state] = 1.0
-        for row in range(last, scored - 1, -1):
-            code = queries.record[query] if row == last else record[row]
-            _fill_chances(records, predictors, tape, row, filled)
-            filled = row
-            for state in range(states):
-                weight = vectors[place, state] * ahead[state]
-                if code < states and weight != 0.0:
-                    _add_error_slopes(records, predictors, tape, row, row - first, state, code, weight)
-                chance = _emission(records, tape, code, state, row == first)
-                ahead[state] = ahead[state] * chance / tape.scales[place - 1] if weight != 0.0 else 0.0
-            place -= 1
-            start, useful = max(row - 1, first), records.leads_to[_jumps_into(pieces, row), code]
-            for piece in range(pieces.start[row + 1] - 1, pieces.start[row] - 1, -1):
-                place -= 1
-                before = vectors[place]
-                _, largest, length = _apply(graph, predictors, pieces, work, piece, start, useful, before, behind)
+        # Up through the pieces, to the observation, and down again. A series is not kept, so it is redone on the way.
+        largest, length = 0.0, 0
+        for turn in range(2 * pieces + 1 if backward else pieces + 1):
+            piece = turn if turn <= pieces else 2 * pieces - turn
+            if turn != pieces and turn != pieces + 1:
+                for each in range(moves):
+                    exposure = load(exposures, (done + piece, tables.curve[each, 0]))
+                    store(flow, (0, each), load(rates, (0, each)) * exposure)
                 for state in range(states):
-                    ahead[state] /= tape.scales[place]
-                _pull_back(graph, work, pieces.kind[piece], largest, length, before, ahead, behind)
-                ahead, behind = behind, ahead
-                for each in range(len(work.flow)):
-                    by_exposure = work.flow_slope[each] * predictors.value[predictors.pattern[each, start]]
-                    curve, column = predictors.curve[each] + 1, predictors.column[each] + predictors.width[each]
-                    tape.slope[start - first, each] += by_exposure * pieces.exposure[piece, curve]
-                    for shape in range(predictors.shapes[each]):
-                        target[column + shape] += (
-                            factor[query] * by_exposure * pieces.exposure[piece, curve + 1 + shape]
-                        )
-        for state in range(states if given < 0 else 0):
-            _add_error_slopes(records, predictors, tape, first, 0, states, state, vectors[0, state] * ahead[state])
-        add_score(predictors, first, last - first + 1, tape.slope, factor[query], target)
+                    store(vectors, (VECTOR, state), load(path, (piece, state)))
+                largest = exponential.fill_diagonal(graph, flow, numbers, vectors)
+                if kind != FLOW:
+                    _hold_or_jump(graph, work, kind)
+                elif largest > exponential.SERIES_LIMIT:
+                    length = exponential.square(graph, work)
+                else:
+                    length = exponential.series(graph, flow, vectors, terms, VECTOR, largest)
+
+            if turn < pieces:
+                total = spread(0.0)
+                for state in range(states):  # without the mask, the absorbed would swamp the living
+                    total += load(terms, (0, state)) * load(vectors, (USEFUL, state))
+                inverse = unless_zero(total, spread(1.0) / total)
+                for state in range(states):
+                    store(path, (piece + 1, state), load(terms, (0, state)) * load(vectors, (USEFUL, state)) * inverse)
+                store(scales, piece, inverse)
+                store(scales, product, load(scales, product) * total)
+                store(scales, log_total, load(scales, log_total) + load(numbers, LOG_FACTOR))
+                for lane in range(LANES):
+                    if not 1e-50 < scales[product, lane] < 1e50:
+                        scales[log_total, lane] += math.log(scales[product, lane])
+                        scales[product, lane] = 1.0
+            elif turn == pieces:
+                total = spread(0.0)
+                for state in range(states):
+                    total += load(path, (pieces, state)) * load(vectors, (LIKELIHOOD, state))
+                inverse = unless_zero(total, spread(1.0) / total)
+                for state in range(states):
+                    ratio = load(vectors, (LIKELIHOOD, state)) * inverse
+                    chance = load(path, (pieces, state)) * ratio
+                    store(sums.vectors, (state, block), chance)
+                    if backward:
+                        adjoint = unless_zero(chance, load(sums.adjoints, (state, block)) + load(sums.weights, block))
+                        store(vectors, (AHEAD, state), adjoint * ratio)
+                        store(vectors, (LIKELIHOOD, state), adjoint * chance)
+                store(scales, product, load(scales, product) * total)
+                for lane in range(LANES if logs else 0):
+                    sums.log_mass[0, block, lane] = scales[log_total, lane] + math.log(scales[product, lane])
+            else:
+                for state in range(states):
+                    ahead = load(vectors, (AHEAD, state)) * load(scales, piece)
+                    store(vectors, (AHEAD, state), unless_zero(load(path, (piece + 1, state)), ahead))
+                for each in range(moves):
+                    store(flow, (1, each), 0.0)
+                if kind != FLOW:
+                    _hold_or_jump_adjoint(graph, flow, vectors, kind)
+                elif largest > exponential.SERIES_LIMIT:
+                    exponential.square_adjoint(graph, work, length)
+                else:
+                    exponential.series_adjoint(graph, flow, vectors, terms, length, AHEAD)
+                for each in range(moves):
+                    by_exposure, curve = load(flow, (1, each)) * load(rates, (0, each)), tables.curve[each, 0]
+                    for shape in range(tables.curve[each, 1] + 1):
+                        column = moves + curve - 1 + shape if shape else each
+                        slope = by_exposure * load(exposures, (done + piece, curve + shape))
+                        store(rates, (1, column), load(rates, (1, column)) + slope)
+
+        done += pieces
+        if backward:
+            parents = places(nodes, (block, PARENT))
+            for state in range(states):
+                scatter(sums.adjoints, state, parents, load(vectors, (AHEAD, state)))
+            seen = places(nodes, (block, SEEN))
+            for state in range(len(sums.by_likelihood)):
+                scatter(sums.by_likelihood, state, seen, load(vectors, (LIKELIHOOD, state)))
+            sets = places(nodes, (block, RATES))
+            for each in range(rates.shape[1]):
+                scatter(sums.by_rate, each, sets, load(rates, (1, each)))
+
+
+@kernel
+def add_scores(predictors: Predictors, slots: Ints, rows: Ints, slopes: Floats, owner: Ints, score: Floats) -> None:
+    """The chain rule, from ``slopes`` (slots, cases) in the linear predictors of some ``rows`` to coefficients.
+
+    Each case is added to the row ``owner`` of ``score``.
+    """
+    for place in range(len(slots)):
+        slot = slots[place]
+        width, column = predictors.width[slot], predictors.column[slot]
+        for case in range(len(rows)):
+            start = predictors.design_offset[slot] + predictors.pattern[slot, rows[case]] * width
+            for each in range(width):
+                score[owner[case], column + each] += slopes[place, case] * predictors.design[start + each]
+
+
+@kernel
+def merge(root: Ints, keys: Ints, roots: int, table: Ints, node: Ints, found: Ints) -> int:
+    """Make a forest of chains of links, in which links with one parent and equal ``keys`` (words, links) are one node.
+
+    A link follows the one before it, unless it names a ``root``. Sets each link's ``node``, and in ``found`` each
+    node's first link, parent and depth. ``table`` is a hash table of zeros, whose length is a power of 2. The
+    ``roots`` are the first nodes. Returns the number of nodes.
+    """
+    count, mask = roots, len(table) - 1
+    for link in range(len(root)):
+        parent = root[link] if root[link] >= 0 else node[link - 1]
+        digest = parent
+        for word in range(len(keys)):
+            digest = (digest ^ (digest >> 31) ^ keys[word, link]) * 0x2545F4914F6CDD1D
+        place = (digest >> 32) & mask
+        while table[place] != 0:
+            same = found[1, table[place]] == parent
+            for word in range(len(keys)):
+                same = same and keys[word, found[0, table[place]]] == keys[word, link]
+            if same:
+                break
+            place = (place + 1) & mask
+        if table[place] == 0:
+            table[place], found[0, count], found[1, count], found[2, count] = count, link, parent, found[2, parent] + 1
+            count += 1
+        node[link] = table[place]
+    return count

@@ -9,19 +9,17 @@ import numpy as np
 from msscreen._common import Bools, listing
 from msscreen.multistate.graph import StateGraph
 from msscreen.panel.sample import Sample
-from msscreen.spec.blocks import Layout
 
 
-def timed_jumps(graph: StateGraph, layout: Layout, sample: Sample, recordable: Bools) -> Bools:
-    """By row. ``recordable`` (true state, record) says which records can occur; its last row, which first states."""
+def timed_jumps(graph: StateGraph, moves: Bools, sample: Sample, recordable: Bools) -> Bools:
+    """By row, given which ``moves`` (from, to) and which records (true state, record) can occur.
+
+    The last row of ``recordable`` says which first states can.
+    """
     jumps: Bools = graph.timed[sample.record]
     jumps[sample.start[:-1]] = False
     if sample.continuous is None:
         return jumps
-    blocks = (layout.blocks[name] for name in graph.rate_blocks)
-    moves = graph.matrix(
-        pair for pair, block in zip(graph.transitions, blocks, strict=True) if block.design or block.fixed
-    )
     reaches = np.linalg.matrix_power(moves | np.eye(graph.size, dtype=bool), graph.size)
     allows = np.vstack([recordable[:-1].T, graph.allows[graph.size :]])
 

@@ -4,34 +4,37 @@ With constant or stepwise intensities, the matrix exponentials are exact. With s
 are solved in fourth-order steps, which are halved until the log-likelihood stops changing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from msscreen._common import Floats, Ints
-from msscreen.data.histories import runs, starts
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.kernels import exponential, forward, magnus
+from msscreen.kernels import exponential
 from msscreen.kernels.arrays import Queries
+from msscreen.kernels.runtime import chunks, run_chunks
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.jumps import timed_jumps
+from msscreen.multistate.passes import Course, Pass, Values
+from msscreen.multistate.stretches import lay_out
+from msscreen.panel.emissions import Emissions
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Layout
 
-_BATCH_PIECES = 100_000
-# Where the time before entry is cut, counted back from entry in shares of the model's whole span.
-_LOOKING_BACK = np.array([2.0, 0.45, 0.27, 0.15, 0.08, 0.04, 0.018, 0.0])
+_STRETCHES_PER_PART = 3000, 30_000  # the least that is worth a second thread, and a third, since parts share nothing
+Pair = tuple[Floats, Floats]
 
 
-def _divide(begin: Floats, end: Floats, cuts: Floats) -> tuple[Ints, Floats, Floats]:
-    """Cut stretches of time at the ``cuts`` inside them. Returns each part's stretch, beginning and end."""
-    low = np.searchsorted(cuts, begin, side="right")
-    count = np.maximum(np.searchsorted(cuts, end, side="left") - low, 0) + 1
-    owner, place, bounds = np.repeat(np.arange(len(begin)), count), runs(low, count), np.r_[-np.inf, cuts, np.inf]
-    return owner, np.maximum(begin[owner], bounds[place]), np.minimum(end[owner], bounds[place + 1])
+class Part(NamedTuple):
+    queries: slice
+    lowest_owner: int
+    laid_out: Pass
 
 
 def record_chances(graph: StateGraph, layout: Layout, values: Floats) -> Floats:
@@ -48,9 +51,31 @@ def record_chances(graph: StateGraph, layout: Layout, values: Floats) -> Floats:
     return result
 
 
+def _share_out(course: Course, queries: Queries, owner: Ints | None = None) -> list[Part]:
+    """Runs of queries, cut by their size alone. With no ``owner`` (ascending), only the sum of gradients is wanted."""
+    count, start = len(queries.first), course.stretches.start
+    stretches = int((start[queries.last + 1] - start[queries.first]).sum())
+    least = np.clip(stretches // 3, *_STRETCHES_PER_PART)
+    cuts = chunks(count, int(least * count // (stretches + 1) + 1)) if count else []
+    owner = np.zeros(count, dtype=np.int64) if owner is None else owner
+    parts: dict[int, Part] = {}
+
+    def task(number: int, cut: slice) -> None:
+        lowest = int(owner[cut.start])
+        parts[number] = Part(cut, lowest, Pass(course, select(queries, cut), owner[cut] - lowest))
+
+    run_chunks(task, cuts)
+    return [parts[number] for number in range(len(cuts))]
+
+
+def _each_part(parts: list[Part], work: Callable[[Part], Pair]) -> list[Pair]:
+    found: dict[int, Pair] = {}
+    run_chunks(lambda number, _: found.update({number: work(parts[number])}), [part.queries for part in parts])
+    return [found[number] for number in range(len(parts))]
+
+
 class MultiStateLikelihood(PanelLikelihood):
     setup: StateGraph
-    _least_chunk = 120
 
     def __init__(self, layout: Layout, sample: Sample, setup: StateGraph) -> None:
         super().__init__(layout, sample, setup)
@@ -59,143 +84,107 @@ class MultiStateLikelihood(PanelLikelihood):
         self.span = Span(first_time if setup.origin is None else setup.origin, first_time, float(self.time.max()))
         self.curves = Curves(layout, self.span)
         self.exact = self.curves.stepwise
-        reaches = np.isfinite(setup.jumps_between)
-        source, target = np.array(setup.transitions, dtype=np.int64).T.copy()
-        self.graph = exponential.Graph(source, target, reaches, int(setup.jumps_between[reaches].max()))
-        truth, recorded = np.array(list(setup.chance_blocks.values()), dtype=np.int64).reshape(-1, 2).T.copy()
-        fixed = np.array([layout.blocks[name].design is None for name in setup.chance_blocks], dtype=bool)
-        at_entry = setup.transient | (setup.origin is None)
-        allows = np.ascontiguousarray(setup.allows)
-        leads_to = np.array([allows @ reaches.T, (allows @ reaches.T) & setup.transient])
-        self.records = forward.Records(truth, recorded, fixed, setup.usual_start, allows, leads_to, at_entry)
-        some_values = np.where(fixed, [layout.blocks[name].fixed for name in setup.chance_blocks], 1.0)
-        self.jumps = timed_jumps(setup, layout, sample, record_chances(setup, layout, some_values[:, None])[0] > 0)
-
         first, last = sample.start[:-1], sample.start[1:] - 1
+
+        # A transition that is held at 0 is no short cut.
+        source, target = np.array(setup.transitions, dtype=np.int64).T
+        in_use = [bool(block.design or block.fixed) for block in self.rates.blocks[: len(source)]]
+        moves = setup.matrix(zip(source[in_use], target[in_use], strict=True))
+        apart = setup.jumps_between if all(in_use) else csgraph.shortest_path(moves, unweighted=True)
+        some_values = np.array([1.0 if block.design else block.fixed for block in self.rates.blocks[len(source) :]])
+        self.jumps = timed_jumps(setup, moves, sample, record_chances(setup, layout, some_values[:, None])[0] > 0)
+        emissions = Emissions(self.rates, list(setup.chance_blocks.values()), setup.usual_start, setup.allows)
+        self._course = Course(
+            setup=setup,
+            graph=exponential.make_graph(source, target, apart),
+            stretches=lay_out(setup, sample, self.curves, self.jumps, emissions.start),
+            emissions=emissions,
+            record=self.record,
+            jumps=self.jumps,
+            entering=np.bincount(first, minlength=len(self.time)) > 0,
+            pattern=self.rates.pattern[: len(source)],
+            rate_set=self.rates.sets(np.arange(len(source))),
+        )
+
         everyone, ones = np.arange(len(first)), np.ones(len(first))
         given = self.record[first] % setup.size if setup.initial == "conditional" else -1
-        self.terms = Terms(make_queries(first, last, self.record[last], 0.0, given), everyone, ones)
+        terms = Terms(make_queries(first, last, self.record[last], 0.0, given), everyone, ones)
         if setup.origin is not None:
-            self.terms = join(self.terms, Terms(make_queries(first, first, setup.any_transient, 0.0), everyone, -ones))
+            terms = join(terms, Terms(make_queries(first, first, setup.any_transient, 0.0), everyone, -ones))
+        self._set_terms(terms)
+
+    def _set_terms(self, terms: Terms) -> None:
+        self.terms = terms
+        # Laid out when first needed, and then kept for all copies.
+        self._together = cache(partial(_share_out, self._course, terms.queries))
+        self._by_owner = cache(partial(_share_out, self._course, terms.queries, terms.subject))
 
     def _suit(self, params: Floats, level: int) -> int:
         return level
 
     def _adopt(self, resolution: int) -> None:
-        """Lay out the stretches that lead up to each row."""
-        time, first = self.time, self.sample.start[:-1]
-        self.curves = Curves(self.layout, self.span, resolution) if not self.exact else self.curves
-        before = np.r_[0.0, time[:-1]]
-        before[first] = time[first] if self.setup.origin is None else self.setup.origin
-        held = np.zeros(len(time), dtype=bool) if self.sample.continuous is None else self.sample.continuous.copy()
-        held[first] = False
+        if not self.exact:
+            self.curves = Curves(self.layout, self.span, resolution)
 
-        row, begin, end, steps = self._flows(np.flatnonzero(~held & (time > before)), before)
-        holding, jumping = np.flatnonzero(held), np.flatnonzero(self.jumps)
-        kinds = [np.full(len(row), forward.FLOW), np.full(len(holding), forward.HOLD)]
-        kinds.append(np.full(len(jumping), forward.JUMP))
-        row = np.concatenate([row, holding, jumping])
-        order = np.argsort(row, kind="stable")
-        kind = np.concatenate(kinds).astype(np.int8)[order]
-        begin = np.concatenate([begin, before[holding], time[jumping]])[order]
-        end = np.concatenate([end, time[holding], time[jumping]])[order]
-        steps = np.pad(steps << resolution, (0, len(row) - len(steps)))[order]
-        start = starts(np.bincount(row, minlength=len(time)))
-        self.stretches = magnus.Stretches(start, kind, begin, end, steps, self.curves.singular)
-        self.duration = np.where(kind >= forward.JUMP, 1.0, end - begin)[:, None]
-        self.piece_start = starts(np.maximum(2 * steps, 1))[start]
-        self.most_pieces = int(np.diff(self.piece_start[self.sample.start]).max())
-
-    def _flows(self, rows: Ints, before: Floats) -> tuple[Ints, Floats, Floats, Ints]:
-        """The stretches in which time passes freely before these rows: row, beginning, end and steps at level 0."""
-        begin, end, length = before[rows], self.time[rows], self.span.last - self.span.origin
-        entering = np.isin(rows, self.sample.start) & (not self.exact)
-        if entering.any():  # steps grow with the distance before entry, since a process forgets its past
-            edges = np.maximum(end[entering, None] - length * _LOOKING_BACK, self.span.origin)
-            each, part = np.nonzero(edges[:, 1:] > edges[:, :-1])
-            rows = np.append(rows[entering][each], rows[~entering])
-            begin, end = (
-                np.append(edges[each, part], begin[~entering]),
-                np.append(edges[each, part + 1], end[~entering]),
-            )
-            entering = np.arange(len(rows)) < len(each)
-        owner, begin, end = _divide(begin, end, self.curves.breaks)
-        if self.exact:
-            return rows[owner], begin, end, np.zeros(len(owner), dtype=np.int64)
-        share = (end - begin) / length
-        if self.curves.singular:
-            share = np.maximum(share, (np.cbrt(end) - np.cbrt(begin)) / np.cbrt(self.span.last))
-        return rows[owner], begin, end, np.where(entering[owner], 1, np.ceil(12 * share)).astype(np.int64)
-
-    def _batches(self, queries: Queries, table: Floats) -> Iterator[tuple[slice, forward.Pieces]]:
-        """Runs of queries, each with its pieces. Those of a whole cohort followed from birth would fill the memory."""
-        stretches, count = self.stretches, self.curves.count
-        if not count:
-            yield slice(None), forward.Pieces(stretches.start, stretches.kind, self.duration)
-            return
-        start, size = np.empty_like(stretches.start), _BATCH_PIECES // (self.most_pieces + 1) + 1
-        for part in (slice(place, place + size) for place in range(0, len(queries.first), size)):
-            first, last = int(queries.first[part].min()), int(queries.last[part].max())
-            needed = self.piece_start[last + 1] - self.piece_start[first]
-            pieces = forward.Pieces(start, np.empty(needed, dtype=np.int8), np.empty((needed, 1 + count)))
-            magnus.fill_pieces(stretches, first, last, self.curves.grid, table, np.empty((3, count)), pieces)
-            yield part, pieces
-
-    def _kernel(self, params: Floats, final: Floats | None = None) -> Kernel:
+    def _values(self, params: Floats) -> Values:
         with np.errstate(over="ignore", invalid="ignore"):
             predictors, table = self.rates.at(params, self.curves)
-        size, count, places = self.setup.size, len(self.graph.source), self.most_pieces + self.longest + 1
+        return Values(predictors, self.curves, table, self.resolution or 0)
+
+    def _kernel(self, params: Floats) -> Kernel:
+        """The plain way, in which queries share nothing."""
 
         def run(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
-            tape = forward.Tape(
-                vectors=np.zeros((places, size)),
-                scales=np.zeros(places),
-                ahead=np.zeros((2, size)),
-                chance=np.zeros((size + 1, size)),
-                odds=np.zeros((2, size + 1)),
-                slope=np.empty((self.longest, len(predictors.width))),
-            )
-            work = exponential.Work(
-                flow=np.empty(count),
-                flow_slope=np.empty(count),
-                stay=np.empty(size),
-                terms=np.empty((exponential.MOST_TERMS + self.graph.diameter, size)),
-                vectors=np.empty((4, size)),
-                squares=np.empty((exponential.MOST_SQUARINGS + 3, size, size)),
-                square_scale=np.empty(exponential.MOST_SQUARINGS),
-                kept=np.empty(size, dtype=bool),
-            )
-            for part, pieces in self._batches(queries, table):
-                model = self.record, predictors, self.graph, pieces, self.records
-                ends = np.empty((1, size)) if final is None else final[part]
-                out = log_mass[part], ends, score[part] if len(score) > 1 else score
-                forward.forward_mass(select(queries, part), *model, factor[part], tape, work, *out)
+            log_mass[:], each = Pass(self._course, queries, np.arange(len(factor))).run(values, factor)
+            score += each if len(score) > 1 else each.sum(axis=0)
 
+        values = self._values(params)
         return run
 
-    def endings(self, params: Floats, queries: Queries) -> tuple[Floats, Floats]:
+    def _scores(self, params: Floats, parts: list[Part], factor: Floats, owners: int) -> Pair:
+        values, log_mass, score = self._values(params), np.empty(len(factor)), np.zeros((owners, len(params)))
+        found = _each_part(parts, lambda part: part.laid_out.run(values, factor[part.queries]))
+        for part, (logs, own) in zip(parts, found, strict=True):
+            log_mass[part.queries] = logs
+            score[part.lowest_owner : part.lowest_owner + len(own)] += own
+        return log_mass, score
+
+    def _evaluate(self, params: Floats, factor: Floats, each: bool) -> Pair:
+        if each:
+            return super()._evaluate(params, factor, each)
+        log_mass, score = self._scores(params, self._together(), factor, 1)
+        return log_mass, score[0]
+
+    def by_unit(self, params: Floats) -> Pair:
+        log_mass, score = self._scores(params, self._by_owner(), self.terms.sign, len(self.weight))
+        return self._by_subject(log_mass), score
+
+    def endings(self, params: Floats, queries: Queries) -> Pair:
         """Each query's log probability, and the state probabilities (queries, states) at its last row."""
-        count = len(queries.first)
-        log_mass, final = np.empty(count), np.zeros((count, self.setup.size))
-        self._kernel(params, final)(queries, np.zeros(count), log_mass, np.zeros((1, len(params))))
-        return log_mass, final
+        return self._endings(params, _share_out(self._course, queries))
+
+    def _endings(self, params: Floats, parts: list[Part]) -> Pair:
+        values, none = self._values(params), (np.empty(0), np.empty((0, self.setup.size)))
+        log_mass, final = zip(none, *_each_part(parts, lambda part: part.laid_out.endings(values)), strict=True)
+        return np.concatenate(log_mass), np.concatenate(final)
 
     def ending_function(self, queries: Queries) -> Callable[[Floats], Floats]:
         """The state probabilities of ``endings``, right to 1e-8, at the resolution that the first call needs."""
+        shared = _share_out(self._course, queries)
 
         def probabilities(params: Floats) -> Floats:
             if self.resolution is None:
                 self.tune(params)
-                coarse = self.endings(params, queries)[1]
+                coarse = self._endings(params, shared)[1]
                 for level in range(1, 1 if self.exact else 9):
                     self._use(level)
-                    fine = self.endings(params, queries)[1]
+                    fine = self._endings(params, shared)[1]
                     if np.abs(fine - coarse).max() < 1e-7:  # halving the steps divides the error by 16
                         break
                     coarse, error = fine, np.abs(fine - coarse).max()
                     if level == 8 and error > 1e-5:
                         warn(f"So far ahead, probabilities are accurate only to about {error:.1g}.", AssumptionWarning)
-            log_mass, final = self.endings(params, queries)
+            log_mass, final = self._endings(params, shared)
             if not np.isfinite(log_mass).all():
                 raise ValueError("An intensity is too large to compute with at these times. Ask about nearer ones.")
             return final.clip(0.0, 1.0)

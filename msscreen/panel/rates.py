@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from msscreen._common import Floats
+from msscreen._common import Floats, Ints
+from msscreen.data.columns import distinct_rows
 from msscreen.kernels import curves
 from msscreen.kernels.arrays import Predictors
 from msscreen.panel.sample import Sample
@@ -110,6 +111,11 @@ class Rates:
                 if height + level + np.log(last - begin) > _MOST_LOG_HAZARD:
                     return True
         return False
+
+    def sets(self, slots: Ints) -> Ints:
+        """A number for each row, which is equal where the covariates of all these slots are."""
+        varying = [self.pattern[slot] for slot in slots if len(self.designs[slot]) > 1]
+        return distinct_rows(varying, self.pattern.shape[1])[0]
 
     def values(self, predictors: Predictors, slot: int) -> Floats:
         """One slot's values, by pattern."""

@@ -1,0 +1,185 @@
+"""One pass of the forward algorithm over a set of queries: from their rows to a forest, and from its sums to scores."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data.histories import runs, starts
+from msscreen.kernels import exponential, forward, magnus
+from msscreen.kernels.arrays import Predictors, Queries
+from msscreen.kernels.lanes import LANES, scratch
+from msscreen.multistate.graph import StateGraph
+from msscreen.multistate.stretches import RECORD, Stretches
+from msscreen.panel.emissions import Emissions
+from msscreen.panel.forest import Links, grow
+from msscreen.panel.rates import Curves
+
+_BATCH_PIECES = 1024  # of whole blocks. The exposures of a cohort followed from birth would fill the memory
+
+
+class Course(NamedTuple):
+    """A sample's rows on a graph, as far as they do not depend on parameters, queries or resolution."""
+
+    setup: StateGraph
+    graph: exponential.Graph
+    stretches: Stretches
+    emissions: Emissions
+    record: Ints  # (rows,)
+    jumps: Bools  # (rows,): the row records a jump at its own time
+    entering: Bools  # (rows,): it is a subject's first
+    pattern: Ints  # (transitions, rows): as of the predictors
+    rate_set: Ints  # (rows,): equal where all those are
+
+
+class Values(NamedTuple):
+    """What the parameters and the resolution settle."""
+
+    predictors: Predictors
+    curves: Curves
+    table: Floats
+    level: int
+
+
+def _distinct(keys: Ints) -> tuple[Ints, Ints]:
+    """Each key's number, and a place at which each number stands."""
+    number, levels = pd.factorize(keys)
+    place = np.empty(len(levels), dtype=np.int64)
+    place[number] = np.arange(len(keys))
+    return number, place
+
+
+def _useful_states(setup: StateGraph) -> tuple[Floats, Ints]:
+    """Sets of states (states, sets), of which the first two are all and the transient.
+
+    Also the number (2, codes) of the set that can lead to a record: now or later; and by a jump that is yet to come.
+    """
+    leads_to = setup.allows @ np.isfinite(setup.jumps_between).T
+    masks = np.vstack([np.ones(setup.size, dtype=bool), setup.transient, leads_to, leads_to & setup.transient])
+    number, place = _distinct(masks @ (1 << np.arange(setup.size)))
+    return np.array(masks.T, np.float64, order="C"), place[number][2:].reshape(2, -1)
+
+
+class Pass:
+    """Queries, laid out once to be worked out at any parameters.
+
+    The gradients of queries with one ``owner`` are summed, so those alone share nodes. Owners count up from 0.
+    """
+
+    def __init__(self, course: Course, queries: Queries, owner: Ints) -> None:
+        setup, stretches, self.course = course.setup, course.stretches, course
+        self.owners = int(owner[-1]) + 1
+        if not course.entering[queries.first[queries.given < 0]].all():
+            raise ValueError("A query that begins after a subject's first row must give her state there.")
+        begin = stretches.start[queries.first + (queries.given >= 0)]
+        lengths = stretches.start[queries.last + 1] - begin
+        bounds, stretch = starts(lengths), runs(begin, lengths)
+        query, row, kind = np.repeat(np.arange(len(begin)), lengths), stretches.row[stretch], stretches.kind[stretch]
+        record = np.where(row == queries.last[query], queries.record[query], course.record[row])
+        code = np.where(stretches.code[stretch] == RECORD, record, stretches.code[stretch])
+        entering, owner = course.entering[row], owner[query]
+
+        holding = np.where(kind == forward.STILL, 0, row - ~entering)  # whose covariates apply
+        rates, place = _distinct(course.rate_set[holding] + owner * (kind != forward.STILL) * len(course.record))
+        self._rate_rows, self._rate_owner = holding[place], owner[place] * (kind[place] != forward.STILL)
+        # An observation of nothing comes first, for the nodes that the forest adds.
+        seen, place = _distinct(np.r_[setup.any_state, course.emissions.keys(row, code, owner)])
+        self._seen_rows, self._seen_codes = np.r_[0, row][place], np.r_[setup.any_state, code][place]
+        self._seen_owner = np.r_[0, owner][place]
+        self._useful, leading = _useful_states(setup)
+        wanted = np.where(entering, 1, leading[course.jumps.view(np.int8)[row], record])
+        wanted[kind != forward.FLOW] = 0
+
+        # Root 0 is a vector of ones, and the others are the states.
+        certain = np.append(np.where(setup.allows.sum(axis=1) == 1, setup.allows.argmax(axis=1) + 1, -1), -1)
+        root = np.roll(certain[code], 1)
+        root[bounds[:-1][lengths > 0]] = queries.given[lengths > 0] + 1
+        times = stretches.begin[stretch], stretches.end[stretch], stretches.steps[stretch].astype(np.int64)
+        share = self.owners < len(lengths)
+        self.forest, node = grow(Links(kind, *times, rates, seen[1:], wanted), root, setup.size + 1, share)
+        ends = np.flatnonzero(np.roll(root, -1) >= 0)
+        shape = len(lengths), self.forest.end.size
+        self._ends = sparse.csr_array((np.ones(len(ends)), node[ends], np.searchsorted(ends, bounds)), shape)
+        self._weigh = self._ends.T
+        self._last = np.where(lengths > 0, np.r_[0, node][bounds[1:]], queries.given + 1)
+        self._patterns = course.pattern[:, self._rate_rows].astype(np.int64, order="C")
+
+    def endings(self, values: Values) -> tuple[Floats, Floats]:
+        """Each query's log probability, and the state probabilities at its last row."""
+        sums = self._sweep(values, None)
+        log_mass, final = self._ends @ sums.log_mass.ravel(), sums.vectors.reshape(len(sums.vectors), -1)[:, self._last]
+        return log_mass, np.where(np.isfinite(log_mass), final, 0.0).T
+
+    def run(self, values: Values, factor: Floats) -> tuple[Floats, Floats]:
+        """Each query's log probability, and the sums (owners, parameters) of their gradients times ``factor``."""
+        score = np.zeros((self.owners, len(values.curves.layout.names)))
+        if not factor.any():
+            return self._ends @ self._sweep(values, None).log_mass.ravel(), score
+        sums = self._sweep(values, self._weigh @ factor)
+        predictors, emissions, moves = values.predictors, self.course.emissions, len(self._patterns)
+        forward.add_scores(predictors, np.arange(moves), self._rate_rows, sums.by_rate, self._rate_owner, score)
+        for slot in np.flatnonzero(predictors.shapes):
+            for shape in range(predictors.shapes[slot]):
+                slope = sums.by_rate[moves + predictors.curve[slot] + 1 + shape]
+                column = predictors.column[slot] + predictors.width[slot] + shape
+                score[:, column] = np.bincount(self._rate_owner, slope, self.owners)
+        if len(emissions.slots):
+            slopes = emissions.slopes(predictors, self._seen_rows, self._seen_codes, sums.by_likelihood)
+            forward.add_scores(predictors, emissions.slots, self._seen_rows, slopes, self._seen_owner, score)
+        return self._ends @ sums.log_mass.ravel(), score
+
+    def _sweep(self, values: Values, weights: Floats | None) -> forward.Sums:
+        """With each node's weight in the objective, also the objective's slopes."""
+        predictors, course, forest, size = values.predictors, self.course, self.forest, self.course.setup.size
+        moves, count, blocks = len(self._patterns), len(forest.nodes), forest.at_level(values.level)
+        tables = forward.Tables(
+            predictors.value[self._patterns],
+            course.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes),
+            self._useful,
+            np.column_stack([predictors.curve[:moves] + 1, predictors.shapes[:moves]]),
+        )
+        width, most, backward = (
+            moves + values.curves.count,
+            blocks[:, forward.PIECES].max(initial=0),
+            weights is not None,
+        )
+        sums = forward.Sums(
+            vectors=scratch(size, count),
+            log_mass=np.zeros((1, count, LANES)),
+            weights=(np.empty(0) if weights is None else weights).reshape(-1, LANES),
+            adjoints=np.zeros((size if backward else 0, count, LANES)),
+            by_rate=np.zeros((width if backward else 0, len(self._rate_rows))),
+            by_likelihood=np.zeros((size if len(course.emissions.slots) else 0, len(self._seen_rows))),
+        )
+        sums.vectors.reshape(size, -1)[:, : size + 1] = np.eye(size, size + 1, 1) + (np.arange(size + 1) == 0)
+        tape = forward.Tape(scratch(most + 1, size), scratch(most + 2), scratch(2, width))
+        work = exponential.make_work(course.graph)
+        # The way back works each block out again, so the leaves need no other visit.
+        inner, leaves = blocks[: forest.inner], blocks[forest.inner :]
+        visits = [(inner, True, False), (leaves, True, True), (inner[::-1].copy(), False, True)]
+        for order, logs, back in visits if backward else [(blocks, True, False)]:
+            for batch, exposures in self._batches(order, values):
+                forward.sweep(forest.nodes, batch, exposures, course.graph, tables, logs, back, tape, work, sums)
+        return sums
+
+    def _batches(self, blocks: Ints, values: Values) -> Iterator[tuple[Ints, Floats]]:
+        """Runs of blocks, each with the exposures of its pieces."""
+        forest, curves = self.forest, values.curves
+        if not len(blocks):
+            return
+        if not curves.count:
+            timed = blocks[blocks[:, forward.PIECES] > 0]
+            lengths = forest.end[timed[:, forward.NUMBER]]
+            lengths -= forest.begin[timed[:, forward.NUMBER]]
+            lengths[timed[:, forward.KIND] == forward.JUMP] = 1.0
+            yield blocks, lengths.reshape(-1, 1, LANES)
+            return
+        cuts = np.flatnonzero(np.diff(np.cumsum(blocks[:, forward.PIECES]) // _BATCH_PIECES)) + 1
+        for batch in np.split(blocks, cuts):
+            exposures = scratch(batch[:, forward.PIECES].sum(), 1 + curves.count)
+            times = forest.begin, forest.end, curves.singular
+            magnus.fill_exposures(batch, *times, curves.grid, values.table, np.empty((3, curves.count)), exposures)
+            yield batch, exposures

@@ -1,0 +1,92 @@
+"""The way from each row to the next, as stretches of time within which every baseline is smooth."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data.histories import runs, starts
+from msscreen.kernels.forward import FLOW, HOLD, JUMP, STILL
+from msscreen.multistate.graph import StateGraph
+from msscreen.panel.rates import Curves
+from msscreen.panel.sample import Sample
+
+RECORD = -1  # in place of a code: whatever the row records
+# Where the time before entry is cut, counted back from about entry in shares of the model's whole span.
+_LOOKING_BACK = np.array([2.0, 0.45, 0.27, 0.15, 0.08, 0.04, 0.018, 0.0])
+
+
+class Stretches(NamedTuple):
+    start: Ints  # (rows + 1,): the stretches that lead up to each row
+    row: Ints  # (stretches,)
+    kind: Ints
+    begin: Floats
+    end: Floats
+    steps: Ints  # at the coarsest resolution; 0 if one piece is exact
+    code: Ints  # what is seen at its end
+
+
+def lay_out(graph: StateGraph, sample: Sample, curves: Curves, jumps: Bools, start_code: int) -> Stretches:
+    """A first row is led up to by the draw of the first state, any years before entry, and being there to be seen."""
+    time, first = np.asarray(sample.time, dtype=np.float64), sample.start[:-1]
+    before = np.r_[0.0, time[:-1]]
+    before[first] = time[first] if graph.origin is None else graph.origin
+    held = np.zeros(len(time), dtype=bool) if sample.continuous is None else sample.continuous.copy()
+    held[first] = False
+    flowing = ~held & (time > before)
+    still = ~(flowing | held | jumps)
+    still[first] = True
+
+    holding, jumping = np.flatnonzero(held), np.flatnonzero(jumps)
+    row, begin, end, steps = _flows(np.flatnonzero(flowing), before, time, first, curves)
+    parts: list[tuple[Any, ...]] = [
+        (first, STILL, 0.0, 0.0, 0, start_code),
+        (row, FLOW, begin, end, steps, graph.any_state),
+        (holding, HOLD, before[holding], time[holding], 0, graph.any_state),
+        (jumping, JUMP, time[jumping], time[jumping], 0, graph.any_state),
+        (first[: 0 if graph.origin is None else None], STILL, 0.0, 0.0, 0, graph.any_transient),
+        (np.flatnonzero(still), STILL, 0.0, 0.0, 0, RECORD),
+    ]
+    row, *fields = (np.concatenate(each) for each in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True))
+    order = np.argsort(row, kind="stable")
+    kind, begin, end, steps, code = (field[order] for field in fields)
+    start = starts(np.bincount(row, minlength=len(time)))
+    code[start[1:] - 1] = RECORD
+    if not curves.count:  # only the length matters, so equal gaps can be shared
+        begin, end = np.zeros(len(end)), end - begin
+    return Stretches(start, row[order], kind.astype(np.int8), begin, end, steps.astype(np.int32), code.astype(np.int16))
+
+
+def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves) -> tuple[Ints, Floats, Floats, Ints]:
+    """The stretches in which time passes freely before these rows: row, beginning, end and steps."""
+    span = curves.span
+    begin, end, length = before[rows], time[rows], span.last - span.origin
+    if curves.stepwise:
+        owner, begin, end = _divide(begin, end, curves.breaks)
+        return rows[owner], begin, end, np.zeros(len(owner), dtype=np.int64)
+    entering = np.isin(rows, first)
+    if entering.any():
+        # Steps grow with the distance before entry, since a process forgets its past. They are counted back from a
+        # round time, so that those who enter at about one age take the same ones.
+        entry, width = end[entering, None], length * _LOOKING_BACK[-2]
+        rounded = np.minimum(span.origin + np.floor((entry - span.origin) / width) * width, entry)
+        edges = np.hstack([np.maximum(rounded - length * _LOOKING_BACK, span.origin), entry])
+        each, part = np.nonzero(edges[:, 1:] > edges[:, :-1])
+        rows = np.append(rows[entering][each], rows[~entering])
+        begin, end = np.append(edges[each, part], begin[~entering]), np.append(edges[each, part + 1], end[~entering])
+        entering = np.arange(len(rows)) < len(each)
+    owner, begin, end = _divide(begin, end, curves.breaks)
+    share = (end - begin) / length
+    if curves.singular:
+        share = np.maximum(share, (np.cbrt(end) - np.cbrt(begin)) / np.cbrt(span.last))
+    return rows[owner], begin, end, np.where(entering[owner], 1, np.ceil(12 * share)).astype(np.int64)
+
+
+def _divide(begin: Floats, end: Floats, cuts: Floats) -> tuple[Ints, Floats, Floats]:
+    """Cut stretches of time at the ``cuts`` inside them. Returns each part's stretch, beginning and end."""
+    if not len(cuts):
+        return np.arange(len(begin)), begin, end
+    low = np.searchsorted(cuts, begin, side="right")
+    count = np.maximum(np.searchsorted(cuts, end, side="left") - low, 0) + 1
+    owner, place, bounds = np.repeat(np.arange(len(begin)), count), runs(low, count), np.r_[-np.inf, cuts, np.inf]
+    return owner, np.maximum(begin[owner], bounds[place]), np.minimum(end[owner], bounds[place + 1])

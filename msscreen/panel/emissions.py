@@ -1,0 +1,74 @@
+"""What is seen at a visit, as one likelihood for each true state. That is all the forward algorithm reads of it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.kernels.arrays import Predictors
+from msscreen.panel.rates import Rates
+
+
+class Emissions:
+    """Records of a state, which may be wrong. An observation is a row, and a code for what it records.
+
+    A code below the number of states may be wrong; the others name sets of true states. One more, ``start``, gives
+    the distribution of the first state, which is drawn as if it were the record of one more state.
+    Errors are a multinomial logit, within the share that fixed probabilities leave::
+
+        Pr(record k | true state) = (1 - sum of fixed) odds[k] / (1 + sum of odds),    odds[correct] = 1
+
+    Any other kind of observation needs the same three methods.
+    """
+
+    def __init__(self, rates: Rates, errors: Sequence[tuple[int, int]], usual_start: int, allows: Bools) -> None:
+        """The ``errors`` (true state, record) are the last slots of ``rates``. ``allows`` is (codes, states)."""
+        size, count = allows.shape[1], len(errors)
+        self.slots, self.start = np.arange(len(rates.blocks) - count, len(rates.blocks)), len(allows)
+        self._pattern_set = rates.sets(self.slots)
+        self._truth = np.array([truth for truth, _ in errors], dtype=np.int64)
+        self._free = np.array([rates.blocks[slot].design is not None for slot in self.slots], dtype=bool)
+        fixed = np.where(self._free, 0.0, [rates.blocks[slot].fixed for slot in self.slots])
+        self._left = np.maximum(1 - np.bincount(self._truth, fixed, size + 1), 0.0)[:, None]
+
+        # Each likelihood is an entry in a list: the errors, each true state's correct record, then 0 and 1.
+        self._entry = count + size + 1 + np.vstack([allows, np.zeros(size, dtype=bool)])
+        self._entry[np.arange(size), np.arange(size)] = count + np.arange(size)
+        self._entry[self.start, usual_start] = count + size
+        for error, (truth, recorded) in enumerate(errors):
+            self._entry[(recorded, truth) if truth < size else (self.start, recorded)] = error
+        moving = np.r_[self._free, np.isin(np.arange(size + 1), self._truth[self._free]), False, False]
+        self._has_slope: Bools = np.asarray(moving[self._entry].any(axis=1))
+
+    def keys(self, rows: Ints, codes: Ints, owner: Ints) -> Ints:
+        """Numbers that are equal for observations with equal likelihoods, and whose slopes go to the same ``owner``."""
+        if not self._has_slope.any():
+            return codes.astype(np.int64)
+        sets = self._pattern_set[rows] + owner * len(self._pattern_set)
+        return np.where(self._has_slope[codes], sets * (self.start + 1), 0) + codes
+
+    def _odds(self, predictors: Predictors, rows: Ints) -> tuple[Floats, Floats]:
+        """Each error's odds or fixed probability (errors, rows), and each true state's total odds."""
+        values = predictors.value[predictors.pattern[self.slots[:, None], rows]]
+        totals = np.ones((len(self._left), len(rows)))
+        for error in np.flatnonzero(self._free):
+            totals[self._truth[error]] += values[error]
+        return values, totals
+
+    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> Floats:
+        """Of each observation (states, observations)."""
+        values, totals = self._odds(predictors, rows)
+        correct = self._left / totals
+        values[self._free] *= correct[self._truth[self._free]]
+        entries = np.concatenate([values, correct, np.zeros((1, len(rows))), np.ones((1, len(rows)))])
+        return np.ascontiguousarray(entries[self._entry[codes].T, np.arange(len(rows))])
+
+    def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
+        """The slopes (slots, observations) of the log ``likelihoods``, summed over states with these ``weights``."""
+        values, totals = self._odds(predictors, rows)
+        by_entry = np.zeros((len(values) + len(totals) + 2, len(rows)))
+        by_entry[self._entry[codes].T, np.arange(len(rows))] = weights
+        by_error, by_truth = by_entry[: len(values)], by_entry[len(values) : -2]
+        for error in np.flatnonzero(self._free):
+            by_truth[self._truth[error]] += by_error[error]
+        return np.ascontiguousarray(by_error - values * (by_truth / totals)[self._truth])
