@@ -79,7 +79,10 @@ def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves
     share = (end - begin) / length
     if curves.singular:
         share = np.maximum(share, (np.cbrt(end) - np.cbrt(begin)) / np.cbrt(span.last))
-    return rows[owner], begin, end, np.where(entering[owner], 1, np.ceil(12 * share)).astype(np.int64)
+    steps = np.where(entering[owner], 1, np.ceil(12 * share)).astype(np.int64)
+    if curves.singular:  # the first step would otherwise set the resolution for all
+        steps[entering[owner] & (begin == span.origin)] = 4
+    return rows[owner], begin, end, steps
 
 
 def _divide(begin: Floats, end: Floats, cuts: Floats) -> tuple[Ints, Floats, Floats]:
