@@ -26,7 +26,7 @@ from msscreen.kernels.exponential import (
     Graph,
     Work,
 )
-from msscreen.kernels.lanes import LANES, gather, load, places, scatter, spread, store, unless_zero
+from msscreen.kernels.lanes import LANES, alike, gather, load, places, scatter, spread, store, unless_zero
 from msscreen.kernels.runtime import kernel, subroutine
 
 # Time passes freely; time passes with no jump; a jump happens now; nothing happens.
@@ -145,7 +145,10 @@ def sweep(
             store(vectors, (LIKELIHOOD, state), gather(tables.likelihoods, state, seen))
         sets = places(nodes, (block, RATES))
         for each in range(moves):
-            store(rates, (0, each), gather(tables.rates, each, sets))
+            if alike(sets):
+                store(rates, (0, each), tables.rates[each, nodes[block, RATES, 0]])
+            else:
+                store(rates, (0, each), gather(tables.rates, each, sets))
         for each in range(rates.shape[1]):
             store(rates, (1, each), 0.0)
         store(scales, product, 1.0)
@@ -227,7 +230,13 @@ def sweep(
                 scatter(sums.by_likelihood, state, seen, load(vectors, (LIKELIHOOD, state)))
             sets = places(nodes, (block, RATES))
             for each in range(rates.shape[1]):
-                scatter(sums.by_rate, each, sets, load(rates, (1, each)))
+                if alike(sets):
+                    summed = 0.0
+                    for lane in range(LANES):
+                        summed += rates[1, each, lane]
+                    sums.by_rate[each, nodes[block, RATES, 0]] += summed
+                else:
+                    scatter(sums.by_rate, each, sets, load(rates, (1, each)))
 
 
 @kernel

@@ -5,6 +5,7 @@ over that axis would do the same, but the compiler neither keeps their sums in r
 The Python bodies say what each function means, and run when numba is switched off.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -41,6 +42,11 @@ def gather(table: Floats, row: int, where: tuple[int, ...]) -> Floats:
 def scatter(table: Floats, row: int, where: tuple[int, ...], value: Floats) -> None:
     """Add each lane to its place, in order."""
     np.add.at(table[row].reshape(-1), list(where), value)
+
+
+def alike(where: tuple[int, ...]) -> bool:
+    """Whether all lanes name one place."""
+    return len(set(where)) == 1
 
 
 def spread(value: float) -> Floats:
@@ -139,6 +145,11 @@ def _scatter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _alike(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    first, *others = cgutils.unpack_tuple(builder, values[0])
+    return functools.reduce(builder.and_, (builder.icmp_signed("==", first, other) for other in others))
+
+
 def _define(function: Any, instruction: Callable[..., Any]) -> None:
     """Teach numba a function of lanes, and of lanes or a float."""
 
@@ -164,6 +175,8 @@ extending.type_callable(scatter)(lambda context: lambda table, row, where, value
 extending.lower_builtin(scatter, types.Array, types.Integer, types.UniTuple, _LanesType)(_scatter)
 extending.type_callable(spread)(lambda context: lambda value: _LANES)
 extending.lower_builtin(spread, types.float64)(lambda context, builder, signature, values: _vector(builder, values[0]))
+extending.type_callable(alike)(lambda context: lambda where: types.boolean)
+extending.lower_builtin(alike, types.UniTuple)(_alike)
 for _function in (operator.add, operator.iadd):
     _define(_function, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)

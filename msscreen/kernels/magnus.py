@@ -30,6 +30,11 @@ def fill_exposures(
         steps = (pieces + 1) // 2
         for lane in range(LANES):
             left, stop = begin[number, lane], end[number, lane]
+            if lane > 0 and left == begin[number, lane - 1] and stop == end[number, lane - 1]:
+                for piece in range(done, done + pieces):
+                    for column in range(out.shape[1]):
+                        out[piece, column, lane] = out[piece, column, lane - 1]
+                continue
             low, high = (left ** (1 / 3), stop ** (1 / 3)) if graded else (left, stop)
             for step in range(steps):
                 piece, place = done + 2 * step, low + (high - low) * (step + 1) / steps

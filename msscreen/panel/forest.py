@@ -104,7 +104,10 @@ def _lay_out(nodes: Links, parent: Ints, depth: Ints, roots: int) -> tuple[Fores
     leaf = leaf[roots:]
     depth = np.where(leaf, depth.max(initial=0) + 1, depth)
     key = (depth * (forward.STILL + 1) + nodes.kind) * (nodes.steps.max(initial=0) + 1) + nodes.steps
-    order = np.argsort(key.astype(np.min_scalar_type(key.max(initial=0))), kind="stable")  # short keys sort by radix
+    # Neighbours in time read the same part of a baseline's table, and often have the very same exposures.
+    order = np.argsort(nodes.end, kind="stable") if nodes.steps.any() else np.arange(count)
+    short = key.astype(np.min_scalar_type(key.max(initial=0)))  # which sorts by radix
+    order = order[np.argsort(short[order], kind="stable")]
     heads = np.flatnonzero(np.diff(key[order], prepend=-1))
     sizes = np.diff(heads, append=count)
     blocks, skipped = -(sizes // -LANES), -(roots // -LANES)

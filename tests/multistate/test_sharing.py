@@ -133,6 +133,17 @@ def test_rates_that_vary_with_time_match_an_ode_solver(seed, covariate, seen):
     assert_matches_plain(*random_case(seed, "irregular", covariate, seen, 34), 1e-8 if seen == "stepwise" else 5e-6)
 
 
+def test_a_power_of_age_from_birth_matches_its_closed_form():
+    """Many enter at each age, so lanes share their exposures. Survival from ``a`` to ``b`` is exp(H(a) - H(b))."""
+    entry, x = np.repeat([40.0, 55.5, 70.0], 20), np.linspace(-1, 1, 60)
+    data = table(*({age: 1, age + 1 + each % 2: 1} for each, age in enumerate(entry)), outcome="state")
+    options = {"transitions": {"1->2": "x"}, "initial": "birth", "baseline": {"1->2": ms.AgePower()}}
+    model = multistate(data.assign(x=x[data["id"]]), **options)
+    hazard = np.exp(-9 + x / 2) * ((entry + 1 + np.arange(60) % 2) ** 2.5 - entry**2.5) / 2.5
+    np.testing.assert_allclose(model.loglikeobs([-9, 0.5, 1.5]), -hazard, rtol=1e-7)
+    np.testing.assert_allclose(model.score([-9, 0.5, 1.5])[:2], [-hazard.sum(), -hazard @ x], rtol=1e-7)
+
+
 @pytest.mark.parametrize("fast", [50, 5000])
 def test_many_gaps_from_one_state_beside_a_fast_rate(fast):
     """Several runs of siblings, each behind a rung of its own."""
