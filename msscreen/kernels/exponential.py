@@ -10,17 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from msscreen._common import Floats, Ints
-from msscreen.kernels.lanes import LANES, larger, load, scratch, spread, store, unless_zero
+from msscreen.kernels.lanes import LANES, any_positive, larger, load, scratch, spread, store, unless_zero
 from msscreen.kernels.runtime import subroutine
 
 SERIES_LIMIT = 100.0  # above this many expected jumps, square a matrix instead
 _MOST_TERMS = 200  # enough at that limit, before the graph's diameter is added
+_NEGLIGIBLE = 3e-14  # a term, relative to the sum
 _MOST_SQUARINGS = 44
 _LARGEST_SHIFT = 2.0 ** (_MOST_SQUARINGS - 1)
 
 # Rows of ``Work.numbers``, then of ``Work.vectors``.
 SHIFT, LOG_FACTOR, _SQUARINGS, _SHRINK = range(4)
-VECTOR, AHEAD, BEHIND, OUTFLOW, STAY, USEFUL, LIKELIHOOD, _KEPT, _START, _EVEN, _ODD = range(11)
+VECTOR, RESULT, AHEAD, BEHIND, OUTFLOW, STAY, USEFUL, LIKELIHOOD, _KEPT, _START, _EVEN, _ODD = range(12)
 # Columns of ``Graph.moves``: the transitions in order of target, with their sources; and of source, with their targets.
 _ARRIVING, _SOURCE, LEAVING, TARGET = range(4)
 _IN, OUT = range(2)
@@ -38,7 +39,7 @@ class Work(NamedTuple):
 
     flow: Floats  # (2, transitions): each intensity, integrated over the step; and the slope in it
     numbers: Floats  # (4 + 2 * _MOST_SQUARINGS,): the last say of each squaring whether it is done, and its scale
-    vectors: Floats  # (11, states)
+    vectors: Floats  # (12, states)
     terms: Floats  # (_MOST_TERMS + diameter, states)
     squares: Floats  # (_MOST_SQUARINGS + 3, states, states); the last two hold adjoints
 
@@ -57,7 +58,7 @@ def make_work(graph: Graph) -> Work:
     return Work(
         scratch(2, len(graph.moves)),
         scratch(4 + 2 * _MOST_SQUARINGS),
-        scratch(11, states),
+        scratch(12, states),
         scratch(_MOST_TERMS + graph.diameter, states),
         scratch(_MOST_SQUARINGS + 3, states, states),
     )
@@ -92,49 +93,56 @@ def fill_diagonal(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats) 
 
 @subroutine
 def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: int, shift: float) -> int:
-    """Set ``terms[0]`` to ``vectors[start] @ expm(Q + shift I)``. Returns the number of terms.
+    """Set ``vectors[RESULT]`` to ``vectors[start] @ expm(Q + shift I)``. Returns the last term's number.
 
-    That is the sum over ``k`` of ``v (Q + shift I)**k / k!``, by Horner's rule, whose partial sums ``terms`` keeps.
-    ``shift`` is the largest of any lane.
+    That is the sum over ``k`` of the ``terms``, ``v (Q + shift I)**k / k!``. ``shift`` is the largest of any lane.
     """
-    last, poisson = 0, math.exp(-shift)
-    while poisson > 3e-14 or last < shift:
-        last += 1
-        poisson *= shift / last
-    last += graph.diameter - 1  # so that the farthest state is as accurate, relatively, as the nearest
+    least, poisson = 0, math.exp(-shift)
+    while poisson > _NEGLIGIBLE or least < shift:
+        least += 1
+        poisson *= shift / least
     for state in range(vectors.shape[1]):
-        store(terms, (last, state), load(vectors, (start, state)))
-    for order in range(last, 0, -1):
+        store(terms, (0, state), load(vectors, (start, state)))
+        store(vectors, (RESULT, state), load(vectors, (start, state)))
+    order = 0
+    while True:
+        order += 1
         inverse = 1.0 / order
         for state in range(vectors.shape[1]):
-            total = load(vectors, (STAY, state)) * load(terms, (order, state))
-            for each in range(graph.start[state, _IN], graph.start[state + 1, _IN]):
-                total += load(flow, (0, graph.moves[each, _ARRIVING])) * load(
-                    terms, (order, graph.moves[each, _SOURCE])
-                )
-            store(terms, (order - 1, state), load(vectors, (start, state)) + total * inverse)
-    return last
+            term = load(vectors, (STAY, state)) * load(terms, (order - 1, state))
+            for place in range(graph.start[state, _IN], graph.start[state + 1, _IN]):
+                each, source = graph.moves[place, _ARRIVING], graph.moves[place, _SOURCE]
+                term += load(flow, (0, each)) * load(terms, (order - 1, source))
+            store(terms, (order, state), term * inverse)
+            store(vectors, (RESULT, state), load(vectors, (RESULT, state)) + term * inverse)
+        if order < least:
+            continue
+        # A far state may need more terms to be as accurate, relatively, as a near one: at most one for each jump.
+        unsettled = spread(0.0)
+        for state in range(vectors.shape[1]):
+            excess = load(terms, (order, state)) - load(vectors, (RESULT, state)) * _NEGLIGIBLE
+            unsettled = larger(excess * load(vectors, (USEFUL, state)), unsettled)
+        if order == least + graph.diameter - 1 or not any_positive(unsettled):
+            return order
 
 
 @subroutine
-def series_adjoint(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, last: int, through: int) -> None:
-    """After ``series``, pull ``vectors[through]`` back in place, and add its slope in each flow to ``flow[1]``."""
-    now, then = _EVEN, _ODD
-    for state in range(vectors.shape[1]):
-        store(vectors, (_EVEN, state), load(vectors, (through, state)))
-    for order in range(1, last + 1):
+def series_adjoint(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, last: int) -> None:
+    """After ``series``, pull ``vectors[AHEAD]`` back in place, and add its slope in each flow to ``flow[1]``."""
+    now, then, spare = AHEAD, _EVEN, _ODD
+    for order in range(last, 0, -1):
         inverse = 1.0 / order
         for state in range(vectors.shape[1]):
-            here, mass = load(vectors, (now, state)), load(terms, (order, state)) * inverse
+            here, mass = load(vectors, (now, state)), load(terms, (order - 1, state)) * inverse
             total = load(vectors, (STAY, state)) * here
             for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
                 each, there = graph.moves[place, LEAVING], load(vectors, (now, graph.moves[place, TARGET]))
                 total += load(flow, (0, each)) * there
                 store(flow, (1, each), load(flow, (1, each)) + mass * (there - here))
-            total = total * inverse
-            store(vectors, (then, state), total)
-            store(vectors, (through, state), load(vectors, (through, state)) + total)
-        now, then = then, now
+            store(vectors, (then, state), load(vectors, (AHEAD, state)) + total * inverse)
+        now, then, spare = then, spare, then
+    for state in range(vectors.shape[1]):
+        store(vectors, (AHEAD, state), load(vectors, (now, state)))
 
 
 @subroutine
@@ -167,7 +175,7 @@ def square(graph: Graph, work: Work) -> int:
             store(vectors, (_START, state), load(vectors, (_KEPT, state)) * (1.0 if state == row else 0.0))
         series(graph, flow, vectors, terms, _START, 2.0)  # spare terms, since each squaring doubles the error
         for state in range(states):
-            store(squares, (0, row, state), load(terms, (0, state)) * load(vectors, (_KEPT, state)))
+            store(squares, (0, row, state), load(vectors, (RESULT, state)) * load(vectors, (_KEPT, state)))
     for level in range(levels):
         active, scale = 4 + 2 * level, 5 + 2 * level
         for lane in range(LANES):
@@ -193,13 +201,13 @@ def square(graph: Graph, work: Work) -> int:
         total = spread(0.0)
         for row in range(states):
             total += load(vectors, (VECTOR, row)) * load(squares, (levels, row, column))
-        store(terms, (0, column), total)
+        store(vectors, (RESULT, column), total)
     return levels
 
 
 @subroutine
 def square_adjoint(graph: Graph, work: Work, levels: int) -> None:
-    """After ``square``, as ``series_adjoint`` of ``AHEAD``."""
+    """After ``square``, as ``series_adjoint``."""
     flow, numbers, vectors, terms, squares = work
     states, here, there = vectors.shape[1], len(squares) - 1, len(squares) - 2
     for row in range(states):
@@ -226,6 +234,6 @@ def square_adjoint(graph: Graph, work: Work, levels: int) -> None:
         for state in range(states):
             store(vectors, (_START, state), 1.0 if state == row else 0.0)
             store(vectors, (AHEAD, state), load(squares, (here, row, state)))
-        series_adjoint(graph, flow, vectors, terms, series(graph, flow, vectors, terms, _START, 2.0), AHEAD)
+        series_adjoint(graph, flow, vectors, terms, series(graph, flow, vectors, terms, _START, 2.0))
     for state in range(states):
         store(vectors, (AHEAD, state), load(vectors, (BEHIND, state)))

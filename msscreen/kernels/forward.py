@@ -19,6 +19,7 @@ from msscreen.kernels.exponential import (
     LOG_FACTOR,
     OUT,
     OUTFLOW,
+    RESULT,
     STAY,
     TARGET,
     USEFUL,
@@ -66,9 +67,8 @@ class Tape(NamedTuple):
 
 
 @subroutine
-def _hold_or_jump(graph: Graph, work: Work, kind: int) -> None:
+def _hold_or_jump(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats, kind: int) -> None:
     """As ``series``, for the other kinds of piece."""
-    flow, numbers, vectors, terms, _ = work
     states = vectors.shape[1]
     for lane in range(LANES):
         slowest = -numbers[LOG_FACTOR, lane]
@@ -80,11 +80,12 @@ def _hold_or_jump(graph: Graph, work: Work, kind: int) -> None:
             vectors[STAY, state, lane] = 0.0 if kind == JUMP else math.exp(-faster) if faster > 0.0 else 1.0
         numbers[LOG_FACTOR, lane] = -slowest * (0.0 if kind == JUMP else 1.0)
     for state in range(states):
-        store(terms, (0, state), load(vectors, (VECTOR, state)) * load(vectors, (STAY, state)))
+        store(vectors, (RESULT, state), load(vectors, (VECTOR, state)) * load(vectors, (STAY, state)))
     for state in range(states if kind == JUMP else 0):
         for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
-            moved = load(vectors, (VECTOR, state)) * load(flow, (0, graph.moves[place, LEAVING]))
-            store(terms, (0, graph.moves[place, TARGET]), load(terms, (0, graph.moves[place, TARGET])) + moved)
+            each, target = graph.moves[place, LEAVING], graph.moves[place, TARGET]
+            moved = load(vectors, (VECTOR, state)) * load(flow, (0, each))
+            store(vectors, (RESULT, target), load(vectors, (RESULT, target)) + moved)
 
 
 @subroutine
@@ -165,7 +166,7 @@ def sweep(
                     store(vectors, (VECTOR, state), load(path, (piece, state)))
                 largest = exponential.fill_diagonal(graph, flow, numbers, vectors)
                 if kind != FLOW:
-                    _hold_or_jump(graph, work, kind)
+                    _hold_or_jump(graph, flow, numbers, vectors, kind)
                 elif largest > exponential.SERIES_LIMIT:
                     length = exponential.square(graph, work)
                 else:
@@ -174,10 +175,11 @@ def sweep(
             if turn < pieces:
                 total = spread(0.0)
                 for state in range(states):  # without the mask, the absorbed would swamp the living
-                    total += load(terms, (0, state)) * load(vectors, (USEFUL, state))
+                    store(vectors, (RESULT, state), load(vectors, (RESULT, state)) * load(vectors, (USEFUL, state)))
+                    total += load(vectors, (RESULT, state))
                 inverse = unless_zero(total, spread(1.0) / total)
                 for state in range(states):
-                    store(path, (piece + 1, state), load(terms, (0, state)) * load(vectors, (USEFUL, state)) * inverse)
+                    store(path, (piece + 1, state), load(vectors, (RESULT, state)) * inverse)
                 store(scales, piece, inverse)
                 store(scales, product, load(scales, product) * total)
                 store(scales, log_total, load(scales, log_total) + load(numbers, LOG_FACTOR))
@@ -212,7 +214,7 @@ def sweep(
                 elif largest > exponential.SERIES_LIMIT:
                     exponential.square_adjoint(graph, work, length)
                 else:
-                    exponential.series_adjoint(graph, flow, vectors, terms, length, AHEAD)
+                    exponential.series_adjoint(graph, flow, vectors, terms, length)
                 for each in range(moves):
                     by_exposure, curve = load(flow, (1, each)) * load(rates, (0, each)), tables.curve[each, 0]
                     for shape in range(tables.curve[each, 1] + 1):

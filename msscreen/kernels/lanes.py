@@ -57,6 +57,10 @@ def larger(one: Floats, other: Floats) -> Floats:
     return np.where(one > other, one, other)
 
 
+def any_positive(value: Floats) -> bool:
+    return bool((value > 0.0).any())
+
+
 def unless_zero(test: Floats, value: Floats | float) -> Floats:
     """``value``, but 0 wherever ``test`` is. Unlike a product, this also clears an overflow."""
     return np.where(test != 0.0, value, 0.0)
@@ -150,6 +154,11 @@ def _alike(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return functools.reduce(builder.and_, (builder.icmp_signed("==", first, other) for other in others))
 
 
+def _any_positive(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", values[0], _VECTOR(None)), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
 def _define(function: Any, instruction: Callable[..., Any]) -> None:
     """Teach numba a function of lanes, and of lanes or a float."""
 
@@ -177,6 +186,8 @@ extending.type_callable(spread)(lambda context: lambda value: _LANES)
 extending.lower_builtin(spread, types.float64)(lambda context, builder, signature, values: _vector(builder, values[0]))
 extending.type_callable(alike)(lambda context: lambda where: types.boolean)
 extending.lower_builtin(alike, types.UniTuple)(_alike)
+extending.type_callable(any_positive)(lambda context: lambda value: types.boolean)
+extending.lower_builtin(any_positive, _LanesType)(_any_positive)
 for _function in (operator.add, operator.iadd):
     _define(_function, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)

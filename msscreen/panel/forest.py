@@ -104,8 +104,9 @@ def _lay_out(nodes: Links, parent: Ints, depth: Ints, roots: int) -> tuple[Fores
     leaf = leaf[roots:]
     depth = np.where(leaf, depth.max(initial=0) + 1, depth)
     key = (depth * (forward.STILL + 1) + nodes.kind) * (nodes.steps.max(initial=0) + 1) + nodes.steps
-    # Neighbours in time read the same part of a baseline's table, and often have the very same exposures.
-    order = np.argsort(nodes.end, kind="stable") if nodes.steps.any() else np.arange(count)
+    # Neighbours in time often have the very same exposures. Otherwise, a block's longest gap sets its number of terms.
+    octave = np.frexp(nodes.end - nodes.begin)[1].astype(np.int16)
+    order = np.argsort(nodes.end if nodes.steps.any() else octave, kind="stable")
     short = key.astype(np.min_scalar_type(key.max(initial=0)))  # which sorts by radix
     order = order[np.argsort(short[order], kind="stable")]
     heads = np.flatnonzero(np.diff(key[order], prepend=-1))

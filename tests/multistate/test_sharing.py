@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from builders import frame, multistate, table
 from oracles import GraphPaths
+from scipy import stats
 
 import msscreen as ms
 from msscreen import Fixed
@@ -152,6 +153,16 @@ def test_many_gaps_from_one_state_beside_a_fast_rate(fast):
     model = multistate(frame(histories), **options)
     params = dict(zip(model.exog_names, np.log([0.5, 0.2, 0.4, fast, fast / 10]), strict=True))
     assert_matches_plain(model, histories, 1, params, options)
+
+
+@pytest.mark.parametrize("count", [5, 400], ids=["alone", "behind rungs"])
+def test_the_far_end_of_a_chain_is_as_accurate_as_the_near_end(count):
+    """With equal rates the number of jumps is Poisson, whose log probability has the slope jumps - mean."""
+    gaps, jumps = np.tile(np.geomspace(1e-6, 5, count), 2), np.repeat([1, 14], count)
+    data = table(*({0: 1, gap: 1 + each} for gap, each in zip(gaps, jumps, strict=True)), outcome="state")
+    model = multistate(data, transitions=[f"{state}->{state + 1}" for state in range(1, 16)])
+    np.testing.assert_allclose(model.loglikeobs(np.zeros(15)), stats.poisson.logpmf(jumps, gaps), rtol=0, atol=1e-12)
+    assert model.score(np.zeros(15)).sum() == pytest.approx((jumps - gaps).sum(), rel=1e-12)
 
 
 def test_what_is_impossible_has_a_probability_of_exactly_0_and_spoils_no_neighbour():
