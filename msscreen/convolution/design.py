@@ -140,6 +140,12 @@ class Designs:
         linear = self.linear(MEAN, rows, params)
         return linear if self.one_mean or not rows.shape[-1] else floored(linear)
 
+    def log_mean_slopes(self, rows: Floats, params: Floats) -> Floats:
+        """The derivatives (columns, rows) of the log of ``mean`` in its coefficients."""
+        unbent = 1.0 if self.one_mean else special.expit((self.linear(MEAN, rows, params) - _SHORTEST) / _SOFTNESS)
+        result: Floats = rows.T * unbent / self.mean(rows, params)
+        return result
+
     def extra(self, name: str, params: Floats, otherwise: float) -> float:
         place = self.layout.extra(name)
         return float(params[place]) if place >= 0 else otherwise

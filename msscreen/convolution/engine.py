@@ -12,14 +12,8 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine, Identity
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
-from msscreen.convolution.likelihood import (
-    TYPICAL_SOJOURN,
-    Expectation,
-    LeastSquares,
-    Poisson,
-    log_shape_range,
-    usable_shape,
-)
+from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Expectation, LeastSquares, Poisson
+from msscreen.convolution.sojourn import log_shape_range, usable_shape
 from msscreen.data.grouped import Grouped
 from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, Space, from_working, probe_rows

@@ -1,84 +1,19 @@
 """Expected counts under the convolution model, and the two criteria that fit them to the observed ones."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from msscreen._common import Floats
 from msscreen.convolution.design import MEAN, Designs
-from msscreen.convolution.rates import Schedule
+from msscreen.convolution.rates import DiseaseSlopes, Schedule
+from msscreen.convolution.sojourn import SojournByAge, levelled_shape, usable_shape
 from msscreen.data.grouped import Grouped
 from msscreen.fitting.objective import Objective
-from msscreen.programme import deconvolution
 from msscreen.programme.deconvolution import AGES, ENDS, Onset
-from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
 
 TYPICAL_SOJOURN = 4.0  # years: the unit in which a formula for the mean is searched
-_NUDGE = 4e-4  # of central differences: small enough for 7 digits, and large enough to be differenced again
-
-# The shapes at which the standard deviation is a twentieth of the mean. The grid of ages resolves nothing narrower.
-_NARROWEST = {"exponential": np.inf, "weibull": 25.0, "gamma": 400.0, "lognormal": 0.05, "loglogistic": 36.0}
-_BEND = 0.5  # how far before that, in log shape, the levelling off begins
-# At scale 1. They are scipy's, without the argument checks that take most of its time.
-_SURVIVAL: dict[str, Callable[[Floats, float], Floats]] = {
-    "exponential": lambda u, shape: np.exp(-u),
-    "weibull": lambda u, shape: np.exp(-(u**shape)),
-    "gamma": lambda u, shape: special.gammaincc(shape, u),
-    "lognormal": lambda u, shape: special.ndtr(-np.log(u) / shape),
-    "loglogistic": lambda u, shape: 1 / (1 + u**shape),
-}
-
-
-def log_shape_range(family: str) -> tuple[float, float]:
-    """Beyond these, a shape is as good as 0 or infinite. A log-logistic's mean is infinite from 1 down."""
-    edge = float(np.log(_NARROWEST[family]))
-    return (edge, 3.0) if edge < 0 else (0.01 if family == "loglogistic" else -3.0, edge)
-
-
-def usable_shape(family: str, shape: float) -> float:
-    """The shape itself, until it levels off smoothly at the narrowest that can be resolved."""
-    edge = float(np.log(_NARROWEST[family]))
-    beyond = np.sign(edge) * (np.log(shape) - edge) / _BEND + 1
-    return float(np.exp(edge + np.sign(edge) * _BEND * (np.tanh(beyond) - 1))) if beyond > 0 else shape
-
-
-@dataclass(frozen=True)
-class SojournByAge:
-    family: str
-    shape: float
-    scale: Floats  # at AGES
-
-    @classmethod
-    def with_mean(cls, family: str, shape: float, mean: Floats) -> "SojournByAge":
-        """The scale is NaN if no distribution of this shape has a finite mean."""
-        unit = 1.0 if family == "exponential" else float(FAMILIES[family].distribution.mean(shape))
-        return cls(family, shape, np.broadcast_to(mean / (unit if np.isfinite(unit) else np.nan), AGES.shape))
-
-    def __call__(self, onset_age: Any) -> Any:
-        """The frozen scipy distribution for one age of onset, or for an array of them."""
-        return sojourn_distribution(self.family, self.shape, np.interp(onset_age, AGES, self.scale))
-
-    @property
-    def varies(self) -> bool:
-        return bool((self.scale != self.scale[0]).any())
-
-    def unit_survival(self, durations: Floats) -> Floats:
-        """At scale 1."""
-        with np.errstate(divide="ignore", over="ignore"):
-            return _SURVIVAL[self.family](durations, self.shape)
-
-    def deconvolve(self, incidence: Floats, bandwidth: float) -> Onset:
-        scale = self.scale if self.varies else self.scale[0]
-        if self.family == "exponential":
-            return deconvolution.solve(incidence, scale * np.log(2), None, bandwidth)
-        median = scale * FAMILIES[self.family].distribution.ppf(0.5, self.shape)
-        return deconvolution.solve(
-            incidence, median, lambda durations, cells: self.unit_survival(durations / self.scale[cells]), bandwidth
-        )
 
 
 class Expectation:
@@ -103,46 +38,54 @@ class Expectation:
         if self.kind == "deconvolved":
             return sojourn.deconvolve(self.incidence, self.bandwidth)
         density = np.interp(AGES, *self.curve)
-        return Onset(density, density, self.incidence, lambda: sojourn.deconvolve(self.incidence, 0.0).passage())
-
-    def _unscreened(self, params: Floats) -> list[Floats]:
-        sojourns = [self.sojourn(rows, params) for rows in self.designs.mean_rows]
-        if not all(np.isfinite(each.scale).all() and each.scale.min() > 1e-100 for each in sojourns):
-            return [np.full(schedule.since.shape, np.nan) for schedule in self.schedules]
-        onsets, found = [self.onset(each).density for each in sojourns], []
-        for schedule, pattern in zip(self.schedules, self.designs.pattern, strict=True):
-            constant = np.full(len(AGES), np.interp(schedule.times[0], *self.curve))
-            onset, sojourn = constant if self.kind == "day_walter" else onsets[pattern], sojourns[pattern]
-            found.append(schedule.unscreened(onset, sojourn.scale, sojourn.unit_survival))
-        return found
-
-    def _screened(self, params: Floats, unscreened: list[Floats]) -> Floats:
-        sensitivity = special.expit(self.designs.linear("sensitivity", self.designs.sensitivity_rows, params))
-        rates, half_time = np.empty(len(sensitivity)), self.designs.extra("sensitivity", params, 0.0)
-        for schedule, rows, pool in zip(self.schedules, self.rows, unscreened, strict=True):
-            rates[rows] = schedule.rates(pool, sensitivity[rows], half_time)
-        result: Floats = (rates * self.data.exposure)[self.data.counted]
-        return result
+        return Onset(
+            density,
+            density,
+            self.incidence,
+            lambda: sojourn.deconvolve(self.incidence, 0.0).passage(),
+            lambda slopes: np.zeros(slopes.log_median.shape),
+        )
 
     def __call__(self, params: Floats) -> Floats:
-        return self._screened(params, self._unscreened(params))
+        return self._counts(params, with_slopes=False)[0]
 
     def with_slopes(self, params: Floats) -> tuple[Floats, Floats]:
         """The counts, and their derivatives (rows, parameters)."""
-        designs, unscreened = self.designs, self._unscreened(params)
-        spans = designs.layout.coefficients
-        units = np.ones(len(params))
-        units[spans[MEAN]] = 0.5 * TYPICAL_SOJOURN / np.abs(designs.mean_rows).max(axis=(0, 1), initial=1e-300)
-        units[spans["sensitivity"]] = 1 / np.abs(designs.sensitivity_rows).max(axis=0, initial=1e-300)
-        slopes = np.zeros((len(self.observed), len(params)))
-        for place, move in enumerate(np.diag(_NUDGE * np.where(designs.positive, params, units))):
-            same_disease = place >= spans["sensitivity"].start
-            ahead, behind = (
-                self._screened(moved, unscreened) if same_disease else self(moved)
-                for moved in (params + move, params - move)
-            )
-            slopes[:, place] = (ahead - behind) / (2 * move[place])
-        return self._screened(params, unscreened), slopes
+        return self._counts(params, with_slopes=True)
+
+    def _disease_slopes(self, rows: Floats, params: Floats, sojourn: SojournByAge, onset: Onset) -> DiseaseSlopes:
+        """In the parameters of the mean and the shape, which come first."""
+        layout = self.designs.layout
+        shape = np.zeros(layout.coefficients["sensitivity"].start)
+        if (place := layout.extra("sojourn")) >= 0:
+            shape[place] = levelled_shape(self.family, params[place])[1]
+        log_mean = np.zeros((len(shape), len(rows)))
+        log_mean[layout.coefficients[MEAN]] = self.designs.log_mean_slopes(rows, params)
+        log_scale = sojourn.log_scale_slopes(log_mean, shape)
+        return DiseaseSlopes(onset.slopes(sojourn.slopes(log_scale, shape)), log_scale, shape)
+
+    def _counts(self, params: Floats, *, with_slopes: bool) -> tuple[Floats, Floats]:
+        designs, data = self.designs, self.data
+        rates, slopes = np.full(len(data.age), np.nan), np.full((len(data.age), len(params)), np.nan)
+        sojourns = [self.sojourn(rows, params) for rows in designs.mean_rows]
+        if not all(np.isfinite(each.scale).all() and each.scale.min() > 1e-100 for each in sojourns):
+            return rates[data.counted], slopes[data.counted]
+        sensitivity = special.expit(designs.linear("sensitivity", designs.sensitivity_rows, params))
+        half_time = designs.extra("sensitivity", params, 0.0)
+        for pattern, sojourn in enumerate(sojourns):
+            onset = self.onset(sojourn)
+            disease = self._disease_slopes(designs.mean_rows[pattern], params, sojourn, onset) if with_slopes else None
+            for group in np.flatnonzero(designs.pattern == pattern):
+                schedule, rows, density = self.schedules[group], self.rows[group], onset.density
+                if self.kind == "day_walter":
+                    density = np.full(len(AGES), np.interp(schedule.times[0], *self.curve))
+                pool, pool_slopes = schedule.unscreened(density, sojourn, disease)
+                found = schedule.rates(np.concatenate([pool[None], pool_slopes]), sensitivity[rows], half_time)
+                rates[rows] = found[0]
+                if with_slopes:
+                    by_test = schedule.test_slopes(pool, sensitivity[rows], half_time, designs.sensitivity_rows[rows])
+                    slopes[rows] = np.vstack([found[1:], by_test]).T  # the rates are linear in the pool
+        return (rates * data.exposure)[data.counted], (slopes * data.exposure[:, None])[data.counted]
 
 
 class _Criterion(Objective):

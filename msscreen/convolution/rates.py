@@ -1,14 +1,23 @@
 """The rates of screen-detected and interval cancers in one group: Pinsky's (2) and (3)."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from msscreen._common import Floats
+from msscreen.convolution.sojourn import SojournByAge
 from msscreen.kernels.quadrature import gauss
 from msscreen.programme.deconvolution import AGES
 
 _GRADED = 0.5 ** np.arange(1, 15)  # panels shrink towards each row's time, where a sojourn of 0 is singular
+
+
+class DiseaseSlopes(NamedTuple):
+    """Derivatives in some parameters."""
+
+    onset: Floats  # (parameters, AGES)
+    log_scale: Floats  # (parameters, AGES)
+    shape: Floats  # (parameters,)
 
 
 class Schedule:
@@ -32,22 +41,58 @@ class Schedule:
         self.weights: Floats = np.outer(np.diff(edges), weights).ravel()
         self.since: Floats = np.maximum(self.times[:, None] - self.onsets, 0.0)  # (times, nodes)
 
-    def unscreened(self, onset: Floats, scale: Floats, survival: Callable[[Floats], Floats]) -> Floats:
+    def _at_nodes(self, curves: Floats) -> Floats:
+        """(curves, 1, nodes), from (curves, AGES)."""
+        return np.reshape([np.interp(self.onsets, AGES, each) for each in curves], (len(curves), 1, len(self.onsets)))
+
+    def unscreened(self, onset: Floats, sojourn: SojournByAge, slopes: DiseaseSlopes | None) -> tuple[Floats, Floats]:
         """(times, nodes): the share of people who have their onset at a node, and are not clinical at a time.
 
-        ``onset`` and the sojourn's ``scale`` are at ``AGES``. ``survival`` is at scale 1.
+        ``onset`` is at ``AGES``. Also returns the derivatives (parameters, times, nodes), of which there may be none.
         """
-        lasting = survival(self.since / np.interp(self.onsets, AGES, scale))
-        result: Floats = lasting * (self.weights * np.interp(self.onsets, AGES, onset))
-        return result
+        scale, begun = np.interp(self.onsets, AGES, sojourn.scale), self.weights * np.interp(self.onsets, AGES, onset)
+        durations = self.since / scale
+        lasting = sojourn.unit_survival(durations)
+        if slopes is None:
+            return lasting * begun, np.empty((0, *lasting.shape))
+        longer = sojourn.unit_by_log_scale(durations) * self._at_nodes(slopes.log_scale * sojourn.scale) / scale
+        longer += sojourn.unit_by_shape(durations) * slopes.shape[:, None, None]
+        return lasting * begun, longer * begun + lasting * self.weights * self._at_nodes(slopes.onset)
+
+    def _growth(self, half_time: float) -> Floats:
+        """(screens, nodes): the part of its sensitivity that a screen has for an onset."""
+        since = self.since[self.begin[self.screens]]
+        return since / (since + half_time) if half_time else np.sign(since)
+
+    def _by_row(self, unscreened: Floats, detected: Floats, missed: Floats) -> Floats:
+        """(..., rows), from the chances (..., screens, nodes) of being found at each screen, and missed up to it."""
+        surfacing = unscreened[..., self.begin[self.periods], :] - unscreened[..., self.end[self.periods], :]
+        at_screens = (unscreened[..., self.begin[self.screens], :] * detected).sum(axis=-1)
+        rates = np.empty((*at_screens.shape[:-1], len(self.begin)))
+        rates[..., self.screens] = at_screens
+        rates[..., self.periods] = (surfacing * missed[..., self.screens_before, :]).sum(axis=-1) / self.lengths
+        return rates
 
     def rates(self, unscreened: Floats, sensitivity: Floats, half_time: float) -> Floats:
         """Each row's cases per unit of exposure. ``sensitivity`` has a value per row, read on the screens."""
-        since = self.since[self.begin[self.screens]]
-        found = sensitivity[self.screens, None] * (since / (since + half_time) if half_time else since > 0)
-        missed = np.vstack([np.ones(len(self.onsets)), np.cumprod(1 - found, axis=0)])  # by all screens so far
-        surfacing = unscreened[self.begin[self.periods]] - unscreened[self.end[self.periods]]
-        rates = np.empty(len(self.begin))
-        rates[self.screens] = (unscreened[self.begin[self.screens]] * missed[:-1] * found).sum(axis=1)
-        rates[self.periods] = (surfacing * missed[self.screens_before]).sum(axis=1) / self.lengths
-        return rates
+        found = sensitivity[self.screens, None] * self._growth(half_time)
+        missed = _missed(found)
+        return self._by_row(unscreened, missed[:-1] * found, missed)
+
+    def test_slopes(self, unscreened: Floats, sensitivity: Floats, half_time: float, design: Floats) -> Floats:
+        """The derivatives (parameters, rows) of ``rates`` in the coefficients of the log odds, then any half-time."""
+        top, count = sensitivity[self.screens, None], len(self.screens)
+        found = top * self._growth(half_time)
+        found_slopes = design[self.screens].T[..., None] * found * (1 - top)
+        if half_time:
+            found_slopes = np.concatenate([found_slopes, [-found / (self.since[self.begin[self.screens]] + half_time)]])
+        missed, missed_slopes = _missed(found), np.zeros((len(found_slopes), count + 1, len(self.onsets)))
+        for screen in range(count):
+            carried = missed_slopes[:, screen] * (1 - found[screen])
+            missed_slopes[:, screen + 1] = carried - missed[screen] * found_slopes[:, screen]
+        return self._by_row(unscreened, -np.diff(missed_slopes, axis=1), missed_slopes)
+
+
+def _missed(found: Floats) -> Floats:
+    """(screens + 1, nodes): the chance of being missed by all screens so far."""
+    return np.vstack([np.ones(found.shape[1]), np.cumprod(1 - found, axis=0)])

@@ -11,7 +11,8 @@ from msscreen._storage import storable
 from msscreen.base.results import Results
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, floored
 from msscreen.convolution.engine import ConvolutionEngine
-from msscreen.convolution.likelihood import TYPICAL_SOJOURN, SojournByAge, usable_shape
+from msscreen.convolution.likelihood import TYPICAL_SOJOURN
+from msscreen.convolution.sojourn import SojournByAge, usable_shape
 from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.draws import Draws, Reading, probability_reading

@@ -8,13 +8,13 @@ exponential, but overflows when it is peaked. So ``g`` is found in three steps:
 3. Smooth with the Epanechnikov kernel.
 
 For an exponential sojourn step 2 adds nothing, which leaves Pinsky's own recipe. Every step is linear in the incidence
-and smooth in the sojourn's parameters.
+and smooth in the sojourn's parameters, so each has a derivative, written beside it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import interpolate, linalg, sparse
@@ -35,6 +35,14 @@ _MOST_NEGATIVE, _MOST_ERROR = 0.005, 0.05  # the second is Pinsky's limit
 Survival = Callable[[Floats, Any], Floats]
 
 
+class SojournSlopes(NamedTuple):
+    """The derivatives of a sojourn distribution in some parameters."""
+
+    log_median: Floats  # (parameters, AGES)
+    # A sum of terms, each a function like the survival function, times a factor (parameters, AGES) by cell of onset.
+    survival: Sequence[tuple[Survival, Floats]]
+
+
 @dataclass(frozen=True)
 class Onset:
     """A preclinical onset density, per person-year. It is not clipped at 0: see ``problems``."""
@@ -43,6 +51,7 @@ class Onset:
     unsmoothed: Floats  # at AGES
     incidence: Floats  # at ENDS: what was asked for
     passage: Callable[[], Floats]  # (ENDS, AGES): the incidence that a unit density in each cell gives
+    slopes: Callable[[SojournSlopes], Floats]  # (parameters, AGES): the derivatives of the density
 
     def __call__(self, ages: Any) -> Floats:
         result: Floats = np.interp(ages, AGES, self.density)
@@ -128,12 +137,18 @@ def solve(incidence: Floats, median: Floats | float, survival: Survival | None, 
         result: Floats = np.exp(-durations * rate[cells])
         return result
 
-    unsmoothed = _exponential_onset(incidence, STEP * rate)
-    if survival is not None:
-        unsmoothed = unsmoothed + _correction(survival, by_age, incidence, unsmoothed)
-    return Onset(
-        _smooth(unsmoothed, bandwidth), unsmoothed, incidence, lambda: _passage(survival or exponential, by_age)
-    )
+    plain = _exponential_onset(incidence, STEP * rate)
+    correction = None if survival is None else _Correction(survival, by_age, incidence, plain)
+    unsmoothed = plain if correction is None else correction.onset
+
+    def slopes(sojourn: SojournSlopes) -> Floats:
+        found = _exponential_slopes(incidence, plain, STEP * rate, -STEP * rate * sojourn.log_median)
+        if correction is not None:
+            found = correction.slopes(sojourn, found)
+        return np.reshape([_smooth(each, bandwidth) for each in found], found.shape)
+
+    density = _smooth(unsmoothed, bandwidth)
+    return Onset(density, unsmoothed, incidence, lambda: _passage(survival or exponential, by_age), slopes)
 
 
 def _times(matrix: Floats, vector: Floats) -> Floats:
@@ -155,22 +170,46 @@ def _exponential_onset(incidence: Floats, hazard: Floats) -> Floats:
     return np.append(incidence[0], added[1:] / -np.expm1(-hazard[1:]))  # the first cell's onset has held for ever
 
 
-def _passage(survival: Survival, by_age: bool, every: int = 1) -> Floats:
+def _exponential_slopes(incidence: Floats, onset: Floats, hazard: Floats, hazard_slopes: Floats) -> Floats:
+    """The derivatives (parameters, AGES) of ``_exponential_onset``, which gave ``onset``.
+
+    The incidence at the end of cell ``e`` is the sum over ``c`` of ``added[c] exp(-(e - c) hazard[c])``, and is fixed.
+    """
+    lasting, leaving = np.exp(-hazard), -np.expm1(-hazard)
+    if (hazard == hazard[0]).all() and (hazard_slopes == hazard_slopes[:, :1]).all():
+        added_slopes = np.append(0.0, incidence[:-1]) * lasting * hazard_slopes
+    else:
+        steps = linalg.toeplitz(np.arange(float(len(AGES))), np.zeros(len(AGES)))
+        fading = np.tril(np.exp(np.maximum(-steps * hazard, np.log(_NOTHING))))
+        added = np.append(incidence[0], (onset * leaving)[1:])
+        lost = np.einsum("ec,pc->ep", fading * steps, added * hazard_slopes)
+        added_slopes = linalg.solve_triangular(fading, lost, lower=True, check_finite=False).T
+    slopes: Floats = (added_slopes - onset * lasting * hazard_slopes) / leaving
+    slopes[:, 0] = 0.0
+    return slopes
+
+
+def _flushed(values: Floats) -> Floats:
+    return np.where(np.abs(values) < _NOTHING, 0.0, values)
+
+
+def _passage(survival: Survival, by_age: bool, every: int = 1, at_onset: float = 1.0) -> Floats:
     """(``ENDS[every - 1 :: every]``, ``AGES``): the sojourn's density integrated over each cell.
 
-    As a difference of the survival function, that is exact even where the density is unbounded.
+    As a difference of the survival function, that is exact even where the density is unbounded. A derivative of the
+    survival function, which is 0 ``at_onset``, gives the derivative of this.
     """
     count = len(AGES)
     if not by_age:
-        chance = -np.diff(survival(ENDS, np.zeros(count, dtype=int)), prepend=1.0)
-        padded = np.append(np.zeros(count - 1), np.where(chance > _NOTHING, chance, 0.0))
+        chance = -np.diff(survival(ENDS, np.zeros(count, dtype=int)), prepend=at_onset)
+        padded = np.append(np.zeros(count - 1), _flushed(chance))
         result: Floats = np.lib.stride_tricks.sliding_window_view(padded, count)[every - 1 :: every, ::-1].copy()
         return result
     result = np.zeros((count // every, count))
     for first in range(0, count, _BATCH):  # in strips, which skips most of the ages before onset
         cells, ends = np.arange(first, first + _BATCH), np.arange(first, count + 1)[:, None]
         durations = STEP * np.maximum(ends - cells, 1)
-        lasting = np.where(ends > cells, np.maximum(survival(durations, cells), _NOTHING), 1.0)
+        lasting = np.where(ends > cells, _flushed(survival(durations, cells)), at_onset)
         result[first // every :, first : first + _BATCH] = lasting[every - 1 : -1 : every] - lasting[every::every]
     return result
 
@@ -186,16 +225,40 @@ def _splines() -> tuple[Any, Floats]:
     return basis, _PENALTY * roughness * _KNOT_GAP
 
 
-def _correction(survival: Survival, by_age: bool, incidence: Floats, onset: Floats) -> Floats:
-    basis, penalty = _splines()
-    rows = _passage(survival, by_age, 2)  # half-yearly is plenty for yearly knots
-    rows[:, 0] = survival(ENDS[::2], np.zeros(len(rows), dtype=int))  # the first cell's onset has held for ever
-    effects = basis.T @ rows.T
-    left = incidence[1::2] - _times(rows, onset)
-    normal = np.einsum("ik,jk->ij", effects, effects) + penalty / (2 * STEP)
-    factor = linalg.cho_factor(normal, check_finite=False)
-    result: Floats = basis @ linalg.cho_solve(factor, _times(effects, left), check_finite=False)
-    return result
+class _Correction:
+    """Step 2: ``onset`` is the exponential's, plus the spline that penalised least squares gives."""
+
+    def __init__(self, survival: Survival, by_age: bool, incidence: Floats, plain: Floats) -> None:
+        basis, penalty = _splines()
+        self._by_age, self._incidence = by_age, incidence[1::2]  # half-yearly is plenty for yearly knots
+        self._rows = self._passage(survival, 1.0)
+        effects = basis.T @ self._rows.T
+        normal = np.einsum("ik,jk->ij", effects, effects) + penalty / (2 * STEP)
+        self._factor = linalg.cho_factor(normal, check_finite=False)
+        self.onset = plain + self._spline(_times(effects, self._unexplained(plain)))
+
+    def _passage(self, survival: Survival, at_onset: float) -> Floats:
+        rows = _passage(survival, self._by_age, 2, at_onset)
+        rows[:, 0] = survival(ENDS[::2], np.zeros(len(rows), dtype=int))  # the first cell's onset has held for ever
+        return rows
+
+    def _unexplained(self, onset: Floats) -> Floats:
+        return self._incidence - _times(self._rows, onset)
+
+    def _spline(self, right_side: Floats) -> Floats:
+        result: Floats = _splines()[0] @ linalg.cho_solve(self._factor, right_side, check_finite=False)
+        return result
+
+    def slopes(self, sojourn: SojournSlopes, plain_slopes: Floats) -> Floats:
+        """The derivatives (parameters, AGES) of ``onset``, from those of the normal equations."""
+        unexplained, pull = self._unexplained(self.onset), np.zeros_like(plain_slopes)
+        gained = np.einsum("ec,pc->pe", self._rows, plain_slopes)
+        for function, factor in sojourn.survival:
+            rows = self._passage(function, 0.0)
+            gained += np.einsum("ec,pc->pe", rows, factor * self.onset)
+            pull += factor * _times(rows.T, unexplained)
+        pull -= np.einsum("ec,pe->pc", self._rows, gained)
+        return plain_slopes + self._spline(_splines()[0].T @ pull.T).T
 
 
 def _smooth(density: Floats, bandwidth: float) -> Floats:

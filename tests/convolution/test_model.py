@@ -69,6 +69,29 @@ def test_several_screens_match_quadrature_over_the_sojourn(family, shape, slope,
         assert got == pytest.approx(1e5 * total, rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("family", "shape"),
+    [("exponential", None), ("weibull", 3.0), ("gamma", 2.4), ("lognormal", 0.6), ("loglogistic", 30)],
+)
+@pytest.mark.parametrize(
+    ("options", "mean", "test"),
+    [
+        ({}, [3.0], [0.4]),
+        ({"mean_sojourn": "onset_age", "sensitivity_growth": True}, [3.0, 0.0], [0.4, 0.3]),
+        ({"mean_sojourn": "onset_age + arm", "sensitivity": "screen_age"}, [-1.0, 0.08, 0.5], [-5.0, 0.1]),
+        ({"mean_sojourn": ms.Fixed(3), "sensitivity": "arm", "onset": "clinical"}, [], [0.4, -1.0]),
+        ({"mean_sojourn": "arm", "sensitivity": ms.Fixed(0.9), "onset": "day_walter"}, [3.0, 1.0], []),
+    ],
+)
+def test_the_score_is_the_slope_of_the_likelihood(family, shape, options, mean, test):
+    table = pd.concat([ROUNDS.assign(arm=0), ROUNDS.assign(arm=1, age=63.0)])
+    model = ms.ConvolutionModel(table, INCIDENCE, family, **options)
+    params = np.array([*mean, *([shape] if shape else []), *test])
+    steps = [2e-5 / (60 if "_age" in name else 1) for name in model.exog_names]
+    rises = [model.loglike(params + move) - model.loglike(params - move) for move in np.diag(steps)]
+    np.testing.assert_allclose(model.score(params), np.divide(rises, steps) / 2, rtol=2e-6, atol=2e-5)
+
+
 def test_simulated_lives_are_matched_and_their_parameters_recovered():
     rng, count, people = np.random.default_rng(3), 600_000, 4e6
     onset, sojourn = stats.norm(66, 13), stats.weibull_min(2, scale=3.5 / special.gamma(1.5))
