@@ -7,6 +7,7 @@ alone, so the number of threads does not change any result.
 
 import hashlib
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 _MOST_PER_CHUNK = 16384
+_NO_CACHE = "To keep the result for later runs, set NUMBA_CACHE_DIR to a writable folder."
 
 
 @cache
@@ -39,6 +42,26 @@ def _sweep(folder: str) -> None:
         for path in Path(folder).glob("*.nb[ic]"):
             if _digest() not in path.name:
                 path.unlink(missing_ok=True)
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says, once, why the user is kept waiting. numba sends no event for a kernel that it finds in its cache."""
+
+    given = False
+
+    def on_start(self, event: Any) -> None:
+        compiling = event.data["dispatcher"]
+        if self.given or sys.stderr is None or not compiling.py_func.__module__.startswith(f"{__package__}."):
+            return
+        self.given = True
+        later = "Later runs reuse the result." if compiling.stats.cache_path else _NO_CACHE
+        print(f"msscreen is compiling, which takes some seconds for each kind of model. {later}", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: Function) -> Function:

@@ -50,6 +50,20 @@ print(ms.__file__, data.id.nunique())"""
     )
     assert done.stdout.split() == [str(tmp_path / "msscreen" / "__init__.py"), "50"], done.stderr
     assert not list(tmp_path.rglob("*.nbi"))
+    assert "set NUMBA_CACHE_DIR" in done.stderr
+
+
+def test_a_wait_for_the_compiler_is_explained_and_nothing_else_is(tmp_path):
+    code = """import numba, msscreen as ms
+numba.njit(lambda: 1)()  # the user's own
+ms.simulate_cohort(50, screens=[1], end=2, onset=0.1, progression=1, sensitivity=0.5)"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True).stderr
+        for _ in range(2)
+    )
+    assert first.startswith("msscreen is compiling") and first.count("\n") == 1
+    assert second == ""
 
 
 @posix
