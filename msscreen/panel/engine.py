@@ -19,6 +19,7 @@ from msscreen.data.histories import Histories, checked_frame, sort_histories
 from msscreen.fitting.coordinates import Predictor
 from msscreen.fitting.objective import Objective
 from msscreen.panel.advancing import advancing_columns
+from msscreen.panel.calibration import Calibrations
 from msscreen.panel.clusters import cluster_numbers
 from msscreen.panel.cohort import Cohort, Facts, Plan, apply_block, complete_cases, fit_block, warn_of_ambiguous_ties
 from msscreen.panel.decoding import Decoded
@@ -311,6 +312,16 @@ class PanelEngine(Engine, Generic[Setup]):
 
     def objective(self) -> PanelLikelihood:
         return copy(self.likelihood)
+
+    @cached_property
+    def _calibrations(self) -> Calibrations:
+        return Calibrations(self.likelihood, self.geometry)
+
+    def calibrated(self, params: Any) -> tuple[Objective, Floats]:
+        if self.likelihood.exact:
+            return super().calibrated(params)
+        vector = self.vector(params)
+        return self._calibrations.at(vector), vector
 
     def fitting_objective(self) -> tuple[Objective, float]:
         # The optimiser's tolerances assume weights of about 1.

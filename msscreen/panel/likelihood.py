@@ -61,6 +61,7 @@ class PanelLikelihood(Objective):
         self.longest = int(sample.lengths.max())
         self.resolution: Any = None
         self.level = 0  # of refinement, as last found to be enough
+        self.error_share = np.inf  # of what is allowed, had no errors cancelled; infinite if no level was enough
         self.exact = True  # no numerical integral, so no resolution to refine
         self.forgiving = False  # small probabilities need only be right absolutely
         self.terms: Terms
@@ -113,7 +114,7 @@ class PanelLikelihood(Objective):
             return self._use(self._suit(params, self.level)) and not self.exact
 
     def calibrate(self, params: Floats) -> bool:
-        before, self.level = self.resolution, 0
+        before, self.level, self.error_share = self.resolution, 0, np.inf
         self.tune(params)
         if self.exact:
             return False
@@ -126,15 +127,17 @@ class PanelLikelihood(Objective):
                 error = np.where(fine == coarse, 0.0, fine - coarse)
                 if self.forgiving:
                     error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
-            if abs((error * self.copies).sum()) < _COHORT_ERROR and np.abs(error).max(initial=0.0) < _HISTORY_ERROR:
+                total, worst = abs((error * self.copies).sum()), np.abs(error).max(initial=0.0)
+            if total < _COHORT_ERROR and worst < _HISTORY_ERROR:
+                self.error_share = max((np.abs(error) * self.copies).sum() / _COHORT_ERROR, worst / _HISTORY_ERROR)
                 self.level = level - 1
                 self._use(settled)
                 break
             coarse = fine
         else:
-            if not abs(total := (error * self.copies).sum()) < _COHORT_ERROR and np.isfinite(fine).all():
+            if not total < _COHORT_ERROR and np.isfinite(fine).all():
                 warn(
-                    f"At these extreme parameter values the log-likelihood is accurate only to about {abs(total):.2g}. "
+                    f"At these extreme parameter values the log-likelihood is accurate only to about {total:.2g}. "
                     "Simplify the baseline or the sojourn distribution.",
                     AssumptionWarning,
                 )
