@@ -19,7 +19,8 @@ from msscreen.kernels.sojourn import Sojourn, log_sojourn
 
 # Columns of the tape. Each of the first two names starts a run of four, one per intensity.
 _RATE, _EXPOSURE = 0, 4
-_BEGIN, _END, _LOG_WEIGHT, _HEADROOM, _LATER_SOJOURN, _MASS, _MASS_SLOPE, TAPE_WIDTH = range(8, 16)
+_BEGIN, _END, _LOG_WEIGHT, _HEADROOM, _LATER_SOJOURN, _MASS, _MASS_SLOPE = range(8, 15)
+_AT_ONSET, _EVENTUAL, _SIGNED_TOP, _BY_LOG_FOUND, TAPE_WIDTH = range(15, 20)  # for growing sensitivity
 
 
 class Process(NamedTuple):
@@ -65,29 +66,36 @@ def _result(predictors: Predictors, slot: int, row: int, event: int) -> tuple[fl
 
 
 @helper
-def _growing_tests(
-    history: History, predictors: Predictors, process: Process, step: int, back: float, mass: float
-) -> float:
-    """The chance of the results after an onset ``back`` before a step's end. Adds ``mass`` times its slopes.
+def _growing_tests(history: History, half_time: float, step: int, back: float) -> tuple[float, float]:
+    """The chance of the results after an onset ``back`` before a step's end, and its log's slope in ``half_time``.
 
-    At a time ``d`` after onset, sensitivity is ``top d / (d + half_time)``.
+    At a time ``d`` after onset, sensitivity is ``top d / (d + half_time)``. Each result's slope in the log of its
+    sensitivity is left on the tape.
     """
-    product = 1.0
-    for later in range(step, history.rows):
-        event = _event(history, later)
-        if event == codes.NEGATIVE or event == codes.SCREEN_DETECTED:
-            pattern = predictors.pattern[arrays.SENSITIVITY, history.first + later]
-            top, shortfall = predictors.value[pattern], predictors.complement[pattern]
-            grown = history.tape[later, _END] - history.tape[step, _END] + back
-            inverse = 1.0 / (grown + process.half_time)
-            found = top * grown * inverse
-            chance = found if event == codes.SCREEN_DETECTED else shortfall + top * process.half_time * inverse
-            product *= chance
-            if mass != 0.0:
-                by_log_found = mass if event == codes.SCREEN_DETECTED else -mass * found / chance
-                history.slope[later, arrays.SENSITIVITY] += by_log_found * shortfall
-                history.shape_slope[process.half_time_column] -= by_log_found * inverse
-    return product
+    tape, product, by_half_time = history.tape, 1.0, 0.0
+    for later in range(max(step, 0), history.rows):  # max tells the compiler that no index counts from the end
+        grown = tape[later, _END] - tape[step, _END] + back
+        inverse = 1.0 / (grown + half_time)
+        signed = tape[later, _SIGNED_TOP] * grown
+        scaled = tape[later, _EVENTUAL] * grown + tape[later, _AT_ONSET] * half_time
+        by_log_found = signed / scaled
+        product *= scaled * inverse
+        tape[later, _BY_LOG_FOUND] = by_log_found
+        by_half_time -= by_log_found * inverse
+    return product, by_half_time
+
+
+@helper
+def _note_test(history: History, predictors: Predictors, step: int) -> None:
+    """Put on the tape the chance of a row's result just after onset, and long after it."""
+    event, pattern = _event(history, step), predictors.pattern[arrays.SENSITIVITY, history.first + step]
+    at_onset, eventual, signed_top = 1.0, 1.0, 0.0
+    if event == codes.SCREEN_DETECTED:
+        at_onset, eventual, signed_top = 0.0, predictors.value[pattern], predictors.value[pattern]
+    elif event == codes.NEGATIVE:
+        eventual, signed_top = predictors.complement[pattern], -predictors.value[pattern]
+    tape = history.tape
+    tape[step, _AT_ONSET], tape[step, _EVENTUAL], tape[step, _SIGNED_TOP] = at_onset, eventual, signed_top
 
 
 @helper
@@ -147,8 +155,10 @@ def _integrate_step(
             )
             exponent = log_weight + onset * onset_time + death * death_time - late * late_time
             front = (reach - done) * mesh.weights[rule, node] * onset
+            by_half_time = 0.0
             if process.half_time_column >= 0:
-                front *= _growing_tests(history, predictors, process, step, back, 0.0)
+                results, by_half_time = _growing_tests(history, process.half_time, step, back)
+                front *= results
             moving = front * progressive * math.exp(exponent + log_lasting)
             resting = front * indolent * math.exp(exponent) if indolent > 0.0 and not density else 0.0
             per_height = moving + resting
@@ -166,7 +176,9 @@ def _integrate_step(
             by_indolent += resting * progressive - moving * indolent
             by_shape += moving * by_family
             if process.half_time_column >= 0:
-                _growing_tests(history, predictors, process, step, back, here)
+                shape_slope[process.half_time_column] += here * by_half_time
+                for later in range(max(step, 0), history.rows):
+                    history.slope[later, arrays.SENSITIVITY] += here * tape[later, _BY_LOG_FOUND]
             for shape in range(onset_shapes):
                 height_slope, integral = read(table, cell, onset_curve + 1 + shape, x, inverse)
                 elapsed = integrals[step + 1, onset_curve + 1 + shape] - integral
@@ -285,6 +297,8 @@ def onset_mass(
         for step in range(rows - 1, -1, -1):
             if process.half_time_column < 0:
                 log_ill += math.log(_result(predictors, arrays.SENSITIVITY, first + step, _event(history, step))[0])
+            else:
+                _note_test(history, predictors, step)
             if step == 0 and process.entry == arrays.PREVALENT:
                 tape[step, _LOG_WEIGHT] = math.log(value[share])
             elif not tape[step, _END] > tape[step, _BEGIN]:
@@ -341,6 +355,8 @@ def onset_mass(
             slope[step, arrays.FALSE_POSITIVE] += (total - ill) * false_slope
             if process.half_time_column < 0:
                 slope[step, arrays.SENSITIVITY] += ill * _result(predictors, arrays.SENSITIVITY, first + step, event)[1]
+            else:  # so far it is the slope in the log of the top sensitivity
+                slope[step, arrays.SENSITIVITY] *= predictors.complement[pattern[arrays.SENSITIVITY, first + step]]
         for slot, by in ((healthy_exit, never), (ill_exit, ill)):
             if slot >= 0:
                 slope[last_start, slot] += by

@@ -2,7 +2,8 @@
 
 Each gap between rows is cut into panels, from its end backwards. A panel may be as wide as its distance from the end
 of the history, since a cancer that began long ago counts for little. Narrow panels get fewer Gauss nodes. A panel
-that touches a singularity (sojourn 0, or age 0) gets a rule that crowds its nodes there.
+that touches a singularity (sojourn 0, or age 0) gets a rule that crowds its nodes there. A sojourn that hardly varies
+needs narrow panels, but only at the distances where its survival function falls.
 """
 
 from functools import cache
@@ -22,6 +23,9 @@ class Mesh(NamedTuple):
     width: float  # of a panel at the end of the history
     spread: float  # a panel's width, as a multiple of its distance from there
     nearness: float  # the distance past a test at which growing sensitivity has its pole; else infinite
+    fall_begins: float  # the distances between which the sojourn's survival function falls from 1 to 0
+    fall_ends: float
+    widening: float  # of the panels outside them
     extra_nodes: int
     singular_sojourn: bool
     singular_origin: bool
@@ -67,13 +71,18 @@ def next_panel(
     Returns how far before the end it reaches, its rule, and whether that rule's nodes count from time 0.
     """
     distance, right = done + beyond, end - done
-    allowed = min(max(mesh.width, mesh.spread * distance), mesh.spread * (done + mesh.nearness))
+    before_fall = not density and mesh.fall_begins - beyond > done
+    widening = mesh.widening if before_fall or (not density and distance >= mesh.fall_ends) else 1.0
+    width, spread = mesh.width * widening, mesh.spread * widening
+    allowed = min(max(width, spread * distance), spread * (done + mesh.nearness))
     at_pole = mesh.singular_sojourn and distance == 0.0
     if at_pole:
-        allowed = min(allowed, mesh.width / 3)
+        allowed = min(allowed, width / 3)
     elif mesh.singular_sojourn:
-        allowed = min(allowed, mesh.spread * distance)
+        allowed = min(allowed, spread * distance)
     reach = min(done + allowed, end - begin)
+    if before_fall:
+        reach = min(reach, mesh.fall_begins - beyond)
     for each in range(len(mesh.breaks) - 1, -1, -1):
         if end - mesh.breaks[each] > done:
             reach = min(reach, end - mesh.breaks[each])

@@ -26,6 +26,7 @@ from msscreen.spec.blocks import Layout
 from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
 
 _RIDGE_BLOCKS, _MOST_GROUPS = ("onset", "progression", "sensitivity"), 32
+_SHARP = 0.3  # a sojourn whose panels are this much narrower than an exponential's needs them only where it ends
 _ENTRIES = {"healthy": arrays.HEALTHY, "steady_state": arrays.STEADY_STATE, "prevalence": arrays.PREVALENT}
 
 
@@ -35,6 +36,7 @@ class Resolution(NamedTuple):
     spread: float = 1.0
     nearness: float = np.inf
     run_in: float = 0.0  # how long before the first row a steady state is started
+    fall: tuple[float, float, float] = (0.0, np.inf, 1.0)  # as in the mesh: where it begins and ends, and the widening
 
 
 def _rounded_down(value: float) -> float:
@@ -136,7 +138,18 @@ class ScreeningLikelihood(PanelLikelihood):
         if self.setup.sensitivity_growth:
             nearness = _rounded_down(max(params[self.layout.extra("sensitivity")], 1e-6 * width))
         finer = 0.5 ** max(level - 1, 0)
-        return Resolution(level, _rounded_down(width) * finer, _rounded_down(sharp) * finer, nearness, run_in)
+        resolution = Resolution(level, _rounded_down(width) * finer, _rounded_down(sharp) * finer, nearness, run_in)
+        if sharp < _SHARP and "progression" not in self.curves.baselines:
+            return resolution._replace(fall=(*self._fall(params, predictors, level), 1 / _rounded_down(sharp)))
+        return resolution
+
+    def _fall(self, params: Floats, predictors: Predictors, level: int) -> tuple[float, float]:
+        """Times between which everybody's sojourn all but surely ends, with room for the rates to move a little."""
+        speed = np.clip(np.nan_to_num(self.rates.values(predictors, arrays.PROGRESSION)), 1e-30, 1e30)
+        distribution, tail = FAMILIES[self.setup.sojourn].distribution, 1e-7 / 100**level
+        shortest = distribution.ppf(tail, self.shape(params)) / speed.max()
+        longest = distribution.isf(tail, self.shape(params)) / speed.min()
+        return _rounded_down(shortest / 1.15), 1 / _rounded_down(1 / longest / 1.15)
 
     def run_in(self, params: Floats, predictors: Predictors | None = None) -> tuple[float, float]:
         """How long a run reaches the steady state, and roughly what share of prevalent cancers is older than that.
@@ -163,7 +176,7 @@ class ScreeningLikelihood(PanelLikelihood):
         if self.curves.count and min(level, 3) != min(getattr(self.resolution, "level", -1), 3):
             self.curves = self._curves(level)
         singular = (self.setup.sojourn != "exponential", self.curves.singular and level > 0)
-        panels = resolution.width, resolution.spread, resolution.nearness
+        panels = resolution.width, resolution.spread, resolution.nearness, *resolution.fall
         nodes, weights, sizes = quadrature.rules(level)
         self.mesh = quadrature.Mesh(*panels, 2 * level, *singular, self.curves.breaks, nodes, weights, sizes)
         if self.enters_by_odds:
