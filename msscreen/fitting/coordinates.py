@@ -28,6 +28,14 @@ class Predictor(NamedTuple):
     cap: float = np.inf  # for one shape's log: further from 0 than this, the likelihood is too costly to integrate
 
 
+class Edges(NamedTuple):
+    """Predictors that are beyond their range, each signed to grow outwards."""
+
+    outward: Floats  # (edges, size): a move that adds 1 to this predictor, and nothing to the others
+    rows: Floats  # (edges, size): what any move adds to it
+    excess: Floats  # (edges,)
+
+
 def to_working(params: Floats, positive: Bools) -> Floats:
     return np.where(positive, np.log(np.where(positive, params, 1.0)), params)
 
@@ -129,17 +137,32 @@ class Space:
         result: Floats = np.abs(self.rows @ steps).max(axis=0, initial=1e-300)
         return result
 
-    def excess(self, point: Floats) -> Floats:
-        """How far each predictor lies above its range (positive) or below it (negative)."""
-        value = self._base + self.rows @ point
-        result: Floats = value - np.clip(value, self.geometry.low, self.geometry.high)
+    def excess(self, point: Floats, slack: float = 0.0) -> Floats:
+        """How far each predictor lies above its range (positive) or below it (negative), narrowed by ``slack``."""
+        value, low, high = self._base + self.rows @ point, self.geometry.low, self.geometry.high
+        narrowing = np.minimum(slack, (high - low) / 3)
+        result: Floats = value - np.clip(value, low + narrowing, high - narrowing)
         return result
 
-    def saturated(self, point: Floats) -> Floats:
+    def saturated(self, point: Floats, slack: float = 0.0) -> Floats:
         """Orthonormal directions that move only the predictors that are beyond their range."""
-        inside = (self.rows * self.geometry.weight[:, None])[self.excess(point) == 0]
+        inside = (self.rows * self.geometry.weight[:, None])[self.excess(point, slack) == 0]
         moved, axes = np.linalg.eigh(inside.T @ inside)
         return axes[:, moved < 1e-6]
+
+    def edges(self, point: Floats, slack: float = 0.0) -> Edges:
+        """The saturated directions, as moves that each take one predictor further out and leave the others be."""
+        excess = self.excess(point, slack)
+        directions = self.saturated(point, slack) if excess.any() else np.zeros((self.size, 0))
+        if not directions.shape[1]:
+            return Edges(directions.T, directions.T, np.zeros(0))
+        rows, excess = (self.rows * np.sign(excess)[:, None])[excess != 0], np.abs(excess[excess != 0])
+        picked = linalg.qr((rows @ directions).T, mode="r", pivoting=True)[1][: directions.shape[1]]
+        return Edges((directions @ np.linalg.pinv(rows[picked] @ directions)).T, rows[picked], excess[picked])
+
+    def capped(self, moves: Floats) -> Bools:
+        """Which of these moves (rows) change a shape that has a cap."""
+        return np.asarray((np.abs(moves @ self.basis[np.isfinite(self._cap)].T) > 1e-6).any(axis=1))
 
     def split_by_saturation(self, point: Floats, directions: Floats) -> tuple[Floats, Floats]:
         """Split orthonormal directions into the saturated ones and the others.

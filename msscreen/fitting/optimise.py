@@ -1,15 +1,17 @@
 """Finding the maxima of a likelihood.
 
-The search is a quasi-Newton ascent. It is written here because it needs three things that scipy's lack: steps limited
-in the model's own predictors, a way back from the plateau where a probability rounds to 0 or 1, and an early stop
-for a start that is heading for a maximum already found.
+The search is a quasi-Newton ascent. It is written here because it needs four things that scipy's lack: steps limited
+in the model's own predictors, a leap to the plateau where a probability rounds to 0 or 1, a way back from there, and
+an early stop for a start that is heading for a maximum already found.
+
+The routes from the starts decide which maxima are found, and quicker routes find fewer. So short cuts are taken only
+at the very end of an ascent, or where the data fix every parameter sharply.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from msscreen._common import Floats
 from msscreen.fitting.coordinates import Space
@@ -19,6 +21,12 @@ MAXITER = 500
 SAME_HEIGHT = 2e-3  # maxima closer in log-likelihood than this count as one
 _ENOUGH = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
 _PATIENCE, _HOPELESS = 25, 10.0  # iterations over which an ascent's pace is judged; a log-likelihood out of reach
+_NEARLY = 1e-3  # as _ENOUGH, but at which all that is left to do may be to run to an edge
+# In units of the predictors:
+_SLACK = 2.0  # this close to the end of its range, a predictor may be running to an edge
+_LEVEL = 1e-9  # the slope that is left after a leap there
+_SHARP = 10.0  # the information in a direction that is well determined: a standard error of about 0.3
+_STALE = 0.7  # how far an ascent in a hurry goes before it takes the information afresh
 
 
 @dataclass
@@ -29,6 +37,7 @@ class Peak:
     curvature: Floats  # an estimate of minus the Hessian
     iterations: int = 0
     reached: bool = False
+    sharp: bool = False  # the data are known to fix every parameter well here
 
 
 class Surface:
@@ -70,17 +79,26 @@ class Surface:
 
 
 def climb(
-    surface: Surface, point: Floats, curvature: Floats | None, maxiter: int, known: Sequence[Peak] = ()
+    surface: Surface,
+    point: Floats,
+    curvature: Floats | None,
+    maxiter: int,
+    known: Sequence[Peak] = (),
+    *,
+    hurry: bool = False,
+    goal: float = np.inf,
 ) -> Peak | None:
-    """Ascend from a point. Returns None if the start is impossible.
+    """Ascend from a point, but no further once the log-likelihood passes ``goal``. Returns None if it is impossible.
 
     So it does if it comes upon one of the ``known`` peaks, or creeps along too far below the first to catch it up.
+    In a ``hurry``, it does not wait for BFGS to unlearn the curvature of a far start.
     """
     llf, gradient = surface(point)
     if llf == -np.inf:
         return None
     peak = Peak(point, llf, gradient, surface.information(point) if curvature is None else curvature)
     radius, fresh, earlier, blocked = 2.0, curvature is None, llf, 0
+    informed, next_leap = point, 0
     while True:
         size, axes = np.linalg.eigh(peak.curvature)
         size = np.maximum(np.abs(size), 1e-12 + 1e-15 * np.abs(size).max(initial=0.0))
@@ -88,29 +106,47 @@ def climb(
         wanted, limit = axes.T @ peak.gradient / size, radius / surface.space.reach(axes)
         step = axes @ np.clip(wanted, -limit, limit)
         step *= min(1.0, 2 * radius / float(surface.space.reach(step)))
-        level = peak.gradient @ step < _ENOUGH + 1e-14 * abs(peak.llf)
+        promised = float(peak.gradient @ step)
+        level = promised < _ENOUGH + 1e-14 * abs(peak.llf)
         if level and not _leave_plateau(surface, peak):
             peak.reached = True
             return peak
-        if peak.iterations >= maxiter:
+        if peak.iterations >= maxiter or peak.llf > goal:
             return peak
         peak.iterations += 1
         length = 0.0 if level else _advance(surface, peak, step)
-        if length == 0.0:
-            blocked += not level
-            if not level and (fresh or blocked > 3):
+        if length == 0.0 and not level:
+            blocked += 1
+            if fresh or blocked > 3:
                 return peak
-            peak.curvature = surface.information(peak.point)
-        fresh = length == 0.0
-        radius = 2.0 if length < 1 else radius * 1.5 if (np.abs(wanted) > limit).any() else radius
+        far_below = hurry and length * promised > 2 * surface.space.size
+        fresh = length == 0.0 or bool(far_below and surface.space.reach(peak.point - informed) > _STALE)
+        if fresh:
+            peak.curvature, informed = surface.information(peak.point), peak.point
+        radius = 2.0 if length < 1 or fresh else radius * 1.5 if (np.abs(wanted) > limit).any() else radius
+        if level:  # it has just come back from an edge
+            next_leap = 2 * peak.iterations
+        elif length == 1 and promised < _NEARLY and peak.iterations >= next_leap and _leap_fails(surface, peak, step):
+            next_leap = peak.iterations + 3 + next_leap // 2
         if known and peak.iterations % _PATIENCE == 0:
             if peak.llf + 20 * (peak.llf - earlier) < known[0].llf - _HOPELESS:
                 return None
             earlier = peak.llf
-        for other in known:
-            apart = peak.point - other.point
-            if other.llf - 0.5 < peak.llf <= other.llf and apart @ other.curvature @ apart < 0.5:
-                return None
+        if any(_heads_for(surface.space, peak, other) for other in known):
+            return None
+
+
+def _heads_for(space: Space, peak: Peak, other: Peak) -> bool:
+    """Whether an ascent is just below another peak, and within a standard error of it.
+
+    On an edge the likelihood is far from quadratic, so the ascent must come much closer, and near the same edge.
+    """
+    apart = peak.point - other.point
+    distance = max(other.llf - peak.llf, float(apart @ other.curvature @ apart))
+    if peak.llf > other.llf or distance > 0.5:
+        return False
+    side = np.sign(space.excess(other.point))
+    return not side.any() or (distance < 0.01 and bool((side * space.excess(peak.point, _SLACK) > 0)[side != 0].all()))
 
 
 def _advance(surface: Surface, peak: Peak, step: Floats) -> float:
@@ -138,19 +174,33 @@ def _advance(surface: Surface, peak: Peak, step: Floats) -> float:
     return length
 
 
+def _leap_fails(surface: Surface, peak: Peak, move: Floats) -> bool:
+    """Send to their edge any predictors that ``move`` ran towards one. Returns True if that was tried in vain.
+
+    Near an edge the log-likelihood is ``top - slope * exp(-distance)``, and each of Newton's steps would cover only 1.
+    """
+    space = surface.space
+    edges = space.edges(peak.point, _SLACK)
+    slope = edges.outward @ peak.gradient
+    running = (edges.rows @ move > 0.2) & (slope > 10 * _LEVEL) & (slope < 1) & ~space.capped(edges.outward)
+    if not running.any():
+        return False
+    outward, rows = edges.outward[running], edges.rows[running]
+    point = peak.point + np.log(slope[running] / _LEVEL) @ outward
+    llf, gradient = surface(point)
+    if llf < peak.llf or (outward @ gradient <= 0).any():
+        return True
+    others = np.eye(space.size) - outward.T @ rows
+    peak.curvature = others.T @ peak.curvature @ others + 10 * _LEVEL * rows.T @ rows
+    peak.point, peak.llf, peak.gradient = point, llf, gradient
+    return False
+
+
 def _leave_plateau(surface: Surface, peak: Peak) -> bool:
     """Far out on a logit, every slope is tiny. If one points back in, look there, and move if it is higher."""
-    excess = surface.space.excess(peak.point)
-    if not excess.any():
-        return False
-    directions = surface.space.saturated(peak.point)
-    if not directions.shape[1]:
-        return False
-    rows, excess = surface.space.rows[excess != 0] @ directions, excess[excess != 0]
-    picked = linalg.qr(rows.T, mode="r", pivoting=True)[1][: directions.shape[1]]
-    for move, over in zip((directions @ np.linalg.pinv(rows[picked])).T, excess[picked], strict=True):
-        inward = -np.sign(over) * move
-        for distance in np.arange(abs(over), 0.5, -3.0)[:6] if peak.gradient @ inward > -1e-14 else ():
+    edges = surface.space.edges(peak.point)
+    for inward, excess in zip(-edges.outward, edges.excess, strict=True):
+        for distance in np.arange(excess, 0.5, -3.0)[:6] if peak.gradient @ inward > -1e-14 else ():
             llf, gradient = surface(peak.point + distance * inward)
             if llf > peak.llf + 1e-6:
                 peak.point, peak.llf, peak.gradient = peak.point + distance * inward, llf, gradient
@@ -158,12 +208,12 @@ def _leave_plateau(surface: Surface, peak: Peak) -> bool:
     return False
 
 
-def settle(surface: Surface, peak: Peak, maxiter: int, adjust: Callable[[Floats], bool]) -> Peak:
+def settle(surface: Surface, peak: Peak, maxiter: int, adjust: Callable[[Floats], bool], goal: float = np.inf) -> Peak:
     """Climb on for as long as ``adjust`` changes the resolution of the numerical integrals."""
     for _ in range(5):
         if not adjust(surface.space.params(peak.point)):
             break
-        higher = climb(surface, peak.point, peak.curvature, maxiter - peak.iterations)
+        higher = climb(surface, peak.point, peak.curvature, maxiter - peak.iterations, goal=goal)
         if higher is None:
             break
         higher.iterations += peak.iterations
@@ -177,10 +227,12 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
 
     def explore(starts: Sequence[Floats]) -> None:
         for start in starts:
-            point = space.locate(start)
+            point, hurry = space.locate(start), len(found) == 1 and found[0].sharp
             pilot.objective.tune(space.params(point))
-            if (peak := climb(pilot, point, None, maxiter, found)) is not None:
-                found[:] = _ranked(found, settle(pilot, peak, maxiter, pilot.objective.tune))
+            if (peak := climb(pilot, point, None, maxiter, found, hurry=hurry)) is not None:
+                peak = settle(pilot, peak, maxiter, pilot.objective.tune)
+                peak.sharp = not found and len(starts) > 1 and _is_sharp(pilot, peak)
+                found[:] = _ranked(found, peak)
 
     explore(starts)
     parents = [space.params(peak.point) for peak in found if peak.reached or peak is found[0]]
@@ -199,8 +251,12 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
             if peaks and surface(rough.point, gradient=False)[0] < peaks[0].llf - margin - 10 - 3 * noise:
                 continue
             pilot.objective.tune(space.params(rough.point))
-            rough.llf, rough.gradient = pilot(rough.point)
-            if (refined := climb(surface, rough.point, pilot.curvature(rough), maxiter, peaks)) is None:
+            curvature = rough.curvature
+            # The pilot's Hessian saves about two passes over the whole cohort, and must cost less than those.
+            if space.size * len(pilot.objective.weight) < 2 * len(surface.objective.weight):
+                rough.llf, rough.gradient = pilot(rough.point)
+                curvature = pilot.curvature(rough)
+            if (refined := climb(surface, rough.point, curvature, maxiter, peaks)) is None:
                 continue
             peak = refined
             apart = peak.point - rough.point
@@ -216,6 +272,12 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
     if len(found) > 1:
         surface.objective.calibrate(space.params(peaks[0].point))
     return peaks
+
+
+def _is_sharp(surface: Surface, peak: Peak) -> bool:
+    if not peak.reached or surface.space.excess(peak.point).any():
+        return False
+    return bool(np.linalg.eigvalsh(surface.information(peak.point)).min(initial=np.inf) > _SHARP)
 
 
 def _ranked(peaks: list[Peak], new: Peak) -> list[Peak]:

@@ -14,6 +14,7 @@ from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks, settl
 from msscreen.spec.constraints import Constraints
 
 _FARTHEST = 45.0  # in units of the predictors: a profile still high this far out has no limit
+_FAR = 5.0  # after so long a jump, what lay on an edge may lie there no more, and would be slow to leave it
 
 
 class Maximisable(Protocol):
@@ -43,28 +44,36 @@ class Profile:
     def _space(self, value: float) -> Space:
         return Space(self.problem.geometry, self.estimate.constraints, Constraints(self.row[None], np.array([value])))
 
-    def drop(self, value: float, *, search: bool = False) -> float:
+    def drop(self, value: float, *, search: bool = False, enough: float = -np.inf) -> float:
         """How far the log-likelihood falls when the combination is held at a value.
 
         The other parameters climb from the nearest solution so far and, with ``search``, from the model's starts too.
+        They stop as soon as the fall is less than ``enough``, and that bound on it is returned.
         """
         if value in self.solved and not search:
             return self.solved[value][0]
-        space, near = self._space(value), self.solved[min(self.solved, key=lambda known: abs(known - value))][1]
+        nearest = min(self.solved, key=lambda known: abs(known - value))
+        space, near = self._space(value), self.solved[nearest][1]
         surface, pilot = Surface(self.objective, space, self.tick), Surface(self.pilot, space, self.tick)
         point = space.locate(near)
+        if abs(value - nearest) > _FAR * self.unit:
+            edges = space.edges(point)
+            point = point - (edges.excess + 1.5) @ edges.outward
         self.pilot.tune(near)
         self.objective.tune(near)
-        peak = climb(surface, point, pilot.information(point), MAXITER)
+        goal = (self.estimate.llf - enough) / self.scale
+        peak = climb(surface, point, pilot.information(point), MAXITER, goal=goal)
         adjust = self.objective.calibrate if search else self.objective.tune
-        peaks = [] if peak is None else [settle(surface, peak, MAXITER, adjust)]
+        peaks = [] if peak is None else [settle(surface, peak, MAXITER, adjust, goal)]
         if search and peaks:
             peaks += find_peaks(surface, pilot, self.problem.starts(), MAXITER, 0.0)
         if not peaks:
             return np.inf
         best = max(peaks, key=lambda each: each.llf)
-        self.solved[value] = self.estimate.llf - best.llf * self.scale, space.params(best.point)
-        return self.solved[value][0]
+        drop = self.estimate.llf - best.llf * self.scale
+        if best.llf <= goal:
+            self.solved[value] = drop, space.params(best.point)
+        return drop
 
     def limit(self, side: int, alpha: float) -> float:
         """Where, below (-1) or above (1) the estimate, the profile has fallen by half the chi-square quantile."""

@@ -301,7 +301,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         cancer = self._event_rows(self.recipe, self.histories, "indolent")[self.histories.last]
         weight = self.histories.weight[cancer]
         inflation = float((weight**2 / self.copies()[cancer]).sum() / weight.sum()) if cancer.any() else 1.0
-        return profile.unit > 0 and any(profile.drop(other) < 1.92 * inflation for other in others)
+        limit = 1.92 * inflation
+        return profile.unit > 0 and any(profile.drop(other, enough=limit) < limit for other in others)
 
     def identity(self) -> Identity:
         seen = "interval cancers seen" if self.setup.interval_cancers else "undiagnosed at each screen attended"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import random_models
 from builders import multistate, screening, table
 
 import msscreen as ms
@@ -74,3 +75,35 @@ def test_the_search_avoids_hazards_that_round_to_nonsense(aged):
     assert Surface(objective, space)(space.locate(params.to_numpy()))[0] == pytest.approx(aged.llf, abs=0.01)
     params[["onset[Intercept]", "onset.slope"]] = 60 + 4 * objective.span.origin, -4.0
     assert not objective.trusts(params.to_numpy())
+
+
+class NoFailures(Objective):
+    """A hundred successes in a hundred trials, beside a normal mean: the log odds run to infinity."""
+
+    weight = np.ones(1)
+
+    def by_unit(self, params):
+        llf = -100 * np.logaddexp(0, -params[0]) - 50 * (params[1] - 1) ** 2
+        return np.array([llf]), np.array([[100 / (1 + np.exp(params[0])), 100 * (1 - params[1])]])
+
+    def surface(self):
+        predictors = [Predictor(slice(place, place + 1), np.ones((1, 1)), -4.5, 4.5) for place in range(2)]
+        return Surface(self, Space(Geometry(["odds", "mean"], np.zeros(2, bool), predictors), Constraints.none(2)))
+
+
+def test_an_ascent_leaps_to_an_edge_instead_of_creeping():
+    surface = NoFailures().surface()
+    peak = climb(surface, np.zeros(2), np.diag([25.0, 100.0]), 500)
+    assert peak.reached and peak.llf > -1e-8 and peak.point[1] == pytest.approx(1)
+    assert surface.calls < 24  # secant steps of log(2) would need 33
+
+
+def test_an_ascent_stops_at_its_goal():
+    peak = climb(NoFailures().surface(), np.zeros(2), np.diag([25.0, 100.0]), 500, goal=-1.0)
+    assert not peak.reached and -1 < peak.llf < -0.1
+
+
+def test_a_start_that_passes_close_to_a_maximum_on_an_edge_goes_on_to_a_higher_one():
+    case = random_models.draw(156)
+    with pytest.warns(ms.BoundaryWarning), pytest.warns(ms.MultipleMaximaWarning, match="only 1.78 lower"):
+        case.model(random_models.simulated(case, 60, 156)).fit()
