@@ -1,4 +1,7 @@
-"""Time msscreen against R's msm, and print ratios from this one run. It takes about ten minutes, on an idle machine.
+"""Time msscreen against R's msm, and print ratios from this one run. It takes under 15 minutes on an idle machine.
+
+By default the jobs are the screening models. With --graphs they are general graphs, and may be timed under an earlier
+release as well. The exit status is 1 if a target is missed, or the log-likelihoods disagree.
 
 It needs Rscript with the packages msm and jsonlite, and a Unix system. Each job has a process of its own. A time runs
 from the DataFrame to standard errors, after compilation; memory is the whole process's peak, the data included.
@@ -8,18 +11,26 @@ import argparse
 import json
 import os
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+import benchmark_cohorts as cohorts
 import pandas as pd
 
 import msscreen as ms
 
 LAYOUT = {"subject": "id", "time": "time"}
+LONG_ENOUGH = 10  # seconds, after which a job is not repeated
+SAME_HEIGHT = 0.002  # in log-likelihood
 
 
 def cohort(scale):
@@ -49,7 +60,39 @@ def schedules(res):
     return ms.compare_schedules(res, plans, mortality=ms.datasets.us_life_table(), draws=1000, rng=0)
 
 
-# By job: what is made before the clock starts, what is timed, and how many times.
+class Graph(NamedTuple):
+    draw: Callable
+    subjects: int
+    for_msm: int  # as many as it fits in about a minute; 0 if it has no such model
+    target: float  # times the speed of release 0.1
+
+
+GRAPHS = {
+    "yearly": Graph(cohorts.yearly, 20_000, 5000, 10),
+    "yearly_exact": Graph(partial(cohorts.yearly, exact=True), 20_000, 5000, 8),
+    "yearly_hidden": Graph(partial(cohorts.yearly, exact=True, error=0.05), 10_000, 500, 6),
+    "graph9": Graph(cohorts.nine_states, 5000, 500, 8),
+    "stiff": Graph(cohorts.stiff, 8000, 1000, 10),
+    "node5": Graph(cohorts.nodal_status, 20_000, 1000, 2),
+    "graph9x": Graph(partial(cohorts.nine_states, rhs="x"), 5000, 300, 2),
+    "gompertz": Graph(cohorts.gompertz, 3000, 0, 10),
+    "gompertz_x": Graph(partial(cohorts.gompertz, effect_of_x=0.3), 3000, 0, 4),
+    "rich": Graph(cohorts.rich, 2000, 0, 3),
+}
+
+
+def drawn(name, scale, folder=None):
+    return GRAPHS[name].draw(round(scale * GRAPHS[name].subjects))
+
+
+def fit_graph(given, **options):
+    data, model = given
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ms.MsscreenWarning)  # some of these estimates lie on a boundary
+        return model(data).fit(disp=False, **options)
+
+
+# By job: what is made before the clock starts, what is timed, and how many times at most.
 JOBS = {
     "table3": (lambda scale, folder: cohort(scale), table3, 7),
     "cav": (lambda scale, folder: pd.read_csv(folder / "cav.csv"), cav, 7),
@@ -58,46 +101,120 @@ JOBS = {
     "national": (lambda scale, folder: ms.datasets.simulated_smpbc(scale=10 * scale), chan, 1),
     "bootstrap": (lambda scale, folder: table3(cohort(scale)), lambda res: res.bootstrap(200, rng=0), 1),
     "schedules": (lambda scale, folder: table3(cohort(scale)), schedules, 3),
+    **{name: (partial(drawn, name), fit_graph, 5) for name in GRAPHS},
 }
 
 
 def run_job(name, scale, folder, cold):
     prepare, work, repeats = JOBS[name]
     given, seconds = prepare(scale, folder), []
-    if not cold and name != "bootstrap":  # load the compiled kernels
+    if not cold and name in GRAPHS:  # load the compiled kernels
+        work(given, maxiter=0, search=False)
+    elif not cold and name != "bootstrap":
         work(ms.datasets.simulated_smpbc(scale=scale) if work is chan else given)
-    for _ in range(1 if cold else repeats):
+    while len(seconds) < (1 if cold else repeats) and sum(seconds) < LONG_ENOUGH:
         start = time.perf_counter()
         result = work(given)
-        llf = result.llf if hasattr(result, "bse") and result.bse.notna().any() else None
+        llf = result.llf if hasattr(result, "bse") and result.bse.notna().any() else float("nan")
         seconds.append(time.perf_counter() - start)
         del result
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": statistics.median(seconds), "llf": llf, "gigabytes": peak / 1e9}
+    return {"seconds": statistics.median(seconds), "llf": llf, "gigabytes": peak / 1e9, "package": ms.__path__[0]}
 
 
-def measure(scale, folder):
-    def output(*command, **environment):
-        print("running", *command[1:4], file=sys.stderr)
-        done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True)
-        return json.loads(done.stdout)
+def output(command, environment=None):
+    print("running", *command[:4], file=sys.stderr)
+    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout)
 
-    def job(name, *flags):
+
+def timer(folder, release=None):
+    """Times jobs under this msscreen, or under a ``release``: its interpreter, or the folder that holds its package."""
+    python, environment = sys.executable, os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+    if release and release.is_dir():
+        environment["PYTHONPATH"] = str(release)
+    elif release:
+        python = str(release)
+        environment.pop("PYTHONPATH", None)
+
+    def job(name, scale, *flags):
         options = ["--job", name, "--scale", str(scale), "--folder", str(folder), *flags]
-        return output(sys.executable, __file__, *options, NUMBA_CACHE_DIR=str(folder / "kernels"))
+        found = output([python, __file__, *options], environment)
+        if release and found["package"] == ms.__path__[0]:
+            sys.exit(f"--release {release} gives this same msscreen, at {found['package']}.")
+        return found
 
+    return job
+
+
+def msm(rscript, name, folder):
+    return output([rscript, str(Path(__file__).with_name("benchmark_msm.R")), name, str(folder / f"{name}.csv")])
+
+
+def measure(scale, folder, rscript):
+    job = timer(folder)
     cohort(scale).to_csv(folder / "table3.csv", index=False)
-    script = str(Path(__file__).with_name("benchmark_msm.R"))
-    peer = {name: output("Rscript", script, name, str(folder / f"{name}.csv")) for name in ("cav", "table3")}
-    first = {name: job(name, "--cold")["seconds"] for name in ("table3", "cav", "weibull")}
-    return peer, first, {name: job(name) for name in JOBS}
+    peer = {name: msm(rscript, name, folder) for name in ("cav", "table3")}
+    first = {name: job(name, scale, "--cold")["seconds"] for name in ("table3", "cav", "weibull")}
+    return peer, first, {name: job(name, scale) for name in JOBS if name not in GRAPHS}
+
+
+def against_release(names, scale, job, earlier):
+    """A row for each job: the screening ones, which should be no slower, and the graphs."""
+    rows = {}
+    for name, share in (("table3", 0.2), ("weibull", 0.2), ("yearly_hidden", 0.02)):  # a kernel each
+        ours, theirs = (each(name, share, "--cold") for each in (job, earlier))
+        rows[f"first fit, {name}"] = side_by_side(ours, theirs)
+    for name in ["table3", "weibull", "chan", *names]:
+        rows[name] = side_by_side(job(name, scale), earlier(name, scale))
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table["target"] = [GRAPHS[name].target if name in GRAPHS else 0.9 for name in rows]  # 0.9 allows for noise
+    table["sound"] = (table["llf - theirs"].abs() < SAME_HEIGHT) & (table["times as fast"] >= table["target"])
+    return table
+
+
+def against_msm(names, scale, job, folder, rscript):
+    rows = {}
+    for name in (name for name in names if GRAPHS[name].for_msm):
+        share = scale * GRAPHS[name].for_msm / GRAPHS[name].subjects
+        data = drawn(name, share)[0]
+        data.to_csv(folder / f"{name}.csv", index=False)
+        peer = msm(rscript, name, folder)
+        rows[name] = {"msm": peer["version"], "subjects": data["id"].nunique(), **side_by_side(job(name, share), peer)}
+        # msm's search may stop short, above all where an estimate runs to an edge. Ours must never be the lower.
+        rows[name]["sound"] = -SAME_HEIGHT < rows[name]["llf - theirs"] < 0.1
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def side_by_side(ours, theirs):
+    times = {
+        "seconds": ours["seconds"],
+        "theirs": theirs["seconds"],
+        "times as fast": theirs["seconds"] / ours["seconds"],
+    }
+    return times | {"llf": ours["llf"], "llf - theirs": ours["llf"] - theirs["llf"]}
+
+
+def compare_graphs(names, scale, folder, release, rscript):
+    def sound(title, table):
+        shown = table.assign(sound=table["sound"].map({True: "", False: "MISSED"})).rename(columns={"sound": ""})
+        print(f"\n{title}\n{shown.to_string(float_format='{:.3f}'.format)}", flush=True)
+        return table["sound"].all()
+
+    job, passed = timer(folder), True
+    if release:
+        passed &= sound(f"Against {release}", against_release(names, scale, job, timer(folder, release)))
+    if not (table := against_msm(names, scale, job, folder, rscript)).empty:
+        passed &= sound("Against msm, which uses one core", table)
+        ratios = table["times as fast"]
+        print(f"Worst: {ratios.min():.1f} times ({ratios.idxmin()}). Best: {ratios.max():.1f} ({ratios.idxmax()}).")
+    return passed
 
 
 def report(peer, first, ours):
     for name in peer:
         print(f"{name}: msm took {peer[name]['seconds']:.1f} s; log-likelihoods", end=" ")
         print(f"{peer[name]['llf']:.3f} (msm) and {ours[name]['llf']:.3f} (msscreen)")
-    same = all(ours[name]["llf"] > peer[name]["llf"] - 0.002 for name in peer)
+    same = all(ours[name]["llf"] > peer[name]["llf"] - SAME_HEIGHT for name in peer)
     speed = {name: peer["cav" if name == "cav" else "table3"]["seconds"] / ours[name]["seconds"] for name in ours}
     growth = ours["national"]["seconds"] / ours["chan"]["seconds"]
     rows = [  # a negative target is a ceiling
@@ -123,12 +240,22 @@ def report(peer, first, ours):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0, help="share of each cohort; the targets are for 1")
+    parser.add_argument("--graphs", nargs="*", choices=GRAPHS, help="time these general graphs; by default, all")
+    parser.add_argument("--release", type=Path, help="with --graphs: its python, or the folder that holds its package")
+    parser.add_argument("--rscript", default="Rscript", help="the Rscript that has msm")
     parser.add_argument("--job", choices=JOBS, help="time one job, without R")
     parser.add_argument("--cold", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.release and (options.graphs is None or not options.release.exists()):
+        parser.error("--release needs --graphs, and a path that exists")
     if options.job:
         print(json.dumps(run_job(options.job, options.scale, options.folder, options.cold)))
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            sys.exit(not report(*measure(options.scale, Path(folder))))
+        sys.exit()
+    if not shutil.which(options.rscript):
+        parser.error(f"{options.rscript} was not found. Install R, or give --rscript")
+    with tempfile.TemporaryDirectory() as made:
+        if options.graphs is None:
+            sys.exit(not report(*measure(options.scale, Path(made), options.rscript)))
+        names = options.graphs or list(GRAPHS)
+        sys.exit(not compare_graphs(names, options.scale, Path(made), options.release, options.rscript))
