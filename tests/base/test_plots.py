@@ -33,8 +33,8 @@ def test_transition_probabilities(illness, ax):
 def test_intensities_and_incidence_by_age(aged, ax):
     assert aged.plot_intensities([50, 60], {"x": 1}, ax=ax) is ax
     assert line(ax, "onset")[1, 1] == pytest.approx(aged.intensities({"x": 1, "time": 60})["estimate"]["onset"])
-    ages, drawn = aged.plot_incidence().lines[0].get_data()
-    assert_allclose(drawn, aged.incidence(ages)["estimate"])
+    ages, drawn = aged.plot_incidence(start=50).lines[0].get_data()
+    assert_allclose(drawn, aged.incidence(ages, start=50)["estimate"])
 
 
 def test_profile(cnbss2, ax):

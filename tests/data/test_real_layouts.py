@@ -169,10 +169,10 @@ def test_a_code_for_missing_does_not_erase_a_day_or_change_the_callers_table():
 
 def test_a_cell_that_may_hide_a_cancer_is_pointed_out(tmp_path):
     assert "1 spreadsheet errors, such as '#VALUE!'" in in_days([(0, NO)], "#VALUE!")[2]
-    TRIAL.assign(end=[6, 99]).to_stata(tmp_path / "a.dta", write_index=False, value_labels={"end": {99: "Ongoing"}})
-    assert (
-        "among them 99, with the value label 'Ongoing'" in read(tmp_path / "a.dta", **IN_YEARS | {"unit": "months"})[2]
-    )
+    people = TRIAL.drop(columns="end").assign(left=[6, 99])  # Stata reserves the word "end"
+    people.to_stata(tmp_path / "a.dta", write_index=False, value_labels={"left": {99: "Ongoing"}})
+    said = read(tmp_path / "a.dta", **IN_YEARS | {"unit": "months", "end": "left"})[2]
+    assert "among them 99, with the value label 'Ongoing'" in said
 
 
 def test_a_control_arm_alone_has_histories():

@@ -36,7 +36,7 @@ def cases(*rows):
 
 
 @cases(
-    ("must be a pandas DataFrame.*got a dict", {"data": WOMEN.to_dict()}),
+    ("must be a DataFrame.*got a dict", {"data": WOMEN.to_dict()}),
     ("no rows", {"data": WOMEN[:0]}),
     ("subject names 'id', which is not a column.*Did you mean 'ids'", {"data": WOMEN.rename(columns={"id": "ids"})}),
     ("subject names 'id'.*in their index.*reset_index", {"data": WOMEN.set_index("id")}),

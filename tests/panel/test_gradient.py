@@ -5,12 +5,12 @@ import pytest
 from builders import GRAPHS, SCREENING, frame, graph_case, multistate, screening, screening_case, table
 
 
-def assert_gradient(model, params):
+def assert_gradient(model, params, step=1e-6):
     point = np.array([params[name] for name in model.exog_names] if isinstance(params, dict) else params)
     exact = model.score_obs(point)
-    for move in np.random.default_rng(0).normal(0, 1e-6, (2, len(point))) / np.abs(exact).max(axis=0).clip(1):
-        slope = (model.loglikeobs(point + move) - model.loglikeobs(point - move)) / 2e-6
-        np.testing.assert_allclose(exact @ move / 1e-6, slope, rtol=0, atol=1e-6)
+    for move in np.random.default_rng(0).normal(0, step, (2, len(point))) / np.abs(exact).max(axis=0).clip(1):
+        slope = (model.loglikeobs(point + move) - model.loglikeobs(point - move)) / (2 * step)
+        np.testing.assert_allclose(exact @ move / step, slope, rtol=0, atol=1e-6)
     np.testing.assert_allclose(model.score(point), exact.sum(axis=0), rtol=1e-9, atol=1e-9)
 
 
@@ -53,7 +53,7 @@ def test_long_gaps_that_need_squaring():
     data = table({0: 1, 400: 2, 900: 3}, {0: 2, 5000: 1}, {0: 1, 3000: 3}, outcome="state")
     for exact in ([], [3]):
         model = multistate(data, transitions=["1->2", "2->1", "2->3"], exact=exact)
-        assert_gradient(model, [0.0, -1.0, -1.5])
+        assert_gradient(model, [0.0, -1.0, -1.5], 1e-4)  # a dozen squarings leave rounding errors of 1e-12
 
 
 def test_weights_multiply_each_subjects_part():

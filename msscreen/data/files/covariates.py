@@ -54,7 +54,9 @@ def read_covariates(
             columns[name] = as_factor(table, header)
         elif header in as_text:
             columns[name] = _labels(table, header)
-        elif table.origin != "untyped" and stated.dtype.kind == "O" and stated.isin(SPECIAL_MISSING).any():
+        elif (
+            table.origin != "untyped" and stated.dtype.kind == "O" and stated.astype(object).isin(SPECIAL_MISSING).any()
+        ):
             # Whatever read the export before us took the column for text because of these.
             columns[name] = _infer(table, header, NumberReader(table, [header], None), typed=False)
         elif table.origin == "frame" or stated.dtype.kind != "O" or isinstance(stated.dtype, pd.CategoricalDtype):

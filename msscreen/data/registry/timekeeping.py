@@ -27,10 +27,11 @@ class Timekeeping:
 
     def read(self, table: Table, columns: Sequence[Hashable]) -> dict[Any, Days]:
         for column in columns:
-            if table.frame[column].dtype.kind == "O" and (broken := table.frame[column].isin(FORMULA_ERRORS)).any():
+            cells = table.frame[column]
+            if cells.dtype.kind == "O" and (broken := cells.astype(object).isin(FORMULA_ERRORS)).any():
                 table.notes.append(
                     f"In {table.name}, column {column!r} has {broken.sum():,} spreadsheet errors, such as "
-                    f"{table.frame[column][broken].iloc[0]!r}, read as no such event. If there was one, fill it in."
+                    f"{cells[broken].iloc[0]!r}, read as no such event. If there was one, fill it in."
                 )
         if self.unit is None:
             return read_dates(table, columns, self.dayfirst)

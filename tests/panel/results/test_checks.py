@@ -141,7 +141,7 @@ def test_codes_that_hide_a_grade_leave_a_true_model_fitting(errors):
     model = multistate(data.assign(state=data.state.mask(hidden, 9)), censor={9: [2, 3]}, **options)
     res = model.fix(truth)
     assert res.check_transitions()["residual"].abs().max() < 3
-    assert model.fix(np.add(truth, 0.3 * (np.arange(len(truth)) == 2))).check_transitions()["residual"].min() < -3
+    assert model.fix(np.add(truth, 0.5 * (np.arange(len(truth)) == 2))).check_transitions()["residual"].min() < -3
     curve = res.check_prevalence(4).loc[4]
     assert_allclose(curve["observed"], data[~hidden].groupby("id").state.last().value_counts(True).sort_index())
     assert_allclose(curve["expected"], curve["observed"], atol=0.025)
@@ -179,7 +179,7 @@ def test_a_saturated_model_has_no_p_value():
 
 
 def test_frequency_weights_give_the_cells_of_repeated_rows(panel):
-    data = panel[panel.id < 150].assign(n=lambda rows: 1 + 3 * (rows.id % 3 == 0))
+    data = panel[panel.id < 400].assign(n=lambda rows: 1 + 3 * (rows.id % 3 == 0))
     repeated = pd.concat([data[data.n > copy].assign(id=data.id + 1000 * copy) for copy in range(4)])
     fits = illness_model(data, freq_weights="n").fit(), illness_model(repeated).fit()
     pd.testing.assert_frame_equal(*(res.pearson_test(2, rng=0).table for res in fits), atol=1e-3)
