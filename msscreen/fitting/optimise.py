@@ -188,7 +188,8 @@ def _leap_fails(surface: Surface, peak: Peak, move: Floats) -> bool:
     outward, rows = edges.outward[running], edges.rows[running]
     point = peak.point + np.log(slope[running] / _LEVEL) @ outward
     llf, gradient = surface(point)
-    if llf < peak.llf or (outward @ gradient <= 0).any():
+    left = outward @ gradient
+    if llf < peak.llf or (left <= 0).any() or (left > slope[running] / 2).any():
         return True
     others = np.eye(space.size) - outward.T @ rows
     peak.curvature = others.T @ peak.curvature @ others + 10 * _LEVEL * rows.T @ rows
