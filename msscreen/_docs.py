@@ -23,6 +23,9 @@ _SHARED = {
         Puts each subject in a group, which gets rows of its own.""",
     "data": """data : DataFrame, optional
         New subjects, in the layout of the fitted data. By default, the fitted ones.""",
+    "method": """method : {"wald", "profile"}, default "wald"
+        Wald intervals are quick, but too narrow on a ridge. A profile interval spans every value that the
+        likelihood-ratio test accepts. A posterior has its quantiles instead of either.""",
     "missing": """missing : {"raise", "drop"}, default "raise"
         On a missing value that is needed, raise an error, or drop the whole subject with a warning.""",
     "n_jobs": """n_jobs : int, optional

@@ -22,6 +22,7 @@ SMALL = {
     "invented_files.py": ["--people", "1500"],
     "nlst.py": ["--brief"],
     "sojourn_families.py": ["--scale", "0.1"],
+    "trial_coverage.py": ["--tables", "2"],
 }
 
 

@@ -189,6 +189,7 @@ def wald_term(fit: Fit[Engine], term: Term) -> tuple[float, int]:
 
 
 def wald_terms(fit: Fit[Engine]) -> pd.DataFrame:
+    fit.refuse_posterior("A Wald test")
     terms = list_terms(fit.layout)
     tests = [(np.nan, 0) if fit.ruled_out(term.rows, 0.0) else wald_term(fit, term) for term in terms]
     table = pd.DataFrame(tests, _labels(terms), ["statistic", "df"])

@@ -14,6 +14,7 @@ from msscreen.spec.blocks import Block
 from msscreen.spec.formula import resolve_names
 
 MEANS = "covariate means"
+_MOST_LEVELS = 24  # rows of a summary for one block
 
 
 def times_of(name: str, given: Any, least: float = -np.inf) -> Floats:
@@ -102,6 +103,16 @@ class People:
         """Every block's design rows. Those not needed stand at their means, so ``at`` need not mention them."""
         idle = {name: np.tile(block.means, (len(self), 1)) for name, block in self.blocks.items() if block.design}
         return idle | {name: self.design(name) for name in needed if name in idle}
+
+    def by_level(self, name: str) -> dict[str, Self]:
+        """The person at the means, in each combination of a block's factors, by the suffix of her label."""
+        block, found = self.blocks[name], {}
+        for label, row in (block.design.at_each_level(block.means, _MOST_LEVELS) if block.design else {}).items():
+            found[f": {label}"] = person = copy(self)
+            person.blocks = {**self.blocks, name: replace(block, means=row)}
+        if found and block.design:
+            self.used_means |= any(each.levels is None for each in block.design.factors.values())
+        return found or {"": self}
 
     def alone(self) -> Self:
         if len(self) > 1:

@@ -12,6 +12,7 @@ import pandas as pd
 from msscreen._common import At, Bools, Floats, Ints, check_choice
 from msscreen.base.clusters import few_clusters
 from msscreen.base.covariate_values import People
+from msscreen.base.priors import Handle
 from msscreen.exceptions import Finding
 from msscreen.fitting.coordinates import Geometry, Predictor, Space
 from msscreen.fitting.estimate import Estimate, maximise, sandwich
@@ -83,6 +84,18 @@ class Engine(ABC):
     @abstractmethod
     def clusters(self, groups: Any) -> Ints:
         """Each unit's cluster, numbered from 0."""
+
+    @abstractmethod
+    def handles(self) -> list[Handle]:
+        """What can carry a prior. The weak priors among them, in this order, fill in what the user leaves open."""
+
+    @abstractmethod
+    def effort(self) -> float:
+        """About how costly the likelihood is, in rows of the screening model with constant rates."""
+
+    def ridge(self) -> Floats:
+        """Rows of the working parameters that trade off, along which the likelihood may be far from normal."""
+        return np.zeros((0, len(self.names)))
 
     def copies(self) -> Floats:
         """How many independent units each one stands for."""

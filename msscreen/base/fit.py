@@ -1,6 +1,7 @@
 """A model's engine with its estimate: what every table, test and plot is worked out from."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -8,18 +9,38 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from msscreen._common import Floats
+from msscreen._common import Bools, Floats
 from msscreen.base.clusters import check_joint_test
+from msscreen.base.covariate_values import People
 from msscreen.base.engine import Engine
-from msscreen.base.intervals import LOG, Scale, delta_errors, wald_frame
+from msscreen.base.intervals import (
+    LOG,
+    Method,
+    Quantity,
+    Scale,
+    check_request,
+    delta_slopes,
+    posterior_frame,
+    wald_frame,
+)
+from msscreen.exceptions import AssumptionWarning, MultipleMaximaWarning, warn
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.profile_likelihood import Profile
+from msscreen.fitting.progress import progress
+from msscreen.fitting.region import Limits, Region
 from msscreen.spec.blocks import Block
 from msscreen.spec.constraints import Constraints
 from msscreen.spec.terms import effect_names
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine, covariant=True)
+Watch = Callable[[], None] | None
+GAP = (
+    "The values that fit form separate pieces, each around a maximum of its own. The profile interval spans them all, "
+    "so some values inside it are rejected. plot_profile shows them."
+)
+_MOST_PROFILES = 1000
+_MOST_VALUES, _FEWEST_DRAWS = 20_000_000, 200  # a very long table of a posterior is worked out from fewer draws
 
 
 class Fit(Generic[AnyEngine]):
@@ -31,6 +52,10 @@ class Fit(Generic[AnyEngine]):
         # How many there are, or 0. Without the data, only their number is kept.
         held = estimate.clusters
         self.clusters = int(estimate.retvals.get("clusters", 0) if held is None else held.max() + 1)
+        self._regions: dict[float, Region] = {}  # by alpha
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.engine, self.estimate)  # workers are sent none of what is cached
 
     @cached_property
     def llf(self) -> float:
@@ -39,9 +64,18 @@ class Fit(Generic[AnyEngine]):
     @property
     def aic(self) -> float:
         self.engine.require_likelihood("AIC")
+        self.refuse_posterior("AIC")
         return float(2 * self.free - 2 * self.llf)
 
+    def refuse_posterior(self, what: str) -> None:
+        if self.estimate.posterior:
+            raise ValueError(
+                f"{what} has no meaning for a posterior. Use its intervals, or a probability worked out from "
+                "res.draws; or use fit(), which maximises the likelihood."
+            )
+
     def require_maximum(self, what: str) -> None:
+        self.refuse_posterior(what)
         if not self.converged:
             cause = "this fit did not converge" if self.estimate.fitted else "these values were fixed, not fitted"
             raise ValueError(f"{what} needs a maximum of the likelihood, but {cause}. Fit the model to convergence.")
@@ -49,6 +83,8 @@ class Fit(Generic[AnyEngine]):
     def covariance(self, rows: Floats) -> Floats:
         """That of linear combinations of the parameters; NaN for those that the data leave undetermined."""
         estimate = self.estimate
+        if estimate.posterior:
+            return np.atleast_2d(np.cov(rows @ estimate.posterior.draws.T))
         if estimate.spread is None:
             return np.full((len(rows), len(rows)), np.nan)
         rows = rows * np.where(self.engine.positive, self.params, 1.0)
@@ -63,6 +99,7 @@ class Fit(Generic[AnyEngine]):
 
     @property
     def pvalues(self) -> Floats:
+        self.refuse_posterior("A p-value")
         return np.asarray(2 * stats.norm.sf(np.abs(self.params) / np.where(self.errors > 0, self.errors, np.nan)))
 
     def ruled_out(self, rows: Floats, values: Floats | float) -> bool:
@@ -104,41 +141,118 @@ class Fit(Generic[AnyEngine]):
             check_joint_test(min(int(rank), self.clusters - 1), self.clusters)
         return float(scores @ solution), int(rank)
 
-    def linear_table(
-        self, rows: Floats, offset: Floats | float, scale: Scale, index: Any, alpha: float
-    ) -> pd.DataFrame:
-        """The table of ``scale.inverse(offset + rows @ working parameters)``.
+    def linear(self, rows: Floats, offset: Floats | float, scale: Scale) -> Quantity:
+        """``scale.inverse(offset + rows @ working parameters)``."""
+        positive = self.engine.positive
+        return Quantity(lambda params: scale.inverse(offset + rows @ to_working(params, positive)), scale, rows, offset)
 
-        At a boundary a Wald interval means nothing, so the limits there are those of the profile likelihood.
+    def why_no_profile(self) -> str:
+        """Why this fit's intervals cannot follow its likelihood, if so."""
+        if not self.engine.has_data:
+            return "the data were removed"
+        return "" if self.estimate.cov_type == "nonrobust" else "the standard errors are robust ones"
+
+    @contextmanager
+    def profiling(self, alpha: float, label: str = "Profiling", *, watch: Watch = None) -> Iterator[Region]:
+        """The region of parameters that a likelihood-ratio test accepts. It keeps what it has found.
+
+        ``watch`` is called at each pass over the data, and may stop the work by raising.
         """
-        estimate, offset = self.estimate, np.broadcast_to(offset, len(rows))
-        error = np.full(len(rows), np.nan)
-        if estimate.spread is not None:
-            error = np.linalg.norm(rows @ estimate.basis @ estimate.spread, axis=1)
-            error[estimate.undetermined(rows)] = np.nan
-        table = wald_frame(offset + rows @ to_working(self.params, self.engine.positive), error, scale, index, alpha)
-        at_edge = estimate.depends_on(rows, estimate.boundary) & ~estimate.depends_on(rows, estimate.unidentified)
-        if at_edge.any() and self.engine.has_data and estimate.cov_type == "nonrobust":
-            distinct, which = np.unique(rows[at_edge], axis=0, return_inverse=True)
-            profiles = [Profile(self.engine, estimate, row) for row in distinct]
-            limits = np.array([[profile.limit(side, alpha) for side in (-1, 1)] for profile in profiles])
-            with np.errstate(over="ignore"):
-                table.iloc[at_edge, 2:] = scale.inverse(limits[which.ravel()] + offset[at_edge, None])
+        self.engine.require_likelihood("profile likelihood")
+        self.require_maximum("A profile")
+        if self.estimate.cov_type == "cluster":
+            warn("A profile likelihood treats subjects as independent, and ignores the clusters.", AssumptionWarning)
+        if alpha not in self._regions:
+            self._regions[alpha] = Region(self.engine, self.estimate, alpha, self.engine.ridge())
+        with progress(label) as tick:
+            self._regions[alpha].tick = tick if watch is None else lambda: (watch(), tick())
+            yield self._regions[alpha]
+
+    def profile_limits(
+        self, quantity: Quantity, alpha: float, which: Bools | slice = slice(None), *, watch: Watch = None
+    ) -> Limits:
+        """On the natural scale. ``which`` picks some of a linear quantity's numbers."""
+        with self.profiling(alpha, watch=watch) as region:
+            if quantity.rows is None:
+                limits, gap = region.extremes(quantity.linked)
+            else:
+                lines = [region.linear(row) for row in quantity.rows[which]]
+                offset = np.broadcast_to(quantity.offset, len(quantity.rows))[which, None]
+                limits, gap = np.reshape([each.values for each in lines], (-1, 2)) + offset, any(e.gap for e in lines)
+        with np.errstate(over="ignore"):
+            return Limits(quantity.scale.inverse(limits), gap)
+
+    def table(self, quantity: Quantity, index: Any, alpha: float, method: Method = "wald") -> pd.DataFrame:
+        """Estimates, standard errors and limits. What the data leave undetermined has no Wald interval.
+
+        At a boundary a linear quantity has the limits of the profile likelihood in its place.
+        """
+        check_request(alpha, method)
+        if (posterior := self.estimate.posterior) and method == "wald":
+            return posterior_frame(self._at_draws(quantity, posterior.draws), index, alpha)
+        table = self.wald_table(quantity, index, alpha)[0]
+        if method == "profile":
+            if len(table) > _MOST_PROFILES:
+                raise ValueError(
+                    f"This table has {len(table):,} rows, and each needs a search of its own; the limit for "
+                    f"method='profile' is {_MOST_PROFILES:,}. Ask for fewer people or times."
+                )
+            table.iloc[:, 2:], gap = self.profile_limits(quantity, alpha)
+            if gap:
+                warn(GAP, MultipleMaximaWarning)
+        elif (at_edge := self.at_edge(quantity)).any() and not self.why_no_profile():
+            table.iloc[at_edge, 2:] = self.profile_limits(quantity, alpha, at_edge).values
         return table
 
-    def delta_table(self, function: Callable[[Floats], Floats], scale: Scale, index: Any, alpha: float) -> pd.DataFrame:
-        """The table of ``function(params)``, by the delta method. What the data leave undetermined gets no interval."""
-        with np.errstate(all="ignore"):
-            value = np.ravel(function(self.params))
-            linked, error = scale.link(value), np.full(len(value), np.nan)
-            if self.estimate.spread is not None:
-                error, unsteady = delta_errors(self.engine.positive, self.estimate, function, value, scale.slope(value))
-                error[unsteady] = np.nan
-        return wald_frame(linked, error, scale, index, alpha).assign(estimate=value)
+    def at_edge(self, quantity: Quantity) -> Bools:
+        """Which of a linear quantity's numbers are identified, and on a boundary."""
+        rows, estimate = quantity.rows, self.estimate
+        if rows is None:
+            return np.zeros(0, dtype=bool)
+        return estimate.depends_on(rows, estimate.boundary) & ~estimate.depends_on(rows, estimate.unidentified)
 
-    def ratios(self, blocks: Iterable[Block], alpha: float, sign: float = 1.0) -> pd.DataFrame:
-        """The exponentials of these blocks' contrasts, with a ``pvalue``."""
+    def by_person(self, quantity: Quantity, people: People, alpha: float, method: Method) -> pd.DataFrame:
+        return people.labelled(self.table(quantity, people.index(), alpha, method))
+
+    def wald_table(self, quantity: Quantity, index: Any, alpha: float) -> tuple[pd.DataFrame, Floats]:
+        """By the delta method. Also the linked numbers' slopes along ``estimate.spread`` (numbers, directions)."""
+        estimate, rows = self.estimate, quantity.rows
+        with np.errstate(all="ignore"):
+            value = np.ravel(quantity.function(self.params))
+            linked, slopes = quantity.scale.link(value), np.full((len(value), 1), np.nan)
+            if rows is not None:  # a probability that rounds to 1 still has a finite logit
+                linked = quantity.offset + rows @ to_working(self.params, self.engine.positive)
+            if estimate.spread is not None and rows is not None:
+                slopes = np.column_stack([np.zeros(len(rows)), rows @ estimate.basis @ estimate.spread])
+                slopes[estimate.undetermined(rows)] = np.nan
+            elif estimate.spread is not None:
+                slopes = delta_slopes(self.engine.positive, estimate, quantity, value).T
+        table = wald_frame(linked, np.linalg.norm(slopes, axis=1), quantity.scale, index, alpha)
+        return table.assign(estimate=value), slopes[:, 1:]
+
+    def _at_draws(self, quantity: Quantity, draws: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            if quantity.rows is not None:
+                draws = draws[: max(_MOST_VALUES // max(len(quantity.rows), 1), _FEWEST_DRAWS)]
+                working = to_working(draws, self.engine.positive)
+                return quantity.scale.inverse(quantity.offset + np.einsum("ij,kj->ik", working, quantity.rows))
+            draws = draws[: max(_MOST_VALUES // max(np.size(quantity.function(self.params)), 1), _FEWEST_DRAWS)]
+            values = []
+            with progress("Draws", len(draws)) as tick:
+                for params in draws:
+                    values.append(np.ravel(quantity.function(params)))
+                    tick()
+        return np.array(values)
+
+    def ratios(self, blocks: Iterable[Block], alpha: float, method: Method, sign: float = 1.0) -> pd.DataFrame:
+        """The exponentials of these blocks' contrasts, with the ``pvalue`` of the test that matches the interval."""
         names = [name for block in blocks for name in effect_names(block)]
-        places = [self.engine.names.index(name) for name in names]
-        table = self.linear_table(sign * np.eye(len(self.params))[places], 0.0, LOG, names, alpha)
-        return table.assign(pvalue=self.pvalues[places])
+        rows = np.eye(len(self.params))[[self.engine.names.index(name) for name in names]]
+        table = self.table(self.linear(sign * rows, 0.0, LOG), names, alpha, method)
+        if self.estimate.posterior:
+            return table
+        if method == "wald":
+            return table.assign(pvalue=self.pvalues[rows.argmax(axis=1)])
+        profiles = [Profile(self.engine, self.estimate, row) for row in rows]
+        drops = np.array([each.drop(0.0, search=True) if each.unit else np.nan for each in profiles])
+        return table.assign(pvalue=stats.chi2.sf(2 * drops, 1))

@@ -1,4 +1,4 @@
-"""What every model shares: the likelihood at named parameters, ``fit``, ``fit_constrained`` and ``fix``."""
+"""What every model shares: the likelihood at named parameters, the ways to fit it, and ``fix``."""
 
 from collections.abc import Mapping
 from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar
@@ -6,12 +6,14 @@ from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.stats.distributions import rv_frozen
 from statsmodels.base.model import GenericLikelihoodModel
 
 from msscreen import _storage
-from msscreen._common import Floats, check_count, refusal
+from msscreen._common import Floats, Seed, check_count, refusal
 from msscreen._docs import documented
 from msscreen.base.engine import Engine
+from msscreen.base.posterior import sample_posterior
 from msscreen.base.results import Hypotheses, Results
 from msscreen.fitting.optimise import MAXITER
 from msscreen.fitting.progress import progress
@@ -259,4 +261,49 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
             estimate, found = engine.estimate(parsed, starts if search else starts[:1], covariance, int(maxiter), tick)
             if estimate.retvals["converged"]:
                 found += engine.review(estimate)
+        return self.results_class(self, estimate.announced(found))
+
+    def fit_bayes(
+        self,
+        priors: Mapping[str, rv_frozen] | None = None,
+        *,
+        draws: int = 4000,
+        rng: Seed = None,
+        disp: bool = True,
+    ) -> Result:
+        """Draw from the posterior. It needs no tuning.
+
+        Parameters
+        ----------
+        priors : dict of frozen scipy distributions, optional
+            Under a parameter's name, a prior is on that parameter's scale. Under a block's name, or
+            ``"sojourn_time"``, it is on the natural scale at the covariate means. Whatever has none gets a weak
+            one, which the summary lists.
+        draws : int, default 4000
+            How many to return. Sampling goes on until they are worth 80% as many independent ones.
+        $rng $disp
+
+        Returns
+        -------
+        results
+            As from ``fit``, with ``draws``. In each table the ``estimate`` is the posterior median, ``se`` its
+            standard deviation, and the limits its quantiles. The fit warns if the draws are poor.
+
+        Examples
+        --------
+        >>> import msscreen as ms
+        >>> from scipy import stats
+        >>> counts = ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-2"), first_screen=55, interval=1)
+        >>> model = ms.ScreeningModel.from_formula(
+        ...     "event ~ 1", counts, subject="id", time="time", freq_weights="weight", initial=45
+        ... )
+        >>> res = model.fit_bayes({"sensitivity": stats.beta(38, 7)}, draws=1000, rng=0)
+        >>> print(res.sojourn_time()["estimate"].round().item())
+        3.0
+        """
+        check_count("draws", draws, 100)
+        engine = self._engine
+        with progress("Sampling", show=bool(disp)) as tick:
+            estimate, found = sample_posterior(engine, priors, int(draws), np.random.default_rng(rng), tick)
+            found += engine.review(estimate)
         return self.results_class(self, estimate.announced(found))

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import interpolate, stats
 
-from msscreen.fitting.profile_likelihood import Profile
+from msscreen._common import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,28 +75,53 @@ def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
     return ax
 
 
-def profile(name: str, curve: Profile, alpha: float, values: Sequence[float] | None, given: "Axes | None") -> "Axes":
-    positive = curve.problem.positive[curve.row != 0].any()
-    if curve.unit == 0:
-        raise ValueError(f"{name} is held by a constraint, so it has no profile. Choose a free parameter.")
-    limits = np.array([curve.limit(side, alpha) for side in (-1, 1)])
-    if values is None:
-        known = limits[np.isfinite(limits)]
-        anchor = np.clip(curve.centre, *(known[0] + curve.unit * np.array([-3, 3]))) if len(known) else curve.centre
-        low, high = np.where(np.isfinite(limits), limits, anchor + curve.unit * np.array([-4, 4]))
-        grid = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 31)
-    else:
-        grid = np.sort(np.log(values) if positive else np.asarray(values, dtype=float))
-    drops = {value: curve.drop(value, search=True) for value in sorted(grid, key=lambda each: abs(each - curve.centre))}
-    shown = np.exp if positive else np.asarray
-    ax = axes(given)
-    ax.plot(shown(grid), [-drops[value] for value in grid], label="profile")
-    ax.axhline(-stats.chi2.isf(alpha, 1) / 2, color="grey", linestyle="--", label=f"{100 * (1 - alpha):g}% limit")
-    for limit in limits[(limits >= grid[0]) & (limits <= grid[-1])]:
-        ax.axvline(float(shown(limit)), color="grey", linestyle=":")
-    ax.set(xlabel=text(name), ylabel="Log-likelihood less its maximum")
+def ridge(
+    sojourns: Floats, chances: Floats, falls: Floats, peaks: Floats, heights: Sequence[float], given: "Axes | None"
+) -> "Axes":
+    """Contours of the fall in log-likelihood (chances, sojourns), and the maxima (peaks, 2) with their own falls."""
+    from matplotlib import ticker
+
+    ax, shares = axes(given), np.array([0.5, 0.95, 0.99])
+    smooth = interpolate.RectBivariateSpline(chances, np.log(sojourns), np.minimum(falls, 200.0), kx=2, ky=2)
+    chances, sojourns = np.linspace(chances[0], chances[-1], 200), np.geomspace(sojourns[0], sojourns[-1], 200)
+    levels, radius = stats.chi.ppf(shares, 2), np.sqrt(2 * smooth(chances, np.log(sojourns)).clip(0.0))
+    ax.contourf(sojourns, chances, radius, [-1, *levels], colors=["#6baed6", "#bdd7e7", "#eff3ff"])
+    lines = ax.contour(sojourns, chances, radius, levels, colors="C0", linewidths=0.8)
+    ax.clabel(lines, fmt={level: f"{share:.0%}" for level, share in zip(lines.levels, shares, strict=True)})
+    for (sojourn, chance), fall in zip(peaks, heights, strict=True):
+        label = f"another maximum, {fall:.2f} lower" if fall else "estimate"
+        ax.plot(sojourn, chance, "o" if fall else "*", color="black", clip_on=False, label=label)
+    ax.set(xscale="log", xlabel="Mean sojourn time", ylabel="Sensitivity", xlim=sojourns[[0, -1]])
+    ax.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 3, 5)), minor_formatter=ticker.NullFormatter())
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(frameon=False)
     return ax
+
+
+def panels(count: int) -> "list[Axes]":
+    from matplotlib import pyplot
+
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(1 + 3.2 * columns, 3.0 * rows), layout="constrained")
+    return [axes(figure.add_subplot(rows, columns, place + 1)) for place in range(count)]
+
+
+def prior_and_posterior(name: str, quantiles: Floats, levels: Floats, draws: Floats, ax: "Axes") -> None:
+    """The prior is given by its quantiles at these levels."""
+    low, high = np.quantile(draws, [0.002, 0.998])
+    low, high = (
+        max(low - (high - low) / 4, min(low, quantiles[0])),
+        min(high + (high - low) / 4, max(high, quantiles[-1])),
+    )
+    edges = np.linspace(low, high, 41)
+    ax.stairs(
+        np.histogram(draws, edges)[0] / len(draws) / np.diff(edges), edges, fill=True, alpha=0.5, label="posterior"
+    )
+    density = np.diff(np.interp(edges, quantiles, levels)) / np.diff(edges)
+    ax.plot((edges[1:] + edges[:-1]) / 2, density, color="black", label="prior")
+    ax.set(xlabel=text(name.replace(", at ", ",\nat ")), ylabel="Density")
+    ax.locator_params(axis="x", nbins=4)
 
 
 def densities(distributions: Mapping[str, Any], given: "Axes | None") -> "Axes":

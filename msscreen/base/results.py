@@ -1,7 +1,7 @@
 """The results of any model: estimates, their covariance, tests and profile intervals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar
@@ -14,21 +14,17 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from msscreen import _storage
-from msscreen._common import Floats, check_alpha, listing, refusal, suggestion
+from msscreen._common import Floats, check_alpha, listing, refusal
 from msscreen._docs import documented
-from msscreen.base import comparison, plots, saving
+from msscreen.base import bayesian, comparison, profiles, saving
 from msscreen.base.engine import Engine
 from msscreen.base.fit import Fit
+from msscreen.base.intervals import posterior_frame
 from msscreen.base.summary import Summary, formatted
-from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.fitting.estimate import Estimate
-from msscreen.fitting.profile_likelihood import Profile
-from msscreen.fitting.progress import progress
 from msscreen.spec.constraints import parse_hypotheses, rows_by_name
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from msscreen.base.model import Model
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine)
@@ -46,7 +42,7 @@ _ARGUMENTS = {
         Equations in the parameters' names, as for ``fit_constrained``. An array is tested against 0.
         A DataFrame's columns, and a Series as ``R`` or ``q``, are read by name.""",
     "name": """name : str
-        A parameter.""",
+        A parameter, ``"sojourn_time"`` or ``"sensitivity"``. In a ``MultiStateModel``, ``"sojourn_time[state]"``.""",
     "path": """path : str or Path
         The file.""",
 }
@@ -78,6 +74,10 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     def _parameter_groups(self) -> dict[str, list[str]]:
         """The parameters' names, under the heading of their block."""
 
+    @abstractmethod
+    def _quantities(self) -> profiles.Quantities:
+        """The derived quantities that have a profile by name."""
+
     @property
     def _engine(self) -> AnyEngine:
         return self._fit.engine
@@ -88,9 +88,16 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     __reduce__ = _storage.reduce
     initialize = refusal("Results do not change once they are made. For other values, use model.fix(params).")
     t_test_pairwise = refusal("Write each comparison of two levels for t_test, or test them all with wald_test_terms.")
+    profile_interval = profiles.profile_interval
+    plot_profile = profiles.plot_profile
+    draws = property(bayesian.draws)
+    to_arviz = bayesian.to_arviz
+    plot_posterior = bayesian.plot_posterior
 
     def __repr__(self) -> str:
         state = f"log-likelihood {self.llf:.2f}" if self._fit.estimate.fitted else "not fitted"
+        if posterior := self._fit.estimate.posterior:
+            state = f"{len(posterior.draws):,} posterior draws"
         return f"<{type(self).__name__}: {len(self.params)} parameters, {state}>"
 
     @property
@@ -120,6 +127,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     def bic(self) -> float:
         """The Bayesian information criterion, for ``nobs`` subjects."""
         self._engine.require_likelihood("BIC")
+        self._fit.refuse_posterior("BIC")
         return float(np.log(self.nobs) * self.df_model - 2 * self.llf)
 
     def cov_params(self, r_matrix: ArrayLike | None = None, column: ArrayLike | None = None) -> pd.DataFrame | Floats:
@@ -164,6 +172,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     @property
     def tvalues(self) -> pd.Series:
         """Each estimate over its standard error."""
+        self._fit.refuse_posterior("A test statistic")
         return self.params / self.bse.replace(0.0, np.nan)
 
     @property
@@ -172,7 +181,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         return pd.Series(self._fit.pvalues, self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald limits. Those of a parameter that must be positive are built on its log.
+        """Wald limits. Those of a parameter that must be positive are built on its log. A posterior's quantiles.
 
         Parameters
         ----------
@@ -184,6 +193,10 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
             A row for each parameter, with its limits in the columns 0 and 1.
         """
         check_alpha(alpha)
+        if posterior := self._fit.estimate.posterior:
+            return posterior_frame(posterior.draws, self.params.index, alpha)[["lower", "upper"]].set_axis(
+                [0, 1], axis=1
+            )
         params, positive = self._fit.params, self._engine.positive
         margins = stats.norm.isf(alpha / 2) * np.outer(self.bse, [-1, 1])
         limits = params[:, None] + margins
@@ -283,54 +296,6 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         """
         return comparison.lr_test(restricted, self)
 
-    def _profile(self, name: str, tick: Callable[[], object]) -> Profile:
-        self._engine.require_likelihood("profile likelihood")
-        self._fit.require_maximum("A profile")
-        if name not in self.params.index:
-            raise ValueError(f"The model has no parameter {name!r}. {suggestion(name, self.params.index)}")
-        if self.cov_type == "cluster":
-            warn("A profile likelihood treats subjects as independent, and ignores the clusters.", AssumptionWarning)
-        return Profile(self._engine, self._fit.estimate, (self.params.index == name).astype(float), tick)
-
-    def profile_interval(self, name: str, alpha: float = 0.05) -> pd.Series:
-        """The profile likelihood interval of a parameter: the values that a likelihood-ratio test accepts.
-
-        Parameters
-        ----------
-        $name $alpha
-
-        Returns
-        -------
-        Series
-            ``estimate``, ``lower`` and ``upper``, on the scale of ``params``. A limit may be infinite.
-        """
-        check_alpha(alpha)
-        with progress(f"Profiling {name}") as tick:
-            profile = self._profile(name, tick)
-            limits = np.array([profile.limit(side, alpha) for side in (-1, 1)])
-        limits = np.exp(limits) if self._engine.positive[self.params.index.get_loc(name)] else limits
-        return pd.Series([self.params[name], *limits], ["estimate", "lower", "upper"], name=name)
-
-    def plot_profile(
-        self, name: str, *, alpha: float = 0.05, values: Sequence[float] | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
-        """Draw a parameter's profile log-likelihood.
-
-        Parameters
-        ----------
-        $name $alpha
-        values : list of float, optional
-            Where to work it out. By default, to a little beyond its interval.
-        $ax
-
-        Returns
-        -------
-        $axes
-        """
-        check_alpha(alpha)
-        with progress(f"Profiling {name}") as tick:
-            return plots.profile(name, self._profile(name, tick), alpha, values, ax)
-
     def _criteria(self) -> list[tuple[str, str]]:
         """What the summary says of the height of the fit."""
         if self._engine.weighted:
@@ -339,6 +304,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         estimate, engine = self._fit.estimate, self._engine
+        if estimate.posterior:
+            return bayesian.sampling_facts(estimate)
         facts = self._criteria() if engine.has_data or not np.isnan(estimate.llf) else []
         facts.append(("Free parameters", str(self.df_model)))
         if constraints := estimate.constraints.describe(engine.names):
@@ -373,14 +340,21 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         """
         engine, estimate, limits = self._engine, self._fit.estimate, self.conf_int(alpha)
         table = pd.DataFrame({"estimate": self.params, "se": self.bse, "lower": limits[0], "upper": limits[1]})
-        table["pvalue"] = self.pvalues.mask(engine.positive)  # 0 is no hypothesis for a positive parameter
+        if not estimate.posterior:
+            table["pvalue"] = self.pvalues.mask(engine.positive)  # 0 is no hypothesis for a positive parameter
         sections = [(heading, table.loc[names]) for heading, names in self._parameter_groups().items() if names]
         derived, notes = self._derived(alpha)
-        if estimate.spread is not None:
-            note = f"Intervals are {100 * (1 - alpha):g}% confidence intervals"
+        if estimate.posterior:
+            beside = bayesian.priors_beside_posteriors(estimate.posterior, alpha)
+            derived.append(("Priors and posteriors: medians and intervals", beside))
+            notes.insert(0, f"Estimates are posterior medians, with {100 * (1 - alpha):g}% credible intervals.")
+        elif estimate.spread is not None:
+            note = f"Intervals are {100 * (1 - alpha):g}% confidence intervals, and Wald's unless marked otherwise"
             if estimate.boundary is not None and estimate.boundary.shape[1] and self.cov_type == "nonrobust":
                 kind = "those of the profile likelihood" if engine.has_data else "none, since the data were removed"
                 note += f"; at a boundary, {kind}"
+            if reason := self._fit.why_no_profile():
+                note += f". None is checked against the likelihood, since {reason}"
             notes = [f"{note}.", *notes]
         return Summary(
             title or f"{type(self.model).__name__} results" + ("" if estimate.fitted else " (not fitted)"),

@@ -23,16 +23,16 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
 }
 
 
-def number(value: float) -> str:
-    """Four significant digits, or all of a large number's whole ones."""
+def number(value: float, digits: int = 4) -> str:
+    """So many significant digits, or all of a large number's whole ones."""
     if np.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:#.4g}".removesuffix(".")
+    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:#.{digits}g}".removesuffix(".")
 
 
-def formatted(table: pd.DataFrame) -> pd.DataFrame:
+def formatted(table: pd.DataFrame, digits: int = 4) -> pd.DataFrame:
     """A table of numbers as text."""
-    text = table.map(lambda value: value if isinstance(value, str) else number(value))
+    text = table.map(lambda value: value if isinstance(value, str) else number(value, digits))
     if "pvalue" in table:
         text["pvalue"] = ["-" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["pvalue"]]
     return text

@@ -12,6 +12,7 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine, Identity
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
+from msscreen.convolution.handles import convolution_handles
 from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Expectation, LeastSquares, Poisson
 from msscreen.convolution.sojourn import log_shape_range, usable_shape
 from msscreen.data.grouped import Grouped
@@ -142,6 +143,21 @@ class ConvolutionEngine(Engine):
             if not any(np.array_equal(start, other) for other in starts):
                 starts.append(start)
         return starts
+
+    def ridge(self) -> Floats:
+        rows = [self.layout.at_means(name) for name in (MEAN, "sensitivity") if self.layout.blocks[name].design]
+        return np.reshape(rows, (-1, len(self.names)))
+
+    def effort(self) -> float:
+        shaped = self.options["sojourn"] != "exponential"
+        return (
+            10_000.0
+            * len(self.designs.mean_rows)
+            * (5 if shaped else 1)
+            * (1 if not self.by_age else 25 if shaped else 5)
+        )
+
+    handles = convolution_handles
 
     def vector(self, params: Any, defaults: Floats | None = None) -> Floats:
         vector = super().vector(params, defaults)

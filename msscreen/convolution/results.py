@@ -1,5 +1,6 @@
 """The results of a convolution model."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,13 +8,15 @@ import pandas as pd
 from scipy import special, stats
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import At, Floats, check_alpha, is_number, listing, refusal
+from msscreen._common import At, Floats, is_number, listing, refusal
 from msscreen._docs import documented
 from msscreen._storage import storable
-from msscreen.base import intervals, plots
+from msscreen.base import plots, profiles
 from msscreen.base.comparison import ChiSquareTest
 from msscreen.base.covariate_values import People, time_of
 from msscreen.base.engine import Covariance
+from msscreen.base.headline import headline
+from msscreen.base.intervals import COLUMNS, LOG, LOGIT, Method, Quantity, check_request
 from msscreen.base.results import Results, Sections
 from msscreen.base.summary import number
 from msscreen.convolution.design import MEAN, ONSET_AGE
@@ -39,6 +42,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
     """A fitted ``ConvolutionModel``. Start with ``summary``, ``check_counts`` and ``evaluate``."""
 
     _why_no_onset_from = "In a ConvolutionModel the clinical incidence says when onset begins."
+    plot_ridge = profiles.plot_ridge
     predict = refusal("For the expected cases use check_counts, and for rates by age, preclinical_incidence.")
 
     def _mean_rows(self, people: People) -> Floats:
@@ -56,28 +60,30 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
             )
         return rows
 
-    def sojourn_time(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The mean time from onset to clinical diagnosis, death aside, for the ``onset_age`` in ``at``.
 
         Parameters
         ----------
-        $at $alpha
+        $at $alpha $method
 
         Returns
         -------
         $table
             A row for each person.
         """
-        people, block = self._engine.people(at), self._fit.layout.blocks[MEAN]
-        rows = self._mean_rows(people)
+        people = self._engine.people(at)
+        return self._fit.by_person(self._sojourn_time(people), people, alpha, method)
+
+    def _sojourn_time(self, people: People) -> Quantity:
+        block, rows = self._fit.layout.blocks[MEAN], self._mean_rows(people)
         if self._engine.designs.one_mean or not block.design:
             offset = 0.0 if block.design else float(np.log(block.fixed))
-            table = self._fit.linear_table(self._engine.widened(MEAN, rows), offset, intervals.LOG, None, alpha)
-        else:
-            table = self._fit.delta_table(
-                lambda params: self._engine.designs.mean(rows, params), intervals.LOG, None, alpha
-            )
-        return people.labelled(table.set_axis(people.index()))
+            return self._fit.linear(self._engine.widened(MEAN, rows), offset, LOG)
+        return Quantity(partial(self._engine.designs.mean, rows), LOG)
+
+    def _quantities(self) -> profiles.Quantities:
+        return {"sojourn_time": self._sojourn_time, "sensitivity": self._sensitivity}
 
     def sojourn_distribution(self, at: At = None) -> rv_frozen:
         """The distribution of one person's sojourn time, death aside.
@@ -92,50 +98,49 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         """
         return self._engine.expectation.sojourn(self._mean_rows(self._engine.people(at).alone()), self._fit.params)(0.0)
 
-    def sensitivity(self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def sensitivity(
+        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = "wald"
+    ) -> pd.DataFrame:
         """The probability that a screen finds a preclinical cancer.
 
         Parameters
         ----------
-        $at $since_onset $alpha
+        $at $since_onset $alpha $method
 
         Returns
         -------
         $table
             A row for each person.
         """
-        people, block = self._engine.people(at), self._fit.layout.blocks["sensitivity"]
-        rows = people.design("sensitivity")
+        people = self._engine.people(at)
+        return self._fit.by_person(self._sensitivity(people, since_onset), people, alpha, method)
+
+    def _sensitivity(self, people: People, since_onset: float | None = None) -> Quantity:
+        block, rows = self._fit.layout.blocks["sensitivity"], people.design("sensitivity")
         elapsed = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
         if since_onset is not None and block.extra:
-            table = self._fit.delta_table(
-                lambda params: self._chance(rows, params, elapsed), intervals.LOGIT, None, alpha
-            )
-        else:
-            offset = 0.0 if block.design else float(special.logit(block.fixed))
-            table = self._fit.linear_table(
-                self._engine.widened("sensitivity", rows), offset, intervals.LOGIT, None, alpha
-            )
-        return people.labelled(table.set_axis(people.index()))
+            return Quantity(lambda params: self._chance(rows, params, elapsed), LOGIT)
+        offset = 0.0 if block.design else float(special.logit(block.fixed))
+        return self._fit.linear(self._engine.widened("sensitivity", rows), offset, LOGIT)
 
     def _chance(self, rows: Floats, params: Floats, since_onset: Floats | float) -> Floats:
         level = special.expit(self._engine.designs.linear("sensitivity", rows, params))
         result: Floats = level * since_onset / (since_onset + self._engine.designs.extra("sensitivity", params, 0.0))
         return result
 
-    def odds_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def odds_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies the odds of detection.
 
         Parameters
         ----------
-        $alpha
+        $alpha $method
 
         Returns
         -------
         $table
             A row for each coefficient that is a contrast, with a ``pvalue``.
         """
-        return self._fit.ratios([self._fit.layout.blocks["sensitivity"]], alpha)
+        return self._fit.ratios([self._fit.layout.blocks["sensitivity"]], alpha, method)
 
     def _onset(self, at: At = None) -> Onset:
         people = self._engine.people(at).alone()
@@ -269,14 +274,16 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
             ax,
         )
 
-    def incidence_error(self, error: float = 0.1, *, at: At = None, alpha: float = 0.05) -> pd.DataFrame:
+    def incidence_error(
+        self, error: float = 0.1, *, at: At = None, alpha: float = 0.05, method: Method = "wald"
+    ) -> pd.DataFrame:
         """Refit with the incidence too low and too high, to see how much its error matters.
 
         Parameters
         ----------
         error : float, default 0.1
             The share by which it may be wrong.
-        $at_one $alpha
+        $at_one $alpha $method
 
         Returns
         -------
@@ -286,14 +293,14 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         """
         if not is_number(error) or not 0 < error < 1:
             raise ValueError(f"error must be a share between 0 and 1 (0.1 for 10%); got {error!r}.")
-        check_alpha(alpha)
+        check_request(alpha, method)
         self._fit.require_maximum("The effect of an error in the incidence")
         people, estimate = self._engine.people(at).alone(), self._fit.estimate
 
         def quantities(fit: ConvolutionResults) -> pd.DataFrame:
-            tables = [fit.sojourn_time(at, alpha=alpha), fit.sensitivity(at, alpha=alpha)]
+            tables = [table(at, alpha=alpha, method=method) for table in (fit.sojourn_time, fit.sensitivity)]
             people.used_means |= any("at" in table.attrs for table in tables)
-            return pd.DataFrame(np.vstack(tables), pd.Index([MEAN, "sensitivity"], name="quantity"), intervals.COLUMNS)
+            return pd.DataFrame(np.vstack(tables), pd.Index([MEAN, "sensitivity"], name="quantity"), COLUMNS)
 
         tables, state = {1.0: quantities(self)}, self._engine.state()
         for factor in (round(1 - error, 12), round(1 + error, 12)):
@@ -360,8 +367,12 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         facts.append(("Sojourn", options["sojourn"]))
         if fixed := [f"{name} = {blocks[name].fixed:g}" for name in (MEAN, "sensitivity") if not blocks[name].design]:
             facts.append(("Fixed", ", ".join(fixed)))
-        if (self._fit.converged or not self._fit.estimate.fitted) and (test := self._pearson()).df > 0:
-            facts.append(("Goodness of fit", repr(test)))
+        estimate = self._fit.estimate
+        if (self._fit.converged or estimate.posterior or not estimate.fitted) and (test := self._pearson()).df > 0:
+            worst = self.check_counts()["residual"].abs().max()
+            poor = f". POOR: check_counts() has a residual of {worst:.1f}" if test.pvalue < 0.002 else ""
+            line = f"the largest residual of check_counts() is {worst:.1f}" if estimate.posterior else repr(test) + poor
+            facts.append(("Goodness of fit", line))
         return facts
 
     def _criteria(self) -> list[tuple[str, str]]:
@@ -374,20 +385,23 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
     def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
         blocks, ages = self._fit.layout.blocks, np.unique(self._engine.counts.age)
         ages = np.unique(ages[[0, len(ages) // 2, -1]])
-        labels = (
-            [f"mean sojourn time, onset at {age:g}" for age in ages] if self._engine.by_age else ["mean sojourn time"]
-        )
-        labels.append("sensitivity (long after onset)" if blocks["sensitivity"].extra else "sensitivity")
-        tables = [
-            self.sojourn_time({ONSET_AGE: ages} if self._engine.by_age else None, alpha=alpha),
-            self.sensitivity(alpha=alpha),
-        ]
-        heading = "Sojourn time and sensitivity"
-        if any("at" in each.attrs for each in tables):
-            heading += ", at the covariate means"
-        sections = [("Odds ratios", self.odds_ratios(alpha=alpha))]
-        sections.append((heading, pd.DataFrame(np.vstack(tables), labels, intervals.COLUMNS)))
-        notes = ["The clinical incidence is taken as known: incidence_error() shows how much that matters."]
+        person, rows = self._engine.people(None), {}
+        if self._engine.by_age:
+            for age in ages:
+                aged = self._engine.people({ONSET_AGE: age})
+                rows[f"mean sojourn time, onset at {age:g}"] = self._sojourn_time(aged)
+                person.used_means |= aged.used_means
+        else:
+            rows = {
+                f"mean sojourn time{label}": self._sojourn_time(each) for label, each in person.by_level(MEAN).items()
+            }
+        late = " (long after onset)" if blocks["sensitivity"].extra else ""
+        for label, each in person.by_level("sensitivity").items():
+            rows[f"sensitivity{label}{late}"] = self._sensitivity(each)
+        table, notes = headline(self._fit, rows, alpha)
+        heading = "Sojourn time and sensitivity" + (", at the covariate means" if person.used_means else "")
+        notes.append("The clinical incidence is taken as known: incidence_error() shows how much that matters.")
+        sections = [("Odds ratios", self.odds_ratios(alpha=alpha)), (heading, table)]
         return sections, notes + [caution for caution in [self._sparse()] if caution]
 
 

@@ -23,6 +23,22 @@ _CLOSE = float(stats.chi2.ppf(0.99, 2)) / 2
 
 
 @storable
+class Marginal(NamedTuple):
+    """One quantity that has a prior."""
+
+    name: str
+    prior: str
+    quantiles: Floats  # the prior's, at even steps from 0.05% to 99.95%
+    draws: Floats
+
+
+@storable
+class Posterior(NamedTuple):
+    draws: Floats  # (draws, parameters)
+    marginals: list[Marginal]
+
+
+@storable
 @dataclass(frozen=True)
 class Estimate:
     """All that a fit found. Directions are columns in the optimiser's coordinates, which ``basis`` undoes."""
@@ -39,6 +55,7 @@ class Estimate:
     fitted: bool = True
     retvals: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # the warnings that the fit gave
+    posterior: Posterior | None = None  # with one, ``params`` are its medians
 
     def announced(self, found: Sequence[Finding]) -> "Estimate":
         """Give these warnings, and keep them for the summary."""

@@ -25,6 +25,15 @@ class Objective(ABC):
         loglike, score = self.by_unit(params)
         return float((self.weight * loglike).sum()), np.einsum("i,ij->j", self.weight, score)
 
+    def totals(self, points: Floats) -> Floats:
+        """The log-likelihood at each row of parameters, however far apart they lie."""
+        values = np.full(len(points), -np.inf)
+        for place, params in enumerate(points):
+            if self.trusts(params):
+                self.tune(params)
+                values[place] = self.total(params, gradient=False)[0]
+        return values
+
     def information_root(self, params: Floats) -> Floats:
         """Rows whose cross-product estimates the information, and is singular just where the model is unidentified."""
         root: Floats = self.by_unit(params)[1] * np.sqrt(self.weight)[:, None]

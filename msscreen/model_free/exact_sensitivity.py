@@ -93,15 +93,15 @@ def exact_sensitivity(
         return _estimate(terms, exam, alpha)
     if terms:
         raise ValueError(f"Pass the counts as a table or as keywords, not both; got a table and {listing(terms)}.")
-    counts = read_published(counts, ["cases", "screened"], labels=["term", "age_group"])
-    if not {"term", "cases", "screened"} <= set(counts.columns):
+    table = read_published(counts, ["cases", "screened"], labels=["term", "age_group"])
+    if not {"term", "cases", "screened"} <= set(table.columns):
         raise ValueError(f"A table of counts needs the columns term, cases and screened. Or use keywords. {_FORMS}")
-    if "age_group" not in counts:
-        return _estimate(_terms_of(counts), exam, alpha)
-    if counts.empty or counts["age_group"].isna().any():
+    if "age_group" not in table:
+        return _estimate(_terms_of(table), exam, alpha)
+    if table.empty or table["age_group"].isna().any():
         raise ValueError("The table of counts is empty or has rows with no age_group. Give every row one.")
     rows = {}
-    for group, part in counts.groupby("age_group", observed=True, sort=False):
+    for group, part in table.groupby("age_group", observed=True, sort=False):
         where = f"Age group {group}: "
         try:
             rows[group] = _estimate(_terms_of(part), exam, alpha, where).to_numpy()

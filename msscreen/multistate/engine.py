@@ -10,6 +10,7 @@ from scipy import special
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.engine import Identity
+from msscreen.base.priors import Handle
 from msscreen.data import columns
 from msscreen.data.histories import Histories, runs
 from msscreen.exceptions import Finding, IdentificationWarning
@@ -154,6 +155,17 @@ class MultiStateEngine(PanelEngine[StateGraph]):
                 level[name] = special.logit(error) if truth < graph.size else -1.0
             starts.append(self._constant_start(level))
         return starts
+
+    def handles(self) -> list[Handle]:
+        """Where a state has several wrong records, each block is odds against the right one, and no probability."""
+        truths, handles = {name: truth for name, (truth, _) in self.setup.chance_blocks.items()}, []
+        for each in super().handles():
+            if each.name in truths and list(truths.values()).count(truths[each.name]) > 1 and not each.refusal:
+                reason = f"its probability depends on its rivals'. Give one to its log odds, {each.name}[Intercept]."
+                handles.append(each._replace(weak=None, refusal=reason))
+                each = each._replace(name=f"{each.name}, rivals aside")
+            handles.append(each)
+        return handles
 
     def _unseen_passages(self) -> list[tuple[str, str]]:
         """Pairs of transitions, into and out of a state that no row names."""

@@ -1,6 +1,7 @@
 """The results of a multi-state model."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -9,8 +10,10 @@ import pandas as pd
 from msscreen._common import At, Floats
 from msscreen._docs import documented
 from msscreen._storage import storable
-from msscreen.base import intervals
 from msscreen.base.covariate_values import People
+from msscreen.base.headline import headline
+from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
+from msscreen.base.profiles import Quantities
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.multistate import goodness_of_fit
@@ -45,12 +48,12 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
             [-2, -1]
         )
 
-    def sojourn_time(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The mean length of one stay in each state that can be left, for entry at any age in ``at``.
 
         Parameters
         ----------
-        $at $alpha
+        $at $alpha $method
 
         Returns
         -------
@@ -58,26 +61,26 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
             A row for each state.
         """
         people, states = self._engine.people(at), transient(self._fit)
-        if not people.average:  # the summary has a note instead
-            self._fit.warn_of_held_time(self._engine.rates)
-        return self._fit.stacked(
-            [self._stay(people, state, alpha) for state in states], people, self._fit.states("state")[states]
-        )
+        self._fit.warn_of_held_time(self._engine.rates)
+        stays = [self._stay(state, people) for state in states]
+        return self._fit.stacked(stays, people, self._fit.states("state")[states], alpha, method)
 
-    def _stay(self, people: People, state: int, alpha: float) -> pd.DataFrame:
+    def _stay(self, state: int, people: People) -> Quantity:
         exits = leaving(self._fit, [state])
         if any(self._fit.layout.blocks[name].baseline for name in exits):
-            return mean_stay(self._fit, people, state, [], alpha)
+            return mean_stay(self._fit, people, state, [])
         rates, ages = [self._fit.rate_function(name, people) for name in exits], np.zeros(len(people))
-        return self._fit.delta_table(
-            lambda params: 1 / np.sum([rate(params, ages) for rate in rates], 0), intervals.LOG, None, alpha
-        )
+        return Quantity(lambda params: 1 / np.sum([rate(params, ages) for rate in rates], 0), LOG)
 
-    def _chance_table(self, people: People, pair: Pair, alpha: float) -> pd.DataFrame:
+    def _quantities(self) -> Quantities:
+        states = self._engine.states
+        return {f"sojourn_time[{states[state]}]": partial(self._stay, state) for state in transient(self._fit)}
+
+    def _chance(self, people: People, pair: Pair) -> Quantity:
         graph, blocks = self._engine.setup, self._fit.layout.blocks
         rivals = [name for name, (truth, _) in graph.chance_blocks.items() if truth == pair[0]]
         if len(rivals) == 1 and graph.chance_blocks[rivals[0]] == pair:
-            return self._fit.block_table(rivals[0], people, alpha)
+            return self._fit.block(rivals[0], people)
         rows = {name: self._fit.rows(name, people)[0] for name in rivals if blocks[name].design}
 
         def chance(params: Floats) -> Floats:
@@ -89,14 +92,14 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
             ]
             return record_chances(graph, self._fit.layout, np.reshape(values, (-1, len(people))))[:, pair[0], pair[1]]
 
-        return self._fit.delta_table(chance, intervals.LOGIT, None, alpha)
+        return Quantity(chance, LOGIT)
 
-    def misclassification(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The probability of each wrong record.
 
         Parameters
         ----------
-        $at $alpha
+        $at $alpha $method
 
         Returns
         -------
@@ -104,8 +107,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
             A row for each true->recorded.
         """
         people, graph = self._engine.people(at), self._engine.setup
-        tables = [self._chance_table(people, pair, alpha) for pair in graph.errors]
-        return self._fit.stacked(tables, people, [graph.label(pair) for pair in graph.errors])
+        chances = [self._chance(people, pair) for pair in graph.errors]
+        return self._fit.stacked(chances, people, [graph.label(pair) for pair in graph.errors], alpha, method)
 
     def _assumptions(self) -> list[tuple[str, str]]:
         graph = self._engine.setup
@@ -120,18 +123,17 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         return [("At entry", entry), *exact]
 
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
-        graph = self._engine.setup
+        fit, graph = self._fit, self._engine.setup
+        stays, doubts = headline(fit, {graph.states[each]: self._stay(each, person) for each in transient(fit)}, alpha)
+        errors, more = headline(fit, {graph.label(pair): self._chance(person, pair) for pair in graph.errors}, alpha)
         sections = [
             ("Intensities" + suffix(self._engine.rates), self.intensities(person, alpha=alpha)),
-            ("Mean sojourn time, by state" + suffix(self._engine.rates), self.sojourn_time(person, alpha=alpha)),
-            (
-                "Misclassification, true->recorded" + suffix(graph.chance_blocks),
-                self.misclassification(person, alpha=alpha),
-            ),
+            ("Mean sojourn time, by state" + suffix(self._engine.rates), stays),
+            ("Misclassification, true->recorded" + suffix(graph.chance_blocks), errors),
         ]
         if graph.other_starts:
             states = sorted([graph.usual_start, *graph.other_starts])
-            tables = [self._chance_table(person, (graph.size, state), alpha) for state in states]
-            shares = self._fit.stacked(tables, person, self._fit.states("state")[states])
+            chances = [self._chance(person, (graph.size, state)) for state in states]
+            shares = fit.stacked(chances, person, fit.states("state")[states], alpha, "wald")
             sections.append(("First states" + suffix(graph.chance_blocks), shares))
-        return sections, []
+        return sections, list(dict.fromkeys(doubts + more))

@@ -23,6 +23,7 @@ from msscreen.panel.calibration import Calibrations
 from msscreen.panel.clusters import cluster_numbers
 from msscreen.panel.cohort import Cohort, Facts, Plan, apply_block, complete_cases, fit_block, warn_of_ambiguous_ties
 from msscreen.panel.decoding import Decoded
+from msscreen.panel.handles import panel_handles
 from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.nesting import Side, embed_blocks, matching_rows
 from msscreen.panel.sample import Sample
@@ -216,13 +217,13 @@ class PanelEngine(Engine, Generic[Setup]):
         """This very model, with its coding of factors and splines, on other subjects. Weights are optional there."""
         if data is None:
             return self
-        data = checked_frame(data)
+        frame = checked_frame(data)
         recipe, blocks = self.recipe, self.layout.blocks
-        absent = {role: None for role in ("freq_weights", "sampling_weights") if getattr(recipe, role) not in data}
+        absent = {role: None for role in ("freq_weights", "sampling_weights") if getattr(recipe, role) not in frame}
         recipe = replace(recipe, **absent)  # type: ignore[arg-type]
-        histories = self.sorted_rows(recipe, data)
+        histories = self.sorted_rows(recipe, frame)
         for variable in (variable for block in blocks.values() for variable in block.variables):
-            columns.column(data, variable, "A formula")
+            columns.column(frame, variable, "A formula")
         plans = self._plans(recipe, histories)
         histories, copies = complete_cases(recipe, histories, self._flag_reads(recipe, histories), plans)
         histories, continuous = self._finish_rows(recipe, histories)
@@ -329,6 +330,12 @@ class PanelEngine(Engine, Generic[Setup]):
         if (scale := objective.sample.weight_scale) != 1:
             objective = objective.on(replace(objective.sample, weight=objective.weight / scale, weight_scale=1.0))
         return objective, scale
+
+    handles = panel_handles
+
+    def effort(self) -> float:
+        likelihood = self.objective().condensed()
+        return len(likelihood.time) * (1.0 if likelihood.exact else 25.0)
 
     def copies(self) -> Floats:
         return self.cohort.copies

@@ -19,6 +19,7 @@ from msscreen.spec.blocks import Layout
 # Two resolutions in a row must agree this well, on the whole cohort and on each history.
 _COHORT_ERROR, _HISTORY_ERROR = 2e-4, 1e-6
 _FINEST = 7
+_NEARBY = 0.02  # a change in log probability that leaves a resolution sound
 
 # Takes queries, their gradient factors, and the arrays for their log probabilities and gradients.
 Kernel = Callable[[Queries, Floats, Floats, Floats], None]
@@ -186,11 +187,22 @@ class PanelLikelihood(Objective):
 
 
 def frozen_values(likelihood: PanelLikelihood) -> Callable[[Floats], Floats]:
-    """``values`` at the resolution that the first call needs, so that it can be differenced around that point."""
+    """``values`` at the resolution that the first call needs, so that it can be differenced around that point.
+
+    Further off, as on a profile or at a posterior's draws, the mesh is suited to each call, and is a level finer.
+    """
+    first: list[Floats] = []
 
     def values(params: Floats) -> Floats:
         if likelihood.resolution is None:
             likelihood.calibrate(params)
-        return likelihood.values(params)
+        found = likelihood.values(params)
+        first[:] = first or [found]
+        if likelihood.exact or np.allclose(found, first[0], rtol=0.0, atol=_NEARBY):
+            return found
+        finer = copy(likelihood)
+        finer.level += 1
+        finer.tune(params)
+        return finer.values(params)
 
     return values

@@ -48,6 +48,17 @@ class Sample:
         start = starts(self.lengths[subjects])
         return Sample(start, self.time[rows], self.record[rows], weight, patterns, continuous, self.weight_scale)
 
+    def at_each(self, coefficients: Mapping[str, Floats], count: int) -> "Sample":
+        """A copy for each row of the blocks' coefficients, with its linear predictors as its first design column."""
+        patterns, copy = {}, np.repeat(np.arange(count), len(self.time))
+        for name, (design, number) in self.patterns.items():
+            folded = np.zeros((count * len(design), design.shape[1]))
+            folded[:, 0] = np.einsum("ij,kj->ki", design, coefficients[name]).ravel()
+            patterns[name] = folded, np.tile(number, count) + copy * len(design)
+        continuous = None if self.continuous is None else np.tile(self.continuous, count)
+        time, record, weight = np.tile(self.time, count), np.tile(self.record, count), np.tile(self.weight, count)
+        return Sample(starts(np.tile(self.lengths, count)), time, record, weight, patterns, continuous)
+
     def condensed(self) -> "Sample":
         """Identical histories as one, with their summed weight, if that at least halves the work."""
         digests = np.arange(len(self.time), dtype=np.uint64) - np.repeat(self.start[:-1], self.lengths).view(np.uint64)

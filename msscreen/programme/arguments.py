@@ -38,7 +38,10 @@ ARGUMENTS = {
         matched to it by row.""",
     "draws": """draws : int or Bootstrap, default 1000
         For a fit, intervals come from this many draws (at least 20, or 0 for no intervals), or from the replicates
-        of ``res.bootstrap(n)``. Stated values have no intervals.""",
+        of ``res.bootstrap(n)``. A posterior lends this many of its own. Stated values have no intervals.""",
+    "draws_method": """method : {"wald", "profile"}, default "wald"
+        By default the limits are percentiles of the draws, which follow the likelihood along a ridge, or warn. With
+        ``"profile"`` they span every value that the likelihood-ratio test accepts, which takes longer.""",
     "indolent": """indolent : float, default 0
         The share of onsets that never progress, yet can be screen-detected.""",
     "mortality": """mortality : Series, lifelines model or (model, covariates), optional

@@ -9,6 +9,7 @@ import pandas as pd
 from msscreen import _storage
 from msscreen._common import At, Seed, listing, suggestion
 from msscreen._docs import documented
+from msscreen.base.intervals import Method
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
 from msscreen.programme import plots
@@ -16,7 +17,7 @@ from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityL
 from msscreen.programme.evaluation import NOT_LIVES, describe, study_facts
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.source import Source
-from msscreen.programme.study import Run, Study, interval_table, run
+from msscreen.programme.study import Run, Study, run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,13 +57,10 @@ class ScheduleComparison:
         self._runs = {profile: _with_study(runs[profile], study) for profile, study in studies.items()}
         parts, labels = [], []
         for profile, by_schedule in self._runs.items():
-            _, base, drawn_base = by_schedule[reference].measures()
             for schedule, each in by_schedule.items():
-                names, estimates, drawn = each.measures()
-                apart = None if drawn is None or drawn_base is None else drawn - drawn_base
-                differences = interval_table(estimates - base, apart, None, each.alpha).set_axis(_DIFFERENCES, axis=1)
-                parts.append(interval_table(estimates, drawn, None, each.alpha).join(differences))
-                labels += [(profile, schedule, name) for name in names]
+                differences = each.table(each.measures, each.apart, by_schedule[reference])
+                parts.append(each.table(each.measures, each.limits).join(differences.set_axis(_DIFFERENCES, axis=1)))
+                labels += [(profile, schedule, name) for name in each.names]
         # Levels in order of appearance keep the index sorted, which pandas needs to look up its leading levels.
         codes, levels = zip(*(pd.Series(level).factorize() for level in zip(*labels, strict=True)), strict=True)
         self.table = pd.concat(parts).set_axis(pd.MultiIndex(levels, codes, names=["profile", "schedule", "measure"]))
@@ -106,7 +104,7 @@ class ScheduleComparison:
             values = {profile: each.get(name, "none") for profile, each in stated.items()}
             alike = len(set(values.values())) == 1
             facts += [(name if alike else f"{name}, {profile}", value) for profile, value in values.items()]
-        if any(each.drawn is not None for each in first.values()):
+        if any(each.has_intervals for each in first.values()):
             levels, differences = ["estimate", "lower", "upper"], ["difference", "difference_lower", "difference_upper"]
         else:
             levels, differences = ["estimate"], ["difference"]
@@ -171,6 +169,7 @@ def compare_schedules(
     draws: int | Replicates = 1000,
     rng: Seed = 0,
     alpha: float = 0.05,
+    method: Method = "wald",
 ) -> ScheduleComparison:
     """Evaluate every schedule for every risk profile, with intervals for the differences between schedules.
 
@@ -187,7 +186,7 @@ def compare_schedules(
         default, one profile at the covariates' means.
     reference : hashable, optional
         The schedule that the others are set against. By default, the first.
-    $attendance $onset_from $draws $rng $alpha
+    $attendance $onset_from $draws $rng $alpha $draws_method
 
     Returns
     -------
@@ -212,6 +211,6 @@ def compare_schedules(
     studies = {label: Study(each, mortality) for label, each in _sources(source, at, onset_from).items()}
     shortest = min(studies.values(), key=lambda study: study.mortality.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]
-    runs = run(list(studies.values()), checked, draws, rng, alpha)
+    runs = run(list(studies.values()), checked, draws, rng, alpha, method, list(schedules).index(reference))
     by_profile = {label: dict(zip(schedules, each, strict=True)) for label, each in zip(studies, runs, strict=True)}
     return ScheduleComparison(studies, by_profile, reference)

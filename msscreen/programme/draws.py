@@ -4,6 +4,7 @@ A draw is not a vector of parameters, but a recipe for mixing a quantity's value
 quantity is drawn on a scale that suits it. A rate is normal on its log, even under a baseline that is not log-linear.
 A probability is normal as it stands, and stops at 0 and 1: near an edge its logit has a huge standard error, and
 normal draws of that would pile up at the wrong end. At the edge itself, draws follow the profile likelihood inwards.
+Where the likelihood is far from normal, as on the ridge of sojourn and sensitivity, they follow its profile too.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from msscreen._common import Bools, Floats, Ints, Seed, is_number, listing
 from msscreen.base.engine import Engine
@@ -31,10 +32,12 @@ from msscreen.fitting.coordinates import from_working, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.profile_likelihood import Profile
 from msscreen.fitting.progress import progress
+from msscreen.fitting.region import NORMAL_WITHIN
 
 _FEWEST = 20
 _FARTHEST = 3.3  # standard normal deviates: one draw in two thousand lies beyond
 _MOST_STEPS, _MOST_UNITS = 60, 45  # how long, and how far, a profile is followed
+_TRIAL = 8000, 0  # the number and the seed of the draws that are checked, so that the user's do not sway the check
 _LOOSE = 2.0  # a standard error of a log: its 95% interval spans a factor of 2,500
 
 Path = tuple[Floats, Floats]  # signed roots of the deviance (k,), ascending, and the parameters (k, p) that attain them
@@ -100,6 +103,11 @@ def sample(results: Results[Any] | None, readings: Sequence[Reading], draws: Any
         return Sampled(None, "none: the values were stated, not fitted")
     if replicates is None and draws == 0:
         return Sampled(None, "none: draws=0")
+    if posterior := fit.estimate.posterior:
+        if replicates is not None:
+            fit.refuse_posterior("A bootstrap")
+        chosen = posterior.draws[: int(draws)]
+        return Sampled(Draws(chosen), f"medians and percentiles of {len(chosen):,} posterior draws")
     estimate: Estimate = fit.estimate
     rows = np.reshape([each.row for each in readings], (len(readings), len(estimate.params)))
 
@@ -120,7 +128,7 @@ def sample(results: Results[Any] | None, readings: Sequence[Reading], draws: Any
 
     edge = estimate.depends_on(rows, estimate.boundary)
     method = f"percentiles of {int(draws):,} draws from the fit"
-    if edge.any() and not (fit.engine.has_data and estimate.cov_type == "nonrobust"):
+    if edge.any() and fit.why_no_profile():
         lacking = "does not allow for robust errors" if fit.engine.has_data else "needs the data that were removed"
         reason = f"the estimate of {named(edge)} is on its boundary, and its profile likelihood {lacking}"
         return without(reason, _remedy(results, "hold it with ms.Fixed at several values"), BoundaryWarning)
@@ -130,11 +138,47 @@ def sample(results: Results[Any] | None, readings: Sequence[Reading], draws: Any
     if estimate.boundary is not None and estimate.boundary.shape[1] > len(paths):
         method += "; other parameters on a boundary are held there"
     inside = [each for each, outside in zip(readings, edge, strict=True) if not outside]
-    found = _normal_draws(fit, inside, paths, int(draws), np.random.default_rng(rng))
-    return Sampled(found, method, _doubts(results, inside, alpha))
+    doubts, ridge = _doubts(results, inside, alpha), None
+    if reason := fit.why_no_profile():
+        method += f", taken as normal and not checked against the likelihood, since {reason}"
+    elif not doubts:
+        errors = _errors(fit, inside, _normal_draws(fit, inside, paths, None, *_TRIAL), alpha)
+        if not paths and any(abs(error) > NORMAL_WITHIN for _, error in errors):
+            ridge = min(errors, key=lambda each: (each[0].room is not None, -abs(each[1])))[0]
+            paths = [_cached_path(fit, ridge.row)]
+            method += f"; along the profile likelihood of {ridge.block}, which is far from normal"
+            errors = _errors(fit, inside, _normal_draws(fit, inside, paths, ridge, *_TRIAL), alpha)
+        if narrow := [each.block for each, error in errors if error < -2 * NORMAL_WITHIN]:
+            message = (
+                f"The likelihood of {listing(dict.fromkeys(narrow))} reaches further than these draws do, so the "
+                "intervals may be too narrow. Use method='profile'."
+            )
+            doubts.append((message, IdentificationWarning))
+    return Sampled(_normal_draws(fit, inside, paths, ridge, int(draws), rng), method, doubts)
+
+
+def _errors(fit: Fit[Engine], readings: Sequence[Reading], draws: Draws, alpha: float) -> list[tuple[Reading, float]]:
+    """For each block, by what share the draws' limits overshoot those of its profile, on the side that is worse."""
+    errors, working = [], to_working(draws.points, fit.engine.positive)
+    for reading in {
+        (each.block, each.room is None, each.row[fit.engine.positive].any()): each for each in readings
+    }.values():
+        values = (working @ reading.row)[None]
+        if reading.room:
+            limits = np.quantile(draws.mix_probabilities(special.expit(values)), [alpha / 2, 1 - alpha / 2])
+            limits = special.logit(limits[np.abs(limits - 0.5) < 0.45])  # little lies beyond one near an edge
+        else:
+            limits = np.quantile(draws.mix(values), [alpha / 2, 1 - alpha / 2])
+        if len(limits) and np.ptp(values) > 0:
+            with fit.profiling(alpha) as region:
+                error = region.deviates(reading.row, limits - values[0, 0]) / region.radius - 1
+            errors.append((reading, float(error.min() if error.min() < -NORMAL_WITHIN else error.max())))
+    return errors
 
 
 def _remedy(results: Results[Any], other: str) -> str:
+    if not results._fit.why_no_profile():
+        return f"Use method='profile', or {other}."
     if hasattr(results, "bootstrap"):
         return f"Pass draws=res.bootstrap(n), made while the fit has its data, or {other}."
     return f"{other[0].upper()}{other[1:]}."
@@ -176,14 +220,18 @@ def _doubts(results: Results[Any], readings: Sequence[Reading], alpha: float) ->
 
 
 def _normal_draws(
-    fit: Fit[Engine], readings: Sequence[Reading], paths: Sequence[Path], count: int, rng: np.random.Generator
+    fit: Fit[Engine], readings: Sequence[Reading], paths: Sequence[Path], ridge: Reading | None, count: int, seed: Seed
 ) -> Draws:
-    estimate, positive = fit.estimate, fit.engine.positive
+    """The noise leaves the ``ridge`` alone, since a path moves it."""
+    estimate, positive, rng = fit.estimate, fit.engine.positive, np.random.default_rng(seed)
     assert estimate.spread is not None
     root = estimate.basis @ estimate.spread
+    if ridge:
+        slope = ridge.row @ root
+        root = root - np.outer(root @ slope, slope) / (slope @ slope)
     noise = rng.standard_normal((count, root.shape[1])).T
     for reading in readings:  # a draw beyond an edge moves back to it, and takes correlated parameters along
-        if reading.room and (slope := reading.row @ root).any():
+        if reading.room and np.abs(slope := reading.row @ root).max(initial=0.0) > 1e-9:
             moved = slope @ noise
             noise = noise + np.outer(slope, np.clip(moved, *reading.room) - moved) / (slope @ slope)
     steps = 1e-3 / np.maximum(np.linalg.norm(estimate.spread, axis=0), 1.0)
@@ -216,7 +264,7 @@ def _independent(estimate: Estimate, rows: Floats) -> list[Floats]:
 def _cached_path(fit: Fit[Engine], row: Floats) -> Path:
     known = _PATHS.setdefault(fit, {})
     if row.tobytes() not in known:
-        with progress("Profiling at the boundary") as tick:
+        with progress("Profiling") as tick:
             profile = Profile(fit.engine, fit.estimate, row, tick)
             knots = [*reversed(_walk(profile, -1)), (0.0, fit.estimate.params), *_walk(profile, 1)]
         known[row.tobytes()] = np.array([root for root, _ in knots]), np.array([params for _, params in knots])
@@ -228,10 +276,16 @@ def _walk(profile: Profile, side: int) -> list[tuple[float, Floats]]:
     knots: list[tuple[float, Floats]] = []
     if profile.runs_off(side):
         return knots
-    value, reached, caution = profile.centre, 0.0, 1.0
+    value, reached, caution, estimate = profile.centre, 0.0, 1.0, profile.estimate
+    assert estimate.spread is not None
+    at_edge, error = (
+        estimate.undetermined(profile.row[None])[0],
+        np.linalg.norm(profile.row @ estimate.basis @ estimate.spread),
+    )
     for _ in range(_MOST_STEPS):
         # Near an edge the deviance grows as the exponential of the distance travelled.
-        step = caution * profile.unit * min(2 * np.log1p(0.55 / max(reached, 1e-3)), 4.0)
+        step = profile.unit * min(2 * np.log1p(0.55 / max(reached, 1e-3)), 4.0)
+        step = caution * (step if at_edge else min(0.6 * error, profile.unit))
         root = float(np.sqrt(2 * max(profile.drop(value + side * step), 0.0)))
         if root > reached + 0.9 and caution > 0.01:
             caution /= 2

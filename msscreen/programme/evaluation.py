@@ -14,7 +14,7 @@ from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.integrals import Timetable, waiting_times
-from msscreen.programme.study import Run, interval_table
+from msscreen.programme.study import Reader, Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +51,7 @@ def describe(schedule: Timetable) -> str:
 
 
 def study_facts(run: Run) -> list[tuple[str, str]]:
-    intervals = run.method if run.drawn is None else f"{100 * (1 - run.alpha):g}%, {run.method}"
+    intervals = f"{100 * (1 - run.alpha):g}%, {run.method}" if run.has_intervals else run.method
     return [*run.study.source.facts(), ("Mortality", run.study.mortality.label), ("Intervals", intervals)]
 
 
@@ -99,11 +99,13 @@ class Evaluation:
 
     def __init__(self, run: Run) -> None:
         self._run = run
-        names, estimates, drawn = run.measures()
         self.ages = run.schedule.ages.copy()
-        self.table = interval_table(estimates, drawn, pd.Index(names, name="measure"), run.alpha)
-        columns = {name: values[:, 0] for name, values in run.best.by_screen(run.false_diagnoses).items()}
-        self.by_screen = pd.DataFrame(columns, pd.Index(self.ages, name="age"))
+        self.table = run.table(run.measures, run.limits).set_axis(pd.Index(run.names, name="measure"))
+        columns = {name: run.table(self._reader(name))["estimate"] for name in run.best.by_screen(run.false_diagnoses)}
+        self.by_screen = pd.DataFrame(columns).set_axis(pd.Index(self.ages, name="age"))
+
+    def _reader(self, column: str) -> Reader:
+        return lambda outcome: outcome.by_screen(self._run.false_diagnoses)[column]
 
     def _state(self) -> dict[str, Any]:
         return {"run": self._run}
@@ -127,10 +129,9 @@ class Evaluation:
             ``estimate``, ``se``, ``lower`` and ``upper``, by age.
         """
         check_choice("column", column, self.by_screen.columns)
-        run = self._run
-        estimates = run.best.by_screen(run.false_diagnoses)[column][:, 0]
-        drawn = None if run.drawn is None else run.drawn.by_screen(run.false_diagnoses)[column]
-        return interval_table(estimates, drawn, self.by_screen.index, run.alpha)
+        run, read = self._run, self._reader(column)
+        limits = None if run.limits is None or not len(self.ages) else run.profile(read).values
+        return run.table(read, limits).set_axis(self.by_screen.index)
 
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
         run, study = self._run, self._run.study
@@ -191,7 +192,7 @@ class Evaluation:
         """
         run = self._run
         facts, notes = self._extra()
-        table = self.table[["estimate"]] if run.drawn is None else self.table
+        table = self.table if run.has_intervals else self.table[["estimate"]]
         counted = table.index.isin(COUNTS)
         sections = [
             ("Without screening", table.iloc[:2]),

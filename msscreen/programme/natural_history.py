@@ -13,6 +13,7 @@ from msscreen._common import At, Seed
 from msscreen._docs import documented
 from msscreen.base import plots
 from msscreen.base.engine import Engine
+from msscreen.base.intervals import Method
 from msscreen.base.summary import Summary
 from msscreen.data.rates_by_age import check_incidence
 from msscreen.exceptions import AssumptionWarning, warn
@@ -146,6 +147,7 @@ class NaturalHistory:
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
+        method: Method = "wald",
     ) -> Evaluation:
         """Lead time, overdiagnosis and workload in a birth cohort that is offered screens at these ages.
 
@@ -153,7 +155,7 @@ class NaturalHistory:
 
         Parameters
         ----------
-        $ages $mortality $attendance $draws $rng $alpha
+        $ages $mortality $attendance $draws $rng $alpha $draws_method
 
         Returns
         -------
@@ -161,7 +163,7 @@ class NaturalHistory:
             With the measures in ``table``, and each screen's results in ``by_screen``.
         """
         study = Study(self._source, mortality)
-        return Evaluation(run([study], [study.schedule(ages, attendance)], draws, rng, alpha)[0][0])
+        return Evaluation(run([study], [study.schedule(ages, attendance)], draws, rng, alpha, method)[0][0])
 
 
 def history_from(source: Source) -> NaturalHistory:
@@ -205,12 +207,13 @@ class Evaluates(ABC):
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
+        method: Method = "wald",
     ) -> Evaluation:
         """Lead time, overdiagnosis and workload of screens at these ages, with intervals.
 
         Parameters
         ----------
-        $ages $mortality $at_one $attendance $onset_from $draws $rng $alpha
+        $ages $mortality $at_one $attendance $onset_from $draws $rng $alpha $draws_method
 
         Returns
         -------
@@ -225,7 +228,9 @@ class Evaluates(ABC):
         <Evaluation: 13 screens, every 2 years from age 50 to 74>
         """
         history = self._history(at, onset_from)
-        return history.evaluate(ages, mortality=mortality, attendance=attendance, draws=draws, rng=rng, alpha=alpha)
+        return history.evaluate(
+            ages, mortality=mortality, attendance=attendance, draws=draws, rng=rng, alpha=alpha, method=method
+        )
 
     def plot_sojourn(
         self, at: At = None, *, others: Mapping[str, "Evaluates"] | None = None, ax: "Axes | None" = None

@@ -8,6 +8,7 @@ import pandas as pd
 from msscreen import _storage
 from msscreen._common import At, Floats, Seed, check_alpha, check_choice, check_count, is_number
 from msscreen._docs import documented
+from msscreen.base.intervals import Method
 from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates
 from msscreen.programme.evaluation import Evaluation, describe
 from msscreen.programme.integrals import Timetable, prospects
@@ -55,7 +56,7 @@ class OptimalSchedule(Evaluation):
         notes = []
         if np.isin(ages[[0, -1]], self.ages).any():
             notes.append("The schedule reaches the end of the candidate ages: a wider range might do better.")
-        if self._run.drawn is not None:
+        if self._run.has_intervals:
             notes.append("The ages were chosen at the estimates. The intervals are for those ages, taken as given.")
         return facts, notes
 
@@ -116,6 +117,7 @@ def optimal_schedule(
     draws: int | Replicates = 1000,
     rng: Seed = 0,
     alpha: float = 0.05,
+    method: Method = "wald",
 ) -> OptimalSchedule:
     """The best ages for a given number of screens, with their evaluation.
 
@@ -138,7 +140,7 @@ def optimal_schedule(
     $at_one
     attendance : float or Series, default 1
         The chance of attending a screen, independently of the others: one share, or a Series of them by age.
-    $onset_from $draws $rng $alpha
+    $onset_from $draws $rng $alpha $draws_method
 
     Returns
     -------
@@ -178,5 +180,5 @@ def optimal_schedule(
             f"gives {least:.4g}. Raise the cap, or allow fewer screens or younger candidates."
         )
     return OptimalSchedule(
-        run([study], [offered.only(chosen)], draws, rng, alpha)[0][0], aim, cap, offered.ages, exhaustive
+        run([study], [offered.only(chosen)], draws, rng, alpha, method)[0][0], aim, cap, offered.ages, exhaustive
     )

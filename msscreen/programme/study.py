@@ -1,23 +1,25 @@
 """One natural history under one mortality, put through some schedules: at the estimates, and in each draw."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Seed, check_alpha, is_number, listing
+from msscreen._common import Floats, Seed
 from msscreen._storage import storable
-from msscreen.base.intervals import COLUMNS
-from msscreen.data.rates_by_age import YOUNGEST_LAST_AGE
-from msscreen.exceptions import AssumptionWarning, Finding, warn
+from msscreen.base.fit import GAP
+from msscreen.base.intervals import COLUMNS, Method, check_request
+from msscreen.exceptions import AssumptionWarning, Finding, MultipleMaximaWarning, warn
 from msscreen.fitting.progress import progress
+from msscreen.fitting.region import Limits
 from msscreen.kernels.runtime import run_chunks
 from msscreen.programme.arguments import Ages, Attendance, MortalityLike, Replicates
 from msscreen.programme.draws import Draws, sample
 from msscreen.programme.integrals import FINEST, AgeMesh, Tally, Timetable, Unscreened, integrate
 from msscreen.programme.mortality import mortality_of
+from msscreen.programme.schedules import timetable
 from msscreen.programme.source import Source
 
 # Refinement stops once a finer mesh moves no total by more than this share of itself.
@@ -25,7 +27,6 @@ _TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-5, 2e-3
 _TOLERABLE = 2e-3  # estimates that still move by more come with a warning
 _FINEST_FOR_DRAWS = 3
 _MOST_NODES = 8000
-_MOST_SCREENS = 5000
 _CHUNK = 100  # draws
 
 
@@ -78,90 +79,6 @@ class Outcome(NamedTuple):
         } | ({"false_diagnoses": tally.false} if false_diagnoses else {})
 
 
-def interval_table(estimates: Floats, drawn: Floats | None, index: pd.Index | None, alpha: float) -> pd.DataFrame:
-    """Estimates (n,), with the spread and the percentiles of their draws (n, draws)."""
-    table = np.full((len(estimates), 4), np.nan)
-    table[:, 0] = estimates
-    if drawn is None:
-        return pd.DataFrame(table, index, COLUMNS)
-    for row, values in zip(table, drawn, strict=True):
-        # A mean over nobody is undefined. A few such draws cannot move the limits far, but many could.
-        defined = values[np.isfinite(values)]
-        if np.isfinite(row[0]) and len(defined) >= (1 - alpha / 10) * len(values):
-            row[1:] = defined.std(ddof=1), *np.quantile(defined, [alpha / 2, 1 - alpha / 2])
-    return pd.DataFrame(table, index, COLUMNS)
-
-
-def check_ages(name: str, given: Any, end: float) -> Floats:
-    if isinstance(given, pd.DataFrame):
-        raise ValueError(f"{name} must be a list of ages, not a DataFrame. Give its column of ages.")
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
-    if not all(is_number(value) for value in values):
-        raise ValueError(f"{name} must be a list of ages, such as range(50, 75, 2); got {listing(values)}.")
-    ages = np.array(values, dtype=np.float64)
-    if (wrong := ~(np.isfinite(ages) & (ages >= 0))).any():
-        raise ValueError(f"{name} must be finite ages in years, 0 or more; got {listing(ages[wrong])}.")
-    if (twice := pd.Index(ages).duplicated()).any():
-        raise ValueError(f"{name} repeats the age {listing(np.unique(ages[twice]))}. Give each once.")
-    if (back := np.diff(ages) < 0).any():
-        raise ValueError(f"{name} is not sorted: {ages[1:][back][0]:g} comes after {ages[:-1][back][0]:g}. Sort it.")
-    if (late := ages >= end).any():
-        raise ValueError(
-            f"{name} goes past the life table: nobody lives to {end:g}, yet it has {listing(ages[late])}. "
-            "Drop those ages, or give mortality for them."
-        )
-    if len(ages) > _MOST_SCREENS:
-        raise ValueError(f"{name} has {len(ages):,} ages; the limit is {_MOST_SCREENS:,}. Space them more widely.")
-    return ages
-
-
-def _numbers_rows(index: pd.Index, ages: Floats) -> bool:
-    """Whether the index of shares for these screens counts rows or rounds, so that it would be absurd as ages."""
-    if len(index) < 2 or not len(ages) or index.dtype.kind not in "iu" or "age" in str(index.name).lower():
-        return False
-    first, last = index.min(), index.max()
-    consecutive, one_each = last - first == len(index) - 1, len(index) == len(ages)
-    if last < min(YOUNGEST_LAST_AGE, ages[0]):
-        return bool(consecutive or one_each)
-    return bool(consecutive and one_each and last < (ages[-1] if first <= 1 < ages[0] else ages[0]))
-
-
-def _by_row(attendance: Attendance, ages: Ages) -> Attendance:
-    """Two columns of one table are matched by their rows' labels."""
-    if not (isinstance(attendance, pd.Series) and isinstance(ages, pd.Series)) or "age" in str(ages.index.name).lower():
-        return attendance
-    if attendance.index.equals(ages.index):
-        return attendance.tolist()
-    alike = attendance.index.is_unique and set(attendance.index) == set(ages.index)
-    return attendance.loc[ages.index].tolist() if alike else attendance
-
-
-def check_attendance(attendance: Any, ages: Floats) -> Floats:
-    """A share for each screen. A Series is read by age: each share holds from its age until the next."""
-    given = list(attendance) if isinstance(attendance, Iterable) and not isinstance(attendance, str) else [attendance]
-    if isinstance(attendance, Mapping | pd.DataFrame) or not all(
-        is_number(share) and 0 <= share <= 1 for share in given
-    ):
-        raise ValueError(
-            "attendance must be a share from 0 to 1 (0.8, not 80), a list with one for each screen, or a Series of "
-            f"them by age; got {listing(given)}."
-        )
-    shares = np.array(given, dtype=np.float64)
-    if isinstance(attendance, pd.Series):
-        if _numbers_rows(attendance.index, ages):
-            raise ValueError(
-                f"A Series of attendance is read by age, but its index looks like row numbers: "
-                f"{listing(attendance.index, 3)}. Use table.set_index('age')['attendance'], or a list of shares."
-            )
-        place = np.searchsorted(check_ages("attendance's index", attendance.index, np.inf), ages, side="right") - 1
-        if (place < 0).any():
-            raise ValueError(f"attendance starts after the screen at age {ages[0]:g}. Give a share for that age.")
-        return shares[place]
-    if not is_number(attendance) and len(shares) != len(ages):
-        raise ValueError(f"attendance has {len(shares)} shares for {len(ages)} screens. Give one each, or one for all.")
-    return shares * np.ones(len(ages))
-
-
 @storable
 class Study:
     def __init__(self, source: Source, mortality: MortalityLike) -> None:
@@ -177,15 +94,14 @@ class Study:
         return {"source": self.source, "mortality": self._given}  # the rest holds closures, and is quickly made again
 
     def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
-        checked = check_ages(name, ages, self.mortality.end)
-        return Timetable(checked, check_attendance(_by_row(attendance, ages), checked))
+        return timetable(name, ages, attendance, self.mortality.end)
 
     def mesh(self, schedules: Sequence[Timetable], level: int) -> AgeMesh:
         screens = np.unique(np.concatenate([each.ages for each in schedules]))
         breaks = np.append(self.source.breaks, self.mortality.breaks)
         return AgeMesh(self.source.start, self.mortality.end, breaks, screens, level)
 
-    def _integrate(self, schedules: Sequence[Timetable], level: int, draws: Draws | None) -> list[Outcome]:
+    def integrate(self, schedules: Sequence[Timetable], level: int, draws: Draws | None) -> list[Outcome]:
         if draws is None:
             disease, deaths = self.best
         else:
@@ -198,10 +114,10 @@ class Study:
         self, schedules: Sequence[Timetable], level: int, draws: Draws | None, tolerance: float, finest: int
     ) -> tuple[list[Outcome], int, float]:
         """The outcomes on the finest mesh tried, the level before it, and how far apart those two are."""
-        outcomes = self._integrate(schedules, level, draws)
+        outcomes = self.integrate(schedules, level, draws)
         while True:
             coarse = _totals(outcomes)
-            outcomes = self._integrate(schedules, level + 1, draws)
+            outcomes = self.integrate(schedules, level + 1, draws)
             fine = _totals(outcomes)
             # Totals far below the cohort's own cannot be told from rounding error.
             change = float((np.abs(coarse - fine) / np.maximum(np.abs(fine), 1e-6 * fine[0] + 1e-300)).max())
@@ -227,7 +143,7 @@ class Study:
 
     def drawn(self, schedules: Sequence[Timetable], draws: Draws) -> list[Outcome]:
         """The outcomes in each draw, on the coarsest mesh that serves the draws near the ends of an interval."""
-        pilot = self._integrate([Timetable(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
+        pilot = self.integrate([Timetable(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
         order = np.argsort(_ratio(pilot.sojourn, pilot.clinical))
         extremes = draws[order[[1, len(order) // 2, -2]]]
         _, level, _ = self._refine(schedules, 0, extremes, _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS)
@@ -236,7 +152,7 @@ class Study:
         with progress("Drawing", total=len(chunks)) as tick:
 
             def task(number: int, chunk: slice) -> None:
-                parts[number] = self._integrate(schedules, level, draws[chunk])
+                parts[number] = self.integrate(schedules, level, draws[chunk])
                 tick()
 
             run_chunks(task, chunks)
@@ -249,6 +165,9 @@ class Study:
 
 def _totals(outcomes: Sequence[Outcome]) -> Floats:
     return np.vstack([*outcomes[0].cohort, *(np.sum(each.tally, axis=1) for each in outcomes)])
+
+
+Reader = Callable[[Outcome], Floats]  # some numbers (n, draws)
 
 
 @storable
@@ -264,38 +183,100 @@ class Run:
     alpha: float
     method: str  # how the intervals were made
     warnings: Sequence[str]
+    # With profile intervals: those of the measures (n, 2), and of their differences from a reference.
+    limits: Floats | None = None
+    apart: Floats | None = None
 
     @property
     def false_diagnoses(self) -> bool:
         return self.study.source.false_diagnoses
 
-    def measures(self) -> tuple[list[str], Floats, Floats | None]:
-        """Their names, estimates (n,) and draws (n, draws)."""
-        best = self.best.measures(self.false_diagnoses)
-        drawn = None if self.drawn is None else np.array(list(self.drawn.measures(self.false_diagnoses).values()))
-        return list(best), np.concatenate(list(best.values())), drawn
+    @property
+    def has_intervals(self) -> bool:
+        return self.drawn is not None or self.limits is not None
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.best.measures(self.false_diagnoses))
+
+    def measures(self, outcome: Outcome) -> Floats:
+        return np.array(list(outcome.measures(self.false_diagnoses).values()))
+
+    def table(self, read: Reader, limits: Floats | None = None, less: "Run | None" = None) -> pd.DataFrame:
+        """Estimates, with the spread and the percentiles of their draws, or else with these limits."""
+        estimates = read(self.best)[:, 0] - (read(less.best)[:, 0] if less else 0.0)
+        table, results = np.full((len(estimates), 4), np.nan), self.study.source.results
+        table[:, 0] = estimates
+        if self.drawn is not None:
+            drawn = read(self.drawn) - (read(less.drawn) if less and less.drawn else 0.0)
+            for row, values in zip(table, drawn, strict=True):
+                # A mean over nobody is undefined. A few such draws cannot move the limits far, but many could.
+                defined = values[np.isfinite(values)]
+                if np.isfinite(row[0]) and len(defined) >= (1 - self.alpha / 10) * len(values):
+                    row[1:] = defined.std(ddof=1), *np.quantile(defined, [self.alpha / 2, 1 - self.alpha / 2])
+                    row[0] = np.median(defined) if results and results._fit.estimate.posterior else row[0]
+        if limits is not None:
+            table[:, 2:] = limits
+        return pd.DataFrame(table, columns=COLUMNS)
+
+    def profile(self, read: Reader, less: "Run | None" = None) -> Limits:
+        """The profile limits of some positive numbers, or of their differences from another schedule's."""
+        results, schedules = self.study.source.results, [self.schedule, *([less.schedule] if less else [])]
+        assert results is not None
+        best = read(self.best)
+        size = np.where(best > 0, best, 1.0)
+
+        def function(points: Floats) -> Floats:
+            own, *other = map(read, self.study.integrate(schedules, self.level, Draws(points)))
+            return np.asarray((own - other[0]) / size if less else np.log(own)).T
+
+        with results._fit.profiling(self.alpha) as region:
+            limits, gap = region.extremes(function)
+        return Limits(limits * size if less else np.exp(limits), gap)
+
+
+def _profiled(runs: Sequence[Run], reference: int | None) -> tuple[list[Run], list[Finding]]:
+    done, gaps = [], []
+    for each in runs:
+        found = [each.profile(each.measures)]
+        if reference is not None:
+            found.append(each.profile(each.measures, runs[reference]))
+        gaps += [one.gap for one in found]
+        apart = None if reference is None else found[1].values
+        done.append(replace(each, method="from the profile likelihood", limits=found[0].values, apart=apart))
+    return done, [(GAP, MultipleMaximaWarning)] if any(gaps) else []
 
 
 def run(
-    studies: Sequence[Study], schedules: Sequence[Timetable], draws: int | Replicates, rng: Seed, alpha: float
+    studies: Sequence[Study],
+    schedules: Sequence[Timetable],
+    draws: int | Replicates,
+    rng: Seed,
+    alpha: float,
+    method: Method,
+    reference: int | None = None,
 ) -> list[list[Run]]:
     """By study, then by schedule. Studies of one fit share their draws. Each warning is given once."""
-    check_alpha(alpha)
+    check_request(alpha, method)
     generator = np.random.default_rng(rng)
     samples = {}
     for fit in dict.fromkeys(study.source.results for study in studies):
         related = [study for study in studies if study.source.results is fit]
         readings = [each for study in related for each in (*study.source.readings(), *study.mortality.readings)]
         samples[fit] = sample(fit, readings, draws, generator, alpha)
+    if method == "profile" and all(fit is None for fit in samples):
+        raise ValueError("Stated values have no likelihood, and so no profile intervals. Leave method out.")
     runs, findings = [], list[Finding]()
     for study in studies:
         sampled = samples[study.source.results]
         best, level = study.estimates(schedules)
         drawn = [None] * len(schedules) if sampled.draws is None else study.drawn(schedules, sampled.draws)
-        found = [*study.findings, *sampled.findings]
-        findings += found
-        shared = alpha, sampled.method, [message for message, _ in found]
-        runs.append([Run(study, level, *each, *shared) for each in zip(schedules, best, drawn, strict=True)])
+        own = [Run(study, level, *each, alpha, sampled.method, []) for each in zip(schedules, best, drawn, strict=True)]
+        doubts = sampled.findings
+        if method == "profile" and study.source.results is not None:  # the draws then give the standard errors alone
+            own, doubts = _profiled(own, reference)
+        findings += (found := [*study.findings, *doubts])
+        runs.append([replace(each, warnings=[message for message, _ in found]) for each in own])
     for message, category in dict.fromkeys(findings):
         warn(message, category)
     return runs

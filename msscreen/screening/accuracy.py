@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import special
 
 from msscreen._common import Floats, listing
-from msscreen.base import intervals
 from msscreen.base.covariate_values import People, time_of
+from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.panel.results.fit import PanelFit
 from msscreen.screening.battery import TEST_BLOCKS, Modality
@@ -57,14 +57,14 @@ def _log_ratio(fit: ScreeningFit, people: People) -> tuple[Floats, float]:
 
 
 def _found(
-    fit: ScreeningFit, people: People, tests: Sequence[Modality | None], since_onset: float | None, alpha: float
-) -> pd.DataFrame:
+    fit: ScreeningFit, people: People, tests: Sequence[Modality | None], since_onset: float | None = None
+) -> Quantity:
     """The chance, for each person, that any of these tests finds her cancer."""
     grown = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
     place = -1 if since_onset is None else fit.layout.extra("sensitivity")
     levels = [_rows(fit, "sensitivity", people, test) for test in tests]
     if len(tests) == 1 and place < 0:
-        return fit.linear_table(*levels[0], intervals.LOGIT, None, alpha)
+        return fit.linear(*levels[0], LOGIT)
     link = _log_ratio(fit, people) if len(tests) > 1 and DEPENDENCE in fit.layout.blocks else None
 
     def chance(params: Floats) -> Floats:
@@ -72,51 +72,59 @@ def _found(
         chances = [special.expit(offset + rows @ params) * share for rows, offset in levels]
         return at_least_one(chances, None if link is None else link[1] + link[0] @ params)
 
-    return fit.delta_table(chance, intervals.LOGIT, None, alpha)
+    return Quantity(chance, LOGIT)
 
 
-def sensitivity(fit: ScreeningFit, people: People, since_onset: float | None, alpha: float) -> pd.DataFrame:
+def one_sensitivity(fit: ScreeningFit, people: People) -> Quantity:
     if kinds := _kinds(fit, people, ["sensitivity"]):
-        tables = [_found(fit, people, [kind], since_onset, alpha) for kind in kinds]
-        return fit.stacked(tables, people, pd.Index([kind.label for kind in kinds], name=fit.engine.setup.test))
-    return people.labelled(_found(fit, people, [None], since_onset, alpha).set_axis(people.index()))
+        example = {fit.engine.setup.test: kinds[0].label}
+        raise ValueError(f"Each test has a sensitivity of its own. Name one, as in at={example}.")
+    return _found(fit, people, [None])
 
 
-def combined_sensitivity(fit: ScreeningFit, people: People, since_onset: float | None, alpha: float) -> pd.DataFrame:
+def sensitivity(
+    fit: ScreeningFit, people: People, since_onset: float | None, alpha: float, method: Method
+) -> pd.DataFrame:
+    if kinds := _kinds(fit, people, ["sensitivity"]):
+        labels = pd.Index([kind.label for kind in kinds], name=fit.engine.setup.test)
+        return fit.stacked([_found(fit, people, [kind], since_onset) for kind in kinds], people, labels, alpha, method)
+    return fit.by_person(_found(fit, people, [None], since_onset), people, alpha, method)
+
+
+def combined_sensitivity(fit: ScreeningFit, people: People, since_onset: float | None) -> Quantity:
     battery = fit.engine.battery
     if battery and battery.named_in(people):
         raise ValueError(
             f"combined_sensitivity is of all the tests of a visit, so leave {listing(battery.columns)} out of at. "
             "For one test, use sensitivity."
         )
-    table = _found(fit, people, battery.whole_visit() if battery else [None], since_onset, alpha)
-    return people.labelled(table.set_axis(people.index()))
+    return _found(fit, people, battery.whole_visit() if battery else [None], since_onset)
 
 
-def misclassification(fit: ScreeningFit, people: People, alpha: float) -> pd.DataFrame:
-    kinds, errors, tables = _kinds(fit, people, TEST_BLOCKS), ["false_negative", "false_positive"], []
+def misclassification(fit: ScreeningFit, people: People, alpha: float, method: Method) -> pd.DataFrame:
+    kinds, errors, chances = _kinds(fit, people, TEST_BLOCKS), ["false_negative", "false_positive"], []
     tests: Sequence[Modality | None] = kinds or [None]
     for test in tests:
         for name, sign in zip(TEST_BLOCKS, (-1, 1), strict=True):
             rows, offset = _rows(fit, name, people, test)
-            tables.append(fit.linear_table(sign * rows, sign * offset, intervals.LOGIT, None, alpha))
+            chances.append(fit.linear(sign * rows, sign * offset, LOGIT))
     if not kinds:
-        return fit.stacked(tables, people, errors)
+        return fit.stacked(chances, people, errors, alpha, method)
     index = people.index(pd.Index([kind.label for kind in kinds], name=fit.engine.setup.test), pd.Index(errors))
-    return fit.stacked(tables, people, range(len(tables))).set_axis(index)
+    return fit.stacked(chances, people, range(len(chances)), alpha, method).set_axis(index)
 
 
-def summary_rows(fit: ScreeningFit, name: str, person: People, alpha: float) -> dict[str, pd.DataFrame]:
-    """A block that is not a rate. One that tells tests apart has a row for each, since their average is no test."""
+def summary_rows(fit: ScreeningFit, name: str, person: People) -> dict[str, Quantity]:
+    """A block that is not a rate. Each test or level has a row, since an average of their log odds is nobody's."""
     if name == DEPENDENCE:
-        return {f"{name} (odds ratio)": fit.linear_table(*_log_ratio(fit, person), intervals.LOG, None, alpha)}
-    battery, tests = fit.engine.battery, dict[str, Modality | None]({name: None})
+        return {f"{name} (odds ratio)": fit.linear(*_log_ratio(fit, person), LOG)}
+    battery, levels, kinds = fit.engine.battery, person.by_level(name), []
     if name in TEST_BLOCKS and battery and (battery.together or fit.engine.setup.test is not None):
-        tests = {f"{name}: {kind.label}": kind for kind in _told_apart(fit, [name])} or tests
-    rows = {
-        label: fit.linear_table(*_rows(fit, name, person, test), intervals.LOGIT, None, alpha)
-        for label, test in tests.items()
-    }
+        kinds = _told_apart(fit, [name])
+    if len(kinds) >= len(levels):
+        rows = {f"{name}: {kind.label}": fit.linear(*_rows(fit, name, person, kind), LOGIT) for kind in kinds}
+    else:
+        rows = {name + label: fit.linear(*fit.rows(name, each), LOGIT) for label, each in levels.items()}
     if name == "sensitivity" and battery and len(battery.together) > 1:
-        rows["combined sensitivity"] = _found(fit, person, battery.whole_visit(), None, alpha)
+        rows["combined sensitivity"] = _found(fit, person, battery.whole_visit())
     return rows

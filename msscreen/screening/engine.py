@@ -7,11 +7,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from msscreen._common import At, Bools, Floats, Ints
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Identity
+from msscreen.base.intervals import LOG
+from msscreen.base.priors import EFFECT_SD, Handle
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, drop_after_terminal, sort_histories
 from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
@@ -251,6 +253,23 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         shape = slice(place, place + 1)
         return [each._replace(cap=cap) if each.columns == shape else each for each in super().predictors()]
 
+    def ridge(self) -> Floats:
+        blocks = [self.layout.blocks[name] for name in ("progression", "sensitivity", "indolent")]
+        return np.reshape([self.layout.at_means(each.name) for each in blocks if each.design], (-1, len(self.names)))
+
+    def handles(self) -> list[Handle]:
+        handles = {each.name: each for each in super().handles()}
+        if DEPENDENCE in handles and not handles[DEPENDENCE].refusal:
+            handles[DEPENDENCE] = handles[DEPENDENCE]._replace(scale=LOG, weak=stats.lognorm(EFFECT_SD))
+        speed, place = handles["progression"], self.layout.extra("progression")
+        family = FAMILIES[self.setup.sojourn].distribution
+        mean = speed._replace(name="sojourn_time", row=-speed.row, weak=None)
+        if self.layout.blocks["progression"].baseline:
+            mean = mean._replace(refusal="it depends on age, as progression does. Give one to progression.")
+        elif place >= 0:
+            mean = mean._replace(bend=lambda params: np.log(family.mean(params[:, place])))
+        return [*handles.values(), mean]
+
     def _neutral_start(self) -> Floats:
         return self.starts()[0]
 
@@ -274,7 +293,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
             found.append((message, IdentificationWarning))
         if self.setup.initial == "healthy" and (message := goodness_of_fit.prevalent_excess(self, estimate.params)):
             found.append((message, AssumptionWarning))
-        if self.layout.blocks["indolent"].design and self._indolent_is_loose(estimate):
+        if self.layout.blocks["indolent"].design and not estimate.posterior and self._indolent_is_loose(estimate):
             message = (
                 "The data barely identify the indolent share: one that is 0.25 higher or lower fits about as well, "
                 "since indolent cancers look like slow ones. Report profile_interval('indolent[Intercept]'), not the "
@@ -292,8 +311,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return all(free[self.layout.coefficients[name]].any() for name in ("onset", "progression"))
 
     def _indolent_is_loose(self, estimate: Estimate) -> bool:
-        row = np.zeros(len(self.names))
-        row[self.layout.coefficients["indolent"]] = self.layout.blocks["indolent"].means
+        row = self.layout.at_means("indolent")
         share = float(special.expit(row @ estimate.params))
         others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
         profile = Profile(self, estimate, row)

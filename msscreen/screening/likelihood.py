@@ -26,6 +26,7 @@ from msscreen.spec.blocks import Layout
 from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
 
 _RIDGE_BLOCKS, _MOST_GROUPS = ("onset", "progression", "sensitivity"), 32
+_FEW_ROWS = 1000
 _SHARP = 0.3  # a sojourn whose panels are this much narrower than an exponential's needs them only where it ends
 _ENTRIES = {"healthy": arrays.HEALTHY, "steady_state": arrays.STEADY_STATE, "prevalence": arrays.PREVALENT}
 
@@ -116,6 +117,17 @@ class ScreeningLikelihood(PanelLikelihood):
                 start[own] += np.linalg.lstsq(design, change, rcond=None)[0]
             starts.append(start)
         return starts
+
+    def totals(self, points: Floats) -> Floats:
+        """On a trial's table a pass is mostly overhead, so all the points share one, over copies of the table."""
+        if not self.closed_form or len(self.time) > _FEW_ROWS or len(points) < 2:
+            return super().totals(points)
+        columns, unit = self.layout.coefficients, np.zeros(points.shape[1])
+        unit[[columns[name].start for name in self.sample.patterns]] = 1.0
+        copies = self.on(self.sample.at_each({name: points[:, each] for name, each in columns.items()}, len(points)))
+        copies.level = self.level
+        copies.tune(unit)
+        return np.asarray(np.einsum("ij,j->i", copies.values(unit).reshape(len(points), -1), self.weight))
 
     def shape(self, params: Floats) -> float:
         place = self.layout.extra("progression")

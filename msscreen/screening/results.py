@@ -1,6 +1,7 @@
 """The results of a screening model."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,8 +11,10 @@ from scipy.stats.distributions import rv_frozen
 from msscreen._common import At, Floats, Numbers
 from msscreen._docs import documented
 from msscreen._storage import storable
-from msscreen.base import intervals, plots
+from msscreen.base import plots, profiles
 from msscreen.base.covariate_values import People, time_of, times_of
+from msscreen.base.headline import headline
+from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
@@ -46,6 +49,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         "interval_cancers": "Clinical cancers",
     }
 
+    plot_ridge = profiles.plot_ridge
+
     def _family(self) -> str:
         return self._engine.setup.sojourn
 
@@ -53,14 +58,14 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         place = self._fit.layout.extra("progression")
         return sojourn_distribution(self._engine.setup.sojourn, params[place] if place >= 0 else 1.0, scale)
 
-    def sojourn_time(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The mean time from onset to clinical diagnosis, among progressive cases and death aside.
 
         If progression varies with age, it is for onset at the age in ``at``.
 
         Parameters
         ----------
-        $at $alpha
+        $at $alpha $method
 
         Returns
         -------
@@ -79,24 +84,20 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         True
         """
         people = self._engine.people(at)
-        self._fit.warn_of_held_time(["progression"])
-        return self._sojourn_time(people, alpha)
+        return self._fit.by_person(self._sojourn_time(people), people, alpha, method)
 
-    def _sojourn_time(self, people: People, alpha: float) -> pd.DataFrame:
+    def _sojourn_time(self, people: People) -> Quantity:
+        if not people.average:  # the summary has a note instead
+            self._fit.warn_of_held_time(["progression"])
         rows, offset = self._fit.rows("progression", people)
         if self._fit.layout.blocks["progression"].baseline:
-            table = mean_stay(self._fit, people, 1, ["preclinical_death", "indolent"], alpha)
-        elif self._engine.setup.sojourn == "exponential":
-            table = self._fit.linear_table(-rows, -offset, intervals.LOG, None, alpha)
-        else:
+            return mean_stay(self._fit, people, 1, ["preclinical_death", "indolent"])
+        if (place := self._fit.layout.extra("progression")) < 0:
+            return self._fit.linear(-rows, -offset, LOG)
+        return Quantity(lambda params: np.exp(-offset - rows @ params) * unit_mean(self._family(), params[place]), LOG)
 
-            def mean(params: Floats) -> Floats:
-                unit = unit_mean(self._engine.setup.sojourn, params[self._fit.layout.extra("progression")])
-                result: Floats = np.exp(-offset - rows @ params) * unit
-                return result
-
-            table = self._fit.delta_table(mean, intervals.LOG, None, alpha)
-        return people.labelled(table.set_axis(people.index()))
+    def _quantities(self) -> profiles.Quantities:
+        return {"sojourn_time": self._sojourn_time, "sensitivity": partial(accuracy.one_sensitivity, self._fit)}
 
     def sojourn_distribution(self, at: At = None) -> rv_frozen:
         """The distribution of the sojourn time of one person's progressive cancers, death aside.
@@ -119,12 +120,12 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         rows, offset = self._fit.rows("progression", people)
         return self._distribution(self._fit.params, float(np.exp(-offset - rows[0] @ self._fit.params)))
 
-    def time_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def time_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The factor by which one unit of each covariate of ``progression`` multiplies the sojourn time.
 
         Parameters
         ----------
-        $alpha
+        $alpha $method
 
         Returns
         -------
@@ -133,14 +134,16 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         """
         if self._fit.layout.blocks["progression"].baseline:
             raise ValueError("When progression varies with age, covariates do not rescale time. Use hazard_ratios.")
-        return self._fit.ratios([self._fit.layout.blocks["progression"]], alpha, -1.0)
+        return self._fit.ratios([self._fit.layout.blocks["progression"]], alpha, method, -1.0)
 
-    def sensitivity(self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def sensitivity(
+        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = "wald"
+    ) -> pd.DataFrame:
         """The probability that one test finds a preclinical cancer.
 
         Parameters
         ----------
-        $at $since_onset $alpha
+        $at $since_onset $alpha $method
 
         Returns
         -------
@@ -158,43 +161,16 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         >>> bool(found["lower"] < 0.8 < found["upper"])
         True
         """
-        return accuracy.sensitivity(self._fit, self._engine.people(at), since_onset, alpha)
+        return accuracy.sensitivity(self._fit, self._engine.people(at), since_onset, alpha, method)
 
     def combined_sensitivity(
-        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05
+        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = "wald"
     ) -> pd.DataFrame:
         """The probability that at least one of a visit's tests finds a preclinical cancer.
 
         Parameters
         ----------
-        $at $since_onset $alpha
-
-        Returns
-        -------
-        $table
-            A row for each person.
-        """
-        return accuracy.combined_sensitivity(self._fit, self._engine.people(at), since_onset, alpha)
-
-    def misclassification(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The chances of a ``false_negative`` (one minus ``sensitivity``) and of a ``false_positive`` diagnosis.
-
-        Parameters
-        ----------
-        $at $alpha
-
-        Returns
-        -------
-        $table
-        """
-        return accuracy.misclassification(self._fit, self._engine.people(at), alpha)
-
-    def indolent_share(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The share of onsets that never progress.
-
-        Parameters
-        ----------
-        $at $alpha
+        $at $since_onset $alpha $method
 
         Returns
         -------
@@ -202,7 +178,35 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             A row for each person.
         """
         people = self._engine.people(at)
-        return people.labelled(self._fit.block_table("indolent", people, alpha).set_axis(people.index()))
+        return self._fit.by_person(accuracy.combined_sensitivity(self._fit, people, since_onset), people, alpha, method)
+
+    def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+        """The chances of a ``false_negative`` (one minus ``sensitivity``) and of a ``false_positive`` diagnosis.
+
+        Parameters
+        ----------
+        $at $alpha $method
+
+        Returns
+        -------
+        $table
+        """
+        return accuracy.misclassification(self._fit, self._engine.people(at), alpha, method)
+
+    def indolent_share(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+        """The share of onsets that never progress.
+
+        Parameters
+        ----------
+        $at $alpha $method
+
+        Returns
+        -------
+        $table
+            A row for each person.
+        """
+        people = self._engine.people(at)
+        return self._fit.by_person(self._fit.block("indolent", people), people, alpha, method)
 
     def _entry_time(self, start: float | None) -> float | None:
         """When the assumption at entry holds, if that is at the first row and not over a run before it."""
@@ -225,7 +229,9 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             )
         return began
 
-    def _burden(self, which: int, ages: Numbers, at: At, start: float | None, alpha: float) -> pd.DataFrame:
+    def _burden(
+        self, which: int, ages: Numbers, at: At, start: float | None, alpha: float, method: Method
+    ) -> pd.DataFrame:
         people, setup, time = self._engine.people(at), self._engine.setup, self._engine.time
         ages = times_of("ages", ages)
         aged = people.at_each(ages)
@@ -241,8 +247,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             designs["prevalence"] = people.at_each(np.full(len(ages), began)).design("prevalence")
         self._fit.warn_of_held_time(name for name in needed if name != "prevalence")
         function = burden_function(layout, setup, designs, aged.ages([]), began)
-        scale, index = (intervals.LOGIT, intervals.LOG)[which], people.index(pd.Index(ages, name=time))
-        table = self._fit.delta_table(lambda params: function(params[kept])[:, which], scale, index, alpha)
+        scale, index = (LOGIT, LOG)[which], people.index(pd.Index(ages, name=time))
+        table = self._fit.table(Quantity(lambda params: function(params[kept])[:, which], scale), index, alpha, method)
         table = aged.labelled(table)
         if began is not None:
             table.attrs["start"] = began
@@ -250,7 +256,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return table
 
     def prevalence(
-        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05
+        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05, method: Method = "wald"
     ) -> pd.DataFrame:
         """The share that is preclinical among those alive and undiagnosed at each age, without screening.
 
@@ -258,17 +264,17 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         ----------
         ages : float or list of float
             Values of the time column.
-        $at $entry $alpha
+        $at $entry $alpha $method
 
         Returns
         -------
         $table
             A row for each age.
         """
-        return self._burden(0, ages, at, start, alpha)
+        return self._burden(0, ages, at, start, alpha, method)
 
     def incidence(
-        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05
+        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05, method: Method = "wald"
     ) -> pd.DataFrame:
         """The rate of clinical diagnosis among those alive and undiagnosed at each age, without screening.
 
@@ -276,14 +282,14 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         ----------
         ages : float or list of float
             Values of the time column.
-        $at $entry $alpha
+        $at $entry $alpha $method
 
         Returns
         -------
         $table
             A row for each age.
         """
-        return self._burden(1, ages, at, start, alpha)
+        return self._burden(1, ages, at, start, alpha, method)
 
     def plot_incidence(
         self,
@@ -389,7 +395,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         if self._engine.setup.sojourn != "exponential":
             sections.insert(0, ("Time ratios: what multiplies the sojourn time", self.time_ratios(alpha=alpha)))
             notes.append("Covariates of progression rescale time: they are not hazard ratios with this sojourn family.")
-        rows = {"mean sojourn time": self._sojourn_time(person, alpha)}
+        levels = person.by_level("progression")
+        rows = {f"mean sojourn time{label}": self._sojourn_time(each) for label, each in levels.items()}
         if self._fit.held_time(["progression"]):
             notes.append("The mean sojourn time holds progression's covariates still, though one advances with time.")
         shown = [
@@ -397,6 +404,6 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         ]
         for name in shown:
             late = " (long after onset)" if blocks[name].extra else ""
-            rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, person, alpha).items()}
-        table = pd.DataFrame(np.vstack(list(rows.values())), list(rows), intervals.COLUMNS)
-        return [*sections, ("Sojourn time and sensitivity" + suffix(["progression", *shown]), table)], notes
+            rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, person).items()}
+        table, doubts = headline(self._fit, rows, alpha)
+        return [*sections, ("Sojourn time and sensitivity" + suffix(["progression", *shown]), table)], doubts + notes

@@ -71,6 +71,12 @@ class Layout:
         """The place of a block's extra parameter, or -1."""
         return self.shapes[name].stop if self.blocks[name].extra else -1
 
+    def at_means(self, name: str) -> Floats:
+        """The row, over all the parameters, that gives a block's formula at the covariate means."""
+        row = np.zeros(len(self.names))
+        row[self.coefficients[name]] = self.blocks[name].means
+        return row
+
     def without(self, names: Iterable[str]) -> tuple["Layout", Bools]:
         """The layout with these blocks held at 0, and which parameters are left."""
         layout = Layout((self.blocks | {name: Block(name, True) for name in names}).values())

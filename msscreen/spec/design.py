@@ -69,6 +69,24 @@ class Design:
         number, first = _distinct(values, len(frame))
         return self._assemble({code: value[first] for code, value in values.items()}, len(first)), number
 
+    def at_each_level(self, means: Floats, most: int) -> dict[str, Floats]:
+        """The row of each combination of levels, with numbers at their means. There are none if there are too many."""
+        levels = {code: factor.levels for code, factor in self.factors.items() if factor.levels is not None}
+        if not levels or math.prod(map(len, levels.values())) > most:
+            return {}
+        cells = pd.MultiIndex.from_product(list(levels.values()))
+        values: dict[str, Any] = {code: cells.get_level_values(axis).to_numpy() for axis, code in enumerate(levels)}
+        for codes, first, stop in self.terms.values():
+            numeric = [code for code in codes if code not in levels]
+            if codes == numeric and len(codes) == 1:
+                values[codes[0]] = np.tile(means[first:stop], (len(cells), 1))
+            elif len(numeric) == 1 and stop - first == math.prod(len(levels[each]) for each in codes if each in levels):
+                values.setdefault(numeric[0], np.full((len(cells), 1), means[first:stop].sum()))  # a slope by level
+        if values.keys() != self.factors.keys():
+            return {}
+        names = [", ".join(f"{code} = {level}" for code, level in zip(levels, cell, strict=True)) for cell in cells]
+        return dict(zip(names, self._assemble(values, len(cells)), strict=True))
+
     def _in_order(self, name: str, values: pd.Series) -> pd.Series:
         if name not in self.orders:
             return values

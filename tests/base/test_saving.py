@@ -48,7 +48,9 @@ res.intensities({AT}).to_csv("rates.csv")
 res.sensitivity({AT}).to_csv("sensitivity.csv")
 print(res.summary())"""
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert done.stdout.strip() == str(rich.summary())
+    tables = [text[text.index("Log-likelihood:") : text.rindex("====")] for text in (done.stdout, str(rich.summary()))]
+    assert tables[0] == tables[1]
+    assert ("not checked, since the data were removed" in done.stdout) == remove_data
     assert_allclose(pd.read_csv(tmp_path / "rates.csv", index_col=0), rich.intensities(AT))
     assert_allclose(pd.read_csv(tmp_path / "sensitivity.csv", index_col=0), rich.sensitivity(AT))
 

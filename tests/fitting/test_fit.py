@@ -217,7 +217,7 @@ def test_the_summary_holds_what_a_paper_needs(fit, visits, illness):
     summary = fit.summary()
     wanted = ["4,000", f"{fit.llf:.2f}", f"{fit.aic:.2f}", f"{(visits.event == 'clinical').sum()}", "Hazard ratios"]
     for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
-        for part in [*wanted, "healthy at the first row", f"{fit.sojourn_time()['upper'].item():.3f}"]:
+        for part in [*wanted, "healthy at the first row", f"{fit.profile_interval('sojourn_time')['upper']:.2f}"]:
             assert part in text
     assert "Misclassification" in str(illness.summary())
 

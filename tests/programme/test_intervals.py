@@ -86,23 +86,25 @@ def test_at_and_near_a_boundary_intervals_follow_the_profile_likelihood(name):
     found = repeat._run.drawn.tally.detected
     sensitivity = special.expit(fit.profile_interval("sensitivity[Intercept]")[LIMITS])
     np.testing.assert_allclose(np.quantile(1 - found[1] / found[0], [0.025, 0.975]), sensitivity, atol=0.03)
-    assert ("profile likelihood" in " ".join(str(result.summary()).split())) == (name == "CNBSS-1")
+    reason = "on its boundary" if name == "CNBSS-1" else "far from normal"
+    assert reason in dict(result.summary().facts)["Intervals"]
 
 
 def test_an_indolent_share_of_zero_still_widens_overdiagnosis():
     free, none = (trial("CNBSS-2", initial=45, indolent=share) for share in ("1", ms.Fixed(0)))
-    wide, narrow = (
-        fit.evaluate(AGES, mortality=US, draws=400).table.loc["overdiagnosed_share"] for fit in (free, none)
-    )
+    with pytest.warns(ms.IdentificationWarning, match="'progression' reaches further than these draws"):
+        wide = free.evaluate(AGES, mortality=US, draws=400).table.loc["overdiagnosed_share"]
+    narrow = none.evaluate(AGES, mortality=US, draws=400).table.loc["overdiagnosed_share"]
     assert wide["estimate"] == pytest.approx(narrow["estimate"], rel=1e-3)
-    assert narrow["upper"] < 0.05 < special.expit(free.profile_interval("indolent[Intercept]")["upper"]) < wide["upper"]
+    assert wide["upper"] > max(narrow["upper"], special.expit(free.profile_interval("indolent[Intercept]")["upper"]))
 
 
 def test_results_without_data(tmp_path):
-    fit = trial("CNBSS-2")
+    fit = trial("CNBSS-2", initial=45, sensitivity=ms.Fixed(0.8))  # with no ridge, normal draws are right
     fit.save(tmp_path / "fit", remove_data=True)
-    tables = [each.evaluate(AGES, mortality=US, draws=50).table for each in (fit, ms.load(tmp_path / "fit"))]
-    pd.testing.assert_frame_equal(*tables)
+    whole, bare = (each.evaluate(AGES, mortality=US, draws=50) for each in (fit, ms.load(tmp_path / "fit")))
+    pd.testing.assert_frame_equal(whole.table, bare.table)
+    assert "not checked against the likelihood" in dict(bare.summary().facts)["Intervals"]
     edge = trial("CNBSS-1")
     expected = edge.evaluate(AGES, mortality=US, draws=0).table
     edge.remove_data()

@@ -26,7 +26,8 @@ def answers(res):
     at = at.get(type(res.model).__name__)
     if any("band" in name for name in res.params.index):
         at["band"] = pd.Interval(250, 500)
-    found = {"llf": res.llf, "aic": res.aic, "errors": res.bse.sum(), "sojourn": res.sojourn_time(at)["upper"].sum()}
+    found = {"llf": res.llf, "errors": res.bse.sum(), "sojourn": res.sojourn_time(at)["upper"].sum()}
+    found |= {"draws": res.draws.sum().sum()} if hasattr(res, "draws") else {"aic": res.aic}
     if at:
         found["rates"] = res.intensities(at)["upper"].sum()
     with suppress(ValueError):  # saved without its data
@@ -55,6 +56,7 @@ def main(prefix):
         "multistate.ms": staged.save,
         "multistate.pickle": lambda path: path.write_bytes(pickle.dumps(staged, protocol=4)),
         "convolution.ms": grouped.save,
+        "posterior.ms": lambda path: grouped.model.fit_bayes(draws=100, rng=0).save(path),
     }
     folder = Path(__file__).parent
     for name, write in writers.items():

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 from msscreen._common import At, Floats
-from msscreen.base import intervals
 from msscreen.base.covariate_values import People
 from msscreen.base.fit import Fit
+from msscreen.base.intervals import COLUMNS, LOG, LOGIT, Method, Quantity, check_request
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.panel.engine import PanelEngine
 
@@ -72,19 +72,22 @@ class PanelFit(Fit[AnyEngine]):
         self.engine.check_times(ages.min(), entering=False)
         return ages
 
-    def block_table(self, name: str, people: People, alpha: float) -> pd.DataFrame:
+    def block(self, name: str, people: People) -> Quantity:
         """A block's rate or probability for each person."""
         block = self.layout.blocks[name]
         if block.baseline:
             rate, ages = self.rate_function(name, people), self.ages(people, [name])
-            return self.delta_table(lambda params: rate(params, ages), intervals.LOG, None, alpha)
-        scale = intervals.LOG if block.is_rate else intervals.LOGIT
-        return self.linear_table(*self.rows(name, people), scale, None, alpha)
+            return Quantity(lambda params: rate(params, ages), LOG)
+        return self.linear(*self.rows(name, people), LOG if block.is_rate else LOGIT)
 
-    def stacked(self, tables: Sequence[pd.DataFrame], people: People, labels: Any) -> pd.DataFrame:
-        """Tables with a row per person, as one with the labels within each person."""
+    def stacked(
+        self, quantities: Sequence[Quantity], people: People, labels: Any, alpha: float, method: Method
+    ) -> pd.DataFrame:
+        """Quantities with a number for each person, as one table with the labels within each person."""
+        check_request(alpha, method)
+        tables = [self.table(each, None, alpha, method) for each in quantities]
         values = np.reshape(tables, (len(tables), len(people), 4)).transpose(1, 0, 2).reshape(-1, 4)
-        return people.labelled(pd.DataFrame(values, people.index(pd.Index(labels)), intervals.COLUMNS))
+        return people.labelled(pd.DataFrame(values, people.index(pd.Index(labels)), COLUMNS))
 
     def transition_function(self, people: People, t: Floats, off: Collection[str] = ()) -> Callable[[Floats], Floats]:
         """A function from parameters to the transition probabilities (people, times, from, to)."""

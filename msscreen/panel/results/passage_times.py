@@ -1,14 +1,15 @@
 """Time spent in states, first passages and next states: all of them integrals or limits of transition probabilities."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import At, Floats, Numbers, is_number, listing
-from msscreen.base import intervals
 from msscreen.base.covariate_values import People, times_of
+from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.kernels.quadrature import gauss
 from msscreen.panel.results.fit import AnyFit
 from msscreen.panel.states import place_of
@@ -25,51 +26,62 @@ def leaving(fit: AnyFit, states: Iterable[int]) -> list[str]:
     return [name for source, _, name in fit.engine.moves if source in states]
 
 
-def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> float:
-    """A duration after which the probabilities no longer change."""
+def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Floats], float]:
+    """A function from parameters to a duration after which the probabilities no longer change."""
     acting = fit.engine.acting(off)
     ageing = any(block.baseline or (block.extra and f"{block.name}.{block.extra}" not in off) for block in acting)
     facts, age = fit.engine.facts, people.ages([]).min()
-    length = max(2 * facts.typical_gap, (facts.span.last - age) / 2 if ageing else 0.0)
-    before = np.array(np.inf)
-    for _ in range(16 if ageing else 36):
-        now = fit.transition_function(people, np.array([length]), off)(fit.params)
-        if np.abs(now - before).max() < (1e-6 if ageing else 1e-9):  # what numerical integrals can tell
-            break
-        length, before = 2 * length, now
-    return float(length)
+    shortest = max(2 * facts.typical_gap, (facts.span.last - age) / 2 if ageing else 0.0)
+    tolerance, most = (1e-6, 16) if ageing else (1e-9, 36)  # what numerical integrals can tell
+
+    @cache
+    def after(doublings: int) -> Function:
+        return fit.transition_function(people, np.array([shortest * 2.0**doublings]), off)
+
+    def settled(params: Floats, doublings: int, tolerance: float) -> int:
+        before = after(doublings - 1)(params)
+        while doublings < most and np.abs((now := after(doublings)(params)) - before).max() >= tolerance:
+            doublings, before = doublings + 1, now
+        return doublings
+
+    # Other parameters may need longer. Those near the estimate must not, or differences would be rough.
+    least = settled(fit.params, 1, tolerance)
+    return lambda params: float(shortest * 2.0 ** settled(params, least, 10 * tolerance))
 
 
 def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ()) -> Function:
     """A function for the expected time (people, from, state) in each state during ``t``, perhaps infinite."""
-    length, stretch = t, None
     if np.isinf(t):
         off, stretch = fit.engine.in_the_long_run(off)
-        length = _horizon(fit, people, off)
+        horizon = _horizon(fit, people, off)
     baselines = [block.baseline for block in fit.engine.acting(off) if block.baseline]
     ages = np.unique(people.ages([]))
     breaks = [each - age for baseline in baselines for each in baseline.breaks for age in ages]
-    halvings = int(np.log2(max(length / fit.engine.facts.typical_gap, 1.0))) + 8
-    edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks], 0.0, length))
-    nodes, weights = gauss(8)
-    times, widths = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel(), np.outer(np.diff(edges), weights)
-    function = fit.transition_function(people, np.append(times, length), off)
+
+    @cache
+    def rule(length: float) -> tuple[Function, Floats]:
+        halvings = int(np.log2(max(length / fit.engine.facts.typical_gap, 1.0))) + 8
+        edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks], 0.0, length))
+        nodes, weights = gauss(8)
+        times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
+        return fit.transition_function(people, np.append(times, length), off), np.outer(np.diff(edges), weights).ravel()
 
     def occupancy(params: Floats) -> Floats:
+        function, widths = rule(horizon(params) if np.isinf(t) else t)
         probabilities = function(params)
-        total = np.einsum("ptij,t->pij", probabilities[:, :-1], widths.ravel())
-        if stretch is None:
+        total = np.einsum("ptij,t->pij", probabilities[:, :-1], widths)
+        if not np.isinf(t):
             return np.asarray(total)
         return np.where(probabilities[:, -1] > _NEGLIGIBLE, np.inf, total * np.where(total > 0, stretch(params), 0.0))
 
     return occupancy
 
 
-def mean_stay(fit: AnyFit, people: People, state: int, off: Collection[str], alpha: float) -> pd.DataFrame:
+def mean_stay(fit: AnyFit, people: People, state: int, off: Collection[str]) -> Quantity:
     """The mean length of one stay in a state, by integration."""
     others = [other for other in range(len(fit.engine.states)) if other != state]
     occupancy = _occupancy(fit, people, np.inf, [*off, *leaving(fit, others)])
-    return fit.delta_table(lambda params: occupancy(params)[:, state, state], intervals.LOG, None, alpha)
+    return Quantity(lambda params: occupancy(params)[:, state, state], LOG)
 
 
 def transient(fit: AnyFit) -> list[int]:
@@ -77,7 +89,13 @@ def transient(fit: AnyFit) -> list[int]:
 
 
 def length_of_stay(
-    self: "PanelResults[Any]", t: float = np.inf, *, start: float | None = None, at: At = None, alpha: float = 0.05
+    self: "PanelResults[Any]",
+    t: float = np.inf,
+    *,
+    start: float | None = None,
+    at: At = None,
+    alpha: float = 0.05,
+    method: Method = "wald",
 ) -> pd.DataFrame:
     """The expected total time in each ``state`` during the next ``t``, for someone now in the state ``from``.
 
@@ -85,7 +103,7 @@ def length_of_stay(
     ----------
     t : float, default infinity
         A duration, in the unit of the time column.
-    $start $at $alpha
+    $start $at $alpha $method
 
     Returns
     -------
@@ -98,17 +116,23 @@ def length_of_stay(
     people, sources = fit.setting_out(at, start), transient(fit)
     occupancy = _occupancy(fit, people, t)
     index = people.index(fit.states("from")[sources], fit.states("state"))
-    return people.labelled(fit.delta_table(lambda params: occupancy(params)[:, sources], intervals.LOG, index, alpha))
+    return people.labelled(fit.table(Quantity(lambda params: occupancy(params)[:, sources], LOG), index, alpha, method))
 
 
 def first_passage_probability(
-    self: "PanelResults[Any]", t: Numbers, *, start: float | None = None, at: At = None, alpha: float = 0.05
+    self: "PanelResults[Any]",
+    t: Numbers,
+    *,
+    start: float | None = None,
+    at: At = None,
+    alpha: float = 0.05,
+    method: Method = "wald",
 ) -> pd.DataFrame:
     """The probability of having been in the state ``to`` by the time ``t``, for someone now in ``from``.
 
     Parameters
     ----------
-    $t $start $at $alpha
+    $t $start $at $alpha $method
 
     Returns
     -------
@@ -126,7 +150,7 @@ def first_passage_probability(
         return np.stack([function(params)[:, :, sources, target] for target, function in enumerate(functions)], -1)
 
     index = people.index(pd.Index(times, name="t"), fit.states("from")[sources], fit.states("to"))
-    return people.labelled(fit.delta_table(passage, intervals.LOGIT, index, alpha))
+    return people.labelled(fit.table(Quantity(passage, LOGIT), index, alpha, method))
 
 
 def first_passage_time(
@@ -136,6 +160,7 @@ def first_passage_time(
     start: float | None = None,
     at: At = None,
     alpha: float = 0.05,
+    method: Method = "wald",
 ) -> pd.DataFrame:
     """The mean time until first reaching a state, or any of a list of them. Infinite if that is not certain.
 
@@ -143,7 +168,7 @@ def first_passage_time(
     ----------
     to : state, or list of states
         What is to be reached.
-    $start $at $alpha
+    $start $at $alpha $method
 
     Returns
     -------
@@ -164,17 +189,22 @@ def first_passage_time(
         total: Floats = occupancy(params)[:, sources][:, :, others].sum(axis=2)
         return total
 
-    return people.labelled(fit.delta_table(mean, intervals.LOG, people.index(fit.states("from")[sources]), alpha))
+    return people.labelled(fit.table(Quantity(mean, LOG), people.index(fit.states("from")[sources]), alpha, method))
 
 
 def next_state(
-    self: "PanelResults[Any]", *, start: float | None = None, at: At = None, alpha: float = 0.05
+    self: "PanelResults[Any]",
+    *,
+    start: float | None = None,
+    at: At = None,
+    alpha: float = 0.05,
+    method: Method = "wald",
 ) -> pd.DataFrame:
     """The probability that the next move out of the state ``from`` is into the state ``to``.
 
     Parameters
     ----------
-    $start $at $alpha
+    $start $at $alpha $method
 
     Returns
     -------
@@ -183,14 +213,18 @@ def next_state(
     """
     fit = self._fit
     people, sources, size = fit.setting_out(at, start), transient(fit), len(fit.engine.states)
-    functions = []
-    for source in sources:
+
+    def in_the_end(source: int) -> Function:
         off, _ = fit.engine.in_the_long_run(leaving(fit, [other for other in range(size) if other != source]))
-        functions.append(fit.transition_function(people, np.array([_horizon(fit, people, off)]), off))
+        horizon = _horizon(fit, people, off)
+        after = cache(lambda length: fit.transition_function(people, np.array([length]), off))
+        return lambda params: after(horizon(params))(params)
+
+    functions = [in_the_end(source) for source in sources]
 
     def following(params: Floats) -> Floats:
         ends = [function(params)[:, 0, source] for source, function in zip(sources, functions, strict=True)]
         return np.stack(ends, axis=1) * (1 - np.eye(size)[sources])
 
     index = people.index(fit.states("from")[sources], fit.states("to"))
-    return people.labelled(fit.delta_table(following, intervals.LOGIT, index, alpha))
+    return people.labelled(fit.table(Quantity(following, LOGIT), index, alpha, method))

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import At, Floats, Numbers
-from msscreen.base import intervals, plots
+from msscreen.base import plots
 from msscreen.base.covariate_values import times_of
+from msscreen.base.intervals import LOG, Method, Quantity
 from msscreen.base.summary import number
 from msscreen.panel.results.fit import AnyFit
 from msscreen.panel.states import place_of
@@ -29,18 +30,20 @@ def plot_times(fit: AnyFit, ages: Numbers | None) -> Floats:
     return np.unique(np.r_[np.linspace(first, last, 81)[int(first == 0) :], cuts, cuts - 1e-6 * (last - first)])
 
 
-def plot_hazard_ratios(self: "PanelResults[Any]", *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+def plot_hazard_ratios(
+    self: "PanelResults[Any]", *, alpha: float = 0.05, method: Method = "wald", ax: "Axes | None" = None
+) -> "Axes":
     """Draw ``hazard_ratios`` as a forest plot.
 
     Parameters
     ----------
-    $alpha $ax
+    $alpha $method $ax
 
     Returns
     -------
     $axes
     """
-    if not len(table := self.hazard_ratios(alpha=alpha)):
+    if not len(table := self.hazard_ratios(alpha=alpha, method=method)):
         raise ValueError("The model has no hazard ratios to draw. Give an intensity a covariate.")
     return plots.forest(table, f"Hazard ratio, with its {100 * (1 - alpha):g}% interval", ax)
 
@@ -109,7 +112,7 @@ def plot_intensities(
     def intensities(params: Floats) -> Floats:
         return np.stack([rate(params, grid).reshape(len(people), -1) for rate in rates], axis=1)
 
-    table = aged.labelled(fit.delta_table(intensities, intervals.LOG, index, alpha))
+    table = aged.labelled(fit.table(Quantity(intensities, LOG), index, alpha))
     ax = plots.bands(table[table["estimate"] > 0], index.nlevels - 1, "Intensity", ax)
     ax.set(yscale="log")
     return ax

@@ -9,8 +9,9 @@ import pandas as pd
 
 from msscreen._common import At, Numbers, check_choice
 from msscreen._docs import documented
-from msscreen.base import comparison, intervals
+from msscreen.base import comparison
 from msscreen.base.covariate_values import People, times_of
+from msscreen.base.intervals import LOGIT, Method, Quantity
 from msscreen.base.plots import agreement, counts
 from msscreen.base.results import Results, Sections
 from msscreen.data.columns import AnyFrame
@@ -18,6 +19,7 @@ from msscreen.panel.engine import PanelEngine
 from msscreen.panel.results import goodness_of_fit, passage_times, plots
 from msscreen.panel.results.bootstrap import bootstrap
 from msscreen.panel.results.fit import PanelFit
+from msscreen.panel.results.verdict import verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,12 +64,12 @@ class PanelResults(Results[AnyEngine]):
     plot_intensities = plots.plot_intensities
     plot_states = plots.plot_states
 
-    def hazard_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def hazard_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its intensity.
 
         Parameters
         ----------
-        $alpha
+        $alpha $method
 
         Returns
         -------
@@ -84,28 +86,29 @@ class PanelResults(Results[AnyEngine]):
         >>> list(res.hazard_ratios().index)
         ['onset[age]']
         """
-        return self._fit.ratios([self._fit.layout.blocks[name] for name in self._engine.proportional], alpha)
+        return self._fit.ratios([self._fit.layout.blocks[name] for name in self._engine.proportional], alpha, method)
 
-    def odds_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def odds_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its probability's odds.
 
         Parameters
         ----------
-        $alpha
+        $alpha $method
 
         Returns
         -------
         $table
             A row for each coefficient that is a contrast, with a ``pvalue``.
         """
-        return self._fit.ratios([block for block in self._fit.layout.blocks.values() if not block.is_rate], alpha)
+        blocks = [block for block in self._fit.layout.blocks.values() if not block.is_rate]
+        return self._fit.ratios(blocks, alpha, method)
 
-    def intensities(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def intensities(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """Each transition's rate per unit of time.
 
         Parameters
         ----------
-        $at $alpha
+        $at $alpha $method
 
         Returns
         -------
@@ -113,7 +116,7 @@ class PanelResults(Results[AnyEngine]):
             A row for each intensity. If one varies with time, ``at`` must give that too.
         """
         people, names = self._engine.people(at), self._engine.proportional
-        return self._fit.stacked([self._fit.block_table(name, people, alpha) for name in names], people, names)
+        return self._fit.stacked([self._fit.block(name, people) for name in names], people, names, alpha, method)
 
     def transition_matrix(self, t: float, *, start: float | None = None, at: At = None) -> pd.DataFrame:
         """The probability of being in each state (columns) a time ``t`` after being in each (rows), unscreened.
@@ -136,12 +139,14 @@ class PanelResults(Results[AnyEngine]):
         states = pd.Index(self._engine.states)
         return people.labelled(pd.DataFrame(values.reshape(-1, len(states)), people.index(states), states))
 
-    def predict(self, t: Numbers, *, start: float | None = None, at: At = None, alpha: float = 0.05) -> pd.DataFrame:
+    def predict(
+        self, t: Numbers, *, start: float | None = None, at: At = None, alpha: float = 0.05, method: Method = "wald"
+    ) -> pd.DataFrame:
         """Transition probabilities over one or more durations, with intervals.
 
         Parameters
         ----------
-        $t $start $at $alpha
+        $t $start $at $alpha $method
 
         Returns
         -------
@@ -162,7 +167,7 @@ class PanelResults(Results[AnyEngine]):
         people, times = self._fit.setting_out(at, start), times_of("t", t, 0.0)
         function = self._fit.transition_function(people, times)
         index = people.index(pd.Index(times, name="t"), self._fit.states("from"), self._fit.states("to"))
-        return people.labelled(self._fit.delta_table(function, intervals.LOGIT, index, alpha))
+        return people.labelled(self._fit.table(Quantity(function, LOGIT), index, alpha, method))
 
     def loglikeobs(self, data: AnyFrame | None = None) -> pd.Series:
         """Each subject's log-likelihood at the estimates, times her weight.
@@ -213,7 +218,9 @@ class PanelResults(Results[AnyEngine]):
         names = [f"{kind}_{state}" for kind in ("filtered", "smoothed") for state in states]
         return pd.DataFrame(values, histories.given_index, names).assign(path=pd.Categorical.from_codes(path, states))
 
-    def risk(self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def risk(
+        self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05, method: Method = "wald"
+    ) -> pd.DataFrame:
         """Each subject's chance of being in each state now, and a time ``t`` from now, given her history.
 
         Now is her last row, whose covariates hold from then on, and has ``t`` 0 in the index. In a screening model,
@@ -221,7 +228,7 @@ class PanelResults(Results[AnyEngine]):
 
         Parameters
         ----------
-        $t $data $alpha
+        $t $data $alpha $method
 
         Returns
         -------
@@ -231,7 +238,7 @@ class PanelResults(Results[AnyEngine]):
         engine, times = self._engine.on(data), np.union1d(0.0, times_of("t", t, 0.0))
         self._fit.warn_of_held_time(self._engine.rates)
         index = pd.MultiIndex.from_product([engine.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
-        return self._fit.delta_table(engine.forecast(times), intervals.LOGIT, index, alpha)
+        return self._fit.table(Quantity(engine.forecast(times), LOGIT), index, alpha, method)
 
     def drop1(self) -> pd.DataFrame:
         """Refit without each term in turn. Parts of an interaction stay in.
@@ -293,7 +300,10 @@ class PanelResults(Results[AnyEngine]):
         if recipe.sampling_weights is not None:
             lines.append(("Sampling weights", str(recipe.sampling_weights)))
         fixed = [f"{name} = {block.fixed:g}" for name, block in self._fit.layout.blocks.items() if not block.design]
-        return lines + self._assumptions() + ([("Fixed", ", ".join(fixed))] if fixed else [])
+        lines += self._assumptions() + ([("Fixed", ", ".join(fixed))] if fixed else [])
+        if self._fit.converged or self._fit.estimate.posterior:
+            lines.append(("Goodness of fit", verdict(self, list(self._count_checks))))
+        return lines
 
     def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
         span, time, blocks = self._engine.facts.span, self._engine.time, self._fit.layout.blocks

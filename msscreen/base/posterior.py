@@ -1,0 +1,237 @@
+"""From a model and its priors to draws from the posterior."""
+
+from collections.abc import Callable, Mapping
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from msscreen._common import Floats, listing
+from msscreen.base.engine import Engine
+from msscreen.base.priors import Priors
+from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, Finding
+from msscreen.fitting.coordinates import Geometry, Predictor, Space
+from msscreen.fitting.estimate import Estimate, Marginal, Posterior
+from msscreen.fitting.objective import Objective
+from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks
+from msscreen.fitting.sampler import ENOUGH, HEAVY_TAIL, Component, Resample, importance_sample
+from msscreen.spec.constraints import Constraints
+
+_MARGIN = 15.0  # a mode this far below the highest may still be wide enough to matter
+_NEGLIGIBLE = 30.0  # a point this far below the highest, in log density, is never drawn
+_REACH = 7.0  # a ridge is followed until the log density has fallen by this much
+_MOST_STEPS, _MOST_GUESSES = 20, 30  # along one ridge; and components in all
+_BATCH = 200  # points
+_TOLERANCE = 0.05  # in log-likelihood: a weight that is 5% out
+_CONFLICT = 3.0  # a posterior median with this score lies beyond all but 0.1% of its prior
+
+
+class LogPosterior(Objective):
+    """Its parameters are the priors' scores."""
+
+    def __init__(self, likelihood: Objective, priors: Priors) -> None:
+        self.likelihood, self.priors, self.weight = likelihood, priors, likelihood.weight
+
+    def _params(self, scores: Floats) -> Floats:
+        return np.asarray(self.priors.params(scores[None])[0])
+
+    def _mapped(self, scores: Floats) -> tuple[Floats, Floats]:
+        """The model's parameters, and their derivatives (parameters, scores)."""
+        steps = 1e-5 * np.eye(len(scores))
+        params = self.priors.params(np.vstack([scores, scores + steps, scores - steps]))
+        ahead, behind = np.split(params[1:], 2)
+        return params[0], (ahead - behind).T / 2e-5
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        own, slopes = self._mapped(params)
+        loglike, score = self.likelihood.by_unit(own)
+        share = 1 / self.weight.sum()
+        return loglike - share * params @ params / 2, np.einsum("ij,jk->ik", score, slopes) - share * params
+
+    def total(self, params: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
+        own, slopes = self._mapped(params)
+        if not np.isfinite(slopes).all() or not self.likelihood.trusts(own):
+            return -np.inf, np.zeros(len(params))
+        llf, score = self.likelihood.total(own, gradient=gradient)
+        return llf - float(params @ params) / 2, score @ slopes - params
+
+    def information_root(self, params: Floats) -> Floats:
+        own, slopes = self._mapped(params)
+        return np.vstack([np.einsum("ij,jk->ik", self.likelihood.information_root(own), slopes), np.eye(len(params))])
+
+    def tune(self, params: Floats) -> bool:
+        return bool(np.isfinite(own := self._params(params)).all()) and self.likelihood.tune(own)
+
+    def calibrate(self, params: Floats) -> bool:
+        return self.likelihood.calibrate(self._params(params))
+
+    def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
+        starts = self.likelihood.crossings(self._params(best), self._params(other), margin)
+        return [self.priors.scores(start).clip(-_CONFLICT, _CONFLICT) for start in starts]
+
+    def pilot(self) -> Self:
+        small = self.likelihood.pilot()
+        return self if small is self.likelihood else type(self)(small, self.priors)
+
+
+def _space(size: int, held: Constraints | None = None) -> Space:
+    """A step of 1 in a score changes a predictor by about 2."""
+    everything = Predictor(slice(0, size), 2 * np.eye(size), -np.inf, np.inf)
+    return Space(Geometry([""] * size, np.zeros(size, dtype=bool), [everything]), Constraints.none(size), held)
+
+
+def _laplace(height: float, centre: Floats, curvature: Floats) -> Component:
+    bends, axes = np.linalg.eigh(curvature)
+    variances = 1 / np.maximum(np.abs(bends), 0.5)  # hardly wider than the prior
+    return Component(float(np.exp(height + np.log(variances).sum() / 2)), centre, axes * variances @ axes.T)
+
+
+def _along_ridge(target: LogPosterior, mode: Component, top: float, place: int, side: int) -> list[Component]:
+    """Normal approximations at steps along one score's profile, for as far as the posterior reaches."""
+    found, last, row = list[Component](), mode, np.eye(len(mode.centre))[[place]]
+    while len(found) < _MOST_STEPS:
+        variance = last.covariance[place, place]
+        step = min(1.5 * np.sqrt(variance), 0.7)
+        guess = last.centre + side * step * last.covariance[place] / variance
+        surface = Surface(target, _space(len(guess), Constraints(row, guess[[place]])))
+        target.tune(guess)
+        peak = climb(surface, surface.space.locate(guess), None, 8)
+        if peak is None or peak.llf < top - _REACH:
+            break
+        root = target.information_root(centre := surface.space.params(peak.point))
+        information = np.einsum("ij,ik->jk", root, root)
+        if not np.isfinite(information).all():
+            break
+        last = _laplace(peak.llf - top, centre, information + row.T @ row / (2 * step) ** 2)
+        found.append(last)
+    return found
+
+
+def _is_normal(target: LogPosterior, mode: Component, height: float, place: int, side: int) -> bool:
+    """Whether the profile of one score, three standard deviations out, has fallen about as a normal one would."""
+    move = 3 * side * mode.covariance[place] / np.sqrt(mode.covariance[place, place])
+    target.tune(mode.centre + move)
+    with np.errstate(all="ignore"):
+        there, slope = target.total(mode.centre + move)
+    gain = (slope @ mode.covariance @ slope - (slope @ move / 3) ** 2) / 2
+    return bool(gain < 1 and height - there - gain > 3.5)
+
+
+def _components(target: LogPosterior, starts: list[Floats], tick: Callable[[], object]) -> list[Component]:
+    """Normal approximations at each mode, the highest first, and along the ridges that lead from them."""
+    space = _space(len(starts[0]))
+    surface, undo, modes = Surface(target, space, tick), np.linalg.inv(space.basis), list[Component]()
+    peaks = find_peaks(surface, Surface(target.pilot(), space, tick), starts, MAXITER, _MARGIN)
+    for peak in reversed(peaks):
+        target.calibrate(centre := space.params(peak.point))
+        peak.llf, peak.gradient = surface(peak.point)
+        curvature = undo.T @ surface.curvature(peak, central=True) @ undo
+        modes.insert(0, _laplace(peak.llf - peaks[0].llf, centre, curvature))
+    largest, found = max(mode.share for mode in modes), list[Component]()
+    kept = [(peak, mode) for peak, mode in zip(peaks, modes, strict=True) if mode.share > 1e-5 * largest]
+    found += [mode for _, mode in kept]
+    for (peak, mode), place, side in product(kept, range(space.size), (-1, 1)):
+        if space.size > 1 and len(found) < _MOST_GUESSES and not _is_normal(target, mode, peak.llf, place, side):
+            for each in _along_ridge(target, mode, peaks[0].llf, place, side):
+                apart = [(each.centre - other.centre, other.covariance) for other in found]
+                found += [each] if min(gap @ np.linalg.solve(spread, gap) for gap, spread in apart) > 1.5 else []
+            tick()
+    return found
+
+
+def _starts(engine: Engine, priors: Priors, rng: np.random.Generator) -> list[Floats]:
+    """The model's own, and then some with the rates and probabilities drawn from their priors."""
+    own = [np.nan_to_num(priors.scores(start)).clip(-_CONFLICT, _CONFLICT) for start in engine.starts()]
+    level = np.array([prior.given or prior.handle.name in engine.layout.blocks for prior in priors.each])
+    return own + [np.where(level, rng.standard_normal(len(level)), own[0]) for _ in range(3)]
+
+
+def _loglikes(likelihood: Objective, params: Floats) -> Floats:
+    values, usable = np.full(len(params), -np.inf), np.isfinite(params).all(axis=1)
+    with np.errstate(all="ignore"):
+        values[usable] = likelihood.totals(params[usable])
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+def _worst_error(engine: Engine, likelihood: Objective, params: Floats) -> tuple[float, Floats]:
+    """The largest error of the numerical integrals among a few outlying draws, and where it is."""
+    outlying = np.argsort(np.abs((params - params.mean(axis=0)) / params.std(axis=0).clip(1e-300)).max(axis=1))
+    probes = params[outlying[(np.array([0.5, 0.95, 0.98, 0.99]) * len(params)).astype(int)]]
+    errors = np.abs(_loglikes(likelihood, probes) - [engine.loglike(each) for each in probes])
+    return float(errors.max()), probes[int(np.argmax(errors))]
+
+
+def sample_posterior(
+    engine: Engine, given: Mapping[str, Any] | None, draws: int, rng: np.random.Generator, tick: Callable[[], object]
+) -> tuple[Estimate, list[Finding]]:
+    """The posterior, and the warnings that it calls for."""
+    engine.require_likelihood("posterior")
+    if not (count := len(engine.names)):
+        raise ValueError("Every block is held with ms.Fixed, so there is nothing to draw. Use fit().")
+    engine.check_estimable(np.ones(count, dtype=bool))
+    Space(engine.geometry, Constraints.none(count))  # it refuses collinear columns
+    priors, likelihood = Priors(engine.handles(), engine.positive, given), engine.objective().condensed()
+    modes = _components(LogPosterior(likelihood, priors), _starts(engine, priors, rng), tick)
+    shortfall = max(mode.centre @ mode.centre for mode in modes) / 2
+
+    def log_density(scores: Floats) -> Floats:
+        values: Floats = -np.einsum("ij,ij->i", scores, scores) / 2
+        # Far out in the prior's tails the integrals are slow, and the likelihood cannot make up for the prior.
+        hopeful = values > -shortfall - _NEGLIGIBLE - 2 * count
+        values[~hopeful] = -np.inf
+        params = priors.params(scores)
+        for batch in np.array_split(np.flatnonzero(hopeful), len(scores) // _BATCH + 1):
+            values[batch] += _loglikes(likelihood, params[batch])
+            tick()
+        return values
+
+    for _ in range(2):
+        sampled = importance_sample(log_density, modes, draws, rng)
+        params = priors.params(sampled.points)
+        error, worst = _worst_error(engine, likelihood, params)
+        if error < _TOLERANCE:
+            break
+        likelihood.calibrate(worst)
+    posterior = Posterior(params, _marginals(priors, sampled.points))
+    retvals = {"effective_size": sampled.effective_size, "pareto_k": sampled.pareto_k, "fcalls": sampled.evaluations}
+    medians = np.median(params, axis=0)
+    estimate = Estimate(
+        medians, engine.loglike(medians), Constraints.none(count), np.eye(count), retvals=retvals, posterior=posterior
+    )
+    return estimate, _findings(priors, sampled, error)
+
+
+def _marginals(priors: Priors, scores: Floats) -> list[Marginal]:
+    found, grid = [], special.ndtri(np.linspace(0.0005, 0.9995, 1999))
+    for prior, values in zip(priors.each, priors.values(scores).T, strict=True):
+        where = f", at {prior.handle.where}" if prior.handle.where else ""
+        found.append(Marginal(prior.handle.name + where, str(prior), prior.values(grid), values))
+    return found
+
+
+def _findings(priors: Priors, sampled: Resample, error: float) -> list[Finding]:
+    found: list[Finding] = []
+    draws = len(sampled.points)
+    if sampled.effective_size < ENOUGH / 2 * draws or sampled.pareto_k >= HEAVY_TAIL:
+        message = (
+            f"The draws are poor: {draws:,} of them are worth {sampled.effective_size:,.0f} independent ones, and the "
+            f"Pareto k of their weights is {sampled.pareto_k:.2f}, where under {HEAVY_TAIL} is sound. Do not trust the "
+            "intervals. Give firmer priors to what the data barely identify, or simplify the model."
+        )
+        found.append((message, ConvergenceWarning))
+    if error >= _TOLERANCE:
+        message = (
+            f"In the posterior's tails the log-likelihood is accurate only to about {error:.2g}, so the limits are "
+            "rough. Give firmer priors to the shapes of the baseline and the sojourn."
+        )
+        found.append((message, ConvergenceWarning))
+    extreme = np.abs(np.median(sampled.points, axis=0)) > _CONFLICT
+    if extreme.any():
+        names = [prior.handle.name for prior, far in zip(priors.each, extreme, strict=True) if far]
+        message = (
+            f"The data pull {listing(names)} beyond all but 0.1% of the prior, so the two disagree, and the posterior "
+            "is a compromise. Check the prior's scale and unit, or give a wider one; plot_posterior shows both."
+        )
+        found.append((message, AssumptionWarning))
+    return found

@@ -1,0 +1,172 @@
+"""Priors: one for each of a set of quantities that together settle all the parameters.
+
+A posterior is sampled in *scores*, which are each quantity's prior quantile as a standard normal deviate. There the
+prior is standard normal whatever the user chose, and has no edges.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from scipy.stats.distributions import rv_frozen
+
+from msscreen._common import Bools, Floats, listing, suggestion
+from msscreen.base.intervals import LINEAR, LOG, LOGIT, Scale
+from msscreen.fitting.coordinates import from_working, to_working
+from msscreen.spec.blocks import Layout
+from msscreen.spec.terms import effect_names
+
+EFFECT_SD = 2.5  # of a log ratio: between two groups, or across two standard deviations of a covariate
+HELD = "it is held with ms.Fixed, or left out."
+_LEVEL_SD, _SHAPE_SD = 2.0, 1.0  # of the logs
+
+
+class Handle(NamedTuple):
+    """A quantity that can carry a prior: ``scale.inverse(row @ working parameters + bend(parameters))``."""
+
+    name: str
+    row: Floats
+    scale: Scale
+    weak: rv_frozen | None = None  # its prior if it has none from the user, and is needed
+    bend: Callable[[Floats], Floats] | None = None  # of rows of parameters. It reads only shapes
+    where: str = ""  # for whom and when it holds
+    refusal: str = ""  # why the user cannot give it a prior
+
+
+def covariate_spreads(rows: Floats, weights: Floats | None = None) -> Floats:
+    """For each column, a large but ordinary change: from one value to the other, or two standard deviations."""
+    mean = np.average(rows, axis=0, weights=weights)
+    deviation = np.sqrt(np.average((rows - mean) ** 2, axis=0, weights=weights))
+    two_valued = ((rows == rows.min(axis=0)) | (rows == rows.max(axis=0))).all(axis=0)
+    return np.where(two_valued, np.ptp(rows, axis=0), 2 * deviation)
+
+
+def parameter_handle(layout: Layout, positive: Bools, place: int, centre: float, deviation: float | None) -> Handle:
+    """A weak prior is normal, or for a positive parameter log-normal. There is none without a ``deviation``."""
+    row = np.eye(len(positive))[place]
+    if deviation is None:
+        return Handle(layout.names[place], row, LOG if positive[place] else LINEAR)
+    if positive[place]:
+        return Handle(layout.names[place], row, LOG, stats.lognorm(_SHAPE_SD, scale=centre))
+    return Handle(layout.names[place], row, LINEAR, stats.norm(centre, deviation))
+
+
+def coefficient_handles(layout: Layout, positive: Bools, name: str, spreads: Floats, unit: float = 1.0) -> list[Handle]:
+    """A block's coefficients. A factor in place of the intercept gets the priors that it would have beside one."""
+    block, first = layout.blocks[name], layout.coefficients[name].start
+    effects = effect_names(block)
+    deviations = [
+        EFFECT_SD * unit / (spread or abs(mean) or 1.0) if parameter in effects else None
+        for parameter, spread, mean in zip(block.names, spreads, block.means, strict=False)
+    ]
+    handles = [parameter_handle(layout, positive, first + column, 0.0, each) for column, each in enumerate(deviations)]
+    levels = [handle for handle in handles if handle.weak is None]
+    return handles + [
+        Handle(f"{each.name} - {levels[0].name}", each.row - levels[0].row, LINEAR, stats.norm(0.0, EFFECT_SD * unit))
+        for each in levels[1:]
+    ]
+
+
+def with_weak_level(handle: Handle, working: Floats, positive: Bools) -> Handle:
+    """A probability is uniform. Anything else is log-normal, around its value at these crude working parameters."""
+    if handle.scale is LOGIT:
+        return handle._replace(weak=stats.uniform(0, 1))
+    bend = handle.bend(from_working(working, positive)[None])[0] if handle.bend else 0.0
+    return handle._replace(
+        weak=stats.lognorm(_LEVEL_SD, scale=float(handle.scale.inverse(handle.row @ working + bend)))
+    )
+
+
+class Prior:
+    """A distribution, cut to the range of its quantity."""
+
+    def __init__(self, handle: Handle, distribution: Any, given: bool) -> None:
+        if not isinstance(getattr(distribution, "dist", None), stats.rv_continuous):
+            raise ValueError(
+                f"The prior for {handle.name} must be a frozen continuous scipy distribution, such as "
+                f"stats.beta(8, 2); got {distribution!r}. To hold a value, use ms.Fixed in the model."
+            )
+        if np.ndim(median := distribution.median()) or not np.isfinite(median):
+            raise ValueError(f"The prior for {handle.name} needs one valid number for each of its arguments.")
+        self.handle, self.distribution, self.given = handle, distribution, given
+        low, high = handle.scale.inverse(np.array([-np.inf, np.inf]))
+        self._below, self._above = float(distribution.cdf(low)), float(distribution.sf(high))
+        self.inside = 1 - self._below - self._above
+        if self.inside < 0.499:
+            raise ValueError(
+                f"{handle.name} lies between {low:g} and {high:g}, but only {self.inside:.0%} of its prior does. A "
+                "prior under this name is on the natural scale: a rate, a time, or a probability (0.8, not 80)."
+            )
+
+    def values(self, scores: Floats) -> Floats:
+        tail, lower = special.ndtr(-np.abs(scores)) * self.inside, scores < 0
+        values = np.empty(len(scores))
+        values[lower] = self.distribution.ppf(self._below + tail[lower])
+        values[~lower] = self.distribution.isf(self._above + tail[~lower])
+        return values
+
+    def scores(self, values: Floats) -> Floats:
+        return np.asarray(special.ndtri(np.clip((self.distribution.cdf(values) - self._below) / self.inside, 0, 1)))
+
+    def __str__(self) -> str:
+        frozen = self.distribution
+        arguments = [*(f"{each:.3g}" for each in frozen.args), *(f"{k}={each:.3g}" for k, each in frozen.kwds.items())]
+        cut = ", cut to its range" if self.inside < 0.999 else ""
+        return f"{frozen.dist.name}({', '.join(arguments)}){cut}" + ("" if self.given else ", by default")
+
+
+class Priors:
+    def __init__(self, handles: Sequence[Handle], positive: Bools, given: Mapping[str, Any] | None) -> None:
+        """The user's priors, and then weak ones in the order of ``handles`` for whatever those leave open."""
+        given = {} if given is None else given
+        if not isinstance(given, Mapping | pd.Series):
+            raise ValueError(f"priors must be a dict of scipy distributions by name; got a {type(given).__name__}.")
+        known = {handle.name: handle for handle in handles}
+        self.positive, chosen = positive, list[Prior]()
+
+        def settled(handle: Handle) -> bool:
+            rows = np.array([*(each.handle.row for each in chosen), handle.row])
+            return bool(np.linalg.matrix_rank(rows / np.abs(rows).max(axis=0, initial=1e-300), 1e-9) < len(rows))
+
+        for name, distribution in given.items():
+            if name not in known:
+                usable = [each for each, handle in known.items() if not handle.refusal]
+                raise ValueError(f"priors names {name!r}, which this model does not have. {suggestion(name, usable)}")
+            if known[name].refusal:
+                raise ValueError(f"{name} cannot be given a prior: {known[name].refusal}")
+            if settled(known[name]):
+                same = [each.handle.name for each in chosen if each.handle.row[known[name].row != 0].any()]
+                raise ValueError(f"The prior for {listing(same)} already settles that for {name!r}. Leave one out.")
+            chosen.append(Prior(known[name], distribution, True))
+        for handle in handles:
+            if handle.weak is not None and not settled(handle):
+                chosen.append(Prior(handle, handle.weak, False))
+        self.each = sorted(chosen, key=lambda prior: int(np.argmax(prior.handle.row != 0)))
+        self._rows = np.array([prior.handle.row for prior in self.each])
+        self._undo = np.linalg.inv(self._rows)
+
+    def _bends(self, params: Floats) -> Floats:
+        bends = [prior.handle.bend for prior in self.each]
+        return np.column_stack([bend(params) if bend else np.zeros(len(params)) for bend in bends])
+
+    def values(self, scores: Floats) -> Floats:
+        """The quantities (points, priors) at these scores."""
+        return np.column_stack([prior.values(column) for prior, column in zip(self.each, scores.T, strict=True)])
+
+    def params(self, scores: Floats) -> Floats:
+        """The parameters (points, parameters) at these scores. They are not finite where there are none."""
+        with np.errstate(all="ignore"):
+            columns = zip(self.each, self.values(scores).T, strict=True)
+            linked = np.column_stack([prior.handle.scale.link(values) for prior, values in columns])
+            params = from_working(np.einsum("ij,kj->ik", linked, self._undo), self.positive)
+            if any(prior.handle.bend for prior in self.each):  # the shapes are right already
+                params = from_working(np.einsum("ij,kj->ik", linked - self._bends(params), self._undo), self.positive)
+        return params
+
+    def scores(self, params: Floats) -> Floats:
+        """Those of one vector of parameters."""
+        linked = self._rows @ to_working(params, self.positive) + self._bends(params[None])[0]
+        pairs = zip(self.each, linked, strict=True)
+        return np.array([prior.scores(prior.handle.scale.inverse(value)) for prior, value in pairs])

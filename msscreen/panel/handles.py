@@ -1,0 +1,71 @@
+"""The quantities of a panel model that can carry a prior."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msscreen._common import Floats
+from msscreen.base.intervals import LOG, LOGIT
+from msscreen.base.priors import (
+    EFFECT_SD,
+    HELD,
+    Handle,
+    coefficient_handles,
+    covariate_spreads,
+    parameter_handle,
+    with_weak_level,
+)
+from msscreen.fitting.coordinates import to_working
+from msscreen.panel.starting_values import sample_times
+
+if TYPE_CHECKING:
+    from msscreen.panel.engine import PanelEngine
+
+
+def panel_handles(engine: "PanelEngine[Any]") -> list[Handle]:
+    layout, positive, start, handles = engine.layout, engine.positive, engine.starts()[0], []
+    histories, plans = engine.histories, engine.plans(engine.histories)
+    for name, block in layout.blocks.items():
+        if block.baseline:
+            places = range(len(start))[layout.shapes[name]]
+            slopes = block.baseline.log_curve(sample_times(engine.facts.span, block.baseline), start[places])[1]
+            for place, slope in zip(places, slopes, strict=True):
+                handles.append(parameter_handle(layout, positive, place, start[place], EFFECT_SD / (slope.std() or 1)))
+        if block.extra:
+            handles.append(parameter_handle(layout, positive, layout.extra(name), start[layout.extra(name)], 1.0))
+        if not block.design:
+            handles.append(Handle(name, np.zeros(len(start)), LOG, refusal=HELD))
+            continue
+        (rows, number), read = engine.cohort.patterns[name], plans[name].read
+        weights = np.bincount(number[read], histories.weight[histories.subject[read]], len(rows)).astype(np.float64)
+        handles += coefficient_handles(
+            layout, positive, name, covariate_spreads(rows[weights > 0], weights[weights > 0])
+        )
+        handles.append(with_weak_level(_level(engine, name), to_working(start, positive), positive))
+    return handles
+
+
+def _middle(engine: "PanelEngine[Any]") -> float:
+    return float(engine.facts.span.first + engine.facts.span.last) / 2
+
+
+def _level(engine: "PanelEngine[Any]", name: str) -> Handle:
+    block, row = engine.layout.blocks[name], engine.layout.at_means(name)
+    where = ["the covariate means"] if block.variables else []
+    if block.baseline:
+        where.append(f"{engine.time} {_middle(engine):.4g}")
+    return Handle(
+        name, row, LOG if block.is_rate else LOGIT, bend=_log_baseline(engine, name), where=" and ".join(where)
+    )
+
+
+def _log_baseline(engine: "PanelEngine[Any]", name: str) -> Callable[[Floats], Floats] | None:
+    baseline, time = engine.layout.blocks[name].baseline, np.array([_middle(engine)])
+    if baseline is None:
+        return None
+    shapes = engine.layout.shapes[name]
+    if not baseline.log_linear:
+        return lambda params: np.array([baseline.log_curve(time, shape)[0][0] for shape in params[:, shapes]])
+    fixed, slopes = baseline.log_curve(time, np.zeros(len(baseline.names)))
+    return lambda params: np.asarray(fixed[0] + np.einsum("ij,j->i", params[:, shapes], slopes[:, 0]))
