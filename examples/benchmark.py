@@ -1,4 +1,4 @@
-"""Time msscreen against R's msm, and print ratios from this one run. It takes under 15 minutes on an idle machine.
+"""Time msscreen against R's msm, and print ratios from this one run. It takes under half an hour on an idle machine.
 
 By default the jobs are the screening models. With --graphs they are general graphs, and may be timed under an earlier
 release as well. The exit status is 1 if a target is missed, or the log-likelihoods disagree.
@@ -20,6 +20,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ import msscreen as ms
 
 LAYOUT = {"subject": "id", "time": "time"}
 LONG_ENOUGH = 10  # seconds, after which a job is not repeated
+ROUNDS = 3  # two releases take turns, and each keeps its best time, since a shared machine speeds up and slows down
 SAME_HEIGHT = 0.002  # in log-likelihood
 
 
@@ -37,9 +39,31 @@ def cohort(scale):
     return ms.datasets.simulated_cnbss(scale=scale).query("group == '40-49'")
 
 
-def table3(data, **options):
+def table3_model(data, **options):
     formulas = {"onset": "age + no_disease + family", "death": "age"}
-    return ms.ScreeningModel.from_formula("event ~ 1", data, initial="healthy", **LAYOUT, **formulas, **options).fit()
+    return ms.ScreeningModel.from_formula("event ~ 1", data, initial="healthy", **LAYOUT, **formulas, **options)
+
+
+def table3(data, **options):
+    return table3_model(data, **options).fit()
+
+
+def trial_model(rounds):
+    data = ms.histories_from_counts(rounds, first_screen=55, interval=1)
+    return ms.ScreeningModel.from_formula("event ~ 1", data, freq_weights="weight", initial=45, **LAYOUT)
+
+
+def thirty_parameters(data):
+    risks = "group * (age + no_disease + family + menses + parous)"
+    formulas = {"onset": risks, "death": risks, "sensitivity": "group + parous"}
+    return ms.ScreeningModel.from_formula("event ~ group + family", data, initial="healthy", **LAYOUT, **formulas)
+
+
+def posterior(model, effective, data):
+    res = model(data).fit_bayes(draws=round(1.25 * effective), rng=0)
+    if res.mle_retvals["effective_size"] < effective:
+        sys.exit(f"The draws are worth only {res.mle_retvals['effective_size']:.0f}.")
+    return res
 
 
 def chan(data):
@@ -101,6 +125,17 @@ JOBS = {
     "national": (lambda scale, folder: ms.datasets.simulated_smpbc(scale=10 * scale), chan, 1),
     "bootstrap": (lambda scale, folder: table3(cohort(scale)), lambda res: res.bootstrap(200, rng=0), 1),
     "schedules": (lambda scale, folder: table3(cohort(scale)), schedules, 3),
+    "bayes_trial": (
+        lambda scale, folder: ms.datasets.cnbss_rounds("CNBSS-2"),
+        partial(posterior, trial_model, 4000),
+        5,
+    ),
+    "bayes_table3": (lambda scale, folder: cohort(scale), partial(posterior, table3_model, 1000), 1),
+    "bayes_30": (
+        lambda scale, _: ms.datasets.simulated_cnbss(scale=scale),
+        partial(posterior, thirty_parameters, 1000),
+        1,
+    ),
     **{name: (partial(drawn, name), fit_graph, 5) for name in GRAPHS},
 }
 
@@ -110,7 +145,7 @@ def run_job(name, scale, folder, cold):
     given, seconds = prepare(scale, folder), []
     if not cold and name in GRAPHS:  # load the compiled kernels
         work(given, maxiter=0, search=False)
-    elif not cold and name != "bootstrap":
+    elif not cold and name not in ("bootstrap", "bayes_table3", "bayes_30"):
         work(ms.datasets.simulated_smpbc(scale=scale) if work is chan else given)
     while len(seconds) < (1 if cold else repeats) and sum(seconds) < LONG_ENOUGH:
         start = time.perf_counter()
@@ -158,14 +193,20 @@ def measure(scale, folder, rscript):
     return peer, first, {name: job(name, scale) for name in JOBS if name not in GRAPHS}
 
 
-def against_release(names, scale, job, earlier):
+def against_release(names, scale, folder, release):
     """A row for each job: the screening ones, which should be no slower, and the graphs."""
-    rows = {}
-    for name, share in (("table3", 0.2), ("weibull", 0.2), ("yearly_hidden", 0.02)):  # a kernel each
-        ours, theirs = (each(name, share, "--cold") for each in (job, earlier))
-        rows[f"first fit, {name}"] = side_by_side(ours, theirs)
-    for name in ["table3", "weibull", "chan", *names]:
-        rows[name] = side_by_side(job(name, scale), earlier(name, scale))
+    cold = (("table3", 0.2), ("weibull", 0.2), ("yearly_hidden", 0.02))  # a kernel each
+    jobs = {f"first fit, {name}": (name, share, "--cold") for name, share in cold}
+    jobs |= {name: (name, scale) for name in ["table3", "weibull", "chan", *names]}
+    runs = {label: [] for label in jobs}
+    for _ in range(ROUNDS):
+        timers = timer(folder), timer(folder, release)  # with empty caches
+        for label, arguments in jobs.items():
+            runs[label].append([each(*arguments) for each in timers])
+    rows = {
+        label: side_by_side(*(min(own, key=itemgetter("seconds")) for own in zip(*pairs, strict=True)))
+        for label, pairs in runs.items()
+    }
     table = pd.DataFrame.from_dict(rows, orient="index")
     table["target"] = [GRAPHS[name].target if name in GRAPHS else 0.9 for name in rows]  # 0.9 allows for noise
     table["sound"] = (table["llf - theirs"].abs() < SAME_HEIGHT) & (table["times as fast"] >= table["target"])
@@ -202,7 +243,7 @@ def compare_graphs(names, scale, folder, release, rscript):
 
     job, passed = timer(folder), True
     if release:
-        passed &= sound(f"Against {release}", against_release(names, scale, job, timer(folder, release)))
+        passed &= sound(f"Against {release}", against_release(names, scale, folder, release))
     if not (table := against_msm(names, scale, job, folder, rscript)).empty:
         passed &= sound("Against msm, which uses one core", table)
         ratios = table["times as fast"]
@@ -217,6 +258,7 @@ def report(peer, first, ours):
     same = all(ours[name]["llf"] > peer[name]["llf"] - SAME_HEIGHT for name in peer)
     speed = {name: peer["cav" if name == "cav" else "table3"]["seconds"] / ours[name]["seconds"] for name in ours}
     growth = ours["national"]["seconds"] / ours["chan"]["seconds"]
+    table_draws = ours["bayes_trial"]["seconds"] / ours["table3"]["seconds"]
     rows = [  # a negative target is a ceiling
         ("Table 3 model: times msm's speed", ours["table3"]["seconds"], speed["table3"], 300),
         ("Hidden cav model: times msm's speed on it", ours["cav"]["seconds"], speed["cav"], 20),
@@ -227,12 +269,15 @@ def report(peer, first, ours):
         ("  gigabytes", None, ours["national"]["gigabytes"], -5),
         ("200 bootstrap replicates: runs in that time", ours["bootstrap"]["seconds"], speed["bootstrap"], 1),
         ("3 schedules, 1,000 draws: runs in that time", ours["schedules"]["seconds"], speed["schedules"], 50),
+        ("4,000 effective draws, a table: Table 3 fits", ours["bayes_trial"]["seconds"], table_draws, -20),
+        ("1,000 effective draws, Table 3: runs in msm's", ours["bayes_table3"]["seconds"], speed["bayes_table3"], 10),
+        ("1,000 with 30 parameters: runs in that time", ours["bayes_30"]["seconds"], speed["bayes_30"], 0),
         *((f"First fit with compilation, {name}: seconds", None, seconds, -20) for name, seconds in first.items()),
     ]
     print(f"\n{'':48}{'seconds':>9}{'measured':>10}{'target':>9}")
-    met = [value >= target if target > 0 else value <= -target for _, _, value, target in rows]
+    met = [value >= target if target >= 0 else value <= -target for _, _, value, target in rows]
     for (label, seconds, value, target), good in zip(rows, met, strict=True):
-        taken, bound = "" if seconds is None else f"{seconds:.3g}", f"{'>=' if target > 0 else '<='} {abs(target)}"
+        taken, bound = "" if seconds is None else f"{seconds:.3g}", f"{'>=' if target >= 0 else '<='} {abs(target)}"
         print(f"{label:48}{taken:>9}{value:>10.4g}{bound:>9}  {'' if good else 'MISSED'}")
     return same and all(met)
 

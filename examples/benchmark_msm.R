@@ -40,9 +40,12 @@ if (job[1] == "table3") {
     stiff = list(qmatrix = crude(stiff), deathexact = 4, covariates = list("1-2" = ~ z)),
     node5 = list(  # false positives are held at 1e-12, as above
       qmatrix = moves(5, c(1, 2, 2, 3), c(2, 3, 4, 5), c(.01, .2, .2, .5)), ematrix = moves(5, 1:2, 2:1, c(1e-12, .3)),
-      covariates = list("1-2" = ~ x + z, "2-3" = ~ x), fixedpars = 8, deathexact = 4:5, censor = 99, censor.states = 1:3))
+      covariates = list("1-2" = ~ x + z, "2-3" = ~ x), fixedpars = 8, deathexact = 4:5, censor = 99, censor.states = 1:3,
+      use.deriv = FALSE))
   # BFGS with msm's own derivatives. Its Fisher scoring is quicker on yearly, but stops far below the maximum.
-  control <- list(fnscale = nrow(d) / if (job[1] == "node5") 1000 else 10, maxit = 2000, reltol = 1e-10)
+  control <- list(fnscale = nrow(d) / 10, maxit = 2000, reltol = 1e-10)
+  # On node5 those derivatives stop short or overflow, so it takes numerical ones.
+  if (job[1] == "node5") control <- list(fnscale = nrow(d) / 30, maxit = 2000, reltol = 1e-12)
   fit <- function() do.call(msm, c(list(state ~ time, subject = quote(id), data = quote(d), control = control), model()))
 }
 seconds <- system.time(found <- fit())[["elapsed"]]
