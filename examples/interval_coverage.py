@@ -9,7 +9,6 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import special
 
 import msscreen as ms
 
@@ -34,12 +33,8 @@ def one_cohort(seed):
         return None
     derived = pd.concat([res.sojourn_time(), res.sensitivity()]).set_axis(["sojourn", "sensitivity"])
     table = pd.concat([res.hazard_ratios(), res.intensities().drop("progression"), derived])[["lower", "upper"]]
-    table.loc["sojourn, profile"] = np.exp(
-        -res.profile_interval("progression[Intercept]")[["upper", "lower"]].to_numpy()
-    )
-    table.loc["sensitivity, profile"] = special.expit(
-        res.profile_interval("sensitivity[Intercept]")[["lower", "upper"]]
-    )
+    table.loc["sojourn, profile"] = res.profile_interval("sojourn_time")
+    table.loc["sensitivity, profile"] = res.profile_interval("sensitivity")
     true = table.index.map(TRUTH)
     covers = (table["lower"] <= true) & (true <= table["upper"])
     return pd.DataFrame({"covers": covers, "too low": table["upper"] < true, "too high": table["lower"] > true})

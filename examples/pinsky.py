@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np  # noqa: F401  (the formula uses it)
 import pandas as pd
-from scipy.special import expit
 
 import msscreen as ms
 
@@ -16,8 +15,7 @@ trend = ms.ConvolutionModel(table, incidence, mean_sojourn="np.maximum(onset_age
 with warnings.catch_warnings(action="ignore", category=ms.IdentificationWarning):  # only its likelihood is used
     weibull = ms.ConvolutionModel(table, incidence, sojourn="weibull").fit(disp=False)
 
-mean = constant.profile_interval("mean_sojourn[Intercept]")
-sensitivity = expit(constant.profile_interval("sensitivity[Intercept]"))
+mean, sensitivity = constant.profile_interval("sojourn_time"), constant.profile_interval("sensitivity")
 by_age = trend.sojourn_time(at={"onset_age": [40, 50, 65]})["estimate"]
 rows = {
     "Constant mean sojourn, years": (4.55, mean["estimate"]),

@@ -11,7 +11,10 @@ rates = trial.intensities()["estimate"]
 print("CNBSS-2, real counts")
 print(f"  progression  {rates['progression']:.2f} a year")
 print(f"  onset        {1000 * rates['onset']:.2f} per 1,000 a year")
-print(f"  sensitivity  {trial.sensitivity()['estimate'].item():.2f}")
+for name in ("sensitivity", "sojourn_time"):  # they trade off, so only their profile intervals are wide enough
+    print(
+        "  {:12} {:.2f} (95% interval {:.2f} to {:.2f})".format(name.replace("_", " "), *trial.profile_interval(name))
+    )
 
 print("\nA simulated cohort, one row per visit\n")
 data = ms.datasets.simulated_cnbss()
