@@ -12,7 +12,7 @@ from msscreen._common import Floats, Ints, listing, plain
 from msscreen._storage import storable
 from msscreen.base.covariate_values import People
 from msscreen.data.columns import distinct_rows
-from msscreen.panel.cohort import Cohort
+from msscreen.panel.cohort import Cohort, Plan
 from msscreen.screening.visits import Screens, screens_of
 from msscreen.spec.blocks import Block
 
@@ -74,7 +74,9 @@ class Battery:
                 people.frame[column] = [known[label][column] for label in labels]
 
 
-def battery_of(cohort: Cohort, blocks: Mapping[str, Block], test: Hashable | None) -> Battery | None:
+def battery_of(
+    cohort: Cohort, blocks: Mapping[str, Block], plans: Mapping[str, Plan], test: Hashable | None
+) -> Battery | None:
     """None if a screen is one test, and no column is said to name it."""
     histories, screens = cohort.histories, screens_of(cohort.histories)
     weight, most = histories.weight[screens.subject], int(screens.size.max(initial=0))
@@ -101,7 +103,7 @@ def battery_of(cohort: Cohort, blocks: Mapping[str, Block], test: Hashable | Non
     for number, row in enumerate(members):
         values = {name: plain(frame[name].iloc[row]) for name in columns}
         label = ", ".join(f"{name} = {value}" for name, value in values.items()) if test is None else values[test]
-        kinds.append(Modality(label, values, _means(cohort, rows[kind == number])))
+        kinds.append(Modality(label, values, _means(cohort, plans, rows[kind == number])))
     order = sorted(range(len(kinds)), key=lambda number: str(kinds[number].label))
     together = _together(screens, visit, np.argsort(order)[kind], weight * known, test is not None)
     return Battery(columns, [kinds[number] for number in order], together, most)
@@ -114,12 +116,13 @@ def _settles(group: Ints, level: Ints) -> bool:
     return bool((own[group] == level).all())
 
 
-def _means(cohort: Cohort, rows: Ints) -> dict[str, Floats]:
-    subject = cohort.histories.subject[rows]
-    share, means = cohort.histories.weight[subject] / np.bincount(subject)[subject], {}
+def _means(cohort: Cohort, plans: Mapping[str, Plan], rows: Ints) -> dict[str, Floats]:
+    means = {}
     for name in cohort.patterns.keys() & TEST_BLOCKS:
-        design, number = cohort.patterns[name]
-        means[name] = np.bincount(number[rows], share, len(design)) @ design / share.sum()
+        if len(read := rows[plans[name].read[rows]]):  # any other row has the pattern of a neighbour
+            (design, number), subject = cohort.patterns[name], cohort.histories.subject[read]
+            share = cohort.histories.weight[subject] / np.bincount(subject)[subject]
+            means[name] = np.bincount(number[read], share, len(design)) @ design / share.sum()
     return means
 
 

@@ -75,7 +75,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
 
     @cached_property
     def battery(self) -> Battery | None:
-        return battery_of(self.cohort, self.layout.blocks, self.setup.test)
+        return battery_of(self.cohort, self.layout.blocks, self.plans(self.histories), self.setup.test)
 
     def state(self) -> dict[str, Any]:
         return super().state() if self.has_data else {**super().state(), "battery": self.battery}

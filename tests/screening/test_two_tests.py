@@ -251,3 +251,9 @@ def test_leaving_out_the_other_test_of_a_detection_is_reported(trial):
     finder = trial[found].sort_values("event").drop_duplicates("id", keep="last")
     with pytest.warns(ms.DataWarning, match="every visit that found a cancer has one row"):
         screening(pd.concat([trial[~found], finder]), **BOTH)
+
+
+def test_a_tests_means_leave_out_the_visit_at_which_everybody_is_healthy():
+    rows = [visit(0, "negative", "negative", x=9.0) + visit(1, "negative", "negative", x=x) for x in (0.0, 1.0, 2.0)]
+    res = screening(frame(rows), initial="healthy", sensitivity="test + x", test="test").fix([-4, -1, 0.5, 1.0, 0.25])
+    np.testing.assert_allclose(res.sensitivity()["estimate"], special.expit([0.75, 1.75]))
