@@ -23,7 +23,7 @@ from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, Screening
 from msscreen.screening.visits import screens_of
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Layout
-from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
+from msscreen.spec.sojourn import FAMILIES, log_survival, sojourn_distribution
 
 _RIDGE_BLOCKS, _MOST_GROUPS = ("onset", "progression", "sensitivity"), 32
 _FEW_ROWS = 1000
@@ -179,7 +179,8 @@ class ScreeningLikelihood(PanelLikelihood):
         lengths = _rounded_down(median / speed.min()) * 2.0 ** np.arange(2, 16)
         scaled = speed[worst, None] * lengths
         with np.errstate(all="ignore"):
-            tail = (growth[worst, None] * lengths + distribution.logsf(scaled) + np.log(scaled / median)).max(axis=0)
+            lasting = log_survival(self.setup.sojourn, self.shape(params), scaled)
+            tail = (growth[worst, None] * lengths + lasting + np.log(scaled / median)).max(axis=0)
         best = int(np.argmin(np.maximum(np.nan_to_num(tail, nan=np.inf), -26.0)))
         return float(lengths[best]), float(np.exp(min(tail[best], 0.0)))
 

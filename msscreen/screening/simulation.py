@@ -82,6 +82,8 @@ def _entry(
     asked = likelihood.asking(make_queries(first[alike], first[alike], ill_or_alive, entry[alike]))
     asked.tune(params)
     ill, alive = asked.values(params).reshape(2, -1)[:, kind]
+    if not np.isfinite(alive).all():
+        raise ValueError("At these parameters nobody is still undiagnosed at her first row. Give lower rates.")
     prevalent = np.flatnonzero(rng.random(len(first)) < np.exp(ill - alive))
     fell_ill, remaining = np.full(len(first), np.inf), np.full(len(first), np.inf)
     if likelihood.closed_form or likelihood.entry == arrays.PREVALENT:  # the past does not matter

@@ -3,8 +3,10 @@
 import math
 from typing import Any, Literal, NamedTuple, TypeAlias
 
+import numpy as np
 from scipy import stats
 
+from msscreen._common import Floats
 from msscreen.spec.nesting import not_nested
 
 FamilyName: TypeAlias = Literal["exponential", "weibull", "gamma", "lognormal", "loglogistic"]
@@ -30,6 +32,14 @@ FAMILIES = {
 def sojourn_distribution(family: str, shape: float, scale: Any = 1.0) -> Any:
     distribution = FAMILIES[family].distribution
     return distribution(scale=scale) if family == "exponential" else distribution(shape, scale=scale)
+
+
+def log_survival(family: str, shape: float, durations: Floats) -> Floats:
+    """At a scale of 1, and finite in the far tail, where two of scipy's round to minus infinity."""
+    if family == "loglogistic":
+        return np.asarray(-np.logaddexp(0.0, shape * np.log(durations)))
+    found = sojourn_distribution(family, shape).logsf(durations)
+    return np.where(np.isinf(found) & (family == "gamma"), -durations, found)
 
 
 def unit_mean(family: str, shape: float) -> float:

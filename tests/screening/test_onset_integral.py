@@ -188,3 +188,11 @@ def test_calendar_years_do_not_overflow():
     moved = params | {f"{each}[Intercept]": params[f"{each}[Intercept]"] - 0.5 * 1950 for each in options["baseline"]}
     np.testing.assert_allclose(later.loglikeobs(moved), model.loglikeobs(params), rtol=0, atol=2e-6)
     assert np.isfinite(later.score(moved)).all()
+
+
+def test_a_steady_state_is_not_sought_where_a_log_logistic_tail_rounds_to_zero():
+    """Two lifetimes back, the share still preclinical has levelled off. Millennia back, the tail would swamp it."""
+    data, params = table({150: "screen_detected"}, {150: "negative", 151: "clinical"}), [np.log(0.02), np.log(0.5), 5.0]
+    options = {"sojourn": "loglogistic", "sensitivity": ms.Fixed(0.8)}
+    steady, long = (screening(data, initial=initial, **options).loglikeobs(params) for initial in ("steady_state", 1))
+    np.testing.assert_allclose(steady, long, atol=1e-3)
