@@ -247,12 +247,13 @@ class Fit(Generic[AnyEngine]):
     def ratios(self, blocks: Iterable[Block], alpha: float, method: Method, sign: float = 1.0) -> pd.DataFrame:
         """The exponentials of these blocks' contrasts, with the ``pvalue`` of the test that matches the interval."""
         names = [name for block in blocks for name in effect_names(block)]
-        rows = np.eye(len(self.params))[[self.engine.names.index(name) for name in names]]
+        places = [self.engine.names.index(name) for name in names]
+        rows = np.eye(len(self.params))[places]
         table = self.table(self.linear(sign * rows, 0.0, LOG), names, alpha, method)
         if self.estimate.posterior:
             return table
         if method == "wald":
-            return table.assign(pvalue=self.pvalues[rows.argmax(axis=1)])
+            return table.assign(pvalue=self.pvalues[places])
         profiles = [Profile(self.engine, self.estimate, row) for row in rows]
         drops = np.array([each.drop(0.0, search=True) if each.unit else np.nan for each in profiles])
         return table.assign(pvalue=stats.chi2.sf(2 * drops, 1))

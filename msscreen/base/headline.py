@@ -11,7 +11,7 @@ from scipy import stats
 
 from msscreen.base.engine import Engine
 from msscreen.base.fit import GAP, Fit
-from msscreen.base.intervals import Quantity
+from msscreen.base.intervals import COLUMNS, Quantity
 from msscreen.base.summary import formatted
 from msscreen.fitting.region import NORMAL_WITHIN
 
@@ -19,7 +19,7 @@ from msscreen.fitting.region import NORMAL_WITHIN
 _QUICK, _BEARABLE = 60_000, 600_000
 _MOST_WORK, _FEWEST_PASSES = 1e8, 400  # profiles are given up after both: in the same units, and passes over the data
 _SLOW = (
-    "Where an interval is missing or marked only Wald, the likelihood was too slow to follow here. Pass "
+    "Where an interval is missing or marked only Wald, the likelihood was too slow or extreme to follow. Pass "
     "method='profile' to sojourn_time or the like, and report those."
 )
 _FAILED = (
@@ -34,6 +34,9 @@ _SKEWED = (
 
 class _Spent(Exception):
     pass
+
+
+_GIVEN_UP = _Spent, ValueError  # a quantity refuses parameters that are too extreme to compute with
 
 
 def _allowance(passes: float) -> Callable[[], None]:
@@ -60,7 +63,7 @@ def _checked(fit: Fit[Engine], quantity: Quantity, alpha: float, passes: float) 
     try:
         with fit.profiling(alpha, watch=_allowance(passes)) as region:
             error = region.deviates(row, region.radius * np.linalg.norm(slope) * np.array([-1, 1])) / region.radius - 1
-    except _Spent:
+    except _GIVEN_UP:
         return "Wald"
     if error.min() < -NORMAL_WITHIN:
         return "Wald, too narrow"
@@ -78,7 +81,13 @@ def _table(fit: Fit[Engine], quantities: Mapping[Any, Quantity], alpha: float) -
     if not quantities:
         return pd.DataFrame(), notes
     if estimate.spread is None:
-        return pd.concat([fit.table(each, [label], alpha) for label, each in quantities.items()]), notes
+        table = pd.DataFrame(np.nan, list(quantities), COLUMNS)
+        for label, quantity in quantities.items():
+            try:
+                table.loc[label] = fit.table(quantity, [label], alpha).iloc[0]
+            except ValueError as error:
+                notes.append(f"The row {label!r} is empty, since it fails at some of the draws: {error}")
+        return table, notes
     table = pd.concat([fit.wald_table(each, [label], alpha)[0] for label, each in quantities.items()])
     table["interval"] = np.where(table["se"] > 0, "Wald", "")
     if fit.why_no_profile():
@@ -88,18 +97,18 @@ def _table(fit: Fit[Engine], quantities: Mapping[Any, Quantity], alpha: float) -
     effort, passes = each * (table["se"] != 0).sum(), max(_MOST_WORK / each, _FEWEST_PASSES)
     spend = _allowance(passes)
     for label, quantity in quantities.items():
-        value, error, lower, upper, kind = table.loc[label]
+        value, se, lower, upper, kind = table.loc[label]
         at_edge = fit.at_edge(quantity).any()
-        if not at_edge and (error == 0 or not np.isfinite(value) or not identified):
+        if not at_edge and (se == 0 or not np.isfinite(value) or not identified):
             continue
         if kind == "Wald" and effort > _QUICK:
             kind = _checked(fit, quantity, alpha, passes / 8)
         if at_edge or effort <= _QUICK or (kind != "Wald, checked" and effort <= _BEARABLE):
-            with suppress(_Spent):
+            with suppress(*_GIVEN_UP):
                 ((lower, upper),), gap = fit.profile_limits(quantity, alpha, watch=spend)
                 kind, link = "profile", quantity.scale.link
                 with np.errstate(all="ignore"):
-                    stretch = np.abs(link(np.array([lower, upper])) - link(value)) * quantity.scale.slope(value) / error
+                    stretch = np.abs(link(np.array([lower, upper])) - link(value)) * quantity.scale.slope(value) / se
                 notes += [GAP] if gap else []
                 notes += [_SKEWED] if stretch.max() > radius * (1 + 2 * NORMAL_WITHIN) else []
         notes += [_FAILED] if "too" in kind else [_SLOW] if kind in ("", "Wald") else []

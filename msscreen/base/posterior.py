@@ -10,7 +10,7 @@ from scipy import special
 from msscreen._common import Floats, listing
 from msscreen.base.engine import Engine
 from msscreen.base.priors import Priors
-from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, Finding
+from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, DataWarning, Finding
 from msscreen.fitting.coordinates import Geometry, Predictor, Space
 from msscreen.fitting.estimate import Estimate, Marginal, Posterior
 from msscreen.fitting.objective import Objective
@@ -169,9 +169,9 @@ def sample_posterior(
     engine.require_likelihood("posterior")
     if not (count := len(engine.names)):
         raise ValueError("Every block is held with ms.Fixed, so there is nothing to draw. Use fit().")
-    engine.check_estimable(np.ones(count, dtype=bool))
     Space(engine.geometry, Constraints.none(count))  # it refuses collinear columns
     priors, likelihood = Priors(engine.handles(), engine.positive, given), engine.objective().condensed()
+    unseen = _unseen(engine, priors)
     modes = _components(LogPosterior(likelihood, priors), _starts(engine, priors, rng), tick)
     shortfall = max(mode.centre @ mode.centre for mode in modes) / 2
 
@@ -199,7 +199,20 @@ def sample_posterior(
     estimate = Estimate(
         medians, engine.loglike(medians), Constraints.none(count), np.eye(count), retvals=retvals, posterior=posterior
     )
-    return estimate, _findings(priors, sampled, error)
+    return estimate, unseen + _findings(priors, sampled, error)
+
+
+def _unseen(engine: Engine, priors: Priors) -> list[Finding]:
+    """A block with no events is refused, as by ``fit``, unless the user has given it a prior."""
+    vague = np.ones(len(engine.names), dtype=bool)
+    try:
+        engine.check_estimable(vague)
+    except ValueError as error:
+        for prior in priors.each:
+            vague &= (prior.handle.row == 0) | (not prior.given)
+        engine.check_estimable(vague)
+        return [(f"The posterior takes it that no such events happened, and leans on your prior. {error}", DataWarning)]
+    return []
 
 
 def _marginals(priors: Priors, scores: Floats) -> list[Marginal]:

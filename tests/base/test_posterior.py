@@ -46,10 +46,10 @@ def test_a_ridge_and_a_second_mode_get_their_share(trial):
     assert res.mle_retvals["effective_size"] >= 3200 and res.mle_retvals["pareto_k"] < 0.5
 
 
-def deaths(days):
-    """Four deaths in 50 years of follow-up."""
+def deaths(days, count=4):
+    """Some deaths in 50 years of follow-up."""
     rows = [(who, 0.0, "alive") for who in range(10)]
-    rows += [(who, 5.0 * days, "dead" if who < 4 else "alive") for who in range(10)]
+    rows += [(who, 5.0 * days, "dead" if who < count else "alive") for who in range(10)]
     data = pd.DataFrame(rows, columns=["id", "time", "state"])
     options = {"subject": "id", "time": "time", "transitions": ["alive->dead"], "exact": ["dead"]}
     return ms.MultiStateModel.from_formula("state ~ 1", data, **options)
@@ -64,6 +64,14 @@ def test_a_gamma_prior_on_a_rate_is_conjugate():
     assert res.intensities()["se"].item() == pytest.approx(exact.std(), rel=0.05)
     assert res.bse.item() == pytest.approx(res.draws.std().item())
     assert np.exp(res.conf_int().iloc[0]).tolist() == pytest.approx(res.intensities().iloc[0, 2:].tolist())
+
+
+def test_a_rate_with_no_events_needs_a_prior_from_the_user():
+    with pytest.raises(ValueError, match="nothing to estimate"):
+        deaths(1, 0).fit_bayes()
+    with pytest.warns(ms.DataWarning, match="leans on your prior"):
+        res = deaths(1, 0).fit_bayes({"alive->dead": stats.gamma(2, scale=1 / 10)}, rng=0)
+    assert_quantiles(res.intensities().iloc[0], stats.gamma(2, scale=1 / 60).cdf)
 
 
 def test_the_default_prior_does_not_depend_on_the_unit():

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import random_models
 import trial_oracle
 from fits import counts_model, illness_model, screening
 from matplotlib import pyplot
@@ -146,8 +147,15 @@ def test_a_summary_gives_up_a_profile_that_drags_on(monkeypatch):
     monkeypatch.setattr(headline, "_MOST_WORK", 0)
     monkeypatch.setattr(headline, "_FEWEST_PASSES", 5)
     assert quoted(res)["interval"].tolist() == ["Wald", ""]
-    assert "too slow to follow" in " ".join(res.summary().notes)
+    assert "too slow or extreme" in " ".join(res.summary().notes)
     assert res.profile_interval("sojourn_time")["upper"] == pytest.approx(2.665, abs=0.002)
+
+
+def test_a_summary_of_fixed_rates_or_of_a_wild_spline():
+    fixed, wild = (case.model(random_models.simulated(case, 150, 48)) for case in map(random_models.draw, (60, 48)))
+    assert fixed.fit().summary().tables[-1]["estimate"].tolist() == ["6.67"]  # the rate is 0.15
+    with pytest.warns(ms.IdentificationWarning):
+        assert "too slow or extreme" in " ".join(wild.fit().summary().notes)
 
 
 def test_robust_errors_are_not_passed_off_as_checked():
