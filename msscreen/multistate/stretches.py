@@ -14,6 +14,7 @@ from msscreen.panel.sample import Sample
 RECORD = -1  # in place of a code: whatever the row records
 # Where the time before entry is cut, counted back from about entry in shares of the model's whole span.
 _LOOKING_BACK = np.array([2.0, 0.45, 0.27, 0.15, 0.08, 0.04, 0.018, 0.0])
+_FEW, _FINER = 0.15, 2
 
 
 class Stretches(NamedTuple):
@@ -39,6 +40,8 @@ def lay_out(graph: StateGraph, sample: Sample, curves: Curves, jumps: Bools, sta
 
     holding, jumping = np.flatnonzero(held), np.flatnonzero(jumps)
     row, begin, end, steps = _flows(np.flatnonzero(flowing), before, time, first, curves)
+    if steps.any():
+        steps = steps * _finer(graph, sample)[row]
     parts: list[tuple[Any, ...]] = [
         (first, STILL, 0.0, 0.0, 0, start_code),
         (row, FLOW, begin, end, steps, graph.any_state),
@@ -55,6 +58,13 @@ def lay_out(graph: StateGraph, sample: Sample, curves: Curves, jumps: Bools, sta
     if not curves.count:  # only the length matters, so equal gaps can be shared
         begin, end = np.zeros(len(end)), end - begin
     return Stretches(start, row[order], kind.astype(np.int8), begin, end, steps.astype(np.int32), code.astype(np.int16))
+
+
+def _finer(graph: StateGraph, sample: Sample) -> Ints:
+    """What multiplies each row's steps. Where few are ever seen to move, they would set the resolution for all."""
+    first, record = sample.start[:-1], sample.record
+    moved = np.logical_or.reduceat((record != np.repeat(record[first], sample.lengths)) & (record < graph.size), first)
+    return np.repeat(np.where(moved & (moved.mean() < _FEW), _FINER, 1), sample.lengths)
 
 
 def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves) -> tuple[Ints, Floats, Floats, Ints]:

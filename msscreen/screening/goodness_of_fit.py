@@ -23,6 +23,7 @@ from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.visits import is_test, screens_of
 
 _NODES = 3
+_GLANCE = 2000  # subjects
 _TESTED_ROUNDS = 6  # later rounds share the last cell of the Pearson-type test
 
 
@@ -62,13 +63,17 @@ def prevalent_excess(engine: PanelEngine[ScreeningSetup], params: Floats) -> str
     found = histories.record[screens.last[opening]] == codes.SCREEN_DETECTED
     if not found.any():
         return ""
-    own = np.isin(screens.number, opening)
-    expected = weight * _detection(engine, params, screens.rows[own], np.searchsorted(opening, screens.number[own]))
-    size = weight / engine.copies()[screens.subject[opening]]
-    variance = max(float((size * expected).sum()), float((size * weight)[found].sum()))
-    seen, due = float(weight[found].sum()), float(expected.sum())
-    if seen < 1.25 * due or seen - due < 4 * np.sqrt(variance):
-        return ""
+    size, seen = weight / engine.copies()[screens.subject[opening]], float(weight[found].sum())
+    # A part of a large cohort says closely enough what is expected, unless the excess is near the limit or beyond.
+    for step in dict.fromkeys([len(opening) // _GLANCE + 1, 1]):
+        part, leeway = opening[::step], 1.0 if step == 1 else 1.1
+        own = np.isin(screens.number, part)
+        chances = _detection(engine, params, screens.rows[own], np.searchsorted(part, screens.number[own]))
+        expected = weight[::step] * chances * weight.sum() / weight[::step].sum()
+        variance = max(float((size[::step] * expected).sum()), float((size * weight)[found].sum()))
+        due = float(expected.sum())
+        if seen * leeway < 1.25 * due or seen * leeway - due < 4 * np.sqrt(variance):
+            return ""
     return (
         f"First screens found {seen / due:.1f} times as many cancers as the fit expects. initial='healthy' says that "
         "nobody had one at her first row, and the data contradict that. Use another initial, or prevalence='1'."
