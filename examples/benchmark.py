@@ -219,7 +219,11 @@ def against_msm(names, scale, job, folder, rscript):
         share = scale * GRAPHS[name].for_msm / GRAPHS[name].subjects
         data = drawn(name, share)[0]
         data.to_csv(folder / f"{name}.csv", index=False)
-        peer = msm(rscript, name, folder)
+        try:
+            peer = msm(rscript, name, folder)
+        except subprocess.CalledProcessError:
+            print(f"msm failed on {name}, which is left out.")
+            continue
         rows[name] = {"msm": peer["version"], "subjects": data["id"].nunique(), **side_by_side(job(name, share), peer)}
         # msm's search may stop short, above all where an estimate runs to an edge. Ours must never be the lower.
         rows[name]["sound"] = -SAME_HEIGHT < rows[name]["llf - theirs"] < 0.1

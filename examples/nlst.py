@@ -45,8 +45,8 @@ def fit(data, **changes):
 
 
 def headline(res):
-    sojourn, sensitivity = res.profile_interval("sojourn_time"), res.sensitivity().iloc[0]
-    return pd.Series([*sojourn, sensitivity["estimate"]], HEADLINE)
+    sojourn, sensitivity = res.sojourn_time().iloc[0], res.sensitivity().iloc[0]
+    return pd.Series([*sojourn[["estimate", "lower", "upper"]], sensitivity["estimate"]], HEADLINE)
 
 
 HEADLINE = ["sojourn", "lower", "upper", "sensitivity"]

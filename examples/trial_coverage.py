@@ -31,7 +31,8 @@ def simulated_model(rng, onset, sojourn_time, sensitivity):
     """Yearly screens from 55, of women who were healthy at 45."""
     rates, rows = np.array([[-onset, onset], [0, -1 / sojourn_time]]), []
     shares = linalg.expm(10 * rates)[0]  # healthy, and preclinical
-    for screened in SCREENED:
+    for invited in SCREENED:
+        screened = min(invited, rows[-1][0] - sum(rows[-1][1:])) if rows else invited  # no more than are undiagnosed
         shares /= shares.sum()
         found = shares[1] * sensitivity
         shares = shares * [1, 1 - sensitivity] @ linalg.expm(rates)
