@@ -50,10 +50,10 @@ def refusal(advice: str) -> Callable[..., NoReturn]:
     return refuse
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: Any, choices: Iterable[str], others: str = "") -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name}={value!r} is not known. Choose from: {listing(choices, 20)}.")
+        raise ValueError(f"{name}={value!r} is not known. Choose from: {listing(choices, 20)}{others}.")
 
 
 def check_alpha(alpha: float) -> None:

@@ -104,15 +104,23 @@ class People:
         idle = {name: np.tile(block.means, (len(self), 1)) for name, block in self.blocks.items() if block.design}
         return idle | {name: self.design(name) for name in needed if name in idle}
 
-    def by_level(self, name: str) -> dict[str, Self]:
-        """The person at the means, in each combination of a block's factors, by the suffix of her label."""
-        block, found = self.blocks[name], {}
-        for label, row in (block.design.at_each_level(block.means, _MOST_LEVELS) if block.design else {}).items():
+    def by_level(self, *names: str) -> dict[str, Self]:
+        """The person at the means, in each combination of these blocks' factors, by the suffix of her label.
+
+        Where the blocks differ in their factors, there is only the person at the means.
+        """
+        designs = {name: design for name in names if (design := self.blocks[name].design)}
+        rows = {name: design.at_each_level(self.blocks[name].means, _MOST_LEVELS) for name, design in designs.items()}
+        rows, found = {name: each for name, each in rows.items() if each}, {}
+        if len(labels := {tuple(each) for each in rows.values()}) != 1:
+            return {"": self}
+        for label in labels.pop():
             found[f": {label}"] = person = copy(self)
-            person.blocks = {**self.blocks, name: replace(block, means=row)}
-        if found and block.design:
-            self.used_means |= any(each.levels is None for each in block.design.factors.values())
-        return found or {"": self}
+            person.blocks = {**self.blocks} | {
+                name: replace(self.blocks[name], means=rows[name][label]) for name in rows
+            }
+        self.used_means |= any(each.levels is None for design in designs.values() for each in design.factors.values())
+        return found
 
     def alone(self) -> Self:
         if len(self) > 1:

@@ -150,6 +150,8 @@ def plot_profile(
 def plot_ridge(self: "Results[Any]", at: At = None, *, ax: "Axes | None" = None) -> "Axes":
     """Map the likelihood over mean sojourn time and sensitivity, with every other parameter at its best.
 
+    With stages, the sensitivity is that of the first.
+
     Parameters
     ----------
     $at_one $ax
@@ -159,7 +161,7 @@ def plot_ridge(self: "Results[Any]", at: At = None, *, ax: "Axes | None" = None)
     $axes
         The contours bound the 50%, 95% and 99% confidence regions of the pair, and each maximum is marked.
     """
-    fit, names = self._fit, ["sojourn_time", "sensitivity"]
+    fit, names = self._fit, list(self._quantities())[:2]
     pair = [_named(fit, self._quantities(), name, at) for name in names]
     spans = [_span(fit, name, quantity, _MAPPED) for name, quantity in zip(names, pair, strict=True)]
     sojourns = np.interp(np.linspace(0, 1, 2 * _GRID - 1), [0, 1], spans[0][2])

@@ -42,7 +42,8 @@ _ARGUMENTS = {
         Equations in the parameters' names, as for ``fit_constrained``. An array is tested against 0.
         A DataFrame's columns, and a Series as ``R`` or ``q``, are read by name.""",
     "name": """name : str
-        A parameter, ``"sojourn_time"`` or ``"sensitivity"``. In a ``MultiStateModel``, ``"sojourn_time[state]"``.""",
+        A parameter, ``"sojourn_time"``, or ``"sensitivity"`` and any stage after it, as in ``"sensitivity early"``.
+        In a ``MultiStateModel``, ``"sojourn_time[state]"``.""",
     "path": """path : str or Path
         The file.""",
 }

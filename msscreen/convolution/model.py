@@ -89,7 +89,7 @@ class ConvolutionModel(Model[ConvolutionResults]):
         group: Hashable | None = None,
         namespace: Mapping[str, Any] | None = None,
     ) -> None:
-        check_choice("sojourn", sojourn, FAMILIES)
+        check_choice("sojourn", sojourn, FAMILIES, "; for ms.Piecewise, use a ScreeningModel on histories_from_counts")
         check_choice("onset", onset, ("deconvolved", "day_walter", "clinical"))
         check_choice("estimator", estimator, ("poisson", "least_squares"))
         if not isinstance(sensitivity_growth, bool | np.bool_):

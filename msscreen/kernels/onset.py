@@ -12,10 +12,10 @@ from typing import NamedTuple
 from msscreen._common import Floats, Ints
 from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, ONSET, PRECLINICAL_DEATH, PROGRESSION, Predictors, Queries, add_score
-from msscreen.kernels.curves import Grid, locate, read
+from msscreen.kernels.curves import ROUNDING, Grid, locate, read
 from msscreen.kernels.quadrature import Mesh, next_panel
 from msscreen.kernels.runtime import helper, kernel
-from msscreen.kernels.sojourn import Sojourn, log_sojourn
+from msscreen.kernels.sojourn import Sojourn, StepTable, log_sojourn
 
 # Columns of the tape. Each of the first two names starts a run of four, one per intensity.
 _RATE, _EXPOSURE = 0, 4
@@ -99,11 +99,62 @@ def _note_test(history: History, predictors: Predictors, step: int) -> None:
 
 
 @helper
+def _ends_a_run(history: History, predictors: Predictors, step: int) -> bool:
+    """Whether progression's covariates change after this step, or the history ends."""
+    pattern, first = predictors.pattern[PROGRESSION], history.first
+    return step == history.rows - 1 or bool(pattern[first + max(step - 1, 0)] != pattern[first + step])
+
+
+@helper
+def _in_steps(
+    history: History, predictors: Predictors, steps: StepTable, step: int, back: float, weight: float
+) -> float:
+    """As ``log_sojourn`` for a hazard in steps, after an onset ``back`` before a step's end.
+
+    The density leaves out the rate of the last row. ``weight`` times the slopes is added to the history's.
+    """
+    tape, total, since, now = history.tape, 0.0, 0.0, 0
+    for later in range(max(step, 0), history.rows):
+        if not _ends_a_run(history, predictors, later):
+            continue
+        until = tape[later, _END] - tape[step, _END] + back
+        for period in range(len(steps.ratios)):
+            length = min(until, steps.edges[period + 1]) - max(since, steps.edges[period])
+            if length > 0.0:
+                hazard, now = tape[later, _RATE + PROGRESSION] * steps.ratios[period] * length, period
+                total += hazard
+                history.slope[max(later - 1, 0), PROGRESSION] -= weight * hazard
+                if period > 0:
+                    history.shape_slope[steps.column + period - 1] -= weight * hazard
+        since = until
+    if history.ending != codes.CLINICAL or now == 0:
+        return -total
+    history.shape_slope[steps.column + now - 1] += weight
+    return math.log(steps.ratios[now]) - total
+
+
+@helper
+def _kinks(history: History, predictors: Predictors, steps: StepTable, step: int, done: float) -> tuple[float, float]:
+    """The distances before a step's end, on either side of ``done``, at which an onset puts a cut on a run's end."""
+    tape, behind, ahead = history.tape, -math.inf, math.inf
+    slack = ROUNDING * (abs(tape[step, _END]) + done + steps.edges[1])
+    for later in range(max(step, 0), history.rows):
+        for period in range(len(steps.ratios) if _ends_a_run(history, predictors, later) else 0):
+            kink = steps.edges[period] - (tape[later, _END] - tape[step, _END])
+            if kink > done + slack:
+                ahead = min(ahead, kink)
+            else:
+                behind = max(behind, kink)
+    return min(behind, done), ahead
+
+
+@helper
 def _integrate_step(
     history: History,
     predictors: Predictors,
     process: Process,
     sojourn: Sojourn,
+    steps: StepTable | None,
     grid: Grid,
     table: Floats,
     mesh: Mesh,
@@ -131,7 +182,11 @@ def _integrate_step(
 
     done = 0.0
     while done < end - begin:
-        reach, rule, from_zero = next_panel(mesh, begin, end, done, beyond, density)
+        earliest = begin
+        if steps is not None:  # panels stop at each kink, and begin narrow again
+            behind, ahead = _kinks(history, predictors, steps, step, done)
+            earliest, beyond = max(begin, end - ahead), -behind
+        reach, rule, from_zero = next_panel(mesh, earliest, end, done, beyond, density)
         for node in range(mesh.sizes[rule]):
             offset = (reach - done) * mesh.nodes[rule, node]
             back, when = (end - offset, offset) if from_zero else (done + offset, end - done - offset)
@@ -153,6 +208,8 @@ def _integrate_step(
             log_lasting, by_time, by_family = log_sojourn(
                 sojourn, progression * progression_time + later_sojourn, density
             )
+            if steps is not None:
+                log_lasting, by_time = _in_steps(history, predictors, steps, step, back, 0.0), 0.0
             exponent = log_weight + onset * onset_time + death * death_time - late * late_time
             front = (reach - done) * mesh.weights[rule, node] * onset
             by_half_time = 0.0
@@ -175,6 +232,8 @@ def _integrate_step(
             by_late += here * late_time
             by_indolent += resting * progressive - moving * indolent
             by_shape += moving * by_family
+            if steps is not None:
+                _in_steps(history, predictors, steps, step, back, moving)
             if process.half_time_column >= 0:
                 shape_slope[process.half_time_column] += here * by_half_time
                 for later in range(max(step, 0), history.rows):
@@ -210,6 +269,7 @@ def onset_mass(
     predictors: Predictors,
     process: Process,
     sojourn: Sojourn,
+    steps: StepTable | None,  # in place of the sojourn's family. With None, none of its code is compiled
     grid: Grid,
     table: Floats,  # (cells, curves, 5)
     mesh: Mesh,
@@ -308,7 +368,7 @@ def onset_mass(
             # An onset early in a long step may be likelier than one at its end by more than a float can hold.
             gain = tape[step, _EXPOSURE + ONSET] + tape[step, _EXPOSURE + DEATH]
             gain -= tape[step, _EXPOSURE + PRECLINICAL_DEATH] + 300.0
-            if gain > 0.0 and value[pattern[arrays.INDOLENT, first + max(step - 1, 0)]] == 0.0:
+            if steps is None and gain > 0.0 and value[pattern[arrays.INDOLENT, first + max(step - 1, 0)]] == 0.0:
                 gain += log_sojourn(sojourn, tape[step, _EXPOSURE + PROGRESSION], False)[0]
             tape[step, _HEADROOM] = max(gain, 0.0)
             log_scale = max(log_scale, tape[step, _LOG_WEIGHT] + tape[step, _HEADROOM])
@@ -325,11 +385,13 @@ def onset_mass(
             if step == 0 and process.entry == arrays.PREVALENT:  # as if onset were at the first row
                 indolent = pattern[arrays.INDOLENT, first]
                 log_lasting, by_time, _ = log_sojourn(sojourn, later_sojourn, ending == codes.CLINICAL)
+                if steps is not None:
+                    log_lasting, by_time = _in_steps(history, predictors, steps, 0, 0.0, 0.0), 0.0
                 moving = predictors.complement[indolent] * math.exp(log_weight + log_lasting)
                 resting = 0.0 if ending == codes.CLINICAL else value[indolent] * math.exp(log_weight)
                 tape[0, _MASS], tape[0, _MASS_SLOPE] = moving + resting, moving * by_time
             elif not log_weight + tape[step, _HEADROOM] < -700.0:
-                _integrate_step(history, predictors, process, sojourn, grid, table, mesh, step, log_weight)
+                _integrate_step(history, predictors, process, sojourn, steps, grid, table, mesh, step, log_weight)
             total += tape[step, _MASS]
         log_mass[query] = log_scale + math.log(total)
         if factor[query] == 0.0 or not total > 0.0:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from msscreen._common import Floats
 from msscreen.kernels.runtime import helper, subroutine
 
 EXPONENTIAL, WEIBULL, GAMMA, LOGNORMAL, LOGLOGISTIC = range(5)
@@ -16,6 +17,14 @@ class Sojourn(NamedTuple):
     log_gamma: float  # of the shape
     digamma: float  # of the shape
     column: int  # the shape's place among the parameters, or -1
+
+
+class StepTable(NamedTuple):
+    """A hazard that is the rate of progression times a ratio, by the time since onset."""
+
+    edges: Floats  # (periods + 1,): from 0 to infinity
+    ratios: Floats  # (periods,)
+    column: int  # the place among the parameters of the second period's log ratio
 
 
 @subroutine

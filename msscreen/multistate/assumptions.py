@@ -105,7 +105,7 @@ def _better_origin(engine: PanelEngine[StateGraph], params: Floats) -> list[str]
         return []
     heights = {}
     for state in rivals:
-        likelihood = MultiStateLikelihood(engine.layout, engine.cohort.sample(), replace(graph, usual_start=state))
+        likelihood = MultiStateLikelihood(engine.layout, engine.sample(), replace(graph, usual_start=state))
         likelihood.tune(params)
         heights[state] = likelihood.total(params, gradient=False)[0]
     best = max(heights, key=heights.__getitem__)

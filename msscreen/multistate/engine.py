@@ -16,17 +16,19 @@ from msscreen.data.histories import Histories, runs
 from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.estimate import Estimate
 from msscreen.multistate import assumptions, goodness_of_fit
-from msscreen.multistate.decoding import decode_states, forecast_states
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood
 from msscreen.multistate.rows import endings, flag, outcome_labels, warn_of_mixed_ties
 from msscreen.multistate.simulation import simulate_states
 from msscreen.multistate.unread_errors import covariates_throughout, sample_with_errors_throughout
 from msscreen.panel.cohort import Plan, filled
+from msscreen.panel.decoding import Decoded
 from msscreen.panel.engine import Endings, PanelEngine
 from msscreen.panel.extrapolation import extrapolated
-from msscreen.panel.likelihood import make_queries
+from msscreen.panel.graph.decoding import as_shown, decode_states, forecast_states
+from msscreen.panel.handles import rivals_aside
 from msscreen.panel.sample import Sample
+from msscreen.panel.simulation import Simulated
 from msscreen.spec.nesting import not_nested
 from msscreen.spec.recipe import Recipe
 
@@ -38,8 +40,6 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         "or give initial if not everybody starts in one state."
     )
 
-    decode = decode_states
-    forecast = forecast_states
     changes = goodness_of_fit.changes
     cells = goodness_of_fit.cells
 
@@ -157,15 +157,9 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         return starts
 
     def handles(self) -> list[Handle]:
-        """Where a state has several wrong records, each block is odds against the right one, and no probability."""
-        truths, handles = {name: truth for name, (truth, _) in self.setup.chance_blocks.items()}, []
-        for each in super().handles():
-            if each.name in truths and list(truths.values()).count(truths[each.name]) > 1 and not each.refusal:
-                reason = f"its probability depends on its rivals'. Give one to its log odds, {each.name}[Intercept]."
-                handles.append(each._replace(weak=None, refusal=reason))
-                each = each._replace(name=f"{each.name}, rivals aside")
-            handles.append(each)
-        return handles
+        truths = {name: truth for name, (truth, _) in self.setup.chance_blocks.items()}
+        rivals = [name for name, truth in truths.items() if list(truths.values()).count(truth) > 1]
+        return rivals_aside(super().handles(), rivals)
 
     def _unseen_passages(self) -> list[tuple[str, str]]:
         """Pairs of transitions, into and out of a state that no row names."""
@@ -218,14 +212,16 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             return None  # their shares are measured against different states
         return super().embed(small, points)
 
-    def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
+    def simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> Simulated:
         graph, histories = self.setup, self.histories
         self._refuse_drawn_covariates()
         sample = sample_with_errors_throughout(self).take(subjects, np.ones(len(subjects)))
         likelihood = MultiStateLikelihood(self.layout, replace(sample, continuous=None), graph)  # its records are void
         known = flag(histories, graph.known, "known")[runs(histories.first[subjects], sample.lengths)]
         who, step, time, code = simulate_states(likelihood, sample.continuous, known, params, rng)
-        return who, histories.first[subjects[who]] + step, time, outcome_labels(graph)[code]
+        return Simulated(
+            who, histories.first[subjects[who]] + step, time, {self.recipe.outcome: outcome_labels(graph)[code]}
+        )
 
     def _refuse_drawn_covariates(self) -> None:
         drawn = [self.recipe.outcome, *([] if self.cohort.continuous is None else [self.recipe.time])]
@@ -236,7 +232,7 @@ class MultiStateEngine(PanelEngine[StateGraph]):
                     "For a rate that varies with time use baseline; to keep the values as they are, copy the column."
                 )
 
-    def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
+    def amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
         """A jump between two visits copies the later one's flags, but the earlier one's covariates still hold."""
         histories, recipe, covariates = self.histories, self.recipe, covariates_throughout(self)
         holding = copied - (frame[recipe.time].to_numpy() < histories.time[copied])
@@ -247,14 +243,24 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             frame[known] = columns.flags(frame[known]) == 1
         return frame
 
-    def transitions(
+    def hidden_transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
     ) -> Callable[[Floats], Floats]:
         graph = replace(self.setup, initial="conditional", exact=[])
         layout, kept = extrapolated(self.layout, self.facts.span, start, t).without(off)
         times = np.column_stack([start, start + t])
         sample = Sample.of_profiles(times, np.full(times.shape, graph.any_state), designs, np.arange(len(t)))
-        first = sample.start[:-1, None]
-        queries = make_queries(first, first + 1, graph.any_state, 0.0, np.arange(graph.size))
-        function = MultiStateLikelihood(layout, sample, graph).ending_function(queries)
-        return lambda params: function(params[kept]).reshape(len(t), graph.size, graph.size)
+        function = MultiStateLikelihood(layout, sample, graph).transition_function()
+        return lambda params: function(params[kept])
+
+    def transitions(
+        self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+    ) -> Callable[[Floats], Floats]:
+        function, hidden = self.hidden_transitions(designs, start, t, off), self.setup.hidden
+        return lambda params: np.einsum("cij,jk->cik", function(params)[:, hidden.entrances], hidden.merging)
+
+    def decode(self, params: Floats) -> Decoded:
+        return as_shown(self.setup.hidden, decode_states(self, params))
+
+    def forecast(self, t: Floats) -> Callable[[Floats], Floats]:
+        return forecast_states(self, t, self.hidden_transitions)

@@ -10,7 +10,6 @@ from scipy import special
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import Histories
-from msscreen.multistate.decoding import decode_states
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import record_chances
 from msscreen.multistate.rows import flag, last_record, only, timed_changes
@@ -18,6 +17,7 @@ from msscreen.multistate.unread_errors import error_blocks, sample_with_errors_t
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.event_times import Clock
 from msscreen.panel.expected import Changes, Moments, at_rows, joined, later_rows, tally
+from msscreen.panel.graph.decoding import decode_states
 from msscreen.panel.results.aalen_johansen import since_entry
 
 _THIRDS = [1 / 3, 2 / 3]

@@ -6,19 +6,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph
 
-from msscreen._common import Bools, Floats
+from msscreen._common import Bools
 from msscreen._storage import storable
 from msscreen.data.limits import MOST_STATES
+from msscreen.panel.graph.hidden import Connections, HiddenGraph, Pair
 from msscreen.panel.states import as_state, spellings
-
-Pair = tuple[int, int]
 
 
 @storable
 @dataclass(frozen=True)
-class StateGraph:
+class StateGraph(Connections):
     """States are numbered by their place in ``states``.
 
     A row's code is a state as recorded; or that plus the number of states, if it is known to be true; or, from twice
@@ -73,21 +71,6 @@ class StateGraph:
             key: self.any_transient + 1 + place for place, code in enumerate(self.censor) for key in spellings(code)
         }
 
-    def matrix(self, pairs: Iterable[Pair]) -> Bools:
-        result = np.zeros((self.size, self.size), dtype=bool)
-        for pair in pairs:
-            result[pair] = True
-        return result
-
-    @cached_property
-    def jumps_between(self) -> Floats:
-        """The fewest jumps from each state to each other; infinite where there is no path."""
-        return csgraph.shortest_path(self.matrix(self.transitions), unweighted=True)  # type: ignore[no-any-return]
-
-    @cached_property
-    def transient(self) -> Bools:
-        return np.asarray(self.matrix(self.transitions).any(axis=1))
-
     @cached_property
     def allows(self) -> Bools:
         """The true states (codes, states) that each code can stand for."""
@@ -100,6 +83,11 @@ class StateGraph:
         """The codes that record an entry at exactly their time: exact states, and censor codes of those alone."""
         inexact = ~np.isin(np.arange(self.size), self.exact)
         return np.asarray(~(self.allows & inexact).any(axis=1))
+
+    @cached_property
+    def hidden(self) -> HiddenGraph:
+        shown = np.arange(self.size)
+        return HiddenGraph(self.transitions, shown, self.allows, self.any_state, self.any_transient, self.origin)
 
 
 def parse_pairs(argument: str, given: Any) -> dict[tuple[Any, Any], Any]:

@@ -33,7 +33,10 @@ class MultiStateModel(PanelModel[MultiStateResults]):
     """
 
     results_class = MultiStateResults
-    _engine_class = MultiStateEngine
+
+    @staticmethod
+    def _engine_class(recipe: Recipe) -> type[MultiStateEngine]:
+        return MultiStateEngine
 
     @classmethod
     def from_formula(

@@ -18,9 +18,9 @@ from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.multistate import goodness_of_fit
 from msscreen.multistate.engine import MultiStateEngine
-from msscreen.multistate.graph import Pair
 from msscreen.multistate.likelihood import record_chances
-from msscreen.panel.results.passage_times import leaving, mean_stay, transient
+from msscreen.panel.graph.hidden import Pair
+from msscreen.panel.results.passage_times import leaving, time_within, transient
 from msscreen.panel.results.results import PanelResults, Suffix
 
 
@@ -68,7 +68,7 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
     def _stay(self, state: int, people: People) -> Quantity:
         exits = leaving(self._fit, [state])
         if any(self._fit.layout.blocks[name].baseline for name in exits):
-            return mean_stay(self._fit, people, state, [])
+            return time_within(self._fit, people, [state], [])
         rates, ages = [self._fit.rate_function(name, people) for name in exits], np.zeros(len(people))
         return Quantity(lambda params: 1 / np.sum([rate(params, ages) for rate in rates], 0), LOG)
 

@@ -9,6 +9,7 @@ from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood, record_chances
 from msscreen.multistate.rows import only
 from msscreen.panel.event_times import Clock, draw
+from msscreen.panel.graph.simulation import jumps
 from msscreen.panel.likelihood import make_queries
 
 
@@ -40,13 +41,13 @@ def simulate_states(
     exact, final, repeatable = np.isin(np.arange(size), graph.exact), only(graph, ~graph.transient), _repeatable(graph)
     ended = np.zeros(len(first), dtype=bool)
     watched = np.zeros(len(sample.time), dtype=bool) if continuous is None else continuous
-    source, target = np.array(graph.transitions).T
     who, found = np.arange(len(first)), list[tuple[Any, ...]]()
 
     def record(subjects: Ints, rows: Ints, step: int, time: Floats, on_schedule: bool) -> None:
         truth, planned, holding = state[subjects], sample.record[rows], rows if on_schedule else rows - 1
         odds = np.reshape(
-            [clock.value(len(source) + each, holding) for each in range(len(graph.chance_blocks))], (-1, len(rows))
+            [clock.value(len(graph.transitions) + each, holding) for each in range(len(graph.chance_blocks))],
+            (-1, len(rows)),
         )
         code = draw(rng, record_chances(graph, likelihood.layout, odds)[np.arange(len(rows)), truth])
         code = np.where(known[rows], truth + size, code)
@@ -56,16 +57,8 @@ def simulate_states(
 
     for step in range(likelihood.longest):
         who = who[(sample.lengths[who] > step) & ~ended[who]]
-        moving, since = who[: len(who) if step else 0], sample.time[first[who] + step - 1][: len(who) if step else 0]
-        while len(moving):
-            row = first[moving] + step
-            arrivals = np.full((len(source), len(moving)), np.inf)
-            for each in range(len(source)):
-                able = state[moving] == source[each]
-                arrivals[each, able] = clock.arrival(each, row[able] - 1, since[able], rng.exponential(size=able.sum()))
-            jumped = arrivals.min(axis=0) < sample.time[row]
-            moving, row, since = moving[jumped], row[jumped], arrivals.min(axis=0)[jumped]
-            state[moving] = target[arrivals.argmin(axis=0)[jumped]]
+        waiting = who[: len(who) if step else 0]
+        for moving, row, since in jumps(graph.hidden, clock, sample.time, state, waiting, first[waiting] + step, rng):
             if (seen := watched[row] | exact[state[moving]]).any():
                 record(moving[seen], row[seen], step, since[seen], on_schedule=False)
         if len(who := who[~ended[who]]):

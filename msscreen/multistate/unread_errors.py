@@ -30,8 +30,9 @@ def covariates_throughout(engine: PanelEngine[StateGraph]) -> pd.DataFrame:
 
 
 def sample_with_errors_throughout(engine: PanelEngine[StateGraph]) -> Sample:
-    patterns, visits = dict(engine.cohort.patterns), replace(engine.histories, frame=covariates_throughout(engine))
+    sample = engine.sample()
+    patterns, visits = dict(sample.patterns), replace(engine.histories, frame=covariates_throughout(engine))
     for block in error_blocks(engine):
         with suppress(ValueError):  # such a row may hold a level that has no coefficient
             patterns[block.name] = apply_block(block, Plan(False, filled(engine.recipe, visits, block.name)), visits)
-    return replace(engine.cohort.sample(), patterns=patterns)
+    return replace(sample, patterns=patterns)

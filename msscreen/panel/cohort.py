@@ -12,7 +12,7 @@ from msscreen._storage import storable
 from msscreen.data.histories import Histories, require, subject_weights
 from msscreen.exceptions import DataWarning, warn
 from msscreen.panel.sample import Sample
-from msscreen.spec.baselines import Span
+from msscreen.spec.baselines import Piecewise, Span
 from msscreen.spec.blocks import Block, check_size
 from msscreen.spec.design import Draft, fit_design
 from msscreen.spec.formula import Fixed, resolve_names
@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     is_rate: bool
     read: Bools  # the rows whose covariates the likelihood reads
     extra: str | None = None
+    steps: Piecewise | None = None
 
 
 @storable
@@ -129,7 +130,7 @@ def _columns_of_others(name: str, recipe: Recipe, histories: Histories) -> int:
 
 
 def fit_block(name: str, plan: Plan, recipe: Recipe, histories: Histories) -> tuple[Block, Patterns | None]:
-    setting, block = recipe.settings[name], Block(name, plan.is_rate, extra=plan.extra)
+    setting, block = recipe.settings[name], Block(name, plan.is_rate, extra=plan.extra, steps=plan.steps)
     if isinstance(setting, Fixed):
         return replace(block, fixed=setting.value), None
     read = plan.read if plan.read.any() else np.ones_like(plan.read)  # fit() will say that nothing is read

@@ -3,7 +3,7 @@
 import zlib
 from abc import abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -27,6 +27,7 @@ from msscreen.panel.handles import panel_handles
 from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.nesting import Side, embed_blocks, matching_rows
 from msscreen.panel.sample import Sample
+from msscreen.panel.simulation import Simulated
 from msscreen.panel.starting_values import block_predictors, constant_start
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Block, Layout
@@ -47,7 +48,6 @@ class Endings(NamedTuple):
 
 
 class PanelEngine(Engine, Generic[Setup]):
-    stand_ins: ClassVar[Mapping[str, str]] = {}  # for a block that the model may lack, the one that then serves
     _likelihood_class: ClassVar[type[PanelLikelihood]]
     _impossible_hint: ClassVar[str]
 
@@ -94,8 +94,8 @@ class PanelEngine(Engine, Generic[Setup]):
         """The blocks that the data say nothing about, and why."""
 
     @abstractmethod
-    def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
-        """New histories for these subjects. By new row: its place among them, the row it copies, time and outcome."""
+    def simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> Simulated:
+        """New histories for these subjects."""
 
     @abstractmethod
     def transitions(
@@ -126,6 +126,11 @@ class PanelEngine(Engine, Generic[Setup]):
     @abstractmethod
     def moves(self) -> list[tuple[int, int, str]]:
         """Each possible transition: its source, its target, and the block of its intensity."""
+
+    @property
+    def stand_ins(self) -> Mapping[str, str]:
+        """For a block that the model may lack, the one that then serves."""
+        return {}
 
     @property
     def rates(self) -> list[str]:
@@ -198,7 +203,7 @@ class PanelEngine(Engine, Generic[Setup]):
         gaps = histories.gap[histories.gap > 0]
         gap = float(np.median(gaps[:: len(gaps) // 4096 + 1])) if len(gaps) else (span.last - span.origin) / 50 or 1.0
         person_time = float((copies * (histories.time[histories.last] - histories.time[histories.first])).sum())
-        marks = _label_marks(labels, histories) * 2
+        marks = cls._marks(recipe, histories) * 2
         digest = histories.fingerprint(marks if continuous is None else marks + continuous)
         rows = float((copies * histories.lengths).sum())
         return Facts(span, float(copies.sum()), rows, histories.dropped, counts, gap, person_time, digest)
@@ -307,9 +312,18 @@ class PanelEngine(Engine, Generic[Setup]):
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **self.state()), ()  # workers are sent none of what is cached
 
+    @property
+    def also_seen(self) -> list[Any]:
+        """The columns beside the outcome whose values the model explains."""
+        return []
+
+    def sample(self) -> Sample:
+        """A family adds to its patterns whatever is ``also_seen``."""
+        return self.cohort.sample()
+
     @cached_property
     def likelihood(self) -> PanelLikelihood:
-        return self._likelihood_class(self.layout, self.cohort.sample(), self.setup)
+        return self._likelihood_class(self.layout, self.sample(), self.setup)
 
     def objective(self) -> PanelLikelihood:
         return copy(self.likelihood)
@@ -335,7 +349,7 @@ class PanelEngine(Engine, Generic[Setup]):
 
     def effort(self) -> float:
         likelihood = self.objective().condensed()
-        return len(likelihood.time) * (1.0 if likelihood.exact else 25.0)
+        return len(likelihood.time) * likelihood.row_cost
 
     def copies(self) -> Floats:
         return self.cohort.copies
@@ -381,7 +395,7 @@ class PanelEngine(Engine, Generic[Setup]):
             return theirs._side(), self._side()
         if (mine := self._moved_to(other)) is not None:
             return other._side(), mine._side()
-        rows = matching_rows(self.histories, self._marks(), other.histories, other._marks())
+        rows = matching_rows(*self._marked(), *other._marked())
         return None if rows is None else (other._side().taken(rows), self._side())
 
     def _moved_to(self, other: Self) -> Self | None:
@@ -392,11 +406,16 @@ class PanelEngine(Engine, Generic[Setup]):
             moved = type(self)(recipe, list(self.layout.blocks.values()), self.facts, None).on(other.histories.frame)
         except ValueError:  # it lacks a column or a level
             return None
-        digests = [each._side().fingerprint(each.histories, each._marks()) for each in (self, moved)]
+        digests = [each._side().fingerprint(*each._marked()) for each in (self, moved)]
         return moved if digests[0] == digests[1] else None
 
-    def _marks(self) -> Ints:
-        return _label_marks(self.record_labels(self.recipe), self.histories)
+    @classmethod
+    def _marks(cls, recipe: Recipe, histories: Histories) -> Ints:
+        """All that is seen on each row, as a number that does not depend on the order of the states."""
+        return label_marks(cls.record_labels(recipe))[histories.record]
+
+    def _marked(self) -> tuple[Histories, Ints]:
+        return self.histories, self._marks(self.recipe, self.histories)
 
     def _side(self) -> Side:
         return Side(self.layout, self.cohort.patterns, self.plans(self.histories), self.stand_ins)
@@ -404,40 +423,13 @@ class PanelEngine(Engine, Generic[Setup]):
     def clusters(self, groups: Any) -> Ints:
         return cluster_numbers(self.histories, groups)
 
-    def simulated_frame(
-        self, params: Floats, rng: np.random.Generator, merge: bool, stopping: Mapping[Any, float] | None = None
-    ) -> pd.DataFrame:
-        """With ``merge``, copies of one subject who come out alike share a history and its frequency weight."""
-        histories, recipe = self.histories, self.recipe
-        subjects = np.repeat(np.arange(len(histories.ids)), self.cohort.copies.astype(np.int64))
-        who, row, time, outcome = self._simulate(params, rng, subjects)
-        if stopping:
-            stops = rng.random(len(who)) < pd.Series(outcome).map(stopping).to_numpy(dtype=float)
-            end = np.full(len(subjects), np.inf)
-            np.minimum.at(end, who[stops], time[stops])
-            seen = time <= end[who]
-            who, row, time, outcome = who[seen], row[seen], time[seen], outcome[seen]
-        order, copies = np.argsort(who, kind="stable"), np.ones(len(subjects), dtype=np.int64)
-        if merge and recipe.freq_weights is not None:
-            rows = pd.DataFrame({"row": row, "time": time, "outcome": pd.factorize(outcome)[0]})
-            digests = np.zeros(len(subjects), dtype=np.uint64)
-            np.add.at(digests, who, pd.util.hash_pandas_object(rows, index=False).to_numpy())
-            _, kept, counts = np.unique(digests, return_index=True, return_counts=True)
-            order, copies[kept] = order[np.isin(who[order], kept)], counts
-        frame = histories.frame.take(row[order]).reset_index(drop=True)
-        frame[recipe.time], frame[recipe.outcome] = time[order], pd.Series(outcome[order]).infer_objects()
-        if recipe.freq_weights is not None:
-            frame[recipe.subject], frame[recipe.freq_weights] = who[order] + 1, copies[who[order]]
-        return self._amend_simulated(frame, row[order])
-
-    def _amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
+    def amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
         """A last word on simulated rows, given the row of the data that each copies."""
         return frame
 
 
-def _label_marks(labels: list[str], histories: Histories) -> Ints:
-    """Each row's record as a number that does not depend on the order of the states."""
-    return np.asarray(np.array([zlib.crc32(label.encode()) for label in labels])[histories.record])
+def label_marks(labels: Iterable[Any]) -> Ints:
+    return np.array([zlib.crc32(str(label).encode()) for label in labels])
 
 
 def _possible_rows(likelihood: PanelLikelihood, params: Floats, subject: int) -> int:

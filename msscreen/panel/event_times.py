@@ -22,6 +22,12 @@ class Clock:
         result: Floats = self.predictors.value[self.predictors.pattern[slot, rows]]
         return result
 
+    def rate(self, slot: int, rows: Ints, time: Floats) -> Floats:
+        curve = self.predictors.curve[slot]
+        return self.value(slot, rows) * (
+            1.0 if curve < 0 else curves.heights_at(self._grid, self._table, time)[:, curve]
+        )
+
     def _reading(self, slot: int, time: Floats) -> Floats:
         curve = self.predictors.curve[slot]
         return time if curve < 0 else np.interp(time, self._times, self._integrals[:, curve])

@@ -95,6 +95,8 @@ def _borrowed_frame(engine: PanelEngine[Any], owner: Ints, row: Ints, by: Hashab
     histories, recipe = engine.histories, engine.recipe
     source = histories.frame.reset_index(drop=True)
     frame = source[[recipe.outcome]].take(row).reset_index(drop=True)
+    for name in engine.also_seen:
+        frame[name] = np.nan
     reads = engine.columns_read()
     if by is not None:
         reads[by] = np.ones(len(source), dtype=bool)

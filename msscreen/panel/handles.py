@@ -1,6 +1,6 @@
 """The quantities of a panel model that can carry a prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from msscreen.base.priors import (
     with_weak_level,
 )
 from msscreen.fitting.coordinates import to_working
-from msscreen.panel.starting_values import sample_times
+from msscreen.panel.starting_values import clock_of, sample_times
 
 if TYPE_CHECKING:
     from msscreen.panel.engine import PanelEngine
@@ -27,9 +27,10 @@ def panel_handles(engine: "PanelEngine[Any]") -> list[Handle]:
     layout, positive, start, handles = engine.layout, engine.positive, engine.starts()[0], []
     histories, plans = engine.histories, engine.plans(engine.histories)
     for name, block in layout.blocks.items():
-        if block.baseline:
+        if block.curve:
             places = range(len(start))[layout.shapes[name]]
-            slopes = block.baseline.log_curve(sample_times(engine.facts.span, block.baseline), start[places])[1]
+            times = sample_times(clock_of(block, engine.facts.span), block.curve)
+            slopes = block.curve.log_curve(times, start[places])[1]
             for place, slope in zip(places, slopes, strict=True):
                 handles.append(parameter_handle(layout, positive, place, start[place], EFFECT_SD / (slope.std() or 1)))
         if block.extra:
@@ -55,6 +56,8 @@ def _level(engine: "PanelEngine[Any]", name: str) -> Handle:
     where = ["the covariate means"] if block.variables else []
     if block.baseline:
         where.append(f"{engine.time} {_middle(engine):.4g}")
+    if block.steps:
+        where.append("the first period")
     return Handle(
         name, row, LOG if block.is_rate else LOGIT, bend=_log_baseline(engine, name), where=" and ".join(where)
     )
@@ -69,3 +72,15 @@ def _log_baseline(engine: "PanelEngine[Any]", name: str) -> Callable[[Floats], F
         return lambda params: np.array([baseline.log_curve(time, shape)[0][0] for shape in params[:, shapes]])
     fixed, slopes = baseline.log_curve(time, np.zeros(len(baseline.names)))
     return lambda params: np.asarray(fixed[0] + np.einsum("ij,j->i", params[:, shapes], slopes[:, 0]))
+
+
+def rivals_aside(handles: Iterable[Handle], rivals: Collection[str]) -> list[Handle]:
+    """Each of the blocks in ``rivals`` is odds against one outcome that they share, and no probability."""
+    kept = []
+    for each in handles:
+        if each.name in rivals and not each.refusal:
+            reason = f"its probability depends on its rivals'. Give one to its log odds, {each.name}[Intercept]."
+            kept.append(each._replace(weak=None, refusal=reason))
+            each = each._replace(name=f"{each.name}, rivals aside")
+        kept.append(each)
+    return kept

@@ -78,6 +78,11 @@ class PanelLikelihood(Objective):
     def _adopt(self, resolution: Any) -> None:
         """Build whatever depends on the resolution. Attributes are replaced, never changed, since copies share them."""
 
+    @property
+    def row_cost(self) -> float:
+        """About how long a row takes, against one of the screening model with constant rates."""
+        return 1.0 if self.exact else 25.0
+
     def on(self, sample: Sample) -> Self:
         return type(self)(self.layout, sample, self.setup)
 

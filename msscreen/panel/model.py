@@ -1,6 +1,6 @@
 """The statsmodels face of a model of individual histories."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ from msscreen._common import Seed
 from msscreen._docs import documented
 from msscreen.base.model import Model, Params, Result
 from msscreen.panel.engine import PanelEngine
+from msscreen.panel.simulation import simulated_frame
+from msscreen.spec.recipe import Recipe
 
 PANEL_ARGUMENTS = {
     "histories": """data : DataFrame
@@ -23,11 +25,14 @@ PANEL_ARGUMENTS = {
 @documented()
 class PanelModel(Model[Result]):
     _engine: PanelEngine[Any]
-    _engine_class: ClassVar[type[PanelEngine[Any]]]
 
-    def __init__(self, *stored: Any, **named: Any) -> None:
+    @staticmethod
+    def _engine_class(recipe: Recipe) -> type[PanelEngine[Any]]:
+        raise NotImplementedError
+
+    def __init__(self, recipe: Recipe, *stored: Any, **named: Any) -> None:
         """Make models with ``from_formula``. This constructor only rebuilds a saved one."""
-        super().__init__(self._engine_class(*stored, **named))
+        super().__init__(self._engine_class(recipe)(recipe, *stored, **named))
 
     @property
     def states(self) -> list[Any]:
@@ -52,4 +57,4 @@ class PanelModel(Model[Result]):
             In the layout of the data. Each subject is followed until her last row at most. One with a frequency
             weight becomes that many, with new ids and a weight of 1.
         """
-        return self._engine.simulated_frame(self._engine.vector(params), np.random.default_rng(rng), merge=False)
+        return simulated_frame(self._engine, self._engine.vector(params), np.random.default_rng(rng), merge=False)

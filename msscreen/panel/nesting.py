@@ -12,7 +12,7 @@ from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import Histories, runs
 from msscreen.fitting.coordinates import from_working
 from msscreen.panel.cohort import Patterns, Plan
-from msscreen.panel.starting_values import crossed, sample_times
+from msscreen.panel.starting_values import clock_of, crossed, sample_times
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Block, Layout
 from msscreen.spec.nesting import not_nested, solve_exactly
@@ -109,13 +109,15 @@ def _equations(
         if mine.baseline != theirs.baseline:
             raise not_nested(f"the baselines of {theirs.name} differ")
         return large.rows(theirs, distinct), targets
-    times = sample_times(span, mine.baseline, theirs.baseline)
+    if mine.baseline and theirs.steps:
+        raise not_nested(f"{mine.name} varies with time in the first, and with the time since onset in the second")
+    times = sample_times(clock_of(theirs, span), mine.curve, theirs.curve)
     curve, columns = np.zeros((len(times), points.shape[1])), np.zeros((len(times), 0))
-    if mine.baseline:
+    if mine.curve:
         shapes = from_working(points.T, small.layout.positive)[:, small.layout.shapes[mine.name]]
-        curve += np.column_stack([mine.baseline.log_curve(times, shape)[0] for shape in shapes])
-    if theirs.baseline:
-        fixed, slopes = theirs.baseline.log_curve(times, np.zeros(len(theirs.shapes)))
+        curve += np.column_stack([mine.curve.log_curve(times, shape)[0] for shape in shapes])
+    if theirs.curve:
+        fixed, slopes = theirs.curve.log_curve(times, np.zeros(len(theirs.shapes)))
         curve, columns = curve - fixed[:, None], slopes.T
     both = crossed(targets, curve)
     return crossed(large.rows(theirs, distinct), columns), both[:, : points.shape[1]] + both[:, points.shape[1] :]

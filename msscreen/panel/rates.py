@@ -71,7 +71,7 @@ class Rates:
         width = np.array([design.shape[1] for design in self.designs], dtype=np.int64)
         offset = np.cumsum([0, *(design.size for design in self.designs)])[:-1] - self.first[:-1] * width
         column = np.array([layout.coefficients.get(name, slice(0, 0)).start for name in slots], dtype=np.int64)
-        shapes = np.array([len(block.shapes) for block in self.blocks], dtype=np.int64)
+        shapes = np.array([len(block.shapes) if block.baseline else 0 for block in self.blocks], dtype=np.int64)
         flat = np.concatenate([design.ravel() for design in self.designs])
         value = np.repeat([block.fixed for block in self.blocks], np.diff(self.first))
         self._blank = Predictors(

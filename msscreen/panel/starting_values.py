@@ -23,6 +23,11 @@ def sample_times(span: Span, *baselines: Baseline | None) -> Floats:
     return np.maximum(np.append(times, between), 1e-300 if span.origin >= 0 else -np.inf)
 
 
+def clock_of(block: Block, span: Span) -> Span:
+    """The times over which a block's curve is read."""
+    return Span(0.0, 0.0, 2 * block.steps.cuts[-1]) if block.steps else span
+
+
 def crossed(by_covariates: Floats, by_time: Floats) -> Floats:
     """Rows for every covariate sample at one time, and for one sample at every time.
 
@@ -45,8 +50,8 @@ def block_predictors(layout: Layout, patterns: Mapping[str, Patterns], facts: Fa
     for name, block in layout.blocks.items():
         rows = probe_rows(patterns[name][0]) if block.design else np.zeros((1, 0))
         offset: Floats | float = 0.0 if block.design or not block.is_rate else np.log(block.fixed or 1.0)
-        if block.baseline:
-            rows, by_time = _with_baseline(rows, block.baseline, facts.span)
+        if block.curve:
+            rows, by_time = _with_baseline(rows, block.curve, clock_of(block, facts.span))
             offset = offset + by_time
         columns = slice(layout.coefficients[name].start, layout.shapes[name].stop)
         found[name] = [Predictor(columns, rows, *limits[block.is_rate], offset)] if rows.shape[1] else []

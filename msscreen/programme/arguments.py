@@ -1,7 +1,7 @@
 """The types and the docstring text of the arguments that a programme's public calls share."""
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Protocol, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import pandas as pd
 from scipy.stats.distributions import rv_frozen
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 Ages: TypeAlias = float | Iterable[float]
 Attendance: TypeAlias = float | Iterable[float] | pd.Series
 MortalityLike: TypeAlias = "pd.Series | BaseFitter | tuple[BaseFitter, At] | None"
+SurvivalLike: TypeAlias = "Mapping[Any, rv_frozen | BaseFitter | tuple[BaseFitter, At]] | None"
 OnsetLike: TypeAlias = float | Callable[..., object] | pd.Series
 SojournLike: TypeAlias = rv_frozen | Callable[..., rv_frozen]
 SensitivityLike: TypeAlias = float | Callable[..., object]
@@ -51,6 +52,11 @@ ARGUMENTS = {
     "onset_from": """onset_from : float, optional
         For the fit of a ``ScreeningModel``, the age at which cancers start to arise. By default, the age that
         ``initial`` names, or else birth.""",
+    "onset": """onset : float, callable or Series
+        The yearly hazard of becoming preclinical: a number, a function of age, or a Series by age, which is constant
+        from each age on and 0 before the first.""",
+    "recall": """recall : float, optional
+        The chance that a screen of a healthy person leads to a recall. It adds the row ``false_recalls``.""",
     "rng": """rng : int, Generator or SeedSequence, default 0
         The source of the draws. The default gives the same intervals each time.""",
     "sensitivity": """sensitivity : float or callable
@@ -59,6 +65,10 @@ ARGUMENTS = {
     "sojourn": """sojourn : frozen scipy distribution or callable
         The years from onset to clinical diagnosis, death aside: a distribution, or a function of the age of onset
         that returns one.""",
+    "survival": """survival : dict by stage, optional
+        The years to death from the cancer, other causes aside: a frozen scipy distribution, a fitted lifelines model,
+        or a pair of a lifelines regression and one person's covariates. They count from the day when the cancer would
+        have surfaced unscreened, and are taken as known. It adds deaths averted and life-years gained.""",
     "summary": """Summary
         It prints as text, and has ``as_text()``, ``as_html()`` and ``as_latex()``.""",
 }

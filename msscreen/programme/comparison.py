@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from msscreen import _storage
-from msscreen._common import At, Seed, listing, suggestion
+from msscreen._common import At, Seed, check_choice, listing, suggestion
 from msscreen._docs import documented
 from msscreen.base.intervals import Method
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
 from msscreen.programme import plots
-from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates
-from msscreen.programme.evaluation import NOT_LIVES, describe, study_facts
+from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates, SurvivalLike
+from msscreen.programme.evaluation import describe, on_lives_saved, study_facts
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.source import Source
 from msscreen.programme.study import Run, Study, run
@@ -24,9 +24,13 @@ if TYPE_CHECKING:
 
 _DIFFERENCES = ["difference", "difference_se", "difference_lower", "difference_upper"]
 _SHOWN = {
-    "programme_lead_time": ("Programme lead time, in years", 1),
+    "deaths_averted": ("Cancer deaths averted per 1,000 born", 1000),
+    "life_years_gained": ("Life-years gained per 1,000 born", 1000),
+    "late_stage_ratio": ("Cancers diagnosed in the last stage, against no screening", 1),
+    "programme_lead_time": ("Programme lead time (years)", 1),
     "clinical_cancers": ("Clinical cancers per 1,000 born", 1000),
     "overdiagnosed": ("Overdiagnosed cancers per 1,000 born", 1000),
+    "false_recalls": ("False recalls per 1,000 born", 1000),
     "screens": ("Screens per person born", 1),
 }
 
@@ -77,18 +81,30 @@ class ScheduleComparison:
         schedules = self.table.index.unique("schedule")
         return f"<ScheduleComparison: schedules {listing(schedules)}; profiles {listing(self._runs)}>"
 
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw programme lead time against overdiagnosis, with a point and its intervals for each schedule.
+    def plot(self, *, benefit: str | None = None, harm: str = "overdiagnosed", ax: "Axes | None" = None) -> "Axes":
+        """Draw benefit against harm, with a point and its intervals for each schedule.
 
         Parameters
         ----------
+        benefit : str, optional
+            A measure. By default ``"deaths_averted"`` if there is ``survival``, and else ``"programme_lead_time"``.
+        harm : str, default "overdiagnosed"
+            Another, such as ``"false_recalls"`` or ``"screens"``.
         $ax
 
         Returns
         -------
         $axes
         """
-        return plots.trade_off(self.table, ax)
+        measures = self.table.index.unique("measure")
+        if benefit is None:
+            benefit = "deaths_averted" if "deaths_averted" in measures else "programme_lead_time"
+        sides = []
+        for argument, measure in (("harm", harm), ("benefit", benefit)):
+            check_choice(argument, measure, measures)
+            label, unit = _SHOWN.get(measure, (measure, 1))
+            sides.append((label, unit * self.table.xs(measure, level="measure")[["estimate", "lower", "upper"]]))
+        return plots.trade_off(sides[0], sides[1], ax)
 
     def summary(self) -> Summary:
         """The main measures on one page. ``table`` has them all.
@@ -111,11 +127,13 @@ class ScheduleComparison:
         columns = levels + differences
         sections = []
         for measure, (heading, unit) in _SHOWN.items():
+            if measure not in self.table.index.unique("measure"):
+                continue
             part = unit * self.table.xs(measure, level="measure")[columns]
             part.loc[[schedule == self.reference for _, schedule in part.index], differences] = None
             part.index = [f"{who}, {schedule}" if len(first) > 1 else str(schedule) for who, schedule in part.index]
             sections.append((heading, formatted(part).set_axis([name.split("_")[-1] for name in columns], axis=1)))
-        notes = [NOT_LIVES, f"Differences are from {self.reference!r}."]
+        notes = [on_lives_saved(next(iter(first.values()))), f"Differences are from {self.reference!r}."]
         notes += [note for each in first.values() for note in each.study.source.notes()]
         notes += [f"Warning: {message}" for each in first.values() for message in each.warnings]
         return Summary("Schedules compared", [*dict.fromkeys(facts)], sections, [*dict.fromkeys(notes)])
@@ -165,6 +183,8 @@ def compare_schedules(
     at: At = None,
     reference: Hashable | None = None,
     attendance: Attendance = 1.0,
+    survival: SurvivalLike = None,
+    recall: float | None = None,
     onset_from: float | None = None,
     draws: int | Replicates = 1000,
     rng: Seed = 0,
@@ -186,7 +206,7 @@ def compare_schedules(
         default, one profile at the covariates' means.
     reference : hashable, optional
         The schedule that the others are set against. By default, the first.
-    $attendance $onset_from $draws $rng $alpha $draws_method
+    $attendance $survival $recall $onset_from $draws $rng $alpha $draws_method
 
     Returns
     -------
@@ -208,7 +228,9 @@ def compare_schedules(
     reference = next(iter(schedules)) if reference is None else reference
     if reference not in list(schedules):
         raise ValueError(f"reference={reference!r} is not one of the schedules. {suggestion(reference, schedules)}")
-    studies = {label: Study(each, mortality) for label, each in _sources(source, at, onset_from).items()}
+    studies = {
+        label: Study(each, mortality, survival, recall) for label, each in _sources(source, at, onset_from).items()
+    }
     shortest = min(studies.values(), key=lambda study: study.mortality.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]
     runs = run(list(studies.values()), checked, draws, rng, alpha, method, list(schedules).index(reference))

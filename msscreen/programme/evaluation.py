@@ -14,15 +14,22 @@ from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.integrals import Timetable, waiting_times
+from msscreen.programme.stages import StagedDisease, staged_waiting_times
 from msscreen.programme.study import Reader, Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COUNTS = ["screens", "detections", "overdiagnosed", "interval_cancers", "clinical_cancers", "false_diagnoses"]
-NOT_LIVES = (
+COUNTS += ["cancer_deaths", "deaths_averted", "life_years_gained", "false_recalls"]
+_NOT_LIVES = (
     "These are measures of earlier diagnosis, not of lives saved. They say nothing of whether a cancer found sooner "
     "is treated with more success."
+)
+_BY_STAGE_ALONE = (
+    "Benefit is assumed to come through the stage at diagnosis alone, and survival by stage is yours: it is taken as "
+    "known, so the intervals leave out its uncertainty. It counts from the day when a cancer would have surfaced "
+    "unscreened, so earlier diagnosis alone saves nobody, and an overdiagnosed cancer kills nobody."
 )
 TWO_MEANS = (
     "There are two mean sojourn times. The one under Sojourn is the distribution's own, as if nobody died. "
@@ -52,7 +59,17 @@ def describe(schedule: Timetable) -> str:
 
 def study_facts(run: Run) -> list[tuple[str, str]]:
     intervals = f"{100 * (1 - run.alpha):g}%, {run.method}" if run.has_intervals else run.method
-    return [*run.study.source.facts(), ("Mortality", run.study.mortality.label), ("Intervals", intervals)]
+    study = run.study
+    facts = [*study.source.facts(), ("Mortality", study.mortality.label)]
+    if study.survival:
+        facts.append(("Survival", study.survival.label))
+    if study.recall is not None:
+        facts.append(("Recall", f"{study.recall:.3g} at each screen of a healthy person"))
+    return [*facts, ("Intervals", intervals)]
+
+
+def on_lives_saved(run: Run) -> str:
+    return _BY_STAGE_ALONE if run.study.survival else _NOT_LIVES
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -90,6 +107,11 @@ class Evaluation:
         - ``interval_cancers``: those diagnosed from symptoms between the first screen and the last.
         - ``clinical_cancers``: those diagnosed from symptoms at any age.
         - ``false_diagnoses``: diagnoses of the healthy, only for a fit with ``false_positive``.
+        - ``late_stage_ratio``: with stages, the cancers diagnosed in the last with screening, over those without.
+        - ``cancer_deaths``, ``deaths_averted``, ``life_years_gained``: with ``survival``; the last two against no
+          screening. ``mortality_ratio`` is cancer deaths with screening, over those without.
+        - ``screens_per_death_averted``, ``overdiagnosed_per_death_averted``: NaN if no death is averted.
+        - ``false_recalls``: with ``recall``, that chance times the screens attended while healthy.
     by_screen : DataFrame
         By age: ``screens``, ``detections``, the ``interval_cancers`` before the next screen, ``p_would_present`` and
         ``lead_time`` among the detected, and any ``false_diagnoses``.
@@ -136,7 +158,11 @@ class Evaluation:
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
         run, study = self._run, self._run.study
         durations = np.append(0.0, np.geomspace(1e-4, study.mortality.end - study.source.start, 700))
-        shares = waiting_times(*study.best, study.mesh([run.schedule], run.level), schedule, durations)
+        (disease, deaths), mesh = study.best, study.mesh([run.schedule], run.level)
+        if isinstance(disease, StagedDisease):
+            shares = staged_waiting_times(disease, deaths, mesh, schedule, durations)
+        else:
+            shares = waiting_times(disease, deaths, mesh, schedule, durations)
         if not shares.sum() > 0:
             raise ValueError(f"There is no such distribution: {nobody}.")
         return stats.rv_histogram((np.maximum(shares, 0.0), durations), density=False)()
@@ -203,6 +229,6 @@ class Evaluation:
             self._title,
             [("Schedule", describe(run.schedule)), *facts, *study_facts(run)],
             [(heading, _as_text(content)) for heading, content in sections],
-            [NOT_LIVES, TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
+            [on_lives_saved(run), TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
             + [f"Warning: {message}" for message in run.warnings],
         )

@@ -1,11 +1,13 @@
 """The fitted models' sojourn families and growing sensitivity, for many draws at once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from msscreen._common import Floats
 from msscreen.programme.draws import Draws, Reading
+from msscreen.programme.integrals import Hazard
 from msscreen.programme.source import elapsed
 from msscreen.spec.blocks import Layout
 from msscreen.spec.sojourn import FAMILIES
@@ -65,6 +67,16 @@ def survival_function(family: str, shape: Floats) -> Callable[[Floats], Floats]:
         return result
 
     return tabulated
+
+
+def lasting_in_steps(edges: Floats, periods: Sequence[Hazard], end: float, onsets: Floats, ages: Floats) -> Floats:
+    """As ``Disease.lasting``, when each of the ``periods`` between two ``edges`` after onset has a hazard by age."""
+    total: Floats | float = 0.0
+    for (low, high), hazard in zip(pairwise(edges), periods, strict=True):
+        begins, ends = (np.minimum(onsets + each, end)[:, None] for each in (low, high))
+        before = hazard.cumulative(begins)
+        total = total + np.minimum(np.maximum(hazard.cumulative(ages), before), hazard.cumulative(ends)) - before
+    return np.exp(-np.minimum(total, 200.0))
 
 
 def growing(top: Floats, screens: Floats, draws: Draws, place: int) -> Callable[[Floats], Floats]:

@@ -121,20 +121,25 @@ class AgeMesh:
         return (len(self.onset_edges) - 1) * self.count
 
 
-def onset_weights(disease: Disease, deaths: Deaths, mesh: AgeMesh) -> tuple[Floats, Floats]:
-    """Ages of onset (s,), and weights (s, draws).
+def onset_shares(onsets: Onsets, deaths: Deaths, edges: Floats, ages: Floats, widths: Floats) -> Floats:
+    """A weight (panels, nodes, draws) for onset at each of these nodes.
 
-    A weight, times the survival from birth under preclinical death rates, is the share of the cohort who had that
-    onset and are alive.
+    Times the survival from birth under preclinical death rates, it is the share of the cohort who had that onset and
+    are alive.
     """
-    ages, widths = _nodes(mesh.onset_edges, mesh.count)
-    weights = (disease.onsets.density(ages) + 1e-300) * widths[..., None]
+    weights = (onsets.density(ages) + 1e-300) * widths[..., None]
     # Each panel gets its exact share, which a step or a pole of the hazard would otherwise upset.
-    exact = np.maximum(np.diff(disease.onsets.begun(mesh.onset_edges), axis=0), 0.0)
+    exact = np.maximum(np.diff(onsets.begun(edges), axis=0) * np.sign(edges[-1] - edges[0]), 0.0)
     weights = weights / weights.sum(axis=1, keepdims=True) * exact[:, None]
     if deaths.preclinical is not deaths.healthy:
         weights = weights * np.exp(deaths.preclinical.cumulative(ages) - deaths.healthy.cumulative(ages))
-    return ages.ravel(), weights.reshape(ages.size, -1)
+    return np.asarray(weights)
+
+
+def onset_weights(disease: Disease, deaths: Deaths, mesh: AgeMesh) -> tuple[Floats, Floats]:
+    """Ages of onset (s,), and their ``onset_shares`` (s, draws)."""
+    ages, widths = _nodes(mesh.onset_edges, mesh.count)
+    return ages.ravel(), onset_shares(disease.onsets, deaths, mesh.onset_edges, ages, widths).reshape(ages.size, -1)
 
 
 class Prospects(NamedTuple):
@@ -273,12 +278,33 @@ def integrate(
             due = np.where((schedule.ages > block.ages[:, None])[..., None], presenting, block.clinical[:, None])
             tally.interval[:-1] -= _over_onsets(missed[:, :-1], np.diff(due, axis=1))
             tally.screened[:] += _over_onsets(found + missed, preclinical) * schedule.attendance[:, None]
-    for schedule, tally in zip(schedules, tallies, strict=True):
-        if len(schedule.ages):
-            healthy = (1 - disease.onsets.begun(schedule.ages)) * np.exp(-deaths.healthy.cumulative(schedule.ages))
-            tally.screened[:] += healthy * schedule.attendance[:, None]
-            tally.false[:] += healthy * schedule.attendance[:, None] * disease.false_positive(schedule.ages)
-    return Unscreened(*cohort), [Tally(*np.maximum(tally, 0.0)) for tally in tallies]
+    both = zip(tallies, schedules, strict=True)
+    return Unscreened(*cohort), [with_the_healthy(tally, disease, deaths, schedule) for tally, schedule in both]
+
+
+class Screened(Protocol):
+    """What any disease says of the healthy."""
+
+    @property
+    def onsets(self) -> Onsets: ...
+
+    @property
+    def false_positive(self) -> Callable[[Floats], Floats]: ...
+
+
+def healthy_screens(disease: Screened, deaths: Deaths, schedule: Timetable) -> Floats:
+    """Those attended before any onset (screens, draws), per person born."""
+    healthy = (1 - disease.onsets.begun(schedule.ages)) * np.exp(-deaths.healthy.cumulative(schedule.ages))
+    return np.asarray(healthy * schedule.attendance[:, None])
+
+
+def with_the_healthy(tally: Tally, disease: Screened, deaths: Deaths, schedule: Timetable) -> Tally:
+    """A tally of those with cancer, completed."""
+    if len(schedule.ages):
+        healthy = healthy_screens(disease, deaths, schedule)
+        tally.screened[:] += healthy
+        tally.false[:] += healthy * disease.false_positive(schedule.ages)
+    return Tally(*np.maximum(tally, 0.0))
 
 
 def waiting_times(

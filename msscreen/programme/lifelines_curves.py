@@ -1,4 +1,4 @@
-"""The cumulative hazard of a fitted lifelines model, at each whole age that it can speak for.
+"""The cumulative hazard of a fitted lifelines model, at each step of time that it can speak for.
 
 lifelines' own curves follow their ``timeline`` and not their data, and its Cox baseline counts people as at risk before
 they entered. So those are worked out afresh, from the lives that the model keeps.
@@ -13,9 +13,24 @@ from scipy import special
 
 from msscreen._common import Floats, listing
 from msscreen.data.columns import as_pandas
+from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.programme.source import OLDEST
 
-_COVARIATES = "Give them with it: mortality=(model, {'smoker': 1})."
+_COVARIATES = "Give them with it, as a pair: (model, {'smoker': 1})."
+
+
+class Axis(NamedTuple):
+    """The times at which a curve is read, and the argument that it is."""
+
+    argument: str
+    step: float
+    end: float  # for a parametric curve
+
+    def up_to(self, last: float) -> Floats:
+        return np.arange(1.0, np.floor(min(last, 1000.0) / self.step) + 1) * self.step
+
+
+AGE = Axis("mortality", 1.0, OLDEST)
 
 
 class Lives(NamedTuple):
@@ -35,11 +50,8 @@ class Lives(NamedTuple):
     def only(self, rows: Any) -> "Lives":
         return Lives(*(each[rows] for each in self))
 
-    def whole_ages(self) -> Floats:
-        return np.arange(1.0, np.floor(self.exit.max()) + 1)
-
-    def cumulative(self, step: Callable[[Floats, Floats], Floats]) -> Floats:
-        """At ``whole_ages``. ``step`` gives the rise at a time of death, from the deaths and the risk set."""
+    def cumulative(self, axis: Axis, step: Callable[[Floats, Floats], Floats]) -> Floats:
+        """Up to the last exit. ``step`` gives the rise at a time of death, from the deaths and the risk set."""
         times, which = np.unique(self.exit, return_inverse=True)
         deaths = np.bincount(which, self.deaths).astype(np.float64)
         leaving = np.bincount(which, self.risk)
@@ -47,61 +59,72 @@ class Lives(NamedTuple):
         entering = np.bincount(np.searchsorted(times, self.entry, side="right"), self.risk, len(times))
         at_risk = np.cumsum((leaving - np.append(entering[1:], 0.0))[::-1])[::-1]
         total = np.append(0.0, np.cumsum(np.where(deaths > 0, step(deaths, at_risk), 0.0)))
-        return total[np.searchsorted(times, self.whole_ages(), side="right")]
+        return total[np.searchsorted(times, axis.up_to(times[-1]), side="right")]
 
     def unobserved(self) -> Floats:
         """The years of age, by their start, in which nobody was at risk."""
-        starts = self.whole_ages() - 1
+        starts = AGE.up_to(self.exit.max()) - 1
         entered = np.searchsorted(np.sort(self.entry), starts + 1)
         return np.extract(entered == np.searchsorted(np.sort(self.exit), starts, side="right"), starts)
 
 
 class LifeCurve(NamedTuple):
-    cumulative: Floats  # at the ages 1, 2, ...
+    cumulative: Floats  # after each step
     parametric: bool = False
     unobserved: Floats = np.zeros(0)
+    last: float = 0.0  # the longest duration in its data
 
 
 def _is_a(model: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(model).__mro__)
 
 
-def is_regression(model: Any) -> bool:
-    return _is_a(model, "RegressionFitter")
+def is_lifelines(model: Any) -> bool:
+    return any(kind.__module__.startswith("lifelines.") for kind in type(model).__mro__)
 
 
-def life_curve(model: Any, name: str, covariates: Any) -> LifeCurve:
+def unused_covariates(model: Any, name: str, covariates: Any) -> list[Finding]:
+    message = f"The {name} has no covariates, so those given with it are not used. Fit it to such people alone."
+    given = covariates is not None and len(covariates)
+    return [(message, AssumptionWarning)] if given and not _is_a(model, "RegressionFitter") else []
+
+
+def life_curve(model: Any, name: str, covariates: Any, axis: Axis = AGE) -> LifeCurve:
     if _is_a(model, "AalenJohansenFitter"):
         raise ValueError(
-            f"A {name} gives a cumulative incidence, not a hazard. Use a NelsonAalenFitter, with death from other "
-            "causes as the event and every other exit censored."
+            f"A {name} gives a cumulative incidence, not a hazard. Use a NelsonAalenFitter, with that kind of death "
+            "as the event and every other exit censored."
         )
-    last = _last_age(model, name)
+    last = _last_time(model, name, axis)
+    return _curve(model, name, covariates, axis, last)._replace(last=last)
+
+
+def _curve(model: Any, name: str, covariates: Any, axis: Axis, last: float) -> LifeCurve:
     if _is_a(model, "KaplanMeierFitter", "NelsonAalenFitter", "BreslowFlemingHarringtonFitter"):
-        return _nonparametric(model, name, last)
-    ages = np.arange(1.0, OLDEST + 1)
-    if not is_regression(model):
+        return _nonparametric(model, name, axis, last)
+    ages = axis.up_to(axis.end)
+    if not _is_a(model, "RegressionFitter"):
         return LifeCurve(np.ravel(model.cumulative_hazard_at_times(ages)), parametric=True)
     person = _person(name, covariates)
     if _is_a(model, "CoxTimeVaryingFitter"):
-        return _time_varying_cox(model, name, person)
+        return _time_varying_cox(model, name, person, axis)
     if _is_a(model, "AalenAdditiveFitter"):
         curve = _predicted(name, model.predict_cumulative_hazard, person)
         return LifeCurve(_at_ages(curve, ages[ages <= curve.index.max()]))
     if getattr(model, "baseline_estimation_method", None) == "breslow":
-        return _cox(model, name, person)
+        return _cox(model, name, person, axis)
     return LifeCurve(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=ages)), parametric=True)
 
 
-def _last_age(model: Any, name: str) -> float:
+def _last_time(model: Any, name: str, axis: Axis) -> float:
     ends = [getattr(model, each) for each in ("durations", "lower_bound", "upper_bound") if hasattr(model, each)]
     if hasattr(model, "start_stop_and_events"):
         ends = [model.start_stop_and_events["stop"]]
     if not ends:
-        raise ValueError(f"mortality is a {name} that has not been fitted. Call its fit first.")
+        raise ValueError(f"{axis.argument} is a {name} that has not been fitted. Call its fit first.")
     ages = np.concatenate([np.ravel(each) for each in ends]).astype(np.float64)
     last = float(ages[ages < 1e20].max(initial=0.0))  # lifelines may put 1e25 for an open end
-    if not 35 <= last <= 125:
+    if axis is AGE and not 35 <= last <= 125:
         raise ValueError(
             f"The longest duration in the {name} is {last:g}, so its time does not look like age in years. Fit it with "
             "the age at exit as the duration, and the age at entry as entry."
@@ -114,7 +137,7 @@ def _at_ages(curve: pd.DataFrame, ages: Floats) -> Floats:
     return np.append(0.0, curve.to_numpy().ravel())[np.searchsorted(curve.index, ages, side="right")]
 
 
-def _nonparametric(model: Any, name: str, last: float) -> LifeCurve:
+def _nonparametric(model: Any, name: str, axis: Axis, last: float) -> LifeCurve:
     censoring = vars(model)["_censoring_type"].value
     if censoring == "interval":
         raise ValueError(
@@ -122,7 +145,7 @@ def _nonparametric(model: Any, name: str, last: float) -> LifeCurve:
             "fitter, such as WeibullFitter, with fit_interval_censoring."
         )
     if censoring == "left":
-        ages = np.arange(1.0, np.floor(min(last, np.max(model.timeline))) + 1)
+        ages = axis.up_to(min(last, np.max(model.timeline)))
         return LifeCurve(_at_ages(-np.log(model.survival_function_), ages))
 
     def step(deaths: Floats, at_risk: Floats) -> Floats:
@@ -133,7 +156,7 @@ def _nonparametric(model: Any, name: str, last: float) -> LifeCurve:
         return deaths / at_risk
 
     lives = Lives.of(model.entry, model.durations, model.event_observed, model.weights)
-    return LifeCurve(lives.cumulative(step), unobserved=lives.unobserved())
+    return LifeCurve(lives.cumulative(axis, step), unobserved=lives.unobserved())
 
 
 def _person(name: str, covariates: Any) -> pd.DataFrame:
@@ -154,7 +177,7 @@ def _predicted(name: str, predict: Callable[..., Any], person: pd.DataFrame, **o
         ) from error
 
 
-def _cox(model: Any, name: str, person: pd.DataFrame) -> LifeCurve:
+def _cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
     ratios = vars(vars(model).get("_model", model))["_predicted_partial_hazards_"]["P"]  # indexed by stratum
     own = np.ones(len(ratios), dtype=bool)
     for column in [model.strata] if isinstance(model.strata, str) else model.strata or []:
@@ -169,12 +192,14 @@ def _cox(model: Any, name: str, person: pd.DataFrame) -> LifeCurve:
             )
     lives = Lives.of(model.entries, model.durations, model.event_observed, model.weights * own, ratios)
     if model.entries is None:
-        return LifeCurve(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=lives.whole_ages())))
+        return LifeCurve(
+            np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=axis.up_to(lives.exit.max())))
+        )
     ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
-    return LifeCurve(ratio * lives.cumulative(np.divide), unobserved=lives.unobserved())
+    return LifeCurve(ratio * lives.cumulative(axis, np.divide), unobserved=lives.unobserved())
 
 
-def _time_varying_cox(model: Any, name: str, person: pd.DataFrame) -> LifeCurve:
+def _time_varying_cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
     if model.strata is not None or (np.asarray(model.weights) != 1).any():
         raise ValueError(
             f"The baseline of a {name} does not allow for its {'weights' if model.strata is None else 'strata'}. "
@@ -183,5 +208,5 @@ def _time_varying_cox(model: Any, name: str, person: pd.DataFrame) -> LifeCurve:
     rows = model.start_stop_and_events
     lives = Lives.of(rows["start"], rows["stop"], rows["event"], None)
     ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
-    baseline = _at_ages(model.baseline_cumulative_hazard_, lives.whole_ages())
+    baseline = _at_ages(model.baseline_cumulative_hazard_, axis.up_to(lives.exit.max()))
     return LifeCurve(ratio * baseline, unobserved=lives.unobserved())

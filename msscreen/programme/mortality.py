@@ -10,7 +10,7 @@ from msscreen.data.rates_by_age import check_life_table
 from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.programme.arguments import MortalityLike
 from msscreen.programme.integrals import Deaths, Hazard
-from msscreen.programme.lifelines_curves import is_regression, life_curve
+from msscreen.programme.lifelines_curves import is_lifelines, life_curve, unused_covariates
 from msscreen.programme.source import OLDEST, Mortality, Source
 
 _LIFE_TABLE = "Give a life table, such as mortality=ms.datasets.us_life_table()."
@@ -23,7 +23,7 @@ def mortality_of(given: MortalityLike, source: Source) -> Mortality:
     if isinstance(given, pd.Series):
         return _life_table(given, source.start)
     model, covariates = given if isinstance(given, tuple) and len(given) == 2 else (given, source.covariates)
-    if any(kind.__module__.startswith("lifelines.") for kind in type(model).__mro__):
+    if is_lifelines(model):
         return _lifelines(model, covariates, source.start, paired=model is not given)
     raise ValueError(
         "mortality must be a Series of yearly hazards indexed by age, or a fitted lifelines model; got a "
@@ -114,7 +114,5 @@ def _lifelines(model: Any, covariates: Any, first_onset: float, paired: bool) ->
     if (gaps := unobserved & (edges > max(start, first_onset - 1)) & (alive > _MANY)).any():
         message = f"Nobody in the {name} was at risk at age {listing(edges[gaps])}, so nobody is taken to die then."
         findings.append((f"{message} {_LIFE_TABLE}", AssumptionWarning))
-    if paired and covariates is not None and len(covariates) and not is_regression(model):
-        message = f"The {name} has no covariates, so those given with it are not used. Fit it to such people alone."
-        findings.append((message, AssumptionWarning))
+    findings += unused_covariates(model, name, covariates) if paired else []
     return _stepwise(f"{name}, by year of age, up to {edges[-1]:g}", edges, rates.clip(0.0, 5.0), findings)

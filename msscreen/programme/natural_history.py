@@ -26,11 +26,13 @@ from msscreen.programme.arguments import (
     Replicates,
     SensitivityLike,
     SojournLike,
+    SurvivalLike,
 )
 from msscreen.programme.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation
 from msscreen.programme.source import Source
 from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
+from msscreen.programme.stated_stages import StatedStages
 from msscreen.programme.study import Study, run
 
 if TYPE_CHECKING:
@@ -49,10 +51,7 @@ class NaturalHistory:
 
     Parameters
     ----------
-    onset : float, callable or Series
-        The yearly hazard of becoming preclinical: a number, a function of age, or a Series by age, which is constant
-        from each age on and 0 before the first.
-    $sojourn $sensitivity $indolent
+    $onset $sojourn $sensitivity $indolent
 
     Examples
     --------
@@ -126,6 +125,49 @@ class NaturalHistory:
         every_onset = StatedOnset(label, 0.0, np.zeros(0), "density", [onset.density[:, None] / (1 - indolent)])
         return cls._restore(StatedSource(every_onset, stated, sensitivity, indolent))
 
+    @classmethod
+    def from_stages(
+        cls,
+        onset: OnsetLike,
+        *,
+        advance: float | Mapping[Any, float],
+        progression: Mapping[Any, float],
+        sensitivity: float | Mapping[Any, float],
+        indolent: float = 0,
+    ) -> Self:
+        """A disease in stages. Onset enters the first, and from each a cancer advances to the next or surfaces.
+
+        Parameters
+        ----------
+        $onset
+        advance : dict or float
+            By stage, but for the last: the yearly rate of passing to the next.
+        progression : dict
+            By stage, in order: the yearly rate of clinical diagnosis.
+        sensitivity : dict or float
+            By stage: the chance that a screen finds a cancer there.
+        indolent : float, default 0
+            The share of onsets that stay in the first stage for life.
+
+        Returns
+        -------
+        NaturalHistory
+            Its evaluations have the stage shift, and take ``survival``.
+
+        Examples
+        --------
+        >>> import msscreen as ms
+        >>> from scipy import stats
+        >>> disease = ms.NaturalHistory.from_stages(
+        ...     0.002, advance={"early": 0.25}, progression={"early": 0.15, "late": 0.8}, sensitivity=0.8
+        ... )
+        >>> survival = {"early": stats.expon(scale=90), "late": stats.expon(scale=20)}
+        >>> result = disease.evaluate(range(50, 75, 2), mortality=ms.datasets.us_life_table(), survival=survival)
+        >>> bool(result.table.loc["mortality_ratio", "estimate"] < 1)
+        True
+        """
+        return cls._restore(StatedStages(hazard_onset(onset), advance, progression, sensitivity, indolent))
+
     def __repr__(self) -> str:
         return f"<NaturalHistory: {'; '.join(f'{name.lower()}: {value}' for name, value in self._source.facts())}>"
 
@@ -144,6 +186,8 @@ class NaturalHistory:
         *,
         mortality: MortalityLike = None,
         attendance: Attendance = 1.0,
+        survival: SurvivalLike = None,
+        recall: float | None = None,
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
@@ -151,18 +195,19 @@ class NaturalHistory:
     ) -> Evaluation:
         """Lead time, overdiagnosis and workload in a birth cohort that is offered screens at these ages.
 
-        The measures are those of Pinsky (2001, section 4). They are of earlier diagnosis, not of lives saved.
+        The measures are those of Pinsky (2001, section 4), which are of earlier diagnosis. Lives saved need stages and
+        ``survival``.
 
         Parameters
         ----------
-        $ages $mortality $attendance $draws $rng $alpha $draws_method
+        $ages $mortality $attendance $survival $recall $draws $rng $alpha $draws_method
 
         Returns
         -------
         Evaluation
             With the measures in ``table``, and each screen's results in ``by_screen``.
         """
-        study = Study(self._source, mortality)
+        study = Study(self._source, mortality, survival, recall)
         return Evaluation(run([study], [study.schedule(ages, attendance)], draws, rng, alpha, method)[0][0])
 
 
@@ -203,17 +248,19 @@ class Evaluates(ABC):
         mortality: MortalityLike = None,
         at: At = None,
         attendance: Attendance = 1.0,
+        survival: SurvivalLike = None,
+        recall: float | None = None,
         onset_from: float | None = None,
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
         method: Method = "wald",
     ) -> Evaluation:
-        """Lead time, overdiagnosis and workload of screens at these ages, with intervals.
+        """Lead time, overdiagnosis and workload of screens at these ages, and any deaths averted, with intervals.
 
         Parameters
         ----------
-        $ages $mortality $at_one $attendance $onset_from $draws $rng $alpha $draws_method
+        $ages $mortality $at_one $attendance $survival $recall $onset_from $draws $rng $alpha $draws_method
 
         Returns
         -------
@@ -229,7 +276,15 @@ class Evaluates(ABC):
         """
         history = self._history(at, onset_from)
         return history.evaluate(
-            ages, mortality=mortality, attendance=attendance, draws=draws, rng=rng, alpha=alpha, method=method
+            ages,
+            mortality=mortality,
+            attendance=attendance,
+            survival=survival,
+            recall=recall,
+            draws=draws,
+            rng=rng,
+            alpha=alpha,
+            method=method,
         )
 
     def plot_sojourn(

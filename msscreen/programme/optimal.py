@@ -1,22 +1,30 @@
 """The best ages for a given number of screens."""
 
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from msscreen import _storage
-from msscreen._common import At, Floats, Seed, check_alpha, check_choice, check_count, is_number
+from msscreen._common import At, Floats, Ints, Seed, check_alpha, check_choice, check_count, is_number
 from msscreen._docs import documented
 from msscreen.base.intervals import Method
-from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates
+from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates, SurvivalLike
 from msscreen.programme.evaluation import Evaluation, describe
-from msscreen.programme.integrals import Timetable, prospects
+from msscreen.programme.integrals import AgeMesh, Deaths, Disease, Timetable, prospects
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.search import Problem, search
+from msscreen.programme.stages import BirthCohort, StagedDisease, passages
 from msscreen.programme.study import Run, Study, run
 
-_AIMS = {"lead_time": "the most programme lead time", "clinical_cancers": "the fewest clinical cancers"}
+_AIMS = {
+    "lead_time": "the most programme lead time",
+    "clinical_cancers": "the fewest clinical cancers",
+    "deaths_averted": "the most cancer deaths averted",
+    "life_years_gained": "the most life-years gained",
+}
+_GAINS = {"lead_time": "lead", "clinical_cancers": "presenting"}  # the other aims are their own
 _MOST_CANDIDATES = 400
 _FINEST_FOR_SEARCH = 2  # a level of mesh
 
@@ -73,32 +81,71 @@ def _check_cap(share: float | None, ratio: float | None) -> Cap | None:
     return None if ratio is None else ("overdiagnosis_ratio", float(ratio))
 
 
-def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Problem:
-    mesh = study.mesh([offered], min(study.estimates([offered])[1], _FINEST_FOR_SEARCH))
-    blocks = list(prospects(*study.best, mesh, 1))
+class Yields(NamedTuple):
+    """The cancers that screens might find."""
+
+    unscreened: Floats  # (cancers,)
+    by_screen: dict[str, Floats]  # (cancers, candidates): what a screen adds to each total
+    after: Callable[[Floats, Ints], Floats]  # as in a ``Problem``
+    clinical: float  # without screening
+
+
+def _by_onset(disease: Disease, deaths: Deaths, mesh: AgeMesh, offered: Timetable) -> Yields:
+    blocks = list(prospects(disease, deaths, mesh, 1))
     onsets = np.concatenate([block.ages for block in blocks])
     early = onsets < offered.ages[-1]
-    preclinical, presenting, lead = (
-        np.concatenate([getattr(block, name) for block in blocks])[early, :, 0].T
-        for name in ("preclinical", "presenting", "lead")
-    )
-    tests = study.best[0].sensitivity(offered.ages)(onsets[early])[..., 0].T
+    tests = disease.sensitivity(offered.ages)(onsets[early])[..., 0].T
     chance = tests * offered.attendance[:, None] * (offered.ages[:, None] > onsets[early])
-    load, limit = np.maximum(preclinical - presenting, 0.0), np.inf
+    # Onsets that every screen is equally likely to find act as one, which is most of them unless sensitivity grows.
+    kinds, kind = np.unique(chance, axis=1, return_inverse=True)
+    by_screen = {}
+    for name, field in (("detected", "preclinical"), ("presenting", "presenting"), ("lead", "lead")):
+        values = np.concatenate([getattr(block, field) for block in blocks])[early, :, 0].T
+        by_screen[name] = (kinds * [np.bincount(kind.ravel(), row, kinds.shape[1]) for row in values]).T
+    clinical = sum(float(block.clinical.sum()) for block in blocks)
+    return Yields(np.ones(kinds.shape[1]), by_screen, lambda missed, last: missed * (1 - kinds)[last], clinical)
+
+
+def _by_stage(disease: StagedDisease, born: BirthCohort, offered: Timetable) -> Yields:
+    """The cancers are those in each stage at each candidate. One that is found is missing from all later ones."""
+    chance, count = (born.sensitivity[..., 0] * offered.attendance).T, len(offered.ages)
+    onwards = np.zeros((count, chance.shape[1], *chance.shape))
+    onwards[np.arange(count), :, np.arange(count)] = np.eye(chance.shape[1])
+    for later, step in enumerate(passages(disease, offered.ages[:-1], offered.ages[1:]) if count > 1 else (), start=1):
+        onwards[:later, :, later] = onwards[:later, :, later - 1] @ step
+
+    def after(missed: Floats, last: Ints) -> Floats:
+        found = missed.reshape(len(last), *chance.shape)[np.arange(len(last)), last] * chance[last]
+        for stage, each in enumerate(found.T):
+            missed -= each[:, None] * onwards[last, stage].reshape(missed.shape)
+        return missed
+
+    own = np.repeat(np.eye(count), chance.shape[1], axis=0)
+    by_screen = {name: own * (chance * each[..., 0].T).reshape(-1, 1) for name, each in born.outlook.items()}
+    present = born.undetected(offered.only(slice(0)))[0][..., 0].T
+    return Yields(present.ravel(), by_screen, after, born.unscreened.clinical.item())
+
+
+def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Problem:
+    mesh, (disease, deaths) = study.mesh([offered], min(study.estimates([offered])[1], _FINEST_FOR_SEARCH)), study.best
+    if isinstance(disease, StagedDisease):
+        yields = _by_stage(disease, BirthCohort(disease, deaths, mesh, 1, study.survival), offered)
+    else:
+        yields = _by_onset(disease, deaths, mesh, offered)
+    detected, presenting, gain = (yields.by_screen[name] for name in ("detected", "presenting", _GAINS.get(aim, aim)))
+    load, limit = np.maximum(detected - presenting, 0.0), np.inf
     if cap is not None and cap[0] == "overdiagnosed_share":
-        load, limit = load - cap[1] * preclinical, 0.0
+        load, limit = load - cap[1] * detected, 0.0
     elif cap is not None:
-        limit = (cap[1] - 1) * sum(float(block.clinical.sum()) for block in blocks)
-    gain = lead if aim == "lead_time" else presenting
-    if not (chance * gain > 0).any():
+        limit = (cap[1] - 1) * yields.clinical
+    if not (yields.unscreened @ presenting > 0).any():
         raise ValueError(
             "No screen at these ages finds a cancer that would have presented, so none is best. Check candidates "
             "against the age at which onset begins, and the sensitivity and attendance."
         )
-    # Onsets that every screen is equally likely to find act as one, which is most of them unless sensitivity grows.
-    kinds, kind = np.unique(chance, axis=1, return_inverse=True)
-    merged = np.array([[np.bincount(kind.ravel(), row) for row in each] for each in (gain, load)], dtype=np.float64)
-    return Problem(kinds, merged[0], merged[1], limit)
+    if not (yields.unscreened @ gain > 0).any():
+        raise ValueError(f"No screen adds to {aim}, so none is best. Check that survival is better in earlier stages.")
+    return Problem(yields.unscreened, gain, load, limit, yields.after)
 
 
 @documented(ARGUMENTS)
@@ -107,12 +154,14 @@ def optimal_schedule(
     screens: int,
     *,
     mortality: MortalityLike = None,
-    aim: Literal["lead_time", "clinical_cancers"] = "lead_time",
+    aim: Literal["lead_time", "clinical_cancers", "deaths_averted", "life_years_gained"] = "lead_time",
     candidates: Ages = range(40, 86),
     max_overdiagnosed_share: float | None = None,
     max_overdiagnosis_ratio: float | None = None,
     at: At = None,
     attendance: float | pd.Series = 1.0,
+    survival: SurvivalLike = None,
+    recall: float | None = None,
     onset_from: float | None = None,
     draws: int | Replicates = 1000,
     rng: Seed = 0,
@@ -122,7 +171,7 @@ def optimal_schedule(
     """The best ages for a given number of screens, with their evaluation.
 
     The search is exhaustive while its partial schedules fit in memory: with the default candidates, up to four
-    screens. Neither aim counts cost or harm, so judge the number of screens by ``compare_schedules``.
+    screens. No aim counts cost or harm, so judge the number of screens by ``compare_schedules``.
 
     Parameters
     ----------
@@ -131,8 +180,8 @@ def optimal_schedule(
     screens : int
         How many there are to be.
     $mortality
-    aim : {"lead_time", "clinical_cancers"}, default "lead_time"
-        The most ``programme_lead_time``, or the fewest ``clinical_cancers``.
+    aim : {"lead_time", "clinical_cancers", "deaths_averted", "life_years_gained"}, default "lead_time"
+        The most ``programme_lead_time``, the fewest ``clinical_cancers``, or with ``survival`` the most of that row.
     candidates : sequence of float, default each year from 40 to 85
         The ages to choose from: ascending, and 400 at most.
     max_overdiagnosed_share, max_overdiagnosis_ratio : float, optional
@@ -140,7 +189,7 @@ def optimal_schedule(
     $at_one
     attendance : float or Series, default 1
         The chance of attending a screen, independently of the others: one share, or a Series of them by age.
-    $onset_from $draws $rng $alpha $draws_method
+    $survival $recall $onset_from $draws $rng $alpha $draws_method
 
     Returns
     -------
@@ -159,11 +208,13 @@ def optimal_schedule(
     """
     check_count("screens", screens)
     check_choice("aim", aim, _AIMS)
+    if aim not in _GAINS and survival is None:
+        raise ValueError(f"aim={aim!r} needs survival=, the time to death from the cancer in each stage.")
     check_alpha(alpha)
     if not is_number(attendance) and not isinstance(attendance, pd.Series):
         raise ValueError(f"attendance must be one share, or a Series of them by age; got {attendance!r}.")
     cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio)
-    study = Study(source_of(source, at, onset_from), mortality)
+    study = Study(source_of(source, at, onset_from), mortality, survival, recall)
     offered = study.schedule(candidates, attendance, "candidates")
     if not screens <= len(offered.ages) <= _MOST_CANDIDATES:
         raise ValueError(

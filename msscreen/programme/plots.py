@@ -33,16 +33,13 @@ def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes | Non
     return ax
 
 
-def trade_off(table: pd.DataFrame, given: "Axes | None") -> "Axes":
-    """``table`` is indexed by profile, schedule and measure. Colour tells schedules apart, and the marker profiles."""
-    ax = axes(given)
-    profiles, schedules = (table.index.unique(level) for level in ("profile", "schedule"))
+def trade_off(harm: tuple[str, pd.DataFrame], benefit: tuple[str, pd.DataFrame], given: "Axes | None") -> "Axes":
+    """Each is a label, and limits by profile and schedule. Colour tells schedules apart, and the marker profiles."""
+    ax, (harms, benefits) = axes(given), harm[1].align(benefit[1], join="inner", axis=0)
+    profiles, schedules = (harms.index.unique(level) for level in ("profile", "schedule"))
     colours = dict(zip(schedules, cycle(f"C{n}" for n in range(10))))
     markers = dict(zip(profiles, cycle("os^Dv<>P")))
-    limits = table[["estimate", "lower", "upper"]]
-    excess = 1000 * limits.xs("overdiagnosed", level="measure")
-    lead = limits.xs("programme_lead_time", level="measure")
-    for (profile, schedule), x, y in zip(excess.index, excess.to_numpy(), lead.to_numpy(), strict=True):
+    for (profile, schedule), x, y in zip(harms.index, harms.to_numpy(), benefits.to_numpy(), strict=True):
         ax.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colours[schedule], linewidth=1, alpha=0.5)
         ax.plot(x[0], y[0], markers[profile], color=colours[schedule], markeredgecolor="white", markersize=8, zorder=3)
     for schedule, colour in colours.items():
@@ -50,7 +47,7 @@ def trade_off(table: pd.DataFrame, given: "Axes | None") -> "Axes":
     if len(profiles) > 1:
         for profile, marker in markers.items():
             ax.plot([], [], marker, color="grey", label=text(profile))
-    ax.set(xlabel="Overdiagnosed cancers per 1,000 born", ylabel="Programme lead time (years)")
+    ax.set(xlabel=harm[0], ylabel=benefit[0])
     ax.update_datalim([(0.0, 0.0)])
     ax.autoscale_view()
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1.0, 0.5))

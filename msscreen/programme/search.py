@@ -5,6 +5,7 @@ exhaustive. After that it keeps the most promising of those that end at each age
 last screen bears on the future, and that loses nothing; otherwise it is a heuristic.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,15 @@ _MOST_KEPT, _MOST_NUMBERS = 20_000, 20_000_000  # beginnings of schedules, and t
 
 
 class Problem(NamedTuple):
-    """Arrays (candidates, onsets), for the cancers that no earlier screen has found."""
+    """A schedule's beginning leaves a vector of cancers unfound, in which all that follows is linear."""
 
-    chance: Floats  # that a screen finds them
-    gain: Floats  # from finding them, to be maximised
-    load: Floats  # from finding them, whose total may not pass the limit
+    unscreened: Floats  # (cancers,)
+    gain: Floats  # (cancers, candidates): from the next screen, to be maximised
+    load: Floats  # likewise; its total may not pass the limit
     limit: float  # infinite for none
+    after: Callable[
+        [Floats, Ints], Floats
+    ]  # what a screen at each candidate leaves of each vector, which it may change
 
 
 class Found(NamedTuple):
@@ -41,18 +45,17 @@ def _promising(gain: Floats, load: Floats | None, most: int) -> Ints:
 
 
 def search(problem: Problem, screens: int, most: int | None = None) -> Found:
-    most = most or min(_MOST_KEPT, _MOST_NUMBERS // problem.chance.shape[1])
-    count = len(problem.chance)
+    most = most or min(_MOST_KEPT, _MOST_NUMBERS // len(problem.unscreened))
+    count = problem.gain.shape[1]
     limited = bool(np.isfinite(problem.limit))
-    added_gain, added_load = (problem.chance * problem.gain).T, (problem.chance * problem.load).T
     only_grows = bool((problem.load >= 0).all())
     chosen = np.zeros((1, 0), dtype=np.int64)  # a row for each beginning
-    missed = np.ones((1, problem.chance.shape[1]))
+    missed = problem.unscreened[None]
     gain, load = np.zeros(1), np.zeros(1)
     last = np.full(1, -1)
     exhaustive = True
     for step in range(screens):
-        gains, loads = gain[:, None] + missed @ added_gain, load[:, None] + missed @ added_load
+        gains, loads = gain[:, None] + missed @ problem.gain, load[:, None] + missed @ problem.load
         allowed = (np.arange(count) > last[:, None]) & (np.arange(count) <= count - screens + step)
         if only_grows or step == screens - 1:
             allowed &= loads <= problem.limit
@@ -70,7 +73,6 @@ def search(problem: Problem, screens: int, most: int | None = None) -> Found:
         parent, last = np.nonzero(allowed)
         chosen = np.column_stack([chosen[parent], last])
         gain, load = gains[allowed], loads[allowed]
-        missed = missed[parent]
-        missed *= (1 - problem.chance)[last]
+        missed = problem.after(missed[parent], last)
     row, age = np.unravel_index(np.where(allowed, gains, -np.inf).argmax(), gains.shape)
     return Found(np.append(chosen[row], age), exhaustive)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from msscreen.base.results import Results
 from msscreen.exceptions import Finding
 from msscreen.programme.draws import Draws, Reading
 from msscreen.programme.integrals import Deaths, Disease
+
+if TYPE_CHECKING:
+    from msscreen.programme.stages import StagedDisease
 
 OLDEST = 110.0  # where life ends, when mortality comes from a model and not from a table
 TYPICAL_ONSET = 60.0  # the age for which a summary gives a sojourn that depends on it
@@ -35,10 +38,11 @@ class Source(ABC):
     covariates: dict[Any, Any] | None = None
     start = 0.0  # the age at which onset begins
     breaks: Floats = np.zeros(0)  # ages at which a rate is not smooth
+    stages: tuple[Any, ...] = ()
     false_diagnoses = False  # whether screens diagnose the healthy
 
     @abstractmethod
-    def disease(self, end: float, draws: Draws | None) -> Disease:
+    def disease(self, end: float, draws: Draws | None) -> "Disease | StagedDisease":
         """The disease up to an age: in each draw, or else at the estimates."""
 
     @abstractmethod
@@ -109,3 +113,11 @@ def mean_sojourn(mean: float, by_age: bool) -> str:
     """The mean of a sojourn distribution in words. scipy gives NaN for some that are infinite."""
     years = f"mean {mean:.3g} years" if np.isfinite(mean) else "infinite mean"
     return f"{years} for onset at {TYPICAL_ONSET:g} (death aside)" if by_age else f"{years} (death aside)"
+
+
+def stage_facts(
+    stages: Sequence[Any], advance: Sequence[str], progression: Sequence[str], sensitivity: Sequence[str]
+) -> list[tuple[str, str]]:
+    onwards = [*(f"advances at {rate}; " for rate in advance), ""]
+    each = zip(stages, onwards, progression, sensitivity, strict=True)
+    return [(f"Stage {stage}", f"{moves}surfaces at {rate}; sensitivity {test}") for stage, moves, rate, test in each]

@@ -1,6 +1,7 @@
 """One natural history under one mortality, put through some schedules: at the estimates, and in each draw."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,18 +16,22 @@ from msscreen.exceptions import AssumptionWarning, Finding, MultipleMaximaWarnin
 from msscreen.fitting.progress import progress
 from msscreen.fitting.region import Limits
 from msscreen.kernels.runtime import run_chunks
-from msscreen.programme.arguments import Ages, Attendance, MortalityLike, Replicates
+from msscreen.programme.arguments import Ages, Attendance, MortalityLike, Replicates, SurvivalLike
 from msscreen.programme.draws import Draws, sample
-from msscreen.programme.integrals import FINEST, AgeMesh, Tally, Timetable, Unscreened, integrate
+from msscreen.programme.integrals import FINEST, AgeMesh, Tally, Timetable, Unscreened, healthy_screens, integrate
 from msscreen.programme.mortality import mortality_of
 from msscreen.programme.schedules import timetable
 from msscreen.programme.source import Source
+from msscreen.programme.stages import BirthCohort, StagedDisease, Totals
+from msscreen.programme.stated import check_share
+from msscreen.programme.survival import Survival
 
 # Refinement stops once a finer mesh moves no total by more than this share of itself.
 _TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-5, 2e-3
 _TOLERABLE = 2e-3  # estimates that still move by more come with a warning
 _FINEST_FOR_DRAWS = 3
 _MOST_NODES = 8000
+_SIGNED = ["deaths_averted", "life_years_gained"]
 _CHUNK = 100  # draws
 
 
@@ -40,6 +45,7 @@ def _ratio(above: Floats, below: Floats) -> Floats:
 class Outcome(NamedTuple):
     cohort: Unscreened
     tally: Tally
+    totals: Totals | None = None  # those that need stages, survival or a rate of recall
 
     def measures(self, false_diagnoses: bool) -> dict[str, Floats]:
         """The rows of the table, by draw."""
@@ -49,22 +55,43 @@ class Outcome(NamedTuple):
         excess = np.maximum(total.detected - total.presenting, 0.0)
         # Fewer than two screens have no interval between them.
         diagnosed = total.interval + total.detected if len(self.tally.detected) > 1 else np.zeros_like(excess)
-        return {
-            "mean_sojourn_time": sojourn,
-            "p_clinical": np.minimum(_ratio(cohort.clinical, cohort.onsets), 1.0),
-            "programme_lead_time": _ratio(total.lead, cohort.clinical),
-            "lead_time": _ratio(total.lead, total.presenting),
-            "length_bias": _ratio(_ratio(total.length, total.detected), sojourn),
-            "overdiagnosis_ratio": 1 + _ratio(excess, cohort.clinical),
-            "overdiagnosed_share": _ratio(excess, total.detected),
-            "interval_share": _ratio(total.interval, diagnosed),
-            "screens_per_detection": _ratio(total.screened, total.detected),
-            "screens": total.screened,
-            "detections": total.detected,
-            "overdiagnosed": excess,
-            "interval_cancers": total.interval,
-            "clinical_cancers": np.maximum(cohort.clinical - total.presenting, 0.0),
-        } | ({"false_diagnoses": total.false} if false_diagnoses else {})
+        return (
+            {
+                "mean_sojourn_time": sojourn,
+                "p_clinical": np.minimum(_ratio(cohort.clinical, cohort.onsets), 1.0),
+                "programme_lead_time": _ratio(total.lead, cohort.clinical),
+                "lead_time": _ratio(total.lead, total.presenting),
+                "length_bias": _ratio(_ratio(total.length, total.detected), sojourn),
+                "overdiagnosis_ratio": 1 + _ratio(excess, cohort.clinical),
+                "overdiagnosed_share": _ratio(excess, total.detected),
+                "interval_share": _ratio(total.interval, diagnosed),
+                "screens_per_detection": _ratio(total.screened, total.detected),
+                "screens": total.screened,
+                "detections": total.detected,
+                "overdiagnosed": excess,
+                "interval_cancers": total.interval,
+                "clinical_cancers": np.maximum(cohort.clinical - total.presenting, 0.0),
+            }
+            | ({"false_diagnoses": total.false} if false_diagnoses else {})
+            | self._benefit_and_harm(total.screened, excess)
+        )
+
+    def _benefit_and_harm(self, screens: Floats, overdiagnosed: Floats) -> dict[str, Floats]:
+        totals, rows = self.totals or {}, {}
+        if "late_added" in totals:
+            rows["late_stage_ratio"] = np.maximum(1 + _ratio(totals["late_added"], totals["late_unscreened"]), 0.0)
+        if "deaths_averted" in totals:
+            averted, unscreened = totals["deaths_averted"], totals["deaths_unscreened"]
+            saved = np.where(averted > 1e-12 * unscreened, averted, 0.0)
+            rows |= {
+                "cancer_deaths": unscreened - averted,
+                "deaths_averted": averted,
+                "life_years_gained": totals["life_years_gained"],
+                "mortality_ratio": _ratio(unscreened - averted, unscreened),
+                "screens_per_death_averted": _ratio(screens, saved),
+                "overdiagnosed_per_death_averted": _ratio(overdiagnosed, saved),
+            }
+        return rows | {name: totals[name] for name in totals.keys() & {"false_recalls"}}
 
     def by_screen(self, false_diagnoses: bool) -> dict[str, Floats]:
         """The columns of the table by age, as (screens, draws)."""
@@ -81,17 +108,31 @@ class Outcome(NamedTuple):
 
 @storable
 class Study:
-    def __init__(self, source: Source, mortality: MortalityLike) -> None:
+    # Pickles of release 0.1 hold its attributes, and lack these.
+    survival: Survival | None = None
+    recall: float | None = None
+    _given_survival: SurvivalLike = None
+
+    def __init__(
+        self, source: Source, mortality: MortalityLike, survival: SurvivalLike = None, recall: float | None = None
+    ) -> None:
         self.source = source
-        self._given = mortality
+        self._given, self._given_survival = mortality, copy(survival)
         self.mortality = mortality_of(mortality, source)
         self.findings = [*source.findings(mortality is None), *self.mortality.findings]
         if source.start >= (end := self.mortality.end):
             raise ValueError(f"Onset begins at age {source.start:g}, but nobody lives to {end:g}. Check both ages.")
+        if survival is not None:
+            self.survival = Survival(survival, source, end)
+            self.findings += self.survival.findings
+        if recall is not None:
+            self.recall = check_share("recall", recall)
         self.best = source.disease(end, None), self.mortality.deaths(None)
 
     def _state(self) -> dict[str, Any]:
-        return {"source": self.source, "mortality": self._given}  # the rest holds closures, and is quickly made again
+        """The rest holds closures, and is quickly made again."""
+        survival = None if self._given_survival is None else dict(self._given_survival.items())
+        return {"source": self.source, "mortality": self._given, "survival": survival, "recall": self.recall}
 
     def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
         return timetable(name, ages, attendance, self.mortality.end)
@@ -106,9 +147,20 @@ class Study:
             disease, deaths = self.best
         else:
             disease, deaths = self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws)
-        count = 1 if draws is None else len(draws)
-        cohort, tallies = integrate(disease, deaths, self.mesh(schedules, level), schedules, count)
-        return [Outcome(cohort, tally) for tally in tallies]
+        count, mesh = 1 if draws is None else len(draws), self.mesh(schedules, level)
+        if isinstance(disease, StagedDisease):
+            born = BirthCohort(disease, deaths, mesh, count, self.survival)
+            outcomes = [Outcome(born.unscreened, *born.screen(schedule)) for schedule in schedules]
+        else:
+            cohort, tallies = integrate(disease, deaths, mesh, schedules, count)
+            outcomes = [Outcome(cohort, tally) for tally in tallies]
+        for place, (outcome, schedule) in enumerate(zip(outcomes, schedules, strict=True)):
+            totals = dict(outcome.totals or {}) if self.source.stages else {}
+            if self.recall is not None:
+                healthy = healthy_screens(disease, deaths, schedule).sum(axis=0)
+                totals["false_recalls"] = self.recall * healthy + np.zeros(count)
+            outcomes[place] = outcome._replace(totals=totals or None)
+        return outcomes
 
     def _refine(
         self, schedules: Sequence[Timetable], level: int, draws: Draws | None, tolerance: float, finest: int
@@ -156,15 +208,21 @@ class Study:
                 tick()
 
             run_chunks(task, chunks)
-        cohort = Unscreened(*np.concatenate([part[0].cohort for part in parts], axis=-1))
-        return [
-            Outcome(cohort, Tally(*np.concatenate([outcome.tally for outcome in each], axis=-1)))
-            for each in zip(*parts, strict=True)
-        ]
+        return [_joined(each) for each in zip(*parts, strict=True)]
+
+
+def _joined(parts: Sequence[Outcome]) -> Outcome:
+    """Those of several runs of draws."""
+    cohorts, tallies, totals = zip(*parts, strict=True)
+    named = {name: np.concatenate([each[name] for each in totals]) for name in totals[0] or ()}
+    return Outcome(
+        Unscreened(*np.concatenate(cohorts, axis=-1)), Tally(*np.concatenate(tallies, axis=-1)), named or None
+    )
 
 
 def _totals(outcomes: Sequence[Outcome]) -> Floats:
-    return np.vstack([*outcomes[0].cohort, *(np.sum(each.tally, axis=1) for each in outcomes)])
+    named = [total for each in outcomes for total in (each.totals or {}).values()]
+    return np.vstack([*outcomes[0].cohort, *(np.sum(each.tally, axis=1) for each in outcomes), *named])
 
 
 Reader = Callable[[Outcome], Floats]  # some numbers (n, draws)
@@ -220,19 +278,21 @@ class Run:
         return pd.DataFrame(table, columns=COLUMNS)
 
     def profile(self, read: Reader, less: "Run | None" = None) -> Limits:
-        """The profile limits of some positive numbers, or of their differences from another schedule's."""
+        """The profile limits of some numbers, or of their differences from another schedule's."""
         results, schedules = self.study.source.results, [self.schedule, *([less.schedule] if less else [])]
         assert results is not None
         best = read(self.best)
-        size = np.where(best > 0, best, 1.0)
+        size, signed = np.where(np.abs(best) > 0, np.abs(best), 1.0), np.full(best.shape, less is not None)
+        if read == self.measures:
+            signed[np.isin(self.names, _SIGNED)] = True
 
         def function(points: Floats) -> Floats:
             own, *other = map(read, self.study.integrate(schedules, self.level, Draws(points)))
-            return np.asarray((own - other[0]) / size if less else np.log(own)).T
+            return np.where(signed, (own - sum(other)) / size, np.log(own)).T
 
         with results._fit.profiling(self.alpha) as region:
             limits, gap = region.extremes(function)
-        return Limits(limits * size if less else np.exp(limits), gap)
+        return Limits(np.where(signed, limits * size, np.exp(limits)), gap)
 
 
 def _profiled(runs: Sequence[Run], reference: int | None) -> tuple[list[Run], list[Finding]]:

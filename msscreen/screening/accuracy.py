@@ -1,6 +1,7 @@
 """Tables of how well tests do: each alone, and those of a visit together."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -12,10 +13,10 @@ from msscreen.base.covariate_values import People, time_of
 from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.panel.results.fit import PanelFit
-from msscreen.screening.battery import TEST_BLOCKS, Modality
+from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
 from msscreen.screening.engine import ScreeningEngine
-from msscreen.screening.setup import DEPENDENCE
+from msscreen.screening.setup import DEPENDENCE, kind_of
 
 ScreeningFit: TypeAlias = PanelFit[ScreeningEngine]
 
@@ -57,12 +58,12 @@ def _log_ratio(fit: ScreeningFit, people: People) -> tuple[Floats, float]:
 
 
 def _found(
-    fit: ScreeningFit, people: People, tests: Sequence[Modality | None], since_onset: float | None = None
+    fit: ScreeningFit, name: str, people: People, tests: Sequence[Modality | None], since_onset: float | None = None
 ) -> Quantity:
-    """The chance, for each person, that any of these tests finds her cancer."""
+    """The chance, for each person, that any of these tests finds her cancer. ``name`` is the block of its stage."""
     grown = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
-    place = -1 if since_onset is None else fit.layout.extra("sensitivity")
-    levels = [_rows(fit, "sensitivity", people, test) for test in tests]
+    place = -1 if since_onset is None else fit.layout.extra(name)
+    levels = [_rows(fit, name, people, test) for test in tests]
     if len(tests) == 1 and place < 0:
         return fit.linear(*levels[0], LOGIT)
     link = _log_ratio(fit, people) if len(tests) > 1 and DEPENDENCE in fit.layout.blocks else None
@@ -75,43 +76,61 @@ def _found(
     return Quantity(chance, LOGIT)
 
 
-def one_sensitivity(fit: ScreeningFit, people: People) -> Quantity:
-    if kinds := _kinds(fit, people, ["sensitivity"]):
+def one_sensitivity(fit: ScreeningFit, name: str, people: People) -> Quantity:
+    if kinds := _kinds(fit, people, [name]):
         example = {fit.engine.setup.test: kinds[0].label}
         raise ValueError(f"Each test has a sensitivity of its own. Name one, as in at={example}.")
-    return _found(fit, people, [None])
+    return _found(fit, name, people, [None])
+
+
+def _table(
+    fit: ScreeningFit,
+    people: People,
+    chances: Sequence[Quantity],
+    kinds: Sequence[Modality],
+    alpha: float,
+    method: Method,
+    *inner: pd.Index,
+) -> pd.DataFrame:
+    """By person; then by any stages, any ``kinds`` of test, and any ``inner`` labels."""
+    setup = fit.engine.setup
+    levels = [pd.Index(setup.stages, name="stage"), pd.Index([kind.label for kind in kinds], name=setup.test), *inner]
+    table = fit.stacked(chances, people, range(len(chances)), alpha, method).rename_axis(columns=None)
+    return people.labelled(table.set_axis(people.index(*(level for level in levels if len(level)))))
 
 
 def sensitivity(
     fit: ScreeningFit, people: People, since_onset: float | None, alpha: float, method: Method
 ) -> pd.DataFrame:
-    if kinds := _kinds(fit, people, ["sensitivity"]):
-        labels = pd.Index([kind.label for kind in kinds], name=fit.engine.setup.test)
-        return fit.stacked([_found(fit, people, [kind], since_onset) for kind in kinds], people, labels, alpha, method)
-    return fit.by_person(_found(fit, people, [None], since_onset), people, alpha, method)
+    names = fit.engine.setup.named("sensitivity")
+    kinds = _kinds(fit, people, names)
+    tests: Sequence[Modality | None] = kinds or [None]
+    chances = [_found(fit, name, people, [test], since_onset) for name in names for test in tests]
+    return _table(fit, people, chances, kinds, alpha, method)
 
 
-def combined_sensitivity(fit: ScreeningFit, people: People, since_onset: float | None) -> Quantity:
+def combined_sensitivity(
+    fit: ScreeningFit, people: People, since_onset: float | None, alpha: float, method: Method
+) -> pd.DataFrame:
     battery = fit.engine.battery
     if battery and battery.named_in(people):
         raise ValueError(
             f"combined_sensitivity is of all the tests of a visit, so leave {listing(battery.columns)} out of at. "
             "For one test, use sensitivity."
         )
-    return _found(fit, people, battery.whole_visit() if battery else [None], since_onset)
+    tests: Sequence[Modality | None] = battery.whole_visit() if battery else [None]
+    chances = [_found(fit, name, people, tests, since_onset) for name in fit.engine.setup.named("sensitivity")]
+    return _table(fit, people, chances, [], alpha, method)
 
 
 def misclassification(fit: ScreeningFit, people: People, alpha: float, method: Method) -> pd.DataFrame:
-    kinds, errors, chances = _kinds(fit, people, TEST_BLOCKS), ["false_negative", "false_positive"], []
+    kinds, chances = _kinds(fit, people, of_tests(fit.layout.blocks)), []
     tests: Sequence[Modality | None] = kinds or [None]
-    for test in tests:
-        for name, sign in zip(TEST_BLOCKS, (-1, 1), strict=True):
+    for sensitivity, test in product(fit.engine.setup.named("sensitivity"), tests):
+        for name, sign in ((sensitivity, -1), ("false_positive", 1)):
             rows, offset = _rows(fit, name, people, test)
             chances.append(fit.linear(sign * rows, sign * offset, LOGIT))
-    if not kinds:
-        return fit.stacked(chances, people, errors, alpha, method)
-    index = people.index(pd.Index([kind.label for kind in kinds], name=fit.engine.setup.test), pd.Index(errors))
-    return fit.stacked(chances, people, range(len(chances)), alpha, method).set_axis(index)
+    return _table(fit, people, chances, kinds, alpha, method, pd.Index(["false_negative", "false_positive"]))
 
 
 def summary_rows(fit: ScreeningFit, name: str, person: People) -> dict[str, Quantity]:
@@ -119,12 +138,12 @@ def summary_rows(fit: ScreeningFit, name: str, person: People) -> dict[str, Quan
     if name == DEPENDENCE:
         return {f"{name} (odds ratio)": fit.linear(*_log_ratio(fit, person), LOG)}
     battery, levels, kinds = fit.engine.battery, person.by_level(name), []
-    if name in TEST_BLOCKS and battery and (battery.together or fit.engine.setup.test is not None):
+    if of_tests([name]) and battery and (battery.together or fit.engine.setup.test is not None):
         kinds = _told_apart(fit, [name])
     if len(kinds) >= len(levels):
         rows = {f"{name}: {kind.label}": fit.linear(*_rows(fit, name, person, kind), LOGIT) for kind in kinds}
     else:
         rows = {name + label: fit.linear(*fit.rows(name, each), LOGIT) for label, each in levels.items()}
-    if name == "sensitivity" and battery and len(battery.together) > 1:
-        rows["combined sensitivity"] = _found(fit, person, battery.whole_visit())
+    if kind_of(name) == "sensitivity" and battery and len(battery.together) > 1:
+        rows[f"combined {name}"] = _found(fit, name, person, battery.whole_visit())
     return rows

@@ -1,6 +1,6 @@
 """The tests that make up a screen, for questions about a whole visit: combined sensitivity, and programmes."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,13 +13,18 @@ from msscreen._storage import storable
 from msscreen.base.covariate_values import People
 from msscreen.data.columns import distinct_rows
 from msscreen.panel.cohort import Cohort, Plan
+from msscreen.screening.setup import kind_of
 from msscreen.screening.visits import Screens, screens_of
 from msscreen.spec.blocks import Block
 
-TEST_BLOCKS = ("sensitivity", "false_positive")
 MOST_KINDS = 50
 # Without test=, the share of screens that must be alike to speak for all; and that below which repeats are strays.
 _USUAL, _STRAY = 0.9, 0.01
+
+
+def of_tests(names: Iterable[str]) -> list[str]:
+    """Those of these blocks that give the chance of a positive result."""
+    return [name for name in names if kind_of(name) in ("sensitivity", "false_positive")]
 
 
 @storable
@@ -82,7 +87,7 @@ def battery_of(
     weight, most = histories.weight[screens.subject], int(screens.size.max(initial=0))
     if not most or (test is None and weight[screens.size > 1].sum() <= _STRAY * weight.sum()):
         return None
-    variables = [each for name in TEST_BLOCKS for each in blocks[name].variables]
+    variables = [each for name in of_tests(blocks) for each in blocks[name].variables]
     frame = histories.frame[list(dict.fromkeys(variables if test is None else [test, *variables]))].iloc[screens.rows]
     known = np.bincount(screens.number, frame.isna().to_numpy().any(axis=1)) == 0  # the others are never read
     frame, rows = frame[known[screens.number]], screens.rows[known[screens.number]]
@@ -118,7 +123,7 @@ def _settles(group: Ints, level: Ints) -> bool:
 
 def _means(cohort: Cohort, plans: Mapping[str, Plan], rows: Ints) -> dict[str, Floats]:
     means = {}
-    for name in cohort.patterns.keys() & TEST_BLOCKS:
+    for name in of_tests(cohort.patterns):
         if len(read := rows[plans[name].read[rows]]):  # any other row has the pattern of a neighbour
             (design, number), subject = cohort.patterns[name], cohort.histories.subject[read]
             share = cohort.histories.weight[subject] / np.bincount(subject)[subject]

@@ -17,7 +17,6 @@ from msscreen.panel.decoding import Decoded, last_designs
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.likelihood import frozen_values, make_queries
 from msscreen.panel.sample import Sample
-from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.setup import RATES, ScreeningSetup
 from msscreen.screening.visits import visit_ends
 
@@ -29,7 +28,7 @@ def log_masses(
     likelihood = engine.likelihood
     if sample is not None or not engine.setup.interval_cancers:
         setup = replace(engine.setup, interval_cancers=True)
-        likelihood = ScreeningLikelihood(engine.layout, sample or likelihood.sample, setup)
+        likelihood = type(likelihood)(engine.layout, sample or likelihood.sample, setup)
     return frozen_values(likelihood.asking(queries))
 
 

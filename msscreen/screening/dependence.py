@@ -51,7 +51,7 @@ def at_least_one(chances: Sequence[Floats], log_ratio: Floats | None = None) -> 
     return np.minimum(found, 1.0)
 
 
-def _given_first(first: Floats, second: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
+def given_first(first: Floats, second: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
     """The log odds of the second event given the first, and their slopes (3, cases) in the three arguments."""
     signs = ((1, 1), (1, -1), (-1, 1), (-1, -1))
     cells = np.array([both(one * first, two * second, one * two * log_ratio) for one, two in signs])
@@ -85,7 +85,7 @@ class PairedRates(Rates):
         self.pattern[SENSITIVITY] = self.first[-1] + own
         self._added = singles + len(member)
         # Where each second test is, and its first: for simulation, which draws the first's result afresh.
-        self.partner = np.full(len(own), -1)
+        self.partner = np.arange(len(own))
         self.partner[second] = first
         self._pair = own - singles
 
@@ -104,14 +104,14 @@ class PairedRates(Rates):
     def given(self, params: Floats, rows: Ints, sign: Floats) -> Floats:
         """The sensitivity on these second rows, after a first test that was positive (sign 1) or negative (-1)."""
         (level, ratio), pair = self._log_odds(params), self._pair[rows]
-        log_odds = _given_first(sign * level[self._first[pair]], level[self._second[pair]], sign * ratio[pair])[0]
+        log_odds = given_first(sign * level[self._first[pair]], level[self._second[pair]], sign * ratio[pair])[0]
         result: Floats = special.expit(log_odds)
         return result
 
     def at(self, params: Floats, tabulated: Curves) -> tuple[Predictors, Floats]:
         predictors, table = super().at(params, tabulated)
         (level, ratio), own, sign = self._log_odds(params), self.designs[SENSITIVITY], self._sign
-        log_odds, slopes = _given_first(sign * level[self._first], level[self._second], sign * ratio)
+        log_odds, slopes = given_first(sign * level[self._first], level[self._second], sign * ratio)
         by_first, by_second, by_ratio = slopes[:, :, None]
         by_level = sign[:, None] * by_first * own[self._first] + by_second * own[self._second]
         design = np.block(

@@ -24,14 +24,17 @@ from msscreen.kernels import codes
 from msscreen.panel.cohort import Cohort, Facts, Plan
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.extrapolation import extrapolated
+from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.nesting import Side
+from msscreen.panel.sample import Sample
+from msscreen.panel.simulation import Simulated
 from msscreen.screening import goodness_of_fit, plausibility, validation
 from msscreen.screening.battery import Battery, battery_of
 from msscreen.screening.decoding import decode_screening, forecast_screening
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.prediction import SHAPE, entry_logits, off_once_ill, transition_function
-from msscreen.screening.setup import DEPENDENCE, STATES, ScreeningSetup
-from msscreen.screening.simulation import simulate_screening
+from msscreen.screening.setup import DEPENDENCE, STATES, ScreeningSetup, kind_of
+from msscreen.screening.simulation import Lives, Sojourns, follow
 from msscreen.screening.visits import has_ties, is_test, screens_of
 from msscreen.spec.blocks import Block, Layout
 from msscreen.spec.nesting import not_nested, solve_exactly
@@ -51,8 +54,7 @@ class _Column(Block):
 
 
 class ScreeningEngine(PanelEngine[ScreeningSetup]):
-    stand_ins: ClassVar[Mapping[str, str]] = {"preclinical_death": "death"}
-    _likelihood_class = ScreeningLikelihood
+    _likelihood_class: ClassVar[type[PanelLikelihood]] = ScreeningLikelihood
     _impossible_hint = (
         "Check those rows, and what the model rules out: under initial='healthy' nobody has cancer at her first row, "
         "a Fixed value of 0 or 1 forbids some events, and clinical_by needs time since the row before."
@@ -128,8 +130,12 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return [(0, 1, "onset"), (1, 2, "progression"), *deaths]
 
     @property
+    def stand_ins(self) -> Mapping[str, str]:
+        return {"preclinical_death": "death"}
+
+    @property
     def proportional(self) -> list[str]:
-        return [name for name in self.rates if name != "progression" or self.setup.sojourn == "exponential"]
+        return [name for name in self.rates if not self.layout.blocks[name].extra]
 
     def acting(self, off: Collection[str]) -> list[Block]:
         indolent = [] if "indolent" in off else [self.layout.blocks["indolent"]]
@@ -142,7 +148,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         mortal = death and death.name not in off_once_ill(self.layout, off) and (death.design or death.fixed)
         if place < 0 or mortal or "progression" in off:
             return super().in_the_long_run(off)
-        return [*off, SHAPE], lambda params: np.array([1, unit_mean(self.setup.sojourn, params[place]), 1, 1])
+        return [*off, SHAPE], lambda params: np.array([1, unit_mean(self.setup.family, params[place]), 1, 1])
 
     @classmethod
     def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:
@@ -187,9 +193,11 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         if DEPENDENCE in recipe.settings:
             screens = screens_of(histories)
             paired[screens.rows] = screens.size[screens.number] == 2
+        steps = None if isinstance(setup.sojourn, str) else setup.sojourn
         plans = {
             "onset": Plan(True, throughout),
-            "progression": Plan(True, throughout, None if setup.sojourn == "exponential" else "shape"),
+            "advance": Plan(True, throughout),
+            "progression": Plan(True, throughout, None if setup.family == "exponential" else "shape", steps),
             "death": Plan(True, throughout if "preclinical_death" in recipe.settings else during),
             "preclinical_death": Plan(True, throughout),
             "sensitivity": Plan(False, could_find, "half_time" if setup.sensitivity_growth else None),
@@ -198,7 +206,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
             "indolent": Plan(False, throughout),
             "prevalence": Plan(False, first),
         }
-        return {name: plan for name, plan in plans.items() if name in recipe.settings}
+        return {name: plan for kind, plan in plans.items() for name in recipe.settings if kind_of(name) == kind}
 
     @classmethod
     def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
@@ -217,12 +225,14 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         if DEPENDENCE in self.layout.blocks and not (self.battery and self.battery.most > 1):
             reasons[DEPENDENCE] = "no visit has two tests (they must share one time)"
         if not clinical + counts.get("screen_detected", 0):
-            reasons |= dict.fromkeys(["onset", "progression", "sensitivity", "indolent"], "the data have no cancers")
+            reasons |= dict.fromkeys(
+                ["onset", "advance", "progression", "sensitivity", "indolent"], "the data have no cancers"
+            )
         elif not clinical and self.setup.interval_cancers:
             reasons["progression"] = (
                 "the data have no clinical cancers (if none were recorded, pass interval_cancers=False)"
             )
-        return reasons
+        return {name: reasons[kind_of(name)] for name in self.layout.blocks if kind_of(name) in reasons}
 
     def starts(self) -> list[Floats]:
         histories, gap, blocks = self.histories, self.facts.typical_gap, self.layout.blocks
@@ -231,10 +241,10 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         deaths = float(weight[ending == codes.DEATH].sum())
         cancers = float(weight[ending >= codes.SCREEN_DETECTED].sum()) - deaths + 0.5
         death = np.log((deaths + 0.5) / (follow_up + gap))
-        shape = FAMILIES[self.setup.sojourn].starting_shape
-        starts: list[Floats] = []
+        shape = FAMILIES[self.setup.family].starting_shape
+        held, starts = blocks.get("progression"), list[Floats]()
         for gaps, sensitivity in _RIDGE:
-            sojourn = gaps * gap if blocks["progression"].design else 1 / (blocks["progression"].fixed or 1 / gap)
+            sojourn = 1 / (held.fixed or 1 / gap) if held and not held.design else gaps * gap
             before = 0.0 if self.setup.initial == "healthy" else min(sojourn, 4 * gap) * weight.sum()
             onset = cancers / (follow_up + before + gap)
             if self.setup.initial == "steady_state":  # past onset = progression, everybody would start preclinical
@@ -243,32 +253,42 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
             levels = {"onset": np.log(onset), "progression": -np.log(sojourn), "death": death}
             levels |= {"preclinical_death": death, "sensitivity": special.logit(sensitivity), "false_positive": rare}
             levels |= {"indolent": -2.0, "prevalence": special.logit(min(onset * sojourn, 0.5))}
-            start = self._constant_start(levels, {"progression": shape, "sensitivity": 0.2 * gap})
+            start = self._constant_start(self._by_block(levels), {"progression": shape, "sensitivity": 0.2 * gap})
             if not any(np.array_equal(start, other) for other in starts):
                 starts.append(start)
         return starts
 
+    def _by_block(self, levels: dict[str, float]) -> dict[str, float]:
+        """Starting values for each block, from those for each kind."""
+        return levels
+
     def predictors(self) -> list[Predictor]:
-        place, cap = self.layout.extra("progression"), FAMILIES[self.setup.sojourn].largest_log_shape
+        place, cap = self.layout.extra("progression"), FAMILIES[self.setup.family].largest_log_shape
         shape = slice(place, place + 1)
         return [each._replace(cap=cap) if each.columns == shape else each for each in super().predictors()]
 
     def ridge(self) -> Floats:
-        blocks = [self.layout.blocks[name] for name in ("progression", "sensitivity", "indolent")]
+        names = (self.setup.pace[0], self.setup.named("sensitivity")[0], "indolent")
+        blocks = [self.layout.blocks[name] for name in names]
         return np.reshape([self.layout.at_means(each.name) for each in blocks if each.design], (-1, len(self.names)))
 
     def handles(self) -> list[Handle]:
         handles = {each.name: each for each in super().handles()}
         if DEPENDENCE in handles and not handles[DEPENDENCE].refusal:
             handles[DEPENDENCE] = handles[DEPENDENCE]._replace(scale=LOG, weak=stats.lognorm(EFFECT_SD))
+        return [*handles.values(), self._sojourn_handle(handles)]
+
+    def _sojourn_handle(self, handles: Mapping[str, Handle]) -> Handle:
         speed, place = handles["progression"], self.layout.extra("progression")
-        family = FAMILIES[self.setup.sojourn].distribution
+        family = FAMILIES[self.setup.family].distribution
         mean = speed._replace(name="sojourn_time", row=-speed.row, weak=None)
         if self.layout.blocks["progression"].baseline:
             mean = mean._replace(refusal="it depends on age, as progression does. Give one to progression.")
+        elif self.layout.blocks["progression"].steps:
+            mean = mean._replace(refusal="it depends on every step. Give them to progression and its log ratios.")
         elif place >= 0:
             mean = mean._replace(bend=lambda params: np.log(family.mean(params[:, place])))
-        return [*handles.values(), mean]
+        return mean
 
     def _neutral_start(self) -> Floats:
         return self.starts()[0]
@@ -276,9 +296,12 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     def review(self, estimate: Estimate) -> list[Finding]:
         found: list[Finding] = []
         likelihood = self.objective()
-        assert isinstance(likelihood, ScreeningLikelihood)
-        steady = self.setup.initial == "steady_state" and not likelihood.closed_form
-        if steady and likelihood.run_in(estimate.params)[1] > 1e-3:
+        if (
+            self.setup.initial == "steady_state"
+            and isinstance(likelihood, ScreeningLikelihood)
+            and not likelihood.closed_form
+            and likelihood.run_in(estimate.params)[1] > 1e-3
+        ):
             message = (
                 "The fitted sojourn distribution has so long a tail that no steady state is reached: the answer "
                 "depends on when onset began. State that with initial='birth' or initial=age."
@@ -293,7 +316,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
             found.append((message, IdentificationWarning))
         if self.setup.initial == "healthy" and (message := goodness_of_fit.prevalent_excess(self, estimate.params)):
             found.append((message, AssumptionWarning))
-        if self.layout.blocks["indolent"].design and not estimate.posterior and self._indolent_is_loose(estimate):
+        if self.layout.blocks["indolent"].design and not estimate.posterior and self._is_loose("indolent", estimate):
             message = (
                 "The data barely identify the indolent share: one that is 0.25 higher or lower fits about as well, "
                 "since indolent cancers look like slow ones. Report profile_interval('indolent[Intercept]'), not the "
@@ -304,14 +327,15 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
 
     def _sojourn_unseen(self, estimate: Estimate) -> bool:
         """Whether onset and progression are both estimated, from clinical cancers alone."""
-        sensitivity, free = self.layout.blocks["sensitivity"], np.asarray(estimate.basis.any(axis=1))
-        screened = self._plans(self.recipe, self.histories)["sensitivity"].read.any()
-        if screened and (sensitivity.design or sensitivity.fixed):
+        names, free = self.setup.named("sensitivity"), np.asarray(estimate.basis.any(axis=1))
+        screened = self._plans(self.recipe, self.histories)[names[0]].read.any()
+        if screened and any(self.layout.blocks[name].design or self.layout.blocks[name].fixed for name in names):
             return False
-        return all(free[self.layout.coefficients[name]].any() for name in ("onset", "progression"))
+        return all(free[self.layout.coefficients[name]].any() for name in ("onset", self.setup.pace[0]))
 
-    def _indolent_is_loose(self, estimate: Estimate) -> bool:
-        row = self.layout.at_means("indolent")
+    def _is_loose(self, name: str, estimate: Estimate) -> bool:
+        """Whether a probability may be 0.25 from its estimate."""
+        row = self.layout.at_means(name)
         share = float(special.expit(row @ estimate.params))
         others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
         profile = Profile(self, estimate, row)
@@ -338,6 +362,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         indolent = small.layout.blocks["indolent"]
         if theirs.sojourn != "exponential" or indolent.design or indolent.fixed:
             raise not_nested("cancers present at entry have only just begun in the second, but are older in the first")
+        if mine.stages:
+            return None
         rows, number = self.cohort.patterns["prevalence"]
         logits = np.column_stack([entry_logits(small, each) for each in from_working(points.T, small.positive)])
         solved = solve_exactly(rows[number[self.histories.first]], logits, "prevalence")
@@ -349,16 +375,21 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         side = super()._side()
         block = side.layout.blocks.get(DEPENDENCE, Block(DEPENDENCE, False, fixed=1.0))
         blocks = side.layout.blocks | {DEPENDENCE: replace(block, fixed=block.fixed / (1 + block.fixed))}
-        plans = {DEPENDENCE: side.plans["sensitivity"], **side.plans}
+        plans = {DEPENDENCE: side.plans[self.setup.named("sensitivity")[0]], **side.plans}
         return side._replace(layout=Layout(blocks.values()), plans=plans)
 
-    def _simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> tuple[Ints, Ints, Floats, Any]:
+    def simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> Simulated:
+        sample = self.sample().take(subjects, np.ones(len(subjects)))
+        lives = Sojourns(ScreeningLikelihood(self.layout, sample, self.setup), params, rng)
+        return self._followed(lives, sample, rng, subjects)[0]
+
+    def _followed(
+        self, lives: Lives, sample: Sample, rng: np.random.Generator, subjects: Ints
+    ) -> tuple[Simulated, Ints]:
+        """The histories of these lives, and each row's event."""
         histories = self.histories
-        likelihood = ScreeningLikelihood(
-            self.layout, self.cohort.sample().take(subjects, np.ones(len(subjects))), self.setup
-        )
         undated = bool(self.facts.counts.get("clinical_by")) and not self.facts.counts.get("clinical")
-        who, step, time, record = simulate_screening(likelihood, params, rng, undated)
+        who, step, time, record = follow(lives, sample, self.setup.interval_cancers, undated, rng)
         row = histories.first[subjects[who]] + step
         own = {events.EVENTS[event]: code for code, event in self.setup.codes.items()}
         names = np.array(
@@ -366,7 +397,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         )
         outcome, kept = names[record], (record == codes.NO_TEST) & (histories.record[row] == codes.NO_TEST)
         outcome[kept] = histories.frame[self.recipe.outcome].to_numpy(dtype=object)[row[kept]]
-        return who, row, time, outcome
+        return Simulated(who, row, time, {self.recipe.outcome: outcome}), record
 
     def transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints, Numbers, listing
+from msscreen._common import Bools, Floats, Ints, Numbers, listing
 from msscreen.base.covariate_values import times_of
 from msscreen.data import events
 from msscreen.data.columns import distinct_rows
@@ -20,9 +20,13 @@ from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.decoding import log_masses
 from msscreen.screening.setup import ScreeningSetup
+from msscreen.screening.stages.graph import in_stage
+from msscreen.screening.stages.likelihood import StagedLikelihood
+from msscreen.screening.stages.records import UNKNOWN, stages_of
 from msscreen.screening.visits import is_test, screens_of
 
 _NODES = 3
+_OUTCOMES = len(events.OUTCOMES)  # the columns of moments. After them comes each stage's part of the cancers
 _GLANCE = 2000  # subjects
 _TESTED_ROUNDS = 6  # later rounds share the last cell of the Pearson-type test
 
@@ -34,25 +38,45 @@ def last_screen(histories: Histories) -> Floats:
     return np.where(latest >= histories.first[histories.subject], histories.time[latest], np.nan)
 
 
+def _stage_seen(engine: PanelEngine[ScreeningSetup], rows: Ints) -> Bools:
+    """(rows, stages)."""
+    if not engine.setup.stages:
+        return np.zeros((len(rows), 0), dtype=bool)
+    return np.asarray(stages_of(engine.setup, engine.histories)[rows, None] == np.arange(len(engine.setup.stages)))
+
+
+def _any_and_each_stage(engine: PanelEngine[ScreeningSetup], event: int) -> list[int]:
+    return [int(in_stage(event, stage)) for stage in range(-1, len(engine.setup.stages))]
+
+
 def screen_moments(engine: PanelEngine[ScreeningSetup], params: Floats) -> Moments:
     """One for each screen: a cancer is found if any of its tests is positive."""
     histories, screens = engine.histories, screens_of(engine.histories)
-    observed, expected = np.zeros((2, len(screens.last), 4))
+    observed, expected = np.zeros((2, len(screens.last), _OUTCOMES + len(engine.setup.stages)))
     observed[:, 1] = histories.record[screens.last] == codes.SCREEN_DETECTED
-    expected[:, 1] = _detection(engine, params, screens.rows, screens.number)
+    observed[:, _OUTCOMES:] = observed[:, [1]] * _stage_seen(engine, screens.last)
+    chances = _detection(engine, params, screens.rows, screens.number)
+    expected[:, 1], expected[:, _OUTCOMES:] = chances[:, 0], chances[:, 1:]
     moments = at_rows(histories, screens.last, np.zeros_like(screens.last), observed, expected)
     return moments._replace(leaving=np.zeros(len(screens.last)))
 
 
 def _detection(engine: PanelEngine[ScreeningSetup], params: Floats, rows: Ints, number: Ints) -> Floats:
-    """The chance that each screen finds a cancer, from its tests' ``rows`` and the ``number`` of the screen of each."""
+    """The chance (screens, 1 + stages) that each finds a cancer, and one in each stage.
+
+    It is worked out from the tests' ``rows``, and the ``number`` of the screen of each.
+    """
     sample = None
     if (np.diff(number) == 0).any():  # each test's chance is then wanted after negatives, whatever was really seen
         sample = engine.cohort.sample()
         sample = replace(sample, record=np.where(is_test(sample.record), codes.NEGATIVE, sample.record))
-    chance = _conditional(engine, params, rows, engine.histories.time[rows], [codes.SCREEN_DETECTED], sample)[0][:, 0]
-    with np.errstate(divide="ignore"):
-        return -np.expm1(np.bincount(number, np.log1p(-np.fmin(chance, 1.0))))
+    endings = _any_and_each_stage(engine, codes.SCREEN_DETECTED)
+    chance = np.fmin(_conditional(engine, params, rows, engine.histories.time[rows], endings, sample)[0], 1.0)
+    found, place = np.zeros((number.max(initial=-1) + 1, len(endings))), np.arange(len(rows))
+    turn = place - np.searchsorted(number, number)
+    for now in (place[turn == each] for each in range(turn.max(initial=-1) + 1)):
+        found[number[now]] += (1 - found[number[now], :1]) * chance[now]
+    return found
 
 
 def prevalent_excess(engine: PanelEngine[ScreeningSetup], params: Floats) -> str:
@@ -68,7 +92,7 @@ def prevalent_excess(engine: PanelEngine[ScreeningSetup], params: Floats) -> str
     for step in dict.fromkeys([len(opening) // _GLANCE + 1, 1]):
         part, leeway = opening[::step], 1.0 if step == 1 else 1.1
         own = np.isin(screens.number, part)
-        chances = _detection(engine, params, screens.rows[own], np.searchsorted(part, screens.number[own]))
+        chances = _detection(engine, params, screens.rows[own], np.searchsorted(part, screens.number[own]))[:, 0]
         expected = weight[::step] * chances * weight.sum() / weight[::step].sum()
         variance = max(float((size[::step] * expected).sum()), float((size * weight)[found].sum()))
         due = float(expected.sum())
@@ -112,19 +136,28 @@ def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Float
     nodes, weights = gauss(_NODES)
     width = np.diff(edges, axis=1)[gap, part, None]
     row, time = np.repeat(later[gap], _NODES), (edges[gap, part, None] + width * nodes).ravel()
-    endings = [codes.CLINICAL, codes.DEATH] if deaths else [codes.CLINICAL]
-    hazards, log_alive = _conditional(engine, params, row, time, endings)
-    observed, expected = np.zeros((2, len(row), 4))
-    expected[:, 2 : 2 + len(endings)] = hazards * (width * weights).reshape(-1, 1)
-
+    endings = _any_and_each_stage(engine, codes.CLINICAL) + [codes.DEATH] * deaths
+    if isinstance(likelihood := engine.objective(), StagedLikelihood):
+        likelihood.calibrate(params)
+        hazards, log_alive = likelihood.hazards(params, row, time, endings)
+    else:
+        hazards, log_alive = _conditional(engine, params, row, time, endings)
+    observed, expected = np.zeros((2, len(row), _OUTCOMES + len(engine.setup.stages)))
+    columns = [2, *range(_OUTCOMES, observed.shape[1]), 3][: len(endings)]
+    expected[:, columns] = hazards * (width * weights).reshape(-1, 1)
     if len(undated := np.flatnonzero(record[row] == codes.CLINICAL_BY)):
         _, heads, case = np.unique(row[undated], return_index=True, return_inverse=True)
-        density = expected[undated, 2] * np.exp(log_alive[undated] - log_alive[undated][heads][case])
+        stage = _stage_seen(engine, row[undated])
+        density = np.where(stage.any(axis=1), (expected[undated, _OUTCOMES:] * stage).sum(axis=1), expected[undated, 2])
+        density *= np.exp(log_alive[undated] - log_alive[undated][heads][case])
         observed[undated, 2] = share = density / np.bincount(case, density)[case]
+        observed[undated, _OUTCOMES:] = share[:, None] * stage
         expected[undated] *= (1 + case - np.cumsum(share) + share / 2)[:, None]
+
     dated = later[record[later] != codes.CLINICAL_BY]
-    seen = np.zeros((len(dated), 4))
+    seen = np.zeros((len(dated), observed.shape[1]))
     seen[:, 2], seen[:, 3] = record[dated] == codes.CLINICAL, record[dated] == codes.DEATH
+    seen[:, _OUTCOMES:] = seen[:, [2]] * _stage_seen(engine, dated)
     middle = (edges[gap, part, None] + width * (np.cumsum(weights) - weights / 2)).ravel()
     return joined(
         Moments(row, middle, (width * weights).ravel(), np.zeros_like(row), observed, expected, observed[:, 2]),
@@ -146,7 +179,9 @@ def merged(engine: PanelEngine[ScreeningSetup], by: Hashable | None) -> PanelEng
     cohort, histories = engine.cohort, engine.histories
     step = np.arange(len(histories.time)) - histories.first[histories.subject]
     rows = pd.DataFrame({"step": step, "time": histories.time, "record": histories.record})
-    rows = rows.assign(**{name: number for name, (design, number) in cohort.patterns.items() if len(design) > 1})
+    rows = rows.assign(
+        **{name: number for name, (design, number) in engine.sample().patterns.items() if len(design) > 1}
+    )
     digest = np.add.reduceat(pd.util.hash_pandas_object(rows, index=False).to_numpy(), histories.first)
     alike = [digest, groups_of(histories, by)[0], histories.weight / cohort.copies]
     number, first = distinct_rows(alike, len(digest))
@@ -159,15 +194,40 @@ def merged(engine: PanelEngine[ScreeningSetup], by: Hashable | None) -> PanelEng
     return type(engine)(engine.recipe, list(engine.layout.blocks.values()), engine.facts, few)
 
 
+def _cancers(
+    engine: PanelEngine[ScreeningSetup],
+    by: Hashable | None,
+    moments: Moments,
+    outcome: int,
+    cell: Ints,
+    labels: pd.Index,
+    others: dict[str, Floats],
+) -> pd.DataFrame:
+    """Those of one outcome, by cell and by any stages. All are expected to lose their stage equally often."""
+    observed, expected, stages = moments.observed[:, outcome], moments.expected[:, outcome], list(engine.setup.stages)
+    if not stages:
+        return tally(engine, by, moments.row, cell, labels, others | {"observed": observed, "expected": expected})
+    seen, due = moments.observed[:, _OUTCOMES:], moments.expected[:, _OUTCOMES:]
+    weight, unknown = engine.histories.weight[engine.histories.subject[moments.row]], observed - seen.sum(axis=1)
+    if unknown.any():
+        lost = (weight * unknown).sum() / (weight * observed).sum()
+        seen, due = np.column_stack([seen, unknown]), np.column_stack([due * (1 - lost), expected * lost])
+        stages.append(UNKNOWN)
+    counts = {name: np.repeat(each, len(stages)) for name, each in others.items()}
+    counts |= {"observed": seen.ravel(), "expected": due.ravel()}
+    cell = (cell[:, None] * len(stages) + np.arange(len(stages))).ravel()
+    labels = pd.MultiIndex.from_product([labels, pd.Index(stages, dtype=object, name="stage")])
+    return tally(engine, by, np.repeat(moments.row, len(stages)), cell, labels, counts)
+
+
 def screens(
     engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None, most: float = np.inf
 ) -> pd.DataFrame:
     moments = screen_moments(engine, params)
     subject = engine.histories.subject[moments.row]
     number = np.minimum(np.arange(len(subject)) - np.searchsorted(subject, subject), most - 1).astype(np.int64)
-    counts = {"screens": np.ones(len(number)), "observed": moments.observed[:, 1]}
     rounds = pd.RangeIndex(1, number.max(initial=0) + 2, name="round")
-    return tally(engine, by, moments.row, number, rounds, counts | {"expected": moments.expected[:, 1]})
+    return _cancers(engine, by, moments, 1, number, rounds, {"screens": np.ones(len(number))})
 
 
 def interval_cancers(
@@ -183,8 +243,7 @@ def interval_cancers(
     cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
     bands = [f"{low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
     labels = pd.Index(["before any screen", *bands, f"over {cuts.max(initial=0):g}"], name="time since last screen")
-    counts = {"observed": moments.observed[:, 2], "expected": moments.expected[:, 2]}
-    return tally(engine, by, moments.row, cell, labels, counts)
+    return _cancers(engine, by, moments, 2, cell, labels, {})
 
 
 def cells(
@@ -195,4 +254,5 @@ def cells(
     if engine.setup.interval_cancers:
         tables["clinical"] = interval_cancers(engine, params, by, None, fitted.facts.typical_gap)
     names = ["event", *([] if by is None else [by]), "round or time since last screen"]
+    names += ["stage"] if engine.setup.stages else []
     return pd.concat(tables, names=names)[["observed", "expected", "residual"]]

@@ -13,15 +13,15 @@ from msscreen._common import Floats, Ints
 from msscreen.data.columns import distinct_rows
 from msscreen.kernels import arrays, codes, constant, onset, quadrature
 from msscreen.kernels.arrays import Predictors, Queries
-from msscreen.kernels.sojourn import Sojourn
-from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, join, make_queries, select
+from msscreen.kernels.sojourn import Sojourn, StepTable
+from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import PairedRates
 from msscreen.screening.entry import EntryOdds
 from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, ScreeningSetup
-from msscreen.screening.visits import screens_of
-from msscreen.spec.baselines import Span
+from msscreen.screening.terms import history_terms
+from msscreen.spec.baselines import Piecewise, Span
 from msscreen.spec.blocks import Layout
 from msscreen.spec.sojourn import FAMILIES, log_survival, sojourn_distribution
 
@@ -66,27 +66,12 @@ class ScreeningLikelihood(PanelLikelihood):
         if self.enters_by_odds:
             taken = self.rates.size if isinstance(self.rates, PairedRates) else self.rates.first[-1]
             self.rates.pattern[arrays.PREVALENCE] = np.repeat(taken + np.arange(len(self.weight)), sample.lengths)
-        self._set_terms(self._likelihood_terms())
+        from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
+        runs_in = from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form)
+        self._set_terms(history_terms(self, setup.interval_cancers, runs_in))
 
     def _curves(self, level: int) -> Curves:
         return Curves(self.layout, self.span, level, ["death"] if self.shared_death else [])
-
-    def _likelihood_terms(self) -> Terms:
-        first, last = self.sample.start[:-1], self.sample.start[1:] - 1
-
-        def terms(subject: Ints, row: Ints, record: Ints | int, sign: float) -> Terms:
-            return Terms(make_queries(first[subject], row, record, self.time[row]), subject, np.full(len(row), sign))
-
-        everyone = np.arange(len(first))
-        if not self.setup.interval_cancers:
-            screens = screens_of(self.sample)
-            results = terms(screens.subject, screens.last, self.record[screens.last], 1.0)
-            return join(results, terms(screens.subject, screens.first, codes.NO_TEST, -1.0))
-        whole = terms(everyone, last, self.record[last], 1.0)
-        from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
-        if from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form):
-            return join(whole, terms(everyone, first, codes.NO_TEST, -1.0))
-        return whole
 
     def _set_terms(self, terms: Terms) -> None:
         """Terms of undated cancers go last, where ``_evaluate`` expects them."""
@@ -139,8 +124,10 @@ class ScreeningLikelihood(PanelLikelihood):
         predictors = self.rates.at(params, self.curves)[0]
         fastest = [self.rates.values(predictors, slot).max() for slot in range(len(RATES))]
         sharp = scale = 1.0
-        if self.setup.sojourn != "exponential":
-            lower, median, upper = FAMILIES[self.setup.sojourn].distribution.ppf([0.25, 0.5, 0.75], self.shape(params))
+        if steps := self.setup.steps(self.layout, params):
+            scale = 1 / steps.ratios.max()
+        elif self.setup.sojourn != "exponential":
+            lower, median, upper = FAMILIES[self.setup.family].distribution.ppf([0.25, 0.5, 0.75], self.shape(params))
             sharp, scale = float(np.clip(np.nan_to_num(np.log(upper / lower) / 1.3), 0.05, 1.0)), max(1.0, median)
         length = max(self.span.last - self.span.origin, 1e-300)
         run_in = self.run_in(params, predictors)[0] if self.entry == arrays.STEADY_STATE and not self.closed_form else 0
@@ -158,7 +145,7 @@ class ScreeningLikelihood(PanelLikelihood):
     def _fall(self, params: Floats, predictors: Predictors, level: int) -> tuple[float, float]:
         """Times between which everybody's sojourn all but surely ends, with room for the rates to move a little."""
         speed = np.clip(np.nan_to_num(self.rates.values(predictors, arrays.PROGRESSION)), 1e-30, 1e30)
-        distribution, tail = FAMILIES[self.setup.sojourn].distribution, 1e-7 / 100**level
+        distribution, tail = FAMILIES[self.setup.family].distribution, 1e-7 / 100**level
         shortest = distribution.ppf(tail, self.shape(params)) / speed.max()
         longest = distribution.isf(tail, self.shape(params)) / speed.min()
         return _rounded_down(shortest / 1.15), 1 / _rounded_down(1 / longest / 1.15)
@@ -174,12 +161,17 @@ class ScreeningLikelihood(PanelLikelihood):
         growth = onsets if self.shared_death else onsets + death - late
         speed = np.clip(np.nan_to_num(speed), 1e-30, 1e30)
         worst = [np.argmax(growth / speed), np.argmin(speed)]
-        distribution = sojourn_distribution(self.setup.sojourn, self.shape(params))
-        median = float(np.clip(np.nan_to_num(distribution.median()), 1e-6, 1e6))
+        steps, shape = self.setup.steps(self.layout, params), self.shape(params)
+        if steps:
+            median = float(steps.reached(np.log(2) / speed.min()) * speed.min())
+        else:
+            median = sojourn_distribution(self.setup.family, shape).median()
+        median = float(np.clip(np.nan_to_num(median), 1e-6, 1e6))
         lengths = _rounded_down(median / speed.min()) * 2.0 ** np.arange(2, 16)
         scaled = speed[worst, None] * lengths
         with np.errstate(all="ignore"):
-            lasting = log_survival(self.setup.sojourn, self.shape(params), scaled)
+            hazard = speed[worst, None] * steps.accumulated(lengths) if steps else scaled
+            lasting = log_survival(self.setup.family, shape, hazard)
             tail = (growth[worst, None] * lengths + lasting + np.log(scaled / median)).max(axis=0)
         best = int(np.argmin(np.maximum(np.nan_to_num(tail, nan=np.inf), -26.0)))
         return float(lengths[best]), float(np.exp(min(tail[best], 0.0)))
@@ -188,7 +180,7 @@ class ScreeningLikelihood(PanelLikelihood):
         level = resolution.level
         if self.curves.count and min(level, 3) != min(getattr(self.resolution, "level", -1), 3):
             self.curves = self._curves(level)
-        singular = (self.setup.sojourn != "exponential", self.curves.singular and level > 0)
+        singular = (self.setup.family != "exponential", self.curves.singular and level > 0)
         panels = resolution.width, resolution.spread, resolution.nearness, *resolution.fall
         nodes, weights, sizes = quadrature.rules(level)
         self.mesh = quadrature.Mesh(*panels, 2 * level, *singular, self.curves.breaks, nodes, weights, sizes)
@@ -205,11 +197,16 @@ class ScreeningLikelihood(PanelLikelihood):
         begin, end = self.time[undated.last - 1, None], undated.time[:, None]
         unit, growth = resolution.width / resolution.spread, np.log1p(resolution.spread)
         steps = np.arange(np.ceil(np.log1p((end - begin).max() / unit) / growth) + 1)
-        inner = np.hstack([begin + unit * np.expm1(growth * steps), np.tile(self.curves.breaks, (len(end), 1)), end])
+        breaks = np.tile(self.curves.breaks, (len(end), 1))
+        if isinstance(self.setup.sojourn, Piecewise):  # the density bends a cut after whatever changes the onsets
+            earlier = self.time[np.minimum(undated.first[:, None] + np.arange(self.longest), undated.last[:, None])]
+            changes = np.hstack([breaks, earlier, np.full_like(end, self.span.origin)])
+            breaks = np.hstack([breaks, *(changes + cut for cut in self.setup.sojourn.cuts)])
+        inner = np.hstack([begin + unit * np.expm1(growth * steps), breaks, end])
         edges = np.sort(np.clip(inner, begin, end), axis=1)
         term, panel = np.nonzero(np.diff(edges, axis=1) > 0)
         left, width = edges[term, panel], np.diff(edges, axis=1)[term, panel]
-        rough = self.setup.sojourn != "exponential" or self.setup.sensitivity_growth
+        rough = self.setup.family != "exponential" or self.setup.sensitivity_growth
         rough = (left == begin[term, 0]) & (rough or (self.curves.singular and left == 0.0))
         owners, times, weights = [], [], []
         for which, (nodes, rule) in (
@@ -264,9 +261,11 @@ class ScreeningLikelihood(PanelLikelihood):
         half, shape = self.layout.extra("sensitivity"), self.shape(params)
         process = onset.Process(entry, origin, self.shared_death, params[half] if half >= 0 else 0.0, half)
         constants = float(np.log(shape)), float(special.gammaln(shape)), float(special.digamma(shape))
-        family = list(FAMILIES).index(self.setup.sojourn)
+        family = list(FAMILIES).index(self.setup.family)
         sojourn = Sojourn(family, shape, *constants, self.layout.extra("progression"))
-        model, curves = (process, sojourn, self.curves.grid, table, self.mesh), self.curves.count
+        steps = self.setup.steps(self.layout, params)
+        stepwise = StepTable(*steps, self.layout.shapes["progression"].start) if steps else None
+        model, curves = (process, sojourn, stepwise, self.curves.grid, table, self.mesh), self.curves.count
 
         def integral(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
             by_row = np.empty((rows, onset.TAPE_WIDTH)), np.empty((rows + 1, curves)), np.empty((rows, slots))

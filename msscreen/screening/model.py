@@ -1,7 +1,7 @@
 """``ScreeningModel``, and the reading of its arguments."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, Self, TypeAlias
 
 from msscreen._common import Missing
 from msscreen._docs import documented
@@ -11,14 +11,16 @@ from msscreen.data.columns import AnyFrame
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.results import ScreeningResults
-from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, Initial, ScreeningSetup
-from msscreen.screening.validation import check_options
-from msscreen.spec.baselines import Baseline
-from msscreen.spec.formula import Fixed, caller_namespace, check_setting, split_formula
+from msscreen.screening.setup import DEPENDENCE, Initial, ScreeningSetup
+from msscreen.screening.stages.engine import StagedEngine
+from msscreen.screening.validation import block_settings, check_options, read_stages
+from msscreen.spec.baselines import Baseline, Piecewise
+from msscreen.spec.formula import Fixed, caller_namespace, split_formula
 from msscreen.spec.recipe import Recipe, check_baselines, gather_names
 from msscreen.spec.sojourn import FamilyName
 
 _NONE = Fixed(0)
+ByStage: TypeAlias = str | Fixed | Mapping[Any, str | Fixed]
 
 
 @documented(PANEL_ARGUMENTS)
@@ -43,7 +45,10 @@ class ScreeningModel(PanelModel[ScreeningResults]):
     """
 
     results_class = ScreeningResults
-    _engine_class = ScreeningEngine
+
+    @staticmethod
+    def _engine_class(recipe: Recipe) -> type[ScreeningEngine]:
+        return StagedEngine if recipe.setup.stages else ScreeningEngine
 
     @classmethod
     def from_formula(
@@ -54,19 +59,22 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         subject: Hashable,
         time: Hashable,
         onset: str | Fixed | None = None,
-        progression: str | Fixed | None = None,
+        progression: ByStage | None = None,
         death: str | Fixed | None = None,
         preclinical_death: str | Fixed | None = None,
-        sensitivity: str | Fixed = "1",
+        sensitivity: ByStage = "1",
+        stage: Hashable | None = None,
+        stages: Iterable[Hashable] | None = None,
+        advance: ByStage | None = None,
         test: Hashable | None = None,
         test_dependence: str | Fixed | None = None,
         false_positive: str | Fixed = _NONE,
         indolent: str | Fixed = _NONE,
-        sojourn: FamilyName = "exponential",
+        sojourn: FamilyName | Piecewise = "exponential",
         sensitivity_growth: bool = False,
         interval_cancers: bool = True,
         initial: Initial | None = None,
-        prevalence: str | Fixed | None = None,
+        prevalence: ByStage | None = None,
         baseline: Mapping[str, Baseline] | None = None,
         codes: Mapping[Any, str] | None = None,
         freq_weights: Hashable | None = None,
@@ -88,13 +96,22 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         sensitivity, false_positive, indolent : str or Fixed
             Logistic formulas, or fixed probabilities: of detection when preclinical, of a false diagnosis when
             healthy, and that an onset never progresses.
+        stage : column name, optional
+            The stage at diagnosis, on that row or on all of the subject's. A missing one is unknown at random.
+        stages : list, optional
+            The stages in order. Onset enters the first, and from each a cancer advances to the next or surfaces.
+            ``advance``, ``progression``, ``sensitivity`` and ``prevalence`` then take one setting, which is fitted to
+            each stage separately, or a dict by stage.
+        advance : str, Fixed or dict, optional
+            The rate at which each stage but the last leads to the next. By default, the formula's right-hand side.
         test : column name, optional
             Which test each row is, where a visit has several. Programmes then use them all, unless ``at`` names one.
         test_dependence : str or Fixed, optional
             A formula for the log odds ratio between the results of two tests of one preclinical cancer, or a fixed
             odds ratio. Each test keeps its own sensitivity. It needs ``test``. By default tests are independent.
-        sojourn : {"exponential", "weibull", "gamma", "lognormal", "loglogistic"}, default "exponential"
-            The family of the time from onset to symptoms.
+        sojourn : {"exponential", "weibull", "gamma", "lognormal", "loglogistic"} or Piecewise, default "exponential"
+            The family of the time from onset to symptoms. With ``ms.Piecewise(cuts)``, the hazard of progression has
+            a free ratio in each later period of the time since onset.
         sensitivity_growth : bool, default False
             Multiply sensitivity by ``u / (u + sensitivity.half_time)``, with ``u`` the time since onset.
         interval_cancers : bool, default True
@@ -127,6 +144,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         outcome, rhs = split_formula(formula)
         given = {
             "onset": rhs if onset is None else onset,
+            "advance": rhs if advance is None and stages is not None else advance,
             "progression": rhs if progression is None else progression,
             "death": rhs if death is None else death,
             "preclinical_death": preclinical_death,
@@ -136,15 +154,16 @@ class ScreeningModel(PanelModel[ScreeningResults]):
             "indolent": indolent,
             "prevalence": prevalence,
         }
-        settings = {
-            name: check_setting(name, setting, name in PROBABILITIES)
-            for name, setting in given.items()
-            if setting is not None or name not in ("preclinical_death", "prevalence", DEPENDENCE)
-        }
-        baselines = check_baselines(baseline, list(RATES))
-        setup = ScreeningSetup(initial, sojourn, sensitivity_growth, interval_cancers, events.own_codes(codes), test)
+        own_codes, labels = events.own_codes(codes), read_stages(stage, stages, [outcome, subject, time, test])
+        setup = ScreeningSetup(
+            initial, sojourn, sensitivity_growth, interval_cancers, own_codes, test, False, stage, labels
+        )
+        settings = block_settings(setup, given)
+        baselines = check_baselines(baseline, ["onset", *setup.pace, "death", "preclinical_death"])
         setup = check_options(setup, settings, baselines, death is not None)
         data, namespace = gather_names(data, settings, caller_namespace(1))
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, setup, *weights, missing, namespace)
-        return cls._around(ScreeningEngine.from_data(recipe, data, death is None and preclinical_death is None))
+        return cls._around(
+            cls._engine_class(recipe).from_data(recipe, data, death is None and preclinical_death is None)
+        )

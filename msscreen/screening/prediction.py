@@ -13,6 +13,8 @@ from msscreen.panel.likelihood import frozen_values, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.setup import ScreeningSetup
+from msscreen.screening.stages.graph import in_stage
+from msscreen.screening.stages.likelihood import StagedLikelihood
 from msscreen.spec.blocks import Block, Layout
 
 SHAPE = "progression.shape"  # among what is held off, it leaves an exponential sojourn of the same scale
@@ -26,7 +28,8 @@ def _endings(
     sample = Sample.of_profiles(times, np.full(times.shape, codes.NO_TEST), designs, np.arange(count))
     first = sample.start[:-1, None]
     queries = make_queries(first, first + length - 1, np.array(endings), times[:, -1:])
-    values = frozen_values(ScreeningLikelihood(layout, sample, replace(setup, interval_cancers=True)).asking(queries))
+    kind = StagedLikelihood if setup.stages else ScreeningLikelihood
+    values = frozen_values(kind(layout, sample, replace(setup, interval_cancers=True)).asking(queries))
     return lambda params: values(params).reshape(count, len(endings))
 
 
@@ -72,14 +75,20 @@ def entry_logits(engine: PanelEngine[ScreeningSetup], params: Floats) -> Floats:
 
 
 def burden_function(
-    layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], ages: Floats, began: float | None
+    layout: Layout,
+    setup: ScreeningSetup,
+    designs: Mapping[str, Floats],
+    ages: Floats,
+    began: float | None,
+    stage: int = -1,
 ) -> Callable[[Floats], Floats]:
     """Preclinical prevalence and clinical incidence (cases, 2), among those alive and undiagnosed at each age.
 
-    The model's assumption at entry holds at ``began``, or else at the age itself.
+    The model's assumption at entry holds at ``began``, or else at the age itself. A ``stage`` of -1 is any.
     """
     times = np.column_stack([ages if began is None else np.full(len(ages), began), ages])
-    function = _endings(layout, setup, designs, times, [codes.TRULY_PRECLINICAL, codes.CLINICAL, codes.NO_TEST])
+    endings = in_stage(np.array([codes.TRULY_PRECLINICAL, codes.CLINICAL]), stage)
+    function = _endings(layout, setup, designs, times, [*endings, codes.NO_TEST])
 
     def burden(params: Floats) -> Floats:
         log_mass = function(params)

@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import At, Floats, Numbers
+from msscreen._common import At, Numbers, suggestion
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base import plots, profiles
@@ -18,17 +18,15 @@ from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.panel.results.passage_times import mean_stay
 from msscreen.panel.results.plots import plot_times
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
-from msscreen.screening import accuracy, goodness_of_fit
+from msscreen.screening import accuracy, goodness_of_fit, sojourn
 from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.prediction import burden_function
-from msscreen.screening.setup import DEPENDENCE, RATES
+from msscreen.screening.setup import DEPENDENCE, kind_of
 from msscreen.screening.source import ScreeningSource
-from msscreen.spec.sojourn import sojourn_distribution, unit_mean
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,9 +35,11 @@ if TYPE_CHECKING:
 _ENTRY = """start : float, optional
         Under ``initial="healthy"`` or ``prevalence``, the time of entry, at which that assumption holds. By default,
         the earliest in the data."""
+_STAGE = """stage : optional
+        One of the model's ``stages``, for that stage alone."""
 
 
-@documented(PANEL_ARGUMENTS | ARGUMENTS | {"entry": _ENTRY})
+@documented(PANEL_ARGUMENTS | ARGUMENTS | {"entry": _ENTRY, "stage": _STAGE})
 @storable
 class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
     """A fitted ``ScreeningModel``. Start with ``summary``, ``sojourn_time``, ``sensitivity`` and ``evaluate``."""
@@ -52,20 +52,19 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
     plot_ridge = profiles.plot_ridge
 
     def _family(self) -> str:
-        return self._engine.setup.sojourn
+        return self._engine.setup.sojourn_label
 
-    def _distribution(self, params: Floats, scale: Any = 1.0) -> Any:
-        place = self._fit.layout.extra("progression")
-        return sojourn_distribution(self._engine.setup.sojourn, params[place] if place >= 0 else 1.0, scale)
-
-    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def sojourn_time(
+        self, at: At = None, *, stage: Hashable | None = None, alpha: float = 0.05, method: Method = "wald"
+    ) -> pd.DataFrame:
         """The mean time from onset to clinical diagnosis, among progressive cases and death aside.
 
-        If progression varies with age, it is for onset at the age in ``at``.
+        If progression varies with age, it is for onset at the age in ``at``. With ``stage``, it is the mean stay in
+        that stage, from entering it.
 
         Parameters
         ----------
-        $at $alpha $method
+        $at $stage $alpha $method
 
         Returns
         -------
@@ -84,20 +83,24 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         True
         """
         people = self._engine.people(at)
-        return self._fit.by_person(self._sojourn_time(people), people, alpha, method)
+        return self._fit.by_person(self._sojourn_time(people, self._stage_number(stage)), people, alpha, method)
 
-    def _sojourn_time(self, people: People) -> Quantity:
+    def _stage_number(self, stage: Hashable | None) -> int:
+        stages = self._engine.setup.stages
+        if stage is not None and stage not in stages:
+            raise ValueError(f"The model has no stage {stage!r}. {suggestion(stage, stages)}")
+        return -1 if stage is None else stages.index(stage)
+
+    def _sojourn_time(self, people: People, stage: int = -1) -> Quantity:
         if not people.average:  # the summary has a note instead
-            self._fit.warn_of_held_time(["progression"])
-        rows, offset = self._fit.rows("progression", people)
-        if self._fit.layout.blocks["progression"].baseline:
-            return mean_stay(self._fit, people, 1, ["preclinical_death", "indolent"])
-        if (place := self._fit.layout.extra("progression")) < 0:
-            return self._fit.linear(-rows, -offset, LOG)
-        return Quantity(lambda params: np.exp(-offset - rows @ params) * unit_mean(self._family(), params[place]), LOG)
+            self._fit.warn_of_held_time(self._engine.setup.pace)
+        return sojourn.mean_time(self._fit, people, stage)
 
     def _quantities(self) -> profiles.Quantities:
-        return {"sojourn_time": self._sojourn_time, "sensitivity": partial(accuracy.one_sensitivity, self._fit)}
+        names = self._engine.setup.named("sensitivity")
+        return {"sojourn_time": self._sojourn_time} | {
+            name: partial(accuracy.one_sensitivity, self._fit, name) for name in names
+        }
 
     def sojourn_distribution(self, at: At = None) -> rv_frozen:
         """The distribution of the sojourn time of one person's progressive cancers, death aside.
@@ -110,15 +113,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         -------
         frozen scipy distribution
         """
-        people = self._engine.people(at).alone()
-        if self._fit.layout.blocks["progression"].baseline:
-            raise ValueError(
-                "When progression varies with age, the sojourn time is not one of scipy's distributions. "
-                "Use sojourn_time for its mean, or predict for the chance of still being preclinical."
-            )
-        self._fit.warn_of_held_time(["progression"])
-        rows, offset = self._fit.rows("progression", people)
-        return self._distribution(self._fit.params, float(np.exp(-offset - rows[0] @ self._fit.params)))
+        return sojourn.distribution(self._fit, self._engine.people(at).alone())
 
     def time_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The factor by which one unit of each covariate of ``progression`` multiplies the sojourn time.
@@ -132,8 +127,11 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         $table
             A row for each coefficient that is a contrast, with a ``pvalue``.
         """
-        if self._fit.layout.blocks["progression"].baseline:
-            raise ValueError("When progression varies with age, covariates do not rescale time. Use hazard_ratios.")
+        if not sojourn.scales_with_covariates(self._fit):
+            raise ValueError(
+                "When progression varies with age, comes in steps or has stages, covariates do not rescale the "
+                "sojourn. Use hazard_ratios."
+            )
         return self._fit.ratios([self._fit.layout.blocks["progression"]], alpha, method, -1.0)
 
     def sensitivity(
@@ -148,7 +146,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         Returns
         -------
         $table
-            A row for each person. If the model has ``test``, and ``at`` names none, a row for each test as well.
+            A row for each person, and for each stage. If the model has ``test`` and ``at`` names none, for each test.
 
         Examples
         --------
@@ -177,8 +175,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         $table
             A row for each person.
         """
-        people = self._engine.people(at)
-        return self._fit.by_person(accuracy.combined_sensitivity(self._fit, people, since_onset), people, alpha, method)
+        return accuracy.combined_sensitivity(self._fit, self._engine.people(at), since_onset, alpha, method)
 
     def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The chances of a ``false_negative`` (one minus ``sensitivity``) and of a ``false_positive`` diagnosis.
@@ -230,7 +227,14 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return began
 
     def _burden(
-        self, which: int, ages: Numbers, at: At, start: float | None, alpha: float, method: Method
+        self,
+        which: int,
+        ages: Numbers,
+        at: At,
+        start: float | None,
+        stage: Hashable | None,
+        alpha: float,
+        method: Method,
     ) -> pd.DataFrame:
         people, setup, time = self._engine.people(at), self._engine.setup, self._engine.time
         ages = times_of("ages", ages)
@@ -241,12 +245,13 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             raise ValueError(f"The model starts at its first row, time {began:g}. Ask for that time or later ones.")
         apart = "preclinical_death" in self._fit.layout.blocks  # one death rate cancels
         layout, kept = self._fit.layout.without([] if apart else ["death"])
-        needed = [name for name in (*RATES, "indolent", "prevalence") if apart or name != "death"]
+        shares = setup.named("prevalence")
+        needed = [name for name in (*self._engine.rates, "indolent", *shares) if apart or name != "death"]
         designs = aged.designs(needed)
-        if began is not None and "prevalence" in designs:  # that share is of the first row, whatever the age asked for
-            designs["prevalence"] = people.at_each(np.full(len(ages), began)).design("prevalence")
-        self._fit.warn_of_held_time(name for name in needed if name != "prevalence")
-        function = burden_function(layout, setup, designs, aged.ages([]), began)
+        for name in designs.keys() & shares:  # those are of the first row, whatever the age asked for
+            designs[name] = people.at_each(np.full(len(ages), began)).design(name)
+        self._fit.warn_of_held_time(name for name in needed if name not in shares)
+        function = burden_function(layout, setup, designs, aged.ages([]), began, self._stage_number(stage))
         scale, index = (LOGIT, LOG)[which], people.index(pd.Index(ages, name=time))
         table = self._fit.table(Quantity(lambda params: function(params[kept])[:, which], scale), index, alpha, method)
         table = aged.labelled(table)
@@ -256,7 +261,14 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return table
 
     def prevalence(
-        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05, method: Method = "wald"
+        self,
+        ages: Numbers,
+        at: At = None,
+        *,
+        start: float | None = None,
+        stage: Hashable | None = None,
+        alpha: float = 0.05,
+        method: Method = "wald",
     ) -> pd.DataFrame:
         """The share that is preclinical among those alive and undiagnosed at each age, without screening.
 
@@ -264,17 +276,24 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         ----------
         ages : float or list of float
             Values of the time column.
-        $at $entry $alpha $method
+        $at $entry $stage $alpha $method
 
         Returns
         -------
         $table
             A row for each age.
         """
-        return self._burden(0, ages, at, start, alpha, method)
+        return self._burden(0, ages, at, start, stage, alpha, method)
 
     def incidence(
-        self, ages: Numbers, at: At = None, *, start: float | None = None, alpha: float = 0.05, method: Method = "wald"
+        self,
+        ages: Numbers,
+        at: At = None,
+        *,
+        start: float | None = None,
+        stage: Hashable | None = None,
+        alpha: float = 0.05,
+        method: Method = "wald",
     ) -> pd.DataFrame:
         """The rate of clinical diagnosis among those alive and undiagnosed at each age, without screening.
 
@@ -282,14 +301,14 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         ----------
         ages : float or list of float
             Values of the time column.
-        $at $entry $alpha $method
+        $at $entry $stage $alpha $method
 
         Returns
         -------
         $table
             A row for each age.
         """
-        return self._burden(1, ages, at, start, alpha, method)
+        return self._burden(1, ages, at, start, stage, alpha, method)
 
     def plot_incidence(
         self,
@@ -318,7 +337,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return plots.bands(table, table.index.nlevels - 1, f"Clinical incidence without screening{since}", ax)
 
     def check_screens(self, *, by: Hashable | None = None, data: AnyFrame | None = None) -> pd.DataFrame:
-        """Screen-detected cancers by ``round``, which counts each subject's own visits with a test.
+        """Screen-detected cancers by ``round``, which counts each subject's own visits with a test, and by any stages.
 
         Parameters
         ----------
@@ -334,7 +353,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
     def check_interval_cancers(
         self, cuts: Numbers | None = None, *, by: Hashable | None = None, data: AnyFrame | None = None
     ) -> pd.DataFrame:
-        """Clinical cancers by time since the last screen.
+        """Clinical cancers by time since the last screen, and by any stages.
 
         A ``clinical_by`` cancer whose gap spans a cut is shared between the bands, as the model would place it.
 
@@ -381,7 +400,9 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         if setup.origin is not None:
             since = f"time {setup.origin:g}" if setup.origin else "birth"
             entry = f"everybody was healthy at {since}; given alive and undiagnosed at the first row"
-        lines = [("At entry", str(entry)), ("Sojourn", setup.sojourn)]
+        lines = [("At entry", str(entry)), ("Sojourn", self._family())]
+        if setup.stages:
+            lines.append(("Stages", f"{' -> '.join(map(str, setup.stages))}; a missing one is unknown at random"))
         if (battery := self._engine.battery) and battery.most > 1:
             how = "with an odds ratio" if DEPENDENCE in self._fit.layout.blocks else "independent given the state"
             lines.append(("Tests at a visit", f"up to {battery.most}, {how}; results above count visits"))
@@ -392,18 +413,27 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
         blocks, notes = self._fit.layout.blocks, []
         sections = [("Intensities" + suffix(self._engine.proportional), self.intensities(person, alpha=alpha))]
-        if self._engine.setup.sojourn != "exponential":
+        if self._engine.setup.family != "exponential":
             sections.insert(0, ("Time ratios: what multiplies the sojourn time", self.time_ratios(alpha=alpha)))
             notes.append("Covariates of progression rescale time: they are not hazard ratios with this sojourn family.")
-        levels = person.by_level("progression")
-        rows = {f"mean sojourn time{label}": self._sojourn_time(each) for label, each in levels.items()}
-        if self._fit.held_time(["progression"]):
+        setup = self._engine.setup
+        rows = {
+            f"mean sojourn time{label}": self._sojourn_time(each)
+            for label, each in person.by_level(*setup.pace).items()
+        }
+        for number, stage in enumerate(setup.stages if len(setup.stages) > 1 else ()):
+            rows[f"mean stay in stage {stage}"] = self._sojourn_time(person, number)
+        if self._fit.held_time(setup.pace):
             notes.append("The mean sojourn time holds progression's covariates still, though one advances with time.")
         shown = [
-            name for name, block in blocks.items() if not block.is_rate and (block.design or name == "sensitivity")
+            name
+            for name, block in blocks.items()
+            if not block.is_rate and (block.design or kind_of(name) == "sensitivity")
         ]
         for name in shown:
             late = " (long after onset)" if blocks[name].extra else ""
+            if kind_of(name) == "prevalence" and len(setup.stages) > 1:  # odds against being healthy, and no share
+                continue
             rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, person).items()}
         table, doubts = headline(self._fit, rows, alpha)
-        return [*sections, ("Sojourn time and sensitivity" + suffix(["progression", *shown]), table)], doubts + notes
+        return [*sections, ("Sojourn time and sensitivity" + suffix([*setup.pace, *shown]), table)], doubts + notes

@@ -1,67 +1,58 @@
 """Screening histories drawn from the model, one round of visits at a time."""
 
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import Floats, Ints
+from msscreen._common import Bools, Floats, Ints
 from msscreen.data.columns import distinct_rows
 from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, INDOLENT, ONSET, PROGRESSION
 from msscreen.panel.event_times import Clock, draw
 from msscreen.panel.likelihood import make_queries
+from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import PairedRates
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.visits import is_test
-from msscreen.spec.sojourn import sojourn_distribution
+from msscreen.spec.durations import Steps
+from msscreen.spec.sojourn import log_survival, sojourn_distribution
 
 _CELLS = np.linspace(0.0, 1.0, 601) ** 3  # shares of the time before entry, finest near entry
 
 
-def simulate_screening(
-    likelihood: ScreeningLikelihood, params: Floats, rng: np.random.Generator, undated: bool
+class Lives(Protocol):
+    """The hidden disease of a sample's subjects, as far as it has been drawn."""
+
+    partner: Ints  # by row: where a second test depends on the first, the row of that; else its own
+
+    def advance(self, who: Ints, row: Ints) -> tuple[Floats, Bools]:
+        """Across the gap that ends at each one's row: when symptoms or death came, or infinity; and if it was death."""
+
+    def chance(self, who: Ints, row: Ints, after_positive: Bools) -> Floats:
+        """That a test on each one's row is positive."""
+
+
+def follow(
+    lives: Lives, sample: Sample, interval_cancers: bool, undated: bool, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats, Ints]:
     """By new row: its subject, the place in her schedule that it copies, its time and its event."""
-    likelihood.tune(params)
-    clock, sample, setup = Clock(likelihood, params), likelihood.sample, likelihood.setup
-    sojourn = sojourn_distribution(setup.sojourn, likelihood.shape(params))
-    late_death = DEATH if likelihood.shared_death else arrays.PRECLINICAL_DEATH
-    half_time = params[likelihood.layout.extra("sensitivity")] if setup.sensitivity_growth else 0.0
-    # When each fell ill, and how much progression hazard must still build up before her diagnosis.
-    fell_ill, remaining = _entry(likelihood, clock, params, sojourn, rng)
     who, found = np.arange(len(sample.weight)), list[tuple[Any, ...]]()
     positive, diagnosed_at = np.zeros(len(sample.time), dtype=bool), np.full(len(who), np.inf)
-    for step in range(likelihood.longest):
+    for step in range(sample.lengths.max()):
         who = who[sample.lengths[who] > step]
         who = who[sample.time[sample.start[who] + step] <= diagnosed_at[who]]  # a visit's other tests are still done
         row = sample.start[who] + step
         now = sample.time[row]
         if step:
-            start, since = row - 1, sample.time[row - 1]
-            healthy = np.isinf(fell_ill[who])
-            onset, died = (clock.arrival(slot, start, since, rng.exponential(size=len(who))) for slot in (ONSET, DEATH))
-            fresh = healthy & (onset < np.minimum(died, now))
-            fell_ill[who[fresh]], since = onset[fresh], np.where(fresh, onset, since)
-            indolent = rng.random(fresh.sum()) < clock.value(INDOLENT, start[fresh])
-            remaining[who[fresh]] = np.where(indolent, np.inf, sojourn.isf(rng.random(fresh.sum())))
-            ill = ~healthy | fresh
-            died = np.where(ill, clock.arrival(late_death, start, since, rng.exponential(size=len(who))), died)
-            diagnosed = clock.arrival(PROGRESSION, start, since, remaining[who])
-            remaining[who] -= clock.accumulated(PROGRESSION, start, since, now)
-            ended, dead = np.minimum(died, diagnosed) < now, died < diagnosed
-            cancer = (codes.CLINICAL_BY, now) if undated else (codes.CLINICAL, diagnosed)
-            event, when = np.where(dead, codes.DEATH, cancer[0]), np.where(dead, died, cancer[1])
-            if setup.interval_cancers:
+            when, dead = lives.advance(who, row)
+            ended, event = when < now, np.where(dead, codes.DEATH, codes.CLINICAL_BY if undated else codes.CLINICAL)
+            when = np.where(event == codes.CLINICAL_BY, now, when)
+            if interval_cancers:
                 found.append((who[ended], np.full(ended.sum(), step - 1), when[ended], event[ended]))
             who, row, now = who[~ended], row[~ended], now[~ended]
-        grown = np.maximum(now - fell_ill[who], 1e-300)
-        sensitivity = clock.value(arrays.SENSITIVITY, row) * grown / (grown + half_time)
-        if isinstance(rates := likelihood.rates, PairedRates):
-            second = rates.partner[row] >= 0
-            sign = np.where(positive[rates.partner[row[second]]], 1.0, -1.0)
-            sensitivity[second] = rates.given(params, row[second], sign)
-        chance = np.where(np.isinf(fell_ill[who]), clock.value(arrays.FALSE_POSITIVE, row), sensitivity)
-        tested = is_test(sample.record[row])
+
+        chance, tested = lives.chance(who, row, positive[lives.partner[row]]), is_test(sample.record[row])
         positive[row] = detected = tested & (rng.random(len(who)) < chance)
         event = np.where(detected, codes.SCREEN_DETECTED, np.where(tested, codes.NEGATIVE, codes.NO_TEST))
         found.append((who, np.full(len(who), step), now, event))
@@ -71,10 +62,72 @@ def simulate_screening(
     return subject[kept], place[kept], time[kept], record[kept]
 
 
+class Sojourns:
+    """The ``Lives`` of a likelihood's subjects, whose cancers have no stages."""
+
+    def __init__(self, likelihood: ScreeningLikelihood, params: Floats, rng: np.random.Generator) -> None:
+        likelihood.tune(params)
+        self._likelihood, self._params, self._rng = likelihood, params, rng
+        self._clock = clock = Clock(likelihood, params)
+        sojourn = sojourn_distribution(likelihood.setup.family, likelihood.shape(params))
+        self._pace = Pace(clock, sojourn, likelihood.setup.steps(likelihood.layout, params))
+        # When each fell ill, and how much progression hazard must still build up before her diagnosis.
+        self._fell_ill, self._remaining = _entry(likelihood, self._pace, params, rng)
+        rates = likelihood.rates
+        self.partner: Ints = rates.partner if isinstance(rates, PairedRates) else np.arange(len(likelihood.time))
+
+    def advance(self, who: Ints, row: Ints) -> tuple[Floats, Bools]:
+        clock, rng, pace, fell_ill, remaining = self._clock, self._rng, self._pace, self._fell_ill, self._remaining
+        start, since, now = row - 1, self._likelihood.time[row - 1], self._likelihood.time[row]
+        healthy = np.isinf(fell_ill[who])
+        onset, died = (clock.arrival(slot, start, since, rng.exponential(size=len(who))) for slot in (ONSET, DEATH))
+        fresh = healthy & (onset < np.minimum(died, now))
+        fell_ill[who[fresh]], since = onset[fresh], np.where(fresh, onset, since)
+        indolent = rng.random(fresh.sum()) < clock.value(INDOLENT, start[fresh])
+        remaining[who[fresh]] = np.where(indolent, np.inf, pace.needed.isf(rng.random(fresh.sum())))
+        late_death = DEATH if self._likelihood.shared_death else arrays.PRECLINICAL_DEATH
+        died = np.where(~healthy | fresh, clock.arrival(late_death, start, since, rng.exponential(size=len(who))), died)
+        began = np.minimum(fell_ill[who], since)
+        diagnosed = pace.arrival(start, began, since, remaining[who])
+        remaining[who] -= pace.accumulated(start, began, since, now)
+        return np.minimum(died, diagnosed), died < diagnosed
+
+    def chance(self, who: Ints, row: Ints, after_positive: Bools) -> Floats:
+        likelihood, place = self._likelihood, self._likelihood.layout.extra("sensitivity")
+        grown = np.maximum(likelihood.time[row] - self._fell_ill[who], 1e-300)
+        sensitivity = (
+            self._clock.value(arrays.SENSITIVITY, row) * grown / (grown + (self._params[place] if place >= 0 else 0.0))
+        )
+        if isinstance(rates := likelihood.rates, PairedRates):
+            second = rates.partner[row] != row
+            sensitivity[second] = rates.given(self._params, row[second], np.where(after_positive[second], 1.0, -1.0))
+        return np.where(np.isinf(self._fell_ill[who]), self._clock.value(arrays.FALSE_POSITIVE, row), sensitivity)
+
+
+class Pace(NamedTuple):
+    """The clock of progression, for cancers with these onsets."""
+
+    clock: Clock
+    needed: rv_frozen  # how much must build up before symptoms
+    steps: Steps | None
+
+    def accumulated(self, rows: Ints, onset: Floats, begin: Floats, end: Floats) -> Floats:
+        if self.steps:
+            begin, end = self.steps.accumulated(begin - onset), self.steps.accumulated(end - onset)
+        return self.clock.accumulated(PROGRESSION, rows, begin, end)
+
+    def arrival(self, rows: Ints, onset: Floats, begin: Floats, amount: Floats) -> Floats:
+        if not self.steps:
+            return self.clock.arrival(PROGRESSION, rows, begin, amount)
+        reading = self.clock.arrival(PROGRESSION, rows, self.steps.accumulated(begin - onset), amount)
+        return onset + self.steps.reached(reading)
+
+
 def _entry(
-    likelihood: ScreeningLikelihood, clock: Clock, params: Floats, sojourn: Any, rng: np.random.Generator
+    likelihood: ScreeningLikelihood, pace: Pace, params: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw who is preclinical at her first row, since when, and for how much longer, given that she is undiagnosed."""
+    clock, sojourn = pace.clock, pace.needed
     first = likelihood.sample.start[:-1]
     entry = likelihood.time[first]
     kind, alike = distinct_rows([entry, *(each[first] for _, each in likelihood.sample.patterns.values())], len(first))
@@ -99,11 +152,14 @@ def _entry(
             exponent += clock.accumulated(DEATH, rows, middle, end)
             exponent -= clock.accumulated(arrays.PRECLINICAL_DEATH, rows, middle, end)
         indolent = clock.value(INDOLENT, rows)
-        lasting = indolent + (1 - indolent) * sojourn.sf(clock.accumulated(PROGRESSION, rows, middle, end))
+        used = pace.accumulated(rows, middle, middle, end)
+        with np.errstate(divide="ignore"):
+            log_lasting = log_survival(likelihood.setup.family, likelihood.shape(params), used)
+            exponent += np.logaddexp(np.log(indolent), np.log1p(-indolent) + log_lasting)
         onsets = clock.accumulated(ONSET, rows, edges[:, 1:], edges[:, :-1])
-        cell, each = draw(rng, onsets * np.exp(exponent) * lasting), np.arange(len(who))
+        cell, each = draw(rng, onsets * np.exp(exponent - exponent.max(axis=1, keepdims=True))), np.arange(len(who))
         fell_ill[who] = edges[each, cell] + rng.random(len(who)) * (edges[each, cell + 1] - edges[each, cell])
-        spent = clock.accumulated(PROGRESSION, first[who], fell_ill[who], entry[who])
+        spent = pace.accumulated(first[who], fell_ill[who], fell_ill[who], entry[who])
         survival, share = sojourn.sf(spent), indolent[:, 0]
         resting = rng.random(len(who)) * (share + (1 - share) * survival) < share
         remaining[who] = np.where(resting, np.inf, sojourn.isf(rng.random(len(who)) * survival) - spent)

@@ -1,6 +1,7 @@
 """A natural history from a fitted ``ScreeningModel``, for one person."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,29 @@ from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.draws import Draws, Reading, probability_reading
-from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
+from msscreen.programme.families import (
+    extra_readings,
+    growing,
+    growth_label,
+    lasting_in_steps,
+    log_scale,
+    survival_function,
+)
 from msscreen.programme.integrals import Deaths, Disease, Hazard, HazardOnsets, cut
 from msscreen.programme.mortality import extrapolated
-from msscreen.programme.source import OLDEST, TYPICAL_ONSET, FittedSource, Mortality, elapsed, mean_sojourn
-from msscreen.screening.battery import TEST_BLOCKS, Modality
+from msscreen.programme.source import OLDEST, TYPICAL_ONSET, FittedSource, Mortality, elapsed, mean_sojourn, stage_facts
+from msscreen.programme.stages import StagedDisease
+from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
-from msscreen.screening.setup import DEPENDENCE, ScreeningSetup
+from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
+from msscreen.spec.baselines import Piecewise
+from msscreen.spec.durations import mean_through_stages
 from msscreen.spec.sojourn import sojourn_distribution
 
-_DISEASE = ("onset", "progression", "indolent", "sensitivity", "false_positive")
 _DEATHS = ("death", "preclinical_death")
 _AS_GIVEN = "as onset_from says"
 # Yearly rates that are as good as instant. Beyond them, an extrapolated curve would only overflow.
-_FASTEST = {"onset": 50.0, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
+_FASTEST = {"onset": 50.0, "advance": 1e6, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
 
 
 @storable
@@ -38,10 +48,12 @@ class ScreeningSource(FittedSource):
         engine = self._fit.engine
         self._layout, self._blocks = engine.layout, engine.layout.blocks
         self._setup: ScreeningSetup = engine.setup
+        self.stages, self._course = self._setup.stages, ["onset", *self._setup.pace, "indolent"]
+        self._of_tests = of_tests(self._blocks)
         self._time, self._span = engine.time, engine.facts.span
         self._is_age = self._settle_clock(time_is_age)
         self.start = self._settle_start(onset_from)
-        self.breaks = np.concatenate([self._breaks(name) for name in ("onset", "progression", "indolent")])
+        self.breaks = np.concatenate([self._breaks(name) for name in self._course])
         self.false_diagnoses = self._present("false_positive")
         self._tests: Sequence[Modality | None] = [None]  # None is the one test that the person's covariates describe
         if engine.battery and not engine.battery.named_in(self._person):
@@ -50,8 +62,8 @@ class ScreeningSource(FittedSource):
         self._held: dict[tuple[str, int], Floats] = {}
         self._readings = [
             reading
-            for name in (*_DISEASE, *([DEPENDENCE] if self._dependent else []))
-            for test in range(len(self._tests) if name in TEST_BLOCKS else 1)
+            for name in (*self._course, *self._of_tests, *([DEPENDENCE] if self._dependent else []))
+            for test in range(len(self._tests) if name in self._of_tests else 1)
             for reading in self._read(name, test)
         ]
 
@@ -86,7 +98,7 @@ class ScreeningSource(FittedSource):
             )
         if is_age and time in self._person.frame:
             raise ValueError(f"A natural history covers every age, and the schedule gives its own. Leave {time!r} out.")
-        if not is_age and (varying := [name for name in ("onset", "progression", "indolent") if self._varies(name)]):
+        if not is_age and (varying := [name for name in self._course if self._varies(name)]):
             raise ValueError(self._not_age(" and ".join(varying), "Refit with age as time, or with constant rates."))
         return is_age
 
@@ -123,7 +135,7 @@ class ScreeningSource(FittedSource):
 
     def _having(self, people: People, name: str, test: int) -> People:
         modality = self._tests[test]
-        return modality.of(people, name) if modality and name in TEST_BLOCKS else people
+        return modality.of(people, name) if modality and name in self._of_tests else people
 
     def _design(self, name: str, ages: Floats, test: int) -> Floats:
         """A block's design rows (ages or 1, columns), for one of a screen's tests."""
@@ -162,46 +174,69 @@ class ScreeningSource(FittedSource):
         result: Floats = linear
         return result
 
-    def _rate(self, name: str, ages: Floats, draws: Draws) -> Floats:
-        linear, baseline = draws.mix(self._linear(name, ages, draws.points)), self._blocks[name].baseline
+    def _rate(self, name: str, ages: Floats, draws: Draws, period: int = 0) -> Floats:
+        """``period`` is that of a rate in steps."""
+        ratio = draws.points[:, self._layout.shapes[name].start + period - 1] if period else 0.0
+        linear, baseline = draws.mix(self._linear(name, ages, draws.points) + ratio), self._blocks[name].baseline
         if baseline and not baseline.log_linear and draws.along is not None:
             # A normal draw may bend a peaked curve the other way, and it would then soar towards birth.
             young, entry = ages < self._span.first, np.array([self._span.first])
             best, drawn = (self._linear(name, each, draws.points) for each in (ages, entry))
             linear[young] = np.minimum(linear, draws.mix(drawn) + np.maximum(best[:, :1] - drawn[0, 0], 0.0))[young]
-        highest = np.log(_FASTEST[name] / np.clip(ages, 1e-300, 1.0))[: len(linear), None]  # spares a pole at birth
+        highest = np.log(_FASTEST[kind_of(name)] / np.clip(ages, 1e-300, 1.0))[
+            : len(linear), None
+        ]  # spares a pole at birth
         result: Floats = np.exp(np.clip(linear, -600.0, highest))
         return result
 
     def _each_test(self, name: str, ages: Floats, draws: Draws) -> list[Floats]:
-        tests = range(len(self._tests) if name in TEST_BLOCKS else 1)
+        tests = range(len(self._tests) if name in self._of_tests else 1)
         return [draws.mix_probabilities(special.expit(self._linear(name, ages, draws.points, test))) for test in tests]
 
     def _probability(self, name: str, ages: Floats, draws: Draws) -> Floats:
         """For a block of the tests, the chance that any of a screen's is positive."""
-        paired = self._dependent and name == "sensitivity"
+        paired = self._dependent and kind_of(name) == "sensitivity"
         log_ratio = draws.mix(self._linear(DEPENDENCE, ages, draws.points)) if paired else None
         return at_least_one(self._each_test(name, ages, draws), log_ratio)
 
-    def _hazard(self, name: str, start: float, end: float, draws: Draws) -> Hazard:
+    def _hazard(self, name: str, start: float, end: float, draws: Draws, period: int = 0) -> Hazard:
         edges, baseline = np.array([start, end]), self._blocks[name].baseline
         if self._varies(name):
             edges = cut(np.unique(np.clip([start, end, *self._breaks(name)], start, end)), 0.5)
         if baseline and baseline.needs_positive_time and start < 1:
             edges = np.union1d(edges, np.geomspace(1e-12, 1.0, 41).clip(start, end))
-        return Hazard(edges, lambda ages: self._rate(name, ages, draws) * np.ones((len(ages), 1)))
+        return Hazard(edges, lambda ages: self._rate(name, ages, draws, period) * np.ones((len(ages), 1)))
 
     def _lasting(self, end: float, draws: Draws) -> Callable[[Floats, Floats], Floats]:
         place = self._layout.extra("progression")
-        survival = survival_function(self._setup.sojourn, log_scale(draws, place))
+        survival = survival_function(self._setup.family, log_scale(draws, place))
+        if isinstance(steps := self._setup.sojourn, Piecewise):
+            periods = [self._hazard("progression", self.start, end, draws, each) for each in range(len(steps.cuts) + 1)]
+            return partial(lasting_in_steps, np.r_[0.0, steps.cuts, np.inf], periods, end)
         if not self._varies("progression"):
             speed = self._rate("progression", np.array([TYPICAL_ONSET]), draws)[0]
             return lambda onsets, ages: survival(elapsed(onsets, ages)[..., None] * speed)
         clock = self._hazard("progression", self.start, end, draws).cumulative
         return lambda onsets, ages: survival(np.maximum(clock(ages) - clock(onsets)[:, None], 0.0))
 
-    def disease(self, end: float, draws: Draws | None) -> Disease:
+    def _in_stages(self, end: float, draws: Draws) -> StagedDisease:
+        advance, progression = (
+            [self._hazard(name, self.start, end, draws) for name in self._setup.named(kind)]
+            for kind in ("advance", "progression")
+        )
+        return StagedDisease(
+            HazardOnsets(self._hazard("onset", self.start, end, draws)),
+            advance,
+            progression,
+            lambda ages: self._probability("indolent", ages, draws),
+            lambda ages: [self._probability(name, ages, draws) for name in self._setup.named("sensitivity")],
+            lambda ages: self._probability("false_positive", ages, draws),
+        )
+
+    def disease(self, end: float, draws: Draws | None) -> Disease | StagedDisease:
         drawn = self._draws(draws)
+        if self._setup.sojourn == "exponential" and not self._setup.sensitivity_growth:
+            return self._in_stages(end, drawn)
 
         def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
             place = self._layout.extra("sensitivity")
@@ -234,6 +269,8 @@ class ScreeningSource(FittedSource):
             place = self._layout.shapes[name]
             slopes = block.baseline.log_curve(ages, params[place])[1].T
             rows[:, place] = slopes * np.where(self._layout.positive[place], params[place], 1.0)
+        if block.steps:
+            rows = np.vstack([rows, rows[0] + np.eye(len(params))[self._layout.shapes[name]]])
         if block.is_rate or name == DEPENDENCE:
             readings += [Reading(name, row) for row in np.unique(rows, axis=0) if row.any()]
         elif block.design:
@@ -286,12 +323,7 @@ class ScreeningSource(FittedSource):
 
     def findings(self, own_mortality: bool) -> list[Finding]:
         found = self._runaway_onset()
-        used = [
-            "onset",
-            "progression",
-            "indolent",
-            *(name for name in _DEATHS if own_mortality and name in self._blocks),
-        ]
+        used = [*self._course, *(name for name in _DEATHS if own_mortality and name in self._blocks)]
         if frozen := [name for name in used if self._by_formula(name)]:
             message = (
                 f"The formula for {' and '.join(frozen)} uses {self._time!r}, which the fit held still between visits "
@@ -321,9 +353,16 @@ class ScreeningSource(FittedSource):
 
     def _mean_sojourn(self) -> str:
         best, onset = self._draws(None), np.array([max(TYPICAL_ONSET, self.start)])
+        if self.stages:
+            rates = [self._rate(name, onset, best)[0] for name in self._setup.pace]
+            mean = mean_through_stages(rates[: len(self.stages) - 1], rates[len(self.stages) - 1 :]).item()
+            held = f", at the rates of age {onset.item():g}" if any(map(self._varies, self._setup.pace)) else ""
+            return mean_sojourn(mean, False) + held
         if not self._varies("progression"):
+            if steps := self._setup.steps(self._layout, self._fit.params):
+                return mean_sojourn(steps.mean(self._rate("progression", onset, best)[0]).item(), False)
             shape = log_scale(best, self._layout.extra("progression")).item()
-            unit = float(sojourn_distribution(self._setup.sojourn, shape).mean())
+            unit = float(sojourn_distribution(self._setup.family, shape).mean())
             return mean_sojourn(unit / self._rate("progression", onset, best).item(), False)
         durations = 140 * np.linspace(0, 1, 801) ** 3
         lasting = self._lasting(onset.item() + 140, best)(onset, onset + durations[None]).ravel()
@@ -336,9 +375,13 @@ class ScreeningSource(FittedSource):
         facts = [
             *self._origin(clock),
             ("Onset", f"{self._level('onset')}, from {since} ({self._why_start})"),
-            ("Sojourn", f"{self._setup.sojourn}, {self._mean_sojourn()}"),
-            ("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._draws(None))),
+            ("Sojourn", f"{self._setup.sojourn_label}, {self._mean_sojourn()}"),
         ]
+        if self.stages:
+            kinds = ("advance", "progression", "sensitivity")
+            facts += stage_facts(self.stages, *(list(map(self._level, self._setup.named(kind))) for kind in kinds))
+        else:
+            facts.append(("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._draws(None))))
         if len(self._tests) > 1:
             names = " and ".join(str(test.label) for test in self._tests if test and test.values)
             facts.append(("Tests", f"{names or len(self._tests)} at every screen; sensitivity is that of any"))
@@ -348,7 +391,11 @@ class ScreeningSource(FittedSource):
     def notes(self) -> list[str]:
         notes = []
         given = {self._time, *(column for test in self._tests if test for column in test.values)}
-        if any(variable not in given for name in _DISEASE for variable in self._blocks[name].variables):
+        if any(
+            variable not in given
+            for name in (*self._course, *self._of_tests)
+            for variable in self._blocks[name].variables
+        ):
             notes.append("Covariates keep their values for life, even one that stands for age.")
         if not self._varies("onset"):
             notes.append("The fit's onset rate is constant, and is carried unchanged to ages that the data never saw.")

@@ -1,7 +1,8 @@
 """Which options of the screening model go together, and which histories it can read."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,24 +13,87 @@ from msscreen.exceptions import DataWarning, warn
 from msscreen.kernels import codes
 from msscreen.panel.cohort import Cohort
 from msscreen.screening.battery import MOST_KINDS
-from msscreen.screening.setup import DEPENDENCE, ScreeningSetup
+from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, ScreeningSetup
 from msscreen.screening.visits import screens_of
-from msscreen.spec.baselines import Baseline
-from msscreen.spec.formula import Fixed
+from msscreen.spec.baselines import Baseline, Piecewise
+from msscreen.spec.formula import Fixed, check_setting, names_in
 from msscreen.spec.recipe import Recipe, check_origin
 from msscreen.spec.sojourn import FAMILIES
+from msscreen.spec.stages import by_stage, check_stages
+
+_STAGED = ("advance", "progression", "sensitivity", "prevalence")
+
+
+def read_stages(stage: Hashable | None, stages: Any, taken: Collection[Hashable]) -> tuple[Any, ...]:
+    """``taken`` are the columns that have other roles."""
+    if stage is None and stages is None:
+        return ()
+    if stage is None or stages is None:
+        raise ValueError(
+            "stage and stages go together: the column of the stage at diagnosis, and its labels in order, as in "
+            "stage='stage', stages=['early', 'late']."
+        )
+    if not isinstance(stage, Hashable) or stage in taken:
+        raise ValueError(f"stage must name a column of its own, with the stage at diagnosis; got {stage!r}.")
+    return check_stages("stages", stages)
+
+
+def block_settings(setup: ScreeningSetup, given: Mapping[str, Any]) -> dict[str, str | Fixed]:
+    """By block, from the arguments."""
+    settings = {}
+    for kind, setting in given.items():
+        if setting is None and kind in ("advance", "preclinical_death", "prevalence", DEPENDENCE):
+            continue
+        names, each = [kind], [setting]
+        if kind in _STAGED and setup.stages:
+            names = setup.named(kind)
+            if kind == "prevalence" and len(names) > 1 and isinstance(setting, Fixed) and setting.value:
+                raise ValueError("One Fixed prevalence could be each stage's or that of all. Give a dict by stage.")
+            each = by_stage(kind, setting, setup.stages[: len(names)])
+        elif kind == "advance" or (kind in _STAGED and isinstance(setting, Mapping)):
+            raise ValueError(f"{kind}={setting!r} is for a model with stages. Give stage= and stages= too.")
+        for name, one in zip(names, each, strict=True):
+            settings[name] = check_setting(name, one, kind in PROBABILITIES)
+    return settings
+
+
+def _check_staged(setup: ScreeningSetup, settings: Mapping[str, str | Fixed]) -> None:
+    if setup.sojourn != "exponential":
+        raise ValueError(
+            f"sojourn={setup.sojourn!r} cannot be combined with stages: each stage lasts an exponential time, and "
+            "together they shape the sojourn. Choose one of the two."
+        )
+    if setup.sensitivity_growth:
+        raise ValueError(
+            "sensitivity_growth cannot be combined with stages, under which sensitivity already changes as a cancer "
+            "grows. Choose one of the two."
+        )
+    for name, setting in settings.items():
+        if isinstance(setting, str) and setup.stage in names_in(name, setting):
+            raise ValueError(
+                f"The formula for {name} uses {setup.stage!r}, which is an outcome, known only at diagnosis. "
+                "Each stage has its own rates and sensitivity already: leave it out."
+            )
+    shares = [settings.get(name) for name in setup.named("prevalence")]
+    if (total := sum(each.value for each in shares if isinstance(each, Fixed))) > 1:
+        raise ValueError(f"The fixed shares in prevalence add up to {total:g}. They cannot exceed 1.")
 
 
 def check_options(
     setup: ScreeningSetup, settings: Mapping[str, str | Fixed], baselines: Mapping[str, Baseline], death_given: bool
 ) -> ScreeningSetup:
     """Refuse combinations with no meaning, and choose the default assumption at entry."""
-    check_choice("sojourn", setup.sojourn, FAMILIES)
+    if not isinstance(setup.sojourn, Piecewise):
+        check_choice("sojourn", setup.sojourn, FAMILIES, "; or ms.Piecewise(cuts), for a hazard in steps")
+    elif setup.sojourn.cuts[0] <= 0:
+        raise ValueError(f"The cuts of a sojourn are times since onset, and must be above 0; got {setup.sojourn!r}.")
     for name in ("sensitivity_growth", "interval_cancers"):
         if not isinstance(getattr(setup, name), bool | np.bool_):
             raise ValueError(f"{name} must be True or False; got {getattr(setup, name)!r}.")
     if setup.initial is not None and not is_number(setup.initial):
         check_choice("initial", setup.initial, ("healthy", "birth", "steady_state"))
+    if setup.stages:
+        _check_staged(setup, settings)
     if setup.sojourn != "exponential" and "progression" in baselines:
         raise ValueError(
             f"sojourn={setup.sojourn!r} times progression from onset, and a baseline on progression times it from "
@@ -48,7 +112,7 @@ def check_options(
     if DEPENDENCE in settings:
         _check_dependence(setup, settings[DEPENDENCE])
     indolent = settings["indolent"] != Fixed(0)
-    if "prevalence" in settings:
+    if setup.named("prevalence")[0] in settings:
         if setup.initial is not None:
             raise ValueError("prevalence estimates what initial assumes. Give one or the other.")
         if indolent or setup.sojourn != "exponential" or setup.sensitivity_growth:
@@ -57,7 +121,7 @@ def check_options(
                 "non-exponential sojourn and growing sensitivity all need. Use initial='birth' or initial=age."
             )
         return replace(setup, initial="prevalence")
-    ageing = {"onset", "progression"} & set(baselines)
+    ageing = {"onset", *setup.pace} & set(baselines)
     if indolent and "onset" not in baselines and setup.initial in (None, "steady_state"):
         raise ValueError(
             "Indolent cases pile up without limit under a constant onset, so there is no steady state and the answer "

@@ -129,7 +129,7 @@ class Piecewise(Baseline):
     """A rate that is constant between cuts: ``r`` before the first, and ``r * exp(log_ratio[a])`` in ``(a, b]``.
 
     ``r`` is the rate that the block's formula gives, and each ``log_ratio`` is estimated. An event exactly on a cut
-    has the earlier rate, under which it was at risk.
+    has the earlier rate, under which it was at risk. As a screening model's ``sojourn``, it counts time from onset.
 
     Parameters
     ----------

@@ -11,7 +11,7 @@ import pandas as pd
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen._storage import storable
 from msscreen.data.limits import MOST_PARAMETERS
-from msscreen.spec.baselines import Baseline
+from msscreen.spec.baselines import Baseline, Piecewise
 from msscreen.spec.design import Design
 
 
@@ -25,6 +25,12 @@ class Block:
     baseline: Baseline | None = None
     extra: str | None = None  # one more positive parameter: a sojourn's shape, or the half-time of sensitivity
     means: Floats = field(default_factory=lambda: np.zeros(0))  # of the design's columns, over subjects
+    steps: Piecewise | None = None  # in place of a baseline: how the rate varies with the time since its state began
+
+    @property
+    def curve(self) -> Baseline | None:
+        """What multiplies the rate, on whichever clock."""
+        return self.baseline or self.steps
 
     @property
     def columns(self) -> list[str]:
@@ -36,7 +42,7 @@ class Block:
 
     @property
     def shapes(self) -> list[str]:
-        return self.baseline.names if self.baseline else []
+        return self.curve.names if self.curve else []
 
     @property
     def names(self) -> list[str]:
@@ -69,7 +75,7 @@ class Layout:
 
     def extra(self, name: str) -> int:
         """The place of a block's extra parameter, or -1."""
-        return self.shapes[name].stop if self.blocks[name].extra else -1
+        return self.shapes[name].stop if name in self.blocks and self.blocks[name].extra else -1
 
     def at_means(self, name: str) -> Floats:
         """The row, over all the parameters, that gives a block's formula at the covariate means."""

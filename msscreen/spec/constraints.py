@@ -142,7 +142,9 @@ def _check_names(text: str, names: Sequence[str]) -> None:
     for name in sorted(names, key=len, reverse=True):
         rest = re.sub(rf"(?<![\w.>]){re.escape(name)}(?![\w.\[])", " ", rest)
     rest = re.sub(r"(?<![\w.])(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.\[]|->)", " ", rest)
-    if unknown := re.search(r"(recorded |initial )?\w(->|[\w.])*(\[.*?\]+)?", rest):
+    if unknown := re.search(
+        r"((recorded|initial|progression|sensitivity|prevalence) (?=\w))?\w(->|[\w.])*(\[.*?\]+)?", rest
+    ):
         raise ValueError(
             f"The constraint {text!r} names {unknown[0]!r}, which is not a parameter. {suggestion(unknown[0], names)}"
         )

@@ -6,6 +6,7 @@ import keyword
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -87,9 +88,12 @@ def check_setting(block: str, setting: Any, probability: bool) -> str | Fixed:
     return SharedSide(text) if isinstance(setting, SharedSide) else text
 
 
+_parsed = lru_cache(256)(patsy.ModelDesc.from_formula)  # making one model reads each formula many times
+
+
 def terms_of(block: str, text: str) -> list[Any]:
     try:
-        description = patsy.ModelDesc.from_formula(text or "0")
+        description = _parsed(text or "0")
     except patsy.PatsyError as error:
         advice = respelling.for_syntax(text)
         raise ValueError(

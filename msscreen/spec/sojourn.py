@@ -6,7 +6,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from scipy import stats
 
-from msscreen._common import Floats
+from msscreen._common import Floats, listing
+from msscreen.spec.baselines import Piecewise
 from msscreen.spec.nesting import not_nested
 
 FamilyName: TypeAlias = Literal["exponential", "weibull", "gamma", "lognormal", "loglogistic"]
@@ -48,9 +49,17 @@ def unit_mean(family: str, shape: float) -> float:
     return math.inf if math.isnan(mean) else mean  # scipy gives NaN for some that are infinite
 
 
-def check_nested(small: str, large: str, small_grows: bool, large_grows: bool) -> None:
+def family_name(sojourn: str | Piecewise) -> str:
+    return sojourn if isinstance(sojourn, str) else f"stepwise, with cuts at {listing(sojourn.cuts, 12)}"
+
+
+def check_nested(small: str | Piecewise, large: str | Piecewise, small_grows: bool, large_grows: bool) -> None:
     """Refuse unless the large model's family, and its growth of sensitivity, contain the small one's."""
-    if small != large and not (small == "exponential" and FAMILIES[large].contains_exponential):
-        raise not_nested(f"the {small} sojourn is not a special case of the {large}")
+    if isinstance(large, str):
+        nested = small == large or (small == "exponential" and FAMILIES[large].contains_exponential)
+    else:
+        nested = small == "exponential" if isinstance(small, str) else set(small.cuts) <= set(large.cuts)
+    if not nested:
+        raise not_nested(f"the {family_name(small)} sojourn is not a special case of the {family_name(large)}")
     if small_grows and not large_grows:
         raise not_nested("only the first has a sensitivity that grows")

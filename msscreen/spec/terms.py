@@ -56,6 +56,6 @@ def list_terms(layout: Layout) -> list[Term]:
                 rows = linalg.null_space(level[1][None]).T @ rows
             if len(rows):
                 terms.append(Term(name, text, frozenset(factors), rows))
-        if block.baseline and block.baseline.log_linear and block.shapes:
+        if block.curve and block.curve.log_linear and block.shapes:
             terms.append(Term(name, block.shapes[0].partition("[")[0], frozenset(), identity[layout.shapes[name]]))
     return terms

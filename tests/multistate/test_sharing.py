@@ -12,7 +12,7 @@ from scipy import stats
 
 import msscreen as ms
 from msscreen import Fixed
-from msscreen.multistate import likelihood
+from msscreen.panel.graph import likelihood
 
 # Each gives the gaps between one subject's visits.
 GAPS = {

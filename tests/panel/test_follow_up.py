@@ -6,13 +6,14 @@ from builders import multistate, screening, table
 
 import msscreen as ms
 from msscreen.panel.follow_up import full_schedule
+from msscreen.panel.simulation import simulated_frame
 
 
 def replica(model, params, by=None):
     engine, rng = model._engine, np.random.default_rng(0)
     endings = engine.endings()
     schedule = full_schedule(engine, endings, by, rng)
-    frame = schedule.simulated_frame(np.asarray(params), rng, merge=True, stopping=endings.stopping)
+    frame = simulated_frame(schedule, np.asarray(params), rng, merge=True, stopping=endings.stopping)
     return frame.assign(n=frame[schedule.recipe.freq_weights], id=frame[schedule.recipe.subject])
 
 

@@ -1,6 +1,7 @@
 """A fitted panel model's rates and probabilities, for the people whom a question is about."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -79,6 +80,18 @@ class PanelFit(Fit[AnyEngine]):
             rate, ages = self.rate_function(name, people), self.ages(people, [name])
             return Quantity(lambda params: rate(params, ages), LOG)
         return self.linear(*self.rows(name, people), LOG if block.is_rate else LOGIT)
+
+    def by_period(self, name: str, people: People) -> dict[str, Quantity]:
+        """As ``block``, by label. A rate in steps has one for each."""
+        if not (steps := self.layout.blocks[name].steps):
+            return {name: self.block(name, people)}
+        rows, offset = self.rows(name, people)
+        ratios = [0.0, *np.eye(len(self.params))[self.layout.shapes[name]]]
+        labels = [*(f"{low:g} to {high:g}" for low, high in pairwise([0, *steps.cuts])), f"over {steps.cuts[-1]:g}"]
+        return {
+            f"{name}, {label}": self.linear(rows + ratio, offset, LOG)
+            for label, ratio in zip(labels, ratios, strict=True)
+        }
 
     def stacked(
         self, quantities: Sequence[Quantity], people: People, labels: Any, alpha: float, method: Method

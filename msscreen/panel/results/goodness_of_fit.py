@@ -22,6 +22,7 @@ from msscreen.panel.expected import Changes, Moments, groups_of
 from msscreen.panel.follow_up import full_schedule
 from msscreen.panel.results import aalen_johansen
 from msscreen.panel.results.fit import AnyFit
+from msscreen.panel.simulation import simulated_frame
 
 if TYPE_CHECKING:
     from msscreen.panel.results.results import PanelResults
@@ -60,7 +61,7 @@ class _Simulator:
 
     def __call__(self, rng: np.random.Generator) -> float | None:
         params, fitted = self.fit.params, self.fit.engine
-        frame = self.schedule.simulated_frame(params, rng, merge=True, stopping=self.stopping)
+        frame = simulated_frame(self.schedule, params, rng, merge=True, stopping=self.stopping)
         try:
             engine = self.schedule.on(frame)
         except ValueError as error:
@@ -180,7 +181,13 @@ def pearson_test(
     if fit.engine.weighted:
         raise ValueError("With sampling weights a simulated cohort is not drawn as yours was. Use the check tables.")
     recipe = fit.engine.recipe
-    if by is not None and by in (recipe.subject, recipe.time, recipe.outcome, recipe.freq_weights):
+    if by is not None and by in (
+        recipe.subject,
+        recipe.time,
+        recipe.outcome,
+        recipe.freq_weights,
+        *fit.engine.also_seen,
+    ):
         raise ValueError(f"Simulation draws column {by!r} afresh, so it cannot define groups. Use a covariate.")
     table = fit.engine.cells(fit.engine, fit.params, by)
     rng, endings = np.random.default_rng(rng), fit.engine.endings()

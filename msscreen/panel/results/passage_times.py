@@ -1,6 +1,6 @@
 """Time spent in states, first passages and next states: all of them integrals or limits of transition probabilities."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +29,7 @@ def leaving(fit: AnyFit, states: Iterable[int]) -> list[str]:
 def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Floats], float]:
     """A function from parameters to a duration after which the probabilities no longer change."""
     acting = fit.engine.acting(off)
-    ageing = any(block.baseline or (block.extra and f"{block.name}.{block.extra}" not in off) for block in acting)
+    ageing = any(block.curve or (block.extra and f"{block.name}.{block.extra}" not in off) for block in acting)
     facts, age = fit.engine.facts, people.ages([]).min()
     shortest = max(2 * facts.typical_gap, (facts.span.last - age) / 2 if ageing else 0.0)
     tolerance, most = (1e-6, 16) if ageing else (1e-9, 36)  # what numerical integrals can tell
@@ -57,6 +57,7 @@ def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ())
     baselines = [block.baseline for block in fit.engine.acting(off) if block.baseline]
     ages = np.unique(people.ages([]))
     breaks = [each - age for baseline in baselines for each in baseline.breaks for age in ages]
+    breaks += [cut for block in fit.engine.acting(off) if block.steps for cut in block.steps.cuts]
 
     @cache
     def rule(length: float) -> tuple[Function, Floats]:
@@ -77,11 +78,11 @@ def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ())
     return occupancy
 
 
-def mean_stay(fit: AnyFit, people: People, state: int, off: Collection[str]) -> Quantity:
-    """The mean length of one stay in a state, by integration."""
-    others = [other for other in range(len(fit.engine.states)) if other != state]
+def time_within(fit: AnyFit, people: People, states: Sequence[int], off: Collection[str]) -> Quantity:
+    """The mean time from entering the first of these states until leaving them all, by integration."""
+    others = [other for other in range(len(fit.engine.states)) if other not in states]
     occupancy = _occupancy(fit, people, np.inf, [*off, *leaving(fit, others)])
-    return Quantity(lambda params: occupancy(params)[:, state, state], LOG)
+    return Quantity(lambda params: occupancy(params)[:, states[0], list(states)].sum(axis=1), LOG)
 
 
 def transient(fit: AnyFit) -> list[int]:

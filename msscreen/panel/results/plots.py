@@ -103,7 +103,8 @@ def plot_intensities(
     $axes
     """
     fit = self._fit
-    people, ages, names = fit.engine.people(at), plot_times(fit, ages), fit.engine.proportional
+    people, ages = fit.engine.people(at), plot_times(fit, ages)
+    names = [name for name in fit.engine.proportional if not fit.layout.blocks[name].steps]
     aged = people.at_each(ages)
     fit.engine.check_times(ages.min(), entering=False)
     rates, grid = [fit.rate_function(name, aged) for name in names], aged.ages([])
@@ -133,7 +134,7 @@ def plot_states(self: "PanelResults[Any]", at: At = None, *, ax: "Axes | None" =
     people, blocks, arrows = fit.engine.people(at).alone(), fit.layout.blocks, {}
     for source, target, name in fit.engine.moves:
         name = name if name in blocks else fit.engine.stand_ins[name]
-        if name not in fit.engine.proportional:
+        if name not in fit.engine.proportional or blocks[name].steps:
             arrows[source, target] = "not exponential"
         elif blocks[name].baseline and people.time not in people.frame:
             arrows[source, target] = type(blocks[name].baseline).__name__

@@ -113,10 +113,11 @@ class PanelResults(Results[AnyEngine]):
         Returns
         -------
         $table
-            A row for each intensity. If one varies with time, ``at`` must give that too.
+            A row for each intensity, or each of its steps. If one varies with time, ``at`` must give that too.
         """
         people, names = self._engine.people(at), self._engine.proportional
-        return self._fit.stacked([self._fit.block(name, people) for name in names], people, names, alpha, method)
+        rates = {label: rate for name in names for label, rate in self._fit.by_period(name, people).items()}
+        return self._fit.stacked(list(rates.values()), people, list(rates), alpha, method)
 
     def transition_matrix(self, t: float, *, start: float | None = None, at: At = None) -> pd.DataFrame:
         """The probability of being in each state (columns) a time ``t`` after being in each (rows), unscreened.
@@ -289,7 +290,7 @@ class PanelResults(Results[AnyEngine]):
             scale = "log odds"
             if block.is_rate:
                 scale = "log rate" if name in self._engine.proportional else "log speed"
-            groups[f"{name}: {scale}" + (f", times {block.baseline!r}" if block.baseline else "")] = block.names
+            groups[f"{name}: {scale}" + (f", times {block.curve!r}" if block.curve else "")] = block.names
         return groups
 
     def _facts(self) -> list[tuple[str, str]]:

@@ -28,7 +28,7 @@ def verdict(results: "PanelResults[Any]", kinds: Sequence[str]) -> str:
     if not engine.has_data:
         return "not checked, since the data were removed"
     histories = engine.histories
-    if (step := int(len(histories.time) * (1 if engine.likelihood.exact else 25) // _MOST_EFFORT) + 1) > 1:
+    if (step := int(len(histories.time) * engine.likelihood.row_cost // _MOST_EFFORT) + 1) > 1:
         data, part = histories.frame[histories.subject % step == 0], f", on one subject in {step}"
     for kind in kinds:
         try:

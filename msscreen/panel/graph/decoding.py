@@ -1,26 +1,29 @@
 """What a history says of the hidden state on any graph: the forward, backward and Viterbi recursions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from msscreen._common import Floats, Ints
-from msscreen.kernels.arrays import Queries
-from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.likelihood import MultiStateLikelihood
+from msscreen._common import Bools, Floats, Ints
 from msscreen.panel.decoding import Decoded, last_designs
 from msscreen.panel.engine import PanelEngine
+from msscreen.panel.graph.hidden import HiddenGraph
+from msscreen.panel.graph.likelihood import GraphLikelihood
 from msscreen.panel.likelihood import make_queries
 
+# As the engine's ``transitions``, but between hidden states.
+Transitions = Callable[[Mapping[str, Floats], Floats, Floats, Collection[str]], Callable[[Floats], Floats]]
 _CELLS = 4_000_000  # of the matrices held at once
 
 
-def decode_states(engine: PanelEngine[StateGraph], params: Floats) -> Decoded:
-    likelihood, histories, size = engine.objective(), engine.histories, engine.setup.size
-    assert isinstance(likelihood, MultiStateLikelihood)
+def decode_states(engine: PanelEngine[Any], params: Floats) -> Decoded:
+    """Of the hidden states."""
+    likelihood, histories = engine.objective(), engine.histories
+    assert isinstance(likelihood, GraphLikelihood)
     likelihood.calibrate(params)
-    rows = len(histories.time)
+    rows, size = len(histories.time), likelihood.hidden.size
     decoded = Decoded(np.empty((rows, size)), np.empty((rows, size)), np.empty(rows, dtype=np.int64))
     for who in np.array_split(np.arange(len(histories.ids)), min(rows * size**2 // _CELLS + 1, len(histories.ids))):
         part = slice(histories.start[who[0]], histories.start[who[-1] + 1])
@@ -31,15 +34,15 @@ def decode_states(engine: PanelEngine[StateGraph], params: Floats) -> Decoded:
     return decoded
 
 
-def _opening(likelihood: MultiStateLikelihood, first: Ints, last: Ints) -> Queries:
-    """Queries for whole histories up to a row."""
-    given = likelihood.record[first] % likelihood.setup.size if likelihood.setup.initial == "conditional" else -1
-    return make_queries(first, last, likelihood.record[last], 0.0, given)
+def as_shown(hidden: HiddenGraph, decoded: Decoded) -> Decoded:
+    """Of the user's states. The path is the likeliest through the hidden ones."""
+    filtered, smoothed = (np.einsum("ri,ij->rj", each, hidden.merging) for each in decoded[:2])
+    return Decoded(filtered, smoothed, hidden.shown[decoded.path])
 
 
-def _decode(likelihood: MultiStateLikelihood, params: Floats, first: Ints, lengths: Ints) -> Decoded:
+def _decode(likelihood: GraphLikelihood, params: Floats, first: Ints, lengths: Ints) -> Decoded:
     """For a run of subjects, in logs."""
-    size, count, offset = likelihood.setup.size, int(lengths.sum()), first[0]
+    size, count, offset = likelihood.hidden.size, int(lengths.sum()), first[0]
     later = np.setdiff1d(np.arange(count), first - offset)[:, None] + offset
     queries = make_queries(later - 1, later, likelihood.record[later], 0.0, np.arange(size))
     log_mass, final = likelihood.endings(params, queries)
@@ -48,7 +51,7 @@ def _decode(likelihood: MultiStateLikelihood, params: Floats, first: Ints, lengt
 
     forward, backward, best = np.zeros((3, count, size))
     came_from, path = np.zeros((count, size), dtype=np.int64), np.zeros(count, dtype=np.int64)
-    forward[first - offset] = np.log(likelihood.endings(params, _opening(likelihood, first, first))[1])
+    forward[first - offset] = np.log(likelihood.endings(params, likelihood.opening(first, first))[1])
     best[first - offset] = forward[first - offset]
     steps = [first[lengths > step] - offset + step for step in range(1, lengths.max())]
     for row in steps:
@@ -63,24 +66,32 @@ def _decode(likelihood: MultiStateLikelihood, params: Floats, first: Ints, lengt
     return Decoded(special.softmax(forward, axis=1), special.softmax(forward + backward, axis=1), path)
 
 
-def forecast_states(engine: PanelEngine[StateGraph], t: Floats) -> Callable[[Floats], Floats]:
-    """A function that gives each subject's state probabilities (subjects, times, states) after her last row."""
-    histories, graph, likelihood = engine.histories, engine.setup, engine.objective()
-    assert isinstance(likelihood, MultiStateLikelihood)
-    now = likelihood.ending_function(_opening(likelihood, histories.first, histories.last))
-    followed = np.asarray((graph.allows[histories.record[histories.last]] & graph.transient).any(axis=1))
+def forecast_states(
+    engine: PanelEngine[Any], t: Floats, transitions: Transitions, beyond: Bools | bool = False
+) -> Callable[[Floats], Floats]:
+    """A function that gives each subject's state probabilities (subjects, times, states) after her last row.
+
+    They are NaN for those who are ``beyond`` the model by then.
+    """
+    histories, likelihood = engine.histories, engine.objective()
+    assert isinstance(likelihood, GraphLikelihood)
+    hidden, now = likelihood.hidden, likelihood.ending_function(likelihood.opening(histories.first, histories.last))
+    followed = np.asarray((hidden.allows[likelihood.record[histories.last]] & hidden.transient).any(axis=1))
+    followed &= np.logical_not(beyond)
+    blank = np.where(beyond, np.nan, 0.0).reshape(-1, 1, 1) + np.zeros((len(t), 1))
     if not followed.any():
-        return lambda params: np.repeat(now(params)[:, None], len(t), axis=1)
+        return lambda params: (now(params) @ hidden.merging)[:, None] + blank
+
     designs = {name: np.tile(block.means, (followed.sum(), 1)) for name, block in engine.layout.blocks.items()}
-    designs |= last_designs(histories, engine.layout, graph.rate_blocks, followed)
+    designs |= last_designs(histories, engine.layout, [block.name for block in engine.acting(())], followed)
     designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in designs.items()}
     start = histories.time[histories.last[followed]]
-    moves = engine.transitions(designs, np.repeat(start, len(t)), np.tile(t, len(start)), ())
+    moves = transitions(designs, np.repeat(start, len(t)), np.tile(t, len(start)), ())
 
     def probabilities(params: Floats) -> Floats:
-        result: Floats = np.repeat(now(params)[:, None], len(t), axis=1)
-        matrices = moves(params).reshape(len(start), len(t), graph.size, graph.size)
+        result = np.repeat(now(params)[:, None], len(t), axis=1)
+        matrices = moves(params).reshape(len(start), len(t), hidden.size, hidden.size)
         result[followed] = np.einsum("pti,ptij->ptj", result[followed], matrices)
-        return result
+        return np.asarray(np.einsum("pti,ij->ptj", result, hidden.merging) + blank)
 
     return probabilities

@@ -12,10 +12,9 @@ from msscreen.data.histories import runs, starts
 from msscreen.kernels import exponential, forward, magnus
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.lanes import LANES, scratch
-from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.stretches import RECORD, Stretches
-from msscreen.panel.emissions import Emissions
-from msscreen.panel.forest import Links, grow
+from msscreen.panel.graph.forest import Links, grow
+from msscreen.panel.graph.hidden import Emissions, HiddenGraph, Split
+from msscreen.panel.graph.stretches import RECORD, Stretches
 from msscreen.panel.rates import Curves
 
 _BATCH_PIECES = 1024  # of whole blocks. The exposures of a cohort followed from birth would fill the memory
@@ -24,15 +23,15 @@ _BATCH_PIECES = 1024  # of whole blocks. The exposures of a cohort followed from
 class Course(NamedTuple):
     """A sample's rows on a graph, as far as they do not depend on parameters, queries or resolution."""
 
-    setup: StateGraph
+    hidden: HiddenGraph
     graph: exponential.Graph
     stretches: Stretches
     emissions: Emissions
     record: Ints  # (rows,)
     jumps: Bools  # (rows,): the row records a jump at its own time
     entering: Bools  # (rows,): it is a subject's first
-    pattern: Ints  # (transitions, rows): as of the predictors
-    rate_set: Ints  # (rows,): equal where all those are
+    pattern: Ints  # (slots, rows): as of the predictors
+    rate_set: Ints  # (rows,): equal where every transition's rate is
 
 
 class Values(NamedTuple):
@@ -52,14 +51,14 @@ def _distinct(keys: Ints) -> tuple[Ints, Ints]:
     return number, place
 
 
-def _useful_states(setup: StateGraph) -> tuple[Floats, Ints]:
+def _useful_states(hidden: HiddenGraph) -> tuple[Floats, Ints]:
     """Sets of states (states, sets), of which the first two are all and the transient.
 
     Also the number (2, codes) of the set that can lead to a record: now or later; and by a jump that is yet to come.
     """
-    leads_to = setup.allows @ np.isfinite(setup.jumps_between).T
-    masks = np.vstack([np.ones(setup.size, dtype=bool), setup.transient, leads_to, leads_to & setup.transient])
-    number, place = _distinct(masks @ (1 << np.arange(setup.size)))
+    leads_to = hidden.allows @ np.isfinite(hidden.jumps_between).T
+    masks = np.vstack([np.ones(hidden.size, dtype=bool), hidden.transient, leads_to, leads_to & hidden.transient])
+    number, place = _distinct(masks @ (1 << np.arange(hidden.size)))
     return np.array(masks.T, np.float64, order="C"), place[number][2:].reshape(2, -1)
 
 
@@ -70,7 +69,7 @@ class Pass:
     """
 
     def __init__(self, course: Course, queries: Queries, owner: Ints) -> None:
-        setup, stretches, self.course = course.setup, course.stretches, course
+        hidden, stretches, self.course = course.hidden, course.stretches, course
         self.owners = int(owner[-1]) + 1
         if not course.entering[queries.first[queries.given < 0]].all():
             raise ValueError("A query that begins after a subject's first row must give her state there.")
@@ -86,32 +85,38 @@ class Pass:
         rates, place = _distinct(course.rate_set[holding] + owner * (kind != forward.STILL) * len(course.record))
         self._rate_rows, self._rate_owner = holding[place], owner[place] * (kind[place] != forward.STILL)
         # An observation of nothing comes first, for the nodes that the forest adds.
-        seen, place = _distinct(np.r_[setup.any_state, course.emissions.keys(row, code, owner)])
-        self._seen_rows, self._seen_codes = np.r_[0, row][place], np.r_[setup.any_state, code][place]
+        seen, place = _distinct(np.r_[hidden.any_state, course.emissions.keys(row, code, owner)])
+        self._seen_rows, self._seen_codes = np.r_[0, row][place], np.r_[hidden.any_state, code][place]
         self._seen_owner = np.r_[0, owner][place]
-        self._useful, leading = _useful_states(setup)
+        self._useful, leading = _useful_states(hidden)
         wanted = np.where(entering, 1, leading[course.jumps.view(np.int8)[row], record])
         wanted[kind != forward.FLOW] = 0
 
         # Root 0 is a vector of ones, and the others are the states.
-        certain = np.append(np.where(setup.allows.sum(axis=1) == 1, setup.allows.argmax(axis=1) + 1, -1), -1)
+        certain = np.append(np.where(hidden.allows.sum(axis=1) == 1, hidden.allows.argmax(axis=1) + 1, -1), -1)
         root = np.roll(certain[code], 1)
         root[bounds[:-1][lengths > 0]] = queries.given[lengths > 0] + 1
         times = stretches.begin[stretch], stretches.end[stretch], stretches.steps[stretch].astype(np.int64)
         share = self.owners < len(lengths)
-        self.forest, node = grow(Links(kind, *times, rates, seen[1:], wanted), root, setup.size + 1, share)
+        self.forest, node = grow(Links(kind, *times, rates, seen[1:], wanted), root, hidden.size + 1, share)
         ends = np.flatnonzero(np.roll(root, -1) >= 0)
         shape = len(lengths), self.forest.end.size
         self._ends = sparse.csr_array((np.ones(len(ends)), node[ends], np.searchsorted(ends, bounds)), shape)
         self._weigh = self._ends.T
         self._last = np.where(lengths > 0, np.r_[0, node][bounds[1:]], queries.given + 1)
-        self._patterns = course.pattern[:, self._rate_rows].astype(np.int64, order="C")
+        self._recorded = node[stretches.code[stretch] == RECORD].astype(np.uint32)
+        self._patterns = course.pattern[: len(hidden.transitions), self._rate_rows].astype(np.int64, order="C")
 
     def endings(self, values: Values) -> tuple[Floats, Floats]:
         """Each query's log probability, and the state probabilities at its last row."""
         sums = self._sweep(values, None)
         log_mass, final = self._ends @ sums.log_mass.ravel(), sums.vectors.reshape(len(sums.vectors), -1)[:, self._last]
         return log_mass, np.where(np.isfinite(log_mass), final, 0.0).T
+
+    def filtered(self, values: Values) -> tuple[Floats, Floats]:
+        """On every row of every query: the log probability since the state was last known, and the state's."""
+        sums = self._sweep(values, None)
+        return sums.log_mass.ravel()[self._recorded], sums.vectors.reshape(len(sums.vectors), -1)[:, self._recorded].T
 
     def run(self, values: Values, factor: Floats) -> tuple[Floats, Floats]:
         """Each query's log probability, and the sums (owners, parameters) of their gradients times ``factor``."""
@@ -121,6 +126,10 @@ class Pass:
         sums = self._sweep(values, self._weigh @ factor)
         predictors, emissions, moves = values.predictors, self.course.emissions, len(self._patterns)
         forward.add_scores(predictors, np.arange(moves), self._rate_rows, sums.by_rate, self._rate_owner, score)
+        for split in self.course.hidden.splits:
+            left = self._shares(predictors, split._replace(complement=not split.complement))
+            slope = sums.by_rate[[split.move]] * (-left if split.complement else left)
+            forward.add_scores(predictors, np.array([split.slot]), self._rate_rows, slope, self._rate_owner, score)
         for slot in np.flatnonzero(predictors.shapes):
             for shape in range(predictors.shapes[slot]):
                 slope = sums.by_rate[moves + predictors.curve[slot] + 1 + shape]
@@ -131,12 +140,19 @@ class Pass:
             forward.add_scores(predictors, emissions.slots, self._seen_rows, slopes, self._seen_owner, score)
         return self._ends @ sums.log_mass.ravel(), score
 
+    def _shares(self, predictors: Predictors, split: Split) -> Floats:
+        pattern = self.course.pattern[split.slot, self._rate_rows]
+        return np.asarray((predictors.complement if split.complement else predictors.value)[pattern])
+
     def _sweep(self, values: Values, weights: Floats | None) -> forward.Sums:
         """With each node's weight in the objective, also the objective's slopes."""
-        predictors, course, forest, size = values.predictors, self.course, self.forest, self.course.setup.size
+        predictors, course, forest, size = values.predictors, self.course, self.forest, self.course.hidden.size
         moves, count, blocks = len(self._patterns), len(forest.nodes), forest.at_level(values.level)
+        rates = predictors.value[self._patterns]
+        for split in course.hidden.splits:
+            rates[split.move] *= self._shares(predictors, split)
         tables = forward.Tables(
-            predictors.value[self._patterns],
+            rates,
             course.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes),
             self._useful,
             np.column_stack([predictors.curve[:moves] + 1, predictors.shapes[:moves]]),

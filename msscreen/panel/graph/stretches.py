@@ -7,7 +7,7 @@ import numpy as np
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import runs, starts
 from msscreen.kernels.forward import FLOW, HOLD, JUMP, STILL
-from msscreen.multistate.graph import StateGraph
+from msscreen.panel.graph.hidden import HiddenGraph
 from msscreen.panel.rates import Curves
 from msscreen.panel.sample import Sample
 
@@ -27,8 +27,11 @@ class Stretches(NamedTuple):
     code: Ints  # what is seen at its end
 
 
-def lay_out(graph: StateGraph, sample: Sample, curves: Curves, jumps: Bools, start_code: int) -> Stretches:
-    """A first row is led up to by the draw of the first state, any years before entry, and being there to be seen."""
+def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, moved: Bools) -> Stretches:
+    """A first row is led up to by the draw of the first state, any years before entry, and being there to be seen.
+
+    ``jumps`` marks the rows that record one at their own time, and ``moved`` the subjects who are ever seen to move.
+    """
     time, first = np.asarray(sample.time, dtype=np.float64), sample.start[:-1]
     before = np.r_[0.0, time[:-1]]
     before[first] = time[first] if graph.origin is None else graph.origin
@@ -40,10 +43,10 @@ def lay_out(graph: StateGraph, sample: Sample, curves: Curves, jumps: Bools, sta
 
     holding, jumping = np.flatnonzero(held), np.flatnonzero(jumps)
     row, begin, end, steps = _flows(np.flatnonzero(flowing), before, time, first, curves)
-    if steps.any():
-        steps = steps * _finer(graph, sample)[row]
+    if steps.any() and moved.mean() < _FEW:  # those few would set the resolution for all
+        steps = steps * np.repeat(np.where(moved, _FINER, 1), sample.lengths)[row]
     parts: list[tuple[Any, ...]] = [
-        (first, STILL, 0.0, 0.0, 0, start_code),
+        (first, STILL, 0.0, 0.0, 0, len(graph.allows)),
         (row, FLOW, begin, end, steps, graph.any_state),
         (holding, HOLD, before[holding], time[holding], 0, graph.any_state),
         (jumping, JUMP, time[jumping], time[jumping], 0, graph.any_state),
@@ -58,13 +61,6 @@ def lay_out(graph: StateGraph, sample: Sample, curves: Curves, jumps: Bools, sta
     if not curves.count:  # only the length matters, so equal gaps can be shared
         begin, end = np.zeros(len(end)), end - begin
     return Stretches(start, row[order], kind.astype(np.int8), begin, end, steps.astype(np.int32), code.astype(np.int16))
-
-
-def _finer(graph: StateGraph, sample: Sample) -> Ints:
-    """What multiplies each row's steps. Where few are ever seen to move, they would set the resolution for all."""
-    first, record = sample.start[:-1], sample.record
-    moved = np.logical_or.reduceat((record != np.repeat(record[first], sample.lengths)) & (record < graph.size), first)
-    return np.repeat(np.where(moved & (moved.mean() < _FEW), _FINER, 1), sample.lengths)
 
 
 def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves) -> tuple[Ints, Floats, Floats, Ints]:

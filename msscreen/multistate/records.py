@@ -1,4 +1,4 @@
-"""What is seen at a visit, as one likelihood for each true state. That is all the forward algorithm reads of it."""
+"""The likelihood of a recorded state, which may be wrong."""
 
 from collections.abc import Sequence
 
@@ -9,22 +9,21 @@ from msscreen.kernels.arrays import Predictors
 from msscreen.panel.rates import Rates
 
 
-class Emissions:
-    """Records of a state, which may be wrong. An observation is a row, and a code for what it records.
+class Records:
+    """The ``Emissions`` of a graph whose states are recorded.
 
     A code below the number of states may be wrong; the others name sets of true states. One more, ``start``, gives
     the distribution of the first state, which is drawn as if it were the record of one more state.
     Errors are a multinomial logit, within the share that fixed probabilities leave::
 
         Pr(record k | true state) = (1 - sum of fixed) odds[k] / (1 + sum of odds),    odds[correct] = 1
-
-    Any other kind of observation needs the same three methods.
     """
 
     def __init__(self, rates: Rates, errors: Sequence[tuple[int, int]], usual_start: int, allows: Bools) -> None:
         """The ``errors`` (true state, record) are the last slots of ``rates``. ``allows`` is (codes, states)."""
         size, count = allows.shape[1], len(errors)
-        self.slots, self.start = np.arange(len(rates.blocks) - count, len(rates.blocks)), len(allows)
+        self.slots: Ints = np.arange(len(rates.blocks) - count, len(rates.blocks))
+        self.start = len(allows)
         self._pattern_set = rates.sets(self.slots)
         self._truth = np.array([truth for truth, _ in errors], dtype=np.int64)
         self._free = np.array([rates.blocks[slot].design is not None for slot in self.slots], dtype=bool)
@@ -41,7 +40,6 @@ class Emissions:
         self._has_slope: Bools = np.asarray(moving[self._entry].any(axis=1))
 
     def keys(self, rows: Ints, codes: Ints, owner: Ints) -> Ints:
-        """Numbers that are equal for observations with equal likelihoods, and whose slopes go to the same ``owner``."""
         if not self._has_slope.any():
             return codes.astype(np.int64)
         sets = self._pattern_set[rows] + owner * len(self._pattern_set)
@@ -56,7 +54,6 @@ class Emissions:
         return values, totals
 
     def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> Floats:
-        """Of each observation (states, observations)."""
         values, totals = self._odds(predictors, rows)
         correct = self._left / totals
         values[self._free] *= correct[self._truth[self._free]]
@@ -64,7 +61,6 @@ class Emissions:
         return np.ascontiguousarray(entries[self._entry[codes].T, np.arange(len(rows))])
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
-        """The slopes (slots, observations) of the log ``likelihoods``, summed over states with these ``weights``."""
         values, totals = self._odds(predictors, rows)
         by_entry = np.zeros((len(values) + len(totals) + 2, len(rows)))
         by_entry[self._entry[codes].T, np.arange(len(rows))] = weights

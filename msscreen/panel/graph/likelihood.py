@@ -1,0 +1,192 @@
+"""The likelihood of histories on any graph of states.
+
+With constant or stepwise intensities, the matrix exponentials are exact. With smooth baselines, the forward equations
+are solved in fourth-order steps, which are halved until the log-likelihood stops changing.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.kernels import exponential
+from msscreen.kernels.arrays import Queries
+from msscreen.kernels.runtime import chunks, run_chunks
+from msscreen.panel.graph.hidden import Emissions, HiddenGraph
+from msscreen.panel.graph.passes import Course, Pass, Values
+from msscreen.panel.graph.stretches import lay_out
+from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
+from msscreen.panel.rates import Curves
+from msscreen.spec.baselines import Span
+
+_STRETCHES_PER_PART = 3000, 30_000  # the least that is worth a second thread, and a third, since parts share nothing
+_FAR = 0.2  # a change in some probability that calls for a new resolution
+Arrays = tuple[Floats, Floats]
+
+
+class Part(NamedTuple):
+    queries: slice
+    lowest_owner: int
+    laid_out: Pass
+
+
+def _share_out(course: Course, queries: Queries, owner: Ints | None = None) -> list[Part]:
+    """Runs of queries, cut by their size alone. With no ``owner`` (ascending), only the sum of gradients is wanted."""
+    count, start = len(queries.first), course.stretches.start
+    stretches = int((start[queries.last + 1] - start[queries.first]).sum())
+    least = np.clip(stretches // 3, *_STRETCHES_PER_PART)
+    cuts = chunks(count, int(least * count // (stretches + 1) + 1)) if count else []
+    owner = np.zeros(count, dtype=np.int64) if owner is None else owner
+    parts: dict[int, Part] = {}
+
+    def task(number: int, cut: slice) -> None:
+        lowest = int(owner[cut.start])
+        parts[number] = Part(cut, lowest, Pass(course, select(queries, cut), owner[cut] - lowest))
+
+    run_chunks(task, cuts)
+    return [parts[number] for number in range(len(cuts))]
+
+
+def _each_part(parts: list[Part], work: Callable[[Part], Arrays]) -> list[Arrays]:
+    found: dict[int, Arrays] = {}
+    run_chunks(lambda number, _: found.update({number: work(parts[number])}), [part.queries for part in parts])
+    return [found[number] for number in range(len(parts))]
+
+
+class GraphLikelihood(PanelLikelihood):
+    """A family's subclass gives the ``rates``, and then calls ``_set_out``."""
+
+    hidden: HiddenGraph
+
+    def _set_out(
+        self, hidden: HiddenGraph, emissions: Emissions, jumps: Bools, moved: Bools, from_first: Sequence[str] = ()
+    ) -> None:
+        """``jumps`` and ``moved`` are as for ``lay_out``, and ``from_first`` as for ``Curves``."""
+        first_time, moves = float(self.time.min()), len(hidden.transitions)
+        self.span = Span(first_time if hidden.origin is None else hidden.origin, first_time, float(self.time.max()))
+        self.curves = Curves(self.layout, self.span, 0, from_first)
+        self.hidden, self.jumps, self.exact = hidden, jumps, self.curves.stepwise
+        # A transition that is held at 0 is no short cut.
+        source, target = np.array(hidden.transitions, dtype=np.int64).T
+        in_use = [bool(block.design or block.fixed) for block in self.rates.blocks[:moves]]
+        apart = csgraph.shortest_path(hidden.matrix(zip(source[in_use], target[in_use], strict=True)), unweighted=True)
+        self.course = Course(
+            hidden=hidden,
+            graph=exponential.make_graph(source, target, apart),
+            stretches=lay_out(hidden, self.sample, self.curves, jumps, moved),
+            emissions=emissions,
+            record=self.record,
+            jumps=jumps,
+            entering=np.bincount(self.sample.start[:-1], minlength=len(self.time)) > 0,
+            pattern=self.rates.pattern,
+            rate_set=self.rates.sets(np.array([*range(moves), *(split.slot for split in hidden.splits)])),
+        )
+
+    def opening(self, first: Ints, last: Ints) -> Queries:
+        """Queries for whole histories up to a row."""
+        return make_queries(first, last, self.record[last], 0.0)
+
+    def _set_terms(self, terms: Terms) -> None:
+        self.terms = terms
+        # Laid out when first needed, and then kept for all copies.
+        self._together = cache(partial(_share_out, self.course, terms.queries))
+        self._by_owner = cache(partial(_share_out, self.course, terms.queries, terms.subject))
+
+    def _suit(self, params: Floats, level: int) -> int:
+        return level
+
+    def _adopt(self, resolution: int) -> None:
+        if not self.exact:
+            self.curves = Curves(self.layout, self.span, resolution, self.curves.from_first)
+
+    def _values(self, params: Floats) -> Values:
+        with np.errstate(over="ignore", invalid="ignore"):
+            predictors, table = self.rates.at(params, self.curves)
+        return Values(predictors, self.curves, table, self.resolution or 0)
+
+    def _kernel(self, params: Floats) -> Kernel:
+        """The plain way, in which queries share nothing."""
+
+        def run(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
+            log_mass[:], each = Pass(self.course, queries, np.arange(len(factor))).run(values, factor)
+            score += each if len(score) > 1 else each.sum(axis=0)
+
+        values = self._values(params)
+        return run
+
+    def _scores(self, params: Floats, parts: list[Part], factor: Floats, owners: int) -> Arrays:
+        values, log_mass, score = self._values(params), np.empty(len(factor)), np.zeros((owners, len(params)))
+        found = _each_part(parts, lambda part: part.laid_out.run(values, factor[part.queries]))
+        for part, (logs, own) in zip(parts, found, strict=True):
+            log_mass[part.queries] = logs
+            score[part.lowest_owner : part.lowest_owner + len(own)] += own
+        return log_mass, score
+
+    def _evaluate(self, params: Floats, factor: Floats, each: bool) -> Arrays:
+        if each:
+            return super()._evaluate(params, factor, each)
+        log_mass, score = self._scores(params, self._together(), factor, 1)
+        return log_mass, score[0]
+
+    def by_unit(self, params: Floats) -> Arrays:
+        log_mass, score = self._scores(params, self._by_owner(), self.terms.sign, len(self.weight))
+        return self._by_subject(log_mass), score
+
+    def endings(self, params: Floats, queries: Queries) -> Arrays:
+        """Each query's log probability, and the state probabilities (queries, states) at its last row."""
+        return self._endings(params, _share_out(self.course, queries))
+
+    def filtered(self, params: Floats) -> Arrays:
+        """As ``Pass.filtered``, on every row of the sample."""
+        whole = self.opening(self.sample.start[:-1], self.sample.start[1:] - 1)
+        return self._endings(params, _share_out(self.course, whole), Pass.filtered)
+
+    def _endings(
+        self, params: Floats, parts: list[Part], read: Callable[[Pass, Values], Arrays] = Pass.endings
+    ) -> Arrays:
+        values, none = self._values(params), (np.empty(0), np.empty((0, self.hidden.size)))
+        log_mass, final = zip(none, *_each_part(parts, lambda part: read(part.laid_out, values)), strict=True)
+        return np.concatenate(log_mass), np.concatenate(final)
+
+    def ending_function(self, queries: Queries) -> Callable[[Floats], Floats]:
+        """The state probabilities of ``endings``, right to 1e-8.
+
+        The resolution is chosen afresh only where they have moved far, so they can be differenced around any point.
+        """
+        shared, settled = _share_out(self.course, queries), list[Floats]()
+
+        def refine(params: Floats) -> None:
+            self._use(0)
+            coarse = self._endings(params, shared)[1]
+            for level in range(1, 1 if self.exact else 9):
+                self._use(level)
+                fine = self._endings(params, shared)[1]
+                coarse, error = fine, np.abs(fine - coarse).max()
+                if error < 1e-7:  # halving the steps divides the error by 16
+                    break
+                if level == 8 and error > 1e-5:
+                    warn(f"So far ahead, probabilities are accurate only to about {error:.1g}.", AssumptionWarning)
+            settled[:] = [coarse]
+
+        def probabilities(params: Floats) -> Floats:
+            if not settled:
+                refine(params)
+            log_mass, final = self._endings(params, shared)
+            if not self.exact and np.abs(final - settled[0]).max() > _FAR:
+                refine(params)
+                log_mass, final = self._endings(params, shared)
+            if not np.isfinite(log_mass).all():
+                raise ValueError("An intensity is too large to compute with at these times. Ask about nearer ones.")
+            return final.clip(0.0, 1.0)
+
+        return probabilities
+
+    def transition_function(self) -> Callable[[Floats], Floats]:
+        """For a sample with two rows a subject: the probabilities (subjects, from, to) between hidden states."""
+        first, size = self.sample.start[:-1, None], self.hidden.size
+        function = self.ending_function(make_queries(first, first + 1, self.hidden.any_state, 0.0, np.arange(size)))
+        return lambda params: function(params).reshape(len(first), size, size)

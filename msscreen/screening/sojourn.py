@@ -1,0 +1,69 @@
+"""The time from onset to symptoms in a fitted screening model."""
+
+import numpy as np
+from scipy.stats.distributions import rv_frozen
+
+from msscreen._common import Floats
+from msscreen.base.covariate_values import People
+from msscreen.base.intervals import LOG, Quantity
+from msscreen.panel.results.passage_times import time_within
+from msscreen.screening.accuracy import ScreeningFit
+from msscreen.spec.durations import StagedDuration, mean_through_stages, stays_in_stages
+from msscreen.spec.sojourn import sojourn_distribution, unit_mean
+
+
+def _follows_age(fit: ScreeningFit) -> bool:
+    return any(fit.layout.blocks[name].baseline for name in fit.engine.setup.pace)
+
+
+def scales_with_covariates(fit: ScreeningFit) -> bool:
+    setup = fit.engine.setup
+    return not (setup.stages or _follows_age(fit)) and isinstance(setup.sojourn, str)
+
+
+def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
+    """Among progressive cancers, and death aside. With a ``stage``, the mean stay of those that reach it."""
+    setup, layout = fit.engine.setup, fit.layout
+    if _follows_age(fit):
+        deaths = [name for _, _, name in fit.engine.moves if name.startswith("preclinical_death")]
+        states = range(1, 1 + max(len(setup.stages), 1)) if stage < 0 else [1 + stage]
+        return time_within(fit, people, states, [*deaths, "indolent"])
+    if setup.stages:
+        rates, count = [fit.block(name, people).function for name in setup.pace], len(setup.stages)
+
+        def mean(params: Floats) -> Floats:
+            values = [rate(params) for rate in rates]
+            both = values[: count - 1], values[count - 1 :]
+            return mean_through_stages(*both) if stage < 0 else stays_in_stages(*both)[1][stage]
+
+        return Quantity(mean, LOG)
+    rows, offset = fit.rows("progression", people)
+    if setup.sojourn == "exponential":
+        return fit.linear(-rows, -offset, LOG)
+
+    def shaped(params: Floats) -> Floats:
+        rate = np.exp(offset + rows @ params)
+        if steps := setup.steps(layout, params):
+            return steps.mean(rate)
+        return np.asarray(unit_mean(setup.family, params[layout.extra("progression")]) / rate)
+
+    return Quantity(shaped, LOG)
+
+
+def distribution(fit: ScreeningFit, person: People) -> rv_frozen:
+    setup, params = fit.engine.setup, fit.params
+    if _follows_age(fit):
+        raise ValueError(
+            "When progression varies with age, the sojourn time is not one of scipy's distributions. "
+            "Use sojourn_time for its mean, or predict for the chance of still being preclinical."
+        )
+    fit.warn_of_held_time(setup.pace)
+    rates = np.array([fit.block(name, person).function(params).item() for name in setup.pace])
+    if count := len(setup.stages):
+        advance, progression = rates[: count - 1], rates[count - 1 :]
+        return StagedDuration(np.diag(advance, 1) - np.diag(progression + np.append(advance, 0.0)))()
+    if steps := setup.steps(fit.layout, params):
+        return steps.distribution(rates.item())
+    place = fit.layout.extra("progression")
+    with np.errstate(divide="ignore"):
+        return sojourn_distribution(setup.family, params[place] if place >= 0 else 1.0, (1 / rates).item())

@@ -1,0 +1,115 @@
+"""What screens and diagnoses say of the hidden stage."""
+
+import numpy as np
+from scipy import special
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data.columns import distinct_rows
+from msscreen.kernels import codes as events
+from msscreen.kernels.arrays import Predictors
+from msscreen.panel.rates import Rates
+from msscreen.panel.sample import Sample
+from msscreen.screening.dependence import given_first
+from msscreen.screening.setup import DEPENDENCE, ScreeningSetup
+from msscreen.screening.stages.entry import Shares, stated_shares, steady_shares
+from msscreen.screening.stages.graph import EVENT_COUNT, StageGraph
+from msscreen.screening.visits import is_test, screens_of
+from msscreen.spec.blocks import Layout
+
+
+class Screening:
+    """The ``Emissions`` of a cancer in stages, with the ``rates`` that they and the transitions read.
+
+    If two tests go together, a visit's second row has the chance of its result given the first's. It reads the
+    first's sensitivity through further slots, which hold each row's partner's patterns.
+    """
+
+    def __init__(self, layout: Layout, sample: Sample, setup: ScreeningSetup, graph: StageGraph, moves: list[str]):
+        """``moves`` has the block in each transition's slot."""
+        sensitivities, self._paired = setup.named("sensitivity"), DEPENDENCE in layout.blocks
+        groups = [moves, ["indolent"], ["false_positive", *sensitivities], setup.named("prevalence")]
+        groups.append([*sensitivities, DEPENDENCE] if self._paired else [])
+        self.rates = rates = Rates(layout, [name for group in groups for name in group], sample, as_odds=False)
+        slots = np.split(np.arange(len(rates.blocks)), np.cumsum([len(group) for group in groups[:-1]]))
+        self._tests, self._pairs = slots[2], slots[4]
+        self._graph, self._initial, self._count = graph, setup.initial, len(setup.stages)
+        self._source, target = np.array(graph.hidden.transitions).T
+        self._onwards = np.flatnonzero((target == self._source + 1) & (target <= self._count))
+
+        self.partner: Ints = np.arange(len(sample.time))  # for a visit's second test, the row of its first
+        if self._paired:
+            screens = screens_of(sample)
+            self.partner[screens.last[screens.size == 2]] = screens.first[screens.size == 2]
+            rates.pattern[self._pairs[:-1]] = rates.pattern[self._pairs[:-1]][:, self.partner]
+        self._second = self.partner != np.arange(len(sample.time))
+        self._after_positive = self._second & (sample.record[self.partner] == events.SCREEN_DETECTED)
+        own = rates.sets(np.r_[self._tests, self._pairs])
+        self._test_set = distinct_rows([own, self._second, self._after_positive], len(own))[0]
+
+        self._entry = slots[3] if setup.initial == "prevalence" else slots[0][:0]
+        if setup.initial == "steady_state":  # one death rate for all cancels, and may have a baseline
+            self._entry = slots[0][[name != "death" or "preclinical_death" in layout.blocks for name in moves]]
+        self._entry_set = rates.sets(self._entry)
+        free = [slot for slot in np.r_[self._tests, self._pairs, self._entry] if rates.blocks[slot].design]
+        self.slots: Ints = np.array(free, dtype=np.int64)
+        self.start = len(graph.hidden.allows)
+        self._allows = np.vstack([graph.hidden.allows, np.zeros(graph.hidden.size)]).T
+        self._event = np.r_[np.arange(self.start - 1) % EVENT_COUNT, events.NO_TEST, events.NO_TEST]
+
+    def keys(self, rows: Ints, codes: Ints, owner: Ints) -> Ints:
+        tested, opening = is_test(self._event)[codes], (codes == self.start) & bool(len(self._entry))
+        sets = np.where(tested, self._test_set[rows], self._entry_set[rows]) + owner * len(self._second)
+        return np.where(tested | opening, sets * (self.start + 1), 0) + codes
+
+    def chances(self, predictors: Predictors, rows: Ints, after_positive: Bools) -> tuple[Floats, Floats, Floats]:
+        """Of a positive result and of a negative one (healthy and stages, rows).
+
+        Also, on second rows, the slopes (3, stages, rows) of the log odds in the first's, their own and the dependence.
+        """
+        pattern = predictors.pattern[self._tests[:, None], rows]
+        found, missed, second = predictors.value[pattern], predictors.complement[pattern], self._second[rows]
+        if not second.any():
+            return found, missed, np.empty((3, self._count, 0))
+        pattern, link = predictors.pattern[self._pairs[:, None], rows[second]], self.rates.blocks[self._pairs[-1]]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            own = np.log(found[1:, second] / missed[1:, second])
+            others = np.log(predictors.value[pattern] / predictors.complement[pattern])
+        ratio, sign = others[-1] if link.design else np.log(link.fixed), np.where(after_positive[second], 1.0, -1.0)
+        log_odds, slopes = given_first(sign * others[:-1], own, sign * ratio)
+        found[1:, second], missed[1:, second] = special.expit(log_odds), special.expit(-log_odds)
+        slopes[[0, 2]] *= sign
+        return found, missed, slopes
+
+    def _first_state(self, predictors: Predictors, rows: Ints) -> Shares:
+        pattern = predictors.pattern[self._entry[:, None], rows]
+        if self._initial == "steady_state":
+            with np.errstate(all="ignore"):
+                return steady_shares(predictors.value[pattern], self._source[self._entry], self._onwards)
+        if self._initial == "prevalence":
+            free = np.isin(self._entry, self.slots)
+            return stated_shares(predictors.value[pattern], predictors.complement[pattern], free)
+        return Shares(np.eye(self._count + 1, 1), lambda weights: weights[:0])
+
+    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> Floats:
+        result, event, opening = self._allows[:, codes], self._event[codes], codes == self.start
+        tested = np.flatnonzero(is_test(event))
+        found, missed, _ = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
+        result[:, tested] *= np.where(event[tested] == events.NEGATIVE, missed, found)[self._graph.test]
+        result[: self._count + 1, opening] = self._first_state(predictors, rows[opening]).chances
+        return np.ascontiguousarray(result)
+
+    def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
+        result, event = np.zeros((len(self.rates.blocks), len(rows))), self._event[codes]
+        tested, opening = np.flatnonzero(is_test(event)), np.flatnonzero(codes == self.start)
+        found, missed, paired = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
+        by_test = np.array([weights[self._graph.test == each].sum(axis=0)[tested] for each in range(len(found))])
+        by_test *= np.where(event[tested] == events.NEGATIVE, -found, missed)
+        if (second := self._second[rows[tested]]).any():
+            by_first, by_own, by_ratio = paired * by_test[1:, second]
+            result[self._pairs[:, None], tested[second]] = np.vstack([by_first, by_ratio.sum(axis=0)])
+            by_test[1:, second] = by_own
+        result[self._tests[:, None], tested] = by_test
+        with np.errstate(all="ignore"):
+            by_entry = self._first_state(predictors, rows[opening]).slopes(weights[: self._count + 1, opening])
+        result[self._entry[:, None], opening] = by_entry
+        return np.ascontiguousarray(result[self.slots])

@@ -1,0 +1,88 @@
+"""The likelihood of screening histories with stages at diagnosis, by the forward algorithm."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from msscreen._common import Floats, Ints
+from msscreen.data.histories import runs, starts
+from msscreen.kernels import codes
+from msscreen.kernels.arrays import Queries
+from msscreen.panel.event_times import Clock
+from msscreen.panel.graph.likelihood import GraphLikelihood
+from msscreen.panel.sample import Sample
+from msscreen.screening.setup import ScreeningSetup
+from msscreen.screening.stages.emissions import Screening
+from msscreen.screening.stages.graph import EVENT_COUNT, in_stage, stage_graph
+from msscreen.screening.terms import history_terms
+from msscreen.spec.blocks import Layout
+
+_STAGE = "stage at diagnosis"  # among a sample's patterns
+
+
+def with_stages(sample: Sample, stage: Ints) -> Sample:
+    """The sample with each row's stage, which is -1 if it is unknown or the row is no diagnosis."""
+    known = np.arange(-1.0, stage.max(initial=-1) + 1)[:, None]
+    return replace(sample, patterns={**sample.patterns, _STAGE: (known, stage + 1)})
+
+
+class StagedLikelihood(GraphLikelihood):
+    """It answers the same queries as a ``ScreeningLikelihood``, and its ``record`` has the codes of ``in_stage``."""
+
+    setup: ScreeningSetup
+
+    def __init__(self, layout: Layout, sample: Sample, setup: ScreeningSetup, off: Collection[str] = ()) -> None:
+        """The moves in ``off`` are held at 0."""
+        super().__init__(layout, sample, setup)
+        self.graph = graph = stage_graph(setup, layout)
+        moves = ["" if move in off else block for move, block in zip(graph.moves, graph.blocks, strict=True)]
+        self.screening = Screening(layout, sample, setup, graph, moves)
+        self.rates, event = self.screening.rates, self.record
+        if _STAGE in sample.patterns:
+            known, number = sample.patterns[_STAGE]
+            self.record = in_stage(event, known[number, 0].astype(np.int16)).astype(np.int16)
+        jumps, ending = (event == codes.CLINICAL) | (event == codes.DEATH), event[sample.start[1:] - 1]
+        diagnosed = (ending >= codes.SCREEN_DETECTED) & (ending != codes.DEATH)
+        shared = [] if "preclinical_death" in layout.blocks else ["death"]
+        self._set_out(graph.hidden, self.screening, jumps, diagnosed, shared)
+        self._set_terms(history_terms(self, setup.interval_cancers, setup.origin is not None))
+
+    @property
+    def row_cost(self) -> float:
+        return 5.0 if self.exact else 60.0
+
+    def _restated(self, rows: Ints, lengths: Ints, time: Floats, record: Ints) -> Self:
+        """On histories made of these rows, with other times and codes."""
+        patterns = {name: (design, number[rows]) for name, (design, number) in self.sample.patterns.items()}
+        sample = Sample(starts(lengths), time, record % EVENT_COUNT, np.ones(len(lengths)), patterns)
+        return self.on(with_stages(sample, record // EVENT_COUNT - 1))
+
+    def asking(self, queries: Queries) -> Self:
+        """The forward algorithm cannot restate a time, so each query becomes a history of its own."""
+        lengths = queries.last - queries.first + 1
+        rows, last = runs(queries.first, lengths), np.cumsum(lengths) - 1
+        time, record = self.time[rows], self.record[rows]
+        time[last], record[last] = queries.time, queries.record
+        other = self._restated(rows, lengths, time, record)
+        return super(StagedLikelihood, other).asking(other.opening(last - lengths + 1, last))
+
+    def hazards(self, params: Floats, row: Ints, time: Floats, endings: Sequence[int]) -> tuple[Floats, Floats]:
+        """Of each ending (times, endings), given undiagnosed at ascending times in the gaps before these rows.
+
+        Also the log chance of that. The times become rows with no test, so one pass serves them all.
+        """
+        order = np.argsort(np.r_[row, np.arange(len(self.time))], kind="stable")
+        rows, added = np.r_[row - 1, np.arange(len(self.time))][order], np.flatnonzero(order < len(row))
+        record = np.where(order < len(row), codes.NO_TEST, self.record[rows])
+        lengths = np.diff(self.sample.start + np.searchsorted(row, self.sample.start))
+        other = self._restated(rows, lengths, np.r_[time, self.time][order], record)
+        other.level = self.level
+        other.tune(params)
+        log_alive, states = (each[added] for each in other.filtered(params))
+        clock, hazards = Clock(self, params), np.zeros((len(row), len(endings)))
+        for slot, (source, target) in enumerate(self.hidden.transitions):
+            if (leads := self.hidden.allows[endings, target]).any():
+                hazards[:, leads] += (states[:, source] * clock.rate(slot, row - 1, time))[:, None]
+        return hazards, log_alive
