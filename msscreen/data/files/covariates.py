@@ -50,7 +50,7 @@ def read_covariates(
     columns = {}
     for name, header in chosen.items():
         stated = table.frame[header].reset_index(drop=True)
-        if header in table.labels and (header in as_text or _is_factor(table, header)):
+        if header in table.labels and (header in as_text or is_factor(table, header)):
             columns[name] = as_factor(table, header)
         elif header in as_text:
             columns[name] = _labels(table, header)
@@ -72,7 +72,7 @@ def text_headers(table: Table, name: Hashable) -> list[Hashable]:
     return table.matches(name) or [header for header in table.frame.columns if formula_name(header) == name]
 
 
-def _is_factor(table: Table, header: Hashable) -> bool:
+def is_factor(table: Table, header: Hashable) -> bool:
     """Whether value labels name most of a column's values. A few labels, as on 99 for "Refused", leave it a number."""
     values, labels = table.cells(header).values, table.labels[header]
     answers = [value for value in values if not means_no_answer(labels.get(value, ""))]

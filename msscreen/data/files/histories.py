@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msscreen._common import Floats
+from msscreen._common import Floats, listing
 from msscreen._docs import documented
 from msscreen.data.columns import dates_as_numbers
 from msscreen.data.events import EVENTS, own_codes
@@ -16,8 +16,11 @@ from msscreen.data.files.labels import read_codes, read_ids
 from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
 from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath, open_table
+from msscreen.data.files.stages import read_stages, refuse_strays, with_stages
 from msscreen.data.files.table import Table, as_list
 from msscreen.exceptions import DataWarning, warn
+
+_DIAGNOSES = ("screen_detected", "clinical", "clinical_by")
 
 
 @documented(READING_OPTIONS)
@@ -27,6 +30,7 @@ def read_histories(
     subject: str = "id",
     time: str = "time",
     event: str = "event",
+    stage: str | None = None,
     codes: Mapping[Any, str] | None = None,
     states: Sequence[Hashable] | None = None,
     covariates: Sequence[str] | None = None,
@@ -44,6 +48,9 @@ def read_histories(
         A CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file, zipped or not.
     subject, time, event : str, default "id", "time" and "event"
         Your names for these columns. Case, spaces, hyphens and underscores do not matter.
+    stage : str, optional
+        The column of stages at diagnosis, on the row of the diagnosis or on all of that person's rows. It keeps this
+        name. Stages are numbers if all of them are, and otherwise text; an empty one is unknown.
     codes : dict, optional
         Your own codes for the events, such as ``{0: "negative", 1: "screen_detected"}``.
     states : list, optional
@@ -53,7 +60,7 @@ def read_histories(
     Returns
     -------
     DataFrame
-        ``id``, ``time``, ``event`` and the covariates, in the file's order of rows.
+        ``id``, ``time``, ``event``, any stage and the covariates, in the file's order of rows.
 
     Examples
     --------
@@ -68,15 +75,21 @@ def read_histories(
     """
     if codes is not None and states is not None:
         raise ValueError("codes= is for screening events and states= for a MultiStateModel. Pass only one.")
+    if stage is not None and states is not None:
+        raise ValueError("stage= is for screening events and states= for a MultiStateModel. Pass only one.")
     table = open_table(path, "The table", [subject, time, event], sheet=sheet, encoding=encoding)
     used = [table.find(subject, "subject"), table.find(time, "time"), table.find(event, "event")]
     id_header, time_header, event_header = used
     if len(set(used)) < len(used):
         raise ValueError(f"subject=, time= and event= must name three different columns; got {used}.")
+    stage_header = None if stage is None else table.find(stage, "stage")
+    if stage_header in used:
+        raise ValueError(f"The column {stage_header!r} was given two roles. Name another with stage=.")
     explained = own_codes(codes) if states is None else as_list(states)
     check_columns(missing_values, [table])
     blank_missing(table, missing_values, subject=id_header, amounts=[time_header], coded={event_header: explained})
-    chosen = choose_covariates(table, used, None if covariates is None else as_list(covariates))
+    wanted = None if covariates is None else [name for name in as_list(covariates) if name != stage]
+    chosen = choose_covariates(table, used if stage is None else [*used, stage_header], wanted)
     for name in as_list(text):
         if not text_headers(table, name):
             table.find(name, "text")
@@ -89,9 +102,26 @@ def read_histories(
         }
     ).infer_objects()
     histories = pd.concat([histories, read_covariates(table, chosen, numbers, as_list(text))], axis=1)
+    if stage is not None:
+        histories = with_stages(histories, stage, read_stages(table, stage_header, as_list(text)))
+        _check_stages(table, stage_header, histories, stage)
     if table.notes:
         warn(" ".join(table.notes), DataWarning)
     return histories
+
+
+def _check_stages(table: Table, column: Hashable, histories: pd.DataFrame, name: str) -> None:
+    diagnosed = histories["id"][histories["event"].isin(_DIAGNOSES)]
+    staged = histories.loc[histories[name].notna(), ["id", name]].drop_duplicates()
+    strays = staged[~staged["id"].isin(diagnosed)]
+    refuse_strays(table, column, strays["id"], strays[name])
+    ids = staged["id"][staged["id"].duplicated()].drop_duplicates()
+    if len(ids):
+        raise ValueError(
+            f"In {table.name}, column {column!r} gives some people more than one stage: {len(ids):,} (id "
+            f"{listing(ids)}). Keep the stage at the first diagnosis, and list any code for no cancer in "
+            "missing_values=."
+        )
 
 
 def _read_times(table: Table, column: Hashable, numbers: NumberReader) -> Floats:

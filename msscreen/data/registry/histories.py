@@ -19,7 +19,14 @@ from msscreen.data.registry.entries import Entries
 from msscreen.data.registry.episodes import group_episodes
 from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
 from msscreen.data.registry.partial_dates import place_dates
-from msscreen.data.registry.people import MODES, distinct_people, read_facts, split_export, with_first_cancers
+from msscreen.data.registry.people import (
+    MODES,
+    distinct_people,
+    read_facts,
+    refuse_stages_without_cancer,
+    split_export,
+    with_first_cancers,
+)
 from msscreen.data.registry.report import Report
 from msscreen.data.registry.rows import write_rows
 from msscreen.data.registry.screens import RESULTS, link_screens, read_screens, tests_in_headers, with_covariates
@@ -38,6 +45,7 @@ def histories_from_dates(
     entry: str | None = "entry",
     diagnosis: str = "diagnosis",
     mode: str | None = "mode",
+    stage: str | None = None,
     death: str | None = "death",
     end: str | None = "end",
     screen: str | Sequence[str] = "date",
@@ -84,6 +92,11 @@ def histories_from_dates(
         The date of the first diagnosis, empty for those with none.
     mode : str or None, default "mode"
         How the cancer was found. With ``None``, it is screen-detected when it follows a positive screen.
+    stage : str, optional
+        The column of stages at diagnosis, among the people or in ``cancers``. It keeps this name, and is filled only
+        on the row of the diagnosis. Stages are numbers if all of them are, and otherwise text. An empty one is
+        unknown, as is that of first cancers on one day whose stages differ. List a code for no cancer in
+        ``missing_values``.
     death : str or None, default "death"
         The date of death, which counts only if no diagnosis came first.
     end : str or None, default "end"
@@ -128,8 +141,8 @@ def histories_from_dates(
     Returns
     -------
     DataFrame
-        ``id``, ``time``, ``event`` and the covariates. ``attrs["changes"]`` counts what was dropped or changed,
-        and one ``DataWarning`` lists the counts that are not zero.
+        ``id``, ``time``, ``event``, any stage and the covariates. ``attrs["changes"]`` counts what was dropped or
+        changed, and one ``DataWarning`` lists the counts that are not zero.
 
     Examples
     --------
@@ -160,7 +173,7 @@ def histories_from_dates(
     birth, entry = _origins(time_scale, unit, birth, entry, entry_age)
     names: dict[str, Any] = {"subject": subject, "birth": birth, "entry": entry, "entry_age": entry_age}
     names |= {"diagnosis": diagnosis, "mode": mode, "death": death, "end": end, "screen": screen, "result": result}
-    names |= {"test": test, "screen_covariates": screen_covariates}
+    names |= {"stage": stage, "test": test, "screen_covariates": screen_covariates}
     # A column that the user has named must exist. Under its default name, it may be absent if nothing needs it.
     spare = {"entry": True, "result": result_codes is None, "birth": time_scale != "age"}
     optional = {role for role in spare if spare[role] and isinstance(names[role], str) and names[role] == role}
@@ -175,6 +188,8 @@ def histories_from_dates(
     days = {table: clock.read(table, inputs.date_headers(table)) for table in inputs.tables}
     if study_end is None:
         _refuse_open_ends(inputs, days[inputs.people])
+    if covariates is not None:
+        covariates = [name for name in as_list(covariates) if name != stage]
     persons, visits, test = _read_records(inputs, days, codes, test, covariates, as_list(text), decimal, report)
 
     known = inputs.roles if time_scale == "age" else inputs.roles - {"birth", "entry_age"}
@@ -191,6 +206,8 @@ def histories_from_dates(
     facts = timeline.settle_outcomes(facts, exams, detection_days, known)
     timeline.find_inconsistent(facts, exams, detection_days, known, report)
     report.stop_on_faults()
+    if stage is not None:
+        refuse_stages_without_cancer(inputs, facts, report)
     facts = timeline.close_histories(facts, clock.months_later(facts["entry"].to_numpy(), int(exclude_months)), report)
     rows = timeline.screens_within(facts, exams, report)
     if not facts["kept"].any():
@@ -201,8 +218,10 @@ def histories_from_dates(
     placeholders.check_follow_up(facts, clock, report)
     if unit is not None:
         placeholders.note_unit(facts, exams, clock, report)
+    if stage is not None:
+        report.count("unknown_stages", facts["kept"] & facts["by_cancer"] & facts["stage"].isna())
 
-    histories = write_rows(Entries(facts, persons.covariates), Entries(rows, visits.covariates), time_scale)
+    histories = write_rows(Entries(facts, persons.covariates), Entries(rows, visits.covariates), time_scale, stage)
     histories.attrs = {"changes": report.counts}
     if lines := [*report.lines(), *dict.fromkeys(note for table in inputs.tables for note in table.notes)]:
         warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)
@@ -256,7 +275,7 @@ def _read_records(
     frames = covariate_frames(inputs, covariates, text, decimal)
 
     def entries(table: Table) -> Entries:
-        return Entries(read_facts(inputs, table, days[table], codes["mode"], decimal), frames[table])
+        return Entries(read_facts(inputs, table, days[table], codes["mode"], text, decimal), frames[table])
 
     people, by_row = entries(inputs.people), frames[inputs.screens]
     facts = read_screens(inputs, days[inputs.screens], codes["result"])
@@ -266,7 +285,7 @@ def _read_records(
     if inputs.screens is inputs.people and inputs.wide:
         facts, by_row = facts[facts.index.isin(people.facts.index, level="row")], by_row.iloc[:, :0]
     if inputs.cancers is not None:
-        people = with_first_cancers(people, entries(inputs.cancers), "mode" in inputs.headers[inputs.cancers], report)
+        people = with_first_cancers(people, entries(inputs.cancers), inputs.headers[inputs.cancers], report)
     screens = with_covariates(inputs, facts, by_row, text, decimal)
     if not inputs.wide:
         return people, screens, None if test is None else str(test)

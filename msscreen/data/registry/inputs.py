@@ -43,6 +43,10 @@ class Inputs:
         roles = {role for headers in self.headers.values() for role in headers}
         return roles | {"result"} if self.screen_results else roles
 
+    def holder(self, role: str) -> Table:
+        """The table that has the column for this role."""
+        return next(table for table, headers in self.headers.items() if role in headers)
+
     def used(self, table: Table) -> list[Hashable]:
         """The headers of this table that have a role."""
         own = list(self.headers[table].values())
@@ -85,7 +89,10 @@ def open_inputs(
     headers: dict[Table, dict[str, Any]] = {}
     cancers = opened(2, "cancers", [subject, names["diagnosis"]])
     if cancers is not None:
-        of_cancers = ["diagnosis", "mode"] if "mode" in roles and cancers.matches(roles["mode"]) else ["diagnosis"]
+        of_cancers = [
+            "diagnosis",
+            *(role for role in ("mode", "stage") if role in roles and cancers.matches(roles[role])),
+        ]
         headers[cancers] = {role: cancers.find(roles.pop(role), role) for role in of_cancers}
     required = [name for role, name in roles.items() if role not in optional]
     people = open_table(sources[0], "The table of people", required, sheet=sheets[0], encoding=encoding)
@@ -95,6 +102,11 @@ def open_inputs(
     if screens is None or screens.frame.equals(people.frame):
         screens = people
 
+    if cancers is not None and "stage" in roles and not people.matches(roles["stage"]):
+        raise ValueError(
+            f"Neither the people nor the cancers have a column {roles['stage']!r}. Name yours with stage=. "
+            + suggestion(roles["stage"], [*cancers.frame.columns, *people.frame.columns])
+        )
     found = {role: _find(people, name, role, optional) for role, name in roles.items()}
     headers = {screens: {}, people: {role: each for role, each in found.items() if each is not None}, **headers}
     for table, own in headers.items():
@@ -156,7 +168,7 @@ def stem(header: Hashable) -> str:
 
 
 def _find(table: Table, name: Hashable, role: str, optional: set[str]) -> Any:
-    if table.matches(name) or role in ("subject", "diagnosis", "entry_age"):
+    if table.matches(name) or role in ("subject", "diagnosis", "entry_age", "stage"):
         return table.find(name, role)
     if role not in optional:
         otherwise = f"pass {role}=None if it has none"

@@ -3,7 +3,7 @@
 A date such as `death` is the middle of what was written, which runs from `death_first` to `death_last`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from msscreen._common import listing
 from msscreen.data.files.dates import Days
 from msscreen.data.files.labels import read_ids, refuse_unknown, translate
 from msscreen.data.files.numbers import NumberReader
+from msscreen.data.files.stages import read_stages, refuse_strays
 from msscreen.data.files.table import Table
 from msscreen.data.registry.entries import Entries, joined, locate_people, repeated_rows, varies
 from msscreen.data.registry.inputs import DATES, Inputs
@@ -26,9 +27,14 @@ _OF_A_CANCER = ["diagnosis", "diagnosis_first", "diagnosis_last"]
 
 
 def read_facts(
-    inputs: Inputs, table: Table, days: Mapping[Any, Days], codes: Mapping[Any, str], decimal: str | None
+    inputs: Inputs,
+    table: Table,
+    days: Mapping[Any, Days],
+    codes: Mapping[Any, str],
+    text: Sequence[str],
+    decimal: str | None,
 ) -> pd.DataFrame:
-    """Of the people or the cancers: `id`, the five dates, `entry_age` and `mode`. `days` holds dates by header."""
+    """Of the people or the cancers: `id`, the five dates, `entry_age`, `mode` and any `stage`. `days` is by header."""
     headers = inputs.headers[table]
     facts = pd.DataFrame({"id": read_ids(table, headers["subject"]), "entry_age": np.nan, "mode": None})
     for role in DATES:
@@ -44,6 +50,8 @@ def read_facts(
         # People with no cancer often have a mode like "none" or 0. If the cancers lie elsewhere, it counts as none.
         unknown &= facts["diagnosis"].notna().to_numpy()
         refuse_unknown(table, headers["mode"], unknown, "mode_codes", MODES.values())
+    if "stage" in headers:
+        facts["stage"] = read_stages(table, headers["stage"], text)
     return facts
 
 
@@ -61,7 +69,8 @@ def distinct_people(people: Entries, report: Report) -> Entries:
     if conflicts.any():
         ids = people.facts["id"][conflicts].drop_duplicates()
         rows = people.facts["id"].isin(ids).to_numpy()
-        both = pd.concat([people.facts.loc[rows, [*DATES, "entry_age", "mode"]], people.covariates_of(rows)], axis=1)
+        stated = people.facts[rows].filter([*DATES, "entry_age", "mode", "stage"])
+        both = pd.concat([stated, people.covariates_of(rows)], axis=1)
         differing = varies(both.set_axis(range(both.shape[1]), axis=1), pd.factorize(people.facts["id"][rows])[0]).any()
         raise ValueError(
             f"Ids with rows of people that differ: {len(ids):,} ({listing(ids)}), in "
@@ -72,8 +81,8 @@ def distinct_people(people: Entries, report: Report) -> Entries:
     return Entries(people.facts[~copies], people.covariates)
 
 
-def with_first_cancers(people: Entries, cancers: Entries, has_mode: bool, report: Report) -> Entries:
-    """The people, each with the date, mode and covariates of their first cancer."""
+def with_first_cancers(people: Entries, cancers: Entries, roles: Collection[str], report: Report) -> Entries:
+    """The people, each with the date, mode, stage and covariates of their first cancer. `roles` are the cancers'."""
     facts = people.facts.reset_index(drop=True)
     tumours = cancers.facts.assign(person=locate_people(facts["id"], cancers.facts["id"], "cancers"))
     strangers = tumours["person"] < 0
@@ -87,11 +96,13 @@ def with_first_cancers(people: Entries, cancers: Entries, has_mode: bool, report
     first = tumours[tumours["diagnosis"] == tumours.groupby("person")["diagnosis"].transform("min")]
     person = first["person"].to_numpy()
     report.count("later_cancers", np.ones(len(tumours) - undated.sum() - len(set(person)), dtype=bool))
-    taken = [*_OF_A_CANCER, "mode"] if has_mode else _OF_A_CANCER
+    taken = [*_OF_A_CANCER, "mode"] if "mode" in roles else _OF_A_CANCER
     facts[taken] = first[taken].groupby(person).first().reindex(facts.index)
     two_modes = varies(first[["mode"]], person, dropna=True)["mode"]
     problem = "First cancers on one day with different modes of detection"
     report.fault_people(facts, two_modes.index[two_modes], problem, "Keep the one that came to light first.")
+    if "stage" in roles:
+        facts["stage"] = _first_stages(first, facts["id"], report)
 
     details = cancers.covariates.iloc[first.index]
     unsettled = varies(details, person, dropna=True)
@@ -103,3 +114,24 @@ def with_first_cancers(people: Entries, cancers: Entries, has_mode: bool, report
     details = details.groupby(person).first().mask(unsettled).reindex(facts.index)
     personal = people.covariates.iloc[people.facts.index].reset_index(drop=True)
     return Entries(facts, joined(personal, details, facts["id"], "cancers"))
+
+
+def _first_stages(first: pd.DataFrame, ids: pd.Series, report: Report) -> pd.Series:
+    """Each person's stage. The most advanced of several would be usual, but labels do not say which that is."""
+    staged = first.dropna(subset="stage").drop_duplicates(["person", "stage"]).set_index("person")["stage"]
+    tied = staged.index.duplicated(keep=False)
+    if tied.any():
+        people = ids.iloc[np.unique(staged.index[tied])]
+        report.notes.append(
+            f"People whose first cancers, on one day, differ in stage, which is left unknown: {len(people):,} (id "
+            f"{listing(people)}). To choose, keep one row, usually that of the most advanced."
+        )
+    return staged[~tied].reindex(ids.index)
+
+
+def refuse_stages_without_cancer(inputs: Inputs, facts: pd.DataFrame, report: Report) -> None:
+    """Dropping these people is not offered: with a code for no cancer, it would leave only the cases."""
+    stray = (facts["stage"].notna() & facts["diagnosis"].isna()).to_numpy(copy=True)
+    stray[report.faulty] = False
+    table = inputs.holder("stage")
+    refuse_strays(table, inputs.headers[table]["stage"], facts["id"][stray], facts["stage"][stray])

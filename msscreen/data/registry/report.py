@@ -30,6 +30,7 @@ _CHANGES = {
     "diagnoses_after_end": "diagnoses after the end of follow-up ignored",
     "deaths_after_end": "deaths after the end of follow-up ignored",
     "positive_screens_without_cancer": "positive screens that led to no screen-detected cancer written as negative",
+    "unknown_stages": "diagnoses whose stage is unknown",
 }
 
 

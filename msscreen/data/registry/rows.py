@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from msscreen.data.files.stages import with_stages
 from msscreen.data.registry.entries import Entries, joined
 from msscreen.data.registry.timekeeping import DAYS_PER_YEAR
 
 _NO_SCREEN = -1
 
 
-def write_rows(people: Entries, screens: Entries, time_scale: str) -> pd.DataFrame:
+def write_rows(people: Entries, screens: Entries, time_scale: str, stage: str | None) -> pd.DataFrame:
     """An `enrolled` row unless a screen falls on entry, the screens, and the row that ends the history."""
     facts, visits = people.facts, screens.facts.sort_index().sort_values("found", kind="stable")
     entry = facts["entry"].to_numpy()
@@ -40,4 +41,7 @@ def write_rows(people: Entries, screens: Entries, time_scale: str) -> pd.DataFra
     histories = pd.concat([pd.DataFrame(core), joined(personal, per_screen, core["id"], "screens")], axis=1)
     if time_scale == "since_entry" and facts["birth"].notna().any() and "entry_age" not in histories:
         histories["entry_age"] = ((entry - facts["birth"].to_numpy()) / DAYS_PER_YEAR)[person]
-    return histories
+    if stage is None:
+        return histories
+    stages = facts["stage"].iloc[person].where(np.isin(event, ["screen_detected", "clinical"]))
+    return with_stages(histories, stage, stages)
