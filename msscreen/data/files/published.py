@@ -21,28 +21,33 @@ _PLAINLY = "Leave out marks between thousands, and give fractions with other tha
 _ROUND = re.compile(r"(?:round|screen|year|[rt])?(\d+)(?:st|nd|rd|th)?")
 
 
+def open_published(
+    source: TableOrPath, wanted: Sequence[str], *, sheet: str | int | None = None, encoding: str | None = None
+) -> Table:
+    if isinstance(source, str) and "\n" in source:
+        return read_delimited(source.encode(), "The table", wanted, None)
+    return open_table(source, "The table", wanted, sheet=sheet, encoding=encoding)
+
+
 def read_published(
-    source: TableOrPath,
+    source: TableOrPath | Table,
     counts: Sequence[str],
     *,
     amounts: Sequence[str] = (),
     labels: Sequence[str] = (),
+    sparse: Sequence[str] = (),
     also_whole: Callable[[pd.DataFrame], pd.Series] | None = None,
     missing_values: MissingValues = None,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
 ) -> pd.DataFrame:
     """The table with these columns under these names, however it spells them. The caller checks what is absent.
 
     `counts` are whole numbers, and `amounts` any numbers. `labels` are only renamed, but a `round` is made a number.
     `also_whole` picks out further cells that must be whole, from the columns as they were written.
+    Those named in `sparse` may have empty cells, and need not add up to a total.
     """
-    if isinstance(source, str) and "\n" in source:
-        table = read_delimited(source.encode(), "The table", [*counts, *amounts], None)
-    else:
-        table = open_table(source, "The table", [*counts, *amounts], sheet=sheet, encoding=encoding)
+    table = source if isinstance(source, Table) else open_published(source, [*counts, *amounts])
     if table.origin == "frame" and missing_values is None and _is_clean(table, [*counts, *amounts], labels):
-        return as_pandas(source)
+        return table.frame if source is table else as_pandas(source)
     headers = {name: table.find(name, "table") for name in (*counts, *amounts, *labels) if table.matches(name)}
     check_columns(missing_values, [table])
     blank_missing(table, missing_values)
@@ -53,9 +58,10 @@ def read_published(
     numbers = NumberReader(table, table.frame.columns.unique(), _decimal_mark(whole), if_unclear=_PLAINLY)
     fix = "Give one number alone, such as 50 for the band 45-54, with no percentage or footnote mark, and 0 for none."
     read = {name: numbers.read(header, fix) for name, header in headers.items() if name not in labels}
-    totals = _row_of_totals(table, [read[name] for name in counts if name in read])
+    totals = _row_of_totals(table, [read[name] for name in counts if name in read and name not in sparse])
     for name, header in headers.items() if table.origin != "frame" else ():
-        table.require(header, (table.cells(header).codes < 0) & ~totals, f"value for {name}")
+        if name not in sparse:
+            table.require(header, (table.cells(header).codes < 0) & ~totals, f"value for {name}")
     frame = read_covariates(table, others, numbers, ())
     for name, header in headers.items():
         stated = table.frame[header].reset_index(drop=True)
@@ -68,6 +74,10 @@ def read_published(
     names = {header: name for name, header in (others | headers).items()}
     frame = frame[[names[header] for header in table.frame.columns]].set_axis(table.frame.index)
     return frame[~totals].infer_objects() if totals.any() else frame
+
+
+def is_total(cell: Hashable) -> bool:
+    return bool(_TOTAL.fullmatch(loose(cell)))
 
 
 def _is_clean(table: Table, numbers: Sequence[str], labels: Sequence[str]) -> bool:
@@ -91,7 +101,7 @@ def _decimal_mark(counts: Iterable[object]) -> str | None:
 def _row_of_totals(table: Table, counts: Sequence[np.ndarray]) -> np.ndarray:
     """A last row that is called a total, and is one. It is a check on the typing, and no part of the data."""
     totals = np.zeros(len(table.frame), dtype=bool)
-    if len(totals) > 1 and any(_TOTAL.fullmatch(loose(cell)) for cell in table.frame.iloc[-1]):
+    if len(totals) > 1 and any(map(is_total, table.frame.iloc[-1])):
         for column in counts:
             if not np.isnan(column[-1]) and column[-1] != np.nansum(column[:-1]):
                 raise ValueError(
