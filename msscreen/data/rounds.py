@@ -38,13 +38,16 @@ def read_rounds(
     source: TableOrPath, stages: object, missing_values: MissingValues, encoding: str | None, sheet: str | int | None
 ) -> Rounds:
     listed = None if stages is None else _checked_stages(stages)
-    wanted = _COUNTS if listed is None else ["screened", *(name for kind in _CASES for name in _headers(kind, listed))]
-    table = open_published(source, wanted, sheet=sheet, encoding=encoding)
+    if listed is not None:
+        by_stage = [name for kind in _CASES for name in _headers(kind, listed)]
+        table = open_published(source, ["screened", *by_stage], sheet=sheet, encoding=encoding)
+        if any(table.matches(name) for name in by_stage):
+            return _from_columns(table, listed, missing_values)
+    table = open_published(source, _COUNTS, sheet=sheet, encoding=encoding)
     has_stages = bool(table.matches("stage"))
     if listed is not None:
-        if has_stages and not any(table.matches(name) for name in wanted[1:]):
-            return _from_rows(table, listed, missing_values)
-        return _from_columns(table, listed, missing_values)
+        read = _from_rows if has_stages else _from_columns
+        return read(table, listed, missing_values)
     # With one row for each round, a column called stage is just one more column.
     if has_stages and _repeats_rounds(table):
         return _from_rows(table, None, missing_values)

@@ -68,6 +68,7 @@ LAYOUTS = {
     "rows": (LONG, {}),
     "rows in another order": (LONG.iloc[::-1], {}),
     "rows and stages": (LONG, {"stages": STAGES}),
+    "rows typed with spaces": (LONG.to_csv(sep=" ", na_rep="NA", index=False), {"stages": STAGES}),
     "rows in the index": (LONG.set_index(["round", "stage"]), {}),
     "screened once": (LONG.assign(screened=[None, 100, None, 80]), {}),
     "a factor": (LONG.astype({"stage": "category"}), {}),

@@ -13,7 +13,7 @@ from msscreen.data.files.labels import as_factor, as_written, means_no_answer, n
 from msscreen.data.files.spelling import loose, plain_forms
 from msscreen.data.files.table import Table
 
-_NUMBER = re.compile(r"-?(0|[1-9]\d{0,8})([.,]\d+)?")  # 01 is a label
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,8})([.,]\d+)?([eE]\+0\d)?")  # 01 is a label
 
 
 def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -> pd.Series:
