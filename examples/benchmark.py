@@ -9,6 +9,7 @@ from the DataFrame to standard errors, after compilation; memory is the whole pr
 
 import argparse
 import json
+import math
 import os
 import resource
 import shutil
@@ -71,6 +72,33 @@ def chan(data):
     return ms.ScreeningModel.from_formula("event ~ 1", data, **LAYOUT, **formulas).fit()
 
 
+def staged_model(data, from_birth, **options):
+    options |= {
+        "onset": "age + no_disease + family",
+        "stage": "stage",
+        "stages": ["early", "late"],
+        "initial": "healthy",
+    }
+    options |= {"sensitivity": {"early": "1", "late": ms.Fixed(0.95)}, "death": ms.Fixed(0.001), **LAYOUT}
+    if from_birth:
+        options |= {"onset": "no_disease + family + menses", "time": "attained", "initial": "birth"}
+        options["baseline"] = {"onset": ms.AgePower()}
+    return ms.ScreeningModel.from_formula("event ~ 1", data, **options)
+
+
+def staged_cohort(from_birth, scale, folder):
+    """The visits and covariates of the Table 3 cohort, with outcomes drawn from two stages."""
+    plan = cohort(scale).assign(stage=None, attained=lambda rows: rows["age"] + rows["time"])
+    plan["event"] = plan["event"].where(plan["event"].isin(["enrolled", "negative"]), "censored")
+    model = staged_model(plan, from_birth)
+    rates = {"onset": 1e-6 if from_birth else 0.0025, "early->late": 0.3, "progression early": 0.2}
+    rates |= {"progression late": 0.8, "sensitivity early": 3.0}
+    truth = dict.fromkeys(model.exog_names, 0.0) | {
+        f"{name}[Intercept]": math.log(each) for name, each in rates.items()
+    }
+    return model.simulate(truth | ({"onset.power": 2.0} if from_birth else {}), rng=0)
+
+
 def cav(data):
     graph = {
         "transitions": ["1->2", "1->4", "2->3", "2->4", "3->4"],
@@ -122,6 +150,8 @@ JOBS = {
     "cav": (lambda scale, folder: pd.read_csv(folder / "cav.csv"), cav, 7),
     "weibull": (lambda scale, folder: cohort(scale), lambda data: table3(data, sojourn="weibull"), 3),
     "chan": (lambda scale, folder: ms.datasets.simulated_smpbc(scale=scale), chan, 3),
+    "stages": (partial(staged_cohort, False), lambda data: staged_model(data, False).fit(), 3),
+    "stages_from_birth": (partial(staged_cohort, True), lambda data: staged_model(data, True).fit(), 1),
     "national": (lambda scale, folder: ms.datasets.simulated_smpbc(scale=10 * scale), chan, 1),
     "bootstrap": (lambda scale, folder: table3(cohort(scale)), lambda res: res.bootstrap(200, rng=0), 1),
     "schedules": (lambda scale, folder: table3(cohort(scale)), schedules, 3),
@@ -197,7 +227,7 @@ def against_release(names, scale, folder, release):
     """A row for each job: the screening ones, which should be no slower, and the graphs."""
     cold = (("table3", 0.2), ("weibull", 0.2), ("yearly_hidden", 0.02))  # a kernel each
     jobs = {f"first fit, {name}": (name, share, "--cold") for name, share in cold}
-    jobs |= {name: (name, scale) for name in ["table3", "weibull", "chan", *names]}
+    jobs |= {name: (name, scale) for name in ["table3", "weibull", "chan", "schedules", *names]}
     runs = {label: [] for label in jobs}
     for _ in range(ROUNDS):
         timers = timer(folder), timer(folder, release)  # with empty caches
@@ -209,7 +239,8 @@ def against_release(names, scale, folder, release):
     }
     table = pd.DataFrame.from_dict(rows, orient="index")
     table["target"] = [GRAPHS[name].target if name in GRAPHS else 0.9 for name in rows]  # 0.9 allows for noise
-    table["sound"] = (table["llf - theirs"].abs() < SAME_HEIGHT) & (table["times as fast"] >= table["target"])
+    same = (table["llf - theirs"].abs() < SAME_HEIGHT) | (table.index == "schedules")  # which has no likelihood
+    table["sound"] = same & (table["times as fast"] >= table["target"])
     return table
 
 
@@ -262,7 +293,7 @@ def report(peer, first, ours):
     same = all(ours[name]["llf"] > peer[name]["llf"] - SAME_HEIGHT for name in peer)
     speed = {name: peer["cav" if name == "cav" else "table3"]["seconds"] / ours[name]["seconds"] for name in ours}
     growth = ours["national"]["seconds"] / ours["chan"]["seconds"]
-    table_draws = ours["bayes_trial"]["seconds"] / ours["table3"]["seconds"]
+    in_table3 = {name: ours[name]["seconds"] / ours["table3"]["seconds"] for name in ours}
     rows = [  # a negative target is a ceiling
         ("Table 3 model: times msm's speed", ours["table3"]["seconds"], speed["table3"], 300),
         ("Hidden cav model: times msm's speed on it", ours["cav"]["seconds"], speed["cav"], 20),
@@ -271,9 +302,11 @@ def report(peer, first, ours):
         ("  gigabytes", None, ours["chan"]["gigabytes"], -1.5),
         ("Ten times the women: times as long", ours["national"]["seconds"], growth, -12),
         ("  gigabytes", None, ours["national"]["gigabytes"], -5),
+        ("Two stages: Table 3 fits", ours["stages"]["seconds"], in_table3["stages"], -10),
+        ("  with onset from birth", ours["stages_from_birth"]["seconds"], in_table3["stages_from_birth"], -100),
         ("200 bootstrap replicates: runs in that time", ours["bootstrap"]["seconds"], speed["bootstrap"], 1),
         ("3 schedules, 1,000 draws: runs in that time", ours["schedules"]["seconds"], speed["schedules"], 50),
-        ("4,000 effective draws, a table: Table 3 fits", ours["bayes_trial"]["seconds"], table_draws, -20),
+        ("4,000 effective draws, a table: Table 3 fits", ours["bayes_trial"]["seconds"], in_table3["bayes_trial"], -20),
         ("1,000 effective draws, Table 3: runs in msm's", ours["bayes_table3"]["seconds"], speed["bayes_table3"], 10),
         ("1,000 with 30 parameters: runs in that time", ours["bayes_30"]["seconds"], speed["bayes_30"], 0),
         *((f"First fit with compilation, {name}: seconds", None, seconds, -20) for name, seconds in first.items()),

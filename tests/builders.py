@@ -1,6 +1,7 @@
 """Seeded random histories and parameters, and the catalogue of models that several test files go through."""
 
 import math
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,10 @@ SEMI_MARKOV_SCREENING = {
     **{family: _FREE | {"initial": 45, "sojourn": family} for family in _OTHER_FAMILIES},
     **{f"{family}, healthy": _TIED | {"initial": "healthy", "sojourn": family} for family in _OTHER_FAMILIES},
     **{f"{family}, steady": _TIED | {"initial": "steady_state", "sojourn": family} for family in ("weibull", "gamma")},
+    "steps": _FREE | {"initial": 45, "sojourn": ms.Piecewise([1, 2.5]), "indolent": "x"},
+    "steps, steady": {"initial": "steady_state", "sojourn": ms.Piecewise([0.7]), "sensitivity_growth": True},
+    "steps, from birth": _TIED
+    | {"initial": "birth", "sojourn": ms.Piecewise([2]), "baseline": {"onset": ms.AgePower()}},
     "growth": _FREE | {"initial": 45, "sensitivity_growth": True},
     "growth, steady": _FREE | {"initial": "steady_state", "sensitivity_growth": True},
     "growth to 1": {"initial": "healthy", "sensitivity_growth": True, "sensitivity": Fixed(1)},
@@ -67,6 +72,26 @@ SEMI_MARKOV_SCREENING = {
     | {"baseline": {"onset": ms.AgePower(), "death": ms.Gompertz()}},
 }
 SCREENING = MARKOV_SCREENING | AGEING_SCREENING | SEMI_MARKOV_SCREENING
+
+_BY_STAGE = {"advance": {"a": "z", "b": Fixed(0.3)}, "sensitivity": {"a": "z", "b": "x", "c": Fixed(0.9)}}
+_STAGED = {
+    **MARKOV_SCREENING,
+    "steady_state": _FREE | {"initial": "steady_state"},
+    "by stage": _FREE | _BY_STAGE | {"initial": 45},
+    "fixed prevalence": _TIED | {"prevalence": {"a": "x", "b": Fixed(0.05), "c": "1"}},
+    "ageing": _FREE | {"initial": 45, "indolent": "z"},
+    "ageing death, tied": AGEING_SCREENING["ageing death, tied"],
+    "power onset": AGEING_SCREENING["power onset"],
+    "two tests": _FREE
+    | {"initial": "steady_state", "test": "test", "test_dependence": "x", "sensitivity": "second + z"},
+    "two tests, a fixed ratio": _TIED | {"initial": 45, "test": "test", "test_dependence": Fixed(4), "indolent": "1"},
+}
+_STAGED["ageing"]["baseline"] = {
+    "a->b": ms.Gompertz(),
+    "progression c": ms.Piecewise([53, 56.5]),
+    "death": ms.Gompertz(),
+}
+STAGED = {name: each | {"stage": "stage", "stages": ["a", "b", "c"]} for name, each in _STAGED.items()}
 
 _ILLNESS = {"transitions": {"1->2": "x", "2->1": "z", "2->3": "x + z", "1->4": "1", "2->4": "1", "3->4": "x"}}
 _HIDDEN = _ILLNESS | {"exact": [4], "misclassification": {"1->2": "z", "2->1": "x", "2->3": "1", "3->2": "z"}}
@@ -182,7 +207,7 @@ def random_params(model, options, seed=0, **chosen):
         block, _, column = name.partition("[")
         if column == "Intercept]":
             height = curve(options.get("baseline", {}).get(block), lambda key, block=block: params[f"{block}.{key}"])[0]
-            params[name] += math.log(_LEVELS.get(block, 0.2) / height(AGE))
+            params[name] += math.log(_LEVELS.get(block.split()[0], 0.2) / height(AGE))
     return params
 
 
@@ -191,6 +216,23 @@ def screening_case(options, seed=0, each=2, undated=True, **chosen):
     histories = screening_histories(options, seed, each, undated)
     model = screening(frame(histories), **options)
     return model, histories, random_params(model, options, seed, **chosen)
+
+
+def staged_case(options, seed=0):
+    """Diagnoses take each stage in turn, and an unknown one. With ``test``, every screen has two."""
+    histories, stages = [], cycle([*options["stages"], None, "a"])
+    for rows in screening_histories(options, seed):
+        if "test" in options:
+            visits = {row["time"]: row | {"test": 0, "second": 0} for row in rows}.values()
+            rows = []
+            for row in visits:
+                tested = row["event"] in ("negative", "screen_detected")
+                first = "negative" if len(histories) % 2 else row["event"]
+                rows += [row | {"event": first}, row | {"test": 1, "second": 1}] if tested else [row]
+        stage = next(stages) if rows[-1]["event"] in ("screen_detected", "clinical", "clinical_by") else None
+        histories.append([row | {"stage": stage if row["event"] == rows[-1]["event"] else None} for row in rows])
+    model = screening(frame(histories), **options)
+    return model, histories, random_params(model, options, seed)
 
 
 def graph_case(options, seed=0, count=12, **chosen):

@@ -10,11 +10,12 @@ import numpy as np
 import msscreen as ms
 
 CUTS = (52, 53.5)
+DIAGNOSES = ("screen_detected", "clinical", "clinical_by")
 
 
-def nodes(begin, end, count):
+def nodes(begin, end, count, cuts=CUTS):
     """Times and weights. They crowd towards the beginning, where a sojourn's density may be singular."""
-    edges = [begin, *(cut for cut in CUTS if begin < cut < end), end]
+    edges = [begin, *(cut for cut in cuts if begin < cut < end), end]
     points, weights = np.polynomial.legendre.leggauss(count)
     for low, high in pairwise(edges):
         root = (points + 1) / 2
@@ -22,13 +23,24 @@ def nodes(begin, end, count):
 
 
 def every_screening_history(options, visits, undated):
+    """A diagnosis is in each stage in turn. A false one can only be in the first."""
+    for rows, weight in _unstaged(options, visits, undated):
+        stages = options.get("stages", [None]) if rows[-1]["y"] in DIAGNOSES else [None]
+        for stage in stages[
+            : 1 if rows[-1]["time"] == rows[0]["time"] and options.get("initial") == "healthy" else None
+        ]:
+            yield [row | {"stage": stage} for row in rows], weight
+
+
+def _unstaged(options, visits, undated):
+    cuts = np.arange(50, 55, 0.5) if isinstance(options.get("sojourn"), ms.Piecewise) else CUTS
     endings = ["clinical"][undated:] + ["death"] * ("death" in options)
     misses = options["sensitivity"] != ms.Fixed(1) or "sensitivity_growth" in options
     rows, ill = [], options.get("initial") != "healthy"
     for time, tests in groupby(visits, lambda row: row["time"]):
         tests = list(tests)
         if rows and options.get("interval_cancers", True):
-            for (when, weight), event in product(nodes(rows[-1]["time"], time, 10), endings):
+            for (when, weight), event in product(nodes(rows[-1]["time"], time, 10, cuts), endings):
                 yield [*rows, rows[-1] | {"time": when, "y": event}], weight
             if undated:
                 yield [*rows, rows[-1] | {"time": time, "y": "clinical_by"}], 1.0

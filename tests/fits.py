@@ -24,6 +24,42 @@ def simulated_programme(n, seed):
     return pd.DataFrame(rows, columns=["id", "time", "event", "x", "region", "clinic"])
 
 
+STAGE_RATES = {
+    "onset": 0.01,
+    "early->late": 0.25,
+    "progression early": 0.15,
+    "progression late": 0.8,
+    "sensitivity": 0.7,
+}
+
+
+def simulated_stages(n, seed):
+    """Healthy at 40, and screened from 50. Onset is times exp(0.5 x); late cancers are found 95% of the time.
+
+    One stage in ten is unknown.
+    """
+    rng, rows = np.random.default_rng(seed), []
+    for who in range(n):
+        x = int(rng.integers(2))
+        began, spread, early, late = rng.exponential(
+            1 / np.array([*STAGE_RATES.values()][:4]) / [np.exp(0.5 * x), 1, 1, 1]
+        )
+        began, spread = 40 + began, 40 + began + spread
+        shows = began + early if began + early < spread else spread + late
+        history = []
+        for time in (each for each in (50.0, 52.0, 54.0) if each < shows):
+            found = time > began and rng.random() < (0.95 if time > spread else STAGE_RATES["sensitivity"])
+            history.append((time, "screen_detected" if found else "negative"))
+            if found:
+                break
+        if history and not found:
+            history.append((shows, "clinical") if shows < 58 else (58.0, "censored"))
+        for time, event in history:
+            known = event in ("screen_detected", "clinical") and rng.random() > 0.1
+            rows.append((who, time, event, ("late" if time > spread else "early") if known else None, x))
+    return pd.DataFrame(rows, columns=["id", "time", "event", "stage", "x"])
+
+
 def screening(data, rhs="1", **options):
     options.setdefault("initial", "healthy")
     return ms.ScreeningModel.from_formula(f"event ~ {rhs}", data, subject="id", time="time", **options)

@@ -8,7 +8,7 @@ import math
 from itertools import pairwise, product
 
 import numpy as np
-from scipy import integrate, interpolate, linalg, special, stats
+from scipy import integrate, interpolate, linalg, optimize, special, stats
 
 import msscreen as ms
 
@@ -105,8 +105,9 @@ class Blocks:
         rate, (height, area) = self.ratio(block, row), self.curves.get(block) or curve(None, None)
         return (lambda t: rate * height(t)), (lambda begin, end: rate * (area(end) - area(begin)))
 
-    def stretches(self, begin, end):
-        return pairwise([begin, *(at for at in self.breaks if begin < at < end), end]) if end > begin else []
+    def stretches(self, begin, end, kinks=()):
+        inside = sorted(at for at in {*self.breaks, *kinks} if begin < at < end)
+        return pairwise([begin, *inside, end]) if end > begin else []
 
     def generator(self, size, moves):
         """The intensity matrix as a function of time, from (source, target, block, row, share)."""
@@ -203,10 +204,81 @@ class ScreeningPaths(Screening):
         return sum_over_paths(self.entry(rows[0]), steps, emissions)
 
 
+class StagedPaths(Screening):
+    """The states are healthy, each stage, indolent, clinical in each stage, and dead."""
+
+    def __init__(self, params, options):
+        settings, self.stages = dict(options), options["stages"]
+        for kind in ("advance", "progression", "sensitivity", "prevalence"):
+            names = (
+                [f"{a}->{b}" for a, b in pairwise(self.stages)]
+                if kind == "advance"
+                else [f"{kind} {stage}" for stage in self.stages]
+            )
+            for name, stage in zip(names, self.stages, strict=False):
+                settings[name] = options[kind][stage] if isinstance(options.get(kind), dict) else options.get(kind)
+        super().__init__(params, settings)
+        self.living, self.size = len(self.stages) + 2, 2 * len(self.stages) + 3
+
+    def intensities(self, row):
+        share, last = self.chance("indolent", row), self.size - 1
+        moves = [(0, 1, "onset", row, 1 - share), (0, self.living - 1, "onset", row, share), (0, last, "death", row, 1)]
+        moves += [(k, k + 1, f"{a}->{b}", row, 1) for k, (a, b) in enumerate(pairwise(self.stages), 1)]
+        moves += [(k + 1, self.living + k, f"progression {stage}", row, 1) for k, stage in enumerate(self.stages)]
+        return self.generator(self.size, moves + [(k, last, self.late_death, row, 1) for k in range(1, self.living)])
+
+    def entry(self, row):
+        start, chain = np.eye(self.size)[0], self.living - 1
+        if self.initial == "prevalence":
+            names = [f"prevalence {stage}" for stage in self.stages]
+            fixed = np.array([0.0, *(self.fixed(name) or 0.0 for name in names)])
+            odds = np.array([1.0, *(self.ratio(name, row) * (self.fixed(name) is None) for name in names)])
+            start[:chain] = fixed + (1 - fixed.sum()) * odds / odds.sum()
+        elif self.initial == "steady_state":
+            values, vectors = linalg.eig(self.intensities(row)(row["time"])[:chain, :chain].T)
+            start[:chain] = np.abs(vectors[:, values.real.argmax()])
+        elif self.initial != "healthy":
+            start = self.flow(self.intensities(row), self.initial, row["time"])[0]
+        return start
+
+    def emission(self, row, before):
+        fits = np.array([row.get("stage") in (None, stage) for stage in self.stages])
+        if row["event"] in ("clinical", "clinical_by", "death"):
+            return np.r_[np.zeros(self.living), fits * (row["event"] != "death"), row["event"] == "death"]
+        names = ["false_positive", *(f"sensitivity {stage}" for stage in (*self.stages, self.stages[0]))]
+        chances = [self.chance(name, row) for name in names]
+        if "test_dependence" in self.settings and before and before["time"] == row["time"] and before["event"] in TESTS:
+            chances[1:] = [self.second(before, row, name) for name in names[1:]]
+        seen = np.array([self.result(row, chance) for chance in chances])
+        seen *= np.r_[fits[0], fits, fits[0]] if row["event"] == "screen_detected" else 1
+        return np.r_[seen, np.zeros(len(fits) + 1)]
+
+    def second(self, before, row, name):
+        """The sensitivity given the first test's result, from the table with these margins and this odds ratio."""
+        a, b, ratio = self.chance(name, before), self.chance(name, row), self.ratio("test_dependence", row)
+        both = optimize.brentq(lambda p: p * (1 - a - b + p) - ratio * (a - p) * (b - p), max(a + b - 1, 0), min(a, b))
+        return both / a if before["event"] == "screen_detected" else (b - both) / (1 - a)
+
+    def joint(self, rows, held=(None, None)):
+        """``held`` is a row, and the states that she is in there."""
+        mass = self.entry(rows[0])
+        for at, (before, row) in enumerate(pairwise([None, *rows])):
+            if before:
+                mass = mass @ self.flow(self.intensities(before), before["time"], row["time"])
+            if row["event"] in ("clinical", "death"):
+                mass = mass[: self.living] @ self.intensities(before)(row["time"])[: self.living]
+            mass = mass * self.emission(row, before) * (np.isin(range(self.size), held[1]) if at == held[0] else 1)
+        return mass.sum()
+
+
 class ScreeningIntegral(Screening):
     """Any sojourn, by integrating over the time of onset."""
 
     run_in = 400.0
+
+    @property
+    def cuts(self):
+        return getattr(self.settings.get("sojourn"), "cuts", ())
 
     def joint(self, rows):
         if rows[-1]["event"] != "clinical_by":
@@ -217,7 +289,8 @@ class ScreeningIntegral(Screening):
             each = [self.dated([*rows[:-1], {"time": time, "event": "clinical"}]) for time in times.tolist()]
             return np.array(each) * 4 * roots**3 * (end - begin)
 
-        stretches = self.stretches(rows[-2]["time"], rows[-1]["time"])
+        kinks = [time + cut for time in (*self.breaks, *(row["time"] for row in rows)) for cut in self.cuts]
+        stretches = self.stretches(rows[-2]["time"], rows[-1]["time"], kinks)
         return sum(integrate.fixed_quad(density, 0, 1, ends, n=20)[0] for ends in stretches)
 
     def dated(self, rows):
@@ -228,7 +301,9 @@ class ScreeningIntegral(Screening):
         onset, progression, death, late = (
             [self.hazard(block, row) for row in holding] for block in ("onset", "progression", "death", self.late_death)
         )
-        survival, density = FAMILIES[self.settings.get("sojourn", "exponential")]
+        family = self.settings.get("sojourn", "exponential")
+        survival, density = FAMILIES["exponential" if self.cuts else family]
+        height, area = curve(family if self.cuts else None, lambda name: self.params[f"progression.{name}"])
         shape, half_time = self.params.get("progression.shape"), self.params.get("sensitivity.half_time", 0.0)
         tests = [(at, row, self.chance("sensitivity", row)) for at, row in enumerate(rows) if row["event"] in TESTS]
 
@@ -243,8 +318,13 @@ class ScreeningIntegral(Screening):
             def integrand(back):  # counted backwards, so that a sojourn near 0 keeps its digits
                 began, ill = right - back, end - right + back
                 used = later_progression + (progression[step][1](began, end) if speed is None else speed * ill)
+                if self.cuts:
+                    since = [area(max(time - began, 0.0)) for time in (origin, *(row["time"] for row in rows))]
+                    used = sum(
+                        rate(now) * (b - a) for (rate, _), (a, b) in zip(progression, pairwise(since), strict=True)
+                    )
                 if ending == "clinical":
-                    value = (1 - indolent) * density(used, shape) * progression[-1][0](now)
+                    value = (1 - indolent) * density(used, shape) * progression[-1][0](now) * height(now - began)
                 else:
                     value = indolent + (1 - indolent) * survival(used, shape)
                 for at, row, top in tests:
@@ -257,9 +337,9 @@ class ScreeningIntegral(Screening):
             mass = quad(integrand, 0, near) + quad(integrand, near, right - left)
             return mass * (late[-1][0](now) if ending == "death" else 1)
 
-        total, healthy = 0.0, 1.0
+        total, healthy, kinks = 0.0, 1.0, [row["time"] - cut for row in rows for cut in self.cuts]
         for step, (span, row) in enumerate(zip(spans, rows, strict=True)):
-            total += healthy * sum(onset_in(step, *ends) for ends in self.stretches(*span))
+            total += healthy * sum(onset_in(step, *ends) for ends in self.stretches(*span, kinks))
             healthy *= math.exp(-onset[step][1](*span) - death[step][1](*span))
             healthy *= self.result(row, self.chance("false_positive", row) if row["event"] in TESTS else 0)
         return total + healthy * {"clinical": 0.0, "death": death[-1][0](now)}.get(ending, 1.0)

@@ -62,7 +62,9 @@ class Case:
     def _slower(self, block):
         """The log of what the new unit divides a block's rate by."""
         baseline = self.options.get("baseline", {}).get(block)
-        if (block not in RATES and not block[0].isdigit()) or isinstance(baseline, ms.LogNormal):
+        if (block.split()[0] not in RATES and block != "advance" and "->" not in block.split()[0]) or isinstance(
+            baseline, ms.LogNormal
+        ):
             return 0.0
         power = (baseline.power or self.params[f"{block}.power"]) if isinstance(baseline, ms.AgePower) else 0
         return (1 + power) * math.log(self.unit)
@@ -90,6 +92,8 @@ class Case:
 
     def restated_options(self):
         options = {name: self._setting(name, each) for name, each in self.options.items()}
+        if "sojourn" in options:
+            options["sojourn"] = self._baseline(options["sojourn"])
         if "baseline" in options:
             options["baseline"] = {self.renamed(k): self._baseline(each) for k, each in options["baseline"].items()}
         if isinstance(initial := options.get("initial"), int):
@@ -144,16 +148,21 @@ def draw_screening(rng):
     if rng.random() < 0.3:
         options["false_positive"] = setting(rng, 0.02)
     if rng.random() < 0.35:
-        options["sojourn"] = pick(rng, ["weibull", "gamma", "lognormal", "loglogistic"])
+        options["sojourn"] = pick(rng, ["weibull", "gamma", "lognormal", "loglogistic", ms.Piecewise([0.5, 2])])
     if rng.random() < 0.2:
         options["sensitivity_growth"] = True
     if rng.random() < 0.25:
         options["indolent"] = setting(rng, 0.2)
     timed = [name for name in RATES if name in options and (name != "progression" or "sojourn" not in options)]
-    ageing = draw_baselines(rng, options, {name: options[name] for name in timed})
+    rates = {name: options[name] for name in timed}
+    if not options.keys() & {"sojourn", "sensitivity_growth"} and rng.random() < 0.5:
+        options |= {"stage": "stage", "stages": ["a", "b", "c"][: rng.integers(2, 4)], "advance": setting(rng, 0.3)}
+        rates |= {"progression b": rates.pop("progression"), "a->b": options["advance"]}
+    ageing = draw_baselines(rng, options, rates)
     entries = ["healthy", "birth", 44] + ["steady_state"] * (not ageing and "indolent" not in options)
     if not options.keys() & {"sojourn", "sensitivity_growth", "indolent"} and rng.random() < 0.2:
-        options["prevalence"] = setting(rng, 0.1)
+        share = setting(rng, 0.1)
+        options["prevalence"] = dict.fromkeys(options["stages"], share) if "stages" in options else share
     else:
         options["initial"] = pick(rng, entries)
     two_tests = rng.random() < 0.35
@@ -228,7 +237,7 @@ def draw_params(case, rng):
         case.params["progression.shape"] = rng.uniform(*heavy.get(case.options["sojourn"], (0.8, 2.5)))
     for name in [name for name in case.params if name.endswith("[Intercept]")]:
         block = name.partition("[")[0]
-        case.params[name] += math.log(LEVELS.get(block, 0.2 if block[0].isdigit() else 0.12))
+        case.params[name] += math.log(LEVELS.get(block.split()[0], 0.2 if "->" in block.split()[0] else 0.12))
         if block.startswith("1->") and case.options.get("initial") == "birth":
             case.params[name] -= 2
         if baseline := case.options.get("baseline", {}).get(block):

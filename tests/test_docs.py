@@ -16,6 +16,7 @@ CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Long scripts run at a token size. The benchmark needs R.
 SMALL = {
+    "benefit_and_harm.py": ["--women", "20000"],
     "chan.py": ["--scale", "0.4"],
     "chan_simulation.py": ["--samples", "1"],
     "interval_coverage.py": ["--cohorts", "1"],

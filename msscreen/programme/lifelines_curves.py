@@ -27,7 +27,9 @@ class Axis(NamedTuple):
     end: float  # for a parametric curve
 
     def up_to(self, last: float) -> Floats:
-        return np.arange(1.0, np.floor(min(last, 1000.0) / self.step) + 1) * self.step
+        """A life table has only whole years. Any other curve takes in its last event."""
+        steps = (np.floor if self is AGE else np.ceil)(min(last, 1000.0) / self.step)
+        return np.arange(1.0, steps + 1) * self.step
 
 
 AGE = Axis("mortality", 1.0, OLDEST)

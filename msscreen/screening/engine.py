@@ -34,7 +34,7 @@ from msscreen.screening.decoding import decode_screening, forecast_screening
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.prediction import SHAPE, entry_logits, off_once_ill, transition_function
 from msscreen.screening.setup import DEPENDENCE, STATES, ScreeningSetup, kind_of
-from msscreen.screening.simulation import Lives, Sojourns, follow
+from msscreen.screening.simulation import HiddenLives, Sojourns, follow
 from msscreen.screening.visits import has_ties, is_test, screens_of
 from msscreen.spec.blocks import Block, Layout
 from msscreen.spec.nesting import not_nested, solve_exactly
@@ -384,7 +384,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return self._followed(lives, sample, rng, subjects)[0]
 
     def _followed(
-        self, lives: Lives, sample: Sample, rng: np.random.Generator, subjects: Ints
+        self, lives: HiddenLives, sample: Sample, rng: np.random.Generator, subjects: Ints
     ) -> tuple[Simulated, Ints]:
         """The histories of these lives, and each row's event."""
         histories = self.histories

@@ -421,8 +421,10 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             f"mean sojourn time{label}": self._sojourn_time(each)
             for label, each in person.by_level(*setup.pace).items()
         }
-        for number, stage in enumerate(setup.stages if len(setup.stages) > 1 else ()):
-            rows[f"mean stay in stage {stage}"] = self._sojourn_time(person, number)
+        if len(setup.stages) > 1:
+            stays = [self._sojourn_time(person, number) for number in range(len(setup.stages))]
+            table = self._fit.stacked(stays, person, setup.stages, alpha, "wald")
+            sections.append(("Mean stay in each stage" + suffix(setup.pace), table))
         if self._fit.held_time(setup.pace):
             notes.append("The mean sojourn time holds progression's covariates still, though one advances with time.")
         shown = [

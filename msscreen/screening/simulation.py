@@ -21,7 +21,7 @@ from msscreen.spec.sojourn import log_survival, sojourn_distribution
 _CELLS = np.linspace(0.0, 1.0, 601) ** 3  # shares of the time before entry, finest near entry
 
 
-class Lives(Protocol):
+class HiddenLives(Protocol):
     """The hidden disease of a sample's subjects, as far as it has been drawn."""
 
     partner: Ints  # by row: where a second test depends on the first, the row of that; else its own
@@ -34,7 +34,7 @@ class Lives(Protocol):
 
 
 def follow(
-    lives: Lives, sample: Sample, interval_cancers: bool, undated: bool, rng: np.random.Generator
+    lives: HiddenLives, sample: Sample, interval_cancers: bool, undated: bool, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats, Ints]:
     """By new row: its subject, the place in her schedule that it copies, its time and its event."""
     who, found = np.arange(len(sample.weight)), list[tuple[Any, ...]]()
@@ -63,7 +63,7 @@ def follow(
 
 
 class Sojourns:
-    """The ``Lives`` of a likelihood's subjects, whose cancers have no stages."""
+    """The ``HiddenLives`` of a likelihood's subjects, whose cancers have no stages."""
 
     def __init__(self, likelihood: ScreeningLikelihood, params: Floats, rng: np.random.Generator) -> None:
         likelihood.tune(params)

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 import msscreen as ms
 from msscreen.base import headline
+from msscreen.fitting.region import Region
 
 LIFE = ms.datasets.us_life_table()
 LIMIT = stats.chi2.isf(0.05, 1) / 2
@@ -151,11 +152,20 @@ def test_a_summary_gives_up_a_profile_that_drags_on(monkeypatch):
     assert res.profile_interval("sojourn_time")["upper"] == pytest.approx(2.665, abs=0.002)
 
 
-def test_a_summary_of_fixed_rates_or_of_a_wild_spline():
-    fixed, wild = (case.model(random_models.simulated(case, 150, 48)) for case in map(random_models.draw, (60, 48)))
+def test_a_summary_of_fixed_rates():
+    case = random_models.draw(60)
+    fixed = case.model(random_models.simulated(case, 150, 48))
     assert fixed.fit().summary().tables[-1]["estimate"].tolist() == ["6.67"]  # the rate is 0.15
-    with pytest.warns(ms.IdentificationWarning):
-        assert "too slow or extreme" in " ".join(wild.fit().summary().notes)
+
+
+def test_a_summary_outlives_a_quantity_that_fails_far_out(monkeypatch):
+    res = counts_model("CNBSS-2", initial=45).fit()
+
+    def too_large(*args):
+        raise ValueError("An intensity is too large to compute with")
+
+    monkeypatch.setattr(Region, "linear", too_large)
+    assert "too slow or extreme" in " ".join(res.summary().notes)
 
 
 def test_robust_errors_are_not_passed_off_as_checked():

@@ -2,7 +2,18 @@
 
 import numpy as np
 import pytest
-from builders import GRAPHS, SCREENING, frame, graph_case, multistate, screening, screening_case, table
+from builders import (
+    GRAPHS,
+    SCREENING,
+    STAGED,
+    frame,
+    graph_case,
+    multistate,
+    screening,
+    screening_case,
+    staged_case,
+    table,
+)
 
 
 def assert_gradient(model, params, step=1e-6):
@@ -17,6 +28,12 @@ def assert_gradient(model, params, step=1e-6):
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(SCREENING)))
 def test_screening_models(seed, name):
     model, _, params = screening_case(SCREENING[name], seed, each=1)
+    assert_gradient(model, params)
+
+
+@pytest.mark.parametrize(("seed", "name"), list(enumerate(STAGED)))
+def test_screening_models_with_stages(seed, name):
+    model, _, params = staged_case(STAGED[name], seed)
     assert_gradient(model, params)
 
 

@@ -124,6 +124,9 @@ class StagedEngine(ScreeningEngine):
 
     def review(self, estimate: Estimate) -> list[Finding]:
         found, names = super().review(estimate), self.setup.named("sensitivity")
+        rows = np.array([self.layout.at_means(name) for name in names]) @ estimate.basis
+        if not rows.size or np.linalg.matrix_rank(rows, 1e-9) < 2:
+            return found
         loose = [name for name in names if self._is_doubtful(name, estimate) and self._is_loose(name, estimate)]
         if loose:
             stage = self.setup.stages[names.index(loose[-1])]

@@ -1,4 +1,4 @@
-"""The hidden states of a cancer in stages: healthy; each stage; clinical, by stage; and then any indolent and dead."""
+"""The hidden states of a cancer in stages: healthy; each stage; clinical, by stage; indolent, if any are; and dead."""
 
 from typing import NamedTuple
 
@@ -43,8 +43,8 @@ def stage_graph(setup: ScreeningSetup, layout: Layout) -> StageGraph:
         names = setup.named("preclinical_death")
         moves += [(0, len(shown), "death"), *((state, len(shown), names[stage[state]]) for state in ill)]
         blocks += ["death", *["preclinical_death" if "preclinical_death" in layout.blocks else "death"] * len(ill)]
-        shown.append(count + 2)
-        stage.append(0)
+    shown.append(count + 2)
+    stage.append(0)
 
     seen, staged, state = np.array(shown), np.array(stage), np.arange(len(shown))
     alive, preclinical = seen <= count, np.isin(state, ill)

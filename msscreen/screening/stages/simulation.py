@@ -11,7 +11,7 @@ from msscreen.screening.stages.likelihood import StagedLikelihood
 
 
 class StagedLives:
-    """The ``Lives`` of a likelihood's subjects."""
+    """The ``HiddenLives`` of a likelihood's subjects."""
 
     def __init__(self, likelihood: StagedLikelihood, params: Floats, rng: np.random.Generator) -> None:
         first = likelihood.sample.start[:-1]
