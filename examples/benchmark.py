@@ -107,7 +107,8 @@ def cav(data):
     return ms.MultiStateModel.from_formula("state ~ 1", data, subject="PTNUM", time="years", exact=[4], **graph).fit()
 
 
-def schedules(res):
+def schedules(fits):
+    res = fits.pop()  # a fit remembers the profiles that its draws follow, so each run has a new one
     plans = {"annual": range(40, 75), "biennial": range(50, 75, 2), "triennial": range(50, 72, 3)}
     return ms.compare_schedules(res, plans, mortality=ms.datasets.us_life_table(), draws=1000, rng=0)
 
@@ -154,7 +155,7 @@ JOBS = {
     "stages_from_birth": (partial(staged_cohort, True), lambda data: staged_model(data, True).fit(), 1),
     "national": (lambda scale, folder: ms.datasets.simulated_smpbc(scale=10 * scale), chan, 1),
     "bootstrap": (lambda scale, folder: table3(cohort(scale)), lambda res: res.bootstrap(200, rng=0), 1),
-    "schedules": (lambda scale, folder: table3(cohort(scale)), schedules, 3),
+    "schedules": (lambda scale, folder: [table3(cohort(scale)) for _ in range(4)], schedules, 3),
     "bayes_trial": (
         lambda scale, folder: ms.datasets.cnbss_rounds("CNBSS-2"),
         partial(posterior, trial_model, 4000),

@@ -3,11 +3,21 @@
 import pytest
 import random_models
 
+import msscreen as ms
 
-@pytest.mark.parametrize("seed", range(12))
+SEEDS = range(12)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("demand", random_models.PROPERTIES, ids=lambda demand: demand.__name__)
 def test_a_random_model(demand, seed):
     try:
         random_models.check(demand, seed)
     except random_models.Refusal as refusal:
         pytest.skip(str(refusal))
+
+
+def test_those_seeds_draw_the_main_options():
+    drawn = [random_models.draw(seed).options for seed in SEEDS]
+    assert {"stages", "test", "sojourn", "misclassification"} <= {name for options in drawn for name in options}
+    assert any(isinstance(options.get("sojourn"), ms.Piecewise) for options in drawn)

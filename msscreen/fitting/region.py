@@ -101,6 +101,7 @@ class Region:
         )
         self.surface = Surface(objective, self.space, lambda: self.tick())
         self._lines: dict[bytes, Limits] = {}
+        self._deviates: dict[bytes, Floats] = {}
         self._ends: dict[bytes, list[Floats]] = {}  # by row, the parameters at its limits
 
     @cached_property
@@ -261,6 +262,8 @@ class Region:
 
         If the likelihood is normal, that is the number of standard errors moved, and one pass shows it.
         """
+        if (key := np.append(row, shifts).tobytes()) in self._deviates:
+            return self._deviates[key]
         estimate, found = self.estimate, []
         assert estimate.spread is not None
         slope, centre = row @ estimate.basis @ estimate.spread, self.space.locate(estimate.params)
@@ -278,7 +281,7 @@ class Region:
                 profile = self._profile(row)
                 drop = profile.drop(profile.centre + shift)
             found.append(np.sqrt(2 * max(drop, 0.0)))
-        return np.array(found)
+        return self._deviates.setdefault(key, np.array(found))
 
 
 class _Aim(NamedTuple):

@@ -87,12 +87,10 @@ class PanelLikelihood(Objective):
         return type(self)(self.layout, sample, self.setup)
 
     def condensed(self) -> Self:
-        sample = self.sample.condensed()
-        return self if sample is self.sample else self.on(sample)
+        return self.on(sample) if (sample := self.sample.condensed) else self
 
     def pilot(self) -> Self:
-        sample = self.sample.pilot()
-        return self if sample is self.sample else self.on(sample)
+        return self.on(sample) if (sample := self.sample.pilot) else self
 
     def asking(self, queries: Queries) -> Self:
         """A likelihood whose units are these queries."""

@@ -59,7 +59,8 @@ class Sample:
         time, record, weight = np.tile(self.time, count), np.tile(self.record, count), np.tile(self.weight, count)
         return Sample(starts(np.tile(self.lengths, count)), time, record, weight, patterns, continuous)
 
-    def condensed(self) -> "Sample":
+    @cached_property
+    def condensed(self) -> "Sample | None":
         """Identical histories as one, with their summed weight, if that at least halves the work."""
         digests = np.arange(len(self.time), dtype=np.uint64) - np.repeat(self.start[:-1], self.lengths).view(np.uint64)
         columns = [self.time.view(np.uint64), self.record, *(number for _, number in self.patterns.values())]
@@ -70,10 +71,11 @@ class Sample:
                 [np.add.reduceat(pd.util.hash_array(digests), self.start[:-1])], len(self.weight)
             )
             if 2 * len(first) > len(self.weight):  # the times alone usually show this
-                return self
+                return None
         return self.take(first, np.bincount(number, self.weight).astype(np.float64))
 
-    def pilot(self) -> "Sample":
+    @cached_property
+    def pilot(self) -> "Sample | None":
         """A weighted subsample with nearly the same likelihood, as in a case-cohort study.
 
         Rare outcomes and moves are kept whole. The others are sampled systematically, unusual covariates more often.
@@ -82,7 +84,7 @@ class Sample:
         outcome = self.record[last].astype(np.int64)
         quota = np.clip(len(outcome) // 80, *_PILOT_PER_OUTCOME)
         if np.minimum(np.bincount(outcome), quota).sum() > len(outcome) / 3:
-            return self
+            return None
         unusual = np.ones(len(outcome))
         for design, number in self.patterns.values():
             if design.shape[1] > 1:

@@ -38,7 +38,7 @@ class Chain:
         self.ages = edges[:-1, None] + step * (nodes * (1 - 1e-9))[:, None]  # the last stays in its cell
         self.weights = np.abs(step) * rule[-1][:, None]
         self.advance, self.progression = ([self.read(each) for each in rates] for rates in (advance, progression))
-        self._rule = rule * np.abs(step)[:, 0, :, None, None]  # (cells, 1 or starts, nodes, nodes)
+        self._rule = rule[:, :, None] * np.abs(step)[:, None]  # (cells, nodes, nodes, 1 or starts)
         leaving = [onwards + out for onwards, out in zip([*self.advance, np.zeros(())], self.progression, strict=True)]
         self._operators = [self._operator(rate) for rate in [*leaving, np.zeros_like(self.weights)]]
 
@@ -47,9 +47,15 @@ class Chain:
 
     def _operator(self, rate: Floats) -> tuple[Floats, Floats]:
         """What the values at a cell's nodes gain from that at its first edge, and from ``f`` at each node."""
-        inverse = np.linalg.inv(np.eye(rate.shape[1]) + self._rule * rate.transpose(0, 2, 1)[:, :, None])
-        carried, gained = inverse.sum(axis=3).transpose(0, 2, 1), (inverse @ self._rule).transpose(0, 2, 3, 1)
-        return np.ascontiguousarray(carried), np.ascontiguousarray(gained)
+        count, rule = rate.shape[1], self._rule
+        # Gauss-Jordan on all cells and draws at once, which is several times as fast as LAPACK on each.
+        left = np.eye(count)[:, :, None] + rule * rate[:, None]
+        both = np.concatenate([left, *(each + 0 * left[:, :, :1] for each in (np.ones((count, 1, 1)), rule))], axis=2)
+        for node in range(count):
+            row = both[:, node] / both[:, node, node, None]
+            both -= both[:, :, node, None] * row[:, None]
+            both[:, node] = row
+        return both[:, :, count], both[:, :, count + 1 :]
 
     def solve(self, stage: int, source: Floats, keep: Floats | None = None, first: Floats | float = 0.0) -> Solution:
         """One stage's equation; one past the last is never left. At each edge only the share ``keep`` goes on."""

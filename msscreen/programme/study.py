@@ -199,7 +199,8 @@ class Study:
         order = np.argsort(_ratio(pilot.sojourn, pilot.clinical))
         extremes = draws[order[[1, len(order) // 2, -2]]]
         _, level, _ = self._refine(schedules, 0, extremes, _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS)
-        chunks = [slice(first, first + _CHUNK) for first in range(0, len(draws), _CHUNK)]
+        size = _CHUNK * (5 if isinstance(self.best[0], StagedDisease) and level < 2 else 1)  # its arrays are smaller
+        chunks = [slice(first, first + size) for first in range(0, len(draws), size)]
         parts: list[list[Outcome]] = [[] for _ in chunks]
         with progress("Drawing", total=len(chunks)) as tick:
 

@@ -82,7 +82,7 @@ def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves
         begin, end = np.append(edges[each, part], begin[~entering]), np.append(edges[each, part + 1], end[~entering])
         entering = np.arange(len(rows)) < len(each)
     owner, begin, end = _divide(begin, end, curves.breaks)
-    share = (end - begin) / length
+    share = (end - begin) / (span.last - span.first or length)
     if curves.singular:
         share = np.maximum(share, (np.cbrt(end) - np.cbrt(begin)) / np.cbrt(span.last))
     steps = np.where(entering[owner], 1, np.ceil(12 * share)).astype(np.int64)
