@@ -1,6 +1,7 @@
 """Hidden multi-state models for cancer screening."""
 
 from msscreen import _moved, datasets
+from msscreen.base.averages import Average
 from msscreen.base.comparison import compare, lr_test
 from msscreen.base.saving import load
 from msscreen.convolution.model import ConvolutionModel
@@ -18,6 +19,7 @@ from msscreen.exceptions import (
 )
 from msscreen.model_free.exact_sensitivity import exact_sensitivity
 from msscreen.model_free.schedule_counts import exact_sensitivity_counts
+from msscreen.multistate.markers import Marker
 from msscreen.multistate.model import MultiStateModel
 from msscreen.panel.results.selection import select_covariates
 from msscreen.programme.comparison import compare_schedules
@@ -33,6 +35,7 @@ _moved.register()
 __all__ = [
     "AgePower",
     "AssumptionWarning",
+    "Average",
     "BoundaryWarning",
     "ConvergenceWarning",
     "ConvolutionModel",
@@ -41,6 +44,7 @@ __all__ = [
     "Gompertz",
     "IdentificationWarning",
     "LogNormal",
+    "Marker",
     "MsscreenWarning",
     "MultiStateModel",
     "MultipleMaximaWarning",

@@ -1,7 +1,7 @@
 """Type aliases and the small helpers that error messages share."""
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import Any, Literal, NoReturn, TypeAlias
 
@@ -14,7 +14,6 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Numbers: TypeAlias = float | Sequence[float] | NDArray[np.number[Any]] | pd.Series | pd.Index  # one, or several
-At: TypeAlias = Mapping[str, object] | pd.Series | pd.DataFrame | None  # the covariates of the people asked about
 Missing: TypeAlias = Literal["raise", "drop"]
 
 

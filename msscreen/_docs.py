@@ -11,8 +11,9 @@ Target = TypeVar("Target")
 _SHARED = {
     "alpha": """alpha : float, default 0.05
         Intervals cover ``1 - alpha``.""",
-    "at": """at : dict, Series or DataFrame, optional
-        Covariates as the data hold them, with a row for each person asked about. By default, their means.""",
+    "at": """at : dict, Series, DataFrame or Average, optional
+        Covariates as the data hold them, with a row for each person asked about; or ``ms.Average()``, for the mean
+        over a population and its contrasts. By default, one person at the covariates' means.""",
     "at_one": """at : dict, Series or DataFrame, optional
         One person's covariates, as the data hold them. By default, their means.""",
     "ax": """ax : matplotlib.axes.Axes, optional

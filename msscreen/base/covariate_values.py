@@ -3,16 +3,18 @@
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import At, Floats, listing, suggestion
+from msscreen._common import Floats, listing, suggestion
+from msscreen.base.averages import Average, Groups
 from msscreen.data import columns
 from msscreen.spec.blocks import Block
 from msscreen.spec.formula import resolve_names
 
+At: TypeAlias = Mapping[str, object] | pd.Series | pd.DataFrame | Average | None  # the people asked about
 MEANS = "covariate means"
 _MOST_LEVELS = 24  # rows of a summary for one block
 
@@ -36,6 +38,11 @@ def time_of(name: str, given: Any, least: float = -np.inf) -> float:
 
 
 def _as_frame(at: Any) -> pd.DataFrame:
+    if isinstance(at, Average):
+        raise ValueError(
+            "This takes people's own covariates in at, and no Average. That is for the tables and programmes of a "
+            "ScreeningModel or MultiStateModel."
+        )
     at = columns.as_pandas(at)
     if isinstance(at, pd.Series):
         if at.index.has_duplicates:
@@ -55,6 +62,8 @@ def _as_frame(at: Any) -> pd.DataFrame:
 
 class People:
     """The people whom a question is about. Without covariates, one person at the design columns' means."""
+
+    groups: Groups | None = None  # if they stand for a population, how to average over them
 
     def __init__(self, blocks: Mapping[str, Block], time: Any, at: At) -> None:
         """``time`` is the name under which ``at`` may give an age."""
@@ -81,6 +90,11 @@ class People:
             return block.design.matrix(self.frame)
         rows = np.tile(block.means, (len(self), 1))
         if absent and (self.given or (len(absent) < len(block.variables) and not self._fill_in_time(block, rows))):
+            if self.groups:
+                raise ValueError(
+                    f"{listing(absent, 12)}, which {name} depends on, is missing for some or all of the population. "
+                    "Fill it in, or give everybody one value with ms.Average(at=)."
+                )
             raise ValueError(f"at lacks {listing(absent, 12)}, which {name} depends on. Give a value for each.")
         self.used_means |= bool(absent)
         return rows
@@ -130,14 +144,14 @@ class People:
     def start_at(self, start: Any) -> None:
         """``start`` is everybody's value of the time column, for baselines and formulas alike."""
         age = time_of("start", start)
-        if self.time in self.frame and (self.ages([]) != age).any():
+        if self.time in self.frame and not self.groups and (self.ages([]) != age).any():
             raise ValueError(f"start and at[{self.time!r}] give different ages. Give one of them.")
         self.frame = self.frame.copy()
         self.frame[self.time] = age
 
     def at_each(self, ages: Floats) -> Self:
         """Each person in turn at each of these ages."""
-        if self.time in self.frame:
+        if self.time in self.frame and not self.groups:
             raise ValueError(f"The ages are the first argument. Leave {self.time!r} out of at.")
         aged = copy(self)
         aged.frame = self.frame.iloc[np.repeat(np.arange(len(self)), len(ages))].copy()
@@ -160,14 +174,22 @@ class People:
 
     def index(self, *levels: pd.Index) -> pd.Index:
         """Labels for a table with these levels within each person. A lone person needs no label of her own."""
-        people = self.frame.index
+        people = self.groups.index if self.groups else self.frame.index
         if not levels:
-            return people if len(self.frame.columns) else pd.Index([MEANS if self.used_means else "all"])
-        every = [people.to_flat_index().rename(people.name or "at"), *levels] if len(self) > 1 else list(levels)
-        return every[0] if len(every) == 1 else pd.MultiIndex.from_product(every)
+            return people if len(self.frame.columns) or self.groups else pd.Index([MEANS if self.used_means else "all"])
+        every = [people.to_flat_index().rename(people.name or "at"), *levels] if len(people) > 1 else list(levels)
+        if len(every) == 1:
+            return every[0]
+        # A level may itself have several.
+        places = pd.MultiIndex.from_product([range(len(each)) for each in every]).codes
+        taken = [each[place] for each, place in zip(every, places, strict=True)]
+        return pd.MultiIndex.from_arrays([each.get_level_values(n) for each in taken for n in range(each.nlevels)])
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table, saying so if it holds at the means."""
+        """The table, saying so if it holds at the means, or on average."""
+        if self.groups:
+            table.attrs |= {"over": self.groups.label, "contrasts": self.groups.contrasts}
+            table.columns = table.columns.rename(f"over {self.groups.label}")
         if self.used_means:
             table.attrs["at"] = MEANS
             if MEANS not in list(table.index[:1]):

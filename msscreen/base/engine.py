@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from msscreen._common import At, Bools, Floats, Ints, check_choice
+from msscreen._common import Bools, Floats, Ints, check_choice
 from msscreen.base.clusters import few_clusters
-from msscreen.base.covariate_values import People
+from msscreen.base.covariate_values import At, People
 from msscreen.base.priors import Handle
 from msscreen.exceptions import Finding
-from msscreen.fitting.coordinates import Geometry, Predictor, Space
+from msscreen.fitting.coordinates import Geometry, Order, Predictor, Space
 from msscreen.fitting.estimate import Estimate, maximise, sandwich
 from msscreen.fitting.fit_warnings import findings
 from msscreen.fitting.objective import Objective
@@ -97,6 +97,9 @@ class Engine(ABC):
         """Rows of the working parameters that trade off, along which the likelihood may be far from normal."""
         return np.zeros((0, len(self.names)))
 
+    def order(self) -> Order | None:
+        return None
+
     def copies(self) -> Floats:
         """How many independent units each one stands for."""
         return np.ones(self.units)
@@ -116,7 +119,7 @@ class Engine(ABC):
 
     @cached_property
     def geometry(self) -> Geometry:
-        return Geometry(self.names, self.positive, self.predictors())
+        return Geometry(self.names, self.positive, self.predictors(), self.order())
 
     def vector(self, params: Any, defaults: Floats | None = None) -> Floats:
         return by_name(params, self.names, self.positive, defaults)

@@ -14,6 +14,7 @@ from msscreen.base.clusters import check_joint_test
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Engine
 from msscreen.base.intervals import (
+    COLUMNS,
     LOG,
     Method,
     Quantity,
@@ -211,8 +212,17 @@ class Fit(Generic[AnyEngine]):
             return np.zeros(0, dtype=bool)
         return estimate.depends_on(rows, estimate.boundary) & ~estimate.depends_on(rows, estimate.unidentified)
 
-    def by_person(self, quantity: Quantity, people: People, alpha: float, method: Method) -> pd.DataFrame:
-        return people.labelled(self.table(quantity, people.index(), alpha, method))
+    def for_people(self, quantity: Quantity, people: People, alpha: float, method: Method) -> Floats:
+        """The ``table`` of a quantity whose numbers come person by person, as (people or averages, numbers, 4)."""
+        quantities = people.groups.quantities(quantity) if people.groups else [quantity]
+        values = np.vstack([self.table(each, None, alpha, method) for each in quantities])
+        return values.reshape(len(people.index()), -1, len(COLUMNS))
+
+    def by_person(
+        self, quantity: Quantity, people: People, alpha: float, method: Method, *levels: pd.Index
+    ) -> pd.DataFrame:
+        values = self.for_people(quantity, people, alpha, method).reshape(-1, len(COLUMNS))
+        return people.labelled(pd.DataFrame(values, people.index(*levels), COLUMNS))
 
     def wald_table(self, quantity: Quantity, index: Any, alpha: float) -> tuple[pd.DataFrame, Floats]:
         """By the delta method. Also the linked numbers' slopes along ``estimate.spread`` (numbers, directions)."""

@@ -10,6 +10,7 @@ from scipy import special, stats
 from msscreen._common import Bools, Floats, check_alpha, check_choice
 from msscreen.fitting.coordinates import from_working, to_working
 from msscreen.fitting.estimate import Estimate
+from msscreen.spec.blocks import Block
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 Method: TypeAlias = Literal["wald", "profile"]
@@ -24,6 +25,12 @@ class Scale(NamedTuple):
 LOG = Scale(np.log, np.exp, lambda value: value)
 LOGIT = Scale(special.logit, special.expit, lambda value: value * (1 - value))
 LINEAR = Scale(np.asarray, np.asarray, np.ones_like)
+
+
+def scale_of(block: Block) -> Scale:
+    if block.link == "identity":
+        return LINEAR
+    return LOG if block.is_rate or block.link else LOGIT
 
 
 class Quantity(NamedTuple):

@@ -34,6 +34,8 @@ def text(label: Any) -> str:
 def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") -> "Axes":
     """A line and its band along one level of the index, for each combination of the other levels."""
     ax, others = axes(given), [level for level in range(table.index.nlevels) if level != along]
+    if contrasts := table.attrs.get("contrasts"):  # they are on other scales
+        table = table.drop(contrasts, level=0)
     curves: dict[tuple[Any, int], list[int]] = {}
     seen: Counter[Any] = Counter()
     for row, key in enumerate(table.index):

@@ -170,7 +170,8 @@ def sample_posterior(
     if not (count := len(engine.names)):
         raise ValueError("Every block is held with ms.Fixed, so there is nothing to draw. Use fit().")
     Space(engine.geometry, Constraints.none(count))  # it refuses collinear columns
-    priors, likelihood = Priors(engine.handles(), engine.positive, given), engine.objective().condensed()
+    priors = Priors(engine.handles(), engine.positive, given, engine.order())
+    likelihood = engine.objective().condensed()
     unseen = _unseen(engine, priors)
     modes = _components(LogPosterior(likelihood, priors), _starts(engine, priors, rng), tick)
     shortfall = max(mode.centre @ mode.centre for mode in modes) / 2

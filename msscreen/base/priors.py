@@ -14,7 +14,7 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen.base.intervals import LINEAR, LOG, LOGIT, Scale
-from msscreen.fitting.coordinates import from_working, to_working
+from msscreen.fitting.coordinates import Order, from_working, to_working
 from msscreen.spec.blocks import Layout
 from msscreen.spec.terms import effect_names
 
@@ -69,13 +69,14 @@ def coefficient_handles(layout: Layout, positive: Bools, name: str, spreads: Flo
     ]
 
 
-def with_weak_level(handle: Handle, working: Floats, positive: Bools) -> Handle:
-    """A probability is uniform. Anything else is log-normal, around its value at these crude working parameters."""
+def with_weak_level(handle: Handle, working: Floats, positive: Bools, unit: float = 1.0) -> Handle:
+    """A probability is uniform. Anything else is normal or log-normal, around its value at these crude parameters."""
     if handle.scale is LOGIT:
         return handle._replace(weak=stats.uniform(0, 1))
     bend = handle.bend(from_working(working, positive)[None])[0] if handle.bend else 0.0
+    centre, spread = float(handle.scale.inverse(handle.row @ working + bend)), _LEVEL_SD * unit
     return handle._replace(
-        weak=stats.lognorm(_LEVEL_SD, scale=float(handle.scale.inverse(handle.row @ working + bend)))
+        weak=stats.norm(centre, spread) if handle.scale is LINEAR else stats.lognorm(spread, scale=centre)
     )
 
 
@@ -118,7 +119,9 @@ class Prior:
 
 
 class Priors:
-    def __init__(self, handles: Sequence[Handle], positive: Bools, given: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, handles: Sequence[Handle], positive: Bools, given: Mapping[str, Any] | None, order: Order | None = None
+    ) -> None:
         """The user's priors, and then weak ones in the order of ``handles`` for whatever those leave open."""
         given = {} if given is None else given
         if not isinstance(given, Mapping | pd.Series):
@@ -140,6 +143,9 @@ class Priors:
                 same = [each.handle.name for each in chosen if each.handle.row[known[name].row != 0].any()]
                 raise ValueError(f"The prior for {listing(same)} already settles that for {name!r}. Leave one out.")
             chosen.append(Prior(known[name], distribution, True))
+        self._order = order and order.unless_chosen(
+            np.reshape([each.handle.row for each in chosen], (-1, len(positive)))
+        )
         for handle in handles:
             if handle.weak is not None and not settled(handle):
                 chosen.append(Prior(handle, handle.weak, False))
@@ -163,7 +169,7 @@ class Priors:
             params = from_working(np.einsum("ij,kj->ik", linked, self._undo), self.positive)
             if any(prior.handle.bend for prior in self.each):  # the shapes are right already
                 params = from_working(np.einsum("ij,kj->ik", linked - self._bends(params), self._undo), self.positive)
-        return params
+            return np.where(self._order.holds(params)[:, None], params, np.nan) if self._order else params
 
     def scores(self, params: Floats) -> Floats:
         """Those of one vector of parameters."""

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from msscreen._common import At, Floats, check_alpha, suggestion
+from msscreen._common import Floats, check_alpha, suggestion
 from msscreen.base import plots
-from msscreen.base.covariate_values import People, times_of
+from msscreen.base.covariate_values import At, People, times_of
 from msscreen.base.engine import Engine
 from msscreen.base.fit import GAP, Fit
 from msscreen.base.intervals import LINEAR, LOG, Quantity

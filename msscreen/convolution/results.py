@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import special, stats
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import At, Floats, is_number, listing, refusal
+from msscreen._common import Floats, is_number, listing, refusal
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base import plots, profiles
 from msscreen.base.comparison import ChiSquareTest
-from msscreen.base.covariate_values import People, time_of
+from msscreen.base.covariate_values import At, People, time_of
 from msscreen.base.engine import Covariance
 from msscreen.base.headline import headline
 from msscreen.base.intervals import COLUMNS, LOG, LOGIT, Method, Quantity, check_request

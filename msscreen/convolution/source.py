@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from msscreen._common import At, Floats, listing
+from msscreen._common import Floats, listing
 from msscreen._storage import storable
+from msscreen.base.covariate_values import At
 from msscreen.base.results import Results
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, floored
 from msscreen.convolution.engine import ConvolutionEngine

@@ -28,6 +28,20 @@ class Predictor(NamedTuple):
     cap: float = np.inf  # for one shape's log: further from 0 than this, the likelihood is too costly to integrate
 
 
+class Order(NamedTuple):
+    """Where parts of a model could trade labels, only parameters with ``rows @ params >= 0`` count."""
+
+    rows: Floats
+    levels: Bools  # (parameters,): whoever says what these are has chosen the labels herself
+
+    def unless_chosen(self, given: Floats) -> "Order | None":
+        """``given`` has a row for each of her constraints or priors."""
+        return None if given[:, self.levels].any() else self
+
+    def holds(self, params: Floats) -> Bools:
+        return np.asarray(~(params @ self.rows.T < 0).any(axis=-1))
+
+
 class Edges(NamedTuple):
     """Predictors that are beyond their range, each signed to grow outwards."""
 
@@ -71,8 +85,10 @@ def probe_rows(design: Floats) -> Floats:
 class Geometry:
     """A model's predictors, stacked."""
 
-    def __init__(self, names: Sequence[str], positive: Bools, predictors: Sequence[Predictor]) -> None:
-        self.names, self.positive = list(names), positive
+    def __init__(
+        self, names: Sequence[str], positive: Bools, predictors: Sequence[Predictor], order: Order | None = None
+    ) -> None:
+        self.names, self.positive, self.order = list(names), positive, order
         sizes = [len(each.rows) for each in predictors]
         self.rows, self.offset = np.zeros((sum(sizes), len(names))), np.zeros(sum(sizes))
         self.cap = np.full(len(names), np.inf)
@@ -94,6 +110,7 @@ class Space:
     def __init__(self, geometry: Geometry, constraints: Constraints, held: Constraints | None = None) -> None:
         """``held`` adds constraints that are already on the working scale."""
         self.geometry, self.constraints, self.positive = geometry, constraints, geometry.positive
+        self.order = geometry.order and geometry.order.unless_chosen(constraints.matrix)
         working = on_working_scale(constraints, geometry.names, geometry.positive)
         working = working.plus(*held) if held else working
         self.offset, free = solve_constraints(working)

@@ -51,7 +51,7 @@ class Surface:
         self.tick()
         with np.errstate(all="ignore"):  # a wild trial step is simply rejected
             params = self.space.params(point)
-            if not self.objective.trusts(params):
+            if not self.objective.trusts(params) or (self.space.order and not self.space.order.holds(params)):
                 return -np.inf, np.zeros(len(point))
             llf, score = self.objective.total(params, gradient=gradient)
             slope = self.space.slopes(params, score)

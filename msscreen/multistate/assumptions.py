@@ -39,9 +39,9 @@ def review(engine: PanelEngine[StateGraph], params: Floats) -> list[Finding]:
     graph, messages = engine.setup, []
     if graph.errors:
         likelihood = engine.objective()
+        assert isinstance(likelihood, MultiStateLikelihood)
         likelihood.tune(params)
-        clock, slots = Clock(likelihood, params), len(graph.transitions) + np.arange(len(graph.chance_blocks))
-        at_entry = np.array([clock.value(int(slot), engine.histories.first) for slot in slots])
+        at_entry = likelihood.chances(Clock(likelihood, params), engine.histories.first)
         messages += _swapped_labels(engine, params) or _too_many_wrong_at_entry(engine, at_entry)
     if graph.origin is not None:
         messages += _better_origin(engine, params)
@@ -75,14 +75,14 @@ def _swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str
     return []
 
 
-def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], values: Floats) -> list[str]:
+def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], chances: Floats) -> list[str]:
     """If all start in one state, any other first record is an error, and should be as rare as errors are later."""
     graph, histories = engine.setup, engine.histories
     if graph.initial != "shares" or graph.other_starts:
         return []
     record, start = histories.record[histories.first], graph.usual_start
     weight = histories.weight * (record < graph.size)
-    chance = 1 - record_chances(graph, engine.layout, values)[:, start, start]
+    chance = 1 - chances[:, start, start]
     seen, expected = weight @ (record != start), weight @ chance
     if seen <= expected:
         return []

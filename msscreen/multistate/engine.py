@@ -1,47 +1,53 @@
 """A Markov model on any graph of states, seen at visits, perhaps with error."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from msscreen._common import Bools, Floats, Ints, listing
+from msscreen._common import Bools, Floats, Ints, is_number, listing
 from msscreen.base.engine import Identity
 from msscreen.base.priors import Handle
 from msscreen.data import columns
 from msscreen.data.histories import Histories, runs
 from msscreen.exceptions import Finding, IdentificationWarning
+from msscreen.fitting.coordinates import Order
 from msscreen.fitting.estimate import Estimate
-from msscreen.multistate import assumptions, goodness_of_fit
+from msscreen.multistate import assumptions, goodness_of_fit, prediction
 from msscreen.multistate.graph import StateGraph
+from msscreen.multistate.labels import order_rows, ordered_pairs
 from msscreen.multistate.likelihood import MultiStateLikelihood
+from msscreen.multistate.markers import Readings
+from msscreen.multistate.measurements import with_readings
 from msscreen.multistate.rows import endings, flag, outcome_labels, warn_of_mixed_ties
-from msscreen.multistate.simulation import simulate_states
+from msscreen.multistate.simulation import simulate_markers, simulate_states
+from msscreen.multistate.starts import guesses, unseen_passages
 from msscreen.multistate.unread_errors import covariates_throughout, sample_with_errors_throughout
 from msscreen.panel.cohort import Plan, filled
 from msscreen.panel.decoding import Decoded
 from msscreen.panel.engine import Endings, PanelEngine
-from msscreen.panel.extrapolation import extrapolated
 from msscreen.panel.graph.decoding import as_shown, decode_states, forecast_states
 from msscreen.panel.handles import rivals_aside
 from msscreen.panel.sample import Sample
 from msscreen.panel.simulation import Simulated
 from msscreen.spec.nesting import not_nested
 from msscreen.spec.recipe import Recipe
+from msscreen.spec.terms import effect_names
 
 
 class MultiStateEngine(PanelEngine[StateGraph]):
     _likelihood_class = MultiStateLikelihood
     _impossible_hint = (
         "Correct those rows, or allow for them: add the transition or the misclassification that they need, "
-        "or give initial if not everybody starts in one state."
+        "or give initial if not everybody starts in one state. A marker can have a value only in its own states."
     )
 
     changes = goodness_of_fit.changes
     cells = goodness_of_fit.cells
+    transitions = prediction.transitions
 
     @property
     def states(self) -> list[Any]:
@@ -49,7 +55,27 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     @property
     def moves(self) -> list[tuple[int, int, str]]:
-        return [(*pair, name) for pair, name in zip(self.setup.transitions, self.setup.rate_blocks, strict=True)]
+        return [(*pair, name) for pair, name in zip(self.setup.moves, self.setup.rate_blocks, strict=True)]
+
+    def ratios_of(self, name: str) -> dict[str, tuple[float, float]]:
+        return {
+            block: (after, until) for block, (rate, after, until) in self.setup.ratio_blocks.items() if rate == name
+        }
+
+    @property
+    def also_seen(self) -> list[Any]:
+        return [marker.column for marker in self.setup.markers]
+
+    def sample(self) -> Sample:
+        return with_readings(super().sample(), self.setup, self.histories)
+
+    @classmethod
+    def _marks(cls, recipe: Recipe, histories: Histories) -> Ints:
+        marks = super()._marks(recipe, histories)
+        for marker in recipe.setup.markers:
+            values = np.nan_to_num(marker.read(histories).value + 0.0, nan=np.inf)
+            marks = marks + (pd.util.hash_array(values) >> 8).astype(np.int64)
+        return marks
 
     @classmethod
     def _records(cls, recipe: Recipe, outcome: pd.Series) -> tuple[Ints, Ints]:
@@ -70,6 +96,10 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         if graph.known is not None:
             read = (histories.record < graph.size) & ~np.isin(histories.record, graph.exact)
             reads[graph.known] = reads.get(graph.known, False) | read
+        for marker in graph.markers:
+            if marker.trials is not None and not is_number(marker.trials):
+                taken = columns.column(histories.frame, marker.column, "markers").notna().to_numpy()
+                reads[marker.trials] = reads.get(marker.trials, False) | taken
         return reads
 
     @classmethod
@@ -94,6 +124,7 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         jumps = flag(histories, graph.continuous, "continuous") | graph.timed[record]
         during = np.append(((histories.gap > 0) | jumps)[1:] & ~first[1:], False)
         plans = dict.fromkeys(graph.rate_blocks, Plan(True, during if graph.origin is None else during | first))
+        plans |= dict.fromkeys(graph.ratio_blocks, plans[graph.rate_blocks[0]]._replace(is_rate=False, link="log"))
         doubtful = graph.allows[:, [truth for truth, _ in graph.errors]].any(axis=1)
         fallible = (record < graph.size) & doubtful[record] & ~flag(histories, graph.known, "known")
         for name, (truth, _) in graph.chance_blocks.items():
@@ -101,11 +132,15 @@ class MultiStateEngine(PanelEngine[StateGraph]):
                 plans[name] = Plan(False, first)
             else:  # rows that this state cannot explain may lack values, but count towards the covariates' means
                 plans[name] = Plan(False, fallible & (graph.allows[record, truth] | filled(recipe, histories, name)))
+        for marker in graph.markers:
+            family, taken = marker.family, marker.read(histories).taken
+            plan = Plan(False, taken, "sd" if family.has_spread else None, link=family.link, unit=marker.unit)
+            plans |= {name: plan for blocks in marker.blocks.values() for name in blocks}
         return plans
 
     @classmethod
     def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
-        target = recipe.setup.transitions[recipe.setup.rate_blocks.index(block)][1]
+        target = recipe.setup.moves[recipe.setup.rate_blocks.index(block)][1]
         arrived: Bools = (histories.record % recipe.setup.size == target) & (histories.record < 2 * recipe.setup.size)
         return arrived & ~np.roll(arrived, 1) & (histories.gap > 0)
 
@@ -119,7 +154,7 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         starts = graph.allows[np.unique(histories.record[histories.first])].any(axis=0)
         if graph.initial != "conditional":
             starts = np.isin(np.arange(graph.size), [graph.usual_start, *graph.other_starts])
-        for name, (source, target) in zip(graph.rate_blocks, graph.transitions, strict=True):
+        for name, (source, target) in zip(graph.rate_blocks, graph.moves, strict=True):
             if not (reaches[target] & seen).any():
                 reasons[name] = f"nobody is ever recorded in the state {graph.states[target]!r}, or beyond it"
             elif not (reaches[:, source] & starts).any():
@@ -127,54 +162,64 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         for name, (truth, _) in graph.chance_blocks.items():
             if truth < graph.size and not seen[truth]:
                 reasons[name] = f"no record could come from the state {graph.states[truth]!r}"
+        for marker in graph.markers:
+            value, taken = (readings := marker.read(histories)).value, readings.taken
+            possible = np.asarray(graph.allows[np.unique(histories.record[taken])].any(axis=0))
+            for state, blocks in marker.blocks.items():
+                if not possible[state]:
+                    reasons |= dict.fromkeys(blocks, f"no row with {marker.column!r} can be in that state")
+                elif marker.family.has_spread and np.ptp(value[taken]) == 0:
+                    reasons |= dict.fromkeys(blocks, f"the marker {marker.column!r} has the same value on every row")
         return reasons
 
     def starts(self) -> list[Floats]:
-        """Crude rates, as if records were true and each change took a shortest path."""
-        graph, histories = self.setup, self.histories
-        rows = np.flatnonzero(histories.record < 2 * graph.size)
-        state, subject = histories.record[rows].astype(np.int64) % graph.size, histories.subject[rows]
-        weight = (histories.weight / histories.weight.mean())[subject[1:]] * (subject[1:] == subject[:-1])
-        pair, shape, apart = state[:-1] * graph.size + state[1:], (graph.size, graph.size), graph.jumps_between
-        moves = np.bincount(pair, weight, graph.size**2).reshape(shape)
-        spent = np.bincount(pair, weight * np.diff(histories.time[rows]), graph.size**2).reshape(shape)
-        rates = {}
-        for name, (source, target) in zip(graph.rate_blocks, graph.transitions, strict=True):
-            via_jump = np.isfinite(apart) & (apart[:, [source]] + 1 + apart[target] == apart)
-            via_state = np.isfinite(apart) & (apart[:, [source]] + apart[source] == apart)
-            exposure = (spent / (apart + 1))[via_state].sum() + self.facts.typical_gap
-            rates[name] = np.log((moves[via_jump].sum() + 0.5) / exposure)
-        variants = ((0.0, 0.05), (-1.0, 0.2), (0.7, 0.01)) if graph.errors else ((0.0, 0.0), (1.0, 0.0))
-        levels = [({name: rate + shift for name, rate in rates.items()}, error) for shift, error in variants]
-        for into, out in self._unseen_passages():  # either of the two stages may be the long one
-            for lean in (1.0, -1.0):
-                levels.append((rates | {into: rates[into] + lean, out: rates[out] - lean}, variants[0][1]))
-        starts = []
-        for level, error in levels:
-            for name, (truth, _) in graph.chance_blocks.items():
-                level[name] = special.logit(error) if truth < graph.size else -1.0
-            starts.append(self._constant_start(level))
-        return starts
+        order, starts = self.order(), [self._constant_start(*guess) for guess in guesses(self)]
+        return sorted(starts, key=lambda start: not order.holds(start)) if order else starts
+
+    @property
+    def ordered_states(self) -> list[tuple[int, int]]:
+        counts, labels = self.facts.counts, self.record_labels(self.recipe)
+        return ordered_pairs(self.recipe, np.flatnonzero([counts.get(label, 0) for label in labels]))
+
+    def order(self) -> Order | None:
+        if not (pairs := self.ordered_states):
+            return None
+        rows = order_rows(self.setup, self.layout, pairs)
+        effects = [name for block in self.layout.blocks.values() for name in effect_names(block)]
+        return Order(rows, rows.any(axis=0) & ~np.isin(self.names, effects))
+
+    def estimate(self, *arguments: Any, **options: Any) -> tuple[Estimate, list[Finding]]:
+        estimate, found = super().estimate(*arguments, **options)
+        self._refuse_collapse(estimate)
+        return estimate, found
+
+    def _refuse_collapse(self, estimate: Estimate) -> None:
+        """The likelihood has no maximum if a state can close in on one value. A search then stalls on the way."""
+        least = 1e-5 if estimate.retvals.get("converged") or estimate.posterior else 1e-2
+        for marker in self.setup.markers:
+            for state, (name, *_) in marker.blocks.items() if marker.family.has_spread else ():
+                place = self.layout.extra(name)
+                if estimate.params[place] < least * marker.unit and estimate.basis[place].any():
+                    raise ValueError(
+                        f"The variance of the marker {marker.column!r} collapses to 0 in the state "
+                        f"{self.states[state]!r}, whose values are too few or tied, as at a limit of detection or a "
+                        "code for missing. Make such values missing, name its states in the Marker's formula, make it "
+                        f"categorical, or tie {name}.sd to another state's with fit_constrained."
+                    )
 
     def handles(self) -> list[Handle]:
         truths = {name: truth for name, (truth, _) in self.setup.chance_blocks.items()}
         rivals = [name for name, truth in truths.items() if list(truths.values()).count(truth) > 1]
         return rivals_aside(super().handles(), rivals)
 
-    def _unseen_passages(self) -> list[tuple[str, str]]:
-        """Pairs of transitions, into and out of a state that no row names."""
-        graph, record = self.setup, np.flatnonzero(np.bincount(self.histories.record))
-        named = record[record < 2 * graph.size] % graph.size
-        moves = dict(zip(graph.rate_blocks, graph.transitions, strict=True))
-        return [(a, b) for a in moves for b in moves if moves[a][1] == moves[b][0] and moves[a][1] not in named]
-
     def review(self, estimate: Estimate) -> list[Finding]:
+        self._refuse_collapse(estimate)
         return self._exchangeable_stages(estimate) + assumptions.review(self, estimate.params)
 
     def _exchangeable_stages(self, estimate: Estimate) -> list[Finding]:
         """Two unseen stages in a row may be exchanged. Each maximum is then sharp, and has a twin of equal height."""
         found: list[Finding] = []
-        for into, out in self._unseen_passages():
+        for into, out in unseen_passages(self.setup, self.histories):
             one, other = (np.flatnonzero(np.isin(self.names, self.layout.blocks[name].names)) for name in (into, out))
             if len(one) != len(other) or (self.positive[one] != self.positive[other]).any():
                 continue
@@ -197,6 +242,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             parts.append("conditional on not being absorbed by then")
         if graph.exact and graph.continuous is not True:
             parts.append(f"exact times of entering {sorted(str(graph.states[state]) for state in graph.exact)}")
+        for marker in sorted(graph.markers, key=lambda marker: str(marker.column)):
+            parts.append(f"the {'density' if marker.family.has_spread else 'chance'} of {marker.column!r}")
         meanings = {
             str(code): sorted(str(graph.states[state]) for state in members)
             for code, members in graph.censor.items()
@@ -208,23 +255,40 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         mine, theirs = self.setup, small.setup
         if mine.initial != theirs.initial or (mine.known != theirs.known and theirs.errors):
             raise not_nested("they make different assumptions about the first state, or about which records are true")
+        families = [{each.column: each.family_name for each in graph.markers} for graph in (mine, theirs)]
+        if families[0] != families[1]:
+            raise not_nested("their markers have different families")
+        if small._phases() != self._phases():
+            raise ValueError(
+                "The models differ in their phases. With fewer, the rates between phases have no meaning, so the "
+                "likelihood ratio has no chi-square distribution. Use ms.compare for AIC."
+            )
+        if mine.changing != theirs.changing:
+            return None  # one's log ratios are the other's blocks
         if mine.initial != "conditional" and mine.states[mine.usual_start] != theirs.states[theirs.usual_start]:
             return None  # their shares are measured against different states
         return super().embed(small, points)
+
+    def _phases(self) -> dict[Any, int]:
+        return {self.states[state]: count for state, count in self.setup.phases.items()}
 
     def simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> Simulated:
         graph, histories = self.setup, self.histories
         self._refuse_drawn_covariates()
         sample = sample_with_errors_throughout(self).take(subjects, np.ones(len(subjects)))
-        likelihood = MultiStateLikelihood(self.layout, replace(sample, continuous=None), graph)  # its records are void
+        patterns = {name: each for name, each in sample.patterns.items() if name in self.layout.blocks}
+        void = replace(sample, continuous=None, patterns=patterns)  # its records and markers are not read
+        likelihood = MultiStateLikelihood(self.layout, void, graph)
         known = flag(histories, graph.known, "known")[runs(histories.first[subjects], sample.lengths)]
-        who, step, time, code = simulate_states(likelihood, sample.continuous, known, params, rng)
-        return Simulated(
-            who, histories.first[subjects[who]] + step, time, {self.recipe.outcome: outcome_labels(graph)[code]}
-        )
+        who, step, time, code, truth = simulate_states(likelihood, sample.continuous, known, params, rng)
+        row, planned = histories.first[subjects[who]] + step, []
+        for value, trials in (marker.read(histories) for marker in graph.markers):
+            planned.append(Readings(np.where(time == histories.time[row], value[row], np.nan), trials[row]))
+        markers = simulate_markers(likelihood, params, planned, sample.start[who] + step, truth, rng)
+        return Simulated(who, row, time, {self.recipe.outcome: outcome_labels(graph)[code], **markers})
 
     def _refuse_drawn_covariates(self) -> None:
-        drawn = [self.recipe.outcome, *([] if self.cohort.continuous is None else [self.recipe.time])]
+        drawn = [self.recipe.outcome, *self.also_seen, *([] if self.cohort.continuous is None else [self.recipe.time])]
         for block in self.layout.blocks.values():
             if used := [name for name in drawn if name in block.variables]:
                 raise ValueError(
@@ -243,24 +307,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             frame[known] = columns.flags(frame[known]) == 1
         return frame
 
-    def hidden_transitions(
-        self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
-    ) -> Callable[[Floats], Floats]:
-        graph = replace(self.setup, initial="conditional", exact=[])
-        layout, kept = extrapolated(self.layout, self.facts.span, start, t).without(off)
-        times = np.column_stack([start, start + t])
-        sample = Sample.of_profiles(times, np.full(times.shape, graph.any_state), designs, np.arange(len(t)))
-        function = MultiStateLikelihood(layout, sample, graph).transition_function()
-        return lambda params: function(params[kept])
-
-    def transitions(
-        self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
-    ) -> Callable[[Floats], Floats]:
-        function, hidden = self.hidden_transitions(designs, start, t, off), self.setup.hidden
-        return lambda params: np.einsum("cij,jk->cik", function(params)[:, hidden.entrances], hidden.merging)
-
     def decode(self, params: Floats) -> Decoded:
         return as_shown(self.setup.hidden, decode_states(self, params))
 
     def forecast(self, t: Floats) -> Callable[[Floats], Floats]:
-        return forecast_states(self, t, self.hidden_transitions)
+        return forecast_states(self, t, partial(prediction.hidden_transitions, self))

@@ -11,7 +11,8 @@ from scipy import special
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import Histories
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.likelihood import record_chances
+from msscreen.multistate.likelihood import MultiStateLikelihood
+from msscreen.multistate.prediction import hidden_transitions
 from msscreen.multistate.rows import flag, last_record, only, timed_changes
 from msscreen.multistate.unread_errors import error_blocks, sample_with_errors_throughout
 from msscreen.panel.engine import PanelEngine
@@ -53,11 +54,19 @@ def state_moments(
     the part of what is observed that is hidden so, and the chances of the true states at each subject's last row.
     """
     histories, graph, watched = engine.histories, engine.setup, engine.cohort.continuous
-    if watched is not None and graph.errors:
-        raise ValueError("There is no check of fit for continuous observation with misclassification. Use simulate.")
+    if watched is not None and (graph.errors or graph.phases or graph.changing):
+        raise ValueError(
+            "There is no check of fit for continuous observation with misclassification, phases or effects that "
+            "change. Use simulate."
+        )
     row, size, recorded = later_rows(histories), graph.size, last_record(histories, graph.size)
     final = only(graph, _final_states(graph))
     row = row[(recorded[row - 1] >= 0) & ~(final[histories.record] & (histories.record >= 2 * size))[row - 1]]
+    if not len(row) and graph.markers:
+        raise ValueError(
+            "The checks of fit follow recorded states, and here only markers show the state. Compare the data with "
+            "simulate."
+        )
     if not len(row):
         raise ValueError("No subject has two rows, so there is no change of state to check. Pass fuller histories.")
     code, source = histories.record[row], recorded[row - 1]
@@ -65,8 +74,10 @@ def state_moments(
     likelihood = engine.objective()
     if error_blocks(engine):
         likelihood = likelihood.on(sample_with_errors_throughout(engine))
+    assert isinstance(likelihood, MultiStateLikelihood)
     likelihood.calibrate(params)
-    clock, filtered = Clock(likelihood, params), decode_states(engine, params).filtered
+    clock, phases = Clock(likelihood, params), decode_states(engine, params).filtered
+    filtered = np.einsum("ri,ij->rj", phases, graph.hidden.merging)
 
     timed = bool(graph.exact) or held.any()
     begin, end = histories.time[row - 1, None], histories.time[row, None]
@@ -74,10 +85,9 @@ def state_moments(
     if timed and stays is not None:
         cuts = _stay_began(histories, recorded)[row - 1, None] + stays.cuts[source]
         edges = np.sort(np.hstack([edges[:, ::2], cuts.clip(begin, end)]), axis=1)
-    flows, before = _flows(engine, params, clock, row, held, edges, filtered[row - 1])
+    flows, before = _flows(engine, params, clock, row, held, edges, phases[row - 1])
 
-    odds = [clock.value(len(graph.transitions) + each, row) for each in range(len(graph.chance_blocks))]
-    chances = record_chances(graph, engine.layout, np.reshape(odds, (-1, len(row))))[:, :size]
+    chances = likelihood.chances(clock, row)[:, :size]
     known = flag(histories, graph.known, "known")[row, None]
     expected, shares = (
         np.where(known, each, np.einsum("ri,rij->rj", each, chances)) for each in (before, filtered[row])
@@ -103,12 +113,12 @@ def _flows(
     engine: PanelEngine[StateGraph], params: Floats, clock: Clock, row: Ints, held: Bools, edges: Floats, start: Floats
 ) -> tuple[Floats, Floats]:
     """The hazard (rows, parts, states) of entering each state at an exact time, in the parts of the gaps before these
-    rows; and the chances of the true states at the rows, given no such event.
+    rows; and the chances of the true states at the rows, given no such event. ``start`` has those of the hidden ones.
     """
     graph, free = engine.setup, ~held
-    exact, chances = np.isin(np.arange(graph.size), graph.exact), start.copy()
+    exact, chances = np.isin(graph.hidden.shown, graph.exact), start.copy()
     designs = {name: rows[number[row[free] - 1]] for name, (rows, number) in engine.cohort.patterns.items()}
-    flows = np.zeros((len(row), edges.shape[1] - 1, graph.size))
+    flows = np.zeros((len(row), edges.shape[1] - 1, graph.hidden.size))
     for part, (begin, stop) in enumerate(pairwise(edges.T)):
         if held.any():
             hazards = np.zeros((held.sum(), graph.size, graph.size))
@@ -122,12 +132,12 @@ def _flows(
             flows[held, part] = _shared(-special.logsumexp(staying, axis=1), moved)
             chances[held] = special.softmax(staying, axis=1)
         if free.any():
-            moves = engine.transitions(designs, begin[free], (stop - begin)[free], ())(params)
+            moves = hidden_transitions(engine, designs, begin[free], (stop - begin)[free], ())(params)
             after = np.einsum("ri,rij->rj", chances[free], moves)
             stayed = (after * ~exact).sum(axis=1).clip(1e-300, 1.0)
             flows[free, part] = _shared(-np.log(stayed), after * exact)
             chances[free] = after * ~exact / stayed[:, None]
-    return flows, chances
+    return flows @ graph.hidden.merging, chances @ graph.hidden.merging
 
 
 def _shared(total: Floats, parts: Floats) -> Floats:

@@ -1,8 +1,9 @@
 """The states of a multi-state model, the transitions between them, and how they are recorded."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from msscreen._common import Bools
 from msscreen._storage import storable
 from msscreen.data.limits import MOST_STATES
-from msscreen.panel.graph.hidden import Connections, HiddenGraph, Pair
+from msscreen.multistate.markers import Measurement
+from msscreen.panel.graph.hidden import Connections, HiddenGraph, Multiplier, Pair
 from msscreen.panel.states import as_state, spellings
 
 
@@ -33,6 +35,9 @@ class StateGraph(Connections):
     initial: str | float  # "conditional", "shares" or the time at which all were in the usual first state
     usual_start: int
     other_starts: list[int]
+    phases: dict[int, int] = field(default_factory=dict)  # how many, in each state that has more than one
+    markers: list[Measurement] = field(default_factory=list)
+    changing: dict[str, list[float]] = field(default_factory=dict)  # by rate: the cuts at which its effects change
 
     @property
     def origin(self) -> float | None:
@@ -54,8 +59,46 @@ class StateGraph(Connections):
         return f"{self.states[pair[0]]}->{self.states[pair[1]]}"
 
     @cached_property
+    def entrances(self) -> list[int]:
+        """The number of each state's first phase among all phases; and last, how many there are."""
+        return list(accumulate((self.phases.get(state, 1) for state in range(self.size)), initial=0))
+
+    @cached_property
+    def _rates(self) -> dict[str, tuple[Pair, Pair]]:
+        """By block: the states that it leads between, and the phases."""
+
+        def named(state: int, phase: int) -> str:
+            return f"{self.states[state]} phase {phase + 1}" if state in self.phases else str(self.states[state])
+
+        rates, first = {}, self.entrances
+        for source, target in self.transitions:
+            for phase in range(self.phases.get(source, 1)):
+                name = f"{named(source, phase)}->{self.states[target]}"
+                rates[name] = (source, target), (first[source] + phase, first[target])
+        for state, count in self.phases.items():
+            for phase in range(count - 1):
+                name = f"{named(state, phase)}->{named(state, phase + 1)}"
+                rates[name] = (state, state), (first[state] + phase, first[state] + phase + 1)
+        return rates
+
+    @property
     def rate_blocks(self) -> list[str]:
-        return [self.label(pair) for pair in self.transitions]
+        return list(self._rates)
+
+    @property
+    def moves(self) -> list[Pair]:
+        """The states that each rate leads between: one and the same, if it leads to the next phase."""
+        return [states for states, _ in self._rates.values()]
+
+    @property
+    def phase_moves(self) -> list[Pair]:
+        return [phases for _, phases in self._rates.values()]
+
+    @cached_property
+    def ratio_blocks(self) -> dict[str, tuple[str, float, float]]:
+        """Each multiplies a rate, after one time and until another."""
+        periods = [(name, *ends) for name, cuts in self.changing.items() for ends in pairwise([*cuts, np.inf])]
+        return {f"{name} after {after:.12g}": (name, after, until) for name, after, until in periods}
 
     @cached_property
     def chance_blocks(self) -> dict[str, Pair]:
@@ -85,9 +128,32 @@ class StateGraph(Connections):
         return np.asarray(~(self.allows & inexact).any(axis=1))
 
     @cached_property
+    def _escapes(self) -> list[int]:
+        """The rates that need a twin. While a state is seen to hold, its phases move on, and the twins take the place
+        of the rates between states. They lead to one more hidden state, which no record allows.
+        """
+        watched = self.phases and self.continuous is not False
+        return [move for move, (source, target) in enumerate(self.moves) if watched and source != target]
+
+    @cached_property
+    def slots(self) -> list[str]:
+        """The block of each hidden transition; then the chances, the ratios, and one that holds 0."""
+        twins = [self.rate_blocks[move] for move in self._escapes]
+        return [*self.rate_blocks, *twins, *self.chance_blocks, *self.ratio_blocks, ""]
+
+    @cached_property
     def hidden(self) -> HiddenGraph:
-        shown = np.arange(self.size)
-        return HiddenGraph(self.transitions, shown, self.allows, self.any_state, self.any_transient, self.origin)
+        shown, moves = np.repeat(np.arange(self.size), np.diff(self.entrances)), self.phase_moves
+        allows, slots, multipliers = self.allows[:, shown], self.slots, []
+        for move in self._escapes:
+            multipliers += [Multiplier(each, len(slots) - 1, "ratio", held=each == move) for each in (move, len(moves))]
+            moves.append((moves[move][0], len(shown)))
+        if self._escapes:
+            shown, allows = np.append(shown, 0), np.column_stack([allows, np.arange(len(allows)) == self.any_state])
+        for name, (rate, after, until) in self.ratio_blocks.items():
+            own = [move for move in range(len(moves)) if slots[move] == rate]
+            multipliers += [Multiplier(move, slots.index(name), "ratio", after, until) for move in own]
+        return HiddenGraph(moves, shown, allows, self.any_state, self.any_transient, self.origin, tuple(multipliers))
 
 
 def parse_pairs(argument: str, given: Any) -> dict[tuple[Any, Any], Any]:

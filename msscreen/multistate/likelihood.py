@@ -8,7 +8,9 @@ from msscreen._common import Floats, Ints
 from msscreen.kernels.arrays import Queries
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.jumps import timed_jumps
+from msscreen.multistate.measurements import Measurements, marker_slots
 from msscreen.multistate.records import Records
+from msscreen.panel.event_times import Clock
 from msscreen.panel.graph.likelihood import GraphLikelihood
 from msscreen.panel.likelihood import Terms, join, make_queries
 from msscreen.panel.rates import Rates
@@ -35,14 +37,17 @@ class MultiStateLikelihood(GraphLikelihood):
 
     def __init__(self, layout: Layout, sample: Sample, setup: StateGraph) -> None:
         super().__init__(layout, sample, setup)
-        self.rates = Rates(layout, [*setup.rate_blocks, *setup.chance_blocks], sample, as_odds=True)
-        first, last, count = sample.start[:-1], sample.start[1:] - 1, len(setup.transitions)
-        in_use = [bool(block.design or block.fixed) for block in self.rates.blocks[:count]]
-        some_values = np.array([1.0 if block.design else block.fixed for block in self.rates.blocks[count:]])
+        self.rates = Rates(layout, [*setup.slots, *marker_slots(setup)], sample, as_odds=True)
+        first, last, blocks = sample.start[:-1], sample.start[1:] - 1, layout.blocks
+        in_use = [
+            a != b and bool(blocks[name].design or blocks[name].fixed)
+            for name, (a, b) in zip(setup.rate_blocks, setup.moves, strict=True)
+        ]
+        some_values = np.array([1.0 if blocks[name].design else blocks[name].fixed for name in setup.chance_blocks])
         recordable = record_chances(setup, layout, some_values[:, None])[0] > 0
-        jumps = timed_jumps(setup, setup.matrix(compress(setup.transitions, in_use)), sample, recordable)
+        jumps = timed_jumps(setup, setup.matrix(compress(setup.moves, in_use)), sample, recordable)
         changed = (self.record != np.repeat(self.record[first], sample.lengths)) & (self.record < setup.size)
-        emissions = Records(self.rates, list(setup.chance_blocks.values()), setup.usual_start, setup.allows)
+        emissions = Measurements.of(Records(self.rates, setup), self.rates, setup, sample)
         self._set_out(setup.hidden, emissions, jumps, np.logical_or.reduceat(changed, first))
 
         everyone, ones = np.arange(len(first)), np.ones(len(first))
@@ -53,4 +58,14 @@ class MultiStateLikelihood(GraphLikelihood):
 
     def opening(self, first: Ints, last: Ints) -> Queries:
         given = self.hidden.entrances[self.record[first] % self.setup.size]
-        return make_queries(first, last, self.record[last], 0.0, given if self.setup.initial == "conditional" else -1)
+        skipped = self.setup.initial == "conditional" and not self.setup.markers  # the first row has nothing to score
+        return make_queries(first, last, self.record[last], 0.0, given if skipped else -1)
+
+    @property
+    def row_cost(self) -> float:
+        return super().row_cost * (3.0 if self.setup.markers else 1.0)
+
+    def chances(self, clock: Clock, rows: Ints) -> Floats:
+        """The ``record_chances`` on these rows."""
+        values = [clock.value(self.rates.slot[name], rows) for name in self.setup.chance_blocks]
+        return record_chances(self.setup, self.layout, np.reshape(values, (-1, len(rows))))

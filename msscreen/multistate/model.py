@@ -1,6 +1,6 @@
 """``MultiStateModel``, and the reading of its arguments."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,14 +10,15 @@ from msscreen._storage import storable
 from msscreen.data.columns import AnyFrame
 from msscreen.multistate.assumptions import warn_of_unlikely_start
 from msscreen.multistate.engine import MultiStateEngine
+from msscreen.multistate.markers import Marker
 from msscreen.multistate.results import MultiStateResults
-from msscreen.multistate.validation import read_arguments
+from msscreen.multistate.validation import marker_formulas, read_arguments, read_baselines, with_markers
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 from msscreen.spec.baselines import Baseline
 from msscreen.spec.formula import Fixed, caller_namespace, split_formula
-from msscreen.spec.recipe import Recipe, check_baselines, check_origin, gather_names
+from msscreen.spec.recipe import Recipe, check_origin, gather_names
 
-Settings = Iterable[str] | Mapping[str, str | Fixed | None]
+Settings = Iterable[str] | Mapping[str, str | Fixed | Sequence[str | Fixed | None] | None]
 
 
 @documented(PANEL_ARGUMENTS)
@@ -53,6 +54,8 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         censor: Mapping[Any, Iterable[Hashable]] | None = None,
         known: Hashable | None = None,
         initial: Mapping[Any, float | str | Fixed | None] | str | float | None = None,
+        markers: Mapping[Any, Marker] | None = None,
+        phases: Mapping[Any, int] | None = None,
         baseline: Mapping[str, Baseline] | None = None,
         freq_weights: Hashable | None = None,
         sampling_weights: Hashable | None = None,
@@ -83,6 +86,14 @@ class MultiStateModel(PanelModel[MultiStateResults]):
             everybody was in the source of the first transition; the likelihood then conditions on not having been
             absorbed by the first row. By default it conditions on the first row's state; with misclassification,
             everybody starts in the source of the first transition.
+        markers : dict, optional
+            Columns that are measurements of the true state: ``{"psa": ms.Marker("lognormal", "age")}``. They are
+            independent given the state, and a missing one adds nothing. A row whose state is unseen has a ``censor``
+            code.
+        phases : dict, optional
+            ``{2: 3}`` makes a stay in state 2 a chain of three hidden phases, each with its own exits. It is entered
+            at the first, as it is by whoever is in it at her first row, unless ``initial`` names an earlier time. A
+            transition out of it may then have a list of settings, one for each phase.
         baseline : dict, optional
             By transition, how it varies with ``time``: ``{"1->2": ms.Gompertz()}``.
         $weights $missing
@@ -103,15 +114,18 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         0.5
         """
         outcome, rhs = split_formula(formula)
-        graph, settings = read_arguments(rhs, transitions, exact, continuous, misclassification, censor, known, initial)
-        baselines = check_baselines(baseline, graph.rate_blocks)
-        data, namespace = gather_names(data, settings, caller_namespace(1))
+        graph, settings = read_arguments(
+            rhs, transitions, exact, continuous, misclassification, censor, known, initial, phases
+        )
+        graph, baselines, effects = read_baselines(baseline, graph)
+        settings, markers = settings | effects, {} if markers is None else markers
+        data, namespace = gather_names(data, marker_formulas(markers) | settings, caller_namespace(1))
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, graph, *weights, missing, namespace)
         histories = MultiStateEngine.sorted_rows(recipe, data)
         if graph.initial not in ("conditional", "shares"):
             recipe = replace(recipe, setup=replace(graph, initial=check_origin(graph.initial, histories)))
-        engine = MultiStateEngine.from_histories(recipe, histories)
+        engine = MultiStateEngine.from_histories(with_markers(recipe, markers, histories), histories)
         if initial is None and graph.errors:
             warn_of_unlikely_start(engine)
         return cls._around(engine)

@@ -1,11 +1,10 @@
 """The likelihood of a recorded state, which may be wrong."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.kernels.arrays import Predictors
+from msscreen.multistate.graph import StateGraph
 from msscreen.panel.rates import Rates
 
 
@@ -19,10 +18,12 @@ class Records:
         Pr(record k | true state) = (1 - sum of fixed) odds[k] / (1 + sum of odds),    odds[correct] = 1
     """
 
-    def __init__(self, rates: Rates, errors: Sequence[tuple[int, int]], usual_start: int, allows: Bools) -> None:
-        """The ``errors`` (true state, record) are the last slots of ``rates``. ``allows`` is (codes, states)."""
-        size, count = allows.shape[1], len(errors)
-        self.slots: Ints = np.arange(len(rates.blocks) - count, len(rates.blocks))
+    scaled = False
+
+    def __init__(self, rates: Rates, graph: StateGraph) -> None:
+        errors, usual_start, allows = list(graph.chance_blocks.values()), graph.usual_start, graph.allows
+        size, count, hidden = graph.size, len(errors), graph.hidden
+        self.slots: Ints = np.array([rates.slot[name] for name in graph.chance_blocks], dtype=np.int64)
         self.start = len(allows)
         self._pattern_set = rates.sets(self.slots)
         self._truth = np.array([truth for truth, _ in errors], dtype=np.int64)
@@ -36,6 +37,11 @@ class Records:
         self._entry[self.start, usual_start] = count + size
         for error, (truth, recorded) in enumerate(errors):
             self._entry[(recorded, truth) if truth < size else (self.start, recorded)] = error
+        if graph.initial == "conditional":  # the first record then says which
+            self._entry[self.start] = count + size + 2
+        # Phases share their state's likelihood, but only the first can be started in.
+        possible = np.vstack([hidden.allows, np.isin(np.arange(hidden.size), hidden.entrances)])
+        self._entry = np.where(possible, self._entry[:, hidden.shown], count + size + 1)
         moving = np.r_[self._free, np.isin(np.arange(size + 1), self._truth[self._free]), False, False]
         self._has_slope: Bools = np.asarray(moving[self._entry].any(axis=1))
 
@@ -53,17 +59,18 @@ class Records:
             totals[self._truth[error]] += values[error]
         return values, totals
 
-    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> Floats:
+    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, None]:
         values, totals = self._odds(predictors, rows)
         correct = self._left / totals
         values[self._free] *= correct[self._truth[self._free]]
         entries = np.concatenate([values, correct, np.zeros((1, len(rows))), np.ones((1, len(rows)))])
-        return np.ascontiguousarray(entries[self._entry[codes].T, np.arange(len(rows))])
+        return np.ascontiguousarray(entries[self._entry[codes].T, np.arange(len(rows))]), None
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         values, totals = self._odds(predictors, rows)
         by_entry = np.zeros((len(values) + len(totals) + 2, len(rows)))
-        by_entry[self._entry[codes].T, np.arange(len(rows))] = weights
+        for entry, weight in zip(self._entry[codes].T, weights, strict=True):
+            by_entry[entry, np.arange(len(rows))] += weight
         by_error, by_truth = by_entry[: len(values)], by_entry[len(values) : -2]
         for error in np.flatnonzero(self._free):
             by_truth[self._truth[error]] += by_error[error]

@@ -7,30 +7,64 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from msscreen._common import At, Floats
+from msscreen._common import Floats
 from msscreen._docs import documented
 from msscreen._storage import storable
-from msscreen.base.covariate_values import People
+from msscreen.base.covariate_values import At, People
 from msscreen.base.headline import headline
 from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.base.profiles import Quantities
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
-from msscreen.multistate import goodness_of_fit
+from msscreen.multistate import goodness_of_fit, marker_tables
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.likelihood import record_chances
+from msscreen.multistate.prediction import arrivals
 from msscreen.panel.graph.hidden import Pair
-from msscreen.panel.results.passage_times import leaving, time_within, transient
-from msscreen.panel.results.results import PanelResults, Suffix
+from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
+from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
+from msscreen.spec.durations import mean_through_stages
+
+_PHASES = (
+    "Phases only shape a stay, and other rates for them may give the very same shape. Report sojourn_time and the "
+    "predictions, not those rates."
+)
 
 
-@documented()
+@documented(PANEL_ARGUMENTS | marker_tables.MARKER_ARGUMENTS)
 @storable
 class MultiStateResults(PanelResults[MultiStateEngine]):
     """A fitted ``MultiStateModel``. Start with ``summary``, ``hazard_ratios`` and ``predict``."""
 
     _count_label = "  recorded as {}"
     _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record"}
+
+    marker_distribution = marker_tables.marker_distribution
+    marker_accuracy = marker_tables.marker_accuracy
+    plot_marker = marker_tables.plot_marker
+
+    def expected_visits(
+        self,
+        t: float = np.inf,
+        *,
+        discount: float = 0.0,
+        start: float | None = None,
+        at: At = None,
+        alpha: float = 0.05,
+        method: Method = "wald",
+    ) -> pd.DataFrame:
+        """How often each ``state`` is expected to be entered during the next ``t``, by someone now in ``from``.
+
+        Parameters
+        ----------
+        $horizon $discount $start $at $alpha $method
+
+        Returns
+        -------
+        $table
+            The rows are by ``from`` and ``state``. The stay that she is in does not count.
+        """
+        return total_table(self._fit, t, discount, start, at, alpha, method, partial(arrivals, self._engine))
 
     def check_transitions(self, *, by: Hashable | None = None, data: AnyFrame | None = None) -> pd.DataFrame:
         """How often each recorded state is followed by each other, and how often the model expects it.
@@ -60,7 +94,7 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         $table
             A row for each state.
         """
-        people, states = self._engine.people(at), transient(self._fit)
+        people, states = self._fit.people(at), transient(self._fit)
         self._fit.warn_of_held_time(self._engine.rates)
         stays = [self._stay(state, people) for state in states]
         return self._fit.stacked(stays, people, self._fit.states("state")[states], alpha, method)
@@ -69,8 +103,22 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         exits = leaving(self._fit, [state])
         if any(self._fit.layout.blocks[name].baseline for name in exits):
             return time_within(self._fit, people, [state], [])
-        rates, ages = [self._fit.rate_function(name, people) for name in exits], np.zeros(len(people))
-        return Quantity(lambda params: 1 / np.sum([rate(params, ages) for rate in rates], 0), LOG)
+        graph, ages = self._engine.setup, np.zeros(len(people))
+        first, last = graph.entrances[state : state + 2]
+        moves = zip(graph.rate_blocks, graph.moves, graph.phase_moves, strict=True)
+        rates = [
+            (self._fit.rate_function(name, people), a == b, phase - first)
+            for name, (a, b), (phase, _) in moves
+            if a == state
+        ]
+
+        def mean(params: Floats) -> Floats:
+            leaving = np.zeros((2, last - first, len(people)))  # for another state, and for the next phase
+            for rate, onwards, phase in rates:
+                leaving[int(onwards), phase] += rate(params, ages)
+            return mean_through_stages(list(leaving[1, :-1]), list(leaving[0]))
+
+        return Quantity(mean, LOG)
 
     def _quantities(self) -> Quantities:
         states = self._engine.states
@@ -106,7 +154,7 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         $table
             A row for each true->recorded.
         """
-        people, graph = self._engine.people(at), self._engine.setup
+        people, graph = self._fit.people(at), self._engine.setup
         chances = [self._chance(people, pair) for pair in graph.errors]
         return self._fit.stacked(chances, people, [graph.label(pair) for pair in graph.errors], alpha, method)
 
@@ -120,7 +168,18 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         else:
             entry = "first states in the shares below" if graph.other_starts else f"everybody starts in state {usual}"
         exact = [("Exact times", ", ".join(str(graph.states[state]) for state in graph.exact))] if graph.exact else []
-        return [("At entry", entry), *exact]
+        lines = [("At entry", entry), *exact]
+        for state, count in graph.phases.items():
+            first = "; whoever is in it at her first row has just entered it" if graph.origin is None else ""
+            lines.append((f"State {graph.states[state]}", f"{count} phases{first}"))
+        lines += [(f"Marker {each.column}", each.family_name) for each in graph.markers]
+        order = self._engine.order()
+        if order and order.holds(self._fit.params):
+            pairs = [f"{graph.states[low]} below {graph.states[high]}" for low, high in self._engine.ordered_states]
+            lines.append(
+                ("Labels", f"could trade places, so {graph.markers[0].column} orders them: {', '.join(pairs)}")
+            )
+        return lines
 
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
         fit, graph = self._fit, self._engine.setup
@@ -136,4 +195,9 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
             chances = [self._chance(person, (graph.size, state)) for state in states]
             shares = fit.stacked(chances, person, fit.states("state")[states], alpha, "wald")
             sections.append(("First states" + suffix(graph.chance_blocks), shares))
-        return sections, list(dict.fromkeys(doubts + more))
+        for marker in graph.markers:
+            table = marker_tables.distribution_table(fit, marker, person, alpha, "wald")
+            blocks = [name for names in marker.blocks.values() for name in names]
+            labels = [f"{state}: {quantity}" for state, quantity in table.index]
+            sections.append((f"Marker {marker.column}, by state" + suffix(blocks), table.set_axis(labels)))
+        return sections, list(dict.fromkeys(doubts + more + [_PHASES] * bool(graph.phases)))

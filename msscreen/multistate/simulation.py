@@ -1,12 +1,15 @@
 """Histories drawn from a multi-state model, one round of visits at a time."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.likelihood import MultiStateLikelihood, record_chances
+from msscreen.multistate.likelihood import MultiStateLikelihood
+from msscreen.multistate.markers import Readings
+from msscreen.multistate.measurements import in_state
 from msscreen.multistate.rows import only
 from msscreen.panel.event_times import Clock, draw
 from msscreen.panel.graph.simulation import jumps
@@ -26,15 +29,15 @@ def _repeatable(graph: StateGraph) -> Bools:
 
 def simulate_states(
     likelihood: MultiStateLikelihood, continuous: Bools | None, known: Bools, params: Floats, rng: np.random.Generator
-) -> tuple[Ints, Ints, Floats, Ints]:
-    """By new row: its subject, the place in her schedule that it copies, its time and its code.
+) -> tuple[Ints, Ints, Floats, Ints, Ints]:
+    """By new row: its subject, the place in her schedule that it copies, its time, its code and the true state.
 
     The likelihood lets follow-up depend on the records alone, so a history ends only at one that proves absorption.
     """
     clock, sample, graph = Clock(likelihood, params), likelihood.sample, likelihood.setup
-    first, size = sample.start[:-1], graph.size
+    first, size, hidden = sample.start[:-1], graph.size, graph.hidden
     if graph.initial == "conditional":
-        state: Ints = sample.record[first].astype(np.int64) % size
+        state: Ints = hidden.entrances[sample.record[first] % size]
     else:
         admitted = graph.any_state if graph.origin is None else graph.any_transient
         state = draw(rng, likelihood.ending_function(make_queries(first, first, admitted, 0.0))(params))
@@ -44,24 +47,43 @@ def simulate_states(
     who, found = np.arange(len(first)), list[tuple[Any, ...]]()
 
     def record(subjects: Ints, rows: Ints, step: int, time: Floats, on_schedule: bool) -> None:
-        truth, planned, holding = state[subjects], sample.record[rows], rows if on_schedule else rows - 1
-        odds = np.reshape(
-            [clock.value(len(graph.transitions) + each, holding) for each in range(len(graph.chance_blocks))],
-            (-1, len(rows)),
-        )
-        code = draw(rng, record_chances(graph, likelihood.layout, odds)[np.arange(len(rows)), truth])
+        truth, planned, holding = hidden.shown[state[subjects]], sample.record[rows], rows if on_schedule else rows - 1
+        code = draw(rng, likelihood.chances(clock, holding)[np.arange(len(rows)), truth])
         code = np.where(known[rows], truth + size, code)
         code = np.where(repeatable[planned] & graph.allows[planned, truth] & on_schedule, planned, code)
         ended[subjects] = final[code]
-        found.append((subjects, np.full(len(rows), step), time, code))
+        found.append((subjects, np.full(len(rows), step), time, code, truth))
 
     for step in range(likelihood.longest):
         who = who[(sample.lengths[who] > step) & ~ended[who]]
         waiting = who[: len(who) if step else 0]
-        for moving, row, since in jumps(graph.hidden, clock, sample.time, state, waiting, first[waiting] + step, rng):
-            if (seen := watched[row] | exact[state[moving]]).any():
+        before = hidden.shown[state]
+        for moving, row, since in jumps(hidden, clock, sample.time, state, waiting, first[waiting] + step, rng):
+            now = hidden.shown[state[moving]]
+            seen, before[moving] = (watched[row] | exact[now]) & (now != before[moving]), now
+            if seen.any():
                 record(moving[seen], row[seen], step, since[seen], on_schedule=False)
         if len(who := who[~ended[who]]):
             record(who, first[who] + step, step, sample.time[first[who] + step], on_schedule=True)
-    subject, place, time, code = (np.concatenate(each) for each in zip(*found, strict=True))
-    return subject, place, time, code
+    subject, place, time, code, truth = (np.concatenate(each) for each in zip(*found, strict=True))
+    return subject, place, time, code, truth
+
+
+def simulate_markers(
+    likelihood: MultiStateLikelihood,
+    params: Floats,
+    planned: Sequence[Readings],
+    row: Ints,
+    truth: Ints,
+    rng: np.random.Generator,
+) -> dict[Any, Any]:
+    """By column. Each is drawn where it was ``planned``, if that state has it. ``row`` is the likelihood's."""
+    predictors, columns = Clock(likelihood, params).predictors, {}
+    for marker, readings in zip(likelihood.setup.markers, planned, strict=True):
+        value = np.full(len(row), np.nan)
+        for state in marker.blocks:
+            if len(own := np.flatnonzero(readings.taken & (truth == state))):
+                _, linear, spread = in_state(likelihood.rates, predictors, marker, state, row[own])
+                value[own] = marker.family.distribution(readings.trials[own], linear, spread).rvs(random_state=rng)
+        columns[marker.column] = marker.as_given(value)
+    return columns

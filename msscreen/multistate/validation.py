@@ -1,15 +1,21 @@
 """The arguments of a multi-state model, checked and turned into a graph and each block's setting."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import is_number, plain
+from msscreen._common import check_count, is_number, plain
+from msscreen.data.histories import Histories
+from msscreen.data.limits import MOST_STATES
 from msscreen.multistate.graph import StateGraph, list_states, parse_pairs
+from msscreen.multistate.markers import Marker, bind_marker
 from msscreen.panel.states import place_of
-from msscreen.spec.formula import Fixed, check_setting
+from msscreen.spec.baselines import Baseline, Piecewise
+from msscreen.spec.formula import Fixed, check_setting, names_in
+from msscreen.spec.recipe import Recipe, check_baselines
 
 
 def _members(argument: str, given: Any, states: list[Any]) -> list[int]:
@@ -26,6 +32,7 @@ def read_arguments(
     censor: Any,
     known: Any,
     initial: Any,
+    phases: Any,
 ) -> tuple[StateGraph, dict[str, str | Fixed]]:
     moves = parse_pairs("transitions", transitions)
     states = list_states(moves)
@@ -59,8 +66,18 @@ def read_arguments(
 
     kind, usual, shares = _read_initial(initial, states, pairs[0][0], bool(errors))
     continuous = plain(False if continuous is None else continuous)
-    graph = StateGraph(states, pairs, errors, exact, sets, continuous, known, kind, usual, list(shares))
-    given = [rhs if each is None else each for each in moves.values()]
+    counts = _read_phases(phases, states, pairs)
+    graph = StateGraph(states, pairs, errors, exact, sets, continuous, known, kind, usual, list(shares), counts)
+    given: list[Any] = []
+    for (source, target), setting in zip(pairs, moves.values(), strict=True):
+        count = graph.phases.get(source, 1)
+        if isinstance(setting, list | tuple) and len(setting) != count:
+            raise ValueError(
+                f"transitions gives {graph.label((source, target))} a list of {len(setting)}. A list has a setting for "
+                f"each of its source's phases, and that has {count}."
+            )
+        given += setting if isinstance(setting, list | tuple) else [setting] * count
+    given = [rhs if each is None else each for each in given + [None] * (len(graph.moves) - len(given))]
     given += ["1" if each is None else each for each in mistakes.values()] + list(shares.values())
     names = [*graph.rate_blocks, *graph.chance_blocks]
     settings = {
@@ -72,6 +89,64 @@ def read_arguments(
             subject = "first states" if truth == graph.size else f"wrong records of the state {states[truth]!r}"
             raise ValueError(f"The fixed probabilities of {subject} add up to {total:g}. They cannot exceed 1.")
     return graph, settings
+
+
+def _read_phases(phases: Any, states: list[Any], pairs: list[tuple[int, int]]) -> dict[int, int]:
+    if phases is not None and not isinstance(phases, Mapping):
+        raise ValueError(f"phases must be a dict of how many each state has, such as {{2: 2}}; got {phases!r}.")
+    counts = {place_of("phases", state, states): count for state, count in (phases or {}).items()}
+    for state, count in counts.items():
+        check_count(f"phases[{states[state]!r}]", count)
+        if all(source != state for source, _ in pairs):
+            raise ValueError(f"phases names the state {states[state]!r}, which is never left. Leave it out.")
+    if len(states) + sum(counts.values()) - len(counts) > MOST_STATES:
+        raise ValueError(f"The states and their phases are more than the limit of {MOST_STATES}. Use fewer.")
+    return {state: int(count) for state, count in sorted(counts.items()) if count > 1}
+
+
+def read_baselines(given: Any, graph: StateGraph) -> tuple[StateGraph, dict[str, Baseline], dict[str, str | Fixed]]:
+    """By rate; and the settings of any effects that change. A transition's baseline is that of each of its phases."""
+    labels = list(map(graph.label, graph.moves))
+    named = check_baselines(given, list(dict.fromkeys([*map(graph.label, graph.transitions), *graph.rate_blocks])))
+    by_rate = {name: named.get(name, named.get(label)) for name, label in zip(graph.rate_blocks, labels, strict=True)}
+    baselines = {name: each for name, each in by_rate.items() if each}
+    changing = {name: each for name, each in baselines.items() if isinstance(each, Piecewise) and each.effects}
+    graph = replace(graph, changing={name: list(each.cuts) for name, each in changing.items()})
+    effects = {
+        name: check_setting(name, changing[rate].effects, False) for name, (rate, *_) in graph.ratio_blocks.items()
+    }
+    return graph, baselines, effects
+
+
+def with_markers(recipe: Recipe, markers: Any, histories: Histories) -> Recipe:
+    """The recipe with the blocks of these markers."""
+    graph, settings, bound = recipe.setup, dict(recipe.settings), []
+    for name, marker in markers.items():
+        if name in (recipe.outcome, recipe.subject, recipe.time):
+            raise ValueError(f"The marker {name!r} is the outcome, subject or time. Give it a column of its own.")
+        measurement, own = bind_marker(name, marker, graph.states, graph.allows[histories.record], histories)
+        if shared := own.keys() & {*settings, *graph.slots}:
+            raise ValueError(f"The marker {name!r} would have a block named like another, {min(shared)!r}. Rename it.")
+        bound.append(measurement)
+        settings |= own
+    return replace(recipe, settings=settings, setup=replace(graph, markers=bound))
+
+
+def marker_formulas(markers: Any) -> dict[str, str | Fixed]:
+    """Those that the markers have, checked, before their states are known."""
+    if not isinstance(markers, Mapping) or not all(isinstance(each, Marker) for each in markers.values()):
+        raise ValueError(f"markers must be a dict such as {{'psa': ms.Marker('lognormal')}}; got {markers!r}.")
+    formulas = {}
+    for name, marker in markers.items():
+        by_state = marker.formula if isinstance(marker.formula, Mapping) else {"": marker.formula}
+        for state, formula in by_state.items():
+            block = f"{name} {state}".strip()
+            formulas[block] = check_setting(block, formula, marker.family == "binomial")
+            if isinstance(text := formulas[block], str) and name in names_in(block, text):
+                raise ValueError(
+                    f"The marker {name!r} is in its own formula. For its last value, make a column of that."
+                )
+    return formulas
 
 
 def _read_initial(initial: Any, states: list[Any], source: int, hidden: bool) -> tuple[Any, int, dict[int, Any]]:

@@ -31,6 +31,8 @@ class Plan(NamedTuple):
     read: Bools  # the rows whose covariates the likelihood reads
     extra: str | None = None
     steps: Piecewise | None = None
+    link: str | None = None
+    unit: float = 1.0
 
 
 @storable
@@ -130,7 +132,8 @@ def _columns_of_others(name: str, recipe: Recipe, histories: Histories) -> int:
 
 
 def fit_block(name: str, plan: Plan, recipe: Recipe, histories: Histories) -> tuple[Block, Patterns | None]:
-    setting, block = recipe.settings[name], Block(name, plan.is_rate, extra=plan.extra, steps=plan.steps)
+    setting = recipe.settings[name]
+    block = Block(name, plan.is_rate, extra=plan.extra, steps=plan.steps, link=plan.link, unit=plan.unit)
     if isinstance(setting, Fixed):
         return replace(block, fixed=setting.value), None
     read = plan.read if plan.read.any() else np.ones_like(plan.read)  # fit() will say that nothing is read

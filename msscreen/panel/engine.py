@@ -38,6 +38,9 @@ if TYPE_CHECKING:
 
 Setup = TypeVar("Setup")  # the assumptions that are not blocks
 
+# Takes each case's designs, start and duration, and the blocks to hold at 0, as ``PanelEngine.transitions`` does.
+Ahead = Callable[[Mapping[str, Floats], Floats, Floats, Collection[str]], Callable[[Floats], Floats]]
+
 
 class Endings(NamedTuple):
     """How events cut the histories short."""
@@ -143,7 +146,12 @@ class PanelEngine(Engine, Generic[Setup]):
 
     def acting(self, off: Collection[str]) -> list[Block]:
         """The blocks that still move people when these are held at 0."""
-        return [self.layout.blocks[name] for name in self.rates if name not in off]
+        names = [each for name in self.rates if name not in off for each in (name, *self.ratios_of(name))]
+        return [self.layout.blocks[name] for name in names]
+
+    def ratios_of(self, name: str) -> dict[str, tuple[float, float]]:
+        """The blocks that multiply a rate, each after one time and until another."""
+        return {}
 
     def in_the_long_run(self, off: Collection[str]) -> tuple[list[str], Callable[[Floats], Floats]]:
         """What to hold off so that the same ends are reached soonest, and by what that divides each state's time."""
@@ -251,11 +259,11 @@ class PanelEngine(Engine, Generic[Setup]):
 
     def _neutral_start(self) -> Floats:
         rate = -np.log(50 * self.facts.typical_gap)
-        return self._constant_start({name: rate for name, block in self.layout.blocks.items() if block.is_rate})
+        wide = {name: 1e100 for name, block in self.layout.blocks.items() if block.link}  # so that no value is absurd
+        return self._constant_start(dict.fromkeys(self.rates, rate), wide)
 
     def _check_histories(self) -> None:
-        rates = [block for block in self.layout.blocks.values() if block.is_rate]
-        variables = list(dict.fromkeys(variable for block in rates for variable in block.variables))
+        variables = list(dict.fromkeys(variable for block in self.acting(()) for variable in block.variables))
         warn_of_ambiguous_ties(self.histories, variables)
         self._refuse_impossible()
 
@@ -313,9 +321,18 @@ class PanelEngine(Engine, Generic[Setup]):
         return partial(type(self), **self.state()), ()  # workers are sent none of what is cached
 
     @property
+    def of_visits(self) -> list[Any]:
+        """The covariates that say what is done at a visit, and so are no person's own."""
+        return []
+
+    @property
     def also_seen(self) -> list[Any]:
         """The columns beside the outcome whose values the model explains."""
         return []
+
+    def planned(self, name: Any, rows: Ints) -> pd.Series:
+        """One of those columns on a schedule that borrows these rows, where it says only what is to be measured."""
+        return self.histories.frame[name].take(rows).reset_index(drop=True)
 
     def sample(self) -> Sample:
         """A family adds to its patterns whatever is ``also_seen``."""

@@ -49,6 +49,7 @@ def _distinct(engine: PanelEngine[Any], group: Ints) -> tuple[Ints, Floats]:
     place = np.arange(len(histories.time)) - histories.first[histories.subject]
     parts = [place, histories.time, histories.record, group[histories.subject]]
     parts += [pd.factorize(histories.frame[name])[0] for name in engine.columns_read()]
+    parts += [histories.frame[name].notna().to_numpy() for name in engine.also_seen if name in histories.frame]
     rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
     _, kept, number = np.unique(np.add.reduceat(rows, histories.first), return_index=True, return_inverse=True)
     return kept, np.asarray(np.bincount(number, engine.copies()), dtype=np.float64)
@@ -96,7 +97,7 @@ def _borrowed_frame(engine: PanelEngine[Any], owner: Ints, row: Ints, by: Hashab
     source = histories.frame.reset_index(drop=True)
     frame = source[[recipe.outcome]].take(row).reset_index(drop=True)
     for name in engine.also_seen:
-        frame[name] = np.nan
+        frame[name] = engine.planned(name, row)
     reads = engine.columns_read()
     if by is not None:
         reads[by] = np.ones(len(source), dtype=bool)

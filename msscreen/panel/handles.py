@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msscreen._common import Floats
-from msscreen.base.intervals import LOG, LOGIT
+from msscreen.base.intervals import LOG, scale_of
 from msscreen.base.priors import (
     EFFECT_SD,
     HELD,
@@ -41,9 +41,9 @@ def panel_handles(engine: "PanelEngine[Any]") -> list[Handle]:
         (rows, number), read = engine.cohort.patterns[name], plans[name].read
         weights = np.bincount(number[read], histories.weight[histories.subject[read]], len(rows)).astype(np.float64)
         handles += coefficient_handles(
-            layout, positive, name, covariate_spreads(rows[weights > 0], weights[weights > 0])
+            layout, positive, name, covariate_spreads(rows[weights > 0], weights[weights > 0]), block.unit
         )
-        handles.append(with_weak_level(_level(engine, name), to_working(start, positive), positive))
+        handles.append(with_weak_level(_level(engine, name), to_working(start, positive), positive, block.unit))
     return handles
 
 
@@ -58,9 +58,7 @@ def _level(engine: "PanelEngine[Any]", name: str) -> Handle:
         where.append(f"{engine.time} {_middle(engine):.4g}")
     if block.steps:
         where.append("the first period")
-    return Handle(
-        name, row, LOG if block.is_rate else LOGIT, bend=_log_baseline(engine, name), where=" and ".join(where)
-    )
+    return Handle(name, row, scale_of(block), bend=_log_baseline(engine, name), where=" and ".join(where))
 
 
 def _log_baseline(engine: "PanelEngine[Any]", name: str) -> Callable[[Floats], Floats] | None:

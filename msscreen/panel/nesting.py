@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data.columns import distinct_rows
@@ -65,11 +64,6 @@ def matching_rows(one: Histories, marks: Ints, other: Histories, other_marks: In
     return None
 
 
-def _level(block: Block) -> float:
-    with np.errstate(divide="ignore"):
-        return float(np.log(block.fixed) if block.is_rate else special.logit(block.fixed))
-
-
 def embed_blocks(small: Side, large: Side, points: Floats, span: Span) -> Floats:
     """The large model's working parameters for each column of the small one's. See ``Engine.embed``."""
     inner, outer = small.layout, large.layout
@@ -77,7 +71,7 @@ def embed_blocks(small: Side, large: Side, points: Floats, span: Span) -> Floats
     equations: dict[str, list[tuple[Floats, Floats]]] = {}
     for name in dict.fromkeys([*outer.blocks, *inner.blocks]):
         mine, theirs = small.block(name), large.block(name)
-        edges = [None if block.design or np.isfinite(_level(block)) else block.fixed for block in (mine, theirs)]
+        edges = [None if block.design or np.isfinite(block.level) else block.fixed for block in (mine, theirs)]
         if edges[0] is not None and (theirs.design or edges[0] == edges[1]):
             continue
         if edges != [None, None]:
@@ -104,7 +98,7 @@ def _equations(
     numbers = [side.patterns[block.name][1][read] for side, block in ((small, mine), (large, theirs)) if block.design]
     distinct = read[distinct_rows(numbers, len(read))[1]]
     targets = small.rows(mine, distinct) @ points[small.layout.coefficients[mine.name]]
-    targets += (0.0 if mine.design else _level(mine)) - (0.0 if theirs.design else _level(theirs))
+    targets += (0.0 if mine.design else mine.level) - (0.0 if theirs.design else theirs.level)
     if theirs.baseline and not theirs.baseline.log_linear:
         if mine.baseline != theirs.baseline:
             raise not_nested(f"the baselines of {theirs.name} differ")

@@ -60,10 +60,14 @@ class Rates:
     """The blocks of a sample, slot by slot. A slot whose block the model lacks holds 0."""
 
     def __init__(self, layout: Layout, slots: Sequence[str], sample: Sample, as_odds: bool) -> None:
-        """With ``as_odds``, a free probability is given as its odds, for the kernel to normalise."""
+        """With ``as_odds``, a free probability is given as its odds. A slot may also name one extra parameter."""
         self.layout, self.as_odds = layout, as_odds
         self.blocks = [layout.blocks.get(name, Block(name, False)) for name in slots]
         self.designs = [sample.patterns[each.name][0] if each.design else np.zeros((1, 0)) for each in self.blocks]
+        self.slot = {name: slot for slot, name in enumerate(slots)}
+        self._extras = {slot: layout.names.index(name) for slot, name in enumerate(slots) if name in layout.names}
+        for slot in self._extras:
+            self.designs[slot] = np.ones((1, 1))
         self.first = np.cumsum([0, *(len(design) for design in self.designs)])
         self.pattern = pattern = np.empty((len(slots), len(sample.time)), dtype=np.uint32)
         for slot, block in enumerate(self.blocks):
@@ -71,6 +75,7 @@ class Rates:
         width = np.array([design.shape[1] for design in self.designs], dtype=np.int64)
         offset = np.cumsum([0, *(design.size for design in self.designs)])[:-1] - self.first[:-1] * width
         column = np.array([layout.coefficients.get(name, slice(0, 0)).start for name in slots], dtype=np.int64)
+        column[list(self._extras)] = list(self._extras.values())
         shapes = np.array([len(block.shapes) if block.baseline else 0 for block in self.blocks], dtype=np.int64)
         flat = np.concatenate([design.ravel() for design in self.designs])
         value = np.repeat([block.fixed for block in self.blocks], np.diff(self.first))
@@ -85,6 +90,8 @@ class Rates:
             here, log_factor = slice(self.first[slot], self.first[slot + 1]), log_factors.get(block.name, 0.0)
             if block.baseline:
                 curve[slot] = tabulated.place[block.name]
+            if slot in self._extras:
+                value[here] = params[self._extras[slot]]
             if block.design is None:
                 if block.baseline:
                     value[here] *= np.exp(log_factor)
@@ -93,6 +100,8 @@ class Rates:
             linear = np.einsum("ij,j->i", design, params[self.layout.coefficients[block.name]])
             if block.is_rate:
                 value[here] = np.exp(linear + log_factor)
+            elif block.link == "identity":
+                value[here] = linear
             elif self.as_odds:
                 value[here] = np.exp(np.minimum(linear, 300.0))
             else:

@@ -54,10 +54,13 @@ def block_predictors(layout: Layout, patterns: Mapping[str, Patterns], facts: Fa
             rows, by_time = _with_baseline(rows, block.curve, clock_of(block, facts.span))
             offset = offset + by_time
         columns = slice(layout.coefficients[name].start, layout.shapes[name].stop)
-        found[name] = [Predictor(columns, rows, *limits[block.is_rate], offset)] if rows.shape[1] else []
+        low, high = limits[block.is_rate]
+        if block.link:  # a mean has no edge, but that of a count, or a ratio, can fall to 0
+            low, high = -np.inf if block.extra else -_LOGIT_EDGE, np.inf
+        found[name] = [Predictor(columns, rows / block.unit, low, high, offset)] if rows.shape[1] else []
         if block.extra:
-            centre = np.log(facts.typical_gap) if block.extra == "half_time" else 0.0
-            reach = 6.0 if block.extra == "half_time" else 3.0
+            centre = np.log(facts.typical_gap if block.extra == "half_time" else block.unit)
+            reach = 3.0 if block.extra == "shape" else 6.0
             place = slice(layout.extra(name), layout.extra(name) + 1)
             found[name].append(Predictor(place, np.ones((1, 1)), centre - reach, centre + reach))
     return found
@@ -89,7 +92,7 @@ def constant_start(
             shape = params[layout.shapes[name]] = block.baseline.start(span)
             level -= _typical(block, shape, span)
         if block.design:
-            rows = predictors[name][0].rows[:, : len(block.columns)]
+            rows = predictors[name][0].rows[:, : len(block.columns)] * block.unit
             scale = np.abs(rows).max(axis=0, initial=1e-300)
             params[layout.coefficients[name]] = (
                 np.linalg.lstsq(rows / scale, np.full(len(rows), level), None)[0] / scale

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import At
+from msscreen.base.covariate_values import At
 
 if TYPE_CHECKING:
     from lifelines.fitters import BaseFitter
@@ -33,6 +33,9 @@ class Replicates(Protocol):
 ARGUMENTS = {
     "ages": """ages : sequence of float
         The ages at which screens are offered: ascending, in years. An empty list means no screening.""",
+    "at_life": """at : dict, Series, DataFrame or Average, optional
+        One person's covariates, as the data hold them; or ``ms.Average()``, for a population. By default, the
+        covariates' means.""",
     "attendance": """attendance : float, sequence of float or Series, default 1
         The chance of attending a screen, independently of the others: one share, a list with one for each screen,
         or a Series by age, whose shares each hold until the next age. A column of the same table as ``ages`` is

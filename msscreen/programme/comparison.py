@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from msscreen import _storage
-from msscreen._common import At, Seed, check_choice, listing, suggestion
+from msscreen._common import Seed, check_choice, listing, suggestion
 from msscreen._docs import documented
+from msscreen.base.averages import Average, each_scenario
+from msscreen.base.covariate_values import At
 from msscreen.base.intervals import Method
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
@@ -147,7 +149,9 @@ def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]
         return {label: source_of(each, at, onset_from) for label, each in source.items()}
     if at is None or not isinstance(source, Evaluates):
         return {"all": source_of(source, at, onset_from)}
-    if isinstance(at, Mapping) and at and all(isinstance(each, Mapping) for each in at.values()):
+    if isinstance(at, Average):
+        return {label: source_of(source, each, onset_from) for label, each in each_scenario(at).items()}
+    if isinstance(at, Mapping) and at and all(isinstance(each, Mapping | Average) for each in at.values()):
         return {label: source_of(source, each, onset_from) for label, each in at.items()}
     people = source._engine.people(at).frame
     if people.index.has_duplicates:
@@ -201,9 +205,9 @@ def compare_schedules(
     schedules : dict, Series or list
         From a name to the ages of the screens, or a list of such ages, which are then numbered from 0.
     $mortality
-    at : DataFrame or dict, optional
-        For a fit, the profiles: a DataFrame of covariates with a row for each, or a dict from a label to a dict. By
-        default, one profile at the covariates' means.
+    at : DataFrame, dict or Average, optional
+        For a fit, the profiles: a DataFrame of covariates with a row for each, a dict from a label to a dict, or a
+        population under each value of its contrast. By default, one profile at the covariates' means.
     reference : hashable, optional
         The schedule that the others are set against. By default, the first.
     $attendance $survival $recall $onset_from $draws $rng $alpha $draws_method
@@ -231,7 +235,7 @@ def compare_schedules(
     studies = {
         label: Study(each, mortality, survival, recall) for label, each in _sources(source, at, onset_from).items()
     }
-    shortest = min(studies.values(), key=lambda study: study.mortality.end)
+    shortest = min(studies.values(), key=lambda study: study.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]
     runs = run(list(studies.values()), checked, draws, rng, alpha, method, list(schedules).index(reference))
     by_profile = {label: dict(zip(schedules, each, strict=True)) for label, each in zip(studies, runs, strict=True)}

@@ -8,8 +8,9 @@ from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
 from msscreen import _storage
-from msscreen._common import check_choice
+from msscreen._common import Floats, check_choice, listing
 from msscreen._docs import documented
+from msscreen.base.averages import contrast_labels
 from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS
@@ -59,20 +60,23 @@ def describe(schedule: Timetable) -> str:
 
 def study_facts(run: Run) -> list[tuple[str, str]]:
     intervals = f"{100 * (1 - run.alpha):g}%, {run.method}" if run.has_intervals else run.method
-    study = run.study
-    facts = [*study.source.facts(), ("Mortality", study.mortality.label)]
-    if study.survival:
-        facts.append(("Survival", study.survival.label))
+    study, facts = run.study, run.study.source.facts()
+    for name, parts in (
+        ("Mortality", [each.mortality for each in study.members]),
+        ("Survival", [each.survival for each in study.members]),
+    ):
+        if labels := {each.label for each in parts if each}:
+            facts.append((name, labels.pop() if len(labels) == 1 else "each person's own"))
     if study.recall is not None:
         facts.append(("Recall", f"{study.recall:.3g} at each screen of a healthy person"))
     return [*facts, ("Intervals", intervals)]
 
 
 def on_lives_saved(run: Run) -> str:
-    return _BY_STAGE_ALONE if run.study.survival else _NOT_LIVES
+    return _BY_STAGE_ALONE if run.study.members[0].survival else _NOT_LIVES
 
 
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+def as_text(table: pd.DataFrame) -> pd.DataFrame:
     """All that the overdiagnosis ratio has to say comes after its leading 1, so it gets one more digit."""
     longer = table.map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
     return formatted(table).mask(np.broadcast_to((table.index == "overdiagnosis_ratio")[:, None], table.shape), longer)
@@ -157,12 +161,14 @@ class Evaluation:
 
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
         run, study = self._run, self._run.study
-        durations = np.append(0.0, np.geomspace(1e-4, study.mortality.end - study.source.start, 700))
-        (disease, deaths), mesh = study.best, study.mesh([run.schedule], run.level)
-        if isinstance(disease, StagedDisease):
-            shares = staged_waiting_times(disease, deaths, mesh, schedule, durations)
-        else:
-            shares = waiting_times(disease, deaths, mesh, schedule, durations)
+        durations = np.append(0.0, np.geomspace(1e-4, study.end - study.source.start, 700))
+        shares = np.zeros(len(durations) - 1)
+        for member in study.members:
+            (disease, deaths), mesh = member.best, study.mesh([run.schedule], run.level, member)
+            if isinstance(disease, StagedDisease):
+                shares += member.share * staged_waiting_times(disease, deaths, mesh, schedule, durations)
+            else:
+                shares += member.share * waiting_times(disease, deaths, mesh, schedule, durations)
         if not shares.sum() > 0:
             raise ValueError(f"There is no such distribution: {nobody}.")
         return stats.rv_histogram((np.maximum(shares, 0.0), durations), density=False)()
@@ -228,7 +234,54 @@ class Evaluation:
         return Summary(
             self._title,
             [("Schedule", describe(run.schedule)), *facts, *study_facts(run)],
-            [(heading, _as_text(content)) for heading, content in sections],
+            [(heading, as_text(content)) for heading, content in sections],
             [on_lives_saved(run), TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
             + [f"Warning: {message}" for message in run.warnings],
         )
+
+
+@_storage.storable
+@documented(ARGUMENTS)
+class EvaluationContrast:
+    """One schedule in a population under each value of a covariate, as ``evaluate`` returns it for a contrast.
+
+    Attributes
+    ----------
+    table : DataFrame
+        That of an ``Evaluation`` for each value, under a first level ``at``; and then the ``difference`` from the
+        first value and the ``ratio`` to it, in the same draws.
+    evaluations : dict
+        The ``Evaluation`` for each value.
+    """
+
+    def __init__(self, runs: dict[str, Run], limits: list[Floats] | None = None) -> None:
+        self._runs, self.evaluations = runs, {label: Evaluation(each) for label, each in runs.items()}
+        first, *later = runs.values()
+        pairs = [(each, compare) for compare in (np.subtract, np.divide) for each in later]
+        if limits is None and first.limits is not None:
+            limits = [each.profile(each.measures, first, compare).values for each, compare in pairs]
+        self._limits, tables = limits, [each.table for each in self.evaluations.values()]
+        for place, (each, compare) in enumerate(pairs):
+            contrast = each.table(each.measures, limits[place] if limits else None, first, compare)
+            tables.append(contrast.set_axis(tables[0].index))
+        self.table = pd.concat(tables, keys=[*runs, *contrast_labels(list(runs))], names=["at"])
+
+    def _state(self) -> dict[str, Any]:
+        return {"runs": self._runs, "limits": self._limits}
+
+    __reduce__ = _storage.reduce
+
+    def __repr__(self) -> str:
+        return f"<EvaluationContrast: {listing(self._runs)}>"
+
+    def summary(self) -> Summary:
+        """The results and their assumptions, on one page. Counts are per person born.
+
+        Returns
+        -------
+        $summary
+        """
+        first = next(iter(self.evaluations.values())).summary()
+        facts = [*dict.fromkeys(fact for each in self.evaluations.values() for fact in each.summary().facts)]
+        sections = [(label, as_text(self.table.loc[label])) for label in self.table.index.unique("at")]
+        return Summary(first.title, facts, sections, first.notes)

@@ -9,9 +9,11 @@ import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
 from msscreen import _storage
-from msscreen._common import At, Seed
+from msscreen._common import Seed
 from msscreen._docs import documented
 from msscreen.base import plots
+from msscreen.base.averages import Average, each_scenario
+from msscreen.base.covariate_values import At
 from msscreen.base.engine import Engine
 from msscreen.base.intervals import Method
 from msscreen.base.summary import Summary
@@ -29,7 +31,7 @@ from msscreen.programme.arguments import (
     SurvivalLike,
 )
 from msscreen.programme.deconvolution import AGES, STEP, deconvolve
-from msscreen.programme.evaluation import Evaluation
+from msscreen.programme.evaluation import Evaluation, EvaluationContrast
 from msscreen.programme.source import Source
 from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
 from msscreen.programme.stated_stages import StatedStages
@@ -255,17 +257,18 @@ class Evaluates(ABC):
         rng: Seed = 0,
         alpha: float = 0.05,
         method: Method = "wald",
-    ) -> Evaluation:
+    ) -> Evaluation | EvaluationContrast:
         """Lead time, overdiagnosis and workload of screens at these ages, and any deaths averted, with intervals.
 
         Parameters
         ----------
-        $ages $mortality $at_one $attendance $survival $recall $onset_from $draws $rng $alpha $draws_method
+        $ages $mortality $at_life $attendance $survival $recall $onset_from $draws $rng $alpha $draws_method
 
         Returns
         -------
         Evaluation
-            With the measures in ``table``, and each screen's results in ``by_screen``.
+            With the measures in ``table``, and each screen's results in ``by_screen``. For an ``Average`` with a
+            ``contrast`` it is an ``EvaluationContrast``, whose ``table`` has the differences and ratios too.
 
         Examples
         --------
@@ -274,18 +277,10 @@ class Evaluates(ABC):
         >>> res.evaluate(range(50, 75, 2), mortality=ms.datasets.us_life_table(), draws=0)
         <Evaluation: 13 screens, every 2 years from age 50 to 74>
         """
-        history = self._history(at, onset_from)
-        return history.evaluate(
-            ages,
-            mortality=mortality,
-            attendance=attendance,
-            survival=survival,
-            recall=recall,
-            draws=draws,
-            rng=rng,
-            alpha=alpha,
-            method=method,
-        )
+        people = each_scenario(at) if isinstance(at, Average) and at.contrast else {"": at}
+        studies = [Study(source_of(self, each, onset_from), mortality, survival, recall) for each in people.values()]
+        runs = [each[0] for each in run(studies, [studies[0].schedule(ages, attendance)], draws, rng, alpha, method)]
+        return Evaluation(runs[0]) if len(runs) == 1 else EvaluationContrast(dict(zip(people, runs, strict=True)))
 
     def plot_sojourn(
         self, at: At = None, *, others: Mapping[str, "Evaluates"] | None = None, ax: "Axes | None" = None

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from msscreen import _storage
-from msscreen._common import At, Floats, Ints, Seed, check_alpha, check_choice, check_count, is_number
+from msscreen._common import Floats, Ints, Seed, check_alpha, check_choice, check_count, is_number
 from msscreen._docs import documented
+from msscreen.base.covariate_values import At
 from msscreen.base.intervals import Method
 from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates, SurvivalLike
 from msscreen.programme.evaluation import Evaluation, describe
@@ -126,12 +127,31 @@ def _by_stage(disease: StagedDisease, born: BirthCohort, offered: Timetable) -> 
     return Yields(present.ravel(), by_screen, after, born.unscreened.clinical.item())
 
 
+def _yields(study: Study, offered: Timetable) -> Yields:
+    """Every member's cancers, side by side."""
+    level, parts = min(study.estimates([offered])[1], _FINEST_FOR_SEARCH), list[Yields]()
+    for member in study.members:
+        mesh, (disease, deaths) = study.mesh([offered], level, member), member.best
+        if isinstance(disease, StagedDisease):
+            own = _by_stage(disease, BirthCohort(disease, deaths, mesh, 1, member.survival), offered)
+        else:
+            own = _by_onset(disease, deaths, mesh, offered)
+        parts.append(own._replace(unscreened=member.share * own.unscreened, clinical=member.share * own.clinical))
+    if len(parts) == 1:
+        return parts[0]
+    ends = np.cumsum([len(each.unscreened) for each in parts])
+
+    def after(missed: Floats, last: Ints) -> Floats:
+        return np.hstack([each.after(own, last) for each, own in zip(parts, np.hsplit(missed, ends[:-1]), strict=True)])
+
+    by_screen = {name: np.vstack([each.by_screen[name] for each in parts]) for name in parts[0].by_screen}
+    return Yields(
+        np.concatenate([each.unscreened for each in parts]), by_screen, after, sum(each.clinical for each in parts)
+    )
+
+
 def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Problem:
-    mesh, (disease, deaths) = study.mesh([offered], min(study.estimates([offered])[1], _FINEST_FOR_SEARCH)), study.best
-    if isinstance(disease, StagedDisease):
-        yields = _by_stage(disease, BirthCohort(disease, deaths, mesh, 1, study.survival), offered)
-    else:
-        yields = _by_onset(disease, deaths, mesh, offered)
+    yields = _yields(study, offered)
     detected, presenting, gain = (yields.by_screen[name] for name in ("detected", "presenting", _GAINS.get(aim, aim)))
     load, limit = np.maximum(detected - presenting, 0.0), np.inf
     if cap is not None and cap[0] == "overdiagnosed_share":
@@ -186,7 +206,7 @@ def optimal_schedule(
         The ages to choose from: ascending, and 400 at most.
     max_overdiagnosed_share, max_overdiagnosis_ratio : float, optional
         A cap on that row of the table, at the estimates. Give at most one.
-    $at_one
+    $at_life
     attendance : float or Series, default 1
         The chance of attending a screen, independently of the others: one share, or a Series of them by age.
     $survival $recall $onset_from $draws $rng $alpha $draws_method

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from msscreen._common import At, Floats
-from msscreen._storage import Apart
+from msscreen._common import Floats
+from msscreen._storage import Apart, storable
+from msscreen.base.covariate_values import At
 from msscreen.base.fit import Fit
 from msscreen.base.results import Results
 from msscreen.exceptions import Finding
@@ -48,6 +49,11 @@ class Source(ABC):
     @abstractmethod
     def facts(self) -> list[tuple[str, str]]:
         """What a summary says of it."""
+
+    @property
+    def members(self) -> list[tuple[float, "Source"]]:
+        """The people whose lives it is made of, each with her share."""
+        return [(1.0, self)]
 
     def notes(self) -> list[str]:
         return []
@@ -101,6 +107,41 @@ class FittedSource(Source):
             who.append("the covariate means")
         facts = [("Source", f"{type(self.results.model).__name__}, {state}; {covered}")]
         return [*facts, ("At", ", ".join(who))] if who else facts
+
+
+@storable
+class AveragedSource(Source):
+    """A population. Each of its ``people`` lives her own life, and their totals are added up."""
+
+    def __init__(self, people: list[Source], shares: Floats, label: str) -> None:
+        self._people, self._shares, self._label = people, shares, label
+        self.results, self.start, self.breaks = people[0].results, people[0].start, people[0].breaks
+        self.stages, self.false_diagnoses = people[0].stages, people[0].false_diagnoses
+
+    def _state(self) -> dict[str, Any]:
+        return {"people": self._people, "shares": self._shares, "label": self._label}
+
+    @property
+    def members(self) -> list[tuple[float, Source]]:
+        return list(zip(self._shares.tolist(), self._people, strict=True))
+
+    def disease(self, end: float, draws: Draws | None) -> NoReturn:
+        raise NotImplementedError("Only its members have one.")
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Those that hold for everybody."""
+        each = [dict(person.facts()) for person in self._people]
+        facts = {
+            name: value if all(one[name] == value for one in each) else "each person's own"
+            for name, value in each[0].items()
+        }
+        return list((facts | {"At": f"the average over {self._label}"}).items())
+
+    def notes(self) -> list[str]:
+        return [*self._people[0].notes(), "Counts are averaged over the people, and ratios are those of the averages."]
+
+    def readings(self) -> list[Reading]:
+        return [reading for person in self._people for reading in person.readings()]
 
 
 def elapsed(onsets: Floats, ages: Floats) -> Floats:

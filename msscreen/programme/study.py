@@ -1,8 +1,10 @@
 """One natural history under one mortality, put through some schedules: at the estimates, and in each draw."""
 
+import re
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +20,20 @@ from msscreen.fitting.region import Limits
 from msscreen.kernels.runtime import run_chunks
 from msscreen.programme.arguments import Ages, Attendance, MortalityLike, Replicates, SurvivalLike
 from msscreen.programme.draws import Draws, sample
-from msscreen.programme.integrals import FINEST, AgeMesh, Tally, Timetable, Unscreened, healthy_screens, integrate
+from msscreen.programme.integrals import (
+    FINEST,
+    AgeMesh,
+    Deaths,
+    Disease,
+    Tally,
+    Timetable,
+    Unscreened,
+    healthy_screens,
+    integrate,
+)
 from msscreen.programme.mortality import mortality_of
 from msscreen.programme.schedules import timetable
-from msscreen.programme.source import Source
+from msscreen.programme.source import Mortality, Source
 from msscreen.programme.stages import BirthCohort, StagedDisease, Totals
 from msscreen.programme.stated import check_share
 from msscreen.programme.survival import Survival
@@ -106,48 +118,22 @@ class Outcome(NamedTuple):
         } | ({"false_diagnoses": tally.false} if false_diagnoses else {})
 
 
-@storable
-class Study:
-    # Pickles of release 0.1 hold its attributes, and lack these.
-    survival: Survival | None = None
-    recall: float | None = None
-    _given_survival: SurvivalLike = None
+class Member(NamedTuple):
+    """One kind of person in a study."""
 
-    def __init__(
-        self, source: Source, mortality: MortalityLike, survival: SurvivalLike = None, recall: float | None = None
-    ) -> None:
-        self.source = source
-        self._given, self._given_survival = mortality, copy(survival)
-        self.mortality = mortality_of(mortality, source)
-        self.findings = [*source.findings(mortality is None), *self.mortality.findings]
-        if source.start >= (end := self.mortality.end):
-            raise ValueError(f"Onset begins at age {source.start:g}, but nobody lives to {end:g}. Check both ages.")
-        if survival is not None:
-            self.survival = Survival(survival, source, end)
-            self.findings += self.survival.findings
-        if recall is not None:
-            self.recall = check_share("recall", recall)
-        self.best = source.disease(end, None), self.mortality.deaths(None)
+    share: float
+    source: Source
+    mortality: Mortality
+    survival: Survival | None
+    best: tuple[Disease | StagedDisease, Deaths]  # at the estimates
 
-    def _state(self) -> dict[str, Any]:
-        """The rest holds closures, and is quickly made again."""
-        survival = None if self._given_survival is None else dict(self._given_survival.items())
-        return {"source": self.source, "mortality": self._given, "survival": survival, "recall": self.recall}
-
-    def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
-        return timetable(name, ages, attendance, self.mortality.end)
-
-    def mesh(self, schedules: Sequence[Timetable], level: int) -> AgeMesh:
-        screens = np.unique(np.concatenate([each.ages for each in schedules]))
-        breaks = np.append(self.source.breaks, self.mortality.breaks)
-        return AgeMesh(self.source.start, self.mortality.end, breaks, screens, level)
-
-    def integrate(self, schedules: Sequence[Timetable], level: int, draws: Draws | None) -> list[Outcome]:
-        if draws is None:
-            disease, deaths = self.best
-        else:
+    def outcomes(
+        self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Draws | None, recall: float | None
+    ) -> list[Outcome]:
+        disease, deaths = self.best
+        if draws is not None:
             disease, deaths = self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws)
-        count, mesh = 1 if draws is None else len(draws), self.mesh(schedules, level)
+        count = 1 if draws is None else len(draws)
         if isinstance(disease, StagedDisease):
             born = BirthCohort(disease, deaths, mesh, count, self.survival)
             outcomes = [Outcome(born.unscreened, *born.screen(schedule)) for schedule in schedules]
@@ -156,11 +142,56 @@ class Study:
             outcomes = [Outcome(cohort, tally) for tally in tallies]
         for place, (outcome, schedule) in enumerate(zip(outcomes, schedules, strict=True)):
             totals = dict(outcome.totals or {}) if self.source.stages else {}
-            if self.recall is not None:
+            if recall is not None:
                 healthy = healthy_screens(disease, deaths, schedule).sum(axis=0)
-                totals["false_recalls"] = self.recall * healthy + np.zeros(count)
+                totals["false_recalls"] = recall * healthy + np.zeros(count)
             outcomes[place] = outcome._replace(totals=totals or None)
         return outcomes
+
+
+@storable
+class Study:
+    def __init__(
+        self, source: Source, mortality: MortalityLike, survival: SurvivalLike = None, recall: float | None = None
+    ) -> None:
+        self.source, self.recall = source, None if recall is None else check_share("recall", recall)
+        self._given, self._given_survival = mortality, copy(survival)
+        self.members, found = list[Member](), list[Finding]()
+        for share, person in source.members:
+            own = mortality_of(mortality, person)
+            if person.start >= own.end:
+                raise ValueError(
+                    f"Onset begins at age {person.start:g}, but nobody lives to {own.end:g}. Check both ages."
+                )
+            curves = None if survival is None else Survival(survival, person, own.end)
+            self.members.append(Member(share, person, own, curves, (person.disease(own.end, None), own.deaths(None))))
+            found += [*person.findings(mortality is None), *own.findings, *(curves.findings if curves else ())]
+        if len(self.members) > 1:  # those of different people may differ only in a figure
+            found = list({re.sub(r"[\d.]+", "", each[0]): each for each in found}.values())
+        self.findings = found
+        self.end = min(each.mortality.end for each in self.members)
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """Pickles of release 0.1 hold its attributes, which are read only for the constructor's arguments."""
+        Study.__init__(self, attributes["source"], attributes["_given"])
+
+    def _state(self) -> dict[str, Any]:
+        """The rest holds closures, and is quickly made again."""
+        survival = None if self._given_survival is None else dict(self._given_survival.items())
+        return {"source": self.source, "mortality": self._given, "survival": survival, "recall": self.recall}
+
+    def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
+        return timetable(name, ages, attendance, self.end)
+
+    def mesh(self, schedules: Sequence[Timetable], level: int, member: Member | None = None) -> AgeMesh:
+        screens, mortality = np.concatenate([each.ages for each in schedules]), (member or self.members[0]).mortality
+        breaks = np.append(self.source.breaks, mortality.breaks)
+        return AgeMesh(self.source.start, mortality.end, breaks, np.unique(screens), level)
+
+    def integrate(self, schedules: Sequence[Timetable], level: int, draws: Draws | None) -> list[Outcome]:
+        each = [one.outcomes(self.mesh(schedules, level, one), schedules, draws, self.recall) for one in self.members]
+        shares = [member.share for member in self.members]
+        return [_joined(parts, lambda values: np.tensordot(shares, values, 1)) for parts in zip(*each, strict=True)]
 
     def _refine(
         self, schedules: Sequence[Timetable], level: int, draws: Draws | None, tolerance: float, finest: int
@@ -199,7 +230,8 @@ class Study:
         order = np.argsort(_ratio(pilot.sojourn, pilot.clinical))
         extremes = draws[order[[1, len(order) // 2, -2]]]
         _, level, _ = self._refine(schedules, 0, extremes, _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS)
-        size = _CHUNK * (5 if isinstance(self.best[0], StagedDisease) and level < 2 else 1)  # its arrays are smaller
+        light = isinstance(self.members[0].best[0], StagedDisease) and level < 2  # its arrays are smaller
+        size = _CHUNK * (5 if light else 1)
         chunks = [slice(first, first + size) for first in range(0, len(draws), size)]
         parts: list[list[Outcome]] = [[] for _ in chunks]
         with progress("Drawing", total=len(chunks)) as tick:
@@ -209,16 +241,14 @@ class Study:
                 tick()
 
             run_chunks(task, chunks)
-        return [_joined(each) for each in zip(*parts, strict=True)]
+        return [_joined(each, partial(np.concatenate, axis=-1)) for each in zip(*parts, strict=True)]
 
 
-def _joined(parts: Sequence[Outcome]) -> Outcome:
-    """Those of several runs of draws."""
+def _joined(parts: Sequence[Outcome], join: Callable[[Sequence[Any]], Floats]) -> Outcome:
+    """Those of several runs of draws, or of several people."""
     cohorts, tallies, totals = zip(*parts, strict=True)
-    named = {name: np.concatenate([each[name] for each in totals]) for name in totals[0] or ()}
-    return Outcome(
-        Unscreened(*np.concatenate(cohorts, axis=-1)), Tally(*np.concatenate(tallies, axis=-1)), named or None
-    )
+    named = {name: join([each[name] for each in totals]) for name in totals[0] or ()}
+    return Outcome(Unscreened(*join(cohorts)), Tally(*join(tallies)), named or None)
 
 
 def _totals(outcomes: Sequence[Outcome]) -> Floats:
@@ -261,13 +291,20 @@ class Run:
     def measures(self, outcome: Outcome) -> Floats:
         return np.array(list(outcome.measures(self.false_diagnoses).values()))
 
-    def table(self, read: Reader, limits: Floats | None = None, less: "Run | None" = None) -> pd.DataFrame:
+    def table(
+        self, read: Reader, limits: Floats | None = None, less: "Run | None" = None, compare: np.ufunc = np.subtract
+    ) -> pd.DataFrame:
         """Estimates, with the spread and the percentiles of their draws, or else with these limits."""
-        estimates = read(self.best)[:, 0] - (read(less.best)[:, 0] if less else 0.0)
+
+        def numbers(own: Outcome, other: Outcome | None) -> Floats:
+            with np.errstate(all="ignore"):
+                return read(own) if other is None else compare(read(own), read(other))
+
+        estimates = numbers(self.best, less.best if less else None)[:, 0]
         table, results = np.full((len(estimates), 4), np.nan), self.study.source.results
         table[:, 0] = estimates
         if self.drawn is not None:
-            drawn = read(self.drawn) - (read(less.drawn) if less and less.drawn else 0.0)
+            drawn = numbers(self.drawn, less.drawn if less else None)
             for row, values in zip(table, drawn, strict=True):
                 # A mean over nobody is undefined. A few such draws cannot move the limits far, but many could.
                 defined = values[np.isfinite(values)]
@@ -278,18 +315,18 @@ class Run:
             table[:, 2:] = limits
         return pd.DataFrame(table, columns=COLUMNS)
 
-    def profile(self, read: Reader, less: "Run | None" = None) -> Limits:
-        """The profile limits of some numbers, or of their differences from another schedule's."""
-        results, schedules = self.study.source.results, [self.schedule, *([less.schedule] if less else [])]
+    def profile(self, read: Reader, less: "Run | None" = None, compare: np.ufunc = np.subtract) -> Limits:
+        """The profile limits of some numbers, or of their comparison with another run's."""
+        results, runs = self.study.source.results, [self, *([less] if less else [])]
         assert results is not None
-        best = read(self.best)
+        best = read(self.best) if compare is np.subtract else np.ones_like(read(self.best))
         size, signed = np.where(np.abs(best) > 0, np.abs(best), 1.0), np.full(best.shape, less is not None)
         if read == self.measures:
             signed[np.isin(self.names, _SIGNED)] = True
 
         def function(points: Floats) -> Floats:
-            own, *other = map(read, self.study.integrate(schedules, self.level, Draws(points)))
-            return np.where(signed, (own - sum(other)) / size, np.log(own)).T
+            own, *other = (read(each.study.integrate([each.schedule], each.level, Draws(points))[0]) for each in runs)
+            return np.where(signed, (compare(own, *other) if other else own) / size, np.log(own)).T
 
         with results._fit.profiling(self.alpha) as region:
             limits, gap = region.extremes(function)
@@ -323,7 +360,12 @@ def run(
     samples = {}
     for fit in dict.fromkeys(study.source.results for study in studies):
         related = [study for study in studies if study.source.results is fit]
-        readings = [each for study in related for each in (*study.source.readings(), *study.mortality.readings)]
+        readings = [
+            each
+            for study in related
+            for one in study.members
+            for each in (*one.source.readings(), *one.mortality.readings)
+        ]
         samples[fit] = sample(fit, readings, draws, generator, alpha)
     if method == "profile" and all(fit is None for fit in samples):
         raise ValueError("Stated values have no likelihood, and so no profile intervals. Leave method out.")

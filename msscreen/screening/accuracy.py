@@ -95,8 +95,7 @@ def _table(
     """By person; then by any stages, any ``kinds`` of test, and any ``inner`` labels."""
     setup = fit.engine.setup
     levels = [pd.Index(setup.stages, name="stage"), pd.Index([kind.label for kind in kinds], name=setup.test), *inner]
-    table = fit.stacked(chances, people, range(len(chances)), alpha, method).rename_axis(columns=None)
-    return people.labelled(table.set_axis(people.index(*(level for level in levels if len(level)))))
+    return fit.stacked(chances, people, tuple(level for level in levels if len(level)), alpha, method)
 
 
 def sensitivity(

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from msscreen._common import At, Bools, Floats, Ints
-from msscreen.base.covariate_values import People
+from msscreen._common import Bools, Floats, Ints
+from msscreen.base.covariate_values import At, People
 from msscreen.base.engine import Identity
 from msscreen.base.intervals import LOG
 from msscreen.base.priors import EFFECT_SD, Handle
@@ -78,6 +78,10 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     @cached_property
     def battery(self) -> Battery | None:
         return battery_of(self.cohort, self.layout.blocks, self.plans(self.histories), self.setup.test)
+
+    @property
+    def of_visits(self) -> list[Any]:
+        return self.battery.columns if self.battery else []
 
     def state(self) -> dict[str, Any]:
         return super().state() if self.has_data else {**super().state(), "battery": self.battery}

@@ -8,20 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import At, Numbers, suggestion
+from msscreen._common import Numbers, suggestion
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base import plots, profiles
-from msscreen.base.covariate_values import People, time_of, times_of
+from msscreen.base.averages import Average
+from msscreen.base.covariate_values import At, People, time_of, times_of
 from msscreen.base.headline import headline
 from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.panel.population import population
 from msscreen.panel.results.plots import plot_times
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
+from msscreen.programme.source import AveragedSource, Source
 from msscreen.screening import accuracy, goodness_of_fit, sojourn
 from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.prediction import burden_function
@@ -82,7 +85,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         >>> bool(mean["lower"] < 1 / 0.4 < mean["upper"])
         True
         """
-        people = self._engine.people(at)
+        people = self._fit.people(at)
         return self._fit.by_person(self._sojourn_time(people, self._stage_number(stage)), people, alpha, method)
 
     def _stage_number(self, stage: Hashable | None) -> int:
@@ -159,7 +162,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         >>> bool(found["lower"] < 0.8 < found["upper"])
         True
         """
-        return accuracy.sensitivity(self._fit, self._engine.people(at), since_onset, alpha, method)
+        return accuracy.sensitivity(self._fit, self._fit.people(at), since_onset, alpha, method)
 
     def combined_sensitivity(
         self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = "wald"
@@ -175,7 +178,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         $table
             A row for each person.
         """
-        return accuracy.combined_sensitivity(self._fit, self._engine.people(at), since_onset, alpha, method)
+        return accuracy.combined_sensitivity(self._fit, self._fit.people(at), since_onset, alpha, method)
 
     def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The chances of a ``false_negative`` (one minus ``sensitivity``) and of a ``false_positive`` diagnosis.
@@ -188,7 +191,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         -------
         $table
         """
-        return accuracy.misclassification(self._fit, self._engine.people(at), alpha, method)
+        return accuracy.misclassification(self._fit, self._fit.people(at), alpha, method)
 
     def indolent_share(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The share of onsets that never progress.
@@ -202,7 +205,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         $table
             A row for each person.
         """
-        people = self._engine.people(at)
+        people = self._fit.people(at)
         return self._fit.by_person(self._fit.block("indolent", people), people, alpha, method)
 
     def _entry_time(self, start: float | None) -> float | None:
@@ -236,7 +239,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         alpha: float,
         method: Method,
     ) -> pd.DataFrame:
-        people, setup, time = self._engine.people(at), self._engine.setup, self._engine.time
+        people, setup, time = self._fit.people(at), self._engine.setup, self._engine.time
         ages = times_of("ages", ages)
         aged = people.at_each(ages)
         self._engine.check_times(ages.min(), entering=True)
@@ -252,9 +255,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             designs[name] = people.at_each(np.full(len(ages), began)).design(name)
         self._fit.warn_of_held_time(name for name in needed if name not in shares)
         function = burden_function(layout, setup, designs, aged.ages([]), began, self._stage_number(stage))
-        scale, index = (LOGIT, LOG)[which], people.index(pd.Index(ages, name=time))
-        table = self._fit.table(Quantity(lambda params: function(params[kept])[:, which], scale), index, alpha, method)
-        table = aged.labelled(table)
+        burden = Quantity(lambda params: function(params[kept])[:, which], (LOGIT, LOG)[which])
+        table = aged.labelled(self._fit.by_person(burden, people, alpha, method, pd.Index(ages, name=time)))
         if began is not None:
             table.attrs["start"] = began
             table.columns.name = ", ".join(filter(None, [table.columns.name, f"after entry at {began:g}"]))
@@ -378,7 +380,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
 
         Parameters
         ----------
-        $at_one $onset_from
+        $at_life $onset_from
         time_is_age : bool, optional
             Whether the fit's time is age in years. By default that is judged from its range. If it is not, it must
             still be in years, and onset and progression must be constant.
@@ -388,7 +390,16 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         NaturalHistory
             Its evaluations have intervals.
         """
-        return history_from(ScreeningSource(self, at, onset_from, time_is_age))
+        if not isinstance(at, Average):
+            return history_from(ScreeningSource(self, at, onset_from, time_is_age))
+        if at.contrast:
+            raise ValueError("This is for one population. Give a contrast to evaluate or to ms.compare_schedules.")
+        people = population(self._engine, self._fit.params, at, lifelong=True)
+        assert people.groups is not None
+        rows = (people.frame.iloc[[row]] for row in range(len(people)))
+        each: list[Source] = [ScreeningSource(self, row, onset_from, time_is_age) for row in rows]
+        label = ", ".join([people.groups.label, *(f"with {name} = {value}" for name, value in (at.at or {}).items())])
+        return history_from(AveragedSource(each, people.groups.weights[0], label))
 
     def _assumptions(self) -> list[tuple[str, str]]:
         setup = self._engine.setup
@@ -423,7 +434,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         }
         if len(setup.stages) > 1:
             stays = [self._sojourn_time(person, number) for number in range(len(setup.stages))]
-            table = self._fit.stacked(stays, person, setup.stages, alpha, "wald")
+            table = self._fit.stacked(stays, person, list(setup.stages), alpha, "wald")
             sections.append(("Mean stay in each stage" + suffix(setup.pace), table))
         if self._fit.held_time(setup.pace):
             notes.append("The mean sojourn time holds progression's covariates still, though one advances with time.")

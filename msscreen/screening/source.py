@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, special
 
-from msscreen._common import At, Floats, is_number
+from msscreen._common import Floats, is_number
 from msscreen._storage import storable
-from msscreen.base.covariate_values import People
+from msscreen.base.covariate_values import At, People
 from msscreen.base.results import Results
 from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.panel.results.fit import PanelFit

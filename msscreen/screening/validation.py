@@ -92,6 +92,11 @@ def check_options(
             raise ValueError(f"{name} must be True or False; got {getattr(setup, name)!r}.")
     if setup.initial is not None and not is_number(setup.initial):
         check_choice("initial", setup.initial, ("healthy", "birth", "steady_state"))
+    if any(isinstance(each, Piecewise) and each.effects for each in (setup.sojourn, *baselines.values())):
+        raise ValueError(
+            "Piecewise(effects=) is for a MultiStateModel. Here, add a row with no test at each cut, and use a "
+            "covariate that says which period a row begins."
+        )
     if setup.stages:
         _check_staged(setup, settings)
     if setup.sojourn != "exponential" and "progression" in baselines:

@@ -5,7 +5,7 @@ A baseline gives its log and that log's derivatives. The models integrate it num
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
@@ -135,6 +135,9 @@ class Piecewise(Baseline):
     ----------
     cuts : sequence of float
         The times at which the rate changes: ascending, and strictly inside the follow-up.
+    effects : str, optional
+        In a ``MultiStateModel``, a formula for the log ratio, so that these covariates' effects change at the cuts
+        too. Each later period then has a block, such as ``1->2 after 50``, in place of its ``log_ratio``.
 
     Examples
     --------
@@ -147,6 +150,7 @@ class Piecewise(Baseline):
     """
 
     cuts: Sequence[float]
+    effects: str | None = field(default=None, kw_only=True, repr=False)
     stepwise = True
 
     def __post_init__(self) -> None:
@@ -154,7 +158,7 @@ class Piecewise(Baseline):
 
     @property
     def names(self) -> list[str]:
-        return [f"log_ratio[{cut:.12g}]" for cut in self.cuts]
+        return [] if self.effects else [f"log_ratio[{cut:.12g}]" for cut in self.cuts]
 
     @property
     def breaks(self) -> tuple[float, ...]:
@@ -162,7 +166,8 @@ class Piecewise(Baseline):
 
     def log_curve(self, time: Floats, shape: Floats) -> tuple[Floats, Floats]:
         period = np.searchsorted(self.cuts, time, side="right")
-        return np.append(0.0, shape)[period], (period == np.arange(1, len(shape) + 1)[:, None]).astype(np.float64)
+        later = (period == np.arange(1, len(shape) + 1)[:, None]).astype(np.float64)
+        return np.append(0.0, shape)[np.minimum(period, len(shape))], later
 
     def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
         if self.cuts[-1] >= span.last - 1e-10 * abs(span.last):  # a change of unit may round the two differently

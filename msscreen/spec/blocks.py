@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen._storage import storable
@@ -23,9 +24,19 @@ class Block:
     design: Design | None = None
     fixed: float = 0.0  # its value, if it has no design
     baseline: Baseline | None = None
-    extra: str | None = None  # one more positive parameter: a sojourn's shape, or the half-time of sensitivity
+    extra: str | None = None  # one more positive parameter: a shape, a half-time or a standard deviation
     means: Floats = field(default_factory=lambda: np.zeros(0))  # of the design's columns, over subjects
     steps: Piecewise | None = None  # in place of a baseline: how the rate varies with the time since its state began
+    link: str | None = None  # "identity" or "log", for what is neither an intensity nor a probability
+    unit: float = 1.0  # a large but ordinary change in its linear predictor
+
+    @property
+    def level(self) -> float:
+        """Its fixed value, on the scale of a linear predictor."""
+        if self.link == "identity":
+            return self.fixed
+        with np.errstate(divide="ignore"):
+            return float(np.log(self.fixed) if self.is_rate or self.link else special.logit(self.fixed))
 
     @property
     def curve(self) -> Baseline | None:

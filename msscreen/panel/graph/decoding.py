@@ -1,6 +1,6 @@
 """What a history says of the hidden state on any graph: the forward, backward and Viterbi recursions."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,11 @@ from scipy import special
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.panel.decoding import Decoded, last_designs
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.engine import Ahead, PanelEngine
 from msscreen.panel.graph.hidden import HiddenGraph
 from msscreen.panel.graph.likelihood import GraphLikelihood
 from msscreen.panel.likelihood import make_queries
 
-# As the engine's ``transitions``, but between hidden states.
-Transitions = Callable[[Mapping[str, Floats], Floats, Floats, Collection[str]], Callable[[Floats], Floats]]
 _CELLS = 4_000_000  # of the matrices held at once
 
 
@@ -67,11 +65,11 @@ def _decode(likelihood: GraphLikelihood, params: Floats, first: Ints, lengths: I
 
 
 def forecast_states(
-    engine: PanelEngine[Any], t: Floats, transitions: Transitions, beyond: Bools | bool = False
+    engine: PanelEngine[Any], t: Floats, transitions: Ahead, beyond: Bools | bool = False
 ) -> Callable[[Floats], Floats]:
     """A function that gives each subject's state probabilities (subjects, times, states) after her last row.
 
-    They are NaN for those who are ``beyond`` the model by then.
+    ``transitions`` are between hidden states. Those who are ``beyond`` the model by then get NaN.
     """
     histories, likelihood = engine.histories, engine.objective()
     assert isinstance(likelihood, GraphLikelihood)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -39,12 +39,28 @@ class Connections:
         return np.asarray(self.matrix(self.transitions).any(axis=1))
 
 
-class Split(NamedTuple):
-    """A transition that takes only a share of its block's rate."""
+class Multiplier(NamedTuple):
+    """Another block that a transition's rate is multiplied by, on some stretches of time."""
 
     move: int
-    slot: int  # of the probability
-    complement: bool  # it takes what that probability leaves
+    slot: int
+    role: Literal["share", "rest", "ratio"]  # a probability, what a probability leaves, or any other number
+    after: float = -np.inf
+    until: float = np.inf
+    held: bool | None = None  # only while the state is seen to hold, or only while it is not
+
+    def applies(self, time: Floats, held: Bools | bool = False) -> Bools:
+        return (time > self.after) & (time <= self.until) & (self.held is None or held == self.held)
+
+    def values(self, predictors: Predictors, rows: Ints) -> Floats:
+        table = predictors.complement if self.role == "rest" else predictors.value
+        return np.asarray(table[predictors.pattern[self.slot, rows]])
+
+    def slopes(self, predictors: Predictors, rows: Ints) -> Floats | float:
+        """Of its log, in the block's linear predictor."""
+        if self.role == "ratio":
+            return 1.0
+        return self.values(predictors, rows) - 1 if self.role == "rest" else 1 - self.values(predictors, rows)
 
 
 @dataclass(frozen=True)
@@ -57,11 +73,24 @@ class HiddenGraph(Connections):
     any_state: int  # two codes
     any_transient: int
     origin: float | None  # the time at which the first state is drawn, if that is before the first row
-    splits: tuple[Split, ...] = ()
+    multipliers: tuple[Multiplier, ...] = ()
 
     @property
     def size(self) -> int:
         return len(self.shown)
+
+    @property
+    def moves_while_held(self) -> bool:
+        """Whether a subject who is seen to stay in one state may move between its hidden ones."""
+        return any(each.held for each in self.multipliers)
+
+    def factor(self, move: int, predictors: Predictors, rows: Ints, time: Floats) -> Floats:
+        """All that multiplies a transition's rate at these times, with these rows' covariates."""
+        product = np.ones(len(rows))
+        for each in self.multipliers:
+            if each.move == move:
+                product *= np.where(each.applies(time), each.values(predictors, rows), 1.0)
+        return product
 
     @cached_property
     def merging(self) -> Floats:
@@ -83,12 +112,13 @@ class Emissions(Protocol):
 
     slots: Ints  # of the blocks that the likelihoods depend on
     start: int
+    scaled: bool  # densities may be too small for a float, so a factor is taken out of each observation's
 
     def keys(self, rows: Ints, codes: Ints, owner: Ints) -> Ints:
         """Numbers that are equal for observations with equal likelihoods, and whose slopes go to the same ``owner``."""
 
-    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> Floats:
-        """Of each observation (states, observations)."""
+    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, Floats | None]:
+        """Of each observation (states, observations); and if they are ``scaled``, the log of its factor."""
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         """The slopes (slots, observations) of the log ``likelihoods``, summed over states with these ``weights``."""

@@ -83,7 +83,7 @@ class GraphLikelihood(PanelLikelihood):
             jumps=jumps,
             entering=np.bincount(self.sample.start[:-1], minlength=len(self.time)) > 0,
             pattern=self.rates.pattern,
-            rate_set=self.rates.sets(np.array([*range(moves), *(split.slot for split in hidden.splits)])),
+            rate_set=self.rates.sets(np.array([*range(moves), *(each.slot for each in hidden.multipliers)])),
         )
 
     def opening(self, first: Ints, last: Ints) -> Queries:

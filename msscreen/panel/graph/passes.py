@@ -13,7 +13,7 @@ from msscreen.kernels import exponential, forward, magnus
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.lanes import LANES, scratch
 from msscreen.panel.graph.forest import Links, grow
-from msscreen.panel.graph.hidden import Emissions, HiddenGraph, Split
+from msscreen.panel.graph.hidden import Emissions, HiddenGraph
 from msscreen.panel.graph.stretches import RECORD, Stretches
 from msscreen.panel.rates import Curves
 
@@ -82,12 +82,18 @@ class Pass:
         entering, owner = course.entering[row], owner[query]
 
         holding = np.where(kind == forward.STILL, 0, row - ~entering)  # whose covariates apply
-        rates, place = _distinct(course.rate_set[holding] + owner * (kind != forward.STILL) * len(course.record))
+        rate_set = course.rate_set[holding] + owner * (kind != forward.STILL) * len(course.record)
+        mode = stretches.mode[stretch]
+        rates, place = _distinct(rate_set * len(stretches.applying) + mode)
+        self._applying = stretches.applying[mode[place]].T
         self._rate_rows, self._rate_owner = holding[place], owner[place] * (kind[place] != forward.STILL)
         # An observation of nothing comes first, for the nodes that the forest adds.
         seen, place = _distinct(np.r_[hidden.any_state, course.emissions.keys(row, code, owner)])
         self._seen_rows, self._seen_codes = np.r_[0, row][place], np.r_[hidden.any_state, code][place]
         self._seen_owner = np.r_[0, owner][place]
+        if course.emissions.scaled:
+            self._sightings = sparse.csr_array((np.ones(len(row)), seen[1:], bounds), (len(lengths), len(place)))
+
         self._useful, leading = _useful_states(hidden)
         wanted = np.where(entering, 1, leading[course.jumps.view(np.int8)[row], record])
         wanted[kind != forward.FLOW] = 0
@@ -109,27 +115,26 @@ class Pass:
 
     def endings(self, values: Values) -> tuple[Floats, Floats]:
         """Each query's log probability, and the state probabilities at its last row."""
-        sums = self._sweep(values, None)
-        log_mass, final = self._ends @ sums.log_mass.ravel(), sums.vectors.reshape(len(sums.vectors), -1)[:, self._last]
+        log_mass, sums = self._sweep(values, None)
+        final = sums.vectors.reshape(len(sums.vectors), -1)[:, self._last]
         return log_mass, np.where(np.isfinite(log_mass), final, 0.0).T
 
     def filtered(self, values: Values) -> tuple[Floats, Floats]:
         """On every row of every query: the log probability since the state was last known, and the state's."""
-        sums = self._sweep(values, None)
+        sums = self._sweep(values, None)[1]
         return sums.log_mass.ravel()[self._recorded], sums.vectors.reshape(len(sums.vectors), -1)[:, self._recorded].T
 
     def run(self, values: Values, factor: Floats) -> tuple[Floats, Floats]:
         """Each query's log probability, and the sums (owners, parameters) of their gradients times ``factor``."""
         score = np.zeros((self.owners, len(values.curves.layout.names)))
         if not factor.any():
-            return self._ends @ self._sweep(values, None).log_mass.ravel(), score
-        sums = self._sweep(values, self._weigh @ factor)
+            return self._sweep(values, None)[0], score
+        log_mass, sums = self._sweep(values, self._weigh @ factor)
         predictors, emissions, moves = values.predictors, self.course.emissions, len(self._patterns)
         forward.add_scores(predictors, np.arange(moves), self._rate_rows, sums.by_rate, self._rate_owner, score)
-        for split in self.course.hidden.splits:
-            left = self._shares(predictors, split._replace(complement=not split.complement))
-            slope = sums.by_rate[[split.move]] * (-left if split.complement else left)
-            forward.add_scores(predictors, np.array([split.slot]), self._rate_rows, slope, self._rate_owner, score)
+        for each, applies in zip(self.course.hidden.multipliers, self._applying, strict=True):
+            slope = sums.by_rate[[each.move]] * applies * each.slopes(predictors, self._rate_rows)
+            forward.add_scores(predictors, np.array([each.slot]), self._rate_rows, slope, self._rate_owner, score)
         for slot in np.flatnonzero(predictors.shapes):
             for shape in range(predictors.shapes[slot]):
                 slope = sums.by_rate[moves + predictors.curve[slot] + 1 + shape]
@@ -138,22 +143,19 @@ class Pass:
         if len(emissions.slots):
             slopes = emissions.slopes(predictors, self._seen_rows, self._seen_codes, sums.by_likelihood)
             forward.add_scores(predictors, emissions.slots, self._seen_rows, slopes, self._seen_owner, score)
-        return self._ends @ sums.log_mass.ravel(), score
+        return log_mass, score
 
-    def _shares(self, predictors: Predictors, split: Split) -> Floats:
-        pattern = self.course.pattern[split.slot, self._rate_rows]
-        return np.asarray((predictors.complement if split.complement else predictors.value)[pattern])
-
-    def _sweep(self, values: Values, weights: Floats | None) -> forward.Sums:
-        """With each node's weight in the objective, also the objective's slopes."""
+    def _sweep(self, values: Values, weights: Floats | None) -> tuple[Floats, forward.Sums]:
+        """Each query's log probability, and the sums: with each node's weight, also those of the objective's slopes."""
         predictors, course, forest, size = values.predictors, self.course, self.forest, self.course.hidden.size
         moves, count, blocks = len(self._patterns), len(forest.nodes), forest.at_level(values.level)
         rates = predictors.value[self._patterns]
-        for split in course.hidden.splits:
-            rates[split.move] *= self._shares(predictors, split)
+        for each, applies in zip(course.hidden.multipliers, self._applying, strict=True):
+            rates[each.move] *= np.where(applies, each.values(predictors, self._rate_rows), 1.0)
+        likelihoods, log_factors = course.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes)
         tables = forward.Tables(
             rates,
-            course.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes),
+            likelihoods,
             self._useful,
             np.column_stack([predictors.curve[:moves] + 1, predictors.shapes[:moves]]),
         )
@@ -179,7 +181,8 @@ class Pass:
         for order, logs, back in visits if backward else [(blocks, True, False)]:
             for batch, exposures in self._batches(order, values):
                 forward.sweep(forest.nodes, batch, exposures, course.graph, tables, logs, back, tape, work, sums)
-        return sums
+        log_mass = self._ends @ sums.log_mass.ravel()
+        return log_mass if log_factors is None else log_mass + self._sightings @ log_factors, sums
 
     def _batches(self, blocks: Ints, values: Values) -> Iterator[tuple[Ints, Floats]]:
         """Runs of blocks, each with the exposures of its pieces."""

@@ -17,17 +17,18 @@ def jumps(
     After each round of jumps it yields those who jumped, their rows, and when they did.
     """
     (source, target), since = np.array(graph.transitions).T, time[row - 1]
+    cuts = np.unique([np.inf, *(each.until for each in graph.multipliers), *(each.after for each in graph.multipliers)])
     while len(who):
+        # Where a multiplier changes, the process is started afresh.
+        until = np.minimum(time[row], cuts[np.searchsorted(cuts, since, side="right")])
         arrivals = np.full((len(source), len(who)), np.inf)
         for move in range(len(source)):
             able = state[who] == source[move]
-            amount = rng.exponential(size=able.sum())
-            for split in (each for each in graph.splits if each.move == move):
-                share = clock.value(split.slot, row[able] - 1)
-                with np.errstate(divide="ignore"):
-                    amount /= 1 - share if split.complement else share
+            factor = graph.factor(move, clock.predictors, row[able] - 1, until[able])
+            with np.errstate(divide="ignore"):
+                amount = rng.exponential(size=able.sum()) / factor
             arrivals[move, able] = clock.arrival(move, row[able] - 1, since[able], amount)
-        jumped = arrivals.min(axis=0) < time[row]
-        who, row, since = who[jumped], row[jumped], arrivals.min(axis=0)[jumped]
-        state[who] = target[arrivals.argmin(axis=0)[jumped]]
-        yield who, row, since
+        jumped, since = arrivals.min(axis=0) < until, np.minimum(arrivals.min(axis=0), until)
+        state[who[jumped]] = target[arrivals.argmin(axis=0)[jumped]]
+        yield who[jumped], row[jumped], since[jumped]
+        who, row, since = (each[since < time[row]] for each in (who, row, since))

@@ -6,6 +6,7 @@ import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import runs, starts
+from msscreen.kernels.curves import ROUNDING
 from msscreen.kernels.forward import FLOW, HOLD, JUMP, STILL
 from msscreen.panel.graph.hidden import HiddenGraph
 from msscreen.panel.rates import Curves
@@ -25,6 +26,8 @@ class Stretches(NamedTuple):
     end: Floats
     steps: Ints  # at the coarsest resolution; 0 if one piece is exact
     code: Ints  # what is seen at its end
+    mode: Ints  # equal where the same multipliers apply
+    applying: Bools  # (modes, multipliers)
 
 
 def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, moved: Bools) -> Stretches:
@@ -37,18 +40,20 @@ def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, mo
     before[first] = time[first] if graph.origin is None else graph.origin
     held = np.zeros(len(time), dtype=bool) if sample.continuous is None else sample.continuous.copy()
     held[first] = False
-    flowing = ~held & (time > before)
-    still = ~(flowing | held | jumps)
+    frozen = held & (not graph.moves_while_held)
+    flowing = ~frozen & (time > before)
+    still = ~(flowing | frozen | jumps)
     still[first] = True
 
-    holding, jumping = np.flatnonzero(held), np.flatnonzero(jumps)
+    holding, jumping = np.flatnonzero(frozen), np.flatnonzero(jumps)
+    part, *waits = _divide(before[holding], time[holding], curves.breaks)
     row, begin, end, steps = _flows(np.flatnonzero(flowing), before, time, first, curves)
     if steps.any() and moved.mean() < _FEW:  # those few would set the resolution for all
         steps = steps * np.repeat(np.where(moved, _FINER, 1), sample.lengths)[row]
     parts: list[tuple[Any, ...]] = [
         (first, STILL, 0.0, 0.0, 0, len(graph.allows)),
         (row, FLOW, begin, end, steps, graph.any_state),
-        (holding, HOLD, before[holding], time[holding], 0, graph.any_state),
+        (holding[part], HOLD, *waits, 0, graph.any_state),
         (jumping, JUMP, time[jumping], time[jumping], 0, graph.any_state),
         (first[: 0 if graph.origin is None else None], STILL, 0.0, 0.0, 0, graph.any_transient),
         (np.flatnonzero(still), STILL, 0.0, 0.0, 0, RECORD),
@@ -58,9 +63,21 @@ def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, mo
     kind, begin, end, steps, code = (field[order] for field in fields)
     start = starts(np.bincount(row, minlength=len(time)))
     code[start[1:] - 1] = RECORD
+    mode, applying = _modes(graph, curves.breaks, kind, end, held[row[order]])
     if not curves.count:  # only the length matters, so equal gaps can be shared
         begin, end = np.zeros(len(end)), end - begin
-    return Stretches(start, row[order], kind.astype(np.int8), begin, end, steps.astype(np.int32), code.astype(np.int16))
+    small = steps.astype(np.int32), code.astype(np.int16)
+    return Stretches(start, row[order], kind.astype(np.int8), begin, end, *small, mode, applying)
+
+
+def _modes(graph: HiddenGraph, breaks: Floats, kind: Ints, end: Floats, held: Bools) -> tuple[Ints, Bools]:
+    if not graph.multipliers:
+        return np.zeros(len(kind), dtype=np.int16), np.zeros((1, 0), dtype=bool)
+    period = np.searchsorted(breaks, end - (kind == JUMP) * ROUNDING * np.abs(end))  # an event on a cut is before it
+    ends, watched = np.repeat(np.append(breaks, np.inf), 2), np.resize([False, True], 2 * len(breaks) + 2)
+    every = np.column_stack([each.applies(ends, watched) for each in graph.multipliers])
+    applying, mode = np.unique(every, axis=0, return_inverse=True)
+    return mode.ravel().astype(np.int16)[2 * period + (held & (kind == FLOW))], applying
 
 
 def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves) -> tuple[Ints, Floats, Floats, Ints]:

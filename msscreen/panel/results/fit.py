@@ -6,22 +6,27 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from msscreen._common import At, Floats
-from msscreen.base.covariate_values import People
+from msscreen._common import Floats
+from msscreen.base.averages import Average
+from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
-from msscreen.base.intervals import COLUMNS, LOG, LOGIT, Method, Quantity, check_request
+from msscreen.base.intervals import COLUMNS, LOG, Method, Quantity, check_request, scale_of
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.engine import Ahead, PanelEngine
+from msscreen.panel.population import population
 
 AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any], covariant=True)
 
 
 class PanelFit(Fit[AnyEngine]):
+    def people(self, at: At | People) -> People:
+        """As the engine's, but ``at`` may be an ``Average``."""
+        return population(self.engine, self.params, at) if isinstance(at, Average) else self.engine.people(at)
+
     def setting_out(self, at: At, start: float | None) -> People:
         """The people from whom to look ahead."""
-        people = self.engine.people(at)
+        people = self.people(at)
         if start is not None:
             people.start_at(start)
         self.warn_of_held_time(self.engine.rates)
@@ -51,18 +56,20 @@ class PanelFit(Fit[AnyEngine]):
         if block.design:
             rows[:, self.layout.coefficients[name]] = people.design(name)
             return rows, 0.0
-        with np.errstate(divide="ignore"):
-            return rows, float(np.log(block.fixed) if block.is_rate else special.logit(block.fixed))
+        return rows, block.level
 
     def rate_function(self, name: str, people: People) -> Callable[[Floats, Floats], Floats]:
         """A function from parameters and ages (people, ...) to a block's intensity."""
         (rows, offset), baseline = self.rows(name, people), self.layout.blocks[name].baseline
+        ratios = [(self.rows(each, people)[0], *period) for each, period in self.engine.ratios_of(name).items()]
 
         def rate(params: Floats, ages: Floats) -> Floats:
             linear = (offset + rows @ params).reshape(-1, *[1] * (ages.ndim - 1)) + np.zeros(ages.shape)
             if baseline:
                 safe = np.maximum(ages, 1e-300) if baseline.needs_positive_time else ages
                 linear += baseline.log_curve(safe.ravel(), params[self.layout.shapes[name]])[0].reshape(ages.shape)
+            for own, after, until in ratios:
+                linear += (own @ params).reshape(-1, *[1] * (ages.ndim - 1)) * ((ages > after) & (ages <= until))
             result: Floats = np.exp(linear)
             return result
 
@@ -79,7 +86,7 @@ class PanelFit(Fit[AnyEngine]):
         if block.baseline:
             rate, ages = self.rate_function(name, people), self.ages(people, [name])
             return Quantity(lambda params: rate(params, ages), LOG)
-        return self.linear(*self.rows(name, people), LOG if block.is_rate else LOGIT)
+        return self.linear(*self.rows(name, people), scale_of(block))
 
     def by_period(self, name: str, people: People) -> dict[str, Quantity]:
         """As ``block``, by label. A rate in steps has one for each."""
@@ -96,18 +103,20 @@ class PanelFit(Fit[AnyEngine]):
     def stacked(
         self, quantities: Sequence[Quantity], people: People, labels: Any, alpha: float, method: Method
     ) -> pd.DataFrame:
-        """Quantities with a number for each person, as one table with the labels within each person."""
+        """Quantities as one table, in turn within each person. ``labels`` is one level of its index, or a tuple."""
         check_request(alpha, method)
-        tables = [self.table(each, None, alpha, method) for each in quantities]
-        values = np.reshape(tables, (len(tables), len(people), 4)).transpose(1, 0, 2).reshape(-1, 4)
-        return people.labelled(pd.DataFrame(values, people.index(pd.Index(labels)), COLUMNS))
+        index = people.index(*(labels if isinstance(labels, tuple) else [pd.Index(labels)]))
+        parts = [self.for_people(each, people, alpha, method) for each in quantities]
+        return people.labelled(pd.DataFrame(np.hstack(parts or [np.zeros(0)]).reshape(-1, 4), index, COLUMNS))
 
-    def transition_function(self, people: People, t: Floats, off: Collection[str] = ()) -> Callable[[Floats], Floats]:
-        """A function from parameters to the transition probabilities (people, times, from, to)."""
+    def transition_function(
+        self, people: People, t: Floats, off: Collection[str] = (), kind: Ahead | None = None
+    ) -> Callable[[Floats], Floats]:
+        """A function from parameters to the transition probabilities (people, times, from, to), or to their like."""
         needed = [block.name for block in self.engine.acting(off)]
         ages, size = self.ages(people, needed), len(self.engine.states)
         designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in people.designs(needed).items()}
-        function = self.engine.transitions(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
+        function = (kind or self.engine.transitions)(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
         return lambda params: function(params).reshape(len(people), len(t), size, size)
 
     def states(self, name: str) -> pd.Index:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import At, Floats, Numbers, is_number, listing
-from msscreen.base.covariate_values import People, times_of
+from msscreen._common import Floats, Numbers, is_number, listing
+from msscreen.base.covariate_values import At, People, times_of
 from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.kernels.quadrature import gauss
+from msscreen.panel.engine import Ahead
 from msscreen.panel.results.fit import AnyFit
 from msscreen.panel.states import place_of
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from msscreen.panel.results.results import PanelResults
 
 _NEGLIGIBLE = 1e-7
+_FORGOTTEN = 20.0  # a discount of exp(-20) leaves nothing that counts
 Function = Callable[[Floats], Floats]
 
 
@@ -49,8 +51,14 @@ def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Flo
     return lambda params: float(shortest * 2.0 ** settled(params, least, 10 * tolerance))
 
 
-def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ()) -> Function:
-    """A function for the expected time (people, from, state) in each state during ``t``, perhaps infinite."""
+def _occupancy(
+    fit: AnyFit, people: People, t: float, off: Collection[str] = (), discount: float = 0.0, kind: Ahead | None = None
+) -> Function:
+    """A function for the expected time (people, from, state) in each state during ``t``, perhaps infinite.
+
+    With ``kind``, it integrates that in place of the transition probabilities.
+    """
+    t = min(t, _FORGOTTEN / discount) if discount else t
     if np.isinf(t):
         off, stretch = fit.engine.in_the_long_run(off)
         horizon = _horizon(fit, people, off)
@@ -65,7 +73,8 @@ def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ())
         edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks], 0.0, length))
         nodes, weights = gauss(8)
         times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
-        return fit.transition_function(people, np.append(times, length), off), np.outer(np.diff(edges), weights).ravel()
+        widths = np.outer(np.diff(edges), weights).ravel() * np.exp(-discount * times)
+        return fit.transition_function(people, np.append(times, length), off, kind), widths
 
     def occupancy(params: Floats) -> Floats:
         function, widths = rule(horizon(params) if np.isinf(t) else t)
@@ -73,7 +82,8 @@ def _occupancy(fit: AnyFit, people: People, t: float, off: Collection[str] = ())
         total = np.einsum("ptij,t->pij", probabilities[:, :-1], widths)
         if not np.isinf(t):
             return np.asarray(total)
-        return np.where(probabilities[:, -1] > _NEGLIGIBLE, np.inf, total * np.where(total > 0, stretch(params), 0.0))
+        lasting = probabilities[:, -1] * (1.0 if kind is None else widths.sum())
+        return np.where(lasting > _NEGLIGIBLE, np.inf, total * np.where(total > 0, stretch(params), 0.0))
 
     return occupancy
 
@@ -93,6 +103,7 @@ def length_of_stay(
     self: "PanelResults[Any]",
     t: float = np.inf,
     *,
+    discount: float = 0.0,
     start: float | None = None,
     at: At = None,
     alpha: float = 0.05,
@@ -102,22 +113,37 @@ def length_of_stay(
 
     Parameters
     ----------
-    t : float, default infinity
-        A duration, in the unit of the time column.
-    $start $at $alpha $method
+    $horizon $discount $start $at $alpha $method
 
     Returns
     -------
     $table
         The rows are by ``from`` and ``state``.
     """
-    fit = self._fit
+    return total_table(self._fit, t, discount, start, at, alpha, method)
+
+
+def total_table(
+    fit: AnyFit,
+    t: float,
+    discount: float,
+    start: float | None,
+    at: At,
+    alpha: float,
+    method: Method,
+    kind: Ahead | None = None,
+) -> pd.DataFrame:
+    """Of ``_occupancy``."""
     if not is_number(t) or not t >= 0:
         raise ValueError(f"t must be a duration, 0 or more; got {t!r}.")
+    if not is_number(discount) or not 0 <= discount < 1:
+        raise ValueError(
+            f"discount must be a rate per unit of time, from 0 to under 1 (0.03, not 3); got {discount!r}."
+        )
     people, sources = fit.setting_out(at, start), transient(fit)
-    occupancy = _occupancy(fit, people, t)
-    index = people.index(fit.states("from")[sources], fit.states("state"))
-    return people.labelled(fit.table(Quantity(lambda params: occupancy(params)[:, sources], LOG), index, alpha, method))
+    occupancy = _occupancy(fit, people, t, (), discount, kind)
+    levels = fit.states("from")[sources], fit.states("state")
+    return fit.by_person(Quantity(lambda params: occupancy(params)[:, sources], LOG), people, alpha, method, *levels)
 
 
 def first_passage_probability(
@@ -150,8 +176,8 @@ def first_passage_probability(
     def passage(params: Floats) -> Floats:
         return np.stack([function(params)[:, :, sources, target] for target, function in enumerate(functions)], -1)
 
-    index = people.index(pd.Index(times, name="t"), fit.states("from")[sources], fit.states("to"))
-    return people.labelled(fit.table(Quantity(passage, LOGIT), index, alpha, method))
+    levels = pd.Index(times, name="t"), fit.states("from")[sources], fit.states("to")
+    return fit.by_person(Quantity(passage, LOGIT), people, alpha, method, *levels)
 
 
 def first_passage_time(
@@ -190,7 +216,7 @@ def first_passage_time(
         total: Floats = occupancy(params)[:, sources][:, :, others].sum(axis=2)
         return total
 
-    return people.labelled(fit.table(Quantity(mean, LOG), people.index(fit.states("from")[sources]), alpha, method))
+    return fit.by_person(Quantity(mean, LOG), people, alpha, method, fit.states("from")[sources])
 
 
 def next_state(
@@ -227,5 +253,6 @@ def next_state(
         ends = [function(params)[:, 0, source] for source, function in zip(sources, functions, strict=True)]
         return np.stack(ends, axis=1) * (1 - np.eye(size)[sources])
 
-    index = people.index(fit.states("from")[sources], fit.states("to"))
-    return people.labelled(fit.table(Quantity(following, LOGIT), index, alpha, method))
+    return fit.by_person(
+        Quantity(following, LOGIT), people, alpha, method, fit.states("from")[sources], fit.states("to")
+    )

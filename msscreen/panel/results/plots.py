@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import At, Floats, Numbers
+from msscreen._common import Floats, Numbers
 from msscreen.base import plots
-from msscreen.base.covariate_values import times_of
+from msscreen.base.covariate_values import At, times_of
 from msscreen.base.intervals import LOG, Method, Quantity
 from msscreen.base.summary import number
 from msscreen.panel.results.fit import AnyFit
@@ -103,18 +103,18 @@ def plot_intensities(
     $axes
     """
     fit = self._fit
-    people, ages = fit.engine.people(at), plot_times(fit, ages)
+    people, ages = fit.people(at), plot_times(fit, ages)
     names = [name for name in fit.engine.proportional if not fit.layout.blocks[name].steps]
     aged = people.at_each(ages)
     fit.engine.check_times(ages.min(), entering=False)
     rates, grid = [fit.rate_function(name, aged) for name in names], aged.ages([])
-    index = people.index(pd.Index(names), pd.Index(ages, name=people.time))
+    levels = pd.Index(names), pd.Index(ages, name=people.time)
 
     def intensities(params: Floats) -> Floats:
         return np.stack([rate(params, grid).reshape(len(people), -1) for rate in rates], axis=1)
 
-    table = aged.labelled(fit.table(Quantity(intensities, LOG), index, alpha))
-    ax = plots.bands(table[table["estimate"] > 0], index.nlevels - 1, "Intensity", ax)
+    table = aged.labelled(fit.by_person(Quantity(intensities, LOG), people, alpha, "wald", *levels))
+    ax = plots.bands(table[table["estimate"] > 0], table.index.nlevels - 1, "Intensity", ax)
     ax.set(yscale="log")
     return ax
 
@@ -132,9 +132,10 @@ def plot_states(self: "PanelResults[Any]", at: At = None, *, ax: "Axes | None" =
     """
     fit = self._fit
     people, blocks, arrows = fit.engine.people(at).alone(), fit.layout.blocks, {}
-    for source, target, name in fit.engine.moves:
+    phased = {source for source, target, _ in fit.engine.moves if source == target}
+    for source, target, name in (move for move in fit.engine.moves if move[0] != move[1]):
         name = name if name in blocks else fit.engine.stand_ins[name]
-        if name not in fit.engine.proportional or blocks[name].steps:
+        if name not in fit.engine.proportional or blocks[name].steps or source in phased:
             arrows[source, target] = "not exponential"
         elif blocks[name].baseline and people.time not in people.frame:
             arrows[source, target] = type(blocks[name].baseline).__name__

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from msscreen._common import At, Numbers, check_choice
+from msscreen._common import Numbers, check_choice
 from msscreen._docs import documented
 from msscreen.base import comparison
-from msscreen.base.covariate_values import People, times_of
-from msscreen.base.intervals import LOGIT, Method, Quantity
+from msscreen.base.covariate_values import At, People, times_of
+from msscreen.base.intervals import LOG, LOGIT, Method, Quantity, scale_of
 from msscreen.base.plots import agreement, counts
 from msscreen.base.results import Results, Sections
 from msscreen.data.columns import AnyFrame
@@ -19,6 +19,7 @@ from msscreen.panel.engine import PanelEngine
 from msscreen.panel.results import goodness_of_fit, passage_times, plots
 from msscreen.panel.results.bootstrap import bootstrap
 from msscreen.panel.results.fit import PanelFit
+from msscreen.panel.results.influence import influence
 from msscreen.panel.results.verdict import verdict
 
 if TYPE_CHECKING:
@@ -28,6 +29,10 @@ AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any])
 Suffix = Callable[[Iterable[str]], str]  # says for whom a table of these blocks holds
 
 PANEL_ARGUMENTS = {
+    "discount": """discount : float, default 0
+        A rate per unit of time: what happens a time ``u`` ahead counts ``exp(-discount * u)``.""",
+    "horizon": """t : float, default infinity
+        A duration, in the unit of the time column.""",
     "t": """t : float or list of float
         Durations, in the unit of the time column.""",
     "times": """times : list of float, optional
@@ -51,6 +56,7 @@ class PanelResults(Results[AnyEngine]):
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]: ...
 
     bootstrap = bootstrap
+    influence = influence
     length_of_stay = passage_times.length_of_stay
     first_passage_probability = passage_times.first_passage_probability
     first_passage_time = passage_times.first_passage_time
@@ -86,7 +92,8 @@ class PanelResults(Results[AnyEngine]):
         >>> list(res.hazard_ratios().index)
         ['onset[age]']
         """
-        return self._fit.ratios([self._fit.layout.blocks[name] for name in self._engine.proportional], alpha, method)
+        names = [each for name in self._engine.proportional for each in (name, *self._engine.ratios_of(name))]
+        return self._fit.ratios([self._fit.layout.blocks[name] for name in names], alpha, method)
 
     def odds_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its probability's odds.
@@ -100,7 +107,7 @@ class PanelResults(Results[AnyEngine]):
         $table
             A row for each coefficient that is a contrast, with a ``pvalue``.
         """
-        blocks = [block for block in self._fit.layout.blocks.values() if not block.is_rate]
+        blocks = [block for block in self._fit.layout.blocks.values() if scale_of(block) is LOGIT]
         return self._fit.ratios(blocks, alpha, method)
 
     def intensities(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
@@ -115,9 +122,37 @@ class PanelResults(Results[AnyEngine]):
         $table
             A row for each intensity, or each of its steps. If one varies with time, ``at`` must give that too.
         """
-        people, names = self._engine.people(at), self._engine.proportional
+        people, names = self._fit.people(at), self._engine.proportional
         rates = {label: rate for name in names for label, rate in self._fit.by_period(name, people).items()}
         return self._fit.stacked(list(rates.values()), people, list(rates), alpha, method)
+
+    def intensity_ratio(
+        self, numerator: str, denominator: str, at: At = None, *, alpha: float = 0.05, method: Method = "wald"
+    ) -> pd.DataFrame:
+        """One intensity over another.
+
+        Parameters
+        ----------
+        numerator, denominator : str
+            Two rows of ``intensities``, such as ``"2->1"`` and ``"1->2"``.
+        $at $alpha $method
+
+        Returns
+        -------
+        $table
+            A row for each person.
+        """
+        fit, people, pair = self._fit, self._fit.people(at), []
+        for argument, label in (("numerator", numerator), ("denominator", denominator)):
+            name = next((each for each in fit.engine.proportional if str(label).startswith(f"{each}, ")), label)
+            check_choice(argument, name, fit.engine.proportional)
+            check_choice(argument, label, rates := fit.by_period(name, people))
+            pair.append(rates[label])
+        above, below = pair
+        ratio = Quantity(lambda params: above.function(params) / below.function(params), LOG)
+        if above.rows is not None and below.rows is not None:
+            ratio = fit.linear(above.rows - below.rows, above.offset - below.offset, LOG)
+        return fit.by_person(ratio, people, alpha, method)
 
     def transition_matrix(self, t: float, *, start: float | None = None, at: At = None) -> pd.DataFrame:
         """The probability of being in each state (columns) a time ``t`` after being in each (rows), unscreened.
@@ -136,7 +171,9 @@ class PanelResults(Results[AnyEngine]):
         people, times = self._fit.setting_out(at, start), times_of("t", t, 0.0)
         if len(times) > 1:
             raise ValueError("transition_matrix takes a single t. For several, use predict.")
-        values = self._fit.transition_function(people, times)(self._fit.params)
+        chances = Quantity(self._fit.transition_function(people, times), LOGIT)
+        parts = people.groups.quantities(chances) if people.groups else [chances]
+        values = np.vstack([each.function(self._fit.params) for each in parts])
         states = pd.Index(self._engine.states)
         return people.labelled(pd.DataFrame(values.reshape(-1, len(states)), people.index(states), states))
 
@@ -167,8 +204,8 @@ class PanelResults(Results[AnyEngine]):
         """
         people, times = self._fit.setting_out(at, start), times_of("t", t, 0.0)
         function = self._fit.transition_function(people, times)
-        index = people.index(pd.Index(times, name="t"), self._fit.states("from"), self._fit.states("to"))
-        return people.labelled(self._fit.table(Quantity(function, LOGIT), index, alpha, method))
+        levels = pd.Index(times, name="t"), self._fit.states("from"), self._fit.states("to")
+        return self._fit.by_person(Quantity(function, LOGIT), people, alpha, method, *levels)
 
     def loglikeobs(self, data: AnyFrame | None = None) -> pd.Series:
         """Each subject's log-likelihood at the estimates, times her weight.
@@ -287,7 +324,7 @@ class PanelResults(Results[AnyEngine]):
     def _parameter_groups(self) -> dict[str, list[str]]:
         groups = {}
         for name, block in self._fit.layout.blocks.items():
-            scale = "log odds"
+            scale = {None: "log odds", "identity": "mean", "log": "log scale"}[block.link]
             if block.is_rate:
                 scale = "log rate" if name in self._engine.proportional else "log speed"
             groups[f"{name}: {scale}" + (f", times {block.curve!r}" if block.curve else "")] = block.names

@@ -24,6 +24,8 @@ class Screening:
     first's sensitivity through further slots, which hold each row's partner's patterns.
     """
 
+    scaled = False
+
     def __init__(self, layout: Layout, sample: Sample, setup: ScreeningSetup, graph: StageGraph, moves: list[str]):
         """``moves`` has the block in each transition's slot."""
         sensitivities, self._paired = setup.named("sensitivity"), DEPENDENCE in layout.blocks
@@ -90,13 +92,13 @@ class Screening:
             return stated_shares(predictors.value[pattern], predictors.complement[pattern], free)
         return Shares(np.eye(self._count + 1, 1), lambda weights: weights[:0])
 
-    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> Floats:
+    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, None]:
         result, event, opening = self._allows[:, codes], self._event[codes], codes == self.start
         tested = np.flatnonzero(is_test(event))
         found, missed, _ = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
         result[:, tested] *= np.where(event[tested] == events.NEGATIVE, missed, found)[self._graph.test]
         result[: self._count + 1, opening] = self._first_state(predictors, rows[opening]).chances
-        return np.ascontiguousarray(result)
+        return np.ascontiguousarray(result), None
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         result, event = np.zeros((len(self.rates.blocks), len(rows))), self._event[codes]

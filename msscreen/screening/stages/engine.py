@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from msscreen._common import Bools, Floats, Ints, listing
@@ -63,6 +64,9 @@ class StagedEngine(ScreeningEngine):
     @property
     def also_seen(self) -> list[Any]:
         return [self.setup.stage]
+
+    def planned(self, name: Any, rows: Ints) -> pd.Series:
+        return pd.Series(np.nan, range(len(rows)))
 
     def sample(self) -> Sample:
         return with_stages(super().sample(), stages_of(self.setup, self.histories))
@@ -181,7 +185,7 @@ class StagedEngine(ScreeningEngine):
         def probabilities(params: Floats) -> Floats:
             moved = np.einsum("cij,jk->cik", function(params), hidden.merging)
             result = moved[:, hidden.entrances]
-            if hidden.splits and "indolent" not in off:
+            if hidden.multipliers and "indolent" not in off:
                 resting = special.expit(designs["indolent"] @ params[own])[:, None] if share.design else share.fixed
                 result[:, 1] += resting * (moved[:, np.flatnonzero(hidden.shown == 1)[1]] - result[:, 1])
             return np.asarray(result)

@@ -6,7 +6,7 @@ import numpy as np
 
 from msscreen._common import Ints
 from msscreen.kernels import codes
-from msscreen.panel.graph.hidden import HiddenGraph, Split
+from msscreen.panel.graph.hidden import HiddenGraph, Multiplier
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.spec.blocks import Layout
 
@@ -62,6 +62,6 @@ def stage_graph(setup: ScreeningSetup, layout: Layout) -> StageGraph:
         any_state=len(allows),
         any_transient=codes.NO_TEST,
         origin=setup.origin,
-        splits=(Split(0, len(moves), True), Split(1, len(moves), False)) if indolent else (),
+        multipliers=(Multiplier(0, len(moves), "rest"), Multiplier(1, len(moves), "share")) if indolent else (),
     )
     return StageGraph(hidden, [name for _, _, name in moves], blocks, np.where(preclinical, staged + 1, 0), staged)

@@ -1,0 +1,137 @@
+"""Averages over a population, and their contrasts between values of a covariate."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Floats, plain
+from msscreen._storage import reduce, storable
+from msscreen.base.intervals import LINEAR, LOG, Quantity
+from msscreen.data.columns import AnyFrame, as_pandas
+
+
+@storable
+@dataclass(frozen=True, eq=False, repr=False)
+class Average:
+    """In place of one person's covariates in ``at``: the mean over a population of what each of them would get.
+
+    Intervals take the population as given. A large one is stood for by a weighted few, chosen so that the two agree
+    closely.
+
+    Parameters
+    ----------
+    over : DataFrame, optional
+        A row for each person; columns that the model does not use are passed over. By default, the fitted subjects
+        at their first rows, with their weights. Each starts at her own time, unless the call has ``start`` or ages.
+    weights : column name, optional
+        How many people each row of ``over`` stands for.
+    at : dict, optional
+        Covariates that are set to one value for everybody.
+    contrast : dict, optional
+        One covariate and two or more values, such as ``{"smoker": [0, 1]}``. Everybody is given each in turn, and
+        tables gain the ``difference`` from the first and the ``ratio`` to it.
+
+    Examples
+    --------
+    >>> import msscreen as ms
+    >>> data = ms.datasets.simulated_cnbss(scale=0.2)
+    >>> res = ms.ScreeningModel.from_formula(
+    ...     "event ~ 1", data, subject="id", time="time", onset="age + parous", sensitivity=ms.Fixed(0.8)
+    ... ).fit()
+    >>> risks = res.predict(10, at=ms.Average(contrast={"parous": [0, 1]}))
+    >>> risks.xs(("healthy", "clinical"), level=["from", "to"]).index.get_level_values("at").tolist()
+    ['parous = 0', 'parous = 1', 'difference', 'ratio']
+    """
+
+    over: AnyFrame | None = None
+    _: KW_ONLY
+    weights: Hashable | None = None
+    at: Mapping[Any, object] | None = None
+    contrast: Mapping[Any, Iterable[object]] | None = None
+
+    def __post_init__(self) -> None:
+        over = as_pandas(self.over)
+        if over is not None and not (isinstance(over, pd.DataFrame) and len(over)):
+            raise ValueError("over must be a DataFrame with a row for each person. For set values, use Average(at=).")
+        if over is None and self.weights is not None:
+            raise ValueError("weights is a column of over. The fitted subjects have their own: leave it out.")
+        if not isinstance(self.at or {}, Mapping) or any(map(pd.api.types.is_list_like, (self.at or {}).values())):
+            raise ValueError(f"at must be a dict with one value for each covariate; got {self.at!r}.")
+        object.__setattr__(self, "over", over)
+        if self.contrast is None:
+            return
+        pairs: list[tuple[Any, Any]] = list(self.contrast.items()) if isinstance(self.contrast, Mapping) else []
+        (name, given), *others = pairs or [(None, ())]
+        values = [plain(each) for each in given] if pd.api.types.is_list_like(given, allow_sets=False) else []
+        if others or len(set(values)) != len(values) or len(values) < 2 or name in (self.at or {}):
+            raise ValueError(
+                "contrast must give two or more different values of one covariate that is not in at, such as "
+                f"{{'smoker': [0, 1]}}; got {self.contrast!r}."
+            )
+        object.__setattr__(self, "contrast", {name: values})
+
+    __reduce__ = reduce
+
+    def __repr__(self) -> str:
+        given = {"weights": self.weights, "at": self.at, "contrast": self.contrast}
+        over = "the fitted subjects" if self.over is None else f"{len(as_pandas(self.over)):,} rows"
+        return f"<Average over {', '.join([over, *(f'{k}={each!r}' for k, each in given.items() if each)])}>"
+
+
+def scenarios(average: Average) -> dict[str, dict[Any, Any]]:
+    """By label, the values that everybody is given."""
+    shared = dict(average.at or {})
+    contrasted = [(name, value) for name, values in (average.contrast or {}).items() for value in values]
+    return {f"{name} = {value}": shared | {name: value} for name, value in contrasted} or {"average": shared}
+
+
+def each_scenario(average: Average) -> dict[str, Average]:
+    return {label: replace(average, at=values, contrast=None) for label, values in scenarios(average).items()}
+
+
+def contrast_labels(labels: list[str]) -> list[str]:
+    """The differences, and then the ratios, of the later scenarios against the first."""
+    later = [""] if len(labels) == 2 else [f", {label}" for label in labels[1:]]
+    return [kind + each for kind in ("difference", "ratio") for each in later]
+
+
+class Groups(NamedTuple):
+    """People who stand for one population: a run of them for each scenario."""
+
+    label: str  # of the population
+    scenarios: list[str]
+    weights: list[Floats]  # each adds up to 1
+
+    @property
+    def contrasts(self) -> list[str]:
+        return contrast_labels(self.scenarios)
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index([*self.scenarios, *self.contrasts])
+
+    def quantities(self, quantity: Quantity) -> list[Quantity]:
+        """Those of the rows of ``index``, from one whose numbers come person by person."""
+        ends = np.cumsum([len(each) for each in self.weights])
+
+        @lru_cache(10_000)  # all three are differenced at the same parameters
+        def cached(params: bytes) -> Floats:
+            parts = np.split(quantity.function(np.frombuffer(params)).reshape(ends[-1], -1), ends[:-1])
+            means = np.array([weight @ part for weight, part in zip(self.weights, parts, strict=True)])
+            least, most = [part.min(axis=0) for part in parts], [part.max(axis=0) for part in parts]
+            return np.asarray(np.clip(means, least, most))  # so that a certainty stays one
+
+        def contrast(compare: np.ufunc, params: Floats) -> Floats:
+            with np.errstate(all="ignore"):
+                means = cached(params.tobytes())
+                return np.asarray(compare(means[1:], means[0]))
+
+        averages = Quantity(lambda params: cached(params.tobytes()), quantity.scale)
+        if len(self.scenarios) == 1:
+            return [averages]
+        ratios = Quantity(partial(contrast, np.divide), LINEAR if quantity.scale is LINEAR else LOG)
+        return [averages, Quantity(partial(contrast, np.subtract), LINEAR), ratios]

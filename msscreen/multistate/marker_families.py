@@ -1,0 +1,165 @@
+"""How a marker's values are distributed in one state, given that state's linear predictors.
+
+``linear`` is (predictors, ...): one for most families, and one for each category but the first.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special, stats
+
+from msscreen._common import Bools, Floats
+
+
+class MarkerFamily(ABC):
+    link: ClassVar[str | None]  # of its blocks; None for a logit
+    has_spread: ClassVar[bool] = False  # a standard deviation, which also makes it a density
+    values: ClassVar[str]  # its range, in words
+
+    @abstractmethod
+    def admits(self, value: Floats, trials: Floats) -> Bools: ...
+
+    @abstractmethod
+    def on_link_scale(self, value: Floats, trials: Floats) -> Floats:
+        """Roughly, for starting values."""
+
+    @abstractmethod
+    def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats: ...
+
+    @abstractmethod
+    def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        """Of ``log_chance``, in each predictor and then in any standard deviation."""
+
+    @abstractmethod
+    def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
+        """With scipy's ``mean``, ``sf``, ``cdf`` and ``rvs``."""
+
+
+class NormalMarker(MarkerFamily):
+    link, has_spread, values = "identity", True, "finite numbers"
+
+    def admits(self, value: Floats, trials: Floats) -> Bools:
+        return np.isfinite(value)
+
+    def on_link_scale(self, value: Floats, trials: Floats) -> Floats:
+        return value
+
+    def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        return np.asarray(-(((value - linear[0]) / spread) ** 2) / 2 - np.log(spread * np.sqrt(2 * np.pi)))
+
+    def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        score = (self.on_link_scale(value, trials) - linear[0]) / spread
+        return np.array([score / spread, (score**2 - 1) / spread])
+
+    def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
+        return stats.norm(linear[0], spread)
+
+
+class LogNormalMarker(NormalMarker):
+    link, values = "log", "numbers above 0 (give one below the limit of detection a value, such as half that limit)"
+
+    def admits(self, value: Floats, trials: Floats) -> Bools:
+        return np.isfinite(value) & (value > 0)
+
+    def on_link_scale(self, value: Floats, trials: Floats) -> Floats:
+        return np.log(value)
+
+    def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        return super().log_chance(logged := np.log(value), trials, linear, spread) - logged
+
+    def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
+        return stats.lognorm(spread, scale=np.exp(linear[0]))
+
+
+class PoissonMarker(MarkerFamily):
+    link, values = "log", "whole numbers, 0 or more"
+
+    def admits(self, value: Floats, trials: Floats) -> Bools:
+        return np.asarray(np.isfinite(value) & (value >= 0) & (value == np.round(value)))
+
+    def on_link_scale(self, value: Floats, trials: Floats) -> Floats:
+        return np.log(value + 0.5)
+
+    def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        mean = np.exp(linear[0])
+        return np.asarray(special.xlogy(value, mean) - mean - special.gammaln(value + 1))
+
+    def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        return np.asarray(value - np.exp(linear))
+
+    def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
+        return stats.poisson(np.exp(linear[0]))
+
+
+class BinomialMarker(PoissonMarker):
+    link, values = None, "whole numbers, from 0 to the number of trials"  # type: ignore[assignment]
+
+    def admits(self, value: Floats, trials: Floats) -> Bools:
+        return super().admits(value, trials) & super().admits(trials - value, trials)
+
+    def on_link_scale(self, value: Floats, trials: Floats) -> Floats:
+        return np.asarray(np.log((value + 0.5) / (trials - value + 0.5)))
+
+    def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        ways = -np.log1p(trials) - special.betaln(value + 1, trials - value + 1)
+        hits, misses = special.expit(linear[0]), special.expit(-linear[0])
+        return np.asarray(ways + special.xlogy(value, hits) + special.xlogy(trials - value, misses))
+
+    def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        return np.asarray(value - trials * special.expit(linear))
+
+    def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
+        return stats.binom(np.rint(trials).astype(np.int64), special.expit(linear[0]))
+
+
+class Categories:
+    """A distribution over the numbers of the categories."""
+
+    def __init__(self, linear: Floats) -> None:
+        self.log_chances = special.log_softmax(np.concatenate([np.zeros_like(linear[:1]), linear]), axis=0)
+        self.chances = np.exp(self.log_chances)
+
+    def _numbers(self) -> Floats:
+        return np.arange(float(len(self.chances)))
+
+    def mean(self) -> Floats:
+        return np.asarray(self._numbers() @ self.chances)
+
+    def cdf(self, values: Floats) -> Floats:
+        """``values`` is a column, as is that of ``sf``."""
+        return np.asarray((self._numbers() <= values) @ self.chances)
+
+    def sf(self, values: Floats) -> Floats:
+        return np.asarray((self._numbers() > values) @ self.chances)
+
+    def rvs(self, random_state: np.random.Generator) -> Floats:
+        below = np.cumsum(self.chances[:-1], axis=0) <= random_state.random(self.chances.shape[1:])
+        return np.asarray(below.sum(axis=0), dtype=np.float64)
+
+
+class CategoricalMarker(PoissonMarker):
+    """Its values are the categories' numbers, from 0."""
+
+    link = None  # type: ignore[assignment]
+
+    def on_link_scale(self, value: Floats, trials: Floats) -> Floats:
+        return value
+
+    def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        return np.asarray(Categories(linear).log_chances[value.astype(np.int64), np.arange(len(value))])
+
+    def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        return np.asarray((value == np.arange(1, len(linear) + 1)[:, None]) - Categories(linear).chances[1:])
+
+    def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
+        return Categories(linear)
+
+
+MARKER_FAMILIES: dict[str, MarkerFamily] = {
+    "normal": NormalMarker(),
+    "lognormal": LogNormalMarker(),
+    "poisson": PoissonMarker(),
+    "binomial": BinomialMarker(),
+    "categorical": CategoricalMarker(),
+}

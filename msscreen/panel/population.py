@@ -1,0 +1,135 @@
+"""The people whom an ``Average`` is over, or a weighted few who stand for them."""
+
+from itertools import combinations_with_replacement
+from math import comb
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import chebyshev
+from scipy import linalg
+
+from msscreen._common import Floats, Ints, listing
+from msscreen.base.averages import Average, Groups, scenarios
+from msscreen.base.covariate_values import People
+from msscreen.data import columns
+from msscreen.panel.engine import PanelEngine
+
+_EXACT = 200  # distinct people, up to which none stands for another
+_MOST_MOMENTS, _HIGHEST_DEGREE = 300, 12
+_BATCH = 20_000  # people whose moments are held at once
+
+
+def _members(engine: PanelEngine[Any], average: Average, names: list[Any]) -> tuple[pd.DataFrame, Floats]:
+    """Those of the named columns that everybody has, and the weights."""
+    if average.over is None:
+        histories = engine.histories
+        frame = histories.frame[names].reset_index(drop=True).groupby(histories.subject).first()
+        frame, weight = frame.reindex(range(len(histories.ids))), histories.weight
+    else:
+        over = columns.as_pandas(average.over)
+        frame, weight = over[[name for name in names if name in over]], np.ones(len(over))
+        if average.weights is not None:
+            weight = columns.numbers(columns.column(over, average.weights, "weights"), "Give weights as numbers.")
+        if (wrong := ~(np.isfinite(weight) & (weight >= 0))).any() or not weight.any():
+            raise ValueError(f"weights must be finite, 0 or more, and not all 0; got {listing(weight[wrong]) or 0}.")
+        if engine.recipe.subject in over and over[engine.recipe.subject].duplicated().any():
+            raise ValueError(
+                f"over repeats a subject in column {engine.recipe.subject!r}, who would count once for each row. Give "
+                "one row for each person, or leave over out for the fitted subjects."
+            )
+    return frame[weight > 0].dropna(axis=1).reset_index(drop=True), weight[weight > 0]
+
+
+def population(engine: PanelEngine[Any], params: Floats, average: Average, *, lifelong: bool = False) -> People:
+    """Over a whole life nobody has a time of her own; and each is costly, so as few as can be are kept."""
+    blocks, time = engine.layout.blocks.values(), engine.time
+    names = [name for block in blocks for name in (*block.variables, *[time] * bool(block.baseline))]
+    names = [name for name in dict.fromkeys(names) if name not in engine.of_visits and not (lifelong and name == time)]
+    members, weight = _members(engine, average, names)
+    frames, weights = [], []
+    for values in scenarios(average).values():
+        frame = members.copy()
+        for name, value in values.items():
+            frame[name] = value
+        number, first = columns.distinct_rows([pd.factorize(column)[0] for _, column in frame.items()], len(frame))
+        frame, share = frame.iloc[first], np.bincount(number, weight) / weight.sum()
+        if len(frame) > (1 if lifelong else _EXACT):
+            kept, share = _stand_ins(engine, params, engine.people(frame), share)
+            frame = frame.iloc[kept]
+        frames.append(frame)
+        weights.append(share)
+    people = engine.people(pd.concat(frames, ignore_index=True))
+    label = "the fitted subjects" if average.over is None else f"the {len(members):,} rows given"
+    people.groups, people.given = Groups(label, list(scenarios(average)), weights), True
+    return people
+
+
+def _standardised(values: Floats, weight: Floats) -> Floats:
+    """Columns that span the same variation, each from -1 to 1."""
+    centred = values - weight @ values
+    axes, spread, _ = np.linalg.svd(centred / np.abs(values).max(axis=0, initial=1e-300), full_matrices=False)
+    axes = axes[:, spread > 1e-9 * np.sqrt(len(values))]
+    return np.asarray(2 * (axes - axes.min(axis=0)) / np.ptp(axes, axis=0) - 1)
+
+
+def _stand_ins(engine: PanelEngine[Any], params: Floats, people: People, weight: Floats) -> tuple[Ints, Floats]:
+    """Some of the people, and weights with which they have everybody's mean of any smooth function of the rates.
+
+    What a person gets depends only on her blocks' linear predictors and her time, so the two sets are made to agree in
+    every polynomial of those up to a high degree. For the intervals they agree in each covariate times a lower one.
+    """
+    layout, nothing = engine.layout, np.zeros((len(people), 0))
+    blocks = [name for name, block in layout.blocks.items() if block.variables]
+    designs = {name: people.design(name) for name in blocks if set(layout.blocks[name].variables) <= {*people.frame}}
+    # A block that the tests of a visit complete is known only by its other columns.
+    others = {each for name in blocks if name not in designs for each in layout.blocks[name].variables}
+    plain = people.frame[[name for name in people.frame if name in others or name == people.time]]
+    given = pd.get_dummies(plain).to_numpy(dtype=np.float64) if plain.shape[1] else nothing
+    linear = [design @ params[layout.coefficients[name], None] for name, design in designs.items()]
+    axes, slopes = (_standardised(np.hstack([given, *each]), weight) for each in (linear, designs.values()))
+    rank = axes.shape[1]
+
+    def highest(most: float) -> int:
+        return max([1, *(degree for degree in range(_HIGHEST_DEGREE + 1) if comb(degree + rank, rank) <= most)])
+
+    degree, lower = highest(_MOST_MOMENTS), min(highest(_MOST_MOMENTS / 2 / max(slopes.shape[1], 1)), 3)
+    powers = [
+        np.bincount(each, minlength=rank + 1)[1:] for each in combinations_with_replacement(range(rank + 1), degree)
+    ]
+
+    def moments(who: Ints) -> Floats:
+        each_axis = chebyshev.chebvander(axes[who], degree)
+        terms = np.array([each_axis[:, np.arange(rank), power].prod(axis=1) for power in powers]).T
+        crossed = terms[:, np.sum(powers, axis=1) <= lower, None] * slopes[who, None]
+        return np.hstack([terms, crossed.reshape(len(who), -1)])
+
+    kept, share = np.zeros(0, dtype=np.int64), np.zeros(0)
+    for batch in np.array_split(np.arange(len(people)), len(people) // _BATCH + 1):
+        kept = np.append(kept, batch)
+        chosen, share = recombined(moments(kept), np.append(share, weight[batch]))
+        kept = kept[chosen]
+    return kept, share / share.sum()
+
+
+def recombined(moments: Floats, weight: Floats) -> tuple[Ints, Floats]:
+    """No more rows than there are columns, and positive weights that give the same weighted sums (Caratheodory).
+
+    Runs of rows are treated as single points, so that each round halves the rows that are left.
+    """
+    rows, most = np.arange(len(weight)), 2 * moments.shape[1]
+    while True:
+        heads = np.unique(np.linspace(0, len(rows), most, endpoint=False).astype(np.int64))
+        mass = np.add.reduceat(weight, heads)
+        idle = linalg.null_space((np.add.reduceat(moments[rows] * weight[:, None], heads) / mass[:, None]).T, 1e-11)
+        left = mass.copy()
+        while idle.shape[1]:  # move weight in a direction that changes no sum, until some run has none
+            with np.errstate(divide="ignore", invalid="ignore"):
+                gone = int(np.argmin(np.where(idle[:, 0] > 1e-13, left / idle[:, 0], np.inf)))
+            left = np.maximum(left - idle[:, 0] * left[gone] / idle[gone, 0], 0.0)
+            left[gone], pivot = 0.0, np.argmax(np.abs(idle[gone]))
+            idle = np.delete(idle - np.outer(idle[:, pivot], idle[gone] / idle[gone, pivot]), pivot, axis=1)
+        weight, single = weight * np.repeat(left / mass, np.diff(heads, append=len(rows))), len(heads) == len(rows)
+        rows, weight = rows[weight > 0], weight[weight > 0]
+        if single:
+            return rows, weight
