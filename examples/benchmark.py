@@ -107,6 +107,16 @@ def cav(data):
     return ms.MultiStateModel.from_formula("state ~ 1", data, subject="PTNUM", time="years", exact=[4], **graph).fit()
 
 
+def fev(data):
+    graph = {"transitions": ["1->2", "1->3", "2->3"], "exact": [3], "censor": {99: [1, 2]}, "initial": {1: 1}}
+    dead = data["fev"] == 999
+    data = data.assign(state=dead.map({True: 3, False: 99}), fev=data["fev"].mask(dead))
+    markers = {"fev": ms.Marker("normal", "acute")}
+    return ms.MultiStateModel.from_formula(
+        "state ~ 1", data, subject="ptnum", time="days", markers=markers, **graph
+    ).fit()
+
+
 def schedules(fits):
     res = fits.pop()  # a fit remembers the profiles that its draws follow, so each run has a new one
     plans = {"annual": range(40, 75), "biennial": range(50, 75, 2), "triennial": range(50, 72, 3)}
@@ -149,6 +159,7 @@ def fit_graph(given, **options):
 JOBS = {
     "table3": (lambda scale, folder: cohort(scale), table3, 7),
     "cav": (lambda scale, folder: pd.read_csv(folder / "cav.csv"), cav, 7),
+    "fev": (lambda scale, folder: pd.read_csv(folder / "fev.csv"), fev, 7),
     "weibull": (lambda scale, folder: cohort(scale), lambda data: table3(data, sojourn="weibull"), 3),
     "chan": (lambda scale, folder: ms.datasets.simulated_smpbc(scale=scale), chan, 3),
     "stages": (partial(staged_cohort, False), lambda data: staged_model(data, False).fit(), 3),
@@ -219,7 +230,7 @@ def msm(rscript, name, folder):
 def measure(scale, folder, rscript):
     job = timer(folder)
     cohort(scale).to_csv(folder / "table3.csv", index=False)
-    peer = {name: msm(rscript, name, folder) for name in ("cav", "table3")}
+    peer = {name: msm(rscript, name, folder) for name in ("cav", "fev", "table3")}
     first = {name: job(name, scale, "--cold")["seconds"] for name in ("table3", "cav", "weibull")}
     return peer, first, {name: job(name, scale) for name in JOBS if name not in GRAPHS}
 
@@ -292,12 +303,13 @@ def report(peer, first, ours):
         print(f"{name}: msm took {peer[name]['seconds']:.1f} s; log-likelihoods", end=" ")
         print(f"{peer[name]['llf']:.3f} (msm) and {ours[name]['llf']:.3f} (msscreen)")
     same = all(ours[name]["llf"] > peer[name]["llf"] - SAME_HEIGHT for name in peer)
-    speed = {name: peer["cav" if name == "cav" else "table3"]["seconds"] / ours[name]["seconds"] for name in ours}
+    speed = {name: peer[name if name in peer else "table3"]["seconds"] / ours[name]["seconds"] for name in ours}
     growth = ours["national"]["seconds"] / ours["chan"]["seconds"]
     in_table3 = {name: ours[name]["seconds"] / ours["table3"]["seconds"] for name in ours}
     rows = [  # a negative target is a ceiling
         ("Table 3 model: times msm's speed", ours["table3"]["seconds"], speed["table3"], 300),
         ("Hidden cav model: times msm's speed on it", ours["cav"]["seconds"], speed["cav"], 20),
+        ("A marker, fev: times msm's speed on it", ours["fev"]["seconds"], speed["fev"], 30),
         ("Weibull sojourn: fits in msm's Table 3 time", ours["weibull"]["seconds"], speed["weibull"], 50),
         ("Chan's Table 4.5: fits in that time", ours["chan"]["seconds"], speed["chan"], 25),
         ("  gigabytes", None, ours["chan"]["gigabytes"], -1.5),

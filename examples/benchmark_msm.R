@@ -1,6 +1,7 @@
 # The peer in benchmark.py: the same models, fitted by R's msm with standard errors. Prints JSON.
 #   Rscript benchmark_msm.R table3 COHORT.csv   fits the cohort in that file
 #   Rscript benchmark_msm.R cav OUT.csv         fits msm's own heart transplant data, and writes them there
+#   Rscript benchmark_msm.R fev OUT.csv         the same for its lung function data
 #   Rscript benchmark_msm.R GRAPH COHORT.csv    fits one of the graphs of benchmark_cohorts.py
 suppressMessages({library(msm); library(jsonlite)})
 job <- commandArgs(trailingOnly = TRUE)
@@ -23,6 +24,12 @@ if (job[1] == "table3") {
     state ~ years, subject = PTNUM, data = cav, deathexact = 4,
     qmatrix = rbind(c(0, .15, 0, .02), c(0, 0, .2, .08), c(0, 0, 0, .13), 0),
     ematrix = rbind(c(0, .1, 0, 0), c(.1, 0, .1, 0), c(0, .1, 0, 0), 0))
+} else if (job[1] == "fev") {
+  write.csv(fev, job[2], row.names = FALSE)
+  fit <- function() msm(
+    fev ~ days, subject = ptnum, data = fev, deathexact = 3, qmatrix = rbind(c(0, 1e-3, 1e-4), c(0, 0, 1e-3), 0),
+    hmodel = list(hmmNorm(95, 15), hmmNorm(55, 15), hmmIdent(999)), hcovariates = list(~ acute, ~ acute, NULL),
+    control = list(fnscale = nrow(fev), maxit = 2000, reltol = 1e-10))
 } else {
   d <- read.csv(job[2])
   moves <- function(size, from, to, value = .1) replace(matrix(0, size, size), cbind(from, to), value)

@@ -77,6 +77,7 @@ _BY_STAGE = {"advance": {"a": "z", "b": Fixed(0.3)}, "sensitivity": {"a": "z", "
 _STAGED = {
     **MARKOV_SCREENING,
     "steady_state": _FREE | {"initial": "steady_state"},
+    "indolent, nobody dies": {"initial": 45, "indolent": "x"},
     "by stage": _FREE | _BY_STAGE | {"initial": 45},
     "fixed prevalence": _TIED | {"prevalence": {"a": "x", "b": Fixed(0.05), "c": "1"}},
     "ageing": _FREE | {"initial": 45, "indolent": "z"},

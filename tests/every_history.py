@@ -25,10 +25,11 @@ def nodes(begin, end, count, cuts=CUTS):
 def every_screening_history(options, visits, undated):
     """A diagnosis is in each stage in turn. A false one can only be in the first."""
     for rows, weight in _unstaged(options, visits, undated):
-        stages = options.get("stages", [None]) if rows[-1]["y"] in DIAGNOSES else [None]
-        for stage in stages[
-            : 1 if rows[-1]["time"] == rows[0]["time"] and options.get("initial") == "healthy" else None
-        ]:
+        stages = options.get("stages", [None]) if any(row["y"] in DIAGNOSES for row in rows) else [None]
+        visit = {row["y"] for row in rows if row["time"] == rows[-1]["time"]}
+        false = rows[-1]["time"] == rows[0]["time"] and options.get("initial") == "healthy"
+        false |= options["sensitivity"] == ms.Fixed(1) and "negative" in visit
+        for stage in stages[: 1 if false else None]:
             yield [row | {"stage": stage} for row in rows], weight
 
 
@@ -116,3 +117,17 @@ def every_graph_history(options, visits):
         going = [each for each in found if each[1]]
         ended += [each for each in found if not each[1]]
     return [(rows, weight) for rows, _, weight in going + ended]
+
+
+def with_every_value(family, histories):
+    """The marker ``m`` takes each of its values on the first row, and is missing on the others."""
+    grid = np.arange(-5, 5, 0.25)
+    values, shares = {
+        "normal": (grid, np.full(len(grid), 0.25)),
+        "lognormal": (np.exp(grid), 0.25 * np.exp(grid)),
+        "poisson": (range(25), np.ones(25)),
+        "binomial": (range(3), np.ones(3)),
+        "categorical": ("uvw", np.ones(3)),
+    }[family]
+    for ((first, *later), weight), (value, share) in product(histories, zip(values, shares, strict=True)):
+        yield [first | {"m": value}, *(row | {"m": None} for row in later)], weight * share

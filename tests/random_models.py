@@ -4,6 +4,7 @@ test_properties.py runs a few seeds. For a long sweep, from the tests folder: py
 """
 
 import math
+import re
 import sys
 import warnings
 from collections import Counter
@@ -13,7 +14,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from every_history import every_graph_history, every_screening_history
+from every_history import every_graph_history, every_screening_history, with_every_value
 from numpy.testing import assert_allclose
 
 import msscreen as ms
@@ -22,6 +23,7 @@ FORMULAS = ["1", "1", "x", "z", "x + z", "center(x)", "standardize(x)"]
 BASELINES = [ms.AgePower(), ms.AgePower(1.5), ms.Gompertz(), ms.Piecewise([52, 53.5]), ms.Spline(knots=[49, 52, 56])]
 BASELINES.append(ms.LogNormal())
 SHAPES = {"power": (1, 3), "slope": (0.02, 0.1), "mu": (3.9, 4.2), "sigma": (0.3, 0.6), "half_time": (0.3, 1.5)}
+SHAPES["sd"] = (0.3, 0.6)
 LEVELS = {"onset": 0.02, "progression": 0.4, "death": 0.03, "preclinical_death": 0.06, "sensitivity": 2.5}
 LEVELS |= {"false_positive": 0.03, "indolent": 0.3, "prevalence": 0.1, "test_dependence": 2.5}
 RATES = ("onset", "progression", "death", "preclinical_death")
@@ -32,6 +34,10 @@ REFUSALS = (
     "nothing to estimate",
     "the records must show",
 )
+
+
+def is_move(block):
+    return "->" in block.split()[0] or "phase" in block
 
 
 @dataclass
@@ -57,14 +63,15 @@ class Case:
         if not self.labels or self.screening:
             return text
         head, dot, tail = text.partition("[" if "[" in text and "." not in text.partition("[")[0] else ".")
-        return "".join(str(self.label(int(each))) if each.isdigit() else each for each in head) + dot + tail
+        return re.sub(r"(?<!phase )\d", lambda state: str(self.label(int(state[0]))), head) + dot + tail
+
+    def baseline(self, block):
+        return self.options.get("baseline", {}).get(re.sub(r" phase \d", "", block))
 
     def _slower(self, block):
         """The log of what the new unit divides a block's rate by."""
-        baseline = self.options.get("baseline", {}).get(block)
-        if (block.split()[0] not in RATES and block != "advance" and "->" not in block.split()[0]) or isinstance(
-            baseline, ms.LogNormal
-        ):
+        baseline = self.baseline(block)
+        if not (block.split()[0] in (*RATES, "advance") or is_move(block)) or isinstance(baseline, ms.LogNormal):
             return 0.0
         power = (baseline.power or self.params[f"{block}.power"]) if isinstance(baseline, ms.AgePower) else 0
         return (1 + power) * math.log(self.unit)
@@ -108,6 +115,11 @@ class Case:
         options["censor"] = {code: [self.label(state) for state in each] for code, each in options["censor"].items()}
         if "misclassification" in options:
             options["misclassification"] = {self.renamed(k): each for k, each in options["misclassification"].items()}
+        if "phases" in options:
+            options["phases"] = {self.label(state): count for state, count in options["phases"].items()}
+        if marker := options.get("markers", {}).get("m"):
+            by_state = {self.label(state): each for state, each in marker.formula.items()}
+            options["markers"] = {"m": replace(marker, formula=by_state)}
         if isinstance(initial, dict):
             options["initial"] = {self.label(state): each for state, each in initial.items()}
         return options
@@ -213,6 +225,14 @@ def draw_graph(rng):
         watched = options.get("continuous") is True or (options.get("continuous") and row["watched"])
         if number and not watched and rng.random() < 0.25:
             row["y"] = pick(rng, [98, 99])
+    if rng.random() < 0.4:
+        options["phases"] = {pick(rng, transient): int(rng.integers(2, 4))}
+    if rng.random() < 0.5:
+        family = pick(rng, ["normal", "lognormal", "poisson", "binomial", "categorical"])
+        by_state = {state: pick(rng, FORMULAS) for state in seen}
+        options["markers"] = {"m": ms.Marker(family, by_state, trials=2 if family == "binomial" else None)}
+        for row, value in zip(visits, "uvw" if family == "categorical" else (1, 2, np.nan), strict=True):
+            row["m"] = value
     return Case(options, visits)
 
 
@@ -237,10 +257,12 @@ def draw_params(case, rng):
         case.params["progression.shape"] = rng.uniform(*heavy.get(case.options["sojourn"], (0.8, 2.5)))
     for name in [name for name in case.params if name.endswith("[Intercept]")]:
         block = name.partition("[")[0]
-        case.params[name] += math.log(LEVELS.get(block.split()[0], 0.2 if "->" in block.split()[0] else 0.12))
-        if block.startswith("1->") and case.options.get("initial") == "birth":
+        case.params[name] += math.log(
+            LEVELS.get(block.split()[0], 0.2 if is_move(block) else 1 if block[:2] == "m " else 0.12)
+        )
+        if block.startswith(("1->", "1 phase")) and case.options.get("initial") == "birth":
             case.params[name] -= 2
-        if baseline := case.options.get("baseline", {}).get(block):
+        if baseline := case.baseline(block):
             shapes = np.array([case.params[f"{block}.{each}"] for each in baseline.names])
             case.params[name] -= baseline.log_curve(np.array([52.0]), shapes)[0].item()
 
@@ -338,6 +360,8 @@ def probabilities_sum_to_one(case, seed):
         histories = list(every_screening_history(case.options, case.visits, undated=seed % 4 == 1))
     elif (histories := every_graph_history(case.options, case.visits)) is None:
         raise Refusal("too many histories to list")
+    if marker := case.options.get("markers", {}).get("m"):
+        histories = list(with_every_value(marker.family, histories))
     data = pd.DataFrame([row | {"id": number, "z": 1} for number, (rows, _) in enumerate(histories) for row in rows])
     chances = np.exp(case.fixed(plan(case, 1)).loglikeobs(data))
     assert_allclose(chances @ [weight for _, weight in histories], 1.0, atol=2e-5)

@@ -17,6 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Long scripts run at a token size. The benchmark needs R.
 SMALL = {
     "benefit_and_harm.py": ["--women", "20000"],
+    "blood_marker.py": ["--men", "2000"],
     "chan.py": ["--scale", "0.4"],
     "chan_simulation.py": ["--samples", "1"],
     "interval_coverage.py": ["--cohorts", "1"],

@@ -19,7 +19,7 @@ FIRST_CALLS = [
 ]
 RETURNED = [
     *("Summary", "Bootstrap", "Selection", "LikelihoodRatioTest", "PearsonTest", "ChiSquareTest"),
-    *("Evaluation", "ScheduleComparison", "OptimalSchedule"),
+    *("Evaluation", "EvaluationContrast", "ScheduleComparison", "OptimalSchedule"),
 ]
 
 

@@ -5,7 +5,7 @@ import random_models
 
 import msscreen as ms
 
-SEEDS = range(12)
+SEEDS = [*range(12), 31, 111]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -19,5 +19,7 @@ def test_a_random_model(demand, seed):
 
 def test_those_seeds_draw_the_main_options():
     drawn = [random_models.draw(seed).options for seed in SEEDS]
-    assert {"stages", "test", "sojourn", "misclassification"} <= {name for options in drawn for name in options}
+    assert {"stages", "test", "sojourn", "misclassification", "markers", "phases"} <= {
+        name for options in drawn for name in options
+    }
     assert any(isinstance(options.get("sojourn"), ms.Piecewise) for options in drawn)
