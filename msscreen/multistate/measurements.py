@@ -43,7 +43,7 @@ def in_state(
 ) -> tuple[list[int], Floats, float]:
     """The slots of a marker's parameters in one state; its linear predictors on these rows; and its spread."""
     slots = [rates.slot[name] for name in marker.blocks[state]]
-    linear = predictors.value[predictors.pattern[np.array(slots)[:, None], rows]]
+    linear = np.array([predictors.value.take(predictors.pattern[slot].take(rows)) for slot in slots])
     with np.errstate(divide="ignore"):
         if marker.family.link is None and not rates.blocks[slots[0]].design:
             linear = special.logit(linear)
@@ -104,7 +104,8 @@ class Measurements:
                     else:
                         row[which] = -np.inf
             logs = np.where(recorded > 0, logs[self._graph.hidden.shown], -np.inf)
-            top = np.nan_to_num(logs.max(axis=0), neginf=0.0)
+            top = logs.max(axis=0)
+            top[~np.isfinite(top)] = 0.0
             return np.ascontiguousarray(recorded * np.exp(logs - top)), top
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
@@ -114,4 +115,6 @@ class Measurements:
                 slots, linear, spread = in_state(self._rates, predictors, marker, state, rows[which])
                 slopes = marker.family.slopes(*readings, linear, spread) * weights[shown == state].sum(axis=0)[which]
                 own[np.array(slots)[:, None] - self._own[0], which] = slopes
+        if not len(self._records.slots):
+            return own
         return np.vstack([self._records.slopes(predictors, rows, codes, weights), own])

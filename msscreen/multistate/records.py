@@ -42,6 +42,7 @@ class Records:
         # Phases share their state's likelihood, but only the first can be started in.
         possible = np.vstack([hidden.allows, np.isin(np.arange(hidden.size), hidden.entrances)])
         self._entry = np.where(possible, self._entry[:, hidden.shown], count + size + 1)
+        self._certain = np.ascontiguousarray((self._entry != count + size + 1).T, np.float64)  # if nothing can be wrong
         moving = np.r_[self._free, np.isin(np.arange(size + 1), self._truth[self._free]), False, False]
         self._has_slope: Bools = np.asarray(moving[self._entry].any(axis=1))
 
@@ -60,6 +61,8 @@ class Records:
         return values, totals
 
     def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, None]:
+        if not len(self.slots):
+            return self._certain.take(codes, axis=1), None
         values, totals = self._odds(predictors, rows)
         correct = self._left / totals
         values[self._free] *= correct[self._truth[self._free]]
