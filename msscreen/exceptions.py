@@ -2,7 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from types import FrameType
 
 from statsmodels.tools import sm_exceptions
 
@@ -40,9 +44,35 @@ class AssumptionWarning(MsscreenWarning):
 Finding = tuple[str, type[MsscreenWarning]]  # a warning that has yet to be given
 
 
+_collecting = ContextVar[list[Finding] | None]("collecting", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[list[Finding]]:
+    """Hold back this thread's warnings, in the list that it gives."""
+    token = _collecting.set(found := list[Finding]())
+    try:
+        yield found
+    finally:
+        _collecting.reset(token)
+
+
+def public_call() -> str:
+    """The name of what the user called."""
+    return next((frame.f_code.co_name for frame in reversed(_own_frames())), "This")
+
+
+def _own_frames() -> list[FrameType]:
+    frames, frame = [], inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frames.append(frame)
+        frame = frame.f_back
+    return frames
+
+
 def warn(message: str, category: type[MsscreenWarning]) -> None:
     """Warn at the line of the user's code, however deep in the package the cause was found."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    if (found := _collecting.get()) is not None:
+        found.append((message, category))
+    else:
+        warnings.warn(message, category, stacklevel=len(_own_frames()))

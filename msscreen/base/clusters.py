@@ -1,4 +1,7 @@
-"""Whether there are enough clusters to estimate a variance from."""
+"""Sums of independent units' scores, and whether there are enough clusters to estimate a variance from."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, stats
@@ -7,16 +10,47 @@ from msscreen._common import Floats, Ints, listing
 from msscreen.exceptions import AssumptionWarning, Finding, warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import Estimate
-from msscreen.fitting.objective import Objective
 
 _FEWEST = 10  # with this many equal clusters, a 95% interval covers about 92%
 _FEWEST_IN_EFFECT = 5  # as bear on the intercept when ten are split into two arms
 _WORST_LEVEL = 0.15  # of a joint test that claims 5%
 
 
-def few_clusters(
-    objective: Objective, space: Space, estimate: Estimate, copies: Floats, clusters: Ints
-) -> list[Finding]:
+class Units(NamedTuple):
+    """Some or all of a likelihood's."""
+
+    scores: Floats  # (units, parameters), without weights
+    weight: Floats
+    copies: Floats
+    cluster: Ints | None
+    clusters: int  # how many there are in all
+
+    def by_cluster(self, values: Floats) -> Floats:
+        assert self.cluster is not None
+        sums = np.zeros((self.clusters, values.shape[1]))
+        np.add.at(sums, self.cluster, values)
+        return sums
+
+
+Summer = Callable[[Callable[[Units], Floats]], Floats]  # adds up what a function gives for each set of units
+
+
+def _products(rows: Floats) -> Floats:
+    return np.asarray(np.einsum("ij,ik->jk", rows, rows))
+
+
+def score_products(total: Summer, whiten: Floats, by_cluster: bool) -> Floats:
+    """The sum of squares and products of the independent scores, each times ``whiten``."""
+
+    def whitened(units: Units) -> Floats:
+        return np.asarray(np.einsum("ij,jk->ik", units.scores * units.weight[:, None], whiten))
+
+    if by_cluster:
+        return _products(total(lambda units: units.by_cluster(whitened(units))))
+    return total(lambda units: _products(whitened(units) / np.sqrt(units.copies)[:, None]))
+
+
+def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any) -> list[Finding]:
     """Warn if there are few clusters, or if a few of them hold nearly all that is known of some parameter."""
     if (count := int(clusters.max()) + 1) < _FEWEST:
         message = (
@@ -28,18 +62,18 @@ def few_clusters(
     assert estimate.boundary is not None and estimate.unidentified is not None
     flat = np.hstack([estimate.boundary, estimate.unidentified])
     sharp = linalg.null_space(flat.T) if flat.shape[1] else np.eye(space.size)
-    objective.calibrate(estimate.params)
-    scores = space.slopes(estimate.params, objective.by_unit(estimate.params)[1]) @ sharp
-    weighted = scores * objective.weight[:, None]
-    influence = weighted @ (np.linalg.pinv(scores.T @ weighted, hermitian=True) @ (estimate.basis @ sharp).T)
+    across = space.slopes(estimate.params, np.eye(len(estimate.params))) @ sharp
+    information = total(lambda units: _products(units.scores @ across * np.sqrt(units.weight)[:, None]))
+    step = across @ np.linalg.pinv(information, hermitian=True) @ (estimate.basis @ sharp).T
 
-    # Each unit's part in each parameter's variance. Parts v count as (sum v)^2 / sum v^2 equal ones.
-    parts = influence**2 / copies[:, None]
-    by_cluster = np.zeros((count, parts.shape[1]))
-    np.add.at(by_cluster, clusters, parts)
-    with np.errstate(all="ignore"):
-        effective = parts.sum(axis=0) ** 2 / (by_cluster**2).sum(axis=0)
-        subjects = parts.sum(axis=0) ** 2 / (parts**2 / copies[:, None]).sum(axis=0)
+    def variances(units: Units) -> Floats:
+        """The units' parts in each parameter's variance, by cluster; and last the sum of their squares."""
+        parts = (units.scores @ step * units.weight[:, None]) ** 2 / units.copies[:, None]
+        return np.vstack([units.by_cluster(parts), (parts**2 / units.copies[:, None]).sum(axis=0)])
+
+    by_cluster, squares = (sums := total(variances))[:-1], sums[-1]
+    with np.errstate(all="ignore"):  # parts v count as (sum v)^2 / sum v^2 equal ones
+        effective, subjects = by_cluster.sum(axis=0) ** 2 / np.array([(by_cluster**2).sum(axis=0), squares])
     # A parameter that rests on a few subjects rests on a few clusters too, through no fault of the clustering.
     thin = (effective < np.minimum(_FEWEST_IN_EFFECT, 0.6 * subjects)) & ~estimate.undetermined(np.eye(len(effective)))
     if not thin.any():

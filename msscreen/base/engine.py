@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats, Ints, check_choice
-from msscreen.base.clusters import few_clusters
+from msscreen._common import Bools, Floats, check_choice
+from msscreen.base.clusters import Summer, Units, few_clusters, score_products
 from msscreen.base.covariate_values import At, People
 from msscreen.base.priors import Handle
 from msscreen.exceptions import Finding
@@ -32,13 +32,14 @@ class Identity(NamedTuple):
 
 class Covariance(NamedTuple):
     kind: str = "nonrobust"
-    clusters: Ints | None = None
+    clusters: Any = None  # each unit's number, or something with their ``max``
     correct: bool = False  # for a small number of clusters
 
 
 class Engine(ABC):
     weighted = False  # by sampling weights, which make the likelihood a pseudo-likelihood
     has_data = True
+    keeps_data = True  # when it is saved
 
     def __init__(self, layout: Layout, positive: Bools, outcome: str, time: Any, units: int, nobs: float) -> None:
         """``time`` is the name under which ``at`` gives an age. ``units`` counts the terms of the likelihood."""
@@ -82,7 +83,7 @@ class Engine(ABC):
         """Warnings that only this kind of model can give."""
 
     @abstractmethod
-    def clusters(self, groups: Any) -> Ints:
+    def clusters(self, groups: Any) -> Any:
         """Each unit's cluster, numbered from 0."""
 
     @abstractmethod
@@ -133,9 +134,15 @@ class Engine(ABC):
         objective, vector = self.calibrated(params)
         return objective.total(vector, gradient=False)[0]
 
-    def loglikeobs(self, params: Any) -> Floats:
+    def by_unit(self, params: Any) -> tuple[Floats, Floats]:
+        """Each unit's log-likelihood and gradient, times its weight."""
         objective, vector = self.calibrated(params)
-        return objective.by_unit(vector)[0] * objective.weight
+        loglike, score = objective.by_unit(vector)
+        return loglike * objective.weight, score * objective.weight[:, None]
+
+    def summed(self) -> Objective:
+        """As ``objective``, for whoever needs only its totals."""
+        return self.objective()
 
     def fixed(self, params: Any) -> Estimate:
         count = len(self.names)
@@ -179,8 +186,11 @@ class Engine(ABC):
         space = Space(self.geometry, constraints)
         best, rivals, calls = maximise(objective, space, starts, maxiter, tick)
         params, spread = space.params(best.peak.point), best.spread
+        total = self.summer(objective, params, covariance.clusters)
         if covariance.kind != "nonrobust":
-            spread = sandwich(spread, self._independent_scores(objective, space, params, covariance))
+            spread = sandwich(
+                spread, self._middle(total, space, space.slopes(params, np.eye(len(params))) @ spread, covariance)
+            )
         retvals = {
             "converged": best.converged,
             "iterations": best.peak.iterations,
@@ -197,17 +207,26 @@ class Engine(ABC):
         if best.converged:
             estimate = replace(estimate, spread=spread, boundary=best.boundary, unidentified=best.unidentified)
             if covariance.clusters is not None:
-                found += few_clusters(objective, space, estimate, self.copies(), covariance.clusters)
+                found += few_clusters(total, space, estimate, covariance.clusters)
         return estimate, found
 
-    def _independent_scores(self, objective: Objective, space: Space, params: Floats, covariance: Covariance) -> Floats:
-        objective.calibrate(params)
-        scores: Floats = space.slopes(params, objective.by_unit(params)[1]) * objective.weight[:, None]
-        if (clusters := covariance.clusters) is None:
-            return scores / np.sqrt(self.copies())[:, None]
-        count = int(clusters.max()) + 1
-        sums = np.zeros((count, space.size))
-        np.add.at(sums, clusters, scores)
-        small_sample = count / (count - 1) * (self.nobs - 1) / max(self.nobs - space.size, 1)  # as statsmodels
-        result: Floats = sums * np.sqrt(small_sample if covariance.correct else 1.0)
-        return result
+    def summer(self, objective: Objective, params: Floats, clusters: Any) -> Summer:
+        """For the units of the ``fitting_objective``."""
+
+        @cache
+        def units() -> Units:
+            objective.calibrate(params)
+            count = 0 if clusters is None else int(clusters.max()) + 1
+            return Units(objective.by_unit(params)[1], objective.weight, self.copies(), clusters, count)
+
+        return lambda function: function(units())
+
+    def _middle(self, total: Summer, space: Space, whiten: Floats, covariance: Covariance) -> Floats:
+        """Of the sandwich."""
+        middle = score_products(total, whiten, covariance.clusters is not None)
+        if covariance.clusters is None or not covariance.correct:
+            return middle
+        count = int(covariance.clusters.max()) + 1
+        return np.asarray(
+            middle * count / (count - 1) * (self.nobs - 1) / max(self.nobs - space.size, 1)
+        )  # as statsmodels

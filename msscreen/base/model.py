@@ -47,7 +47,7 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        super().__init__(np.zeros(max(engine.units, 1)), hasconst=False)
+        super().__init__(np.broadcast_to(0.0, max(engine.units, 1)), hasconst=False)
         self.data.xnames, self.data.ynames = list(engine.names), engine.outcome
         self.nobs, self.nparams = engine.nobs, len(engine.names)
         self.k_constant = self.k_extra = 0
@@ -111,7 +111,7 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         -------
         ndarray of shape (subjects,)
         """
-        return self._engine.loglikeobs(params)
+        return self._engine.by_unit(params)[0]
 
     def nloglikeobs(self, params: Params) -> Floats:
         """The negative of ``loglikeobs``.
@@ -137,8 +137,7 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         -------
         ndarray of shape (subjects, parameters)
         """
-        objective, vector = self._engine.calibrated(params)
-        return objective.by_unit(vector)[1] * objective.weight[:, None]
+        return self._engine.by_unit(params)[1]
 
     def hessian(self, params: Params) -> Floats:
         """The Hessian of the log-likelihood, by central differences of the gradient.

@@ -171,7 +171,7 @@ def sample_posterior(
         raise ValueError("Every block is held with ms.Fixed, so there is nothing to draw. Use fit().")
     Space(engine.geometry, Constraints.none(count))  # it refuses collinear columns
     priors = Priors(engine.handles(), engine.positive, given, engine.order())
-    likelihood = engine.objective().condensed()
+    likelihood = engine.summed().condensed()
     unseen = _unseen(engine, priors)
     modes = _components(LogPosterior(likelihood, priors), _starts(engine, priors, rng), tick)
     shortfall = max(mode.centre @ mode.centre for mode in modes) / 2

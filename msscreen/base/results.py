@@ -84,7 +84,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         return self._fit.engine
 
     def _state(self) -> dict[str, Any]:
-        return {"model": self.model, "estimate": self._fit.estimate}
+        kept = self if self._engine.keeps_data else self._without_data()
+        return {"model": kept.model, "estimate": kept._fit.estimate}
 
     __reduce__ = _storage.reduce
     initialize = refusal("Results do not change once they are made. For other values, use model.fix(params).")

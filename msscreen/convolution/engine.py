@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special, stats
 
 from msscreen._common import Bools, Floats, Ints, listing
+from msscreen.base.clusters import Summer, Units
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine, Identity
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
@@ -17,7 +18,7 @@ from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Expectation, LeastS
 from msscreen.convolution.sojourn import log_shape_range, usable_shape
 from msscreen.data.grouped import Grouped
 from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, IdentificationWarning
-from msscreen.fitting.coordinates import Predictor, Space, from_working, probe_rows
+from msscreen.fitting.coordinates import Predictor, from_working, probe_rows
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
 from msscreen.programme.deconvolution import AGES, STEP
@@ -179,10 +180,11 @@ class ConvolutionEngine(Engine):
             raise ValueError("Least squares has its own standard errors, for Poisson counts. Leave cov_type out.")
         return Covariance("poisson_sandwich")
 
-    def _independent_scores(self, objective: Objective, space: Space, params: Floats, covariance: Covariance) -> Floats:
-        if isinstance(objective, LeastSquares):
-            return space.slopes(params, objective.score_noise(params))
-        return super()._independent_scores(objective, space, params, covariance)
+    def summer(self, objective: Objective, params: Floats, clusters: Any) -> Summer:
+        if not isinstance(objective, LeastSquares):
+            return super().summer(objective, params, clusters)
+        noise = objective.score_noise(params)
+        return lambda function: function(Units(noise, np.ones(len(noise)), np.ones(len(noise)), None, 0))
 
     def require_likelihood(self, what: str) -> None:
         if self.least_squares:

@@ -22,6 +22,15 @@ class _Convertible(Protocol):
 AnyFrame: TypeAlias = pd.DataFrame | _Convertible  # a pandas, polars or Arrow table
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "map_partitions") and data.ndim == 2
+
+
+def empty_like(data: Any) -> pd.DataFrame:
+    """A Dask DataFrame's columns, with no rows."""
+    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in data.dtypes.items()})
+
+
 def as_pandas(data: Any) -> Any:
     """A polars or Arrow table as a DataFrame, and anything else as it is."""
     kind = type(data)  # a DataFrame would offer its columns as attributes

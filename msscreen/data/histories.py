@@ -1,9 +1,10 @@
 """A long table of visits, checked and sorted into one run of rows per subject."""
 
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from msscreen.data import columns
 from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
 from msscreen.exceptions import DataWarning, warn
 
+_MOST_CACHED = 500_000  # rows
 _TIME_FIX = "Give time as a number, such as age in years; ms.histories_from_dates builds that from dates."
 
 
@@ -26,6 +28,26 @@ def runs(first: Ints, lengths: Ints) -> Ints:
 
 def starts(lengths: Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def lottery(ids: pd.Series | pd.Index) -> Floats:
+    """A ticket from 0 to 1 for each subject, which depends on nothing but her id."""
+    kind = ids.dtype.categories.dtype if isinstance(ids.dtype, pd.CategoricalDtype) else ids.dtype
+    values = ids.astype(np.float64).to_numpy() + 0.0 if kind.kind in "iuf" else ids.astype(str).to_numpy(dtype=object)
+    return np.asarray((pd.util.hash_array(values) >> np.uint64(11)) / 2.0**53)
+
+
+def _by_row(compute: Callable[["Histories"], Any]) -> Any:
+    """A cached property, except in a cohort so large that the memory matters more than the time."""
+
+    def get(self: "Histories") -> Any:
+        if len(self.time) > _MOST_CACHED:
+            return compute(self)
+        if (name := f"_{compute.__name__}") not in vars(self):
+            vars(self)[name] = compute(self)
+        return vars(self)[name]
+
+    return property(get, doc=compute.__doc__)
 
 
 @storable
@@ -45,7 +67,7 @@ class Histories:
     def lengths(self) -> Ints:
         return np.diff(self.start)
 
-    @cached_property
+    @_by_row
     def subject(self) -> Ints:
         """Each row's subject."""
         return np.repeat(np.arange(len(self.ids)), self.lengths)
@@ -58,7 +80,7 @@ class Histories:
     def last(self) -> Ints:
         return self.start[1:] - 1
 
-    @cached_property
+    @_by_row
     def gap(self) -> Floats:
         """The time since the subject's previous row; 0 on her first."""
         gap = np.diff(self.time, prepend=0.0)
@@ -123,6 +145,8 @@ def checked_frame(given: columns.AnyFrame) -> pd.DataFrame:
     data = columns.as_pandas(given)
     if not isinstance(data, pd.DataFrame):
         fix = " For a file, use ms.read_histories(path)." if isinstance(data, str | os.PathLike) else ""
+        if columns.is_dask(data):
+            fix = " Only from_formula takes a Dask DataFrame. Here, compute() it, or a part of it."
         raise ValueError(f"data must be a DataFrame with one row per visit; got a {type(data).__name__}.{fix}")
     if not len(data):
         raise ValueError("The data have no rows. Check the filter that made them.")
@@ -144,11 +168,11 @@ def sort_histories(
 
     A ``repeatable`` record may stand on several rows at one time, and the history then ends after the last of them.
     """
-    ids = columns.column(data, subject, "subject")
+    given = columns.column(data, subject, "subject")
     try:
-        number, levels = pd.factorize(ids, sort=True)
+        number, levels = pd.factorize(given, sort=True)
     except TypeError:  # ids of types that cannot be ordered
-        number, levels = pd.factorize(ids)
+        number, levels = pd.factorize(given)
     if (nameless := number < 0).any():
         raise ValueError(
             f"Column {subject!r} is missing on {_counted(nameless)} (index {listing(data.index[nameless])}). "
@@ -160,12 +184,15 @@ def sort_histories(
     same = number[1:] == number[:-1]
     step = np.diff(np.nan_to_num(times, posinf=0, neginf=0))
     in_order = (number[1:] > number[:-1]) | (same & ((step > 0) | ((step == 0) & (tie[1:] >= tie[:-1]))))
-    order = np.arange(len(data)) if in_order.all() else np.lexsort((tie, times, number))
-    start = starts(np.bincount(number))
-    weight = np.ones(len(levels))
-    histories = Histories(
-        data.take(order), order, pd.Index(levels, name=subject), start, times[order], record[order], weight, data.index
-    )
+    order: Ints
+    if in_order.all():
+        order, frame = np.arange(len(data), dtype=np.int32), data.copy()
+    else:
+        frame = data.take(order := np.lexsort((tie, times, number)))
+    times = columns.numbers(frame[time], _TIME_FIX)  # a view of our own copy, if they are floats already
+    ids, start = pd.Index(levels, name=subject), starts(np.bincount(number))
+    histories = Histories(frame, order, ids, start, times, record[order], np.ones(len(ids)), data.index)
+    del number, tie, same, step, in_order
     if (endless := histories.lengths > MOST_ROWS_PER_SUBJECT).any():
         raise ValueError(
             f"{histories.named(endless)} have more than {MOST_ROWS_PER_SUBJECT:,} rows, which is the limit. "

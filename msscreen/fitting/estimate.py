@@ -182,9 +182,8 @@ def _split_flat(surface: Surface, information: Floats, curvature: Floats) -> tup
     return np.hstack([flat, axes[:, level]]), size[~level], axes[:, ~level]
 
 
-def sandwich(spread: Floats, scores: Floats) -> Floats:
-    """A square root of the robust covariance, from that of the plain one and independent units' scores."""
-    whitened = np.einsum("ij,jk->ik", scores, spread)
-    size, axes = np.linalg.eigh(np.einsum("ij,ik->jk", whitened, whitened))
+def sandwich(spread: Floats, middle: Floats) -> Floats:
+    """A square root of the robust covariance, from that of the plain one and the products of the scores along it."""
+    size, axes = np.linalg.eigh(middle)
     result: Floats = spread @ (axes * np.sqrt(np.maximum(size, 0.0)))
     return result

@@ -142,7 +142,7 @@ class MultiStateEngine(PanelEngine[StateGraph]):
     def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
         target = recipe.setup.moves[recipe.setup.rate_blocks.index(block)][1]
         arrived: Bools = (histories.record % recipe.setup.size == target) & (histories.record < 2 * recipe.setup.size)
-        return arrived & ~np.roll(arrived, 1) & (histories.gap > 0)
+        return np.asarray(arrived & ~np.roll(arrived, 1) & (histories.gap > 0))
 
     def endings(self) -> Endings:
         return endings(self.cohort, self.setup)
@@ -172,7 +172,7 @@ class MultiStateEngine(PanelEngine[StateGraph]):
                     reasons |= dict.fromkeys(blocks, f"the marker {marker.column!r} has the same value on every row")
         return reasons
 
-    def starts(self) -> list[Floats]:
+    def _starts(self) -> list[Floats]:
         order, starts = self.order(), [self._constant_start(*guess) for guess in guesses(self)]
         return sorted(starts, key=lambda start: not order.holds(start)) if order else starts
 
@@ -214,12 +214,12 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     def review(self, estimate: Estimate) -> list[Finding]:
         self._refuse_collapse(estimate)
-        return self._exchangeable_stages(estimate) + assumptions.review(self, estimate.params)
+        return self._exchangeable_stages(estimate) + assumptions.review(self.at_hand, estimate.params)
 
     def _exchangeable_stages(self, estimate: Estimate) -> list[Finding]:
         """Two unseen stages in a row may be exchanged. Each maximum is then sharp, and has a twin of equal height."""
         found: list[Finding] = []
-        for into, out in unseen_passages(self.setup, self.histories):
+        for into, out in unseen_passages(self.setup, self.at_hand.histories):
             one, other = (np.flatnonzero(np.isin(self.names, self.layout.blocks[name].names)) for name in (into, out))
             if len(one) != len(other) or (self.positive[one] != self.positive[other]).any():
                 continue

@@ -8,6 +8,7 @@ from msscreen._common import Missing
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.data.columns import AnyFrame
+from msscreen.data.histories import Histories
 from msscreen.multistate.assumptions import warn_of_unlikely_start
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.markers import Marker
@@ -122,10 +123,13 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         data, namespace = gather_names(data, marker_formulas(markers) | settings, caller_namespace(1))
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, graph, *weights, missing, namespace)
-        histories = MultiStateEngine.sorted_rows(recipe, data)
-        if graph.initial not in ("conditional", "shares"):
-            recipe = replace(recipe, setup=replace(graph, initial=check_origin(graph.initial, histories)))
-        engine = MultiStateEngine.from_histories(with_markers(recipe, markers, histories), histories)
+
+        def settle(recipe: Recipe, histories: Histories) -> Recipe:
+            if graph.initial not in ("conditional", "shares"):
+                recipe = replace(recipe, setup=replace(graph, initial=check_origin(graph.initial, histories)))
+            return with_markers(recipe, markers, histories)
+
+        engine = MultiStateEngine.read(recipe, data, settle)
         if initial is None and graph.errors:
-            warn_of_unlikely_start(engine)
+            warn_of_unlikely_start(engine.at_hand)
         return cls._around(engine)

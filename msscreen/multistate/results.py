@@ -23,6 +23,7 @@ from msscreen.multistate.prediction import arrivals
 from msscreen.panel.graph.hidden import Pair
 from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
+from msscreen.panel.results.sharded import counts
 from msscreen.spec.durations import mean_through_stages
 
 _PHASES = (
@@ -78,9 +79,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         DataFrame
             ``observed``, ``expected`` and the Pearson ``residual``, by ``from`` and ``to``.
         """
-        return goodness_of_fit.tallied(self._engine.on(data), self._fit.params, by, np.zeros(0), np.inf).droplevel(
-            [-2, -1]
-        )
+        tallied = partial(goodness_of_fit.tallied, params=self._fit.params, by=by, cuts=np.zeros(0), turn=np.inf)
+        return counts(self._engine, data, tallied).droplevel([-2, -1])
 
     def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
         """The mean length of one stay in each state that can be left, for entry at any age in ``at``.

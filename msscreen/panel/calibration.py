@@ -6,7 +6,7 @@ import numpy as np
 
 from msscreen._common import Floats
 from msscreen.fitting.coordinates import Geometry, to_working
-from msscreen.panel.likelihood import PanelLikelihood
+from msscreen.panel.likelihood import Refining
 
 _REMEMBERED = 100
 # A check holds for as far as no log rate, logit or log shape moves by more than this: further if it passed with ease.
@@ -21,12 +21,12 @@ class Calibrations:
     The mesh is still suited to each set of values. Attributes are replaced, never changed, so threads may share this.
     """
 
-    def __init__(self, likelihood: PanelLikelihood, geometry: Geometry) -> None:
+    def __init__(self, likelihood: Refining, geometry: Geometry) -> None:
         self._latest, self._positive = likelihood, geometry.positive
         self._rows = geometry.rows * np.where(geometry.positive, _SHAPE_WEIGHT, 1.0)
         self._checks = np.empty((0, len(self._rows))), np.empty(0), np.empty(0, dtype=int)
 
-    def at(self, params: Floats) -> PanelLikelihood:
+    def at(self, params: Floats) -> Refining:
         """The likelihood, at a resolution that is accurate for these values."""
         likelihood, (places, reaches, levels) = copy(self._latest), self._checks
         place = self._rows @ to_working(params, self._positive)

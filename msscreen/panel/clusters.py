@@ -11,7 +11,7 @@ from msscreen.data import columns
 from msscreen.data.histories import Histories
 
 
-def cluster_numbers(histories: Histories, groups: Any) -> Ints:
+def cluster_labels(histories: Histories, groups: Any) -> pd.Series:
     if isinstance(groups, Hashable) and not isinstance(groups, tuple):
         by_subject = histories.per_subject(columns.column(histories.frame, groups, "groups"))
     elif isinstance(groups, pd.Series) and len(groups) != len(histories.given_index):
@@ -27,9 +27,17 @@ def cluster_numbers(histories: Histories, groups: Any) -> Ints:
             f"groups must be a column's name, or have one value per row ({len(histories.given_index):,}) or per "
             f"subject ({len(histories.ids):,}, in the order of model.subjects); got shape {np.shape(groups)}."
         )
-    numbers, labels = pd.factorize(by_subject)
-    if (numbers < 0).any():
-        raise ValueError(f"groups is missing for {histories.named(numbers < 0)}. Give every subject a cluster.")
+    if (absent := by_subject.isna().to_numpy()).any():
+        raise ValueError(f"groups is missing for {histories.named(absent)}. Give every subject a cluster.")
+    return by_subject
+
+
+def check_cluster_count(labels: pd.Index) -> None:
     if len(labels) < 2:
         raise ValueError(f"groups has the single cluster {listing(labels)}. At least two are needed.")
-    return numbers  # type: ignore[no-any-return]
+
+
+def cluster_numbers(histories: Histories, groups: Any) -> Ints:
+    numbers, labels = pd.factorize(cluster_labels(histories, groups))
+    check_cluster_count(labels)
+    return np.asarray(numbers)

@@ -43,10 +43,23 @@ class Cohort:
     patterns: dict[str, Patterns]
     continuous: Bools | None
 
+    @property
+    def units(self) -> int:
+        return len(self.copies)
+
+    @property
+    def rows(self) -> int:
+        return len(self.histories.time)
+
+    @property
+    def weight_scale(self) -> float:
+        return float(self.histories.weight.sum() / self.copies.sum())
+
     def sample(self) -> Sample:
         held = self.histories
-        scale = float(held.weight.sum() / self.copies.sum())
-        return Sample(held.start, held.time, held.record, held.weight, self.patterns, self.continuous, scale)
+        return Sample(
+            held.start, held.time, held.record, held.weight, self.patterns, self.continuous, self.weight_scale
+        )
 
 
 @storable
@@ -67,7 +80,16 @@ class Facts:
     last_entry: float | None = None
 
 
-def _variables(recipe: Recipe, histories: Histories, block: str) -> list[str]:
+class Prepared(NamedTuple):
+    """Checked histories that have yet to meet the formulas."""
+
+    cohort: Cohort
+    facts: Facts
+    plans: dict[str, Plan]
+    events: dict[str, Bools]  # by block with a baseline: the rows that bear on when its events happen
+
+
+def variables_of(recipe: Recipe, histories: Histories, block: str) -> list[str]:
     setting = recipe.settings[block]
     if isinstance(setting, Fixed):
         return []
@@ -76,23 +98,23 @@ def _variables(recipe: Recipe, histories: Histories, block: str) -> list[str]:
 
 def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:
     """The rows that have a value for every covariate of a block."""
-    return np.asarray(histories.frame[_variables(recipe, histories, block)].notna().to_numpy().all(axis=1))
+    return np.asarray(histories.frame[variables_of(recipe, histories, block)].notna().to_numpy().all(axis=1))
 
 
 def complete_cases(
     recipe: Recipe, histories: Histories, reads: Mapping[Hashable, Bools], plans: Mapping[str, Plan]
 ) -> tuple[Histories, Floats]:
     """Apply ``missing`` to all that the likelihood reads, and attach the weights. Also returns the frequencies."""
-    reads = dict(reads)
+    reads, histories = dict(reads), replace(histories, weight=np.ones(len(histories.ids)))
     for name, plan in plans.items():
-        for variable in _variables(recipe, histories, name):
+        for variable in variables_of(recipe, histories, name):
             reads[variable] = reads.get(variable, False) | plan.read
     histories = require(histories, reads, recipe.missing)
     if recipe.sampling_weights is not None:
         histories, weight = subject_weights(histories, recipe.sampling_weights, "sampling_weights", recipe.missing)
         histories = replace(histories, weight=weight)
     if recipe.freq_weights is None:
-        return histories, np.ones(len(histories.ids))
+        return histories, histories.weight if recipe.sampling_weights is None else np.ones(len(histories.ids))
     histories, copies = subject_weights(histories, recipe.freq_weights, "freq_weights", recipe.missing)
     return replace(histories, weight=histories.weight * copies), copies
 
@@ -106,15 +128,19 @@ def _describer(histories: Histories, read: Bools) -> Callable[[Bools], str]:
 
 def _on_every_row(number: Ints, read: Bools) -> Ints:
     """Rows that are not read take the pattern of the last one that is, which changes nothing."""
-    return np.asarray(number.astype(np.int32)[np.maximum(np.cumsum(read) - 1, 0)])
+    if not number.any():
+        return np.zeros(len(read), dtype=np.int32)
+    return np.repeat(number.astype(np.int32), np.diff(np.flatnonzero(read)[1:], prepend=0, append=len(read)))
 
 
 def _draft(name: str, recipe: Recipe, histories: Histories, read: Bools, weights: RowWeights | None) -> Draft:
-    frame = histories.frame[_variables(recipe, histories, name)].reset_index(drop=True)[read]
+    frame = histories.frame[variables_of(recipe, histories, name)].reset_index(drop=True)[read]
     return fit_design(name, str(recipe.settings[name]), frame, recipe.namespace, _describer(histories, read), weights)
 
 
 def _row_weights(recipe: Recipe, histories: Histories, read: Bools) -> RowWeights | None:
+    if recipe.freq_weights is None and recipe.sampling_weights is None:
+        return None
     copies = np.ones(len(histories.ids))
     if recipe.freq_weights is not None:
         copies = subject_weights(histories, recipe.freq_weights, "freq_weights", recipe.missing)[1]
@@ -131,21 +157,32 @@ def _columns_of_others(name: str, recipe: Recipe, histories: Histories) -> int:
     return count
 
 
+def blank_block(name: str, plan: Plan, recipe: Recipe) -> Block:
+    """One with no design yet."""
+    fixed = setting.value if isinstance(setting := recipe.settings[name], Fixed) else 0.0
+    return Block(name, plan.is_rate, fixed=fixed, extra=plan.extra, steps=plan.steps, link=plan.link, unit=plan.unit)
+
+
+def design_sums(rows: Floats, number: Ints, histories: Histories, read: Bools | Ints) -> tuple[Floats, float]:
+    """The design's rows that are ``read``, summed so that each subject counts by her weight; and the whole weight."""
+    subject = histories.subject[read]
+    with np.errstate(divide="ignore"):
+        share = np.bincount(
+            number, (histories.weight / np.bincount(subject, minlength=len(histories.ids)))[subject], len(rows)
+        )
+    return np.einsum("i,ij->j", share, rows), float(share.sum())
+
+
 def fit_block(name: str, plan: Plan, recipe: Recipe, histories: Histories) -> tuple[Block, Patterns | None]:
-    setting = recipe.settings[name]
-    block = Block(name, plan.is_rate, extra=plan.extra, steps=plan.steps, link=plan.link, unit=plan.unit)
-    if isinstance(setting, Fixed):
-        return replace(block, fixed=setting.value), None
+    block = blank_block(name, plan, recipe)
+    if isinstance(recipe.settings[name], Fixed):
+        return block, None
     read = plan.read if plan.read.any() else np.ones_like(plan.read)  # fit() will say that nothing is read
     draft = _draft(name, recipe, histories, read, _row_weights(recipe, histories, read))
     if (width := len(draft.design.names)) > _WIDE:
         check_size(width + _columns_of_others(name, recipe, histories))
     design, rows, number = draft.built()
-    means = rows[0]
-    if len(rows) > 1:
-        subject = histories.subject[read]
-        share = np.bincount(number, histories.weight[subject] / np.bincount(subject)[subject])
-        means = np.einsum("i,ij->j", share, rows) / share.sum()
+    means = rows[0] if len(rows) == 1 else np.divide(*design_sums(rows, number, histories, read))
     return replace(block, design=design, means=means), (rows, _on_every_row(number, read))
 
 

@@ -2,7 +2,6 @@
 
 import zlib
 from abc import abstractmethod
-from bisect import bisect_left
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
@@ -12,21 +11,37 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, Type
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats, Ints, listing
+from msscreen._common import Bools, Floats, Ints
+from msscreen.base.clusters import Summer
 from msscreen.base.engine import Engine
+from msscreen.base.priors import Handle
 from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame, sort_histories
+from msscreen.exceptions import collected, public_call
 from msscreen.fitting.coordinates import Predictor
 from msscreen.fitting.objective import Objective
 from msscreen.panel.advancing import advancing_columns
 from msscreen.panel.calibration import Calibrations
 from msscreen.panel.clusters import cluster_numbers
-from msscreen.panel.cohort import Cohort, Facts, Plan, apply_block, complete_cases, fit_block, warn_of_ambiguous_ties
+from msscreen.panel.cohort import (
+    Cohort,
+    Facts,
+    Plan,
+    Prepared,
+    apply_block,
+    complete_cases,
+    fit_block,
+    warn_of_ambiguous_ties,
+)
 from msscreen.panel.decoding import Decoded
 from msscreen.panel.handles import panel_handles
-from msscreen.panel.likelihood import PanelLikelihood
+from msscreen.panel.impossible import refuse_impossible
+from msscreen.panel.likelihood import PanelLikelihood, Refining
 from msscreen.panel.nesting import Side, embed_blocks, matching_rows
+from msscreen.panel.pieces import MOST_IN_ONE, LocalPieces, LocalSum, Piece, Summed
 from msscreen.panel.sample import Sample
+from msscreen.panel.sharded.building import Settle, engine_of, read_shards
+from msscreen.panel.sharded.cohort import ShardedCohort
 from msscreen.panel.simulation import Simulated
 from msscreen.panel.starting_values import block_predictors, constant_start
 from msscreen.spec.baselines import Span
@@ -36,6 +51,7 @@ from msscreen.spec.recipe import Recipe
 if TYPE_CHECKING:
     from msscreen.panel.expected import Changes
 
+Result = TypeVar("Result")
 Setup = TypeVar("Setup")  # the assumptions that are not blocks
 
 # Takes each case's designs, start and duration, and the blocks to hold at 0, as ``PanelEngine.transitions`` does.
@@ -54,12 +70,15 @@ class PanelEngine(Engine, Generic[Setup]):
     _likelihood_class: ClassVar[type[PanelLikelihood]]
     _impossible_hint: ClassVar[str]
 
-    def __init__(self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | None) -> None:
+    def __init__(
+        self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | ShardedCohort | None
+    ) -> None:
         self.recipe, self.facts, self._held = recipe, facts, cohort
         self.setup: Setup = recipe.setup
-        self.weighted = recipe.sampling_weights is not None
-        self.has_data = cohort is not None
-        layout, units = Layout(blocks), 0 if cohort is None else len(cohort.copies)
+        self.weighted, self.has_data = recipe.sampling_weights is not None, cohort is not None
+        self.sharded = cohort if isinstance(cohort, ShardedCohort) else None
+        self.keeps_data = not self.sharded
+        layout, units = Layout(blocks), 0 if cohort is None else cohort.units
         super().__init__(layout, layout.positive, str(recipe.outcome), recipe.time, units, round(facts.subjects))
 
     @classmethod
@@ -91,6 +110,10 @@ class PanelEngine(Engine, Generic[Setup]):
     def _event_rows(cls, recipe: Recipe, histories: Histories, block: str) -> Bools:
         """The rows that bear on when a block's events happen, for placing a spline's knots."""
         return np.ones(len(histories.time), dtype=bool)
+
+    @abstractmethod
+    def _starts(self) -> list[Floats]:
+        """As ``starts``, from histories that are at hand."""
 
     @abstractmethod
     def _unsupported(self) -> dict[str, str]:
@@ -179,7 +202,16 @@ class PanelEngine(Engine, Generic[Setup]):
         return sort_histories(data, recipe.subject, recipe.time, recipe.outcome, record, rank, recipe.missing)
 
     @classmethod
-    def from_histories(cls, recipe: Recipe, histories: Histories) -> Self:
+    def read(cls, recipe: Recipe, data: Any, settle: Settle) -> Self:
+        """``settle`` completes the recipe, from the sorted rows or from a sample of them."""
+        if columns.is_dask(data):
+            return read_shards(cls, recipe, data, settle)
+        histories = cls.sorted_rows(recipe, data)
+        recipe = settle(recipe, histories)
+        return cls._from_prepared(recipe, cls.prepared(recipe, histories))
+
+    @classmethod
+    def prepared(cls, recipe: Recipe, histories: Histories) -> Prepared:
         plans, given = cls._plans(recipe, histories), len(histories.time)
         histories, copies = complete_cases(recipe, histories, cls._flag_reads(recipe, histories), plans)
         histories, continuous = cls._finish_rows(recipe, histories)
@@ -187,19 +219,36 @@ class PanelEngine(Engine, Generic[Setup]):
         facts = cls._describe(recipe, histories, copies, continuous)
         if absent := recipe.baselines.keys() - plans.keys():
             raise ValueError(f"baseline names {min(absent)!r}, but the data have none of those events. Leave it out.")
-        blocks, patterns = [], {}
+        events = {name: cls._event_rows(recipe, histories, name) for name in recipe.baselines}
+        return Prepared(Cohort(histories, copies, {}, continuous), facts, plans, events)
+
+    @classmethod
+    def _from_prepared(cls, recipe: Recipe, prepared: Prepared) -> Self:
+        cohort, facts, plans, events = prepared
+        histories, blocks, patterns = cohort.histories, [], {}
         for name, plan in plans.items():
             block, found = fit_block(name, plan, recipe, histories)
             if name in recipe.baselines:
-                rows = cls._event_rows(recipe, histories, name)
-                events = histories.time[rows], copies[histories.subject[rows]].astype(np.int64)
-                block = replace(block, baseline=recipe.baselines[name].bind(name, facts.span, *events))
+                times, copies = histories.time[events[name]], cohort.copies[histories.subject[events[name]]]
+                block = replace(
+                    block, baseline=recipe.baselines[name].bind(name, facts.span, times, copies.astype(np.int64))
+                )
             blocks.append(block)
             if found is not None:
                 patterns[name] = found
-        engine = cls(recipe, blocks, facts, Cohort(histories, copies, patterns, continuous))
-        engine._check_histories()
+        engine = cls(recipe, blocks, facts, replace(cohort, patterns=patterns))
+        engine.check_histories()
         return engine
+
+    def remade(self, recipe: Recipe) -> Self:
+        """Another model of the same subjects, who have been warned of already."""
+        kind = type(self)
+        with collected():
+            if not self.sharded:
+                return kind._from_prepared(recipe, kind.prepared(recipe, self.histories))
+            return engine_of(
+                kind, recipe, self.sharded.engines.then(lambda each: kind.prepared(recipe, each.histories))
+            )
 
     @classmethod
     def _describe(cls, recipe: Recipe, histories: Histories, copies: Floats, continuous: Bools | None) -> Facts:
@@ -219,6 +268,8 @@ class PanelEngine(Engine, Generic[Setup]):
     def respecified(self, formulas: Mapping[str, str]) -> Self:
         """The model with other formulas in these blocks, on exactly the same subjects."""
         recipe = replace(self.recipe, settings={**self.recipe.settings, **formulas})
+        if self.sharded:
+            return self.remade(recipe)
         plans, blocks, patterns = self._plans(recipe, self.histories), dict(self.layout.blocks), {}
         for name in formulas:
             block, found = fit_block(name, plans[name], recipe, self.histories)
@@ -244,7 +295,8 @@ class PanelEngine(Engine, Generic[Setup]):
         self.check_times(facts.span.first, entering=True)
         patterns = {name: apply_block(each, plans[name], histories) for name, each in blocks.items() if each.design}
         engine = type(self)(recipe, list(blocks.values()), facts, Cohort(histories, copies, patterns, continuous))
-        engine._refuse_impossible([label for label in facts.counts if not self.facts.counts.get(label)])
+        unseen = [label for label in facts.counts if not self.facts.counts.get(label)]
+        refuse_impossible(engine, engine._neutral_start(), self._impossible_hint, unseen)
         return engine
 
     def check_times(self, earliest: float, *, entering: bool) -> None:
@@ -262,28 +314,10 @@ class PanelEngine(Engine, Generic[Setup]):
         wide = {name: 1e100 for name, block in self.layout.blocks.items() if block.link}  # so that no value is absurd
         return self._constant_start(dict.fromkeys(self.rates, rate), wide)
 
-    def _check_histories(self) -> None:
+    def check_histories(self) -> None:
         variables = list(dict.fromkeys(variable for block in self.acting(()) for variable in block.variables))
         warn_of_ambiguous_ties(self.histories, variables)
-        self._refuse_impossible()
-
-    def _refuse_impossible(self, unseen: Collection[str] = ()) -> None:
-        """``unseen`` are the records of new data that the fitted data lacked."""
-        likelihood, params = self.objective(), self._neutral_start()
-        likelihood.tune(params)
-        if (impossible := likelihood.values(params) == -np.inf).any():
-            histories, labels = self.histories, self.record_labels(self.recipe)
-            subject = int(np.argmax(impossible))
-            rows = histories.first[subject] + np.arange(_possible_rows(likelihood, params, subject) + 1)
-            story = ", ".join(f"{labels[histories.record[row]]} at {histories.time[row]:.10g}" for row in rows[-6:])
-            hint = self._impossible_hint
-            if new := sorted({labels[record] for record in histories.record[rows]}.intersection(unseen)):
-                hint = f"The fitted data had no {listing(new)}: recode those rows, or refit with them. {hint}"
-            raise ValueError(
-                f"The model makes the history of {histories.named(impossible)} impossible. The first becomes so at the "
-                f"row with index {listing(histories.frame.index[rows[-1:]])}, the last of these: "
-                f"{'..., ' * (len(rows) > 6)}{story}. {hint}"
-            )
+        refuse_impossible(self, self._neutral_start(), self._impossible_hint)
 
     @property
     def cohort(self) -> Cohort:
@@ -291,19 +325,48 @@ class PanelEngine(Engine, Generic[Setup]):
             raise ValueError(
                 "This needs the data, which were removed (remove_data). Pass data, or fit the model again."
             )
+        if isinstance(self._held, ShardedCohort):
+            raise ValueError(
+                f"{public_call()} is not available for a cohort on a Dask cluster: it needs the subjects in one place. "
+                "Pass some of them as a pandas DataFrame, in data= if it has that, or else to a model of their own."
+            )
         return self._held
+
+    @cached_property
+    def _sampled(self) -> Self:
+        assert self.sharded is not None
+        return type(self)(self.recipe, list(self.layout.blocks.values()), self.facts, self.sharded.sample)
+
+    @property
+    def at_hand(self) -> Self:
+        """Itself; or for a cohort on a cluster, the model of a sample."""
+        return self._sampled if self.sharded else self
+
+    def each(self, function: Callable[..., Result], *shared: Any) -> list[Result]:
+        """What a function gives for the engine of each shard. In memory there is one."""
+        return self.sharded.engines.each(function, *shared) if self.sharded else [function(self, *shared)]
+
+    @property
+    def rows(self) -> int:
+        return (self.sharded or self.cohort).rows
 
     @property
     def histories(self) -> Histories:
         return self.cohort.histories
 
     def state(self) -> dict[str, Any]:
-        blocks = list(self.layout.blocks.values())
-        return {"recipe": self.recipe, "blocks": blocks, "facts": self.facts, "cohort": self._held}
+        if self.sharded:
+            return self.state_without_data()
+        return {
+            "recipe": self.recipe,
+            "blocks": list(self.layout.blocks.values()),
+            "facts": self.facts,
+            "cohort": self._held,
+        }
 
     def state_without_data(self) -> dict[str, Any]:
         facts = replace(self.facts, advancing=self.advancing, last_entry=self.last_entry)
-        return {**self.state(), "facts": facts, "cohort": None}
+        return {"recipe": self.recipe, "blocks": list(self.layout.blocks.values()), "facts": facts, "cohort": None}
 
     @cached_property
     def advancing(self) -> tuple[str, ...]:
@@ -311,11 +374,13 @@ class PanelEngine(Engine, Generic[Setup]):
         if not self.has_data:
             return self.facts.advancing
         variables = dict.fromkeys(each for name in self.rates for each in self.layout.blocks[name].variables)
-        return advancing_columns(self.histories, variables)
+        return advancing_columns(self.at_hand.histories, variables)
 
     @property
     def last_entry(self) -> float | None:
-        return float(self.histories.time[self.histories.first].max()) if self.has_data else self.facts.last_entry
+        if not self.has_data:
+            return self.facts.last_entry
+        return float(self.at_hand.histories.time[self.at_hand.histories.first].max())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **self.state()), ()  # workers are sent none of what is cached
@@ -338,42 +403,75 @@ class PanelEngine(Engine, Generic[Setup]):
         """A family adds to its patterns whatever is ``also_seen``."""
         return self.cohort.sample()
 
+    @property
+    def likelihood_of(self) -> Callable[[Sample], PanelLikelihood]:
+        return partial(self._likelihood_class, self.layout, setup=self.setup)
+
     @cached_property
     def likelihood(self) -> PanelLikelihood:
-        return self._likelihood_class(self.layout, self.sample(), self.setup)
+        return self.likelihood_of(self.sample())
 
     def objective(self) -> PanelLikelihood:
         return copy(self.likelihood)
 
     @cached_property
+    def piece(self) -> Piece:
+        """Of a shard."""
+        return Piece(self.objective)
+
+    @cached_property
+    def _pieces(self) -> LocalPieces:
+        return LocalPieces(self.sample(), self.likelihood_of)
+
+    def summed(self, scale: float = 1.0) -> Refining:
+        """The likelihood over ``scale``, wherever the cohort lies and however large it is."""
+        if self.sharded:
+            return Summed(self.sharded.each_piece, np.broadcast_to(np.nan, self.units), scale)
+        if self.rows > MOST_IN_ONE:
+            return LocalSum(self._pieces, scale)
+        return self.objective() if scale == 1 else self.likelihood_of(self.likelihood.sample.scaled(scale))
+
+    @cached_property
     def _calibrations(self) -> Calibrations:
-        return Calibrations(self.likelihood, self.geometry)
+        return Calibrations(self.summed(), self.geometry)
 
     def calibrated(self, params: Any) -> tuple[Objective, Floats]:
-        if self.likelihood.exact:
-            return super().calibrated(params)
         vector = self.vector(params)
+        if self.rows <= MOST_IN_ONE and not self.sharded and self.likelihood.exact:
+            return super().calibrated(vector)
         return self._calibrations.at(vector), vector
 
     def fitting_objective(self) -> tuple[Objective, float]:
-        # The optimiser's tolerances assume weights of about 1.
-        objective = self.objective()
-        if (scale := objective.sample.weight_scale) != 1:
-            objective = objective.on(replace(objective.sample, weight=objective.weight / scale, weight_scale=1.0))
-        return objective, scale
+        scale = (self.sharded or self.cohort).weight_scale  # the optimiser's tolerances assume weights of about 1
+        return self.summed(scale), scale
 
-    handles = panel_handles
+    def by_unit(self, params: Any) -> tuple[Floats, Floats]:
+        self.copies()  # which a cohort on a cluster refuses
+        return super().by_unit(params)
+
+    def summer(self, objective: Objective, params: Floats, clusters: Any) -> Summer:
+        if self.sharded:
+            return partial(self.sharded.unit_sums, params, clusters)
+        return super().summer(objective, params, clusters)
+
+    def handles(self) -> list[Handle]:
+        return panel_handles(self.at_hand)
+
+    def starts(self) -> list[Floats]:
+        return self.at_hand._starts()
 
     def effort(self) -> float:
-        likelihood = self.objective().condensed()
-        return len(likelihood.time) * likelihood.row_cost
+        return self.summed().condensed().effort()
 
     def copies(self) -> Floats:
         return self.cohort.copies
 
     @cached_property
     def _block_predictors(self) -> dict[str, list[Predictor]]:
-        return block_predictors(self.layout, self.cohort.patterns, self.facts)
+        designs = (
+            self.sharded.probes if self.sharded else {name: rows for name, (rows, _) in self.cohort.patterns.items()}
+        )
+        return block_predictors(self.layout, designs, self.facts)
 
     def predictors(self) -> list[Predictor]:
         return [predictor for predictors in self._block_predictors.values() for predictor in predictors]
@@ -382,8 +480,8 @@ class PanelEngine(Engine, Generic[Setup]):
         return constant_start(self.layout, self._block_predictors, self.facts.span, levels, extras or {})
 
     def check_estimable(self, free: Bools) -> None:
-        reasons = self._unsupported()
-        for name, plan in self._plans(self.recipe, self.histories).items():
+        reasons = self.at_hand._unsupported()
+        for name, plan in self.plans(self.at_hand.histories).items():
             if not plan.read.any():
                 reasons.setdefault(name, "no row of the data bears on it")
         for name, block in self.layout.blocks.items():
@@ -394,6 +492,8 @@ class PanelEngine(Engine, Generic[Setup]):
                 )
 
     def embed(self, small: Self, points: Floats) -> Floats | None:
+        if self.sharded or small.sharded:
+            return self.at_hand.embed(small.at_hand, points)
         if not (self.has_data and small.has_data):
             return None
         if small.recipe.setup.initial not in (self.recipe.setup.initial, "healthy") and not self._in_step(small):
@@ -437,8 +537,8 @@ class PanelEngine(Engine, Generic[Setup]):
     def _side(self) -> Side:
         return Side(self.layout, self.cohort.patterns, self.plans(self.histories), self.stand_ins)
 
-    def clusters(self, groups: Any) -> Ints:
-        return cluster_numbers(self.histories, groups)
+    def clusters(self, groups: Any) -> Any:
+        return self.sharded.clusters(groups) if self.sharded else cluster_numbers(self.histories, groups)
 
     def amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
         """A last word on simulated rows, given the row of the data that each copies."""
@@ -447,19 +547,3 @@ class PanelEngine(Engine, Generic[Setup]):
 
 def label_marks(labels: Iterable[Any]) -> Ints:
     return np.array([zlib.crc32(str(label).encode()) for label in labels])
-
-
-def _possible_rows(likelihood: PanelLikelihood, params: Floats, subject: int) -> int:
-    """How many rows of an impossible history come before the one that makes it so."""
-    sample = likelihood.sample
-
-    def impossible(count: int) -> bool:
-        rows = sample.start[subject] + np.arange(count)
-        patterns = {name: (design, number[rows]) for name, (design, number) in sample.patterns.items()}
-        watched = None if sample.continuous is None else sample.continuous[rows]
-        part = Sample(np.array([0, count]), sample.time[rows], sample.record[rows], np.ones(1), patterns, watched)
-        opening = likelihood.on(part)
-        opening.tune(params)
-        return bool(opening.values(params)[0] == -np.inf)
-
-    return bisect_left(range(1, sample.lengths[subject]), True, key=impossible)

@@ -77,7 +77,10 @@ def tally(
     if by is not None:
         index.insert(0, by, groups.repeat(size), allow_duplicates=True)
     table.index = pd.MultiIndex.from_frame(index) if index.shape[1] > 1 else pd.Index(index.iloc[:, 0])
-    table = table[table.any(axis=1)]
+    return with_residuals(table[table.any(axis=1)])
+
+
+def with_residuals(table: pd.DataFrame) -> pd.DataFrame:
     excess = table["observed"] - table["expected"]
     return table.assign(residual=(excess / table.get("se", np.sqrt(table["expected"]))).mask(excess == 0, 0.0))
 

@@ -1,7 +1,7 @@
 """The likelihood of a panel of histories, as a signed sum of log probabilities that a kernel computes."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from typing import Any, NamedTuple, Self
 
@@ -18,7 +18,6 @@ from msscreen.spec.blocks import Layout
 
 # Two resolutions in a row must agree this well, on the whole cohort and on each history.
 _COHORT_ERROR, _HISTORY_ERROR = 2e-4, 1e-6
-_FINEST = 7
 _NEARBY = 0.02  # a change in log probability that leaves a resolution sound
 
 # Takes queries, their gradient factors, and the arrays for their log probabilities and gradients.
@@ -49,34 +48,95 @@ def join(*terms: Terms) -> Terms:
     return Terms(joined, np.concatenate(subjects)[order], np.concatenate(signs)[order])
 
 
-class PanelLikelihood(Objective):
+class Discrepancy(NamedTuple):
+    """Between the log-likelihoods at two resolutions."""
+
+    net: float
+    gross: float  # had no errors cancelled
+    worst: float  # in one history
+    finite: bool  # every finer one is
+
+
+class Refining(Objective):
+    """A likelihood whose numerical integrals have a resolution."""
+
+    exact: bool  # no numerical integral, so no resolution to refine
+    _levels = range(1, 8)
+
+    def __init__(self) -> None:
+        self.resolution: Any = None
+        self.level = 0  # of refinement, as last found to be enough
+        self.error_share = np.inf  # of what is allowed, had no errors cancelled; infinite if no level was enough
+
+    @abstractmethod
+    def suit(self, params: Floats, level: int) -> Any:
+        """A resolution for these values. Higher levels are finer."""
+
+    @abstractmethod
+    def _adopt(self, resolution: Any) -> None:
+        """Build whatever depends on the resolution. Attributes are replaced, never changed, since copies share them."""
+
+    @abstractmethod
+    def _refinements(self, params: Floats) -> Iterator[Discrepancy]:
+        """Move to each of the ``_levels`` in turn, and say what that changed."""
+
+    @abstractmethod
+    def effort(self) -> float:
+        """As an engine's."""
+
+    def use(self, resolution: Any) -> bool:
+        if resolution == self.resolution:
+            return False
+        self._adopt(resolution)
+        self.resolution = resolution
+        return True
+
+    def tune(self, params: Floats) -> bool:
+        with np.errstate(all="ignore"):
+            return self.use(self.suit(params, self.level)) and not self.exact
+
+    def calibrate(self, params: Floats) -> bool:
+        before, self.level, self.error_share = self.resolution, 0, np.inf
+        self.tune(params)
+        if self.exact:
+            return False
+        settled = self.resolution
+        for level, (net, gross, worst, finite) in enumerate(self._refinements(params)):
+            if abs(net) < _COHORT_ERROR and worst < _HISTORY_ERROR:
+                self.level, self.error_share = level, max(gross / _COHORT_ERROR, worst / _HISTORY_ERROR)
+                self.use(settled)
+                break
+            if level == len(self._levels) - 1 and finite and not abs(net) < _COHORT_ERROR:
+                warn(
+                    f"At these extreme parameter values the log-likelihood is accurate only to about {abs(net):.2g}. "
+                    "Simplify the baseline or the sojourn distribution.",
+                    AssumptionWarning,
+                )
+            settled = self.resolution
+        return bool(self.resolution != before)
+
+
+class PanelLikelihood(Refining):
     _least_chunk = 64  # queries worth handing to another thread
     rates: Rates
     curves: Curves
 
     def __init__(self, layout: Layout, sample: Sample, setup: Any) -> None:
+        super().__init__()
         self.layout, self.sample, self.setup, self.weight = layout, sample, setup, sample.weight
-        self.copies = sample.weight / sample.weight_scale  # how many subjects each unit's error counts for
+        # How many subjects each unit's error counts for.
+        self.copies = sample.weight if sample.weight_scale == 1 else sample.weight / sample.weight_scale
         self.record = np.ascontiguousarray(sample.record, dtype=np.int16)
-        self.time = np.array(sample.time, dtype=np.float64)
-        self.longest = int(sample.lengths.max())
-        self.resolution: Any = None
-        self.level = 0  # of refinement, as last found to be enough
-        self.error_share = np.inf  # of what is allowed, had no errors cancelled; infinite if no level was enough
-        self.exact = True  # no numerical integral, so no resolution to refine
+        self.time = np.require(sample.time, np.float64, ["C", "W"])
+        self.longest, self.exact = int(sample.lengths.max()), True
         self.forgiving = False  # small probabilities need only be right absolutely
         self.terms: Terms
 
     @abstractmethod
     def _kernel(self, params: Floats) -> Kernel: ...
 
-    @abstractmethod
-    def _suit(self, params: Floats, level: int) -> Any:
-        """A resolution for these values. Higher levels are finer."""
-
-    @abstractmethod
-    def _adopt(self, resolution: Any) -> None:
-        """Build whatever depends on the resolution. Attributes are replaced, never changed, since copies share them."""
+    def effort(self) -> float:
+        return len(self.time) * self.row_cost
 
     @property
     def row_cost(self) -> float:
@@ -103,49 +163,23 @@ class PanelLikelihood(Objective):
     def _set_terms(self, terms: Terms) -> None:
         self.terms = terms
 
-    def _use(self, resolution: Any) -> bool:
-        if resolution == self.resolution:
-            return False
-        self._adopt(resolution)
-        self.resolution = resolution
-        return True
-
     def trusts(self, params: Floats) -> bool:
         return not self.rates.swamped(params, self.curves)
 
-    def tune(self, params: Floats) -> bool:
-        with np.errstate(all="ignore"):
-            return self._use(self._suit(params, self.level)) and not self.exact
+    def discrepancy(self, coarse: Floats, fine: Floats) -> Discrepancy:
+        error = np.where(fine == coarse, 0.0, fine - coarse)
+        if self.forgiving:
+            error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
+        net, gross = ((each * self.copies).sum() for each in (error, np.abs(error)))
+        return Discrepancy(net, gross, np.abs(error).max(initial=0.0), bool(np.isfinite(fine).all()))
 
-    def calibrate(self, params: Floats) -> bool:
-        before, self.level, self.error_share = self.resolution, 0, np.inf
-        self.tune(params)
-        if self.exact:
-            return False
-        coarse = self.values(params)
-        for level in range(1, _FINEST + 1):
-            settled = self.resolution
+    def _refinements(self, params: Floats) -> Iterator[Discrepancy]:
+        fine = self.values(params)
+        for level in self._levels:
             with np.errstate(all="ignore"):
-                self._use(self._suit(params, level))
-                fine = self.values(params)
-                error = np.where(fine == coarse, 0.0, fine - coarse)
-                if self.forgiving:
-                    error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
-                total, worst = abs((error * self.copies).sum()), np.abs(error).max(initial=0.0)
-            if total < _COHORT_ERROR and worst < _HISTORY_ERROR:
-                self.error_share = max((np.abs(error) * self.copies).sum() / _COHORT_ERROR, worst / _HISTORY_ERROR)
-                self.level = level - 1
-                self._use(settled)
-                break
-            coarse = fine
-        else:
-            if not total < _COHORT_ERROR and np.isfinite(fine).all():
-                warn(
-                    f"At these extreme parameter values the log-likelihood is accurate only to about {total:.2g}. "
-                    "Simplify the baseline or the sojourn distribution.",
-                    AssumptionWarning,
-                )
-        return bool(self.resolution != before)
+                self.use(self.suit(params, level))
+                found = self.discrepancy(fine, fine := self.values(params))
+            yield found
 
     def _run(self, kernel: Kernel, queries: Queries, factor: Floats, each: bool) -> tuple[Floats, Floats]:
         """The queries' log probabilities; and their gradients times ``factor``, one row ``each`` or else summed."""

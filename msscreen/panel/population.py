@@ -41,26 +41,48 @@ def _members(engine: PanelEngine[Any], average: Average, names: list[Any]) -> tu
     return frame[weight > 0].dropna(axis=1).reset_index(drop=True), weight[weight > 0]
 
 
+def _fewer(
+    engine: PanelEngine[Any], params: Floats, frame: pd.DataFrame, weight: Floats, least: int
+) -> tuple[pd.DataFrame, Floats]:
+    """The distinct people; or if they are more than the ``least``, some who stand for them."""
+    number, first = columns.distinct_rows([pd.factorize(column)[0] for _, column in frame.items()], len(frame))
+    frame, summed = frame.iloc[first], np.bincount(number, weight).astype(np.float64)
+    if len(frame) <= least:
+        return frame, summed
+    kept, share = _stand_ins(engine, params, engine.people(frame), summed / summed.sum())
+    return frame.iloc[kept], share * summed.sum()
+
+
+def _reduced(
+    engine: PanelEngine[Any], params: Floats, average: Average, names: list[Any], least: int
+) -> list[tuple[pd.DataFrame, Floats]]:
+    """For each scenario."""
+    (members, weight), found = _members(engine, average, names), []
+    for values in scenarios(average).values():
+        frame = members.copy()
+        for name, value in values.items():
+            frame[name] = value
+        found.append(_fewer(engine, params, frame, weight, least))
+    return found
+
+
 def population(engine: PanelEngine[Any], params: Floats, average: Average, *, lifelong: bool = False) -> People:
     """Over a whole life nobody has a time of her own; and each is costly, so as few as can be are kept."""
     blocks, time = engine.layout.blocks.values(), engine.time
     names = [name for block in blocks for name in (*block.variables, *[time] * bool(block.baseline))]
     names = [name for name in dict.fromkeys(names) if name not in engine.of_visits and not (lifelong and name == time)]
-    members, weight = _members(engine, average, names)
-    frames, weights = [], []
-    for values in scenarios(average).values():
-        frame = members.copy()
-        for name, value in values.items():
-            frame[name] = value
-        number, first = columns.distinct_rows([pd.factorize(column)[0] for _, column in frame.items()], len(frame))
-        frame, share = frame.iloc[first], np.bincount(number, weight) / weight.sum()
-        if len(frame) > (1 if lifelong else _EXACT):
-            kept, share = _stand_ins(engine, params, engine.people(frame), share)
-            frame = frame.iloc[kept]
+    least, frames, weights = 1 if lifelong else _EXACT, [], []
+    asked = params, average, names, least
+    parts = engine.each(_reduced, *asked) if average.over is None else [_reduced(engine, *asked)]
+    for own in zip(*parts, strict=True):
+        frame, weight = pd.concat([frame for frame, _ in own]).dropna(axis=1), np.concatenate([each for _, each in own])
+        frame, weight = _fewer(engine, params, frame, weight, least) if len(own) > 1 else own[0]
         frames.append(frame)
-        weights.append(share)
+        weights.append(weight / weight.sum())
     people = engine.people(pd.concat(frames, ignore_index=True))
-    label = "the fitted subjects" if average.over is None else f"the {len(members):,} rows given"
+    label = (
+        "the fitted subjects" if average.over is None else f"the {len(columns.as_pandas(average.over)):,} rows given"
+    )
     people.groups, people.given = Groups(label, list(scenarios(average)), weights), True
     return people
 

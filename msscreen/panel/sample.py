@@ -1,7 +1,7 @@
 """Histories and their covariate patterns, as the arrays that a likelihood reads."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from msscreen.fitting.coordinates import leverage
 
 _PILOT_PER_OUTCOME = 1000, 20_000  # the least and the most
 _PILOT_PER_MOVE = 100
+_AT_ONCE = 20_000  # subjects, whose rows then fit in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -59,17 +60,39 @@ class Sample:
         time, record, weight = np.tile(self.time, count), np.tile(self.record, count), np.tile(self.weight, count)
         return Sample(starts(np.tile(self.lengths, count)), time, record, weight, patterns, continuous)
 
+    def run(self, subjects: slice) -> "Sample":
+        """As ``take``, but it copies next to nothing, unless a design is long."""
+        start = self.start[subjects.start : subjects.stop + 1]
+        rows = slice(start[0], start[-1])
+        if any(len(design) > len(start) for design, _ in self.patterns.values()):
+            return self.take(np.arange(subjects.start, subjects.stop), self.weight[subjects])
+        patterns = {name: (design, number[rows]) for name, (design, number) in self.patterns.items()}
+        held = self.time[rows], self.record[rows], self.weight[subjects], patterns
+        return Sample(
+            start - start[0], *held, None if self.continuous is None else self.continuous[rows], self.weight_scale
+        )
+
+    def scaled(self, scale: float) -> "Sample":
+        """With weights that are smaller by this factor."""
+        return self if scale == 1 else replace(self, weight=self.weight / scale, weight_scale=self.weight_scale / scale)
+
+    def alike(self, columns: Sequence[Ints]) -> tuple[Ints, Ints]:
+        """As ``distinct_rows``, for subjects whose rows agree in these columns and in how they were observed."""
+        watched, sums = [] if self.continuous is None else [self.continuous], []
+        for low in range(0, len(self.weight), _AT_ONCE):
+            start = self.start[low : low + _AT_ONCE + 1]
+            digests = (np.arange(start[0], start[-1]) - np.repeat(start[:-1], np.diff(start))).view(np.uint64)
+            for column in (*columns, *watched):
+                digests = pd.util.hash_array(digests) + column[start[0] : start[-1]].astype(np.uint64)
+            sums.append(np.add.reduceat(pd.util.hash_array(digests), start[:-1] - start[0]))
+        return distinct_rows([np.concatenate(sums)], len(self.weight))
+
     @cached_property
     def condensed(self) -> "Sample | None":
         """Identical histories as one, with their summed weight, if that at least halves the work."""
-        digests = np.arange(len(self.time), dtype=np.uint64) - np.repeat(self.start[:-1], self.lengths).view(np.uint64)
         columns = [self.time.view(np.uint64), self.record, *(number for _, number in self.patterns.values())]
-        for part in (columns[:1], columns[1:] + ([] if self.continuous is None else [self.continuous])):
-            for column in part:
-                digests = pd.util.hash_array(digests) + column.astype(np.uint64)
-            number, first = distinct_rows(
-                [np.add.reduceat(pd.util.hash_array(digests), self.start[:-1])], len(self.weight)
-            )
+        for part in (columns[:1], columns):
+            number, first = self.alike(part)
             if 2 * len(first) > len(self.weight):  # the times alone usually show this
                 return None
         return self.take(first, np.bincount(number, self.weight).astype(np.float64))

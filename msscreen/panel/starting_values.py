@@ -6,7 +6,7 @@ import numpy as np
 
 from msscreen._common import Floats
 from msscreen.fitting.coordinates import Predictor, probe_rows
-from msscreen.panel.cohort import Facts, Patterns
+from msscreen.panel.cohort import Facts
 from msscreen.spec.baselines import Baseline, Span
 from msscreen.spec.blocks import Block, Layout
 
@@ -41,14 +41,14 @@ def crossed(by_covariates: Floats, by_time: Floats) -> Floats:
     )
 
 
-def block_predictors(layout: Layout, patterns: Mapping[str, Patterns], facts: Facts) -> dict[str, list[Predictor]]:
+def block_predictors(layout: Layout, designs: Mapping[str, Floats], facts: Facts) -> dict[str, list[Predictor]]:
     """By block: its log rate or logit, then any extra parameter's log."""
     # A rate is as good as 0 if the whole cohort would not give one event, and infinite if no visit could precede it.
     slowest = np.log(0.5 / max(facts.person_time, facts.subjects * facts.typical_gap))
     limits = {True: (slowest, np.log(100 / facts.typical_gap)), False: (-_LOGIT_EDGE, _LOGIT_EDGE)}
     found: dict[str, list[Predictor]] = {}
     for name, block in layout.blocks.items():
-        rows = probe_rows(patterns[name][0]) if block.design else np.zeros((1, 0))
+        rows = probe_rows(designs[name]) if block.design else np.zeros((1, 0))
         offset: Floats | float = 0.0 if block.design or not block.is_rate else np.log(block.fixed or 1.0)
         if block.curve:
             rows, by_time = _with_baseline(rows, block.curve, clock_of(block, facts.span))

@@ -12,9 +12,9 @@ from msscreen._common import Floats, Ints, listing, plain
 from msscreen._storage import storable
 from msscreen.base.covariate_values import People
 from msscreen.data.columns import distinct_rows
-from msscreen.panel.cohort import Cohort, Plan
+from msscreen.panel.cohort import Cohort, Plan, design_sums
 from msscreen.screening.setup import kind_of
-from msscreen.screening.visits import Screens, screens_of
+from msscreen.screening.visits import Screens, has_ties, is_test, screens_of
 from msscreen.spec.blocks import Block
 
 MOST_KINDS = 50
@@ -79,10 +79,10 @@ class Battery:
                 people.frame[column] = [known[label][column] for label in labels]
 
 
-def battery_of(
-    cohort: Cohort, blocks: Mapping[str, Block], plans: Mapping[str, Plan], test: Hashable | None
-) -> Battery | None:
-    """None if a screen is one test, and no column is said to name it."""
+def battery_of(cohort: Cohort, blocks: Mapping[str, Block], test: Hashable | None) -> Battery | None:
+    """None if a screen is one test, and no column is said to name it. Its kinds have no ``means`` yet."""
+    if test is None and not has_ties(cohort.histories):
+        return None
     histories, screens = cohort.histories, screens_of(cohort.histories)
     weight, most = histories.weight[screens.subject], int(screens.size.max(initial=0))
     if not most or (test is None and weight[screens.size > 1].sum() <= _STRAY * weight.sum()):
@@ -105,10 +105,10 @@ def battery_of(
     if len(members) > MOST_KINDS:
         return Battery(columns, [], [], most)
     kinds = []
-    for number, row in enumerate(members):
+    for row in members:
         values = {name: plain(frame[name].iloc[row]) for name in columns}
         label = ", ".join(f"{name} = {value}" for name, value in values.items()) if test is None else values[test]
-        kinds.append(Modality(label, values, _means(cohort, plans, rows[kind == number])))
+        kinds.append(Modality(label, values, {}))
     order = sorted(range(len(kinds)), key=lambda number: str(kinds[number].label))
     together = _together(screens, visit, np.argsort(order)[kind], weight * known, test is not None)
     return Battery(columns, [kinds[number] for number in order], together, most)
@@ -121,14 +121,32 @@ def _settles(group: Ints, level: Ints) -> bool:
     return bool((own[group] == level).all())
 
 
-def _means(cohort: Cohort, plans: Mapping[str, Plan], rows: Ints) -> dict[str, Floats]:
-    means = {}
-    for name in of_tests(cohort.patterns):
-        if len(read := rows[plans[name].read[rows]]):  # any other row has the pattern of a neighbour
-            (design, number), subject = cohort.patterns[name], cohort.histories.subject[read]
-            share = cohort.histories.weight[subject] / np.bincount(subject)[subject]
-            means[name] = np.bincount(number[read], share, len(design)) @ design / share.sum()
-    return means
+def sums_by_kind(
+    cohort: Cohort, plans: Mapping[str, Plan], kinds: list[Modality]
+) -> list[dict[str, tuple[Floats, float]]]:
+    """The ``design_sums`` of each block over each kind's rows."""
+    histories, found = cohort.histories, []
+    for kind in kinds:
+        own = is_test(histories.record)
+        for name, value in kind.values.items():
+            own &= histories.frame[name].isin([value]).to_numpy()
+        reads = {name: own & plans[name].read for name in of_tests(cohort.patterns)}
+        found.append(
+            {
+                name: design_sums(cohort.patterns[name][0], cohort.patterns[name][1][read], histories, read)
+                for name, read in reads.items()
+            }
+        )
+    return found
+
+
+def with_means(battery: Battery, parts: list[list[dict[str, tuple[Floats, float]]]]) -> Battery:
+    """From the ``sums_by_kind`` of each part of the cohort."""
+    kinds = []
+    for kind, *own in zip(battery.kinds, *parts, strict=True):
+        sums = {name: [sum(each) for each in zip(*(part[name] for part in own), strict=True)] for name in own[0]}
+        kinds.append(replace(kind, means={name: total / weight for name, (total, weight) in sums.items() if weight}))
+    return replace(battery, kinds=kinds)
 
 
 def _together(screens: Screens, visit: Ints, kind: Ints, weight: Floats, stated: bool) -> list[int]:

@@ -21,15 +21,16 @@ from msscreen.fitting.coordinates import Predictor, from_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.profile_likelihood import Profile
 from msscreen.kernels import codes
-from msscreen.panel.cohort import Cohort, Facts, Plan
+from msscreen.panel.cohort import Cohort, Facts, Plan, Prepared
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.extrapolation import extrapolated
 from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.nesting import Side
 from msscreen.panel.sample import Sample
+from msscreen.panel.sharded.cohort import ShardedCohort
 from msscreen.panel.simulation import Simulated
 from msscreen.screening import goodness_of_fit, plausibility, validation
-from msscreen.screening.battery import Battery, battery_of
+from msscreen.screening.battery import Battery, battery_of, sums_by_kind, with_means
 from msscreen.screening.decoding import decode_screening, forecast_screening
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.prediction import SHAPE, entry_logits, off_once_ill, transition_function
@@ -66,18 +67,26 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     cells = goodness_of_fit.cells
 
     def __init__(
-        self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | None, battery: Battery | None = None
+        self,
+        recipe: Recipe,
+        blocks: list[Block],
+        facts: Facts,
+        cohort: Cohort | ShardedCohort | None,
+        battery: Battery | None = None,
     ) -> None:
         """``battery`` is kept in place of the data that it is worked out from."""
         super().__init__(recipe, blocks, facts, cohort)
         if cohort is None:
             self.battery = battery
-        else:
+        elif isinstance(cohort, Cohort):
             validation.check_pairs(cohort)
 
     @cached_property
     def battery(self) -> Battery | None:
-        return battery_of(self.cohort, self.layout.blocks, self.plans(self.histories), self.setup.test)
+        if not (battery := battery_of(self.at_hand.cohort, self.layout.blocks, self.setup.test)):
+            return None
+        kinds = battery.kinds
+        return with_means(battery, self.each(lambda part: sums_by_kind(part.cohort, part.plans(part.histories), kinds)))
 
     @property
     def of_visits(self) -> list[Any]:
@@ -108,21 +117,28 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return sort_histories(data, *names, record, rank, recipe.missing, repeatable=repeatable)
 
     @classmethod
-    def from_data(cls, recipe: Recipe, data: pd.DataFrame, deaths_optional: bool) -> Self:
+    def from_data(cls, recipe: Recipe, data: Any, deaths_optional: bool) -> Self:
         """With ``deaths_optional``, there is a death rate only if the data have deaths."""
-        histories = cls.sorted_rows(recipe, data)
-        if recipe.setup.test is None and plausibility.only_positives_repeat(histories):
-            recipe = replace(recipe, setup=replace(recipe.setup, one_positive=True))
-            histories = drop_after_terminal(histories, events.RANK)
-        recipe = replace(recipe, setup=validation.settle_entry(recipe.setup, histories))
-        deathless = replace(recipe, settings={name: each for name, each in recipe.settings.items() if name != "death"})
-        if deaths_optional and not (recipe.setup.interval_cancers and (histories.record == codes.DEATH).any()):
-            recipe = deathless
-        engine = cls.from_histories(recipe, histories)
-        if deaths_optional and recipe is not deathless and not engine.facts.counts.get("death"):
-            engine = cls.from_histories(deathless, engine.histories)  # all who died were dropped for missing values
-        plausibility.warn_of_shape(recipe, engine.histories, engine.copies())
+
+        def deathless(recipe: Recipe) -> Recipe:
+            return replace(recipe, settings={name: each for name, each in recipe.settings.items() if name != "death"})
+
+        def settle(recipe: Recipe, histories: Histories) -> Recipe:
+            one_positive = recipe.setup.test is None and plausibility.only_positives_repeat(histories)
+            setup = validation.settle_entry(replace(recipe.setup, one_positive=one_positive), histories)
+            deaths = not deaths_optional or (setup.interval_cancers and (histories.record == codes.DEATH).any())
+            return replace(recipe if deaths else deathless(recipe), setup=setup)
+
+        engine = cls.read(recipe, data, settle)
+        if deaths_optional and "death" in engine.recipe.settings and not engine.facts.counts.get("death"):
+            engine = engine.remade(deathless(engine.recipe))  # all who died were dropped for missing values
+        plausibility.warn_of_shape(engine.recipe, engine.at_hand.histories, engine.at_hand.copies())
         return engine
+
+    @classmethod
+    def prepared(cls, recipe: Recipe, histories: Histories) -> Prepared:
+        one_positive = recipe.setup.one_positive
+        return super().prepared(recipe, drop_after_terminal(histories, events.RANK) if one_positive else histories)
 
     @property
     def states(self) -> list[Any]:
@@ -238,7 +254,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
             )
         return {name: reasons[kind_of(name)] for name in self.layout.blocks if kind_of(name) in reasons}
 
-    def starts(self) -> list[Floats]:
+    def _starts(self) -> list[Floats]:
         histories, gap, blocks = self.histories, self.facts.typical_gap, self.layout.blocks
         ending, weight = histories.record[histories.last], histories.weight / histories.weight.mean()
         follow_up = float((weight * (histories.time[histories.last] - histories.time[histories.first])).sum())
@@ -295,14 +311,13 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return mean
 
     def _neutral_start(self) -> Floats:
-        return self.starts()[0]
+        return self._starts()[0]
 
     def review(self, estimate: Estimate) -> list[Finding]:
         found: list[Finding] = []
-        likelihood = self.objective()
         if (
             self.setup.initial == "steady_state"
-            and isinstance(likelihood, ScreeningLikelihood)
+            and isinstance(likelihood := self.at_hand.objective(), ScreeningLikelihood)
             and not likelihood.closed_form
             and likelihood.run_in(estimate.params)[1] > 1e-3
         ):
@@ -318,7 +333,9 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
                 "and progression can be exchanged. Add the screened arm, or hold one of the two with ms.Fixed."
             )
             found.append((message, IdentificationWarning))
-        if self.setup.initial == "healthy" and (message := goodness_of_fit.prevalent_excess(self, estimate.params)):
+        if self.setup.initial == "healthy" and (
+            message := goodness_of_fit.prevalent_excess(self.at_hand, estimate.params)
+        ):
             found.append((message, AssumptionWarning))
         if self.layout.blocks["indolent"].design and not estimate.posterior and self._is_loose("indolent", estimate):
             message = (
@@ -332,7 +349,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     def _sojourn_unseen(self, estimate: Estimate) -> bool:
         """Whether onset and progression are both estimated, from clinical cancers alone."""
         names, free = self.setup.named("sensitivity"), np.asarray(estimate.basis.any(axis=1))
-        screened = self._plans(self.recipe, self.histories)[names[0]].read.any()
+        screened = self.plans(self.at_hand.histories)[names[0]].read.any()
         if screened and any(self.layout.blocks[name].design or self.layout.blocks[name].fixed for name in names):
             return False
         return all(free[self.layout.coefficients[name]].any() for name in ("onset", self.setup.pace[0]))
@@ -344,9 +361,10 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
         profile = Profile(self, estimate, row)
         # Sampling weights inflate a fall in log-likelihood, by their scale and spread among the cancers (Kish).
-        cancer = self._event_rows(self.recipe, self.histories, "indolent")[self.histories.last]
-        weight = self.histories.weight[cancer]
-        inflation = float((weight**2 / self.copies()[cancer]).sum() / weight.sum()) if cancer.any() else 1.0
+        histories, copies = self.at_hand.histories, self.at_hand.copies()
+        cancer = self._event_rows(self.recipe, histories, "indolent")[histories.last]
+        weight = histories.weight[cancer]
+        inflation = float((weight**2 / copies[cancer]).sum() / weight.sum()) if cancer.any() else 1.0
         limit = 1.92 * inflation
         return profile.unit > 0 and any(profile.drop(other, enough=limit) < limit for other in others)
 
@@ -355,6 +373,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return Identity(self.facts.fingerprint, f"first row scored; {seen}")
 
     def embed(self, small: Self, points: Floats) -> Floats | None:
+        if self.sharded or small.sharded:
+            return super().embed(small, points)
         mine, theirs = self.setup, small.setup
         check_nested(theirs.sojourn, mine.sojourn, theirs.sensitivity_growth, mine.sensitivity_growth)
         if theirs.initial != mine.initial and mine.initial != "prevalence":

@@ -118,7 +118,7 @@ class ScreeningLikelihood(PanelLikelihood):
         place = self.layout.extra("progression")
         return float(params[place]) if place >= 0 else 1.0
 
-    def _suit(self, params: Floats, level: int) -> Resolution:
+    def suit(self, params: Floats, level: int) -> Resolution:
         if self.exact:
             return Resolution()
         predictors = self.rates.at(params, self.curves)[0]

@@ -22,6 +22,7 @@ from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.panel.population import population
 from msscreen.panel.results.plots import plot_times
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
+from msscreen.panel.results.sharded import counts
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
 from msscreen.programme.source import AveragedSource, Source
@@ -350,7 +351,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         DataFrame
             The ``screens``, the ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        return goodness_of_fit.screens(self._engine.on(data), self._fit.params, by)
+        return counts(self._engine, data, partial(goodness_of_fit.screens, params=self._fit.params, by=by))
 
     def check_interval_cancers(
         self, cuts: Numbers | None = None, *, by: Hashable | None = None, data: AnyFrame | None = None
@@ -370,8 +371,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         DataFrame
             The ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        engine = self._engine
-        return goodness_of_fit.interval_cancers(engine.on(data), self._fit.params, by, cuts, engine.facts.typical_gap)
+        params, gap = self._fit.params, self._engine.facts.typical_gap
+        return counts(self._engine, data, lambda part: goodness_of_fit.interval_cancers(part, params, by, cuts, gap))
 
     def natural_history(
         self, at: At = None, *, onset_from: float | None = None, time_is_age: bool | None = None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from msscreen._common import check_choice, is_number, suggestion
 from msscreen._storage import Namespace, storable
-from msscreen.data.columns import AnyFrame
+from msscreen.data.columns import AnyFrame, is_dask
 from msscreen.data.histories import Histories, checked_frame
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.spec.baselines import Baseline
@@ -50,16 +50,17 @@ class Recipe:
 
 def gather_names(
     given: AnyFrame, settings: Mapping[str, str | Fixed], caller: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Namespace]:
+) -> tuple[Any, Namespace]:
     """The data, with any of the caller's variables that are really columns; and the other names that formulas use."""
     formulas = {block: text for block, text in settings.items() if isinstance(text, str)}
-    data = adopt_vectors(checked_frame(given), formulas, caller)
+    data: Any = given if is_dask(given) else adopt_vectors(checked_frame(given), formulas, caller)
     objects = {}
     for block, text in formulas.items():
         objects.update(resolve_names(block, text, data.columns, caller)[1])
     if not isinstance(caller, Namespace):  # which only a model that was made before holds, and that must still open
+        seen = data.partitions[0].map_partitions(pd.DataFrame.head, 10_000).compute() if is_dask(data) else data
         for text, block in {text: block for block, text in reversed(formulas.items())}.items():
-            check_habits(block, text, data)
+            check_habits(block, text, seen)
     return data, Namespace(objects)
 
 

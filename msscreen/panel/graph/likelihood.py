@@ -96,7 +96,7 @@ class GraphLikelihood(PanelLikelihood):
         self._together = cache(partial(_share_out, self.course, terms.queries))
         self._by_owner = cache(partial(_share_out, self.course, terms.queries, terms.subject))
 
-    def _suit(self, params: Floats, level: int) -> int:
+    def suit(self, params: Floats, level: int) -> int:
         return level
 
     def _adopt(self, resolution: int) -> None:
@@ -160,10 +160,10 @@ class GraphLikelihood(PanelLikelihood):
         shared, settled = _share_out(self.course, queries), list[Floats]()
 
         def refine(params: Floats) -> None:
-            self._use(0)
+            self.use(0)
             coarse = self._endings(params, shared)[1]
             for level in range(1, 1 if self.exact else 9):
-                self._use(level)
+                self.use(level)
                 fine = self._endings(params, shared)[1]
                 coarse, error = fine, np.abs(fine - coarse).max()
                 if error < 1e-7:  # halving the steps divides the error by 16

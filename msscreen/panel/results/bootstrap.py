@@ -131,7 +131,7 @@ def bootstrap(
     engine, estimate = self._engine, self._fit.estimate
     assert estimate.unidentified is not None
     task = _Resampler(
-        engine.fitting_objective()[0],
+        engine.likelihood_of(engine.sample().scaled(engine.cohort.weight_scale)),
         engine.copies(),
         estimate.clusters if groups is None else engine.clusters(groups),
         Space(engine.geometry, estimate.constraints),
@@ -139,7 +139,8 @@ def bootstrap(
         estimate.unidentified.shape[1],
     )
     if task.clusters is not None:
-        for message, category in few_clusters(copy(task.likelihood), task.space, estimate, task.copies, task.clusters):
+        total = engine.summer(copy(task.likelihood), estimate.params, task.clusters)
+        for message, category in few_clusters(total, task.space, estimate, task.clusters):
             warn(message, category)
     found = replicate(task, n, n_jobs, rng)
     return Bootstrap(self, pd.DataFrame(found, columns=self.params.index), int(n) - len(found))

@@ -25,7 +25,7 @@ def influence(self: "PanelResults[Any]") -> pd.DataFrame:
     fit = self._fit
     fit.require_maximum("Influence")
     engine, estimate = fit.engine, fit.estimate
-    objective = engine.fitting_objective()[0]
+    objective, ids = engine.fitting_objective()[0], engine.histories.ids
     if estimate.cov_type != "nonrobust":  # a sandwich has lost the information itself
         estimate = engine.estimate(estimate.constraints, [estimate.params], Covariance())[0]
     assert estimate.spread is not None
@@ -33,4 +33,4 @@ def influence(self: "PanelResults[Any]") -> pd.DataFrame:
     objective.calibrate(estimate.params)
     whitened = objective.by_unit(estimate.params)[1] * (objective.weight / engine.copies())[:, None] @ root
     change = np.where(estimate.undetermined(np.eye(len(root))), np.nan, whitened @ root.T)
-    return pd.DataFrame(change, engine.histories.ids, engine.names).assign(distance=(whitened**2).sum(axis=1))
+    return pd.DataFrame(change, ids, engine.names).assign(distance=(whitened**2).sum(axis=1))

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Numbers, check_choice
+from msscreen._common import Floats, Numbers, check_choice
 from msscreen._docs import documented
 from msscreen.base import comparison
 from msscreen.base.covariate_values import At, People, times_of
@@ -20,6 +21,7 @@ from msscreen.panel.results import goodness_of_fit, passage_times, plots
 from msscreen.panel.results.bootstrap import bootstrap
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.results.influence import influence
+from msscreen.panel.results.sharded import by_subject
 from msscreen.panel.results.verdict import verdict
 
 if TYPE_CHECKING:
@@ -40,6 +42,15 @@ PANEL_ARGUMENTS = {
     "plotted_ages": """ages : list of float, optional
         Values of the time column. By default, the range of the data.""",
 }
+
+
+def _decoded(params: Floats, engine: PanelEngine[Any]) -> pd.DataFrame:
+    histories, states, decoded = engine.histories, engine.states, engine.decode(params)
+    values = np.full((len(histories.given_index), 2 * len(states)), np.nan)
+    path = np.full(len(values), -1)
+    values[histories.position], path[histories.position] = np.hstack(decoded[:2]), decoded.path
+    names = [f"{kind}_{state}" for kind in ("filtered", "smoothed") for state in states]
+    return pd.DataFrame(values, histories.given_index, names).assign(path=pd.Categorical.from_codes(path, states))
 
 
 @documented(PANEL_ARGUMENTS)
@@ -219,8 +230,10 @@ class PanelResults(Results[AnyEngine]):
         Series
             By subject.
         """
-        engine = self._engine.on(data)
-        return pd.Series(engine.loglikeobs(self._fit.params), engine.histories.ids, name="loglike")
+        params = self._fit.params
+        return by_subject(
+            self._engine, data, lambda part: pd.Series(part.by_unit(params)[0], part.histories.ids, name="loglike")
+        )
 
     def loglike(self, data: AnyFrame | None = None) -> float:
         """The log-likelihood at the estimates.
@@ -233,7 +246,7 @@ class PanelResults(Results[AnyEngine]):
         -------
         float
         """
-        return float(self.loglikeobs(data).sum())
+        return self._engine.on(data).loglike(self._fit.params)
 
     def decode(self, data: AnyFrame | None = None) -> pd.DataFrame:
         """The hidden state at each row of the data.
@@ -248,13 +261,7 @@ class PanelResults(Results[AnyEngine]):
             Under the data's index. ``filtered_<state>`` is the state's probability given the history so far,
             ``smoothed_<state>`` given all of it, and ``path`` is the likeliest sequence. Dropped rows are NaN.
         """
-        engine = self._engine.on(data)
-        histories, states, decoded = engine.histories, engine.states, engine.decode(self._fit.params)
-        values = np.full((len(histories.given_index), 2 * len(states)), np.nan)
-        path = np.full(len(values), -1)
-        values[histories.position], path[histories.position] = np.hstack(decoded[:2]), decoded.path
-        names = [f"{kind}_{state}" for kind in ("filtered", "smoothed") for state in states]
-        return pd.DataFrame(values, histories.given_index, names).assign(path=pd.Categorical.from_codes(path, states))
+        return by_subject(self._engine, data, partial(_decoded, self._fit.params))
 
     def risk(
         self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05, method: Method = "wald"

@@ -1,11 +1,15 @@
 """The summary's line on the fit: the worst cell of the checks that count events."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+
+from msscreen.exceptions import collected
+from msscreen.panel.sharded.sampling import drawn_rows
 
 if TYPE_CHECKING:
     from msscreen.panel.results.results import PanelResults
@@ -23,19 +27,26 @@ def _surprise(table: pd.DataFrame) -> pd.Series:
     return pd.Series(np.nan_to_num(np.fmax(rough, exact), nan=1.0), table.index)
 
 
+def _checks(data: pd.DataFrame | None, results: "PanelResults[Any]", kinds: Sequence[str]) -> dict[str, pd.DataFrame]:
+    tables = {}
+    for kind in kinds:
+        with suppress(ValueError):  # this kind of model has no such check, and says why when asked for it
+            tables[f"check_{kind}()"] = getattr(results, f"check_{kind}")(data=data)
+    return {name: table for name, table in tables.items() if len(table)}
+
+
 def verdict(results: "PanelResults[Any]", kinds: Sequence[str]) -> str:
-    engine, tables, data, part = results._engine, {}, None, ""
+    engine = results._engine
     if not engine.has_data:
         return "not checked, since the data were removed"
-    histories = engine.histories
-    if (step := int(len(histories.time) * engine.likelihood.row_cost // _MOST_EFFORT) + 1) > 1:
-        data, part = histories.frame[histories.subject % step == 0], f", on one subject in {step}"
-    for kind in kinds:
-        try:
-            tables[f"check_{kind}()"] = getattr(results, f"check_{kind}")(data=data)
-        except ValueError:  # this kind of model has no such check, and says why when asked for it
-            continue
-    tables = {name: table for name, table in tables.items() if len(table)}
+    step = int(engine.summed().effort() // _MOST_EFFORT) + 1
+    part = f", on one subject in {step}" * (step > 1)
+    if engine.sharded:
+        drawn = engine.sharded.engines.then(lambda shard: drawn_rows(shard.histories, 1 / step))
+        with collected():
+            tables = drawn.together(lambda frames: _checks(pd.concat(frames), results, kinds))
+    else:
+        tables = _checks(drawn_rows(engine.histories, 1 / step) if step > 1 else None, results, kinds)
     if not tables:
         return "not checked: no check of counts applies to these data"
     chances = {name: _surprise(table) for name, table in tables.items()}

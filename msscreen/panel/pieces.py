@@ -1,0 +1,173 @@
+"""The likelihood of a large cohort as a sum over pieces of it, in memory or on a cluster.
+
+A piece holds only what it could make again. The resolution in use belongs to the sum, and goes with each call.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, Literal, Protocol, Self, TypeVar
+
+import numpy as np
+
+from msscreen._common import Floats
+from msscreen.kernels.runtime import run_chunks
+from msscreen.panel.likelihood import Discrepancy, PanelLikelihood, Refining
+from msscreen.panel.sample import Sample
+
+Result = TypeVar("Result")
+Form = Literal["whole", "condensed", "pilot"]
+
+PIECE_ROWS = 250_000  # what a pass holds at once is then small beside the data
+MOST_IN_ONE = 4 * PIECE_ROWS
+
+
+class Piece:
+    def __init__(self, make: Callable[[], PanelLikelihood]) -> None:
+        self._make, self._forms, self._tuned = make, dict[Form, PanelLikelihood](), dict[Form, PanelLikelihood]()
+
+    def form(self, form: Form) -> PanelLikelihood:
+        if form not in self._forms:
+            earlier = None if form == "whole" else self.form("whole" if form == "condensed" else "condensed")
+            self._forms[form] = getattr(earlier, form)() if earlier else self._make()
+        return self._forms[form]
+
+    def at(self, form: Form, resolution: Any) -> PanelLikelihood:
+        tuned = copy(self._tuned.get(form) or self.form(form))
+        tuned.use(resolution)
+        self._tuned[form] = tuned
+        return tuned
+
+
+class EachPiece(Protocol):
+    def __call__(self, function: Callable[..., Result], *shared: Any, own: Sequence[Any] | None = None) -> list[Result]:
+        """What a function gives for each piece. Its next argument is that piece's ``own``, if there is any."""
+
+
+def _suit(piece: Piece, form: Form, params: Floats, level: int) -> Any:
+    with np.errstate(all="ignore"):
+        return piece.form(form).suit(params, level)
+
+
+def _call(
+    piece: Piece, resolution: Any, form: Form, function: Callable[..., Result], params: Floats, *more: Any
+) -> Result:
+    with np.errstate(all="ignore"):  # which is set thread by thread
+        return function(piece.at(form, resolution), params, *more)
+
+
+def _total(likelihood: PanelLikelihood, params: Floats, gradient: bool) -> tuple[float, Floats]:
+    return likelihood.total(params, gradient=gradient) if likelihood.trusts(params) else (-np.inf, 0 * params)
+
+
+def _root(likelihood: PanelLikelihood, params: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(np.nan_to_num(likelihood.information_root(params), False, 0, 0, 0), "r"))
+
+
+def _refined(likelihood: PanelLikelihood, params: Floats, level: int) -> tuple[Any, Discrepancy]:
+    coarse, finer = likelihood.values(params), copy(likelihood)
+    finer.use(finer.suit(params, level))
+    return finer.resolution, finer.discrepancy(coarse, finer.values(params))
+
+
+class Summed(Refining):
+    def __init__(self, each: EachPiece, weight: Floats, scale: float) -> None:
+        """Its log-likelihood is that of the pieces over ``scale``, by which ``weight`` is divided already."""
+        super().__init__()
+        self._each, self.weight, self._scale = each, weight, scale
+        self._form: Form = "whole"
+
+    @cached_property
+    def exact(self) -> bool:  # type: ignore[override]
+        return all(self._each(lambda piece: piece.form("whole").exact))
+
+    def _on_each(self, function: Callable[..., Result], params: Floats, *more: Any) -> list[Result]:
+        if self.resolution is None:
+            self.tune(params)
+        return self._each(_call, self._form, function, params, *more, own=self.resolution)
+
+    def suit(self, params: Floats, level: int) -> Any:
+        return self.resolution if self.resolution and self.exact else self._each(_suit, self._form, params, level)
+
+    def _adopt(self, resolution: Any) -> None:
+        """Each piece does so when it is next asked."""
+
+    def _refinements(self, params: Floats) -> Iterator[Discrepancy]:
+        for level in self._levels:
+            resolutions, found = zip(*self._on_each(_refined, params, level), strict=True)
+            self.resolution = list(resolutions)
+            net, gross, worst, finite = zip(*found, strict=True)
+            yield Discrepancy(sum(net), sum(gross), float(np.max(worst)), all(finite))
+
+    def total(self, params: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
+        heights, scores = zip(*self._on_each(_total, params, gradient), strict=True)
+        return sum(heights) / self._scale, np.sum(scores, axis=0) / self._scale
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        values, scores = zip(*self._on_each(lambda likelihood, at: likelihood.by_unit(at), params), strict=True)
+        return np.concatenate(values), np.vstack(scores)
+
+    def information_root(self, params: Floats) -> Floats:
+        return np.vstack([each / self._scale**0.5 for each in self._on_each(_root, params)])
+
+    def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
+        found = self._on_each(lambda likelihood, at: likelihood.crossings(at, other, margin), best)
+        return list({start.round(6).tobytes(): start for starts in found for start in starts}.values())
+
+    def effort(self) -> float:
+        return sum(self._each(lambda piece, form: piece.form(form).effort(), self._form))
+
+    def _as(self, form: Form) -> Self:
+        other, units = copy(self), sum(self._each(lambda piece: len(piece.form(form).weight)))
+        other._form, other.resolution, other.weight = form, None, np.broadcast_to(np.nan, units)
+        return self if units == len(self.weight) else other
+
+    def condensed(self) -> Any:
+        return self._as("condensed")
+
+    def pilot(self) -> Any:
+        return self._as("pilot")
+
+
+class LocalPieces:
+    """A sample in memory, cut by its size alone. The pieces share the threads."""
+
+    def __init__(self, sample: Sample, likelihood_of: Callable[[Sample], PanelLikelihood]) -> None:
+        self.sample, self.likelihood_of = sample, likelihood_of
+        cuts = np.unique(np.searchsorted(sample.start, [*range(0, len(sample.time), PIECE_ROWS), len(sample.time)]))
+        self._runs = [slice(*ends) for ends in pairwise(cuts)]
+        self._pieces = [Piece(partial(self._make, run)) for run in self._runs]
+
+    def _make(self, run: slice) -> PanelLikelihood:
+        return self.likelihood_of(self.sample.run(run))
+
+    def __call__(self, function: Callable[..., Result], *shared: Any, own: Sequence[Any] | None = None) -> list[Result]:
+        found: dict[int, Result] = {}
+
+        def task(number: int, _: slice) -> None:
+            found[number] = function(self._pieces[number], *([] if own is None else [own[number]]), *shared)
+
+        run_chunks(task, self._runs)
+        return [found[number] for number in range(len(self._runs))]
+
+
+class LocalSum(Summed):
+    """It is condensed, and sampled for a pilot, as a whole."""
+
+    def __init__(self, pieces: LocalPieces, scale: float) -> None:
+        self._pieces, sample = pieces, pieces.sample
+        super().__init__(pieces, sample.weight / scale if scale != 1 else sample.weight, scale)
+
+    def _on(self, sample: Sample | None) -> Any:
+        if sample is None:
+            return self
+        if len(sample.time) > MOST_IN_ONE:
+            return LocalSum(LocalPieces(sample, self._pieces.likelihood_of), self._scale)
+        return self._pieces.likelihood_of(sample.scaled(self._scale))
+
+    def condensed(self) -> Any:
+        return self._on(self._pieces.sample.condensed)
+
+    def pilot(self) -> Any:
+        return self._on(self._pieces.sample.pilot)
