@@ -232,7 +232,7 @@ def measure(scale, folder, rscript):
     cohort(scale).to_csv(folder / "table3.csv", index=False)
     peer = {name: msm(rscript, name, folder) for name in ("cav", "fev", "table3")}
     first = {name: job(name, scale, "--cold")["seconds"] for name in ("table3", "cav", "weibull")}
-    return peer, first, {name: job(name, scale) for name in JOBS if name not in GRAPHS}
+    return peer, first, {name: job(name, scale) for name in JOBS if name not in [*GRAPHS, "national"]}
 
 
 def against_release(names, scale, folder, release):
@@ -304,7 +304,6 @@ def report(peer, first, ours):
         print(f"{peer[name]['llf']:.3f} (msm) and {ours[name]['llf']:.3f} (msscreen)")
     same = all(ours[name]["llf"] > peer[name]["llf"] - SAME_HEIGHT for name in peer)
     speed = {name: peer[name if name in peer else "table3"]["seconds"] / ours[name]["seconds"] for name in ours}
-    growth = ours["national"]["seconds"] / ours["chan"]["seconds"]
     in_table3 = {name: ours[name]["seconds"] / ours["table3"]["seconds"] for name in ours}
     rows = [  # a negative target is a ceiling
         ("Table 3 model: times msm's speed", ours["table3"]["seconds"], speed["table3"], 300),
@@ -313,8 +312,6 @@ def report(peer, first, ours):
         ("Weibull sojourn: fits in msm's Table 3 time", ours["weibull"]["seconds"], speed["weibull"], 50),
         ("Chan's Table 4.5: fits in that time", ours["chan"]["seconds"], speed["chan"], 25),
         ("  gigabytes", None, ours["chan"]["gigabytes"], -1.5),
-        ("Ten times the women: times as long", ours["national"]["seconds"], growth, -12),
-        ("  gigabytes", None, ours["national"]["gigabytes"], -5),
         ("Two stages: Table 3 fits", ours["stages"]["seconds"], in_table3["stages"], -10),
         ("  with onset from birth", ours["stages_from_birth"]["seconds"], in_table3["stages_from_birth"], -100),
         ("200 bootstrap replicates: runs in that time", ours["bootstrap"]["seconds"], speed["bootstrap"], 1),

@@ -39,6 +39,10 @@ class Objective(ABC):
         root: Floats = self.by_unit(params)[1] * np.sqrt(self.weight)[:, None]
         return root
 
+    def quick_hessian(self, params: Floats, units: Floats, passes: int) -> tuple[Floats, Floats] | None:
+        """The gradient and the Hessian, if there is a way that costs fewer passes. ``units`` are parameters' scales."""
+        return None
+
     def trusts(self, params: Floats) -> bool:
         """Whether the total here is more than rounding error. A search would climb that as gladly as the real thing."""
         return True

@@ -64,8 +64,20 @@ class Surface:
         result: Floats = np.einsum("ij,ik->jk", root, root)
         return result
 
+    def _quick_curvature(self, point: Floats) -> Floats | None:
+        params, space = self.space.params(point), self.space
+        units = np.where(space.positive, params, 1.0) / np.abs(space.geometry.rows).max(axis=0, initial=1e-3)
+        if (found := self.objective.quick_hessian(params, units, space.size)) is None:
+            return None
+        self.calls += 1
+        bend = np.divide(found[0], params, out=np.zeros(len(params)), where=space.positive)  # that of their logs
+        result = -space.slopes(params, space.slopes(params, found[1] + np.diag(bend)).T)
+        return result if np.isfinite(result).all() else None
+
     def curvature(self, peak: Peak, *, central: bool = False) -> Floats:
         """Minus the Hessian, by differences of the exact gradient along the axes of the current estimate."""
+        if not central and (quick := self._quick_curvature(peak.point)) is not None:
+            return quick
         size, axes = np.linalg.eigh(peak.curvature)
         steps = (1e-3 if central else 2e-5) / np.maximum(np.sqrt(np.abs(size)), self.space.reach(axes))
         change = np.zeros_like(axes)

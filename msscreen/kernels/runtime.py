@@ -8,6 +8,7 @@ alone, so the number of threads does not change any result.
 import hashlib
 import os
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -25,6 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 _MOST_PER_CHUNK = 16384
+_sharing = threading.local()
 _NO_CACHE = "To keep the result for later runs, set NUMBA_CACHE_DIR to a writable folder."
 
 
@@ -115,14 +117,22 @@ def run_chunks(task: Callable[[int, slice], None], parts: Sequence[slice]) -> No
     pending = list(enumerate(parts))
 
     def drain() -> None:
-        while True:
-            try:
-                number, part = pending.pop()
-            except IndexError:
-                return
-            task(number, part)
+        outer, _sharing.now = getattr(_sharing, "now", False), True
+        try:
+            while True:
+                try:
+                    number, part = pending.pop()
+                except IndexError:
+                    return
+                task(number, part)
+        finally:
+            _sharing.now = outer
 
-    extra = min(_threads(), len(parts)) - 1 if len(parts) > 1 else 0
+    if len(parts) < 2 or getattr(_sharing, "now", False):  # within a task the threads are taken already
+        for number, part in enumerate(parts):
+            task(number, part)
+        return
+    extra = min(_threads(), len(parts)) - 1
     workers = [_pool(os.getpid()).submit(drain) for _ in range(extra)]
     try:
         drain()

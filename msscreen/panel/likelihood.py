@@ -212,6 +212,8 @@ class PanelLikelihood(Refining):
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         log_mass, score = self._evaluate(params, self.terms.sign, True)
+        if np.array_equal(self.terms.subject, np.arange(len(self.weight))):
+            return self._by_subject(log_mass), score
         sums = [np.bincount(self.terms.subject, column, len(self.weight)) for column in score.T]
         return self._by_subject(log_mass), np.array(sums, dtype=float).reshape(-1, len(self.weight)).T
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from msscreen._common import Floats
 from msscreen.kernels.runtime import run_chunks
+from msscreen.panel.hessian import hessian, passes_needed
 from msscreen.panel.likelihood import Discrepancy, PanelLikelihood, Refining
 from msscreen.panel.sample import Sample
 
@@ -31,6 +32,7 @@ class Piece:
         if form not in self._forms:
             earlier = None if form == "whole" else self.form("whole" if form == "condensed" else "condensed")
             self._forms[form] = getattr(earlier, form)() if earlier else self._make()
+            self._forms[form].rates.rest()
         return self._forms[form]
 
     def at(self, form: Form, resolution: Any) -> PanelLikelihood:
@@ -47,14 +49,18 @@ class EachPiece(Protocol):
 
 def _suit(piece: Piece, form: Form, params: Floats, level: int) -> Any:
     with np.errstate(all="ignore"):
-        return piece.form(form).suit(params, level)
+        resolution = (likelihood := piece.form(form)).suit(params, level)
+    likelihood.rates.rest()
+    return resolution
 
 
 def _call(
     piece: Piece, resolution: Any, form: Form, function: Callable[..., Result], params: Floats, *more: Any
 ) -> Result:
     with np.errstate(all="ignore"):  # which is set thread by thread
-        return function(piece.at(form, resolution), params, *more)
+        found = function(likelihood := piece.at(form, resolution), params, *more)
+    likelihood.rates.rest()
+    return found
 
 
 def _total(likelihood: PanelLikelihood, params: Floats, gradient: bool) -> tuple[float, Floats]:
@@ -110,6 +116,12 @@ class Summed(Refining):
 
     def information_root(self, params: Floats) -> Floats:
         return np.vstack([each / self._scale**0.5 for each in self._on_each(_root, params)])
+
+    def quick_hessian(self, params: Floats, units: Floats, passes: int) -> tuple[Floats, Floats] | None:
+        if max(self._each(lambda piece, form: passes_needed(piece.form(form), units), self._form)) >= passes:
+            return None
+        score, matrix = (np.sum(each, axis=0) for each in zip(*self._on_each(hessian, params, units), strict=True))
+        return score / self._scale, matrix / self._scale
 
     def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
         found = self._on_each(lambda likelihood, at: likelihood.crossings(at, other, margin), best)

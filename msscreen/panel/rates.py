@@ -1,6 +1,7 @@
 """From parameters to the rates, probabilities and baseline tables that the kernels read."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -69,6 +70,7 @@ class Rates:
         for slot in self._extras:
             self.designs[slot] = np.ones((1, 1))
         self.first = np.cumsum([0, *(len(design) for design in self.designs)])
+        self._rows = len(sample.time)
         self.pattern = pattern = np.empty((len(slots), len(sample.time)), dtype=np.uint32)
         for slot, block in enumerate(self.blocks):
             pattern[slot] = self.first[slot] + (sample.patterns[block.name][1] if block.design else 0)
@@ -79,9 +81,28 @@ class Rates:
         shapes = np.array([len(block.shapes) if block.baseline else 0 for block in self.blocks], dtype=np.int64)
         flat = np.concatenate([design.ravel() for design in self.designs])
         value = np.repeat([block.fixed for block in self.blocks], np.diff(self.first))
+        self._packed: list[tuple[np.uint32, Ints]] | None = None
         self._blank = Predictors(
-            pattern, value, 1 - value, flat, offset, width, column, np.full(len(slots), -1), shapes
+            pattern[:, :0].copy(), value, 1 - value, flat, offset, width, column, np.full(len(slots), -1), shapes
         )
+
+    def rest(self) -> None:
+        """Pack ``pattern``, the largest array that a likelihood keeps, until it is next read."""
+        if self._packed is None:
+            parts = [(low := row.min(), row - low) for row in self.pattern]
+            self._packed = [
+                (low, row.astype(np.min_scalar_type(row.max()))[: None if row.any() else 1].copy())
+                for low, row in parts
+            ]
+        vars(self).pop("pattern", None)
+
+    @cached_property
+    def pattern(self) -> Ints:
+        """(slots, rows): the place of each one's value."""
+        pattern = np.empty((len(self.blocks), self._rows), dtype=np.uint32)
+        for row, (low, above) in zip(pattern, self._packed or (), strict=True):
+            np.add(above, low, out=row, dtype=np.uint32)
+        return pattern
 
     def at(self, params: Floats, tabulated: Curves) -> tuple[Predictors, Floats]:
         table, log_factors = tabulated.tabulate(params)
@@ -106,7 +127,7 @@ class Rates:
                 value[here] = np.exp(np.minimum(linear, 300.0))
             else:
                 value[here], complement[here] = special.expit(linear), special.expit(-linear)
-        return self._blank._replace(value=value, complement=complement, curve=curve), table
+        return self._blank._replace(pattern=self.pattern, value=value, complement=complement, curve=curve), table
 
     def swamped(self, params: Floats, tabulated: Curves) -> bool:
         """Whether a baseline builds up so much hazard that the differences taken from its table lose their digits."""

@@ -17,7 +17,7 @@ from msscreen.kernels.arrays import PREVALENCE, Predictors
 from msscreen.panel.likelihood import make_queries
 
 _POINTS = (1 - np.cos(np.pi * np.arange(6) / 5)) / 2
-_TO_WEIGHTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+_TO_COEFFICIENTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 
 
 class EntryOdds:
@@ -39,11 +39,24 @@ class EntryOdds:
         ill_or_well = np.array([[codes.TRULY_PRECLINICAL], [codes.NO_TEST]])
         self.queries = make_queries(rows, rows, ill_or_well, times, np.array([np.full(len(rows), -1), rows]))
 
-        place = (entry - low[group])[many] / (high - low)[group[many]]
-        weights = np.einsum("ij,jk->ik", np.vander(place, len(_POINTS), increasing=True), _TO_WEIGHTS)
-        points = len(alone) + (np.cumsum(crowded) - 1)[group[many], None] * len(_POINTS) + np.arange(len(_POINTS))
-        cells = np.r_[few, np.repeat(many, len(_POINTS))], np.r_[own, points.ravel()]
-        self._spread = sparse.csr_array((np.r_[np.ones(len(few)), weights.ravel()], cells), (len(first), len(rows)))
+        # Each subject reads one polynomial, at her place in its span. That of a lone age is a constant.
+        self._alone, self._place = len(alone), np.zeros(len(first))
+        self._place[many] = (entry - low[group])[many] / (high - low)[group[many]]
+        self._polynomial = (len(alone) + np.cumsum(crowded) - 1).astype(np.int32)[group]
+        self._polynomial[few] = own
+
+    def _spread(self, values: Floats) -> Floats:
+        """From the queries' ages (ages, columns) to each subject's."""
+        size, count = len(_POINTS), len(self._place)
+        fitted = _TO_COEFFICIENTS @ values[self._alone :].reshape(-1, size, values.shape[1])
+        lone = np.pad(values[: self._alone, None], ((0, 0), (0, size - 1), (0, 0)))
+        powers = np.ones((count, size))
+        for power in range(1, size):
+            powers[:, power] = powers[:, power - 1] * self._place
+        cells = (size * self._polynomial[:, None] + np.arange(size, dtype=np.int32)).ravel()
+        coefficients = np.concatenate([lone, fitted]).reshape(-1, values.shape[1])
+        rows = np.arange(0, size * count + 1, size, dtype=np.int32)
+        return np.asarray(sparse.csr_array((powers.ravel(), cells, rows), (count, len(coefficients))) @ coefficients)
 
     def as_prevalence(self, predictors: Predictors, log_mass: Floats, score: Floats) -> Predictors:
         """The predictors with each subject's share after all other values, given the answers to ``queries``.
@@ -53,9 +66,9 @@ class EntryOdds:
         (ill, well), (ill_score, well_score) = np.split(log_mass, 2), np.split(score, 2)
         with np.errstate(all="ignore"):
             odds = np.exp(np.minimum(ill - well, 300.0))
-            design = self._spread @ ((ill_score - well_score) * odds[:, None])
-            odds = np.maximum(self._spread @ odds, 0.0)
-            design /= np.maximum(odds, 1e-300)[:, None]
+            both = self._spread(np.column_stack([odds, (ill_score - well_score) * odds[:, None]]))
+            odds = np.maximum(both[:, 0], 0.0)
+            design = both[:, 1:] / np.maximum(odds, 1e-300)[:, None]
         kept, healthy = len(predictors.value), 1 / (1 + odds)
         width, offset = predictors.width.copy(), predictors.design_offset.copy()
         width[PREVALENCE], offset[PREVALENCE] = score.shape[1], len(predictors.design) - kept * score.shape[1]

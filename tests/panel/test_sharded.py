@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import msscreen as ms
 from msscreen.panel import engine, pieces
+from msscreen.panel.hessian import hessian, passes_needed
 from msscreen.panel.sharded import sampling, shards
 
 distributed = pytest.importorskip("distributed")
@@ -198,3 +199,15 @@ def test_a_cohort_in_pieces_equals_the_whole(visits, aged, monkeypatch):
     assert_series_equal(res.bse, aged.bse, rtol=1e-3)
     assert_allclose(model.score_obs(aged.params), aged.model.score_obs(aged.params), atol=1e-4)
     assert_allclose(model.fit(cov_type="HC0").bse, aged.model.fit(cov_type="HC0").bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("onset", ["x + region", "0 + region + I(time > 55)"])
+def test_the_hessian_by_blocks_equals_that_by_parameters(visits, onset):
+    """Calendar years, and a covariate far from 0, make it ill-conditioned."""
+    data = visits.assign(x=visits["x"] + 100, time=visits["time"] + 1950 * ("x" in onset))
+    options = {"onset": onset, "death": "x + region", "sojourn": "weibull", "baseline": {"onset": ms.Gompertz()}}
+    res = screening(data, **options).fit()
+    likelihood, params = res._engine.calibrated(res.params)
+    units = np.where(res._engine.positive, params, 1) / np.abs(res._engine.geometry.rows).max(axis=0)
+    assert passes_needed(likelihood, units) <= len(params)
+    assert_allclose(np.diag(np.linalg.inv(-hessian(likelihood, params, units)[1])) ** 0.5, res.bse, rtol=2e-4)
