@@ -426,7 +426,7 @@ class PanelEngine(Engine, Generic[Setup]):
     def summed(self, scale: float = 1.0) -> Refining:
         """The likelihood over ``scale``, wherever the cohort lies and however large it is."""
         if self.sharded:
-            return Summed(self.sharded.each_piece, np.broadcast_to(np.nan, self.units), scale)
+            return Summed(self.sharded.each_piece, self.likelihood_of, np.broadcast_to(np.nan, self.units), scale)
         if self.rows > MOST_IN_ONE:
             return LocalSum(self._pieces, scale)
         return self.objective() if scale == 1 else self.likelihood_of(self.likelihood.sample.scaled(scale))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, Literal, Protocol, Self, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from msscreen.panel.likelihood import Discrepancy, PanelLikelihood, Refining
 from msscreen.panel.sample import Sample
 
 Result = TypeVar("Result")
-Form = Literal["whole", "condensed", "pilot"]
+Form = Literal["whole", "condensed"]
+Maker = Callable[[Sample], PanelLikelihood]
 
 PIECE_ROWS = 250_000  # what a pass holds at once is then small beside the data
 MOST_IN_ONE = 4 * PIECE_ROWS
@@ -30,8 +31,7 @@ class Piece:
 
     def form(self, form: Form) -> PanelLikelihood:
         if form not in self._forms:
-            earlier = None if form == "whole" else self.form("whole" if form == "condensed" else "condensed")
-            self._forms[form] = getattr(earlier, form)() if earlier else self._make()
+            self._forms[form] = self._make() if form == "whole" else self.form("whole").condensed()
             self._forms[form].rates.rest()
         return self._forms[form]
 
@@ -78,11 +78,12 @@ def _refined(likelihood: PanelLikelihood, params: Floats, level: int) -> tuple[A
 
 
 class Summed(Refining):
-    def __init__(self, each: EachPiece, weight: Floats, scale: float) -> None:
+    def __init__(self, each: EachPiece, likelihood_of: Maker, weight: Floats, scale: float) -> None:
         """Its log-likelihood is that of the pieces over ``scale``, by which ``weight`` is divided already."""
         super().__init__()
-        self._each, self.weight, self._scale = each, weight, scale
+        self._each, self._likelihood_of, self.weight, self._scale = each, likelihood_of, weight, scale
         self._form: Form = "whole"
+        self._pilots: dict[Form, Sample | None] = {}
 
     @cached_property
     def exact(self) -> bool:  # type: ignore[override]
@@ -130,22 +131,24 @@ class Summed(Refining):
     def effort(self) -> float:
         return sum(self._each(lambda piece, form: piece.form(form).effort(), self._form))
 
-    def _as(self, form: Form) -> Self:
-        other, units = copy(self), sum(self._each(lambda piece: len(piece.form(form).weight)))
-        other._form, other.resolution, other.weight = form, None, np.broadcast_to(np.nan, units)
+    def condensed(self) -> Any:
+        other, units = copy(self), sum(self._each(lambda piece: len(piece.form("condensed").weight)))
+        other._form, other.resolution, other.weight = "condensed", None, np.broadcast_to(np.nan, units)
         return self if units == len(self.weight) else other
 
-    def condensed(self) -> Any:
-        return self._as("condensed")
-
     def pilot(self) -> Any:
-        return self._as("pilot")
+        """It is small enough for one process."""
+        if self._form not in self._pilots:
+            asked = self._form, len(self.weight)
+            parts = self._each(lambda piece, form, count: piece.form(form).sample.part_of_pilot(count), *asked)
+            self._pilots[self._form] = Sample.joined(parts) if all(parts) else None
+        return self._likelihood_of(sample.scaled(self._scale)) if (sample := self._pilots[self._form]) else self
 
 
 class LocalPieces:
     """A sample in memory, cut by its size alone. The pieces share the threads."""
 
-    def __init__(self, sample: Sample, likelihood_of: Callable[[Sample], PanelLikelihood]) -> None:
+    def __init__(self, sample: Sample, likelihood_of: Maker) -> None:
         self.sample, self.likelihood_of = sample, likelihood_of
         cuts = np.unique(np.searchsorted(sample.start, [*range(0, len(sample.time), PIECE_ROWS), len(sample.time)]))
         self._runs = [slice(*ends) for ends in pairwise(cuts)]
@@ -169,14 +172,14 @@ class LocalSum(Summed):
 
     def __init__(self, pieces: LocalPieces, scale: float) -> None:
         self._pieces, sample = pieces, pieces.sample
-        super().__init__(pieces, sample.weight / scale if scale != 1 else sample.weight, scale)
+        super().__init__(pieces, pieces.likelihood_of, sample.scaled(scale).weight, scale)
 
     def _on(self, sample: Sample | None) -> Any:
         if sample is None:
             return self
         if len(sample.time) > MOST_IN_ONE:
-            return LocalSum(LocalPieces(sample, self._pieces.likelihood_of), self._scale)
-        return self._pieces.likelihood_of(sample.scaled(self._scale))
+            return LocalSum(LocalPieces(sample, self._likelihood_of), self._scale)
+        return self._likelihood_of(sample.scaled(self._scale))
 
     def condensed(self) -> Any:
         return self._on(self._pieces.sample.condensed)

@@ -97,15 +97,35 @@ class Sample:
                 return None
         return self.take(first, np.bincount(number, self.weight).astype(np.float64))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Sample"]) -> "Sample":
+        patterns = {}
+        for name in parts[0].patterns:
+            designs, numbers = zip(*(each.patterns[name] for each in parts), strict=True)
+            shifted = map(np.add, numbers, starts(np.array([len(each) for each in designs])))
+            design, place = np.unique(np.vstack(designs), axis=0, return_inverse=True)
+            patterns[name] = design, place.ravel()[np.concatenate(list(shifted))]
+        held = np.concatenate(
+            [np.zeros(len(each.time), bool) if each.continuous is None else each.continuous for each in parts]
+        )
+        lengths, time, record, weight = (
+            np.concatenate([getattr(each, name) for each in parts]) for name in ("lengths", "time", "record", "weight")
+        )
+        return cls(starts(lengths), time, record, weight, patterns, held if held.any() else None, parts[0].weight_scale)
+
     @cached_property
     def pilot(self) -> "Sample | None":
-        """A weighted subsample with nearly the same likelihood, as in a case-cohort study.
+        return self.part_of_pilot(len(self.weight))
+
+    def part_of_pilot(self, everybody: int) -> "Sample | None":
+        """Of a weighted subsample of ``everybody`` with nearly the same likelihood, as in a case-cohort study.
 
         Rare outcomes and moves are kept whole. The others are sampled systematically, unusual covariates more often.
         """
         first, last = self.start[:-1], self.start[1:] - 1
         outcome = self.record[last].astype(np.int64)
-        quota = np.clip(len(outcome) // 80, *_PILOT_PER_OUTCOME)
+        share = len(outcome) / everybody
+        quota = share * np.clip(everybody // 80, *_PILOT_PER_OUTCOME)
         if np.minimum(np.bincount(outcome), quota).sum() > len(outcome) / 3:
             return None
         unusual = np.ones(len(outcome))
@@ -117,18 +137,18 @@ class Sample:
         size = self.weight * unusual
         chance = np.minimum(size * quota / np.bincount(outcome, size)[outcome], 1.0)
         chance[np.bincount(outcome)[outcome] <= quota] = 1.0
-        chance = np.maximum(chance, self._chance_by_rarest_move())
+        chance = np.maximum(chance, self._chance_by_rarest_move(share))
         follow_up = self.time[last] - self.time[first]
         order = np.argsort(outcome * 64 + np.minimum(self.lengths, 63) + follow_up / (follow_up.max() * 1.01 + 1e-300))
         passed = np.floor(np.cumsum(chance[order]) + 0.5)
         picked = np.sort(order[np.diff(passed, prepend=0.0) > 0])
         return self.take(picked, self.weight[picked] / chance[picked])
 
-    def _chance_by_rarest_move(self) -> Floats:
+    def _chance_by_rarest_move(self, share: float) -> Floats:
         """How often to sample each subject, to keep enough of every pair of records in a row, however it all ends."""
         move = self.record.astype(np.int32)
         move[1:] += (move[:-1] + 1) * (move.max() + 1)
         move[self.start[:-1]] = self.record[self.start[:-1]]
-        chance = np.minimum(_PILOT_PER_MOVE / np.maximum(np.bincount(move), 1), 1.0)
+        chance = np.minimum(share * _PILOT_PER_MOVE / np.maximum(np.bincount(move), 1), 1.0)
         result: Floats = np.maximum.reduceat(chance[move], self.start[:-1])
         return result

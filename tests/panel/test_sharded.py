@@ -189,6 +189,17 @@ def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, both, monkeypatch
     assert_series_equal(again.bse, both[1].bse, check_exact=True)
 
 
+def test_a_cohort_that_is_large_enough_for_a_pilot(client, monkeypatch):
+    monkeypatch.setattr(shards, "_ROWS", (50_000, 1000))
+    memory, cluster = (
+        screening(each, onset="age + family").fit() for each in scattered(ms.datasets.simulated_cnbss(scale=0.4))
+    )
+    objective = cluster._engine.summed().condensed()
+    assert len(objective.pilot().weight) < len(objective.weight) / 3
+    assert_allclose(objective.pilot().weight.sum(), cluster.nobs, rtol=0.02)
+    assert_same(cluster.hazard_ratios(), memory.hazard_ratios())
+
+
 def test_a_cohort_in_pieces_equals_the_whole(visits, aged, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_ROWS", 5000)
     monkeypatch.setattr(engine, "MOST_IN_ONE", 10_000)

@@ -26,11 +26,13 @@ def _witnesses(histories: Histories) -> pd.DataFrame:
     for place, (_, column) in enumerate(histories.frame.items()):
         plain = column.dtype != object or pd.api.types.infer_dtype(column) != "mixed"
         few = plain and column.iloc[:: len(column) // 1000 + 1].nunique() <= _FEW_VALUES >= column.nunique()
-        features[place] = column if few else column.isna()
+        if few or column.hasnans:
+            features[place] = column if few else column.isna()
     entry, found = histories.time[histories.first], list[tuple[Any, ...]]()
     for place, feature in features.items():
         number = columns.distinct_rows([histories.record, pd.factorize(feature)[0]], len(ticket))[0]
-        row = pd.Series(ticket).groupby(number).idxmin().to_numpy()
+        np.minimum.at(lowest := np.ones(number.max() + 1), number, ticket)
+        row = np.flatnonzero(ticket == lowest[number])
         kinds = [f"{place} {each}" for each in zip(histories.record[row], feature.iloc[row], strict=True)]
         found += zip(kinds, histories.subject[row], ticket[row], strict=True)
     found += [("first", entry.argmin(), entry.min()), ("entry", entry.argmax(), -entry.max())]
