@@ -30,7 +30,7 @@ from msscreen.screening.model import ScreeningModel
 from msscreen.spec.baselines import AgePower, Gompertz, LogNormal, Piecewise, Spline
 from msscreen.spec.formula import Fixed
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _moved.register()
 __all__ = [
     "AgePower",

@@ -225,6 +225,12 @@ def draw_graph(rng):
         watched = options.get("continuous") is True or (options.get("continuous") and row["watched"])
         if number and not watched and rng.random() < 0.25:
             row["y"] = pick(rng, [98, 99])
+    return Case(options, visits)
+
+
+def add_phases_and_markers(case, rng):
+    options, visits, seen = case.options, case.visits, case.options["censor"][99]
+    transient = sorted({int(move[0]) for move in options["transitions"]})
     if rng.random() < 0.4:
         options["phases"] = {pick(rng, transient): int(rng.integers(2, 4))}
     if rng.random() < 0.5:
@@ -233,7 +239,6 @@ def draw_graph(rng):
         options["markers"] = {"m": ms.Marker(family, by_state, trials=2 if family == "binomial" else None)}
         for row, value in zip(visits, "uvw" if family == "categorical" else (1, 2, np.nan), strict=True):
             row["m"] = value
-    return Case(options, visits)
 
 
 def plan(case, copies):
@@ -267,9 +272,12 @@ def draw_params(case, rng):
             case.params[name] -= baseline.log_curve(np.array([52.0]), shapes)[0].item()
 
 
-def draw(seed):
+def draw(seed, *, plain=False):
+    """A ``plain`` graph has neither phases nor markers."""
     rng = np.random.default_rng(seed)
     case = (draw_screening if seed % 2 else draw_graph)(rng)
+    if not (plain or case.screening):
+        add_phases_and_markers(case, rng)
     draw_params(case, rng)
     return case
 

@@ -3,25 +3,20 @@
 import zlib
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen.base.clusters import Summer
-from msscreen.base.engine import Engine
 from msscreen.base.priors import Handle
 from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame, sort_histories
-from msscreen.exceptions import collected, public_call
+from msscreen.exceptions import collected
 from msscreen.fitting.coordinates import Predictor
-from msscreen.fitting.objective import Objective
 from msscreen.panel.advancing import advancing_columns
-from msscreen.panel.calibration import Calibrations
 from msscreen.panel.clusters import cluster_numbers
 from msscreen.panel.cohort import (
     Cohort,
@@ -35,24 +30,19 @@ from msscreen.panel.cohort import (
 )
 from msscreen.panel.decoding import Decoded
 from msscreen.panel.handles import panel_handles
+from msscreen.panel.holder import CohortHolder, Setup
 from msscreen.panel.impossible import refuse_impossible
-from msscreen.panel.likelihood import PanelLikelihood, Refining
 from msscreen.panel.nesting import Side, embed_blocks, matching_rows
-from msscreen.panel.pieces import MOST_IN_ONE, LocalPieces, LocalSum, Piece, Summed
-from msscreen.panel.sample import Sample
 from msscreen.panel.sharded.building import Settle, engine_of, read_shards
-from msscreen.panel.sharded.cohort import ShardedCohort
 from msscreen.panel.simulation import Simulated
 from msscreen.panel.starting_values import block_predictors, constant_start
 from msscreen.spec.baselines import Span
-from msscreen.spec.blocks import Block, Layout
+from msscreen.spec.blocks import Block
 from msscreen.spec.recipe import Recipe
 
 if TYPE_CHECKING:
     from msscreen.panel.expected import Changes
 
-Result = TypeVar("Result")
-Setup = TypeVar("Setup")  # the assumptions that are not blocks
 
 # Takes each case's designs, start and duration, and the blocks to hold at 0, as ``PanelEngine.transitions`` does.
 Ahead = Callable[[Mapping[str, Floats], Floats, Floats, Collection[str]], Callable[[Floats], Floats]]
@@ -66,20 +56,8 @@ class Endings(NamedTuple):
     stopping: Mapping[Any, float]  # by outcome that the model itself would follow further, the chance that it is not
 
 
-class PanelEngine(Engine, Generic[Setup]):
-    _likelihood_class: ClassVar[type[PanelLikelihood]]
+class PanelEngine(CohortHolder[Setup]):
     _impossible_hint: ClassVar[str]
-
-    def __init__(
-        self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | ShardedCohort | None
-    ) -> None:
-        self.recipe, self.facts, self._held = recipe, facts, cohort
-        self.setup: Setup = recipe.setup
-        self.weighted, self.has_data = recipe.sampling_weights is not None, cohort is not None
-        self.sharded = cohort if isinstance(cohort, ShardedCohort) else None
-        self.keeps_data = not self.sharded
-        layout, units = Layout(blocks), 0 if cohort is None else cohort.units
-        super().__init__(layout, layout.positive, str(recipe.outcome), recipe.time, units, round(facts.subjects))
 
     @classmethod
     @abstractmethod
@@ -319,54 +297,14 @@ class PanelEngine(Engine, Generic[Setup]):
         warn_of_ambiguous_ties(self.histories, variables)
         refuse_impossible(self, self._neutral_start(), self._impossible_hint)
 
-    @property
-    def cohort(self) -> Cohort:
-        if self._held is None:
-            raise ValueError(
-                "This needs the data, which were removed (remove_data). Pass data, or fit the model again."
-            )
-        if isinstance(self._held, ShardedCohort):
-            raise ValueError(
-                f"{public_call()} is not available for a cohort on a Dask cluster: it needs the subjects in one place. "
-                "Pass some of them as a pandas DataFrame, in data= if it has that, or else to a model of their own."
-            )
-        return self._held
-
-    @cached_property
-    def _sampled(self) -> Self:
-        assert self.sharded is not None
-        return type(self)(self.recipe, list(self.layout.blocks.values()), self.facts, self.sharded.sample)
-
-    @property
-    def at_hand(self) -> Self:
-        """Itself; or for a cohort on a cluster, the model of a sample."""
-        return self._sampled if self.sharded else self
-
-    def each(self, function: Callable[..., Result], *shared: Any) -> list[Result]:
-        """What a function gives for the engine of each shard. In memory there is one."""
-        return self.sharded.engines.each(function, *shared) if self.sharded else [function(self, *shared)]
-
-    @property
-    def rows(self) -> int:
-        return (self.sharded or self.cohort).rows
-
-    @property
-    def histories(self) -> Histories:
-        return self.cohort.histories
-
     def state(self) -> dict[str, Any]:
-        if self.sharded:
-            return self.state_without_data()
-        return {
-            "recipe": self.recipe,
-            "blocks": list(self.layout.blocks.values()),
-            "facts": self.facts,
-            "cohort": self._held,
-        }
+        return self.state_without_data() if self.sharded else self._state_with(self.facts, self._held)
 
     def state_without_data(self) -> dict[str, Any]:
-        facts = replace(self.facts, advancing=self.advancing, last_entry=self.last_entry)
-        return {"recipe": self.recipe, "blocks": list(self.layout.blocks.values()), "facts": facts, "cohort": None}
+        return self._state_with(replace(self.facts, advancing=self.advancing, last_entry=self.last_entry), None)
+
+    def _state_with(self, facts: Facts, cohort: object) -> dict[str, Any]:
+        return {"recipe": self.recipe, "blocks": list(self.layout.blocks.values()), "facts": facts, "cohort": cohort}
 
     @cached_property
     def advancing(self) -> tuple[str, ...]:
@@ -399,72 +337,11 @@ class PanelEngine(Engine, Generic[Setup]):
         """One of those columns on a schedule that borrows these rows, where it says only what is to be measured."""
         return self.histories.frame[name].take(rows).reset_index(drop=True)
 
-    def sample(self) -> Sample:
-        """A family adds to its patterns whatever is ``also_seen``."""
-        return self.cohort.sample()
-
-    @property
-    def likelihood_of(self) -> Callable[[Sample], PanelLikelihood]:
-        return partial(self._likelihood_class, self.layout, setup=self.setup)
-
-    @cached_property
-    def likelihood(self) -> PanelLikelihood:
-        return self.likelihood_of(self.sample())
-
-    def objective(self) -> PanelLikelihood:
-        return copy(self.likelihood)
-
-    @cached_property
-    def piece(self) -> Piece:
-        """Of a shard."""
-        return Piece(self.objective)
-
-    @cached_property
-    def _pieces(self) -> LocalPieces:
-        return LocalPieces(self.sample(), self.likelihood_of)
-
-    def summed(self, scale: float = 1.0) -> Refining:
-        """The likelihood over ``scale``, wherever the cohort lies and however large it is."""
-        if self.sharded:
-            return Summed(self.sharded.each_piece, self.likelihood_of, np.broadcast_to(np.nan, self.units), scale)
-        if self.rows > MOST_IN_ONE:
-            return LocalSum(self._pieces, scale)
-        return self.objective() if scale == 1 else self.likelihood_of(self.likelihood.sample.scaled(scale))
-
-    @cached_property
-    def _calibrations(self) -> Calibrations:
-        return Calibrations(self.summed(), self.geometry)
-
-    def calibrated(self, params: Any) -> tuple[Objective, Floats]:
-        vector = self.vector(params)
-        if self.rows <= MOST_IN_ONE and not self.sharded and self.likelihood.exact:
-            return super().calibrated(vector)
-        return self._calibrations.at(vector), vector
-
-    def fitting_objective(self) -> tuple[Objective, float]:
-        scale = (self.sharded or self.cohort).weight_scale  # the optimiser's tolerances assume weights of about 1
-        return self.summed(scale), scale
-
-    def by_unit(self, params: Any) -> tuple[Floats, Floats]:
-        self.copies()  # which a cohort on a cluster refuses
-        return super().by_unit(params)
-
-    def summer(self, objective: Objective, params: Floats, clusters: Any) -> Summer:
-        if self.sharded:
-            return partial(self.sharded.unit_sums, params, clusters)
-        return super().summer(objective, params, clusters)
-
     def handles(self) -> list[Handle]:
         return panel_handles(self.at_hand)
 
     def starts(self) -> list[Floats]:
         return self.at_hand._starts()
-
-    def effort(self) -> float:
-        return self.summed().condensed().effort()
-
-    def copies(self) -> Floats:
-        return self.cohort.copies
 
     @cached_property
     def _block_predictors(self) -> dict[str, list[Predictor]]:

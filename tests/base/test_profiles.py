@@ -153,7 +153,7 @@ def test_a_summary_gives_up_a_profile_that_drags_on(monkeypatch):
 
 
 def test_a_summary_of_fixed_rates():
-    case = random_models.draw(60)
+    case = random_models.draw(60, plain=True)
     fixed = case.model(random_models.simulated(case, 150, 48))
     assert fixed.fit().summary().tables[-1]["estimate"].tolist() == ["6.67"]  # the rate is 0.15
 

@@ -104,6 +104,6 @@ def test_an_ascent_stops_at_its_goal():
 
 
 def test_a_start_that_passes_close_to_a_maximum_on_an_edge_goes_on_to_a_higher_one():
-    case = random_models.draw(156)
+    case = random_models.draw(156, plain=True)
     with pytest.warns(ms.BoundaryWarning), pytest.warns(ms.MultipleMaximaWarning, match="only 1.78 lower"):
         case.model(random_models.simulated(case, 60, 156)).fit()

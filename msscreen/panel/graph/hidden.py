@@ -79,6 +79,11 @@ class HiddenGraph(Connections):
     def size(self) -> int:
         return len(self.shown)
 
+    @cached_property
+    def transient(self) -> Bools:
+        """With them, a state that is never left but ends no history, as an indolent cancer's is if nobody dies."""
+        return np.asarray(self.matrix(self.transitions).any(axis=1) | self.allows[self.any_transient])
+
     @property
     def moves_while_held(self) -> bool:
         """Whether a subject who is seen to stay in one state may move between its hidden ones."""

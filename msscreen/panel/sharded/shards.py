@@ -21,7 +21,7 @@ _BYTES_PER_ROW = 200
 _TICKET, _PLACE = "msscreen ticket", "msscreen place"
 
 
-class Report(NamedTuple):
+class Said(NamedTuple):
     found: list[Finding]
     error: str = ""
     lines: tuple[int, ...] = ()  # of the calls that led to it, by which errors are put in the order of their checks
@@ -33,7 +33,7 @@ class Held:
 
     value: Any
     rows: int
-    report: Report
+    report: Said
 
     def __sizeof__(self) -> int:
         """Dask would otherwise think it cheap to move."""
@@ -43,13 +43,13 @@ class Held:
 def _attempt(held: Held, own: tuple[Any, ...], step: Callable[..., Any], shared: tuple[Any, ...], stays: bool) -> Held:
     with collected() as found:
         try:
-            return Held(step(held.value, *own, *shared), held.rows * stays, Report(found))
+            return Held(step(held.value, *own, *shared), held.rows * stays, Said(found))
         except ValueError as error:
             lines = tuple(line for _, line in traceback.walk_tb(error.__traceback__))
-            return Held(None, 0, Report(found, str(error), lines))
+            return Held(None, 0, Said(found, str(error), lines))
 
 
-def _announce(reports: Sequence[Report]) -> None:
+def _announce(reports: Sequence[Said]) -> None:
     """Warn and raise as the step would have on the whole cohort."""
     categories = dict(finding for report in reports for finding in report.found)
     for messages in by_topic(message for report in reports for message, _ in report.found).values():
@@ -66,11 +66,11 @@ def _ticketed(part: pd.DataFrame, subject: Hashable, partition_info: dict[str, i
 
 def _in_first_order(part: pd.DataFrame) -> Held:
     """The order of rows at one time may matter, and a shuffle does not keep it."""
-    return Held(part.sort_values(_PLACE).drop(columns=[_TICKET, _PLACE]), len(part), Report([]))
+    return Held(part.sort_values(_PLACE).drop(columns=[_TICKET, _PLACE]), len(part), Said([]))
 
 
 def _together(function: Callable[..., Result], parts: list[Held], shared: tuple[Any, ...]) -> Held:
-    return _attempt(Held([each.value for each in parts], 0, Report([])), (), function, shared, False)
+    return _attempt(Held([each.value for each in parts], 0, Said([])), (), function, shared, False)
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,7 @@ class StagedLives:
         for moved, _, when in jumps(hidden, self._clock, self._likelihood.time, self._state, who, row, self._rng):
             last_jump[np.searchsorted(who, moved)] = when
         state = self._state[who]
-        undiagnosed, dead = hidden.allows[[codes.NO_TEST, codes.DEATH]][:, state]
-        return np.where(undiagnosed, np.inf, last_jump), dead
+        return np.where(hidden.transient[state], np.inf, last_jump), hidden.allows[codes.DEATH, state]
 
     def chance(self, who: Ints, row: Ints, after_positive: Bools) -> Floats:
         found = self._likelihood.screening.chances(self._clock.predictors, row, after_positive)[0]
