@@ -153,6 +153,12 @@ def checked_frame(given: columns.AnyFrame) -> pd.DataFrame:
     return data
 
 
+def _in_order(tie: Ints, times: Floats, number: Ints) -> bool:
+    step = np.diff(np.nan_to_num(times, posinf=0, neginf=0))
+    later = (step > 0) | ((step == 0) & (tie[1:] >= tie[:-1]))
+    return bool(((number[1:] > number[:-1]) | ((number[1:] == number[:-1]) & later)).all())
+
+
 def sort_histories(
     data: pd.DataFrame,
     subject: Hashable,
@@ -180,19 +186,17 @@ def sort_histories(
         )
     _refuse_twin_ids(subject, levels)
     times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
-    tie = rank[record]
-    same = number[1:] == number[:-1]
-    step = np.diff(np.nan_to_num(times, posinf=0, neginf=0))
-    in_order = (number[1:] > number[:-1]) | (same & ((step > 0) | ((step == 0) & (tie[1:] >= tie[:-1]))))
+    keys = rank[record], times, number
     order: Ints
-    if in_order.all():
+    if _in_order(*keys):
         order, frame = np.arange(len(data), dtype=np.int32), data.copy()
     else:
-        frame = data.take(order := np.lexsort((tie, times, number)))
+        order = np.argsort(number, kind="stable")  # far quicker than the whole sort, and often enough
+        frame = data.take(order := order if _in_order(*(each[order] for each in keys)) else np.lexsort(keys))
     times = columns.numbers(frame[time], _TIME_FIX)  # a view of our own copy, if they are floats already
     ids, start = pd.Index(levels, name=subject), starts(np.bincount(number))
     histories = Histories(frame, order, ids, start, times, record[order], np.ones(len(ids)), data.index)
-    del number, tie, same, step, in_order
+    del number, keys
     if (endless := histories.lengths > MOST_ROWS_PER_SUBJECT).any():
         raise ValueError(
             f"{histories.named(endless)} have more than {MOST_ROWS_PER_SUBJECT:,} rows, which is the limit. "

@@ -24,7 +24,7 @@ from msscreen.panel.cohort import (
     variables_of,
 )
 from msscreen.panel.sharded.cohort import ShardedCohort
-from msscreen.panel.sharded.sampling import draw_sample
+from msscreen.panel.sharded.sampling import Drawn, draw_sample
 from msscreen.panel.sharded.shards import Shards
 from msscreen.spec.baselines import Span
 from msscreen.spec.blocks import Block
@@ -158,8 +158,8 @@ def _checked_engine(part: Prepared, kind: type[AnyEngine], recipe: Recipe, block
     return engine
 
 
-def engine_of(kind: type[AnyEngine], recipe: Recipe, parts: Shards) -> AnyEngine:
-    """From shards that are ``Prepared``."""
+def engine_of(kind: type[AnyEngine], recipe: Recipe, parts: Shards, drawn: Drawn | None = None) -> AnyEngine:
+    """From shards that are ``Prepared``. A sample that is ``drawn`` already serves, unless rows were dropped since."""
     each_facts, blanks, read, sizes = zip(*parts.each(_outline, recipe), strict=True)
     facts, (units, rows, weight) = _all_facts(list(each_facts)), np.sum(sizes, axis=0)
     blocks = [_learnt(each, recipe, parts, facts.span, each.name not in set().union(*read)) for each in blanks[0]]
@@ -173,8 +173,9 @@ def engine_of(kind: type[AnyEngine], recipe: Recipe, parts: Shards) -> AnyEngine
             blocks[place] = replace(block, means=means)
         elif block.design:
             probes[block.name] = block.means[None]
+    drawn = drawn if drawn and drawn.out_of == rows else draw_sample(parts, attrgetter("cohort.histories"))
     with collected():
-        sample = kind.prepared(recipe, kind.sorted_rows(recipe, draw_sample(parts, attrgetter("cohort.histories"))))
+        sample = kind.prepared(recipe, kind.sorted_rows(recipe, drawn.frame))
     facts = replace(facts, typical_gap=sample.facts.typical_gap)
     engines = parts.then(_checked_engine, kind, recipe, blocks, facts)
     cohort, scale = _with_patterns(sample, blocks).cohort, weight / facts.subjects
@@ -183,11 +184,12 @@ def engine_of(kind: type[AnyEngine], recipe: Recipe, parts: Shards) -> AnyEngine
 
 def read_shards(kind: type[AnyEngine], recipe: Recipe, data: Any, settle: Settle) -> AnyEngine:
     parts = Shards.of(data, recipe.subject).then(lambda frame: kind.sorted_rows(recipe, frame))
+    drawn = draw_sample(parts, lambda histories: histories)
     with collected():
-        sample = kind.sorted_rows(recipe, draw_sample(parts, lambda histories: histories))
+        sample = kind.sorted_rows(recipe, drawn.frame)
     try:
         settled = settle(recipe, sample)
     except ValueError as error:
         raise parts.explain(error, lambda histories: settle(recipe, histories)) from None
     parts = parts.then(lambda histories: kind.prepared(settled, histories))
-    return engine_of(kind, settled, parts)
+    return engine_of(kind, settled, parts, drawn)

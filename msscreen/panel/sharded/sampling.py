@@ -4,7 +4,7 @@ It is random, but depends only on the ids. Whatever kind of row it would lack is
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,11 @@ from msscreen.panel.sharded.shards import Shards
 
 SAMPLED_ROWS = 300_000
 _FEW_VALUES = 50
+
+
+class Drawn(NamedTuple):
+    frame: pd.DataFrame
+    out_of: int  # rows
 
 
 def _witnesses(histories: Histories) -> pd.DataFrame:
@@ -47,10 +52,11 @@ def drawn_rows(histories: Histories, share: float, also: Any = ()) -> pd.DataFra
     return histories.frame[chosen[histories.subject]]
 
 
-def draw_sample(shards: Shards, histories_of: Callable[[Any], Histories]) -> pd.DataFrame:
+def draw_sample(shards: Shards, histories_of: Callable[[Any], Histories]) -> Drawn:
     found = shards.each(lambda part: (len(histories_of(part).time), _witnesses(histories_of(part))))
-    share = SAMPLED_ROWS / sum(rows for rows, _ in found)
+    share = SAMPLED_ROWS / (rows := sum(count for count, _ in found))
     every = pd.concat([each.assign(shard=number) for number, (_, each) in enumerate(found)])
     best = every.sort_values("rank").drop_duplicates("kind")
     own = [best.loc[best["shard"] == number, "subject"].to_numpy() for number in range(len(found))]
-    return pd.concat(shards.each(lambda part, also: drawn_rows(histories_of(part), share, also), own=own))
+    parts = shards.each(lambda part, also: drawn_rows(histories_of(part), share, also), own=own)
+    return Drawn(pd.concat(parts), rows)

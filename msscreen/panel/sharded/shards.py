@@ -16,7 +16,7 @@ from msscreen.panel.sharded.messages import by_topic, joined, topic
 
 Result = TypeVar("Result")
 
-_ROWS = 1_000_000, 2000  # in a shard: the most, and the fewest that are worth another thread
+_ROWS = 500_000, 2000  # in a shard: the most, and the fewest that are worth another thread
 _BYTES_PER_ROW = 200
 _TICKET, _PLACE = "msscreen ticket", "msscreen place"
 
