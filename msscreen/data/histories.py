@@ -1,7 +1,7 @@
 """A long table of visits, checked and sorted into one run of rows per subject."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -153,7 +153,8 @@ def checked_frame(given: columns.AnyFrame) -> pd.DataFrame:
     return data
 
 
-def _in_order(tie: Ints, times: Floats, number: Ints) -> bool:
+def _in_order(keys: Iterable[Any]) -> bool:
+    tie, times, number = keys
     step = np.diff(np.nan_to_num(times, posinf=0, neginf=0))
     later = (step > 0) | ((step == 0) & (tie[1:] >= tie[:-1]))
     return bool(((number[1:] > number[:-1]) | ((number[1:] == number[:-1]) & later)).all())
@@ -188,11 +189,11 @@ def sort_histories(
     times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
     keys = rank[record], times, number
     order: Ints
-    if _in_order(*keys):
+    if _in_order(keys):
         order, frame = np.arange(len(data), dtype=np.int32), data.copy()
     else:
         order = np.argsort(number, kind="stable")  # far quicker than the whole sort, and often enough
-        frame = data.take(order := order if _in_order(*(each[order] for each in keys)) else np.lexsort(keys))
+        frame = data.take(order := order if _in_order(each[order] for each in keys) else np.lexsort(keys))
     times = columns.numbers(frame[time], _TIME_FIX)  # a view of our own copy, if they are floats already
     ids, start = pd.Index(levels, name=subject), starts(np.bincount(number))
     histories = Histories(frame, order, ids, start, times, record[order], np.ones(len(ids)), data.index)

@@ -97,12 +97,14 @@ class Measurements:
         recorded, logs = self._records.likelihoods(predictors, rows, codes)[0], np.zeros((self._graph.size, len(rows)))
         with np.errstate(all="ignore"):
             for marker, which, readings in self._each(rows, codes):
+                taken, added = rows[which], np.zeros(len(rows))
                 for state, row in enumerate(logs):
                     if state in marker.blocks:
-                        _, linear, spread = in_state(self._rates, predictors, marker, state, rows[which])
-                        row[which] += marker.family.log_chance(*readings, linear, spread)
+                        _, linear, spread = in_state(self._rates, predictors, marker, state, taken)
+                        added[which] = marker.family.log_chance(*readings, linear, spread)
                     else:
-                        row[which] = -np.inf
+                        added[which] = -np.inf
+                    row += added
             logs = np.where(recorded > 0, logs[self._graph.hidden.shown], -np.inf)
             top = logs.max(axis=0)
             top[~np.isfinite(top)] = 0.0
@@ -111,10 +113,12 @@ class Measurements:
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         own, shown = np.zeros((len(self._own), len(rows))), self._graph.hidden.shown
         for marker, which, readings in self._each(rows, codes):
+            taken = rows[which]
             for state in marker.blocks:
-                slots, linear, spread = in_state(self._rates, predictors, marker, state, rows[which])
+                slots, linear, spread = in_state(self._rates, predictors, marker, state, taken)
                 slopes = marker.family.slopes(*readings, linear, spread) * weights[shown == state].sum(axis=0)[which]
-                own[np.array(slots)[:, None] - self._own[0], which] = slopes
+                for slot, slope in zip(slots, slopes, strict=True):
+                    own[slot - self._own[0]][which] = slope
         if not len(self._records.slots):
             return own
         return np.vstack([self._records.slopes(predictors, rows, codes, weights), own])

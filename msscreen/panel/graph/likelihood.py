@@ -38,7 +38,8 @@ def _share_out(course: Course, queries: Queries, owner: Ints | None = None) -> l
     """Runs of queries, cut by their size alone. With no ``owner`` (ascending), only the sum of gradients is wanted."""
     count, start = len(queries.first), course.stretches.start
     stretches = int((start[queries.last + 1] - start[queries.first]).sum())
-    least = np.clip(stretches // 3, *_STRETCHES_PER_PART)
+    # Densities are worked out by numpy, whose short calls make threads queue.
+    least = _STRETCHES_PER_PART[1] if course.emissions.scaled else np.clip(stretches // 3, *_STRETCHES_PER_PART)
     cuts = chunks(count, int(least * count // (stretches + 1) + 1)) if count else []
     owner = np.zeros(count, dtype=np.int64) if owner is None else owner
     parts: dict[int, Part] = {}
