@@ -22,7 +22,7 @@ Form = Literal["whole", "condensed"]
 Maker = Callable[[Sample], PanelLikelihood]
 
 PIECE_ROWS = 250_000  # what a pass holds at once is then small beside the data
-MOST_IN_ONE = 4 * PIECE_ROWS
+MOST_IN_ONE = 2 * PIECE_ROWS
 
 
 class Piece:
