@@ -104,6 +104,15 @@ def test_robust_errors_and_weights_agree(client, visits):
     assert pickle.loads(pickle.dumps(cluster))._fit.clusters == 200
 
 
+def test_categories_keep_their_order_and_covariates_are_chosen_alike(client, visits, tmp_path):
+    data = visits[visits["id"] < 1000].astype({"region": pd.CategoricalDtype(["c", "a", "b"], ordered=True)})
+    dd.from_pandas(data, npartitions=3).to_parquet(tmp_path)
+    models = [screening(each, onset="region + I(region > 'a'):x") for each in (data, dd.read_parquet(tmp_path))]
+    assert models[1].exog_names == models[0].exog_names
+    memory, cluster = (ms.select_covariates(model, method="aic").results for model in models)
+    assert_series_equal(cluster.params, memory.params, atol=1e-3)
+
+
 def test_a_general_graph_and_stages_agree(client, panel):
     staged = {"stage": "stage", "stages": ["early", "late"], "initial": 40}
     staged["sensitivity"] = {"early": "1", "late": ms.Fixed(0.95)}

@@ -212,5 +212,7 @@ def select_covariates(
         search = _Search(model._engine, keep, model._engine.covariance_options(cov_type, cov_kwds), tick)
         chosen = _taghipour(search, alpha) if method == "taghipour" else _stepwise(search)
     trail = pd.DataFrame(search.steps, columns=["stage", "term", "action", "pvalue", "aic"])
-    final = type(model)(**search.submodel(chosen).state())
+    engine = search.submodel(chosen)
+    state: dict[str, Any] = engine.state() | ({"cohort": engine.sharded} if engine.sharded else {})
+    final = type(model)(**state)
     return Selection(final.fit(cov_type=cov_type, cov_kwds=cov_kwds), trail)

@@ -59,6 +59,31 @@ def _announce(reports: Sequence[Said]) -> None:
         raise ValueError(joined(by_topic(report.error for report in failed)[topic(first)]))
 
 
+def _with_known_categories(data: Any) -> Any:
+    """In the order that the partitions give them. Dask would sort them, and so change what a formula means."""
+    import dask
+
+    for name in columns.empty_like(data).select_dtypes("category"):
+        if not data[name].cat.known:
+            kinds = dask.compute(*(part.dtype for part in data[name].to_delayed()))
+            kinds = [each for each in kinds if len(each.categories)] or kinds
+            if any(each.ordered for each in kinds) and any(each != kinds[0] for each in kinds):
+                raise ValueError(
+                    f"The partitions differ in the ordered categories of column {name!r}. State them, with "
+                    "astype(pd.CategoricalDtype(levels, ordered=True))."
+                )
+            levels = kinds[0].categories.append([each.categories for each in kinds[1:]]).unique()
+            kind = pd.CategoricalDtype(levels, kinds[0].ordered)
+            data = data.assign(
+                **{name: data[name].map_partitions(_as_kind, kind, meta=pd.Series(name=name, dtype=kind))}
+            )
+    return data
+
+
+def _as_kind(values: pd.Series, kind: pd.CategoricalDtype) -> pd.Series:
+    return values.cat.set_categories(kind.categories, ordered=kind.ordered)
+
+
 def _ticketed(part: pd.DataFrame, subject: Hashable, partition_info: dict[str, int] | None = None) -> pd.DataFrame:
     place = np.arange(len(part)) + (max((partition_info or {"number": 0})["number"], 0) << 40)
     return part.assign(**{_TICKET: lottery(part[subject]), _PLACE: place})
@@ -93,10 +118,8 @@ class Shards:
         columns.column(empty, subject, "subject")
         if not (rows := len(data)):
             checked_frame(empty)
-        if unknown := [name for name in empty.select_dtypes("category") if not data[name].cat.known]:
-            data = data.categorize(unknown, index=False)
         count = max(-(-rows // _ROWS[0]), min(sum(client.nthreads().values()), rows // _ROWS[1]))
-        ticketed = data.map_partitions(_ticketed, subject)
+        ticketed = _with_known_categories(data).map_partitions(_ticketed, subject)
         parts = client.compute(ticketed.shuffle(_TICKET, npartitions=count).to_delayed())
         futures = client.map(_in_first_order, parts, pure=False)
         del parts  # so that the workers can let each go
