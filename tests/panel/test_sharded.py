@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import msscreen as ms
-from msscreen.panel import engine, pieces
+from msscreen.panel import holder, pieces
 from msscreen.panel.hessian import hessian, passes_needed
 from msscreen.panel.sharded import sampling, shards
 
@@ -211,7 +211,7 @@ def test_a_cohort_that_is_large_enough_for_a_pilot(client, monkeypatch):
 
 def test_a_cohort_in_pieces_equals_the_whole(visits, aged, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_ROWS", 5000)
-    monkeypatch.setattr(engine, "MOST_IN_ONE", 10_000)
+    monkeypatch.setattr(holder, "MOST_IN_ONE", 10_000)
     model = screening(visits, onset="x", baseline={"onset": ms.Gompertz()})
     res = model.fit()
     assert isinstance(model._engine.summed(), pieces.LocalSum)
