@@ -19,9 +19,9 @@ from msscreen.fitting.objective import Objective
 
 MAXITER = 500
 SAME_HEIGHT = 2e-3  # maxima closer in log-likelihood than this count as one
-_ENOUGH = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
+TOLERANCE = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
 _PATIENCE, _HOPELESS = 25, 10.0  # iterations over which an ascent's pace is judged; a log-likelihood out of reach
-_NEARLY = 1e-3  # as _ENOUGH, but at which all that is left to do may be to run to an edge
+_NEARLY = 1e-3  # as TOLERANCE, but at which all that is left to do may be to run to an edge
 # In units of the predictors:
 _SLACK = 2.0  # this close to the end of its range, a predictor may be running to an edge
 _LEVEL = 1e-9  # the slope that is left after a leap there
@@ -99,6 +99,7 @@ def climb(
     *,
     hurry: bool = False,
     goal: float = np.inf,
+    tolerance: float = TOLERANCE,
 ) -> Peak | None:
     """Ascend from a point, but no further once the log-likelihood passes ``goal``. Returns None if it is impossible.
 
@@ -119,7 +120,7 @@ def climb(
         step = axes @ np.clip(wanted, -limit, limit)
         step *= min(1.0, 2 * radius / float(surface.space.reach(step)))
         promised = float(peak.gradient @ step)
-        level = promised < _ENOUGH + 1e-14 * abs(peak.llf)
+        level = promised < tolerance + 1e-14 * abs(peak.llf)
         if level and not _leave_plateau(surface, peak):
             peak.reached = True
             return peak

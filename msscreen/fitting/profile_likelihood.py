@@ -10,11 +10,12 @@ from msscreen._common import Bools, Floats
 from msscreen.fitting.coordinates import Geometry, Space, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
-from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks, settle
+from msscreen.fitting.optimise import MAXITER, TOLERANCE, Surface, climb, find_peaks, settle
 from msscreen.spec.constraints import Constraints
 
 _FARTHEST = 45.0  # in units of the predictors: a profile still high this far out has no limit
 _FAR = 5.0  # after so long a jump, what lay on an edge may lie there no more, and would be slow to leave it
+_ROUGH = 1e-3
 
 
 class Maximisable(Protocol):
@@ -30,9 +31,17 @@ class Maximisable(Protocol):
 
 class Profile:
     def __init__(
-        self, problem: Maximisable, estimate: Estimate, row: Floats, tick: Callable[[], object] = lambda: None
+        self,
+        problem: Maximisable,
+        estimate: Estimate,
+        row: Floats,
+        tick: Callable[[], object] = lambda: None,
+        *,
+        rough: bool = False,
     ) -> None:
+        """A ``rough`` one is right to about 0.001 in log-likelihood, which is enough to guide draws."""
         self.problem, self.estimate, self.row, self.tick = problem, estimate, row, tick
+        self.tolerance = _ROUGH if rough else TOLERANCE
         objective, self.scale = problem.fitting_objective()
         self.objective = objective.condensed()
         self.objective.calibrate(estimate.params)
@@ -44,6 +53,18 @@ class Profile:
     def _space(self, value: float) -> Space:
         return Space(self.problem.geometry, self.estimate.constraints, Constraints(self.row[None], np.array([value])))
 
+    def _start(self, space: Space, value: float, nearest: float, *others: float) -> Floats:
+        """The nearest solution so far, carried on in line with the next nearest where the path is smooth."""
+        point = space.locate(self.solved[nearest][1])
+        if abs(value - nearest) > _FAR * self.unit:
+            edges = space.edges(point)
+            return np.asarray(point - (edges.excess + 1.5) @ edges.outward)
+        if others and abs(share := (value - nearest) / (nearest - others[0])) < 3:
+            move = share * (point - space.locate(self.solved[others[0]][1]))
+            if space.reach(move) < 1:  # or else one of the two may lie on an edge, or on another branch
+                return point + move
+        return point
+
     def drop(self, value: float, *, search: bool = False, enough: float = -np.inf) -> float:
         """How far the log-likelihood falls when the combination is held at a value.
 
@@ -52,17 +73,14 @@ class Profile:
         """
         if value in self.solved and not search:
             return self.solved[value][0]
-        nearest = min(self.solved, key=lambda known: abs(known - value))
-        space, near = self._space(value), self.solved[nearest][1]
+        space = self._space(value)
         surface, pilot = Surface(self.objective, space, self.tick), Surface(self.pilot, space, self.tick)
-        point = space.locate(near)
-        if abs(value - nearest) > _FAR * self.unit:
-            edges = space.edges(point)
-            point = point - (edges.excess + 1.5) @ edges.outward
+        neighbours = sorted(self.solved, key=lambda known: abs(known - value))
+        point, near = self._start(space, value, *neighbours), self.solved[neighbours[0]][1]
         self.pilot.tune(near)
         self.objective.tune(near)
         goal = (self.estimate.llf - enough) / self.scale
-        peak = climb(surface, point, pilot.information(point), MAXITER, goal=goal)
+        peak = climb(surface, point, pilot.information(point), MAXITER, goal=goal, tolerance=self.tolerance)
         adjust = self.objective.calibrate if search else self.objective.tune
         peaks = [] if peak is None else [settle(surface, peak, MAXITER, adjust, goal)]
         if search and peaks:

@@ -278,7 +278,7 @@ class Region:
                 gain = float(rise @ rise - (rise @ slope) ** 2 / (slope @ slope)) / 2  # by one step of Newton's
                 drop = estimate.llf - llf - gain
             if not (gain < 0.25 and np.isfinite(drop)):
-                profile = self._profile(row)
+                profile = Profile(self.problem, estimate, row, self.tick, rough=True)
                 drop = profile.drop(profile.centre + shift)
             found.append(np.sqrt(2 * max(drop, 0.0)))
         return self._deviates.setdefault(key, np.array(found))

@@ -265,7 +265,7 @@ def _cached_path(fit: Fit[Engine], row: Floats) -> Path:
     known = _PATHS.setdefault(fit, {})
     if row.tobytes() not in known:
         with progress("Profiling") as tick:
-            profile = Profile(fit.engine, fit.estimate, row, tick)
+            profile = Profile(fit.engine, fit.estimate, row, tick, rough=True)
             knots = [*reversed(_walk(profile, -1)), (0.0, fit.estimate.params), *_walk(profile, 1)]
         known[row.tobytes()] = np.array([root for root, _ in knots]), np.array([params for _, params in knots])
     return known[row.tobytes()]
