@@ -137,3 +137,8 @@ def distinct_rows(columns: Sequence[Any], count: int) -> tuple[Ints, Ints]:
         number = pd.factorize(number * len(levels) + codes)[0] if position else codes
     first = heads[np.flatnonzero(np.diff(np.maximum.accumulate(number), prepend=-1))]
     return np.repeat(number, np.diff(heads, append=count)), first
+
+
+def distinct_in(frame: pd.DataFrame) -> tuple[Ints, Ints]:
+    """As ``distinct_rows``, for a table with columns of any type. Missing values are alike."""
+    return distinct_rows([pd.factorize(values)[0] for _, values in frame.items()], len(frame))

@@ -21,6 +21,7 @@ import numba
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 # Kernels allocate nothing, so they need no reference counts, whose atomic updates would make the threads queue.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -112,9 +113,9 @@ def chunks(count: int, least: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(count * piece // pieces for piece in range(pieces + 1))]
 
 
-def run_chunks(task: Callable[[int, slice], None], parts: Sequence[slice]) -> None:
-    """Call ``task(number, part)`` for every part. Ctrl-C takes effect when the running chunks end."""
-    pending = list(enumerate(parts))
+def run_chunks(task: Callable[[int, slice], Result], parts: Sequence[slice]) -> list[Result]:
+    """What ``task(number, part)`` gives for every part. Ctrl-C takes effect when the running chunks end."""
+    pending, found = list(enumerate(parts)), dict[int, Result]()
 
     def drain() -> None:
         outer, _sharing.now = getattr(_sharing, "now", False), True
@@ -124,14 +125,12 @@ def run_chunks(task: Callable[[int, slice], None], parts: Sequence[slice]) -> No
                     number, part = pending.pop()
                 except IndexError:
                     return
-                task(number, part)
+                found[number] = task(number, part)
         finally:
             _sharing.now = outer
 
     if len(parts) < 2 or getattr(_sharing, "now", False):  # within a task the threads are taken already
-        for number, part in enumerate(parts):
-            task(number, part)
-        return
+        return [task(number, part) for number, part in enumerate(parts)]
     extra = min(_threads(), len(parts)) - 1
     workers = [_pool(os.getpid()).submit(drain) for _ in range(extra)]
     try:
@@ -141,3 +140,4 @@ def run_chunks(task: Callable[[int, slice], None], parts: Sequence[slice]) -> No
         started = [worker for worker in workers if not worker.cancel()]
     for worker in started:
         worker.result()
+    return [found[number] for number in range(len(parts))]

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen._storage import storable
-from msscreen.data.columns import distinct_rows
+from msscreen.data.columns import distinct_in
 from msscreen.data.histories import Histories, require, subject_weights
 from msscreen.exceptions import DataWarning, warn
 from msscreen.panel.sample import Sample
@@ -194,7 +193,7 @@ def apply_block(block: Block, plan: Plan, histories: Histories) -> Patterns:
     if not plan.read.any():
         return block.means[None], np.zeros(len(plan.read), dtype=np.int32)
     frame = histories.frame[block.variables].reset_index(drop=True)[plan.read]
-    alike, first = distinct_rows([pd.factorize(values)[0] for _, values in frame.items()], len(frame))
+    alike, first = distinct_in(frame)
     rows, number = block.design.patterns(
         frame.iloc[first], lambda wrong: _describer(histories, plan.read)(wrong[alike])
     )

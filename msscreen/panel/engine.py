@@ -189,16 +189,21 @@ class PanelEngine(CohortHolder[Setup]):
         return cls._from_prepared(recipe, cls.prepared(recipe, histories))
 
     @classmethod
-    def prepared(cls, recipe: Recipe, histories: Histories) -> Prepared:
+    def _completed(cls, recipe: Recipe, histories: Histories) -> Prepared:
         plans, given = cls._plans(recipe, histories), len(histories.time)
         histories, copies = complete_cases(recipe, histories, cls._flag_reads(recipe, histories), plans)
         histories, continuous = cls._finish_rows(recipe, histories)
         plans = plans if len(histories.time) == given else cls._plans(recipe, histories)
         facts = cls._describe(recipe, histories, copies, continuous)
+        return Prepared(Cohort(histories, copies, {}, continuous), facts, plans, {})
+
+    @classmethod
+    def prepared(cls, recipe: Recipe, histories: Histories) -> Prepared:
+        cohort, facts, plans, _ = cls._completed(recipe, histories)
         if absent := recipe.baselines.keys() - plans.keys():
             raise ValueError(f"baseline names {min(absent)!r}, but the data have none of those events. Leave it out.")
-        events = {name: cls._event_rows(recipe, histories, name) for name in recipe.baselines}
-        return Prepared(Cohort(histories, copies, {}, continuous), facts, plans, events)
+        events = {name: cls._event_rows(recipe, cohort.histories, name) for name in recipe.baselines}
+        return Prepared(cohort, facts, plans, events)
 
     @classmethod
     def _from_prepared(cls, recipe: Recipe, prepared: Prepared) -> Self:
@@ -266,13 +271,12 @@ class PanelEngine(CohortHolder[Setup]):
         histories = self.sorted_rows(recipe, frame)
         for variable in (variable for block in blocks.values() for variable in block.variables):
             columns.column(frame, variable, "A formula")
-        plans = self._plans(recipe, histories)
-        histories, copies = complete_cases(recipe, histories, self._flag_reads(recipe, histories), plans)
-        histories, continuous = self._finish_rows(recipe, histories)
-        plans, facts = self._plans(recipe, histories), self._describe(recipe, histories, copies, continuous)
+        cohort, facts, plans, _ = self._completed(recipe, histories)
         self.check_times(facts.span.first, entering=True)
-        patterns = {name: apply_block(each, plans[name], histories) for name, each in blocks.items() if each.design}
-        engine = type(self)(recipe, list(blocks.values()), facts, Cohort(histories, copies, patterns, continuous))
+        patterns = {
+            name: apply_block(each, plans[name], cohort.histories) for name, each in blocks.items() if each.design
+        }
+        engine = type(self)(recipe, list(blocks.values()), facts, replace(cohort, patterns=patterns))
         unseen = [label for label in facts.counts if not self.facts.counts.get(label)]
         refuse_impossible(engine, engine._neutral_start(), self._impossible_hint, unseen)
         return engine

@@ -158,13 +158,10 @@ class LocalPieces:
         return self.likelihood_of(self.sample.run(run))
 
     def __call__(self, function: Callable[..., Result], *shared: Any, own: Sequence[Any] | None = None) -> list[Result]:
-        found: dict[int, Result] = {}
+        def task(number: int, _: slice) -> Result:
+            return function(self._pieces[number], *([] if own is None else [own[number]]), *shared)
 
-        def task(number: int, _: slice) -> None:
-            found[number] = function(self._pieces[number], *([] if own is None else [own[number]]), *shared)
-
-        run_chunks(task, self._runs)
-        return [found[number] for number in range(len(self._runs))]
+        return run_chunks(task, self._runs)
 
 
 class LocalSum(Summed):

@@ -45,7 +45,7 @@ def _fewer(
     engine: PanelEngine[Any], params: Floats, frame: pd.DataFrame, weight: Floats, least: int
 ) -> tuple[pd.DataFrame, Floats]:
     """The distinct people; or if they are more than the ``least``, some who stand for them."""
-    number, first = columns.distinct_rows([pd.factorize(column)[0] for _, column in frame.items()], len(frame))
+    number, first = columns.distinct_in(frame)
     frame, summed = frame.iloc[first], np.bincount(number, weight).astype(np.float64)
     if len(frame) <= least:
         return frame, summed

@@ -233,14 +233,14 @@ class Study:
         light = isinstance(self.members[0].best[0], StagedDisease) and level < 2  # its arrays are smaller
         size = _CHUNK * (5 if light else 1)
         chunks = [slice(first, first + size) for first in range(0, len(draws), size)]
-        parts: list[list[Outcome]] = [[] for _ in chunks]
         with progress("Drawing", total=len(chunks)) as tick:
 
-            def task(number: int, chunk: slice) -> None:
-                parts[number] = self.integrate(schedules, level, draws[chunk])
+            def task(_: int, chunk: slice) -> list[Outcome]:
+                outcomes = self.integrate(schedules, level, draws[chunk])
                 tick()
+                return outcomes
 
-            run_chunks(task, chunks)
+            parts = run_chunks(task, chunks)
         return [_joined(each, partial(np.concatenate, axis=-1)) for each in zip(*parts, strict=True)]
 
 

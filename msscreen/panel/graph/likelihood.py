@@ -42,20 +42,16 @@ def _share_out(course: Course, queries: Queries, owner: Ints | None = None) -> l
     least = _STRETCHES_PER_PART[1] if course.emissions.scaled else np.clip(stretches // 3, *_STRETCHES_PER_PART)
     cuts = chunks(count, int(least * count // (stretches + 1) + 1)) if count else []
     owner = np.zeros(count, dtype=np.int64) if owner is None else owner
-    parts: dict[int, Part] = {}
 
-    def task(number: int, cut: slice) -> None:
+    def task(_: int, cut: slice) -> Part:
         lowest = int(owner[cut.start])
-        parts[number] = Part(cut, lowest, Pass(course, select(queries, cut), owner[cut] - lowest))
+        return Part(cut, lowest, Pass(course, select(queries, cut), owner[cut] - lowest))
 
-    run_chunks(task, cuts)
-    return [parts[number] for number in range(len(cuts))]
+    return run_chunks(task, cuts)
 
 
 def _each_part(parts: list[Part], work: Callable[[Part], Arrays]) -> list[Arrays]:
-    found: dict[int, Arrays] = {}
-    run_chunks(lambda number, _: found.update({number: work(parts[number])}), [part.queries for part in parts])
-    return [found[number] for number in range(len(parts))]
+    return run_chunks(lambda number, _: work(parts[number]), [part.queries for part in parts])
 
 
 class GraphLikelihood(PanelLikelihood):

@@ -48,9 +48,7 @@ class Counted(NamedTuple):
     weight: Floats
 
     def distinct(self) -> "Counted":
-        number, first = columns.distinct_rows(
-            [pd.factorize(each)[0] for _, each in self.frame.items()], len(self.frame)
-        )
+        number, first = columns.distinct_in(self.frame)
         return Counted(self.frame.iloc[first], *(np.bincount(number, each).astype(np.float64) for each in self[1:]))
 
     @classmethod
