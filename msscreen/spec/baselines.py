@@ -150,11 +150,15 @@ class Piecewise(Baseline):
     """
 
     cuts: Sequence[float]
-    effects: str | None = field(default=None, kw_only=True, repr=False)
+    effects: str | None = field(default=None, kw_only=True)
     stepwise = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cuts", _ascending("cuts", self.cuts, 1))
+
+    def __repr__(self) -> str:
+        effects = f", effects={self.effects!r}" if self.effects else ""
+        return f"Piecewise(cuts={self.cuts!r}{effects})"
 
     @property
     def names(self) -> list[str]:

@@ -40,6 +40,10 @@ def objects():
         "steps": ms.NaturalHistory(pd.Series({40: 0.001, 50: 0.003}), stats.gamma(2, scale=1.5), 0.8),
         "functions": ms.NaturalHistory(rising_onset, sojourn_by_age, growing_sensitivity),
         "deconvolved": ms.NaturalHistory.from_incidence(incidence, sojourn=stats.expon(scale=4), sensitivity=0.5),
+        "stages": ms.NaturalHistory.from_stages(
+            0.002, advance={"early": 0.25}, progression={"early": 0.15, "late": 0.8}, sensitivity=0.8
+        ),
+        "average": large.natural_history(ms.Average(), onset_from=40),
         "screening": large.natural_history({"x": 1}, onset_from=40),
         "screening_means": large.natural_history(),
         "convolution": grouped.natural_history(),
@@ -49,10 +53,13 @@ def objects():
         for name in ("stated", "screening", "convolution")
     }
     evaluations["own_mortality"] = large.evaluate(AGES, draws=20)
+    survival = {"early": stats.expon(scale=90), "late": stats.expon(scale=20)}
+    evaluations["survival"] = histories["stages"].evaluate(AGES, mortality=life, survival=survival)
     schedules, people = {"none": [], "three": AGES}, {"low": {"x": -1}, "high": {"x": 1}}
     return {
         "fixed": ms.Fixed(0.8),
         "baselines": [ms.AgePower(2), ms.Gompertz(), ms.Piecewise([3]), ms.Spline(knots=[1, 2, 4]), ms.LogNormal()],
+        "options": [ms.Marker("normal", "x"), ms.Average(contrast={"x": [0, 1]}), ms.Piecewise([3], effects="x")],
         "classes": [
             each
             for model in (ms.ScreeningModel, ms.MultiStateModel, ms.ConvolutionModel)
@@ -97,7 +104,8 @@ def answers(value):
     if kind in ("Evaluation", "OptimalSchedule"):
         limits = value.by_screen_interval("detections").fillna(0).to_numpy().ravel()
         lead = value.table.loc["lead_time", "estimate"], value.lead_time_distribution().mean()
-        return [*value.ages, *limits, *lead, value.summary().facts[0][1]]
+        benefit = value.table["estimate"].filter(like="deaths_averted")
+        return [*value.ages, *limits, *lead, *benefit, value.summary().facts[0][1]]
     return [str(value)]
 
 
