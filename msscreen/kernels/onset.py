@@ -14,7 +14,7 @@ from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, ONSET, PRECLINICAL_DEATH, PROGRESSION, Predictors, Queries, add_score
 from msscreen.kernels.curves import ROUNDING, Grid, locate, read
 from msscreen.kernels.quadrature import Mesh, next_panel
-from msscreen.kernels.runtime import helper, kernel
+from msscreen.kernels.runtime import helper, kernel, subroutine
 from msscreen.kernels.sojourn import Sojourn, StepTable, log_sojourn
 
 # Columns of the tape. Each of the first two names starts a run of four, one per intensity.
@@ -148,7 +148,7 @@ def _kinks(history: History, predictors: Predictors, steps: StepTable, step: int
     return min(behind, done), ahead
 
 
-@helper
+@subroutine
 def _integrate_step(
     history: History,
     predictors: Predictors,
@@ -369,7 +369,8 @@ def onset_mass(
             gain = tape[step, _EXPOSURE + ONSET] + tape[step, _EXPOSURE + DEATH]
             gain -= tape[step, _EXPOSURE + PRECLINICAL_DEATH] + 300.0
             if steps is None and gain > 0.0 and value[pattern[arrays.INDOLENT, first + max(step - 1, 0)]] == 0.0:
-                gain += log_sojourn(sojourn, tape[step, _EXPOSURE + PROGRESSION], False)[0]
+                density = bool(0)  # numba would compile a second copy of the function for a literal False
+                gain += log_sojourn(sojourn, tape[step, _EXPOSURE + PROGRESSION], density)[0]
             tape[step, _HEADROOM] = max(gain, 0.0)
             log_scale = max(log_scale, tape[step, _LOG_WEIGHT] + tape[step, _HEADROOM])
             log_ill -= tape[step, _EXPOSURE + PRECLINICAL_DEATH]
