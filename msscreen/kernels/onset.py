@@ -27,8 +27,13 @@ class Process(NamedTuple):
     entry: int
     origin: float  # FROM_ORIGIN: the time at which all were healthy; STEADY_STATE: how long before the first row
     shared_death: bool
-    half_time: float  # of growing sensitivity
-    half_time_column: int  # its place among the parameters, or -1 for a constant sensitivity
+
+
+class Growth(NamedTuple):
+    """Of sensitivity, with the time since onset."""
+
+    half_time: float
+    column: int  # its place among the parameters
 
 
 class History(NamedTuple):
@@ -155,6 +160,7 @@ def _integrate_step(
     process: Process,
     sojourn: Sojourn,
     steps: StepTable | None,
+    growth: Growth | None,
     grid: Grid,
     table: Floats,
     mesh: Mesh,
@@ -213,8 +219,8 @@ def _integrate_step(
             exponent = log_weight + onset * onset_time + death * death_time - late * late_time
             front = (reach - done) * mesh.weights[rule, node] * onset
             by_half_time = 0.0
-            if process.half_time_column >= 0:
-                results, by_half_time = _growing_tests(history, process.half_time, step, back)
+            if growth is not None:
+                results, by_half_time = _growing_tests(history, growth.half_time, step, back)
                 front *= results
             moving = front * progressive * math.exp(exponent + log_lasting)
             resting = front * indolent * math.exp(exponent) if indolent > 0.0 and not density else 0.0
@@ -234,8 +240,8 @@ def _integrate_step(
             by_shape += moving * by_family
             if steps is not None:
                 _in_steps(history, predictors, steps, step, back, moving)
-            if process.half_time_column >= 0:
-                shape_slope[process.half_time_column] += here * by_half_time
+            if growth is not None:
+                shape_slope[growth.column] += here * by_half_time
                 for later in range(max(step, 0), history.rows):
                     history.slope[later, arrays.SENSITIVITY] += here * tape[later, _BY_LOG_FOUND]
             for shape in range(onset_shapes):
@@ -270,6 +276,7 @@ def onset_mass(
     process: Process,
     sojourn: Sojourn,
     steps: StepTable | None,  # in place of the sojourn's family. With None, none of its code is compiled
+    growth: Growth | None,  # likewise
     grid: Grid,
     table: Floats,  # (cells, curves, 5)
     mesh: Mesh,
@@ -355,7 +362,7 @@ def onset_mass(
         # Backwards: all that follows an onset in each step, but for the sojourn.
         log_scale, later_sojourn = log_healthy, 0.0
         for step in range(rows - 1, -1, -1):
-            if process.half_time_column < 0:
+            if growth is None:
                 log_ill += math.log(_result(predictors, arrays.SENSITIVITY, first + step, _event(history, step))[0])
             else:
                 _note_test(history, predictors, step)
@@ -392,7 +399,9 @@ def onset_mass(
                 resting = 0.0 if ending == codes.CLINICAL else value[indolent] * math.exp(log_weight)
                 tape[0, _MASS], tape[0, _MASS_SLOPE] = moving + resting, moving * by_time
             elif not log_weight + tape[step, _HEADROOM] < -700.0:
-                _integrate_step(history, predictors, process, sojourn, steps, grid, table, mesh, step, log_weight)
+                _integrate_step(
+                    history, predictors, process, sojourn, steps, growth, grid, table, mesh, step, log_weight
+                )
             total += tape[step, _MASS]
         log_mass[query] = log_scale + math.log(total)
         if factor[query] == 0.0 or not total > 0.0:
@@ -416,7 +425,7 @@ def onset_mass(
             event = _event(history, step)
             false_slope = _result(predictors, arrays.FALSE_POSITIVE, first + step, event)[1]
             slope[step, arrays.FALSE_POSITIVE] += (total - ill) * false_slope
-            if process.half_time_column < 0:
+            if growth is None:
                 slope[step, arrays.SENSITIVITY] += ill * _result(predictors, arrays.SENSITIVITY, first + step, event)[1]
             else:  # so far it is the slope in the log of the top sensitivity
                 slope[step, arrays.SENSITIVITY] *= predictors.complement[pattern[arrays.SENSITIVITY, first + step]]

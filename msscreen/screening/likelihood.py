@@ -259,13 +259,14 @@ class ScreeningLikelihood(PanelLikelihood):
         if self.closed_form:
             return closed_form
         half, shape = self.layout.extra("sensitivity"), self.shape(params)
-        process = onset.Process(entry, origin, self.shared_death, params[half] if half >= 0 else 0.0, half)
+        process = onset.Process(entry, origin, self.shared_death)
+        growth = onset.Growth(float(params[half]), half) if half >= 0 else None
         constants = float(np.log(shape)), float(special.gammaln(shape)), float(special.digamma(shape))
         family = list(FAMILIES).index(self.setup.family)
         sojourn = Sojourn(family, shape, *constants, self.layout.extra("progression"))
         steps = self.setup.steps(self.layout, params)
         stepwise = StepTable(*steps, self.layout.shapes["progression"].start) if steps else None
-        model, curves = (process, sojourn, stepwise, self.curves.grid, table, self.mesh), self.curves.count
+        model, curves = (process, sojourn, stepwise, growth, self.curves.grid, table, self.mesh), self.curves.count
 
         def integral(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
             by_row = np.empty((rows, onset.TAPE_WIDTH)), np.empty((rows + 1, curves)), np.empty((rows, slots))
