@@ -42,6 +42,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if CODE.search(page.read_text("utf-8"))], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_a_page_runs(page, capsys):
     namespace = {"__name__": "__main__"}
     for block in CODE.findall(page.read_text("utf-8")):
@@ -58,6 +59,7 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     "name", sorted(path.name for path in (ROOT / "examples").glob("*.py") if "bench" not in path.name)
 )
+@pytest.mark.slow
 def test_an_example_runs(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, *SMALL.get(name, [])])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")

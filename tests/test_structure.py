@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -30,9 +31,14 @@ MAY_IMPORT = {
 SHUNNED = {"kernels": ("pandas", "statsmodels", "patsy"), "data": ("statsmodels", "patsy", "numba")}
 
 
+@cache
+def nodes_of(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def nodes(folder):
     for path in (PACKAGE / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in nodes_of(path):
             yield path.relative_to(PACKAGE).as_posix(), node
 
 

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 import msscreen as ms
 from msscreen.base import headline
+from msscreen.fitting.profile_likelihood import Profile
 from msscreen.fitting.region import Region
 
 LIFE = ms.datasets.us_life_table()
@@ -43,6 +44,7 @@ def two_peaks():
 
 
 @pytest.mark.parametrize("trial", ["CNBSS-1", "CNBSS-2"])
+@pytest.mark.slow
 def test_limits_are_the_extremes_of_what_the_likelihood_accepts(trial, cnbss1, cnbss2):
     """The first trial's sensitivity is on its boundary, and the second has a long ridge."""
     res = {"CNBSS-1": cnbss1, "CNBSS-2": cnbss2}[trial]
@@ -204,6 +206,7 @@ def test_the_summary_points_to_the_check_that_fails():
     assert line.startswith("POOR: check_screens() has 110 where") and "check_interval_cancers" not in line
 
 
+@pytest.mark.slow
 def test_a_programme_follows_the_ridge(cnbss2):
     ages, ends = [50, 55, 60], []
     for sojourn in cnbss2.profile_interval("sojourn_time")[LIMITS]:
@@ -230,6 +233,7 @@ def test_a_difference_from_no_screening_has_the_limits_of_the_measure():
     np.testing.assert_allclose(row[["difference_lower", "difference_upper"]], row[LIMITS], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_map_marks_each_maximum_inside_its_contours(cnbss1):
     ax = cnbss1.plot_ridge()
     points = np.array([line.get_xydata()[0] for line in ax.lines])
@@ -255,3 +259,16 @@ def test_what_has_no_profile_is_refused(cnbss2, panel):
         illness_model(panel.assign(w=2.0), sampling_weights="w").fit().intensities(method="profile")
     with pytest.raises(ValueError, match="Stated values have no likelihood"):
         ms.NaturalHistory(0.003, stats.expon(scale=3), 0.8).evaluate([50], mortality=LIFE, method="profile")
+
+
+@pytest.mark.parametrize("name", ["fit", "cnbss1", "cnbss2"])
+def test_a_rough_profile_along_its_secant_equals_an_exact_one_in_fewer_passes(name, request):
+    """Progression, where the likelihood is regular, on a boundary and on a ridge."""
+    res = request.getfixturevalue(name)
+    problem = res._engine, res._fit.estimate, 1.0 * (res.params.index == "progression[Intercept]")
+    rough, afresh = [], []
+    profile = Profile(*problem, lambda: rough.append(1), rough=True)
+    for value in profile.centre + np.array([1, 2, 3, 4, -1, -2, -3]) * 0.1:
+        exact = Profile(*problem, lambda: afresh.append(1)).drop(value)
+        assert profile.drop(value) == pytest.approx(exact, abs=2e-3)
+    assert len(rough) < 0.6 * len(afresh)

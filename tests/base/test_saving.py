@@ -40,6 +40,7 @@ def rich(visits):
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.slow
 def test_a_new_process_answers_at(rich, tmp_path, remove_data):
     rich.save(tmp_path / "fit", remove_data=remove_data)
     code = f"""import msscreen as ms

@@ -261,6 +261,7 @@ def test_tables_follow_both_ages_and_the_time_since_onset():
 
 
 @pytest.mark.parametrize("options", [{"mean_sojourn": TREND}, {"onset": "day_walter", "estimator": "least_squares"}])
+@pytest.mark.slow
 def test_saved_and_pickled_results_are_whole(options, tmp_path):
     res = calvados(**options)
     res.save(tmp_path / "fit", remove_data=True)

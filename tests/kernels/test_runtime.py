@@ -36,6 +36,7 @@ def test_forked_processes_fit_after_their_parent_has(aged, visits):
         assert list(pool.map(llf, [visits] * 2, timeout=120)) == [aged.llf] * 2
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache(tmp_path):
     # Files stand where numba wants folders, which stops even a user whom permissions do not.
     shutil.copytree(Path(ms.__file__).parent, tmp_path / "msscreen", ignore=shutil.ignore_patterns("__pycache__"))
@@ -53,6 +54,7 @@ print(ms.__file__, data.id.nunique())"""
     assert "set NUMBA_CACHE_DIR" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_wait_for_the_compiler_is_explained_and_nothing_else_is(tmp_path):
     code = """import numba, msscreen as ms
 numba.njit(lambda: 1)()  # the user's own

@@ -32,6 +32,7 @@ print(probe(parts.Pair(3, 4)), "cached" if probe.stats.cache_hits else "compiled
 
 
 @pytest.mark.parametrize("cache", ["", "elsewhere"], ids=["beside the package", "in NUMBA_CACHE_DIR"])
+@pytest.mark.slow
 def test_an_upgrade_runs_the_new_code_and_clears_the_old(tmp_path, cache):
     kernels = tmp_path / "msscreen" / "kernels"
     shutil.copytree(Path(ms.__file__).parent, kernels.parent, ignore=shutil.ignore_patterns("__pycache__"))

@@ -19,6 +19,7 @@ from msscreen.panel.sharded import sampling, shards
 
 distributed = pytest.importorskip("distributed")
 dd = pytest.importorskip("dask.dataframe")
+pytestmark = pytest.mark.slow
 
 FORMULAS = {"onset": "bs(x, df=3, degree=2) + region", "death": "center(x)", "baseline": {"death": ms.Spline(2)}}
 

@@ -216,6 +216,7 @@ def counted():
     return screening(TABLE, freq_weights="weight", **KNOWN_LATE).fit()
 
 
+@pytest.mark.slow
 def test_profile_bootstrap_and_posterior_agree_on_a_table(counted):
     wald = counted.sojourn_time().iloc[0]
     profile = counted.sojourn_time(method="profile").iloc[0]

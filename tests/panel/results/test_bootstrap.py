@@ -62,11 +62,13 @@ def test_constraints_hold_in_every_replicate(illness):
 
 
 @pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.slow
 def test_a_seed_gives_one_answer_on_any_backend(fit, boot, backend):
     with joblib.parallel_config(backend=backend):
         assert_allclose(fit.bootstrap(12, n_jobs=2, rng=0).params, boot.params[:12], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_same_call_runs_on_a_dask_cluster(fit, boot):
     from dask import distributed
 
