@@ -29,6 +29,10 @@ _SHARP = 10.0  # the information in a direction that is well determined: a stand
 _STALE = 0.7  # how far an ascent in a hurry goes before it takes the information afresh
 
 
+class NoStart(ValueError):
+    """The likelihood can be computed at none of the starts."""
+
+
 @dataclass
 class Peak:
     point: Floats
@@ -279,7 +283,7 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
             continue
         peaks = _ranked(peaks, settle(surface, peak, maxiter, surface.objective.calibrate))
     if not peaks:
-        raise ValueError(
+        raise NoStart(
             "The likelihood is 0 or cannot be computed at any starting value. "
             "Check start_params, and that the constraints and Fixed values are on the right scale."
         )

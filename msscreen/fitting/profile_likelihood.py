@@ -1,6 +1,8 @@
 """The profile likelihood of one linear combination of the working parameters."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import count
 from typing import Protocol
 
 import numpy as np
@@ -10,12 +12,14 @@ from msscreen._common import Bools, Floats
 from msscreen.fitting.coordinates import Geometry, Space, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
-from msscreen.fitting.optimise import MAXITER, TOLERANCE, Surface, climb, find_peaks, settle
+from msscreen.fitting.optimise import MAXITER, TOLERANCE, NoStart, Surface, climb, find_peaks, settle
 from msscreen.spec.constraints import Constraints
 
 _FARTHEST = 45.0  # in units of the predictors: a profile still high this far out has no limit
 _FAR = 5.0  # after so long a jump, what lay on an edge may lie there no more, and would be slow to leave it
 _ROUGH = 1e-3
+_JUMP = 0.05  # in log-likelihood: a limit that misses its level by more lies at a break in the profile
+_MOST_BREAKS = 3
 
 
 class Maximisable(Protocol):
@@ -83,8 +87,9 @@ class Profile:
         peak = climb(surface, point, pilot.information(point), MAXITER, goal=goal, tolerance=self.tolerance)
         adjust = self.objective.calibrate if search else self.objective.tune
         peaks = [] if peak is None else [settle(surface, peak, MAXITER, adjust, goal)]
-        if search and peaks:
-            peaks += find_peaks(surface, pilot, self.problem.starts(), MAXITER, 0.0)
+        if search:
+            with suppress(NoStart):
+                peaks += find_peaks(surface, pilot, self.problem.starts(), MAXITER, 0.0)
         if not peaks:
             return np.inf
         best = max(peaks, key=lambda each: each.llf)
@@ -94,7 +99,10 @@ class Profile:
         return drop
 
     def limit(self, side: int, alpha: float) -> float:
-        """Where, below (-1) or above (1) the estimate, the profile has fallen by half the chi-square quantile."""
+        """Where, below (-1) or above (1) the estimate, the profile has fallen by half the chi-square quantile.
+
+        It is infinite if the profile cannot be followed that far, since a limit at the break would be too narrow.
+        """
         if self.unit == 0.0:
             return self.centre
         if self.runs_off(side):
@@ -109,15 +117,21 @@ class Profile:
         flat = self.estimate.undetermined(self.row[None])[0] or error == 0.0
         inner, step = self.centre, 2 * self.unit if flat else min(0.6 * target * error, self.unit)
         cap = self.problem.geometry.cap[self.row != 0] @ np.abs(self.row[self.row != 0])  # finite for a shape alone
+        breaks = count(1)
         while abs(inner - self.centre) < _FARTHEST * self.unit and side * inner < cap:
             outer = side * min(side * inner + step, cap)
             if beyond(outer) < 0:
                 inner, step = outer, min(1.5 * step, 3 * self.unit)
                 continue
             root = float(optimize.brentq(beyond, inner, outer, xtol=1e-5 * step))
-            followed = self.drop(root)
-            if self.drop(root, search=True) > followed - 1e-3:
-                return root
+            followed, level = self.drop(root), target**2 / 2
+            if abs(followed - level) > _JUMP:  # the climb failed here, which says nothing of what the data allow
+                if next(breaks) > _MOST_BREAKS:
+                    break
+                self.solved = {known: found for known, found in self.solved.items() if found[0] < level}
+                root, followed, step = side * min(side * root + 0.02 * step, cap), np.inf, step / 8
+            if (searched := self.drop(root, search=True)) > min(followed, level) - 1e-3:
+                return root if searched < 2 * level else side * np.inf
             # Another branch of the likelihood is higher here: forget the old one's values, and follow the new one out.
             self.solved = {known: found for known, found in self.solved.items() if known in (root, self.centre)}
             inner = root

@@ -288,6 +288,7 @@ def _walk(profile: Profile, side: int) -> list[tuple[float, Floats]]:
         step = caution * (step if at_edge else min(0.6 * error, profile.unit))
         root = float(np.sqrt(2 * max(profile.drop(value + side * step), 0.0)))
         if root > reached + 0.9 and caution > 0.01:
+            profile.solved.pop(value + side * step, None)  # it may lie on a lower ridge, and must not be a start
             caution /= 2
             continue
         if not np.isfinite(root):

@@ -1,0 +1,53 @@
+"""Profiles that break before they reach their limit, on surfaces whose limits are known."""
+
+import numpy as np
+import pytest
+
+from msscreen.fitting.coordinates import Geometry, Predictor
+from msscreen.fitting.estimate import Estimate
+from msscreen.fitting.objective import Objective
+from msscreen.fitting.profile_likelihood import Profile
+from msscreen.spec.constraints import Constraints
+
+
+class Ridge(Objective):
+    """Along y = slant * x, it is standard normal in x. Along y = 0 lies a lower ridge, which is level."""
+
+    weight, positive = np.ones(1), np.zeros(2, dtype=bool)
+    geometry = Geometry(["x", "y"], positive, [Predictor(slice(n, n + 1), np.ones((1, 1)), -99, 99) for n in (0, 1)])
+
+    def __init__(self, slant, wall=np.inf):
+        self.slant, self.wall = slant, wall
+
+    def by_unit(self, params):
+        (x, y), off = params, params[1] - self.slant * params[0]
+        heights = np.array([-(x**2) / 2 - 2 * off**2, -12 - 2 * y**2])
+        slopes = np.array([[4 * self.slant * off - x, -4 * off], [0, -4 * y]])
+        height = np.logaddexp(*heights)
+        return np.array([height]), (np.exp(heights - height) @ slopes)[None]
+
+    def information_root(self, params):
+        return 2 * np.eye(2)
+
+    def trusts(self, params):
+        return params[0] < self.wall
+
+    def fitting_objective(self):
+        return self, 1.0
+
+    def starts(self):
+        return [np.zeros(2)]
+
+    def limits(self):
+        estimate = Estimate(np.zeros(2), 0.0, Constraints(np.zeros((0, 2)), np.zeros(0)), np.eye(2), np.eye(2))
+        return [Profile(self, estimate, np.array([1.0, 0.0])).limit(side, 0.05) for side in (-1, 1)]
+
+
+@pytest.mark.parametrize("slant", [0.5, 4, 8, 12])
+def test_a_step_that_lands_on_a_lower_ridge_does_not_end_the_interval(slant):
+    assert Ridge(slant).limits() == pytest.approx([-1.96, 1.96], abs=1e-3)
+
+
+def test_a_wall_within_the_interval_is_not_its_limit():
+    assert Ridge(0.5, wall=1.2).limits() == pytest.approx([-1.96, np.inf], abs=1e-3)
+    assert Ridge(0.5, wall=1.98).limits() == pytest.approx([-1.96, 1.96], abs=1e-3)
