@@ -188,12 +188,11 @@ def sort_histories(
     _refuse_twin_ids(subject, levels)
     times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
     keys = rank[record], times, number
-    order: Ints
-    if _in_order(keys):
-        order, frame = np.arange(len(data), dtype=np.int32), data.copy()
-    else:
+    order: Ints = np.arange(len(data), dtype=np.int32)
+    if not _in_order(keys):
         order = np.argsort(number, kind="stable")  # far quicker than the whole sort, and often enough
-        frame = data.take(order := order if _in_order(each[order] for each in keys) else np.lexsort(keys))
+        order = order if _in_order(each[order] for each in keys) else np.lexsort(keys)
+    frame = data.take(order)  # copy() would also merge the columns' arrays, at several times the cost
     times = columns.numbers(frame[time], _TIME_FIX)  # a view of our own copy, if they are floats already
     ids, start = pd.Index(levels, name=subject), starts(np.bincount(number))
     histories = Histories(frame, order, ids, start, times, record[order], np.ones(len(ids)), data.index)
