@@ -14,7 +14,7 @@ from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, ONSET, PRECLINICAL_DEATH, PROGRESSION, Predictors, Queries, add_score
 from msscreen.kernels.curves import ROUNDING, Grid, locate, read
 from msscreen.kernels.quadrature import Mesh, next_panel
-from msscreen.kernels.runtime import helper, kernel, subroutine
+from msscreen.kernels.runtime import helper, kernel
 from msscreen.kernels.sojourn import Sojourn, StepTable, log_sojourn
 
 # Columns of the tape. Each of the first two names starts a run of four, one per intensity.
@@ -153,7 +153,7 @@ def _kinks(history: History, predictors: Predictors, steps: StepTable, step: int
     return min(behind, done), ahead
 
 
-@subroutine
+@helper
 def _integrate_step(
     history: History,
     predictors: Predictors,
