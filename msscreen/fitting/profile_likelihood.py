@@ -17,7 +17,7 @@ from msscreen.spec.constraints import Constraints
 
 _FARTHEST = 45.0  # in units of the predictors: a profile still high this far out has no limit
 _FAR = 5.0  # after so long a jump, what lay on an edge may lie there no more, and would be slow to leave it
-_ROUGH = 1e-3
+_ROUGH = 1e-3  # in place of TOLERANCE
 _JUMP = 0.05  # in log-likelihood: a limit that misses its level by more lies at a break in the profile
 _MOST_BREAKS = 3
 

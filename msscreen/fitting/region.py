@@ -121,9 +121,9 @@ class Region:
     def _rivals(self) -> list[Floats]:
         return [params for llf, params in self.maxima[1:] if llf > self.floor]
 
-    def _profile(self, row: Floats, rival: Floats | None = None) -> Profile:
+    def _profile(self, row: Floats, rival: Floats | None = None, *, rough: bool = False) -> Profile:
         estimate = self.estimate if rival is None else replace(self.estimate, params=rival, boundary=None)
-        return Profile(self.problem, estimate, row, lambda: self.tick())
+        return Profile(self.problem, estimate, row, lambda: self.tick(), rough=rough)
 
     def linear(self, row: Floats) -> Limits:
         """The limits of a linear combination of the working parameters."""
@@ -278,7 +278,7 @@ class Region:
                 gain = float(rise @ rise - (rise @ slope) ** 2 / (slope @ slope)) / 2  # by one step of Newton's
                 drop = estimate.llf - llf - gain
             if not (gain < 0.25 and np.isfinite(drop)):
-                profile = Profile(self.problem, estimate, row, self.tick, rough=True)
+                profile = self._profile(row, rough=True)
                 drop = profile.drop(profile.centre + shift)
             found.append(np.sqrt(2 * max(drop, 0.0)))
         return self._deviates.setdefault(key, np.array(found))
