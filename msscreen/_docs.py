@@ -24,9 +24,9 @@ _SHARED = {
         Puts each subject in a group, which gets rows of its own.""",
     "data": """data : DataFrame, optional
         New subjects, in the layout of the fitted data. By default, the fitted ones.""",
-    "method": """method : {"wald", "profile"}, default "wald"
-        Wald intervals are quick, but too narrow on a ridge. A profile interval spans every value that the
-        likelihood-ratio test accepts. A posterior has its quantiles instead of either.""",
+    "method": """method : {"profile", "wald"}, optional
+        By default the limits follow the likelihood: they span every value that a likelihood-ratio test accepts.
+        ``"profile"`` gives the same to more digits, and ``"wald"`` the delta method's. A posterior has quantiles.""",
     "missing": """missing : {"raise", "drop"}, default "raise"
         On a missing value that is needed, raise an error, or drop the whole subject with a warning.""",
     "n_jobs": """n_jobs : int, optional

@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 # By old module: its new one, and any name that went elsewhere.
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
@@ -20,6 +20,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "models.multistate": ("multistate.model", {}),
     "models.screening": ("screening.model", {}),
     "programme.convolved": ("convolution.source", {}),
+    "programme.draws": ("_moved", {}),
     "programme.fits": ("screening.results", {"ConvolutionResults": "convolution.results.ConvolutionResults"}),
     "programme.fitted": ("screening.source", {}),
     "results.bootstrap": ("panel.results.bootstrap", {}),
@@ -35,6 +36,13 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "spec.graph": ("multistate.graph", {}),
     "spec.screening": ("screening.setup", {}),
 }
+
+
+class Reading(tuple[Any, ...]):
+    """Part of what a natural history worked out from its fit. It is read, and then thrown away."""
+
+    def __new__(cls, *fields: Any) -> Self:
+        return super().__new__(cls, fields)
 
 
 class _OldModule(ModuleType):

@@ -22,10 +22,11 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Each takes that version's frozen form to the next one's.
 _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     1: lambda frozen: frozen,  # it held arrays and labels as themselves, which thawing passes over
+    2: lambda frozen: frozen,  # it lacked only fields that have defaults
 }
 _CLASSES: dict[str, Any] = {}
 _PLAIN = {type(None), bool, int, float, str, bytes}

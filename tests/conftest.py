@@ -33,7 +33,7 @@ def cnbss2():
 def cnbss1():
     with (
         pytest.warns(ms.MultipleMaximaWarning),
-        pytest.warns(ms.BoundaryWarning, match="sensitivity.*profile_interval"),
+        pytest.warns(ms.BoundaryWarning, match="sensitivity.*on its boundary"),
     ):
         return counts_model("CNBSS-1", first_screen=45, initial=35).fit()
 

@@ -98,6 +98,16 @@ def illness_model(data, **options):
     return ms.MultiStateModel.from_formula("state ~ 1", data, subject="id", time="time", exact=["dead"], **options)
 
 
+def assert_limits_close(table, right, share):
+    """Each limit is within a share of the right interval's width."""
+    limits, right = (each[["lower", "upper"]].to_numpy(dtype=float) for each in (table, right))
+    with np.errstate(invalid="ignore"):
+        errors = np.abs(limits - right)
+        width = np.nan_to_num(np.ptp(right, axis=1, keepdims=True), posinf=4.0)  # a wide interval of a log or a logit
+        close = (limits == right) | (errors <= share * width + 1e-9)
+    assert (close | np.isnan(limits) & np.isnan(right)).all(), np.hstack([limits, right])[~close.all(axis=1)]
+
+
 def generator(res, x):
     """The illness model's intensity matrix, read straight from its parameters."""
     states, matrix = ["well", "ill", "dead"], np.zeros((3, 3))

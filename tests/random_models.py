@@ -1,6 +1,7 @@
 """Models drawn at random from all the options, and what each of them must satisfy. A new option is drawn here too.
 
-test_properties.py runs a few seeds. For a long sweep, from the tests folder: python -m random_models FIRST LAST [--fit]
+test_properties.py runs a few seeds. For a long sweep, from the tests folder: python -m random_models FIRST LAST
+Add --fit or --intervals for the demands that need a fit.
 """
 
 import math
@@ -15,6 +16,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from every_history import every_graph_history, every_screening_history, with_every_value
+from fits import assert_limits_close
 from numpy.testing import assert_allclose
 
 import msscreen as ms
@@ -396,6 +398,17 @@ def maximum_survives_restatement(case, seed):
     assert_allclose(*gains, atol=0.01)
 
 
+def default_limits_are_the_profiles(case, seed):
+    """For three of the parameters, and for a prediction."""
+    res = case.model(simulated(case, 2000, seed)).fit()
+    if not (res.mle_retvals["converged"] and res.df_model):
+        raise Refusal("the fit says that it did not converge, or has nothing free")
+    names = np.random.default_rng(seed).permutation(res.params.index)[:3]
+    profiles = pd.DataFrame([res.profile_interval(name) for name in names])
+    assert_limits_close(res.conf_int().loc[names].set_axis(["lower", "upper"], axis=1), profiles, 0.02)
+    assert_limits_close(res.predict(3, start=51), res.predict(3, start=51, method="profile"), 0.04)
+
+
 PROPERTIES = [answers_survive_restatement, weights_equal_repeated_rows, probabilities_sum_to_one, score_has_mean_zero]
 
 
@@ -422,5 +435,6 @@ def sweep(seeds, demands):
 
 
 if __name__ == "__main__":
-    demands = [maximum_survives_restatement] if "--fit" in sys.argv else PROPERTIES
+    fitted = {"--fit": [maximum_survives_restatement], "--intervals": [default_limits_are_the_profiles]}
+    demands = fitted.get(sys.argv[-1], PROPERTIES)
     sys.exit(sweep(range(int(sys.argv[1]), int(sys.argv[2]) + 1), demands))

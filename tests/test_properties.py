@@ -17,6 +17,12 @@ def test_a_random_model(demand, seed):
         pytest.skip(str(refusal))
 
 
+@pytest.mark.parametrize("seed", [1, 3, 4, 6, 8, 10, 14, 20, 23, 33, 37, 45])
+@pytest.mark.slow
+def test_a_random_models_default_limits_are_the_profiles(seed):
+    random_models.check(random_models.default_limits_are_the_profiles, seed)
+
+
 def test_those_seeds_draw_the_main_options():
     drawn = [random_models.draw(seed).options for seed in SEEDS]
     assert {"stages", "test", "sojourn", "misclassification", "markers", "phases"} <= {

@@ -10,8 +10,8 @@ import pandas as pd
 
 from msscreen._common import Floats, plain
 from msscreen._storage import reduce, storable
-from msscreen.base.intervals import LINEAR, LOG, Quantity
 from msscreen.data.columns import AnyFrame, as_pandas
+from msscreen.inference.quantity import LINEAR, LOG, Quantity
 
 
 @storable

@@ -8,8 +8,8 @@ import pandas as pd
 
 from msscreen._common import suggestion
 from msscreen.base import plots
-from msscreen.base.intervals import posterior_frame
 from msscreen.fitting.estimate import Estimate, Marginal, Posterior
+from msscreen.inference.draws import draws_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,10 +34,11 @@ def _levels(marginal: Marginal) -> np.ndarray[Any, Any]:
     return np.arange(1, len(marginal.quantiles) + 1) / (len(marginal.quantiles) + 1)
 
 
-def priors_beside_posteriors(posterior: Posterior, alpha: float) -> pd.DataFrame:
-    marginals, shares = posterior.marginals, [0.5, alpha / 2, 1 - alpha / 2]
+def priors_beside_posteriors(estimate: Estimate, alpha: float) -> pd.DataFrame:
+    marginals = _posterior(estimate, "This").marginals
+    shares = [0.5, alpha / 2, 1 - alpha / 2]
     before = [np.interp(shares, _levels(each), each.quantiles) for each in marginals]
-    after = posterior_frame(np.column_stack([each.draws for each in marginals]), None, alpha).drop(columns="se")
+    after = draws_table(np.column_stack([each.draws for each in marginals]), alpha)[:, [0, 2, 3]]
     columns = ["prior", "from", "to", "posterior", "lower", "upper"]
     return pd.DataFrame(np.hstack([before, after]), [each.name for each in marginals], columns)
 

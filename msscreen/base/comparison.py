@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 
 from msscreen import _storage
-from msscreen._common import listing
+from msscreen._common import Floats, listing
 from msscreen.base.engine import Covariance, Engine
 from msscreen.base.fit import Fit
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.progress import progress
+from msscreen.inference.sandwich import Scaling
 from msscreen.spec.constraints import Constraints, on_working_scale
 from msscreen.spec.nesting import not_nested
 from msscreen.spec.terms import Term, list_terms
@@ -62,11 +63,12 @@ class LikelihoodRatioTest(ChiSquareTest):
         )
 
 
-def _check_comparable(given: Mapping[str, "Results[Any]"], what: str) -> None:
+def _check_comparable(given: Mapping[str, "Results[Any]"], what: str, weights_allowed: bool = False) -> None:
     for name, results in given.items():
         if not isinstance(getattr(results, "_fit", None), Fit):
             raise ValueError(f"{name} is a {type(results).__name__}, not a fit. Pass what fit() returns.")
-        results._engine.require_likelihood(what)
+        if not (weights_allowed and results._engine.weighted):
+            results._engine.require_likelihood(what)
         results._fit.require_maximum(f"The {what} of {name}")
     (first_name, first), *others = given.items()
     for name, fit in others:
@@ -87,26 +89,58 @@ def _check_comparable(given: Mapping[str, "Results[Any]"], what: str) -> None:
             )
 
 
-def _parameters_at_edge(small: Fit[Engine], large: Fit[Engine]) -> int | None:
-    """How many free parameters of the large fit the small one holds at an edge; None if nesting cannot be checked."""
-    inner, outer = small.estimate, large.estimate
-    centre = to_working(inner.params, small.engine.positive)[:, None]
-    embedded = large.engine.embed(small.engine, np.hstack([centre, centre + inner.basis]))
+def _embedded(small: Fit[Engine], large: Fit[Engine]) -> Floats | None:
+    """In the large fit's working parameters: the small one's estimate, and a step along each of its coordinates.
+
+    A parameter that it holds at an edge is NaN. None if nesting cannot be checked.
+    """
+    centre = to_working(small.params, small.engine.positive)[:, None]
+    embedded = large.engine.embed(small.engine, np.hstack([centre, centre + small.estimate.basis]))
     if embedded is None:
         return None
-    edge = np.isnan(embedded[:, 0])
-    matrix, values = on_working_scale(outer.constraints, large.engine.names, large.engine.positive)
-    checkable = ~matrix[:, edge].any(axis=1)
+    matrix, values = on_working_scale(large.estimate.constraints, large.engine.names, large.engine.positive)
+    checkable = ~matrix[:, np.isnan(embedded[:, 0])].any(axis=1)
     if not np.allclose(matrix[checkable] @ np.nan_to_num(embedded), values[checkable, None], rtol=1e-6, atol=1e-6):
         raise not_nested("it does not meet the second's constraints")
-    return int(np.linalg.matrix_rank(outer.basis[edge])) if edge.any() and outer.basis.size else 0
+    return embedded
+
+
+def _hypotheses(small: Fit[Engine], large: Fit[Engine], embedded: Floats | None) -> Floats:
+    """Rows for the combinations of the large fit's working parameters that the small one holds."""
+    if embedded is not None:
+        steps = np.nan_to_num(embedded[:, 1:] - embedded[:, :1])
+    elif set(small.engine.names) <= set(large.engine.names):
+        steps = pd.DataFrame(small.estimate.basis, small.engine.names).reindex(large.engine.names, fill_value=0.0)
+    else:
+        raise ValueError(
+            "A robust likelihood-ratio test must know which parameters it tests, and that cannot be seen from these "
+            "two models. Make the smaller fit with fit_constrained on the larger model."
+        )
+    basis = large.estimate.basis
+    undo = np.linalg.pinv(basis)
+    return np.asarray(linalg.null_space((undo @ np.asarray(steps)).T, rcond=1e-7).T @ undo)
+
+
+def _tail(statistic: float, df: int, scaling: Scaling) -> float:
+    """The chance of so large a scaled statistic from ``df`` hypotheses."""
+    return float(scaling.reference().sf(statistic / df) if df else statistic == 0)
+
+
+def _scaling(fit: Fit[Engine], rows: Floats, df: int) -> Scaling:
+    """For ``df`` hypotheses, which are rows over the working parameters."""
+    if fit.estimate.cov_type == "nonrobust":
+        return Scaling(1.0, df, np.inf)
+    sandwich = fit.uncertainty.sandwich
+    scaling = sandwich.joint_scaling(rows @ fit.estimate.basis, df)
+    return scaling._replace(effect=scaling.effect * sandwich.loglik_scale)
 
 
 def lr_test(small: "Results[Any]", large: "Results[Any]") -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it.
 
     If the small model holds one parameter on its boundary (no false positives, perfect sensitivity), the p-value
-    comes from the equal mixture of two chi-square distributions.
+    comes from the equal mixture of two chi-square distributions. If the large fit is robust, to clusters or sampling
+    weights, the statistic is divided by its design effect (Rao and Scott 1984), and few clusters get an F reference.
 
     Parameters
     ----------
@@ -127,28 +161,53 @@ def lr_test(small: "Results[Any]", large: "Results[Any]") -> LikelihoodRatioTest
     >>> ms.lr_test(held, free).df
     1
     """
-    _check_comparable({"the first model": small, "the second model": large}, "likelihood-ratio test")
+    _check_comparable({"the first model": small, "the second model": large}, "likelihood-ratio test", True)
     df = int(large.df_model - small.df_model)
     if df <= 0:
         raise not_nested(f"it has {small.df_model} free parameters, and the second has {large.df_model}")
-    edges, statistic = _parameters_at_edge(small._fit, large._fit), 2 * (large.llf - small.llf)
+    embedded = _embedded(small._fit, large._fit)
+    statistic = 2 * (large.llf - small.llf)
     if statistic < -2e-3:
         raise ValueError(
             f"The smaller model fits better (log-likelihood {small.llf:.3f} against {large.llf:.3f}). Either it is not "
             "nested in the larger, or that fit missed its maximum: refit it with start_params near the smaller's."
         )
-    if "cluster" in (small.cov_type, large.cov_type):
-        warn("A likelihood-ratio test treats subjects as independent. With clusters, use wald_test.", AssumptionWarning)
-    statistic = statistic if statistic > 1e-6 else 0.0
-    pvalue, distribution = float(stats.chi2.sf(statistic, df)), f"chi-square({df})"
+    scaling = _robust_scaling(small._fit, large._fit, embedded, df)
+    statistic = float(statistic / scaling.effect) if statistic > 1e-6 else 0.0
+    pvalue = _tail(statistic, df, scaling)
+    distribution = scaling.describe(df)
+    at_edge = np.isnan(embedded[:, 0]) if embedded is not None else np.zeros(len(large.params), dtype=bool)
+    edges = large._fit.free_among(np.eye(len(at_edge))[at_edge])
     if edges == 1:
-        pvalue = (pvalue + float(stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
-        distribution = f"equal mixture of chi-square({df - 1}) and {distribution}: the null is on a boundary"
+        fewer = scaling.for_fewer(df)
+        pvalue = (pvalue + _tail(statistic, df - 1, fewer)) / 2
+        distribution = f"equal mixture of {fewer.describe(df - 1)} and {distribution}: the null is on a boundary"
     elif edges:
         distribution += f", which is only a guide: the null holds {edges} parameters on a boundary"
-    elif edges is None:
+    elif embedded is None:
         distribution += "; nesting and boundaries could not be checked"
-    return LikelihoodRatioTest(float(statistic), pvalue, df, distribution)
+    if large.cov_type != "nonrobust":
+        distribution += f"; the statistic is divided by its design effect, {scaling.effect:.3g}"
+    return LikelihoodRatioTest(statistic, pvalue, df, distribution)
+
+
+def _robust_scaling(small: Fit[Engine], large: Fit[Engine], embedded: Floats | None, df: int) -> Scaling:
+    """The large fit's covariance decides."""
+    kinds = ["nonrobust", "HC0", "cluster"]
+    if kinds.index(small.estimate.cov_type) > kinds.index(large.estimate.cov_type):
+        raise ValueError(
+            f"The smaller fit has cov_type={small.estimate.cov_type!r}, but the test takes its variance from the "
+            f"larger, which has {large.estimate.cov_type!r}. Fit the larger with the same cov_type and cov_kwds."
+        )
+    if large.estimate.cov_type == "nonrobust":
+        return Scaling(1.0, df, np.inf)
+    scaling = _scaling(large, _hypotheses(small, large, embedded), df)
+    if np.isnan(scaling.below):
+        raise ValueError(
+            f"The {large.clusters} clusters cannot test this: it has {df} degrees of freedom, or rests on a single "
+            "cluster. Test fewer parameters at once, or merge a level that has only one cluster into another."
+        )
+    return scaling
 
 
 def compare(fits: Mapping[Any, "Results[Any]"]) -> pd.DataFrame:
@@ -200,29 +259,43 @@ def _labels(terms: Iterable[Term]) -> pd.Index:
     return pd.Index([term.label for term in terms], name="term")
 
 
-def without_term(fit: Fit[Engine], term: Term, tick: Callable[[], object] = lambda: None) -> tuple[int, float]:
-    """How many free parameters a term has, and the log-likelihood without it: NaN if there is no such fit."""
+class TermTest(NamedTuple):
+    """The likelihood-ratio test of a term. All but ``df`` are NaN if there is no fit without it."""
+
+    df: int
+    llf: float = np.nan  # without the term
+    statistic: float = np.nan
+    pvalue: float = np.nan
+
+
+def lr_term(fit: Fit[Engine], term: Term, tick: Callable[[], object]) -> TermTest:
     engine, estimate = fit.engine, fit.estimate
     df = fit.free_among(term.rows)
     if not df or fit.ruled_out(term.rows, 0.0):
-        return 0, np.nan
+        return TermTest(0)
     constraints = estimate.constraints.plus(term.rows, np.zeros(len(term.rows)))
     smaller = engine.estimate(constraints, [estimate.params, *engine.starts()], Covariance(), tick=tick)[0]
-    return df, smaller.llf if smaller.retvals["converged"] else np.nan
+    if not smaller.retvals["converged"]:
+        return TermTest(df)
+    scaling = _scaling(fit, term.rows, df)
+    if np.isnan(scaling.below):
+        return TermTest(df, smaller.llf)
+    statistic = max(2 * (fit.llf - smaller.llf), 0.0) / scaling.effect
+    return TermTest(df, smaller.llf, statistic, _tail(statistic, df, scaling))
 
 
 def drop_each(fit: Fit[Engine]) -> pd.DataFrame:
-    fit.engine.require_likelihood("drop1")
     fit.require_maximum("drop1")
-    if fit.estimate.cov_type == "cluster":
-        warn("drop1 treats subjects as independent. With clusters, use wald_test_terms.", AssumptionWarning)
     terms = list_terms(fit.layout)
     terms = [term for term in terms if not term.inside(terms)]
     with progress("Dropping terms") as tick:
-        table = pd.DataFrame([without_term(fit, term, tick) for term in terms], _labels(terms), ["df", "llf"])
+        table = pd.DataFrame([lr_term(fit, term, tick) for term in terms], _labels(terms), TermTest._fields)
     if (failed := table["llf"].isna() & (table["df"] > 0)).any():
         warn(f"The fit without {listing(table.index[failed])} did not converge, so has no test.", ConvergenceWarning)
-    statistic = (2 * (fit.llf - table["llf"].astype(float))).clip(lower=0.0)
-    table["aic"] = fit.aic + statistic - 2 * table["df"]
-    table["delta_aic"] = table["aic"] - fit.aic
-    return table.assign(statistic=statistic, pvalue=stats.chi2.sf(statistic, table["df"].astype(float)))
+    if (untested := table["pvalue"].isna() & table["llf"].notna()).any():
+        warn(f"The clusters are too few to test {listing(table.index[untested])}.", AssumptionWarning)
+    aic = np.nan if fit.engine.weighted else fit.aic
+    change = (2 * (fit.llf - table["llf"].astype(float))).clip(lower=0.0) - 2 * table["df"]
+    table.insert(2, "aic", aic + change)
+    table.insert(3, "delta_aic", table["aic"] - aic)
+    return table

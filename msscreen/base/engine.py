@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, check_choice
-from msscreen.base.clusters import Summer, Units, few_clusters, score_products
 from msscreen.base.covariate_values import At, People
-from msscreen.base.priors import Handle
 from msscreen.exceptions import Finding
 from msscreen.fitting.coordinates import Geometry, Order, Predictor, Space
 from msscreen.fitting.estimate import Estimate, maximise, sandwich
 from msscreen.fitting.fit_warnings import findings
 from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import MAXITER
+from msscreen.inference.few_clusters import few_clusters
+from msscreen.inference.priors import Handle
+from msscreen.inference.sandwich import Summer, Units, score_products
 from msscreen.spec.blocks import Layout, by_name
 from msscreen.spec.constraints import Constraints, solve_constraints
 
@@ -90,13 +91,13 @@ class Engine(ABC):
     def handles(self) -> list[Handle]:
         """What can carry a prior. The weak priors among them, in this order, fill in what the user leaves open."""
 
-    @abstractmethod
-    def effort(self) -> float:
-        """About how costly the likelihood is, in rows of the screening model with constant rates."""
-
     def ridge(self) -> Floats:
         """Rows of the working parameters that trade off, along which the likelihood may be far from normal."""
         return np.zeros((0, len(self.names)))
+
+    def twins(self, estimate: Estimate) -> list[Floats]:
+        """Parameters at or near other maxima that may be just as high."""
+        return estimate.twins or []
 
     def order(self) -> Order | None:
         return None
@@ -112,7 +113,7 @@ class Engine(ABC):
         if self.weighted:
             raise ValueError(
                 f"There is no {what} with sampling weights: a weighted sum of log-likelihoods is not a likelihood, "
-                "and grows with the weights' scale. Use wald_test, wald_test_terms or bootstrap."
+                "and grows with the weights' scale. Compare nested fits with ms.lr_test or drop1."
             )
 
     def people(self, at: At | People) -> People:
@@ -205,7 +206,14 @@ class Engine(ABC):
         estimate = replace(estimate, cov_type=covariance.kind, clusters=covariance.clusters, retvals=retvals)
         found = findings(space, best, rivals)
         if best.converged:
-            estimate = replace(estimate, spread=spread, boundary=best.boundary, unidentified=best.unidentified)
+            estimate = replace(
+                estimate,
+                spread=spread,
+                boundary=best.boundary,
+                unidentified=best.unidentified,
+                plain_spread=None if covariance.kind == "nonrobust" else best.spread,
+                twins=[space.params(point) for point in best.peak.twins] if len(starts) > 1 else None,
+            )
             if covariance.clusters is not None:
                 found += few_clusters(total, space, estimate, covariance.clusters)
         return estimate, found

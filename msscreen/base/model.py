@@ -13,10 +13,10 @@ from msscreen import _storage
 from msscreen._common import Floats, Seed, check_count, refusal
 from msscreen._docs import documented
 from msscreen.base.engine import Engine
-from msscreen.base.posterior import sample_posterior
 from msscreen.base.results import Hypotheses, Results
 from msscreen.fitting.optimise import MAXITER
 from msscreen.fitting.progress import progress
+from msscreen.inference.posterior import sample_posterior
 from msscreen.spec.constraints import Constraints, parse_constraints
 
 Result = TypeVar("Result", bound=Results[Any])

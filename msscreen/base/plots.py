@@ -78,15 +78,28 @@ def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
 
 
 def ridge(
-    sojourns: Floats, chances: Floats, falls: Floats, peaks: Floats, heights: Sequence[float], given: "Axes | None"
+    sojourns: Floats,
+    chances: Floats,
+    falls: Floats,
+    contours: Mapping[float, float],
+    peaks: Floats,
+    heights: Sequence[float],
+    given: "Axes | None",
 ) -> "Axes":
-    """Contours of the fall in log-likelihood (chances, sojourns), and the maxima (peaks, 2) with their own falls."""
+    """Contours of the fall in log-likelihood (chances, sojourns), and the maxima (peaks, 2) with their own falls.
+
+    ``contours`` has the fall at the edge of each confidence region, by its coverage.
+    """
     from matplotlib import ticker
 
-    ax, shares = axes(given), np.array([0.5, 0.95, 0.99])
-    smooth = interpolate.RectBivariateSpline(chances, np.log(sojourns), np.minimum(falls, 200.0), kx=2, ky=2)
+    ax = axes(given)
+    shares = list(contours)
+    levels = np.sqrt(2 * np.array(list(contours.values())))
+    smooth = interpolate.RectBivariateSpline(
+        chances, np.log(sojourns), np.minimum(falls, 20 * levels[-1] ** 2), kx=2, ky=2
+    )
     chances, sojourns = np.linspace(chances[0], chances[-1], 200), np.geomspace(sojourns[0], sojourns[-1], 200)
-    levels, radius = stats.chi.ppf(shares, 2), np.sqrt(2 * smooth(chances, np.log(sojourns)).clip(0.0))
+    radius = np.sqrt(2 * smooth(chances, np.log(sojourns)).clip(0.0))
     ax.contourf(sojourns, chances, radius, [-1, *levels], colors=["#6baed6", "#bdd7e7", "#eff3ff"])
     lines = ax.contour(sojourns, chances, radius, levels, colors="C0", linewidths=0.8)
     ax.clabel(lines, fmt={level: f"{share:.0%}" for level, share in zip(lines.levels, shares, strict=True)})

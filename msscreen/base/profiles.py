@@ -5,17 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from msscreen._common import Floats, check_alpha, suggestion
 from msscreen.base import plots
 from msscreen.base.covariate_values import At, People, times_of
 from msscreen.base.engine import Engine
-from msscreen.base.fit import GAP, Fit
-from msscreen.base.intervals import LINEAR, LOG, Quantity
-from msscreen.exceptions import MultipleMaximaWarning, warn
-from msscreen.fitting.profile_likelihood import Profile
-from msscreen.fitting.region import Region
+from msscreen.base.fit import Fit
+from msscreen.inference.deviance import Expansion
+from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Linked, Quantity, mixed_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +21,9 @@ if TYPE_CHECKING:
 
 Quantities = Mapping[str, Callable[[People], Quantity]]
 _PLOTTED, _GRID = 41, 21  # points on a curve, and on each side of a map
+_SHARES = (0.5, 0.95, 0.99)  # that a map's contours cover
 _MAPPED = 1e-3  # the alpha of the intervals that a map spans
+_MARGIN = 2.0  # a maximum this far below a limit may still shape the profile beside it
 
 
 def _named(fit: Fit[Engine], derived: Quantities, name: str, at: At) -> Quantity:
@@ -63,43 +62,45 @@ def profile_interval(self: "Results[Any]", name: str, alpha: float = 0.05, *, at
     """
     check_alpha(alpha)
     quantity = _named(self._fit, self._quantities(), name, at)
-    (limits,), gap = self._fit.profile_limits(quantity, alpha)
-    if gap:
-        warn(GAP, MultipleMaximaWarning)
-    return pd.Series(
-        [np.ravel(quantity.function(self._fit.params))[0], *limits], ["estimate", "lower", "upper"], name=name
-    )
+    row = self._fit.table(quantity, [name], alpha, "profile").iloc[0]
+    return row[["estimate", "lower", "upper"]]
 
 
-def _span(fit: Fit[Engine], name: str, quantity: Quantity, alpha: float) -> tuple[float, Floats, Floats]:
-    """On the linked scale: the estimate, its limits, and a finite range a little wider."""
-    (limits,), _ = fit.profile_limits(quantity, alpha)
+def _span(fit: Fit[Engine], name: str, quantity: Quantity, alpha: float) -> tuple[Floats, Floats]:
+    """On the linked scale: the limits, and a finite range a little wider."""
+    fit.require_maximum("A profile")
+    fit.require_identified(quantity, name)
+    limits = fit.table(quantity, None, alpha)[["lower", "upper"]].to_numpy()[0]
+    if np.isnan(limits).any():
+        raise ValueError(f"{name} rests on a single cluster, so it has no profile. Fit without clusters.")
     unit = 1.0  # of a log or a logit
     if quantity.scale is LINEAR and quantity.rows is not None:
         unit = float(np.linalg.norm(quantity.rows @ fit.estimate.basis))
     with np.errstate(all="ignore"):
-        centre, limits = float(np.clip(quantity.linked(fit.params[None])[0, 0], -700, 700)), quantity.scale.link(limits)
+        centre = float(_linked(fit, quantity).values.item())
+        limits = quantity.scale.link(limits)
     if limits[0] == limits[1]:
         raise ValueError(f"{name} is held by a constraint or by ms.Fixed, so it has no profile. Choose a free one.")
     known = limits[np.isfinite(limits)]
     anchor = np.clip(centre, known[0] - 3 * unit, known[0] + 3 * unit) if len(known) else centre
     ends = np.where(np.isfinite(limits), limits, anchor + unit * np.array([-4, 4]))
-    return centre, limits, ends + np.ptp(ends) * np.array([-0.15, 0.15])
+    return limits, ends + np.ptp(ends) * np.array([-0.15, 0.15])
 
 
-def _falls(region: Region, quantity: Quantity, grid: Floats, centre: float) -> Floats:
-    """The fall in log-likelihood at each linked value, worked outwards from the estimate."""
-    falls, order = np.empty(len(grid)), np.argsort(np.abs(grid - centre))
-    if quantity.rows is not None:
-        profile = Profile(region.problem, region.estimate, quantity.rows[0], region.tick)
-        falls[order] = [profile.drop(value, search=True) for value in grid[order] - np.ravel(quantity.offset)[0]]
-        return falls
-    maxima, last = [params for _, params in region.maxima], dict[bool, Floats]()
-    for place in order:
+def _linked(fit: Fit[Engine], quantity: Quantity) -> Linked:
+    return Linked(quantity, fit.estimate, fit.engine.positive)
+
+
+def _drops(fit: Fit[Engine], linked: Linked, grid: Floats, alpha: float) -> Floats:
+    """The drop in log-likelihood at each linked value, worked outwards from the estimate."""
+    region, centre = fit.uncertainty.region, linked.values.item()
+    maxima = region.maxima(region.levels(linked, alpha).item() + _MARGIN)
+    drops, last = np.empty(len(grid)), dict[bool, Expansion]()
+    for place in np.argsort(np.abs(grid - centre)):
         side = bool(grid[place] > centre)
-        starts = [last.get(side, maxima[0]), *maxima[1:]]
-        falls[place], last[side] = region.held(quantity.linked, grid[[place]], starts)
-    return falls
+        last[side] = region.held(linked, grid[[place]], [last.get(side, maxima[0]), *maxima[1:]], precise=True)
+        drops[place] = last[side].drop
+    return drops
 
 
 def plot_profile(
@@ -126,7 +127,7 @@ def plot_profile(
     """
     check_alpha(alpha)
     quantity = _named(fit := self._fit, self._quantities(), name, at)
-    centre, limits, ends = _span(fit, name, quantity, alpha)
+    limits, ends = _span(fit, name, quantity, alpha)
     with np.errstate(all="ignore"):
         grid = (
             np.linspace(ends[0], ends[1], _PLOTTED)
@@ -135,11 +136,12 @@ def plot_profile(
         )
     if not np.isfinite(grid).all():
         raise ValueError(f"values must lie inside the range of {name}; got {values!r}.")
-    with fit.profiling(alpha, f"Profiling {name}") as region:
-        falls = _falls(region, quantity, grid, centre)
+    linked = _linked(fit, quantity)
+    drops = _drops(fit, linked, grid, alpha)
+    level = fit.uncertainty.region.levels(linked, alpha).item()
     ax, shown = plots.axes(ax), quantity.scale.inverse
-    ax.plot(shown(grid), -falls, label="profile")
-    ax.axhline(-stats.chi2.isf(alpha, 1) / 2, color="grey", linestyle="--", label=f"{100 * (1 - alpha):g}% limit")
+    ax.plot(shown(grid), -drops, label="profile")
+    ax.axhline(-level, color="grey", linestyle="--", label=f"{100 * (1 - alpha):g}% limit")
     for limit in limits[(limits >= grid[0]) & (limits <= grid[-1])]:
         ax.axvline(float(shown(limit)), color="grey", linestyle=":")
     ax.set(xlabel=plots.text(name), ylabel="Log-likelihood less its maximum")
@@ -164,18 +166,24 @@ def plot_ridge(self: "Results[Any]", at: At = None, *, ax: "Axes | None" = None)
     fit, names = self._fit, list(self._quantities())[:2]
     pair = [_named(fit, self._quantities(), name, at) for name in names]
     spans = [_span(fit, name, quantity, _MAPPED) for name, quantity in zip(names, pair, strict=True)]
-    sojourns = np.interp(np.linspace(0, 1, 2 * _GRID - 1), [0, 1], spans[0][2])
-    chances = np.interp(np.linspace(0, 1, _GRID), [0, 1], pair[1].scale.inverse(spans[1][2]).clip(0.002, 0.998))
+    sojourns = np.interp(np.linspace(0, 1, 2 * _GRID - 1), [0, 1], spans[0][1])
+    chances = np.interp(np.linspace(0, 1, _GRID), [0, 1], pair[1].scale.inverse(spans[1][1]).clip(0.002, 0.998))
 
-    def both(points: Floats) -> Floats:
-        return np.hstack([quantity.linked(points) for quantity in pair])
+    def both(params: Floats) -> Floats:
+        return np.concatenate([np.ravel(quantity.function(params)) for quantity in pair])
 
-    falls = np.full((len(chances), len(sojourns)), np.nan)
-    with fit.profiling(_MAPPED, "Mapping the likelihood") as region:
-        peaks = np.array([params for _, params in region.maxima])
-        tops = np.array([np.ravel([quantity.function(params) for quantity in pair]) for params in peaks])
-        for column, sojourn in enumerate(sojourns):
-            start = peaks[np.argmin(np.abs(np.log(tops[:, 0]) - sojourn))]
-            for row, logit in enumerate(pair[1].scale.link(chances)):
-                falls[row, column], start = region.held(both, np.array([sojourn, logit]), [start])
-    return plots.ridge(np.exp(sojourns), chances, falls, tops, [fit.llf - llf for llf, _ in region.maxima], ax)
+    region, linked = fit.uncertainty.region, _linked(fit, Quantity(both, mixed_scale([LOG, LOGIT])))
+    levels = region.joint_levels(linked, _SHARES)
+    maxima = region.maxima(levels.max() + _MARGIN)
+    tops = np.array([both(region.deviance.params(each.point)) for each in maxima])
+    drops = np.full((len(chances), len(sojourns)), np.nan)
+    for column, sojourn in enumerate(sojourns):
+        start = maxima[np.argmin(np.abs(np.log(tops[:, 0]) - sojourn))]
+        for row, logit in enumerate(pair[1].scale.link(chances)):
+            start = region.held(linked, np.array([sojourn, logit]), [start])
+            drops[row, column] = start.drop
+    peaks = region.peaks(levels.max() + _MARGIN)
+    tops = np.array([both(params) for _, params in peaks])
+    return plots.ridge(
+        np.exp(sojourns), chances, drops, dict(zip(_SHARES, levels, strict=True)), tops, [drop for drop, _ in peaks], ax
+    )

@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from msscreen import _storage
-from msscreen._common import Floats, check_alpha, listing, refusal
+from msscreen._common import Floats, listing, refusal
 from msscreen._docs import documented
 from msscreen.base import bayesian, comparison, profiles, saving
 from msscreen.base.engine import Engine
 from msscreen.base.fit import Fit
-from msscreen.base.intervals import posterior_frame
 from msscreen.base.summary import Summary, formatted
 from msscreen.fitting.estimate import Estimate
+from msscreen.inference.outline import Outline
+from msscreen.inference.quantity import COLUMNS, Method, Quantity
 from msscreen.spec.constraints import parse_hypotheses, rows_by_name
 
 if TYPE_CHECKING:
@@ -55,9 +55,9 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     _fit_class: ClassVar[type[Fit[Any]]] = Fit
 
-    def __init__(self, model: "Model[Any]", estimate: Estimate) -> None:
+    def __init__(self, model: "Model[Any]", estimate: Estimate, outline: Outline | None = None) -> None:
         self.model = model
-        self._fit: Fit[AnyEngine] = self._fit_class(model._engine, estimate)
+        self._fit: Fit[AnyEngine] = self._fit_class(model._engine, estimate, outline)
         self.params = pd.Series(estimate.params.copy(), index=model.exog_names, dtype=float)
         self.nobs, self.k_constant, self.scale = model.nobs, 0, 1.0
         self.df_model, self.df_resid = self._fit.free, model.nobs - self._fit.free
@@ -85,7 +85,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     def _state(self) -> dict[str, Any]:
         kept = self if self._engine.keeps_data else self._without_data()
-        return {"model": kept.model, "estimate": kept._fit.estimate}
+        return {"model": kept.model, "estimate": kept._fit.estimate, "outline": kept._fit.outline}
 
     __reduce__ = _storage.reduce
     initialize = refusal("Results do not change once they are made. For other values, use model.fix(params).")
@@ -98,21 +98,21 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     def __repr__(self) -> str:
         state = f"log-likelihood {self.llf:.2f}" if self._fit.estimate.fitted else "not fitted"
-        if posterior := self._fit.estimate.posterior:
-            state = f"{len(posterior.draws):,} posterior draws"
+        if (draws := self._fit.uncertainty.draws) is not None:
+            state = f"{len(draws):,} posterior draws"
         return f"<{type(self).__name__}: {len(self.params)} parameters, {state}>"
 
     @property
     def use_t(self) -> bool:
-        """Always False: tests and intervals rest on the normal distribution."""
+        """Always False: ``pvalues`` and ``t_test`` rest on the normal distribution."""
         return False
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
         if value:
             raise ValueError(
-                "These estimates have no t distribution, so use_t stays False. In a small sample, use "
-                "profile_interval, ms.lr_test or bootstrap."
+                "These estimates have no t distribution, so use_t stays False. The tables' intervals follow the "
+                "likelihood, and allow for few clusters."
             )
 
     @property
@@ -155,8 +155,10 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
                 raise ValueError(
                     f"r_matrix needs a column for each of {len(self.params)} parameters; got {rows.shape}."
                 )
-            return self._fit.covariance(rows)
-        table = pd.DataFrame(self._fit.covariance(np.eye(len(self.params))), self.params.index, self.params.index)
+            return self._fit.uncertainty.covariance(rows)
+        table = pd.DataFrame(
+            self._fit.uncertainty.covariance(np.eye(len(self.params))), self.params.index, self.params.index
+        )
         if column is None:
             return table
         return (table.iloc if np.asarray(column).dtype.kind in "iu" else table.loc)[column, column]
@@ -180,31 +182,23 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values against 0."""
-        return pd.Series(self._fit.pvalues, self.params.index)
+        self._fit.refuse_posterior("A p-value")
+        return pd.Series(self._fit.uncertainty.pvalues(range(len(self.params)), "wald"), self.params.index)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald limits. Those of a parameter that must be positive are built on its log. A posterior's quantiles.
+    def conf_int(self, alpha: float = 0.05, *, method: Method = None) -> pd.DataFrame:
+        """Each parameter's interval.
 
         Parameters
         ----------
-        $alpha
+        $alpha $method
 
         Returns
         -------
         DataFrame
             A row for each parameter, with its limits in the columns 0 and 1.
         """
-        check_alpha(alpha)
-        if posterior := self._fit.estimate.posterior:
-            return posterior_frame(posterior.draws, self.params.index, alpha)[["lower", "upper"]].set_axis(
-                [0, 1], axis=1
-            )
-        params, positive = self._fit.params, self._engine.positive
-        margins = stats.norm.isf(alpha / 2) * np.outer(self.bse, [-1, 1])
-        limits = params[:, None] + margins
-        with np.errstate(over="ignore"):
-            limits[positive] = params[positive, None] * np.exp(margins[positive] / params[positive, None])
-        return pd.DataFrame(limits, self.params.index)
+        table = self._fit.table(self._fit.parameters(), self.params.index, alpha, method)
+        return table[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def t_test(self, r_matrix: Hypotheses) -> ContrastResults:
         """A z test of each linear hypothesis.
@@ -219,7 +213,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         """
         self._fit.require_maximum("A Wald test")
         rows, values = parse_hypotheses(r_matrix, self._engine.names)
-        effect, error = rows @ self._fit.params, np.sqrt(np.diag(self._fit.covariance(rows)))
+        effect, error = rows @ self._fit.params, np.sqrt(np.diag(self._fit.uncertainty.covariance(rows)))
         statistic = (effect - values) / np.where(error > 0, error, np.nan)
         return ContrastResults(
             effect=effect, statistic=statistic, sd=error, df_denom=self.df_resid, distribution="norm"
@@ -306,7 +300,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         estimate, engine = self._fit.estimate, self._engine
-        if estimate.posterior:
+        if self._fit.bayesian:
             return bayesian.sampling_facts(estimate)
         facts = self._criteria() if engine.has_data or not np.isnan(estimate.llf) else []
         facts.append(("Free parameters", str(self.df_model)))
@@ -317,6 +311,16 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         converged = "converged" if self._fit.converged else "DID NOT CONVERGE"
         errors = _ERRORS[self.cov_type] + (f" ({self._fit.clusters:,} clusters)" if self._fit.clusters else "")
         return [*facts, ("Fit", converged), ("Standard errors", errors)]
+
+    def _quoted_table(self, quantities: Mapping[Any, Quantity], alpha: float) -> tuple[pd.DataFrame, list[str]]:
+        """A row for each quantity of one number, to the three digits that a paper would give; and notes on them."""
+        table, notes = pd.DataFrame(np.nan, list(quantities), COLUMNS), []
+        for row, (label, quantity) in enumerate(quantities.items()):
+            try:
+                table.iloc[row] = self._fit.table(quantity, None, alpha).iloc[0]
+            except ValueError as error:  # a posterior may reach values that are too extreme to compute with
+                notes.append(f"The row {label!r} is empty: {error}")
+        return formatted(table, 3), notes
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The fit on one page: its data, assumptions, estimates, derived quantities and warnings.
@@ -340,24 +344,19 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         ConvolutionModel results
         ...
         """
-        engine, estimate, limits = self._engine, self._fit.estimate, self.conf_int(alpha)
-        table = pd.DataFrame({"estimate": self.params, "se": self.bse, "lower": limits[0], "upper": limits[1]})
-        if not estimate.posterior:
-            table["pvalue"] = self.pvalues.mask(engine.positive)  # 0 is no hypothesis for a positive parameter
+        fit, estimate = self._fit, self._fit.estimate
+        table = fit.table(fit.parameters(), self.params.index, alpha).assign(se=self.bse)
+        if (pvalues := fit.uncertainty.pvalues(fit.testable, None)) is not None:
+            table["pvalue"] = pd.Series(pvalues, table.index[fit.testable])
         sections = [(heading, table.loc[names]) for heading, names in self._parameter_groups().items() if names]
         derived, notes = self._derived(alpha)
-        if estimate.posterior:
-            beside = bayesian.priors_beside_posteriors(estimate.posterior, alpha)
+        level = f"{100 * (1 - alpha):g}%"
+        if fit.bayesian:
+            beside = bayesian.priors_beside_posteriors(estimate, alpha)
             derived.append(("Priors and posteriors: medians and intervals", beside))
-            notes.insert(0, f"Estimates are posterior medians, with {100 * (1 - alpha):g}% credible intervals.")
-        elif estimate.spread is not None:
-            note = f"Intervals are {100 * (1 - alpha):g}% confidence intervals, and Wald's unless marked otherwise"
-            if estimate.boundary is not None and estimate.boundary.shape[1] and self.cov_type == "nonrobust":
-                kind = "those of the profile likelihood" if engine.has_data else "none, since the data were removed"
-                note += f"; at a boundary, {kind}"
-            if reason := self._fit.why_no_profile():
-                note += f". None is checked against the likelihood, since {reason}"
-            notes = [f"{note}.", *notes]
+            notes.insert(0, f"Estimates are posterior medians, with {level} credible intervals.")
+        elif fit.converged:
+            notes.insert(0, f"The {level} confidence intervals and the p-values are {fit.uncertainty.describe()}.")
         return Summary(
             title or f"{type(self.model).__name__} results" + ("" if estimate.fitted else " (not fitted)"),
             self._facts() + self._fit_facts(),
@@ -365,12 +364,17 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
             [*notes, *(f"Warning: {note}" for note in estimate.notes)],
         )
 
+    def _summary_tables(self) -> None:
+        self.conf_int()
+        self._derived(0.05)
+
     def _without_data(self) -> "Results[AnyEngine]":
         engine, estimate = self._engine, self._fit.estimate
         model = type(self.model)(**engine.state_without_data())
         retvals = estimate.retvals | ({"clusters": self._fit.clusters} if self._fit.clusters else {})
         llf = self.llf if engine.has_data else estimate.llf
-        return type(self)(model, replace(estimate, llf=llf, clusters=None, retvals=retvals))
+        outline = self._fit.uncertainty.outline(self._summary_tables, self._fit.testable)
+        return type(self)(model, replace(estimate, llf=llf, clusters=None, retvals=retvals), outline)
 
     def remove_data(self) -> None:
         """Forget every subject's record. Estimates, derived tables and whatever takes new data keep working."""

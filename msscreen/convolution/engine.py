@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import special, stats
 
 from msscreen._common import Bools, Floats, Ints, listing
-from msscreen.base.clusters import Summer, Units
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine, Identity
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
@@ -21,6 +20,7 @@ from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, Identif
 from msscreen.fitting.coordinates import Predictor, from_working, probe_rows
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
+from msscreen.inference.sandwich import Summer, Units
 from msscreen.programme.deconvolution import AGES, STEP
 from msscreen.spec.nesting import not_nested, solve_exactly
 from msscreen.spec.sojourn import FAMILIES, check_nested
@@ -29,7 +29,6 @@ from msscreen.spec.sojourn import FAMILIES, check_nested
 _RIDGE = ((3.0, 0.7), (12.0, 0.3), (0.7, 0.9))
 _SHORTEST, _LONGEST = 0.02, 200.0  # years: beyond these a mean sojourn is as good as 0, or infinite
 _LOOK_BACK = 20.0  # years before the first screen over which a formula for the mean must be identified
-_SQUARES = " (This fit is by least squares: likelihoods and profile_interval need estimator='poisson'.)"
 
 
 class ConvolutionEngine(Engine):
@@ -149,15 +148,6 @@ class ConvolutionEngine(Engine):
         rows = [self.layout.at_means(name) for name in (MEAN, "sensitivity") if self.layout.blocks[name].design]
         return np.reshape(rows, (-1, len(self.names)))
 
-    def effort(self) -> float:
-        shaped = self.options["sojourn"] != "exponential"
-        return (
-            10_000.0
-            * len(self.designs.mean_rows)
-            * (5 if shaped else 1)
-            * (1 if not self.by_age else 25 if shaped else 5)
-        )
-
     handles = convolution_handles
 
     def vector(self, params: Any, defaults: Floats | None = None) -> Floats:
@@ -199,16 +189,11 @@ class ConvolutionEngine(Engine):
             for other in estimate.retvals["other_maxima"]:
                 other["llf"] = self.loglike(other["params"])
             estimate = replace(estimate, llf=np.nan)
-            found = [(self._caveated(text), kind) for text, kind in found]
         return estimate, self._mismatch() + found
 
     def fixed(self, params: Any) -> Estimate:
         estimate = super().fixed(params)
         return estimate.announced(self.review(estimate))
-
-    def _caveated(self, message: str) -> str:
-        advises_likelihood = "likelihood" in message or "profile_" in message
-        return message + _SQUARES if self.least_squares and advises_likelihood else message
 
     def _mismatch(self) -> list[Finding]:
         """Whether the table and the incidence seem to be in different units, or of different diseases."""
@@ -262,9 +247,9 @@ class ConvolutionEngine(Engine):
         if estimate.spread is not None and np.linalg.norm(estimate.basis[place] @ estimate.spread) > 1:  # of its log
             message = (
                 "The data say little about sojourn.shape, and other shapes would give other means and sensitivities, "
-                "so their standard errors may be too small. Use profile_interval, or the exponential sojourn."
+                "which their intervals allow for and their standard errors do not. The exponential sojourn is simpler."
             )
-            return [(self._caveated(message), IdentificationWarning)]
+            return [(message, IdentificationWarning)]
         return []
 
     def identity(self) -> Identity:

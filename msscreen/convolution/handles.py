@@ -4,11 +4,18 @@ from typing import TYPE_CHECKING
 
 from scipy import stats
 
-from msscreen.base.intervals import LINEAR, LOG, LOGIT
-from msscreen.base.priors import HELD, Handle, coefficient_handles, covariate_spreads, parameter_handle, with_weak_level
 from msscreen.convolution.design import MEAN
 from msscreen.convolution.likelihood import TYPICAL_SOJOURN
 from msscreen.fitting.coordinates import to_working
+from msscreen.inference.priors import (
+    HELD,
+    Handle,
+    coefficient_handles,
+    covariate_spreads,
+    parameter_handle,
+    with_weak_level,
+)
+from msscreen.inference.quantity import LINEAR, LOG, LOGIT
 
 if TYPE_CHECKING:
     from msscreen.convolution.engine import ConvolutionEngine

@@ -15,14 +15,13 @@ from msscreen.base import plots, profiles
 from msscreen.base.comparison import ChiSquareTest
 from msscreen.base.covariate_values import At, People, time_of
 from msscreen.base.engine import Covariance
-from msscreen.base.headline import headline
-from msscreen.base.intervals import COLUMNS, LOG, LOGIT, Method, Quantity, check_request
 from msscreen.base.results import Results, Sections
 from msscreen.base.summary import number
 from msscreen.convolution.design import MEAN, ONSET_AGE
 from msscreen.convolution.engine import ConvolutionEngine
 from msscreen.convolution.source import ConvolutionSource
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.inference.quantity import COLUMNS, LOG, LOGIT, Method, Quantity, check_request
 from msscreen.programme.deconvolution import AGES, ENDS, Onset
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
 
@@ -60,7 +59,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
             )
         return rows
 
-    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The mean time from onset to clinical diagnosis, death aside, for the ``onset_age`` in ``at``.
 
         Parameters
@@ -96,10 +95,13 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         -------
         frozen scipy distribution
         """
-        return self._engine.expectation.sojourn(self._mean_rows(self._engine.people(at).alone()), self._fit.params)(0.0)
+        person = self._engine.people(at).alone()
+        rows = self._mean_rows(person)
+        self._fit.require_identified(Quantity(partial(self._engine.designs.mean, rows), LOG), "the sojourn time")
+        return self._engine.expectation.sojourn(rows, self._fit.params)(0.0)
 
     def sensitivity(
-        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = "wald"
+        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """The probability that a screen finds a preclinical cancer.
 
@@ -128,7 +130,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         result: Floats = level * since_onset / (since_onset + self._engine.designs.extra("sensitivity", params, 0.0))
         return result
 
-    def odds_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def odds_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies the odds of detection.
 
         Parameters
@@ -275,7 +277,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         )
 
     def incidence_error(
-        self, error: float = 0.1, *, at: At = None, alpha: float = 0.05, method: Method = "wald"
+        self, error: float = 0.1, *, at: At = None, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """Refit with the incidence too low and too high, to see how much its error matters.
 
@@ -328,7 +330,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         Returns
         -------
         NaturalHistory
-            Its evaluations have intervals, for which the onset is deconvolved afresh in each draw.
+            Its evaluations have intervals, for which the onset is deconvolved afresh at every set of parameters.
         """
         return history_from(ConvolutionSource(self, at))
 
@@ -368,10 +370,10 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         if fixed := [f"{name} = {blocks[name].fixed:g}" for name in (MEAN, "sensitivity") if not blocks[name].design]:
             facts.append(("Fixed", ", ".join(fixed)))
         estimate = self._fit.estimate
-        if (self._fit.converged or estimate.posterior or not estimate.fitted) and (test := self._pearson()).df > 0:
+        if (self._fit.converged or self._fit.bayesian or not estimate.fitted) and (test := self._pearson()).df > 0:
             worst = self.check_counts()["residual"].abs().max()
             poor = f". POOR: check_counts() has a residual of {worst:.1f}" if test.pvalue < 0.002 else ""
-            line = f"the largest residual of check_counts() is {worst:.1f}" if estimate.posterior else repr(test) + poor
+            line = f"the largest residual of check_counts() is {worst:.1f}" if self._fit.bayesian else repr(test) + poor
             facts.append(("Goodness of fit", line))
         return facts
 
@@ -382,10 +384,10 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         squares = ((engine.expectation.observed - engine.expectation(self._fit.params)) ** 2).sum()
         return [("Sum of squares", f"{number(squares)} (least squares: no AIC)")]
 
-    def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
+    def _quoted_rows(self, person: People) -> dict[str, Quantity]:
         blocks, ages = self._fit.layout.blocks, np.unique(self._engine.counts.age)
         ages = np.unique(ages[[0, len(ages) // 2, -1]])
-        person, rows = self._engine.people(None), {}
+        rows = {}
         if self._engine.by_age:
             for age in ages:
                 aged = self._engine.people({ONSET_AGE: age})
@@ -398,7 +400,11 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         late = " (long after onset)" if blocks["sensitivity"].extra else ""
         for label, each in person.by_level("sensitivity").items():
             rows[f"sensitivity{label}{late}"] = self._sensitivity(each)
-        table, notes = headline(self._fit, rows, alpha)
+        return rows
+
+    def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
+        person = self._engine.people(None)
+        table, notes = self._quoted_table(self._quoted_rows(person), alpha)
         heading = "Sojourn time and sensitivity" + (", at the covariate means" if person.used_means else "")
         notes.append("The clinical incidence is taken as known: incidence_error() shows how much that matters.")
         sections = [("Odds ratios", self.odds_ratios(alpha=alpha)), (heading, table)]

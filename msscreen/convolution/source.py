@@ -10,17 +10,17 @@ from msscreen._common import Floats, listing
 from msscreen._storage import storable
 from msscreen.base.covariate_values import At
 from msscreen.base.results import Results
-from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, floored
+from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE
 from msscreen.convolution.engine import ConvolutionEngine
-from msscreen.convolution.likelihood import TYPICAL_SOJOURN
 from msscreen.convolution.sojourn import SojournByAge, usable_shape
 from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.programme.deconvolution import AGES
-from msscreen.programme.draws import Draws, Reading, probability_reading
-from msscreen.programme.families import extra_readings, growing, growth_label, log_scale, survival_function
+from msscreen.programme.families import growing, growth_label, shapes_of, survival_function
 from msscreen.programme.integrals import Disease
 from msscreen.programme.source import TYPICAL_ONSET, FittedSource, elapsed, mean_sojourn
 from msscreen.programme.stated import DensityOnsets, between_ages
+
+_LONGEST = 1e5  # years: a mean sojourn that is as good as infinite
 
 
 @storable
@@ -39,25 +39,20 @@ class ConvolutionSource(FittedSource):
     def _rows(self, name: str, ages: Floats) -> Floats:
         return np.asarray(self._engine.rows_by_age(name, self._person, ages[None])[0])
 
-    def _sojourns(self, draws: Draws) -> list[SojournByAge]:
-        means = np.column_stack([self._designs.mean(self._mean_rows, params) for params in draws.points])
-        if self._designs.one_mean:
-            means = np.exp(draws.mix(np.log(means)).clip(-12.0, 12.0))
-        elif draws.along is not None:
-            # A formula may come near 0 at some age, where the log of the mean itself would swing wildly.
-            means = floored(np.expm1(draws.mix(np.log1p(means)).clip(-12.0, 12.0)))
-        least = float(self._family == "loglogistic")  # which has no mean at a shape of 1 or less
-        shapes = np.broadcast_to(log_scale(draws, self._layout.extra("sojourn"), least), len(draws))
+    def _sojourns(self, draws: Floats) -> list[SojournByAge]:
+        means = np.column_stack([self._designs.mean(self._mean_rows, params) for params in draws])
+        means = means.clip(None, _LONGEST)
+        shapes = np.broadcast_to(shapes_of(draws, self._layout.extra("sojourn")), len(draws))
         return [
             SojournByAge.with_mean(self._family, usable_shape(self._family, shape), mean)
             for shape, mean in zip(shapes, means.T, strict=True)
         ]
 
-    def _levels(self, rows: Floats, draws: Draws) -> Floats:
-        logits = [self._designs.linear("sensitivity", rows, params) for params in draws.points]
-        return draws.mix_probabilities(special.expit(np.column_stack(logits)))
+    def _levels(self, rows: Floats, draws: Floats) -> Floats:
+        logits = [self._designs.linear("sensitivity", rows, params) for params in draws]
+        return np.asarray(special.expit(np.column_stack(logits)))
 
-    def disease(self, end: float, draws: Draws | None) -> Disease:
+    def disease(self, end: float, draws: Floats | None) -> Disease:
         drawn, never = self._draws(draws), np.zeros((1, 1))
         sojourns = self._sojourns(drawn)
         density = np.column_stack([self._expectation.onset(each).density for each in sojourns])
@@ -72,17 +67,6 @@ class ConvolutionSource(FittedSource):
             return growing(top, screens, drawn, self._layout.extra("sensitivity"))
 
         return Disease(DensityOnsets(density, end), lasting, lambda _: never, sensitivity, lambda _: never)
-
-    def readings(self) -> list[Reading]:
-        first, last = self._engine.ages
-        means = self._rows(MEAN, np.linspace(first, last, 5))
-        unit = 1.0 if self._designs.one_mean else TYPICAL_SOJOURN
-        found = [Reading(MEAN, row / unit) for row in np.unique(self._engine.widened(MEAN, means), axis=0)]
-        level = self._levels(self._middle_row, self._draws(None)).item()
-        found.append(
-            probability_reading("sensitivity", self._engine.widened("sensitivity", self._middle_row)[0], level)
-        )
-        return [each for each in found if each.row.any()] + extra_readings(self._layout, ["sojourn", "sensitivity"])
 
     def findings(self, own_mortality: bool) -> list[Finding]:
         if self._expectation.kind != "deconvolved":
@@ -101,7 +85,7 @@ class ConvolutionSource(FittedSource):
             *self._origin("ages {:g} to {:g}".format(*self._engine.ages)),
             ("Onset", f"{how} clinical incidence at ages {ages[0]:g} to {ages[-1]:g}, flat beyond them, from birth"),
             ("Sojourn", f"{self._family}, {mean_sojourn(mean, self._engine.by_age)}"),
-            ("Sensitivity", tests + growth_label(self._layout, best)),
+            ("Sensitivity", tests + growth_label(self._layout, self._fit.params)),
         ]
 
     def notes(self) -> list[str]:

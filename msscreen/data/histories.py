@@ -110,6 +110,13 @@ class Histories:
         by_subject = {name: getattr(self, name)[left] for name in ("ids", "weight")}
         return replace(self, **by_row, **by_subject, start=starts(lengths[left]), dropped=self.dropped + dropped)
 
+    def take(self, subjects: Ints) -> "Histories":
+        rows = runs(self.first[subjects], self.lengths[subjects])
+        by_row = {name: getattr(self, name)[rows] for name in ("position", "time", "record")}
+        by_subject = {name: getattr(self, name)[subjects] for name in ("ids", "weight")}
+        frame, start = self.frame.iloc[rows], starts(self.lengths[subjects])
+        return replace(self, **by_row, **by_subject, frame=frame, start=start)
+
     def per_subject(self, values: pd.Series) -> pd.Series:
         """A column that must be the same on all of a subject's rows, as one value per subject."""
         codes = pd.factorize(values)[0]

@@ -1,1 +1,1 @@
-"""From an objective to an estimate, a profile or replicates. Knows no model."""
+"""From an objective to its maxima. Knows no model."""

@@ -114,7 +114,7 @@ class Space:
         working = on_working_scale(constraints, geometry.names, geometry.positive)
         working = working.plus(*held) if held else working
         self.offset, free = solve_constraints(working)
-        self._cap = np.where(working[0].any(axis=0), np.inf, geometry.cap)  # a constraint overrides it
+        self.cap = np.where(working[0].any(axis=0), np.inf, geometry.cap)  # a constraint overrides it
         metric = (geometry.rows * geometry.weight[:, None]) @ free
         scale = np.maximum(np.linalg.norm(metric, axis=0), 1e-300)
         padded = np.vstack([metric / scale, np.zeros((max(len(scale) - len(metric), 0), len(scale)))])
@@ -134,7 +134,7 @@ class Space:
         return int(self.basis.shape[1])
 
     def params(self, point: Floats) -> Floats:
-        return from_working(np.clip(self.offset + self.basis @ point, -self._cap, self._cap), self.positive)
+        return from_working(np.clip(self.offset + self.basis @ point, -self.cap, self.cap), self.positive)
 
     def locate(self, params: Floats) -> Floats:
         """The point whose predictors come closest to those of ``params``."""
@@ -144,7 +144,7 @@ class Space:
 
     def slopes(self, params: Floats, gradient: Floats) -> Floats:
         """Gradients in the parameters (..., parameters), as gradients in the point."""
-        capped = np.abs(to_working(params, self.positive)) > self._cap - 1e-12
+        capped = np.abs(to_working(params, self.positive)) > self.cap - 1e-12
         scaled = gradient * np.where(capped, 0.0, np.where(self.positive, params, 1.0))
         result: Floats = np.einsum("...i,ij->...j", scaled, self.basis)
         return result
@@ -179,7 +179,7 @@ class Space:
 
     def capped(self, moves: Floats) -> Bools:
         """Which of these moves (rows) change a shape that has a cap."""
-        return np.asarray((np.abs(moves @ self.basis[np.isfinite(self._cap)].T) > 1e-6).any(axis=1))
+        return np.asarray((np.abs(moves @ self.basis[np.isfinite(self.cap)].T) > 1e-6).any(axis=1))
 
     def split_by_saturation(self, point: Floats, directions: Floats) -> tuple[Floats, Floats]:
         """Split orthonormal directions into the saturated ones and the others.

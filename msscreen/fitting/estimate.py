@@ -19,7 +19,7 @@ _CONVERGED = 1e-5  # twice the log-likelihood that a Newton step would still gai
 _FLAT = 1e-4  # curvature, per squared unit of a predictor, below which a direction is flat: a standard error of 100
 _WEAK = 1e-2
 # A second maximum is close if it lies in the 99% confidence region of the two parameters that share the ridge.
-_CLOSE = float(stats.chi2.ppf(0.99, 2)) / 2
+CLOSE = float(stats.chi2.ppf(0.99, 2)) / 2
 
 
 @storable
@@ -56,6 +56,8 @@ class Estimate:
     retvals: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # the warnings that the fit gave
     posterior: Posterior | None = None  # with one, ``params`` are its medians
+    plain_spread: Floats | None = None  # as ``spread`` would be without a sandwich, if there is one
+    twins: list[Floats] | None = None  # where other starts ended just as high; None if no others were tried
 
     def announced(self, found: Sequence[Finding]) -> "Estimate":
         """Give these warnings, and keep them for the summary."""
@@ -95,8 +97,8 @@ def maximise(
     """The highest maximum, those that come close to it, and how often the whole likelihood was computed."""
     objective = objective.condensed()
     surface, pilot = Surface(objective, space, tick), Surface(objective.pilot(), space, tick)
-    peaks, examined = find_peaks(surface, pilot, starts, maxiter, _CLOSE), []
-    for peak in reversed([peak for peak in peaks if peak.llf > peaks[0].llf - _CLOSE]):
+    peaks, examined = find_peaks(surface, pilot, starts, maxiter, CLOSE), []
+    for peak in reversed([peak for peak in peaks if peak.llf > peaks[0].llf - CLOSE]):
         if len(peaks) > 1:
             objective.calibrate(space.params(peak.point))
             peak.llf, peak.gradient = surface(peak.point)
@@ -104,7 +106,8 @@ def maximise(
     best, *others = sorted(examined, key=lambda each: -each.peak.llf)
     if best.converged and best.boundary.shape[1]:
         best = _off_the_edge(surface, pilot, best, maxiter)
-    rivals = [each for each in others if each.converged and SAME_HEIGHT < best.peak.llf - each.peak.llf < _CLOSE]
+    best.peak.twins = peaks[0].twins
+    rivals = [each for each in others if each.converged and SAME_HEIGHT < best.peak.llf - each.peak.llf < CLOSE]
     return best, rivals, surface.calls
 
 

@@ -29,9 +29,8 @@ def findings(space: Space, best: Examined, rivals: Sequence[Examined]) -> list[F
     if best.boundary.shape[1]:
         message = (
             f"The estimate of {named(best.boundary)} is on its boundary: a probability of 0 or 1, a rate of 0 or "
-            "infinity, or an extreme shape, for some or all subjects. It has no standard error; the others' are those "
-            "with it held there, and may be too small. Use profile_interval, or hold it with ms.Fixed, or merge a rare "
-            "level into another."
+            "infinity, or an extreme shape, for some or all subjects. It has no standard error, and the others' are "
+            "those with it held there; the intervals allow for it. If a rare level is the cause, merge it into another."
         )
         found.append((message, exceptions.BoundaryWarning))
     if best.unidentified.shape[1]:
@@ -42,8 +41,8 @@ def findings(space: Space, best: Examined, rivals: Sequence[Examined]) -> list[F
         found.append((message, exceptions.IdentificationWarning))
     if best.weak.shape[1]:
         message = (
-            f"The data barely identify {named(best.weak, 0.1)}, so the standard errors mean little. "
-            "Use profile_interval, or hold one with ms.Fixed or fit_constrained."
+            f"The data barely identify {named(best.weak, 0.1)}, so the intervals are wide, and the standard errors "
+            "mean little. To narrow them, hold one at an outside estimate with ms.Fixed or fit_constrained."
         )
         found.append((message, exceptions.IdentificationWarning))
     for rival in rivals[:1]:
@@ -52,8 +51,8 @@ def findings(space: Space, best: Examined, rivals: Sequence[Examined]) -> list[F
         there = zip(names[moved][:8], space.params(rival.peak.point)[moved], strict=False)
         message = (
             f"A second maximum is only {best.peak.llf - rival.peak.llf:.2f} lower in log-likelihood, at "
-            f"{', '.join(f'{name} = {value:.3g}' for name, value in there)}. The higher one is returned, and its "
-            "standard errors know nothing of the other. Use profile_interval; see mle_retvals['other_maxima']."
+            f"{', '.join(f'{name} = {value:.3g}' for name, value in there)}. The higher one is returned. The "
+            "intervals allow for both, and the standard errors do not. See mle_retvals['other_maxima']."
         )
         found.append((message, exceptions.MultipleMaximaWarning))
     return found

@@ -1,11 +1,14 @@
 """What the optimiser needs from a model."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from typing import Self
 
 import numpy as np
 
 from msscreen._common import Floats
+
+PILOT_SIZE = 1000
 
 
 class Objective(ABC):
@@ -63,6 +66,12 @@ class Objective(ABC):
         """The same total, perhaps over fewer units."""
         return self
 
-    def pilot(self) -> Self:
-        """A cheap likeness of this objective, on which to search widely."""
+    def reweighted(self, factors: Floats) -> Self:
+        """With each unit's weight multiplied by its factor."""
+        other = copy(self)
+        other.weight = self.weight * factors
+        return other
+
+    def pilot(self, size: int = PILOT_SIZE) -> Self:
+        """A cheap likeness of this objective, on which to search widely: at least ``size`` units of each outcome."""
         return self

@@ -9,7 +9,7 @@ at the very end of an ascent, or where the data fix every parameter sharply.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Peak:
     iterations: int = 0
     reached: bool = False
     sharp: bool = False  # the data are known to fix every parameter well here
+    twins: list[Floats] = field(default_factory=list)  # other points of the same height
 
 
 class Surface:
@@ -281,7 +282,9 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
             noise = max(noise, float(apart @ peak.curvature @ apart) / 2)
         elif peaks and rough.llf < peaks[0].llf - (margin + 1) * rough.reached:
             continue
-        peaks = _ranked(peaks, settle(surface, peak, maxiter, surface.objective.calibrate))
+        peak = settle(surface, peak, maxiter, surface.objective.calibrate)
+        peak.twins = rough.twins
+        peaks = _ranked(peaks, peak)
     if not peaks:
         raise NoStart(
             "The likelihood is 0 or cannot be computed at any starting value. "
@@ -299,9 +302,11 @@ def _is_sharp(surface: Surface, peak: Peak) -> bool:
 
 
 def _ranked(peaks: list[Peak], new: Peak) -> list[Peak]:
-    """Add a peak, unless one of the same height is there. Of two such, the earlier start's is kept."""
+    """Add a peak, unless one of the same height is there. Of two such, the later start's becomes a twin."""
     for place, peak in enumerate(peaks):
         if abs(peak.llf - new.llf) < SAME_HEIGHT:
             better = new.reached > peak.reached or new.llf > peak.llf + 1e-5
-            return [*peaks[:place], new if better else peak, *peaks[place + 1 :]]
+            kept, twin = (new, peak) if better else (peak, new)
+            kept.twins = [*peak.twins, *new.twins, twin.point]
+            return [*peaks[:place], kept, *peaks[place + 1 :]]
     return sorted([*peaks, new], key=lambda peak: -peak.llf)

@@ -42,7 +42,7 @@ def review(engine: PanelEngine[StateGraph], params: Floats) -> list[Finding]:
         assert isinstance(likelihood, MultiStateLikelihood)
         likelihood.tune(params)
         at_entry = likelihood.chances(Clock(likelihood, params), engine.histories.first)
-        messages += _swapped_labels(engine, params) or _too_many_wrong_at_entry(engine, at_entry)
+        messages += swapped_labels(engine, params) or _too_many_wrong_at_entry(engine, at_entry)
     if graph.origin is not None:
         messages += _better_origin(engine, params)
     return [(message, AssumptionWarning) for message in messages] + [
@@ -50,9 +50,11 @@ def review(engine: PanelEngine[StateGraph], params: Floats) -> list[Finding]:
     ]
 
 
-def _swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
+def swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
     """Two states whose records each point to the other. A test that merely misses most cases does not."""
     graph, layout = engine.setup, engine.layout
+    if not graph.errors:
+        return []
     blocks = [layout.blocks[name] for name in graph.chance_blocks]
     values = [
         np.exp(np.minimum(block.means @ params[layout.coefficients[block.name]], 300.0))

@@ -1,6 +1,6 @@
 """A Markov model on any graph of states, seen at visits, perhaps with error."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -10,12 +10,13 @@ import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, is_number, listing
 from msscreen.base.engine import Identity
-from msscreen.base.priors import Handle
 from msscreen.data import columns
 from msscreen.data.histories import Histories, runs
 from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Order
 from msscreen.fitting.estimate import Estimate
+from msscreen.inference.priors import Handle
+from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.multistate import assumptions, goodness_of_fit, prediction
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.labels import order_rows, ordered_pairs
@@ -47,6 +48,7 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     changes = goodness_of_fit.changes
     cells = goodness_of_fit.cells
+    count_checks = goodness_of_fit.count_checks
     transitions = prediction.transitions
 
     @property
@@ -216,15 +218,19 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         self._refuse_collapse(estimate)
         return self._exchangeable_stages(estimate) + assumptions.review(self.at_hand, estimate.params)
 
+    def exchangeable(self) -> list[tuple[str, str]]:
+        return unseen_passages(self.setup, self.at_hand.histories)
+
+    def twins(self, estimate: Estimate) -> list[Floats]:
+        """Where states have only traded labels, and so the records mislead, it is the same maximum."""
+        swapped = partial(assumptions.swapped_labels, self)
+        return [each for each in super().twins(estimate) if bool(swapped(each)) == bool(swapped(estimate.params))]
+
     def _exchangeable_stages(self, estimate: Estimate) -> list[Finding]:
         """Two unseen stages in a row may be exchanged. Each maximum is then sharp, and has a twin of equal height."""
         found: list[Finding] = []
-        for into, out in unseen_passages(self.setup, self.at_hand.histories):
-            one, other = (np.flatnonzero(np.isin(self.names, self.layout.blocks[name].names)) for name in (into, out))
-            if len(one) != len(other) or (self.positive[one] != self.positive[other]).any():
-                continue
-            twin = estimate.params.copy()
-            twin[one], twin[other] = twin[other], twin[one]
+        for into, out in self.exchangeable():
+            twin = self.exchanged(estimate.params, into, out)
             allowed = np.allclose(estimate.constraints[0] @ twin, estimate.constraints[1])
             distinct = not np.allclose(twin, estimate.params, atol=1e-3)
             if allowed and distinct and np.isclose(self.loglike(twin), estimate.llf, rtol=1e-8, atol=0):
@@ -310,5 +316,5 @@ class MultiStateEngine(PanelEngine[StateGraph]):
     def decode(self, params: Floats) -> Decoded:
         return as_shown(self.setup.hidden, decode_states(self, params))
 
-    def forecast(self, t: Floats) -> Callable[[Floats], Floats]:
-        return forecast_states(self, t, partial(prediction.hidden_transitions, self))
+    def forecast(self, t: Floats) -> Quantity:
+        return Quantity(forecast_states(self, t, partial(prediction.hidden_transitions, self)), LOGIT)

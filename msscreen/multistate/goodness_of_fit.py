@@ -17,7 +17,7 @@ from msscreen.multistate.rows import flag, last_record, only, timed_changes
 from msscreen.multistate.unread_errors import error_blocks, sample_with_errors_throughout
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.event_times import Clock
-from msscreen.panel.expected import Changes, Moments, at_rows, joined, later_rows, tally
+from msscreen.panel.expected import Changes, Moments, Some, added_up, at_rows, joined, later_rows, tally
 from msscreen.panel.graph.decoding import decode_states
 from msscreen.panel.results.aalen_johansen import since_entry
 
@@ -194,6 +194,16 @@ def tallied(
     return tally(engine, by, np.repeat(row, size), cell, labels, counts)
 
 
+def transitions(
+    engine: PanelEngine[StateGraph], params: Floats, by: Hashable | None, some: Some = None
+) -> pd.DataFrame:
+    return added_up(engine, by, lambda part: tallied(part, params, by, np.zeros(0), np.inf), some).droplevel([-2, -1])
+
+
+def count_checks(engine: PanelEngine[StateGraph], params: Floats, some: Some) -> dict[str, pd.DataFrame]:
+    return {"transitions": transitions(engine, params, None, some)}
+
+
 def cells(
     fitted: PanelEngine[StateGraph], engine: PanelEngine[StateGraph], params: Floats, by: Hashable | None
 ) -> pd.DataFrame:
@@ -211,7 +221,7 @@ def cells(
         stays.turn[state] = _quantiles(since[rows] - length, weight[rows], [0.5]).item()
         if weight[rows].sum() < _WORTH_BANDING:
             stays.cuts[state] = stays.turn[state] = np.inf
-    return tallied(engine, params, by, cuts, turn, stays)
+    return added_up(engine, by, lambda part: tallied(part, params, by, cuts, turn, stays))
 
 
 def _quantiles(values: Floats, weight: Floats, levels: list[float]) -> Floats:

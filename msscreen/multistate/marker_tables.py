@@ -9,7 +9,7 @@ import pandas as pd
 from msscreen._common import Floats, check_choice, is_number, listing, suggestion
 from msscreen.base import plots
 from msscreen.base.covariate_values import At, People, times_of
-from msscreen.base.intervals import LINEAR, LOG, LOGIT, Method, Quantity
+from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Method, Quantity
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.markers import Measurement
 from msscreen.panel.results.fit import PanelFit
@@ -80,7 +80,7 @@ def marker_distribution(
     at: At = None,
     *,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> pd.DataFrame:
     """A marker's ``mean`` and ``sd`` in each state, with a log-normal's ``median``; or the chance of each category.
 
@@ -115,7 +115,7 @@ def marker_accuracy(
     healthy: Hashable | None = None,
     positive: Literal["above", "below"] | None = None,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> pd.DataFrame:
     """The specificity of calling a marker positive at a threshold, and its sensitivity in each other state.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,10 @@ from msscreen._common import Floats
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base.covariate_values import At, People
-from msscreen.base.headline import headline
-from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.base.profiles import Quantities
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
+from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.multistate import goodness_of_fit, marker_tables
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.likelihood import record_chances
@@ -23,7 +22,6 @@ from msscreen.multistate.prediction import arrivals
 from msscreen.panel.graph.hidden import Pair
 from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
-from msscreen.panel.results.sharded import counts
 from msscreen.spec.durations import mean_through_stages
 
 _PHASES = (
@@ -52,7 +50,7 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         start: float | None = None,
         at: At = None,
         alpha: float = 0.05,
-        method: Method = "wald",
+        method: Method = None,
     ) -> pd.DataFrame:
         """How often each ``state`` is expected to be entered during the next ``t``, by someone now in ``from``.
 
@@ -79,10 +77,9 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         DataFrame
             ``observed``, ``expected`` and the Pearson ``residual``, by ``from`` and ``to``.
         """
-        tallied = partial(goodness_of_fit.tallied, params=self._fit.params, by=by, cuts=np.zeros(0), turn=np.inf)
-        return counts(self._engine, data, tallied).droplevel([-2, -1])
+        return goodness_of_fit.transitions(self._engine.on(data), self._fit.params, by)
 
-    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The mean length of one stay in each state that can be left, for entry at any age in ``at``.
 
         Parameters
@@ -142,7 +139,7 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
 
         return Quantity(chance, LOGIT)
 
-    def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The probability of each wrong record.
 
         Parameters
@@ -181,10 +178,17 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
             )
         return lines
 
+    def _stays(self, person: People) -> dict[Any, Quantity]:
+        return {self._engine.states[state]: self._stay(state, person) for state in transient(self._fit)}
+
+    def _errors(self, person: People) -> dict[str, Quantity]:
+        graph = self._engine.setup
+        return {graph.label(pair): self._chance(person, pair) for pair in graph.errors}
+
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
         fit, graph = self._fit, self._engine.setup
-        stays, doubts = headline(fit, {graph.states[each]: self._stay(each, person) for each in transient(fit)}, alpha)
-        errors, more = headline(fit, {graph.label(pair): self._chance(person, pair) for pair in graph.errors}, alpha)
+        stays, doubts = self._quoted_table(self._stays(person), alpha)
+        errors, more = self._quoted_table(self._errors(person), alpha)
         sections = [
             ("Intensities" + suffix(self._engine.rates), self.intensities(person, alpha=alpha)),
             ("Mean sojourn time, by state" + suffix(self._engine.rates), stays),
@@ -193,10 +197,10 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         if graph.other_starts:
             states = sorted([graph.usual_start, *graph.other_starts])
             chances = [self._chance(person, (graph.size, state)) for state in states]
-            shares = fit.stacked(chances, person, fit.states("state")[states], alpha, "wald")
+            shares = fit.stacked(chances, person, fit.states("state")[states], alpha, None)
             sections.append(("First states" + suffix(graph.chance_blocks), shares))
         for marker in graph.markers:
-            table = marker_tables.distribution_table(fit, marker, person, alpha, "wald")
+            table = marker_tables.distribution_table(fit, marker, person, alpha, None)
             blocks = [name for names in marker.blocks.values() for name in names]
             labels = [f"{state}: {quantity}" for state, quantity in table.index]
             sections.append((f"Marker {marker.column}, by state" + suffix(blocks), table.set_axis(labels)))

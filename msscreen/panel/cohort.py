@@ -62,6 +62,13 @@ class Cohort:
             held.start, held.time, held.record, held.weight, self.patterns, self.continuous, self.weight_scale
         )
 
+    def take(self, subjects: Ints) -> "Cohort":
+        sample = self.sample().take(subjects, self.histories.weight[subjects])
+        return Cohort(self.histories.take(subjects), self.copies[subjects], dict(sample.patterns), sample.continuous)
+
+    def weighted(self, weight: Floats, copies: Floats) -> "Cohort":
+        return replace(self, histories=replace(self.histories, weight=weight), copies=copies)
+
 
 @storable
 @dataclass(frozen=True)

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen.base.priors import Handle
 from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame, sort_histories
 from msscreen.exceptions import collected
 from msscreen.fitting.coordinates import Predictor
+from msscreen.fitting.estimate import Estimate
+from msscreen.inference.priors import Handle
+from msscreen.inference.quantity import Quantity
 from msscreen.panel.advancing import advancing_columns
 from msscreen.panel.clusters import cluster_numbers
 from msscreen.panel.cohort import (
@@ -41,8 +43,9 @@ from msscreen.spec.blocks import Block
 from msscreen.spec.recipe import Recipe
 
 if TYPE_CHECKING:
-    from msscreen.panel.expected import Changes
+    from msscreen.panel.expected import Changes, Some
 
+_MOST_TWINS = 24  # the orders of four rates
 
 # Takes each case's designs, start and duration, and the blocks to hold at 0, as ``PanelEngine.transitions`` does.
 Ahead = Callable[[Mapping[str, Floats], Floats, Floats, Collection[str]], Callable[[Floats], Floats]]
@@ -111,12 +114,20 @@ class PanelEngine(CohortHolder[Setup]):
     def decode(self, params: Floats) -> Decoded: ...
 
     @abstractmethod
-    def forecast(self, t: Floats) -> Callable[[Floats], Floats]:
-        """A function from parameters to the state probabilities (subjects, times, states) after each last row."""
+    def forecast(self, t: Floats) -> Quantity:
+        """The state probabilities (subjects, times, states) at these times after each last row. The first is 0."""
+
+    def with_events(self) -> Bools:
+        """The subjects who have any of the events that the checks of counts count."""
+        return np.ones(self.units, dtype=bool)
 
     @abstractmethod
     def changes(self, params: Floats) -> "Changes":
         """The changes of record, observed and expected."""
+
+    @abstractmethod
+    def count_checks(self, params: Floats, some: "Some") -> dict[str, pd.DataFrame]:
+        """The tables of the checks that count events, by kind."""
 
     @abstractmethod
     def cells(self, other: "PanelEngine[Setup]", params: Floats, by: Hashable | None, /) -> pd.DataFrame:
@@ -157,6 +168,30 @@ class PanelEngine(CohortHolder[Setup]):
     def in_the_long_run(self, off: Collection[str]) -> tuple[list[str], Callable[[Floats], Floats]]:
         """What to hold off so that the same ends are reached soonest, and by what that divides each state's time."""
         return list(off), lambda params: np.ones(len(self.states))
+
+    def exchangeable(self) -> list[tuple[str, str]]:
+        """Pairs of rates into and out of a state that is never seen. Either may be the slow one."""
+        return []
+
+    def exchanged(self, params: Floats, one: str, other: str) -> Floats:
+        """The parameters with two rates exchanged: whole if they are of one form, and otherwise only their levels."""
+        first, second = (np.flatnonzero(np.isin(self.names, self.layout.blocks[name].names)) for name in (one, other))
+        twin = params.copy()
+        if len(first) == len(second) and (self.positive[first] == self.positive[second]).all():
+            twin[first], twin[second] = params[second], params[first]
+        elif self.layout.blocks[one].design and self.layout.blocks[other].design:
+            level = {name: float(self.layout.at_means(name) @ params) for name in (one, other)}
+            start = self._constant_start({one: level[other], other: level[one]})
+            twin[first], twin[second] = start[first], start[second]
+        return twin
+
+    def twins(self, estimate: Estimate) -> list[Floats]:
+        found = [estimate.params]
+        for params in found:  # it grows as it is read, since a chain of unseen states has many orders
+            for twin in (self.exchanged(params, *pair) for pair in self.exchangeable()):
+                if len(found) < _MOST_TWINS and not any(np.allclose(twin, each) for each in found):
+                    found.append(twin)
+        return [*found[1:], *super().twins(estimate)]
 
     def plans(self, histories: Histories) -> dict[str, Plan]:
         return self._plans(self.recipe, histories)

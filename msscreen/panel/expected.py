@@ -5,8 +5,10 @@ to its hazard over the time at risk. Either way, observed less expected has mean
 so sums of these can be grouped freely.
 """
 
-from collections.abc import Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from graphlib import TopologicalSorter
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,9 @@ from msscreen._common import Floats, Ints
 from msscreen.data import columns
 from msscreen.data.histories import Histories
 from msscreen.panel.engine import PanelEngine
+
+# From a model to that of some of its subjects, or to None if none is chosen. None itself stands for everybody.
+Some: TypeAlias = Callable[[PanelEngine[Any]], PanelEngine[Any] | None] | None
 
 
 class Moments(NamedTuple):
@@ -65,30 +70,56 @@ def groups_of(histories: Histories, by: Hashable | None) -> tuple[Ints, pd.Index
 def tally(
     engine: PanelEngine[Any], by: Hashable | None, row: Ints, cell: Ints, labels: pd.Index, counts: dict[str, Floats]
 ) -> pd.DataFrame:
-    """Weighted sums by group and cell, with the Pearson ``residual``. Cells where nothing can happen are left out."""
+    """Weighted sums by group and cell, for ``added_up``. With sampling weights, each cell's variance too."""
     subject, (group, groups) = engine.histories.subject[row], groups_of(engine.histories, by)
     place, weight, size = group[subject] * len(labels) + cell, engine.histories.weight[subject], len(labels)
     table = pd.DataFrame({name: np.bincount(place, each * weight, len(groups) * size) for name, each in counts.items()})
     if engine.weighted:
-        table["se"] = _weighted_error(
-            engine, subject, place, counts["observed"] - counts["expected"], table["expected"]
-        )
+        excess = counts["observed"] - counts["expected"]
+        table["variance"] = _weighted_variance(engine, subject, place, excess, table["expected"])
     index = labels[np.tile(np.arange(size), len(groups))].to_frame(index=False)
     if by is not None:
         index.insert(0, by, groups.repeat(size), allow_duplicates=True)
     table.index = pd.MultiIndex.from_frame(index) if index.shape[1] > 1 else pd.Index(index.iloc[:, 0])
-    return with_residuals(table[table.any(axis=1)])
+    return table
 
 
-def with_residuals(table: pd.DataFrame) -> pd.DataFrame:
+def added_up(
+    engine: PanelEngine[Any],
+    by: Hashable | None,
+    tallied: Callable[[PanelEngine[Any]], pd.DataFrame],
+    some: Some = None,
+) -> pd.DataFrame:
+    """The sum of a ``tally`` over the cohort, a part at a time, with the Pearson ``residual``.
+
+    Cells where nothing can happen are left out.
+    """
+
+    def of_shard(shard: PanelEngine[Any]) -> tuple[pd.Index, list[pd.DataFrame]]:
+        chosen = some(shard) if some else shard
+        return groups_of(shard.histories, by)[1], [tallied(part) for _, part in chosen.in_parts()] if chosen else []
+
+    groups, by_shard = zip(*engine.each(of_shard), strict=True)
+    table = pd.concat([part for parts in by_shard for part in parts])
+    table = table.groupby(level=list(range(table.index.nlevels)), sort=False).sum()
+    if by is not None:
+        order = TopologicalSorter[Any]()
+        for labels in groups:
+            for earlier, later in pairwise([None, *labels]):
+                order.add(later, earlier)
+        rank = {label: place for place, label in enumerate(order.static_order())}
+        table = table.iloc[np.argsort([rank[each] for each in table.index.get_level_values(0)], kind="stable")]
+    if "variance" in table:
+        table["se"] = np.sqrt(table.pop("variance"))
+    table = table[table.any(axis=1)]
     excess = table["observed"] - table["expected"]
     return table.assign(residual=(excess / table.get("se", np.sqrt(table["expected"]))).mask(excess == 0, 0.0))
 
 
-def _weighted_error(
+def _weighted_variance(
     engine: PanelEngine[Any], subject: Ints, place: Ints, excess: Floats, expected: pd.Series
 ) -> Floats:
-    """The sandwich error of each cell's observed less expected, which holds however the weights follow the outcome.
+    """The sandwich variance of each cell's observed less expected, which holds however the weights follow the outcome.
 
     Where few events were seen it would be too small, so it is at least that of Poisson counts at the least weight.
     """
@@ -96,5 +127,5 @@ def _weighted_error(
     pairs, number = np.unique(subject * len(expected) + place, return_inverse=True)
     who, cell = np.divmod(pairs, len(expected))
     variance = np.bincount(cell, (np.bincount(number, excess) * weight[who]) ** 2 / copies[who], len(expected))
-    result: Floats = np.sqrt(np.maximum(variance, (weight / copies).min() * expected.to_numpy()))
+    result: Floats = np.maximum(variance, (weight / copies).min() * expected.to_numpy())
     return result

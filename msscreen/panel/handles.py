@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from msscreen._common import Floats
-from msscreen.base.intervals import LOG, scale_of
-from msscreen.base.priors import (
+from msscreen.fitting.coordinates import to_working
+from msscreen.inference.priors import (
     EFFECT_SD,
     HELD,
     Handle,
@@ -16,7 +16,7 @@ from msscreen.base.priors import (
     parameter_handle,
     with_weak_level,
 )
-from msscreen.fitting.coordinates import to_working
+from msscreen.inference.quantity import LOG, scale_of
 from msscreen.panel.starting_values import clock_of, sample_times
 
 if TYPE_CHECKING:

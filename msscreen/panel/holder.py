@@ -1,18 +1,19 @@
 """How an engine reaches its subjects and their likelihood: in memory, in pieces, on a cluster, or not at all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
-from msscreen._common import Floats
-from msscreen.base.clusters import Summer
+from msscreen._common import Floats, Ints
 from msscreen.base.engine import Engine
 from msscreen.data.histories import Histories
 from msscreen.exceptions import public_call
 from msscreen.fitting.objective import Objective
+from msscreen.inference.sandwich import Summer
 from msscreen.panel.calibration import Calibrations
 from msscreen.panel.cohort import (
     Cohort,
@@ -27,6 +28,7 @@ from msscreen.spec.recipe import Recipe
 
 Result = TypeVar("Result")
 Setup = TypeVar("Setup")  # the assumptions that are not blocks
+PART_ROWS = 50_000
 
 
 class CohortHolder(Engine, Generic[Setup]):
@@ -56,10 +58,23 @@ class CohortHolder(Engine, Generic[Setup]):
             )
         return self._held
 
+    def of(self, cohort: Cohort) -> Self:
+        """This very model, with the facts of all its subjects, on some of them."""
+        return type(self)(self.recipe, list(self.layout.blocks.values()), self.facts, cohort)
+
+    def among(self, subjects: Ints) -> Self:
+        return self.of(self.cohort.take(subjects))
+
+    def in_parts(self) -> Iterator[tuple[slice, Self]]:
+        """Runs of subjects, each with its model: for work that holds many numbers for each row."""
+        cuts = np.unique(np.searchsorted(self.histories.start, [*range(0, self.rows, PART_ROWS), self.rows]))
+        for first, stop in pairwise(cuts):
+            yield slice(first, stop), self.among(np.arange(first, stop)) if len(cuts) > 2 else self
+
     @cached_property
     def _sampled(self) -> Self:
         assert self.sharded is not None
-        return type(self)(self.recipe, list(self.layout.blocks.values()), self.facts, self.sharded.sample)
+        return self.of(self.sharded.sample)
 
     @property
     def at_hand(self) -> Self:
@@ -132,9 +147,6 @@ class CohortHolder(Engine, Generic[Setup]):
         if self.sharded:
             return partial(self.sharded.unit_sums, params, clusters)
         return super().summer(objective, params, clusters)
-
-    def effort(self) -> float:
-        return self.summed().condensed().effort()
 
     def copies(self) -> Floats:
         return self.cohort.copies

@@ -9,7 +9,7 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.fitting.objective import Objective
+from msscreen.fitting.objective import PILOT_SIZE, Objective
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
 from msscreen.panel.rates import Curves, Rates
@@ -18,7 +18,7 @@ from msscreen.spec.blocks import Layout
 
 # Two resolutions in a row must agree this well, on the whole cohort and on each history.
 _COHORT_ERROR, _HISTORY_ERROR = 2e-4, 1e-6
-_NEARBY = 0.02  # a change in log probability that leaves a resolution sound
+_MOST_CHECKED = 500  # queries, on which a resolution is tried for all
 
 # Takes queries, their gradient factors, and the arrays for their log probabilities and gradients.
 Kernel = Callable[[Queries, Floats, Floats, Floats], None]
@@ -82,7 +82,7 @@ class Refining(Objective):
 
     @abstractmethod
     def effort(self) -> float:
-        """As an engine's."""
+        """About how costly a pass is, in rows of the screening model with constant rates."""
 
     def use(self, resolution: Any) -> bool:
         if resolution == self.resolution:
@@ -149,8 +149,8 @@ class PanelLikelihood(Refining):
     def condensed(self) -> Self:
         return self.on(sample) if (sample := self.sample.condensed) else self
 
-    def pilot(self) -> Self:
-        return self.on(sample) if (sample := self.sample.pilot) else self
+    def pilot(self, size: int = PILOT_SIZE) -> Self:
+        return self.on(sample) if (sample := self.sample.pilot(size)) else self
 
     def asking(self, queries: Queries) -> Self:
         """A likelihood whose units are these queries."""
@@ -225,23 +225,25 @@ class PanelLikelihood(Refining):
         return (llf if np.isfinite(llf) else -np.inf), score
 
 
-def frozen_values(likelihood: PanelLikelihood) -> Callable[[Floats], Floats]:
-    """``values`` at the resolution that the first call needs, so that it can be differenced around that point.
+class LogMasses:
+    """Some queries' log probabilities, as a function of the parameters. The first call settles how fine a mesh is."""
 
-    Further off, as on a profile or at a posterior's draws, the mesh is suited to each call, and is a level finer.
-    """
-    first: list[Floats] = []
+    def __init__(self, likelihood: PanelLikelihood, queries: Queries) -> None:
+        self._asked = likelihood.asking(queries)
+        step = len(queries.first) // _MOST_CHECKED
+        self._sample = likelihood.asking(select(queries, slice(None, None, step | 1))) if step > 1 else self._asked
 
-    def values(params: Floats) -> Floats:
-        if likelihood.resolution is None:
-            likelihood.calibrate(params)
-        found = likelihood.values(params)
-        first[:] = first or [found]
-        if likelihood.exact or np.allclose(found, first[0], rtol=0.0, atol=_NEARBY):
-            return found
-        finer = copy(likelihood)
-        finer.level += 1
-        finer.tune(params)
-        return finer.values(params)
+    def _suit(self, params: Floats) -> PanelLikelihood:
+        if self._asked.resolution is None and not self._asked.exact:
+            self._sample.calibrate(params)
+            self._asked.level = self._sample.level
+        self._asked.tune(params)
+        return self._asked
 
-    return values
+    def __call__(self, params: Floats) -> Floats:
+        return self._suit(params).values(params)
+
+    def around(self, clump: Floats) -> Floats:
+        """At each of some rows of parameters that differ by a hair, from one pass with its gradient."""
+        values, slopes = self._suit(clump[0]).by_unit(clump[0])
+        return np.asarray(values + np.einsum("kj,ij->ki", clump - clump[0], np.nan_to_num(slopes)))

@@ -5,6 +5,7 @@ A piece holds only what it could make again. The resolution in use belongs to th
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, Literal, Protocol, TypeVar
@@ -12,6 +13,7 @@ from typing import Any, Literal, Protocol, TypeVar
 import numpy as np
 
 from msscreen._common import Floats
+from msscreen.fitting.objective import PILOT_SIZE
 from msscreen.kernels.runtime import run_chunks
 from msscreen.panel.hessian import hessian, passes_needed
 from msscreen.panel.likelihood import Discrepancy, PanelLikelihood, Refining
@@ -71,6 +73,10 @@ def _root(likelihood: PanelLikelihood, params: Floats) -> Floats:
     return np.asarray(np.linalg.qr(np.nan_to_num(likelihood.information_root(params), False, 0, 0, 0), "r"))
 
 
+def _part_of_pilot(piece: Piece, form: Form, size: int, everybody: int) -> Sample | None:
+    return piece.form(form).sample.part_of_pilot(size, everybody)
+
+
 def _refined(likelihood: PanelLikelihood, params: Floats, level: int) -> tuple[Any, Discrepancy]:
     coarse, finer = likelihood.values(params), copy(likelihood)
     finer.use(finer.suit(params, level))
@@ -83,7 +89,7 @@ class Summed(Refining):
         super().__init__()
         self._each, self._likelihood_of, self.weight, self._scale = each, likelihood_of, weight, scale
         self._form: Form = "whole"
-        self._pilots: dict[Form, Sample | None] = {}
+        self._pilots: dict[tuple[Form, int], Sample | None] = {}
 
     @cached_property
     def exact(self) -> bool:  # type: ignore[override]
@@ -136,13 +142,12 @@ class Summed(Refining):
         other._form, other.resolution, other.weight = "condensed", None, np.broadcast_to(np.nan, units)
         return self if units == len(self.weight) else other
 
-    def pilot(self) -> Any:
+    def pilot(self, size: int = PILOT_SIZE) -> Any:
         """It is small enough for one process."""
-        if self._form not in self._pilots:
-            asked = self._form, len(self.weight)
-            parts = self._each(lambda piece, form, count: piece.form(form).sample.part_of_pilot(count), *asked)
-            self._pilots[self._form] = Sample.joined(parts) if all(parts) else None
-        return self._likelihood_of(sample.scaled(self._scale)) if (sample := self._pilots[self._form]) else self
+        if (key := (self._form, size)) not in self._pilots:
+            parts = self._each(_part_of_pilot, *key, len(self.weight))
+            self._pilots[key] = Sample.joined([part for part in parts if part]) if all(parts) else None
+        return self._likelihood_of(sample.scaled(self._scale)) if (sample := self._pilots[key]) else self
 
 
 class LocalPieces:
@@ -178,8 +183,11 @@ class LocalSum(Summed):
             return LocalSum(LocalPieces(sample, self._likelihood_of), self._scale)
         return self._likelihood_of(sample.scaled(self._scale))
 
+    def reweighted(self, factors: Floats) -> Any:
+        return self._on(replace(self._pieces.sample, weight=self._pieces.sample.weight * factors))
+
     def condensed(self) -> Any:
         return self._on(self._pieces.sample.condensed)
 
-    def pilot(self) -> Any:
-        return self._on(self._pieces.sample.pilot)
+    def pilot(self, size: int = PILOT_SIZE) -> Any:
+        return self._on(self._pieces.sample.pilot(size))

@@ -12,7 +12,7 @@ from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import runs, starts
 from msscreen.fitting.coordinates import leverage
 
-_PILOT_PER_OUTCOME = 1000, 20_000  # the least and the most
+_MOST_PER_OUTCOME = 20_000  # in a pilot
 _PILOT_PER_MOVE = 100
 _AT_ONCE = 20_000  # subjects, whose rows then fit in the processor's cache
 
@@ -114,10 +114,15 @@ class Sample:
         return cls(starts(lengths), time, record, weight, patterns, held if held.any() else None, parts[0].weight_scale)
 
     @cached_property
-    def pilot(self) -> "Sample | None":
-        return self.part_of_pilot(len(self.weight))
+    def _pilots(self) -> dict[int, "Sample | None"]:
+        return {}
 
-    def part_of_pilot(self, everybody: int) -> "Sample | None":
+    def pilot(self, least: int) -> "Sample | None":
+        if least not in self._pilots:
+            self._pilots[least] = self.part_of_pilot(least, len(self.weight))
+        return self._pilots[least]
+
+    def part_of_pilot(self, least: int, everybody: int) -> "Sample | None":
         """Of a weighted subsample of ``everybody`` with nearly the same likelihood, as in a case-cohort study.
 
         Rare outcomes and moves are kept whole. The others are sampled systematically, unusual covariates more often.
@@ -125,7 +130,7 @@ class Sample:
         first, last = self.start[:-1], self.start[1:] - 1
         outcome = self.record[last].astype(np.int64)
         share = len(outcome) / everybody
-        quota = share * np.clip(everybody // 80, *_PILOT_PER_OUTCOME)
+        quota = share * np.clip(everybody // 80, least, _MOST_PER_OUTCOME)
         if np.minimum(np.bincount(outcome), quota).sum() > len(outcome) / 3:
             return None
         unusual = np.ones(len(outcome))

@@ -41,11 +41,8 @@ ARGUMENTS = {
         or a Series by age, whose shares each hold until the next age. A column of the same table as ``ages`` is
         matched to it by row.""",
     "draws": """draws : int or Bootstrap, default 1000
-        For a fit, intervals come from this many draws (at least 20, or 0 for no intervals), or from the replicates
-        of ``res.bootstrap(n)``. A posterior lends this many of its own. Stated values have no intervals.""",
-    "draws_method": """method : {"wald", "profile"}, default "wald"
-        By default the limits are percentiles of the draws, which follow the likelihood along a ridge, or warn. With
-        ``"profile"`` they span every value that the likelihood-ratio test accepts, which takes longer.""",
+        0 leaves the intervals out, and ``res.bootstrap(n)`` takes them from its replicates. A posterior lends this many
+        of its draws, at least 20. Any other fit needs none. Stated values have no intervals.""",
     "indolent": """indolent : float, default 0
         The share of onsets that never progress, yet can be screen-detected.""",
     "mortality": """mortality : Series, lifelines model or (model, covariates), optional
@@ -61,7 +58,7 @@ ARGUMENTS = {
     "recall": """recall : float, optional
         The chance that a screen of a healthy person leads to a recall. It adds the row ``false_recalls``.""",
     "rng": """rng : int, Generator or SeedSequence, default 0
-        The source of the draws. The default gives the same intervals each time.""",
+        Picks which of a posterior's draws are used. The default gives the same intervals each time.""",
     "sensitivity": """sensitivity : float or callable
         The chance that a screen finds a preclinical cancer: a number, or a function called with the keywords
         ``age`` and ``since_onset``.""",

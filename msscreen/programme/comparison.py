@@ -11,15 +11,16 @@ from msscreen._common import Seed, check_choice, listing, suggestion
 from msscreen._docs import documented
 from msscreen.base.averages import Average, each_scenario
 from msscreen.base.covariate_values import At
-from msscreen.base.intervals import Method
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
+from msscreen.inference.quantity import Method
 from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates, SurvivalLike
 from msscreen.programme.evaluation import describe, on_lives_saved, study_facts
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
+from msscreen.programme.runs import Rows, run
 from msscreen.programme.source import Source
-from msscreen.programme.study import Run, Study, run
+from msscreen.programme.study import Run, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +52,7 @@ class ScheduleComparison:
     table : DataFrame
         By ``profile``, ``schedule`` and ``measure`` (those of an ``Evaluation``): ``estimate``, ``se``, ``lower`` and
         ``upper``. ``difference``, ``difference_se``, ``difference_lower`` and ``difference_upper`` hold each schedule
-        less the reference, for the same profile and the same draws.
+        less the reference, for the same profile.
     reference : hashable
         The name of the schedule that the others are set against.
     """
@@ -64,8 +65,8 @@ class ScheduleComparison:
         parts, labels = [], []
         for profile, by_schedule in self._runs.items():
             for schedule, each in by_schedule.items():
-                differences = each.table(each.measures, each.apart, by_schedule[reference])
-                parts.append(each.table(each.measures, each.limits).join(differences.set_axis(_DIFFERENCES, axis=1)))
+                differences = Rows(each, None, by_schedule[reference]).table(each.apart)
+                parts.append(Rows(each).table(each.limits).join(differences.set_axis(_DIFFERENCES, axis=1)))
                 labels += [(profile, schedule, name) for name in each.names]
         # Levels in order of appearance keep the index sorted, which pandas needs to look up its leading levels.
         codes, levels = zip(*(pd.Series(level).factorize() for level in zip(*labels, strict=True)), strict=True)
@@ -193,7 +194,7 @@ def compare_schedules(
     draws: int | Replicates = 1000,
     rng: Seed = 0,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> ScheduleComparison:
     """Evaluate every schedule for every risk profile, with intervals for the differences between schedules.
 
@@ -210,12 +211,12 @@ def compare_schedules(
         population under each value of its contrast. By default, one profile at the covariates' means.
     reference : hashable, optional
         The schedule that the others are set against. By default, the first.
-    $attendance $survival $recall $onset_from $draws $rng $alpha $draws_method
+    $attendance $survival $recall $onset_from $draws $rng $alpha $method
 
     Returns
     -------
     ScheduleComparison
-        With ``table``, ``summary()`` and ``plot()``. The schedules share their draws, so a difference can be clear
+        With ``table``, ``summary()`` and ``plot()``. A difference has an interval of its own, so it can be clear
         even where two intervals overlap.
 
     Examples

@@ -15,8 +15,9 @@ from msscreen.base.summary import Summary, formatted
 from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.integrals import Timetable, waiting_times
+from msscreen.programme.runs import Rows, likelihood_tables
 from msscreen.programme.stages import StagedDisease, staged_waiting_times
-from msscreen.programme.study import Reader, Run
+from msscreen.programme.study import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -126,12 +127,10 @@ class Evaluation:
     def __init__(self, run: Run) -> None:
         self._run = run
         self.ages = run.schedule.ages.copy()
-        self.table = run.table(run.measures, run.limits).set_axis(pd.Index(run.names, name="measure"))
-        columns = {name: run.table(self._reader(name))["estimate"] for name in run.best.by_screen(run.false_diagnoses)}
-        self.by_screen = pd.DataFrame(columns).set_axis(pd.Index(self.ages, name="age"))
-
-    def _reader(self, column: str) -> Reader:
-        return lambda outcome: outcome.by_screen(self._run.false_diagnoses)[column]
+        self.table = Rows(run).table(run.limits).set_axis(pd.Index(run.names, name="measure"))
+        names = run.best.by_screen(run.false_diagnoses)
+        self.by_screen = pd.DataFrame({name: Rows(run, name).table()["estimate"] for name in names})
+        self.by_screen.index = pd.Index(self.ages, name="age")
 
     def _state(self) -> dict[str, Any]:
         return {"run": self._run}
@@ -155,12 +154,14 @@ class Evaluation:
             ``estimate``, ``se``, ``lower`` and ``upper``, by age.
         """
         check_choice("column", column, self.by_screen.columns)
-        run, read = self._run, self._reader(column)
-        limits = None if run.limits is None or not len(self.ages) else run.profile(read).values
-        return run.table(read, limits).set_axis(self.by_screen.index)
+        rows = Rows(self._run, column)
+        limits = None if self._run.limits is None or not len(self.ages) else likelihood_tables([rows])[0]
+        return rows.table(limits).set_axis(self.by_screen.index)
 
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
         run, study = self._run, self._run.study
+        if Rows(run).unidentified()[run.names.index("lead_time" if schedule else "mean_sojourn_time")]:
+            raise ValueError("The data cannot identify this distribution. Hold a parameter with ms.Fixed, and vary it.")
         durations = np.append(0.0, np.geomspace(1e-4, study.end - study.source.start, 700))
         shares = np.zeros(len(durations) - 1)
         for member in study.members:
@@ -249,7 +250,7 @@ class EvaluationContrast:
     ----------
     table : DataFrame
         That of an ``Evaluation`` for each value, under a first level ``at``; and then the ``difference`` from the
-        first value and the ``ratio`` to it, in the same draws.
+        first value and the ``ratio`` to it, with intervals of their own.
     evaluations : dict
         The ``Evaluation`` for each value.
     """
@@ -257,13 +258,12 @@ class EvaluationContrast:
     def __init__(self, runs: dict[str, Run], limits: list[Floats] | None = None) -> None:
         self._runs, self.evaluations = runs, {label: Evaluation(each) for label, each in runs.items()}
         first, *later = runs.values()
-        pairs = [(each, compare) for compare in (np.subtract, np.divide) for each in later]
+        contrasts = [Rows(each, None, first, compare) for compare in (np.subtract, np.divide) for each in later]
         if limits is None and first.limits is not None:
-            limits = [each.profile(each.measures, first, compare).values for each, compare in pairs]
+            limits = likelihood_tables(contrasts)
         self._limits, tables = limits, [each.table for each in self.evaluations.values()]
-        for place, (each, compare) in enumerate(pairs):
-            contrast = each.table(each.measures, limits[place] if limits else None, first, compare)
-            tables.append(contrast.set_axis(tables[0].index))
+        for place, rows in enumerate(contrasts):
+            tables.append(rows.table(limits[place] if limits else None).set_axis(tables[0].index))
         self.table = pd.concat(tables, keys=[*runs, *contrast_labels(list(runs))], names=["at"])
 
     def _state(self) -> dict[str, Any]:

@@ -1,12 +1,11 @@
 """The fitted models' sojourn families and growing sensitivity, for many draws at once."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
 
 from msscreen._common import Floats
-from msscreen.programme.draws import Draws, Reading
 from msscreen.programme.integrals import Hazard
 from msscreen.programme.source import elapsed
 from msscreen.spec.blocks import Layout
@@ -15,28 +14,14 @@ from msscreen.spec.sojourn import FAMILIES
 _KNOTS = 1000
 
 
-def extra_readings(layout: Layout, names: Iterable[str]) -> list[Reading]:
-    """Those of the blocks' extra parameters: a shape, drawn on its log, or a half-time, drawn as it stands."""
-    rows, blocks = np.eye(len(layout.names)), [layout.blocks[name] for name in names]
-    return [
-        Reading(block.names[-1], rows[layout.extra(block.name)], None if block.is_rate else (-1.0, np.inf))
-        for block in blocks
-        if block.extra
-    ]
-
-
-def growth_label(layout: Layout, best: Draws) -> str:
+def growth_label(layout: Layout, params: Floats) -> str:
     place = layout.extra("sensitivity")
-    return "" if place < 0 else f" long after onset; half of that after {best.points[0, place]:.3g} years"
+    return "" if place < 0 else f" long after onset; half of that after {params[place]:.3g} years"
 
 
-def log_scale(draws: Draws, place: int, least: float = 0.0) -> Floats:
-    """A parameter in each draw (draws,), normal on the log of its excess over ``least``. 1 if its place is -1."""
-    if place < 0:
-        return np.ones(1)
-    excess = np.maximum(draws.points[None, :, place] - least, 1e-12)
-    result: Floats = least + np.exp(draws.mix(np.log(excess))[0].clip(-8.0, 8.0))
-    return result
+def shapes_of(draws: Floats, place: int) -> Floats:
+    """The sojourn's shape in each draw (draws,). It is 1 if its place is -1."""
+    return np.ones(1) if place < 0 else draws[:, place]
 
 
 def survival_function(family: str, shape: Floats) -> Callable[[Floats], Floats]:
@@ -52,7 +37,7 @@ def survival_function(family: str, shape: Floats) -> Callable[[Floats], Floats]:
 
     if len(shape) == 1:
         return exact
-    # scipy is too slow for every node of every draw. A table is good to 1e-4, far finer than draws can tell.
+    # scipy is too slow for every node of every draw. A table is good to 1e-4, far finer than an interval needs.
     with np.errstate(all="ignore"):
         lowest, highest = np.log(FAMILIES[family].distribution.ppf([[1e-6], [1 - 1e-9]], shape)).clip(-30.0, 30.0)
     step = np.maximum(highest - lowest, 1e-6) / (_KNOTS - 1)
@@ -79,12 +64,12 @@ def lasting_in_steps(edges: Floats, periods: Sequence[Hazard], end: float, onset
     return np.exp(-np.minimum(total, 200.0))
 
 
-def growing(top: Floats, screens: Floats, draws: Draws, place: int) -> Callable[[Floats], Floats]:
+def growing(top: Floats, screens: Floats, draws: Floats, place: int) -> Callable[[Floats], Floats]:
     """Sensitivity by age of onset, from its level long after onset (screens or 1, draws) and its half-time's place."""
     top = np.broadcast_to(top, (1, len(screens), top.shape[1]))
     if place < 0:
         return lambda _: top
-    half_time = np.maximum(draws.mix(draws.points[None, :, place])[0], 1e-12)
+    half_time = np.maximum(draws[:, place], 1e-12)
 
     def sensitivity(onsets: Floats) -> Floats:
         since = elapsed(onsets, screens[None])[..., None]

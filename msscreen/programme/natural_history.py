@@ -15,10 +15,10 @@ from msscreen.base import plots
 from msscreen.base.averages import Average, each_scenario
 from msscreen.base.covariate_values import At
 from msscreen.base.engine import Engine
-from msscreen.base.intervals import Method
 from msscreen.base.summary import Summary
 from msscreen.data.rates_by_age import check_incidence
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.inference.quantity import Method
 from msscreen.programme.arguments import (
     ARGUMENTS,
     Ages,
@@ -32,10 +32,11 @@ from msscreen.programme.arguments import (
 )
 from msscreen.programme.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation, EvaluationContrast
+from msscreen.programme.runs import run
 from msscreen.programme.source import Source
 from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
 from msscreen.programme.stated_stages import StatedStages
-from msscreen.programme.study import Study, run
+from msscreen.programme.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -193,7 +194,7 @@ class NaturalHistory:
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
-        method: Method = "wald",
+        method: Method = None,
     ) -> Evaluation:
         """Lead time, overdiagnosis and workload in a birth cohort that is offered screens at these ages.
 
@@ -202,7 +203,7 @@ class NaturalHistory:
 
         Parameters
         ----------
-        $ages $mortality $attendance $survival $recall $draws $rng $alpha $draws_method
+        $ages $mortality $attendance $survival $recall $draws $rng $alpha $method
 
         Returns
         -------
@@ -256,13 +257,13 @@ class Evaluates(ABC):
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
-        method: Method = "wald",
+        method: Method = None,
     ) -> Evaluation | EvaluationContrast:
         """Lead time, overdiagnosis and workload of screens at these ages, and any deaths averted, with intervals.
 
         Parameters
         ----------
-        $ages $mortality $at_life $attendance $survival $recall $onset_from $draws $rng $alpha $draws_method
+        $ages $mortality $at_life $attendance $survival $recall $onset_from $draws $rng $alpha $method
 
         Returns
         -------

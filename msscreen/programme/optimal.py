@@ -10,14 +10,15 @@ from msscreen import _storage
 from msscreen._common import Floats, Ints, Seed, check_alpha, check_choice, check_count, is_number
 from msscreen._docs import documented
 from msscreen.base.covariate_values import At
-from msscreen.base.intervals import Method
+from msscreen.inference.quantity import Method
 from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates, SurvivalLike
 from msscreen.programme.evaluation import Evaluation, describe
 from msscreen.programme.integrals import AgeMesh, Deaths, Disease, Timetable, prospects
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
+from msscreen.programme.runs import Rows, run
 from msscreen.programme.search import Problem, search
 from msscreen.programme.stages import BirthCohort, StagedDisease, passages
-from msscreen.programme.study import Run, Study, run
+from msscreen.programme.study import Run, Study
 
 _AIMS = {
     "lead_time": "the most programme lead time",
@@ -186,7 +187,7 @@ def optimal_schedule(
     draws: int | Replicates = 1000,
     rng: Seed = 0,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> OptimalSchedule:
     """The best ages for a given number of screens, with their evaluation.
 
@@ -209,7 +210,7 @@ def optimal_schedule(
     $at_life
     attendance : float or Series, default 1
         The chance of attending a screen, independently of the others: one share, or a Series of them by age.
-    $survival $recall $onset_from $draws $rng $alpha $draws_method
+    $survival $recall $onset_from $draws $rng $alpha $method
 
     Returns
     -------
@@ -250,6 +251,10 @@ def optimal_schedule(
             f"No schedule was found that keeps {cap[0]} at or below {cap[1]:g}. The earliest ({describe(earliest)}) "
             f"gives {least:.4g}. Raise the cap, or allow fewer screens or younger candidates."
         )
-    return OptimalSchedule(
-        run([study], [offered.only(chosen)], draws, rng, alpha, method)[0][0], aim, cap, offered.ages, exhaustive
-    )
+    chosen_run = run([study], [offered.only(chosen)], draws, rng, alpha, method)[0][0]
+    if Rows(chosen_run).unidentified()[chosen_run.names.index("programme_lead_time")]:
+        raise ValueError(
+            "The data cannot identify what screens gain, so other schedules may be best at values that fit equally "
+            "well. Hold a parameter with ms.Fixed, and compare several values."
+        )
+    return OptimalSchedule(chosen_run, aim, cap, offered.ages, exhaustive)

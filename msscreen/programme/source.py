@@ -14,7 +14,6 @@ from msscreen.base.covariate_values import At
 from msscreen.base.fit import Fit
 from msscreen.base.results import Results
 from msscreen.exceptions import Finding
-from msscreen.programme.draws import Draws, Reading
 from msscreen.programme.integrals import Deaths, Disease
 
 if TYPE_CHECKING:
@@ -29,8 +28,7 @@ class Mortality:
     label: str
     end: float  # nobody outlives this age
     breaks: Floats  # ages at which the hazard is not smooth
-    deaths: Callable[[Draws | None], Deaths]
-    readings: Sequence[Reading] = ()
+    deaths: Callable[[Floats | None], Deaths]
     findings: Sequence[Finding] = ()
 
 
@@ -43,8 +41,8 @@ class Source(ABC):
     false_diagnoses = False  # whether screens diagnose the healthy
 
     @abstractmethod
-    def disease(self, end: float, draws: Draws | None) -> "Disease | StagedDisease":
-        """The disease up to an age: in each draw, or else at the estimates."""
+    def disease(self, end: float, draws: Floats | None) -> "Disease | StagedDisease":
+        """The disease up to an age: at each row of parameters (draws, parameters), or else at the estimates."""
 
     @abstractmethod
     def facts(self) -> list[tuple[str, str]]:
@@ -56,9 +54,6 @@ class Source(ABC):
         return [(1.0, self)]
 
     def notes(self) -> list[str]:
-        return []
-
-    def readings(self) -> list[Reading]:
         return []
 
     def findings(self, own_mortality: bool) -> list[Finding]:
@@ -96,8 +91,8 @@ class FittedSource(Source):
         vars(self).clear()
         type(self).__init__(self, **arguments)
 
-    def _draws(self, draws: Draws | None) -> Draws:
-        return Draws(self._fit.params[None]) if draws is None else draws
+    def _draws(self, draws: Floats | None) -> Floats:
+        return self._fit.params[None] if draws is None else draws
 
     def _origin(self, covered: str) -> list[tuple[str, str]]:
         """The facts on which fit this is, and for whom."""
@@ -125,7 +120,7 @@ class AveragedSource(Source):
     def members(self) -> list[tuple[float, Source]]:
         return list(zip(self._shares.tolist(), self._people, strict=True))
 
-    def disease(self, end: float, draws: Draws | None) -> NoReturn:
+    def disease(self, end: float, draws: Floats | None) -> NoReturn:
         raise NotImplementedError("Only its members have one.")
 
     def facts(self) -> list[tuple[str, str]]:
@@ -139,9 +134,6 @@ class AveragedSource(Source):
 
     def notes(self) -> list[str]:
         return [*self._people[0].notes(), "Counts are averaged over the people, and ratios are those of the averages."]
-
-    def readings(self) -> list[Reading]:
-        return [reading for person in self._people for reading in person.readings()]
 
 
 def elapsed(onsets: Floats, ages: Floats) -> Floats:

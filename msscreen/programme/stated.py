@@ -13,7 +13,6 @@ from msscreen._storage import storable
 from msscreen.data.rates_by_age import check_indexed_by_age, check_rates, check_steps
 from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
 from msscreen.programme.deconvolution import AGES
-from msscreen.programme.draws import Draws
 from msscreen.programme.integrals import Disease, Hazard, HazardOnsets, Onsets
 from msscreen.programme.mortality import steps
 from msscreen.programme.source import TYPICAL_ONSET, Source, elapsed, mean_sojourn
@@ -213,7 +212,7 @@ class StatedSource(Source):
 
         return sensitivity
 
-    def disease(self, end: float, draws: Draws | None) -> Disease:
+    def disease(self, end: float, draws: Floats | None) -> Disease:
         indolent, never = np.full((1, 1), self._indolent), np.zeros((1, 1))
         return Disease(self._onset.up_to(end), self._sojourn.lasting, lambda _: indolent, self._tests, lambda _: never)
 

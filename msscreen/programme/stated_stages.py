@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import is_number
+from msscreen._common import Floats, is_number
 from msscreen._storage import storable
-from msscreen.programme.draws import Draws
 from msscreen.programme.mortality import steps
 from msscreen.programme.source import Source, mean_sojourn, stage_facts
 from msscreen.programme.stages import StagedDisease
@@ -45,7 +44,7 @@ class StatedStages(Source):
         rates = {"onset": self._onset, "advance": self._advance, "progression": self._progression}
         return {**rates, "sensitivity": self._sensitivity, "indolent": self._indolent}
 
-    def disease(self, end: float, draws: Draws | None) -> StagedDisease:
+    def disease(self, end: float, draws: Floats | None) -> StagedDisease:
         advance, progression = (
             [steps(np.array([0.0, end]), np.array([rate])) for rate in rates.values()]
             for rates in (self._advance, self._progression)

@@ -3,23 +3,20 @@
 import re
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from msscreen._common import Floats, Seed
+from msscreen._common import Floats
 from msscreen._storage import storable
-from msscreen.base.fit import GAP
-from msscreen.base.intervals import COLUMNS, Method, check_request
-from msscreen.exceptions import AssumptionWarning, Finding, MultipleMaximaWarning, warn
+from msscreen.base.fit import Fit
+from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.fitting.progress import progress
-from msscreen.fitting.region import Limits
+from msscreen.inference.quantity import Method
 from msscreen.kernels.runtime import run_chunks
-from msscreen.programme.arguments import Ages, Attendance, MortalityLike, Replicates, SurvivalLike
-from msscreen.programme.draws import Draws, sample
+from msscreen.programme.arguments import Ages, Attendance, MortalityLike, SurvivalLike
 from msscreen.programme.integrals import (
     FINEST,
     AgeMesh,
@@ -43,7 +40,6 @@ _TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-5, 2e-3
 _TOLERABLE = 2e-3  # estimates that still move by more come with a warning
 _FINEST_FOR_DRAWS = 3
 _MOST_NODES = 8000
-_SIGNED = ["deaths_averted", "life_years_gained"]
 _CHUNK = 100  # draws
 
 
@@ -128,7 +124,7 @@ class Member(NamedTuple):
     best: tuple[Disease | StagedDisease, Deaths]  # at the estimates
 
     def outcomes(
-        self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Draws | None, recall: float | None
+        self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Floats | None, recall: float | None
     ) -> list[Outcome]:
         disease, deaths = self.best
         if draws is not None:
@@ -188,13 +184,13 @@ class Study:
         breaks = np.append(self.source.breaks, mortality.breaks)
         return AgeMesh(self.source.start, mortality.end, breaks, np.unique(screens), level)
 
-    def integrate(self, schedules: Sequence[Timetable], level: int, draws: Draws | None) -> list[Outcome]:
+    def integrate(self, schedules: Sequence[Timetable], level: int, draws: Floats | None) -> list[Outcome]:
         each = [one.outcomes(self.mesh(schedules, level, one), schedules, draws, self.recall) for one in self.members]
         shares = [member.share for member in self.members]
         return [_joined(parts, lambda values: np.tensordot(shares, values, 1)) for parts in zip(*each, strict=True)]
 
     def _refine(
-        self, schedules: Sequence[Timetable], level: int, draws: Draws | None, tolerance: float, finest: int
+        self, schedules: Sequence[Timetable], level: int, draws: Floats | None, tolerance: float, finest: int
     ) -> tuple[list[Outcome], int, float]:
         """The outcomes on the finest mesh tried, the level before it, and how far apart those two are."""
         outcomes = self.integrate(schedules, level, draws)
@@ -207,6 +203,11 @@ class Study:
             if change < tolerance or level + 1 == finest or self.mesh(schedules, level + 2).size > _MOST_NODES:
                 return outcomes, level, change
             level += 1
+
+    @property
+    def fit(self) -> Fit[Any] | None:
+        """None if the values were stated."""
+        return self.source.results._fit if self.source.results else None
 
     def estimates(self, schedules: Sequence[Timetable]) -> tuple[list[Outcome], int]:
         """The outcomes at the estimates, and a level of mesh that is fine enough for them."""
@@ -224,19 +225,24 @@ class Study:
             self.findings.append((message, AssumptionWarning))
         return outcomes, level
 
-    def drawn(self, schedules: Sequence[Timetable], draws: Draws) -> list[Outcome]:
-        """The outcomes in each draw, on the coarsest mesh that serves the draws near the ends of an interval."""
-        pilot = self.integrate([Timetable(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
-        order = np.argsort(_ratio(pilot.sojourn, pilot.clinical))
-        extremes = draws[order[[1, len(order) // 2, -2]]]
-        _, level, _ = self._refine(schedules, 0, extremes, _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS)
+    def rough_level(self, schedules: Sequence[Timetable], draws: Floats | None) -> int:
+        """The coarsest mesh that serves intervals: at the estimates, or in the draws near the ends of one."""
+        if draws is not None:
+            pilot = self.integrate([Timetable(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
+            order = np.argsort(_ratio(pilot.sojourn, pilot.clinical))
+            draws = draws[order[[1, len(order) // 2, -2]]]
+        return self._refine(schedules, 0, draws, _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS)[1]
+
+    def at_each(self, schedules: Sequence[Timetable], level: int, draws: Floats) -> list[Outcome]:
+        """As ``integrate``, for any number of draws."""
         light = isinstance(self.members[0].best[0], StagedDisease) and level < 2  # its arrays are smaller
-        size = _CHUNK * (5 if light else 1)
+        size = _CHUNK * 5 if light else min(_CHUNK, max(len(draws) // 2 + 1, _CHUNK // 10))
         chunks = [slice(first, first + size) for first in range(0, len(draws), size)]
-        with progress("Drawing", total=len(chunks)) as tick:
+        with progress("Programmes", total=len(chunks)) as tick:
 
             def task(_: int, chunk: slice) -> list[Outcome]:
-                outcomes = self.integrate(schedules, level, draws[chunk])
+                with np.errstate(all="ignore"):  # extreme parameters give NaN, which their caller expects
+                    outcomes = self.integrate(schedules, level, draws[chunk])
                 tick()
                 return outcomes
 
@@ -256,9 +262,6 @@ def _totals(outcomes: Sequence[Outcome]) -> Floats:
     return np.vstack([*outcomes[0].cohort, *(np.sum(each.tally, axis=1) for each in outcomes), *named])
 
 
-Reader = Callable[[Outcome], Floats]  # some numbers (n, draws)
-
-
 @storable
 @dataclass(frozen=True)
 class Run:
@@ -268,13 +271,18 @@ class Run:
     level: int
     schedule: Timetable
     best: Outcome
-    drawn: Outcome | None
+    drawn: Outcome | None  # in the draws of a posterior or a bootstrap
     alpha: float
-    method: str  # how the intervals were made
+    method: str  # how the intervals were made, in words
     warnings: Sequence[str]
-    # With profile intervals: those of the measures (n, 2), and of their differences from a reference.
+    # From the likelihood: the last columns of the table of measures, and of their differences from a reference.
     limits: Floats | None = None
     apart: Floats | None = None
+    request: Method = "profile"  # the ``method`` that gave those
+
+    @property
+    def fit(self) -> Fit[Any] | None:
+        return self.study.fit
 
     @property
     def false_diagnoses(self) -> bool:
@@ -287,99 +295,3 @@ class Run:
     @property
     def names(self) -> list[str]:
         return list(self.best.measures(self.false_diagnoses))
-
-    def measures(self, outcome: Outcome) -> Floats:
-        return np.array(list(outcome.measures(self.false_diagnoses).values()))
-
-    def table(
-        self, read: Reader, limits: Floats | None = None, less: "Run | None" = None, compare: np.ufunc = np.subtract
-    ) -> pd.DataFrame:
-        """Estimates, with the spread and the percentiles of their draws, or else with these limits."""
-
-        def numbers(own: Outcome, other: Outcome | None) -> Floats:
-            with np.errstate(all="ignore"):
-                return read(own) if other is None else compare(read(own), read(other))
-
-        estimates = numbers(self.best, less.best if less else None)[:, 0]
-        table, results = np.full((len(estimates), 4), np.nan), self.study.source.results
-        table[:, 0] = estimates
-        if self.drawn is not None:
-            drawn = numbers(self.drawn, less.drawn if less else None)
-            for row, values in zip(table, drawn, strict=True):
-                # A mean over nobody is undefined. A few such draws cannot move the limits far, but many could.
-                defined = values[np.isfinite(values)]
-                if np.isfinite(row[0]) and len(defined) >= (1 - self.alpha / 10) * len(values):
-                    row[1:] = defined.std(ddof=1), *np.quantile(defined, [self.alpha / 2, 1 - self.alpha / 2])
-                    row[0] = np.median(defined) if results and results._fit.estimate.posterior else row[0]
-        if limits is not None:
-            table[:, 2:] = limits
-        return pd.DataFrame(table, columns=COLUMNS)
-
-    def profile(self, read: Reader, less: "Run | None" = None, compare: np.ufunc = np.subtract) -> Limits:
-        """The profile limits of some numbers, or of their comparison with another run's."""
-        results, runs = self.study.source.results, [self, *([less] if less else [])]
-        assert results is not None
-        best = read(self.best) if compare is np.subtract else np.ones_like(read(self.best))
-        size, signed = np.where(np.abs(best) > 0, np.abs(best), 1.0), np.full(best.shape, less is not None)
-        if read == self.measures:
-            signed[np.isin(self.names, _SIGNED)] = True
-
-        def function(points: Floats) -> Floats:
-            own, *other = (read(each.study.integrate([each.schedule], each.level, Draws(points))[0]) for each in runs)
-            return np.where(signed, (compare(own, *other) if other else own) / size, np.log(own)).T
-
-        with results._fit.profiling(self.alpha) as region:
-            limits, gap = region.extremes(function)
-        return Limits(np.where(signed, limits * size, np.exp(limits)), gap)
-
-
-def _profiled(runs: Sequence[Run], reference: int | None) -> tuple[list[Run], list[Finding]]:
-    done, gaps = [], []
-    for each in runs:
-        found = [each.profile(each.measures)]
-        if reference is not None:
-            found.append(each.profile(each.measures, runs[reference]))
-        gaps += [one.gap for one in found]
-        apart = None if reference is None else found[1].values
-        done.append(replace(each, method="from the profile likelihood", limits=found[0].values, apart=apart))
-    return done, [(GAP, MultipleMaximaWarning)] if any(gaps) else []
-
-
-def run(
-    studies: Sequence[Study],
-    schedules: Sequence[Timetable],
-    draws: int | Replicates,
-    rng: Seed,
-    alpha: float,
-    method: Method,
-    reference: int | None = None,
-) -> list[list[Run]]:
-    """By study, then by schedule. Studies of one fit share their draws. Each warning is given once."""
-    check_request(alpha, method)
-    generator = np.random.default_rng(rng)
-    samples = {}
-    for fit in dict.fromkeys(study.source.results for study in studies):
-        related = [study for study in studies if study.source.results is fit]
-        readings = [
-            each
-            for study in related
-            for one in study.members
-            for each in (*one.source.readings(), *one.mortality.readings)
-        ]
-        samples[fit] = sample(fit, readings, draws, generator, alpha)
-    if method == "profile" and all(fit is None for fit in samples):
-        raise ValueError("Stated values have no likelihood, and so no profile intervals. Leave method out.")
-    runs, findings = [], list[Finding]()
-    for study in studies:
-        sampled = samples[study.source.results]
-        best, level = study.estimates(schedules)
-        drawn = [None] * len(schedules) if sampled.draws is None else study.drawn(schedules, sampled.draws)
-        own = [Run(study, level, *each, alpha, sampled.method, []) for each in zip(schedules, best, drawn, strict=True)]
-        doubts = sampled.findings
-        if method == "profile" and study.source.results is not None:  # the draws then give the standard errors alone
-            own, doubts = _profiled(own, reference)
-        findings += (found := [*study.findings, *doubts])
-        runs.append([replace(each, warnings=[message for message, _ in found]) for each in own])
-    for message, category in dict.fromkeys(findings):
-        warn(message, category)
-    return runs

@@ -10,8 +10,8 @@ from scipy import special
 
 from msscreen._common import Floats, listing
 from msscreen.base.covariate_values import People, time_of
-from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.panel.results.fit import PanelFit
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one

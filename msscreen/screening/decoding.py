@@ -4,32 +4,31 @@ Disease never regresses, so a path is fixed by the last row at which the subject
 probability of a history with that restriction, for any sojourn distribution.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import starts
+from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
 from msscreen.panel.decoding import Decoded, last_designs
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.likelihood import frozen_values, make_queries
+from msscreen.panel.likelihood import LogMasses, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import RATES, ScreeningSetup
 from msscreen.screening.visits import visit_ends
 
 
 def log_masses(
-    engine: PanelEngine[ScreeningSetup], queries: Queries, sample: Sample | None = None
-) -> Callable[[Floats], Floats]:
-    """A function from parameters to the queries' log probabilities, on the model's own sample or another."""
-    likelihood = engine.likelihood
-    if sample is not None or not engine.setup.interval_cancers:
-        setup = replace(engine.setup, interval_cancers=True)
-        likelihood = type(likelihood)(engine.layout, sample or likelihood.sample, setup)
-    return frozen_values(likelihood.asking(queries))
+    engine: PanelEngine[ScreeningSetup], queries: Queries, sample: Sample | None = None, *, healthy: bool = False
+) -> LogMasses:
+    """On the model's own sample or another. If ``healthy``, nobody has cancer at a query's first row."""
+    setup = replace(engine.setup, interval_cancers=True, initial="healthy" if healthy else engine.setup.initial)
+    if sample is None and setup == engine.setup:
+        return LogMasses(engine.likelihood, queries)
+    return LogMasses(type(engine.likelihood)(engine.layout, sample or engine.likelihood.sample, setup), queries)
 
 
 def decode_screening(engine: PanelEngine[ScreeningSetup], params: Floats) -> Decoded:
@@ -61,8 +60,8 @@ def decode_screening(engine: PanelEngine[ScreeningSetup], params: Floats) -> Dec
     return Decoded(tables[0], tables[1], np.where(record < codes.CLINICAL, ill, tables[1].argmax(axis=1)))
 
 
-def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Callable[[Floats], Floats]:
-    """A function that gives each subject's state probabilities (subjects, times, 4), unscreened after her last row.
+def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Quantity:
+    """Each subject's state probabilities (subjects, times, 4), unscreened after her last row. The first time is 0.
 
     They are NaN once a screen has found her cancer, since treatment then takes over from the model.
     """
@@ -72,23 +71,31 @@ def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Callab
     known = np.full((len(ending), len(t), 4), np.nan)
     known[ending >= codes.CLINICAL] = np.eye(4)[np.where(ending == codes.DEATH, 3, 2)[ending >= codes.CLINICAL], None]
     if not followed.any():
-        return lambda params: known
+        return Quantity(lambda params: known, LOGIT)
     designs = last_designs(histories, engine.layout, [*RATES, "indolent"], followed)
     sample = _extended(sample.take(np.flatnonzero(followed), np.ones(followed.sum())), designs, float(t.max()))
     first, added = sample.start[:-1, None, None], sample.start[1:, None, None] - 1
-    endings = np.array([codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY])
-    later = log_masses(engine, make_queries(first, added, endings, sample.time[added - 1] + t[:, None]), sample)
-    so_far = log_masses(engine, make_queries(first, added, codes.NO_TEST, sample.time[added - 1]), sample)
-    mortal = "death" in engine.layout.blocks
+    # Healthy, preclinical and diagnosed. The last is costly, and is all that is left if nobody dies.
+    kinds = slice(3 if "death" in engine.layout.blocks else 2)
+    endings = np.array([codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY])[kinds]
+    healthy_until = np.where(endings == codes.NO_TEST, added, -1)
+    queries = make_queries(first, added, endings, sample.time[added - 1] + t[:, None], healthy_until)
+    masses = log_masses(engine, queries, sample)
 
-    def probabilities(params: Floats) -> Floats:
-        log_chances = later(params).reshape(-1, len(t), 3) - so_far(params)[:, None, None]
-        alive, ill, diagnosed = np.exp(np.minimum(log_chances, 0.0)).transpose(2, 0, 1)
-        result, dead = known.copy(), (1 - alive - diagnosed) * mortal * (t > 0)
-        result[followed] = np.maximum(np.stack([alive - ill, ill, diagnosed, dead], axis=-1), 0.0)
-        return result
+    def probabilities(log_mass: Floats) -> Floats:
+        log_mass = log_mass.reshape(-1, len(t), len(endings))
+        so_far = np.logaddexp(log_mass[:, :1, :1], log_mass[:, :1, 1:2])
+        chances = np.zeros((*log_mass.shape[:2], 4))
+        chances[..., kinds] = np.exp(log_mass - so_far)
+        chances[:, 1:, len(endings)] = np.maximum(1 - chances[:, 1:].sum(axis=2), 0.0)
+        result = known.copy()
+        result[followed] = np.minimum(chances, 1.0)
+        return result.ravel()
 
-    return probabilities
+    def on_clumps(clumps: Floats) -> Floats:
+        return np.array([[probabilities(each) for each in masses.around(clump)] for clump in clumps])
+
+    return Quantity(lambda params: probabilities(masses(params)), LOGIT, on_clumps=on_clumps)
 
 
 def _extended(sample: Sample, designs: dict[str, Floats], duration: float) -> Sample:

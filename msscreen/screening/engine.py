@@ -12,14 +12,14 @@ from scipy import special, stats
 from msscreen._common import Bools, Floats, Ints
 from msscreen.base.covariate_values import At, People
 from msscreen.base.engine import Identity
-from msscreen.base.intervals import LOG
-from msscreen.base.priors import EFFECT_SD, Handle
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, drop_after_terminal, sort_histories
 from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, from_working
 from msscreen.fitting.estimate import Estimate
-from msscreen.fitting.profile_likelihood import Profile
+from msscreen.inference.held import accepts
+from msscreen.inference.priors import EFFECT_SD, Handle
+from msscreen.inference.quantity import LOG
 from msscreen.kernels import codes
 from msscreen.panel.cohort import Cohort, Facts, Plan, Prepared
 from msscreen.panel.engine import PanelEngine
@@ -65,6 +65,7 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
     forecast = forecast_screening
     changes = goodness_of_fit.changes
     cells = goodness_of_fit.cells
+    count_checks = goodness_of_fit.count_checks
 
     def __init__(
         self,
@@ -235,6 +236,9 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         diagnosed[histories.last] = histories.record[histories.last] >= codes.SCREEN_DETECTED
         return dead if block.endswith("death") else diagnosed & ~dead
 
+    def with_events(self) -> Bools:
+        return self._event_rows(self.recipe, self.histories, "onset")[self.histories.last]
+
     def _unsupported(self) -> dict[str, str]:
         counts, reasons = self.facts.counts, dict[str, str]()
         clinical = counts.get("clinical", 0) + counts.get("clinical_by", 0)
@@ -326,7 +330,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
                 "depends on when onset began. State that with initial='birth' or initial=age."
             )
             found.append((message, AssumptionWarning))
-        if self._sojourn_unseen(estimate):
+        free = np.asarray(estimate.basis.any(axis=1))
+        if any(all(free[self.layout.coefficients[name]].any() for name in pair) for pair in self.exchangeable()):
             message = (
                 "No screen in these data could find a cancer, so they show only when onset and sojourn together end. "
                 "A long wait with a short sojourn fits like a short wait with a long one: with constant rates, onset "
@@ -340,33 +345,34 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         if self.layout.blocks["indolent"].design and not estimate.posterior and self._is_loose("indolent", estimate):
             message = (
                 "The data barely identify the indolent share: one that is 0.25 higher or lower fits about as well, "
-                "since indolent cancers look like slow ones. Report profile_interval('indolent[Intercept]'), not the "
-                "standard error, or compare several ms.Fixed shares."
+                "since indolent cancers look like slow ones. Report its interval, not its standard error, or "
+                "compare several ms.Fixed shares."
             )
             found.append((message, IdentificationWarning))
         return found
 
-    def _sojourn_unseen(self, estimate: Estimate) -> bool:
-        """Whether onset and progression are both estimated, from clinical cancers alone."""
-        names, free = self.setup.named("sensitivity"), np.asarray(estimate.basis.any(axis=1))
+    def exchangeable(self) -> list[tuple[str, str]]:
+        """If no screen could find a cancer, the data show only when onset and sojourn together end."""
+        names = self.setup.named("sensitivity")
         screened = self.plans(self.at_hand.histories)[names[0]].read.any()
         if screened and any(self.layout.blocks[name].design or self.layout.blocks[name].fixed for name in names):
-            return False
-        return all(free[self.layout.coefficients[name]].any() for name in ("onset", self.setup.pace[0]))
+            return []
+        return [("onset", self.setup.pace[0])]
 
     def _is_loose(self, name: str, estimate: Estimate) -> bool:
         """Whether a probability may be 0.25 from its estimate."""
         row = self.layout.at_means(name)
         share = float(special.expit(row @ estimate.params))
         others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
-        profile = Profile(self, estimate, row)
         # Sampling weights inflate a fall in log-likelihood, by their scale and spread among the cancers (Kish).
         histories, copies = self.at_hand.histories, self.at_hand.copies()
-        cancer = self._event_rows(self.recipe, histories, "indolent")[histories.last]
+        cancer = self.at_hand.with_events()
         weight = histories.weight[cancer]
         inflation = float((weight**2 / copies[cancer]).sum() / weight.sum()) if cancer.any() else 1.0
         limit = 1.92 * inflation
-        return profile.unit > 0 and any(profile.drop(other, enough=limit) < limit for other in others)
+        return bool((row @ estimate.basis).any()) and any(
+            accepts(self, estimate, row, other, limit) for other in others
+        )
 
     def identity(self) -> Identity:
         seen = "interval cancers seen" if self.setup.interval_cancers else "undiagnosed at each screen attended"

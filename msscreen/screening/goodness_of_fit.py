@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from msscreen._common import Bools, Floats, Ints, Numbers, listing
 from msscreen.base.covariate_values import times_of
@@ -15,7 +16,7 @@ from msscreen.data.histories import Histories
 from msscreen.kernels import codes
 from msscreen.kernels.quadrature import gauss
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.expected import Changes, Moments, at_rows, groups_of, joined, later_rows, tally
+from msscreen.panel.expected import Changes, Moments, Some, added_up, at_rows, groups_of, joined, later_rows, tally
 from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.decoding import log_masses
@@ -27,6 +28,8 @@ from msscreen.screening.visits import is_test, screens_of
 
 _NODES = 3
 _OUTCOMES = len(events.OUTCOMES)  # the columns of moments. After them comes each stage's part of the cancers
+_CERTAIN = 25.0  # the log odds against a cancer that leave no trace of it in any count
+_SHORT = 12  # rows: a history that is as quickly replayed whole
 _GLANCE = 2000  # subjects
 _TESTED_ROUNDS = 6  # later rounds share the last cell of the Pearson-type test
 
@@ -113,12 +116,44 @@ def _conditional(
     sample: Sample | None = None,
 ) -> tuple[Floats, Floats]:
     """The chance or hazard (rows, endings) of each ending, given undiagnosed until then; and the log chance of that."""
-    if not len(row):
-        return np.zeros((0, len(endings))), np.zeros(0)
-    first = engine.histories.first[engine.histories.subject[row]]
-    queries = make_queries(first[:, None], row[:, None], np.array([codes.NO_TEST, *endings]), time[:, None])
-    log_mass = log_masses(engine, queries, sample)(params).reshape(len(row), -1)
+    log_mass = np.zeros((len(row), 1 + len(endings)))
+    first = _remembered_from(engine, params)[row]
+    shortened = first > engine.histories.first[engine.histories.subject[row]]
+    for healthy in np.unique(shortened):
+        own = shortened == healthy
+        queries = make_queries(first[own, None], row[own, None], np.array([codes.NO_TEST, *endings]), time[own, None])
+        log_mass[own] = log_masses(engine, queries, sample, healthy=healthy)(params).reshape(own.sum(), -1)
     return np.exp(log_mass[:, 1:] - log_mass[:, :1]), log_mass[:, 0]
+
+
+def _remembered_from(engine: PanelEngine[ScreeningSetup], params: Floats) -> Ints:
+    """For each row, an earlier one at which the subject was as good as certain to be healthy; or else her first.
+
+    A cancer that began before it would have been missed by every screen since. Replaying a history from there, and
+    not from its start, keeps the work in proportion to the number of rows.
+    """
+    histories, layout = engine.histories, engine.layout
+    entry = histories.first[histories.subject]
+    if histories.lengths.max() <= _SHORT:
+        return np.asarray(entry)
+
+    def chance(name: str) -> Floats:
+        if not layout.blocks[name].design:
+            return np.full(len(entry), layout.blocks[name].fixed)
+        design, number = engine.cohort.patterns[name]
+        return np.asarray(special.expit(design @ params[layout.coefficients[name]])[number])
+
+    # A growing sensitivity is at least half its top after one half-time.
+    half_time = params[place] if (place := layout.extra("sensitivity")) >= 0 else 0.0
+    found = np.min([chance(name) for name in engine.setup.named("sensitivity")], axis=0) / (2 if half_time else 1)
+    evidence = np.log1p(-chance("false_positive").clip(0.0, 0.999)) - np.log1p(-found.clip(0.0, 0.999))
+    opens = histories.gap > 0  # a visit's later tests may depend on its first
+    total = np.cumsum(np.where(opens & (histories.record == codes.NEGATIVE), evidence.clip(0.0), 0.0))
+    visit = np.maximum.accumulate(np.where(opens | (entry == np.arange(len(entry))), np.arange(len(entry)), 0))
+    enough = np.maximum(np.searchsorted(total, total[np.maximum(visit - 1, 0)] - _CERTAIN) - 1, entry)
+    clock = np.cumsum(histories.gap)
+    grown = np.minimum(np.searchsorted(clock, clock[enough] - half_time, side="right") - 1, enough)
+    return np.asarray(np.maximum(visit[np.maximum(grown, 0)], entry))
 
 
 def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Floats, deaths: bool) -> Moments:
@@ -187,11 +222,18 @@ def merged(engine: PanelEngine[ScreeningSetup], by: Hashable | None) -> PanelEng
     number, first = distinct_rows(alike, len(digest))
     if 2 * len(first) > len(digest):
         return engine
-    kept = (first[number] == np.arange(len(digest)))[histories.subject]
     weight, copies = (np.bincount(number, each).astype(np.float64) for each in (histories.weight, cohort.copies))
-    patterns = {name: (design, each[kept]) for name, (design, each) in cohort.patterns.items()}
-    few = replace(cohort, histories=replace(histories.keep_rows(kept), weight=weight), copies=copies, patterns=patterns)
-    return type(engine)(engine.recipe, list(engine.layout.blocks.values()), engine.facts, few)
+    return engine.of(cohort.take(first).weighted(weight, copies))
+
+
+def _share_unstaged(engine: PanelEngine[ScreeningSetup], diagnoses: list[int]) -> float:
+    def weights(shard: PanelEngine[ScreeningSetup]) -> Floats:
+        histories = shard.histories
+        weight = histories.weight * np.isin(histories.record[histories.last], diagnoses)
+        return np.array([weight @ (stages_of(shard.setup, histories)[histories.last] < 0), weight.sum()])
+
+    unstaged, everybody = np.sum(engine.each(weights), axis=0) if engine.setup.stages else (0.0, 0.0)
+    return float(unstaged and unstaged / everybody)
 
 
 def _cancers(
@@ -202,15 +244,15 @@ def _cancers(
     cell: Ints,
     labels: pd.Index,
     others: dict[str, Floats],
+    lost: float,
 ) -> pd.DataFrame:
-    """Those of one outcome, by cell and by any stages. All are expected to lose their stage equally often."""
+    """Those of one outcome, by cell and by any stages. All are expected to have ``lost`` their stage equally often."""
     observed, expected, stages = moments.observed[:, outcome], moments.expected[:, outcome], list(engine.setup.stages)
     if not stages:
         return tally(engine, by, moments.row, cell, labels, others | {"observed": observed, "expected": expected})
     seen, due = moments.observed[:, _OUTCOMES:], moments.expected[:, _OUTCOMES:]
-    weight, unknown = engine.histories.weight[engine.histories.subject[moments.row]], observed - seen.sum(axis=1)
-    if unknown.any():
-        lost = (weight * unknown).sum() / (weight * observed).sum()
+    if lost:
+        unknown = observed - seen.sum(axis=1)
         seen, due = np.column_stack([seen, unknown]), np.column_stack([due * (1 - lost), expected * lost])
         stages.append(UNKNOWN)
     counts = {name: np.repeat(each, len(stages)) for name, each in others.items()}
@@ -221,29 +263,51 @@ def _cancers(
 
 
 def screens(
-    engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None, most: float = np.inf
+    engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None, most: float = np.inf, some: Some = None
 ) -> pd.DataFrame:
-    moments = screen_moments(engine, params)
-    subject = engine.histories.subject[moments.row]
-    number = np.minimum(np.arange(len(subject)) - np.searchsorted(subject, subject), most - 1).astype(np.int64)
-    rounds = pd.RangeIndex(1, number.max(initial=0) + 2, name="round")
-    return _cancers(engine, by, moments, 1, number, rounds, {"screens": np.ones(len(number))})
+    lost = _share_unstaged(engine, [codes.SCREEN_DETECTED])
+
+    def tallied(part: PanelEngine[ScreeningSetup]) -> pd.DataFrame:
+        moments = screen_moments(part, params)
+        subject = part.histories.subject[moments.row]
+        number = np.minimum(np.arange(len(subject)) - np.searchsorted(subject, subject), most - 1).astype(np.int64)
+        rounds = pd.RangeIndex(1, number.max(initial=0) + 2, name="round")
+        return _cancers(part, by, moments, 1, number, rounds, {"screens": np.ones(len(number))}, lost)
+
+    return added_up(engine, by, tallied, some)
 
 
 def interval_cancers(
-    engine: PanelEngine[ScreeningSetup], params: Floats, by: Hashable | None, cuts: Numbers | None, gap: float
+    engine: PanelEngine[ScreeningSetup],
+    params: Floats,
+    by: Hashable | None,
+    cuts: Numbers | None,
+    gap: float,
+    some: Some = None,
 ) -> pd.DataFrame:
     """By default, the bands are about a ``gap`` wide."""
     unit = float(f"{gap:.1g}")
     cuts = times_of("cuts", unit * np.arange(1, 5) if cuts is None else cuts, 0.0)
     if (np.diff(cuts := cuts[int(cuts[0] == 0) :], prepend=0.0) <= 0).any():
         raise ValueError(f"cuts must ascend, with no repeats; got {listing(cuts, 12)}.")
-    moments = gap_moments(engine, params, cuts, deaths=False)
-    since = moments.time - last_screen(engine.histories)[moments.row]
-    cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
     bands = [f"{low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
     labels = pd.Index(["before any screen", *bands, f"over {cuts.max(initial=0):g}"], name="time since last screen")
-    return _cancers(engine, by, moments, 2, cell, labels, {})
+    lost = _share_unstaged(engine, [codes.CLINICAL, codes.CLINICAL_BY])
+
+    def tallied(part: PanelEngine[ScreeningSetup]) -> pd.DataFrame:
+        moments = gap_moments(part, params, cuts, deaths=False)
+        since = moments.time - last_screen(part.histories)[moments.row]
+        cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
+        return _cancers(part, by, moments, 2, cell, labels, {}, lost)
+
+    return added_up(engine, by, tallied, some)
+
+
+def count_checks(engine: PanelEngine[ScreeningSetup], params: Floats, some: Some) -> dict[str, pd.DataFrame]:
+    tables = {"screens": screens(engine, params, None, some=some)}
+    if engine.setup.interval_cancers:
+        tables["interval_cancers"] = interval_cancers(engine, params, None, None, engine.facts.typical_gap, some)
+    return tables
 
 
 def cells(

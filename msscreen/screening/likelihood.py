@@ -4,6 +4,7 @@ Every factor is the probability of a history up to some row. Conditioning on ent
 A cancer known only to lie between two rows integrates another over the time of diagnosis.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,12 @@ class Resolution(NamedTuple):
 def _rounded_down(value: float) -> float:
     """In coarse steps, so that a small move of the parameters seldom changes the resolution."""
     return float(2 ** (np.floor(2 * np.log2(value)) / 2))
+
+
+@lru_cache(1000)
+def _quartiles(family: str, shape: float) -> Floats:
+    """scipy takes longer over these than a small sample's likelihood does."""
+    return np.asarray(FAMILIES[family].distribution.ppf([0.25, 0.5, 0.75], shape))
 
 
 class ScreeningLikelihood(PanelLikelihood):
@@ -127,7 +134,7 @@ class ScreeningLikelihood(PanelLikelihood):
         if steps := self.setup.steps(self.layout, params):
             scale = 1 / steps.ratios.max()
         elif self.setup.sojourn != "exponential":
-            lower, median, upper = FAMILIES[self.setup.family].distribution.ppf([0.25, 0.5, 0.75], self.shape(params))
+            lower, median, upper = _quartiles(self.setup.family, float(f"{self.shape(params):.2g}"))
             sharp, scale = float(np.clip(np.nan_to_num(np.log(upper / lower) / 1.3), 0.05, 1.0)), max(1.0, median)
         length = max(self.span.last - self.span.origin, 1e-300)
         run_in = self.run_in(params, predictors)[0] if self.entry == arrays.STEADY_STATE and not self.closed_form else 0

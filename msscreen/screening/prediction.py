@@ -9,7 +9,7 @@ from scipy import special
 from msscreen._common import Floats
 from msscreen.kernels import codes
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.likelihood import frozen_values, make_queries
+from msscreen.panel.likelihood import LogMasses, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.setup import ScreeningSetup
@@ -29,7 +29,7 @@ def _endings(
     first = sample.start[:-1, None]
     queries = make_queries(first, first + length - 1, np.array(endings), times[:, -1:])
     kind = StagedLikelihood if setup.stages else ScreeningLikelihood
-    values = frozen_values(kind(layout, sample, replace(setup, interval_cancers=True)).asking(queries))
+    values = LogMasses(kind(layout, sample, replace(setup, interval_cancers=True)), queries)
     return lambda params: values(params).reshape(count, len(endings))
 
 

@@ -14,15 +14,13 @@ from msscreen._storage import storable
 from msscreen.base import plots, profiles
 from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People, time_of, times_of
-from msscreen.base.headline import headline
-from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.panel.population import population
 from msscreen.panel.results.plots import plot_times
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
-from msscreen.panel.results.sharded import counts
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
 from msscreen.programme.source import AveragedSource, Source
@@ -59,7 +57,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return self._engine.setup.sojourn_label
 
     def sojourn_time(
-        self, at: At = None, *, stage: Hashable | None = None, alpha: float = 0.05, method: Method = "wald"
+        self, at: At = None, *, stage: Hashable | None = None, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """The mean time from onset to clinical diagnosis, among progressive cases and death aside.
 
@@ -117,9 +115,12 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         -------
         frozen scipy distribution
         """
-        return sojourn.distribution(self._fit, self._engine.people(at).alone())
+        person = self._engine.people(at).alone()
+        distribution = sojourn.distribution(self._fit, person)
+        self._fit.require_identified(sojourn.mean_time(self._fit, person), "the sojourn time")
+        return distribution
 
-    def time_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def time_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The factor by which one unit of each covariate of ``progression`` multiplies the sojourn time.
 
         Parameters
@@ -139,7 +140,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return self._fit.ratios([self._fit.layout.blocks["progression"]], alpha, method, -1.0)
 
     def sensitivity(
-        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = "wald"
+        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """The probability that one test finds a preclinical cancer.
 
@@ -166,7 +167,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return accuracy.sensitivity(self._fit, self._fit.people(at), since_onset, alpha, method)
 
     def combined_sensitivity(
-        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = "wald"
+        self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """The probability that at least one of a visit's tests finds a preclinical cancer.
 
@@ -181,7 +182,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         """
         return accuracy.combined_sensitivity(self._fit, self._fit.people(at), since_onset, alpha, method)
 
-    def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The chances of a ``false_negative`` (one minus ``sensitivity``) and of a ``false_positive`` diagnosis.
 
         Parameters
@@ -194,7 +195,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         """
         return accuracy.misclassification(self._fit, self._fit.people(at), alpha, method)
 
-    def indolent_share(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def indolent_share(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The share of onsets that never progress.
 
         Parameters
@@ -271,7 +272,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         start: float | None = None,
         stage: Hashable | None = None,
         alpha: float = 0.05,
-        method: Method = "wald",
+        method: Method = None,
     ) -> pd.DataFrame:
         """The share that is preclinical among those alive and undiagnosed at each age, without screening.
 
@@ -296,7 +297,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         start: float | None = None,
         stage: Hashable | None = None,
         alpha: float = 0.05,
-        method: Method = "wald",
+        method: Method = None,
     ) -> pd.DataFrame:
         """The rate of clinical diagnosis among those alive and undiagnosed at each age, without screening.
 
@@ -351,7 +352,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         DataFrame
             The ``screens``, the ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        return counts(self._engine, data, partial(goodness_of_fit.screens, params=self._fit.params, by=by))
+        return goodness_of_fit.screens(self._engine.on(data), self._fit.params, by)
 
     def check_interval_cancers(
         self, cuts: Numbers | None = None, *, by: Hashable | None = None, data: AnyFrame | None = None
@@ -372,7 +373,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             The ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
         params, gap = self._fit.params, self._engine.facts.typical_gap
-        return counts(self._engine, data, lambda part: goodness_of_fit.interval_cancers(part, params, by, cuts, gap))
+        return goodness_of_fit.interval_cancers(self._engine.on(data), params, by, cuts, gap)
 
     def natural_history(
         self, at: At = None, *, onset_from: float | None = None, time_is_age: bool | None = None
@@ -423,31 +424,35 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return lines
 
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
-        blocks, notes = self._fit.layout.blocks, []
+        notes = []
         sections = [("Intensities" + suffix(self._engine.proportional), self.intensities(person, alpha=alpha))]
         if self._engine.setup.family != "exponential":
             sections.insert(0, ("Time ratios: what multiplies the sojourn time", self.time_ratios(alpha=alpha)))
             notes.append("Covariates of progression rescale time: they are not hazard ratios with this sojourn family.")
         setup = self._engine.setup
-        rows = {
-            f"mean sojourn time{label}": self._sojourn_time(each)
-            for label, each in person.by_level(*setup.pace).items()
-        }
         if len(setup.stages) > 1:
             stays = [self._sojourn_time(person, number) for number in range(len(setup.stages))]
-            table = self._fit.stacked(stays, person, list(setup.stages), alpha, "wald")
+            table = self._fit.stacked(stays, person, list(setup.stages), alpha, None)
             sections.append(("Mean stay in each stage" + suffix(setup.pace), table))
         if self._fit.held_time(setup.pace):
             notes.append("The mean sojourn time holds progression's covariates still, though one advances with time.")
-        shown = [
-            name
-            for name, block in blocks.items()
-            if not block.is_rate and (block.design or kind_of(name) == "sensitivity")
+        table, failures = self._quoted_table(self._quoted_rows(person), alpha)
+        heading = "Sojourn time and sensitivity" + suffix([*setup.pace, *self._quoted_blocks()])
+        return [*sections, (heading, table)], failures + notes
+
+    def _quoted_blocks(self) -> list[str]:
+        blocks = self._fit.layout.blocks.items()
+        return [
+            name for name, block in blocks if not block.is_rate and (block.design or kind_of(name) == "sensitivity")
         ]
-        for name in shown:
-            late = " (long after onset)" if blocks[name].extra else ""
+
+    def _quoted_rows(self, person: People) -> dict[str, Quantity]:
+        setup = self._engine.setup
+        levels = person.by_level(*setup.pace)
+        rows = {f"mean sojourn time{label}": self._sojourn_time(each) for label, each in levels.items()}
+        for name in self._quoted_blocks():
+            late = " (long after onset)" if self._fit.layout.blocks[name].extra else ""
             if kind_of(name) == "prevalence" and len(setup.stages) > 1:  # odds against being healthy, and no share
                 continue
             rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, person).items()}
-        table, doubts = headline(self._fit, rows, alpha)
-        return [*sections, ("Sojourn time and sensitivity" + suffix([*setup.pace, *shown]), table)], doubts + notes
+        return rows

@@ -5,7 +5,7 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats
 from msscreen.base.covariate_values import People
-from msscreen.base.intervals import LOG, Quantity
+from msscreen.inference.quantity import LOG, Quantity
 from msscreen.panel.results.passage_times import time_within
 from msscreen.screening.accuracy import ScreeningFit
 from msscreen.spec.durations import StagedDuration, mean_through_stages, stays_in_stages

@@ -15,13 +15,11 @@ from msscreen.base.results import Results
 from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.starting_values import sample_times
-from msscreen.programme.draws import Draws, Reading, probability_reading
 from msscreen.programme.families import (
-    extra_readings,
     growing,
     growth_label,
     lasting_in_steps,
-    log_scale,
+    shapes_of,
     survival_function,
 )
 from msscreen.programme.integrals import Deaths, Disease, Hazard, HazardOnsets, cut
@@ -60,12 +58,6 @@ class ScreeningSource(FittedSource):
             self._tests = engine.battery.whole_visit()
         self._dependent = DEPENDENCE in self._blocks and len(self._tests) > 1
         self._held: dict[tuple[str, int], Floats] = {}
-        self._readings = [
-            reading
-            for name in (*self._course, *self._of_tests, *([DEPENDENCE] if self._dependent else []))
-            for test in range(len(self._tests) if name in self._of_tests else 1)
-            for reading in self._read(name, test)
-        ]
 
     def _state(self) -> dict[str, Any]:
         onset_from = self.start if self._why_start == _AS_GIVEN else None
@@ -174,32 +166,27 @@ class ScreeningSource(FittedSource):
         result: Floats = linear
         return result
 
-    def _rate(self, name: str, ages: Floats, draws: Draws, period: int = 0) -> Floats:
+    def _rate(self, name: str, ages: Floats, draws: Floats, period: int = 0) -> Floats:
         """``period`` is that of a rate in steps."""
-        ratio = draws.points[:, self._layout.shapes[name].start + period - 1] if period else 0.0
-        linear, baseline = draws.mix(self._linear(name, ages, draws.points) + ratio), self._blocks[name].baseline
-        if baseline and not baseline.log_linear and draws.along is not None:
-            # A normal draw may bend a peaked curve the other way, and it would then soar towards birth.
-            young, entry = ages < self._span.first, np.array([self._span.first])
-            best, drawn = (self._linear(name, each, draws.points) for each in (ages, entry))
-            linear[young] = np.minimum(linear, draws.mix(drawn) + np.maximum(best[:, :1] - drawn[0, 0], 0.0))[young]
+        ratio = draws[:, self._layout.shapes[name].start + period - 1] if period else 0.0
+        linear = self._linear(name, ages, draws) + ratio
         highest = np.log(_FASTEST[kind_of(name)] / np.clip(ages, 1e-300, 1.0))[
             : len(linear), None
         ]  # spares a pole at birth
         result: Floats = np.exp(np.clip(linear, -600.0, highest))
         return result
 
-    def _each_test(self, name: str, ages: Floats, draws: Draws) -> list[Floats]:
+    def _each_test(self, name: str, ages: Floats, draws: Floats) -> list[Floats]:
         tests = range(len(self._tests) if name in self._of_tests else 1)
-        return [draws.mix_probabilities(special.expit(self._linear(name, ages, draws.points, test))) for test in tests]
+        return [special.expit(self._linear(name, ages, draws, test)) for test in tests]
 
-    def _probability(self, name: str, ages: Floats, draws: Draws) -> Floats:
+    def _probability(self, name: str, ages: Floats, draws: Floats) -> Floats:
         """For a block of the tests, the chance that any of a screen's is positive."""
         paired = self._dependent and kind_of(name) == "sensitivity"
-        log_ratio = draws.mix(self._linear(DEPENDENCE, ages, draws.points)) if paired else None
+        log_ratio = self._linear(DEPENDENCE, ages, draws) if paired else None
         return at_least_one(self._each_test(name, ages, draws), log_ratio)
 
-    def _hazard(self, name: str, start: float, end: float, draws: Draws, period: int = 0) -> Hazard:
+    def _hazard(self, name: str, start: float, end: float, draws: Floats, period: int = 0) -> Hazard:
         edges, baseline = np.array([start, end]), self._blocks[name].baseline
         if self._varies(name):
             edges = cut(np.unique(np.clip([start, end, *self._breaks(name)], start, end)), 0.5)
@@ -207,9 +194,9 @@ class ScreeningSource(FittedSource):
             edges = np.union1d(edges, np.geomspace(1e-12, 1.0, 41).clip(start, end))
         return Hazard(edges, lambda ages: self._rate(name, ages, draws, period) * np.ones((len(ages), 1)))
 
-    def _lasting(self, end: float, draws: Draws) -> Callable[[Floats, Floats], Floats]:
+    def _lasting(self, end: float, draws: Floats) -> Callable[[Floats, Floats], Floats]:
         place = self._layout.extra("progression")
-        survival = survival_function(self._setup.family, log_scale(draws, place))
+        survival = survival_function(self._setup.family, shapes_of(draws, place))
         if isinstance(steps := self._setup.sojourn, Piecewise):
             periods = [self._hazard("progression", self.start, end, draws, each) for each in range(len(steps.cuts) + 1)]
             return partial(lasting_in_steps, np.r_[0.0, steps.cuts, np.inf], periods, end)
@@ -219,7 +206,7 @@ class ScreeningSource(FittedSource):
         clock = self._hazard("progression", self.start, end, draws).cumulative
         return lambda onsets, ages: survival(np.maximum(clock(ages) - clock(onsets)[:, None], 0.0))
 
-    def _in_stages(self, end: float, draws: Draws) -> StagedDisease:
+    def _in_stages(self, end: float, draws: Floats) -> StagedDisease:
         advance, progression = (
             [self._hazard(name, self.start, end, draws) for name in self._setup.named(kind)]
             for kind in ("advance", "progression")
@@ -233,7 +220,7 @@ class ScreeningSource(FittedSource):
             lambda ages: self._probability("false_positive", ages, draws),
         )
 
-    def disease(self, end: float, draws: Draws | None) -> Disease | StagedDisease:
+    def disease(self, end: float, draws: Floats | None) -> Disease | StagedDisease:
         drawn = self._draws(draws)
         if self._setup.sojourn == "exponential" and not self._setup.sensitivity_growth:
             return self._in_stages(end, drawn)
@@ -257,29 +244,6 @@ class ScreeningSource(FittedSource):
             lambda ages: self._probability("false_positive", ages, drawn),
         )
 
-    def _read(self, name: str, test: int = 0) -> list[Reading]:
-        block, params, readings = self._blocks[name], self._fit.params, []
-        ages = np.array([(self._span.first + self._span.last) / 2])
-        if self._varies(name) and block.is_rate:
-            ages = sample_times(self._span, block.baseline)
-        rows = np.zeros((len(ages), len(params)))
-        if block.design:
-            rows[:, self._layout.coefficients[name]] = self._design(name, ages, test)
-        if block.baseline:
-            place = self._layout.shapes[name]
-            slopes = block.baseline.log_curve(ages, params[place])[1].T
-            rows[:, place] = slopes * np.where(self._layout.positive[place], params[place], 1.0)
-        if block.steps:
-            rows = np.vstack([rows, rows[0] + np.eye(len(params))[self._layout.shapes[name]]])
-        if block.is_rate or name == DEPENDENCE:
-            readings += [Reading(name, row) for row in np.unique(rows, axis=0) if row.any()]
-        elif block.design:
-            readings.append(probability_reading(name, rows[0], float(special.expit(rows[0] @ params))))
-        return readings + extra_readings(self._layout, [name])
-
-    def readings(self) -> list[Reading]:
-        return self._readings
-
     def own_mortality(self) -> Mortality:
         names = [name for name in _DEATHS if name in self._blocks]
         if not any(map(self._present, names)):
@@ -287,7 +251,7 @@ class ScreeningSource(FittedSource):
         if not self._is_age and any(map(self._varies, names)):
             raise ValueError(self._not_age("death", "Give mortality as a life table."))
 
-        def deaths(draws: Draws | None) -> Deaths:
+        def deaths(draws: Floats | None) -> Deaths:
             hazards = [self._hazard(name, 0.0, OLDEST, self._draws(draws)) for name in names]
             return Deaths(hazards[0], hazards[-1])
 
@@ -297,9 +261,8 @@ class ScreeningSource(FittedSource):
         label = (
             f"the fit's own {' and '.join(names)} block{'s' if len(names) > 1 else ''}, {shape}, up to age {OLDEST:g}"
         )
-        readings = [reading for name in names for reading in self._read(name)]
         breaks = np.concatenate([self._breaks(name) for name in names])
-        return Mortality(label, OLDEST, breaks, deaths, readings, findings)
+        return Mortality(label, OLDEST, breaks, deaths, findings)
 
     def _runaway_onset(self) -> list[Finding]:
         """A warning if the curve of onset, carried beyond the data, climbs far above anything in them."""
@@ -361,7 +324,7 @@ class ScreeningSource(FittedSource):
         if not self._varies("progression"):
             if steps := self._setup.steps(self._layout, self._fit.params):
                 return mean_sojourn(steps.mean(self._rate("progression", onset, best)[0]).item(), False)
-            shape = log_scale(best, self._layout.extra("progression")).item()
+            shape = shapes_of(best, self._layout.extra("progression")).item()
             unit = float(sojourn_distribution(self._setup.family, shape).mean())
             return mean_sojourn(unit / self._rate("progression", onset, best).item(), False)
         durations = 140 * np.linspace(0, 1, 801) ** 3
@@ -381,7 +344,7 @@ class ScreeningSource(FittedSource):
             kinds = ("advance", "progression", "sensitivity")
             facts += stage_facts(self.stages, *(list(map(self._level, self._setup.named(kind))) for kind in kinds))
         else:
-            facts.append(("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._draws(None))))
+            facts.append(("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._fit.params)))
         if len(self._tests) > 1:
             names = " and ".join(str(test.label) for test in self._tests if test and test.values)
             facts.append(("Tests", f"{names or len(self._tests)} at every screen; sensitivity is that of any"))

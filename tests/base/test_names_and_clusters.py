@@ -70,11 +70,17 @@ def test_people_who_share_a_label_have_a_curve_each(res):
 @pytest.mark.parametrize(
     ("weights", "errors"), [("w", {}), (None, {"cov_type": "cluster", "cov_kwds": {"groups": "centre"}})]
 )
-def test_selection_keeps_a_term_that_has_no_test(weights, errors):
-    with pytest.warns(ms.AssumptionWarning, match=r"no test of '1->2\[kind\]'"):
-        chosen = ms.select_covariates(model("kind + x", sampling_weights=weights), alpha=0.001, **errors)
-    assert chosen.trail["action"].tolist() == ["no test", "not significant", "kept, with no test"]
-    assert "1->2[kind[T.low]]" in chosen.results.params
+def test_selection_tests_a_term_on_its_boundary_by_the_scaled_likelihood_ratio(weights, errors):
+    chosen = ms.select_covariates(model("kind + x", sampling_weights=weights), alpha=0.001, **errors)
+    assert chosen.trail["action"].tolist() == ["significant", "not significant", "kept"]
+    assert chosen.trail["pvalue"].iloc[-1] == pytest.approx(chosen.results.drop1()["pvalue"].item())
+
+
+@pytest.mark.filterwarnings("ignore::msscreen.AssumptionWarning")
+def test_selection_keeps_a_term_that_has_no_test():
+    with pytest.warns(ms.AssumptionWarning, match=r"no test of '1->2\[C\(id // 6 % 5\)\]'"):
+        chosen = ms.select_covariates(model("C(id // 6 % 5)", 3), cov_type="cluster", cov_kwds={"groups": "centre"})
+    assert chosen.trail["action"].tolist() == ["no test", "kept, with no test"]
 
 
 def test_few_clusters_are_said_by_the_fit_and_the_bootstrap(res):

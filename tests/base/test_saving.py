@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from fits import screening
+from fits import assert_limits_close, screening
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from saved import objects
@@ -52,8 +52,10 @@ print(res.summary())"""
     tables = [text[text.index("Log-likelihood:") : text.rindex("====")] for text in (done.stdout, str(rich.summary()))]
     assert tables[0] == tables[1]
     assert ("not checked, since the data were removed" in done.stdout) == remove_data
-    assert_allclose(pd.read_csv(tmp_path / "rates.csv", index_col=0), rich.intensities(AT))
-    assert_allclose(pd.read_csv(tmp_path / "sensitivity.csv", index_col=0), rich.sensitivity(AT))
+    for name, table in {"rates.csv": rich.intensities(AT), "sensitivity.csv": rich.sensitivity(AT)}.items():
+        again = pd.read_csv(tmp_path / name, index_col=0)
+        assert_allclose(again[["estimate", "se"]], table[["estimate", "se"]])
+        assert_limits_close(again, table, 0.02 if remove_data else 1e-6)
 
 
 def test_a_scipy_function_imported_by_a_script_is_found_again(visits, tmp_path):
@@ -85,9 +87,9 @@ def test_remove_data_leaves_no_record(rich, visits, tmp_path):
     assert all(trace in contents(False) for trace in traces)
     bare = contents(True)
     assert not any(trace in bare for trace in traces)
-    assert len(bare) < 20_000
     loaded, few = ms.load(tmp_path / "fit"), visits[visits.id < 5]
-    assert_frame_equal(loaded.risk(5, few), rich.risk(5, few))
+    assert_frame_equal(loaded.risk(5, few, method="wald"), rich.risk(5, few, method="wald"))
+    assert_limits_close(loaded.risk(5, few), rich.risk(5, few), 0.04)
     for call in (loaded.decode, loaded.bootstrap, loaded.check_screens, loaded.model.fit):
         with pytest.raises(ValueError, match="which were removed"):
             call()
@@ -133,7 +135,15 @@ def test_files_from_every_format_open_whole(path):
     """Never remake these files: tests/saved/make.py adds those of a new format."""
     res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ms.load(path)
     kept = pd.read_csv(SAVED / "expected.csv", index_col=["file", "quantity"]).loc[path.name, "value"]
-    assert answers(res) == pytest.approx(kept.to_dict(), rel=1e-5)
+    assert answers(res, "outline" in kept) == pytest.approx(kept.to_dict(), rel=1e-5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_file_without_data_has_only_walds_limits_and_says_so(version):
+    res = ms.load(SAVED / f"format{version}_screening_no_data.ms")
+    with pytest.warns(ms.AssumptionWarning, match="These limits are Wald's, since an earlier release"):
+        assert_frame_equal(res.conf_int(), res.conf_int(method="wald"))
+        assert "are Wald's, since an earlier release" in res.summary().notes[0]
 
 
 @pytest.mark.filterwarnings("ignore::msscreen.AssumptionWarning")

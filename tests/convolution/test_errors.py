@@ -189,10 +189,11 @@ def test_one_screen_alone_identifies_only_a_product():
         assert model(TABLE[:1]).fit().bse.isna().all()
 
 
-def test_least_squares_warnings_do_not_send_the_user_to_a_profile():
-    with pytest.warns(ms.BoundaryWarning, match="by least squares"):
+def test_least_squares_has_an_interval_at_a_boundary():
+    with pytest.warns(ms.BoundaryWarning, match="on its boundary"):
         res = model(TABLE.assign(cases=TABLE["cases"] * (TABLE["stop"] == 0)), estimator="least_squares").fit()
-    assert res.sensitivity()[["se", "lower", "upper"]].isna().all(axis=None)
+    row = res.sensitivity().iloc[0]
+    assert np.isnan(row["se"]) and 0 < row["lower"] < row["upper"] == 1
 
 
 def test_sparse_counts_weaken_the_test_of_fit():

@@ -174,12 +174,12 @@ def test_least_squares_has_poisson_errors_and_no_likelihood():
     assert res.llf == pytest.approx(stats.poisson.logpmf(CALVADOS["cases"], expected).sum(), abs=1e-4)
     residual, moves = best.fun / np.sqrt(expected), best.jac / np.sqrt(expected)[:, None]
     assert res.pearson_test().statistic == pytest.approx(np.linalg.lstsq(moves, residual, None)[1].item(), rel=1e-4)
-    text = str(res.summary())
+    with pytest.warns(ms.ConvergenceWarning, match="fits better than the estimate"):  # a sojourn of over 50 years
+        text = str(res.summary())
     assert "Sum of squares" in text and "Log-likelihood" not in text and "for Poisson counts" in text
     for refused in (
         lambda: res.aic,
         lambda: res.bic,
-        lambda: res.profile_interval("sensitivity[Intercept]"),
         lambda: ms.lr_test(res, calvados(mean_sojourn=TREND)),
         lambda: ms.compare({"squares": res}),
     ):

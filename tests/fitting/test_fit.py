@@ -120,10 +120,10 @@ def test_a_fit_that_stops_early_says_so_and_offers_no_inference(fit):
             call()
 
 
-def test_a_loose_indolent_share_points_to_the_profile():
+def test_a_loose_indolent_share_is_warned_of():
     with pytest.warns(ms.MsscreenWarning) as caught:
         counts_model("CNBSS-2", initial=45, indolent="1").fit()
-    assert any(each.category is ms.IdentificationWarning and "profile_interval" in str(each.message) for each in caught)
+    assert any(each.category is ms.IdentificationWarning and "indolent share" in str(each.message) for each in caught)
 
 
 def test_constraints_match_the_smaller_formula(visits, fit):
@@ -141,7 +141,7 @@ def test_wald_tests_and_intervals(fit):
     assert fit.t_test("onset[x] = death[x]").tvalue == pytest.approx(z)
     assert "c0" in str(fit.t_test("onset[x] = death[x]"))
     assert fit.wald_test("onset[x] = death[x]").pvalue == pytest.approx(stats.chi2.sf(z**2, 1))
-    assert_allclose(fit.conf_int(0.1)[1], fit.params + stats.norm.isf(0.05) * fit.bse)
+    assert_allclose(fit.conf_int(0.1, method="wald")[1], fit.params + stats.norm.isf(0.05) * fit.bse)
     assert_allclose(fit.pvalues, 2 * stats.norm.sf(np.abs(fit.params / fit.bse)))
 
 
@@ -181,8 +181,7 @@ def test_sampling_weights_give_sandwich_errors_at_any_scale_and_no_likelihood(li
         res = survival(long.assign(w=long.w * scale), sampling_weights="w").fit()
         assert_allclose([res.params, res.bse], [theirs.params, theirs.bse], rtol=1e-4)
     assert "no AIC" in str(res.summary())
-    refusals = [lambda: res.aic, res.drop1, lambda: ms.lr_test(res, res), lambda: ms.compare({"a": res})]
-    for call in [*refusals, lambda: res.profile_interval("1->2[x]"), res.pearson_test]:
+    for call in [lambda: res.aic, lambda: ms.compare({"a": res}), res.pearson_test]:
         with pytest.raises(ValueError, match="sampling weights"):
             call()
     assert res.bootstrap(150, rng=0).table().loc["1->2[x]", "se"] == pytest.approx(theirs.bse["x"], rel=0.2)

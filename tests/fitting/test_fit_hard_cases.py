@@ -63,7 +63,7 @@ def test_the_subsample_keeps_a_rare_move_in_the_middle_of_a_history():
     record = np.zeros((20_000, 3), dtype=np.int16)
     record[::2000, 1] = 2
     time = np.arange(3) + np.random.default_rng(0).random(record.shape)
-    pilot = Sample.of_profiles(time, record, {}, np.arange(len(time))).pilot
+    pilot = Sample.of_profiles(time, record, {}, np.arange(len(time))).pilot(1000)
     assert pd.Series(pilot.record).value_counts()[2] == 10
     assert len(pilot.weight) < 1100 and pilot.weight.sum() == pytest.approx(20_000, rel=0.01)
 

@@ -42,14 +42,14 @@ def test_a_comparison_holds_each_evaluation(fit, compared):
     assert "not of lives saved" in str(compared.summary()) and "high, dense" in str(compared.summary())
 
 
-def test_differences_share_their_draws(compared):
+def test_differences_allow_for_what_two_schedules_share(compared):
     lead = compared.table.loc["low"].xs("programme_lead_time", level="measure")
     sparse, dense = lead.loc["sparse"], lead.loc["dense"]
     assert dense["difference"] == dense["estimate"] - sparse["estimate"]
     assert dense["lower"] < sparse["upper"] and dense["difference_lower"] > 0
-    # The two rise and fall together, so their errors subtract; those of separate draws would add.
+    # The two rise and fall together, so their errors subtract; those of separate fits would add.
     assert dense["difference_se"] == pytest.approx(dense["se"] - sparse["se"], rel=0.05)
-    assert lead.loc["none", "difference_upper"] == pytest.approx(-sparse["lower"])
+    assert lead.loc["none", "difference_upper"] == pytest.approx(-sparse["lower"], rel=2e-3)
 
 
 def test_other_ways_to_give_profiles_and_schedules(fit, compared):

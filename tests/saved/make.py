@@ -20,7 +20,8 @@ import msscreen as ms
 from msscreen._storage import FORMAT_VERSION
 
 
-def answers(res):
+def answers(res, outlined):
+    """``outlined`` is whether the file stands in for its likelihood."""
     at = {
         "ScreeningModel": {"x": 1, "region": "b", "time": 55},
         "MultiStateModel": {"x": 1, "time": 2},
@@ -29,13 +30,15 @@ def answers(res):
     if at:
         at["band"], terms = pd.Interval(250, 500), " ".join(res.params.index)
         at = {name: value for name, value in at.items() if name == "time" or re.search(rf"\b{name}\b", terms)}
-    found = {"llf": res.llf, "errors": res.bse.sum(), "sojourn": res.sojourn_time(at)["upper"].sum()}
+    found = {"llf": res.llf, "errors": res.bse.sum(), "sojourn": res.sojourn_time(at, method="wald")["upper"].sum()}
+    if outlined:
+        found["outline"] = res.sojourn_time(at)["lower"].sum()
     with suppress(ValueError):  # sampling weights leave no AIC
         found |= {"draws": res.draws.sum().sum()} if hasattr(res, "draws") else {"aic": res.aic}
     if at:
-        found["rates"] = res.intensities(at)["upper"].sum()
+        found["rates"] = res.intensities(at, method="wald")["upper"].sum()
     if any(name.endswith(".sd") for name in res.params.index):
-        found["marker"] = res.marker_accuracy([3])["upper"].sum()
+        found["marker"] = res.marker_accuracy([3], method="wald")["upper"].sum()
     with suppress(ValueError):  # saved without its data
         found["recomputed"] = res.model.loglike(res.params)
     return found
@@ -79,6 +82,7 @@ def main(prefix):
     screened = screening(data, onset="region + bs(x, df=3)", sojourn="weibull", baseline=baselines).fit()
     staged = illness_model(simulated_illness(150, seed=0), baseline={"ill->dead": ms.Piecewise([3])})
     staged = staged.fit_constrained(["well->dead[Intercept] = -3.5"], cov_type="HC0")
+    clustered = screening(data, onset="x").fit(cov_type="cluster", cov_kwds={"groups": "clinic"})
     grouped = ms.ConvolutionModel(ms.datasets.calvados_fobt(), ms.datasets.calvados_incidence()).fit()
     data["band"] = pd.cut(data["id"], [-1, 250, 500])
     data["seen"] = pd.Timestamp("2001-03-25", tz="Europe/Paris") + pd.to_timedelta(data["id"], "h")
@@ -93,6 +97,7 @@ def main(prefix):
         "screening.ms": screened.save,
         "screening_no_data.ms": lambda path: screened.save(path, remove_data=True),
         "multistate.ms": staged.save,
+        "clustered_no_data.ms": lambda path: clustered.save(path, remove_data=True),
         "multistate.pickle": lambda path: path.write_bytes(pickle.dumps(staged, protocol=4)),
         "convolution.ms": grouped.save,
         "posterior.ms": lambda path: grouped.model.fit_bayes(draws=100, rng=0).save(path),
@@ -107,7 +112,8 @@ def main(prefix):
             write(path)
             res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ms.load(path)
             rows = pd.DataFrame(
-                [(path.name, *each) for each in answers(res).items()], columns=["file", "quantity", "value"]
+                [(path.name, *each) for each in answers(res, "no_data" in name).items()],
+                columns=["file", "quantity", "value"],
             )
             rows.to_csv(folder / "expected.csv", mode="a", header=not (folder / "expected.csv").exists(), index=False)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from builders import MARKOV_SCREENING, SCREENING, STAGED, frame, screening, screening_case, staged_case, table
 from every_history import DIAGNOSES
-from fits import STAGE_RATES, simulated_stages
+from fits import STAGE_RATES, assert_limits_close, simulated_stages
 from numpy.testing import assert_allclose
 from oracles import StagedPaths, assert_frequencies
 from scipy import integrate, linalg, stats
@@ -195,9 +195,10 @@ def test_the_summary_counts_unknown_stages_and_outlives_the_data(res, trial):
     summary = bare.summary()
     assert dict(summary.facts)["    clinical, stage unknown"] == str(unknown)
     assert {"mean sojourn time", "sensitivity early"} < set(summary.tables[-1].index)
-    assert_allclose(bare.sojourn_time(), res.sojourn_time())
+    assert_limits_close(bare.sojourn_time(), res.sojourn_time(), 0.02)
     new = trial[trial.groupby("id")["event"].transform("last") == "censored"].head(20).drop(columns="stage")
-    assert_allclose(bare.risk(2, new), res.risk(2, new))
+    assert_allclose(bare.risk(2, new)["estimate"], res.risk(2, new)["estimate"])
+    assert_limits_close(bare.risk(2, new), res.risk(2, new), 0.04)
 
 
 def rounds(*counts):

@@ -1,15 +1,21 @@
 """Shares of a cohort over time since entry, as product limits of observed or expected changes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import Histories, runs
+from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
 from msscreen.panel.expected import Moments
 
 _BLOCK = 4096  # times whose matrices are held at once
 _ENOUGH = 200_000  # moments to make a curve smooth
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1
-_TIE = 1e-9  # of the longest follow-up: times closer than this differ by rounding alone
+# As shares of the longest follow-up. Times closer than the first differ by rounding alone. The second serves a cohort
+# that is worked out in parts, and bounds the number of distinct times.
+_TIE, _ROUGH_TIE = 1e-9, 1e-5
+_SLOTS = MOST_ROWS_PER_SUBJECT + 1  # for a subject's rows at one time, which follow one another
 
 
 def since_entry(histories: Histories) -> Floats:
@@ -17,27 +23,52 @@ def since_entry(histories: Histories) -> Floats:
 
 
 class Timeline:
-    """Times since entry as whole numbers, so that ties are exact. A subject's rows at one time follow one another."""
+    """Times since entry as whole numbers, so that ties are exact."""
 
-    def __init__(self, histories: Histories) -> None:
-        self.histories, self.entry = histories, histories.time[histories.first][histories.subject]
-        self.unit = _TIE * 10 ** np.ceil(np.log10(since_entry(histories).max() or 1.0))
-        rows = np.arange(len(histories.time))
-        fresh = (histories.gap > 0) | (rows == histories.first[histories.subject])
-        self.repeat = rows - np.maximum.accumulate(np.where(fresh, rows, 0))
-        self.slots = int(self.repeat.max()) + 1
+    def __init__(self, longest: float, rough: bool) -> None:
+        self._tie = _ROUGH_TIE if rough else _TIE
+        self._unit = self._tie * 10 ** np.ceil(np.log10(longest or 1.0))
 
     def ticks(self, since_entry: Floats) -> Ints:
-        return np.asarray(np.rint(np.minimum(since_entry / self.unit, 2 / _TIE)), dtype=np.int64)
+        return np.asarray(np.rint(np.minimum(since_entry / self._unit, 2 / self._tie)), dtype=np.int64)
 
-    def place(self, row: Ints, time: Floats) -> Ints:
-        return self.ticks(time - self.entry[row]) * self.slots + self.repeat[row]
+    def places(self, histories: Histories, moments: Moments) -> tuple[Ints, Ints]:
+        """Where each moment falls, and where the row before it does."""
+        ticks, rows = self.ticks(since_entry(histories)), np.arange(len(histories.time))
+        fresh = np.diff(ticks, prepend=-1) != 0
+        fresh[histories.first] = True
+        turn = rows - np.maximum.accumulate(np.where(fresh, rows, 0))
+        entry = histories.time[histories.first][histories.subject[moments.row]]
+        return self.ticks(moments.time - entry) * _SLOTS + turn[moments.row], (ticks * _SLOTS + turn)[moments.row - 1]
 
 
-def _sum_before(places: Ints, weights: Floats, at: Ints) -> Floats:
-    order = np.argsort(places)
-    result: Floats = np.r_[0.0, np.cumsum(weights[order])][np.searchsorted(places[order], at)]
-    return result
+class Flows(NamedTuple):
+    """Weighted sums of moments, by place on a timeline and by the last record. They are sorted so."""
+
+    place: Ints
+    source: Ints
+    observed: Floats  # (flows, records)
+    expected: Floats
+    joining: Floats  # those at risk just after, less those at risk here
+
+
+def flows_of(timeline: Timeline, histories: Histories, moments: Moments) -> Flows:
+    weight = histories.weight[histories.subject[moments.row]]
+    place, begin = timeline.places(histories, moments)
+    spell = weight * moments.leaving
+    ends = Flows(place, moments.source, moments.observed * weight[:, None], moments.expected * weight[:, None], -spell)
+    nothing = np.zeros((np.count_nonzero(spell), moments.observed.shape[1]))
+    beginnings = Flows(begin[spell != 0], moments.source[spell != 0], nothing, nothing, spell[spell != 0])
+    return summed(ends, beginnings)
+
+
+def summed(*parts: Flows) -> Flows:
+    place, source, observed, expected, joining = (np.concatenate(each) for each in zip(*parts, strict=True))
+    size = observed.shape[1]
+    keys, number = np.unique(place * size + source, return_inverse=True)
+    columns = *observed.T, *expected.T, joining
+    sums: Floats = np.column_stack([np.bincount(number, each, len(keys)) for each in columns]).astype(float)
+    return Flows(keys // size, keys % size, sums[:, :size], sums[:, size:-1], sums[:, -1])
 
 
 def spread_out(moments: Moments) -> Moments:
@@ -50,35 +81,30 @@ def spread_out(moments: Moments) -> Moments:
     return Moments(row, time + width * offset, width * share, source, observed, expected, leaving)
 
 
-def product_limits(
-    timeline: Timeline, moments: Moments, weight: Floats, initial: Floats, times: Floats
-) -> tuple[Floats, Floats]:
+def product_limits(timeline: Timeline, flows: Flows, opening: Floats, times: Floats) -> tuple[Floats, Floats]:
     """The observed and expected shares (times, records): the Aalen-Johansen estimator, and the model's twin of it.
 
-    ``weight`` is each row's, and ``initial`` holds the shares at entry.
+    ``opening`` is the weight of those with each record at entry.
     """
-    histories, size = timeline.histories, len(initial)
-    row, source = moments.row, moments.source
-    place, opening = timeline.place(row, moments.time), row == histories.first[histories.subject[row]]
-    begin, spell = timeline.place(row - 1, histories.time[row - 1]), weight[row] * moments.leaving
-    at_risk = np.zeros(len(row))
+    place, source, size = flows.place, flows.source, len(opening)
+    initial = opening / opening.sum()
+    at_risk = np.zeros(len(place))
     for state in np.unique(source):
-        own = source == state
-        at_risk[own] = _sum_before(begin[own], spell[own], place[own]) - _sum_before(place[own], spell[own], place[own])
-    at_risk[opening] = weight[histories.first].sum()
-    share = np.divide(weight[row], at_risk, out=np.zeros(len(row)), where=at_risk > 1e-9 * weight.max())
-    wanted = (timeline.ticks(times) + 1) * timeline.slots
+        joining = flows.joining[source == state]
+        at_risk[source == state] = np.cumsum(joining) - joining
+    at_risk[place == 0] = opening.sum()
+    share = np.divide(1.0, at_risk, out=np.zeros(len(place)), where=at_risk > 1e-12 * opening.sum())
+    wanted = (timeline.ticks(times) + 1) * _SLOTS
     curves = []
-    for counts in (moments.observed, moments.expected):
+    for counts in (flows.observed, flows.expected):
         used = np.flatnonzero(counts.any(axis=1) & (share > 0) & (place < wanted.max()))
-        used = used[np.argsort(place[used])]
         distinct, number = np.unique(place[used], return_inverse=True)
         history = [initial[None]]
         for first in range(0, len(distinct), _BLOCK):
             inside = slice(*np.searchsorted(number, [first, first + _BLOCK]))
             steps = np.zeros((min(_BLOCK, len(distinct) - first), size, size))
             moves = used[inside]
-            np.add.at(steps, (number[inside] - first, source[moves]), counts[moves] * share[moves, None])
+            steps[number[inside] - first, source[moves]] = counts[moves] * share[moves, None]
             steps /= np.maximum(steps.sum(axis=2, keepdims=True), 1.0)
             steps[:, np.arange(size), np.arange(size)] = 1 - steps.sum(axis=2)
             history.append(history[-1][-1] @ _running_products(steps))

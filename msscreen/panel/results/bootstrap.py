@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from msscreen import _storage
 from msscreen._common import Floats, Ints, Seed, check_alpha
 from msscreen._docs import documented
-from msscreen.base.clusters import few_clusters
-from msscreen.base.intervals import COLUMNS
 from msscreen.exceptions import warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import maximise
 from msscreen.fitting.optimise import MAXITER
-from msscreen.fitting.replicates import replicate
+from msscreen.inference.draws import OUTER, draws_table
+from msscreen.inference.few_clusters import few_clusters
+from msscreen.inference.quantity import COLUMNS
+from msscreen.inference.replicates import replicate
 from msscreen.panel.likelihood import PanelLikelihood
 
 if TYPE_CHECKING:
@@ -60,11 +61,7 @@ class Bootstrap:
         whole = _estimates(function(self.results))
         found = (_estimates(function(self.results.model.fix(row))) for row in self.params.to_numpy())
         values = np.array([_aligned(each, whole.index) for each in found])
-        with np.errstate(invalid="ignore"):  # a mean sojourn may be infinite, so nothing is interpolated
-            lower = np.quantile(values, alpha / 2, axis=0, method="lower")
-            upper = np.quantile(values, 1 - alpha / 2, axis=0, method="higher")
-            columns = [whole, values.std(axis=0, ddof=1), lower, upper]
-        return pd.DataFrame(np.column_stack(columns), whole.index, COLUMNS)
+        return pd.DataFrame(draws_table(values, alpha, OUTER), whole.index, COLUMNS).assign(estimate=whole.to_numpy())
 
     def __repr__(self) -> str:
         return f"Bootstrap: {len(self.params)} replicates, and {self.failed} that failed\n{self.table()}"

@@ -11,8 +11,8 @@ from msscreen._common import Floats
 from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
-from msscreen.base.intervals import COLUMNS, LOG, Method, Quantity, check_request, scale_of
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
 from msscreen.panel.engine import Ahead, PanelEngine
 from msscreen.panel.population import population
 
@@ -58,7 +58,7 @@ class PanelFit(Fit[AnyEngine]):
             return rows, 0.0
         return rows, block.level
 
-    def rate_function(self, name: str, people: People) -> Callable[[Floats, Floats], Floats]:
+    def rate_function(self, name: str, people: People) -> Callable[..., Floats]:
         """A function from parameters and ages (people, ...) to a block's intensity."""
         (rows, offset), baseline = self.rows(name, people), self.layout.blocks[name].baseline
         ratios = [(self.rows(each, people)[0], *period) for each, period in self.engine.ratios_of(name).items()]

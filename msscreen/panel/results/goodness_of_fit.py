@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Numbers, Seed
+from msscreen._common import Floats, Numbers, Seed
 from msscreen._storage import storable
 from msscreen.base.comparison import HypothesisTest
 from msscreen.base.covariate_values import times_of
@@ -16,10 +16,11 @@ from msscreen.data.histories import Histories
 from msscreen.exceptions import IdentificationWarning, warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.optimise import MAXITER, Surface, find_peaks
-from msscreen.fitting.replicates import replicate
+from msscreen.inference.replicates import replicate
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.expected import Changes, Moments, groups_of
 from msscreen.panel.follow_up import full_schedule
+from msscreen.panel.holder import PART_ROWS
 from msscreen.panel.results import aalen_johansen
 from msscreen.panel.results.fit import AnyFit
 from msscreen.panel.simulation import simulated_frame
@@ -72,40 +73,69 @@ class _Simulator:
         return _distance(fitted.cells(engine, space.params(peak.point), self.by)) if peak.reached else None
 
 
+def _pooled(changes: Changes) -> Changes:
+    """With only the changes that end a history. All who are still at risk form one pool."""
+    moments, records, endings = changes.moments, np.arange(len(changes.names)), changes.endings
+    pool, ends = np.setdiff1d(records, endings)[0], np.isin(records, endings)
+    moments = Moments._make(each[~ends[moments.source]] for each in moments)
+    observed, expected = moments.observed * ends, moments.expected * ends
+    moments = moments._replace(source=np.full(len(observed), pool), observed=observed, expected=expected)
+    return changes._replace(moments=moments, opening=np.where(ends[changes.opening], changes.opening, pool))
+
+
+def _how_each_ends(histories: Histories, changes: Changes) -> tuple[Floats, Floats]:
+    """Each subject's time from entry to an ending or her last row, and her share in each ending."""
+    ended = np.where(np.isin(changes.recorded, changes.endings), histories.time, np.inf)
+    end = np.minimum(np.minimum.reduceat(ended, histories.first), histories.time[histories.last])
+    last = np.eye(len(changes.names))[changes.recorded[histories.last]] if changes.closing is None else changes.closing
+    return end - histories.time[histories.first], last[:, changes.endings]
+
+
 def _curves(
-    histories: Histories, changes: Changes, times: Numbers | None, by: Hashable | None, endings_only: bool
+    engine: PanelEngine[Any], params: Floats, times: Numbers | None, by: Hashable | None, endings_only: bool
 ) -> pd.DataFrame:
-    moments, recorded, opening, names, endings, closing = changes
-    if endings_only and not endings:
-        raise ValueError("The model has no absorbing state, so no cumulative incidence. Use check_prevalence.")
-    follow_up = aalen_johansen.since_entry(histories)[histories.last]
+    histories = engine.histories
+    follow_up = histories.time[histories.last] - histories.time[histories.first]
     if times is None:  # the last few subjects make the curves jump
         order = np.argsort(follow_up)
         passed = np.cumsum(histories.weight[order]) / histories.weight.sum()
         times = np.unique(np.linspace(0, follow_up[order][np.searchsorted(passed, 0.98)], 101))
-    times, timeline = times_of("times", times, 0.0), aalen_johansen.Timeline(histories)
-    (group, groups), tables = groups_of(histories, by), {}
-    if (opening < 0).any():
-        raise ValueError(f"The first row is a censor code for {histories.named(opening < 0)}. Leave those rows out.")
-    shown, moments = endings if endings_only else list(range(len(names))), aalen_johansen.spread_out(moments)
-    if endings_only:  # all who are still at risk form one pool
-        pool = next(state for state in range(len(names)) if state not in endings)
-        still, ends = ~np.isin(moments.source, endings), np.isin(np.arange(len(names)), endings)
-        moments = Moments._make(each[still] for each in moments)
-        observed, expected = moments.observed * ends, moments.expected * ends
-        moments = moments._replace(source=np.full(still.sum(), pool), observed=observed, expected=expected)
-        opening = np.where(np.isin(opening, endings), opening, pool)
-        ended = np.minimum.reduceat(np.where(np.isin(recorded, endings), histories.time, np.inf), histories.first)
-        durations = timeline.ticks(np.minimum(ended - histories.time[histories.first], follow_up))
+    times = times_of("times", times, 0.0)
+    timeline = aalen_johansen.Timeline(follow_up.max(), rough=engine.rows > PART_ROWS)
+    group, groups = groups_of(histories, by)
+
+    flows, openings, ends = dict[int, aalen_johansen.Flows](), [], []
+    for subjects, part in engine.in_parts():
+        changes = part.changes(params)
+        if endings_only and not changes.endings:
+            raise ValueError("The model has no absorbing state, so no cumulative incidence. Use check_prevalence.")
+        if (unknown := changes.opening < 0).any():
+            raise ValueError(
+                f"The first row is a censor code for {part.histories.named(unknown)}. Leave those rows out."
+            )
+        changes = changes._replace(moments=aalen_johansen.spread_out(changes.moments))
+        changes = _pooled(changes) if endings_only else changes
+        openings.append(changes.opening)
+        ends.append(_how_each_ends(part.histories, changes))
+        member = group[subjects][part.histories.subject[changes.moments.row]]
+        for number in np.unique(group[subjects]):
+            moments = Moments._make(each[member == number] for each in changes.moments)
+            found = aalen_johansen.flows_of(timeline, part.histories, moments)
+            flows[number] = aalen_johansen.summed(flows[number], found) if number in flows else found
+
+    names, tables = changes.names, {}
+    shown = changes.endings if endings_only else list(range(len(names)))
+    opening = np.concatenate(openings)
+    durations, causes = (np.concatenate(each) for each in zip(*ends, strict=True))
     for number, label in enumerate(groups):
         own = group == number
-        weight = histories.weight * own
-        initial = np.bincount(opening, weight, len(names)) / weight.sum()
-        pair = aalen_johansen.product_limits(timeline, moments, weight[histories.subject], initial, times)
+        weight = histories.weight[own]
+        at_entry = np.bincount(opening[own], weight, len(names)).astype(float)
+        pair = aalen_johansen.product_limits(timeline, flows[number], at_entry, times)
         observed, expected = (each[:, shown] for each in pair)
         if endings_only:
-            causes = (np.eye(len(names))[recorded[histories.last]] if closing is None else closing)[own][:, endings]
-            observed = aalen_johansen.competing_risks(durations[own], causes, weight[own], timeline.ticks(times))
+            ticks = timeline.ticks(durations[own])
+            observed = aalen_johansen.competing_risks(ticks, causes[own], weight, timeline.ticks(times))
         index = pd.MultiIndex.from_product([times, [names[each] for each in shown]], names=["t", "state"])
         tables[label] = pd.DataFrame({"observed": observed.ravel(), "expected": expected.ravel()}, index)
         tables[label][np.repeat(timeline.ticks(times) > timeline.ticks(follow_up[own]).max(), len(shown))] = np.nan
@@ -132,8 +162,7 @@ def check_prevalence(
     DataFrame
         ``observed`` and ``expected``, by ``t`` and ``state``.
     """
-    engine = self._engine.on(data)
-    return _curves(engine.histories, engine.changes(self._fit.params), times, by, endings_only=False)
+    return _curves(self._engine.on(data), self._fit.params, times, by, endings_only=False)
 
 
 def check_incidence(
@@ -154,8 +183,7 @@ def check_incidence(
     DataFrame
         ``observed`` and ``expected``, by ``t`` and ``state``.
     """
-    engine = self._engine.on(data)
-    return _curves(engine.histories, engine.changes(self._fit.params), times, by, endings_only=True)
+    return _curves(self._engine.on(data), self._fit.params, times, by, endings_only=True)
 
 
 def pearson_test(

@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from msscreen.base.engine import Covariance
-
 if TYPE_CHECKING:
     from msscreen.panel.results.results import PanelResults
 
@@ -26,10 +24,8 @@ def influence(self: "PanelResults[Any]") -> pd.DataFrame:
     fit.require_maximum("Influence")
     engine, estimate = fit.engine, fit.estimate
     objective, ids = engine.fitting_objective()[0], engine.histories.ids
-    if estimate.cov_type != "nonrobust":  # a sandwich has lost the information itself
-        estimate = engine.estimate(estimate.constraints, [estimate.params], Covariance())[0]
-    assert estimate.spread is not None
-    root = (estimate.basis @ estimate.spread) * np.where(engine.positive, estimate.params, 1.0)[:, None]
+    plain = fit.uncertainty.sandwich.whiten
+    root = (estimate.basis @ plain) * np.where(engine.positive, estimate.params, 1.0)[:, None]
     objective.calibrate(estimate.params)
     whitened = objective.by_unit(estimate.params)[1] * (objective.weight / engine.copies())[:, None] @ root
     change = np.where(estimate.undetermined(np.eye(len(root))), np.nan, whitened @ root.T)

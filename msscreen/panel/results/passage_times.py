@@ -9,7 +9,7 @@ import pandas as pd
 
 from msscreen._common import Floats, Numbers, is_number, listing
 from msscreen.base.covariate_values import At, People, times_of
-from msscreen.base.intervals import LOG, LOGIT, Method, Quantity
+from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.kernels.quadrature import gauss
 from msscreen.panel.engine import Ahead
 from msscreen.panel.results.fit import AnyFit
@@ -107,7 +107,7 @@ def length_of_stay(
     start: float | None = None,
     at: At = None,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> pd.DataFrame:
     """The expected total time in each ``state`` during the next ``t``, for someone now in the state ``from``.
 
@@ -153,7 +153,7 @@ def first_passage_probability(
     start: float | None = None,
     at: At = None,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> pd.DataFrame:
     """The probability of having been in the state ``to`` by the time ``t``, for someone now in ``from``.
 
@@ -187,7 +187,7 @@ def first_passage_time(
     start: float | None = None,
     at: At = None,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> pd.DataFrame:
     """The mean time until first reaching a state, or any of a list of them. Infinite if that is not certain.
 
@@ -225,7 +225,7 @@ def next_state(
     start: float | None = None,
     at: At = None,
     alpha: float = 0.05,
-    method: Method = "wald",
+    method: Method = None,
 ) -> pd.DataFrame:
     """The probability that the next move out of the state ``from`` is into the state ``to``.
 

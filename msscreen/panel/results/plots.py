@@ -1,6 +1,7 @@
 """Plots of a panel model's tables."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import pandas as pd
 from msscreen._common import Floats, Numbers
 from msscreen.base import plots
 from msscreen.base.covariate_values import At, times_of
-from msscreen.base.intervals import LOG, Method, Quantity
 from msscreen.base.summary import number
+from msscreen.inference.quantity import LOG, Method, Quantity
 from msscreen.panel.results.fit import AnyFit
 from msscreen.panel.states import place_of
 
@@ -31,7 +32,7 @@ def plot_times(fit: AnyFit, ages: Numbers | None) -> Floats:
 
 
 def plot_hazard_ratios(
-    self: "PanelResults[Any]", *, alpha: float = 0.05, method: Method = "wald", ax: "Axes | None" = None
+    self: "PanelResults[Any]", *, alpha: float = 0.05, method: Method = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw ``hazard_ratios`` as a forest plot.
 
@@ -113,7 +114,7 @@ def plot_intensities(
     def intensities(params: Floats) -> Floats:
         return np.stack([rate(params, grid).reshape(len(people), -1) for rate in rates], axis=1)
 
-    table = aged.labelled(fit.by_person(Quantity(intensities, LOG), people, alpha, "wald", *levels))
+    table = aged.labelled(fit.by_person(Quantity(intensities, LOG), people, alpha, None, *levels))
     ax = plots.bands(table[table["estimate"] > 0], table.index.nlevels - 1, "Intensity", ax)
     ax.set(yscale="log")
     return ax
@@ -140,7 +141,7 @@ def plot_states(self: "PanelResults[Any]", at: At = None, *, ax: "Axes | None" =
         elif blocks[name].baseline and people.time not in people.frame:
             arrows[source, target] = type(blocks[name].baseline).__name__
         else:
-            rate = fit.rate_function(name, people)(fit.params, fit.ages(people, [name]))
+            rate = fit.estimates(Quantity(partial(fit.rate_function(name, people), ages=fit.ages(people, [name])), LOG))
             arrows[source, target] = number(rate.item())
     ax = plots.diagram(fit.engine.states, arrows, ax)
     ax.set_title("Intensities, at the covariate means" if people.used_means else "Intensities")

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Numbers, check_choice
+from msscreen._common import Floats, Ints, Numbers, check_choice
 from msscreen._docs import documented
 from msscreen.base import comparison
 from msscreen.base.covariate_values import At, People, times_of
-from msscreen.base.intervals import LOG, LOGIT, Method, Quantity, scale_of
 from msscreen.base.plots import agreement, counts
 from msscreen.base.results import Results, Sections
 from msscreen.data.columns import AnyFrame
+from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity, person_by_person, scale_of
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.results import goodness_of_fit, passage_times, plots
 from msscreen.panel.results.bootstrap import bootstrap
@@ -81,7 +81,7 @@ class PanelResults(Results[AnyEngine]):
     plot_intensities = plots.plot_intensities
     plot_states = plots.plot_states
 
-    def hazard_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def hazard_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its intensity.
 
         Parameters
@@ -106,7 +106,7 @@ class PanelResults(Results[AnyEngine]):
         names = [each for name in self._engine.proportional for each in (name, *self._engine.ratios_of(name))]
         return self._fit.ratios([self._fit.layout.blocks[name] for name in names], alpha, method)
 
-    def odds_ratios(self, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def odds_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its probability's odds.
 
         Parameters
@@ -121,7 +121,7 @@ class PanelResults(Results[AnyEngine]):
         blocks = [block for block in self._fit.layout.blocks.values() if scale_of(block) is LOGIT]
         return self._fit.ratios(blocks, alpha, method)
 
-    def intensities(self, at: At = None, *, alpha: float = 0.05, method: Method = "wald") -> pd.DataFrame:
+    def intensities(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """Each transition's rate per unit of time.
 
         Parameters
@@ -138,7 +138,7 @@ class PanelResults(Results[AnyEngine]):
         return self._fit.stacked(list(rates.values()), people, list(rates), alpha, method)
 
     def intensity_ratio(
-        self, numerator: str, denominator: str, at: At = None, *, alpha: float = 0.05, method: Method = "wald"
+        self, numerator: str, denominator: str, at: At = None, *, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """One intensity over another.
 
@@ -184,12 +184,12 @@ class PanelResults(Results[AnyEngine]):
             raise ValueError("transition_matrix takes a single t. For several, use predict.")
         chances = Quantity(self._fit.transition_function(people, times), LOGIT)
         parts = people.groups.quantities(chances) if people.groups else [chances]
-        values = np.vstack([each.function(self._fit.params) for each in parts])
+        values = np.concatenate([self._fit.estimates(each) for each in parts])
         states = pd.Index(self._engine.states)
         return people.labelled(pd.DataFrame(values.reshape(-1, len(states)), people.index(states), states))
 
     def predict(
-        self, t: Numbers, *, start: float | None = None, at: At = None, alpha: float = 0.05, method: Method = "wald"
+        self, t: Numbers, *, start: float | None = None, at: At = None, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """Transition probabilities over one or more durations, with intervals.
 
@@ -264,7 +264,7 @@ class PanelResults(Results[AnyEngine]):
         return by_subject(self._engine, data, partial(_decoded, self._fit.params))
 
     def risk(
-        self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05, method: Method = "wald"
+        self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
         """Each subject's chance of being in each state now, and a time ``t`` from now, given her history.
 
@@ -283,7 +283,12 @@ class PanelResults(Results[AnyEngine]):
         engine, times = self._engine.on(data), np.union1d(0.0, times_of("t", t, 0.0))
         self._fit.warn_of_held_time(self._engine.rates)
         index = pd.MultiIndex.from_product([engine.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
-        return self._fit.table(Quantity(engine.forecast(times), LOGIT), index, alpha, method)
+
+        def forecast(subjects: Ints) -> Quantity:
+            return (engine if len(subjects) == engine.units else engine.among(subjects)).forecast(times)
+
+        risks = person_by_person(forecast, len(index) // engine.units, LOGIT, np.arange(len(index)))
+        return self._fit.table(risks, index, alpha, method)
 
     def drop1(self) -> pd.DataFrame:
         """Refit without each term in turn. Parts of an interaction stay in.
@@ -292,7 +297,7 @@ class PanelResults(Results[AnyEngine]):
         -------
         DataFrame
             A row for each term: its ``df``; the ``llf``, ``aic`` and ``delta_aic`` without it; and the ``statistic``
-            and ``pvalue`` of its likelihood-ratio test.
+            and ``pvalue`` of its likelihood-ratio test, scaled as in ``lr_test``. Sampling weights leave no AIC.
         """
         return comparison.drop_each(self._fit)
 
@@ -346,15 +351,22 @@ class PanelResults(Results[AnyEngine]):
             lines.append(("Sampling weights", str(recipe.sampling_weights)))
         fixed = [f"{name} = {block.fixed:g}" for name, block in self._fit.layout.blocks.items() if not block.design]
         lines += self._assumptions() + ([("Fixed", ", ".join(fixed))] if fixed else [])
-        if self._fit.converged or self._fit.estimate.posterior:
-            lines.append(("Goodness of fit", verdict(self, list(self._count_checks))))
+        if self._fit.converged or self._fit.bayesian:
+            lines.append(("Goodness of fit", verdict(self._engine, self._fit.params)))
         return lines
 
-    def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
-        span, time, blocks = self._engine.facts.span, self._engine.time, self._fit.layout.blocks
+    def _typical_person(self) -> People:
+        """At the covariate means, and at a round time in the middle of the data."""
+        span = self._engine.facts.span
         age = float(f"{(span.first + span.last) / 2:.{4 if span.first > 100 else 2}g}")
-        person = self._engine.people({time: age})
+        person = self._engine.people({self._engine.time: age})
         person.average = True
+        return person
+
+    def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
+        time, blocks = self._engine.time, self._fit.layout.blocks
+        person = self._typical_person()
+        age = person.frame[time].item()
 
         def suffix(names: Iterable[str]) -> str:
             used = [blocks[name] for name in names if name in blocks]

@@ -10,7 +10,7 @@ from scipy import stats
 from msscreen import _storage
 from msscreen._common import check_alpha, check_choice, listing, suggestion
 from msscreen._docs import documented
-from msscreen.base.comparison import wald_term, without_term
+from msscreen.base.comparison import lr_term, wald_term
 from msscreen.base.engine import Covariance
 from msscreen.base.fit import Fit
 from msscreen.base.model import FIT_OPTIONS, CovType
@@ -97,12 +97,9 @@ class _Search:
         }
 
     def _pvalue(self, fit: Fit[PanelEngine[Any]], term: Term) -> float:
-        statistic, df = wald_term(fit, term)
-        # On a boundary there is no Wald test, and a likelihood ratio knows nothing of weights or clusters.
-        if np.isnan(statistic) and not self.engine.weighted and not fit.clusters:
-            df, llf = without_term(fit, term, self.tick)
-            statistic = 2 * (fit.llf - llf)
-        return float(stats.chi2.sf(statistic, df))
+        """Wald's test; unless a boundary leaves none, or it would take the variance between clusters as known."""
+        statistic, df = (np.nan, 0) if fit.clusters else wald_term(fit, term)
+        return lr_term(fit, term, self.tick).pvalue if np.isnan(statistic) else float(stats.chi2.sf(statistic, df))
 
     def note(self, stage: str, term: str, action: str, pvalue: float, chosen: Chosen) -> None:
         self.steps.append((stage, term, action, pvalue, self.aic(chosen)))

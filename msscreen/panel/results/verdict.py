@@ -1,21 +1,21 @@
 """The summary's line on the fit: the worst cell of the checks that count events."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from msscreen.exceptions import collected
-from msscreen.panel.sharded.sampling import drawn_rows
-
-if TYPE_CHECKING:
-    from msscreen.panel.results.results import PanelResults
+from msscreen._common import Floats
+from msscreen.data.histories import lottery
+from msscreen.panel.engine import PanelEngine
 
 _LEVEL = 0.002  # at most this share of sound fits is called poor, by Bonferroni's bound
 _MOST_EFFORT = 3_000_000  # beyond it the checks would take many seconds, so a part of the cohort stands for it
+# A first look takes everybody with an event, and a sample of the others, which adds at most a quarter to a variance.
+_OTHERS_PER_EVENT, _FEWEST_OTHERS = 4, 2000
+_SUSPECT = 10  # it leads to the full check if a p-value is under this many times the level
 
 
 def _surprise(table: pd.DataFrame) -> pd.Series:
@@ -27,30 +27,43 @@ def _surprise(table: pd.DataFrame) -> pd.Series:
     return pd.Series(np.nan_to_num(np.fmax(rough, exact), nan=1.0), table.index)
 
 
-def _checks(data: pd.DataFrame | None, results: "PanelResults[Any]", kinds: Sequence[str]) -> dict[str, pd.DataFrame]:
-    tables = {}
-    for kind in kinds:
-        with suppress(ValueError):  # this kind of model has no such check, and says why when asked for it
-            tables[f"check_{kind}()"] = getattr(results, f"check_{kind}")(data=data)
-    return {name: table for name, table in tables.items() if len(table)}
+def _drawn(share: float, others: float, engine: PanelEngine[Any]) -> PanelEngine[Any] | None:
+    """The model of a share of the subjects. Of those with no event it keeps ``others`` for each unit of weight."""
+    histories = engine.histories
+    chance = np.where(engine.with_events(), 1.0, np.minimum(others * histories.weight, 1.0))
+    if share == 1 and (chance == 1).all():
+        return engine
+    chosen = np.flatnonzero(lottery(histories.ids) < share * chance)
+    if not len(chosen):
+        return None
+    cohort = engine.cohort.take(chosen)
+    return engine.of(cohort.weighted(cohort.histories.weight / chance[chosen], cohort.copies / chance[chosen]))
 
 
-def verdict(results: "PanelResults[Any]", kinds: Sequence[str]) -> str:
-    engine = results._engine
+def _event_counts(engine: PanelEngine[Any]) -> Floats:
+    """How many have an event; how many have none; and the weight of those."""
+    events = engine.with_events()
+    return np.array([engine.copies()[events].sum(), (~events).sum(), engine.histories.weight[~events].sum()])
+
+
+def verdict(engine: PanelEngine[Any], params: Floats) -> str:
     if not engine.has_data:
         return "not checked, since the data were removed"
     step = int(engine.summed().effort() // _MOST_EFFORT) + 1
     part = f", on one subject in {step}" * (step > 1)
-    if engine.sharded:
-        drawn = engine.sharded.engines.then(lambda shard: drawn_rows(shard.histories, 1 / step))
-        with collected():
-            tables = drawn.together(lambda frames: _checks(pd.concat(frames), results, kinds))
-    else:
-        tables = _checks(drawn_rows(engine.histories, 1 / step) if step > 1 else None, results, kinds)
-    if not tables:
-        return "not checked: no check of counts applies to these data"
-    chances = {name: _surprise(table) for name, table in tables.items()}
-    level = _LEVEL / sum(map(len, chances.values()))
+    events, others, weight = np.sum(engine.each(_event_counts), axis=0)
+    wanted = max(_OTHERS_PER_EVENT * events, _FEWEST_OTHERS * step)
+    for kept in [wanted / weight, np.inf] if wanted < others / 2 else [np.inf]:
+        try:
+            found = engine.count_checks(params, partial(_drawn, 1 / step, kept))
+        except ValueError:  # this kind of model has no such check, and says why when asked for it
+            found = {}
+        if not (tables := {f"check_{kind}()": table for kind, table in found.items() if len(table)}):
+            return "not checked: no check of counts applies to these data"
+        chances = {name: _surprise(table) for name, table in tables.items()}
+        level = _LEVEL / sum(map(len, chances.values()))
+        if min(each.min() for each in chances.values()) > _SUSPECT * level:
+            break
     failed = [name for name, each in chances.items() if each.min() < level]
     if not failed:
         return f"no sign of misfit in {' or '.join(tables)}{part}"

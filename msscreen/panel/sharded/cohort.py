@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats
-from msscreen.base.clusters import Units
+from msscreen.inference.sandwich import Units
 from msscreen.panel.clusters import check_cluster_count, cluster_labels
 from msscreen.panel.cohort import Cohort
 from msscreen.panel.sharded.shards import Shards

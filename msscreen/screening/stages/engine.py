@@ -10,11 +10,12 @@ from scipy import special
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.engine import Identity
-from msscreen.base.priors import Handle
 from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.estimate import Estimate
+from msscreen.inference.priors import Handle
+from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.kernels import codes
 from msscreen.panel.cohort import Facts
 from msscreen.panel.decoding import Decoded
@@ -161,9 +162,9 @@ class StagedEngine(ScreeningEngine):
         decoded.filtered[waiting] = decoded.filtered[visit_ends(self.histories, waiting)]  # results come all at once
         return decoded
 
-    def forecast(self, t: Floats) -> Callable[[Floats], Floats]:
+    def forecast(self, t: Floats) -> Quantity:
         treated = self.histories.record[self.histories.last] == codes.SCREEN_DETECTED
-        return forecast_states(self, t, self._hidden_transitions, treated)
+        return Quantity(forecast_states(self, t, self._hidden_transitions, treated), LOGIT)
 
     def _hidden_transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]

@@ -42,7 +42,7 @@ def test_an_average_and_its_contrasts_with_their_errors(fit, cohort):
         a, b = (risks(params, cohort.assign(region=each)).mean() for each in "ab")
         return np.array([a, b, b - a, b / a])
 
-    found = diagnosed(fit.predict(10, at=ms.Average(contrast={"region": ["a", "b"]})))
+    found = diagnosed(fit.predict(10, at=ms.Average(contrast={"region": ["a", "b"]}), method="wald"))
     slopes = approx_fprime(fit.params.to_numpy(), numbers, 1e-5, centered=True)
     assert list(found.index.get_level_values("at")) == ["region = a", "region = b", "difference", "ratio"]
     assert_allclose(found["estimate"], numbers(fit.params), rtol=1e-5)
@@ -148,7 +148,7 @@ def test_a_ratio_of_intensities_is_a_contrast_of_coefficients(illness):
         .reindex(illness.params.index, fill_value=0)
         .to_numpy()
     )
-    found = illness.intensity_ratio("ill->well", "well->ill", {"x": 0})
+    found = illness.intensity_ratio("ill->well", "well->ill", {"x": 0}, method="wald")
     assert_allclose(found[["estimate", "lower", "upper"]].iloc[0], np.exp([*test.effect, *test.conf_int()[0]]), 1e-6)
     with pytest.raises(ValueError, match="denominator"):
         illness.intensity_ratio("ill->well", "well->il")

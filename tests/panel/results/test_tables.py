@@ -37,7 +37,7 @@ def test_rates_ratios_and_their_intervals(fit, visits):
     )
     centre, error = row @ fit.params, np.sqrt(row @ fit.cov_params() @ row)
     wanted = np.exp(centre) * np.array([1, error, np.exp(-Z * error), np.exp(Z * error)])
-    assert_allclose(fit.intensities(HER).loc["onset"], wanted)
+    assert_allclose(fit.intensities(HER, method="wald").loc["onset"], wanted)
     assert_allclose(fit.hazard_ratios().loc["onset[x]", ["lower", "upper"]], np.exp(fit.conf_int().loc["onset[x]"]))
     assert list(fit.hazard_ratios().index) == ["onset[region[T.b]]", "onset[region[T.c]]", "onset[x]", "death[x]"]
     limits = special.expit(fit.conf_int(0.2).loc["sensitivity[Intercept]"])
@@ -92,7 +92,7 @@ def test_transition_probabilities_and_their_errors(fit, illness):
 
     slope, row = (
         approx_fprime(illness.params.to_numpy(), chance),
-        illness.predict([1, 3], at={"x": 1}).loc[3, "well", "ill"],
+        illness.predict([1, 3], at={"x": 1}, method="wald").loc[3, "well", "ill"],
     )
     assert row["se"] == pytest.approx(np.sqrt(slope @ illness.cov_params() @ slope), rel=1e-4)
     assert special.logit(row[["lower", "upper"]]).mean() == pytest.approx(special.logit(row["estimate"]))

@@ -1,5 +1,6 @@
 """Profile intervals of derived quantities, and what the summary makes of them."""
 
+import copy
 import warnings
 
 import numpy as np
@@ -7,14 +8,11 @@ import pandas as pd
 import pytest
 import random_models
 import trial_oracle
-from fits import counts_model, illness_model, screening
+from fits import assert_limits_close, counts_model, screening
 from matplotlib import pyplot
 from scipy import optimize, stats
 
 import msscreen as ms
-from msscreen.base import headline
-from msscreen.fitting.profile_likelihood import Profile
-from msscreen.fitting.region import Region
 
 LIFE = ms.datasets.us_life_table()
 LIMIT = stats.chi2.isf(0.05, 1) / 2
@@ -44,23 +42,28 @@ def two_peaks():
 
 
 @pytest.mark.parametrize("trial", ["CNBSS-1", "CNBSS-2"])
+@pytest.mark.parametrize("route", ["profile", "default", "without data"])
 @pytest.mark.slow
-def test_limits_are_the_extremes_of_what_the_likelihood_accepts(trial, cnbss1, cnbss2):
+def test_limits_are_the_extremes_of_what_the_likelihood_accepts(trial, route, cnbss1, cnbss2):
     """The first trial's sensitivity is on its boundary, and the second has a long ridge."""
     res = {"CNBSS-1": cnbss1, "CNBSS-2": cnbss2}[trial]
+    method, slack = ("profile", 0.0005) if route == "profile" else (None, 0.01)
+    if route == "without data":
+        res = copy.deepcopy(res)
+        res.remove_data()
     onset, sojourn, sensitivity = trial_oracle.accepted(ms.datasets.cnbss_rounds(trial))
     waiting = onset / (1 / sojourn - onset) * (np.exp(-5 * onset) - np.exp(-5 / sojourn))
-    ahead = res.predict(5, method="profile").xs(5).xs("healthy")
+    ahead = res.predict(5, method=method).xs(5).xs("healthy")
     for row, values in [
-        (res.sojourn_time(method="profile").iloc[0], sojourn),
-        (res.sensitivity(method="profile").iloc[0], sensitivity),
-        (res.intensities(method="profile").loc["onset"], onset),
-        (res.length_of_stay(method="profile").loc["healthy", "preclinical"], sojourn),
-        (res.first_passage_time("clinical", method="profile").loc["healthy"], 1 / onset + sojourn),
+        (res.sojourn_time(method=method).iloc[0], sojourn),
+        (res.sensitivity(method=method).iloc[0], sensitivity),
+        (res.intensities(method=method).loc["onset"], onset),
+        (res.length_of_stay(method=method).loc["healthy", "preclinical"], sojourn),
+        (res.first_passage_time("clinical", method=method).loc["healthy"], 1 / onset + sojourn),
         (ahead.loc["preclinical"], waiting),
         (ahead.loc["clinical"], 1 - np.exp(-5 * onset) - waiting),
     ]:
-        assert row["lower"] <= values.min() * 1.0005 and values.max() * 0.9995 <= row["upper"]
+        assert row["lower"] <= values.min() * (1 + slack) and values.max() * (1 - slack) <= row["upper"]
         np.testing.assert_allclose(row[LIMITS], [values.min(), values.max()], rtol=0.03)
     assert (ahead.loc["death", LIMITS] == 0).all()
 
@@ -99,7 +102,8 @@ def test_a_hazard_ratio_has_the_p_value_of_its_own_interval(illness):
     row = illness.hazard_ratios(method="profile").iloc[0]
     held = illness.model.fit_constrained({"well->ill[x]": np.log(row["upper"])})
     assert illness.llf - held.llf == pytest.approx(LIMIT, abs=1e-3)
-    assert row["pvalue"] == pytest.approx(ms.lr_test(illness.model.fit_constrained("well->ill[x] = 0"), illness).pvalue)
+    test = ms.lr_test(illness.model.fit_constrained("well->ill[x] = 0"), illness)
+    assert row["pvalue"] == pytest.approx(test.pvalue, rel=1e-3)
 
 
 def test_the_convolution_model_at_an_age_of_onset():
@@ -125,56 +129,33 @@ def test_an_interval_spans_a_second_maximum_and_says_so(two_peaks):
     with pytest.warns(ms.MultipleMaximaWarning, match="separate pieces"):
         still = two_peaks.predict(2, method="profile").loc[2, "preclinical", "preclinical"]
     np.testing.assert_allclose(still[LIMITS], np.exp(-2 / limits[LIMITS]), rtol=1e-3)
-    assert "separate pieces" in " ".join(two_peaks.summary().notes)
+    np.testing.assert_allclose(two_peaks.sojourn_time().iloc[0][LIMITS], limits[LIMITS], rtol=0.01)
 
 
-def test_the_summary_gives_profile_intervals_and_says_so(cnbss2):
+def test_the_summary_the_tables_and_conf_int_agree(cnbss2):
     table = quoted(cnbss2)
-    assert table.loc["mean sojourn time", [*LIMITS, "interval"]].tolist() == ["2.09", "10.4", "profile"]
-    assert table.loc["sensitivity", [*LIMITS, "interval"]].tolist() == ["0.438", "1.00", "profile"]
+    assert table.loc["mean sojourn time", LIMITS].tolist() == ["2.09", "10.4"]
+    assert table.loc["sensitivity", LIMITS].tolist() == ["0.438", "1.00"]
+    assert "from the profile likelihood" in cnbss2.summary().notes[0]
     assert "no sign of misfit" in dict(cnbss2.summary().facts)["Goodness of fit"]
+    sojourn = cnbss2.sojourn_time().iloc[0][LIMITS]
+    np.testing.assert_allclose(sojourn, [2.09, 10.4], rtol=0.005)
+    np.testing.assert_allclose(np.exp(-cnbss2.conf_int().loc["progression[Intercept]", [1, 0]]), sojourn)
+    assert cnbss2.sojourn_time(method="wald")["upper"].item() == pytest.approx(5.68, abs=0.01)
 
 
-def test_a_slow_summary_checks_its_wald_limits(monkeypatch, cnbss2):
-    monkeypatch.setattr(headline, "_QUICK", 0)
-    monkeypatch.setattr(headline, "_BEARABLE", 0)
-    assert quoted(cnbss2).loc["mean sojourn time", ["upper", "interval"]].tolist() == ["5.68", "Wald, too narrow"]
-    assert "method='profile'" in " ".join(cnbss2.summary().notes)
-    held = counts_model("CNBSS-2", initial=45, sensitivity=ms.Fixed(0.8)).fit()
-    assert quoted(held)["interval"].tolist() == ["Wald, checked", ""]
-
-
-def test_a_summary_gives_up_a_profile_that_drags_on(monkeypatch):
-    with pytest.warns(ms.MsscreenWarning):
-        res = counts_model("CNBSS-1", initial=45).fit()
-    monkeypatch.setattr(headline, "_MOST_WORK", 0)
-    monkeypatch.setattr(headline, "_FEWEST_PASSES", 5)
-    assert quoted(res)["interval"].tolist() == ["Wald", ""]
-    assert "too slow or extreme" in " ".join(res.summary().notes)
-    assert res.profile_interval("sojourn_time")["upper"] == pytest.approx(2.665, abs=0.002)
+def test_what_is_held_has_no_width():
+    held = counts_model("CNBSS-2", initial=45, sensitivity=ms.Fixed(0.8), indolent="1")
+    with warnings.catch_warnings(action="ignore", category=ms.MsscreenWarning):
+        res = held.fit_constrained({"progression[Intercept]": np.log(0.4)})
+    np.testing.assert_allclose(res.sensitivity().iloc[0], [0.8, 0, 0.8, 0.8])
+    np.testing.assert_allclose(res.intensities().loc["progression"], [0.4, 0, 0.4, 0.4])
 
 
 def test_a_summary_of_fixed_rates():
     case = random_models.draw(60, plain=True)
     fixed = case.model(random_models.simulated(case, 150, 48))
     assert fixed.fit().summary().tables[-1]["estimate"].tolist() == ["6.67"]  # the rate is 0.15
-
-
-def test_a_summary_outlives_a_quantity_that_fails_far_out(monkeypatch):
-    res = counts_model("CNBSS-2", initial=45).fit()
-
-    def too_large(*args):
-        raise ValueError("An intensity is too large to compute with")
-
-    monkeypatch.setattr(Region, "linear", too_large)
-    assert "too slow or extreme" in " ".join(res.summary().notes)
-
-
-def test_robust_errors_are_not_passed_off_as_checked():
-    res = counts_model("CNBSS-2", initial=45).fit(cov_type="HC0")
-    assert set(quoted(res)["interval"]) == {"Wald"}
-    assert "None is checked against the likelihood" in res.summary().notes[0]
-    assert "not checked against the likelihood" in dict(res.evaluate([50], mortality=LIFE).summary().facts)["Intervals"]
 
 
 @pytest.mark.parametrize("rhs", ["trial", "0 + trial"])
@@ -189,7 +170,8 @@ def test_the_summary_has_a_row_for_each_level(rhs, cnbss1, cnbss2):
         table = quoted(rounds_model(data, f"event ~ {rhs}", initial=45, sensitivity=rhs).fit())
     for trial, alone in (("CNBSS-1", cnbss1), ("CNBSS-2", cnbss2)):
         for name, row in quoted(alone).iterrows():
-            assert table.loc[f"{name}: trial = {trial}"].tolist() == row.tolist()
+            together = table.loc[f"{name}: trial = {trial}"].replace("-", "nan").astype(float)
+            np.testing.assert_allclose(together, row.replace("-", "nan").astype(float), rtol=0.011)
 
 
 @pytest.mark.parametrize("rhs", ["region + x", "region * x", "0 + region + region:x"])
@@ -217,10 +199,9 @@ def test_a_programme_follows_the_ridge(cnbss2):
     ends = pd.concat(ends, axis=1).loc[["lead_time", "overdiagnosed_share"]]  # which turn on the sojourn alone, nearly
     profiled = cnbss2.evaluate(ages, mortality=LIFE, method="profile")
     np.testing.assert_allclose(profiled.table.loc[ends.index, LIMITS], ends, rtol=0.01)
-    assert "profile likelihood" in dict(profiled.summary().facts)["Intervals"]
-    drawn = cnbss2.evaluate(ages, mortality=LIFE, draws=4000).table
-    np.testing.assert_allclose(drawn[LIMITS], profiled.table[LIMITS], rtol=0.2)
-    np.testing.assert_allclose(drawn.loc[ends.index, LIMITS], ends, rtol=0.12)
+    default = cnbss2.evaluate(ages, mortality=LIFE)
+    assert "profile likelihood" in dict(default.summary().facts)["Intervals"]
+    assert_limits_close(default.table, profiled.table, 0.04)
     first = profiled.by_screen_interval("lead_time").iloc[0]
     np.testing.assert_allclose(first[LIMITS], ends.loc["lead_time"], rtol=0.12)
 
@@ -246,7 +227,7 @@ def test_the_map_marks_each_maximum_inside_its_contours(cnbss1):
     pyplot.close("all")
 
 
-def test_what_has_no_profile_is_refused(cnbss2, panel):
+def test_what_has_no_profile_is_refused(cnbss2):
     with pytest.raises(ValueError, match="method='bootstrap' is not known"):
         cnbss2.sojourn_time(method="bootstrap")
     with pytest.raises(ValueError, match="fixed, not fitted"):
@@ -255,20 +236,5 @@ def test_what_has_no_profile_is_refused(cnbss2, panel):
         cnbss2.profile_interval("sojourn")
     with pytest.raises(ValueError, match="Ask for fewer"):
         cnbss2.predict(np.arange(1, 100), method="profile")
-    with pytest.raises(ValueError, match="sampling weights"):
-        illness_model(panel.assign(w=2.0), sampling_weights="w").fit().intensities(method="profile")
     with pytest.raises(ValueError, match="Stated values have no likelihood"):
         ms.NaturalHistory(0.003, stats.expon(scale=3), 0.8).evaluate([50], mortality=LIFE, method="profile")
-
-
-@pytest.mark.parametrize("name", ["fit", "cnbss1", "cnbss2"])
-def test_a_rough_profile_along_its_secant_equals_an_exact_one_in_fewer_passes(name, request):
-    """Progression, where the likelihood is regular, on a boundary and on a ridge."""
-    res = request.getfixturevalue(name)
-    problem = res._engine, res._fit.estimate, 1.0 * (res.params.index == "progression[Intercept]")
-    rough, afresh = [], []
-    profile = Profile(*problem, lambda: rough.append(1), rough=True)
-    for value in profile.centre + np.array([1, 2, 3, 4, -1, -2, -3]) * 0.1:
-        exact = Profile(*problem, lambda: afresh.append(1)).drop(value)
-        assert profile.drop(value) == pytest.approx(exact, abs=2e-3)
-    assert len(rough) < 0.6 * len(afresh)

@@ -6,13 +6,15 @@ import pytest
 from msscreen.fitting.coordinates import Geometry, Predictor
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
-from msscreen.fitting.profile_likelihood import Profile
+from msscreen.inference.quantity import LINEAR, Quantity
+from msscreen.inference.uncertainty import FromLikelihood
 from msscreen.spec.constraints import Constraints
 
 
 class Ridge(Objective):
     """Along y = slant * x, it is standard normal in x. Along y = 0 lies a lower ridge, which is level."""
 
+    names, has_data = ("x", "y"), True
     weight, positive = np.ones(1), np.zeros(2, dtype=bool)
     geometry = Geometry(["x", "y"], positive, [Predictor(slice(n, n + 1), np.ones((1, 1)), -99, 99) for n in (0, 1)])
 
@@ -38,16 +40,26 @@ class Ridge(Objective):
     def starts(self):
         return [np.zeros(2)]
 
-    def limits(self):
-        estimate = Estimate(np.zeros(2), 0.0, Constraints(np.zeros((0, 2)), np.zeros(0)), np.eye(2), np.eye(2))
-        return [Profile(self, estimate, np.array([1.0, 0.0])).limit(side, 0.05) for side in (-1, 1)]
+    def ridge(self):
+        return np.zeros((0, 2))
+
+    def twins(self, estimate):
+        return []
+
+    def limits(self, method):
+        nothing, cov_root = np.zeros((2, 0)), np.array([[1.0, 0.0], [self.slant, 0.5]])
+        estimate = Estimate(np.zeros(2), 0.0, Constraints.none(2), np.eye(2), cov_root, nothing, nothing, twins=[])
+        x = Quantity(lambda params: params[:1], LINEAR, np.eye(2)[:1])
+        return FromLikelihood(self, estimate).table(x, 0.05, method)[0, 2:].tolist()
 
 
+@pytest.mark.parametrize("method", [None, "profile"])
 @pytest.mark.parametrize("slant", [0.5, 4, 8, 12])
-def test_a_step_that_lands_on_a_lower_ridge_does_not_end_the_interval(slant):
-    assert Ridge(slant).limits() == pytest.approx([-1.96, 1.96], abs=1e-3)
+def test_a_step_that_lands_on_a_lower_ridge_does_not_end_the_interval(slant, method):
+    assert Ridge(slant).limits(method) == pytest.approx([-1.96, 1.96], abs=1e-3)
 
 
-def test_a_wall_within_the_interval_is_not_its_limit():
-    assert Ridge(0.5, wall=1.2).limits() == pytest.approx([-1.96, np.inf], abs=1e-3)
-    assert Ridge(0.5, wall=1.98).limits() == pytest.approx([-1.96, 1.96], abs=1e-3)
+@pytest.mark.parametrize("method", [None, "profile"])
+def test_a_wall_within_the_interval_is_not_its_limit(method):
+    assert Ridge(0.5, wall=1.2).limits(method) == pytest.approx([-1.96, np.inf], abs=1e-3)
+    assert Ridge(0.5, wall=1.98).limits(method) == pytest.approx([-1.96, 1.96], abs=1e-3)

@@ -13,8 +13,8 @@ from scipy import special, stats
 from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, listing, suggestion
-from msscreen.base.intervals import LINEAR, LOG, LOGIT, Scale
 from msscreen.fitting.coordinates import Order, from_working, to_working
+from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Scale
 from msscreen.spec.blocks import Layout
 from msscreen.spec.terms import effect_names
 

@@ -1,69 +1,37 @@
-"""Sums of independent units' scores, and whether there are enough clusters to estimate a variance from."""
+"""Whether there are enough clusters for what takes their variance as known: standard errors and Wald tests."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import linalg, stats
 
-from msscreen._common import Floats, Ints, listing
+from msscreen._common import Floats, listing
 from msscreen.exceptions import AssumptionWarning, Finding, warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import Estimate
+from msscreen.inference.sandwich import Summer, Units, products
 
-_FEWEST = 10  # with this many equal clusters, a 95% interval covers about 92%
+_FEWEST = 10  # with this many equal clusters, two standard errors cover about 92%
 _FEWEST_IN_EFFECT = 5  # as bear on the intercept when ten are split into two arms
 _WORST_LEVEL = 0.15  # of a joint test that claims 5%
-
-
-class Units(NamedTuple):
-    """Some or all of a likelihood's."""
-
-    scores: Floats  # (units, parameters), without weights
-    weight: Floats
-    copies: Floats
-    cluster: Ints | None
-    clusters: int  # how many there are in all
-
-    def by_cluster(self, values: Floats) -> Floats:
-        assert self.cluster is not None
-        sums = np.zeros((self.clusters, values.shape[1]))
-        np.add.at(sums, self.cluster, values)
-        return sums
-
-
-Summer = Callable[[Callable[[Units], Floats]], Floats]  # adds up what a function gives for each set of units
-
-
-def _products(rows: Floats) -> Floats:
-    return np.asarray(np.einsum("ij,ik->jk", rows, rows))
-
-
-def score_products(total: Summer, whiten: Floats, by_cluster: bool) -> Floats:
-    """The sum of squares and products of the independent scores, each times ``whiten``."""
-
-    def whitened(units: Units) -> Floats:
-        return np.asarray(np.einsum("ij,jk->ik", units.scores * units.weight[:, None], whiten))
-
-    if by_cluster:
-        return _products(total(lambda units: units.by_cluster(whitened(units))))
-    return total(lambda units: _products(whitened(units) / np.sqrt(units.copies)[:, None]))
+_AFFECTED = (
+    "Standard errors, Wald tests and a bootstrap of the clusters may be far too confident. The tables' intervals and "
+    "p-values allow for that, as lr_test does; they are left out for what rests on a single cluster."
+)
 
 
 def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any) -> list[Finding]:
     """Warn if there are few clusters, or if a few of them hold nearly all that is known of some parameter."""
     if (count := int(clusters.max()) + 1) < _FEWEST:
         message = (
-            f"There are only {count} clusters, and a variance between clusters needs at least {_FEWEST}. Standard "
-            "errors and intervals by cluster may be far too small. Put the clusters in the formula as a factor, and "
-            "do not cluster the errors; an effect that is shared by whole clusters cannot be told from theirs."
+            f"There are only {count} clusters, and a variance between clusters needs at least {_FEWEST}. {_AFFECTED}"
         )
         return [(message, AssumptionWarning)]
     assert estimate.boundary is not None and estimate.unidentified is not None
     flat = np.hstack([estimate.boundary, estimate.unidentified])
     sharp = linalg.null_space(flat.T) if flat.shape[1] else np.eye(space.size)
     across = space.slopes(estimate.params, np.eye(len(estimate.params))) @ sharp
-    information = total(lambda units: _products(units.scores @ across * np.sqrt(units.weight)[:, None]))
+    information = total(lambda units: products(units.scores @ across * np.sqrt(units.weight)[:, None]))
     step = across @ np.linalg.pinv(information, hermitian=True) @ (estimate.basis @ sharp).T
 
     def variances(units: Units) -> Floats:
@@ -81,8 +49,7 @@ def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any)
     message = (
         f"Of the {count} clusters, as few as {effective[thin].min():.1f} in effect bear on "
         f"{listing(np.array(space.geometry.names)[thin], 12)}: a covariate sets a few clusters apart, or a few are "
-        "much the largest. Standard errors and intervals by cluster may be far too small for these. Do not report "
-        "them; merge rare levels, or use smaller clusters if those are independent."
+        f"much the largest. {_AFFECTED}"
     )
     return [(message, AssumptionWarning)]
 

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Mapping
 from itertools import product
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 from scipy import special
 
-from msscreen._common import Floats, listing
-from msscreen.base.engine import Engine
-from msscreen.base.priors import Priors
+from msscreen._common import Bools, Floats, listing
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, DataWarning, Finding
-from msscreen.fitting.coordinates import Geometry, Predictor, Space
+from msscreen.fitting.coordinates import Geometry, Order, Predictor, Space
 from msscreen.fitting.estimate import Estimate, Marginal, Posterior
-from msscreen.fitting.objective import Objective
+from msscreen.fitting.objective import PILOT_SIZE, Objective
 from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks
-from msscreen.fitting.sampler import ENOUGH, HEAVY_TAIL, Component, Resample, importance_sample
+from msscreen.inference.deviance import Estimable
+from msscreen.inference.priors import Handle, Priors
+from msscreen.inference.sampler import ENOUGH, HEAVY_TAIL, Component, Resample, importance_sample
+from msscreen.spec.blocks import Layout
 from msscreen.spec.constraints import Constraints
 
 _MARGIN = 15.0  # a mode this far below the highest may still be wide enough to matter
@@ -25,6 +26,19 @@ _MOST_STEPS, _MOST_GUESSES = 20, 30  # along one ridge; and components in all
 _BATCH = 200  # points
 _TOLERANCE = 0.05  # in log-likelihood: a weight that is 5% out
 _CONFLICT = 3.0  # a posterior median with this score lies beyond all but 0.1% of its prior
+
+
+class Sampled(Estimable, Protocol):
+    """What a posterior needs of a model."""
+
+    layout: Layout
+
+    def handles(self) -> list[Handle]: ...
+    def order(self) -> Order | None: ...
+    def summed(self) -> Objective: ...
+    def loglike(self, params: Floats) -> float: ...
+    def check_estimable(self, free: Bools) -> None: ...
+    def require_likelihood(self, what: str) -> None: ...
 
 
 class LogPosterior(Objective):
@@ -70,8 +84,8 @@ class LogPosterior(Objective):
         starts = self.likelihood.crossings(self._params(best), self._params(other), margin)
         return [self.priors.scores(start).clip(-_CONFLICT, _CONFLICT) for start in starts]
 
-    def pilot(self) -> Self:
-        small = self.likelihood.pilot()
+    def pilot(self, size: int = PILOT_SIZE) -> Self:
+        small = self.likelihood.pilot(size)
         return self if small is self.likelihood else type(self)(small, self.priors)
 
 
@@ -140,7 +154,7 @@ def _components(target: LogPosterior, starts: list[Floats], tick: Callable[[], o
     return found
 
 
-def _starts(engine: Engine, priors: Priors, rng: np.random.Generator) -> list[Floats]:
+def _starts(engine: Sampled, priors: Priors, rng: np.random.Generator) -> list[Floats]:
     """The model's own, and then some with the rates and probabilities drawn from their priors."""
     own = [np.nan_to_num(priors.scores(start)).clip(-_CONFLICT, _CONFLICT) for start in engine.starts()]
     level = np.array([prior.given or prior.handle.name in engine.layout.blocks for prior in priors.each])
@@ -154,7 +168,7 @@ def _loglikes(likelihood: Objective, params: Floats) -> Floats:
     return np.where(np.isfinite(values), values, -np.inf)
 
 
-def _worst_error(engine: Engine, likelihood: Objective, params: Floats) -> tuple[float, Floats]:
+def _worst_error(engine: Sampled, likelihood: Objective, params: Floats) -> tuple[float, Floats]:
     """The largest error of the numerical integrals among a few outlying draws, and where it is."""
     outlying = np.argsort(np.abs((params - params.mean(axis=0)) / params.std(axis=0).clip(1e-300)).max(axis=1))
     probes = params[outlying[(np.array([0.5, 0.95, 0.98, 0.99]) * len(params)).astype(int)]]
@@ -163,7 +177,7 @@ def _worst_error(engine: Engine, likelihood: Objective, params: Floats) -> tuple
 
 
 def sample_posterior(
-    engine: Engine, given: Mapping[str, Any] | None, draws: int, rng: np.random.Generator, tick: Callable[[], object]
+    engine: Sampled, given: Mapping[str, Any] | None, draws: int, rng: np.random.Generator, tick: Callable[[], object]
 ) -> tuple[Estimate, list[Finding]]:
     """The posterior, and the warnings that it calls for."""
     engine.require_likelihood("posterior")
@@ -203,7 +217,7 @@ def sample_posterior(
     return estimate, unseen + _findings(priors, sampled, error)
 
 
-def _unseen(engine: Engine, priors: Priors) -> list[Finding]:
+def _unseen(engine: Sampled, priors: Priors) -> list[Finding]:
     """A block with no events is refused, as by ``fit``, unless the user has given it a prior."""
     vague = np.ones(len(engine.names), dtype=bool)
     try:

@@ -1,0 +1,99 @@
+"""The highest likelihood when some numbers are held at given values: a point of their profile."""
+
+import numpy as np
+
+from msscreen._common import Floats
+from msscreen.fitting.coordinates import Space
+from msscreen.fitting.estimate import Estimate
+from msscreen.fitting.optimise import MAXITER, Surface, climb, settle
+from msscreen.inference.curvature import inverse
+from msscreen.inference.deviance import Deviance, Estimable, Evaluate, Expansion
+from msscreen.inference.quantity import Linked
+from msscreen.spec.constraints import Constraints
+
+_FAR = 5.0  # a jump, in the predictors
+_STIFFNESS = 1e4  # of the hold, against the likelihood's own curvature along each number
+
+
+class _Penalised(Surface):
+    """Minus the drop, less a penalty on the squared distance of the numbers from their values."""
+
+    def __init__(
+        self,
+        deviance: Deviance,
+        evaluate: Evaluate,
+        linked: Linked,
+        values: Floats,
+        start: Expansion,
+    ) -> None:
+        super().__init__(deviance.whole.objective, deviance.space)
+        self._deviance = deviance
+        self._evaluate = evaluate
+        self._linked = linked
+        self._values = values
+        slopes = self._missed(start.point)[1]
+        self._stiffness = _STIFFNESS / (np.einsum("ij,jk,ik->i", slopes, inverse(start.curvature, 1.0), slopes) + 1e-12)
+        self._curvature = start.curvature
+        self._measured = start.measured
+        self.seen = dict[bytes, tuple[Expansion, float]]()
+
+    def _missed(self, point: Floats) -> tuple[Floats, Floats]:
+        values, slopes = self._linked.at(point[None], self._deviance.params)
+        return values[0] - self._values, np.nan_to_num(slopes[0])
+
+    def __call__(self, point: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
+        own = point - self._deviance.origin
+        drop, slope, error = self._evaluate(own)
+        missed, slopes = self._missed(own)
+        penalty = float(self._stiffness @ missed**2) / 2
+        if not np.isfinite(drop + penalty):
+            return -np.inf, np.zeros(len(point))
+        self.seen[point.tobytes()] = Expansion(own, drop, slope, self._curvature, self._measured, error), penalty
+        return -drop - penalty, slope - (self._stiffness * missed) @ slopes
+
+    def information(self, point: Floats) -> Floats:
+        slopes = self._missed(point - self._deviance.origin)[1]
+        return np.asarray(self._curvature + 0.01 * np.eye(len(point)) + slopes.T * self._stiffness @ slopes)
+
+
+def hold(
+    deviance: Deviance, linked: Linked, values: Floats, start: Expansion, tolerance: float, most: int
+) -> Expansion:
+    """Climb from a start, for ``most`` steps at most.
+
+    The drop is right to about the ``tolerance`` times itself plus 1, or else is infinite.
+    """
+    here = start
+    for evaluate in (deviance.rough, deviance.exact):
+        surface = _Penalised(deviance, evaluate, linked, values, here)
+        allowed = tolerance * (1 + max(here.drop, 0.0) * (here is not start))
+        peak = climb(surface, deviance.origin + here.point, None, most, tolerance=allowed / 2)
+        if peak is None:
+            return start._replace(drop=np.inf)
+        here, penalty = surface.seen[peak.point.tobytes()]
+        # Newton's last step would gain a little, and closing the gap to the values would cost the penalty again.
+        gain = float(peak.gradient @ np.linalg.solve(peak.curvature, peak.gradient)) / 2 if peak.reached else 0.0
+        here = here._replace(drop=here.drop + penalty - gain + min(penalty, here.drop / _STIFFNESS))
+        if here.error <= tolerance * (1 + here.drop):
+            break
+    return here
+
+
+def accepts(model: Estimable, estimate: Estimate, row: Floats, value: float, level: float) -> bool:
+    """Whether the drop is under a level when a linear combination of the working parameters has a value.
+
+    It stops at the first point that shows so, and needs no covariance, so a fit can afford to ask.
+    """
+    objective, scale = model.fitting_objective()
+    objective = objective.condensed()
+    objective.calibrate(estimate.params)
+    space = Space(model.geometry, estimate.constraints, Constraints(row[None], np.array([value])))
+    point = space.locate(estimate.params)
+    edges = space.edges(point)
+    if abs(value - row @ estimate.params) > _FAR:  # what lay on an edge may lie there no more, and be slow to leave
+        point = point - (edges.excess + 1.5) @ edges.outward
+    surface, pilot = Surface(objective, space), Surface(objective.pilot(), space)
+    pilot.objective.tune(estimate.params)
+    goal = (estimate.llf - level) / scale
+    peak = climb(surface, point, pilot.information(point), MAXITER, goal=goal)
+    return peak is not None and settle(surface, peak, MAXITER, objective.tune, goal).llf > goal

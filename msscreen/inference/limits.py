@@ -1,0 +1,264 @@
+"""The limits of a whole table, from searches for a few of its numbers.
+
+Each search ends on the edge of the confidence region, where the likelihood's slope and curvature are then known. One
+Newton step from there gives the limit of every number that points nearly the same way. So only numbers that no known
+point serves get a search of their own. Without the data there are no searches, and the points that were saved serve.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen.inference.curvature import inverse
+from msscreen.inference.deviance import Deviance, Expansion
+from msscreen.inference.profile import Goal, Search, newton_step
+from msscreen.inference.quantity import Linked
+
+# Errors, as shares of half an interval's width. The manual promises twice the last two.
+_PRECISE, _SEARCHED, _LINEAR, _NONLINEAR = 1e-5, 0.005, 0.02, 0.04
+_LONG = 400  # limits in a table, beyond which a few searches are used to judge the errors of the rest
+_AT_ONCE = 32, 6  # searches, in a short table and in a long one
+_AS_GOOD_AS_INFINITE = 12.0
+_WARY = 3.0  # times its likely error, that is taken off a prediction when the best is chosen
+_SLACK = 0.2  # of half an interval, that is taken off a wild prediction, so that a sound one beside it is chosen
+_WILD = 0.4  # a likely error, as a share of half an interval, beyond which it says little of the real one
+_OPTIMISM = 1.6  # by how much a prediction may fall short
+_NEARBY = 2.5  # in the predictors
+_MOST_SLOPES = 4_000_000  # that are held at once
+
+
+class _Hope(NamedTuple):
+    """What each limit might be, and where, if it lay only a little way from some point."""
+
+    limit: Floats
+    target: Floats
+
+
+class Limits:
+    """Arrays run over the numbers' lower limits, negated, and then over their upper ones."""
+
+    def __init__(self, linked: Linked, levels: Floats, params: Callable[[Floats], Floats]) -> None:
+        """``levels`` are the drops at each number's limits, and ``params`` gives the parameters at a point."""
+        self.linked = linked
+        self.known = list[Expansion]()
+        self._params = params
+        self._levels = np.tile(levels, 2)
+        count, size = 2 * len(levels), linked.slopes.shape[1]
+        self._reached = _signed(linked.values)  # at some point that is surely within the level
+        self._unit = np.zeros(count)
+        self._typical = np.zeros(count)  # half an interval's width, as the first point has it
+        # Near the end of its range a log or a logit is mostly rounding error, unless it is a parameter itself.
+        self._ordinary = np.tile(np.broadcast_to(0.0 if linked.linear else linked.scale.unit, len(levels)), 2)
+        self._enough = np.where(self._ordinary, np.maximum(self._reached, 0.0) + _AS_GOOD_AS_INFINITE, 1e300)
+        self._solved = np.zeros(count, dtype=bool)
+        self._hopes = dict[int, _Hope]()  # by the point that was given
+        # The known point that serves each limit best, and what it says.
+        self._score = np.full(count, -np.inf)
+        self._source = np.zeros(count, dtype=np.int64)
+        self._origin = np.zeros(count, dtype=np.int64)  # the given point from which searches led to it
+        self._limit = self._reached.copy()
+        self._doubt = np.zeros(count)
+        self._value = np.zeros(count)
+        self._slopes = np.zeros((count, size))
+        self._target = np.zeros((count, size))
+        self._final_slope = np.full(count, np.inf)
+
+    @property
+    def values(self) -> Floats:
+        """(numbers, 2), after the link."""
+        lower, upper = np.split(np.fmax(self._limit, self._reached), 2)
+        return np.column_stack([-lower, upper])
+
+    @property
+    def steepness(self) -> Floats:
+        """(numbers, 2): by what share of its level the drop grows at each limit, over a unit of the predictors."""
+        return np.asarray((self._final_slope * self._unit / self._levels).reshape(2, -1).T)
+
+    def _at(self, points: Sequence[Expansion], linked: Linked | None = None) -> Iterator[tuple[Floats, Floats]]:
+        """The signed numbers and their slopes at each point: all of them, or those of ``linked``."""
+        linked = linked or self.linked
+        batch = max(_MOST_SLOPES // linked.slopes.size, 1)
+        for first in range(0, len(points), batch):
+            places = np.array([each.point for each in points[first : first + batch]])
+            for values, slopes in zip(*linked.at(places, self._params), strict=True):
+                yield _signed(values), _signed(slopes)
+
+    def learn_from(self, points: Sequence[Expansion], *, hopeful: bool = False) -> None:
+        """If ``hopeful``, a search may later set out from any of them, in case it lies on another arm of the region."""
+        elsewhere = self._at([each for each in points if each.point.any()])
+        for here in points:
+            numbers = (
+                next(elsewhere) if here.point.any() else (_signed(self.linked.values), _signed(self.linked.slopes))
+            )
+            hope = self._learn(here, *numbers, len(self.known))
+            if hopeful:
+                self._hopes[len(self.known) - 1] = hope
+
+    def _learn(self, here: Expansion, values: Floats, slopes: Floats, origin: int) -> _Hope:
+        """Predict every limit from one more point, and keep the predictions that beat those so far.
+
+        A prediction is judged by the least that the limit could be, given its likely error.
+        """
+        self.known.append(here)
+        with np.errstate(all="ignore"):
+            length = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
+            step = newton_step(here, inverse(here.curvature), slopes, self._levels)
+            move = step.to_profile + step.advance[:, None] * step.tangent
+            distance = np.sqrt(np.einsum("ij,ij->i", move, move))
+            # The curvature changes by about its own size over a unit of the predictors.
+            wrong_share = 0.1 + (min(float(np.linalg.norm(here.point - here.measured)), 1.0) + distance) / 2
+            doubt = wrong_share * (step.regained + step.advance**2 / (2 * step.variance)) / step.final_slope
+            doubt += here.error / step.final_slope
+            doubt += np.abs(step.advance) * min(float(np.linalg.norm(here.point)), 1.0) / 4  # far out, a ridge may kink
+            inside = here.drop < self._levels
+            step.advance[length == 0] = 0.0
+            doubt[inside & (length == 0)] = 0.0
+            limit = values + step.advance
+            if here.escape is not None:
+                endless = inside & (slopes @ here.escape > 0.3 * np.maximum(length, self._unit))
+                limit[endless], doubt[endless] = np.inf, 0.0
+            beyond = inside & (values > self._enough)
+            limit[beyond], doubt[beyond] = np.inf, 0.0
+            if len(self.known) == 1:
+                self._typical = np.fmin(step.advance, length)
+            surely = np.where(inside & np.isfinite(doubt), values - _SLACK * self._typical, -np.inf)
+            credible = inside | (doubt < _WILD * self._typical) & (here.drop < 1.5 * self._levels)
+            score = np.fmax(np.where(credible, limit - _WARY * doubt, -np.inf), surely)
+            target = here.point + move / np.maximum(distance / 2, 1.0)[:, None]
+            hope = values + step.advance * np.minimum(_OPTIMISM, _NEARBY / (distance + 1e-300))
+            hope[step.slope < -step.final_slope / 2] = -np.inf  # from the far side, the way leads through the middle
+        self._reached = np.fmax(self._reached, np.where(inside, values, -np.inf))
+        self._unit = np.where(self._unit > 0, self._unit, np.nan_to_num(length, posinf=0.0))
+        better = np.flatnonzero((score > self._score) & ~self._solved)
+        self._score[better] = score[better]
+        self._source[better] = len(self.known) - 1
+        self._origin[better] = origin
+        self._limit[better] = limit[better]
+        self._doubt[better] = doubt[better]
+        self._value[better] = values[better]
+        self._slopes[better] = slopes[better]
+        self._target[better] = target[better]
+        self._final_slope[better] = step.final_slope[better]
+        return _Hope(hope, target.astype(np.float32))
+
+    def _sizes(self) -> Floats:
+        """Half of each interval's width: after the link, or before it, whichever calls for the more precision."""
+        scale, limits = self.linked.scale, self.values.T
+        with np.errstate(all="ignore"):
+            natural = scale.inverse(limits)
+            by_natural = ((natural[1] - natural[0]) / scale.slope(natural)).ravel()
+            width = np.fmin(np.tile(limits[1] - limits[0], 2), by_natural)
+        return np.asarray(np.fmax(np.fmin(width / 2, 2 * self._units()), 1e-6 * self._unit))
+
+    def _units(self) -> Floats:
+        return np.asarray(np.maximum(self._unit, self._ordinary / 2))
+
+    def in_doubt(self, tolerance: float) -> Bools:
+        """Which limits may be out by more than this share of half their interval."""
+        return np.asarray(~self._solved & ~(self._doubt <= tolerance * self._sizes()))
+
+    def search(
+        self, deviance: Deviance, *, precise: bool = False, tolerance: float = 0.0, most: float = np.inf
+    ) -> None:
+        """Until every limit is known to the ``tolerance``, by default the manual's, or after ``most`` searches."""
+        tolerance = tolerance or (_PRECISE if precise else _LINEAR if self.linked.linear else _NONLINEAR)
+        each = _PRECISE if precise else min(tolerance, _SEARCHED if self.linked.linear else tolerance / 3)
+        long = len(self._limit) > _LONG and not precise
+        caution = 1.0
+        while self._solved.sum() < most:
+            open_ = self.in_doubt(tolerance / caution)
+            if not open_.any():
+                break
+            sizes = self._sizes()
+            chosen = self._spread_out(deviance, open_, _AT_ONCE[long], 1e-9 if precise else 0.3)
+            predicted, doubt = self._limit[chosen], self._doubt[chosen]
+            self._solve(deviance, chosen, [self.known[source] for source in self._source[chosen]], each)
+            if long and len(chosen) == _AT_ONCE[long]:
+                with np.errstate(invalid="ignore"):
+                    errors = np.abs(self._limit[chosen] - predicted) / sizes[chosen]
+                    share = np.linalg.norm(errors) / np.linalg.norm(np.minimum(doubt / sizes[chosen], _WILD))
+                caution = float(np.clip(1.5 * np.nan_to_num(share, nan=1.0), 0.15, 1.0))
+        self._try_other_arms(deviance, _WILD if long else tolerance, each)
+
+    def _spread_out(self, deviance: Deviance, open_: Bools, most: int, apart: float) -> Ints:
+        """The most doubtful limit, and then each time the one that will be most in doubt once those are found."""
+        rows = np.flatnonzero(open_)
+        targets = np.nan_to_num(self._target[rows]) @ _metric(deviance) / np.sqrt(2 * self._levels[rows, None])
+        urgency = np.nan_to_num(self._doubt[rows] / self._sizes()[rows], nan=np.inf)
+        chosen, nearest = [int(np.argmax(urgency))], np.full(len(rows), np.inf)
+        while len(chosen) < most:
+            nearest = np.minimum(nearest, np.linalg.norm(targets - targets[chosen[-1]], axis=1))
+            if nearest.max() < apart:
+                break
+            chosen.append(int(np.argmax(np.fmin(urgency, nearest**2 / 4) * (nearest >= apart))))
+        return rows[chosen]
+
+    def _apart(self, deviance: Deviance, points: Floats) -> Floats:
+        """How far each limit lies from a point, as a share of the region's radius."""
+        apart = np.linalg.norm((self._target - points) @ _metric(deviance), axis=1)
+        return np.asarray(apart / np.sqrt(2 * self._levels))
+
+    def _try_other_arms(self, deviance: Deviance, tolerance: float, each: float) -> None:
+        """A region with several arms may hold a higher extreme than the one found. A point there would hint at it."""
+        for origin, hope in self._hopes.items():
+            here, tried = self.known[origin], self._origin == origin
+            while True:
+                with np.errstate(invalid="ignore"):
+                    excess = np.nan_to_num((hope.limit - self._limit) / self._sizes(), nan=-1.0)
+                elsewhere = (self._apart(deviance, here.point) > 0.7) & ~(self._apart(deviance, hope.target) < 0.4)
+                if not (open_ := elsewhere & ~tried & (excess > tolerance)).any():
+                    break
+                row = np.argmax(np.where(open_, excess, -np.inf), keepdims=True)
+                before, tried[row] = self._limit[row], True
+                self._solved[open_] = False
+                ((values, slopes),) = self._at([here])
+                self._value[row], self._slopes[row], self._origin[row] = values[row], slopes[row], origin
+                self._solve(deviance, row, [here], each, before.item())
+                gained = self._limit[row] - before > tolerance * self._sizes()[row]
+                self._limit[row] = np.maximum(self._limit[row], before)
+                if not gained and each > _PRECISE:
+                    break
+
+    def _solve(
+        self, deviance: Deviance, rows: Ints, starts: Sequence[Expansion], tolerance: float, to_beat: float = -np.inf
+    ) -> None:
+        """Search for these limits side by side, so that the quantity is computed for all their points at once."""
+        sizes, units = self._sizes(), self._units()
+        searches = []
+        for row, start in zip(rows, starts, strict=True):
+            goal = Goal(self._levels[row], units[row], sizes[row], tolerance, self._enough[row], to_beat)
+            searches.append(
+                Search(deviance, start, self._value[row], self._slopes[row].copy(), goal, self.linked.linear)
+            )
+            searches[-1].run()
+        # Where some numbers are quicker than all, the rest are computed only where the searches end.
+        count = len(self.linked.values)
+        few = self.linked.only(rows % count) if self.linked.quantity.narrowed else self.linked
+        places = rows if few is self.linked else np.arange(len(rows)) + len(rows) * (rows >= count)
+        last = dict[int, tuple[Floats, Floats, Floats]]()
+        while waiting := [number for number, search in enumerate(searches) if search.limit is None]:
+            told = self._at([searches[number].here for number in waiting], few)
+            for number, (values, slopes) in zip(waiting, told, strict=True):
+                if few is self.linked:
+                    last[number] = searches[number].here.point, values, slopes
+                searches[number].tell(values[places[number]], slopes[places[number]].copy())
+                searches[number].run()
+        last = {number: found for number, found in last.items() if found[0] is searches[number].here.point}
+        afresh = self._at([search.here for number, search in enumerate(searches) if number not in last])
+        for number, (row, origin, search) in enumerate(zip(rows, self._origin[rows], searches, strict=True)):
+            self._learn(search.here, *(last[number][1:] if number in last else next(afresh)), origin)
+            self._limit[row] = self._score[row] = search.limit
+            self._target[row] = search.here.point
+            self._final_slope[row] = search.final_slope
+            self._solved[row] = True
+
+
+def _metric(deviance: Deviance) -> Floats:
+    """Steps times this are in standard errors; or along a flat direction, about in units of the predictors."""
+    return np.asarray(np.linalg.cholesky(deviance.curvature + 0.5 * np.eye(len(deviance.curvature))), dtype=float)
+
+
+def _signed(values: Floats) -> Floats:
+    return np.concatenate([-values, values])

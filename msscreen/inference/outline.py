@@ -1,0 +1,145 @@
+"""What is kept of the likelihood when the data are removed: its drop, slope and curvature around the region's edge.
+
+The points follow from the fit alone, never from a person who was asked about.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from msscreen._common import Bools, Floats
+from msscreen._storage import storable
+from msscreen.fitting.coordinates import from_working
+from msscreen.inference.curvature import positive
+from msscreen.inference.deviance import Expansion
+from msscreen.inference.limits import Limits
+from msscreen.inference.quantity import Linked
+from msscreen.inference.region import Answer, Region
+from msscreen.inference.sandwich import Sandwich
+
+_USUAL_ALPHA = 0.05
+# The alphas of the regions that are outlined, and how many points random directions may add.
+_MOST_POINTS = {_USUAL_ALPHA: 36, 0.2: 0, 0.1: 6, 0.01: 12, 0.001: 0}
+_DIRECTIONS = 400
+_TOLERANCE = 0.01  # as a share of half an interval
+_BETWEEN = 0.08  # the likely error that is allowed at any other alpha, in the same units
+_NEAR = 0.3  # in the predictors: the estimate's own curvature serves this far
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Outline:
+    sandwich: Sandwich
+    working: Floats  # the estimate, on the working scale
+    basis: Floats  # (parameters, coordinates)
+    positive: Bools
+    cap: Floats  # on the working scale
+    points: Floats  # (points, coordinates)
+    drops: Floats
+    gradients: Floats
+    measured: Floats  # where each point's curvature was measured
+    escapes: Floats  # (points, coordinates), and 0 where there is none
+    roots: Floats  # Cholesky's, of the curvatures at the estimate and at the points that are not near it
+    # The summary's numbers: each one's value and then its slopes, and its limits, all after the link.
+    quoted: Floats
+    quoted_limits: Floats
+    null_drops: Floats  # when each parameter is held at 0
+
+    def params(self, point: Floats) -> Floats:
+        working = np.clip(self.working + self.basis @ point, -self.cap, self.cap)
+        return from_working(working, self.positive)
+
+    @cached_property
+    def _known(self) -> list[Expansion]:
+        roots = self.roots.astype(float)
+        curvatures = roots @ roots.transpose(0, 2, 1)
+        far = _is_far(self.points)
+        own = np.where(far, np.cumsum(far), 0)
+        known = []
+        for number, point in enumerate(self.points):
+            escape = self.escapes[number] if self.escapes[number].any() else None
+            expansion = self.drops[number], self.gradients[number], curvatures[own[number]], self.measured[number]
+            known.append(Expansion(point, *expansion, escape=escape))
+        return known
+
+    def limits(self, linked: Linked, levels: Floats, alpha: float, precise: bool) -> Floats:
+        """Each number's (numbers, 2), after the link."""
+        limits = Limits(linked, levels, self.params)
+        limits.learn_from(self._known)
+        if round(alpha, 9) not in _MOST_POINTS and limits.in_doubt(_BETWEEN).any():
+            raise ValueError(
+                f"Without its data, this fit's likelihood is too far from normal for intervals at alpha={alpha:g}. "
+                f"Use one of {', '.join(map(str, sorted(_MOST_POINTS)))}, or fit the model again."
+            )
+        values = limits.values
+        if alpha == _USUAL_ALPHA:
+            for number, own in np.argwhere(np.isclose(linked.values[:, None], self.quoted[:, 0], 1e-9, 1e-12)):
+                if np.allclose(linked.slopes[number], self.quoted[own, 1:], 1e-5, 1e-8):
+                    values[number] = self.quoted_limits[own]
+        return values
+
+    def null_drop(self, place: int, precise: bool) -> float:
+        """The drop when one parameter is held at 0."""
+        return float(self.null_drops[place])
+
+
+def outline_of(region: Region, quoted: Sequence[Answer], tested: Sequence[int]) -> Outline:
+    """It repeats the ``quoted`` answers exactly. ``tested`` are the parameters that get p-values."""
+    space = region.deviance.space
+    numbers = [answer.linked for answer in quoted]
+    found = [point for alpha in _MOST_POINTS for point in _edge(region, numbers, alpha)]
+    known = list({each.point.tobytes(): each for each in found}.values())
+    points = np.array([each.point for each in known])
+    far = _is_far(points)
+    curvatures = [each.curvature for each, own in zip(known, far, strict=True) if own]
+    null_drops = np.full(len(space.positive), np.nan)
+    null_drops[list(tested)] = [region.null_drop(place, False) for place in tested]
+    return Outline(
+        region.sandwich.anonymous(region.linear(region.axes).slopes),
+        space.offset + space.basis @ region.deviance.origin,
+        space.basis,
+        space.positive,
+        space.cap,
+        points,
+        np.array([each.drop for each in known]),
+        np.array([each.gradient for each in known]),
+        np.array([each.measured if own else 0 * each.point for each, own in zip(known, far, strict=True)]),
+        np.array([0 * each.point if each.escape is None else each.escape for each in known]),
+        np.linalg.cholesky([positive(each) for each in [region.deviance.curvature, *curvatures]]).astype(np.float32),
+        np.vstack([np.empty((0, 1 + space.size)), *(np.column_stack([each.values, each.slopes]) for each in numbers)]),
+        np.vstack([np.empty((0, 2)), *(answer.limits for answer in quoted)]),
+        null_drops,
+    )
+
+
+def _is_far(points: Floats) -> Bools:
+    return np.asarray(np.linalg.norm(points, axis=1) > _NEAR)
+
+
+def _edge(region: Region, quoted: Sequence[Linked], alpha: float) -> list[Expansion]:
+    """The landmarks of one region, and points on its edge."""
+    landmarks = region.landmarks(alpha)
+    found = list[Expansion]()
+    for numbers in (region.linear(region.axes), *quoted):
+        linked, levels = region.with_limits(numbers, alpha)
+        if len(levels):
+            found = region.search(linked, levels, alpha, found).known[len(landmarks) :]
+    linked, levels = region.with_limits(region.linear(_random_rows(region)), alpha)
+    if not len(levels):
+        return [*landmarks, *found]
+    return region.sketch(linked, levels, [*landmarks, *found], _TOLERANCE, _MOST_POINTS[alpha])
+
+
+def _random_rows(region: Region) -> Floats:
+    """Linear combinations of a few coordinates or of many: half in the predictors, and half in standard errors."""
+    estimate = region.estimate
+    size = region.deviance.space.size
+    rng = np.random.default_rng(0)
+    slopes = rng.standard_normal((_DIRECTIONS, size))
+    slopes *= rng.random(slopes.shape) < rng.choice([2 / size, 0.5, 1.0], (_DIRECTIONS, 1))
+    slopes[::2] = slopes[::2] @ np.linalg.cholesky(region.deviance.curvature + np.eye(size)).T
+    assert estimate.unidentified is not None
+    slopes -= slopes @ estimate.unidentified @ estimate.unidentified.T
+    return np.asarray(slopes @ np.linalg.pinv(estimate.basis))

@@ -1,0 +1,291 @@
+"""The search for one limit: the greatest value of a number among the parameters whose drop is at most a level.
+
+It is Newton's method along the number's profile likelihood, as in Venzon and Moolgavkar (1988). Each step climbs back
+to the profile with the number held, and advances along it to where the root of the drop would reach the level's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msscreen._common import Floats
+from msscreen.inference.curvature import FLAT, convexified, inverse, secant_update, updated
+from msscreen.inference.deviance import Deviance, Expansion
+
+_ENDLESS = 20.0  # in the predictors: a profile that is still high this far out has no limit
+_MOST_PASSES = 200
+_FIRST_REACH, _LONGEST_REACH, _SHORTEST_REACH = 2.0, 8.0, 1e-4  # of a step, in the predictors
+_NOISE = 1e-3  # in a log-likelihood whose integrals change their mesh
+_STALE = 0.8  # in the predictors: how far a measured curvature holds
+_SOFT = 8.0  # a curvature is measured again if it could have fallen below this
+_MOST_MEASURED = 6  # directions
+_STEP = 1e-3  # over which it is measured
+_DAMPINGS = np.array([0.002, 0.01, 0.05])  # least curvatures, tried in turn until a step is within reach
+_MOST_RETURNS = 3  # from a plateau
+
+
+class Step(NamedTuple):
+    """Newton's step towards the limit of each of some numbers: ``to_profile + advance * tangent``."""
+
+    to_top: Floats  # (coordinates,): the step to the maximum, with nothing held
+    tangent: Floats  # (numbers, coordinates): along the profile, for a unit of the number
+    variance: Floats  # (numbers,): the number's, by the curvature here
+    slope: Floats  # of the drop along the profile: the Lagrange multiplier
+    regained: Floats  # of the drop, by climbing to the profile
+    advance: Floats  # in the number, from here to the limit. NaN if the level is nowhere near
+    final_slope: Floats  # at the limit
+
+    @property
+    def to_profile(self) -> Floats:
+        return np.asarray(self.to_top + (self.slope * self.variance)[:, None] * self.tangent)
+
+
+def newton_step(here: Expansion, covariance: Floats, slopes: Floats, level: Floats | float) -> Step:
+    """For numbers with these ``slopes`` (numbers, coordinates). ``covariance`` inverts the curvature."""
+    to_top = covariance @ here.gradient
+    leaning = slopes @ covariance
+    variance = np.einsum("ij,ij->i", leaning, slopes) + 1e-300
+    slope = -(slopes @ to_top) / variance
+    regained = np.maximum(here.gradient @ to_top - slope**2 * variance, 0.0) / 2
+    drop = np.maximum(here.drop - regained, 0.0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        final_slope = np.sqrt(slope**2 + 2 * (level - drop) / variance)
+        by_parabola = (final_slope - slope) * variance
+        by_root = 2 * (np.sqrt(level * drop) - drop) / slope
+    # The root is the straighter of the two, but says nothing near a maximum.
+    rooted = (slope > 0) & (drop > 0.05 * level)
+    advance = np.where(rooted, np.where(drop < level, np.minimum(by_root, 2 * by_parabola), by_root), by_parabola)
+    final_slope = np.where(rooted, slope * np.sqrt(level / np.maximum(drop, 1e-300)), final_slope)
+    return Step(to_top, leaning / variance[:, None], variance, slope, regained, advance, final_slope)
+
+
+def with_curvature_measured(deviance: Deviance, here: Expansion) -> Expansion:
+    """Far from where it was known, the curvature may be much less than it seems, and hide a way further up."""
+    size, axes = np.linalg.eigh(here.curvature)
+    softest = np.argsort(np.abs(size))
+    could_be_soft = np.abs(size) * np.exp(-np.linalg.norm(here.point - here.measured)) < _SOFT
+    soft = axes[:, softest[: np.clip(could_be_soft.sum(), 1, _MOST_MEASURED)]]
+    evaluate = deviance.rough_from(here)
+    falls = np.array([here.gradient - evaluate(here.point + _STEP * axis)[1] for axis in soft.T]).T / _STEP
+    missed = falls - here.curvature @ soft
+    change = missed @ soft.T + soft @ missed.T - soft @ (soft.T @ missed + missed.T @ soft) / 2 @ soft.T
+    return here._replace(curvature=here.curvature + change, measured=here.point)
+
+
+class Taylor(NamedTuple):
+    """A number around one point, to second order."""
+
+    point: Floats
+    value: float
+    slopes: Floats
+    hessian: Floats
+
+    def at(self, point: Floats) -> tuple[float, Floats]:
+        move = point - self.point
+        bend = self.hessian @ move
+        return float(self.value + (self.slopes + bend / 2) @ move), self.slopes + bend
+
+    def moved(self, point: Floats, value: float, slopes: Floats) -> "Taylor":
+        """Around another point. The change in the slopes improves the Hessian, by Powell's symmetric update."""
+        move = point - self.point
+        if move @ move < 1e-6:  # the slopes are differences, and their errors would swamp their change
+            return Taylor(point, value, slopes, self.hessian)
+        return Taylor(point, value, slopes, secant_update(self.hessian, move, slopes - self.slopes, move))
+
+
+class Goal(NamedTuple):
+    level: float  # of the drop
+    unit: float  # a large but ordinary change in the number
+    size: float  # of its interval
+    tolerance: float  # as a share of that
+    enough: float  # a value that is as good as infinite
+    to_beat: float  # the limit that another search found, or minus infinity
+
+
+class Search:
+    """Call ``run``. While it ends with no ``limit``, ``tell`` the search the number where it stands, and run it again.
+
+    So several searches can share the work of computing a table. A linear number never has to be told.
+    """
+
+    def __init__(self, deviance: Deviance, start: Expansion, value: float, slopes: Floats, goal: Goal, linear: bool):
+        self.deviance = deviance
+        self.goal = goal
+        self.here = start
+        self.limit: float | None = None
+        self.final_slope = 0.0  # of the drop along the profile, at the limit
+        self._start = start
+        self._first_value = value
+        self._number = Taylor(start.point, value, slopes, np.zeros_like(start.curvature))
+        self._within = start  # the last point within the level
+        self._told = start  # where the number was last computed
+        self._number_reach = np.inf if linear else _FIRST_REACH  # how far from there its expansion is trusted
+        self._reach = _FIRST_REACH
+        self._evaluate = deviance.rough_from(start)
+        self._multiplier = 0.0  # Lagrange's, as last estimated
+        self._passes = 0
+        self._returns = 0
+        self._best = -np.inf, start  # the highest limit found before a return from a plateau
+
+    def run(self) -> None:
+        while self.limit is None:
+            value, slopes = self._number.at(self.here.point)
+            step = self._newton(slopes)
+            away = float(self.deviance.space.reach(self.here.point - self._number.point))
+            arrived = self._has_arrived(step)
+            endless = not arrived and self._is_endless(value, slopes)
+            stuck = self._passes > _MOST_PASSES or min(self._reach, self._number_reach) < _SHORTEST_REACH
+            ending = arrived or endless or stuck
+            if np.isfinite(self._number_reach) and away > (1e-12 if ending else 0.9 * self._number_reach):
+                return
+            if not ending:
+                self._move(step, value, slopes, min(self._reach, self._number_reach - away))
+            elif arrived and np.linalg.norm(self.here.point - self.here.measured) > _STALE:
+                self.here = with_curvature_measured(self.deviance, self.here)
+            elif self.here.error > self.goal.tolerance * self.goal.size * step.final_slope[0] or (
+                self.here.error and not arrived
+            ):
+                self._use_everybody()
+            elif endless:
+                self.here = self.here._replace(escape=step.tangent[0] / np.linalg.norm(step.tangent[0]))
+                self._finish(np.inf, step)
+            elif not self._returns_from_plateau(step, value, slopes):
+                self._finish(self._last_word(step, value), step)
+
+    def tell(self, value: float, slopes: Floats) -> None:
+        """The number, and its slopes, at ``here``."""
+        here, before = self.here, self._number
+        if value > self.goal.enough and here.drop < self.goal.level:
+            self.limit = np.inf
+            return
+        away = float(self.deviance.space.reach(here.point - before.point))
+        promised = before.at(here.point)[0]
+        shortfall = np.inf
+        if np.isfinite(value + slopes.sum()):
+            shortfall = (promised - value) / (abs(promised - before.value) + self.goal.tolerance * self.goal.size)
+            self._number = before.moved(here.point, value, slopes)
+        worse = shortfall > 0.9 or value < before.value - self.goal.tolerance * self.goal.size
+        if np.isinf(shortfall) or (worse and self._told.drop < self.goal.level * (1 + self.goal.tolerance)):
+            self._number = before._replace(hessian=self._number.hessian)
+            self._number_reach = away / 3
+            self.here = self._told._replace(curvature=here.curvature)
+            return
+        if abs(shortfall) < 0.5:
+            self._number_reach = min(max(self._number_reach, 2 * away), _LONGEST_REACH)
+        self._told = here
+
+    def _newton(self, slopes: Floats, damping: float = FLAT) -> Step:
+        """The curvature that counts is the Lagrangian's, which has the number's own in it."""
+        here, hessian = self.here, self._number.hessian
+
+        def with_multiplier(multiplier: float) -> Step:
+            lagrangian = convexified(here.curvature - multiplier * hessian, slopes, damping)
+            return newton_step(here, inverse(lagrangian, damping), slopes[None], self.goal.level)
+
+        step = with_multiplier(self._multiplier)
+        for _ in range(6 * hessian.any()):
+            if not abs(step.final_slope[0] - self._multiplier) > 0.3 * self._multiplier:
+                break
+            self._multiplier = step.final_slope[0]
+            step = with_multiplier(self._multiplier)
+        # The number may have a peak of its own, before the level is reached.
+        bend = step.tangent[0] @ hessian @ step.tangent[0]
+        return step._replace(advance=np.minimum(step.advance, -1 / bend)) if bend < 0 else step
+
+    def _has_arrived(self, step: Step) -> bool:
+        """Both errors are squared by the last step, which is taken on trust."""
+        tolerance = self.goal.tolerance
+        if abs(step.advance[0]) > 0.4 * np.sqrt(tolerance) * self.goal.size:
+            return False
+        return bool(2 * step.regained[0] <= tolerance * self.goal.size * step.final_slope[0])
+
+    def _is_endless(self, value: float, slopes: Floats) -> bool:
+        """Whether the number has grown for a very long way, within the level, and grows still."""
+        far = np.linalg.norm(self.here.point - self._start.point) > _ENDLESS
+        grown = value - self._first_value > _ENDLESS * self.goal.unit / 2
+        return bool(far and grown and self.here.drop < self.goal.level and np.abs(slopes).max() > self.goal.unit / 100)
+
+    def _move(self, step: Step, value: float, slopes: Floats, reach: float) -> None:
+        """Take the step, or as much of it as lies within ``reach``; and keep it if it did about what it promised."""
+        here, level, space = self.here, self.goal.level, self.deviance.space
+        if here.drop > level and not step.slope[0] > 0 and here.point is not self._within.point:  # it leapt a valley
+            self._reach = min(self._reach, float(space.reach(here.point - self._within.point))) / 2.5
+            self.here = self._within
+            return
+        for damping in _DAMPINGS / max(reach, 0.5) ** 2:
+            if not space.reach(step.to_profile[0] + step.advance[0] * step.tangent[0]) < reach:
+                step = self._newton(slopes, damping)
+        climbed = min(1.0, reach / float(space.reach(step.to_profile[0])))
+        furthest = reach / float(space.reach(step.tangent[0]))
+        advance = float(np.clip(np.nan_to_num(step.advance[0], nan=-np.inf), -furthest, furthest))
+        move = climbed * step.to_profile[0] + advance * step.tangent[0]
+        length = float(space.reach(move))
+        self._passes += 1
+        drop, gradient, error = self._evaluate(here.point + move)
+        if not np.isfinite(drop):
+            self._reach = min(length, reach) / 4
+            return
+
+        # The Lagrangian should fall by what is regained, and rise only as the profile curves.
+        change = drop - here.drop - step.slope[0] * (self._number.at(here.point + move)[0] - value)
+        curving = advance**2 / (2 * step.variance[0])
+        to_level = abs(level - here.drop + step.regained[0]) * min(1.0, abs(advance / step.advance[0]) or 1.0)
+        allowed = curving + np.nan_to_num(to_level) + _NOISE * min(1.0, 10 * length) - 0.1 * climbed * step.regained[0]
+        if change < 10 * (level + here.drop):  # or else the change of slope says nothing of the curvature here
+            self.here = here._replace(curvature=updated(here.curvature, move, here.gradient - gradient))
+        if change > allowed:
+            self._reach = min(length, reach) / 2.5
+            return
+        self.here = self.here._replace(point=here.point + move, drop=drop, gradient=gradient, error=error, escape=None)
+        if drop < level:
+            self._within = self.here
+        if change < curving + 0.2 * level:
+            self._reach = min(max(self._reach, 2 * length), _LONGEST_REACH)
+
+    def _use_everybody(self) -> None:
+        """If the pilot has led far astray, begin again."""
+        self._evaluate = self.deviance.exact
+        self._reach = _FIRST_REACH
+        self._passes = min(self._passes, _MOST_PASSES // 2)
+        self._within = self._start._replace(error=0.0)
+        for here in (self.here, self._start):
+            drop, gradient, error = self._evaluate(here.point)
+            self.here = self._told = here._replace(drop=drop, gradient=gradient, error=error)
+            if drop < 2 * self.goal.level + 1:
+                break
+
+    def _returns_from_plateau(self, step: Step, value: float, slopes: Floats) -> bool:
+        """Far out on a logit every slope is tiny, and seems to promise nothing. If one points back in, go there."""
+        here = self.here
+        edges = self.deviance.edges(here.point)
+        pull = -edges.outward @ (here.gradient + step.final_slope[0] * slopes)
+        flat = np.einsum("ij,jk,ik->i", edges.outward, here.curvature, edges.outward) < 0.02
+        inward = flat & (pull > 1e-14) & (pull < 0.01)
+        limit = value + step.advance[0]
+        if not inward.any() or self._returns == _MOST_RETURNS or not limit > self._best[0] + 1e-3 * self.goal.size:
+            return False
+        steepest = np.maximum(pull, np.abs(edges.outward @ here.gradient))[inward]
+        distance = np.minimum(np.log(0.05 / steepest), edges.excess[inward] + 2)
+        point = here.point - np.maximum(distance, 0.0) @ edges.outward[inward]
+        drop, gradient, error = self._evaluate(point)
+        if not drop < self.goal.level + 1:
+            return False
+        self._returns += 1
+        self._best = limit, here
+        curvature = here.curvature + 0.05 * edges.rows[inward].T @ edges.rows[inward]
+        self.here = Expansion(point, drop, gradient, curvature, here.measured, error)
+        self._reach = _FIRST_REACH
+        return True
+
+    def _last_word(self, step: Step, value: float) -> float:
+        """If the likelihood could not be followed to near the level, a limit where it stopped would be too narrow."""
+        if abs(step.advance[0]) < self.goal.size / 4:
+            return float(value + step.advance[0])
+        at_its_peak = self._number_reach < _SHORTEST_REACH
+        return value if at_its_peak or value < self.goal.to_beat else np.inf
+
+    def _finish(self, limit: float, step: Step) -> None:
+        self.limit, self.final_slope = limit, float(step.final_slope[0])
+        if limit < self._best[0]:
+            self.limit, self.here = self._best
+        self.here = self.here._replace(curvature=convexified(self.here.curvature, self._number.slopes))

@@ -1,0 +1,335 @@
+"""The confidence region of a fit that has its data: the parameters that a likelihood-ratio test accepts.
+
+A number's interval is its range over that region.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from msscreen._common import Bools, Floats
+from msscreen.exceptions import collected
+from msscreen.fitting.coordinates import to_working
+from msscreen.fitting.estimate import CLOSE, Estimate
+from msscreen.fitting.optimise import MAXITER, Peak, climb, find_peaks
+from msscreen.fitting.progress import progress
+from msscreen.inference.curvature import inverse
+from msscreen.inference.deviance import Deviance, Estimable, Expansion
+from msscreen.inference.held import hold
+from msscreen.inference.limits import Limits
+from msscreen.inference.profile import with_curvature_measured
+from msscreen.inference.quantity import LINEAR, Linked, Quantity
+from msscreen.inference.sandwich import Sandwich
+from msscreen.inference.wald import moves_along
+
+_REGULAR = 1.0  # a direction is near enough to normal if its Wald limits move no predictor by more than this
+_ALONE = 100  # linear numbers, up to which each is searched for by itself, so that no table sways another
+_LINE = 0.005  # the error of such a number, as a share of half its interval
+_LEVEL = 0.3  # a profile whose drop grows by less than this share of itself, over a unit of the predictors
+_OFF_THE_EDGE = 0.05  # the drop at which searches set out from a maximum on a boundary
+_HIGHER = 0.05  # in log-likelihood: more than the error of any integral
+_PATIENCE = 40  # steps of a climb that need not be exact
+_EXACT, _ROUGH = 1e-7, 2e-3  # tolerances of a drop, as shares of itself plus 1
+
+
+class Answer(NamedTuple):
+    """Some numbers, and their limits (numbers, 2) after the link."""
+
+    linked: Linked
+    limits: Floats
+
+
+class Region:
+    def __init__(self, model: Estimable, estimate: Estimate, sandwich: Sandwich) -> None:
+        self.model = model
+        self.estimate = estimate
+        self.sandwich = sandwich
+        self.deviance = Deviance(model, estimate, sandwich.whiten)
+        self._lock = threading.RLock()  # a likelihood's resolution changes as it is searched
+        self._maxima = dict[float, list[tuple[Expansion, Expansion]]]()  # by how far below the highest they may lie
+        self._landmarks = dict[float, list[Expansion]]()  # by alpha
+        self._lines = dict[tuple[bytes, float, bool], tuple[Floats, list[Expansion]]]()
+        self._record: list[Answer] | None = None
+        self._nulls = dict[tuple[int, bool], float]()
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """Warnings about trial points say nothing of the answer, and are dropped."""
+        with self._lock, progress("Profiling") as tick, collected(), np.errstate(all="ignore"):
+            self.deviance.tick = tick
+            yield
+
+    @contextmanager
+    def recording(self) -> Iterator[list[Answer]]:
+        """Gives a list of what ``limits`` answers meanwhile. Other threads wait."""
+        with self._lock:
+            self._record = []
+            try:
+                yield self._record
+            finally:
+                self._record = None
+
+    def linear(self, rows: Floats) -> Linked:
+        """Linear combinations of the working parameters."""
+        positive = self.model.positive
+        quantity = Quantity(lambda params: rows @ to_working(params, positive), LINEAR, rows)
+        return Linked(quantity, self.estimate, positive)
+
+    def levels(self, linked: Linked, alpha: float) -> Floats:
+        return self.sandwich.levels(linked.slopes, moves_along(linked, self.estimate.boundary), alpha)
+
+    def joint_levels(self, linked: Linked, coverages: Sequence[float]) -> Floats:
+        """The drops at the edges of joint confidence regions of some numbers."""
+        count = len(linked.values)
+        scaling = self.sandwich.joint_scaling(linked.slopes, count)
+        if np.isnan(scaling.below):
+            raise ValueError("The clusters are too few for a joint confidence region. Fit without clusters.")
+        return np.asarray(scaling.effect * count * scaling.reference().ppf(coverages) / 2)
+
+    def limits(self, linked: Linked, levels: Floats, alpha: float, precise: bool) -> Floats:
+        """Each number's (numbers, 2), after the link."""
+        with self._working():
+            limits = self._limits(linked, levels, alpha, precise)
+            if self._record is not None:
+                self._record.append(Answer(linked, limits))
+            return limits
+
+    def _limits(self, linked: Linked, levels: Floats, alpha: float, precise: bool) -> Floats:
+        if linked.quantity.rows is not None and len(levels) <= _ALONE:
+            margins = [self.line(row, alpha, precise)[0] for row in linked.quantity.rows]
+            return np.asarray(linked.values[:, None] + margins)
+        also = []
+        if np.isposinf(linked.natural).any():  # a mean that is infinite at the estimate may not be at other shapes
+            shapes = np.eye(len(self.model.names))[self.model.positive & self.estimate.basis.any(axis=1)]
+            also = [point for row in shapes for point in self.line(row, alpha, False)[1]]
+        return self.search(linked, levels, alpha, also, precise=precise).values
+
+    def search(
+        self,
+        linked: Linked,
+        levels: Floats,
+        alpha: float,
+        also: Sequence[Expansion] = (),
+        *,
+        precise: bool = False,
+        tolerance: float = 0.0,
+    ) -> Limits:
+        """From the landmarks, and from any points that are ``also`` known."""
+        with self._working():
+            limits = Limits(linked, levels, self.deviance.params)
+            limits.learn_from(self.landmarks(alpha), hopeful=True)
+            limits.learn_from(also)
+            limits.search(self.deviance, precise=precise, tolerance=tolerance)
+            return limits
+
+    def sketch(
+        self, linked: Linked, levels: Floats, known: Sequence[Expansion], tolerance: float, most: int
+    ) -> list[Expansion]:
+        """The ``known`` points, and at ``most`` so many more, where these numbers' limits are most in doubt."""
+        with self._working():
+            limits = Limits(linked, levels, self.deviance.params)
+            limits.learn_from(known)
+            limits.search(self.deviance, tolerance=tolerance, most=most)
+            return limits.known
+
+    def line(self, row: Floats, alpha: float, precise: bool) -> tuple[Floats, list[Expansion]]:
+        """A linear number's limits less its estimate, and the points that were found on the way."""
+        if row.any() and row[row != 0][0] < 0:
+            margins, points = self.line(-row, alpha, precise)
+            return -margins[::-1], points
+        if (key := ((row + 0.0).tobytes(), alpha, precise)) not in self._lines:
+            linked = self.linear(row[None])
+            also = self.line(row, alpha, False)[1] if precise else []
+            levels, tolerance = self.levels(linked, alpha), 0.0 if precise else _LINE
+            found = self.search(linked, levels, alpha, also, precise=precise, tolerance=tolerance)
+            self._lines[key] = found.values[0] - linked.values, found.known[len(self.landmarks(alpha)) :]
+        return self._lines[key]
+
+    def with_limits(self, linked: Linked, alpha: float) -> tuple[Linked, Floats]:
+        """Those of some numbers that can have an interval, and their levels."""
+        levels = self.levels(linked, alpha)
+        usable = linked.slopes.any(axis=1) & np.isfinite(levels) & ~moves_along(linked, self.estimate.unidentified)
+        return linked.only(np.flatnonzero(usable)), levels[usable]
+
+    @cached_property
+    def axes(self) -> Floats:
+        """Rows for what trades off, and for each parameter."""
+        rows = np.vstack([self.model.ridge(), np.eye(len(self.estimate.params))])
+        return np.asarray(rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])])
+
+    def landmarks(self, alpha: float) -> list[Expansion]:
+        """Where searches may start: the maxima, and the ends of the region wherever it is far from an ellipsoid."""
+        if alpha in self._landmarks:
+            return self._landmarks[alpha]
+        linked, levels = self.with_limits(self.linear(self.axes), alpha)
+        found = self.maxima(levels.max(initial=0.0))
+        irregular = np.zeros(len(levels), dtype=bool)
+        for peak in found:
+            towards = linked.slopes @ inverse(peak.curvature)
+            room = 2 * (levels - peak.drop) / np.einsum("ij,ij->i", towards, linked.slopes)
+            irregular |= self.deviance.space.reach((towards * np.sqrt(room)[:, None]).T) > _REGULAR
+        # A boundary or a second maximum, however low, hints at other ridges than the estimate's own.
+        assert self.estimate.boundary is not None
+        rugged = bool(self.estimate.boundary.size) or len(self._within(CLOSE)) > 1
+        assert linked.quantity.rows is not None
+        doubtful = rugged & (linked.quantity.rows[:, None] == self.model.ridge()).all(axis=2).any(axis=1)
+        for number in np.flatnonzero(doubtful)[:1]:
+            alone = linked.only(np.array([number]))
+            for start in self._starts:
+                found += self._if_within(
+                    self.held(alone, alone.values + alone.slopes @ start.point, [start]), levels[number]
+                )
+        if len(which := np.flatnonzero(irregular | doubtful)):
+            found = self._ends(linked.only(which), levels[which], doubtful[which], found)
+        return self._landmarks.setdefault(alpha, found)
+
+    def _ends(self, linked: Linked, levels: Floats, doubtful: Bools, maxima: list[Expansion]) -> list[Expansion]:
+        """The maxima, and the points at these numbers' limits.
+
+        Where a profile is nearly level at its limit it may rise again, so the model's own starts are tried beyond.
+        """
+        found, beyond, tried = list[Expansion](), maxima, set[tuple[int, int, float]]()
+        while beyond:
+            limits = Limits(linked, levels, self.deviance.params)
+            limits.learn_from(found)
+            limits.learn_from(beyond, hopeful=True)
+            limits.search(self.deviance)
+            found, beyond = limits.known, []
+            level = limits.steepness < _LEVEL
+            for number, side in np.argwhere((level | doubtful[:, None]) & np.isfinite(limits.values)):
+                alone, unit = linked.only(np.array([number])), np.linalg.norm(linked.slopes[number])
+                further = unit if level[number, side] else 0.03 * min(np.ptp(limits.values[number]), 4 * unit)
+                value = limits.values[[number], side] + (2 * side - 1) * further
+                if (key := (number, side, round(value.item() / further))) not in tried:
+                    tried.add(key)
+                    nearest = min(found, key=lambda each: abs(alone.values + alone.slopes @ each.point - value).item())
+                    point = self.held(alone, value, [nearest, *self._starts])
+                    beyond += self._if_within(point, levels[number])
+        return found
+
+    def _if_within(self, found: Expansion, level: float) -> list[Expansion]:
+        if not (found.drop < level and abs(self.deviance.checked(found.point) - found.drop) < 0.2 + found.error):
+            return []
+        return [with_curvature_measured(self.deviance, found)]
+
+    @cached_property
+    def _starts(self) -> list[Expansion]:
+        """The model's own. Only where they lie, and the curvature there, are known."""
+        points = [self.deviance.locate(params) for params in self.model.starts()]
+        return [Expansion(each, 0.0, 0 * each, self.deviance.information(each), each) for each in points]
+
+    def _within(self, level: float) -> list[tuple[Expansion, Expansion]]:
+        """The estimate, and then any other maxima whose drop is within ``level``; each with a point to start from."""
+        margin = CLOSE if level <= CLOSE else 2 ** np.ceil(np.log2(level))
+        with self._working():
+            if margin not in self._maxima:
+                self._maxima[margin] = [(each, self._off_the_edge(each)) for each in self._find_maxima(margin)]
+            return [(peak, start) for peak, start in self._maxima[margin] if peak.drop <= level]
+
+    def peaks(self, level: float) -> list[tuple[float, Floats]]:
+        """The drop and the parameters of each maximum within a level."""
+        return [(peak.drop, self.deviance.params(peak.point)) for peak, _ in self._within(level)]
+
+    def maxima(self, level: float) -> list[Expansion]:
+        """A point at or beside each maximum within a level."""
+        return [start for _, start in self._within(level)]
+
+    def _find_maxima(self, margin: float) -> list[Expansion]:
+        deviance, estimate = self.deviance, self.estimate
+        others = [each["params"].to_numpy() for each in estimate.retvals.get("other_maxima", [])]
+        if margin > CLOSE or estimate.twins is None:  # the fit did not look so far
+            peaks = find_peaks(deviance.pilot, deviance.pilot, [estimate.params, *self.model.starts()], MAXITER, margin)
+            others += [deviance.space.params(peak.point) for peak in peaks]
+            twins = [deviance.space.params(point) for point in peaks[0].twins]
+            estimate = replace(estimate, twins=[*(estimate.twins or []), *twins])
+        known = [Peak(deviance.origin, estimate.llf, 0 * deviance.origin, deviance.curvature)]
+        nowhere = np.zeros(deviance.space.size)
+        found = [Expansion(nowhere, 0.0, nowhere, deviance.curvature, nowhere)]
+        for params in [*others, *self.model.twins(estimate)]:
+            if _is_new(start := deviance.space.locate(params), known):
+                deviance.whole.objective.tune(params)
+                peak = climb(deviance.whole, start, None, MAXITER, tolerance=1e-4)
+                if peak is not None and _is_new(peak.point, known):
+                    known.append(peak)
+                    curvature = linalg.inv(inverse(deviance.whole.curvature(peak)))
+                    point = peak.point - deviance.origin
+                    found.append(Expansion(point, *deviance.exact(point)[:2], curvature, point))
+        return found
+
+    def _off_the_edge(self, peak: Expansion) -> Expansion:
+        """On the plateau at a boundary no slope leads anywhere. Come back to where the likelihood begins to fall."""
+        edges = self.deviance.edges(peak.point)
+        flat = np.einsum("ij,jk,ik->i", edges.outward, peak.curvature, edges.outward) < 1e-3
+        if not flat.any():
+            return peak
+        outward, rows = edges.outward[flat], edges.rows[flat]
+        gradient = self.deviance.exact(peak.point)[1]
+        # There the drop is the slope, and grows as the exponential of the distance.
+        distance = np.log(_OFF_THE_EDGE / np.maximum(np.abs(outward @ gradient), 1e-300))
+        distance = np.clip(distance, 0.0, edges.excess[flat] + 3)
+        for _ in range(12):
+            point = peak.point - distance @ outward
+            drop, gradient, _ = self.deviance.exact(point)
+            if drop - peak.drop < 3 * _OFF_THE_EDGE * len(rows):
+                bends = np.maximum(np.abs(outward @ gradient), 1e-4)
+                return Expansion(point, drop, gradient, peak.curvature + rows.T * bends @ rows, point)
+            distance = np.maximum(distance - 1, distance / 2)
+        return peak
+
+    def held(self, linked: Linked, values: Floats, starts: Sequence[Expansion], *, precise: bool = False) -> Expansion:
+        """The highest point at which the numbers have these values, after the link."""
+        with self._working():
+            tolerance, most = (_EXACT, MAXITER) if precise else (_ROUGH, _PATIENCE)
+            return min(
+                (hold(self.deviance, linked, values, each, tolerance, most) for each in starts), key=lambda e: e.drop
+            )
+
+    def higher_point(self) -> tuple[float, Floats] | None:
+        """By how much the highest point that any search has met beats the estimate, and its parameters; if it does."""
+        drop, point = self.deviance.highest
+        if drop > -_HIGHER:
+            return None
+        with self._working():
+            drop = self.deviance.checked(point)
+        return (-drop, self.deviance.params(point)) if drop < -_HIGHER else None
+
+    def has_gap(self, linked: Linked, levels: Floats) -> bool:
+        """Whether some number's profile dips below its level between two maxima."""
+        with self._working():
+            centre, *rivals = self.maxima(levels.max())
+            for rival in rivals:
+                there = linked.at(rival.point[None], self.deviance.params)[0][0]
+                apart = np.abs(there - linked.values) / np.linalg.norm(linked.slopes @ self.sandwich.whiten, axis=1)
+                apart = np.where(rival.drop < levels, np.nan_to_num(apart, posinf=0.0), 0.0)
+                number = np.argmax(
+                    apart, keepdims=True
+                )  # if any has a gap, it is the one that sets them furthest apart
+                between = np.linspace(linked.values[number], there[number], 7)[1:-1] if apart.max() > 1 else ()
+                if any(self.held(linked.only(number), each, [centre, rival]).drop > levels[number] for each in between):
+                    return True
+        return False
+
+    def null_drop(self, place: int, precise: bool) -> float:
+        """The drop when one parameter is held at 0."""
+        if (place, precise) not in self._nulls:
+            row = np.eye(len(self.estimate.params))[place]
+            linked = self.linear(row[None])
+            with self._working():
+                maxima = self.maxima(CLOSE)
+                landmarks = [each for each in self.landmarks(0.05) if all(each is not peak for peak in maxima)]
+                # In an irregular region, one of its ends may lead to 0 by a higher ridge.
+                apart = [abs(linked.values[0] + linked.slopes[0] @ each.point) for each in landmarks]
+                starts = [*maxima, *(landmarks[each] for each in np.argsort(apart)[:2])]
+                self._nulls[place, precise] = self.held(linked, np.zeros(1), starts, precise=precise).drop
+        return self._nulls[place, precise]
+
+
+def _is_new(point: Floats, known: Sequence[Peak]) -> bool:
+    """Whether it is more than half a standard error from each of these."""
+    return all((point - each.point) @ each.curvature @ (point - each.point) > 0.25 for each in known)

@@ -1,0 +1,232 @@
+"""Where a fit's intervals and p-values come from: its likelihood, or the draws of its posterior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NoReturn
+
+import numpy as np
+from scipy import stats
+
+from msscreen._common import Bools, Floats
+from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, MultipleMaximaWarning, collected, warn
+from msscreen.fitting.estimate import Estimate
+from msscreen.inference import wald
+from msscreen.inference.deviance import Estimable
+from msscreen.inference.draws import at_draws, draws_table
+from msscreen.inference.long_tables import shared_limits
+from msscreen.inference.outline import Outline, outline_of
+from msscreen.inference.quantity import Linked, Method, Quantity
+from msscreen.inference.region import Region
+from msscreen.inference.sandwich import Sandwich, sandwich_of
+
+_MOST_PROFILES = 1000
+_ONLY_WALD = "an earlier release saved this fit without its records, and so without its likelihood"
+_GAP = (
+    "The values that fit form separate pieces, each around a maximum of its own. The profile interval spans them all, "
+    "so some values inside it are rejected. plot_profile shows them."
+)
+
+
+class Uncertainty(ABC):
+    draws: Floats | None = None  # of the parameters, if they are a posterior's
+
+    def __init__(self, model: Estimable, estimate: Estimate) -> None:
+        self.model = model
+        self.estimate = estimate
+        self.all_identified = estimate.unidentified is None or not estimate.unidentified.size
+
+    @abstractmethod
+    def table(self, quantity: Quantity, alpha: float, method: Method) -> Floats:
+        """Each number's estimate, standard error and limits (numbers, 4)."""
+
+    @abstractmethod
+    def covariance(self, rows: Floats) -> Floats:
+        """That of linear combinations of the parameters."""
+
+    @abstractmethod
+    def pvalues(self, places: Sequence[int], method: Method) -> Floats | None:
+        """Against 0, for some parameters, by the test that gives their intervals."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """How the limits are made, for a summary."""
+
+    @abstractmethod
+    def require_maximum(self, what: str) -> None: ...
+
+    @property
+    def region(self) -> Region:
+        self.require_maximum("A profile")
+        raise NotImplementedError
+
+    @property
+    def sandwich(self) -> Sandwich:
+        return self.region.sandwich
+
+    def unidentified(self, quantity: Quantity) -> Bools:
+        """Which numbers the data cannot tell from others."""
+        if self.all_identified:
+            return np.zeros(np.size(quantity.function(self.estimate.params)), dtype=bool)
+        return wald.moves_along(Linked(quantity, self.estimate, self.model.positive), self.estimate.unidentified)
+
+    def outline(self, summarise: Callable[[], object], tested: Sequence[int]) -> Outline | None:
+        """What must be kept if the data are removed. ``summarise`` makes the tables that must not change at all."""
+        return None
+
+
+class FromDraws(Uncertainty):
+    draws: Floats
+
+    def __init__(self, model: Estimable, estimate: Estimate) -> None:
+        super().__init__(model, estimate)
+        assert estimate.posterior is not None
+        self.draws = estimate.posterior.draws
+
+    def table(self, quantity: Quantity, alpha: float, method: Method) -> Floats:
+        if method == "profile":
+            self.require_maximum("A profile")
+        return draws_table(at_draws(quantity, self.draws, self.model.positive), alpha)
+
+    def covariance(self, rows: Floats) -> Floats:
+        return np.atleast_2d(np.cov(rows @ self.draws.T))
+
+    def pvalues(self, places: Sequence[int], method: Method) -> None:
+        return None
+
+    def describe(self) -> str:
+        return "quantiles of the posterior"
+
+    def require_maximum(self, what: str) -> NoReturn:
+        raise ValueError(
+            f"{what} has no meaning for a posterior. Use its intervals, or a probability worked out from "
+            "res.draws; or use fit(), which maximises the likelihood."
+        )
+
+
+class FromLikelihood(Uncertainty):
+    """Nothing is worked out until it is asked for. Values that are no maximum get no intervals."""
+
+    def __init__(self, model: Estimable, estimate: Estimate, outline: Outline | None = None) -> None:
+        super().__init__(model, estimate)
+        self._outline = outline
+        self._is_maximum = estimate.spread is not None
+        self._only_wald = not model.has_data and outline is None and bool(estimate.basis.size)
+
+    def require_maximum(self, what: str) -> None:
+        if not self._is_maximum:
+            cause = "this fit did not converge" if self.estimate.fitted else "these values were fixed, not fitted"
+            raise ValueError(f"{what} needs a maximum of the likelihood, but {cause}. Fit the model to convergence.")
+
+    @cached_property
+    def region(self) -> Region:
+        self.require_maximum("A profile")
+        if not self.model.has_data:
+            raise ValueError("A profile needs the data, which were removed (remove_data). Fit the model again.")
+        return Region(self.model, self.estimate, sandwich_of(self.model, self.estimate))
+
+    @property
+    def sandwich(self) -> Sandwich:
+        if self.model.has_data:
+            return self.region.sandwich
+        if self._outline is None:
+            raise ValueError(f"There is no robust likelihood ratio: {_ONLY_WALD}. Use wald_test, or fit it again.")
+        return self._outline.sandwich
+
+    def _likelihood(self, method: Method) -> Region | Outline | None:
+        """What gives this method's limits, unless they are Wald's."""
+        if method == "profile":
+            return self.region
+        if method == "wald" or not self._is_maximum or not self.estimate.basis.size:
+            return None
+        if self._only_wald:
+            warn(f"These limits are Wald's, since {_ONLY_WALD}. Fit it again for the likelihood's.", AssumptionWarning)
+        return self.region if self.model.has_data else self._outline
+
+    def table(self, quantity: Quantity, alpha: float, method: Method) -> Floats:
+        likelihood = self._likelihood(method)
+        if not self._is_maximum:
+            with np.errstate(all="ignore"):
+                values = np.ravel(quantity.function(self.estimate.params))
+            return np.column_stack([values, np.full((len(values), 3), np.nan)])
+        linked = Linked(quantity, self.estimate, self.model.positive)
+        table = wald.wald_table(linked, self.estimate, alpha)
+        if likelihood is None or not self.estimate.basis.size:
+            return table
+        at_edge = wald.moves_along(linked, self.estimate.boundary)
+        levels = likelihood.sandwich.levels(linked.slopes, at_edge, alpha)
+        limits = np.full((len(table), 2), np.nan)
+        wanted = np.flatnonzero(np.isfinite(levels) & ~np.isnan(table[:, 0]))
+        if len(wanted):
+            limits[wanted] = self._limits(likelihood, linked.only(wanted), levels[wanted], alpha, method)
+        with np.errstate(all="ignore"):
+            table[:, 2:] = np.where(linked.values == limits.T, linked.natural, linked.scale.inverse(limits.T)).T
+        # Such as the effect of a covariate on a probability that is 1 for everybody.
+        table[at_edge & (limits == [-np.inf, np.inf]).all(axis=1), 0] = np.nan
+        if isinstance(likelihood, Region):
+            self._warn_if_beaten(likelihood)
+        return table
+
+    def _limits(
+        self, likelihood: Region | Outline, linked: Linked, levels: Floats, alpha: float, method: Method
+    ) -> Floats:
+        if method != "profile":
+            assert self.estimate.boundary is not None
+            limits_of = partial(likelihood.limits, alpha=alpha, precise=False)
+            return shared_limits(limits_of, linked, levels, likelihood.sandwich.whiten, self.estimate.boundary)
+        if len(levels) > _MOST_PROFILES:
+            raise ValueError(
+                f"This table has {len(levels):,} rows, and each needs a search of its own; the limit for "
+                f"method='profile' is {_MOST_PROFILES:,}. Ask for fewer people or times, or leave method out."
+            )
+        limits = self.region.limits(linked, levels, alpha, precise=True)
+        if self.region.has_gap(linked, levels):
+            warn(_GAP, MultipleMaximaWarning)
+        return limits
+
+    def _warn_if_beaten(self, region: Region) -> None:
+        if higher := region.higher_point():
+            gain, params = higher
+            warn(
+                f"The search for intervals met a point that fits better than the estimate, by {gain:.2f} on the scale "
+                "of the log-likelihood. The intervals include it. For the higher maximum, fit again with "
+                f"start_params=[{', '.join(f'{value:.4g}' for value in params)}].",
+                ConvergenceWarning,
+            )
+
+    def covariance(self, rows: Floats) -> Floats:
+        return wald.covariance(self.estimate, self.model.positive, rows)
+
+    def pvalues(self, places: Sequence[int], method: Method) -> Floats:
+        estimate = self.estimate
+        rows = np.eye(len(estimate.params))[list(places)]
+        if (likelihood := self._likelihood(method)) is None:
+            errors = np.sqrt(np.diag(self.covariance(rows)))
+            scores = rows @ estimate.params / np.where(errors > 0, errors, np.nan)
+            return np.asarray(2 * stats.norm.sf(np.abs(scores)))
+        slopes = rows @ estimate.basis
+        drops = np.full(len(rows), np.nan)
+        for number in np.flatnonzero(slopes.any(axis=1) & ~estimate.depends_on(rows, estimate.unidentified)):
+            drops[number] = likelihood.null_drop(places[int(number)], method == "profile")
+        return likelihood.sandwich.pvalues(slopes, estimate.depends_on(rows, estimate.boundary), drops)
+
+    def describe(self) -> str:
+        if self._only_wald:
+            return f"Wald's, since {_ONLY_WALD}"
+        if self.estimate.cov_type == "nonrobust":
+            return "from the profile likelihood"
+        if self.estimate.cov_type == "poisson_sandwich":
+            return "from the profile of the sum of squares, scaled to the sandwich"
+        few = ", with a t reference" if self.estimate.cov_type == "cluster" else ""
+        return f"from the profile likelihood, scaled to the sandwich{few}"
+
+    def outline(self, summarise: Callable[[], object], tested: Sequence[int]) -> Outline | None:
+        if self._outline is None and self.model.has_data and self._is_maximum and self.estimate.basis.size:
+            with collected(), self.region.recording() as quoted:
+                summarise()
+            self._outline = outline_of(self.region, quoted, tested)
+        return self._outline
+
+
+def uncertainty_of(model: Estimable, estimate: Estimate, outline: Outline | None) -> Uncertainty:
+    return FromDraws(model, estimate) if estimate.posterior else FromLikelihood(model, estimate, outline)
