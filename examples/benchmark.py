@@ -1,10 +1,11 @@
-"""Time msscreen against R's msm, and print ratios from this one run. It takes under half an hour on an idle machine.
+"""Time msscreen against R's msm and TMB, and print ratios from this one run. It takes under half an hour.
 
 By default the jobs are the screening models. With --graphs they are general graphs, and may be timed under an earlier
 release as well. The exit status is 1 if a target is missed, or the log-likelihoods disagree.
 
-It needs Rscript with the packages msm and jsonlite, and a Unix system. Each job has a process of its own. A time runs
-from the DataFrame to standard errors, after compilation; memory is the whole process's peak, the data included.
+It needs a Unix system, and Rscript with the packages msm, TMB, RcppEigen and jsonlite. Each job has a process of its
+own. A time runs from the DataFrame to standard errors, after compilation; memory is the whole process's peak, the data
+included. benchmark_wait.py times what follows a fit.
 """
 
 import argparse
@@ -26,6 +27,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import benchmark_cohorts as cohorts
+import numpy as np
 import pandas as pd
 
 import msscreen as ms
@@ -47,6 +49,11 @@ def table3_model(data, **options):
 
 def table3(data, **options):
     return table3_model(data, **options).fit()
+
+
+def table3_limits(data):
+    res = table3(data)
+    return pd.concat([res.sojourn_time(), res.sensitivity()])[["lower", "upper"]].to_numpy().ravel().tolist()
 
 
 def trial_model(rounds):
@@ -118,9 +125,13 @@ def fev(data):
 
 
 def schedules(fits):
-    res = fits.pop()  # a fit remembers the profiles that its draws follow, so each run has a new one
+    res = fits.pop()  # a fit remembers what its intervals have found, so each run has a new one
     plans = {"annual": range(40, 75), "biennial": range(50, 75, 2), "triennial": range(50, 72, 3)}
-    return ms.compare_schedules(res, plans, mortality=ms.datasets.us_life_table(), draws=1000, rng=0)
+    return ms.compare_schedules(
+        res,
+        plans,
+        mortality=ms.datasets.us_life_table(),
+    )
 
 
 class Graph(NamedTuple):
@@ -158,6 +169,7 @@ def fit_graph(given, **options):
 # By job: what is made before the clock starts, what is timed, and how many times at most.
 JOBS = {
     "table3": (lambda scale, folder: cohort(scale), table3, 7),
+    "table3_limits": (lambda scale, folder: cohort(scale), table3_limits, 7),
     "cav": (lambda scale, folder: pd.read_csv(folder / "cav.csv"), cav, 7),
     "fev": (lambda scale, folder: pd.read_csv(folder / "fev.csv"), fev, 7),
     "weibull": (lambda scale, folder: cohort(scale), lambda data: table3(data, sojourn="weibull"), 3),
@@ -194,18 +206,22 @@ def run_job(name, scale, folder, cold):
         result = work(given)
         llf = result.llf if hasattr(result, "bse") and result.bse.notna().any() else float("nan")
         seconds.append(time.perf_counter() - start)
+        limits = result if work is table3_limits else None
         del result
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": statistics.median(seconds), "llf": llf, "gigabytes": peak / 1e9, "package": ms.__path__[0]}
+    found = {"seconds": statistics.median(seconds), "llf": llf, "limits": limits}
+    return found | {"gigabytes": peak / 1e9, "package": ms.__path__[0]}
 
 
 def output(command, environment=None):
+    """The JSON on the command's last line."""
     print("running", *command[:4], file=sys.stderr)
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout)
+    printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return json.loads(printed.splitlines()[-1])
 
 
-def timer(folder, release=None):
-    """Times jobs under this msscreen, or under a ``release``: its interpreter, or the folder that holds its package."""
+def runner(script, folder, release=None):
+    """Runs a script under this msscreen, or a ``release``: its interpreter, or the folder that holds its package."""
     python, environment = sys.executable, os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
     if release and release.is_dir():
         environment["PYTHONPATH"] = str(release)
@@ -213,14 +229,23 @@ def timer(folder, release=None):
         python = str(release)
         environment.pop("PYTHONPATH", None)
 
-    def job(name, scale, *flags):
-        options = ["--job", name, "--scale", str(scale), "--folder", str(folder), *flags]
-        found = output([python, __file__, *options], environment)
+    def run(*options):
+        found = output([python, script, *options], environment)
         if release and found["package"] == ms.__path__[0]:
             sys.exit(f"--release {release} gives this same msscreen, at {found['package']}.")
         return found
 
-    return job
+    return run
+
+
+def timer(folder, release=None):
+    run = runner(__file__, folder, release)
+    return lambda name, scale, *flags: run("--job", name, "--scale", str(scale), "--folder", str(folder), *flags)
+
+
+def tmb(rscript, folder):
+    script = Path(__file__).with_name("benchmark_tmb.R")
+    return output([rscript, str(script), str(folder / "table3.csv"), str(script.with_suffix(".cpp"))])
 
 
 def msm(rscript, name, folder):
@@ -230,7 +255,7 @@ def msm(rscript, name, folder):
 def measure(scale, folder, rscript):
     job = timer(folder)
     cohort(scale).to_csv(folder / "table3.csv", index=False)
-    peer = {name: msm(rscript, name, folder) for name in ("cav", "fev", "table3")}
+    peer = {"TMB": tmb(rscript, folder)} | {name: msm(rscript, name, folder) for name in ("cav", "fev", "table3")}
     first = {name: job(name, scale, "--cold")["seconds"] for name in ("table3", "cav", "weibull")}
     return peer, first, {name: job(name, scale) for name in JOBS if name not in [*GRAPHS, "national"]}
 
@@ -299,14 +324,25 @@ def compare_graphs(names, scale, folder, release, rscript):
 
 
 def report(peer, first, ours):
+    by_tmb = peer.pop("TMB")
+    with_limits = ours["table3_limits"]
+    print(f"table3: TMB took {by_tmb['seconds']:.2f} s, and {by_tmb['profiling']:.2f} s more for four profile limits")
+    print(f"  log-likelihood {by_tmb['llf']:.3f}; limits", np.round(by_tmb["limits"], 4))
+    print("  msscreen's default limits", np.round(with_limits["limits"], 4))
     for name in peer:
         print(f"{name}: msm took {peer[name]['seconds']:.1f} s; log-likelihoods", end=" ")
         print(f"{peer[name]['llf']:.3f} (msm) and {ours[name]['llf']:.3f} (msscreen)")
     same = all(ours[name]["llf"] > peer[name]["llf"] - SAME_HEIGHT for name in peer)
+    same &= abs(ours["table3"]["llf"] - by_tmb["llf"]) < SAME_HEIGHT
+    same &= np.allclose(with_limits["limits"], by_tmb["limits"], rtol=0.01)
+    tmb_speed = by_tmb["seconds"] / ours["table3"]["seconds"]
+    tmb_speed_with_limits = (by_tmb["seconds"] + by_tmb["profiling"]) / with_limits["seconds"]
     speed = {name: peer[name if name in peer else "table3"]["seconds"] / ours[name]["seconds"] for name in ours}
     in_table3 = {name: ours[name]["seconds"] / ours["table3"]["seconds"] for name in ours}
     rows = [  # a negative target is a ceiling
         ("Table 3 model: times msm's speed", ours["table3"]["seconds"], speed["table3"], 300),
+        ("  times TMB's speed", None, tmb_speed, 1),
+        ("  with four limits: times TMB's speed", with_limits["seconds"], tmb_speed_with_limits, 1),
         ("Hidden cav model: times msm's speed on it", ours["cav"]["seconds"], speed["cav"], 20),
         ("A marker, fev: times msm's speed on it", ours["fev"]["seconds"], speed["fev"], 30),
         ("Weibull sojourn: fits in msm's Table 3 time", ours["weibull"]["seconds"], speed["weibull"], 50),
@@ -315,7 +351,7 @@ def report(peer, first, ours):
         ("Two stages: Table 3 fits", ours["stages"]["seconds"], in_table3["stages"], -10),
         ("  with onset from birth", ours["stages_from_birth"]["seconds"], in_table3["stages_from_birth"], -100),
         ("200 bootstrap replicates: runs in that time", ours["bootstrap"]["seconds"], speed["bootstrap"], 1),
-        ("3 schedules, 1,000 draws: runs in that time", ours["schedules"]["seconds"], speed["schedules"], 50),
+        ("3 schedules, with intervals: runs in that time", ours["schedules"]["seconds"], speed["schedules"], 50),
         ("4,000 effective draws, a table: Table 3 fits", ours["bayes_trial"]["seconds"], in_table3["bayes_trial"], -20),
         ("1,000 effective draws, Table 3: runs in msm's", ours["bayes_table3"]["seconds"], speed["bayes_table3"], 10),
         ("1,000 with 30 parameters: runs in that time", ours["bayes_30"]["seconds"], speed["bayes_30"], 0),
@@ -334,7 +370,7 @@ if __name__ == "__main__":
     parser.add_argument("--scale", type=float, default=1.0, help="share of each cohort; the targets are for 1")
     parser.add_argument("--graphs", nargs="*", choices=GRAPHS, help="time these general graphs; by default, all")
     parser.add_argument("--release", type=Path, help="with --graphs: its python, or the folder that holds its package")
-    parser.add_argument("--rscript", default="Rscript", help="the Rscript that has msm")
+    parser.add_argument("--rscript", default="Rscript", help="the Rscript that has msm and TMB")
     parser.add_argument("--job", choices=JOBS, help="time one job, without R")
     parser.add_argument("--cold", action="store_true", help=argparse.SUPPRESS)
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)

@@ -1,6 +1,7 @@
-"""The simulated cohorts and the models of ``benchmark.py --graphs``. They are drawn without msscreen, from fixed seeds.
+"""The simulated cohorts of the benchmarks. They are drawn without msscreen, from fixed seeds.
 
-Each job takes a number of subjects, and returns their rows and a function from those to the unfitted model.
+Each job of ``benchmark.py --graphs`` takes a number of subjects, and returns their rows and a function from those to
+the unfitted model.
 """
 
 from functools import partial
@@ -157,3 +158,19 @@ def rich(n):
     options = {"onset": "x + z", "baseline": {"onset": ms.AgePower()}, "subject": "id", "time": "time"}
     options |= {"sojourn": "weibull", "indolent": "1", "sensitivity_growth": True}
     return rows, partial(ms.ScreeningModel.from_formula, "event ~ 1", **options)
+
+
+def two_stages(n):
+    """For ``benchmark_wait.py``: an onset that rises slowly from 40, four screens, and two more years of follow-up."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n).round(4)
+    rates = np.tile([0.004, 0.25, 0.15, 0.8], (n, 1))
+    rates[:, 0] *= np.exp(0.3 * x)
+    clock = (lambda years: np.expm1(0.02 * years) / 0.02, lambda hazard: np.log1p(0.02 * hazard) / 0.02)
+    visits = rng.uniform(10, 24, (n, 1)) + irregular(rng, n, 4, 2.0)
+    rows = observed(lives(rng, np.ones(n, int), visits[:, -1], NODES, rates, clock), visits, [4, 5])
+    rows.loc[(rows["state"] == 3) & (rng.random(len(rows)) < 0.05), "state"] = 1
+    rows = joined(screened(rng, rows), x=x)
+    events = {1: "negative", 2: "screen_detected", 3: "screen_detected", 4: "clinical", 5: "clinical", 99: "censored"}
+    stages = {2: "early", 3: "late", 4: "early", 5: "late"}
+    return rows.assign(age=40 + rows["time"], event=rows["state"].map(events), stage=rows["state"].map(stages))

@@ -2,7 +2,7 @@
 
 Onset is a rate times age squared. Lives are drawn here, without msscreen. His printed spreads are mostly too small
 for samples of this size, so compare bias and coverage, not spreads. Coverage is that of the tables' 95%
-intervals, and for the two rates also that of profile intervals.
+intervals, by default and with method="wald". A sample with no interval counts as a miss.
 """
 
 import argparse
@@ -11,7 +11,6 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.stats import chi2
 
 import msscreen as ms
 
@@ -41,6 +40,11 @@ def draw(rng, onset, progression, false_negative, false_positive):
     return pd.DataFrame(rows, columns=["id", "time", "event"])
 
 
+def estimates(res, errors, method):
+    rates = res.intensities({"time": 1}, method=method)
+    return pd.concat([rates, res.misclassification(method=method)]) if errors else rates
+
+
 def one_sample(truth, seed):
     data, errors = draw(np.random.default_rng(seed), **truth), truth["false_negative"] > 0
     test = {"false_positive": "1"} if errors else {"sensitivity": ms.Fixed(1)}
@@ -50,20 +54,18 @@ def one_sample(truth, seed):
         ).fit(disp=False)
         if not res.mle_retvals["converged"]:
             return None
-        table = pd.concat([res.intensities({"time": 1}), *([res.misclassification()] if errors else [])])
-        true = table.index.map(truth)
-        table = table.assign(true=true, coverage=(table["lower"] <= true) & (true <= table["upper"]))
-        for name in ("onset", "progression"):  # the profile interval holds the truth if this test does not reject it
-            held = res.model.fit_constrained({f"{name}[Intercept]": np.log(truth[name])}, disp=False)
-            table.loc[name, "profile_coverage"] = float(2 * (res.llf - held.llf) < chi2.isf(0.05, 1))
-    return table.assign(on_boundary=table["se"].isna())
+        table, wald = estimates(res, errors, None), estimates(res, errors, "wald")
+    true = pd.Series(truth)[table.index]
+    table["coverage"] = true.between(table["lower"], table["upper"])
+    table["wald_coverage"] = true.between(wald["lower"], wald["upper"])
+    return table.assign(true=true, on_boundary=table["se"].isna())
 
 
 def report(tables):
     by = pd.concat([table for table in tables if table is not None]).groupby(level=0, sort=False)
     table = pd.DataFrame({"true": by["true"].first(), "mean": by["estimate"].mean(), "median": by["estimate"].median()})
     table["bias"], table["sd"] = table["mean"] - table["true"], by["estimate"].std()
-    return table.join(by[["coverage", "profile_coverage", "on_boundary"]].mean())
+    return table.join(by[["coverage", "wald_coverage", "on_boundary"]].mean())
 
 
 if __name__ == "__main__":

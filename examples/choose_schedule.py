@@ -16,7 +16,7 @@ print("Fitted to 44,690 simulated women:", res.hazard_ratios(), res.sojourn_time
 
 # The trial's time is years since enrolment and its deaths are few, so we say when onset begins and use a life table.
 life = {"mortality": ms.datasets.us_life_table(), "onset_from": 40}
-comparison = ms.compare_schedules(res, SCHEDULES, at=WOMEN, draws=400, **life)
+comparison = ms.compare_schedules(res, SCHEDULES, at=WOMEN, **life)
 print(comparison.summary())
 
 print(
@@ -32,7 +32,7 @@ for name, woman in WOMEN.items():
         if change["screens"] > -change["clinical_cancers"] * MOST_SCREENS_PER_EXTRA:
             break
         so_far = best
-    chosen[name] = res.evaluate(so_far.ages, at=woman, draws=400, **life)
+    chosen[name] = res.evaluate(so_far.ages, at=woman, **life)
     print(f"\n{name}: screens at {', '.join(f'{age:g}' for age in so_far.ages) or 'no age'}")
     print(chosen[name].table.loc[["programme_lead_time", "overdiagnosed_share", "screens_per_detection"]].round(3))
 print("\nThis model's onset does not rise with age, which favours early screens. With age as time, use baseline=.")

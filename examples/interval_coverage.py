@@ -14,7 +14,7 @@ import msscreen as ms
 
 EFFECTS = {"onset[age]": 0.05116, "onset[no_disease]": -0.4374, "onset[family]": 0.0155, "death[age]": 0.09212}
 TRUTH = {name: np.exp(effect) for name, effect in EFFECTS.items()} | {"onset": 0.00184, "death": 0.00092}
-TRUTH |= {"sojourn": 1 / 0.4018, "sensitivity": 0.614, "sojourn, profile": 1 / 0.4018, "sensitivity, profile": 0.614}
+TRUTH |= {"sojourn": 1 / 0.4018, "sensitivity": 0.614}
 
 
 def one_cohort(seed):
@@ -33,8 +33,6 @@ def one_cohort(seed):
         return None
     derived = pd.concat([res.sojourn_time(), res.sensitivity()]).set_axis(["sojourn", "sensitivity"])
     table = pd.concat([res.hazard_ratios(), res.intensities().drop("progression"), derived])[["lower", "upper"]]
-    table.loc["sojourn, profile"] = res.profile_interval("sojourn_time")
-    table.loc["sensitivity, profile"] = res.profile_interval("sensitivity")
     true = table.index.map(TRUTH)
     covers = (table["lower"] <= true) & (true <= table["upper"])
     return pd.DataFrame({"covers": covers, "too low": table["upper"] < true, "too high": table["lower"] > true})

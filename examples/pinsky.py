@@ -15,7 +15,7 @@ trend = ms.ConvolutionModel(table, incidence, mean_sojourn="np.maximum(onset_age
 with warnings.catch_warnings(action="ignore", category=ms.IdentificationWarning):  # only its likelihood is used
     weibull = ms.ConvolutionModel(table, incidence, sojourn="weibull").fit(disp=False)
 
-mean, sensitivity = constant.profile_interval("sojourn_time"), constant.profile_interval("sensitivity")
+mean, sensitivity = constant.sojourn_time().iloc[0], constant.sensitivity().iloc[0]
 by_age = trend.sojourn_time(at={"onset_age": [40, 50, 65]})["estimate"]
 rows = {
     "Constant mean sojourn, years": (4.55, mean["estimate"]),

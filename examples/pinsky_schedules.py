@@ -39,7 +39,7 @@ print(
     "'his values' uses his mean sojourn of 4.55 years and sensitivity of 0.50; 'refitted' uses our fit of his Table 1."
 )
 for number, (name, ages) in enumerate(SCHEDULES.items()):
-    refitted = rows(fitted.evaluate(ages, mortality=mortality, draws=400))
+    refitted = rows(fitted.evaluate(ages, mortality=mortality))
     table = pd.DataFrame(
         {
             "Pinsky": {measure: with_limits(*values[number]) for measure, values in PUBLISHED.items()},

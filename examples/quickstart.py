@@ -1,5 +1,7 @@
 """Fit the real counts of a screening trial, then a simulated cohort with risk factors."""
 
+import pandas as pd
+
 import msscreen as ms
 
 # The Canadian National Breast Screening Study 2: first screen at about 55, with onset taken to begin at 45.
@@ -7,14 +9,10 @@ counts = ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-2"), first_scr
 trial = ms.ScreeningModel.from_formula(
     "event ~ 1", counts, subject="id", time="time", freq_weights="weight", initial=45
 ).fit()
-rates = trial.intensities()["estimate"]
-print("CNBSS-2, real counts")
-print(f"  progression  {rates['progression']:.2f} a year")
-print(f"  onset        {1000 * rates['onset']:.2f} per 1,000 a year")
-for name in ("sensitivity", "sojourn_time"):  # they trade off, so only their profile intervals are wide enough
-    print(
-        "  {:12} {:.2f} (95% interval {:.2f} to {:.2f})".format(name.replace("_", " "), *trial.profile_interval(name))
-    )
+print("CNBSS-2, real counts, with 95% intervals")
+table = pd.concat([trial.intensities(), trial.sojourn_time(), trial.sensitivity()])
+table.index = ["onset, a year", "progression, a year", "sojourn time, years", "sensitivity"]
+print(table[["estimate", "lower", "upper"]].to_string(float_format="{:.3g}".format))
 
 print("\nA simulated cohort, one row per visit\n")
 data = ms.datasets.simulated_cnbss()

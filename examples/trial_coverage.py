@@ -1,4 +1,4 @@
-"""Check the summary's intervals, and the posterior, on tables of counts simulated at the size of the CNBSS-2 trial.
+"""Check the default intervals, and the posterior, on tables of counts simulated at the size of the CNBSS-2 trial.
 
 The tables are drawn without the models. With the truth drawn from the prior, its rank among the posterior's draws must
 be uniform (Talts et al. 2018).
@@ -44,16 +44,17 @@ def simulated_model(rng, onset, sojourn_time, sensitivity):
     )
 
 
-def summary_covers(seed, truth):
+def coverage(seed, truth):
+    found = {}
+    true = pd.Series(truth)
     with warnings.catch_warnings(action="ignore", category=ms.MsscreenWarning):  # boundaries and second maxima
         res = simulated_model(np.random.default_rng(seed), **truth).fit(disp=False)
-        quoted = next(table for table in res.summary().tables if "mean sojourn time" in table.index)
-        wald = pd.concat([res.sojourn_time(), res.sensitivity()])
-    true, found = np.array([truth["sojourn_time"], truth["sensitivity"]]), {}
-    for name, table in {"summary": quoted, "default table": wald}.items():
-        lower, upper = table[["lower", "upper"]].to_numpy(dtype=float).T
-        found[name] = (lower <= true) & (true <= upper)
-    return pd.DataFrame(found, ["sojourn_time", "sensitivity"]).stack()
+        for label, method in {"default": None, "Wald": "wald"}.items():
+            onset = res.intensities(method=method).loc[["onset"]]
+            table = pd.concat([onset, res.sojourn_time(method=method), res.sensitivity(method=method)])
+            table.index = true.index
+            found[label] = true.between(table["lower"], table["upper"])
+    return pd.DataFrame(found).stack()
 
 
 def ranks(seed):
@@ -74,7 +75,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     run, seeds = Parallel(options.jobs), range(options.tables)
     for number, truth in enumerate(TRUTHS):
-        covers = pd.DataFrame(run(delayed(summary_covers)((number, seed), truth) for seed in seeds))
+        covers = pd.DataFrame(run(delayed(coverage)((number, seed), truth) for seed in seeds))
         print(f"\nPercent of 95% intervals that cover {truth}", (100 * covers.mean()).unstack().round(1), sep="\n")
     print(f"The standard error of a coverage near 95% is {100 * (0.95 * 0.05 / options.tables) ** 0.5:.1f} points.")
 

@@ -20,6 +20,7 @@ SMALL = {
     "blood_marker.py": ["--men", "2000"],
     "chan.py": ["--scale", "0.4"],
     "chan_simulation.py": ["--samples", "1"],
+    "cluster_coverage.py": ["--studies", "1"],
     "interval_coverage.py": ["--cohorts", "1"],
     "invented_files.py": ["--people", "1500"],
     "nlst.py": ["--brief"],
