@@ -8,16 +8,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from msscreen._common import Bools, Floats
 from msscreen._storage import storable
-from msscreen.fitting.coordinates import from_working
+from msscreen.fitting.coordinates import from_working, to_working
 from msscreen.inference.curvature import positive
 from msscreen.inference.deviance import Expansion
 from msscreen.inference.limits import Limits
-from msscreen.inference.quantity import Linked
+from msscreen.inference.quantity import LINEAR, Linked, Quantity
 from msscreen.inference.region import Answer, Region
 from msscreen.inference.sandwich import Sandwich
+from msscreen.inference.wald import moves_along
 
 _USUAL_ALPHA = 0.05
 # The alphas of the regions that are outlined, and how many points random directions may add.
@@ -126,10 +128,37 @@ def _edge(region: Region, quoted: Sequence[Linked], alpha: float) -> list[Expans
         linked, levels = region.with_limits(numbers, alpha)
         if len(levels):
             found = region.search(linked, levels, alpha, found).known[len(landmarks) :]
-    linked, levels = region.with_limits(region.linear(_random_rows(region)), alpha)
-    if not len(levels):
-        return [*landmarks, *found]
-    return region.sketch(linked, levels, [*landmarks, *found], _TOLERANCE, _MOST_POINTS[alpha])
+    known = [*landmarks, *found]
+    for numbers in (region.linear(_random_rows(region)), *_unlinked_at_boundaries(region)):
+        linked, levels = region.with_limits(numbers, alpha)
+        if len(levels):
+            known = region.sketch(linked, levels, known, _TOLERANCE, _MOST_POINTS[alpha])
+    return known
+
+
+def _unlinked_at_boundaries(region: Region) -> list[Linked]:
+    """Random combinations in which a parameter on a boundary counts as a probability, if there is one.
+
+    On its logit the region is a tube with a flared end, and no linear number has its limit in the flare.
+    """
+    positive = region.model.positive
+    parameters = region.linear(np.eye(len(positive)))
+    at_edge = moves_along(parameters, region.estimate.boundary)
+    if not at_edge.any():
+        return []
+
+    def unlinked(working: Floats) -> Floats:
+        return np.where(at_edge, special.expit(working), working)
+
+    levels = region.levels(parameters, _USUAL_ALPHA)
+    limits = np.tile(parameters.values, (2, 1))
+    for number in np.flatnonzero(np.isfinite(levels) & ~moves_along(parameters, region.estimate.unidentified)):
+        limits[:, number] += region.line(np.eye(len(positive))[number], _USUAL_ALPHA, False)[0]
+    widths = np.ptp(unlinked(limits), axis=0)
+    rows = np.random.default_rng(0).standard_normal((_DIRECTIONS // 4, len(positive)))
+    rows /= np.where(widths > 0, widths, np.inf)
+    quantity = Quantity(lambda params: rows @ unlinked(to_working(params, positive)), LINEAR)
+    return [Linked(quantity, region.estimate, positive)]
 
 
 def _random_rows(region: Region) -> Floats:

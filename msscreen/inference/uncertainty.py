@@ -10,7 +10,7 @@ from scipy import stats
 
 from msscreen._common import Bools, Floats
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, MultipleMaximaWarning, collected, warn
-from msscreen.fitting.estimate import Estimate
+from msscreen.fitting.estimate import CLOSE, Estimate
 from msscreen.inference import wald
 from msscreen.inference.deviance import Estimable
 from msscreen.inference.draws import at_draws, draws_table
@@ -164,7 +164,7 @@ class FromLikelihood(Uncertainty):
         # Such as the effect of a covariate on a probability that is 1 for everybody.
         table[at_edge & (limits == [-np.inf, np.inf]).all(axis=1), 0] = np.nan
         if isinstance(likelihood, Region):
-            self._warn_if_beaten(likelihood)
+            _check_for_higher_point(likelihood)
         return table
 
     def _limits(
@@ -183,16 +183,6 @@ class FromLikelihood(Uncertainty):
         if self.region.has_gap(linked, levels):
             warn(_GAP, MultipleMaximaWarning)
         return limits
-
-    def _warn_if_beaten(self, region: Region) -> None:
-        if higher := region.higher_point():
-            gain, params = higher
-            warn(
-                f"The search for intervals met a point that fits better than the estimate, by {gain:.2f} on the scale "
-                "of the log-likelihood. The intervals include it. For the higher maximum, fit again with "
-                f"start_params=[{', '.join(f'{value:.4g}' for value in params)}].",
-                ConvergenceWarning,
-            )
 
     def covariance(self, rows: Floats) -> Floats:
         return wald.covariance(self.estimate, self.model.positive, rows)
@@ -226,6 +216,21 @@ class FromLikelihood(Uncertainty):
                 summarise()
             self._outline = outline_of(self.region, quoted, tested)
         return self._outline
+
+
+def _check_for_higher_point(region: Region) -> None:
+    """An estimate that is still a close rival keeps its intervals, which span both. One that is rejected has none."""
+    if not (higher := region.higher_point()):
+        return
+    gain, params = higher
+    news = f"The search for intervals met a point that fits better than the estimate, by {gain:.2f} in log-likelihood."
+    remedy = f"fit again with start_params=[{', '.join(f'{value:.4g}' for value in params)}]"
+    if gain > CLOSE:
+        raise ValueError(
+            f"{news} So the data reject the estimate, and it has no intervals: {remedy}. If that fit is absurd, the "
+            "model probably lacks something, such as a covariate. method='wald' describes this lower maximum alone."
+        )
+    warn(f"{news} The intervals include it. For the higher maximum, {remedy}.", ConvergenceWarning)
 
 
 def uncertainty_of(model: Estimable, estimate: Estimate, outline: Outline | None) -> Uncertainty:

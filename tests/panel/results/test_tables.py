@@ -51,13 +51,24 @@ def test_rates_ratios_and_their_intervals(fit, visits):
 
 
 def test_at_takes_several_people_and_a_factor_in_place_of_the_intercept_has_no_ratios(visits):
-    res = screening(visits, progression="0 + region", sensitivity="x").fit()
+    res = screening(visits, onset="x", progression="0 + region", sensitivity="x").fit()
     people = pd.DataFrame({"region": ["c", "a"], "x": 0.0}, index=["north", "south"])
     table = res.sojourn_time(people)
     assert list(table.index) == ["north", "south"]
     assert_allclose(table["estimate"], np.exp(-res.params[["progression[region[c]]", "progression[region[a]]"]]))
-    assert res.hazard_ratios().empty
+    assert list(res.hazard_ratios().index) == ["onset[x]"]
     assert list(res.odds_ratios().index) == ["sensitivity[x]"]
+
+
+def test_an_estimate_that_a_far_higher_point_beats_gets_no_intervals(visits):
+    """Without the effect on onset, the data fit best if everybody is ill and the test finds few."""
+    res = screening(visits, progression="0 + region", sensitivity="x").fit()
+    at = {"region": "a", "x": 0.0}
+    with pytest.raises(ValueError, match="the data reject the estimate") as refusal:
+        res.sojourn_time(at)
+    start = [float(value) for value in str(refusal.value).split("[")[1].split("]")[0].split(",")]
+    assert res.model.loglike(start) > res.llf + 4.6
+    assert res.sojourn_time(at, method="wald").notna().all(axis=None)
 
 
 @pytest.mark.parametrize(
