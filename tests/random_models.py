@@ -6,6 +6,7 @@ Add --fit or --intervals for the demands that need a fit.
 
 import math
 import re
+import signal
 import sys
 import warnings
 from collections import Counter
@@ -404,11 +405,12 @@ def default_limits_are_the_profiles(case, seed):
     if not (res.mle_retvals["converged"] and res.df_model):
         raise Refusal("the fit says that it did not converge, or has nothing free")
     names = np.random.default_rng(seed).permutation(res.params.index)[:3]
-    profiles = pd.DataFrame([res.profile_interval(name) for name in names])
-    assert_limits_close(res.conf_int().loc[names].set_axis(["lower", "upper"], axis=1), profiles, 0.02)
+    limits = res.conf_int().loc[names].set_axis(["lower", "upper"], axis=1)
+    assert_limits_close(limits, pd.DataFrame([res.profile_interval(name) for name in names]), 0.02)
     assert_limits_close(res.predict(3, start=51), res.predict(3, start=51, method="profile"), 0.04)
 
 
+PATIENCE = 45  # seconds for one model in a sweep: the profiles of a very rich one take minutes
 PROPERTIES = [answers_survive_restatement, weights_equal_repeated_rows, probabilities_sum_to_one, score_has_mean_zero]
 
 
@@ -419,9 +421,15 @@ def check(demand, seed):
         demand(draw(seed), seed)
 
 
+def out_of_time(*_):
+    raise Refusal(f"it took over {PATIENCE} seconds")
+
+
 def sweep(seeds, demands):
     outcomes = Counter()
+    signal.signal(signal.SIGALRM, out_of_time)
     for seed, demand in product(seeds, demands):
+        signal.alarm(PATIENCE)
         try:
             check(demand, seed)
             outcomes[demand.__name__, "held"] += 1
@@ -430,6 +438,7 @@ def sweep(seeds, demands):
         except Exception as error:
             outcomes[demand.__name__, "FAILED"] += 1
             print(f"seed {seed}, {demand.__name__}: {type(error).__name__}", *str(error).split()[:70], flush=True)
+    signal.alarm(0)
     print(*(f"{count:5} {name}: {outcome}" for (name, outcome), count in sorted(outcomes.items())), sep="\n")
     return any(outcome == "FAILED" for _, outcome in outcomes)
 

@@ -1,5 +1,7 @@
 """The highest likelihood when some numbers are held at given values: a point of their profile."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from msscreen._common import Floats
@@ -12,6 +14,7 @@ from msscreen.inference.quantity import Linked
 from msscreen.spec.constraints import Constraints
 
 _FAR = 5.0  # a jump, in the predictors
+_SAME_PLACE = 0.25  # a squared distance, in standard errors
 _STIFFNESS = 1e4  # of the hold, against the likelihood's own curvature along each number
 
 
@@ -57,26 +60,33 @@ class _Penalised(Surface):
 
 
 def hold(
-    deviance: Deviance, linked: Linked, values: Floats, start: Expansion, tolerance: float, most: int
+    deviance: Deviance, linked: Linked, values: Floats, starts: Sequence[Expansion], tolerance: float, most: int
 ) -> Expansion:
-    """Climb from a start, for ``most`` steps at most.
+    """The highest point that is reached from any start, in ``most`` steps at most.
 
     The drop is right to about the ``tolerance`` times itself plus 1, or else is infinite.
     """
-    here = start
-    for evaluate in (deviance.rough, deviance.exact):
-        surface = _Penalised(deviance, evaluate, linked, values, here)
-        allowed = tolerance * (1 + max(here.drop, 0.0) * (here is not start))
-        peak = climb(surface, deviance.origin + here.point, None, most, tolerance=allowed / 2)
+
+    def climbed(evaluate: Evaluate, start: Expansion, allowed: float) -> Expansion:
+        surface = _Penalised(deviance, evaluate, linked, values, start)
+        peak = climb(surface, deviance.origin + start.point, None, most, tolerance=allowed / 2)
         if peak is None:
-            return start._replace(drop=np.inf)
+            return start._replace(drop=np.inf, error=0.0)
         here, penalty = surface.seen[peak.point.tobytes()]
         # Newton's last step would gain a little, and closing the gap to the values would cost the penalty again.
         gain = float(peak.gradient @ np.linalg.solve(peak.curvature, peak.gradient)) / 2 if peak.reached else 0.0
-        here = here._replace(drop=here.drop + penalty - gain + min(penalty, here.drop / _STIFFNESS))
-        if here.error <= tolerance * (1 + here.drop):
-            break
-    return here
+        return here._replace(drop=here.drop + penalty - gain + min(penalty, here.drop / _STIFFNESS))
+
+    rough = sorted((climbed(deviance.rough, start, tolerance) for start in starts), key=lambda each: each.drop)
+    found = []
+    for number, here in enumerate(rough):
+        allowed = tolerance * (1 + max(here.drop, 0.0))
+        moves = (here.point - other.point for other in rough[:number])
+        if here.error <= allowed:
+            found.append(here)
+        elif all(move @ deviance.curvature @ move > _SAME_PLACE for move in moves):
+            found.append(climbed(deviance.exact, here, allowed))
+    return min(found, key=lambda each: each.drop)
 
 
 def accepts(model: Estimable, estimate: Estimate, row: Floats, value: float, level: float) -> bool:

@@ -26,6 +26,7 @@ _SLACK = 0.2  # of half an interval, that is taken off a wild prediction, so tha
 _WILD = 0.4  # a likely error, as a share of half an interval, beyond which it says little of the real one
 _OPTIMISM = 1.6  # by how much a prediction may fall short
 _NEARBY = 2.5  # in the predictors
+_SAME_ARM = 0.4  # a distance, as a share of the region's radius
 _MOST_SLOPES = 4_000_000  # that are held at once
 
 
@@ -200,6 +201,11 @@ class Limits:
         apart = np.linalg.norm((self._target - points) @ _metric(deviance), axis=1)
         return np.asarray(apart / np.sqrt(2 * self._levels))
 
+    def _near_target(self, deviance: Deviance, row: int) -> Callable[[Floats], bool]:
+        target = self._target[row].copy()
+        metric = _metric(deviance) / np.sqrt(2 * self._levels[row])
+        return lambda point: bool(np.linalg.norm((point - target) @ metric) < _SAME_ARM)
+
     def _try_other_arms(self, deviance: Deviance, tolerance: float, each: float) -> None:
         """A region with several arms may hold a higher extreme than the one found. A point there would hint at it."""
         for origin, hope in self._hopes.items():
@@ -207,17 +213,22 @@ class Limits:
             while True:
                 with np.errstate(invalid="ignore"):
                     excess = np.nan_to_num((hope.limit - self._limit) / self._sizes(), nan=-1.0)
-                elsewhere = (self._apart(deviance, here.point) > 0.7) & ~(self._apart(deviance, hope.target) < 0.4)
+                leads_back = self._apart(deviance, hope.target) < _SAME_ARM
+                elsewhere = (self._apart(deviance, here.point) > 0.7) & ~leads_back
                 if not (open_ := elsewhere & ~tried & (excess > tolerance)).any():
                     break
                 row = np.argmax(np.where(open_, excess, -np.inf), keepdims=True)
-                before, tried[row] = self._limit[row], True
+                before = self._limit[row]
+                target = self._target[row]
+                tried[row] = True
                 self._solved[open_] = False
                 ((values, slopes),) = self._at([here])
                 self._value[row], self._slopes[row], self._origin[row] = values[row], slopes[row], origin
                 self._solve(deviance, row, [here], each, before.item())
                 gained = self._limit[row] - before > tolerance * self._sizes()[row]
                 self._limit[row] = np.maximum(self._limit[row], before)
+                if self._limit[row] == before:
+                    self._target[row] = target
                 if not gained and each > _PRECISE:
                     break
 
@@ -228,7 +239,9 @@ class Limits:
         sizes, units = self._sizes(), self._units()
         searches = []
         for row, start in zip(rows, starts, strict=True):
-            goal = Goal(self._levels[row], units[row], sizes[row], tolerance, self._enough[row], to_beat)
+            repeat = np.isfinite(to_beat) and tolerance > _PRECISE
+            is_covered = self._near_target(deviance, row) if repeat else None
+            goal = Goal(self._levels[row], units[row], sizes[row], tolerance, self._enough[row], to_beat, is_covered)
             searches.append(
                 Search(deviance, start, self._value[row], self._slopes[row].copy(), goal, self.linked.linear)
             )

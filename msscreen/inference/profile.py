@@ -4,6 +4,7 @@ It is Newton's method along the number's profile likelihood, as in Venzon and Mo
 to the profile with the number held, and advances along it to where the root of the drop would reach the level's.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _SOFT = 8.0  # a curvature is measured again if it could have fallen below this
 _MOST_MEASURED = 6  # directions
 _STEP = 1e-3  # over which it is measured
 _DAMPINGS = np.array([0.002, 0.01, 0.05])  # least curvatures, tried in turn until a step is within reach
+_MOST_CORRECTIONS = 3  # of the pilot, in one search
 _MOST_RETURNS = 3  # from a plateau
 
 
@@ -100,6 +102,7 @@ class Goal(NamedTuple):
     tolerance: float  # as a share of that
     enough: float  # a value that is as good as infinite
     to_beat: float  # the limit that another search found, or minus infinity
+    is_covered: Callable[[Floats], bool] | None  # whether a point is so near that search's end as to lead there
 
 
 class Search:
@@ -115,8 +118,8 @@ class Search:
         self.limit: float | None = None
         self.final_slope = 0.0  # of the drop along the profile, at the limit
         self._start = start
-        self._first_value = value
         self._number = Taylor(start.point, value, slopes, np.zeros_like(start.curvature))
+        self._first_number = self._number
         self._within = start  # the last point within the level
         self._told = start  # where the number was last computed
         self._number_reach = np.inf if linear else _FIRST_REACH  # how far from there its expansion is trusted
@@ -125,6 +128,7 @@ class Search:
         self._multiplier = 0.0  # Lagrange's, as last estimated
         self._passes = 0
         self._returns = 0
+        self._corrections = 0
         self._best = -np.inf, start  # the highest limit found before a return from a plateau
 
     def run(self) -> None:
@@ -135,11 +139,14 @@ class Search:
             arrived = self._has_arrived(step)
             endless = not arrived and self._is_endless(value, slopes)
             stuck = self._passes > _MOST_PASSES or min(self._reach, self._number_reach) < _SHORTEST_REACH
-            ending = arrived or endless or stuck
+            covered = self.goal.is_covered is not None and self.goal.is_covered(self.here.point)
+            ending = arrived or endless or stuck or covered
             if np.isfinite(self._number_reach) and away > (1e-12 if ending else 0.9 * self._number_reach):
                 return
             if not ending:
                 self._move(step, value, slopes, min(self._reach, self._number_reach - away))
+            elif covered:
+                self._finish(self.goal.to_beat, step)
             elif arrived and np.linalg.norm(self.here.point - self.here.measured) > _STALE:
                 self.here = with_curvature_measured(self.deviance, self.here)
             elif self.here.error > self.goal.tolerance * self.goal.size * step.final_slope[0] or (
@@ -202,7 +209,7 @@ class Search:
     def _is_endless(self, value: float, slopes: Floats) -> bool:
         """Whether the number has grown for a very long way, within the level, and grows still."""
         far = np.linalg.norm(self.here.point - self._start.point) > _ENDLESS
-        grown = value - self._first_value > _ENDLESS * self.goal.unit / 2
+        grown = value - self._first_number.value > _ENDLESS * self.goal.unit / 2
         return bool(far and grown and self.here.drop < self.goal.level and np.abs(slopes).max() > self.goal.unit / 100)
 
     def _move(self, step: Step, value: float, slopes: Floats, reach: float) -> None:
@@ -243,16 +250,25 @@ class Search:
             self._reach = min(max(self._reach, 2 * length), _LONGEST_REACH)
 
     def _use_everybody(self) -> None:
-        """If the pilot has led far astray, begin again."""
-        self._evaluate = self.deviance.exact
+        """Correct the pilot where the search stands. If that keeps failing, or it has led far astray, do without it."""
+        self._corrections += 1
         self._reach = _FIRST_REACH
         self._passes = min(self._passes, _MOST_PASSES // 2)
-        self._within = self._start._replace(error=0.0)
-        for here in (self.here, self._start):
-            drop, gradient, error = self._evaluate(here.point)
-            self.here = self._told = here._replace(drop=drop, gradient=gradient, error=error)
-            if drop < 2 * self.goal.level + 1:
-                break
+        self._within = self._start
+        self.here = self._exact(self.here)
+        astray = not self.here.drop < 2 * self.goal.level + 1
+        if astray:
+            self.here = self._exact(self._start)
+            self._number = self._first_number
+        self._told = self.here
+        trusted = not astray and self._corrections <= _MOST_CORRECTIONS
+        self._evaluate = self.deviance.rough_from(self.here) if trusted else self.deviance.exact
+        if not trusted:
+            self._within = self._start._replace(error=0.0)
+
+    def _exact(self, rough: Expansion) -> Expansion:
+        drop, gradient, error = self.deviance.exact(rough.point)
+        return rough._replace(drop=drop, gradient=gradient, error=error)
 
     def _returns_from_plateau(self, step: Step, value: float, slopes: Floats) -> bool:
         """Far out on a logit every slope is tiny, and seems to promise nothing. If one points back in, go there."""

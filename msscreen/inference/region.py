@@ -286,9 +286,7 @@ class Region:
         """The highest point at which the numbers have these values, after the link."""
         with self._working():
             tolerance, most = (_EXACT, MAXITER) if precise else (_ROUGH, _PATIENCE)
-            return min(
-                (hold(self.deviance, linked, values, each, tolerance, most) for each in starts), key=lambda e: e.drop
-            )
+            return hold(self.deviance, linked, values, starts, tolerance, most)
 
     def higher_point(self) -> tuple[float, Floats] | None:
         """By how much the highest point that any search has met beats the estimate, and its parameters; if it does."""
@@ -307,9 +305,8 @@ class Region:
                 there = linked.at(rival.point[None], self.deviance.params)[0][0]
                 apart = np.abs(there - linked.values) / np.linalg.norm(linked.slopes @ self.sandwich.whiten, axis=1)
                 apart = np.where(rival.drop < levels, np.nan_to_num(apart, posinf=0.0), 0.0)
-                number = np.argmax(
-                    apart, keepdims=True
-                )  # if any has a gap, it is the one that sets them furthest apart
+                # If any number has a gap, it is the one that sets the maxima furthest apart.
+                number = np.argmax(apart, keepdims=True)
                 between = np.linspace(linked.values[number], there[number], 7)[1:-1] if apart.max() > 1 else ()
                 if any(self.held(linked.only(number), each, [centre, rival]).drop > levels[number] for each in between):
                     return True

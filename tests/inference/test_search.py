@@ -63,3 +63,32 @@ def test_a_step_that_lands_on_a_lower_ridge_does_not_end_the_interval(slant, met
 def test_a_wall_within_the_interval_is_not_its_limit(method):
     assert Ridge(0.5, wall=1.2).limits(method) == pytest.approx([-1.96, np.inf], abs=1e-3)
     assert Ridge(0.5, wall=1.98).limits(method) == pytest.approx([-1.96, 1.96], abs=1e-3)
+
+
+class Misled(Ridge):
+    """Its pilot agrees near the maximum, but then falls far too slowly."""
+
+    def pilot(self, size):
+        return Plateau(self.slant)
+
+    def by_unit(self, params):
+        x, off = params[0], params[1] - self.slant * params[0]
+        drop, slope = self.drop(x)
+        return np.array([-drop - 2 * off**2]), np.array([[4 * self.slant * off - slope, -4 * off]])
+
+    def drop(self, x):
+        return x**2 / 2 + x**4, x + 4 * x**3
+
+
+class Plateau(Misled):
+    def drop(self, x):
+        return np.log1p(x**2) / 2, x / (1 + x**2)
+
+
+def test_a_search_that_its_pilot_leads_astray_begins_again():
+    model, nothing = Misled(0.5), np.zeros((2, 0))
+    cov_root = np.array([[1.0, 0.0], [0.5, 0.5]])
+    estimate = Estimate(np.zeros(2), 0.0, Constraints.none(2), np.eye(2), cov_root, nothing, nothing, twins=[])
+    curved = Quantity(lambda params: np.sinh(params[:1] / 2), LINEAR)
+    limit = np.sinh(np.sqrt(np.roots([1, 0.5, -1.9207]).max()) / 2)
+    assert FromLikelihood(model, estimate).table(curved, 0.05, None)[0, 2:] == pytest.approx([-limit, limit], rel=0.02)

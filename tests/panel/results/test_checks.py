@@ -32,6 +32,27 @@ def test_expected_counts_of_one_history_match_the_matrix_exponential():
     assert_allclose(table["expected"], [-np.log(first.sum()), early, late], rtol=1e-5)
 
 
+@pytest.mark.parametrize("sensitivity", [0.05, 0.7, 1.0])
+def test_a_long_history_forgets_only_what_no_longer_matters(sensitivity):
+    her = pd.DataFrame({"id": 1, "time": np.arange(61) / 4, "event": ["enrolled", *["negative"] * 60]})
+    values = TRUTH | {"sensitivity": sensitivity}
+    res = screening(her, **{name: ms.Fixed(value) for name, value in values.items()}).fix([])
+    quarter = linalg.expm(np.array([[-0.05, 0.05], [0, -0.4]]) / 4)
+    state, detections = np.array([1.0, 0.0]), []
+    for _ in range(60):
+        state = state @ quarter
+        detections.append(sensitivity * state[1] / state.sum())
+        state[1] *= 1 - sensitivity
+    assert res.check_screens()["expected"].sum() == pytest.approx(sum(detections), rel=1e-8)
+
+
+def test_a_cohort_checked_in_parts_has_the_same_counts(fit, monkeypatch):
+    whole = fit.check_screens(by="region"), fit.check_interval_cancers(by="region")
+    monkeypatch.setattr("msscreen.panel.holder.PART_ROWS", 1500)
+    pd.testing.assert_frame_equal(fit.check_screens(by="region"), whole[0])
+    pd.testing.assert_frame_equal(fit.check_interval_cancers(by="region"), whole[1])
+
+
 def test_observed_counts_are_those_of_the_data(fit, visits, cnbss2):
     screens = visits[visits.event.isin(["negative", "screen_detected"])]
     found = (screens.event == "screen_detected").groupby([screens.region, screens.groupby("id").cumcount() + 1])
