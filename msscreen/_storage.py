@@ -93,7 +93,8 @@ class Unopened:
     """Stands for a formula's object that cannot be rebuilt here, so that all that does not use it still works."""
 
     def __init__(self, name: str, cause: Exception) -> None:
-        self.name, self.cause = name, cause
+        self.name = name
+        self.cause = cause
 
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError(
@@ -107,7 +108,8 @@ class Namespace(Mapping[str, Any]):
     """What formulas took from the caller's namespace. Once loaded, an object is rebuilt only when it is needed."""
 
     def __init__(self, objects: Mapping[str, Any] | None = None, pickled: Mapping[str, bytes] | None = None) -> None:
-        self._objects, self._pickled = dict(objects or {}), dict(pickled or {})
+        self._objects = dict(objects or {})
+        self._pickled = dict(pickled or {})
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._objects:

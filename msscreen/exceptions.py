@@ -63,7 +63,8 @@ def public_call() -> str:
 
 
 def _own_frames() -> list[FrameType]:
-    frames, frame = [], inspect.currentframe()
+    frames = []
+    frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frames.append(frame)
         frame = frame.f_back

@@ -122,7 +122,8 @@ class Groups(NamedTuple):
         def cached(params: bytes) -> Floats:
             parts = np.split(quantity.function(np.frombuffer(params)).reshape(ends[-1], -1), ends[:-1])
             means = np.array([weight @ part for weight, part in zip(self.weights, parts, strict=True)])
-            least, most = [part.min(axis=0) for part in parts], [part.max(axis=0) for part in parts]
+            least = [part.min(axis=0) for part in parts]
+            most = [part.max(axis=0) for part in parts]
             return np.asarray(np.clip(means, least, most))  # so that a certainty stays one
 
         def contrast(compare: np.ufunc, params: Floats) -> Floats:

@@ -44,7 +44,8 @@ def priors_beside_posteriors(estimate: Estimate, alpha: float) -> pd.DataFrame:
 
 
 def sampling_facts(estimate: Estimate) -> list[tuple[str, str]]:
-    posterior, found = _posterior(estimate, "This"), estimate.retvals
+    posterior = _posterior(estimate, "This")
+    found = estimate.retvals
     quality = f"effective size {found['effective_size']:,.0f}, Pareto k {found['pareto_k']:.2f}"
     priors = [("Prior", f"{each.name} ~ {each.prior}") for each in posterior.marginals]
     return [("Fit", f"Bayesian: {len(posterior.draws):,} draws by importance sampling; {quality}"), *priors]
@@ -70,7 +71,8 @@ def to_arviz(self: "Results[Any]") -> Mapping[str, Any]:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ. Install it with: pip install 'msscreen[bayes]'") from error
     variables = {name: column[None].copy() for name, column in zip(self.params.index, columns, strict=True)}
-    groups, early = {"posterior": variables}, arviz.__version__.startswith("0.")
+    groups = {"posterior": variables}
+    early = arviz.__version__.startswith("0.")
     converted: Mapping[str, Any] = arviz.from_dict(**groups) if early else arviz.from_dict(groups)
     return converted
 

@@ -72,7 +72,8 @@ def _check_comparable(given: Mapping[str, "Results[Any]"], what: str, weights_al
         results._fit.require_maximum(f"The {what} of {name}")
     (first_name, first), *others = given.items()
     for name, fit in others:
-        one, other = first._engine.identity(), fit._engine.identity()
+        one = first._engine.identity()
+        other = fit._engine.identity()
         if type(first.model) is not type(fit.model):
             kinds = f"a {type(first.model).__name__} and a {type(fit.model).__name__}"
             raise ValueError(f"{first_name} and {name} are {kinds}, which read different data. Use one class for both.")
@@ -269,7 +270,8 @@ class TermTest(NamedTuple):
 
 
 def lr_term(fit: Fit[Engine], term: Term, tick: Callable[[], object]) -> TermTest:
-    engine, estimate = fit.engine, fit.estimate
+    engine = fit.engine
+    estimate = fit.estimate
     df = fit.free_among(term.rows)
     if not df or fit.ruled_out(term.rows, 0.0):
         return TermTest(0)

@@ -67,7 +67,8 @@ class People:
 
     def __init__(self, blocks: Mapping[str, Block], time: Any, at: At) -> None:
         """``time`` is the name under which ``at`` may give an age."""
-        self.blocks, self.time = blocks, time
+        self.blocks = blocks
+        self.time = time
         self.frame = pd.DataFrame(index=[0]) if at is None else _as_frame(at)
         known = [*dict.fromkeys(variable for block in blocks.values() for variable in block.variables), time]
         for name in self.frame.columns:
@@ -125,7 +126,8 @@ class People:
         """
         designs = {name: design for name in names if (design := self.blocks[name].design)}
         rows = {name: design.at_each_level(self.blocks[name].means, _MOST_LEVELS) for name, design in designs.items()}
-        rows, found = {name: each for name, each in rows.items() if each}, {}
+        rows = {name: each for name, each in rows.items() if each}
+        found = {}
         if len(labels := {tuple(each) for each in rows.values()}) != 1:
             return {"": self}
         for label in labels.pop():

@@ -44,9 +44,13 @@ class Engine(ABC):
 
     def __init__(self, layout: Layout, positive: Bools, outcome: str, time: Any, units: int, nobs: float) -> None:
         """``time`` is the name under which ``at`` gives an age. ``units`` counts the terms of the likelihood."""
-        self.layout, self.names, self.positive = layout, layout.names, positive
-        self.outcome, self.time = outcome, time
-        self.units, self.nobs = units, nobs
+        self.layout = layout
+        self.names = layout.names
+        self.positive = positive
+        self.outcome = outcome
+        self.time = time
+        self.units = units
+        self.nobs = nobs
 
     @abstractmethod
     def objective(self) -> Objective:
@@ -127,7 +131,8 @@ class Engine(ABC):
         return by_name(params, self.names, self.positive, defaults)
 
     def calibrated(self, params: Any) -> tuple[Objective, Floats]:
-        vector, objective = self.vector(params), self.objective()
+        vector = self.vector(params)
+        objective = self.objective()
         objective.calibrate(vector)
         return objective, vector
 
@@ -186,7 +191,8 @@ class Engine(ABC):
         self.check_estimable(np.asarray(solve_constraints(constraints)[1].any(axis=1)))
         space = Space(self.geometry, constraints)
         best, rivals, calls = maximise(objective, space, starts, maxiter, tick)
-        params, spread = space.params(best.peak.point), best.spread
+        params = space.params(best.peak.point)
+        spread = best.spread
         total = self.summer(objective, params, covariance.clusters)
         if covariance.kind != "nonrobust":
             spread = sandwich(

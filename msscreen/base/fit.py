@@ -70,7 +70,8 @@ class Fit(Generic[AnyEngine]):
             return False
         matrix, values = held.plus(rows, np.broadcast_to(values, len(rows)))
         size = np.abs(matrix).max(axis=1, initial=1e-300)
-        matrix, values = matrix / size[:, None], values / size
+        matrix = matrix / size[:, None]
+        values = values / size
         missed = matrix @ np.linalg.lstsq(matrix, values, rcond=None)[0] - values
         return bool(np.abs(missed).max() > 1e-9 * np.abs(values).max())
 

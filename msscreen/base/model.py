@@ -48,8 +48,10 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         super().__init__(np.broadcast_to(0.0, max(engine.units, 1)), hasconst=False)
-        self.data.xnames, self.data.ynames = list(engine.names), engine.outcome
-        self.nobs, self.nparams = engine.nobs, len(engine.names)
+        self.data.xnames = list(engine.names)
+        self.data.ynames = engine.outcome
+        self.nobs = engine.nobs
+        self.nparams = len(engine.names)
         self.k_constant = self.k_extra = 0
 
     @classmethod

@@ -33,7 +33,8 @@ def text(label: Any) -> str:
 
 def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") -> "Axes":
     """A line and its band along one level of the index, for each combination of the other levels."""
-    ax, others = axes(given), [level for level in range(table.index.nlevels) if level != along]
+    ax = axes(given)
+    others = [level for level in range(table.index.nlevels) if level != along]
     if contrasts := table.attrs.get("contrasts"):  # they are on other scales
         table = table.drop(contrasts, level=0)
     curves: dict[tuple[Any, int], list[int]] = {}
@@ -57,7 +58,8 @@ def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") ->
 def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
     from matplotlib import ticker
 
-    ax, y = axes(given, (7.0, 1.2 + 0.38 * len(table))), -np.arange(len(table))
+    ax = axes(given, (7.0, 1.2 + 0.38 * len(table)))
+    y = -np.arange(len(table))
     values = table[["estimate", "lower", "upper"]].to_numpy()
     sound = (np.isfinite(values) & (values > 0)).all(axis=1)
     span = np.log([values[sound].min(initial=1 / 1.05), values[sound].max(initial=1.05)])
@@ -98,7 +100,8 @@ def ridge(
     smooth = interpolate.RectBivariateSpline(
         chances, np.log(sojourns), np.minimum(falls, 20 * levels[-1] ** 2), kx=2, ky=2
     )
-    chances, sojourns = np.linspace(chances[0], chances[-1], 200), np.geomspace(sojourns[0], sojourns[-1], 200)
+    chances = np.linspace(chances[0], chances[-1], 200)
+    sojourns = np.geomspace(sojourns[0], sojourns[-1], 200)
     radius = np.sqrt(2 * smooth(chances, np.log(sojourns)).clip(0.0))
     ax.contourf(sojourns, chances, radius, [-1, *levels], colors=["#6baed6", "#bdd7e7", "#eff3ff"])
     lines = ax.contour(sojourns, chances, radius, levels, colors="C0", linewidths=0.8)
@@ -152,7 +155,8 @@ def densities(distributions: Mapping[str, Any], given: "Axes | None") -> "Axes":
 
 def counts(table: pd.DataFrame, ylabel: str, given: "Axes | None") -> "Axes":
     """Observed counts as bars; expected ones as points, with the range in which 95% of counts would fall."""
-    ax, x = axes(given), np.arange(len(table))
+    ax = axes(given)
+    x = np.arange(len(table))
     ax.bar(x, table["observed"], color="C0", alpha=0.45, label="observed")
     limits = stats.poisson.interval(0.95, table["expected"].clip(lower=1e-12))
     if "se" in table:  # weighted counts are not Poisson
@@ -168,7 +172,8 @@ def counts(table: pd.DataFrame, ylabel: str, given: "Axes | None") -> "Axes":
 
 def agreement(table: pd.DataFrame, ylabel: str, given: "Axes | None") -> "Axes":
     """Observed curves as steps under the model's dashes. The index ends with the time and the state."""
-    ax, time = axes(given), table.index.nlevels - 2
+    ax = axes(given)
+    time = table.index.nlevels - 2
     others = [level for level in range(table.index.nlevels) if level != time]
     for label, part in table.groupby(level=others if len(others) > 1 else others[0], sort=False):
         x = part.index.get_level_values(time)
@@ -191,7 +196,8 @@ def diagram(states: Sequence[Any], arrows: Mapping[tuple[int, int], str], given:
     centred: dict[str, Any] = {"ha": "center", "va": "center"}
     boxes = {state: ax.text(x, y, text(states[state]), bbox=style, **centred) for state, (x, y) in place.items()}
     for (source, target), label in arrows.items():
-        bend, along = 0.15 * ((target, source) in arrows), place[target] - place[source]
+        bend = 0.15 * ((target, source) in arrows)
+        along = place[target] - place[source]
         ends = {"patchA": boxes[source].get_bbox_patch(), "patchB": boxes[target].get_bbox_patch()}
         arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "color": "black", **ends}
         ax.annotate("", place[target], place[source], arrowprops=arrow)

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from msscreen.base.results import Results
 
 Quantities = Mapping[str, Callable[[People], Quantity]]
-_PLOTTED, _GRID = 41, 21  # points on a curve, and on each side of a map
+# points on a curve, and on each side of a map
+_PLOTTED = 41
+_GRID = 21
 _SHARES = (0.5, 0.95, 0.99)  # that a map's contours cover
 _MAPPED = 1e-3  # the alpha of the intervals that a map spans
 _MARGIN = 2.0  # a maximum this far below a limit may still shape the profile beside it
@@ -93,9 +95,11 @@ def _linked(fit: Fit[Engine], quantity: Quantity) -> Linked:
 
 def _drops(fit: Fit[Engine], linked: Linked, grid: Floats, alpha: float) -> Floats:
     """The drop in log-likelihood at each linked value, worked outwards from the estimate."""
-    region, centre = fit.uncertainty.region, linked.values.item()
+    region = fit.uncertainty.region
+    centre = linked.values.item()
     maxima = region.maxima(region.levels(linked, alpha).item() + _MARGIN)
-    drops, last = np.empty(len(grid)), dict[bool, Expansion]()
+    drops = np.empty(len(grid))
+    last = dict[bool, Expansion]()
     for place in np.argsort(np.abs(grid - centre)):
         side = bool(grid[place] > centre)
         last[side] = region.held(linked, grid[[place]], [last.get(side, maxima[0]), *maxima[1:]], precise=True)
@@ -139,7 +143,8 @@ def plot_profile(
     linked = _linked(fit, quantity)
     drops = _drops(fit, linked, grid, alpha)
     level = fit.uncertainty.region.levels(linked, alpha).item()
-    ax, shown = plots.axes(ax), quantity.scale.inverse
+    ax = plots.axes(ax)
+    shown = quantity.scale.inverse
     ax.plot(shown(grid), -drops, label="profile")
     ax.axhline(-level, color="grey", linestyle="--", label=f"{100 * (1 - alpha):g}% limit")
     for limit in limits[(limits >= grid[0]) & (limits <= grid[-1])]:
@@ -163,7 +168,8 @@ def plot_ridge(self: "Results[Any]", at: At = None, *, ax: "Axes | None" = None)
     $axes
         The contours bound the 50%, 95% and 99% confidence regions of the pair, and each maximum is marked.
     """
-    fit, names = self._fit, list(self._quantities())[:2]
+    fit = self._fit
+    names = list(self._quantities())[:2]
     pair = [_named(fit, self._quantities(), name, at) for name in names]
     spans = [_span(fit, name, quantity, _MAPPED) for name, quantity in zip(names, pair, strict=True)]
     sojourns = np.interp(np.linspace(0, 1, 2 * _GRID - 1), [0, 1], spans[0][1])
@@ -172,7 +178,8 @@ def plot_ridge(self: "Results[Any]", at: At = None, *, ax: "Axes | None" = None)
     def both(params: Floats) -> Floats:
         return np.concatenate([np.ravel(quantity.function(params)) for quantity in pair])
 
-    region, linked = fit.uncertainty.region, _linked(fit, Quantity(both, mixed_scale([LOG, LOGIT])))
+    region = fit.uncertainty.region
+    linked = _linked(fit, Quantity(both, mixed_scale([LOG, LOGIT])))
     levels = region.joint_levels(linked, _SHARES)
     maxima = region.maxima(levels.max() + _MARGIN)
     tops = np.array([both(region.deviance.params(each.point)) for each in maxima])

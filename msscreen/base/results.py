@@ -59,9 +59,12 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         self.model = model
         self._fit: Fit[AnyEngine] = self._fit_class(model._engine, estimate, outline)
         self.params = pd.Series(estimate.params.copy(), index=model.exog_names, dtype=float)
-        self.nobs, self.k_constant, self.scale = model.nobs, 0, 1.0
+        self.nobs = model.nobs
+        self.k_constant = 0
+        self.scale = 1.0
         self.df_model, self.df_resid = self._fit.free, model.nobs - self._fit.free
-        self.cov_type, self.mle_retvals = estimate.cov_type, {"converged": False, **estimate.retvals}
+        self.cov_type = estimate.cov_type
+        self.mle_retvals = {"converged": False, **estimate.retvals}
 
     @abstractmethod
     def _facts(self) -> list[tuple[str, str]]:
@@ -213,7 +216,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         """
         self._fit.require_maximum("A Wald test")
         rows, values = parse_hypotheses(r_matrix, self._engine.names)
-        effect, error = rows @ self._fit.params, np.sqrt(np.diag(self._fit.uncertainty.covariance(rows)))
+        effect = rows @ self._fit.params
+        error = np.sqrt(np.diag(self._fit.uncertainty.covariance(rows)))
         statistic = (effect - values) / np.where(error > 0, error, np.nan)
         return ContrastResults(
             effect=effect, statistic=statistic, sd=error, df_denom=self.df_resid, distribution="norm"
@@ -299,7 +303,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         return [("Log-likelihood", f"{self.llf:.2f}"), ("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        estimate, engine = self._fit.estimate, self._engine
+        estimate = self._fit.estimate
+        engine = self._engine
         if self._fit.bayesian:
             return bayesian.sampling_facts(estimate)
         facts = self._criteria() if engine.has_data or not np.isnan(estimate.llf) else []
@@ -314,7 +319,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     def _quoted_table(self, quantities: Mapping[Any, Quantity], alpha: float) -> tuple[pd.DataFrame, list[str]]:
         """A row for each quantity of one number, to the three digits that a paper would give; and notes on them."""
-        table, notes = pd.DataFrame(np.nan, list(quantities), COLUMNS), []
+        table = pd.DataFrame(np.nan, list(quantities), COLUMNS)
+        notes = []
         for row, (label, quantity) in enumerate(quantities.items()):
             try:
                 table.iloc[row] = self._fit.table(quantity, None, alpha).iloc[0]
@@ -344,7 +350,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         ConvolutionModel results
         ...
         """
-        fit, estimate = self._fit, self._fit.estimate
+        fit = self._fit
+        estimate = self._fit.estimate
         table = fit.table(fit.parameters(), self.params.index, alpha).assign(se=self.bse)
         if (pvalues := fit.uncertainty.pvalues(fit.testable, None)) is not None:
             table["pvalue"] = pd.Series(pvalues, table.index[fit.testable])
@@ -369,7 +376,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         self._derived(0.05)
 
     def _without_data(self) -> "Results[AnyEngine]":
-        engine, estimate = self._engine, self._fit.estimate
+        engine = self._engine
+        estimate = self._fit.estimate
         model = type(self.model)(**engine.state_without_data())
         retvals = estimate.retvals | ({"clusters": self._fit.clusters} if self._fit.clusters else {})
         llf = self.llf if engine.has_data else estimate.llf
@@ -379,7 +387,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     def remove_data(self) -> None:
         """Forget every subject's record. Estimates, derived tables and whatever takes new data keep working."""
         bare = self._without_data()
-        self.model, self._fit = bare.model, bare._fit
+        self.model = bare.model
+        self._fit = bare._fit
 
     def save(self, path: str | PathLike[str], remove_data: bool = False) -> None:
         """Write the results for ``ms.load``. Every later release opens the file.

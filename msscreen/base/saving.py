@@ -78,7 +78,8 @@ def load(path: str | PathLike[str]) -> "Results[Any]":
             f"{os.fspath(path)!r} is damaged, or was not written by results.save(). Open a pickle with pickle.load."
         )
     _storage.check_version(version := int(header[1]))
-    digest, body = content[header.end() : header.end() + _DIGEST], content[header.end() + _DIGEST :]
+    digest = content[header.end() : header.end() + _DIGEST]
+    body = content[header.end() + _DIGEST :]
     if hashlib.sha256(body).digest() != digest:
         raise ValueError(f"{os.fspath(path)!r} is damaged: its checksum does not match. Copy or save it again.")
     frozen = _storage.Unpickler(io.BytesIO(zlib.decompress(body))).load()

@@ -15,9 +15,13 @@ from msscreen.spec.blocks import Block, Layout
 from msscreen.spec.design import fit_design
 from msscreen.spec.formula import Fixed, resolve_names
 
-MEAN, ONSET_AGE, SCREEN_AGE = "mean_sojourn", "onset_age", "screen_age"
+MEAN = "mean_sojourn"
+ONSET_AGE = "onset_age"
+SCREEN_AGE = "screen_age"
 _OWN = {MEAN: ONSET_AGE, "sensitivity": SCREEN_AGE}
-_SOFTNESS, _SHORTEST = 0.02, 0.001  # years
+# years
+_SOFTNESS = 0.02
+_SHORTEST = 0.001
 
 
 def floored(linear: Floats) -> Floats:
@@ -60,7 +64,9 @@ class Designs:
         shaped: bool,
         growing: bool,
     ) -> None:
-        self._table, self._data, self._namespace = with_ages(table, data).reset_index(drop=True), data, namespace
+        self._table = with_ages(table, data).reset_index(drop=True)
+        self._data = data
+        self._namespace = namespace
         sizes = data.exposure[data.first_rows]
         self.group_weights: Floats = sizes if sizes.all() else np.ones(len(sizes))
         screened = data.exposure[data.is_screen]
@@ -118,7 +124,8 @@ class Designs:
     def _sensitivity(self, setting: str | Fixed, extra: str | None) -> Block:
         if isinstance(setting, Fixed):
             return Block("sensitivity", False, fixed=setting.value, extra=extra)
-        data, screens = self._data, self.screens
+        data = self._data
+        screens = self.screens
         self._variables("sensitivity", setting, data.is_screen)
         design, rows, number = fit_design(
             "sensitivity", setting, screens, self._namespace, lambda wrong: data.named(screens.index[wrong])

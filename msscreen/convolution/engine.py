@@ -27,16 +27,21 @@ from msscreen.spec.sojourn import FAMILIES, check_nested
 
 # Points along the ridge from which to climb: mean sojourn in years, and sensitivity.
 _RIDGE = ((3.0, 0.7), (12.0, 0.3), (0.7, 0.9))
-_SHORTEST, _LONGEST = 0.02, 200.0  # years: beyond these a mean sojourn is as good as 0, or infinite
+# years: beyond these a mean sojourn is as good as 0, or infinite
+_SHORTEST = 0.02
+_LONGEST = 200.0
 _LOOK_BACK = 20.0  # years before the first screen over which a formula for the mean must be identified
 
 
 class ConvolutionEngine(Engine):
     def __init__(self, table: pd.DataFrame, counts: Grouped, curve: tuple[Floats, Floats], **options: Any) -> None:
         """``options`` are the model's other arguments, checked."""
-        self.table, self.counts, self.options = table, counts, options
+        self.table = table
+        self.counts = counts
+        self.options = options
         self.least_squares = options["estimator"] == "least_squares"
-        settings, family = {name: options[name] for name in (MEAN, "sensitivity")}, options["sojourn"]
+        settings = {name: options[name] for name in (MEAN, "sensitivity")}
+        family = options["sojourn"]
         shaped = family != "exponential"
         self.designs = Designs(table, counts, settings, options["namespace"], shaped, options["sensitivity_growth"])
         self.expectation = Expectation(counts, self.designs, curve, family, options["onset"], options["bandwidth"])
@@ -49,7 +54,8 @@ class ConvolutionEngine(Engine):
         return {"table": self.table, "incidence": pd.Series(rates, ages), **self.options}
 
     def _check_incidence_covers_cases(self) -> None:
-        data, (ages, rates) = self.counts, self.expectation.curve
+        data = self.counts
+        (ages, rates) = self.expectation.curve
         if not data.counted.any():
             raise ValueError("exposure is 0 on every row. Give the numbers screened and the person-years.")
         at = data.age if self.options["onset"] == "day_walter" else data.age + data.stop
@@ -80,10 +86,15 @@ class ConvolutionEngine(Engine):
         From these rows, ``Expectation.sojourn``, ``Expectation.onset`` and ``Designs.linear`` give the disease at any
         parameters, without evaluating a formula again.
         """
-        block, designs = self.layout.blocks[name], self.designs
-        age, sample, weights = ONSET_AGE, designs.groups, designs.group_weights
+        block = self.layout.blocks[name]
+        designs = self.designs
+        age = ONSET_AGE
+        sample = designs.groups
+        weights = designs.group_weights
         if name == "sensitivity":
-            age, sample, weights = SCREEN_AGE, designs.screens, designs.screen_weights
+            age = SCREEN_AGE
+            sample = designs.screens
+            weights = designs.screen_weights
         others = [variable for variable in block.variables if variable != age]
         if block.design is None or age not in block.variables:
             return np.repeat(people.design(name)[:, None], ages.shape[1], axis=1)
@@ -108,12 +119,15 @@ class ConvolutionEngine(Engine):
         """Design rows on which the likelihood depends."""
         if name == "sensitivity":
             return probe_rows(self.designs.sensitivity_rows[self.counts.is_screen])
-        rows, (first, last) = self.designs.mean_rows, self.ages
+        rows = self.designs.mean_rows
+        (first, last) = self.ages
         rows = rows[:, (first - _LOOK_BACK < AGES) & (last > AGES)] if rows.shape[1] > 1 else rows
         return probe_rows(rows.reshape(-1, rows.shape[2]))
 
     def predictors(self) -> list[Predictor]:
-        layout, one, found = self.layout, np.ones((1, 1)), []
+        layout = self.layout
+        one = np.ones((1, 1))
+        found = []
         if self.designs.one_mean:
             found.append(Predictor(layout.coefficients[MEAN], one, np.log(_SHORTEST), np.log(_LONGEST)))
         elif layout.blocks[MEAN].design:
@@ -127,7 +141,8 @@ class ConvolutionEngine(Engine):
         return found
 
     def starts(self) -> list[Floats]:
-        layout, starts = self.layout, list[Floats]()
+        layout = self.layout
+        starts = list[Floats]()
         for mean, sensitivity in _RIDGE:
             start = np.zeros(len(self.names))
             for name, level in ((MEAN, mean), ("sensitivity", special.logit(sensitivity))):
@@ -197,9 +212,12 @@ class ConvolutionEngine(Engine):
 
     def _mismatch(self) -> list[Finding]:
         """Whether the table and the incidence seem to be in different units, or of different diseases."""
-        data, (ages, rates), (first, last) = self.counts, self.expectation.curve, self.ages
+        data = self.counts
+        (ages, rates) = self.expectation.curve
+        (first, last) = self.ages
         plain = data.exposure * np.interp(data.age + (data.start + data.stop) / 2, ages, rates)
-        seen, due = data.cases[~data.is_screen].sum(), plain[~data.is_screen].sum()
+        seen = data.cases[~data.is_screen].sum()
+        due = plain[~data.is_screen].sum()
         if seen > 1.5 * due and stats.poisson.sf(seen - 1, 1.5 * due) < 1e-3:
             fault = f"{seen:,.0f} interval cancers, where incidence gives only {due:,.1f} without any screening"
         elif stats.poisson.cdf(data.cases.sum(), 0.15 * plain.sum()) < 1e-3:
@@ -212,7 +230,8 @@ class ConvolutionEngine(Engine):
         return [(f"The table has {fault}. {advice}", DataWarning)]
 
     def review(self, estimate: Estimate) -> list[Finding]:
-        (first, last), messages = self.ages, []
+        (first, last) = self.ages
+        messages = []
         for rows in self.designs.mean_rows:
             onset = self.expectation.onset(self.expectation.sojourn(rows, estimate.params))
             if self.options["onset"] == "deconvolved":
@@ -280,13 +299,15 @@ class ConvolutionEngine(Engine):
             raise not_nested(f"the second holds {name} at {mine.fixed:g}, and the first does not")
         if not mine.design or (name == "sensitivity" and not theirs.design and theirs.fixed == 1):
             return np.nan
-        rows, natural = small.aligned_rows(name), from_working(points.T, small.positive)
+        rows = small.aligned_rows(name)
+        natural = from_working(points.T, small.positive)
         targets = np.column_stack([small.designs.linear(name, rows, params) for params in natural])
         return solve_exactly(self.aligned_rows(name), targets, name)
 
     def aligned_rows(self, name: str) -> Floats:
         """A block's design rows, in an order that every model of these data shares."""
-        data, designs = self.counts, self.designs
+        data = self.counts
+        designs = self.designs
         if name == "sensitivity":
             return designs.sensitivity_rows[data.order[data.is_screen[data.order]]]
         rows = designs.mean_rows[designs.pattern[data.group[data.order[data.stop[data.order] == 0]]]]

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 
 def convolution_handles(engine: "ConvolutionEngine") -> list[Handle]:
-    layout, positive, start, handles = engine.layout, engine.positive, engine.starts()[0], []
+    layout = engine.layout
+    positive = engine.positive
+    start = engine.starts()[0]
+    handles = []
     for name in (MEAN, "sensitivity"):
         block = layout.blocks[name]
         scale = LOGIT if name != MEAN else LOG if engine.designs.one_mean else LINEAR

@@ -22,8 +22,13 @@ class Expectation:
     def __init__(
         self, data: Grouped, designs: Designs, curve: tuple[Floats, Floats], family: str, onset: str, bandwidth: float
     ) -> None:
-        self.data, self.designs, self.family, self.kind, self.bandwidth = data, designs, family, onset, bandwidth
-        self.curve, self.incidence = curve, np.interp(ENDS, *curve)
+        self.data = data
+        self.designs = designs
+        self.family = family
+        self.kind = onset
+        self.bandwidth = bandwidth
+        self.curve = curve
+        self.incidence = np.interp(ENDS, *curve)
         self.rows = [np.flatnonzero(data.group == number) for number in range(len(data.first_rows))]
         self.schedules = [Schedule((data.age + data.start)[rows], (data.age + data.stop)[rows]) for rows in self.rows]
         self.observed: Floats = data.cases[data.counted].round()
@@ -65,8 +70,10 @@ class Expectation:
         return DiseaseSlopes(onset.slopes(sojourn.slopes(log_scale, shape)), log_scale, shape)
 
     def _counts(self, params: Floats, *, with_slopes: bool) -> tuple[Floats, Floats]:
-        designs, data = self.designs, self.data
-        rates, slopes = np.full(len(data.age), np.nan), np.full((len(data.age), len(params)), np.nan)
+        designs = self.designs
+        data = self.data
+        rates = np.full(len(data.age), np.nan)
+        slopes = np.full((len(data.age), len(params)), np.nan)
         sojourns = [self.sojourn(rows, params) for rows in designs.mean_rows]
         if not all(np.isfinite(each.scale).all() and each.scale.min() > 1e-100 for each in sojourns):
             return rates[data.counted], slopes[data.counted]
@@ -76,7 +83,9 @@ class Expectation:
             onset = self.onset(sojourn)
             disease = self._disease_slopes(designs.mean_rows[pattern], params, sojourn, onset) if with_slopes else None
             for group in np.flatnonzero(designs.pattern == pattern):
-                schedule, rows, density = self.schedules[group], self.rows[group], onset.density
+                schedule = self.schedules[group]
+                rows = self.rows[group]
+                density = onset.density
                 if self.kind == "day_walter":
                     density = np.full(len(AGES), np.interp(schedule.times[0], *self.curve))
                 pool, pool_slopes = schedule.unscreened(density, sojourn, disease)
@@ -90,7 +99,8 @@ class Expectation:
 
 class _Criterion(Objective):
     def __init__(self, expectation: Expectation) -> None:
-        self.expectation, self.observed = expectation, expectation.observed
+        self.expectation = expectation
+        self.observed = expectation.observed
         self.weight = np.ones(len(self.observed))
         self._last: tuple[bytes, tuple[Floats, Floats]] | None = None
 

@@ -101,7 +101,9 @@ class ConvolutionModel(Model[ConvolutionResults]):
         if zero := [name for name, setting in settings.items() if setting == Fixed(0)]:
             raise ValueError(f"With {zero[0]}=Fixed(0) no screen could find a cancer. Give a value above 0.")
         table = checked_table(table)
-        data, curve, bandwidth = read_grouped(table, group), check_incidence(incidence), check_bandwidth(bandwidth)
+        data = read_grouped(table, group)
+        curve = check_incidence(incidence)
+        bandwidth = check_bandwidth(bandwidth)
         caller = caller_namespace(1) if namespace is None else namespace
         frame, namespace = gather_names(with_ages(table, data), settings, caller)
         used = [*COLUMNS, *([] if group is None else [group]), *used_columns(frame, table, settings, namespace)]

@@ -50,7 +50,8 @@ class Schedule:
 
         ``onset`` is at ``AGES``. Also returns the derivatives (parameters, times, nodes), of which there may be none.
         """
-        scale, begun = np.interp(self.onsets, AGES, sojourn.scale), self.weights * np.interp(self.onsets, AGES, onset)
+        scale = np.interp(self.onsets, AGES, sojourn.scale)
+        begun = self.weights * np.interp(self.onsets, AGES, onset)
         durations = self.since / scale
         lasting = sojourn.unit_survival(durations)
         if slopes is None:
@@ -81,12 +82,14 @@ class Schedule:
 
     def test_slopes(self, unscreened: Floats, sensitivity: Floats, half_time: float, design: Floats) -> Floats:
         """The derivatives (parameters, rows) of ``rates`` in the coefficients of the log odds, then any half-time."""
-        top, count = sensitivity[self.screens, None], len(self.screens)
+        top = sensitivity[self.screens, None]
+        count = len(self.screens)
         found = top * self._growth(half_time)
         found_slopes = design[self.screens].T[..., None] * found * (1 - top)
         if half_time:
             found_slopes = np.concatenate([found_slopes, [-found / (self.since[self.begin[self.screens]] + half_time)]])
-        missed, missed_slopes = _missed(found), np.zeros((len(found_slopes), count + 1, len(self.onsets)))
+        missed = _missed(found)
+        missed_slopes = np.zeros((len(found_slopes), count + 1, len(self.onsets)))
         for screen in range(count):
             carried = missed_slopes[:, screen] * (1 - found[screen])
             missed_slopes[:, screen + 1] = carried - missed[screen] * found_slopes[:, screen]

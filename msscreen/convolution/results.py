@@ -75,7 +75,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         return self._fit.by_person(self._sojourn_time(people), people, alpha, method)
 
     def _sojourn_time(self, people: People) -> Quantity:
-        block, rows = self._fit.layout.blocks[MEAN], self._mean_rows(people)
+        block = self._fit.layout.blocks[MEAN]
+        rows = self._mean_rows(people)
         if self._engine.designs.one_mean or not block.design:
             offset = 0.0 if block.design else float(np.log(block.fixed))
             return self._fit.linear(self._engine.widened(MEAN, rows), offset, LOG)
@@ -118,7 +119,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         return self._fit.by_person(self._sensitivity(people, since_onset), people, alpha, method)
 
     def _sensitivity(self, people: People, since_onset: float | None = None) -> Quantity:
-        block, rows = self._fit.layout.blocks["sensitivity"], people.design("sensitivity")
+        block = self._fit.layout.blocks["sensitivity"]
+        rows = people.design("sensitivity")
         elapsed = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
         if since_onset is not None and block.extra:
             return Quantity(lambda params: self._chance(rows, params, elapsed), LOGIT)
@@ -186,7 +188,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         -------
         $axes
         """
-        table, ax = self.preclinical_incidence(at) * 1e5, plots.axes(ax)
+        table = self.preclinical_incidence(at) * 1e5
+        ax = plots.axes(ax)
         table = table[table["preclinical"].abs().cummax() > 1e-3 * table["preclinical"].max()]
         if self._engine.expectation.kind == "deconvolved":
             ax.plot(table["unsmoothed"], color="C1", linewidth=0.9, alpha=0.6, label="preclinical, unsmoothed")
@@ -206,9 +209,11 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         DataFrame
             The ``exposure``, the ``observed`` and ``expected`` cases, and the Pearson ``residual``.
         """
-        data, group = self._engine.counts, self._engine.options["group"]
+        data = self._engine.counts
+        group = self._engine.options["group"]
         keys = list(dict.fromkeys([*([] if group is None else [group]), "age", "start", "stop"]))
-        observed, expected = self._engine.expectation.observed, self._engine.expectation(self._fit.params)
+        observed = self._engine.expectation.observed
+        expected = self._engine.expectation(self._fit.params)
         with np.errstate(divide="ignore", invalid="ignore"):
             residual = np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(expected))
         values = {"exposure": data.exposure[data.counted], "observed": observed.astype(np.int64), "expected": expected}
@@ -217,7 +222,9 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         )
 
     def _pearson(self) -> ChiSquareTest:
-        estimate, residual, used = self._fit.estimate, self.check_counts()["residual"].to_numpy(), 0
+        estimate = self._fit.estimate
+        residual = self.check_counts()["residual"].to_numpy()
+        used = 0
         if estimate.fitted:
             lost = 0 if estimate.unidentified is None else estimate.unidentified.shape[1]
             used = self.df_model - lost
@@ -227,7 +234,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
             moves = (slopes * np.where(self._engine.positive, estimate.params, 1.0)) @ estimate.basis @ estimate.spread
             moves /= np.sqrt(np.maximum(expected, 1e-300))[:, None]
             residual = residual - moves @ np.linalg.lstsq(moves, residual, rcond=None)[0]
-        statistic, df = float(residual @ residual), int(self.nobs - used)
+        statistic = float(residual @ residual)
+        df = int(self.nobs - used)
         return ChiSquareTest(statistic, float(stats.chi2.sf(statistic, df)) if df > 0 else np.nan, df)
 
     def pearson_test(self) -> ChiSquareTest:
@@ -297,14 +305,16 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
             raise ValueError(f"error must be a share between 0 and 1 (0.1 for 10%); got {error!r}.")
         check_request(alpha, method)
         self._fit.require_maximum("The effect of an error in the incidence")
-        people, estimate = self._engine.people(at).alone(), self._fit.estimate
+        people = self._engine.people(at).alone()
+        estimate = self._fit.estimate
 
         def quantities(fit: ConvolutionResults) -> pd.DataFrame:
             tables = [table(at, alpha=alpha, method=method) for table in (fit.sojourn_time, fit.sensitivity)]
             people.used_means |= any("at" in table.attrs for table in tables)
             return pd.DataFrame(np.vstack(tables), pd.Index([MEAN, "sensitivity"], name="quantity"), COLUMNS)
 
-        tables, state = {1.0: quantities(self)}, self._engine.state()
+        tables = {1.0: quantities(self)}
+        state = self._engine.state()
         for factor in (round(1 - error, 12), round(1 + error, 12)):
             model = type(self.model)(**{**state, "incidence": state["incidence"] * factor})
             engine = model._engine
@@ -349,8 +359,12 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         return {f"{name}: {heading}": blocks[name].names for name, heading in headings.items()}
 
     def _facts(self) -> list[tuple[str, str]]:
-        data, options, (first, last) = self._engine.counts, self._engine.options, self._engine.ages
-        screens, groups, blocks = data.is_screen, len(data.first_rows), self._fit.layout.blocks
+        data = self._engine.counts
+        options = self._engine.options
+        (first, last) = self._engine.ages
+        screens = data.is_screen
+        groups = len(data.first_rows)
+        blocks = self._fit.layout.blocks
         facts = [
             ("Table", f"{self.nobs} rows, {groups} group{'s' if groups > 1 else ''}, ages {first:g} to {last:g}"),
             ("Screen-detected", f"{data.cases[screens].sum():,.0f} in {data.exposure[screens].sum():,.0f} screens"),
@@ -385,7 +399,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         return [("Sum of squares", f"{number(squares)} (least squares: no AIC)")]
 
     def _quoted_rows(self, person: People) -> dict[str, Quantity]:
-        blocks, ages = self._fit.layout.blocks, np.unique(self._engine.counts.age)
+        blocks = self._fit.layout.blocks
+        ages = np.unique(self._engine.counts.age)
         ages = np.unique(ages[[0, len(ages) // 2, -1]])
         rows = {}
         if self._engine.by_age:

@@ -158,7 +158,8 @@ class SojournByAge:
 
     def slopes(self, log_scale: Floats, shape: Floats) -> SojournSlopes:
         """What the deconvolution needs, from the derivatives of the log scale (parameters, AGES) and of the shape."""
-        median, by_cell = np.array([self._unit_median]), np.broadcast_to(shape[:, None], log_scale.shape)
+        median = np.array([self._unit_median])
+        by_cell = np.broadcast_to(shape[:, None], log_scale.shape)
         # The survival function stays at a half there.
         log_median = log_scale + by_cell * self.unit_by_shape(median) / self.unit_by_log_scale(median)
         terms = [(self._by_cell(self.unit_by_log_scale), log_scale), (self._by_cell(self.unit_by_shape), by_cell)]

@@ -53,7 +53,8 @@ class ConvolutionSource(FittedSource):
         return np.asarray(special.expit(np.column_stack(logits)))
 
     def disease(self, end: float, draws: Floats | None) -> Disease:
-        drawn, never = self._draws(draws), np.zeros((1, 1))
+        drawn = self._draws(draws)
+        never = np.zeros((1, 1))
         sojourns = self._sojourns(drawn)
         density = np.column_stack([self._expectation.onset(each).density for each in sojourns])
         scales = np.column_stack([each.scale for each in sojourns])
@@ -75,7 +76,8 @@ class ConvolutionSource(FittedSource):
         return [(message, AssumptionWarning) for message in onset.problems(*self._engine.ages)]
 
     def facts(self) -> list[tuple[str, str]]:
-        best, ages = self._draws(None), self._expectation.curve[0]
+        best = self._draws(None)
+        ages = self._expectation.curve[0]
         how = "deconvolved from" if self._expectation.kind == "deconvolved" else "equal to"
         mean = float(self._sojourns(best)[0](TYPICAL_ONSET).mean())
         tests = f"{self._levels(self._middle_row, best).item():.3g}"

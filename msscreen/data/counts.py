@@ -73,7 +73,9 @@ def histories_from_counts(
         raise ValueError(f"first_screen must be a number, the age at the first round; got {first_screen!r}.")
     if not is_number(interval) or not 0 < interval < np.inf:
         raise ValueError(f"interval must be a positive number, the time between rounds; got {interval!r}.")
-    screened, detected, between = rounds.screened, rounds.detected.sum(axis=1), rounds.between.sum(axis=1)
+    screened = rounds.screened
+    detected = rounds.detected.sum(axis=1)
+    between = rounds.between.sum(axis=1)
     if not screened.any():
         raise ValueError("Nobody was screened: column 'screened' is 0 in every round. Check that column.")
     returned = np.append(screened[1:], 0)

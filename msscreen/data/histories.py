@@ -114,7 +114,8 @@ class Histories:
         rows = runs(self.first[subjects], self.lengths[subjects])
         by_row = {name: getattr(self, name)[rows] for name in ("position", "time", "record")}
         by_subject = {name: getattr(self, name)[subjects] for name in ("ids", "weight")}
-        frame, start = self.frame.iloc[rows], starts(self.lengths[subjects])
+        frame = self.frame.iloc[rows]
+        start = starts(self.lengths[subjects])
         return replace(self, **by_row, **by_subject, frame=frame, start=start)
 
     def per_subject(self, values: pd.Series) -> pd.Series:
@@ -201,7 +202,8 @@ def sort_histories(
         order = order if _in_order(each[order] for each in keys) else np.lexsort(keys)
     frame = data.take(order)  # copy() would also merge the columns' arrays, at several times the cost
     times = columns.numbers(frame[time], _TIME_FIX)  # a view of our own copy, if they are floats already
-    ids, start = pd.Index(levels, name=subject), starts(np.bincount(number))
+    ids = pd.Index(levels, name=subject)
+    start = starts(np.bincount(number))
     histories = Histories(frame, order, ids, start, times, record[order], np.ones(len(ids)), data.index)
     del number, keys
     if (endless := histories.lengths > MOST_ROWS_PER_SUBJECT).any():

@@ -20,7 +20,8 @@ def check_indexed_by_age(name: str, rates: pd.Series) -> None:
     index = rates.index
     if index.name is not None or index.dtype.kind not in "iu" or not len(index):
         return
-    shown, fix = listing(index, 3), "Use table.set_index('age')['rate']."
+    shown = listing(index, 3)
+    fix = "Use table.set_index('age')['rate']."
     if isinstance(index, pd.RangeIndex) and index.max() < YOUNGEST_LAST_AGE:
         raise ValueError(f"{name} is indexed by the row numbers {shown}, not by age. {fix}")
     dense = len(index) > 3 and np.diff(np.sort(index)).max() <= 2
@@ -64,7 +65,8 @@ def check_incidence(incidence: object) -> tuple[Floats, Floats]:
             "Use age in years, not the calendar year."
         )
     order = np.argsort(ages, kind="stable")
-    ages, rates = ages[order], rates[order]
+    ages = ages[order]
+    rates = rates[order]
     if (twice := np.diff(ages) == 0).any():
         raise ValueError(
             f"incidence has more than one rate at age {listing(np.unique(ages[1:][twice]))}. "

@@ -138,7 +138,8 @@ def _from_rows(table: Table, stages: list[Any] | None, missing_values: MissingVa
             "select the rows of one trial or age group."
         )
     given = columns.column(frame, "screened", "The table of rounds").notna().to_numpy()
-    sizes, screened = _counts(frame[given], "screened"), []
+    sizes = _counts(frame[given], "screened")
+    screened = []
     for number, name in enumerate(rounds):
         stated = np.unique(sizes[row[given] == number])
         if len(stated) != 1:

@@ -121,7 +121,8 @@ def simulated_smpbc(*, scale: float = 1.0, rng: Seed = 0) -> pd.DataFrame:
     exponent = 1.861 + 1  # of the cumulative hazard
     mean_sojourn = np.array([1.604, 1.882, 2.206, 2.653])[group]
     entry = 40 + 10 * group + rng.random(count) * np.where(group == 3, 5, 10)
-    onset, clinical = np.empty(count), np.empty(count)
+    onset = np.empty(count)
+    clinical = np.empty(count)
     unsettled = np.arange(count)
     while len(unsettled):  # a woman diagnosed before her first screen never enters, and another takes her place
         onset[unsettled] = (rng.exponential(size=len(unsettled)) * exponent / onset_at_age_one) ** (1 / exponent)

@@ -88,9 +88,12 @@ class Geometry:
     def __init__(
         self, names: Sequence[str], positive: Bools, predictors: Sequence[Predictor], order: Order | None = None
     ) -> None:
-        self.names, self.positive, self.order = list(names), positive, order
+        self.names = list(names)
+        self.positive = positive
+        self.order = order
         sizes = [len(each.rows) for each in predictors]
-        self.rows, self.offset = np.zeros((sum(sizes), len(names))), np.zeros(sum(sizes))
+        self.rows = np.zeros((sum(sizes), len(names)))
+        self.offset = np.zeros(sum(sizes))
         self.cap = np.full(len(names), np.inf)
         for each, stop in zip(predictors, np.cumsum(sizes), strict=True):
             self.cap[each.columns] = np.minimum(self.cap[each.columns], each.cap)
@@ -109,7 +112,9 @@ class Space:
 
     def __init__(self, geometry: Geometry, constraints: Constraints, held: Constraints | None = None) -> None:
         """``held`` adds constraints that are already on the working scale."""
-        self.geometry, self.constraints, self.positive = geometry, constraints, geometry.positive
+        self.geometry = geometry
+        self.constraints = constraints
+        self.positive = geometry.positive
         self.order = geometry.order and geometry.order.unless_chosen(constraints.matrix)
         working = on_working_scale(constraints, geometry.names, geometry.positive)
         working = working.plus(*held) if held else working
@@ -156,7 +161,9 @@ class Space:
 
     def excess(self, point: Floats, slack: float = 0.0) -> Floats:
         """How far each predictor lies above its range (positive) or below it (negative), narrowed by ``slack``."""
-        value, low, high = self._base + self.rows @ point, self.geometry.low, self.geometry.high
+        value = self._base + self.rows @ point
+        low = self.geometry.low
+        high = self.geometry.high
         narrowing = np.minimum(slack, (high - low) / 3)
         result: Floats = value - np.clip(value, low + narrowing, high - narrowing)
         return result
@@ -173,7 +180,8 @@ class Space:
         directions = self.saturated(point, slack) if excess.any() else np.zeros((self.size, 0))
         if not directions.shape[1]:
             return Edges(directions.T, directions.T, np.zeros(0))
-        rows, excess = (self.rows * np.sign(excess)[:, None])[excess != 0], np.abs(excess[excess != 0])
+        rows = (self.rows * np.sign(excess)[:, None])[excess != 0]
+        excess = np.abs(excess[excess != 0])
         picked = linalg.qr((rows @ directions).T, mode="r", pivoting=True)[1][: directions.shape[1]]
         return Edges((directions @ np.linalg.pinv(rows[picked] @ directions)).T, rows[picked], excess[picked])
 

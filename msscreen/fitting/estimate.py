@@ -96,8 +96,10 @@ def maximise(
 ) -> tuple[Examined, list[Examined], int]:
     """The highest maximum, those that come close to it, and how often the whole likelihood was computed."""
     objective = objective.condensed()
-    surface, pilot = Surface(objective, space, tick), Surface(objective.pilot(), space, tick)
-    peaks, examined = find_peaks(surface, pilot, starts, maxiter, CLOSE), []
+    surface = Surface(objective, space, tick)
+    pilot = Surface(objective.pilot(), space, tick)
+    peaks = find_peaks(surface, pilot, starts, maxiter, CLOSE)
+    examined = []
     for peak in reversed([peak for peak in peaks if peak.llf > peaks[0].llf - CLOSE]):
         if len(peaks) > 1:
             objective.calibrate(space.params(peak.point))
@@ -116,9 +118,11 @@ def _off_the_edge(surface: Surface, pilot: Surface, best: Examined, maxiter: int
 
     Such a ridge shows, away from the edge, as a direction in which no subject's likelihood changes.
     """
-    space, point = surface.space, best.peak.point
+    space = surface.space
+    point = best.peak.point
     excess = space.excess(point)
-    rows, excess = space.rows[excess != 0] @ best.boundary, excess[excess != 0]
+    rows = space.rows[excess != 0] @ best.boundary
+    excess = excess[excess != 0]
     inside = point - best.boundary @ np.linalg.lstsq(rows, excess + 3 * np.sign(excess), rcond=1e-6)[0]
     information = pilot.information(inside)
     if _unscored(information).shape[1] <= best.unidentified.shape[1]:

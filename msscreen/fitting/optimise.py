@@ -20,7 +20,9 @@ from msscreen.fitting.objective import Objective
 MAXITER = 500
 SAME_HEIGHT = 2e-3  # maxima closer in log-likelihood than this count as one
 TOLERANCE = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
-_PATIENCE, _HOPELESS = 25, 10.0  # iterations over which an ascent's pace is judged; a log-likelihood out of reach
+# iterations over which an ascent's pace is judged; a log-likelihood out of reach
+_PATIENCE = 25
+_HOPELESS = 10.0
 _NEARLY = 1e-3  # as TOLERANCE, but at which all that is left to do may be to run to an edge
 # In units of the predictors:
 _SLACK = 2.0  # this close to the end of its range, a predictor may be running to an edge
@@ -49,7 +51,10 @@ class Surface:
     """An objective in the coordinates of a space."""
 
     def __init__(self, objective: Objective, space: Space, tick: Callable[[], object] = lambda: None) -> None:
-        self.objective, self.space, self.tick, self.calls = objective, space, tick, 0
+        self.objective = objective
+        self.space = space
+        self.tick = tick
+        self.calls = 0
 
     def __call__(self, point: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
         self.calls += 1
@@ -70,7 +75,8 @@ class Surface:
         return result
 
     def _quick_curvature(self, point: Floats) -> Floats | None:
-        params, space = self.space.params(point), self.space
+        params = self.space.params(point)
+        space = self.space
         units = np.where(space.positive, params, 1.0) / np.abs(space.geometry.rows).max(axis=0, initial=1e-3)
         if (found := self.objective.quick_hessian(params, units, space.size)) is None:
             return None
@@ -115,13 +121,18 @@ def climb(
     if llf == -np.inf:
         return None
     peak = Peak(point, llf, gradient, surface.information(point) if curvature is None else curvature)
-    radius, fresh, earlier, blocked = 2.0, curvature is None, llf, 0
-    informed, next_leap = point, 0
+    radius = 2.0
+    fresh = curvature is None
+    earlier = llf
+    blocked = 0
+    informed = point
+    next_leap = 0
     while True:
         size, axes = np.linalg.eigh(peak.curvature)
         size = np.maximum(np.abs(size), 1e-12 + 1e-15 * np.abs(size).max(initial=0.0))
         peak.curvature = axes * size @ axes.T
-        wanted, limit = axes.T @ peak.gradient / size, radius / surface.space.reach(axes)
+        wanted = axes.T @ peak.gradient / size
+        limit = radius / surface.space.reach(axes)
         step = axes @ np.clip(wanted, -limit, limit)
         step *= min(1.0, 2 * radius / float(surface.space.reach(step)))
         promised = float(peak.gradient @ step)
@@ -169,7 +180,8 @@ def _heads_for(space: Space, peak: Peak, other: Peak) -> bool:
 
 def _advance(surface: Surface, peak: Peak, step: Floats) -> float:
     """Move the peak along a step, or part of it, and update its curvature (damped BFGS). Returns the part taken."""
-    slope, length = peak.gradient @ step, 1.0
+    slope = peak.gradient @ step
+    length = 1.0
     for _ in range(20):
         llf, gradient = surface(peak.point + length * step)
         if llf >= peak.llf + 1e-4 * length * slope - 1e-14 * abs(peak.llf):
@@ -180,15 +192,20 @@ def _advance(surface: Surface, peak: Peak, step: Floats) -> float:
             return 0.0
     else:
         return 0.0
-    move, fall = length * step, peak.gradient - gradient
+    move = length * step
+    fall = peak.gradient - gradient
     expected = peak.curvature @ move
-    bend, seen = move @ expected, move @ fall
+    bend = move @ expected
+    seen = move @ fall
     if seen < 0.2 * bend:
         mix = 0.8 * bend / (bend - seen)
-        fall, seen = mix * fall + (1 - mix) * expected, 0.2 * bend
+        fall = mix * fall + (1 - mix) * expected
+        seen = 0.2 * bend
     if bend > 0:
         peak.curvature = peak.curvature + np.outer(fall, fall) / seen - np.outer(expected, expected) / bend
-    peak.point, peak.llf, peak.gradient = peak.point + move, llf, gradient
+    peak.point = peak.point + move
+    peak.llf = llf
+    peak.gradient = gradient
     return length
 
 
@@ -203,7 +220,8 @@ def _leap_fails(surface: Surface, peak: Peak, move: Floats) -> bool:
     running = (edges.rows @ move > 0.2) & (slope > 10 * _LEVEL) & (slope < 1) & ~space.capped(edges.outward)
     if not running.any():
         return False
-    outward, rows = edges.outward[running], edges.rows[running]
+    outward = edges.outward[running]
+    rows = edges.rows[running]
     point = peak.point + np.log(slope[running] / _LEVEL) @ outward
     llf, gradient = surface(point)
     left = outward @ gradient
@@ -211,7 +229,9 @@ def _leap_fails(surface: Surface, peak: Peak, move: Floats) -> bool:
         return True
     others = np.eye(space.size) - outward.T @ rows
     peak.curvature = others.T @ peak.curvature @ others + 10 * _LEVEL * rows.T @ rows
-    peak.point, peak.llf, peak.gradient = point, llf, gradient
+    peak.point = point
+    peak.llf = llf
+    peak.gradient = gradient
     return False
 
 
@@ -222,7 +242,9 @@ def _leave_plateau(surface: Surface, peak: Peak) -> bool:
         for distance in np.arange(excess, 0.5, -3.0)[:6] if peak.gradient @ inward > -1e-14 else ():
             llf, gradient = surface(peak.point + distance * inward)
             if llf > peak.llf + 1e-6:
-                peak.point, peak.llf, peak.gradient = peak.point + distance * inward, llf, gradient
+                peak.point = peak.point + distance * inward
+                peak.llf = llf
+                peak.gradient = gradient
                 return True
     return False
 
@@ -242,11 +264,13 @@ def settle(surface: Surface, peak: Peak, maxiter: int, adjust: Callable[[Floats]
 
 def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxiter: int, margin: float) -> list[Peak]:
     """The distinct maxima within about ``margin`` of the highest, highest first. Each start is tried on the pilot."""
-    space, found = surface.space, list[Peak]()
+    space = surface.space
+    found = list[Peak]()
 
     def explore(starts: Sequence[Floats]) -> None:
         for start in starts:
-            point, hurry = space.locate(start), len(found) == 1 and found[0].sharp
+            point = space.locate(start)
+            hurry = len(found) == 1 and found[0].sharp
             pilot.objective.tune(space.params(point))
             if (peak := climb(pilot, point, None, maxiter, found, hurry=hurry)) is not None:
                 peak = settle(pilot, peak, maxiter, pilot.objective.tune)
@@ -262,7 +286,8 @@ def find_peaks(surface: Surface, pilot: Surface, starts: Sequence[Floats], maxit
             explore([] if np.array_equal(best, other) else pilot.objective.crossings(best, other, margin + 10))
         if found[0].llf < leader.llf + SAME_HEIGHT:
             break
-    peaks, noise = list[Peak](), 0.0
+    peaks = list[Peak]()
+    noise = 0.0
     for rough in found:
         surface.objective.tune(space.params(rough.point))
         peak = rough

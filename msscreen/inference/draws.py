@@ -9,7 +9,9 @@ from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.progress import progress
 from msscreen.inference.quantity import Quantity
 
-_MOST_VALUES, _FEWEST_DRAWS = 20_000_000, 200  # a very long table is worked out from fewer draws
+# a very long table is worked out from fewer draws
+_MOST_VALUES = 20_000_000
+_FEWEST_DRAWS = 200
 
 # numpy's rules for the lower and the upper percentile. Only draws that are never infinite can be interpolated.
 Rules: TypeAlias = tuple[Any, Any]

@@ -39,7 +39,8 @@ def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any)
         parts = (units.scores @ step * units.weight[:, None]) ** 2 / units.copies[:, None]
         return np.vstack([units.by_cluster(parts), (parts**2 / units.copies[:, None]).sum(axis=0)])
 
-    by_cluster, squares = (sums := total(variances))[:-1], sums[-1]
+    by_cluster = (sums := total(variances))[:-1]
+    squares = sums[-1]
     with np.errstate(all="ignore"):  # parts v count as (sum v)^2 / sum v^2 equal ones
         effective, subjects = by_cluster.sum(axis=0) ** 2 / np.array([(by_cluster**2).sum(axis=0), squares])
     # A parameter that rests on a few subjects rests on a few clusters too, through no fault of the clustering.

@@ -102,7 +102,8 @@ def accepts(model: Estimable, estimate: Estimate, row: Floats, value: float, lev
     edges = space.edges(point)
     if abs(value - row @ estimate.params) > _FAR:  # what lay on an edge may lie there no more, and be slow to leave
         point = point - (edges.excess + 1.5) @ edges.outward
-    surface, pilot = Surface(objective, space), Surface(objective.pilot(), space)
+    surface = Surface(objective, space)
+    pilot = Surface(objective.pilot(), space)
     pilot.objective.tune(estimate.params)
     goal = (estimate.llf - level) / scale
     peak = climb(surface, point, pilot.information(point), MAXITER, goal=goal)

@@ -17,7 +17,10 @@ from msscreen.inference.profile import Goal, Search, newton_step
 from msscreen.inference.quantity import Linked
 
 # Errors, as shares of half an interval's width. The manual promises twice the last two.
-_PRECISE, _SEARCHED, _LINEAR, _NONLINEAR = 1e-5, 0.005, 0.02, 0.04
+_PRECISE = 1e-5
+_SEARCHED = 0.005
+_LINEAR = 0.02
+_NONLINEAR = 0.04
 _LONG = 400  # limits in a table, beyond which a few searches are used to judge the errors of the rest
 _AT_ONCE = 32, 6  # searches, in a short table and in a long one
 _AS_GOOD_AS_INFINITE = 12.0
@@ -46,7 +49,8 @@ class Limits:
         self.known = list[Expansion]()
         self._params = params
         self._levels = np.tile(levels, 2)
-        count, size = 2 * len(levels), linked.slopes.shape[1]
+        count = 2 * len(levels)
+        size = linked.slopes.shape[1]
         self._reached = _signed(linked.values)  # at some point that is surely within the level
         self._unit = np.zeros(count)
         self._typical = np.zeros(count)  # half an interval's width, as the first point has it
@@ -119,9 +123,11 @@ class Limits:
             limit = values + step.advance
             if here.escape is not None:
                 endless = inside & (slopes @ here.escape > 0.3 * np.maximum(length, self._unit))
-                limit[endless], doubt[endless] = np.inf, 0.0
+                limit[endless] = np.inf
+                doubt[endless] = 0.0
             beyond = inside & (values > self._enough)
-            limit[beyond], doubt[beyond] = np.inf, 0.0
+            limit[beyond] = np.inf
+            doubt[beyond] = 0.0
             if len(self.known) == 1:
                 self._typical = np.fmin(step.advance, length)
             surely = np.where(inside & np.isfinite(doubt), values - _SLACK * self._typical, -np.inf)
@@ -146,7 +152,8 @@ class Limits:
 
     def _sizes(self) -> Floats:
         """Half of each interval's width: after the link, or before it, whichever calls for the more precision."""
-        scale, limits = self.linked.scale, self.values.T
+        scale = self.linked.scale
+        limits = self.values.T
         with np.errstate(all="ignore"):
             natural = scale.inverse(limits)
             by_natural = ((natural[1] - natural[0]) / scale.slope(natural)).ravel()
@@ -174,7 +181,8 @@ class Limits:
                 break
             sizes = self._sizes()
             chosen = self._spread_out(deviance, open_, _AT_ONCE[long], 1e-9 if precise else 0.3)
-            predicted, doubt = self._limit[chosen], self._doubt[chosen]
+            predicted = self._limit[chosen]
+            doubt = self._doubt[chosen]
             self._solve(deviance, chosen, [self.known[source] for source in self._source[chosen]], each)
             if long and len(chosen) == _AT_ONCE[long]:
                 with np.errstate(invalid="ignore"):
@@ -188,7 +196,8 @@ class Limits:
         rows = np.flatnonzero(open_)
         targets = np.nan_to_num(self._target[rows]) @ _metric(deviance) / np.sqrt(2 * self._levels[rows, None])
         urgency = np.nan_to_num(self._doubt[rows] / self._sizes()[rows], nan=np.inf)
-        chosen, nearest = [int(np.argmax(urgency))], np.full(len(rows), np.inf)
+        chosen = [int(np.argmax(urgency))]
+        nearest = np.full(len(rows), np.inf)
         while len(chosen) < most:
             nearest = np.minimum(nearest, np.linalg.norm(targets - targets[chosen[-1]], axis=1))
             if nearest.max() < apart:
@@ -209,7 +218,8 @@ class Limits:
     def _try_other_arms(self, deviance: Deviance, tolerance: float, each: float) -> None:
         """A region with several arms may hold a higher extreme than the one found. A point there would hint at it."""
         for origin, hope in self._hopes.items():
-            here, tried = self.known[origin], self._origin == origin
+            here = self.known[origin]
+            tried = self._origin == origin
             while True:
                 with np.errstate(invalid="ignore"):
                     excess = np.nan_to_num((hope.limit - self._limit) / self._sizes(), nan=-1.0)
@@ -223,7 +233,9 @@ class Limits:
                 tried[row] = True
                 self._solved[open_] = False
                 ((values, slopes),) = self._at([here])
-                self._value[row], self._slopes[row], self._origin[row] = values[row], slopes[row], origin
+                self._value[row] = values[row]
+                self._slopes[row] = slopes[row]
+                self._origin[row] = origin
                 self._solve(deviance, row, [here], each, before.item())
                 gained = self._limit[row] - before > tolerance * self._sizes()[row]
                 self._limit[row] = np.maximum(self._limit[row], before)
@@ -236,7 +248,8 @@ class Limits:
         self, deviance: Deviance, rows: Ints, starts: Sequence[Expansion], tolerance: float, to_beat: float = -np.inf
     ) -> None:
         """Search for these limits side by side, so that the quantity is computed for all their points at once."""
-        sizes, units = self._sizes(), self._units()
+        sizes = self._sizes()
+        units = self._units()
         searches = []
         for row, start in zip(rows, starts, strict=True):
             repeat = np.isfinite(to_beat) and tolerance > _PRECISE

@@ -22,7 +22,9 @@ from msscreen.spec.constraints import Constraints
 _MARGIN = 15.0  # a mode this far below the highest may still be wide enough to matter
 _NEGLIGIBLE = 30.0  # a point this far below the highest, in log density, is never drawn
 _REACH = 7.0  # a ridge is followed until the log density has fallen by this much
-_MOST_STEPS, _MOST_GUESSES = 20, 30  # along one ridge; and components in all
+# along one ridge; and components in all
+_MOST_STEPS = 20
+_MOST_GUESSES = 30
 _BATCH = 200  # points
 _TOLERANCE = 0.05  # in log-likelihood: a weight that is 5% out
 _CONFLICT = 3.0  # a posterior median with this score lies beyond all but 0.1% of its prior
@@ -45,7 +47,9 @@ class LogPosterior(Objective):
     """Its parameters are the priors' scores."""
 
     def __init__(self, likelihood: Objective, priors: Priors) -> None:
-        self.likelihood, self.priors, self.weight = likelihood, priors, likelihood.weight
+        self.likelihood = likelihood
+        self.priors = priors
+        self.weight = likelihood.weight
 
     def _params(self, scores: Floats) -> Floats:
         return np.asarray(self.priors.params(scores[None])[0])
@@ -103,7 +107,9 @@ def _laplace(height: float, centre: Floats, curvature: Floats) -> Component:
 
 def _along_ridge(target: LogPosterior, mode: Component, top: float, place: int, side: int) -> list[Component]:
     """Normal approximations at steps along one score's profile, for as far as the posterior reaches."""
-    found, last, row = list[Component](), mode, np.eye(len(mode.centre))[[place]]
+    found = list[Component]()
+    last = mode
+    row = np.eye(len(mode.centre))[[place]]
     while len(found) < _MOST_STEPS:
         variance = last.covariance[place, place]
         step = min(1.5 * np.sqrt(variance), 0.7)
@@ -135,14 +141,17 @@ def _is_normal(target: LogPosterior, mode: Component, height: float, place: int,
 def _components(target: LogPosterior, starts: list[Floats], tick: Callable[[], object]) -> list[Component]:
     """Normal approximations at each mode, the highest first, and along the ridges that lead from them."""
     space = _space(len(starts[0]))
-    surface, undo, modes = Surface(target, space, tick), np.linalg.inv(space.basis), list[Component]()
+    surface = Surface(target, space, tick)
+    undo = np.linalg.inv(space.basis)
+    modes = list[Component]()
     peaks = find_peaks(surface, Surface(target.pilot(), space, tick), starts, MAXITER, _MARGIN)
     for peak in reversed(peaks):
         target.calibrate(centre := space.params(peak.point))
         peak.llf, peak.gradient = surface(peak.point)
         curvature = undo.T @ surface.curvature(peak, central=True) @ undo
         modes.insert(0, _laplace(peak.llf - peaks[0].llf, centre, curvature))
-    largest, found = max(mode.share for mode in modes), list[Component]()
+    largest = max(mode.share for mode in modes)
+    found = list[Component]()
     kept = [(peak, mode) for peak, mode in zip(peaks, modes, strict=True) if mode.share > 1e-5 * largest]
     found += [mode for _, mode in kept]
     for (peak, mode), place, side in product(kept, range(space.size), (-1, 1)):
@@ -162,7 +171,8 @@ def _starts(engine: Sampled, priors: Priors, rng: np.random.Generator) -> list[F
 
 
 def _loglikes(likelihood: Objective, params: Floats) -> Floats:
-    values, usable = np.full(len(params), -np.inf), np.isfinite(params).all(axis=1)
+    values = np.full(len(params), -np.inf)
+    usable = np.isfinite(params).all(axis=1)
     with np.errstate(all="ignore"):
         values[usable] = likelihood.totals(params[usable])
     return np.where(np.isfinite(values), values, -np.inf)
@@ -231,7 +241,8 @@ def _unseen(engine: Sampled, priors: Priors) -> list[Finding]:
 
 
 def _marginals(priors: Priors, scores: Floats) -> list[Marginal]:
-    found, grid = [], special.ndtri(np.linspace(0.0005, 0.9995, 1999))
+    found = []
+    grid = special.ndtri(np.linspace(0.0005, 0.9995, 1999))
     for prior, values in zip(priors.each, priors.values(scores).T, strict=True):
         where = f", at {prior.handle.where}" if prior.handle.where else ""
         found.append(Marginal(prior.handle.name + where, str(prior), prior.values(grid), values))

@@ -20,7 +20,9 @@ from msscreen.spec.terms import effect_names
 
 EFFECT_SD = 2.5  # of a log ratio: between two groups, or across two standard deviations of a covariate
 HELD = "it is held with ms.Fixed, or left out."
-_LEVEL_SD, _SHAPE_SD = 2.0, 1.0  # of the logs
+# of the logs
+_LEVEL_SD = 2.0
+_SHAPE_SD = 1.0
 
 
 class Handle(NamedTuple):
@@ -55,7 +57,8 @@ def parameter_handle(layout: Layout, positive: Bools, place: int, centre: float,
 
 def coefficient_handles(layout: Layout, positive: Bools, name: str, spreads: Floats, unit: float = 1.0) -> list[Handle]:
     """A block's coefficients. A factor in place of the intercept gets the priors that it would have beside one."""
-    block, first = layout.blocks[name], layout.coefficients[name].start
+    block = layout.blocks[name]
+    first = layout.coefficients[name].start
     effects = effect_names(block)
     deviations = [
         EFFECT_SD * unit / (spread or abs(mean) or 1.0) if parameter in effects else None
@@ -74,7 +77,8 @@ def with_weak_level(handle: Handle, working: Floats, positive: Bools, unit: floa
     if handle.scale is LOGIT:
         return handle._replace(weak=stats.uniform(0, 1))
     bend = handle.bend(from_working(working, positive)[None])[0] if handle.bend else 0.0
-    centre, spread = float(handle.scale.inverse(handle.row @ working + bend)), _LEVEL_SD * unit
+    centre = float(handle.scale.inverse(handle.row @ working + bend))
+    spread = _LEVEL_SD * unit
     return handle._replace(
         weak=stats.norm(centre, spread) if handle.scale is LINEAR else stats.lognorm(spread, scale=centre)
     )
@@ -91,9 +95,12 @@ class Prior:
             )
         if np.ndim(median := distribution.median()) or not np.isfinite(median):
             raise ValueError(f"The prior for {handle.name} needs one valid number for each of its arguments.")
-        self.handle, self.distribution, self.given = handle, distribution, given
+        self.handle = handle
+        self.distribution = distribution
+        self.given = given
         low, high = handle.scale.inverse(np.array([-np.inf, np.inf]))
-        self._below, self._above = float(distribution.cdf(low)), float(distribution.sf(high))
+        self._below = float(distribution.cdf(low))
+        self._above = float(distribution.sf(high))
         self.inside = 1 - self._below - self._above
         if self.inside < 0.499:
             raise ValueError(
@@ -102,7 +109,8 @@ class Prior:
             )
 
     def values(self, scores: Floats) -> Floats:
-        tail, lower = special.ndtr(-np.abs(scores)) * self.inside, scores < 0
+        tail = special.ndtr(-np.abs(scores)) * self.inside
+        lower = scores < 0
         values = np.empty(len(scores))
         values[lower] = self.distribution.ppf(self._below + tail[lower])
         values[~lower] = self.distribution.isf(self._above + tail[~lower])
@@ -127,7 +135,8 @@ class Priors:
         if not isinstance(given, Mapping | pd.Series):
             raise ValueError(f"priors must be a dict of scipy distributions by name; got a {type(given).__name__}.")
         known = {handle.name: handle for handle in handles}
-        self.positive, chosen = positive, list[Prior]()
+        self.positive = positive
+        chosen = list[Prior]()
 
         def settled(handle: Handle) -> bool:
             rows = np.array([*(each.handle.row for each in chosen), handle.row])

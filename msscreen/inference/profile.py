@@ -15,7 +15,10 @@ from msscreen.inference.deviance import Deviance, Expansion
 
 _ENDLESS = 20.0  # in the predictors: a profile that is still high this far out has no limit
 _MOST_PASSES = 200
-_FIRST_REACH, _LONGEST_REACH, _SHORTEST_REACH = 2.0, 8.0, 1e-4  # of a step, in the predictors
+# of a step, in the predictors
+_FIRST_REACH = 2.0
+_LONGEST_REACH = 8.0
+_SHORTEST_REACH = 1e-4
 _NOISE = 1e-3  # in a log-likelihood whose integrals change their mesh
 _STALE = 0.8  # in the predictors: how far a measured curvature holds
 _SOFT = 8.0  # a curvature is measured again if it could have fallen below this
@@ -161,7 +164,8 @@ class Search:
 
     def tell(self, value: float, slopes: Floats) -> None:
         """The number, and its slopes, at ``here``."""
-        here, before = self.here, self._number
+        here = self.here
+        before = self._number
         if value > self.goal.enough and here.drop < self.goal.level:
             self.limit = np.inf
             return
@@ -183,7 +187,8 @@ class Search:
 
     def _newton(self, slopes: Floats, damping: float = FLAT) -> Step:
         """The curvature that counts is the Lagrangian's, which has the number's own in it."""
-        here, hessian = self.here, self._number.hessian
+        here = self.here
+        hessian = self._number.hessian
 
         def with_multiplier(multiplier: float) -> Step:
             lagrangian = convexified(here.curvature - multiplier * hessian, slopes, damping)
@@ -214,7 +219,9 @@ class Search:
 
     def _move(self, step: Step, value: float, slopes: Floats, reach: float) -> None:
         """Take the step, or as much of it as lies within ``reach``; and keep it if it did about what it promised."""
-        here, level, space = self.here, self.goal.level, self.deviance.space
+        here = self.here
+        level = self.goal.level
+        space = self.deviance.space
         if here.drop > level and not step.slope[0] > 0 and here.point is not self._within.point:  # it leapt a valley
             self._reach = min(self._reach, float(space.reach(here.point - self._within.point))) / 2.5
             self.here = self._within
@@ -301,7 +308,8 @@ class Search:
         return value if at_its_peak or value < self.goal.to_beat else np.inf
 
     def _finish(self, limit: float, step: Step) -> None:
-        self.limit, self.final_slope = limit, float(step.final_slope[0])
+        self.limit = limit
+        self.final_slope = float(step.final_slope[0])
         if limit < self._best[0]:
             self.limit, self.here = self._best
         self.here = self.here._replace(curvature=convexified(self.here.curvature, self._number.slopes))

@@ -17,7 +17,9 @@ from msscreen.spec.blocks import Block
 COLUMNS = ["estimate", "se", "lower", "upper"]
 Method: TypeAlias = Literal["wald", "profile"] | None
 
-_CENTRAL_STEP, _FORWARD_STEP = 1e-4, 1e-5  # in units of the predictors
+# in units of the predictors
+_CENTRAL_STEP = 1e-4
+_FORWARD_STEP = 1e-5
 _ROUNDING = 4e-15  # a relative change that is no change
 
 
@@ -131,7 +133,9 @@ class Linked:
         part = copy(self)
         part.quantity = self.quantity.only(numbers)
         part.scale = part.quantity.scale
-        part.natural, part.values, part.slopes = self.natural[numbers], self.values[numbers], self.slopes[numbers]
+        part.natural = self.natural[numbers]
+        part.values = self.values[numbers]
+        part.slopes = self.slopes[numbers]
         return part
 
     def _central_slopes(self) -> Floats:

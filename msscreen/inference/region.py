@@ -35,7 +35,9 @@ _LEVEL = 0.3  # a profile whose drop grows by less than this share of itself, ov
 _OFF_THE_EDGE = 0.05  # the drop at which searches set out from a maximum on a boundary
 _HIGHER = 0.05  # in log-likelihood: more than the error of any integral
 _PATIENCE = 40  # steps of a climb that need not be exact
-_EXACT, _ROUGH = 1e-7, 2e-3  # tolerances of a drop, as shares of itself plus 1
+# tolerances of a drop, as shares of itself plus 1
+_EXACT = 1e-7
+_ROUGH = 2e-3
 
 
 class Answer(NamedTuple):
@@ -146,7 +148,8 @@ class Region:
         if (key := ((row + 0.0).tobytes(), alpha, precise)) not in self._lines:
             linked = self.linear(row[None])
             also = self.line(row, alpha, False)[1] if precise else []
-            levels, tolerance = self.levels(linked, alpha), 0.0 if precise else _LINE
+            levels = self.levels(linked, alpha)
+            tolerance = 0.0 if precise else _LINE
             found = self.search(linked, levels, alpha, also, precise=precise, tolerance=tolerance)
             self._lines[key] = found.values[0] - linked.values, found.known[len(self.landmarks(alpha)) :]
         return self._lines[key]
@@ -194,16 +197,20 @@ class Region:
 
         Where a profile is nearly level at its limit it may rise again, so the model's own starts are tried beyond.
         """
-        found, beyond, tried = list[Expansion](), maxima, set[tuple[int, int, float]]()
+        found = list[Expansion]()
+        beyond = maxima
+        tried = set[tuple[int, int, float]]()
         while beyond:
             limits = Limits(linked, levels, self.deviance.params)
             limits.learn_from(found)
             limits.learn_from(beyond, hopeful=True)
             limits.search(self.deviance)
-            found, beyond = limits.known, []
+            found = limits.known
+            beyond = []
             level = limits.steepness < _LEVEL
             for number, side in np.argwhere((level | doubtful[:, None]) & np.isfinite(limits.values)):
-                alone, unit = linked.only(np.array([number])), np.linalg.norm(linked.slopes[number])
+                alone = linked.only(np.array([number]))
+                unit = np.linalg.norm(linked.slopes[number])
                 further = unit if level[number, side] else 0.03 * min(np.ptp(limits.values[number]), 4 * unit)
                 value = limits.values[[number], side] + (2 * side - 1) * further
                 if (key := (number, side, round(value.item() / further))) not in tried:
@@ -241,7 +248,8 @@ class Region:
         return [start for _, start in self._within(level)]
 
     def _find_maxima(self, margin: float) -> list[Expansion]:
-        deviance, estimate = self.deviance, self.estimate
+        deviance = self.deviance
+        estimate = self.estimate
         others = [each["params"].to_numpy() for each in estimate.retvals.get("other_maxima", [])]
         if margin > CLOSE or estimate.twins is None:  # the fit did not look so far
             peaks = find_peaks(deviance.pilot, deviance.pilot, [estimate.params, *self.model.starts()], MAXITER, margin)
@@ -268,7 +276,8 @@ class Region:
         flat = np.einsum("ij,jk,ik->i", edges.outward, peak.curvature, edges.outward) < 1e-3
         if not flat.any():
             return peak
-        outward, rows = edges.outward[flat], edges.rows[flat]
+        outward = edges.outward[flat]
+        rows = edges.rows[flat]
         gradient = self.deviance.exact(peak.point)[1]
         # There the drop is the slope, and grows as the exponential of the distance.
         distance = np.log(_OFF_THE_EDGE / np.maximum(np.abs(outward @ gradient), 1e-300))

@@ -15,7 +15,8 @@ from msscreen._common import Floats, Ints
 
 ENOUGH = 0.8  # sampling stops when the effective size is this share of the draws
 HEAVY_TAIL = 0.7  # the Pareto shape beyond which weighted means are unreliable (Vehtari et al. 2024)
-_FEWEST_ROUNDS, _MOST_COMPONENTS = 3, 40
+_FEWEST_ROUNDS = 3
+_MOST_COMPONENTS = 40
 _MOST_EFFORT = 25  # evaluations for each draw asked for
 
 
@@ -40,7 +41,8 @@ def _freedom(dimensions: int) -> float:
 def _log_parts(mixture: Sequence[Component], points: Floats) -> Floats:
     """Each component's log density times its share (components, points), but for a constant."""
     dimensions = points.shape[1]
-    freedom, roots = _freedom(dimensions), np.linalg.cholesky([each.covariance for each in mixture])
+    freedom = _freedom(dimensions)
+    roots = np.linalg.cholesky([each.covariance for each in mixture])
     parts = np.empty((len(mixture), len(points)))
     for part, each, root, undo in zip(parts, mixture, roots, np.linalg.inv(roots), strict=True):
         whitened = undo @ (points - each.centre).T
@@ -56,7 +58,8 @@ def _log_density(mixture: Sequence[Component], points: Floats) -> Floats:
 
 
 def _draw(mixture: Sequence[Component], count: int, rng: np.random.Generator) -> Floats:
-    dimensions, parts = len(mixture[0].centre), []
+    dimensions = len(mixture[0].centre)
+    parts = []
     freedom = _freedom(dimensions)
     for each, size in zip(mixture, rng.multinomial(count, [each.share for each in mixture]), strict=True):
         normal = np.einsum("ij,kj->ik", rng.standard_normal((size, dimensions)), np.linalg.cholesky(each.covariance))
@@ -85,14 +88,17 @@ def _refitted(mixture: Sequence[Component], points: Floats, log_weights: Floats)
             break
     weights *= _size(weights) / weights.sum()
     heard = weights > 1e-4 * weights.mean()
-    points, weights = points[heard], weights[heard]
+    points = points[heard]
+    weights = weights[heard]
     # A covariance has many entries to learn, so each leans on its last value as if on this many points.
     inertia = 5.0 + dimensions**2 / 2
     if len(mixture) < _MOST_COMPONENTS:
         worst = points[np.argmax(weights)]
         nearest = mixture[int(np.argmax(_log_parts(mixture, worst[None])))]
         mixture = [*mixture, Component(0.1, worst, nearest.covariance)]
-    anchors, shrink = mixture, 1 - 2 / _freedom(dimensions)  # a t's scale is less than its covariance
+    # a t's scale is less than its covariance
+    anchors = mixture
+    shrink = 1 - 2 / _freedom(dimensions)
     for _ in range(4):
         parts = _log_parts(mixture, points)
         updated = []
@@ -127,12 +133,17 @@ def importance_sample(
     log_density: Callable[[Floats], Floats], modes: Sequence[Component], draws: int, rng: np.random.Generator
 ) -> Resample:
     """``log_density`` takes rows of points, and may be off by a constant. ``modes`` approximate it locally."""
-    mixture, dimensions = _normalised(modes, 0.2 / len(modes)), len(modes[0].centre)
-    least, budget = max(600, 40 * dimensions), _MOST_EFFORT * max(draws, 1000)
+    mixture = _normalised(modes, 0.2 / len(modes))
+    dimensions = len(modes[0].centre)
+    least = max(600, 40 * dimensions)
+    budget = _MOST_EFFORT * max(draws, 1000)
     # Fitted to a flatter density, the mixture follows a curved ridge further out. On a normal one that wastes 30%.
     flatter = 1 - np.sqrt(1 - 0.7 ** (2 / dimensions))
     rounds: list[tuple[list[Component], int]] = []
-    points, target, offered, best = np.zeros((0, dimensions)), np.zeros(0), np.zeros(0), 0.0
+    points = np.zeros((0, dimensions))
+    target = np.zeros(0)
+    offered = np.zeros(0)
+    best = 0.0
     while True:
         new = _draw(mixture, max(least, len(points) // 8), rng)
         heights = log_density(new)
@@ -143,17 +154,21 @@ def importance_sample(
             while True:
                 weights = _weights(heights - _log_density(mixture, new))
                 chosen = _resampled(weights, draws, rng)
-                size, shape = _size(np.bincount(chosen).astype(np.float64)), pareto_shape(weights)
+                size = _size(np.bincount(chosen).astype(np.float64))
+                shape = pareto_shape(weights)
                 enough = size >= ENOUGH * draws and shape < HEAVY_TAIL
                 if enough or len(new) > most:
                     break
                 more = _draw(mixture, max(least, len(new) // 4), rng)
-                new, heights = np.vstack([new, more]), np.append(heights, log_density(more))
+                new = np.vstack([new, more])
+                heights = np.append(heights, log_density(more))
             if enough or spent:
                 return Resample(new[rng.permutation(chosen)], size, shape, len(points) + len(new))
         earlier = [np.full(len(new), -np.inf), *(np.log(count) + _log_density(each, new) for each, count in rounds)]
-        points, target = np.vstack([points, new]), np.append(target, heights)
+        points = np.vstack([points, new])
+        target = np.append(target, heights)
         offered = np.append(offered, np.logaddexp.reduce(earlier, axis=0))
         offered = np.logaddexp(offered, np.log(len(new)) + _log_density(mixture, points))
         rounds.append((mixture, len(new)))
-        mixture, best = _refitted(mixture, points, flatter * target - offered), max(best, efficiency)
+        mixture = _refitted(mixture, points, flatter * target - offered)
+        best = max(best, efficiency)

@@ -123,7 +123,8 @@ class Sandwich(NamedTuple):
 
         A number on a boundary has no variance, and takes the average of the directions that have one.
         """
-        count, size = len(slopes), self.whiten.shape[1]
+        count = len(slopes)
+        size = self.whiten.shape[1]
         if self.meat is None or not size:
             return np.ones(count), np.full(count, self.clusters - 1.0 if self.clusters else np.inf)
         directions = np.vstack([np.nan_to_num(slopes @ self.whiten, posinf=0.0, neginf=0.0), np.eye(size)])
@@ -210,7 +211,9 @@ def sandwich_of(model: Estimable, estimate: Estimate) -> Sandwich:
     shares, axes = np.linalg.eigh(leverages)
     shares = shares.clip(0.0, 1.0)
     large = shares.max(axis=1) > _SLIGHT
-    kept, shares, axes = kept[large], shares[large], axes[large]
+    kept = kept[large]
+    shares = shares[large]
+    axes = axes[large]
     inflation = np.where(shares > _WHOLE, 0.0, 1 / np.sqrt(1 - shares.clip(0.0, _WHOLE)))
     corrected = scores * np.sqrt(count / (count - 1))
     corrected[kept] = np.einsum("cij,cj,ckj,ck->ci", axes, inflation, axes, scores[kept], optimize=True)

@@ -46,7 +46,8 @@ def add_score(predictors: Predictors, first: int, rows: int, slope: Floats, fact
         width = predictors.width[slot]
         if width == 0:
             continue
-        column, total = predictors.column[slot], 0.0
+        column = predictors.column[slot]
+        total = 0.0
         for row in range(rows):
             total += slope[row, slot]
             pattern = predictors.pattern[slot, first + row]

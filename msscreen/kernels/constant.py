@@ -39,35 +39,46 @@ def constant_mass(
     ``D`` is ``(1 - F, 1 - S)`` for a negative screen, ``(F, S)`` for a detection, ``(0, rho)`` for a clinical
     diagnosis, ``(mu0, mu1)`` for a death, and ``(1, 1)`` with no test.
     """
-    pattern, value, complement = predictors.pattern, predictors.value, predictors.complement
+    pattern = predictors.pattern
+    value = predictors.value
+    complement = predictors.complement
     late_death = arrays.DEATH if shared_death else arrays.PRECLINICAL_DEATH
     for query in range(len(log_mass)):
         first = queries.first[query]
         rows = queries.last[query] - first + 1
         ending = queries.record[query]
 
-        healthy, preclinical, log_scale, outflow = 1.0, 0.0, 0.0, 0.0
+        healthy = 1.0
+        preclinical = 0.0
+        log_scale = 0.0
+        outflow = 0.0
         if entry == arrays.PREVALENT:
             share = pattern[arrays.PREVALENCE, first]
-            healthy, preclinical = complement[share], value[share]
+            healthy = complement[share]
+            preclinical = value[share]
         elif entry == arrays.STEADY_STATE:
             onset = value[pattern[arrays.ONSET, first]]
             excess_death = value[pattern[late_death, first]] - value[pattern[arrays.DEATH, first]]
             outflow = value[pattern[arrays.PROGRESSION, first]] + excess_death
             preclinical = onset / outflow if outflow > onset else 1.0
             healthy = 1.0 - preclinical
-        entered_healthy, entered_preclinical = healthy, preclinical
+        entered_healthy = healthy
+        entered_preclinical = preclinical
 
         before = origin if entry == arrays.FROM_ORIGIN else time[first]
         for step in range(rows):
-            row, start = first + step, first + max(step - 1, 0)
+            row = first + step
+            start = first + max(step - 1, 0)
             now = queries.time[query] if step == rows - 1 else time[row]
             event = ending if step == rows - 1 else record[row]
-            gap, before = now - before, now
+            gap = now - before
+            before = now
             progression = value[pattern[arrays.PROGRESSION, start]]
-            death, late = value[pattern[arrays.DEATH, start]], value[pattern[late_death, start]]
+            death = value[pattern[arrays.DEATH, start]]
+            late = value[pattern[late_death, start]]
             onsets = value[pattern[arrays.ONSET, start]] * gap
-            leave_healthy, leave_preclinical = onsets + death * gap, (progression + late) * gap
+            leave_healthy = onsets + death * gap
+            leave_preclinical = (progression + late) * gap
 
             # Survival at the slower rate goes to the log scale, so that a long gap cannot underflow.
             log_scale -= min(leave_healthy, leave_preclinical)
@@ -77,15 +88,21 @@ def constant_mass(
                 moment = 1 / 2 - apart * (1 / 3 - apart * (1 / 8 - apart * (1 / 30 - apart * (1 / 144))))
                 decay = 1.0 - apart * mean
             else:
-                decay, inverse = math.exp(-apart), 1.0 / apart
+                decay = math.exp(-apart)
+                inverse = 1.0 / apart
                 mean = (1.0 - decay) * inverse
                 moment = (mean - decay) * inverse
             if leave_preclinical >= leave_healthy:
-                stay_healthy, stay_preclinical, ill = 1.0, decay, moment
+                stay_healthy = 1.0
+                stay_preclinical = decay
+                ill = moment
             else:
-                stay_healthy, stay_preclinical, ill = decay, 1.0, mean - moment
+                stay_healthy = decay
+                stay_preclinical = 1.0
+                ill = mean - moment
 
-            if_healthy, if_preclinical = 1.0, 1.0
+            if_healthy = 1.0
+            if_preclinical = 1.0
             if event == codes.NEGATIVE:
                 if_healthy = complement[pattern[arrays.FALSE_POSITIVE, row]]
                 if_preclinical = complement[pattern[arrays.SENSITIVITY, row]]
@@ -93,24 +110,33 @@ def constant_mass(
                 if_healthy = value[pattern[arrays.FALSE_POSITIVE, row]]
                 if_preclinical = value[pattern[arrays.SENSITIVITY, row]]
             elif event == codes.CLINICAL:
-                if_healthy, if_preclinical = 0.0, progression
+                if_healthy = 0.0
+                if_preclinical = progression
             elif event == codes.DEATH:
-                if_healthy, if_preclinical = death, late
+                if_healthy = death
+                if_preclinical = late
             elif event == codes.TRULY_PRECLINICAL:
                 if_healthy = 0.0
             if row <= queries.given[query]:
                 if_preclinical = 0.0
             if healthy + preclinical < 1e-100 and healthy + preclinical > 0.0:
-                if_healthy, if_preclinical = if_healthy * 1e100, if_preclinical * 1e100
+                if_healthy = if_healthy * 1e100
+                if_preclinical = if_preclinical * 1e100
                 log_scale -= 100 * math.log(10.0)
 
             stay_healthy *= if_healthy
             stay_preclinical *= if_preclinical
             fall_ill = onsets * mean * if_preclinical
-            tape[step, 0], tape[step, 1], tape[step, 2] = healthy, preclinical, gap
-            tape[step, 3], tape[step, 4], tape[step, 5] = stay_healthy, stay_preclinical, fall_ill
+            tape[step, 0] = healthy
+            tape[step, 1] = preclinical
+            tape[step, 2] = gap
+            tape[step, 3] = stay_healthy
+            tape[step, 4] = stay_preclinical
+            tape[step, 5] = fall_ill
             tape[step, 6] = onsets * ill * if_preclinical  # fall_ill, times the share of the gap spent ill
-            tape[step, 7], tape[step, 8], tape[step, 9] = onsets, progression, late
+            tape[step, 7] = onsets
+            tape[step, 8] = progression
+            tape[step, 9] = late
             healthy, preclinical = healthy * stay_healthy, preclinical * stay_preclinical + healthy * fall_ill
 
         total = healthy + preclinical
@@ -124,13 +150,15 @@ def constant_mass(
                 slope[step, slot] = 0.0
         ahead_healthy = ahead_preclinical = 1.0 / total
         for step in range(rows - 1, -1, -1):
-            row, start = first + step, max(step - 1, 0)
+            row = first + step
+            start = max(step - 1, 0)
             event = ending if step == rows - 1 else record[row]
             well = tape[step, 0] * tape[step, 3] * ahead_healthy
             fell_ill = tape[step, 0] * tape[step, 5] * ahead_preclinical
             was_ill = tape[step, 1] * tape[step, 4] * ahead_preclinical
             part_ill = tape[step, 0] * tape[step, 6] * ahead_preclinical
-            share_healthy, time_ill = well + fell_ill - part_ill, (was_ill + part_ill) * tape[step, 2]
+            share_healthy = well + fell_ill - part_ill
+            time_ill = (was_ill + part_ill) * tape[step, 2]
             slope[start, arrays.ONSET] += fell_ill - tape[step, 7] * share_healthy
             slope[start, arrays.PROGRESSION] -= tape[step, 8] * time_ill
             slope[start, arrays.DEATH] -= value[pattern[arrays.DEATH, first + start]] * share_healthy * tape[step, 2]

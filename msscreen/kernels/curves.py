@@ -95,6 +95,9 @@ def locate(grid: Grid, time: float) -> tuple[int, float, float]:
 @helper
 def read(table: Floats, cell: int, curve: int, x: float, inverse: float) -> tuple[float, float]:
     """A curve's value and its integral, at a place that ``locate`` gave."""
-    one, two, three, four = table[cell, curve, 1], table[cell, curve, 2], table[cell, curve, 3], table[cell, curve, 4]
+    one = table[cell, curve, 1]
+    two = table[cell, curve, 2]
+    three = table[cell, curve, 3]
+    four = table[cell, curve, 4]
     height = (one + x * (2 * two + x * (3 * three + x * 4 * four))) * inverse
     return height, table[cell, curve, 0] + x * (one + x * (two + x * (three + x * four)))

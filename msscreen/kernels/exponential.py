@@ -45,9 +45,11 @@ class Work(NamedTuple):
 
 
 def make_graph(source: Ints, target: Ints, jumps_between: Floats) -> Graph:
-    arriving, leaving = np.argsort(target, kind="stable"), np.argsort(source, kind="stable")
+    arriving = np.argsort(target, kind="stable")
+    leaving = np.argsort(source, kind="stable")
     moves = np.column_stack([arriving, source[arriving], leaving, target[leaving]])
-    states, reaches = np.arange(len(jumps_between) + 1), np.isfinite(jumps_between)
+    states = np.arange(len(jumps_between) + 1)
+    reaches = np.isfinite(jumps_between)
     start = np.column_stack([np.searchsorted(target[arriving], states), np.searchsorted(source[leaving], states)])
     diameter = max(int(jumps_between[reaches].max()), 1)
     return Graph(moves.astype(np.uint32), start.astype(np.uint32), np.array(reaches, np.float64, order="C"), diameter)
@@ -85,7 +87,8 @@ def fill_diagonal(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats) 
     largest = 0.0
     for lane in range(LANES):
         if not numbers[SHIFT, lane] < _LARGEST_SHIFT:
-            numbers[SHIFT, lane], numbers[LOG_FACTOR, lane] = 0.0, math.nan
+            numbers[SHIFT, lane] = 0.0
+            numbers[LOG_FACTOR, lane] = math.nan
         elif numbers[SHIFT, lane] > largest:
             largest = numbers[SHIFT, lane]
     return largest
@@ -97,7 +100,8 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
 
     That is the sum over ``k`` of the ``terms``, ``v (Q + shift I)**k / k!``. ``shift`` is the largest of any lane.
     """
-    least, poisson = 0, math.exp(-shift)
+    least = 0
+    poisson = math.exp(-shift)
     while poisson > _NEGLIGIBLE or least < shift:
         least += 1
         poisson *= shift / least
@@ -111,7 +115,8 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
         for state in range(vectors.shape[1]):
             term = load(vectors, (STAY, state)) * load(terms, (order - 1, state))
             for place in range(graph.start[state, _IN], graph.start[state + 1, _IN]):
-                each, source = graph.moves[place, _ARRIVING], graph.moves[place, _SOURCE]
+                each = graph.moves[place, _ARRIVING]
+                source = graph.moves[place, _SOURCE]
                 term += load(flow, (0, each)) * load(terms, (order - 1, source))
             store(terms, (order, state), term * inverse)
             store(vectors, (RESULT, state), load(vectors, (RESULT, state)) + term * inverse)
@@ -129,14 +134,18 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
 @subroutine
 def series_adjoint(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, last: int) -> None:
     """After ``series``, pull ``vectors[AHEAD]`` back in place, and add its slope in each flow to ``flow[1]``."""
-    now, then, spare = AHEAD, _EVEN, _ODD
+    now = AHEAD
+    then = _EVEN
+    spare = _ODD
     for order in range(last, 0, -1):
         inverse = 1.0 / order
         for state in range(vectors.shape[1]):
-            here, mass = load(vectors, (now, state)), load(terms, (order - 1, state)) * inverse
+            here = load(vectors, (now, state))
+            mass = load(terms, (order - 1, state)) * inverse
             total = load(vectors, (STAY, state)) * here
             for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
-                each, there = graph.moves[place, LEAVING], load(vectors, (now, graph.moves[place, TARGET]))
+                each = graph.moves[place, LEAVING]
+                there = load(vectors, (now, graph.moves[place, TARGET]))
                 total += load(flow, (0, each)) * there
                 store(flow, (1, each), load(flow, (1, each)) + mass * (there - here))
             store(vectors, (then, state), load(vectors, (AHEAD, state)) + total * inverse)
@@ -154,12 +163,16 @@ def square(graph: Graph, work: Work) -> int:
     long gap from underflowing beside the near certainty of absorption. Flows are left scaled down for the adjoint.
     """
     flow, numbers, vectors, terms, squares = work
-    states, levels = vectors.shape[1], 0
+    states = vectors.shape[1]
+    levels = 0
     for lane in range(LANES):
-        count, shrink = 0, 1.0
+        count = 0
+        shrink = 1.0
         while numbers[SHIFT, lane] * shrink >= 1.0:
-            count, shrink = count + 1, shrink / 2
-        numbers[_SQUARINGS, lane], numbers[_SHRINK, lane] = count, shrink
+            count = count + 1
+            shrink = shrink / 2
+        numbers[_SQUARINGS, lane] = count
+        numbers[_SHRINK, lane] = shrink
         levels = max(levels, count)
     store(numbers, LOG_FACTOR, load(numbers, LOG_FACTOR) * load(numbers, _SHRINK))
     for each in range(flow.shape[1]):
@@ -177,10 +190,12 @@ def square(graph: Graph, work: Work) -> int:
         for state in range(states):
             store(squares, (0, row, state), load(vectors, (RESULT, state)) * load(vectors, (_KEPT, state)))
     for level in range(levels):
-        active, scale = 4 + 2 * level, 5 + 2 * level
+        active = 4 + 2 * level
+        scale = 5 + 2 * level
         for lane in range(LANES):
             numbers[active, lane] = 1.0 if level < numbers[_SQUARINGS, lane] else 0.0
-        on, size = load(numbers, active), spread(1e-300)
+        on = load(numbers, active)
+        size = spread(1e-300)
         for row in range(states):
             for column in range(states):
                 total = spread(0.0)
@@ -209,17 +224,21 @@ def square(graph: Graph, work: Work) -> int:
 def square_adjoint(graph: Graph, work: Work, levels: int) -> None:
     """After ``square``, as ``series_adjoint``."""
     flow, numbers, vectors, terms, squares = work
-    states, here, there = vectors.shape[1], len(squares) - 1, len(squares) - 2
+    states = vectors.shape[1]
+    here = len(squares) - 1
+    there = len(squares) - 2
     for row in range(states):
         total = spread(0.0)
         for column in range(states):
-            entry, ahead = load(squares, (levels, row, column)), load(vectors, (AHEAD, column))
+            entry = load(squares, (levels, row, column))
+            ahead = load(vectors, (AHEAD, column))
             total += entry * ahead
             slope = load(vectors, (VECTOR, row)) * ahead * load(numbers, _SHRINK)
             store(squares, (here, row, column), unless_zero(entry, slope))
         store(vectors, (BEHIND, row), total)
     for level in range(levels - 1, -1, -1):
-        on, scale = load(numbers, 4 + 2 * level), load(numbers, 5 + 2 * level)
+        on = load(numbers, 4 + 2 * level)
+        scale = load(numbers, 5 + 2 * level)
         for row in range(states):
             for column in range(states):
                 total = spread(0.0)

@@ -83,7 +83,8 @@ def _hold_or_jump(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats, 
         store(vectors, (RESULT, state), load(vectors, (VECTOR, state)) * load(vectors, (STAY, state)))
     for state in range(states if kind == JUMP else 0):
         for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
-            each, target = graph.moves[place, LEAVING], graph.moves[place, TARGET]
+            each = graph.moves[place, LEAVING]
+            target = graph.moves[place, TARGET]
             moved = load(vectors, (VECTOR, state)) * load(flow, (0, each))
             store(vectors, (RESULT, target), load(vectors, (RESULT, target)) + moved)
 
@@ -91,9 +92,11 @@ def _hold_or_jump(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats, 
 @subroutine
 def _hold_or_jump_adjoint(graph: Graph, flow: Floats, vectors: Floats, kind: int) -> None:
     for state in range(vectors.shape[1]):
-        mass, behind = load(vectors, (VECTOR, state)), load(vectors, (STAY, state)) * load(vectors, (AHEAD, state))
+        mass = load(vectors, (VECTOR, state))
+        behind = load(vectors, (STAY, state)) * load(vectors, (AHEAD, state))
         for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
-            each, there = graph.moves[place, LEAVING], load(vectors, (AHEAD, graph.moves[place, TARGET]))
+            each = graph.moves[place, LEAVING]
+            there = load(vectors, (AHEAD, graph.moves[place, TARGET]))
             if kind == JUMP:
                 store(flow, (1, each), mass * there)
                 behind += load(flow, (0, each)) * there
@@ -130,10 +133,15 @@ def sweep(
     """
     flow, numbers, vectors, terms, _ = work
     path, scales, rates = tape
-    states, moves, done = vectors.shape[1], flow.shape[1], 0
-    product, log_total = len(scales) - 2, len(scales) - 1
+    states = vectors.shape[1]
+    moves = flow.shape[1]
+    done = 0
+    product = len(scales) - 2
+    log_total = len(scales) - 1
     for visit in range(len(blocks)):
-        block, kind, pieces = blocks[visit, NUMBER], blocks[visit, KIND], blocks[visit, PIECES]
+        block = blocks[visit, NUMBER]
+        kind = blocks[visit, KIND]
+        pieces = blocks[visit, PIECES]
         parents = places(nodes, (block, PARENT))
         store(scales, log_total, gather(sums.log_mass, 0, parents))
         for state in range(states):
@@ -155,7 +163,8 @@ def sweep(
         store(scales, product, 1.0)
 
         # Up through the pieces, to the observation, and down again. A series is not kept, so it is redone on the way.
-        largest, length = 0.0, 0
+        largest = 0.0
+        length = 0
         for turn in range(2 * pieces + 1 if backward else pieces + 1):
             piece = turn if turn <= pieces else 2 * pieces - turn
             if turn != pieces and turn != pieces + 1:
@@ -216,7 +225,8 @@ def sweep(
                 else:
                     exponential.series_adjoint(graph, flow, vectors, terms, length)
                 for each in range(moves):
-                    by_exposure, curve = load(flow, (1, each)) * load(rates, (0, each)), tables.curve[each, 0]
+                    by_exposure = load(flow, (1, each)) * load(rates, (0, each))
+                    curve = tables.curve[each, 0]
                     for shape in range(tables.curve[each, 1] + 1):
                         column = moves + curve - 1 + shape if shape else each
                         slope = by_exposure * load(exposures, (done + piece, curve + shape))
@@ -249,7 +259,8 @@ def add_scores(predictors: Predictors, slots: Ints, rows: Ints, slopes: Floats, 
     """
     for place in range(len(slots)):
         slot = slots[place]
-        width, column = predictors.width[slot], predictors.column[slot]
+        width = predictors.width[slot]
+        column = predictors.column[slot]
         for case in range(len(rows)):
             start = predictors.design_offset[slot] + predictors.pattern[slot, rows[case]] * width
             for each in range(width):
@@ -264,7 +275,8 @@ def merge(root: Ints, keys: Ints, roots: int, table: Ints, node: Ints, found: In
     node's first link, parent and depth. ``table`` is a hash table of zeros, whose length is a power of 2. The
     ``roots`` are the first nodes. Returns the number of nodes.
     """
-    count, mask = roots, len(table) - 1
+    count = roots
+    mask = len(table) - 1
     for link in range(len(root)):
         parent = root[link] if root[link] >= 0 else node[link - 1]
         digest = parent

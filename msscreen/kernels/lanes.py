@@ -119,7 +119,8 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _places(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    vector, kind = builder.load(_address(context, builder, signature, values), align=1), signature.args[0].dtype
+    vector = builder.load(_address(context, builder, signature, values), align=1)
+    kind = signature.args[0].dtype
     each = (builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(LANES))
     return context.make_tuple(builder, _PLACES, [context.cast(builder, place, kind, types.intp) for place in each])
 

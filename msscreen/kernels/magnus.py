@@ -26,10 +26,13 @@ def fill_exposures(
     """
     done = 0
     for block in range(len(blocks)):
-        number, pieces, jump = blocks[block, NUMBER], blocks[block, PIECES], blocks[block, KIND] == JUMP
+        number = blocks[block, NUMBER]
+        pieces = blocks[block, PIECES]
+        jump = blocks[block, KIND] == JUMP
         steps = (pieces + 1) // 2
         for lane in range(LANES):
-            left, stop = begin[number, lane], end[number, lane]
+            left = begin[number, lane]
+            stop = end[number, lane]
             if lane > 0 and left == begin[number, lane - 1] and stop == end[number, lane - 1]:
                 for piece in range(done, done + pieces):
                     for column in range(out.shape[1]):
@@ -37,7 +40,8 @@ def fill_exposures(
                 continue
             low, high = (left ** (1 / 3), stop ** (1 / 3)) if graded else (left, stop)
             for step in range(steps):
-                piece, place = done + 2 * step, low + (high - low) * (step + 1) / steps
+                piece = done + 2 * step
+                place = low + (high - low) * (step + 1) / steps
                 right = stop if step + 1 == steps else place * place * place if graded else place
                 for point in range(0 if step == 0 else 1, 3):
                     cell, x, inverse = locate(grid, left if point == 0 else right if point == 2 else (left + right) / 2)
@@ -51,7 +55,8 @@ def fill_exposures(
                     continue
                 out[piece, 0, lane] = out[piece + 1, 0, lane] = (right - left) / 2
                 for curve in range(sums.shape[1]):
-                    early, late = sums[1, curve] - sums[0, curve], sums[2, curve] - sums[1, curve]
+                    early = sums[1, curve] - sums[0, curve]
+                    late = sums[2, curve] - sums[1, curve]
                     out[piece, 1 + curve, lane] = (7 * early - late) * (1 / 6)
                     out[piece + 1, 1 + curve, lane] = (7 * late - early) * (1 / 6)
                     sums[0, curve] = sums[2, curve]

@@ -18,7 +18,8 @@ from msscreen.kernels.runtime import helper, kernel
 from msscreen.kernels.sojourn import Sojourn, StepTable, log_sojourn
 
 # Columns of the tape. Each of the first two names starts a run of four, one per intensity.
-_RATE, _EXPOSURE = 0, 4
+_RATE = 0
+_EXPOSURE = 4
 _BEGIN, _END, _LOG_WEIGHT, _HEADROOM, _LATER_SOJOURN, _MASS, _MASS_SLOPE = range(8, 15)
 _AT_ONSET, _EVENTUAL, _SIGNED_TOP, _BY_LOG_FOUND, TAPE_WIDTH = range(15, 20)  # for growing sensitivity
 
@@ -77,7 +78,9 @@ def _growing_tests(history: History, half_time: float, step: int, back: float) -
     At a time ``d`` after onset, sensitivity is ``top d / (d + half_time)``. Each result's slope in the log of its
     sensitivity is left on the tape.
     """
-    tape, product, by_half_time = history.tape, 1.0, 0.0
+    tape = history.tape
+    product = 1.0
+    by_half_time = 0.0
     for later in range(max(step, 0), history.rows):  # max tells the compiler that no index counts from the end
         grown = tape[later, _END] - tape[step, _END] + back
         inverse = 1.0 / (grown + half_time)
@@ -93,20 +96,29 @@ def _growing_tests(history: History, half_time: float, step: int, back: float) -
 @helper
 def _note_test(history: History, predictors: Predictors, step: int) -> None:
     """Put on the tape the chance of a row's result just after onset, and long after it."""
-    event, pattern = _event(history, step), predictors.pattern[arrays.SENSITIVITY, history.first + step]
-    at_onset, eventual, signed_top = 1.0, 1.0, 0.0
+    event = _event(history, step)
+    pattern = predictors.pattern[arrays.SENSITIVITY, history.first + step]
+    at_onset = 1.0
+    eventual = 1.0
+    signed_top = 0.0
     if event == codes.SCREEN_DETECTED:
-        at_onset, eventual, signed_top = 0.0, predictors.value[pattern], predictors.value[pattern]
+        at_onset = 0.0
+        eventual = predictors.value[pattern]
+        signed_top = predictors.value[pattern]
     elif event == codes.NEGATIVE:
-        eventual, signed_top = predictors.complement[pattern], -predictors.value[pattern]
+        eventual = predictors.complement[pattern]
+        signed_top = -predictors.value[pattern]
     tape = history.tape
-    tape[step, _AT_ONSET], tape[step, _EVENTUAL], tape[step, _SIGNED_TOP] = at_onset, eventual, signed_top
+    tape[step, _AT_ONSET] = at_onset
+    tape[step, _EVENTUAL] = eventual
+    tape[step, _SIGNED_TOP] = signed_top
 
 
 @helper
 def _ends_a_run(history: History, predictors: Predictors, step: int) -> bool:
     """Whether progression's covariates change after this step, or the history ends."""
-    pattern, first = predictors.pattern[PROGRESSION], history.first
+    pattern = predictors.pattern[PROGRESSION]
+    first = history.first
     return step == history.rows - 1 or bool(pattern[first + max(step - 1, 0)] != pattern[first + step])
 
 
@@ -118,7 +130,10 @@ def _in_steps(
 
     The density leaves out the rate of the last row. ``weight`` times the slopes is added to the history's.
     """
-    tape, total, since, now = history.tape, 0.0, 0.0, 0
+    tape = history.tape
+    total = 0.0
+    since = 0.0
+    now = 0
     for later in range(max(step, 0), history.rows):
         if not _ends_a_run(history, predictors, later):
             continue
@@ -126,7 +141,8 @@ def _in_steps(
         for period in range(len(steps.ratios)):
             length = min(until, steps.edges[period + 1]) - max(since, steps.edges[period])
             if length > 0.0:
-                hazard, now = tape[later, _RATE + PROGRESSION] * steps.ratios[period] * length, period
+                hazard = tape[later, _RATE + PROGRESSION] * steps.ratios[period] * length
+                now = period
                 total += hazard
                 history.slope[max(later - 1, 0), PROGRESSION] -= weight * hazard
                 if period > 0:
@@ -141,7 +157,9 @@ def _in_steps(
 @helper
 def _kinks(history: History, predictors: Predictors, steps: StepTable, step: int, done: float) -> tuple[float, float]:
     """The distances before a step's end, on either side of ``done``, at which an onset puts a cut on a run's end."""
-    tape, behind, ahead = history.tape, -math.inf, math.inf
+    tape = history.tape
+    behind = -math.inf
+    ahead = math.inf
     slack = ROUNDING * (abs(tape[step, _END]) + done + steps.edges[1])
     for later in range(max(step, 0), history.rows):
         for period in range(len(steps.ratios) if _ends_a_run(history, predictors, later) else 0):
@@ -168,18 +186,28 @@ def _integrate_step(
     log_weight: float,
 ) -> None:
     """Integrate over onsets within one step. Hazards accumulate backwards, from the step's end to the onset."""
-    tape, integrals, shape_slope, curve = history.tape, history.integrals, history.shape_slope, predictors.curve
-    begin, end, start = tape[step, _BEGIN], tape[step, _END], max(step - 1, 0)
-    beyond, later_sojourn = tape[history.rows - 1, _END] - end, tape[step, _LATER_SOJOURN]
-    onset, progression = tape[step, _RATE + ONSET], tape[step, _RATE + PROGRESSION]
-    death, late = tape[step, _RATE + DEATH], tape[step, _RATE + PRECLINICAL_DEATH]
+    tape = history.tape
+    integrals = history.integrals
+    shape_slope = history.shape_slope
+    curve = predictors.curve
+    begin = tape[step, _BEGIN]
+    end = tape[step, _END]
+    start = max(step - 1, 0)
+    beyond = tape[history.rows - 1, _END] - end
+    later_sojourn = tape[step, _LATER_SOJOURN]
+    onset = tape[step, _RATE + ONSET]
+    progression = tape[step, _RATE + PROGRESSION]
+    death = tape[step, _RATE + DEATH]
+    late = tape[step, _RATE + PRECLINICAL_DEATH]
     pattern = predictors.pattern[arrays.INDOLENT, history.first + start]
-    indolent, progressive = predictors.value[pattern], predictors.complement[pattern]
+    indolent = predictors.value[pattern]
+    progressive = predictors.complement[pattern]
     density = history.ending == codes.CLINICAL
     if process.shared_death:  # one death rate acts alike before and after onset
         death = late = 0.0
     tabulated = step > 0 or process.entry == arrays.FROM_ORIGIN
-    onset_curve, onset_shapes = curve[ONSET], predictors.shapes[ONSET]
+    onset_curve = curve[ONSET]
+    onset_shapes = predictors.shapes[ONSET]
     onset_column = predictors.column[ONSET] + predictors.width[ONSET]
     others_vary = tabulated and (
         curve[PROGRESSION] >= 0 or (not process.shared_death and max(curve[DEATH], curve[PRECLINICAL_DEATH]) >= 0)
@@ -191,13 +219,17 @@ def _integrate_step(
         earliest = begin
         if steps is not None:  # panels stop at each kink, and begin narrow again
             behind, ahead = _kinks(history, predictors, steps, step, done)
-            earliest, beyond = max(begin, end - ahead), -behind
+            earliest = max(begin, end - ahead)
+            beyond = -behind
         reach, rule, from_zero = next_panel(mesh, earliest, end, done, beyond, density)
         for node in range(mesh.sizes[rule]):
             offset = (reach - done) * mesh.nodes[rule, node]
             back, when = (end - offset, offset) if from_zero else (done + offset, end - done - offset)
             onset_time = progression_time = death_time = late_time = back
-            height, cell, x, inverse = 1.0, 0, 0.0, 0.0
+            height = 1.0
+            cell = 0
+            x = 0.0
+            inverse = 0.0
             if onset_curve >= 0 or others_vary:
                 cell, x, inverse = locate(grid, when)
             if onset_curve >= 0:
@@ -215,7 +247,8 @@ def _integrate_step(
                 sojourn, progression * progression_time + later_sojourn, density
             )
             if steps is not None:
-                log_lasting, by_time = _in_steps(history, predictors, steps, step, back, 0.0), 0.0
+                log_lasting = _in_steps(history, predictors, steps, step, back, 0.0)
+                by_time = 0.0
             exponent = log_weight + onset * onset_time + death * death_time - late * late_time
             front = (reach - done) * mesh.weights[rule, node] * onset
             by_half_time = 0.0
@@ -227,7 +260,9 @@ def _integrate_step(
             per_height = moving + resting
             if per_height == 0.0:
                 continue
-            moving, resting, here = moving * height, resting * height, per_height * height
+            moving = moving * height
+            resting = resting * height
+            here = per_height * height
             here_slope = moving * by_time
 
             mass += here
@@ -257,7 +292,8 @@ def _integrate_step(
                         shape_slope[predictors.column[slot] + predictors.width[slot] + shape] += by * elapsed
         done = reach
 
-    tape[step, _MASS], tape[step, _MASS_SLOPE] = mass, mass_slope
+    tape[step, _MASS] = mass
+    tape[step, _MASS_SLOPE] = mass_slope
     history.slope[start, ONSET] += mass + onset * by_onset
     history.slope[start, PROGRESSION] += progression * by_progression
     history.slope[start, DEATH] += death * by_death
@@ -305,10 +341,13 @@ def onset_mass(
     ``H(T)`` goes and the bracket becomes ``(1 - psi) g(U(s)) rho(T)``. A death multiplies the two terms by ``mu0(T)``
     and ``mu1(T)``. A prevalent share counts as a mass of onsets at the first row.
     """
-    pattern, value, curve = predictors.pattern, predictors.value, predictors.curve
+    pattern = predictors.pattern
+    value = predictors.value
+    curve = predictors.curve
     late_death = _slot(process, PRECLINICAL_DEATH)
     for query in range(len(log_mass)):
-        first, ending = queries.first[query], queries.record[query]
+        first = queries.first[query]
+        ending = queries.record[query]
         rows = queries.last[query] - first + 1
         history = History(first, rows, ending, record, tape, integrals, slope, shape_slope)
         share = pattern[arrays.PREVALENCE, first]
@@ -327,7 +366,8 @@ def onset_mass(
         log_healthy = math.log(predictors.complement[share]) if process.entry == arrays.PREVALENT else 0.0
         for step in range(rows):
             now = queries.time[query] if step == rows - 1 else time[first + step]
-            tape[step, _BEGIN], tape[step, _END] = before, now
+            tape[step, _BEGIN] = before
+            tape[step, _END] = now
             for intensity in range(4):
                 slot = _slot(process, intensity)
                 rate = value[pattern[slot, first + max(step - 1, 0)]]
@@ -336,7 +376,8 @@ def onset_mass(
                 elapsed = now - before
                 if curve[slot] >= 0:
                     elapsed = integrals[step + 1, curve[slot]] - integrals[step, curve[slot]]
-                tape[step, _RATE + intensity], tape[step, _EXPOSURE + intensity] = rate, rate * elapsed
+                tape[step, _RATE + intensity] = rate
+                tape[step, _EXPOSURE + intensity] = rate * elapsed
             for slot in range(slope.shape[1]):
                 slope[step, slot] = 0.0
             log_healthy -= tape[step, _EXPOSURE + ONSET] + tape[step, _EXPOSURE + DEATH]
@@ -349,7 +390,8 @@ def onset_mass(
         # An event at an exact time multiplies by its hazard.
         healthy_exit = DEATH if ending == codes.DEATH else -1
         ill_exit = late_death if ending == codes.DEATH else PROGRESSION if ending == codes.CLINICAL else -1
-        log_ill, last_start = 0.0, max(rows - 2, 0)
+        log_ill = 0.0
+        last_start = max(rows - 2, 0)
         if healthy_exit >= 0:
             height = heights[curve[DEATH]] if curve[DEATH] >= 0 else 1.0
             log_healthy += math.log(value[pattern[DEATH, first + last_start]] * height)
@@ -360,7 +402,8 @@ def onset_mass(
             log_healthy = -math.inf
 
         # Backwards: all that follows an onset in each step, but for the sojourn.
-        log_scale, later_sojourn = log_healthy, 0.0
+        log_scale = log_healthy
+        later_sojourn = 0.0
         for step in range(rows - 1, -1, -1):
             if growth is None:
                 log_ill += math.log(_result(predictors, arrays.SENSITIVITY, first + step, _event(history, step))[0])
@@ -394,10 +437,12 @@ def onset_mass(
                 indolent = pattern[arrays.INDOLENT, first]
                 log_lasting, by_time, _ = log_sojourn(sojourn, later_sojourn, ending == codes.CLINICAL)
                 if steps is not None:
-                    log_lasting, by_time = _in_steps(history, predictors, steps, 0, 0.0, 0.0), 0.0
+                    log_lasting = _in_steps(history, predictors, steps, 0, 0.0, 0.0)
+                    by_time = 0.0
                 moving = predictors.complement[indolent] * math.exp(log_weight + log_lasting)
                 resting = 0.0 if ending == codes.CLINICAL else value[indolent] * math.exp(log_weight)
-                tape[0, _MASS], tape[0, _MASS_SLOPE] = moving + resting, moving * by_time
+                tape[0, _MASS] = moving + resting
+                tape[0, _MASS_SLOPE] = moving * by_time
             elif not log_weight + tape[step, _HEADROOM] < -700.0:
                 _integrate_step(
                     history, predictors, process, sojourn, steps, growth, grid, table, mesh, step, log_weight

@@ -16,7 +16,9 @@ from msscreen._common import Floats, Ints
 from msscreen.kernels.runtime import helper
 
 _MOST_GAUSS = 24
-_SOFT, _HARD = _MOST_GAUSS + 1, _MOST_GAUSS + 2  # for a bounded, and for an unbounded, singularity
+# for a bounded, and for an unbounded, singularity
+_SOFT = _MOST_GAUSS + 1
+_HARD = _MOST_GAUSS + 2
 
 
 class Mesh(NamedTuple):
@@ -70,10 +72,12 @@ def next_panel(
 
     Returns how far before the end it reaches, its rule, and whether that rule's nodes count from time 0.
     """
-    distance, right = done + beyond, end - done
+    distance = done + beyond
+    right = end - done
     before_fall = not density and mesh.fall_begins - beyond > done
     widening = mesh.widening if before_fall or (not density and distance >= mesh.fall_ends) else 1.0
-    width, spread = mesh.width * widening, mesh.spread * widening
+    width = mesh.width * widening
+    spread = mesh.spread * widening
     allowed = min(max(width, spread * distance), spread * (done + mesh.nearness))
     at_pole = mesh.singular_sojourn and distance == 0.0
     if at_pole:

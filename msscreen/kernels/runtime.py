@@ -115,10 +115,12 @@ def chunks(count: int, least: int) -> list[slice]:
 
 def run_chunks(task: Callable[[int, slice], Result], parts: Sequence[slice]) -> list[Result]:
     """What ``task(number, part)`` gives for every part. Ctrl-C takes effect when the running chunks end."""
-    pending, found = list(enumerate(parts)), dict[int, Result]()
+    pending = list(enumerate(parts))
+    found = dict[int, Result]()
 
     def drain() -> None:
-        outer, _sharing.now = getattr(_sharing, "now", False), True
+        outer = getattr(_sharing, "now", False)
+        _sharing.now = True
         try:
             while True:
                 try:

@@ -31,10 +31,13 @@ class StepTable(NamedTuple):
 def _gamma_tail(sojourn: Sojourn, u: float, log_u: float) -> tuple[float, float]:
     """The log of the gamma survival function and its derivative in the shape, which scipy does not offer."""
     shape = sojourn.shape
-    log_front, front_slope = shape * log_u - u - sojourn.log_gamma, log_u - sojourn.digamma
+    log_front = shape * log_u - u - sojourn.log_gamma
+    front_slope = log_u - sojourn.digamma
     if u < shape + 1.0:  # the power series of the lower tail
-        term, harmonic = 1.0 / shape, 1.0 / shape
-        total, slope = term, -term * harmonic
+        term = 1.0 / shape
+        harmonic = 1.0 / shape
+        total = term
+        slope = -term * harmonic
         for count in range(1, 10000):
             inverse = 1.0 / (shape + count)
             term *= u * inverse
@@ -48,11 +51,13 @@ def _gamma_tail(sojourn: Sojourn, u: float, log_u: float) -> tuple[float, float]
         return math.log(survival), -front * (total * front_slope + slope) / survival
     # Legendre's continued fraction, from its far end, where a depth that grows as u shrinks is enough.
     depth = int(8.0 + 90.0 / u + 3.0 * math.sqrt(shape))
-    fraction, slope = u + 2 * depth + 1 - shape, -1.0
+    fraction = u + 2 * depth + 1 - shape
+    slope = -1.0
     for count in range(depth, 0, -1):
         inverse = 1.0 / fraction
         ratio = count * (count - shape) * inverse
-        fraction, slope = u + 2 * count - 1 - shape - ratio, -1.0 + (count + ratio * slope) * inverse
+        fraction = u + 2 * count - 1 - shape - ratio
+        slope = -1.0 + (count + ratio * slope) * inverse
     return log_front - math.log(fraction), front_slope - slope / fraction
 
 
@@ -68,7 +73,8 @@ def log_sojourn(sojourn: Sojourn, u: float, density: bool) -> tuple[float, float
         log-normal    1 - Phi(log(u) / k)
         log-logistic  1 / (1 + u**k)
     """
-    family, shape = sojourn.family, sojourn.shape
+    family = sojourn.family
+    shape = sojourn.shape
     if family == EXPONENTIAL:
         return -u, -1.0, 0.0
     if u <= 0.0:
@@ -98,7 +104,8 @@ def log_sojourn(sojourn: Sojourn, u: float, density: bool) -> tuple[float, float
         return math.log(survival), -hazard / (shape * u), hazard * z / shape
     z = shape * log_u
     small = math.exp(-abs(z))
-    log_survival, passed = -max(z, 0.0) - math.log1p(small), (1.0 if z > 0 else small) / (1.0 + small)
+    log_survival = -max(z, 0.0) - math.log1p(small)
+    passed = (1.0 if z > 0 else small) / (1.0 + small)
     if density:
         log_density = sojourn.log_shape + z - log_u + 2 * log_survival
         return log_density, (shape - 1 - 2 * shape * passed) / u, 1 / shape + log_u * (1 - 2 * passed)

@@ -55,7 +55,8 @@ class BinomialRatio:
 
     def _deviance(self, weights: Floats) -> float:
         """Twice the log-likelihood that is lost by requiring `weights @ p == 0`."""
-        x, n = self.cases, self.screened
+        x = self.cases
+        n = self.screened
 
         def fitted(multiplier: float) -> Floats:
             # The root in [0, 1] of a p^2 - (n + a) p + x = 0, by whichever form does not cancel.

@@ -180,7 +180,8 @@ def _choose_formula(names: list[str], exam: int | None) -> _Formula:
 
 def _found_by_all(exams: str) -> dict[str, int]:
     """Theorem 3.1: the signs of the terms that add up to Y, the chance that each of these exams would find a case."""
-    earlier, last = exams[:-1], exams[-1]
+    earlier = exams[:-1]
+    last = exams[-1]
     subsets = (subset for size in range(len(exams)) for subset in combinations(earlier, size))
     return {f"t{''.join(subset)}{last}": (-1) ** len(subset) for subset in subsets}
 

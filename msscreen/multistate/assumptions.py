@@ -20,12 +20,14 @@ _ENOUGH = 10  # subjects, below which a pattern may be chance
 
 def warn_of_unlikely_start(engine: PanelEngine[StateGraph]) -> None:
     """For a model with misclassification that was not told where subjects start."""
-    graph, histories = engine.setup, engine.histories
+    graph = engine.setup
+    histories = engine.histories
     record = histories.record[histories.first]
     graded = record < 2 * graph.size
     counts = np.bincount(record[graded] % graph.size, histories.weight[graded], graph.size)
     if counts[commonest := counts.argmax()] > counts[graph.usual_start] and engine.copies()[graded].sum() >= _ENOUGH:
-        assumed, seen = graph.states[graph.usual_start], graph.states[commonest]
+        assumed = graph.states[graph.usual_start]
+        seen = graph.states[commonest]
         warn(
             f"With misclassification and no initial, everybody starts in the state {assumed!r}, the source of the "
             f"first transition. But {counts[commonest] / counts.sum():.0%} of first records are {seen!r}, and all of "
@@ -36,7 +38,8 @@ def warn_of_unlikely_start(engine: PanelEngine[StateGraph]) -> None:
 
 
 def review(engine: PanelEngine[StateGraph], params: Floats) -> list[Finding]:
-    graph, messages = engine.setup, []
+    graph = engine.setup
+    messages = []
     if graph.errors:
         likelihood = engine.objective()
         assert isinstance(likelihood, MultiStateLikelihood)
@@ -52,7 +55,8 @@ def review(engine: PanelEngine[StateGraph], params: Floats) -> list[Finding]:
 
 def swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
     """Two states whose records each point to the other. A test that merely misses most cases does not."""
-    graph, layout = engine.setup, engine.layout
+    graph = engine.setup
+    layout = engine.layout
     if not graph.errors:
         return []
     blocks = [layout.blocks[name] for name in graph.chance_blocks]
@@ -67,7 +71,8 @@ def swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]
     for one, other in graph.errors:
         wrong = chance[one, other], chance[other, one]
         if (one, other) in fitted and wrong[0] * wrong[1] > chance[one, one] * chance[other, other] + 1e-9:
-            a, b = graph.states[one], graph.states[other]
+            a = graph.states[one]
+            b = graph.states[other]
             return [
                 f"The fit has the state {a!r} recorded as {b!r} {wrong[0]:.0%} of the time, and {b!r} as {a!r} "
                 f"{wrong[1]:.0%}: the records mislead more than they inform, so the two states have probably exchanged "
@@ -79,13 +84,16 @@ def swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]
 
 def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], chances: Floats) -> list[str]:
     """If all start in one state, any other first record is an error, and should be as rare as errors are later."""
-    graph, histories = engine.setup, engine.histories
+    graph = engine.setup
+    histories = engine.histories
     if graph.initial != "shares" or graph.other_starts:
         return []
-    record, start = histories.record[histories.first], graph.usual_start
+    record = histories.record[histories.first]
+    start = graph.usual_start
     weight = histories.weight * (record < graph.size)
     chance = 1 - chances[:, start, start]
-    seen, expected = weight @ (record != start), weight @ chance
+    seen = weight @ (record != start)
+    expected = weight @ chance
     if seen <= expected:
         return []
     unit = (weight**2 / engine.copies()).sum() / weight.sum()  # the weight of one subject, in effect
@@ -101,7 +109,8 @@ def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], chances: Floats) -
 
 def _better_origin(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
     """On a cycle, the order of the transitions alone chose the state at the origin."""
-    graph, reaches = engine.setup, np.isfinite(engine.setup.jumps_between)
+    graph = engine.setup
+    reaches = np.isfinite(engine.setup.jumps_between)
     rivals = np.flatnonzero(reaches[:, graph.usual_start]).tolist()
     if len(rivals) < 2:
         return []
@@ -123,10 +132,15 @@ def _better_origin(engine: PanelEngine[StateGraph], params: Floats) -> list[str]
 
 def _absent_follow_up(engine: PanelEngine[StateGraph]) -> list[str]:
     """Events at exact times need the time at risk of those who had none."""
-    cohort, graph, histories, timed = engine.cohort, engine.setup, engine.histories, timed_changes(engine)
+    cohort = engine.cohort
+    graph = engine.setup
+    histories = engine.histories
+    timed = timed_changes(engine)
     if not timed.any():
         return []
-    state, last, size = last_record(histories, graph.size), histories.last, graph.size
+    state = last_record(histories, graph.size)
+    last = histories.last
+    size = graph.size
     at_risk = ~only(graph, ~graph.transient)[histories.record[last]] & (state[last] >= 0)
     followed = ~timed[last] & (histories.time[last] > histories.time[histories.first])
     left = np.roll(state, 1)
@@ -150,7 +164,8 @@ def _absent_follow_up(engine: PanelEngine[StateGraph]) -> list[str]:
 
 def _events_outlast_visits(cohort: Cohort, graph: StateGraph, timed: Bools, at_risk: Bools) -> bool:
     """As when a registry reports deaths for years after the last visit, and survivors have no row to say so."""
-    histories, copies = cohort.histories, cohort.copies
+    histories = cohort.histories
+    copies = cohort.copies
     visit = ~timed & (histories.gap > 0)
     if cohort.continuous is not None or not (visit[1:] & visit[:-1]).any():
         return False

@@ -92,7 +92,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     @classmethod
     def _flag_reads(cls, recipe: Recipe, histories: Histories) -> dict[Hashable, Bools]:
-        graph, later = recipe.setup, np.ones(len(histories.time), dtype=bool)
+        graph = recipe.setup
+        later = np.ones(len(histories.time), dtype=bool)
         later[histories.first] = False
         reads = {} if isinstance(graph.continuous, bool) else {graph.continuous: later}
         if graph.known is not None:
@@ -106,7 +107,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     @classmethod
     def _finish_rows(cls, recipe: Recipe, histories: Histories) -> tuple[Histories, Bools | None]:
-        graph, record = recipe.setup, histories.record
+        graph = recipe.setup
+        record = histories.record
         if graph.initial == "conditional" and (vague := record[histories.first] >= 2 * graph.size).any():
             raise ValueError(
                 f"The first row is a censor code for {histories.named(vague)}, but the likelihood conditions on that "
@@ -120,7 +122,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     @classmethod
     def _plans(cls, recipe: Recipe, histories: Histories) -> dict[str, Plan]:
-        graph, record = recipe.setup, histories.record
+        graph = recipe.setup
+        record = histories.record
         first = np.zeros(len(record), dtype=bool)
         first[histories.first] = True
         jumps = flag(histories, graph.continuous, "continuous") | graph.timed[record]
@@ -135,7 +138,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             else:  # rows that this state cannot explain may lack values, but count towards the covariates' means
                 plans[name] = Plan(False, fallible & (graph.allows[record, truth] | filled(recipe, histories, name)))
         for marker in graph.markers:
-            family, taken = marker.family, marker.read(histories).taken
+            family = marker.family
+            taken = marker.read(histories).taken
             plan = Plan(False, taken, "sd" if family.has_spread else None, link=family.link, unit=marker.unit)
             plans |= {name: plan for blocks in marker.blocks.values() for name in blocks}
         return plans
@@ -150,8 +154,11 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         return endings(self.cohort, self.setup)
 
     def _unsupported(self) -> dict[str, str]:
-        graph, histories, reasons = self.setup, self.histories, {}
-        reaches, codes = np.isfinite(graph.jumps_between), np.unique(histories.record)
+        graph = self.setup
+        histories = self.histories
+        reasons = {}
+        reaches = np.isfinite(graph.jumps_between)
+        codes = np.unique(histories.record)
         seen = np.asarray(graph.allows[codes].any(axis=0))
         starts = graph.allows[np.unique(histories.record[histories.first])].any(axis=0)
         if graph.initial != "conditional":
@@ -165,7 +172,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
             if truth < graph.size and not seen[truth]:
                 reasons[name] = f"no record could come from the state {graph.states[truth]!r}"
         for marker in graph.markers:
-            value, taken = (readings := marker.read(histories)).value, readings.taken
+            value = (readings := marker.read(histories)).value
+            taken = readings.taken
             possible = np.asarray(graph.allows[np.unique(histories.record[taken])].any(axis=0))
             for state, blocks in marker.blocks.items():
                 if not possible[state]:
@@ -175,12 +183,14 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         return reasons
 
     def _starts(self) -> list[Floats]:
-        order, starts = self.order(), [self._constant_start(*guess) for guess in guesses(self)]
+        order = self.order()
+        starts = [self._constant_start(*guess) for guess in guesses(self)]
         return sorted(starts, key=lambda start: not order.holds(start)) if order else starts
 
     @property
     def ordered_states(self) -> list[tuple[int, int]]:
-        counts, labels = self.facts.counts, self.record_labels(self.recipe)
+        counts = self.facts.counts
+        labels = self.record_labels(self.recipe)
         return ordered_pairs(self.recipe, np.flatnonzero([counts.get(label, 0) for label in labels]))
 
     def order(self) -> Order | None:
@@ -279,7 +289,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         return {self.states[state]: count for state, count in self.setup.phases.items()}
 
     def simulate(self, params: Floats, rng: np.random.Generator, subjects: Ints) -> Simulated:
-        graph, histories = self.setup, self.histories
+        graph = self.setup
+        histories = self.histories
         self._refuse_drawn_covariates()
         sample = sample_with_errors_throughout(self).take(subjects, np.ones(len(subjects)))
         patterns = {name: each for name, each in sample.patterns.items() if name in self.layout.blocks}
@@ -287,7 +298,8 @@ class MultiStateEngine(PanelEngine[StateGraph]):
         likelihood = MultiStateLikelihood(self.layout, void, graph)
         known = flag(histories, graph.known, "known")[runs(histories.first[subjects], sample.lengths)]
         who, step, time, code, truth = simulate_states(likelihood, sample.continuous, known, params, rng)
-        row, planned = histories.first[subjects[who]] + step, []
+        row = histories.first[subjects[who]] + step
+        planned = []
         for value, trials in (marker.read(histories) for marker in graph.markers):
             planned.append(Readings(np.where(time == histories.time[row], value[row], np.nan), trials[row]))
         markers = simulate_markers(likelihood, params, planned, sample.start[who] + step, truth, rng)
@@ -304,7 +316,9 @@ class MultiStateEngine(PanelEngine[StateGraph]):
 
     def amend_simulated(self, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
         """A jump between two visits copies the later one's flags, but the earlier one's covariates still hold."""
-        histories, recipe, covariates = self.histories, self.recipe, covariates_throughout(self)
+        histories = self.histories
+        recipe = self.recipe
+        covariates = covariates_throughout(self)
         holding = copied - (frame[recipe.time].to_numpy() < histories.time[copied])
         variables = {variable for block in self.layout.blocks.values() for variable in block.variables}
         for name in variables - {recipe.subject, recipe.time, recipe.freq_weights}:

@@ -53,13 +53,17 @@ def state_moments(
     fall at random within their sets, observed less expected then has mean 0, however often they fall. Also returns
     the part of what is observed that is hidden so, and the chances of the true states at each subject's last row.
     """
-    histories, graph, watched = engine.histories, engine.setup, engine.cohort.continuous
+    histories = engine.histories
+    graph = engine.setup
+    watched = engine.cohort.continuous
     if watched is not None and (graph.errors or graph.phases or graph.changing):
         raise ValueError(
             "There is no check of fit for continuous observation with misclassification, phases or effects that "
             "change. Use simulate."
         )
-    row, size, recorded = later_rows(histories), graph.size, last_record(histories, graph.size)
+    row = later_rows(histories)
+    size = graph.size
+    recorded = last_record(histories, graph.size)
     final = only(graph, _final_states(graph))
     row = row[(recorded[row - 1] >= 0) & ~(final[histories.record] & (histories.record >= 2 * size))[row - 1]]
     if not len(row) and graph.markers:
@@ -69,14 +73,16 @@ def state_moments(
         )
     if not len(row):
         raise ValueError("No subject has two rows, so there is no change of state to check. Pass fuller histories.")
-    code, source = histories.record[row], recorded[row - 1]
+    code = histories.record[row]
+    source = recorded[row - 1]
     held = np.zeros(len(row), dtype=bool) if watched is None else watched[row]
     likelihood = engine.objective()
     if error_blocks(engine):
         likelihood = likelihood.on(sample_with_errors_throughout(engine))
     assert isinstance(likelihood, MultiStateLikelihood)
     likelihood.calibrate(params)
-    clock, phases = Clock(likelihood, params), decode_states(engine, params).filtered
+    clock = Clock(likelihood, params)
+    phases = decode_states(engine, params).filtered
     filtered = np.einsum("ri,ij->rj", phases, graph.hidden.merging)
 
     timed = bool(graph.exact) or held.any()
@@ -92,18 +98,22 @@ def state_moments(
     expected, shares = (
         np.where(known, each, np.einsum("ri,rij->rj", each, chances)) for each in (before, filtered[row])
     )
-    vague, event = code >= 2 * size, timed_changes(engine)[row]
+    vague = code >= 2 * size
+    event = timed_changes(engine)[row]
     silent = ~event & (held | (vague & np.delete(graph.allows[code], graph.exact, axis=1).all(axis=1)))
     observed = np.where(vague[:, None], shares, np.eye(size)[recorded[row]])
     observed[silent] = 0.0
     expected[held | event | silent] = 0.0
     each = np.arange(len(row))
     observed[each, source] = expected[each, source] = flows[each, :, source] = 0.0
-    moments, hidden = at_rows(histories, row, source, observed, expected), observed * (vague & ~final[code])[:, None]
+    moments = at_rows(histories, row, source, observed, expected)
+    hidden = observed * (vague & ~final[code])[:, None]
     if timed:
-        middles, widths = (edges[:, 1:] + edges[:, :-1]).ravel() / 2, np.diff(edges).ravel()
+        middles = (edges[:, 1:] + edges[:, :-1]).ravel() / 2
+        widths = np.diff(edges).ravel()
         none = np.zeros((len(middles), size))
-        row, source = np.repeat(row, flows.shape[1]), np.repeat(source, flows.shape[1])
+        row = np.repeat(row, flows.shape[1])
+        source = np.repeat(source, flows.shape[1])
         moments = joined(moments, Moments(row, middles, widths, source, none, flows.reshape(-1, size), none[:, 0]))
         hidden = np.vstack([hidden, none])
     return moments, hidden, filtered[histories.last]
@@ -115,8 +125,10 @@ def _flows(
     """The hazard (rows, parts, states) of entering each state at an exact time, in the parts of the gaps before these
     rows; and the chances of the true states at the rows, given no such event. ``start`` has those of the hidden ones.
     """
-    graph, free = engine.setup, ~held
-    exact, chances = np.isin(graph.hidden.shown, graph.exact), start.copy()
+    graph = engine.setup
+    free = ~held
+    exact = np.isin(graph.hidden.shown, graph.exact)
+    chances = start.copy()
     designs = {name: rows[number[row[free] - 1]] for name, (rows, number) in engine.cohort.patterns.items()}
     flows = np.zeros((len(row), edges.shape[1] - 1, graph.hidden.size))
     for part, (begin, stop) in enumerate(pairwise(edges.T)):
@@ -148,11 +160,14 @@ def changes(engine: PanelEngine[StateGraph], params: Floats) -> Changes:
     """A code leaves the last record as it was, so what it hides is neither observed nor expected. One that ends a
     history is shared out.
     """
-    histories, graph, endings = engine.histories, engine.setup, _final_states(engine.setup)
+    histories = engine.histories
+    graph = engine.setup
+    endings = _final_states(engine.setup)
     moments, hidden, at_last = state_moments(engine, params)
     moments = moments._replace(observed=moments.observed - hidden, expected=moments.expected - hidden)
     recorded = last_record(histories, graph.size)
-    opening, closed = recorded[histories.first], only(graph, endings)[histories.record]
+    opening = recorded[histories.first]
+    closed = only(graph, endings)[histories.record]
     closing = np.where(closed[histories.last, None], at_last, np.eye(graph.size)[recorded[histories.last]])
     recorded = np.where(closed, at_last.argmax(axis=1)[histories.subject], recorded)
     return Changes(moments, recorded, opening, engine.states, endings, closing)
@@ -171,9 +186,12 @@ def tallied(
     A change seen at its exact time chose the length of its own gap. So it is banded, if at all, by the length of the
     stay that it ends, and by when that began.
     """
-    histories, size = engine.histories, engine.setup.size
+    histories = engine.histories
+    size = engine.setup.size
     moments = state_moments(engine, params, stays)[0]
-    row, source, slack = moments.row, moments.source, 1 + 1e-9
+    row = moments.row
+    source = moments.source
+    slack = 1 + 1e-9
     timed = np.tile(np.isin(np.arange(size), engine.setup.exact), (len(row), 1))
     if (watched := engine.cohort.continuous) is not None:
         timed[watched[row]] = True
@@ -207,13 +225,18 @@ def count_checks(engine: PanelEngine[StateGraph], params: Floats, some: Some) ->
 def cells(
     fitted: PanelEngine[StateGraph], engine: PanelEngine[StateGraph], params: Floats, by: Hashable | None
 ) -> pd.DataFrame:
-    own, graph, watched = fitted.histories, fitted.setup, fitted.cohort.continuous
-    timed, weight, since = timed_changes(fitted), own.weight[own.subject], since_entry(own)
+    own = fitted.histories
+    graph = fitted.setup
+    watched = fitted.cohort.continuous
+    timed = timed_changes(fitted)
+    weight = own.weight[own.subject]
+    since = since_entry(own)
     visits = np.flatnonzero((own.gap > 0) & ~(timed if watched is None else timed | watched))
     cuts = np.unique(_quantiles(own.gap[visits], weight[visits], _THIRDS))
     turn = _quantiles(since[visits - 1], weight[visits], [0.5]).item()
     recorded = last_record(own, graph.size)
-    began, stays = _stay_began(own, recorded), Stays(np.empty((graph.size, 2)), np.empty(graph.size))
+    began = _stay_began(own, recorded)
+    stays = Stays(np.empty((graph.size, 2)), np.empty(graph.size))
     for state in range(graph.size):
         rows = np.flatnonzero(timed & (np.roll(recorded, 1) == state))
         length = own.time[rows] - began[rows - 1]

@@ -70,7 +70,8 @@ class StateGraph(Connections):
         def named(state: int, phase: int) -> str:
             return f"{self.states[state]} phase {phase + 1}" if state in self.phases else str(self.states[state])
 
-        rates, first = {}, self.entrances
+        rates = {}
+        first = self.entrances
         for source, target in self.transitions:
             for phase in range(self.phases.get(source, 1)):
                 name = f"{named(source, phase)}->{self.states[target]}"
@@ -143,13 +144,17 @@ class StateGraph(Connections):
 
     @cached_property
     def hidden(self) -> HiddenGraph:
-        shown, moves = np.repeat(np.arange(self.size), np.diff(self.entrances)), self.phase_moves
-        allows, slots, multipliers = self.allows[:, shown], self.slots, []
+        shown = np.repeat(np.arange(self.size), np.diff(self.entrances))
+        moves = self.phase_moves
+        allows = self.allows[:, shown]
+        slots = self.slots
+        multipliers = []
         for move in self._escapes:
             multipliers += [Multiplier(each, len(slots) - 1, "ratio", held=each == move) for each in (move, len(moves))]
             moves.append((moves[move][0], len(shown)))
         if self._escapes:
-            shown, allows = np.append(shown, 0), np.column_stack([allows, np.arange(len(allows)) == self.any_state])
+            shown = np.append(shown, 0)
+            allows = np.column_stack([allows, np.arange(len(allows)) == self.any_state])
         for name, (rate, after, until) in self.ratio_blocks.items():
             own = [move for move in range(len(moves)) if slots[move] == rate]
             multipliers += [Multiplier(move, slots.index(name), "ratio", after, until) for move in own]

@@ -31,9 +31,13 @@ def timed_jumps(graph: StateGraph, moves: Bools, sample: Sample, recordable: Boo
         possible &= recordable[-1]
     left = sample.lengths - 1
     while (going := left > 0).any():
-        row, left, before = row[going] + 1, left[going] - 1, possible[going]
-        held, allowed = sample.continuous[row], allows[sample.record[row]]
-        stayed, moved = before & allowed, before @ moves & allowed
+        row = row[going] + 1
+        left = left[going] - 1
+        before = possible[going]
+        held = sample.continuous[row]
+        allowed = allows[sample.record[row]]
+        stayed = before & allowed
+        moved = before @ moves & allowed
         # A censor code that rules out none of the possible states reports no event.
         uneventful = (sample.record[row] >= graph.any_state) & (stayed == before).all(axis=1)
         jumped = held & moved.any(axis=1) & ~uneventful

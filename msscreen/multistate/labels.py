@@ -33,7 +33,9 @@ def _first_share(recipe: Recipe, state: int) -> Any:
 def _symmetries(recipe: Recipe, codes: Ints) -> list[list[int]]:
     """The permutations of the states that leave the model as it is, on data with these codes."""
     graph: StateGraph = recipe.setup
-    settings, links, alike = recipe.settings, defaultdict[Any, list[Any]](list), defaultdict(list)
+    settings = recipe.settings
+    links = defaultdict[Any, list[Any]](list)
+    alike = defaultdict(list)
     for name, pair in zip(graph.rate_blocks, graph.moves, strict=True):
         links[pair].append((settings[name], recipe.baselines.get(name)))
     for name, pair in graph.chance_blocks.items():
@@ -58,7 +60,8 @@ def ordered_pairs(recipe: Recipe, codes: Ints) -> list[tuple[int, int]]:
     """Pairs of states, lower and higher, whose order leaves one of all the labellings that fit alike."""
     if not recipe.setup.markers or recipe.setup.initial == "conditional":
         return []
-    pairs, symmetries = [], _symmetries(recipe, codes)
+    pairs = []
+    symmetries = _symmetries(recipe, codes)
     for state in range(recipe.setup.size):
         pairs += [(state, other) for other in sorted({each[state] for each in symmetries} - {state})]
         symmetries = [each for each in symmetries if each[state] == state]

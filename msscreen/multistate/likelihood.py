@@ -38,7 +38,9 @@ class MultiStateLikelihood(GraphLikelihood):
     def __init__(self, layout: Layout, sample: Sample, setup: StateGraph) -> None:
         super().__init__(layout, sample, setup)
         self.rates = Rates(layout, [*setup.slots, *marker_slots(setup)], sample, as_odds=True)
-        first, last, blocks = sample.start[:-1], sample.start[1:] - 1, layout.blocks
+        first = sample.start[:-1]
+        last = sample.start[1:] - 1
+        blocks = layout.blocks
         in_use = [
             a != b and bool(blocks[name].design or blocks[name].fixed)
             for name, (a, b) in zip(setup.rate_blocks, setup.moves, strict=True)
@@ -50,7 +52,8 @@ class MultiStateLikelihood(GraphLikelihood):
         emissions = Measurements.of(Records(self.rates, setup), self.rates, setup, sample)
         self._set_out(setup.hidden, emissions, jumps, np.logical_or.reduceat(changed, first))
 
-        everyone, ones = np.arange(len(first)), np.ones(len(first))
+        everyone = np.arange(len(first))
+        ones = np.ones(len(first))
         terms = Terms(self.opening(first, last), everyone, ones)
         if setup.origin is not None:
             terms = join(terms, Terms(make_queries(first, first, setup.any_transient, 0.0), everyone, -ones))

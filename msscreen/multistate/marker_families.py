@@ -37,7 +37,9 @@ class MarkerFamily(ABC):
 
 
 class NormalMarker(MarkerFamily):
-    link, has_spread, values = "identity", True, "finite numbers"
+    link = "identity"
+    has_spread = True
+    values = "finite numbers"
 
     def admits(self, value: Floats, trials: Floats) -> Bools:
         return np.isfinite(value)
@@ -57,7 +59,8 @@ class NormalMarker(MarkerFamily):
 
 
 class LogNormalMarker(NormalMarker):
-    link, values = "log", "numbers above 0 (give one below the limit of detection a value, such as half that limit)"
+    link = "log"
+    values = "numbers above 0 (give one below the limit of detection a value, such as half that limit)"
 
     def admits(self, value: Floats, trials: Floats) -> Bools:
         return np.isfinite(value) & (value > 0)
@@ -73,7 +76,8 @@ class LogNormalMarker(NormalMarker):
 
 
 class PoissonMarker(MarkerFamily):
-    link, values = "log", "whole numbers, 0 or more"
+    link = "log"
+    values = "whole numbers, 0 or more"
 
     def admits(self, value: Floats, trials: Floats) -> Bools:
         return np.asarray(np.isfinite(value) & (value >= 0) & (value == np.round(value)))
@@ -103,7 +107,8 @@ class BinomialMarker(PoissonMarker):
 
     def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
         ways = -np.log1p(trials) - special.betaln(value + 1, trials - value + 1)
-        hits, misses = special.expit(linear[0]), special.expit(-linear[0])
+        hits = special.expit(linear[0])
+        misses = special.expit(-linear[0])
         return np.asarray(ways + special.xlogy(value, hits) + special.xlogy(trials - value, misses))
 
     def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:

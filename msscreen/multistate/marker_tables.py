@@ -41,7 +41,8 @@ def _chosen(fit: GraphFit, name: Hashable | None) -> Measurement:
 def _distribution(fit: GraphFit, marker: Measurement, state: int, people: People) -> Callable[[Floats], Any]:
     """A function from parameters to each person's distribution. Where trials vary by row, it is that of one."""
     blocks = [fit.rows(name, people) for name in marker.blocks[state]]
-    place, trials = fit.layout.extra(marker.blocks[state][0]), marker.trials if is_number(marker.trials) else 1
+    place = fit.layout.extra(marker.blocks[state][0])
+    trials = marker.trials if is_number(marker.trials) else 1
 
     def at(params: Floats) -> Any:
         linear = np.array([offset + rows @ params for rows, offset in blocks])
@@ -135,8 +136,10 @@ def marker_accuracy(
     $table
         The rows are by ``measure``, ``state`` and ``threshold``.
     """
-    fit, states = self._fit, self._engine.states
-    chosen, people = _chosen(fit, marker), fit.people(at)
+    fit = self._fit
+    states = self._engine.states
+    chosen = _chosen(fit, marker)
+    people = fit.people(at)
     labels, cuts = _numbered(chosen, thresholds)
     well = next(iter(chosen.blocks)) if healthy is None else place_of("healthy", healthy, states)
     if well not in chosen.blocks:
@@ -182,8 +185,10 @@ def plot_marker(
     -------
     $axes
     """
-    fit, chosen = self._fit, _chosen(self._fit, marker)
-    person, ax = fit.engine.people(at).alone(), plots.axes(ax)
+    fit = self._fit
+    chosen = _chosen(self._fit, marker)
+    person = fit.engine.people(at).alone()
+    ax = plots.axes(ax)
     by_state = {
         fit.engine.states[state]: _distribution(fit, chosen, state, person)(fit.params) for state in chosen.blocks
     }

@@ -84,7 +84,8 @@ class Measurement:
         return MARKER_FAMILIES[self.family_name]
 
     def read(self, histories: Histories) -> Readings:
-        name, given = self.column, columns.column(histories.frame, self.column, "markers")
+        name = self.column
+        given = columns.column(histories.frame, self.column, "markers")
         if self.levels:
             number, seen = pd.factorize(given)
             places = [self.levels.index(each) if each in self.levels else -1.0 for each in seen]
@@ -139,7 +140,8 @@ def bind_marker(
         formulas = {place_of(f"The marker {name!r}", state, states): each for state, each in marker.formula.items()}
     else:
         formulas = dict.fromkeys(np.flatnonzero(possible[readings.taken].any(axis=0)).tolist(), marker.formula)
-    blocks, settings = dict[int, list[str]](), dict[str, str | Fixed]()
+    blocks = dict[int, list[str]]()
+    settings = dict[str, str | Fixed]()
     for state, formula in sorted(formulas.items()):
         blocks[state] = [f"{name} {states[state]}->{level}" for level in levels[1:]] or [f"{name} {states[state]}"]
         if isinstance(formula, Fixed) and (levels or (marker.family == "lognormal" and not formula.value)):

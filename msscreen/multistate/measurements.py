@@ -63,7 +63,10 @@ class Measurements:
     scaled = True
 
     def __init__(self, records: Records, rates: Rates, graph: StateGraph, sample: Sample) -> None:
-        self._records, self._rates, self._graph, self.start = records, rates, graph, records.start
+        self._records = records
+        self._rates = rates
+        self._graph = graph
+        self.start = records.start
         self._readings = [
             Readings(*(sample.patterns[name][0][sample.patterns[name][1], 0] for name in _seen(marker)))
             for marker in graph.markers
@@ -94,10 +97,12 @@ class Measurements:
             yield marker, which, Readings(*(each[rows[which]] for each in readings))
 
     def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, Floats]:
-        recorded, logs = self._records.likelihoods(predictors, rows, codes)[0], np.zeros((self._graph.size, len(rows)))
+        recorded = self._records.likelihoods(predictors, rows, codes)[0]
+        logs = np.zeros((self._graph.size, len(rows)))
         with np.errstate(all="ignore"):
             for marker, which, readings in self._each(rows, codes):
-                taken, added = rows[which], np.zeros(len(rows))
+                taken = rows[which]
+                added = np.zeros(len(rows))
                 for state, row in enumerate(logs):
                     if state in marker.blocks:
                         _, linear, spread = in_state(self._rates, predictors, marker, state, taken)
@@ -111,7 +116,8 @@ class Measurements:
             return np.ascontiguousarray(recorded * np.exp(logs - top)), top
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
-        own, shown = np.zeros((len(self._own), len(rows))), self._graph.hidden.shown
+        own = np.zeros((len(self._own), len(rows)))
+        shown = self._graph.hidden.shown
         for marker, which, readings in self._each(rows, codes):
             taken = rows[which]
             for state in marker.blocks:

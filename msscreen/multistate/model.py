@@ -119,7 +119,8 @@ class MultiStateModel(PanelModel[MultiStateResults]):
             rhs, transitions, exact, continuous, misclassification, censor, known, initial, phases
         )
         graph, baselines, effects = read_baselines(baseline, graph)
-        settings, markers = settings | effects, {} if markers is None else markers
+        settings = settings | effects
+        markers = {} if markers is None else markers
         data, namespace = gather_names(data, marker_formulas(markers) | settings, caller_namespace(1))
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, graph, *weights, missing, namespace)

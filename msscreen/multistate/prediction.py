@@ -39,7 +39,8 @@ def transitions(
     engine: PanelEngine[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Function:
     """Whoever starts in a state has just entered it."""
-    function, hidden = hidden_transitions(engine, designs, start, t, off), engine.setup.hidden
+    function = hidden_transitions(engine, designs, start, t, off)
+    hidden = engine.setup.hidden
     return lambda params: np.einsum("cij,jk->cik", function(params)[:, hidden.entrances], hidden.merging)
 
 
@@ -47,11 +48,15 @@ def arrivals(
     engine: PanelEngine[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Function:
     """As ``transitions``, for the rate at which each state is being entered."""
-    (likelihood, kept), graph = _ahead(engine, designs, start, t, off), engine.setup
-    function, hidden, rows = likelihood.transition_function(), graph.hidden, likelihood.sample.start[:-1]
+    (likelihood, kept) = _ahead(engine, designs, start, t, off)
+    graph = engine.setup
+    function = likelihood.transition_function()
+    hidden = graph.hidden
+    rows = likelihood.sample.start[:-1]
 
     def entering(params: Floats) -> Floats:
-        chances, result = function(params[kept])[:, hidden.entrances], np.zeros((len(t), graph.size, graph.size))
+        chances = function(params[kept])[:, hidden.entrances]
+        result = np.zeros((len(t), graph.size, graph.size))
         clock = Clock(likelihood, params[kept])
         for move, ((source, target), (phase, _)) in enumerate(zip(graph.moves, graph.phase_moves, strict=True)):
             if source != target:

@@ -21,8 +21,12 @@ class Records:
     scaled = False
 
     def __init__(self, rates: Rates, graph: StateGraph) -> None:
-        errors, usual_start, allows = list(graph.chance_blocks.values()), graph.usual_start, graph.allows
-        size, count, hidden = graph.size, len(errors), graph.hidden
+        errors = list(graph.chance_blocks.values())
+        usual_start = graph.usual_start
+        allows = graph.allows
+        size = graph.size
+        count = len(errors)
+        hidden = graph.hidden
         self.slots: Ints = np.array([rates.slot[name] for name in graph.chance_blocks], dtype=np.int64)
         self.start = len(allows)
         self._pattern_set = rates.sets(self.slots)
@@ -74,7 +78,8 @@ class Records:
         by_entry = np.zeros((len(values) + len(totals) + 2, len(rows)))
         for entry, weight in zip(self._entry[codes].T, weights, strict=True):
             by_entry[entry, np.arange(len(rows))] += weight
-        by_error, by_truth = by_entry[: len(values)], by_entry[len(values) : -2]
+        by_error = by_entry[: len(values)]
+        by_truth = by_entry[len(values) : -2]
         for error in np.flatnonzero(self._free):
             by_truth[self._truth[error]] += by_error[error]
         return np.ascontiguousarray(by_error - values * (by_truth / totals)[self._truth])

@@ -91,7 +91,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         $table
             A row for each state.
         """
-        people, states = self._fit.people(at), transient(self._fit)
+        people = self._fit.people(at)
+        states = transient(self._fit)
         self._fit.warn_of_held_time(self._engine.rates)
         stays = [self._stay(state, people) for state in states]
         return self._fit.stacked(stays, people, self._fit.states("state")[states], alpha, method)
@@ -100,7 +101,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         exits = leaving(self._fit, [state])
         if any(self._fit.layout.blocks[name].baseline for name in exits):
             return time_within(self._fit, people, [state], [])
-        graph, ages = self._engine.setup, np.zeros(len(people))
+        graph = self._engine.setup
+        ages = np.zeros(len(people))
         first, last = graph.entrances[state : state + 2]
         moves = zip(graph.rate_blocks, graph.moves, graph.phase_moves, strict=True)
         rates = [
@@ -122,7 +124,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         return {f"sojourn_time[{states[state]}]": partial(self._stay, state) for state in transient(self._fit)}
 
     def _chance(self, people: People, pair: Pair) -> Quantity:
-        graph, blocks = self._engine.setup, self._fit.layout.blocks
+        graph = self._engine.setup
+        blocks = self._fit.layout.blocks
         rivals = [name for name, (truth, _) in graph.chance_blocks.items() if truth == pair[0]]
         if len(rivals) == 1 and graph.chance_blocks[rivals[0]] == pair:
             return self._fit.block(rivals[0], people)
@@ -151,7 +154,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         $table
             A row for each true->recorded.
         """
-        people, graph = self._fit.people(at), self._engine.setup
+        people = self._fit.people(at)
+        graph = self._engine.setup
         chances = [self._chance(people, pair) for pair in graph.errors]
         return self._fit.stacked(chances, people, [graph.label(pair) for pair in graph.errors], alpha, method)
 
@@ -186,7 +190,8 @@ class MultiStateResults(PanelResults[MultiStateEngine]):
         return {graph.label(pair): self._chance(person, pair) for pair in graph.errors}
 
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
-        fit, graph = self._fit, self._engine.setup
+        fit = self._fit
+        graph = self._engine.setup
         stays, doubts = self._quoted_table(self._stays(person), alpha)
         errors, more = self._quoted_table(self._errors(person), alpha)
         sections = [

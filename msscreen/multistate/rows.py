@@ -43,9 +43,11 @@ def endings(cohort: Cohort, graph: StateGraph) -> Endings:
 
     The yardstick is how often the commonest record is followed by another row, at the same place in a history.
     """
-    histories, size = cohort.histories, graph.size
+    histories = cohort.histories
+    size = graph.size
     record = np.where(histories.record < 2 * size, histories.record % size, histories.record)
-    weight, final = cohort.copies[histories.subject], only(graph, ~graph.transient)
+    weight = cohort.copies[histories.subject]
+    final = only(graph, ~graph.transient)
     step = np.arange(len(record)) - histories.first[histories.subject]
     goes_on = step < histories.lengths[histories.subject] - 1
     usual = np.bincount(record, weight * goes_on * (record < size)).argmax()

@@ -34,20 +34,29 @@ def simulate_states(
 
     The likelihood lets follow-up depend on the records alone, so a history ends only at one that proves absorption.
     """
-    clock, sample, graph = Clock(likelihood, params), likelihood.sample, likelihood.setup
-    first, size, hidden = sample.start[:-1], graph.size, graph.hidden
+    clock = Clock(likelihood, params)
+    sample = likelihood.sample
+    graph = likelihood.setup
+    first = sample.start[:-1]
+    size = graph.size
+    hidden = graph.hidden
     if graph.initial == "conditional":
         state: Ints = hidden.entrances[sample.record[first] % size]
     else:
         admitted = graph.any_state if graph.origin is None else graph.any_transient
         state = draw(rng, likelihood.ending_function(make_queries(first, first, admitted, 0.0))(params))
-    exact, final, repeatable = np.isin(np.arange(size), graph.exact), only(graph, ~graph.transient), _repeatable(graph)
+    exact = np.isin(np.arange(size), graph.exact)
+    final = only(graph, ~graph.transient)
+    repeatable = _repeatable(graph)
     ended = np.zeros(len(first), dtype=bool)
     watched = np.zeros(len(sample.time), dtype=bool) if continuous is None else continuous
-    who, found = np.arange(len(first)), list[tuple[Any, ...]]()
+    who = np.arange(len(first))
+    found = list[tuple[Any, ...]]()
 
     def record(subjects: Ints, rows: Ints, step: int, time: Floats, on_schedule: bool) -> None:
-        truth, planned, holding = hidden.shown[state[subjects]], sample.record[rows], rows if on_schedule else rows - 1
+        truth = hidden.shown[state[subjects]]
+        planned = sample.record[rows]
+        holding = rows if on_schedule else rows - 1
         code = draw(rng, likelihood.chances(clock, holding)[np.arange(len(rows)), truth])
         code = np.where(known[rows], truth + size, code)
         code = np.where(repeatable[planned] & graph.allows[planned, truth] & on_schedule, planned, code)
@@ -60,7 +69,8 @@ def simulate_states(
         before = hidden.shown[state]
         for moving, row, since in jumps(hidden, clock, sample.time, state, waiting, first[waiting] + step, rng):
             now = hidden.shown[state[moving]]
-            seen, before[moving] = (watched[row] | exact[now]) & (now != before[moving]), now
+            seen = (watched[row] | exact[now]) & (now != before[moving])
+            before[moving] = now
             if seen.any():
                 record(moving[seen], row[seen], step, since[seen], on_schedule=False)
         if len(who := who[~ended[who]]):
@@ -78,7 +88,8 @@ def simulate_markers(
     rng: np.random.Generator,
 ) -> dict[Any, Any]:
     """By column. Each is drawn where it was ``planned``, if that state has it. ``row`` is the likelihood's."""
-    predictors, columns = Clock(likelihood, params).predictors, {}
+    predictors = Clock(likelihood, params).predictors
+    columns = {}
     for marker, readings in zip(likelihood.setup.markers, planned, strict=True):
         value = np.full(len(row), np.nan)
         for state in marker.blocks:

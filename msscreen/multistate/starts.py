@@ -34,10 +34,15 @@ def unseen_passages(graph: StateGraph, histories: Histories) -> list[tuple[str, 
 
 def _crude_rates(engine: PanelEngine[StateGraph], named: Ints) -> Levels:
     """``named`` has each row's state, or -1. A phase is left at its state's rates."""
-    graph, histories, rows = engine.setup, engine.histories, np.flatnonzero(named >= 0)
-    state, subject = named[rows], histories.subject[rows]
+    graph = engine.setup
+    histories = engine.histories
+    rows = np.flatnonzero(named >= 0)
+    state = named[rows]
+    subject = histories.subject[rows]
     weight = (histories.weight / histories.weight.mean())[subject[1:]] * (subject[1:] == subject[:-1])
-    pair, shape, apart = state[:-1] * graph.size + state[1:], (graph.size, graph.size), graph.jumps_between
+    pair = state[:-1] * graph.size + state[1:]
+    shape = (graph.size, graph.size)
+    apart = graph.jumps_between
     moves = np.bincount(pair, weight, graph.size**2).reshape(shape)
     spent = np.bincount(pair, weight * np.diff(histories.time[rows]), graph.size**2).reshape(shape)
     rates = {}
@@ -59,7 +64,8 @@ def _rank_by_markers(markers: list[Measurement], readings: list[Readings]) -> Fl
         ranks = stats.rankdata(marker.family.on_link_scale(*(part[each.taken] for part in each)))
         score[each.taken] = special.ndtri(ranks / (len(ranks) + 1))
         total += score if (score * total).sum() >= 0 else -score
-    taken, place = np.any([each.taken for each in readings], axis=0), np.full(len(total), np.nan)
+    taken = np.any([each.taken for each in readings], axis=0)
+    place = np.full(len(total), np.nan)
     place[taken] = (stats.rankdata(total[taken], "ordinal") - 0.5) / taken.sum()
     return place
 
@@ -67,7 +73,9 @@ def _rank_by_markers(markers: list[Measurement], readings: list[Readings]) -> Fl
 def _marker_guess(markers: list[Measurement], readings: list[Readings], named: Ints, weight: Floats) -> Guess:
     guess = Guess({}, {})
     for marker, each in zip(markers, readings, strict=True):
-        value, trials, states = each.value[each.taken], each.trials[each.taken], named[each.taken]
+        value = each.value[each.taken]
+        trials = each.trials[each.taken]
+        states = named[each.taken]
         for state, blocks in marker.blocks.items():
             share = weight[each.taken] * np.where(states == state, 1.0, 0.05)  # the others temper a wrong guess
             if marker.family.has_spread:
@@ -86,7 +94,8 @@ def _marker_guess(markers: list[Measurement], readings: list[Readings], named: I
 
 def _by_markers(engine: PanelEngine[StateGraph], named: Ints) -> list[Guess]:
     """One for each order of the states that the markers might have."""
-    graph, histories = engine.setup, engine.histories
+    graph = engine.setup
+    histories = engine.histories
     readings = [marker.read(histories) for marker in graph.markers]
     place = _rank_by_markers(graph.markers, readings)
     open_rows = np.flatnonzero((named < 0) & ~np.isnan(place))
@@ -113,7 +122,8 @@ def _through_phases(graph: StateGraph, levels: Levels, lean: float) -> Levels:
 
 
 def guesses(engine: PanelEngine[StateGraph]) -> list[Guess]:
-    graph, record = engine.setup, engine.histories.record.astype(np.int64)
+    graph = engine.setup
+    record = engine.histories.record.astype(np.int64)
     named = np.where(record < 2 * graph.size, record % graph.size, -1)
     bases = _by_markers(engine, named) if graph.markers else [Guess(_crude_rates(engine, named), {})]
     variants = ((0.0, 0.05), (-1.0, 0.2), (0.7, 0.01)) if graph.errors else ((0.0, 0.0), (1.0, 0.0))

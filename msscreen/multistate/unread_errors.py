@@ -31,7 +31,8 @@ def covariates_throughout(engine: PanelEngine[StateGraph]) -> pd.DataFrame:
 
 def sample_with_errors_throughout(engine: PanelEngine[StateGraph]) -> Sample:
     sample = engine.sample()
-    patterns, visits = dict(sample.patterns), replace(engine.histories, frame=covariates_throughout(engine))
+    patterns = dict(sample.patterns)
+    visits = replace(engine.histories, frame=covariates_throughout(engine))
     for block in error_blocks(engine):
         with suppress(ValueError):  # such a row may hold a level that has no coefficient
             patterns[block.name] = apply_block(block, Plan(False, filled(engine.recipe, visits, block.name)), visits)

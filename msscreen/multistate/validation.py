@@ -120,7 +120,9 @@ def read_baselines(given: Any, graph: StateGraph) -> tuple[StateGraph, dict[str,
 
 def with_markers(recipe: Recipe, markers: Any, histories: Histories) -> Recipe:
     """The recipe with the blocks of these markers."""
-    graph, settings, bound = recipe.setup, dict(recipe.settings), []
+    graph = recipe.setup
+    settings = dict(recipe.settings)
+    bound = []
     for name, marker in markers.items():
         if name in (recipe.outcome, recipe.subject, recipe.time):
             raise ValueError(f"The marker {name!r} is the outcome, subject or time. Give it a column of its own.")

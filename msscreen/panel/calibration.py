@@ -10,7 +10,8 @@ from msscreen.panel.likelihood import Refining
 
 _REMEMBERED = 100
 # A check holds for as far as no log rate, logit or log shape moves by more than this: further if it passed with ease.
-_LEAST_REACH, _MOST_REACH = 0.1, 0.7
+_LEAST_REACH = 0.1
+_MOST_REACH = 0.7
 _ORDER = 6  # errors are taken to grow with this power of a rate
 _SHAPE_WEIGHT = 3.0  # they follow a shape more steeply
 
@@ -22,13 +23,15 @@ class Calibrations:
     """
 
     def __init__(self, likelihood: Refining, geometry: Geometry) -> None:
-        self._latest, self._positive = likelihood, geometry.positive
+        self._latest = likelihood
+        self._positive = geometry.positive
         self._rows = geometry.rows * np.where(geometry.positive, _SHAPE_WEIGHT, 1.0)
         self._checks = np.empty((0, len(self._rows))), np.empty(0), np.empty(0, dtype=int)
 
     def at(self, params: Floats) -> Refining:
         """The likelihood, at a resolution that is accurate for these values."""
-        likelihood, (places, reaches, levels) = copy(self._latest), self._checks
+        likelihood = copy(self._latest)
+        (places, reaches, levels) = self._checks
         place = self._rows @ to_working(params, self._positive)
         apart = np.abs(places - place).max(axis=1, initial=0.0)
         if (near := apart < reaches).any():

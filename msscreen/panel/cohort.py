@@ -113,7 +113,8 @@ def complete_cases(
     recipe: Recipe, histories: Histories, reads: Mapping[Hashable, Bools], plans: Mapping[str, Plan]
 ) -> tuple[Histories, Floats]:
     """Apply ``missing`` to all that the likelihood reads, and attach the weights. Also returns the frequencies."""
-    reads, histories = dict(reads), replace(histories, weight=np.ones(len(histories.ids)))
+    reads = dict(reads)
+    histories = replace(histories, weight=np.ones(len(histories.ids)))
     for name, plan in plans.items():
         for variable in variables_of(recipe, histories, name):
             reads[variable] = reads.get(variable, False) | plan.read

@@ -178,11 +178,13 @@ class PanelEngine(CohortHolder[Setup]):
         first, second = (np.flatnonzero(np.isin(self.names, self.layout.blocks[name].names)) for name in (one, other))
         twin = params.copy()
         if len(first) == len(second) and (self.positive[first] == self.positive[second]).all():
-            twin[first], twin[second] = params[second], params[first]
+            twin[first] = params[second]
+            twin[second] = params[first]
         elif self.layout.blocks[one].design and self.layout.blocks[other].design:
             level = {name: float(self.layout.at_means(name) @ params) for name in (one, other)}
             start = self._constant_start({one: level[other], other: level[one]})
-            twin[first], twin[second] = start[first], start[second]
+            twin[first] = start[first]
+            twin[second] = start[second]
         return twin
 
     def twins(self, estimate: Estimate) -> list[Floats]:
@@ -225,7 +227,8 @@ class PanelEngine(CohortHolder[Setup]):
 
     @classmethod
     def _completed(cls, recipe: Recipe, histories: Histories) -> Prepared:
-        plans, given = cls._plans(recipe, histories), len(histories.time)
+        plans = cls._plans(recipe, histories)
+        given = len(histories.time)
         histories, copies = complete_cases(recipe, histories, cls._flag_reads(recipe, histories), plans)
         histories, continuous = cls._finish_rows(recipe, histories)
         plans = plans if len(histories.time) == given else cls._plans(recipe, histories)
@@ -243,11 +246,14 @@ class PanelEngine(CohortHolder[Setup]):
     @classmethod
     def _from_prepared(cls, recipe: Recipe, prepared: Prepared) -> Self:
         cohort, facts, plans, events = prepared
-        histories, blocks, patterns = cohort.histories, [], {}
+        histories = cohort.histories
+        blocks = []
+        patterns = {}
         for name, plan in plans.items():
             block, found = fit_block(name, plan, recipe, histories)
             if name in recipe.baselines:
-                times, copies = histories.time[events[name]], cohort.copies[histories.subject[events[name]]]
+                times = histories.time[events[name]]
+                copies = cohort.copies[histories.subject[events[name]]]
                 block = replace(
                     block, baseline=recipe.baselines[name].bind(name, facts.span, times, copies.astype(np.int64))
                 )
@@ -270,7 +276,8 @@ class PanelEngine(CohortHolder[Setup]):
 
     @classmethod
     def _describe(cls, recipe: Recipe, histories: Histories, copies: Floats, continuous: Bools | None) -> Facts:
-        labels, first = cls.record_labels(recipe), float(histories.time.min())
+        labels = cls.record_labels(recipe)
+        first = float(histories.time.min())
         span = Span(first if recipe.setup.origin is None else recipe.setup.origin, first, float(histories.time.max()))
         counts: dict[str, float] = {}
         for label, count in zip(labels, np.bincount(histories.record, copies[histories.subject]), strict=False):
@@ -288,10 +295,13 @@ class PanelEngine(CohortHolder[Setup]):
         recipe = replace(self.recipe, settings={**self.recipe.settings, **formulas})
         if self.sharded:
             return self.remade(recipe)
-        plans, blocks, patterns = self._plans(recipe, self.histories), dict(self.layout.blocks), {}
+        plans = self._plans(recipe, self.histories)
+        blocks = dict(self.layout.blocks)
+        patterns = {}
         for name in formulas:
             block, found = fit_block(name, plans[name], recipe, self.histories)
-            blocks[name], patterns[name] = replace(block, baseline=blocks[name].baseline), found
+            blocks[name] = replace(block, baseline=blocks[name].baseline)
+            patterns[name] = found
         cohort = replace(self.cohort, patterns={**self.cohort.patterns, **patterns})  # type: ignore[dict-item]
         return type(self)(recipe, list(blocks.values()), self.facts, cohort)
 
@@ -300,7 +310,8 @@ class PanelEngine(CohortHolder[Setup]):
         if data is None:
             return self
         frame = checked_frame(data)
-        recipe, blocks = self.recipe, self.layout.blocks
+        recipe = self.recipe
+        blocks = self.layout.blocks
         absent = {role: None for role in ("freq_weights", "sampling_weights") if getattr(recipe, role) not in frame}
         recipe = replace(recipe, **absent)  # type: ignore[arg-type]
         histories = self.sorted_rows(recipe, frame)

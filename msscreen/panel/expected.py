@@ -71,8 +71,11 @@ def tally(
     engine: PanelEngine[Any], by: Hashable | None, row: Ints, cell: Ints, labels: pd.Index, counts: dict[str, Floats]
 ) -> pd.DataFrame:
     """Weighted sums by group and cell, for ``added_up``. With sampling weights, each cell's variance too."""
-    subject, (group, groups) = engine.histories.subject[row], groups_of(engine.histories, by)
-    place, weight, size = group[subject] * len(labels) + cell, engine.histories.weight[subject], len(labels)
+    subject = engine.histories.subject[row]
+    (group, groups) = groups_of(engine.histories, by)
+    place = group[subject] * len(labels) + cell
+    weight = engine.histories.weight[subject]
+    size = len(labels)
     table = pd.DataFrame({name: np.bincount(place, each * weight, len(groups) * size) for name, each in counts.items()})
     if engine.weighted:
         excess = counts["observed"] - counts["expected"]
@@ -123,7 +126,8 @@ def _weighted_variance(
 
     Where few events were seen it would be too small, so it is at least that of Poisson counts at the least weight.
     """
-    weight, copies = engine.histories.weight, engine.copies()
+    weight = engine.histories.weight
+    copies = engine.copies()
     pairs, number = np.unique(subject * len(expected) + place, return_inverse=True)
     who, cell = np.divmod(pairs, len(expected))
     variance = np.bincount(cell, (np.bincount(number, excess) * weight[who]) ** 2 / copies[who], len(expected))

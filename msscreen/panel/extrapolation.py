@@ -42,7 +42,9 @@ class Extrapolated(Baseline):
 
 def extrapolated(layout: Layout, span: Span, start: Floats, t: Floats) -> Layout:
     """The layout with which to look ``t`` ahead from ``start``."""
-    first, last, end = span.first, max(span.last, float(start.max())), float((start + t).max())
+    first = span.first
+    last = max(span.last, float(start.max()))
+    end = float((start + t).max())
     if not end - last > last - first > 0:
         return layout
     return Layout(

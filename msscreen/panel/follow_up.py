@@ -21,23 +21,30 @@ from msscreen.panel.results.aalen_johansen import since_entry
 AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any])
 
 _CANDIDATES = 24  # lenders drawn for each borrower, who takes the one most like her
-_SUBJECT, _COPIES = "simulated subject", "simulated copies"
+_SUBJECT = "simulated subject"
+_COPIES = "simulated copies"
 
 
 def full_schedule(engine: AnyEngine, endings: Endings, by: Hashable | None, rng: np.random.Generator) -> AnyEngine:
     """The model on uninterrupted visits, with like subjects as one. Its records say only what kind each visit is."""
-    histories, cohort = engine.histories, engine.cohort
+    histories = engine.histories
+    cohort = engine.cohort
     group = groups_of(histories, by)[0]
     kept, copies = _distinct(engine, group)
     repeats = np.where(endings.ended[kept], copies, 1).astype(np.int64)  # each copy borrows for herself
-    subjects, copies = np.repeat(kept, repeats), np.repeat(copies / repeats, repeats)
+    subjects = np.repeat(kept, repeats)
+    copies = np.repeat(copies / repeats, repeats)
     who, row, time = _extended(histories, subjects, endings, group, rng)
     frame = _borrowed_frame(engine, subjects[who], row, by)
-    frame[engine.recipe.time], frame[_SUBJECT], frame[_COPIES] = time, who, copies[who]
+    frame[engine.recipe.time] = time
+    frame[_SUBJECT] = who
+    frame[_COPIES] = copies[who]
     recipe = replace(engine.recipe, subject=_SUBJECT, freq_weights=_COPIES)
-    ids, start = pd.RangeIndex(len(subjects)), starts(np.bincount(who))
+    ids = pd.RangeIndex(len(subjects))
+    start = starts(np.bincount(who))
     planned = Histories(frame, np.arange(len(row)), ids, start, time, histories.record[row], copies, frame.index)
-    plans, blocks = engine.plans(planned), list(engine.layout.blocks.values())
+    plans = engine.plans(planned)
+    blocks = list(engine.layout.blocks.values())
     patterns = {block.name: apply_block(block, plans[block.name], planned) for block in blocks if block.design}
     continuous = None if cohort.continuous is None else cohort.continuous[row]
     return type(engine)(recipe, blocks, engine.facts, Cohort(planned, copies, patterns, continuous))
@@ -59,19 +66,23 @@ def _extended(
     histories: Histories, subjects: Ints, endings: Endings, group: Ints, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats]:
     """By planned row: its place among these subjects, the row of the data that it copies, and its time."""
-    entry, lengths = histories.time[histories.first], histories.lengths
+    entry = histories.time[histories.first]
+    lengths = histories.lengths
     since = since_entry(histories)
     ticks = np.rint(since / (since.max() or 1.0) * 1e9).astype(np.int64)  # so that ties survive rounding
-    keys, end = histories.subject * 2**30 + ticks, ticks[histories.last]
+    keys = histories.subject * 2**30 + ticks
+    end = ticks[histories.last]
     visits = np.r_[0, np.cumsum(~endings.unplanned)]
     by_end = np.argsort(end, kind="stable")
     passed = np.r_[0.0, np.cumsum(histories.weight[by_end])]
 
-    who, lender = np.arange(len(subjects)), subjects
+    who = np.arange(len(subjects))
+    lender = subjects
     rows = runs(histories.first[subjects], lengths[subjects])
     found = [(np.repeat(who, lengths[subjects]), rows, histories.time[rows])]
     while (short := endings.ended[lender] & (end[lender] < end.max())).any():  # a lender may be cut short in turn
-        who, lender = who[short], lender[short]
+        who = who[short]
+        lender = lender[short]
         gone = passed[np.searchsorted(end[by_end], end[lender], side="right"), None]
         drawn = gone + rng.random((len(who), _CANDIDATES)) * (passed[-1] - gone)
         candidates = by_end[np.searchsorted(passed[:-1], drawn, side="right") - 1]
@@ -82,7 +93,8 @@ def _extended(
         best = np.arange(len(who)), unlike.argmin(axis=1)
         lender = candidates[best]
         count = histories.start[lender + 1] - resume[best]
-        rows, shift = runs(resume[best], count), entry[subjects[who]] - entry[lender]
+        rows = runs(resume[best], count)
+        shift = entry[subjects[who]] - entry[lender]
         found.append((np.repeat(who, count), rows, histories.time[rows] + np.repeat(shift, count)))
     owner, row, time = (np.concatenate(each) for each in zip(*found, strict=True))
     order = np.argsort(owner, kind="stable")
@@ -93,7 +105,8 @@ def _extended(
 
 def _borrowed_frame(engine: PanelEngine[Any], owner: Ints, row: Ints, by: Hashable | None) -> pd.DataFrame:
     """What is fixed for a subject stays her own. What varies from visit to visit comes with the visit."""
-    histories, recipe = engine.histories, engine.recipe
+    histories = engine.histories
+    recipe = engine.recipe
     source = histories.frame.reset_index(drop=True)
     frame = source[[recipe.outcome]].take(row).reset_index(drop=True)
     for name in engine.also_seen:

@@ -24,8 +24,12 @@ if TYPE_CHECKING:
 
 
 def panel_handles(engine: "PanelEngine[Any]") -> list[Handle]:
-    layout, positive, start, handles = engine.layout, engine.positive, engine.starts()[0], []
-    histories, plans = engine.histories, engine.plans(engine.histories)
+    layout = engine.layout
+    positive = engine.positive
+    start = engine.starts()[0]
+    handles = []
+    histories = engine.histories
+    plans = engine.plans(engine.histories)
     for name, block in layout.blocks.items():
         if block.curve:
             places = range(len(start))[layout.shapes[name]]
@@ -38,7 +42,8 @@ def panel_handles(engine: "PanelEngine[Any]") -> list[Handle]:
         if not block.design:
             handles.append(Handle(name, np.zeros(len(start)), LOG, refusal=HELD))
             continue
-        (rows, number), read = engine.cohort.patterns[name], plans[name].read
+        (rows, number) = engine.cohort.patterns[name]
+        read = plans[name].read
         weights = np.bincount(number[read], histories.weight[histories.subject[read]], len(rows)).astype(np.float64)
         handles += coefficient_handles(
             layout, positive, name, covariate_spreads(rows[weights > 0], weights[weights > 0]), block.unit
@@ -52,7 +57,8 @@ def _middle(engine: "PanelEngine[Any]") -> float:
 
 
 def _level(engine: "PanelEngine[Any]", name: str) -> Handle:
-    block, row = engine.layout.blocks[name], engine.layout.at_means(name)
+    block = engine.layout.blocks[name]
+    row = engine.layout.at_means(name)
     where = ["the covariate means"] if block.variables else []
     if block.baseline:
         where.append(f"{engine.time} {_middle(engine):.4g}")
@@ -62,7 +68,8 @@ def _level(engine: "PanelEngine[Any]", name: str) -> Handle:
 
 
 def _log_baseline(engine: "PanelEngine[Any]", name: str) -> Callable[[Floats], Floats] | None:
-    baseline, time = engine.layout.blocks[name].baseline, np.array([_middle(engine)])
+    baseline = engine.layout.blocks[name].baseline
+    time = np.array([_middle(engine)])
     if baseline is None:
         return None
     shapes = engine.layout.shapes[name]

@@ -14,15 +14,21 @@ _STEP = 2e-5  # in standard errors, or in the predictors if that is less
 
 def _shifts(likelihood: PanelLikelihood, units: Floats) -> tuple[Floats, Ints, dict[str, Ints]]:
     """Moves (moves, parameters); the move that serves each parameter; and each subject's pattern in shifted blocks."""
-    layout, sample, moves, patterns = likelihood.layout, likelihood.sample, np.diag(units), {}
+    layout = likelihood.layout
+    sample = likelihood.sample
+    moves = np.diag(units)
+    patterns = {}
     serves = np.arange(len(units))
     for name, own in layout.coefficients.items():
         if own.stop - own.start > 1:
             design, number = sample.patterns[name]
-            first, scale = number[sample.start[:-1]], np.abs(design).max(axis=0, initial=1e-300)
+            first = number[sample.start[:-1]]
+            scale = np.abs(design).max(axis=0, initial=1e-300)
             constant = np.linalg.lstsq(design / scale, np.ones(len(design)), rcond=None)[0] / scale
             if np.array_equal(number, np.repeat(first, sample.lengths)) and np.abs(design @ constant - 1).max() < 1e-11:
-                moves[own.start, own], serves[own], patterns[name] = constant, own.start, first
+                moves[own.start, own] = constant
+                serves[own] = own.start
+                patterns[name] = first
     kept, serves = np.unique(serves, return_inverse=True)
     return moves[kept], serves, patterns
 
@@ -34,8 +40,10 @@ def passes_needed(likelihood: PanelLikelihood, units: Floats) -> float:
 
 def hessian(likelihood: PanelLikelihood, params: Floats, units: Floats) -> tuple[Floats, Floats]:
     """The gradient, and the Hessian. ``units`` are the changes in each parameter that move a predictor by about 1."""
-    (moves, serves, patterns), weight = _shifts(likelihood, units), likelihood.weight[:, None]
-    scores, spread = likelihood.by_unit(params)[1], np.tile(1 / units, (len(weight), 1))
+    (moves, serves, patterns) = _shifts(likelihood, units)
+    weight = likelihood.weight[:, None]
+    scores = likelihood.by_unit(params)[1]
+    spread = np.tile(1 / units, (len(weight), 1))
     for name, number in patterns.items():
         spread[:, likelihood.layout.coefficients[name]] = likelihood.sample.patterns[name][0][number]
     along = np.einsum("ij,kj->ik", scores, moves)

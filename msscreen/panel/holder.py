@@ -37,12 +37,16 @@ class CohortHolder(Engine, Generic[Setup]):
     def __init__(
         self, recipe: Recipe, blocks: list[Block], facts: Facts, cohort: Cohort | ShardedCohort | None
     ) -> None:
-        self.recipe, self.facts, self._held = recipe, facts, cohort
+        self.recipe = recipe
+        self.facts = facts
+        self._held = cohort
         self.setup: Setup = recipe.setup
-        self.weighted, self.has_data = recipe.sampling_weights is not None, cohort is not None
+        self.weighted = recipe.sampling_weights is not None
+        self.has_data = cohort is not None
         self.sharded = cohort if isinstance(cohort, ShardedCohort) else None
         self.keeps_data = not self.sharded
-        layout, units = Layout(blocks), 0 if cohort is None else cohort.units
+        layout = Layout(blocks)
+        units = 0 if cohort is None else cohort.units
         super().__init__(layout, layout.positive, str(recipe.outcome), recipe.time, units, round(facts.subjects))
 
     @property

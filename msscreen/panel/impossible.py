@@ -49,7 +49,9 @@ def refuse_impossible(engine: "PanelEngine[Any]", params: Floats, hint: str, uns
     """``unseen`` are the records of new data that the fitted data lacked."""
     if not (impossible := _impossible_subjects(engine, sample := engine.sample(), params)).any():
         return
-    histories, labels, subject = engine.histories, engine.record_labels(engine.recipe), int(np.argmax(impossible))
+    histories = engine.histories
+    labels = engine.record_labels(engine.recipe)
+    subject = int(np.argmax(impossible))
     rows = histories.first[subject] + np.arange(_possible_rows(engine, sample, params, subject) + 1)
     story = ", ".join(f"{labels[histories.record[row]]} at {histories.time[row]:.10g}" for row in rows[-6:])
     if new := sorted({labels[record] for record in histories.record[rows]}.intersection(unseen)):

@@ -17,7 +17,8 @@ from msscreen.panel.sample import Sample
 from msscreen.spec.blocks import Layout
 
 # Two resolutions in a row must agree this well, on the whole cohort and on each history.
-_COHORT_ERROR, _HISTORY_ERROR = 2e-4, 1e-6
+_COHORT_ERROR = 2e-4
+_HISTORY_ERROR = 1e-6
 _MOST_CHECKED = 500  # queries, on which a resolution is tried for all
 
 # Takes queries, their gradient factors, and the arrays for their log probabilities and gradients.
@@ -96,14 +97,17 @@ class Refining(Objective):
             return self.use(self.suit(params, self.level)) and not self.exact
 
     def calibrate(self, params: Floats) -> bool:
-        before, self.level, self.error_share = self.resolution, 0, np.inf
+        before = self.resolution
+        self.level = 0
+        self.error_share = np.inf
         self.tune(params)
         if self.exact:
             return False
         settled = self.resolution
         for level, (net, gross, worst, finite) in enumerate(self._refinements(params)):
             if abs(net) < _COHORT_ERROR and worst < _HISTORY_ERROR:
-                self.level, self.error_share = level, max(gross / _COHORT_ERROR, worst / _HISTORY_ERROR)
+                self.level = level
+                self.error_share = max(gross / _COHORT_ERROR, worst / _HISTORY_ERROR)
                 self.use(settled)
                 break
             if level == len(self._levels) - 1 and finite and not abs(net) < _COHORT_ERROR:
@@ -123,12 +127,16 @@ class PanelLikelihood(Refining):
 
     def __init__(self, layout: Layout, sample: Sample, setup: Any) -> None:
         super().__init__()
-        self.layout, self.sample, self.setup, self.weight = layout, sample, setup, sample.weight
+        self.layout = layout
+        self.sample = sample
+        self.setup = setup
+        self.weight = sample.weight
         # How many subjects each unit's error counts for.
         self.copies = sample.weight if sample.weight_scale == 1 else sample.weight / sample.weight_scale
         self.record = np.ascontiguousarray(sample.record, dtype=np.int16)
         self.time = np.require(sample.time, np.float64, ["C", "W"])
-        self.longest, self.exact = int(sample.lengths.max()), True
+        self.longest = int(sample.lengths.max())
+        self.exact = True
         self.forgiving = False  # small probabilities need only be right absolutely
         self.terms: Terms
 
@@ -154,9 +162,11 @@ class PanelLikelihood(Refining):
 
     def asking(self, queries: Queries) -> Self:
         """A likelihood whose units are these queries."""
-        other, count = copy(self), len(queries.first)
+        other = copy(self)
+        count = len(queries.first)
         other.weight = other.copies = np.full(count, 1 / max(count, 1))
-        other.resolution, other.forgiving = None, True
+        other.resolution = None
+        other.forgiving = True
         other._set_terms(Terms(queries, np.arange(count), np.ones(count)))
         return other
 
@@ -183,9 +193,11 @@ class PanelLikelihood(Refining):
 
     def _run(self, kernel: Kernel, queries: Queries, factor: Floats, each: bool) -> tuple[Floats, Floats]:
         """The queries' log probabilities; and their gradients times ``factor``, one row ``each`` or else summed."""
-        count, width = len(factor), len(self.layout.names)
+        count = len(factor)
+        width = len(self.layout.names)
         parts = chunks(count, self._least_chunk)
-        log_mass, score = np.empty(count), np.zeros((count if each else len(parts), width))
+        log_mass = np.empty(count)
+        score = np.zeros((count if each else len(parts), width))
 
         def task(number: int, part: slice) -> None:
             # Padding keeps the threads' running sums on separate cache lines.

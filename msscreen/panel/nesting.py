@@ -66,7 +66,8 @@ def matching_rows(one: Histories, marks: Ints, other: Histories, other_marks: In
 
 def embed_blocks(small: Side, large: Side, points: Floats, span: Span) -> Floats:
     """The large model's working parameters for each column of the small one's. See ``Engine.embed``."""
-    inner, outer = small.layout, large.layout
+    inner = small.layout
+    outer = large.layout
     result = np.full((len(outer.names), points.shape[1]), np.nan)
     equations: dict[str, list[tuple[Floats, Floats]]] = {}
     for name in dict.fromkeys([*outer.blocks, *inner.blocks]):
@@ -79,7 +80,8 @@ def embed_blocks(small: Side, large: Side, points: Floats, span: Span) -> Floats
         equations.setdefault(theirs.name, []).append(_equations(small, large, mine, theirs, points, span))
     for name, parts in equations.items():
         columns, targets = (np.vstack(each) for each in zip(*parts, strict=True))
-        start, baseline = outer.coefficients[name].start, outer.blocks[name].baseline
+        start = outer.coefficients[name].start
+        baseline = outer.blocks[name].baseline
         result[start : start + columns.shape[1]] = solve_exactly(columns, targets, name)
         if baseline and not baseline.log_linear:
             result[outer.shapes[name]] = points[inner.shapes[small.block(name).name]]
@@ -106,12 +108,14 @@ def _equations(
     if mine.baseline and theirs.steps:
         raise not_nested(f"{mine.name} varies with time in the first, and with the time since onset in the second")
     times = sample_times(clock_of(theirs, span), mine.curve, theirs.curve)
-    curve, columns = np.zeros((len(times), points.shape[1])), np.zeros((len(times), 0))
+    curve = np.zeros((len(times), points.shape[1]))
+    columns = np.zeros((len(times), 0))
     if mine.curve:
         shapes = from_working(points.T, small.layout.positive)[:, small.layout.shapes[mine.name]]
         curve += np.column_stack([mine.curve.log_curve(times, shape)[0] for shape in shapes])
     if theirs.curve:
         fixed, slopes = theirs.curve.log_curve(times, np.zeros(len(theirs.shapes)))
-        curve, columns = curve - fixed[:, None], slopes.T
+        curve = curve - fixed[:, None]
+        columns = slopes.T
     both = crossed(targets, curve)
     return crossed(large.rows(theirs, distinct), columns), both[:, : points.shape[1]] + both[:, points.shape[1] :]

@@ -29,7 +29,9 @@ MOST_IN_ONE = 2 * PIECE_ROWS
 
 class Piece:
     def __init__(self, make: Callable[[], PanelLikelihood]) -> None:
-        self._make, self._forms, self._tuned = make, dict[Form, PanelLikelihood](), dict[Form, PanelLikelihood]()
+        self._make = make
+        self._forms = dict[Form, PanelLikelihood]()
+        self._tuned = dict[Form, PanelLikelihood]()
 
     def form(self, form: Form) -> PanelLikelihood:
         if form not in self._forms:
@@ -78,7 +80,8 @@ def _part_of_pilot(piece: Piece, form: Form, size: int, everybody: int) -> Sampl
 
 
 def _refined(likelihood: PanelLikelihood, params: Floats, level: int) -> tuple[Any, Discrepancy]:
-    coarse, finer = likelihood.values(params), copy(likelihood)
+    coarse = likelihood.values(params)
+    finer = copy(likelihood)
     finer.use(finer.suit(params, level))
     return finer.resolution, finer.discrepancy(coarse, finer.values(params))
 
@@ -87,7 +90,10 @@ class Summed(Refining):
     def __init__(self, each: EachPiece, likelihood_of: Maker, weight: Floats, scale: float) -> None:
         """Its log-likelihood is that of the pieces over ``scale``, by which ``weight`` is divided already."""
         super().__init__()
-        self._each, self._likelihood_of, self.weight, self._scale = each, likelihood_of, weight, scale
+        self._each = each
+        self._likelihood_of = likelihood_of
+        self.weight = weight
+        self._scale = scale
         self._form: Form = "whole"
         self._pilots: dict[tuple[Form, int], Sample | None] = {}
 
@@ -138,8 +144,11 @@ class Summed(Refining):
         return sum(self._each(lambda piece, form: piece.form(form).effort(), self._form))
 
     def condensed(self) -> Any:
-        other, units = copy(self), sum(self._each(lambda piece: len(piece.form("condensed").weight)))
-        other._form, other.resolution, other.weight = "condensed", None, np.broadcast_to(np.nan, units)
+        other = copy(self)
+        units = sum(self._each(lambda piece: len(piece.form("condensed").weight)))
+        other._form = "condensed"
+        other.resolution = None
+        other.weight = np.broadcast_to(np.nan, units)
         return self if units == len(self.weight) else other
 
     def pilot(self, size: int = PILOT_SIZE) -> Any:
@@ -154,7 +163,8 @@ class LocalPieces:
     """A sample in memory, cut by its size alone. The pieces share the threads."""
 
     def __init__(self, sample: Sample, likelihood_of: Maker) -> None:
-        self.sample, self.likelihood_of = sample, likelihood_of
+        self.sample = sample
+        self.likelihood_of = likelihood_of
         cuts = np.unique(np.searchsorted(sample.start, [*range(0, len(sample.time), PIECE_ROWS), len(sample.time)]))
         self._runs = [slice(*ends) for ends in pairwise(cuts)]
         self._pieces = [Piece(partial(self._make, run)) for run in self._runs]
@@ -173,7 +183,8 @@ class LocalSum(Summed):
     """It is condensed, and sampled for a pilot, as a whole."""
 
     def __init__(self, pieces: LocalPieces, scale: float) -> None:
-        self._pieces, sample = pieces, pieces.sample
+        self._pieces = pieces
+        sample = pieces.sample
         super().__init__(pieces, pieces.likelihood_of, sample.scaled(scale).weight, scale)
 
     def _on(self, sample: Sample | None) -> Any:

@@ -16,7 +16,8 @@ from msscreen.data import columns
 from msscreen.panel.engine import PanelEngine
 
 _EXACT = 200  # distinct people, up to which none stands for another
-_MOST_MOMENTS, _HIGHEST_DEGREE = 300, 12
+_MOST_MOMENTS = 300
+_HIGHEST_DEGREE = 12
 _BATCH = 20_000  # people whose moments are held at once
 
 
@@ -25,10 +26,12 @@ def _members(engine: PanelEngine[Any], average: Average, names: list[Any]) -> tu
     if average.over is None:
         histories = engine.histories
         frame = histories.frame[names].reset_index(drop=True).groupby(histories.subject).first()
-        frame, weight = frame.reindex(range(len(histories.ids))), histories.weight
+        frame = frame.reindex(range(len(histories.ids)))
+        weight = histories.weight
     else:
         over = columns.as_pandas(average.over)
-        frame, weight = over[[name for name in names if name in over]], np.ones(len(over))
+        frame = over[[name for name in names if name in over]]
+        weight = np.ones(len(over))
         if average.weights is not None:
             weight = columns.numbers(columns.column(over, average.weights, "weights"), "Give weights as numbers.")
         if (wrong := ~(np.isfinite(weight) & (weight >= 0))).any() or not weight.any():
@@ -46,7 +49,8 @@ def _fewer(
 ) -> tuple[pd.DataFrame, Floats]:
     """The distinct people; or if they are more than the ``least``, some who stand for them."""
     number, first = columns.distinct_in(frame)
-    frame, summed = frame.iloc[first], np.bincount(number, weight).astype(np.float64)
+    frame = frame.iloc[first]
+    summed = np.bincount(number, weight).astype(np.float64)
     if len(frame) <= least:
         return frame, summed
     kept, share = _stand_ins(engine, params, engine.people(frame), summed / summed.sum())
@@ -57,7 +61,8 @@ def _reduced(
     engine: PanelEngine[Any], params: Floats, average: Average, names: list[Any], least: int
 ) -> list[tuple[pd.DataFrame, Floats]]:
     """For each scenario."""
-    (members, weight), found = _members(engine, average, names), []
+    (members, weight) = _members(engine, average, names)
+    found = []
     for values in scenarios(average).values():
         frame = members.copy()
         for name, value in values.items():
@@ -68,14 +73,18 @@ def _reduced(
 
 def population(engine: PanelEngine[Any], params: Floats, average: Average, *, lifelong: bool = False) -> People:
     """Over a whole life nobody has a time of her own; and each is costly, so as few as can be are kept."""
-    blocks, time = engine.layout.blocks.values(), engine.time
+    blocks = engine.layout.blocks.values()
+    time = engine.time
     names = [name for block in blocks for name in (*block.variables, *[time] * bool(block.baseline))]
     names = [name for name in dict.fromkeys(names) if name not in engine.of_visits and not (lifelong and name == time)]
-    least, frames, weights = 1 if lifelong else _EXACT, [], []
+    least = 1 if lifelong else _EXACT
+    frames = []
+    weights = []
     asked = params, average, names, least
     parts = engine.each(_reduced, *asked) if average.over is None else [_reduced(engine, *asked)]
     for own in zip(*parts, strict=True):
-        frame, weight = pd.concat([frame for frame, _ in own]).dropna(axis=1), np.concatenate([each for _, each in own])
+        frame = pd.concat([frame for frame, _ in own]).dropna(axis=1)
+        weight = np.concatenate([each for _, each in own])
         frame, weight = _fewer(engine, params, frame, weight, least) if len(own) > 1 else own[0]
         frames.append(frame)
         weights.append(weight / weight.sum())
@@ -83,7 +92,8 @@ def population(engine: PanelEngine[Any], params: Floats, average: Average, *, li
     label = (
         "the fitted subjects" if average.over is None else f"the {len(columns.as_pandas(average.over)):,} rows given"
     )
-    people.groups, people.given = Groups(label, list(scenarios(average)), weights), True
+    people.groups = Groups(label, list(scenarios(average)), weights)
+    people.given = True
     return people
 
 
@@ -101,7 +111,8 @@ def _stand_ins(engine: PanelEngine[Any], params: Floats, people: People, weight:
     What a person gets depends only on her blocks' linear predictors and her time, so the two sets are made to agree in
     every polynomial of those up to a high degree. For the intervals they agree in each covariate times a lower one.
     """
-    layout, nothing = engine.layout, np.zeros((len(people), 0))
+    layout = engine.layout
+    nothing = np.zeros((len(people), 0))
     blocks = [name for name, block in layout.blocks.items() if block.variables]
     designs = {name: people.design(name) for name in blocks if set(layout.blocks[name].variables) <= {*people.frame}}
     # A block that the tests of a visit complete is known only by its other columns.
@@ -115,7 +126,8 @@ def _stand_ins(engine: PanelEngine[Any], params: Floats, people: People, weight:
     def highest(most: float) -> int:
         return max([1, *(degree for degree in range(_HIGHEST_DEGREE + 1) if comb(degree + rank, rank) <= most)])
 
-    degree, lower = highest(_MOST_MOMENTS), min(highest(_MOST_MOMENTS / 2 / max(slopes.shape[1], 1)), 3)
+    degree = highest(_MOST_MOMENTS)
+    lower = min(highest(_MOST_MOMENTS / 2 / max(slopes.shape[1], 1)), 3)
     powers = [
         np.bincount(each, minlength=rank + 1)[1:] for each in combinations_with_replacement(range(rank + 1), degree)
     ]
@@ -126,7 +138,8 @@ def _stand_ins(engine: PanelEngine[Any], params: Floats, people: People, weight:
         crossed = terms[:, np.sum(powers, axis=1) <= lower, None] * slopes[who, None]
         return np.hstack([terms, crossed.reshape(len(who), -1)])
 
-    kept, share = np.zeros(0, dtype=np.int64), np.zeros(0)
+    kept = np.zeros(0, dtype=np.int64)
+    share = np.zeros(0)
     for batch in np.array_split(np.arange(len(people)), len(people) // _BATCH + 1):
         kept = np.append(kept, batch)
         chosen, share = recombined(moments(kept), np.append(share, weight[batch]))
@@ -139,7 +152,8 @@ def recombined(moments: Floats, weight: Floats) -> tuple[Ints, Floats]:
 
     Runs of rows are treated as single points, so that each round halves the rows that are left.
     """
-    rows, most = np.arange(len(weight)), 2 * moments.shape[1]
+    rows = np.arange(len(weight))
+    most = 2 * moments.shape[1]
     while True:
         heads = np.unique(np.linspace(0, len(rows), most, endpoint=False).astype(np.int64))
         mass = np.add.reduceat(weight, heads)
@@ -149,9 +163,12 @@ def recombined(moments: Floats, weight: Floats) -> tuple[Ints, Floats]:
             with np.errstate(divide="ignore", invalid="ignore"):
                 gone = int(np.argmin(np.where(idle[:, 0] > 1e-13, left / idle[:, 0], np.inf)))
             left = np.maximum(left - idle[:, 0] * left[gone] / idle[gone, 0], 0.0)
-            left[gone], pivot = 0.0, np.argmax(np.abs(idle[gone]))
+            left[gone] = 0.0
+            pivot = np.argmax(np.abs(idle[gone]))
             idle = np.delete(idle - np.outer(idle[:, pivot], idle[gone] / idle[gone, pivot]), pivot, axis=1)
-        weight, single = weight * np.repeat(left / mass, np.diff(heads, append=len(rows))), len(heads) == len(rows)
-        rows, weight = rows[weight > 0], weight[weight > 0]
+        weight = weight * np.repeat(left / mass, np.diff(heads, append=len(rows)))
+        single = len(heads) == len(rows)
+        rows = rows[weight > 0]
+        weight = weight[weight > 0]
         if single:
             return rows, weight

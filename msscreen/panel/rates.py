@@ -23,7 +23,9 @@ class Curves:
 
     def __init__(self, layout: Layout, span: Span, level: int = 0, from_first: Sequence[str] = ()) -> None:
         """The blocks in ``from_first`` are never read before the first row."""
-        self.layout, self.span, self.from_first = layout, span, from_first
+        self.layout = layout
+        self.span = span
+        self.from_first = from_first
         self.baselines = {name: block.baseline for name, block in layout.blocks.items() if block.baseline}
         self.breaks = np.unique([float(each) for baseline in self.baselines.values() for each in baseline.breaks])
         self.singular = any(baseline.needs_positive_time for baseline in self.baselines.values())
@@ -39,15 +41,18 @@ class Curves:
         self._unread = 4 * int(np.searchsorted(self.grid.edges[1:], entry))
         self._typical = np.linspace(span.first, self.grid.edges[-1], 19)[1::2]
         places = np.cumsum([0, *(1 + len(baseline.names) for baseline in self.baselines.values())])
-        self.place, self.count = dict(zip(self.baselines, places.tolist(), strict=False)), int(places[-1])
+        self.place = dict(zip(self.baselines, places.tolist(), strict=False))
+        self.count = int(places[-1])
 
     def tabulate(self, params: Floats) -> tuple[Floats, dict[str, float]]:
         """The table, and the log of the factor taken out of each baseline so that calendar years cannot overflow."""
         if not self.count:
             return np.zeros((1, 0, 5)), {}
-        values, log_factors = np.empty((self.count, len(self._nodes))), {}
+        values = np.empty((self.count, len(self._nodes)))
+        log_factors = {}
         for name, baseline in self.baselines.items():
-            shape, place = params[self.layout.shapes[name]], self.place[name]
+            shape = params[self.layout.shapes[name]]
+            place = self.place[name]
             log_factors[name] = float(baseline.log_curve(self._typical, shape)[0].max())
             log_curve, slopes = baseline.log_curve(self._nodes, shape)
             values[place] = np.exp(log_curve - log_factors[name])
@@ -62,7 +67,8 @@ class Rates:
 
     def __init__(self, layout: Layout, slots: Sequence[str], sample: Sample, as_odds: bool) -> None:
         """With ``as_odds``, a free probability is given as its odds. A slot may also name one extra parameter."""
-        self.layout, self.as_odds = layout, as_odds
+        self.layout = layout
+        self.as_odds = as_odds
         self.blocks = [layout.blocks.get(name, Block(name, False)) for name in slots]
         self.designs = [sample.patterns[each.name][0] if each.design else np.zeros((1, 0)) for each in self.blocks]
         self.slot = {name: slot for slot, name in enumerate(slots)}
@@ -106,9 +112,12 @@ class Rates:
 
     def at(self, params: Floats, tabulated: Curves) -> tuple[Predictors, Floats]:
         table, log_factors = tabulated.tabulate(params)
-        value, complement, curve = self._blank.value.copy(), self._blank.complement.copy(), self._blank.curve.copy()
+        value = self._blank.value.copy()
+        complement = self._blank.complement.copy()
+        curve = self._blank.curve.copy()
         for slot, (block, design) in enumerate(zip(self.blocks, self.designs, strict=True)):
-            here, log_factor = slice(self.first[slot], self.first[slot + 1]), log_factors.get(block.name, 0.0)
+            here = slice(self.first[slot], self.first[slot + 1])
+            log_factor = log_factors.get(block.name, 0.0)
             if block.baseline:
                 curve[slot] = tabulated.place[block.name]
             if slot in self._extras:
@@ -126,7 +135,8 @@ class Rates:
             elif self.as_odds:
                 value[here] = np.exp(np.minimum(linear, 300.0))
             else:
-                value[here], complement[here] = special.expit(linear), special.expit(-linear)
+                value[here] = special.expit(linear)
+                complement[here] = special.expit(-linear)
         return self._blank._replace(pattern=self.pattern, value=value, complement=complement, curve=curve), table
 
     def swamped(self, params: Floats, tabulated: Curves) -> bool:
@@ -135,7 +145,8 @@ class Rates:
             if block.baseline:
                 origin, first, last = tabulated.span
                 begin = first if block.name in tabulated.from_first else origin
-                shape, own = params[self.layout.shapes[block.name]], self.layout.coefficients[block.name]
+                shape = params[self.layout.shapes[block.name]]
+                own = self.layout.coefficients[block.name]
                 height = block.baseline.log_curve(begin + (last - begin) * _MIDDLES, shape)[0].max()
                 level = np.einsum("ij,j->i", design, params[own]).max() if block.design else np.log(block.fixed)
                 if height + level + np.log(last - begin) > _MOST_LOG_HAZARD:

@@ -51,13 +51,16 @@ class Sample:
 
     def at_each(self, coefficients: Mapping[str, Floats], count: int) -> "Sample":
         """A copy for each row of the blocks' coefficients, with its linear predictors as its first design column."""
-        patterns, copy = {}, np.repeat(np.arange(count), len(self.time))
+        patterns = {}
+        copy = np.repeat(np.arange(count), len(self.time))
         for name, (design, number) in self.patterns.items():
             folded = np.zeros((count * len(design), design.shape[1]))
             folded[:, 0] = np.einsum("ij,kj->ki", design, coefficients[name]).ravel()
             patterns[name] = folded, np.tile(number, count) + copy * len(design)
         continuous = None if self.continuous is None else np.tile(self.continuous, count)
-        time, record, weight = np.tile(self.time, count), np.tile(self.record, count), np.tile(self.weight, count)
+        time = np.tile(self.time, count)
+        record = np.tile(self.record, count)
+        weight = np.tile(self.weight, count)
         return Sample(starts(np.tile(self.lengths, count)), time, record, weight, patterns, continuous)
 
     def run(self, subjects: slice) -> "Sample":
@@ -78,7 +81,8 @@ class Sample:
 
     def alike(self, columns: Sequence[Ints]) -> tuple[Ints, Ints]:
         """As ``distinct_rows``, for subjects whose rows agree in these columns and in how they were observed."""
-        watched, sums = [] if self.continuous is None else [self.continuous], []
+        watched = [] if self.continuous is None else [self.continuous]
+        sums = []
         for low in range(0, len(self.weight), _AT_ONCE):
             start = self.start[low : low + _AT_ONCE + 1]
             digests = (np.arange(start[0], start[-1]) - np.repeat(start[:-1], np.diff(start))).view(np.uint64)

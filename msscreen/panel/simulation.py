@@ -33,7 +33,8 @@ def simulated_frame(
     stopping: Mapping[Any, float] | None = None,
 ) -> pd.DataFrame:
     """With ``merge``, copies of one subject who come out alike share a history and its frequency weight."""
-    histories, recipe = engine.histories, engine.recipe
+    histories = engine.histories
+    recipe = engine.recipe
     subjects = np.repeat(np.arange(len(histories.ids)), engine.cohort.copies.astype(np.int64))
     drawn = engine.simulate(params, rng, subjects)
     if stopping:
@@ -41,19 +42,22 @@ def simulated_frame(
         end = np.full(len(subjects), np.inf)
         np.minimum.at(end, drawn.who[stops], drawn.time[stops])
         drawn = drawn.only(drawn.time <= end[drawn.who])
-    order, copies = np.argsort(drawn.who, kind="stable"), np.ones(len(subjects), dtype=np.int64)
+    order = np.argsort(drawn.who, kind="stable")
+    copies = np.ones(len(subjects), dtype=np.int64)
     if merge and recipe.freq_weights is not None:
         parts = [drawn.row, drawn.time, *(pd.factorize(values)[0] for values in drawn.columns.values())]
         rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
         digests = np.zeros(len(subjects), dtype=np.uint64)
         np.add.at(digests, drawn.who, rows)
         _, kept, counts = np.unique(digests, return_index=True, return_counts=True)
-        order, copies[kept] = order[np.isin(drawn.who[order], kept)], counts
+        order = order[np.isin(drawn.who[order], kept)]
+        copies[kept] = counts
     drawn = drawn.only(order)
     frame = histories.frame.take(drawn.row).reset_index(drop=True)
     frame[recipe.time] = drawn.time
     for name, values in drawn.columns.items():
         frame[name] = pd.Series(values).infer_objects()
     if recipe.freq_weights is not None:
-        frame[recipe.subject], frame[recipe.freq_weights] = drawn.who + 1, copies[drawn.who]
+        frame[recipe.subject] = drawn.who + 1
+        frame[recipe.freq_weights] = copies[drawn.who]
     return engine.amend_simulated(frame, drawn.row)

@@ -47,7 +47,8 @@ class Chain:
 
     def _operator(self, rate: Floats) -> tuple[Floats, Floats]:
         """What the values at a cell's nodes gain from that at its first edge, and from ``f`` at each node."""
-        count, rule = rate.shape[1], self._rule
+        count = rate.shape[1]
+        rule = self._rule
         # Gauss-Jordan on all cells and draws at once, which is several times as fast as LAPACK on each.
         left = np.eye(count)[:, :, None] + rule * rate[:, None]
         both = np.concatenate([left, *(each + 0 * left[:, :, :1] for each in (np.ones((count, 1, 1)), rule))], axis=2)
@@ -73,7 +74,8 @@ class Chain:
         self, sources: Sequence[Floats | float], keep: Sequence[Floats] = (), first: Sequence[Floats | float] = ()
     ) -> list[Solution]:
         """The mass in each stage, from what enters each from outside the chain, and from that at the first edge."""
-        found, inflow = list[Solution](), np.zeros_like(self.weights)
+        found = list[Solution]()
+        inflow = np.zeros_like(self.weights)
         for stage in range(len(self.progression)):
             entering = inflow + sources[stage] if stage < len(sources) else inflow
             found.append(self.solve(stage, entering, keep[stage] if keep else None, first[stage] if first else 0.0))

@@ -62,7 +62,8 @@ class ScheduleComparison:
     ) -> None:
         self.reference = reference
         self._runs = {profile: _with_study(runs[profile], study) for profile, study in studies.items()}
-        parts, labels = [], []
+        parts = []
+        labels = []
         for profile, by_schedule in self._runs.items():
             for schedule, each in by_schedule.items():
                 differences = Rows(each, None, by_schedule[reference]).table(each.apart)
@@ -124,9 +125,11 @@ class ScheduleComparison:
             alike = len(set(values.values())) == 1
             facts += [(name if alike else f"{name}, {profile}", value) for profile, value in values.items()]
         if any(each.has_intervals for each in first.values()):
-            levels, differences = ["estimate", "lower", "upper"], ["difference", "difference_lower", "difference_upper"]
+            levels = ["estimate", "lower", "upper"]
+            differences = ["difference", "difference_lower", "difference_upper"]
         else:
-            levels, differences = ["estimate"], ["difference"]
+            levels = ["estimate"]
+            differences = ["difference"]
         columns = levels + differences
         sections = []
         for measure, (heading, unit) in _SHOWN.items():

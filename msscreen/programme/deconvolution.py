@@ -29,7 +29,9 @@ _KNOT_GAP = 1.0
 _PENALTY = 0.01
 _NOTHING = 1e-60  # smaller chances would lead to subnormal numbers, which are slow
 _BATCH = 24  # cells; even, and a divisor of their number
-_MOST_NEGATIVE, _MOST_ERROR = 0.005, 0.05  # the second is Pinsky's limit
+# the second is Pinsky's limit
+_MOST_NEGATIVE = 0.005
+_MOST_ERROR = 0.05
 
 # The chance that a sojourn outlasts a duration. It is given durations (..., n) and the cells (n,) they began in.
 Survival = Callable[[Floats, Any], Floats]
@@ -175,7 +177,8 @@ def _exponential_slopes(incidence: Floats, onset: Floats, hazard: Floats, hazard
 
     The incidence at the end of cell ``e`` is the sum over ``c`` of ``added[c] exp(-(e - c) hazard[c])``, and is fixed.
     """
-    lasting, leaving = np.exp(-hazard), -np.expm1(-hazard)
+    lasting = np.exp(-hazard)
+    leaving = -np.expm1(-hazard)
     if (hazard == hazard[0]).all() and (hazard_slopes == hazard_slopes[:, :1]).all():
         added_slopes = np.append(0.0, incidence[:-1]) * lasting * hazard_slopes
     else:
@@ -207,7 +210,8 @@ def _passage(survival: Survival, by_age: bool, every: int = 1, at_onset: float =
         return result
     result = np.zeros((count // every, count))
     for first in range(0, count, _BATCH):  # in strips, which skips most of the ages before onset
-        cells, ends = np.arange(first, first + _BATCH), np.arange(first, count + 1)[:, None]
+        cells = np.arange(first, first + _BATCH)
+        ends = np.arange(first, count + 1)[:, None]
         durations = STEP * np.maximum(ends - cells, 1)
         lasting = np.where(ends > cells, _flushed(survival(durations, cells)), at_onset)
         result[first // every :, first : first + _BATCH] = lasting[every - 1 : -1 : every] - lasting[every::every]
@@ -230,7 +234,9 @@ class _Correction:
 
     def __init__(self, survival: Survival, by_age: bool, incidence: Floats, plain: Floats) -> None:
         basis, penalty = _splines()
-        self._by_age, self._incidence = by_age, incidence[1::2]  # half-yearly is plenty for yearly knots
+        # half-yearly is plenty for yearly knots
+        self._by_age = by_age
+        self._incidence = incidence[1::2]
         self._rows = self._passage(survival, 1.0)
         effects = basis.T @ self._rows.T
         normal = np.einsum("ik,jk->ij", effects, effects) + penalty / (2 * STEP)
@@ -251,7 +257,8 @@ class _Correction:
 
     def slopes(self, sojourn: SojournSlopes, plain_slopes: Floats) -> Floats:
         """The derivatives (parameters, AGES) of ``onset``, from those of the normal equations."""
-        unexplained, pull = self._unexplained(self.onset), np.zeros_like(plain_slopes)
+        unexplained = self._unexplained(self.onset)
+        pull = np.zeros_like(plain_slopes)
         gained = np.einsum("ec,pc->pe", self._rows, plain_slopes)
         for function, factor in sojourn.survival:
             rows = self._passage(function, 0.0)

@@ -45,7 +45,8 @@ _LEAD_TIMES = (
 
 
 def describe(schedule: Timetable) -> str:
-    ages, steps = schedule.ages, np.diff(schedule.ages)
+    ages = schedule.ages
+    steps = np.diff(schedule.ages)
     if not len(ages):
         return "no screening"
     if len(ages) > 3 and np.ptp(steps) < 1e-9:
@@ -61,7 +62,8 @@ def describe(schedule: Timetable) -> str:
 
 def study_facts(run: Run) -> list[tuple[str, str]]:
     intervals = f"{100 * (1 - run.alpha):g}%, {run.method}" if run.has_intervals else run.method
-    study, facts = run.study, run.study.source.facts()
+    study = run.study
+    facts = run.study.source.facts()
     for name, parts in (
         ("Mortality", [each.mortality for each in study.members]),
         ("Survival", [each.survival for each in study.members]),
@@ -159,13 +161,15 @@ class Evaluation:
         return rows.table(limits).set_axis(self.by_screen.index)
 
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
-        run, study = self._run, self._run.study
+        run = self._run
+        study = self._run.study
         if Rows(run).unidentified()[run.names.index("lead_time" if schedule else "mean_sojourn_time")]:
             raise ValueError("The data cannot identify this distribution. Hold a parameter with ms.Fixed, and vary it.")
         durations = np.append(0.0, np.geomspace(1e-4, study.end - study.source.start, 700))
         shares = np.zeros(len(durations) - 1)
         for member in study.members:
-            (disease, deaths), mesh = member.best, study.mesh([run.schedule], run.level, member)
+            (disease, deaths) = member.best
+            mesh = study.mesh([run.schedule], run.level, member)
             if isinstance(disease, StagedDisease):
                 shares += member.share * staged_waiting_times(disease, deaths, mesh, schedule, durations)
             else:
@@ -256,7 +260,8 @@ class EvaluationContrast:
     """
 
     def __init__(self, runs: dict[str, Run], limits: list[Floats] | None = None) -> None:
-        self._runs, self.evaluations = runs, {label: Evaluation(each) for label, each in runs.items()}
+        self._runs = runs
+        self.evaluations = {label: Evaluation(each) for label, each in runs.items()}
         first, *later = runs.values()
         contrasts = [Rows(each, None, first, compare) for compare in (np.subtract, np.divide) for each in later]
         if limits is None and first.limits is not None:

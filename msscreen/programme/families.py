@@ -42,7 +42,8 @@ def survival_function(family: str, shape: Floats) -> Callable[[Floats], Floats]:
         lowest, highest = np.log(FAMILIES[family].distribution.ppf([[1e-6], [1 - 1e-9]], shape)).clip(-30.0, 30.0)
     step = np.maximum(highest - lowest, 1e-6) / (_KNOTS - 1)
     table = exact(np.exp(lowest + step * np.arange(_KNOTS)[:, None]))
-    values, slopes = table.T.ravel(), np.diff(table, axis=0, append=table[-1:]).T.ravel()
+    values = table.T.ravel()
+    slopes = np.diff(table, axis=0, append=table[-1:]).T.ravel()
     offsets = np.arange(len(shape)) * _KNOTS
 
     def tabulated(times: Floats) -> Floats:

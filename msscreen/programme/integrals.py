@@ -105,7 +105,8 @@ class AgeMesh:
 
     def __init__(self, start: float, end: float, breaks: Floats, screens: Floats, level: int) -> None:
         self.count, width, depth, self.near = _LEVELS[level]
-        self.screens, self.end = screens, end
+        self.screens = screens
+        self.end = end
         self.cells = cut(np.unique(np.clip([start, *breaks, end], start, end)), width)
         # Sojourns may be short, and their distribution is seldom smooth at 0: so panels shrink towards each screen.
         steps = width * 0.25 ** np.arange(1, depth + 1)
@@ -270,7 +271,8 @@ def integrate(
             if not (schedule.ages > block.ages[0]).any():
                 continue
             found, missed = detection(tests[:, place], block.ages, schedule)
-            preclinical, presenting = block.preclinical[:, place], block.presenting[:, place]
+            preclinical = block.preclinical[:, place]
+            presenting = block.presenting[:, place]
             tally.detected[:] += _over_onsets(found, preclinical)
             tally.presenting[:] += _over_onsets(found, presenting)
             tally.lead[:] += _over_onsets(found, block.lead[:, place])

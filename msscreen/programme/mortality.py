@@ -39,7 +39,8 @@ def steps(edges: Floats, rates: Floats) -> Hazard:
 
 def _stepwise(label: str, edges: Floats, rates: Floats, findings: list[Finding]) -> Mortality:
     if edges[0] > 0:
-        edges, rates = np.append(0.0, edges), np.append(0.0, rates)
+        edges = np.append(0.0, edges)
+        rates = np.append(0.0, rates)
     hazard = steps(edges, rates)
     return Mortality(label, float(edges[-1]), edges, lambda _: Deaths(hazard, hazard), findings=findings)
 
@@ -98,7 +99,8 @@ def _lifelines(model: Any, covariates: Any, first_onset: float, paired: bool) ->
         curve = life_curve(model, name, covariates)
     cumulative = np.append(0.0, curve.cumulative)
     cumulative = cumulative[: np.argmin(np.append(cumulative < 700, False))]  # Kaplan-Meier may reach 0
-    edges, rates = np.arange(float(len(cumulative))), np.diff(cumulative)
+    edges = np.arange(float(len(cumulative)))
+    rates = np.diff(cumulative)
     if len(rates) < 2:
         raise ValueError(f"The cumulative hazard of the {name} is undefined or infinite from age 2. {_LIFE_TABLE}")
     if (falls := rates < -1e-12).any():

@@ -52,7 +52,9 @@ class OptimalSchedule(Evaluation):
     def __init__(self, run: Run, aim: str, cap: Cap | None, candidates: Floats, exhaustive: bool) -> None:
         super().__init__(run)
         self.exhaustive = exhaustive
-        self._aim, self._cap, self._candidates = aim, cap, candidates
+        self._aim = aim
+        self._cap = cap
+        self._candidates = candidates
 
     def _state(self) -> dict[str, Any]:
         search = {"aim": self._aim, "cap": self._cap, "candidates": self._candidates, "exhaustive": self.exhaustive}
@@ -110,7 +112,8 @@ def _by_onset(disease: Disease, deaths: Deaths, mesh: AgeMesh, offered: Timetabl
 
 def _by_stage(disease: StagedDisease, born: BirthCohort, offered: Timetable) -> Yields:
     """The cancers are those in each stage at each candidate. One that is found is missing from all later ones."""
-    chance, count = (born.sensitivity[..., 0] * offered.attendance).T, len(offered.ages)
+    chance = (born.sensitivity[..., 0] * offered.attendance).T
+    count = len(offered.ages)
     onwards = np.zeros((count, chance.shape[1], *chance.shape))
     onwards[np.arange(count), :, np.arange(count)] = np.eye(chance.shape[1])
     for later, step in enumerate(passages(disease, offered.ages[:-1], offered.ages[1:]) if count > 1 else (), start=1):
@@ -130,9 +133,11 @@ def _by_stage(disease: StagedDisease, born: BirthCohort, offered: Timetable) -> 
 
 def _yields(study: Study, offered: Timetable) -> Yields:
     """Every member's cancers, side by side."""
-    level, parts = min(study.estimates([offered])[1], _FINEST_FOR_SEARCH), list[Yields]()
+    level = min(study.estimates([offered])[1], _FINEST_FOR_SEARCH)
+    parts = list[Yields]()
     for member in study.members:
-        mesh, (disease, deaths) = study.mesh([offered], level, member), member.best
+        mesh = study.mesh([offered], level, member)
+        (disease, deaths) = member.best
         if isinstance(disease, StagedDisease):
             own = _by_stage(disease, BirthCohort(disease, deaths, mesh, 1, member.survival), offered)
         else:
@@ -154,9 +159,11 @@ def _yields(study: Study, offered: Timetable) -> Yields:
 def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Problem:
     yields = _yields(study, offered)
     detected, presenting, gain = (yields.by_screen[name] for name in ("detected", "presenting", _GAINS.get(aim, aim)))
-    load, limit = np.maximum(detected - presenting, 0.0), np.inf
+    load = np.maximum(detected - presenting, 0.0)
+    limit = np.inf
     if cap is not None and cap[0] == "overdiagnosed_share":
-        load, limit = load - cap[1] * detected, 0.0
+        load = load - cap[1] * detected
+        limit = 0.0
     elif cap is not None:
         limit = (cap[1] - 1) * yields.clinical
     if not (yields.unscreened @ presenting > 0).any():

@@ -35,7 +35,8 @@ def detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes | Non
 
 def trade_off(harm: tuple[str, pd.DataFrame], benefit: tuple[str, pd.DataFrame], given: "Axes | None") -> "Axes":
     """Each is a label, and limits by profile and schedule. Colour tells schedules apart, and the marker profiles."""
-    ax, (harms, benefits) = axes(given), harm[1].align(benefit[1], join="inner", axis=0)
+    ax = axes(given)
+    (harms, benefits) = harm[1].align(benefit[1], join="inner", axis=0)
     profiles, schedules = (harms.index.unique(level) for level in ("profile", "schedule"))
     colours = dict(zip(schedules, cycle(f"C{n}" for n in range(10))))
     markers = dict(zip(profiles, cycle("os^Dv<>P")))

@@ -56,7 +56,8 @@ class Rows(NamedTuple):
 
     def table(self, limits: Floats | None = None) -> pd.DataFrame:
         """With the spread and the percentiles of any draws, and then with ``limits`` as its last columns."""
-        run, estimates = self.run, self.estimates()
+        run = self.run
+        estimates = self.estimates()
         table = np.full((len(estimates), len(COLUMNS)), np.nan)
         if run.drawn is not None:
             drawn = self.numbers(run.drawn, self.other.drawn if self.other else None)
@@ -100,7 +101,8 @@ def likelihood_tables(wanted: Sequence[Rows]) -> list[Floats]:
     quantity = _quantity(wanted, first.request == "profile")
     table = first.fit.uncertainty.table(quantity, first.alpha, first.request)
     estimates = [rows.estimates() for rows in wanted]
-    best, link = np.concatenate(estimates), quantity.scale.link
+    best = np.concatenate(estimates)
+    link = quantity.scale.link
     with np.errstate(all="ignore"):  # the estimates come from a finer mesh, and the limits move with them
         shift = np.nan_to_num(link(best) - link(table[:, 0]), posinf=0.0, neginf=0.0)
         limits = quantity.scale.inverse(link(table[:, 2:].T) + shift).T
@@ -147,7 +149,8 @@ def _intervals(fit: Fit[Any] | None, draws: Any, rng: np.random.Generator, metho
 
 
 def _replicates(fit: Fit[Any] | None, bootstrap: Any) -> Floats:
-    params, source = getattr(bootstrap, "params", None), getattr(bootstrap, "results", None)
+    params = getattr(bootstrap, "params", None)
+    source = getattr(bootstrap, "results", None)
     if not isinstance(params, pd.DataFrame) or source is None:
         raise ValueError(f"draws must be a number, or what res.bootstrap(n) returns; got a {type(bootstrap).__name__}.")
     if fit is None or not source.params.equals(pd.Series(fit.params, fit.engine.names)):
@@ -190,7 +193,8 @@ def run(
     by_fit = {fit: _intervals(fit, draws, generator, method) for fit in dict.fromkeys(each.fit for each in studies)}
     if method == "profile" and all(fit is None for fit in by_fit):
         raise ValueError("Stated values have no likelihood, and so no profile intervals. Leave method out.")
-    runs, findings = [], list[Finding]()
+    runs = []
+    findings = list[Finding]()
     for study in studies:
         intervals = by_fit[study.fit]
         best, level = study.estimates(schedules)

@@ -42,7 +42,8 @@ def _numbers_rows(index: pd.Index, ages: Floats) -> bool:
     if len(index) < 2 or not len(ages) or index.dtype.kind not in "iu" or "age" in str(index.name).lower():
         return False
     first, last = index.min(), index.max()
-    consecutive, one_each = last - first == len(index) - 1, len(index) == len(ages)
+    consecutive = last - first == len(index) - 1
+    one_each = len(index) == len(ages)
     if last < min(YOUNGEST_LAST_AGE, ages[0]):
         return bool(consecutive or one_each)
     return bool(consecutive and one_each and last < (ages[-1] if first <= 1 < ages[0] else ages[0]))

@@ -12,7 +12,9 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 
-_MOST_KEPT, _MOST_NUMBERS = 20_000, 20_000_000  # beginnings of schedules, and the memory that they may fill
+# beginnings of schedules, and the memory that they may fill
+_MOST_KEPT = 20_000
+_MOST_NUMBERS = 20_000_000
 
 
 class Problem(NamedTuple):
@@ -51,11 +53,13 @@ def search(problem: Problem, screens: int, most: int | None = None) -> Found:
     only_grows = bool((problem.load >= 0).all())
     chosen = np.zeros((1, 0), dtype=np.int64)  # a row for each beginning
     missed = problem.unscreened[None]
-    gain, load = np.zeros(1), np.zeros(1)
+    gain = np.zeros(1)
+    load = np.zeros(1)
     last = np.full(1, -1)
     exhaustive = True
     for step in range(screens):
-        gains, loads = gain[:, None] + missed @ problem.gain, load[:, None] + missed @ problem.load
+        gains = gain[:, None] + missed @ problem.gain
+        loads = load[:, None] + missed @ problem.load
         allowed = (np.arange(count) > last[:, None]) & (np.arange(count) <= count - screens + step)
         if only_grows or step == screens - 1:
             allowed &= loads <= problem.limit
@@ -72,7 +76,8 @@ def search(problem: Problem, screens: int, most: int | None = None) -> Found:
                 allowed[rows[_promising(gains[rows, age], loads[rows, age] if limited else None, each)], age] = True
         parent, last = np.nonzero(allowed)
         chosen = np.column_stack([chosen[parent], last])
-        gain, load = gains[allowed], loads[allowed]
+        gain = gains[allowed]
+        load = loads[allowed]
         missed = problem.after(missed[parent], last)
     row, age = np.unravel_index(np.where(allowed, gains, -np.inf).argmax(), gains.shape)
     return Found(np.append(chosen[row], age), exhaustive)

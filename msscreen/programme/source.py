@@ -109,9 +109,14 @@ class AveragedSource(Source):
     """A population. Each of its ``people`` lives her own life, and their totals are added up."""
 
     def __init__(self, people: list[Source], shares: Floats, label: str) -> None:
-        self._people, self._shares, self._label = people, shares, label
-        self.results, self.start, self.breaks = people[0].results, people[0].start, people[0].breaks
-        self.stages, self.false_diagnoses = people[0].stages, people[0].false_diagnoses
+        self._people = people
+        self._shares = shares
+        self._label = label
+        self.results = people[0].results
+        self.start = people[0].start
+        self.breaks = people[0].breaks
+        self.stages = people[0].stages
+        self.false_diagnoses = people[0].false_diagnoses
 
     def _state(self) -> dict[str, Any]:
         return {"people": self._people, "shares": self._shares, "label": self._label}

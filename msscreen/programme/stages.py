@@ -55,7 +55,10 @@ class BirthCohort:
     def __init__(
         self, disease: StagedDisease, deaths: Deaths, mesh: AgeMesh, draws: int, survival: Survival | None = None
     ) -> None:
-        self._disease, self._deaths, self._mesh, self._draws = disease, deaths, mesh, draws
+        self._disease = disease
+        self._deaths = deaths
+        self._mesh = mesh
+        self._draws = draws
         self._edge = np.searchsorted(mesh.later_edges, mesh.screens)
         self._ahead = ahead = disease.chain(mesh.later_edges, mesh.count)
         self._sources = [each / ahead.weights for each in _entering(disease, deaths, ahead, mesh.later_edges)]
@@ -65,15 +68,19 @@ class BirthCohort:
         self._look_back(survival)
 
     def _look_back(self, survival: Survival | None) -> None:
-        deaths, mesh, count = self._deaths, self._mesh, len(self._disease.progression)
+        deaths = self._deaths
+        mesh = self._mesh
+        count = len(self._disease.progression)
         chain = self._disease.chain(mesh.later_edges[::-1], mesh.count)
         alive = np.exp(-deaths.preclinical.cumulative(chain.ages[..., 0]))
         progressive, resting = _entering(self._disease, deaths, chain, mesh.later_edges[::-1])
-        place, shape = len(mesh.later_edges) - 1 - self._edge, (count + 1, len(mesh.screens), self._draws)
+        place = len(mesh.later_edges) - 1 - self._edge
+        shape = (count + 1, len(mesh.screens), self._draws)
 
         def expected(payoffs: Sequence[Floats]) -> tuple[Floats, Floats, list[Floats]]:
             """The cohort's total, that of a cancer in each stage at each screen, and that at every node."""
-            solved, at_screens = chain.backward(payoffs), np.zeros(shape)
+            solved = chain.backward(payoffs)
+            at_screens = np.zeros(shape)
             at_screens[:-1] = [each.at_edges[place] + at_screens[0] for each in solved]
             total = (progressive * solved[0].inside).sum(axis=(0, 1)) + np.zeros(self._draws)
             return total, at_screens, [each.inside for each in solved]
@@ -89,7 +96,8 @@ class BirthCohort:
             on_surfacing([0 * alive] * (count - 1) + [alive]) if count > 1 else (clinical, presenting, 0)
         )
         onsets = ((progressive + resting) * alive).sum(axis=(0, 1)) + np.zeros(self._draws)
-        self.unscreened, self.totals = Unscreened(onsets, clinical, sojourn), {"late_unscreened": late}
+        self.unscreened = Unscreened(onsets, clinical, sojourn)
+        self.totals = {"late_unscreened": late}
         detected = np.exp(-deaths.preclinical.cumulative(mesh.screens)) + np.zeros(shape)
         is_late = np.r_[np.arange(count), 0][:, None, None] == count - 1
         self.outlook = {"detected": detected, "presenting": presenting, "lead": lead, "years": years}
@@ -108,7 +116,8 @@ class BirthCohort:
         """On reaching each of the mesh's screens: the cancers (stages and indolent, screens, draws), death aside;
         their total years since onset; and the clinical cancers so far (screens, draws).
         """
-        chain, count = self._ahead, len(self._disease.progression)
+        chain = self._ahead
+        count = len(self._disease.progression)
         place = np.searchsorted(self._mesh.screens, schedule.ages)
         keep = np.ones((count + 1, len(chain.ages) + 1, self._draws))
         keep[:, self._edge[place]] = 1 - self.sensitivity[:, place] * schedule.attendance[:, None]
@@ -132,9 +141,11 @@ class BirthCohort:
         return np.asarray((self.undetected(schedule)[0] * self.sensitivity)[:, place] * schedule.attendance[:, None])
 
     def screen(self, schedule: Timetable) -> tuple[Tally, Totals]:
-        place, attendance = np.searchsorted(self._mesh.screens, schedule.ages), schedule.attendance[:, None]
+        place = np.searchsorted(self._mesh.screens, schedule.ages)
+        attendance = schedule.attendance[:, None]
         present, years, clinical = (each[..., place, :] for each in self.undetected(schedule))
-        chance, alive = self.sensitivity[:, place] * attendance, self.outlook["detected"][:, place]
+        chance = self.sensitivity[:, place] * attendance
+        alive = self.outlook["detected"][:, place]
         sums = {name: (present * chance * each[:, place]).sum(axis=0) for name, each in self.outlook.items()}
         tally = Tally(
             detected=sums.pop("detected"),
@@ -168,7 +179,8 @@ def staged_waiting_times(
         begin = chain.ages.ravel()
         first = np.eye(len(disease.progression), 1) * _entering(disease, deaths, chain, mesh.later_edges)[0].ravel()
     else:
-        begin, first = schedule.ages, BirthCohort(disease, deaths, mesh, 1).found(schedule)[:-1, :, 0]
+        begin = schedule.ages
+        first = BirthCohort(disease, deaths, mesh, 1).found(schedule)[:-1, :, 0]
     chain = disease.chain(np.minimum(begin + durations[:, None], mesh.end), 2)
     surfacing = sum(
         rate * each.inside for rate, each in zip(chain.progression, chain.forward([], (), list(first)), strict=True)

@@ -24,7 +24,9 @@ _SOJOURN = "a frozen scipy distribution, such as stats.expon(scale=3)"
 @storable
 class StatedOnset:
     def __init__(self, label: str, start: float, breaks: Floats, kind: str, given: Sequence[Any]) -> None:
-        self.label, self.start, self.breaks = label, start, breaks
+        self.label = label
+        self.start = start
+        self.breaks = breaks
         self.up_to = partial(_ONSETS[kind], *given)  # from the age at which life ends
 
     def _state(self) -> dict[str, Any]:
@@ -148,7 +150,8 @@ class StatedSojourn:
 
     def _same_on_arrays(self) -> bool:
         """Whether one call can serve many ages, which is a hundred times faster."""
-        ages, durations = np.array([35.0, 55.0, 75.0]), np.array([0.5, 3.0])
+        ages = np.array([35.0, 55.0, 75.0])
+        durations = np.array([0.5, 3.0])
         try:
             together = self.given(ages[:, None]).sf(durations)
             return bool(np.array_equal(together, [self.given(float(age)).sf(durations) for age in ages]))
@@ -182,8 +185,11 @@ class StatedSource(Source):
     def __init__(
         self, onset: StatedOnset, sojourn: StatedSojourn, sensitivity: SensitivityLike, indolent: float
     ) -> None:
-        self._onset, self._sojourn, self._sensitivity = onset, sojourn, sensitivity
-        self.start, self.breaks = onset.start, onset.breaks
+        self._onset = onset
+        self._sojourn = sojourn
+        self._sensitivity = sensitivity
+        self.start = onset.start
+        self.breaks = onset.breaks
         self._indolent = check_share("indolent", indolent)
         if callable(sensitivity):
             self._tests(np.array([TYPICAL_ONSET + 1]))(np.array([TYPICAL_ONSET]))
@@ -199,7 +205,8 @@ class StatedSource(Source):
             if not callable(self._sensitivity):
                 return np.full((1, len(screens), 1), float(self._sensitivity))
             since = elapsed(onsets, screens[None])
-            chance, begun = np.zeros(since.shape), since > 0
+            chance = np.zeros(since.shape)
+            begun = since > 0
             if begun.any():
                 age = np.broadcast_to(screens, since.shape)[begun]
                 values = chance[begun] = _each("sensitivity", self._sensitivity, age=age, since_onset=since[begun])
@@ -213,7 +220,8 @@ class StatedSource(Source):
         return sensitivity
 
     def disease(self, end: float, draws: Floats | None) -> Disease:
-        indolent, never = np.full((1, 1), self._indolent), np.zeros((1, 1))
+        indolent = np.full((1, 1), self._indolent)
+        never = np.zeros((1, 1))
         return Disease(self._onset.up_to(end), self._sojourn.lasting, lambda _: indolent, self._tests, lambda _: never)
 
     def facts(self) -> list[tuple[str, str]]:

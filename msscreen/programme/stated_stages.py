@@ -33,7 +33,9 @@ class StatedStages(Source):
                 f"got {progression!r}."
             )
         self.stages = stages = check_stages("progression", progression.keys())
-        self._onset, self.start, self.breaks = onset, onset.start, onset.breaks
+        self._onset = onset
+        self.start = onset.start
+        self.breaks = onset.breaks
         self._advance = _rates("advance", advance, stages[:-1])
         self._progression = _rates("progression", progression, stages)
         chances = zip(stages, by_stage("sensitivity", sensitivity, stages), strict=True)
@@ -50,7 +52,8 @@ class StatedStages(Source):
             for rates in (self._advance, self._progression)
         )
         tests = [np.full((1, 1), each) for each in self._sensitivity.values()]
-        indolent, never = np.full((1, 1), self._indolent), np.zeros((1, 1))
+        indolent = np.full((1, 1), self._indolent)
+        never = np.zeros((1, 1))
         onsets = self._onset.up_to(end)
         return StagedDisease(onsets, advance, progression, lambda _: indolent, lambda _: tests, lambda _: never)
 

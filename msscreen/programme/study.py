@@ -36,7 +36,8 @@ from msscreen.programme.stated import check_share
 from msscreen.programme.survival import Survival
 
 # Refinement stops once a finer mesh moves no total by more than this share of itself.
-_TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-5, 2e-3
+_TOLERANCE = 1e-5
+_TOLERANCE_OF_DRAWS = 2e-3
 _TOLERABLE = 2e-3  # estimates that still move by more come with a warning
 _FINEST_FOR_DRAWS = 3
 _MOST_NODES = 8000
@@ -85,11 +86,13 @@ class Outcome(NamedTuple):
         )
 
     def _benefit_and_harm(self, screens: Floats, overdiagnosed: Floats) -> dict[str, Floats]:
-        totals, rows = self.totals or {}, {}
+        totals = self.totals or {}
+        rows = {}
         if "late_added" in totals:
             rows["late_stage_ratio"] = np.maximum(1 + _ratio(totals["late_added"], totals["late_unscreened"]), 0.0)
         if "deaths_averted" in totals:
-            averted, unscreened = totals["deaths_averted"], totals["deaths_unscreened"]
+            averted = totals["deaths_averted"]
+            unscreened = totals["deaths_unscreened"]
             saved = np.where(averted > 1e-12 * unscreened, averted, 0.0)
             rows |= {
                 "cancer_deaths": unscreened - averted,
@@ -103,7 +106,8 @@ class Outcome(NamedTuple):
 
     def by_screen(self, false_diagnoses: bool) -> dict[str, Floats]:
         """The columns of the table by age, as (screens, draws)."""
-        tally, interval = self.tally, self.tally.interval.copy()
+        tally = self.tally
+        interval = self.tally.interval.copy()
         interval[-1:] = np.nan  # no screen follows the last
         return {
             "screens": tally.screened,
@@ -128,7 +132,8 @@ class Member(NamedTuple):
     ) -> list[Outcome]:
         disease, deaths = self.best
         if draws is not None:
-            disease, deaths = self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws)
+            disease = self.source.disease(self.mortality.end, draws)
+            deaths = self.mortality.deaths(draws)
         count = 1 if draws is None else len(draws)
         if isinstance(disease, StagedDisease):
             born = BirthCohort(disease, deaths, mesh, count, self.survival)
@@ -150,9 +155,12 @@ class Study:
     def __init__(
         self, source: Source, mortality: MortalityLike, survival: SurvivalLike = None, recall: float | None = None
     ) -> None:
-        self.source, self.recall = source, None if recall is None else check_share("recall", recall)
-        self._given, self._given_survival = mortality, copy(survival)
-        self.members, found = list[Member](), list[Finding]()
+        self.source = source
+        self.recall = None if recall is None else check_share("recall", recall)
+        self._given = mortality
+        self._given_survival = copy(survival)
+        self.members = list[Member]()
+        found = list[Finding]()
         for share, person in source.members:
             own = mortality_of(mortality, person)
             if person.start >= own.end:
@@ -180,7 +188,8 @@ class Study:
         return timetable(name, ages, attendance, self.end)
 
     def mesh(self, schedules: Sequence[Timetable], level: int, member: Member | None = None) -> AgeMesh:
-        screens, mortality = np.concatenate([each.ages for each in schedules]), (member or self.members[0]).mortality
+        screens = np.concatenate([each.ages for each in schedules])
+        mortality = (member or self.members[0]).mortality
         breaks = np.append(self.source.breaks, mortality.breaks)
         return AgeMesh(self.source.start, mortality.end, breaks, np.unique(screens), level)
 

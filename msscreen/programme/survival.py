@@ -15,7 +15,9 @@ from msscreen.programme.source import Source
 from msscreen.spec.stages import by_stage
 
 _STEP = 1 / 16  # years
-_LONG_ENOUGH, _TOO_LONG = 20.0, 75.0  # years of follow-up
+# years of follow-up
+_LONG_ENOUGH = 20.0
+_TOO_LONG = 75.0
 
 
 class Survival:
@@ -49,10 +51,8 @@ class Survival:
             curve = self._from_lifelines(argument, name, model, covariates)
             self.findings += unused_covariates(model, name, covariates) if model is not given else []
         elif hasattr(given, "sf") and not callable(given):
-            name, curve = (
-                getattr(getattr(given, "dist", None), "name", "stated"),
-                np.asarray(given.sf(self._times[:, None])),
-            )
+            name = getattr(getattr(given, "dist", None), "name", "stated")
+            curve = np.asarray(given.sf(self._times[:, None]))
             if curve.shape[1:] != (1,) or not given.support()[0] >= 0:
                 raise ValueError(f"{argument} must be one distribution of times of 0 or more, with valid parameters.")
         else:

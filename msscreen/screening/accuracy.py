@@ -23,7 +23,8 @@ ScreeningFit: TypeAlias = PanelFit[ScreeningEngine]
 
 def _told_apart(fit: ScreeningFit, names: Sequence[str]) -> list[Modality]:
     """The kinds of test, if the formulas of these blocks tell them apart."""
-    battery, used = fit.engine.battery, {each for name in names for each in fit.layout.blocks[name].variables}
+    battery = fit.engine.battery
+    used = {each for name in names for each in fit.layout.blocks[name].variables}
     return battery.kinds if battery and used.intersection(battery.columns) else []
 
 
@@ -123,7 +124,8 @@ def combined_sensitivity(
 
 
 def misclassification(fit: ScreeningFit, people: People, alpha: float, method: Method) -> pd.DataFrame:
-    kinds, chances = _kinds(fit, people, of_tests(fit.layout.blocks)), []
+    kinds = _kinds(fit, people, of_tests(fit.layout.blocks))
+    chances = []
     tests: Sequence[Modality | None] = kinds or [None]
     for sensitivity, test in product(fit.engine.setup.named("sensitivity"), tests):
         for name, sign in ((sensitivity, -1), ("false_positive", 1)):
@@ -136,7 +138,9 @@ def summary_rows(fit: ScreeningFit, name: str, person: People) -> dict[str, Quan
     """A block that is not a rate. Each test or level has a row, since an average of their log odds is nobody's."""
     if name == DEPENDENCE:
         return {f"{name} (odds ratio)": fit.linear(*_log_ratio(fit, person), LOG)}
-    battery, levels, kinds = fit.engine.battery, person.by_level(name), []
+    battery = fit.engine.battery
+    levels = person.by_level(name)
+    kinds = []
     if of_tests([name]) and battery and (battery.together or fit.engine.setup.test is not None):
         kinds = _told_apart(fit, [name])
     if len(kinds) >= len(levels):

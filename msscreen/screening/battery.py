@@ -19,7 +19,8 @@ from msscreen.spec.blocks import Block
 
 MOST_KINDS = 50
 # Without test=, the share of screens that must be alike to speak for all; and that below which repeats are strays.
-_USUAL, _STRAY = 0.9, 0.01
+_USUAL = 0.9
+_STRAY = 0.01
 
 
 def of_tests(names: Iterable[str]) -> list[str]:
@@ -38,7 +39,8 @@ class Modality:
 
     def of(self, people: People, name: str) -> People:
         """These people having this test, as far as one block can tell."""
-        tested, block = copy(people), people.blocks[name]
+        tested = copy(people)
+        block = people.blocks[name]
         tested.blocks = {**people.blocks, name: replace(block, means=self.means.get(name, block.means))}
         if people.given or all(each in self.values or each in people.frame for each in block.variables):
             tested.frame = people.frame.copy()
@@ -83,14 +85,17 @@ def battery_of(cohort: Cohort, blocks: Mapping[str, Block], test: Hashable | Non
     """None if a screen is one test, and no column is said to name it. Its kinds have no ``means`` yet."""
     if test is None and not has_ties(cohort.histories):
         return None
-    histories, screens = cohort.histories, screens_of(cohort.histories)
-    weight, most = histories.weight[screens.subject], int(screens.size.max(initial=0))
+    histories = cohort.histories
+    screens = screens_of(cohort.histories)
+    weight = histories.weight[screens.subject]
+    most = int(screens.size.max(initial=0))
     if not most or (test is None and weight[screens.size > 1].sum() <= _STRAY * weight.sum()):
         return None
     variables = [each for name in of_tests(blocks) for each in blocks[name].variables]
     frame = histories.frame[list(dict.fromkeys(variables if test is None else [test, *variables]))].iloc[screens.rows]
     known = np.bincount(screens.number, frame.isna().to_numpy().any(axis=1)) == 0  # the others are never read
-    frame, rows = frame[known[screens.number]], screens.rows[known[screens.number]]
+    frame = frame[known[screens.number]]
+    rows = screens.rows[known[screens.number]]
     if not len(rows):
         return None
     visit = screens.number[known[screens.number]]
@@ -125,7 +130,8 @@ def sums_by_kind(
     cohort: Cohort, plans: Mapping[str, Plan], kinds: list[Modality]
 ) -> list[dict[str, tuple[Floats, float]]]:
     """The ``design_sums`` of each block over each kind's rows."""
-    histories, found = cohort.histories, []
+    histories = cohort.histories
+    found = []
     for kind in kinds:
         own = is_test(histories.record)
         for name, value in kind.values.items():

@@ -33,7 +33,9 @@ def log_masses(
 
 def decode_screening(engine: PanelEngine[ScreeningSetup], params: Floats) -> Decoded:
     histories = engine.histories
-    record, time, subject = histories.record, histories.time, histories.subject
+    record = histories.record
+    time = histories.time
+    subject = histories.subject
     hidden = np.flatnonzero(record < codes.CLINICAL)
     first, last = histories.first[subject[hidden]], histories.last[subject[hidden]]
 
@@ -65,7 +67,8 @@ def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Quanti
 
     They are NaN once a screen has found her cancer, since treatment then takes over from the model.
     """
-    histories, sample = engine.histories, engine.cohort.sample()
+    histories = engine.histories
+    sample = engine.cohort.sample()
     ending = histories.record[histories.last]
     followed = ending <= codes.NEGATIVE
     known = np.full((len(ending), len(t), 4), np.nan)
@@ -74,7 +77,8 @@ def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Quanti
         return Quantity(lambda params: known, LOGIT)
     designs = last_designs(histories, engine.layout, [*RATES, "indolent"], followed)
     sample = _extended(sample.take(np.flatnonzero(followed), np.ones(followed.sum())), designs, float(t.max()))
-    first, added = sample.start[:-1, None, None], sample.start[1:, None, None] - 1
+    first = sample.start[:-1, None, None]
+    added = sample.start[1:, None, None] - 1
     # Healthy, preclinical and diagnosed. The last is costly, and is all that is left if nobody dies.
     kinds = slice(3 if "death" in engine.layout.blocks else 2)
     endings = np.array([codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY])[kinds]
@@ -100,7 +104,8 @@ def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Quanti
 
 def _extended(sample: Sample, designs: dict[str, Floats], duration: float) -> Sample:
     """The sample with one more row for each subject, a ``duration`` after her last, over which ``designs`` hold."""
-    ends, start = sample.start[1:], starts(sample.lengths + 1)
+    ends = sample.start[1:]
+    start = starts(sample.lengths + 1)
     patterns = {}
     for name, (design, number) in sample.patterns.items():
         number = np.insert(number, ends, number[ends - 1])

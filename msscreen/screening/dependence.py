@@ -29,9 +29,12 @@ def both(first: Floats, second: Floats, log_ratio: Floats) -> Floats:
     adds terms of one sign, so a tiny chance keeps its digits.
     """
     first, second, log_ratio = (np.clip(each, -_FARTHEST, _FARTHEST) for each in (first, second, log_ratio))
-    a, not_a = special.expit(first), special.expit(-first)
-    b, not_b = special.expit(second), special.expit(-second)
-    ratio, excess = np.exp(log_ratio), np.expm1(log_ratio)
+    a = special.expit(first)
+    not_a = special.expit(-first)
+    b = special.expit(second)
+    not_b = special.expit(-second)
+    ratio = np.exp(log_ratio)
+    excess = np.expm1(log_ratio)
     middle = not_a * not_b - a * b + ratio * (a + b)
     together = 1 + 2 * excess * (a * not_b + b * not_a) + (excess * (a * not_b - b * not_a)) ** 2
     root = np.sqrt(np.where(excess > 0, together, middle**2 - 4 * ratio * excess * a * b))
@@ -78,7 +81,9 @@ class PairedRates(Rates):
         design, number = sample.patterns.get(DEPENDENCE, (np.zeros((1, 0)), np.zeros_like(own)))
         negative = sample.record[first] == codes.NEGATIVE
         pair, member = distinct_rows([own[first], own[second], number[second], negative], len(first))
-        self._first, self._second, self._link = own[first[member]], own[second[member]], design[number[second[member]]]
+        self._first = own[first[member]]
+        self._second = own[second[member]]
+        self._link = design[number[second[member]]]
         self._sign = np.where(negative[member], -1.0, 1.0)
         singles = len(self.designs[SENSITIVITY])
         own[second] = singles + pair
@@ -95,7 +100,8 @@ class PairedRates(Rates):
 
     def _log_odds(self, params: Floats) -> tuple[Floats, Floats]:
         """Of each pattern's sensitivity; and each pair's log odds ratio."""
-        own, link = self.blocks[SENSITIVITY], self.layout.blocks[DEPENDENCE]
+        own = self.blocks[SENSITIVITY]
+        link = self.layout.blocks[DEPENDENCE]
         level = np.einsum("ij,j->i", self.designs[SENSITIVITY], params[self.layout.coefficients[own.name]])
         ratio = np.einsum("ij,j->i", self._link, params[self.layout.coefficients[DEPENDENCE]])
         level += 0.0 if own.design else special.logit(own.fixed)
@@ -103,14 +109,17 @@ class PairedRates(Rates):
 
     def given(self, params: Floats, rows: Ints, sign: Floats) -> Floats:
         """The sensitivity on these second rows, after a first test that was positive (sign 1) or negative (-1)."""
-        (level, ratio), pair = self._log_odds(params), self._pair[rows]
+        (level, ratio) = self._log_odds(params)
+        pair = self._pair[rows]
         log_odds = given_first(sign * level[self._first[pair]], level[self._second[pair]], sign * ratio[pair])[0]
         result: Floats = special.expit(log_odds)
         return result
 
     def at(self, params: Floats, tabulated: Curves) -> tuple[Predictors, Floats]:
         predictors, table = super().at(params, tabulated)
-        (level, ratio), own, sign = self._log_odds(params), self.designs[SENSITIVITY], self._sign
+        (level, ratio) = self._log_odds(params)
+        own = self.designs[SENSITIVITY]
+        sign = self._sign
         log_odds, slopes = given_first(sign * level[self._first], level[self._second], sign * ratio)
         by_first, by_second, by_ratio = slopes[:, :, None]
         by_level = sign[:, None] * by_first * own[self._first] + by_second * own[self._second]
@@ -118,7 +127,8 @@ class PairedRates(Rates):
             [[own, np.zeros((len(own), self._link.shape[1]))], [by_level, sign[:, None] * by_ratio * self._link]]
         )
         log_odds = np.concatenate([level, log_odds])
-        width, offset = predictors.width.copy(), predictors.design_offset.copy()
+        width = predictors.width.copy()
+        offset = predictors.design_offset.copy()
         width[SENSITIVITY] = design.shape[1]
         offset[SENSITIVITY] = len(predictors.design) - len(predictors.value) * design.shape[1]
         paired = predictors._replace(

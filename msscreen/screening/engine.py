@@ -164,7 +164,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
 
     def in_the_long_run(self, off: Collection[str]) -> tuple[list[str], Callable[[Floats], Floats]]:
         """Unless death cuts it short, a sojourn's shape changes only its mean, and its tail may be too long to walk."""
-        place, blocks = self.layout.extra("progression"), self.layout.blocks
+        place = self.layout.extra("progression")
+        blocks = self.layout.blocks
         death = blocks.get("preclinical_death", blocks.get("death"))
         mortal = death and death.name not in off_once_ill(self.layout, off) and (death.design or death.fixed)
         if place < 0 or mortal or "progression" in off:
@@ -201,7 +202,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
 
     @classmethod
     def _plans(cls, recipe: Recipe, histories: Histories) -> dict[str, Plan]:
-        setup, record = recipe.setup, histories.record
+        setup = recipe.setup
+        record = histories.record
         first = np.zeros(len(record), dtype=bool)
         first[histories.first] = True
         tests = is_test(record)
@@ -240,7 +242,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return self._event_rows(self.recipe, self.histories, "onset")[self.histories.last]
 
     def _unsupported(self) -> dict[str, str]:
-        counts, reasons = self.facts.counts, dict[str, str]()
+        counts = self.facts.counts
+        reasons = dict[str, str]()
         clinical = counts.get("clinical", 0) + counts.get("clinical_by", 0)
         if not counts.get("death"):
             reasons |= dict.fromkeys(["death", "preclinical_death"], "the data have no deaths")
@@ -259,14 +262,18 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return {name: reasons[kind_of(name)] for name in self.layout.blocks if kind_of(name) in reasons}
 
     def _starts(self) -> list[Floats]:
-        histories, gap, blocks = self.histories, self.facts.typical_gap, self.layout.blocks
-        ending, weight = histories.record[histories.last], histories.weight / histories.weight.mean()
+        histories = self.histories
+        gap = self.facts.typical_gap
+        blocks = self.layout.blocks
+        ending = histories.record[histories.last]
+        weight = histories.weight / histories.weight.mean()
         follow_up = float((weight * (histories.time[histories.last] - histories.time[histories.first])).sum())
         deaths = float(weight[ending == codes.DEATH].sum())
         cancers = float(weight[ending >= codes.SCREEN_DETECTED].sum()) - deaths + 0.5
         death = np.log((deaths + 0.5) / (follow_up + gap))
         shape = FAMILIES[self.setup.family].starting_shape
-        held, starts = blocks.get("progression"), list[Floats]()
+        held = blocks.get("progression")
+        starts = list[Floats]()
         for gaps, sensitivity in _RIDGE:
             sojourn = 1 / (held.fixed or 1 / gap) if held and not held.design else gaps * gap
             before = 0.0 if self.setup.initial == "healthy" else min(sojourn, 4 * gap) * weight.sum()
@@ -287,7 +294,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return levels
 
     def predictors(self) -> list[Predictor]:
-        place, cap = self.layout.extra("progression"), FAMILIES[self.setup.family].largest_log_shape
+        place = self.layout.extra("progression")
+        cap = FAMILIES[self.setup.family].largest_log_shape
         shape = slice(place, place + 1)
         return [each._replace(cap=cap) if each.columns == shape else each for each in super().predictors()]
 
@@ -303,7 +311,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         return [*handles.values(), self._sojourn_handle(handles)]
 
     def _sojourn_handle(self, handles: Mapping[str, Handle]) -> Handle:
-        speed, place = handles["progression"], self.layout.extra("progression")
+        speed = handles["progression"]
+        place = self.layout.extra("progression")
         family = FAMILIES[self.setup.family].distribution
         mean = speed._replace(name="sojourn_time", row=-speed.row, weak=None)
         if self.layout.blocks["progression"].baseline:
@@ -365,7 +374,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         share = float(special.expit(row @ estimate.params))
         others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
         # Sampling weights inflate a fall in log-likelihood, by their scale and spread among the cancers (Kish).
-        histories, copies = self.at_hand.histories, self.at_hand.copies()
+        histories = self.at_hand.histories
+        copies = self.at_hand.copies()
         cancer = self.at_hand.with_events()
         weight = histories.weight[cancer]
         inflation = float((weight**2 / copies[cancer]).sum() / weight.sum()) if cancer.any() else 1.0
@@ -425,7 +435,8 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         names = np.array(
             [own.get(code, name) for code, name in enumerate(("censored", *events.EVENT_NAMES[1:]))], object
         )
-        outcome, kept = names[record], (record == codes.NO_TEST) & (histories.record[row] == codes.NO_TEST)
+        outcome = names[record]
+        kept = (record == codes.NO_TEST) & (histories.record[row] == codes.NO_TEST)
         outcome[kept] = histories.frame[self.recipe.outcome].to_numpy(dtype=object)[row[kept]]
         return Simulated(who, row, time, {self.recipe.outcome: outcome}), record
 

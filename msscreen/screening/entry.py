@@ -32,7 +32,8 @@ class EntryOdds:
         np.maximum.at(high, group, entry)
         # A power of age is not smooth near the origin.
         crowded = (np.bincount(group) > 2 * len(_POINTS)) & (high > low) & (cell[member] >= 3)
-        many, few = np.flatnonzero(crowded[group]), np.flatnonzero(~crowded[group])
+        many = np.flatnonzero(crowded[group])
+        few = np.flatnonzero(~crowded[group])
         own, alone = distinct_rows([group[few], entry[few]], len(few))
         rows = np.r_[first[few[alone]], np.repeat(first[member[crowded]], len(_POINTS))]
         times = np.r_[entry[few[alone]], (low[:, None] + (high - low)[:, None] * _POINTS)[crowded].ravel()]
@@ -40,14 +41,16 @@ class EntryOdds:
         self.queries = make_queries(rows, rows, ill_or_well, times, np.array([np.full(len(rows), -1), rows]))
 
         # Each subject reads one polynomial, at her place in its span. That of a lone age is a constant.
-        self._alone, self._place = len(alone), np.zeros(len(first))
+        self._alone = len(alone)
+        self._place = np.zeros(len(first))
         self._place[many] = (entry - low[group])[many] / (high - low)[group[many]]
         self._polynomial = (len(alone) + np.cumsum(crowded) - 1).astype(np.int32)[group]
         self._polynomial[few] = own
 
     def _spread(self, values: Floats) -> Floats:
         """From the queries' ages (ages, columns) to each subject's."""
-        size, count = len(_POINTS), len(self._place)
+        size = len(_POINTS)
+        count = len(self._place)
         fitted = _TO_COEFFICIENTS @ values[self._alone :].reshape(-1, size, values.shape[1])
         lone = np.pad(values[: self._alone, None], ((0, 0), (0, size - 1), (0, 0)))
         powers = np.ones((count, size))
@@ -63,15 +66,19 @@ class EntryOdds:
 
         Her design row there is the gradient of her log odds, so the kernel's chain rule needs nothing new.
         """
-        (ill, well), (ill_score, well_score) = np.split(log_mass, 2), np.split(score, 2)
+        (ill, well) = np.split(log_mass, 2)
+        (ill_score, well_score) = np.split(score, 2)
         with np.errstate(all="ignore"):
             odds = np.exp(np.minimum(ill - well, 300.0))
             both = self._spread(np.column_stack([odds, (ill_score - well_score) * odds[:, None]]))
             odds = np.maximum(both[:, 0], 0.0)
             design = both[:, 1:] / np.maximum(odds, 1e-300)[:, None]
-        kept, healthy = len(predictors.value), 1 / (1 + odds)
-        width, offset = predictors.width.copy(), predictors.design_offset.copy()
-        width[PREVALENCE], offset[PREVALENCE] = score.shape[1], len(predictors.design) - kept * score.shape[1]
+        kept = len(predictors.value)
+        healthy = 1 / (1 + odds)
+        width = predictors.width.copy()
+        offset = predictors.design_offset.copy()
+        width[PREVALENCE] = score.shape[1]
+        offset[PREVALENCE] = len(predictors.design) - kept * score.shape[1]
         return predictors._replace(
             value=np.concatenate([predictors.value, odds * healthy]),
             complement=np.concatenate([predictors.complement, healthy]),

@@ -54,12 +54,14 @@ def _any_and_each_stage(engine: PanelEngine[ScreeningSetup], event: int) -> list
 
 def screen_moments(engine: PanelEngine[ScreeningSetup], params: Floats) -> Moments:
     """One for each screen: a cancer is found if any of its tests is positive."""
-    histories, screens = engine.histories, screens_of(engine.histories)
+    histories = engine.histories
+    screens = screens_of(engine.histories)
     observed, expected = np.zeros((2, len(screens.last), _OUTCOMES + len(engine.setup.stages)))
     observed[:, 1] = histories.record[screens.last] == codes.SCREEN_DETECTED
     observed[:, _OUTCOMES:] = observed[:, [1]] * _stage_seen(engine, screens.last)
     chances = _detection(engine, params, screens.rows, screens.number)
-    expected[:, 1], expected[:, _OUTCOMES:] = chances[:, 0], chances[:, 1:]
+    expected[:, 1] = chances[:, 0]
+    expected[:, _OUTCOMES:] = chances[:, 1:]
     moments = at_rows(histories, screens.last, np.zeros_like(screens.last), observed, expected)
     return moments._replace(leaving=np.zeros(len(screens.last)))
 
@@ -75,7 +77,8 @@ def _detection(engine: PanelEngine[ScreeningSetup], params: Floats, rows: Ints, 
         sample = replace(sample, record=np.where(is_test(sample.record), codes.NEGATIVE, sample.record))
     endings = _any_and_each_stage(engine, codes.SCREEN_DETECTED)
     chance = np.fmin(_conditional(engine, params, rows, engine.histories.time[rows], endings, sample)[0], 1.0)
-    found, place = np.zeros((number.max(initial=-1) + 1, len(endings))), np.arange(len(rows))
+    found = np.zeros((number.max(initial=-1) + 1, len(endings)))
+    place = np.arange(len(rows))
     turn = place - np.searchsorted(number, number)
     for now in (place[turn == each] for each in range(turn.max(initial=-1) + 1)):
         found[number[now]] += (1 - found[number[now], :1]) * chance[now]
@@ -84,16 +87,19 @@ def _detection(engine: PanelEngine[ScreeningSetup], params: Floats, rows: Ints, 
 
 def prevalent_excess(engine: PanelEngine[ScreeningSetup], params: Floats) -> str:
     """What to say if first screens found far more cancers than can have arisen since entry."""
-    histories, screens = engine.histories, screens_of(engine.histories)
+    histories = engine.histories
+    screens = screens_of(engine.histories)
     opening = np.flatnonzero(np.diff(screens.subject, prepend=-1))
     weight = histories.weight[screens.subject[opening]]
     found = histories.record[screens.last[opening]] == codes.SCREEN_DETECTED
     if not found.any():
         return ""
-    size, seen = weight / engine.copies()[screens.subject[opening]], float(weight[found].sum())
+    size = weight / engine.copies()[screens.subject[opening]]
+    seen = float(weight[found].sum())
     # A part of a large cohort says closely enough what is expected, unless the excess is near the limit or beyond.
     for step in dict.fromkeys([len(opening) // _GLANCE + 1, 1]):
-        part, leeway = opening[::step], 1.0 if step == 1 else 1.1
+        part = opening[::step]
+        leeway = 1.0 if step == 1 else 1.1
         own = np.isin(screens.number, part)
         chances = _detection(engine, params, screens.rows[own], np.searchsorted(part, screens.number[own]))[:, 0]
         expected = weight[::step] * chances * weight.sum() / weight[::step].sum()
@@ -132,7 +138,8 @@ def _remembered_from(engine: PanelEngine[ScreeningSetup], params: Floats) -> Int
     A cancer that began before it would have been missed by every screen since. Replaying a history from there, and
     not from its start, keeps the work in proportion to the number of rows.
     """
-    histories, layout = engine.histories, engine.layout
+    histories = engine.histories
+    layout = engine.layout
     entry = histories.first[histories.subject]
     if histories.lengths.max() <= _SHORT:
         return np.asarray(entry)
@@ -163,14 +170,16 @@ def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Float
     """
     if not engine.setup.interval_cancers:
         raise ValueError("With interval_cancers=False nothing is seen between screens. Use check_screens.")
-    histories, record = engine.histories, engine.histories.record
+    histories = engine.histories
+    record = engine.histories.record
     later = later_rows(histories)
     begin, end = histories.time[later - 1, None], histories.time[later, None]
     edges = np.hstack([begin, np.fmin(np.fmax(last_screen(histories)[later, None] + cuts, begin), end), end])
     gap, part = np.nonzero(np.diff(edges, axis=1) > 0)
     nodes, weights = gauss(_NODES)
     width = np.diff(edges, axis=1)[gap, part, None]
-    row, time = np.repeat(later[gap], _NODES), (edges[gap, part, None] + width * nodes).ravel()
+    row = np.repeat(later[gap], _NODES)
+    time = (edges[gap, part, None] + width * nodes).ravel()
     endings = _any_and_each_stage(engine, codes.CLINICAL) + [codes.DEATH] * deaths
     if isinstance(likelihood := engine.objective(), StagedLikelihood):
         likelihood.calibrate(params)
@@ -191,7 +200,8 @@ def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Float
 
     dated = later[record[later] != codes.CLINICAL_BY]
     seen = np.zeros((len(dated), observed.shape[1]))
-    seen[:, 2], seen[:, 3] = record[dated] == codes.CLINICAL, record[dated] == codes.DEATH
+    seen[:, 2] = record[dated] == codes.CLINICAL
+    seen[:, 3] = record[dated] == codes.DEATH
     seen[:, _OUTCOMES:] = seen[:, [2]] * _stage_seen(engine, dated)
     middle = (edges[gap, part, None] + width * (np.cumsum(weights) - weights / 2)).ravel()
     return joined(
@@ -211,7 +221,8 @@ def changes(engine: PanelEngine[ScreeningSetup], params: Floats) -> Changes:
 
 def merged(engine: PanelEngine[ScreeningSetup], by: Hashable | None) -> PanelEngine[ScreeningSetup]:
     """The model with like subjects as one, which gives the same counts. Most of a trial's histories are alike."""
-    cohort, histories = engine.cohort, engine.histories
+    cohort = engine.cohort
+    histories = engine.histories
     step = np.arange(len(histories.time)) - histories.first[histories.subject]
     rows = pd.DataFrame({"step": step, "time": histories.time, "record": histories.record})
     rows = rows.assign(
@@ -247,13 +258,17 @@ def _cancers(
     lost: float,
 ) -> pd.DataFrame:
     """Those of one outcome, by cell and by any stages. All are expected to have ``lost`` their stage equally often."""
-    observed, expected, stages = moments.observed[:, outcome], moments.expected[:, outcome], list(engine.setup.stages)
+    observed = moments.observed[:, outcome]
+    expected = moments.expected[:, outcome]
+    stages = list(engine.setup.stages)
     if not stages:
         return tally(engine, by, moments.row, cell, labels, others | {"observed": observed, "expected": expected})
-    seen, due = moments.observed[:, _OUTCOMES:], moments.expected[:, _OUTCOMES:]
+    seen = moments.observed[:, _OUTCOMES:]
+    due = moments.expected[:, _OUTCOMES:]
     if lost:
         unknown = observed - seen.sum(axis=1)
-        seen, due = np.column_stack([seen, unknown]), np.column_stack([due * (1 - lost), expected * lost])
+        seen = np.column_stack([seen, unknown])
+        due = np.column_stack([due * (1 - lost), expected * lost])
         stages.append(UNKNOWN)
     counts = {name: np.repeat(each, len(stages)) for name, each in others.items()}
     counts |= {"observed": seen.ravel(), "expected": due.ravel()}

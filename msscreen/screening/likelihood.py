@@ -26,7 +26,8 @@ from msscreen.spec.baselines import Piecewise, Span
 from msscreen.spec.blocks import Layout
 from msscreen.spec.sojourn import FAMILIES, log_survival, sojourn_distribution
 
-_RIDGE_BLOCKS, _MOST_GROUPS = ("onset", "progression", "sensitivity"), 32
+_RIDGE_BLOCKS = ("onset", "progression", "sensitivity")
+_MOST_GROUPS = 32
 _FEW_ROWS = 1000
 _SHARP = 0.3  # a sojourn whose panels are this much narrower than an exponential's needs them only where it ends
 _ENTRIES = {"healthy": arrays.HEALTHY, "steady_state": arrays.STEADY_STATE, "prevalence": arrays.PREVALENT}
@@ -92,7 +93,8 @@ class ScreeningLikelihood(PanelLikelihood):
 
     def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
         """Each level of a factor has a ridge of its own, so the highest maximum may mix the two ends."""
-        last, blocks = self.sample.start[1:] - 1, self.sample.patterns
+        last = self.sample.start[1:] - 1
+        blocks = self.sample.patterns
         designs = {name: blocks[name][0][blocks[name][1][last]] for name in _RIDGE_BLOCKS if name in blocks}
         columns = [column for name in designs.keys() - {"onset"} for column in designs[name].T]
         group, members = distinct_rows([each for each in columns if np.isin(each, (-1, 0, 1)).all()], len(last))
@@ -114,7 +116,8 @@ class ScreeningLikelihood(PanelLikelihood):
         """On a trial's table a pass is mostly overhead, so all the points share one, over copies of the table."""
         if not self.closed_form or len(self.time) > _FEW_ROWS or len(points) < 2:
             return super().totals(points)
-        columns, unit = self.layout.coefficients, np.zeros(points.shape[1])
+        columns = self.layout.coefficients
+        unit = np.zeros(points.shape[1])
         unit[[columns[name].start for name in self.sample.patterns]] = 1.0
         copies = self.on(self.sample.at_each({name: points[:, each] for name, each in columns.items()}, len(points)))
         copies.level = self.level
@@ -135,7 +138,8 @@ class ScreeningLikelihood(PanelLikelihood):
             scale = 1 / steps.ratios.max()
         elif self.setup.sojourn != "exponential":
             lower, median, upper = _quartiles(self.setup.family, float(f"{self.shape(params):.2g}"))
-            sharp, scale = float(np.clip(np.nan_to_num(np.log(upper / lower) / 1.3), 0.05, 1.0)), max(1.0, median)
+            sharp = float(np.clip(np.nan_to_num(np.log(upper / lower) / 1.3), 0.05, 1.0))
+            scale = max(1.0, median)
         length = max(self.span.last - self.span.origin, 1e-300)
         run_in = self.run_in(params, predictors)[0] if self.entry == arrays.STEADY_STATE and not self.closed_form else 0
         width = 3 * sharp / (fastest[arrays.PROGRESSION] / scale + sum(fastest) - fastest[arrays.PROGRESSION])
@@ -152,7 +156,8 @@ class ScreeningLikelihood(PanelLikelihood):
     def _fall(self, params: Floats, predictors: Predictors, level: int) -> tuple[float, float]:
         """Times between which everybody's sojourn all but surely ends, with room for the rates to move a little."""
         speed = np.clip(np.nan_to_num(self.rates.values(predictors, arrays.PROGRESSION)), 1e-30, 1e30)
-        distribution, tail = FAMILIES[self.setup.family].distribution, 1e-7 / 100**level
+        distribution = FAMILIES[self.setup.family].distribution
+        tail = 1e-7 / 100**level
         shortest = distribution.ppf(tail, self.shape(params)) / speed.max()
         longest = distribution.isf(tail, self.shape(params)) / speed.min()
         return _rounded_down(shortest / 1.15), 1 / _rounded_down(1 / longest / 1.15)
@@ -168,7 +173,8 @@ class ScreeningLikelihood(PanelLikelihood):
         growth = onsets if self.shared_death else onsets + death - late
         speed = np.clip(np.nan_to_num(speed), 1e-30, 1e30)
         worst = [np.argmax(growth / speed), np.argmin(speed)]
-        steps, shape = self.setup.steps(self.layout, params), self.shape(params)
+        steps = self.setup.steps(self.layout, params)
+        shape = self.shape(params)
         if steps:
             median = float(steps.reached(np.log(2) / speed.min()) * speed.min())
         else:
@@ -202,7 +208,8 @@ class ScreeningLikelihood(PanelLikelihood):
     def _diagnosis_times(self, undated: Queries, resolution: Resolution) -> tuple[Queries, Ints, Floats]:
         """Nodes for the time of each undated diagnosis: their queries, the term of each, and their log weights."""
         begin, end = self.time[undated.last - 1, None], undated.time[:, None]
-        unit, growth = resolution.width / resolution.spread, np.log1p(resolution.spread)
+        unit = resolution.width / resolution.spread
+        growth = np.log1p(resolution.spread)
         steps = np.arange(np.ceil(np.log1p((end - begin).max() / unit) / growth) + 1)
         breaks = np.tile(self.curves.breaks, (len(end), 1))
         if isinstance(self.setup.sojourn, Piecewise):  # the density bends a cut after whatever changes the onsets
@@ -212,10 +219,13 @@ class ScreeningLikelihood(PanelLikelihood):
         inner = np.hstack([begin + unit * np.expm1(growth * steps), breaks, end])
         edges = np.sort(np.clip(inner, begin, end), axis=1)
         term, panel = np.nonzero(np.diff(edges, axis=1) > 0)
-        left, width = edges[term, panel], np.diff(edges, axis=1)[term, panel]
+        left = edges[term, panel]
+        width = np.diff(edges, axis=1)[term, panel]
         rough = self.setup.family != "exponential" or self.setup.sensitivity_growth
         rough = (left == begin[term, 0]) & (rough or (self.curves.singular and left == 0.0))
-        owners, times, weights = [], [], []
+        owners = []
+        times = []
+        weights = []
         for which, (nodes, rule) in (
             (rough, quadrature.crowded(resolution.level + 1)),
             (~rough, quadrature.gauss(6 + 2 * resolution.level)),
@@ -228,7 +238,8 @@ class ScreeningLikelihood(PanelLikelihood):
         return make_queries(first, last, codes.CLINICAL, np.concatenate(times), given), owner, np.concatenate(weights)
 
     def _evaluate(self, params: Floats, factor: Floats, each: bool) -> tuple[Floats, Floats]:
-        kernel, dated = self._kernel(params), slice(self.dated)
+        kernel = self._kernel(params)
+        dated = slice(self.dated)
         log_mass, score = self._run(kernel, select(self.terms.queries, dated), factor[dated], each)
         if not (count := len(factor) - self.dated):
             return log_mass, score
@@ -257,7 +268,9 @@ class ScreeningLikelihood(PanelLikelihood):
 
     def _kernel_of(self, params: Floats, predictors: Predictors, table: Floats, entry: int) -> Kernel:
         origin = float(self.resolution.run_in if entry == arrays.STEADY_STATE else self.span.origin)
-        data, rows, slots = (self.time, self.record, predictors), self.longest, len(predictors.width)
+        data = (self.time, self.record, predictors)
+        rows = self.longest
+        slots = len(predictors.width)
 
         def closed_form(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
             scratch = np.empty((rows, constant.TAPE_WIDTH)), np.empty((rows, slots))
@@ -265,7 +278,8 @@ class ScreeningLikelihood(PanelLikelihood):
 
         if self.closed_form:
             return closed_form
-        half, shape = self.layout.extra("sensitivity"), self.shape(params)
+        half = self.layout.extra("sensitivity")
+        shape = self.shape(params)
         process = onset.Process(entry, origin, self.shared_death)
         growth = onset.Growth(float(params[half]), half) if half >= 0 else None
         constants = float(np.log(shape)), float(special.gammaln(shape)), float(special.digamma(shape))
@@ -273,7 +287,8 @@ class ScreeningLikelihood(PanelLikelihood):
         sojourn = Sojourn(family, shape, *constants, self.layout.extra("progression"))
         steps = self.setup.steps(self.layout, params)
         stepwise = StepTable(*steps, self.layout.shapes["progression"].start) if steps else None
-        model, curves = (process, sojourn, stepwise, growth, self.curves.grid, table, self.mesh), self.curves.count
+        model = (process, sojourn, stepwise, growth, self.curves.grid, table, self.mesh)
+        curves = self.curves.count
 
         def integral(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
             by_row = np.empty((rows, onset.TAPE_WIDTH)), np.empty((rows + 1, curves)), np.empty((rows, slots))

@@ -154,7 +154,8 @@ class ScreeningModel(PanelModel[ScreeningResults]):
             "indolent": indolent,
             "prevalence": prevalence,
         }
-        own_codes, labels = events.own_codes(codes), read_stages(stage, stages, [outcome, subject, time, test])
+        own_codes = events.own_codes(codes)
+        labels = read_stages(stage, stages, [outcome, subject, time, test])
         setup = ScreeningSetup(
             initial, sojourn, sensitivity_growth, interval_cancers, own_codes, test, False, stage, labels
         )

@@ -11,7 +11,9 @@ from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.visits import has_ties, screens_of
 from msscreen.spec.recipe import Recipe
 
-_ENOUGH, _PLENTY = 20, 100  # events, and screens or subjects, from which a pattern is no accident
+# events, and screens or subjects, from which a pattern is no accident
+_ENOUGH = 20
+_PLENTY = 100
 _SAMPLED = 10_000  # gaps, for their quantiles
 _WEIGHT_NAMES = ("weight", "weights", "wt", "w", "n", "count", "counts", "freq", "frequency", "copies")
 
@@ -76,7 +78,8 @@ def _lone_positives(histories: Histories, copies: Floats) -> str:
     if not has_ties(histories):
         return ""
     screens = screens_of(histories)
-    count, found = copies[screens.subject], histories.record[screens.last] == codes.SCREEN_DETECTED
+    count = copies[screens.subject]
+    found = histories.record[screens.last] == codes.SCREEN_DETECTED
     several = screens.size > 1
     if count[found].sum() < _ENOUGH or several[found].any() or count[several].sum() <= 0.5 * count.sum():
         return ""
@@ -88,7 +91,8 @@ def _lone_positives(histories: Histories, copies: Floats) -> str:
 
 def _clinical_on_schedule(histories: Histories, copies: Floats) -> str:
     """Screens keep to a schedule, and symptoms do not."""
-    record, gap = histories.record, histories.gap
+    record = histories.record
+    gap = histories.gap
     again = np.flatnonzero((record[1:] == codes.NEGATIVE) & (record[:-1] == codes.NEGATIVE) & (gap[1:] > 0)) + 1
     again = again[:: len(again) // _SAMPLED + 1]
     clinical = histories.last[record[histories.last] == codes.CLINICAL]
@@ -110,7 +114,8 @@ def _clinical_on_schedule(histories: Histories, copies: Floats) -> str:
 
 def _ending_together(histories: Histories, copies: Floats) -> str:
     """The end of a study falls at one time, or one time after entry, for most people. Death and symptoms do not."""
-    ending, end = histories.record[histories.last], histories.time[histories.last]
+    ending = histories.record[histories.last]
+    end = histories.time[histories.last]
     for code, event in ((codes.DEATH, "death"), (codes.CLINICAL, "clinical")):
         if 2 * histories.weight[ending == code].sum() <= histories.weight.sum():
             continue

@@ -43,7 +43,8 @@ def transition_function(
     layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Callable[[Floats], Floats]:
     """Transition probabilities (cases, 4, 4). Whoever starts preclinical has just become so."""
-    times, endings = np.column_stack([start, start + t]), [codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY]
+    times = np.column_stack([start, start + t])
+    endings = [codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY]
     setup = replace(setup, sojourn="exponential") if {"progression", SHAPE}.intersection(off) else setup
     off = [name for name in off if name != SHAPE]
     sources = []

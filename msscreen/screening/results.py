@@ -241,7 +241,9 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         alpha: float,
         method: Method,
     ) -> pd.DataFrame:
-        people, setup, time = self._fit.people(at), self._engine.setup, self._engine.time
+        people = self._fit.people(at)
+        setup = self._engine.setup
+        time = self._engine.time
         ages = times_of("ages", ages)
         aged = people.at_each(ages)
         self._engine.check_times(ages.min(), entering=True)
@@ -372,7 +374,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         DataFrame
             The ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        params, gap = self._fit.params, self._engine.facts.typical_gap
+        params = self._fit.params
+        gap = self._engine.facts.typical_gap
         return goodness_of_fit.interval_cancers(self._engine.on(data), params, by, cuts, gap)
 
     def natural_history(

@@ -37,8 +37,10 @@ def follow(
     lives: HiddenLives, sample: Sample, interval_cancers: bool, undated: bool, rng: np.random.Generator
 ) -> tuple[Ints, Ints, Floats, Ints]:
     """By new row: its subject, the place in her schedule that it copies, its time and its event."""
-    who, found = np.arange(len(sample.weight)), list[tuple[Any, ...]]()
-    positive, diagnosed_at = np.zeros(len(sample.time), dtype=bool), np.full(len(who), np.inf)
+    who = np.arange(len(sample.weight))
+    found = list[tuple[Any, ...]]()
+    positive = np.zeros(len(sample.time), dtype=bool)
+    diagnosed_at = np.full(len(who), np.inf)
     for step in range(sample.lengths.max()):
         who = who[sample.lengths[who] > step]
         who = who[sample.time[sample.start[who] + step] <= diagnosed_at[who]]  # a visit's other tests are still done
@@ -46,13 +48,17 @@ def follow(
         now = sample.time[row]
         if step:
             when, dead = lives.advance(who, row)
-            ended, event = when < now, np.where(dead, codes.DEATH, codes.CLINICAL_BY if undated else codes.CLINICAL)
+            ended = when < now
+            event = np.where(dead, codes.DEATH, codes.CLINICAL_BY if undated else codes.CLINICAL)
             when = np.where(event == codes.CLINICAL_BY, now, when)
             if interval_cancers:
                 found.append((who[ended], np.full(ended.sum(), step - 1), when[ended], event[ended]))
-            who, row, now = who[~ended], row[~ended], now[~ended]
+            who = who[~ended]
+            row = row[~ended]
+            now = now[~ended]
 
-        chance, tested = lives.chance(who, row, positive[lives.partner[row]]), is_test(sample.record[row])
+        chance = lives.chance(who, row, positive[lives.partner[row]])
+        tested = is_test(sample.record[row])
         positive[row] = detected = tested & (rng.random(len(who)) < chance)
         event = np.where(detected, codes.SCREEN_DETECTED, np.where(tested, codes.NEGATIVE, codes.NO_TEST))
         found.append((who, np.full(len(who), step), now, event))
@@ -67,7 +73,9 @@ class Sojourns:
 
     def __init__(self, likelihood: ScreeningLikelihood, params: Floats, rng: np.random.Generator) -> None:
         likelihood.tune(params)
-        self._likelihood, self._params, self._rng = likelihood, params, rng
+        self._likelihood = likelihood
+        self._params = params
+        self._rng = rng
         self._clock = clock = Clock(likelihood, params)
         sojourn = sojourn_distribution(likelihood.setup.family, likelihood.shape(params))
         self._pace = Pace(clock, sojourn, likelihood.setup.steps(likelihood.layout, params))
@@ -77,12 +85,19 @@ class Sojourns:
         self.partner: Ints = rates.partner if isinstance(rates, PairedRates) else np.arange(len(likelihood.time))
 
     def advance(self, who: Ints, row: Ints) -> tuple[Floats, Bools]:
-        clock, rng, pace, fell_ill, remaining = self._clock, self._rng, self._pace, self._fell_ill, self._remaining
-        start, since, now = row - 1, self._likelihood.time[row - 1], self._likelihood.time[row]
+        clock = self._clock
+        rng = self._rng
+        pace = self._pace
+        fell_ill = self._fell_ill
+        remaining = self._remaining
+        start = row - 1
+        since = self._likelihood.time[row - 1]
+        now = self._likelihood.time[row]
         healthy = np.isinf(fell_ill[who])
         onset, died = (clock.arrival(slot, start, since, rng.exponential(size=len(who))) for slot in (ONSET, DEATH))
         fresh = healthy & (onset < np.minimum(died, now))
-        fell_ill[who[fresh]], since = onset[fresh], np.where(fresh, onset, since)
+        fell_ill[who[fresh]] = onset[fresh]
+        since = np.where(fresh, onset, since)
         indolent = rng.random(fresh.sum()) < clock.value(INDOLENT, start[fresh])
         remaining[who[fresh]] = np.where(indolent, np.inf, pace.needed.isf(rng.random(fresh.sum())))
         late_death = DEATH if self._likelihood.shared_death else arrays.PRECLINICAL_DEATH
@@ -93,7 +108,8 @@ class Sojourns:
         return np.minimum(died, diagnosed), died < diagnosed
 
     def chance(self, who: Ints, row: Ints, after_positive: Bools) -> Floats:
-        likelihood, place = self._likelihood, self._likelihood.layout.extra("sensitivity")
+        likelihood = self._likelihood
+        place = self._likelihood.layout.extra("sensitivity")
         grown = np.maximum(likelihood.time[row] - self._fell_ill[who], 1e-300)
         sensitivity = (
             self._clock.value(arrays.SENSITIVITY, row) * grown / (grown + (self._params[place] if place >= 0 else 0.0))
@@ -127,7 +143,8 @@ def _entry(
     likelihood: ScreeningLikelihood, pace: Pace, params: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw who is preclinical at her first row, since when, and for how much longer, given that she is undiagnosed."""
-    clock, sojourn = pace.clock, pace.needed
+    clock = pace.clock
+    sojourn = pace.needed
     first = likelihood.sample.start[:-1]
     entry = likelihood.time[first]
     kind, alike = distinct_rows([entry, *(each[first] for _, each in likelihood.sample.patterns.values())], len(first))
@@ -138,12 +155,15 @@ def _entry(
     if not np.isfinite(alive).all():
         raise ValueError("At these parameters nobody is still undiagnosed at her first row. Give lower rates.")
     prevalent = np.flatnonzero(rng.random(len(first)) < np.exp(ill - alive))
-    fell_ill, remaining = np.full(len(first), np.inf), np.full(len(first), np.inf)
+    fell_ill = np.full(len(first), np.inf)
+    remaining = np.full(len(first), np.inf)
     if likelihood.closed_form or likelihood.entry == arrays.PREVALENT:  # the past does not matter
-        fell_ill[prevalent], remaining[prevalent] = entry[prevalent], rng.exponential(size=len(prevalent))
+        fell_ill[prevalent] = entry[prevalent]
+        remaining[prevalent] = rng.exponential(size=len(prevalent))
         return fell_ill, remaining
     for who in np.array_split(prevalent, len(prevalent) // 2000 + 1):
-        rows, end = first[who, None], entry[who, None]
+        rows = first[who, None]
+        end = entry[who, None]
         steady = likelihood.entry == arrays.STEADY_STATE
         edges = end - (likelihood.resolution.run_in if steady else end - likelihood.span.origin) * _CELLS
         middle = (edges[:, 1:] + edges[:, :-1]) / 2
@@ -157,10 +177,12 @@ def _entry(
             log_lasting = log_survival(likelihood.setup.family, likelihood.shape(params), used)
             exponent += np.logaddexp(np.log(indolent), np.log1p(-indolent) + log_lasting)
         onsets = clock.accumulated(ONSET, rows, edges[:, 1:], edges[:, :-1])
-        cell, each = draw(rng, onsets * np.exp(exponent - exponent.max(axis=1, keepdims=True))), np.arange(len(who))
+        cell = draw(rng, onsets * np.exp(exponent - exponent.max(axis=1, keepdims=True)))
+        each = np.arange(len(who))
         fell_ill[who] = edges[each, cell] + rng.random(len(who)) * (edges[each, cell + 1] - edges[each, cell])
         spent = pace.accumulated(first[who], fell_ill[who], fell_ill[who], entry[who])
-        survival, share = sojourn.sf(spent), indolent[:, 0]
+        survival = sojourn.sf(spent)
+        share = indolent[:, 0]
         resting = rng.random(len(who)) * (share + (1 - share) * survival) < share
         remaining[who] = np.where(resting, np.inf, sojourn.isf(rng.random(len(who)) * survival) - spent)
     return fell_ill, remaining

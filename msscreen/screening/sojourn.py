@@ -23,13 +23,15 @@ def scales_with_covariates(fit: ScreeningFit) -> bool:
 
 def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
     """Among progressive cancers, and death aside. With a ``stage``, the mean stay of those that reach it."""
-    setup, layout = fit.engine.setup, fit.layout
+    setup = fit.engine.setup
+    layout = fit.layout
     if _follows_age(fit):
         deaths = [name for _, _, name in fit.engine.moves if name.startswith("preclinical_death")]
         states = range(1, 1 + max(len(setup.stages), 1)) if stage < 0 else [1 + stage]
         return time_within(fit, people, states, [*deaths, "indolent"])
     if setup.stages:
-        rates, count = [fit.block(name, people).function for name in setup.pace], len(setup.stages)
+        rates = [fit.block(name, people).function for name in setup.pace]
+        count = len(setup.stages)
 
         def mean(params: Floats) -> Floats:
             values = [rate(params) for rate in rates]
@@ -51,7 +53,8 @@ def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
 
 
 def distribution(fit: ScreeningFit, person: People) -> rv_frozen:
-    setup, params = fit.engine.setup, fit.params
+    setup = fit.engine.setup
+    params = fit.params
     if _follows_age(fit):
         raise ValueError(
             "When progression varies with age, the sojourn time is not one of scipy's distributions. "
@@ -60,7 +63,8 @@ def distribution(fit: ScreeningFit, person: People) -> rv_frozen:
     fit.warn_of_held_time(setup.pace)
     rates = np.array([fit.block(name, person).function(params).item() for name in setup.pace])
     if count := len(setup.stages):
-        advance, progression = rates[: count - 1], rates[count - 1 :]
+        advance = rates[: count - 1]
+        progression = rates[count - 1 :]
         return StagedDuration(np.diag(advance, 1) - np.diag(progression + np.append(advance, 0.0)))()
     if steps := setup.steps(fit.layout, params):
         return steps.distribution(rates.item())

@@ -44,11 +44,13 @@ class ScreeningSource(FittedSource):
     def __init__(self, results: Results[Any], at: At, onset_from: float | None, time_is_age: bool | None) -> None:
         super().__init__(results, at)
         engine = self._fit.engine
-        self._layout, self._blocks = engine.layout, engine.layout.blocks
+        self._layout = engine.layout
+        self._blocks = engine.layout.blocks
         self._setup: ScreeningSetup = engine.setup
         self.stages, self._course = self._setup.stages, ["onset", *self._setup.pace, "indolent"]
         self._of_tests = of_tests(self._blocks)
-        self._time, self._span = engine.time, engine.facts.span
+        self._time = engine.time
+        self._span = engine.facts.span
         self._is_age = self._settle_clock(time_is_age)
         self.start = self._settle_start(onset_from)
         self.breaks = np.concatenate([self._breaks(name) for name in self._course])
@@ -75,7 +77,8 @@ class ScreeningSource(FittedSource):
 
     def _settle_clock(self, stated: bool | None) -> bool:
         """Whether the fit's time is age."""
-        span, time = self._span, self._time
+        span = self._span
+        time = self._time
         if stated is not None and not isinstance(stated, bool | np.bool_):
             raise ValueError(f"time_is_age must be True or False, or None to judge by the data; got {stated!r}.")
         adult = span.first >= 10 or (self._setup.origin == 0 and span.first > 0 and span.last >= 30)
@@ -157,7 +160,8 @@ class ScreeningSource(FittedSource):
             value = np.log(max(block.fixed, 1e-300)) if logged else special.logit(block.fixed)
             linear = np.full((1, len(points)), value)
         if block.baseline:
-            shapes, ages = points[:, self._layout.shapes[name]], np.maximum(ages, 1e-300)
+            shapes = points[:, self._layout.shapes[name]]
+            ages = np.maximum(ages, 1e-300)
             if block.baseline.log_linear:
                 first, slopes = block.baseline.log_curve(ages, shapes[0])
                 linear = linear + first[:, None] + np.einsum("cn,kc->nk", slopes, shapes - shapes[0])
@@ -187,7 +191,8 @@ class ScreeningSource(FittedSource):
         return at_least_one(self._each_test(name, ages, draws), log_ratio)
 
     def _hazard(self, name: str, start: float, end: float, draws: Floats, period: int = 0) -> Hazard:
-        edges, baseline = np.array([start, end]), self._blocks[name].baseline
+        edges = np.array([start, end])
+        baseline = self._blocks[name].baseline
         if self._varies(name):
             edges = cut(np.unique(np.clip([start, end, *self._breaks(name)], start, end)), 0.5)
         if baseline and baseline.needs_positive_time and start < 1:
@@ -255,7 +260,8 @@ class ScreeningSource(FittedSource):
             hazards = [self._hazard(name, 0.0, OLDEST, self._draws(draws)) for name in names]
             return Deaths(hazards[0], hazards[-1])
 
-        hazard, constant = deaths(None).healthy, not self._varies("death")
+        hazard = deaths(None).healthy
+        constant = not self._varies("death")
         findings = extrapolated("The fit's death rate", constant, np.exp(-hazard.cumulative(np.array([OLDEST]))).item())
         shape = f"constant at {hazard(np.array([1.0])).item():.3g} a year" if constant else "varying with age"
         label = (
@@ -268,9 +274,11 @@ class ScreeningSource(FittedSource):
         """A warning if the curve of onset, carried beyond the data, climbs far above anything in them."""
         if not self._varies("onset"):
             return []
-        span, best = self._span, self._draws(None)
+        span = self._span
+        best = self._draws(None)
         seen = self._rate("onset", sample_times(span, self._blocks["onset"].baseline), best).max()
-        hazard, found = self._hazard("onset", self.start, OLDEST, best), list[Finding]()
+        hazard = self._hazard("onset", self.start, OLDEST, best)
+        found = list[Finding]()
         for first, last, most, fix in (
             (self.start, span.first, 2.0, "Say when it begins with onset_from, or"),
             (max(span.last, self.start), 100.0, 5.0, "Doubt the measures that cover old age, or"),
@@ -315,7 +323,8 @@ class ScreeningSource(FittedSource):
         return f"{level} at age {age:g}, varying with age" if varies else level
 
     def _mean_sojourn(self) -> str:
-        best, onset = self._draws(None), np.array([max(TYPICAL_ONSET, self.start)])
+        best = self._draws(None)
+        onset = np.array([max(TYPICAL_ONSET, self.start)])
         if self.stages:
             rates = [self._rate(name, onset, best)[0] for name in self._setup.pace]
             mean = mean_through_stages(rates[: len(self.stages) - 1], rates[len(self.stages) - 1 :]).item()
@@ -333,7 +342,8 @@ class ScreeningSource(FittedSource):
         return mean_sojourn(float(integrate.simpson(lasting, x=durations)), True) + cut_off
 
     def facts(self) -> list[tuple[str, str]]:
-        span, since = self._span, f"age {self.start:g}" if self.start else "birth"
+        span = self._span
+        since = f"age {self.start:g}" if self.start else "birth"
         clock = f"ages {span.first:.3g} to {span.last:.3g}" if self._is_age else f"{self._time!r} in years, not age"
         facts = [
             *self._origin(clock),

@@ -10,7 +10,8 @@ from msscreen.screening.visits import screens_of
 
 def history_terms(likelihood: PanelLikelihood, interval_cancers: bool, runs_in: bool) -> Terms:
     """If the process ``runs_in`` from before the first row, each history is given undiagnosed there."""
-    sample, record = likelihood.sample, likelihood.record
+    sample = likelihood.sample
+    record = likelihood.record
     first, last = sample.start[:-1], sample.start[1:] - 1
 
     def terms(subject: Ints, row: Ints, record: Ints | int, sign: float) -> Terms:

@@ -44,7 +44,8 @@ def block_settings(setup: ScreeningSetup, given: Mapping[str, Any]) -> dict[str,
     for kind, setting in given.items():
         if setting is None and kind in ("advance", "preclinical_death", "prevalence", DEPENDENCE):
             continue
-        names, each = [kind], [setting]
+        names = [kind]
+        each = [setting]
         if kind in _STAGED and setup.stages:
             names = setup.named(kind)
             if kind == "prevalence" and len(names) > 1 and isinstance(setting, Fixed) and setting.value:
@@ -188,7 +189,9 @@ def check_tests(recipe: Recipe, histories: Histories) -> None:
 def check_pairs(cohort: Cohort) -> None:
     if DEPENDENCE not in cohort.patterns:
         return
-    histories, screens, number = cohort.histories, screens_of(cohort.histories), cohort.patterns[DEPENDENCE][1]
+    histories = cohort.histories
+    screens = screens_of(cohort.histories)
+    number = cohort.patterns[DEPENDENCE][1]
     differ = np.zeros(len(number), dtype=bool)
     differ[screens.first] = number[screens.first] != number[screens.last]
     if differ.any():

@@ -31,7 +31,8 @@ def has_ties(histories: Histories) -> bool:
 
 def _visits(held: Histories | Sample, rows: Ints) -> Screens:
     subject = np.repeat(np.arange(len(held.lengths)), held.lengths)[rows]
-    time, opens = held.time[rows], np.ones(len(rows), dtype=bool)
+    time = held.time[rows]
+    opens = np.ones(len(rows), dtype=bool)
     opens[1:] = (subject[1:] != subject[:-1]) | (time[1:] != time[:-1])
     heads = np.flatnonzero(opens)
     size = np.diff(heads, append=len(rows))

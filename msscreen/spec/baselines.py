@@ -175,9 +175,11 @@ class Piecewise(Baseline):
 
     def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
         if self.cuts[-1] >= span.last - 1e-10 * abs(span.last):  # a change of unit may round the two differently
-            cut, side = self.cuts[-1], "after"
+            cut = self.cuts[-1]
+            side = "after"
         elif self.cuts[0] <= span.origin + 1e-10 * abs(span.origin):
-            cut, side = self.cuts[0], "before"
+            cut = self.cuts[0]
+            side = "before"
         else:
             return self
         raise ValueError(

@@ -67,7 +67,8 @@ def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
             f"The constraint {given!r} cannot be read: {getattr(error, 'message', error)}. "
             f"Write linear equations in the parameters' names, such as '{names[-1]} = 0'."
         ) from None
-    matrix, values = np.array(parsed.coefs, dtype=np.float64), np.array(parsed.constants, dtype=np.float64).ravel()
+    matrix = np.array(parsed.coefs, dtype=np.float64)
+    values = np.array(parsed.constants, dtype=np.float64).ravel()
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
         raise ValueError(
             f"The constraint {given!r} has a number that is not finite. "
@@ -118,7 +119,8 @@ def _values_by_row(values: Any, rows: Any, matrix: Any, names: Sequence[str]) ->
         values = values.iloc[:, 0]
     if not isinstance(values, pd.Series | Mapping):
         return values
-    values, matrix = pd.Series(values), np.atleast_2d(matrix)
+    values = pd.Series(values)
+    matrix = np.atleast_2d(matrix)
     numbers = pd.RangeIndex(len(matrix))
     labels = rows.index if isinstance(rows, pd.DataFrame) else numbers
     if values.index.equals(labels):
@@ -152,15 +154,18 @@ def _check_names(text: str, names: Sequence[str]) -> None:
 
 def on_working_scale(constraints: Constraints, names: Sequence[str], positive: Bools) -> Constraints:
     """The same constraints once positive parameters are replaced by their logs."""
-    matrix, values = constraints.matrix.copy(), constraints.values.copy()
+    matrix = constraints.matrix.copy()
+    values = constraints.values.copy()
     for number, row in enumerate(constraints.matrix):
         used = np.flatnonzero(row)
         if not positive[used].any():
             continue
         if len(used) == 1 and values[number] / row[used[0]] > 0:
-            matrix[number, used], values[number] = 1.0, np.log(values[number] / row[used[0]])
+            matrix[number, used] = 1.0
+            values[number] = np.log(values[number] / row[used[0]])
         elif len(used) == 2 and positive[used].all() and values[number] == 0 and row[used].prod() < 0:
-            matrix[number, used], values[number] = (1.0, -1.0), np.log(-row[used[1]] / row[used[0]])
+            matrix[number, used] = (1.0, -1.0)
+            values[number] = np.log(-row[used[1]] / row[used[0]])
         else:
             raise ValueError(
                 f"The constraint {constraints.describe(names)[number]!r} cannot be used: "
@@ -187,7 +192,9 @@ def solve_constraints(constraints: Constraints) -> tuple[Floats, Floats]:
         rows[number] = row
         pivots[pivot] = number
     free = [place for place in range(count) if place not in pivots]
-    offset, basis = np.zeros(count), np.eye(count)[:, free]
+    offset = np.zeros(count)
+    basis = np.eye(count)[:, free]
     for pivot, number in pivots.items():
-        offset[pivot], basis[pivot] = rows[number, -1], -rows[number, free]
+        offset[pivot] = rows[number, -1]
+        basis[pivot] = -rows[number, free]
     return offset, basis

@@ -142,9 +142,14 @@ def fit_design(
 ) -> Draft:
     """Fit a formula to the rows that its block reads."""
     variables, objects = resolve_names(block, text, frame.columns, namespace)
-    terms, count = terms_of(block, text), len(frame)
+    terms = terms_of(block, text)
+    count = len(frame)
     data = {name: columns.covariate(frame[name]) for name in variables}
-    raw, memory, values, widths, by_row = {}, {}, {}, {}, {}
+    raw = {}
+    memory = {}
+    values = {}
+    widths = {}
+    by_row = {}
     for code in dict.fromkeys(factor.code for term in terms for factor in term.factors):
         raw[code], memory[code] = _evaluate(block, code, objects, data, None, weights)
         values[code] = _as_array(block, code, raw[code], count, guess_categorical(raw[code]), describe)
@@ -216,7 +221,8 @@ def _evaluate(
     for each in objects.values():
         if isinstance(each, Unopened):
             each()  # raises, with the reason
-    factor, state = patsy.EvalFactor(code), dict[str, Any]()
+    factor = patsy.EvalFactor(code)
+    state = dict[str, Any]()
     try:
         with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
             passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([dict(objects)]))

@@ -38,7 +38,8 @@ class Steps(NamedTuple):
 
     def mean(self, rates: Floats) -> Floats:
         """For each of these rates."""
-        hazards, lengths = rates[:, None] * self.ratios, np.diff(self.edges[:-1])
+        hazards = rates[:, None] * self.ratios
+        lengths = np.diff(self.edges[:-1])
         spent = np.column_stack([lengths * special.exprel(-hazards[:, :-1] * lengths), 1 / hazards[:, -1]])
         return np.asarray((np.exp(-rates[:, None] * self._passed()) * spent).sum(axis=1))
 
@@ -103,7 +104,8 @@ class StagedDuration(_Duration):
 
 def stays_in_stages(advance: Sequence[Floats], progression: Sequence[Floats]) -> tuple[Floats, Floats]:
     """The chance (stages, ...) of ever reaching each stage, and the mean stay in it, at constant rates."""
-    reach, stays = [np.ones_like(progression[0])], []
+    reach = [np.ones_like(progression[0])]
+    stays = []
     with np.errstate(divide="ignore", invalid="ignore"):
         for onwards, surfacing in zip([*advance, np.zeros(())], progression, strict=True):
             stays.append(1 / (onwards + surfacing))

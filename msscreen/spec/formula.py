@@ -129,7 +129,8 @@ def resolve_names(
     block: str, text: str, columns: Collection[str], namespace: Mapping[str, Any]
 ) -> tuple[list[str], dict[str, Any]]:
     """Split a formula's names into the data's columns, and the objects that it needs from the caller's namespace."""
-    variables, objects = [], {}
+    variables = []
+    objects = {}
     for reference in names_in(block, text):
         name = reference.removesuffix("()")
         if name in columns and name == reference:

@@ -47,7 +47,8 @@ def effect_names(block: Block) -> list[str]:
 
 
 def list_terms(layout: Layout) -> list[Term]:
-    terms, identity = [], np.eye(len(layout.names))
+    terms = []
+    identity = np.eye(len(layout.names))
     for name, block in layout.blocks.items():
         level = level_term(block)
         for text, (factors, first, stop) in (block.design.terms if block.design else {}).items():

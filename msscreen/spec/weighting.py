@@ -38,14 +38,17 @@ class WeightedLearner:
     """Stands in for a transform while it learns. Means and spreads are the population's; knots are the sample's."""
 
     def __init__(self, learner: Any, weights: RowWeights) -> None:
-        self._learner, self._weights = learner, weights
+        self._learner = learner
+        self._weights = weights
         self.transform = learner.transform
 
     def memorize_chunk(self, *args: Any, **options: Any) -> None:
-        self._args, self._options = args, options
+        self._args = args
+        self._options = options
 
     def memorize_finish(self) -> None:
-        learner, weight = self._learner, self._weights.population
+        learner = self._learner
+        weight = self._weights.population
         memory = vars(learner)  # what it learns, which a design stores under these names
         cubic = isinstance(learner, mgcv_cubic_splines.CubicRegressionSpline | mgcv_cubic_splines.TE)
         if isinstance(learner, state.Center | state.Standardize):
@@ -76,7 +79,8 @@ class WeightedLearner:
         return values.reshape(len(self._weights.copies), -1)
 
     def _learn_moments(self) -> None:
-        x, weight = self._x(), self._weights.population
+        x = self._x()
+        weight = self._weights.population
         count = int(self._weights.copies.sum())
         mean = np.average(x, axis=0, weights=weight)
         if isinstance(self._learner, state.Center):

@@ -74,7 +74,8 @@ def text_headers(table: Table, name: Hashable) -> list[Hashable]:
 
 def is_factor(table: Table, header: Hashable) -> bool:
     """Whether value labels name most of a column's values. A few labels, as on 99 for "Refused", leave it a number."""
-    values, labels = table.cells(header).values, table.labels[header]
+    values = table.cells(header).values
+    labels = table.labels[header]
     answers = [value for value in values if not means_no_answer(labels.get(value, ""))]
     return 2 * sum(value in labels for value in answers) > len(answers) or not all(map(is_number, values))
 

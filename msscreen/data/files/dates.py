@@ -21,7 +21,9 @@ def day_of(date: str) -> float:
 
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 # Dates outside these years are placeholders. Those in the year 9999 mean "not yet", and others could mean anything.
-_EARLIEST, _LATEST, _NOT_YET = day_of("1850-01-01"), day_of("2099-01-01"), day_of("9999-01-01")
+_EARLIEST = day_of("1850-01-01")
+_LATEST = day_of("2099-01-01")
+_NOT_YET = day_of("9999-01-01")
 _UNKNOWN = (0, 99)  # as a day or a month
 _NO_DATE = (np.nan, np.nan)
 # Spelt out, since the calendar module follows the locale.

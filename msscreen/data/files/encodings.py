@@ -39,7 +39,8 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:
-    even, odd = raw[0:200:2].count(0), raw[1:200:2].count(0)
+    even = raw[0:200:2].count(0)
+    odd = raw[1:200:2].count(0)
     if max(even, odd) <= len(raw[:200]) / 4 or min(even, odd) > max(even, odd) / 10:
         return None
     return "utf-16-be" if even > odd else "utf-16-le"

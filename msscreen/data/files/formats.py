@@ -25,7 +25,8 @@ def _read_workbook(request: Request, engine: str) -> Table:
         with request.reading("an Excel"):
             return pd.read_excel(book, title, header=None, dtype=object, na_filter=False, nrows=n_rows)
 
-    name, wanted = request.name, request.wanted
+    name = request.name
+    wanted = request.wanted
     with book:
         titles = request.sheets(book.sheet_names)
         for n_rows in HEADER_SEARCH_ROWS:

@@ -22,7 +22,8 @@ _USUAL_MISSING_CODE = re.compile(r"-\d+|9+[5-9]|9|7{2,}|8{2,}")
 
 def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
     """Integers where that loses nothing, and otherwise text. A DataFrame's text stays text."""
-    series, cells = table.frame[column], None
+    series = table.frame[column]
+    cells = None
     if column in table.labels and set(table.cells(column).values) <= set(table.labels[column]):
         series = as_factor(table, column)  # Stata's encode turns ids into labelled numbers
         cells = distinct_cells(series)
@@ -46,7 +47,8 @@ def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
     # A column that once had a gap is saved as 12.0; ids like 12.1 would show that the point means something.
     whole = (lines + "\n").replace(".0\n", "\n")[:-1]
     if whole != lines and whole.replace("\n", "").isdigit():
-        lines, ids = whole, np.array(whole.split("\n"), dtype=object)
+        lines = whole
+        ids = np.array(whole.split("\n"), dtype=object)
     if not _NOT_AN_INTEGER.search(lines) and not (table.origin == "frame" and cells.is_text.any()):
         ids = ids.astype(np.int64)
     else:
@@ -95,7 +97,8 @@ def translate(table: Table, column: Hashable, *vocabularies: Mapping[Any, Any]) 
 
 def as_factor(table: Table, column: Hashable) -> pd.Series:
     """A column by its value labels, in the order of their codes."""
-    cells, labels = table.cells(column), table.labels[column]
+    cells = table.cells(column)
+    labels = table.labels[column]
     names = np.array([tidy(labels.get(value, "")) or as_written(value) for value in cells.values], dtype=object)
     levels = pd.unique(names[np.argsort(cells.values)])
     return pd.Series(pd.Categorical(cells.spread(names, None), list(levels), ordered=True))
@@ -132,7 +135,8 @@ def read_codes(table: Table, column: Hashable, argument: str, *vocabularies: Map
 
 def refuse_unknown(table: Table, column: Hashable, unknown: Bools, argument: str, known: Iterable[Any]) -> None:
     if unknown.any():
-        codes, labels = table.frame[column][unknown].unique(), table.labels.get(column, {})
+        codes = table.frame[column][unknown].unique()
+        labels = table.labels.get(column, {})
         shown = [labels[code] for code in codes if code in labels]
         labelled = f"(with the value labels {listing(shown)}) " if shown else ""
         fix = (

@@ -19,12 +19,14 @@ _PLACEHOLDER = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Hashable]) -> tuple[tuple[int, int], int]:
     """The score and position of the row most like a header: the most wanted names, then the most words."""
     keys = {loose(name) for name in wanted}
-    best, position = (0, 0), 0
+    best = (0, 0)
+    position = 0
     for number, row in enumerate(rows):
         found = len(keys & {loose(cell) for cell in set(row)})
         words = sum(isinstance(cell, str) and any(map(str.isalpha, cell)) for cell in row)
         if (found, words) > best:
-            best, position = (found, words), number
+            best = (found, words)
+            position = number
         if found == len(keys):
             break
     return best, position

@@ -60,7 +60,9 @@ class NumberReader:
     ) -> None:
         if decimal is not None:
             check_choice("decimal", decimal, _OTHER)
-        self._table, self._decimal, self._if_unclear = table, decimal, if_unclear
+        self._table = table
+        self._decimal = decimal
+        self._if_unclear = if_unclear
         unread = [column for column in columns if table.frame[column].dtype.kind not in "iuf"]
         self._readings = {column: _readings(table, column) for column in unread}
 
@@ -83,7 +85,8 @@ class NumberReader:
             note_labelled_codes(self._table, column)
         if column not in self._readings:
             return _widen(self._table.frame[column])
-        cells, readings = self._table.cells(column), self._readings[column]
+        cells = self._table.cells(column)
+        readings = self._readings[column]
         self._table.refuse_values(column, ~readings.numeric, "is not a number", fix)
         numbers = np.empty(len(cells.values))
         numbers[readings.stored] = cells.values[readings.stored].astype(float)

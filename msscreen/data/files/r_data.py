@@ -72,7 +72,8 @@ def _date(days: Any, _: Mapping[str, Any]) -> Any:
 
 def _moment(values: Any, attributes: Mapping[str, Any]) -> Any:
     """The time on the clock where it was recorded."""
-    seconds, zone = _floats(values), str(attributes.get("tzone", [""])[0])
+    seconds = _floats(values)
+    zone = str(attributes.get("tzone", [""])[0])
     if zone:
         return pd.DatetimeIndex(timestamps(seconds, "1970-01-01"), tz="UTC").tz_convert(zone).tz_localize(None).values
     # With no zone stored, dates are at the midnight of the machine that made them, which may be a day before in UTC.

@@ -24,7 +24,8 @@ def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -
     else:
         if header in table.labels:
             note_labelled_codes(table, header)
-        cells, stated = table.cells(header), table.frame[header]
+        cells = table.cells(header)
+        stated = table.frame[header]
         labels = [_number_or_text(value) for value in cells.values]
         if as_text or any(isinstance(label, str) for label in labels):
             # Among text, 1.10 is not 1.1.
@@ -60,7 +61,8 @@ def with_stages(histories: pd.DataFrame, name: str, stages: pd.Series) -> pd.Dat
 def refuse_strays(table: Table, header: Hashable, ids: pd.Series, stages: pd.Series) -> None:
     """Stop if there are any of these: the stages of people with no diagnosis, and their ids."""
     if len(ids):
-        people, codes = ids.drop_duplicates(), listing(stages.unique())
+        people = ids.drop_duplicates()
+        codes = listing(stages.unique())
         raise ValueError(
             f"In {table.name}, column {header!r} gives a stage ({codes}) to people with no diagnosis: "
             f"{len(people):,} (id {listing(people)}). If that is a code for no cancer, pass "

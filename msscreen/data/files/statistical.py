@@ -32,7 +32,8 @@ def read_stata(request: Request) -> Table:
         with request.reading("a Stata"):
             return pd.read_stata(io.BytesIO(request.raw), convert_dates=dates, convert_categoricals=labels)
 
-    stored, dated = read(dates=False, labels=False), read(dates=True, labels=False)
+    stored = read(dates=False, labels=False)
+    dated = read(dates=True, labels=False)
     try:
         shown = read(dates=False, labels=True).select_dtypes("category")
         labels = {name: _labels_shown(stored[name], shown[name]) for name in shown}
@@ -54,7 +55,8 @@ def _stata_period(stored: pd.Series, dated: pd.Series) -> np.timedelta64 | None:
     known = stored.notna() & (stored != 0)
     if not known.any():
         return None
-    count, date = np.floor(stored[known].iloc[0]), dated[known].iloc[0]
+    count = np.floor(stored[known].iloc[0])
+    date = dated[known].iloc[0]
     months = (date.year - 1960) * 12 + date.month - 1
     if count == date.year and (date.month, date.day) == (1, 1):
         return np.timedelta64(12, "M")

@@ -94,7 +94,8 @@ class Table:
 
     def refuse(self, column: Hashable, rows: Bools, problem: str, fix: str) -> NoReturn:
         """Stop, naming the first of these rows and its value."""
-        first, others = int(np.argmax(rows)), int(rows.sum()) - 1
+        first = int(np.argmax(rows))
+        others = int(rows.sum()) - 1
         place = "index" if self.origin == "frame" else "row"
         more = f" (and {others:,} more)" if others else ""
         raise ValueError(

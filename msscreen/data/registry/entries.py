@@ -45,7 +45,8 @@ def per_person(people: pd.DataFrame, screens: pd.DataFrame, extreme: str, column
 def locate_people(people_ids: pd.Series, ids: pd.Series, whose: str) -> Ints:
     """The position of each of these ids among the people, or -1."""
     if people_ids.dtype != ids.dtype:
-        people_ids, ids = people_ids.astype(str), ids.astype(str)
+        people_ids = people_ids.astype(str)
+        ids = ids.astype(str)
     places: Ints = pd.Index(people_ids).get_indexer(ids)
     strangers = ids[places < 0].drop_duplicates()
     if len(strangers):

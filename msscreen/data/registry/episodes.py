@@ -76,7 +76,8 @@ def _test_column(people: pd.DataFrame, first_days: Entries, report: Report) -> s
     shared = first_days.facts["number"].duplicated(keep=False).to_numpy()
     if not shared.any():
         return None
-    facts, covariates = first_days.facts[shared], first_days.covariates_of(shared)
+    facts = first_days.facts[shared]
+    covariates = first_days.covariates_of(shared)
     differs = varies(covariates, facts["number"].to_numpy(), dropna=True)
     few = [name for name in covariates if differs[name].any() and covariates[name].nunique() <= _MOST_TESTS]
     named = [name for name in few if _NAMES_A_TEST.search(str(name))]

@@ -193,12 +193,14 @@ def histories_from_dates(
     persons, visits, test = _read_records(inputs, days, codes, test, covariates, as_list(text), decimal, report)
 
     known = inputs.roles if time_scale == "age" else inputs.roles - {"birth", "entry_age"}
-    facts, exams = persons.facts, link_screens(persons.facts, visits, report)
+    facts = persons.facts
+    exams = link_screens(persons.facts, visits, report)
     placeholders.note_heaps(facts, exams, clock, report)
     if unit is None:
         facts, exams = place_dates(facts, exams, report)
     else:
-        facts, known = facts.assign(entry=0.0), known | {"entry"}
+        facts = facts.assign(entry=0.0)
+        known = known | {"entry"}
     if study_end is not None:
         facts = facts.assign(end=np.fmin(facts["end"], clock.study_end(study_end)))
     facts = timeline.settle_entry(facts, exams, known, report)
@@ -277,13 +279,15 @@ def _read_records(
     def entries(table: Table) -> Entries:
         return Entries(read_facts(inputs, table, days[table], codes["mode"], text, decimal), frames[table])
 
-    people, by_row = entries(inputs.people), frames[inputs.screens]
+    people = entries(inputs.people)
+    by_row = frames[inputs.screens]
     facts = read_screens(inputs, days[inputs.screens], codes["result"])
     if inputs.screens is inputs.people and not inputs.wide:
         people, by_row = split_export(people)
     people = distinct_people(people, report)
     if inputs.screens is inputs.people and inputs.wide:
-        facts, by_row = facts[facts.index.isin(people.facts.index, level="row")], by_row.iloc[:, :0]
+        facts = facts[facts.index.isin(people.facts.index, level="row")]
+        by_row = by_row.iloc[:, :0]
     if inputs.cancers is not None:
         people = with_first_cancers(people, entries(inputs.cancers), inputs.headers[inputs.cancers], report)
     screens = with_covariates(inputs, facts, by_row, text, decimal)

@@ -75,12 +75,15 @@ def open_inputs(
         raise ValueError(
             f"sheet must be the people's sheet, or those of the people, the screens and any cancers; got {sheet!r}."
         )
-    subject, rounds, wide = names["subject"], as_list(names["screen"]), not isinstance(names["screen"], str)
+    subject = names["subject"]
+    rounds = as_list(names["screen"])
+    wide = not isinstance(names["screen"], str)
     if subject is None or names["diagnosis"] is None or not rounds:
         raise ValueError("subject=, diagnosis= and screen= must each name a column.")
 
     def opened(place: int, name: str, wanted: list[Hashable]) -> Table | None:
-        source, chosen = sources[place], [*sheets, None][place]
+        source = sources[place]
+        chosen = [*sheets, None][place]
         if source is None:
             return None
         return open_table(source, f"The table of {name}", wanted, sheet=chosen, encoding=encoding)
@@ -203,7 +206,8 @@ def _by_round(screens: Table, given: object, n_columns: int) -> dict[str, list[H
 
 
 def _check_roles(inputs: Inputs) -> None:
-    dates, results = inputs.screen_dates, inputs.screen_results
+    dates = inputs.screen_dates
+    results = inputs.screen_results
     if results and len(results) != len(dates):
         raise ValueError(f"result= must name one column for each of the {len(dates)} in screen=; got {results}.")
     if "mode" not in inputs.roles and not results:

@@ -63,7 +63,8 @@ def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, r
 def check_follow_up(people: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
     """Time in which no cancer could have been recorded would count as time free of cancer."""
     kept = people[people["kept"]]
-    last_stop, last_cancer = kept["stop"].max(), people["diagnosis"].max()
+    last_stop = kept["stop"].max()
+    last_cancer = people["diagnosis"].max()
     fix = "Pass study_end=, the last day on which a cancer would have been recorded."
     today = day_of(dt.date.today().isoformat())
     if clock.unit is None and last_stop > today:

@@ -12,10 +12,12 @@ _NO_SCREEN = -1
 
 def write_rows(people: Entries, screens: Entries, time_scale: str, stage: str | None) -> pd.DataFrame:
     """An `enrolled` row unless a screen falls on entry, the screens, and the row that ends the history."""
-    facts, visits = people.facts, screens.facts.sort_index().sort_values("found", kind="stable")
+    facts = people.facts
+    visits = screens.facts.sort_index().sort_values("found", kind="stable")
     entry = facts["entry"].to_numpy()
     kept = facts["kept"].to_numpy()
-    screened, screen_dates = visits["person"].to_numpy(), visits["episode"].to_numpy()
+    screened = visits["person"].to_numpy()
+    screen_dates = visits["episode"].to_numpy()
     unscreened_at_entry = kept.copy()
     unscreened_at_entry[screened[screen_dates == entry[screened]]] = False
     opened = np.flatnonzero(unscreened_at_entry)
@@ -29,7 +31,10 @@ def write_rows(people: Entries, screens: Entries, time_scale: str, stage: str | 
     screen_row = np.concatenate([np.full(len(opened), _NO_SCREEN), visits.index, np.full(len(closed), _NO_SCREEN)])
     # The sort is stable, so the rows of one day stay in the order in which they were joined.
     order = np.lexsort((day, person))
-    person, day, event, screen_row = person[order], day[order], event[order], screen_row[order]
+    person = person[order]
+    day = day[order]
+    event = event[order]
+    screen_row = screen_row[order]
     # The closing row repeats the last screen's covariates, so that complete columns keep their type.
     follows = np.flatnonzero((screen_row[1:] == _NO_SCREEN) & (person[1:] == person[:-1])) + 1
     screen_row[follows] = screen_row[follows - 1]

@@ -53,7 +53,8 @@ def note_near_misses(
     people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str], report: Report
 ) -> None:
     """Point out positive screens that are written as misses, though they may well have led to the diagnosis."""
-    wait, person = _wait(people, screens), screens["person"].to_numpy()
+    wait = _wait(people, screens)
+    person = screens["person"].to_numpy()
     event, stop = (people[name].to_numpy()[person] for name in ("event", "stop"))
     positive = screens["positive"] & people["kept"].to_numpy()[person]
     latest = screens["episode"] == per_person(people, screens[wait.notna()], "max", "episode")[person]
@@ -78,7 +79,8 @@ def find_inconsistent(
     people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str], report: Report
 ) -> None:
     """Report the people whose records cannot all be true, or lack something that their history needs."""
-    first_screen, last_screen = per_person(people, screens, "min"), per_person(people, screens, "max")
+    first_screen = per_person(people, screens, "min")
+    last_screen = per_person(people, screens, "max")
     dates = people[["entry", "diagnosis", "death", "end"]].assign(first=first_screen, last=last_screen)
     last_seen = np.fmax(last_screen, people[["cancer", "death", "end"]].min(axis=1))
     diagnosed = people["diagnosis"].notna()
@@ -162,7 +164,8 @@ def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) 
         people[name].to_numpy()[screens["person"]]
         for name in ("entry", "stop", "by_cancer", "detected", "finder", "diagnosis")
     )
-    date, own_row = screens["date"].to_numpy(), screens["own_row"].to_numpy()
+    date = screens["date"].to_numpy()
+    own_row = screens["own_row"].to_numpy()
     finding = by_cancer & detected & (screens["episode"].to_numpy() == stop)
     found = finding & own_row & (screens["sole"] | screens["flagged"]).to_numpy()
     # An examination on the day of a clinical diagnosis is part of that diagnosis, not a screen that missed it.

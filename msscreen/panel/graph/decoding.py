@@ -18,10 +18,12 @@ _CELLS = 4_000_000  # of the matrices held at once
 
 def decode_states(engine: PanelEngine[Any], params: Floats) -> Decoded:
     """Of the hidden states."""
-    likelihood, histories = engine.objective(), engine.histories
+    likelihood = engine.objective()
+    histories = engine.histories
     assert isinstance(likelihood, GraphLikelihood)
     likelihood.calibrate(params)
-    rows, size = len(histories.time), likelihood.hidden.size
+    rows = len(histories.time)
+    size = likelihood.hidden.size
     decoded = Decoded(np.empty((rows, size)), np.empty((rows, size)), np.empty(rows, dtype=np.int64))
     for who in np.array_split(np.arange(len(histories.ids)), min(rows * size**2 // _CELLS + 1, len(histories.ids))):
         part = slice(histories.start[who[0]], histories.start[who[-1] + 1])
@@ -40,7 +42,9 @@ def as_shown(hidden: HiddenGraph, decoded: Decoded) -> Decoded:
 
 def _decode(likelihood: GraphLikelihood, params: Floats, first: Ints, lengths: Ints) -> Decoded:
     """For a run of subjects, in logs."""
-    size, count, offset = likelihood.hidden.size, int(lengths.sum()), first[0]
+    size = likelihood.hidden.size
+    count = int(lengths.sum())
+    offset = first[0]
     later = np.setdiff1d(np.arange(count), first - offset)[:, None] + offset
     queries = make_queries(later - 1, later, likelihood.record[later], 0.0, np.arange(size))
     log_mass, final = likelihood.endings(params, queries)
@@ -48,14 +52,16 @@ def _decode(likelihood: GraphLikelihood, params: Floats, first: Ints, lengths: I
     moves[later[:, 0] - offset] = (log_mass[:, None] + np.log(final)).reshape(-1, size, size)
 
     forward, backward, best = np.zeros((3, count, size))
-    came_from, path = np.zeros((count, size), dtype=np.int64), np.zeros(count, dtype=np.int64)
+    came_from = np.zeros((count, size), dtype=np.int64)
+    path = np.zeros(count, dtype=np.int64)
     forward[first - offset] = np.log(likelihood.endings(params, likelihood.opening(first, first))[1])
     best[first - offset] = forward[first - offset]
     steps = [first[lengths > step] - offset + step for step in range(1, lengths.max())]
     for row in steps:
         forward[row] = special.logsumexp(forward[row - 1, :, None] + moves[row], axis=1)
         routes = best[row - 1, :, None] + moves[row]
-        best[row], came_from[row] = routes.max(axis=1), routes.argmax(axis=1)
+        best[row] = routes.max(axis=1)
+        came_from[row] = routes.argmax(axis=1)
     last = first - offset + lengths - 1
     path[last] = best[last].argmax(axis=1)
     for row in reversed(steps):
@@ -71,9 +77,11 @@ def forecast_states(
 
     ``transitions`` are between hidden states. Those who are ``beyond`` the model by then get NaN.
     """
-    histories, likelihood = engine.histories, engine.objective()
+    histories = engine.histories
+    likelihood = engine.objective()
     assert isinstance(likelihood, GraphLikelihood)
-    hidden, now = likelihood.hidden, likelihood.ending_function(likelihood.opening(histories.first, histories.last))
+    hidden = likelihood.hidden
+    now = likelihood.ending_function(likelihood.opening(histories.first, histories.last))
     followed = np.asarray((hidden.allows[likelihood.record[histories.last]] & hidden.transient).any(axis=1))
     followed &= np.logical_not(beyond)
     blank = np.where(beyond, np.nan, 0.0).reshape(-1, 1, 1) + np.zeros((len(t), 1))

@@ -57,7 +57,8 @@ def grow(links: Links, root: Ints, roots: int, share: bool) -> tuple[Forest, Int
     if share:
         small = (links.wanted.astype(np.int64) << 32 | links.rates) << 2 | links.kind
         keys = np.array([links.begin.view(np.int64), links.end.view(np.int64), small, links.steps << 32 | links.seen])
-        node, found = np.empty(count, dtype=np.int64), np.zeros((3, roots + count), dtype=np.int64)
+        node = np.empty(count, dtype=np.int64)
+        found = np.zeros((3, roots + count), dtype=np.int64)
         size = forward.merge(root, keys, roots, np.zeros(2 << count.bit_length(), dtype=np.int32), node, found)
         link, parent, depth = found[:, roots:size]
         links, parent, depth = _add_rungs(links.take(link), parent, depth, roots)
@@ -77,16 +78,19 @@ def _add_rungs(nodes: Links, parent: Ints, depth: Ints, roots: int) -> tuple[Lin
     free = np.flatnonzero((nodes.kind == forward.FLOW) & (nodes.steps == 0))
     free = free[np.bincount(parent[free])[parent[free]] >= _LEAST_SIBLINGS]
     family = np.array([nodes.begin.view(np.int64)[free], nodes.wanted[free], nodes.rates[free], parent[free]])
-    number, found = np.empty(len(free), dtype=np.int64), np.zeros((3, len(free) + 1), dtype=np.int64)
+    number = np.empty(len(free), dtype=np.int64)
+    found = np.zeros((3, len(free) + 1), dtype=np.int64)
     table = np.zeros(2 << len(free).bit_length(), dtype=np.int32)
     forward.merge(np.zeros(len(free), dtype=np.int64), family, 1, table, number, found)
     sizes = np.bincount(number)
     sizes[sizes < 2 * _LEAST_SIBLINGS] = 0
-    free, number = free[sizes[number] > 0], number[sizes[number] > 0]
+    free = free[sizes[number] > 0]
+    number = number[sizes[number] > 0]
     by_length = np.argsort(nodes.end[free])
     free = free[by_length[np.argsort(number[by_length], kind="stable")]]
     leads = runs(np.zeros_like(sizes), sizes) % _PER_RUNG == 0
-    leader, rung = free[leads], np.cumsum(leads) - 1
+    leader = free[leads]
+    rung = np.cumsum(leads) - 1
 
     rungs = nodes.take(leader)._replace(seen=np.zeros(len(leader), dtype=np.int64))
     grown = Links._make(np.concatenate(pair) for pair in zip(nodes, rungs, strict=True))
@@ -111,7 +115,8 @@ def _lay_out(nodes: Links, parent: Ints, depth: Ints, roots: int) -> tuple[Fores
     order = order[np.argsort(short[order], kind="stable")]
     heads = np.flatnonzero(np.diff(key[order], prepend=-1))
     sizes = np.diff(heads, append=count)
-    blocks, skipped = -(sizes // -LANES), -(roots // -LANES)
+    blocks = -(sizes // -LANES)
+    skipped = -(roots // -LANES)
     place = np.arange(roots + count)
     place[roots + order] = runs(LANES * (skipped + starts(blocks)[:-1]), sizes)
     within = np.minimum(runs(heads, blocks * LANES), np.repeat(heads + sizes - 1, blocks * LANES))

@@ -36,7 +36,8 @@ class Part(NamedTuple):
 
 def _share_out(course: Course, queries: Queries, owner: Ints | None = None) -> list[Part]:
     """Runs of queries, cut by their size alone. With no ``owner`` (ascending), only the sum of gradients is wanted."""
-    count, start = len(queries.first), course.stretches.start
+    count = len(queries.first)
+    start = course.stretches.start
     stretches = int((start[queries.last + 1] - start[queries.first]).sum())
     # Densities are worked out by numpy, whose short calls make threads queue.
     least = _STRETCHES_PER_PART[1] if course.emissions.scaled else np.clip(stretches // 3, *_STRETCHES_PER_PART)
@@ -63,7 +64,8 @@ class GraphLikelihood(PanelLikelihood):
         self, hidden: HiddenGraph, emissions: Emissions, jumps: Bools, moved: Bools, from_first: Sequence[str] = ()
     ) -> None:
         """``jumps`` and ``moved`` are as for ``lay_out``, and ``from_first`` as for ``Curves``."""
-        first_time, moves = float(self.time.min()), len(hidden.transitions)
+        first_time = float(self.time.min())
+        moves = len(hidden.transitions)
         self.span = Span(first_time if hidden.origin is None else hidden.origin, first_time, float(self.time.max()))
         self.curves = Curves(self.layout, self.span, 0, from_first)
         self.hidden, self.jumps, self.exact = hidden, jumps, self.curves.stepwise
@@ -116,7 +118,9 @@ class GraphLikelihood(PanelLikelihood):
         return run
 
     def _scores(self, params: Floats, parts: list[Part], factor: Floats, owners: int) -> Arrays:
-        values, log_mass, score = self._values(params), np.empty(len(factor)), np.zeros((owners, len(params)))
+        values = self._values(params)
+        log_mass = np.empty(len(factor))
+        score = np.zeros((owners, len(params)))
         found = _each_part(parts, lambda part: part.laid_out.run(values, factor[part.queries]))
         for part, (logs, own) in zip(parts, found, strict=True):
             log_mass[part.queries] = logs
@@ -145,7 +149,8 @@ class GraphLikelihood(PanelLikelihood):
     def _endings(
         self, params: Floats, parts: list[Part], read: Callable[[Pass, Values], Arrays] = Pass.endings
     ) -> Arrays:
-        values, none = self._values(params), (np.empty(0), np.empty((0, self.hidden.size)))
+        values = self._values(params)
+        none = (np.empty(0), np.empty((0, self.hidden.size)))
         log_mass, final = zip(none, *_each_part(parts, lambda part: read(part.laid_out, values)), strict=True)
         return np.concatenate(log_mass), np.concatenate(final)
 
@@ -154,7 +159,8 @@ class GraphLikelihood(PanelLikelihood):
 
         The resolution is chosen afresh only where they have moved far, so they can be differenced around any point.
         """
-        shared, settled = _share_out(self.course, queries), list[Floats]()
+        shared = _share_out(self.course, queries)
+        settled = list[Floats]()
 
         def refine(params: Floats) -> None:
             self.use(0)
@@ -184,6 +190,7 @@ class GraphLikelihood(PanelLikelihood):
 
     def transition_function(self) -> Callable[[Floats], Floats]:
         """For a sample with two rows a subject: the probabilities (subjects, from, to) between hidden states."""
-        first, size = self.sample.start[:-1, None], self.hidden.size
+        first = self.sample.start[:-1, None]
+        size = self.hidden.size
         function = self.ending_function(make_queries(first, first + 1, self.hidden.any_state, 0.0, np.arange(size)))
         return lambda params: function(params).reshape(len(first), size, size)

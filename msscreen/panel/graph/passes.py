@@ -69,27 +69,35 @@ class Pass:
     """
 
     def __init__(self, course: Course, queries: Queries, owner: Ints) -> None:
-        hidden, stretches, self.course = course.hidden, course.stretches, course
+        hidden = course.hidden
+        stretches = course.stretches
+        self.course = course
         self.owners = int(owner[-1]) + 1
         if not course.entering[queries.first[queries.given < 0]].all():
             raise ValueError("A query that begins after a subject's first row must give her state there.")
         begin = stretches.start[queries.first + (queries.given >= 0)]
         lengths = stretches.start[queries.last + 1] - begin
-        bounds, stretch = starts(lengths), runs(begin, lengths)
-        query, row, kind = np.repeat(np.arange(len(begin)), lengths), stretches.row[stretch], stretches.kind[stretch]
+        bounds = starts(lengths)
+        stretch = runs(begin, lengths)
+        query = np.repeat(np.arange(len(begin)), lengths)
+        row = stretches.row[stretch]
+        kind = stretches.kind[stretch]
         record = np.where(row == queries.last[query], queries.record[query], course.record[row])
         code = np.where(stretches.code[stretch] == RECORD, record, stretches.code[stretch])
-        entering, owner = course.entering[row], owner[query]
+        entering = course.entering[row]
+        owner = owner[query]
 
         holding = np.where(kind == forward.STILL, 0, row - ~entering)  # whose covariates apply
         rate_set = course.rate_set[holding] + owner * (kind != forward.STILL) * len(course.record)
         mode = stretches.mode[stretch]
         rates, place = _distinct(rate_set * len(stretches.applying) + mode)
         self._applying = stretches.applying[mode[place]].T
-        self._rate_rows, self._rate_owner = holding[place], owner[place] * (kind[place] != forward.STILL)
+        self._rate_rows = holding[place]
+        self._rate_owner = owner[place] * (kind[place] != forward.STILL)
         # An observation of nothing comes first, for the nodes that the forest adds.
         seen, place = _distinct(np.r_[hidden.any_state, course.emissions.keys(row, code, owner)])
-        self._seen_rows, self._seen_codes = np.r_[0, row][place], np.r_[hidden.any_state, code][place]
+        self._seen_rows = np.r_[0, row][place]
+        self._seen_codes = np.r_[hidden.any_state, code][place]
         self._seen_owner = np.r_[0, owner][place]
         if course.emissions.scaled:
             self._sightings = sparse.csr_array((np.ones(len(row)), seen[1:], bounds), (len(lengths), len(place)))
@@ -130,7 +138,9 @@ class Pass:
         if not factor.any():
             return self._sweep(values, None)[0], score
         log_mass, sums = self._sweep(values, self._weigh @ factor)
-        predictors, emissions, moves = values.predictors, self.course.emissions, len(self._patterns)
+        predictors = values.predictors
+        emissions = self.course.emissions
+        moves = len(self._patterns)
         forward.add_scores(predictors, np.arange(moves), self._rate_rows, sums.by_rate, self._rate_owner, score)
         for each, applies in zip(self.course.hidden.multipliers, self._applying, strict=True):
             slope = sums.by_rate[[each.move]] * applies * each.slopes(predictors, self._rate_rows)
@@ -147,8 +157,13 @@ class Pass:
 
     def _sweep(self, values: Values, weights: Floats | None) -> tuple[Floats, forward.Sums]:
         """Each query's log probability, and the sums: with each node's weight, also those of the objective's slopes."""
-        predictors, course, forest, size = values.predictors, self.course, self.forest, self.course.hidden.size
-        moves, count, blocks = len(self._patterns), len(forest.nodes), forest.at_level(values.level)
+        predictors = values.predictors
+        course = self.course
+        forest = self.forest
+        size = self.course.hidden.size
+        moves = len(self._patterns)
+        count = len(forest.nodes)
+        blocks = forest.at_level(values.level)
         rates = predictors.value[self._patterns]
         for each, applies in zip(course.hidden.multipliers, self._applying, strict=True):
             rates[each.move] *= np.where(applies, each.values(predictors, self._rate_rows), 1.0)
@@ -159,11 +174,9 @@ class Pass:
             self._useful,
             np.column_stack([predictors.curve[:moves] + 1, predictors.shapes[:moves]]),
         )
-        width, most, backward = (
-            moves + values.curves.count,
-            blocks[:, forward.PIECES].max(initial=0),
-            weights is not None,
-        )
+        width = moves + values.curves.count
+        most = blocks[:, forward.PIECES].max(initial=0)
+        backward = weights is not None
         sums = forward.Sums(
             vectors=scratch(size, count),
             log_mass=np.zeros((1, count, LANES)),
@@ -176,7 +189,8 @@ class Pass:
         tape = forward.Tape(scratch(most + 1, size), scratch(most + 2), scratch(2, width))
         work = exponential.make_work(course.graph)
         # The way back works each block out again, so the leaves need no other visit.
-        inner, leaves = blocks[: forest.inner], blocks[forest.inner :]
+        inner = blocks[: forest.inner]
+        leaves = blocks[forest.inner :]
         visits = [(inner, True, False), (leaves, True, True), (inner[::-1].copy(), False, True)]
         for order, logs, back in visits if backward else [(blocks, True, False)]:
             for batch, exposures in self._batches(order, values):
@@ -186,7 +200,8 @@ class Pass:
 
     def _batches(self, blocks: Ints, values: Values) -> Iterator[tuple[Ints, Floats]]:
         """Runs of blocks, each with the exposures of its pieces."""
-        forest, curves = self.forest, values.curves
+        forest = self.forest
+        curves = values.curves
         if not len(blocks):
             return
         if not curves.count:

@@ -16,7 +16,8 @@ def jumps(
 
     After each round of jumps it yields those who jumped, their rows, and when they did.
     """
-    (source, target), since = np.array(graph.transitions).T, time[row - 1]
+    (source, target) = np.array(graph.transitions).T
+    since = time[row - 1]
     cuts = np.unique([np.inf, *(each.until for each in graph.multipliers), *(each.after for each in graph.multipliers)])
     while len(who):
         # Where a multiplier changes, the process is started afresh.
@@ -28,7 +29,8 @@ def jumps(
             with np.errstate(divide="ignore"):
                 amount = rng.exponential(size=able.sum()) / factor
             arrivals[move, able] = clock.arrival(move, row[able] - 1, since[able], amount)
-        jumped, since = arrivals.min(axis=0) < until, np.minimum(arrivals.min(axis=0), until)
+        jumped = arrivals.min(axis=0) < until
+        since = np.minimum(arrivals.min(axis=0), until)
         state[who[jumped]] = target[arrivals.argmin(axis=0)[jumped]]
         yield who[jumped], row[jumped], since[jumped]
         who, row, since = (each[since < time[row]] for each in (who, row, since))

@@ -15,7 +15,8 @@ from msscreen.panel.sample import Sample
 RECORD = -1  # in place of a code: whatever the row records
 # Where the time before entry is cut, counted back from about entry in shares of the model's whole span.
 _LOOKING_BACK = np.array([2.0, 0.45, 0.27, 0.15, 0.08, 0.04, 0.018, 0.0])
-_FEW, _FINER = 0.15, 2
+_FEW = 0.15
+_FINER = 2
 
 
 class Stretches(NamedTuple):
@@ -35,7 +36,8 @@ def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, mo
 
     ``jumps`` marks the rows that record one at their own time, and ``moved`` the subjects who are ever seen to move.
     """
-    time, first = np.asarray(sample.time, dtype=np.float64), sample.start[:-1]
+    time = np.asarray(sample.time, dtype=np.float64)
+    first = sample.start[:-1]
     before = np.r_[0.0, time[:-1]]
     before[first] = time[first] if graph.origin is None else graph.origin
     held = np.zeros(len(time), dtype=bool) if sample.continuous is None else sample.continuous.copy()
@@ -45,7 +47,8 @@ def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, mo
     still = ~(flowing | frozen | jumps)
     still[first] = True
 
-    holding, jumping = np.flatnonzero(frozen), np.flatnonzero(jumps)
+    holding = np.flatnonzero(frozen)
+    jumping = np.flatnonzero(jumps)
     part, *waits = _divide(before[holding], time[holding], curves.breaks)
     row, begin, end, steps = _flows(np.flatnonzero(flowing), before, time, first, curves)
     if steps.any() and moved.mean() < _FEW:  # those few would set the resolution for all
@@ -74,7 +77,8 @@ def _modes(graph: HiddenGraph, breaks: Floats, kind: Ints, end: Floats, held: Bo
     if not graph.multipliers:
         return np.zeros(len(kind), dtype=np.int16), np.zeros((1, 0), dtype=bool)
     period = np.searchsorted(breaks, end - (kind == JUMP) * ROUNDING * np.abs(end))  # an event on a cut is before it
-    ends, watched = np.repeat(np.append(breaks, np.inf), 2), np.resize([False, True], 2 * len(breaks) + 2)
+    ends = np.repeat(np.append(breaks, np.inf), 2)
+    watched = np.resize([False, True], 2 * len(breaks) + 2)
     every = np.column_stack([each.applies(ends, watched) for each in graph.multipliers])
     applying, mode = np.unique(every, axis=0, return_inverse=True)
     return mode.ravel().astype(np.int16)[2 * period + (held & (kind == FLOW))], applying
@@ -83,7 +87,9 @@ def _modes(graph: HiddenGraph, breaks: Floats, kind: Ints, end: Floats, held: Bo
 def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves) -> tuple[Ints, Floats, Floats, Ints]:
     """The stretches in which time passes freely before these rows: row, beginning, end and steps."""
     span = curves.span
-    begin, end, length = before[rows], time[rows], span.last - span.origin
+    begin = before[rows]
+    end = time[rows]
+    length = span.last - span.origin
     if curves.stepwise:
         owner, begin, end = _divide(begin, end, curves.breaks)
         return rows[owner], begin, end, np.zeros(len(owner), dtype=np.int64)
@@ -91,7 +97,8 @@ def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves
     if entering.any():
         # Steps grow with the distance before entry, since a process forgets its past. They are counted back from a
         # round time, so that those who enter at about one age take the same ones.
-        entry, width = end[entering, None], length * _LOOKING_BACK[-2]
+        entry = end[entering, None]
+        width = length * _LOOKING_BACK[-2]
         rounded = np.minimum(span.origin + np.floor((entry - span.origin) / width) * width, entry)
         edges = np.hstack([np.maximum(rounded - length * _LOOKING_BACK, span.origin), entry])
         each, part = np.nonzero(edges[:, 1:] > edges[:, :-1])
@@ -114,5 +121,7 @@ def _divide(begin: Floats, end: Floats, cuts: Floats) -> tuple[Ints, Floats, Flo
         return np.arange(len(begin)), begin, end
     low = np.searchsorted(cuts, begin, side="right")
     count = np.maximum(np.searchsorted(cuts, end, side="left") - low, 0) + 1
-    owner, place, bounds = np.repeat(np.arange(len(begin)), count), runs(low, count), np.r_[-np.inf, cuts, np.inf]
+    owner = np.repeat(np.arange(len(begin)), count)
+    place = runs(low, count)
+    bounds = np.r_[-np.inf, cuts, np.inf]
     return owner, np.maximum(begin[owner], bounds[place]), np.minimum(end[owner], bounds[place + 1])

@@ -14,7 +14,8 @@ _ENOUGH = 200_000  # moments to make a curve smooth
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly between 0 and 1
 # As shares of the longest follow-up. Times closer than the first differ by rounding alone. The second serves a cohort
 # that is worked out in parts, and bounds the number of distinct times.
-_TIE, _ROUGH_TIE = 1e-9, 1e-5
+_TIE = 1e-9
+_ROUGH_TIE = 1e-5
 _SLOTS = MOST_ROWS_PER_SUBJECT + 1  # for a subject's rows at one time, which follow one another
 
 
@@ -34,7 +35,8 @@ class Timeline:
 
     def places(self, histories: Histories, moments: Moments) -> tuple[Ints, Ints]:
         """Where each moment falls, and where the row before it does."""
-        ticks, rows = self.ticks(since_entry(histories)), np.arange(len(histories.time))
+        ticks = self.ticks(since_entry(histories))
+        rows = np.arange(len(histories.time))
         fresh = np.diff(ticks, prepend=-1) != 0
         fresh[histories.first] = True
         turn = rows - np.maximum.accumulate(np.where(fresh, rows, 0))
@@ -86,7 +88,9 @@ def product_limits(timeline: Timeline, flows: Flows, opening: Floats, times: Flo
 
     ``opening`` is the weight of those with each record at entry.
     """
-    place, source, size = flows.place, flows.source, len(opening)
+    place = flows.place
+    source = flows.source
+    size = len(opening)
     initial = opening / opening.sum()
     at_risk = np.zeros(len(place))
     for state in np.unique(source):

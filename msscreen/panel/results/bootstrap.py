@@ -125,7 +125,8 @@ def bootstrap(
         Its ``table`` gives errors and intervals of any quantity.
     """
     self._fit.require_maximum("The bootstrap")
-    engine, estimate = self._engine, self._fit.estimate
+    engine = self._engine
+    estimate = self._fit.estimate
     assert estimate.unidentified is not None
     task = _Resampler(
         engine.likelihood_of(engine.sample().scaled(engine.cohort.weight_scale)),

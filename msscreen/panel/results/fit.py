@@ -34,7 +34,8 @@ class PanelFit(Fit[AnyEngine]):
 
     def held_time(self, names: Collection[str]) -> str:
         """What to say if one of these rates follows time through a covariate, which looking ahead holds still."""
-        time, blocks = self.engine.time, self.layout.blocks
+        time = self.engine.time
+        blocks = self.layout.blocks
         for column in dict.fromkeys([time, *self.engine.advancing]):
             if held := [name for name in names if name in blocks and column in blocks[name].variables]:
                 which = "which" if column == time else "which advances with time in the data, but"
@@ -52,7 +53,8 @@ class PanelFit(Fit[AnyEngine]):
 
     def rows(self, name: str, people: People) -> tuple[Floats, float]:
         """A block's linear predictor, its baseline aside: its rows over all parameters, and its offset."""
-        block, rows = self.layout.blocks[name], np.zeros((len(people), len(self.params)))
+        block = self.layout.blocks[name]
+        rows = np.zeros((len(people), len(self.params)))
         if block.design:
             rows[:, self.layout.coefficients[name]] = people.design(name)
             return rows, 0.0
@@ -60,7 +62,8 @@ class PanelFit(Fit[AnyEngine]):
 
     def rate_function(self, name: str, people: People) -> Callable[..., Floats]:
         """A function from parameters and ages (people, ...) to a block's intensity."""
-        (rows, offset), baseline = self.rows(name, people), self.layout.blocks[name].baseline
+        (rows, offset) = self.rows(name, people)
+        baseline = self.layout.blocks[name].baseline
         ratios = [(self.rows(each, people)[0], *period) for each, period in self.engine.ratios_of(name).items()]
 
         def rate(params: Floats, ages: Floats) -> Floats:
@@ -84,7 +87,8 @@ class PanelFit(Fit[AnyEngine]):
         """A block's rate or probability for each person."""
         block = self.layout.blocks[name]
         if block.baseline:
-            rate, ages = self.rate_function(name, people), self.ages(people, [name])
+            rate = self.rate_function(name, people)
+            ages = self.ages(people, [name])
             return Quantity(lambda params: rate(params, ages), LOG)
         return self.linear(*self.rows(name, people), scale_of(block))
 
@@ -114,7 +118,8 @@ class PanelFit(Fit[AnyEngine]):
     ) -> Callable[[Floats], Floats]:
         """A function from parameters to the transition probabilities (people, times, from, to), or to their like."""
         needed = [block.name for block in self.engine.acting(off)]
-        ages, size = self.ages(people, needed), len(self.engine.states)
+        ages = self.ages(people, needed)
+        size = len(self.engine.states)
         designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in people.designs(needed).items()}
         function = (kind or self.engine.transitions)(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
         return lambda params: function(params).reshape(len(people), len(t), size, size)

@@ -61,7 +61,8 @@ class _Simulator:
     stopping: Mapping[Any, float]
 
     def __call__(self, rng: np.random.Generator) -> float | None:
-        params, fitted = self.fit.params, self.fit.engine
+        params = self.fit.params
+        fitted = self.fit.engine
         frame = simulated_frame(self.schedule, params, rng, merge=True, stopping=self.stopping)
         try:
             engine = self.schedule.on(frame)
@@ -75,10 +76,14 @@ class _Simulator:
 
 def _pooled(changes: Changes) -> Changes:
     """With only the changes that end a history. All who are still at risk form one pool."""
-    moments, records, endings = changes.moments, np.arange(len(changes.names)), changes.endings
-    pool, ends = np.setdiff1d(records, endings)[0], np.isin(records, endings)
+    moments = changes.moments
+    records = np.arange(len(changes.names))
+    endings = changes.endings
+    pool = np.setdiff1d(records, endings)[0]
+    ends = np.isin(records, endings)
     moments = Moments._make(each[~ends[moments.source]] for each in moments)
-    observed, expected = moments.observed * ends, moments.expected * ends
+    observed = moments.observed * ends
+    expected = moments.expected * ends
     moments = moments._replace(source=np.full(len(observed), pool), observed=observed, expected=expected)
     return changes._replace(moments=moments, opening=np.where(ends[changes.opening], changes.opening, pool))
 
@@ -104,7 +109,9 @@ def _curves(
     timeline = aalen_johansen.Timeline(follow_up.max(), rough=engine.rows > PART_ROWS)
     group, groups = groups_of(histories, by)
 
-    flows, openings, ends = dict[int, aalen_johansen.Flows](), [], []
+    flows = dict[int, aalen_johansen.Flows]()
+    openings = []
+    ends = []
     for subjects, part in engine.in_parts():
         changes = part.changes(params)
         if endings_only and not changes.endings:
@@ -123,7 +130,8 @@ def _curves(
             found = aalen_johansen.flows_of(timeline, part.histories, moments)
             flows[number] = aalen_johansen.summed(flows[number], found) if number in flows else found
 
-    names, tables = changes.names, {}
+    names = changes.names
+    tables = {}
     shown = changes.endings if endings_only else list(range(len(names)))
     opening = np.concatenate(openings)
     durations, causes = (np.concatenate(each) for each in zip(*ends, strict=True))
@@ -218,9 +226,11 @@ def pearson_test(
     ):
         raise ValueError(f"Simulation draws column {by!r} afresh, so it cannot define groups. Use a covariate.")
     table = fit.engine.cells(fit.engine, fit.params, by)
-    rng, endings = np.random.default_rng(rng), fit.engine.endings()
+    rng = np.random.default_rng(rng)
+    endings = fit.engine.endings()
     simulator = _Simulator(fit, by, full_schedule(fit.engine, endings, by, rng), endings.stopping)
-    statistic, found = _distance(table), np.array(replicate(simulator, n, n_jobs, rng))
+    statistic = _distance(table)
+    found = np.array(replicate(simulator, n, n_jobs, rng))
     pvalue = (1 + (found >= statistic).sum()) / (1 + len(found))
     if max(statistic, np.median(found)) < _ROUNDING:
         pvalue = np.nan
@@ -241,12 +251,15 @@ def observed_transitions(self: "PanelResults[Any]") -> pd.DataFrame:
         Counts, with frequency weights.
     """
     fit = self._fit
-    histories, labels = fit.engine.histories, fit.engine.record_labels(fit.engine.recipe)
+    histories = fit.engine.histories
+    labels = fit.engine.record_labels(fit.engine.recipe)
     own = {str(each): each for each in (*fit.engine.states, *getattr(fit.engine.recipe.setup, "censor", ()))}
     codes, names = pd.factorize(np.array(labels, dtype=object))
-    record, follows = codes[histories.record], histories.subject[1:] == histories.subject[:-1]
+    record = codes[histories.record]
+    follows = histories.subject[1:] == histories.subject[:-1]
     weight = fit.engine.copies()[histories.subject[1:]] * follows
     counts = np.bincount(record[:-1] * len(names) + record[1:], weight, len(names) ** 2).reshape(len(names), -1)
-    index, seen = pd.Index([own.get(name, name) for name in names]), np.unique(record)
+    index = pd.Index([own.get(name, name) for name in names])
+    seen = np.unique(record)
     table = pd.DataFrame(counts.astype(np.int64), index.rename("from"), index.rename("to")).iloc[seen, seen]
     return table[table.any(axis=1)]

@@ -22,8 +22,10 @@ def influence(self: "PanelResults[Any]") -> pd.DataFrame:
     """
     fit = self._fit
     fit.require_maximum("Influence")
-    engine, estimate = fit.engine, fit.estimate
-    objective, ids = engine.fitting_objective()[0], engine.histories.ids
+    engine = fit.engine
+    estimate = fit.estimate
+    objective = engine.fitting_objective()[0]
+    ids = engine.histories.ids
     plain = fit.uncertainty.sandwich.whiten
     root = (estimate.basis @ plain) * np.where(engine.positive, estimate.params, 1.0)[:, None]
     objective.calibrate(estimate.params)

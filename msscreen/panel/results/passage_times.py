@@ -32,7 +32,8 @@ def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Flo
     """A function from parameters to a duration after which the probabilities no longer change."""
     acting = fit.engine.acting(off)
     ageing = any(block.curve or (block.extra and f"{block.name}.{block.extra}" not in off) for block in acting)
-    facts, age = fit.engine.facts, people.ages([]).min()
+    facts = fit.engine.facts
+    age = people.ages([]).min()
     shortest = max(2 * facts.typical_gap, (facts.span.last - age) / 2 if ageing else 0.0)
     tolerance, most = (1e-6, 16) if ageing else (1e-9, 36)  # what numerical integrals can tell
 
@@ -43,7 +44,8 @@ def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Flo
     def settled(params: Floats, doublings: int, tolerance: float) -> int:
         before = after(doublings - 1)(params)
         while doublings < most and np.abs((now := after(doublings)(params)) - before).max() >= tolerance:
-            doublings, before = doublings + 1, now
+            doublings = doublings + 1
+            before = now
         return doublings
 
     # Other parameters may need longer. Those near the estimate must not, or differences would be rough.
@@ -140,7 +142,8 @@ def total_table(
         raise ValueError(
             f"discount must be a rate per unit of time, from 0 to under 1 (0.03, not 3); got {discount!r}."
         )
-    people, sources = fit.setting_out(at, start), transient(fit)
+    people = fit.setting_out(at, start)
+    sources = transient(fit)
     occupancy = _occupancy(fit, people, t, (), discount, kind)
     levels = fit.states("from")[sources], fit.states("state")
     return fit.by_person(Quantity(lambda params: occupancy(params)[:, sources], LOG), people, alpha, method, *levels)
@@ -167,7 +170,9 @@ def first_passage_probability(
         The rows are by ``t``, ``from`` and ``to``.
     """
     fit = self._fit
-    people, times, sources = fit.setting_out(at, start), times_of("t", t, 0.0), transient(fit)
+    people = fit.setting_out(at, start)
+    times = times_of("t", t, 0.0)
+    sources = transient(fit)
     fit.ages(people, fit.engine.rates)
     functions = [
         fit.transition_function(people, times, leaving(fit, [target])) for target in range(len(fit.engine.states))
@@ -209,7 +214,8 @@ def first_passage_time(
     if not targets:
         raise ValueError(f"to names no state. Choose from: {listing(fit.engine.states, 20)}.")
     others = [state for state in range(len(fit.engine.states)) if state not in targets]
-    people, sources = fit.setting_out(at, start), [state for state in transient(fit) if state in others]
+    people = fit.setting_out(at, start)
+    sources = [state for state in transient(fit) if state in others]
     occupancy = _occupancy(fit, people, np.inf, leaving(fit, targets))
 
     def mean(params: Floats) -> Floats:
@@ -239,7 +245,9 @@ def next_state(
         The rows are by ``from`` and ``to``.
     """
     fit = self._fit
-    people, sources, size = fit.setting_out(at, start), transient(fit), len(fit.engine.states)
+    people = fit.setting_out(at, start)
+    sources = transient(fit)
+    size = len(fit.engine.states)
 
     def in_the_end(source: int) -> Function:
         off, _ = fit.engine.in_the_long_run(leaving(fit, [other for other in range(size) if other != source]))

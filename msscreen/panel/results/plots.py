@@ -104,11 +104,13 @@ def plot_intensities(
     $axes
     """
     fit = self._fit
-    people, ages = fit.people(at), plot_times(fit, ages)
+    people = fit.people(at)
+    ages = plot_times(fit, ages)
     names = [name for name in fit.engine.proportional if not fit.layout.blocks[name].steps]
     aged = people.at_each(ages)
     fit.engine.check_times(ages.min(), entering=False)
-    rates, grid = [fit.rate_function(name, aged) for name in names], aged.ages([])
+    rates = [fit.rate_function(name, aged) for name in names]
+    grid = aged.ages([])
     levels = pd.Index(names), pd.Index(ages, name=people.time)
 
     def intensities(params: Floats) -> Floats:
@@ -132,7 +134,9 @@ def plot_states(self: "PanelResults[Any]", at: At = None, *, ax: "Axes | None" =
     $axes
     """
     fit = self._fit
-    people, blocks, arrows = fit.engine.people(at).alone(), fit.layout.blocks, {}
+    people = fit.engine.people(at).alone()
+    blocks = fit.layout.blocks
+    arrows = {}
     phased = {source for source, target, _ in fit.engine.moves if source == target}
     for source, target, name in (move for move in fit.engine.moves if move[0] != move[1]):
         name = name if name in blocks else fit.engine.stand_ins[name]

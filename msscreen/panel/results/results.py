@@ -45,10 +45,13 @@ PANEL_ARGUMENTS = {
 
 
 def _decoded(params: Floats, engine: PanelEngine[Any]) -> pd.DataFrame:
-    histories, states, decoded = engine.histories, engine.states, engine.decode(params)
+    histories = engine.histories
+    states = engine.states
+    decoded = engine.decode(params)
     values = np.full((len(histories.given_index), 2 * len(states)), np.nan)
     path = np.full(len(values), -1)
-    values[histories.position], path[histories.position] = np.hstack(decoded[:2]), decoded.path
+    values[histories.position] = np.hstack(decoded[:2])
+    path[histories.position] = decoded.path
     names = [f"{kind}_{state}" for kind in ("filtered", "smoothed") for state in states]
     return pd.DataFrame(values, histories.given_index, names).assign(path=pd.Categorical.from_codes(path, states))
 
@@ -133,7 +136,8 @@ class PanelResults(Results[AnyEngine]):
         $table
             A row for each intensity, or each of its steps. If one varies with time, ``at`` must give that too.
         """
-        people, names = self._fit.people(at), self._engine.proportional
+        people = self._fit.people(at)
+        names = self._engine.proportional
         rates = {label: rate for name in names for label, rate in self._fit.by_period(name, people).items()}
         return self._fit.stacked(list(rates.values()), people, list(rates), alpha, method)
 
@@ -153,7 +157,9 @@ class PanelResults(Results[AnyEngine]):
         $table
             A row for each person.
         """
-        fit, people, pair = self._fit, self._fit.people(at), []
+        fit = self._fit
+        people = self._fit.people(at)
+        pair = []
         for argument, label in (("numerator", numerator), ("denominator", denominator)):
             name = next((each for each in fit.engine.proportional if str(label).startswith(f"{each}, ")), label)
             check_choice(argument, name, fit.engine.proportional)
@@ -179,7 +185,8 @@ class PanelResults(Results[AnyEngine]):
         DataFrame
             For intervals, use ``predict``.
         """
-        people, times = self._fit.setting_out(at, start), times_of("t", t, 0.0)
+        people = self._fit.setting_out(at, start)
+        times = times_of("t", t, 0.0)
         if len(times) > 1:
             raise ValueError("transition_matrix takes a single t. For several, use predict.")
         chances = Quantity(self._fit.transition_function(people, times), LOGIT)
@@ -213,7 +220,8 @@ class PanelResults(Results[AnyEngine]):
         >>> bool(risk["lower"] < risk["estimate"] < risk["upper"])
         True
         """
-        people, times = self._fit.setting_out(at, start), times_of("t", t, 0.0)
+        people = self._fit.setting_out(at, start)
+        times = times_of("t", t, 0.0)
         function = self._fit.transition_function(people, times)
         levels = pd.Index(times, name="t"), self._fit.states("from"), self._fit.states("to")
         return self._fit.by_person(Quantity(function, LOGIT), people, alpha, method, *levels)
@@ -280,7 +288,8 @@ class PanelResults(Results[AnyEngine]):
         $table
             The rows are by subject, ``t`` and ``state``.
         """
-        engine, times = self._engine.on(data), np.union1d(0.0, times_of("t", t, 0.0))
+        engine = self._engine.on(data)
+        times = np.union1d(0.0, times_of("t", t, 0.0))
         self._fit.warn_of_held_time(self._engine.rates)
         index = pd.MultiIndex.from_product([engine.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
 
@@ -343,7 +352,8 @@ class PanelResults(Results[AnyEngine]):
         return groups
 
     def _facts(self) -> list[tuple[str, str]]:
-        facts, recipe = self._engine.facts, self._engine.recipe
+        facts = self._engine.facts
+        recipe = self._engine.recipe
         dropped = f" ({facts.dropped:,} more dropped for missing values)" if facts.dropped else ""
         lines = [("Subjects", f"{facts.subjects:,.0f}{dropped}"), ("Rows", f"{facts.rows:,.0f}")]
         lines += [(self._count_label.format(label), f"{count:,.0f}") for label, count in facts.counts.items() if count]
@@ -364,7 +374,8 @@ class PanelResults(Results[AnyEngine]):
         return person
 
     def _derived(self, alpha: float) -> tuple[Sections, list[str]]:
-        time, blocks = self._engine.time, self._fit.layout.blocks
+        time = self._engine.time
+        blocks = self._fit.layout.blocks
         person = self._typical_person()
         age = person.frame[time].item()
 

@@ -42,7 +42,9 @@ class _Search:
     def __init__(
         self, engine: PanelEngine[Any], keep: Iterable[str], covariance: Covariance, tick: Callable[[], object]
     ) -> None:
-        self.engine, self.covariance, self.tick = engine, covariance, tick
+        self.engine = engine
+        self.covariance = covariance
+        self.tick = tick
         self.terms = {term.label: term for term in list_terms(engine.layout) if term.factors}
         if not self.terms:
             raise ValueError("The model has no covariates to choose from. Put every candidate in its formulas.")
@@ -148,7 +150,8 @@ def _stepwise(search: _Search) -> Chosen:
         best = min(scores, key=lambda label: scores[label], default=None)
         if best is None or scores[best] == np.inf or scores[best] >= search.aic(chosen):
             break
-        action, chosen = "dropped" if best in chosen else "added", moves[best]
+        action = "dropped" if best in chosen else "added"
+        chosen = moves[best]
         search.note("stepwise", best, action, np.nan, chosen)
     if search.failed:
         warn(f"{search.failed} candidate models did not converge, and were passed over.", ConvergenceWarning)

@@ -14,7 +14,8 @@ from msscreen.panel.engine import PanelEngine
 _LEVEL = 0.002  # at most this share of sound fits is called poor, by Bonferroni's bound
 _MOST_EFFORT = 3_000_000  # beyond it the checks would take many seconds, so a part of the cohort stands for it
 # A first look takes everybody with an event, and a sample of the others, which adds at most a quarter to a variance.
-_OTHERS_PER_EVENT, _FEWEST_OTHERS = 4, 2000
+_OTHERS_PER_EVENT = 4
+_FEWEST_OTHERS = 2000
 _SUSPECT = 10  # it leads to the full check if a p-value is under this many times the level
 
 
@@ -22,7 +23,8 @@ def _surprise(table: pd.DataFrame) -> pd.Series:
     """Each cell's two-sided p-value. A large residual means little where few events are expected."""
     rough = 2 * stats.norm.sf(table["residual"].abs())
     scale = (table["se"] ** 2 / table["expected"]).fillna(1.0) if "se" in table else 1.0
-    seen, due = table["observed"] / scale, table["expected"] / scale
+    seen = table["observed"] / scale
+    due = table["expected"] / scale
     exact = 2 * np.minimum(stats.poisson.cdf(np.ceil(seen), due), stats.poisson.sf(np.floor(seen) - 1, due))
     return pd.Series(np.nan_to_num(np.fmax(rough, exact), nan=1.0), table.index)
 

@@ -64,7 +64,8 @@ def _counted(cohort: Cohort, frame: pd.DataFrame, rows: Bools | Ints) -> Counted
 
 def _lessons(part: Prepared, name: str, recipe: Recipe, unread: bool) -> Counted:
     """The values that a formula learns from. A number that is a factor as it stands has nothing to teach."""
-    histories, read = part.cohort.histories, part.plans[name].read | unread
+    histories = part.cohort.histories
+    read = part.plans[name].read | unread
     codes = {factor.code for term in terms_of(name, str(recipe.settings[name])) for factor in term.factors}
     frame = histories.frame[variables_of(recipe, histories, name)].reset_index(drop=True)[read]
     for each in codes.intersection(frame.select_dtypes("number")):
@@ -84,7 +85,8 @@ def _nobody(rows: Bools) -> NoReturn:
 def _learn(lessons: list[Counted], name: str, recipe: Recipe) -> tuple[Design, Floats] | None:
     """The design, and one of its rows."""
     frame, copies, weight = Counted.of_all(lessons)
-    text, weights = str(recipe.settings[name]), RowWeights.of(copies, weight)
+    text = str(recipe.settings[name])
+    weights = RowWeights.of(copies, weight)
     try:
         design = fit_design(name, text, frame, recipe.namespace, _nobody, weights).design
     except _Undefined:
@@ -159,9 +161,11 @@ def _checked_engine(part: Prepared, kind: type[AnyEngine], recipe: Recipe, block
 def engine_of(kind: type[AnyEngine], recipe: Recipe, parts: Shards, drawn: Drawn | None = None) -> AnyEngine:
     """From shards that are ``Prepared``. A sample that is ``drawn`` already serves, unless rows were dropped since."""
     each_facts, blanks, read, sizes = zip(*parts.each(_outline, recipe), strict=True)
-    facts, (units, rows, weight) = _all_facts(list(each_facts)), np.sum(sizes, axis=0)
+    facts = _all_facts(list(each_facts))
+    (units, rows, weight) = np.sum(sizes, axis=0)
     blocks = [_learnt(each, recipe, parts, facts.span, each.name not in set().union(*read)) for each in blanks[0]]
-    parts, probes = parts.then(_with_patterns, blocks), {}
+    parts = parts.then(_with_patterns, blocks)
+    probes = {}
     spanned = parts.each(_spanned)
     for place, block in enumerate(blocks):
         if own := [each[block.name] for each in spanned if block.name in each]:
@@ -176,7 +180,8 @@ def engine_of(kind: type[AnyEngine], recipe: Recipe, parts: Shards, drawn: Drawn
         sample = kind.prepared(recipe, kind.sorted_rows(recipe, drawn.frame))
     facts = replace(facts, typical_gap=sample.facts.typical_gap)
     engines = parts.then(_checked_engine, kind, recipe, blocks, facts)
-    cohort, scale = _with_patterns(sample, blocks).cohort, weight / facts.subjects
+    cohort = _with_patterns(sample, blocks).cohort
+    scale = weight / facts.subjects
     return kind(recipe, blocks, facts, ShardedCohort(engines, cohort, probes, int(units), int(rows), scale))
 
 

@@ -38,7 +38,8 @@ def _unit_sums(
 ) -> Floats:
     objective = engine.calibrated(params)[0]
     numbers = None if by is None else by.labels.get_indexer(cluster_labels(engine.histories, by.name))
-    scores, count = objective.by_unit(params)[1], 0 if by is None else len(by.labels)
+    scores = objective.by_unit(params)[1]
+    count = 0 if by is None else len(by.labels)
     return function(Units(scores, objective.weight / scale, engine.copies(), numbers, count))
 
 

@@ -35,7 +35,9 @@ def _first_subject(message: str) -> tuple[bool, Any]:
 
 def joined(messages: Sequence[str], wording: str | None = None) -> str:
     """Of messages on one topic. By default it has the wording of the fullest, or of that with the first subject."""
-    counts, lists, cut = Counter[str](), defaultdict[str, list[Any]](list), set[str]()
+    counts = Counter[str]()
+    lists = defaultdict[str, list[Any]](list)
+    cut = set[str]()
     for message in messages:
         for number, noun in _COUNT.findall(message):
             counts[noun] += int(number.replace(",", ""))
@@ -52,7 +54,8 @@ def joined(messages: Sequence[str], wording: str | None = None) -> str:
         return found[1] + ", ".join(map(repr, values[:_SHOWN])) + ", ..." * more
 
     def counted(found: re.Match[str]) -> str:
-        count, noun = counts[found[2]], found[2]
+        count = counts[found[2]]
+        noun = found[2]
         return f"{count:,} {noun}" + "s" * (count != 1 and noun != "of them")
 
     wording = wording or min(messages, key=lambda each: (-len(_COUNT.findall(each)), _first_subject(each)))

@@ -33,7 +33,8 @@ def _witnesses(histories: Histories) -> pd.DataFrame:
         few = plain and column.iloc[:: len(column) // 1000 + 1].nunique() <= _FEW_VALUES >= column.nunique()
         if few or column.hasnans:
             features[place] = column if few else column.isna()
-    entry, found = histories.time[histories.first], list[tuple[Any, ...]]()
+    entry = histories.time[histories.first]
+    found = list[tuple[Any, ...]]()
     for place, feature in features.items():
         number = columns.distinct_rows([histories.record, pd.factorize(feature)[0]], len(ticket))[0]
         np.minimum.at(lowest := np.ones(number.max() + 1), number, ticket)

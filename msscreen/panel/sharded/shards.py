@@ -18,7 +18,8 @@ Result = TypeVar("Result")
 
 _ROWS = 500_000, 2000  # in a shard: the most, and the fewest that are worth another thread
 _BYTES_PER_ROW = 200
-_TICKET, _PLACE = "msscreen ticket", "msscreen place"
+_TICKET = "msscreen ticket"
+_PLACE = "msscreen place"
 
 
 class Said(NamedTuple):

@@ -28,13 +28,17 @@ class Screening:
 
     def __init__(self, layout: Layout, sample: Sample, setup: ScreeningSetup, graph: StageGraph, moves: list[str]):
         """``moves`` has the block in each transition's slot."""
-        sensitivities, self._paired = setup.named("sensitivity"), DEPENDENCE in layout.blocks
+        sensitivities = setup.named("sensitivity")
+        self._paired = DEPENDENCE in layout.blocks
         groups = [moves, ["indolent"], ["false_positive", *sensitivities], setup.named("prevalence")]
         groups.append([*sensitivities, DEPENDENCE] if self._paired else [])
         self.rates = rates = Rates(layout, [name for group in groups for name in group], sample, as_odds=False)
         slots = np.split(np.arange(len(rates.blocks)), np.cumsum([len(group) for group in groups[:-1]]))
-        self._tests, self._pairs = slots[2], slots[4]
-        self._graph, self._initial, self._count = graph, setup.initial, len(setup.stages)
+        self._tests = slots[2]
+        self._pairs = slots[4]
+        self._graph = graph
+        self._initial = setup.initial
+        self._count = len(setup.stages)
         self._source, target = np.array(graph.hidden.transitions).T
         self._onwards = np.flatnonzero((target == self._source + 1) & (target <= self._count))
 
@@ -59,7 +63,8 @@ class Screening:
         self._event = np.r_[np.arange(self.start - 1) % EVENT_COUNT, events.NO_TEST, events.NO_TEST]
 
     def keys(self, rows: Ints, codes: Ints, owner: Ints) -> Ints:
-        tested, opening = is_test(self._event)[codes], (codes == self.start) & bool(len(self._entry))
+        tested = is_test(self._event)[codes]
+        opening = (codes == self.start) & bool(len(self._entry))
         sets = np.where(tested, self._test_set[rows], self._entry_set[rows]) + owner * len(self._second)
         return np.where(tested | opening, sets * (self.start + 1), 0) + codes
 
@@ -69,16 +74,21 @@ class Screening:
         Also, on second rows, the slopes (3, stages, rows) of the log odds in the first's, their own and the dependence.
         """
         pattern = predictors.pattern[self._tests[:, None], rows]
-        found, missed, second = predictors.value[pattern], predictors.complement[pattern], self._second[rows]
+        found = predictors.value[pattern]
+        missed = predictors.complement[pattern]
+        second = self._second[rows]
         if not second.any():
             return found, missed, np.empty((3, self._count, 0))
-        pattern, link = predictors.pattern[self._pairs[:, None], rows[second]], self.rates.blocks[self._pairs[-1]]
+        pattern = predictors.pattern[self._pairs[:, None], rows[second]]
+        link = self.rates.blocks[self._pairs[-1]]
         with np.errstate(divide="ignore", invalid="ignore"):
             own = np.log(found[1:, second] / missed[1:, second])
             others = np.log(predictors.value[pattern] / predictors.complement[pattern])
-        ratio, sign = others[-1] if link.design else np.log(link.fixed), np.where(after_positive[second], 1.0, -1.0)
+        ratio = others[-1] if link.design else np.log(link.fixed)
+        sign = np.where(after_positive[second], 1.0, -1.0)
         log_odds, slopes = given_first(sign * others[:-1], own, sign * ratio)
-        found[1:, second], missed[1:, second] = special.expit(log_odds), special.expit(-log_odds)
+        found[1:, second] = special.expit(log_odds)
+        missed[1:, second] = special.expit(-log_odds)
         slopes[[0, 2]] *= sign
         return found, missed, slopes
 
@@ -93,7 +103,9 @@ class Screening:
         return Shares(np.eye(self._count + 1, 1), lambda weights: weights[:0])
 
     def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, None]:
-        result, event, opening = self._allows[:, codes], self._event[codes], codes == self.start
+        result = self._allows[:, codes]
+        event = self._event[codes]
+        opening = codes == self.start
         tested = np.flatnonzero(is_test(event))
         found, missed, _ = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
         result[:, tested] *= np.where(event[tested] == events.NEGATIVE, missed, found)[self._graph.test]
@@ -101,8 +113,10 @@ class Screening:
         return np.ascontiguousarray(result), None
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
-        result, event = np.zeros((len(self.rates.blocks), len(rows))), self._event[codes]
-        tested, opening = np.flatnonzero(is_test(event)), np.flatnonzero(codes == self.start)
+        result = np.zeros((len(self.rates.blocks), len(rows)))
+        event = self._event[codes]
+        tested = np.flatnonzero(is_test(event))
+        opening = np.flatnonzero(codes == self.start)
         found, missed, paired = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
         by_test = np.array([weights[self._graph.test == each].sum(axis=0)[tested] for each in range(len(found))])
         by_test *= np.where(event[tested] == events.NEGATIVE, -found, missed)

@@ -79,8 +79,10 @@ class StagedEngine(ScreeningEngine):
 
     @classmethod
     def _describe(cls, recipe: Recipe, histories: Histories, copies: Floats, continuous: Bools | None) -> Facts:
-        facts, counts = super()._describe(recipe, histories, copies, continuous), dict[str, float]()
-        stage, ending = stages_of(recipe.setup, histories)[histories.last], histories.record[histories.last]
+        facts = super()._describe(recipe, histories, copies, continuous)
+        counts = dict[str, float]()
+        stage = stages_of(recipe.setup, histories)[histories.last]
+        ending = histories.record[histories.last]
         for event, count in facts.counts.items():
             counts[event] = count
             for number, label in [*enumerate(recipe.setup.stages), (-1, UNKNOWN)] if event in _DIAGNOSES else ():
@@ -91,11 +93,14 @@ class StagedEngine(ScreeningEngine):
 
     def _cases(self, kinds: Collection[str]) -> Floats:
         """How many of these diagnoses were in each stage, and last in an unknown one."""
-        counts, labels = self.facts.counts, (*self.setup.stages, UNKNOWN)
+        counts = self.facts.counts
+        labels = (*self.setup.stages, UNKNOWN)
         return np.array([sum(counts.get(f"  {kind}, stage {label}", 0.0) for kind in kinds) for label in labels])
 
     def _unsupported(self) -> dict[str, str]:
-        setup, known, reasons = self.setup, self._cases(_DIAGNOSES)[:-1], dict[str, str]()
+        setup = self.setup
+        known = self._cases(_DIAGNOSES)[:-1]
+        reasons = dict[str, str]()
         if not known.any():
             reasons = dict.fromkeys(setup.named("advance"), f"column {setup.stage!r} gives no cancer a stage")
         for number in np.flatnonzero(np.cumsum(known[::-1])[::-1] == 0) if known.any() else ():
@@ -128,7 +133,8 @@ class StagedEngine(ScreeningEngine):
         return rivals_aside(super().handles(), self.setup.named("prevalence") if len(self.setup.stages) > 1 else [])
 
     def review(self, estimate: Estimate) -> list[Finding]:
-        found, names = super().review(estimate), self.setup.named("sensitivity")
+        found = super().review(estimate)
+        names = self.setup.named("sensitivity")
         rows = np.array([self.layout.at_means(name) for name in names]) @ estimate.basis
         if not rows.size or np.linalg.matrix_rank(rows, 1e-9) < 2:
             return found
@@ -169,7 +175,8 @@ class StagedEngine(ScreeningEngine):
     def _hidden_transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
     ) -> Callable[[Floats], Floats]:
-        layout, acting = extrapolated(self.layout, self.facts.span, start, t), {each.name for each in self.acting(off)}
+        layout = extrapolated(self.layout, self.facts.span, start, t)
+        acting = {each.name for each in self.acting(off)}
         layout, kept = layout.without(name for name in self.rates if name not in acting)
         times = np.column_stack([start, start + t])
         sample = Sample.of_profiles(times, np.full(times.shape, codes.NO_TEST), designs, np.arange(len(t)))
@@ -180,8 +187,10 @@ class StagedEngine(ScreeningEngine):
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
     ) -> Callable[[Floats], Floats]:
         """Whoever starts in the first stage has just entered it, and so may be indolent."""
-        function, hidden = self._hidden_transitions(designs, start, t, off), stage_graph(self.setup, self.layout).hidden
-        share, own = self.layout.blocks["indolent"], self.layout.coefficients["indolent"]
+        function = self._hidden_transitions(designs, start, t, off)
+        hidden = stage_graph(self.setup, self.layout).hidden
+        share = self.layout.blocks["indolent"]
+        own = self.layout.coefficients["indolent"]
 
         def probabilities(params: Floats) -> Floats:
             moved = np.einsum("cij,jk->cik", function(params), hidden.merging)
@@ -199,7 +208,8 @@ class StagedEngine(ScreeningEngine):
         sample = self.cohort.sample().take(subjects, np.ones(len(subjects)))
         lives = StagedLives(StagedLikelihood(self.layout, sample, self.setup), params, rng)
         drawn, record = self._followed(lives, sample, rng, subjects)
-        found, surfaced = self._cases(_DIAGNOSES[:1]), self._cases(_DIAGNOSES[1:])
+        found = self._cases(_DIAGNOSES[:1])
+        surfaced = self._cases(_DIAGNOSES[1:])
         lost = np.where(
             record == codes.SCREEN_DETECTED, found[-1] / (found.sum() or 1), surfaced[-1] / (surfaced.sum() or 1)
         )

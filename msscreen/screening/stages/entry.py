@@ -17,7 +17,8 @@ def stated_shares(value: Floats, complement: Floats, free: Bools) -> Shares:
     """From each stage's ``prevalence``: a fixed one is its share, and a free one gives odds against being healthy."""
     with np.errstate(divide="ignore"):
         odds = np.where(free[:, None], value / np.maximum(complement, 1e-130), 0.0)
-    fixed, total = np.where(free[:, None], 0.0, value), 1 + odds.sum(axis=0)
+    fixed = np.where(free[:, None], 0.0, value)
+    total = 1 + odds.sum(axis=0)
     healthy = np.maximum(1 - fixed.sum(axis=0), 0.0) / total
 
     def slopes(weights: Floats) -> Floats:
@@ -32,11 +33,13 @@ def steady_shares(rates: Floats, source: Ints, onwards: Ints) -> Shares:
     In the long run all shares fall as fast as that of the slowest state ``m``, and those before it vanish. With ``q``
     each state's total rate, the later ones follow from ``p[j] (q[j] - q[m]) = p[j - 1] rate[j - 1 -> j]``.
     """
-    inflow, count = rates[onwards], len(onwards) + 1
+    inflow = rates[onwards]
+    count = len(onwards) + 1
     outflow = np.array([rates[source == state].sum(axis=0) for state in range(count)])
     reached = np.vstack([np.ones(rates.shape[1], dtype=bool), np.logical_and.accumulate(inflow > 0, axis=0)])
     slowest = count - 1 - np.where(reached, outflow, np.inf)[::-1].argmin(axis=0)
-    state, case = np.arange(count)[:, None], np.arange(rates.shape[1])
+    state = np.arange(count)[:, None]
+    case = np.arange(rates.shape[1])
     later = ((state > slowest) & reached)[1:]
     excess = np.where(later, outflow[1:] - outflow[slowest, case], 1.0)
     mass = np.cumprod(np.vstack([np.ones(len(case)), np.where(later, inflow / excess, 1.0)]), axis=0)

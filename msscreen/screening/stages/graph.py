@@ -28,11 +28,13 @@ class StageGraph(NamedTuple):
 
 def stage_graph(setup: ScreeningSetup, layout: Layout) -> StageGraph:
     """The slot after the transitions' is to hold the indolent share."""
-    count, share = len(setup.stages), layout.blocks["indolent"]
+    count = len(setup.stages)
+    share = layout.blocks["indolent"]
     ill = list(range(1, count + 1))
     moves = [(0, 1, "onset"), *zip(ill[:-1], ill[1:], setup.named("advance"), strict=True)]
     moves += [(state, state + count, name) for state, name in zip(ill, setup.named("progression"), strict=True)]
-    shown, stage = [0, *ill, *[count + 1] * count], [0, *range(count), *range(count)]
+    shown = [0, *ill, *[count + 1] * count]
+    stage = [0, *range(count), *range(count)]
     if indolent := bool(share.design or share.fixed):
         moves.insert(1, (0, len(shown), "onset"))
         ill.append(len(shown))
@@ -46,8 +48,11 @@ def stage_graph(setup: ScreeningSetup, layout: Layout) -> StageGraph:
     shown.append(count + 2)
     stage.append(0)
 
-    seen, staged, state = np.array(shown), np.array(stage), np.arange(len(shown))
-    alive, preclinical = seen <= count, np.isin(state, ill)
+    seen = np.array(shown)
+    staged = np.array(stage)
+    state = np.arange(len(shown))
+    alive = seen <= count
+    preclinical = np.isin(state, ill)
     allows = []
     for known in range(-1, count):
         fitting = (staged == known) | (known < 0)

@@ -43,7 +43,8 @@ class StagedLikelihood(GraphLikelihood):
         if _STAGE in sample.patterns:
             known, number = sample.patterns[_STAGE]
             self.record = in_stage(event, known[number, 0].astype(np.int16)).astype(np.int16)
-        jumps, ending = (event == codes.CLINICAL) | (event == codes.DEATH), event[sample.start[1:] - 1]
+        jumps = (event == codes.CLINICAL) | (event == codes.DEATH)
+        ending = event[sample.start[1:] - 1]
         diagnosed = (ending >= codes.SCREEN_DETECTED) & (ending != codes.DEATH)
         shared = [] if "preclinical_death" in layout.blocks else ["death"]
         self._set_out(graph.hidden, self.screening, jumps, diagnosed, shared)
@@ -62,9 +63,12 @@ class StagedLikelihood(GraphLikelihood):
     def asking(self, queries: Queries) -> Self:
         """The forward algorithm cannot restate a time, so each query becomes a history of its own."""
         lengths = queries.last - queries.first + 1
-        rows, last = runs(queries.first, lengths), np.cumsum(lengths) - 1
-        time, record = self.time[rows], self.record[rows]
-        time[last], record[last] = queries.time, queries.record
+        rows = runs(queries.first, lengths)
+        last = np.cumsum(lengths) - 1
+        time = self.time[rows]
+        record = self.record[rows]
+        time[last] = queries.time
+        record[last] = queries.record
         other = self._restated(rows, lengths, time, record)
         return super(StagedLikelihood, other).asking(other.opening(last - lengths + 1, last))
 
@@ -74,14 +78,16 @@ class StagedLikelihood(GraphLikelihood):
         Also the log chance of that. The times become rows with no test, so one pass serves them all.
         """
         order = np.argsort(np.r_[row, np.arange(len(self.time))], kind="stable")
-        rows, added = np.r_[row - 1, np.arange(len(self.time))][order], np.flatnonzero(order < len(row))
+        rows = np.r_[row - 1, np.arange(len(self.time))][order]
+        added = np.flatnonzero(order < len(row))
         record = np.where(order < len(row), codes.NO_TEST, self.record[rows])
         lengths = np.diff(self.sample.start + np.searchsorted(row, self.sample.start))
         other = self._restated(rows, lengths, np.r_[time, self.time][order], record)
         other.level = self.level
         other.tune(params)
         log_alive, states = (each[added] for each in other.filtered(params))
-        clock, hazards = Clock(self, params), np.zeros((len(row), len(endings)))
+        clock = Clock(self, params)
+        hazards = np.zeros((len(row), len(endings)))
         for slot, (source, target) in enumerate(self.hidden.transitions):
             if (leads := self.hidden.allows[endings, target]).any():
                 hazards[:, leads] += (states[:, source] * clock.rate(slot, row - 1, time))[:, None]

@@ -22,7 +22,8 @@ def stages_of(setup: ScreeningSetup, histories: Histories) -> Ints:
 
     It may stand on any of a subject's rows. Those with no diagnosis need no such column.
     """
-    diagnosis, name = is_diagnosis(histories.record), setup.stage
+    diagnosis = is_diagnosis(histories.record)
+    name = setup.stage
     if name not in histories.frame.columns and not diagnosis.any():
         return np.full(len(diagnosis), -1, dtype=np.int16)
     number, labels = pd.factorize(columns.column(histories.frame, name, "stage"))

@@ -16,7 +16,9 @@ class StagedLives:
     def __init__(self, likelihood: StagedLikelihood, params: Floats, rng: np.random.Generator) -> None:
         first = likelihood.sample.start[:-1]
         self._state = draw(rng, likelihood.ending_function(make_queries(first, first, codes.NO_TEST, 0.0))(params))
-        self._likelihood, self._clock, self._rng = likelihood, Clock(likelihood, params), rng
+        self._likelihood = likelihood
+        self._clock = Clock(likelihood, params)
+        self._rng = rng
         self.partner = likelihood.screening.partner
 
     @property
@@ -24,7 +26,8 @@ class StagedLives:
         return self._likelihood.graph.stage[self._state]
 
     def advance(self, who: Ints, row: Ints) -> tuple[Floats, Bools]:
-        hidden, last_jump = self._likelihood.hidden, np.full(len(who), np.inf)
+        hidden = self._likelihood.hidden
+        last_jump = np.full(len(who), np.inf)
         for moved, _, when in jumps(hidden, self._clock, self._likelihood.time, self._state, who, row, self._rng):
             last_jump[np.searchsorted(who, moved)] = when
         state = self._state[who]
