@@ -17,6 +17,8 @@ from msscreen.exceptions import (
     MsscreenWarning,
     MultipleMaximaWarning,
 )
+from msscreen.formula.baselines import AgePower, Gompertz, LogNormal, Piecewise, Spline
+from msscreen.formula.formula import Fixed
 from msscreen.model_free.exact_sensitivity import exact_sensitivity
 from msscreen.model_free.schedule_counts import exact_sensitivity_counts
 from msscreen.multistate.markers import Marker
@@ -27,8 +29,6 @@ from msscreen.programme.natural_history import NaturalHistory
 from msscreen.programme.optimal import optimal_schedule
 from msscreen.screening.cohort_simulation import simulate_cohort
 from msscreen.screening.model import ScreeningModel
-from msscreen.spec.baselines import AgePower, Gompertz, LogNormal, Piecewise, Spline
-from msscreen.spec.formula import Fixed
 
 __version__ = "0.2.0"
 _moved.register()

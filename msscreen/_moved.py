@@ -33,6 +33,10 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "results.report": ("base.summary", {}),
     "results.saving": ("base.saving", {}),
     "results.selection": ("panel.results.selection", {}),
+    "spec.baselines": ("formula.baselines", {}),
+    "spec.blocks": ("formula.blocks", {}),
+    "spec.design": ("formula.design", {}),
+    "spec.formula": ("formula.formula", {}),
     "spec.graph": ("multistate.graph", {}),
     "spec.screening": ("screening.setup", {}),
 }

@@ -13,13 +13,13 @@ import pytest
 import msscreen as ms
 
 PACKAGE = Path(ms.__file__).parent
-GENERAL = ["kernels", "data", "spec", "fitting", "inference", "base"]
+GENERAL = ["kernels", "data", "formula", "fitting", "inference", "base"]
 MAY_IMPORT = {
     "kernels": [],
     "data": ["kernels.codes"],
-    "spec": ["data"],
-    "fitting": ["spec"],
-    "inference": ["data", "spec", "fitting"],
+    "formula": ["data"],
+    "fitting": ["formula"],
+    "inference": ["data", "formula", "fitting"],
     "base": GENERAL,
     "programme": GENERAL,
     "panel": GENERAL,

@@ -15,10 +15,10 @@ from msscreen.base.fit import Fit
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.progress import progress
+from msscreen.formula.constraints import Constraints, on_working_scale
+from msscreen.formula.nesting import not_nested
+from msscreen.formula.terms import Term, list_terms
 from msscreen.inference.sandwich import Scaling
-from msscreen.spec.constraints import Constraints, on_working_scale
-from msscreen.spec.nesting import not_nested
-from msscreen.spec.terms import Term, list_terms
 
 if TYPE_CHECKING:
     from msscreen.base.results import Results

@@ -11,8 +11,8 @@ import pandas as pd
 from msscreen._common import Floats, listing, suggestion
 from msscreen.base.averages import Average, Groups
 from msscreen.data import columns
-from msscreen.spec.blocks import Block
-from msscreen.spec.formula import resolve_names
+from msscreen.formula.blocks import Block
+from msscreen.formula.formula import resolve_names
 
 At: TypeAlias = Mapping[str, object] | pd.Series | pd.DataFrame | Average | None  # the people asked about
 MEANS = "covariate means"

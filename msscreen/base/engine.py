@@ -17,11 +17,11 @@ from msscreen.fitting.estimate import Estimate, maximise, sandwich
 from msscreen.fitting.fit_warnings import findings
 from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import MAXITER
+from msscreen.formula.blocks import Layout, by_name
+from msscreen.formula.constraints import Constraints, solve_constraints
 from msscreen.inference.few_clusters import few_clusters
-from msscreen.inference.priors import Handle
+from msscreen.inference.priors import PriorTarget
 from msscreen.inference.sandwich import Summer, Units, score_products
-from msscreen.spec.blocks import Layout, by_name
-from msscreen.spec.constraints import Constraints, solve_constraints
 
 
 class Identity(NamedTuple):
@@ -92,7 +92,7 @@ class Engine(ABC):
         """Each unit's cluster, numbered from 0."""
 
     @abstractmethod
-    def handles(self) -> list[Handle]:
+    def prior_targets(self) -> list[PriorTarget]:
         """What can carry a prior. The weak priors among them, in this order, fill in what the user leaves open."""
 
     def ridge(self) -> Floats:

@@ -12,13 +12,13 @@ from msscreen.base.covariate_values import People
 from msscreen.base.engine import Engine
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import Estimate
+from msscreen.formula.blocks import Block
+from msscreen.formula.constraints import Constraints
+from msscreen.formula.terms import effect_names
 from msscreen.inference.few_clusters import check_joint_test
 from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, Method, Quantity, Scale, check_request, mixed_scale
 from msscreen.inference.uncertainty import uncertainty_of
-from msscreen.spec.blocks import Block
-from msscreen.spec.constraints import Constraints
-from msscreen.spec.terms import effect_names
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine, covariant=True)
 

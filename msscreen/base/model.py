@@ -16,8 +16,8 @@ from msscreen.base.engine import Engine
 from msscreen.base.results import Hypotheses, Results
 from msscreen.fitting.optimise import MAXITER
 from msscreen.fitting.progress import progress
+from msscreen.formula.constraints import Constraints, parse_constraints
 from msscreen.inference.posterior import sample_posterior
-from msscreen.spec.constraints import Constraints, parse_constraints
 
 Result = TypeVar("Result", bound=Results[Any])
 Params: TypeAlias = ArrayLike | pd.Series | Mapping[str, float]

@@ -20,9 +20,9 @@ from msscreen.base.engine import Engine
 from msscreen.base.fit import Fit
 from msscreen.base.summary import Summary, formatted
 from msscreen.fitting.estimate import Estimate
+from msscreen.formula.constraints import parse_hypotheses, rows_by_name
 from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, Method, Quantity
-from msscreen.spec.constraints import parse_hypotheses, rows_by_name
 
 if TYPE_CHECKING:
     from msscreen.base.model import Model

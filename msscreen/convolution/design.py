@@ -10,10 +10,10 @@ from scipy import special
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data import columns
 from msscreen.data.grouped import Grouped
+from msscreen.formula.blocks import Block, Layout
+from msscreen.formula.design import fit_design
+from msscreen.formula.formula import Fixed, resolve_names
 from msscreen.programme.deconvolution import AGES
-from msscreen.spec.blocks import Block, Layout
-from msscreen.spec.design import fit_design
-from msscreen.spec.formula import Fixed, resolve_names
 
 MEAN = "mean_sojourn"
 ONSET_AGE = "onset_age"

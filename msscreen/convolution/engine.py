@@ -12,18 +12,18 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine, Identity
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
-from msscreen.convolution.handles import convolution_handles
 from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Expectation, LeastSquares, Poisson
+from msscreen.convolution.prior_targets import convolution_targets
 from msscreen.convolution.sojourn import log_shape_range, usable_shape
 from msscreen.data.grouped import Grouped
 from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, from_working, probe_rows
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
+from msscreen.formula.nesting import not_nested, solve_exactly
+from msscreen.formula.sojourn import FAMILIES, check_nested
 from msscreen.inference.sandwich import Summer, Units
 from msscreen.programme.deconvolution import AGES, STEP
-from msscreen.spec.nesting import not_nested, solve_exactly
-from msscreen.spec.sojourn import FAMILIES, check_nested
 
 # Points along the ridge from which to climb: mean sojourn in years, and sensitivity.
 _RIDGE = ((3.0, 0.7), (12.0, 0.3), (0.7, 0.9))
@@ -163,7 +163,7 @@ class ConvolutionEngine(Engine):
         rows = [self.layout.at_means(name) for name in (MEAN, "sensitivity") if self.layout.blocks[name].design]
         return np.reshape(rows, (-1, len(self.names)))
 
-    handles = convolution_handles
+    prior_targets = convolution_targets
 
     def vector(self, params: Any, defaults: Floats | None = None) -> Floats:
         vector = super().vector(params, defaults)

@@ -15,10 +15,10 @@ from msscreen.convolution.results import ConvolutionResults
 from msscreen.data.files.sources import TableOrPath
 from msscreen.data.grouped import COLUMNS, checked_table, read_grouped
 from msscreen.data.rates_by_age import check_incidence
+from msscreen.formula.formula import Fixed, caller_namespace, check_setting
+from msscreen.formula.recipe import gather_names
+from msscreen.formula.sojourn import FAMILIES, FamilyName
 from msscreen.programme.deconvolution import check_bandwidth
-from msscreen.spec.formula import Fixed, caller_namespace, check_setting
-from msscreen.spec.recipe import gather_names
-from msscreen.spec.sojourn import FAMILIES, FamilyName
 
 
 @storable

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from msscreen._common import Floats
+from msscreen.formula.sojourn import FAMILIES, sojourn_distribution
 from msscreen.programme import deconvolution
 from msscreen.programme.deconvolution import AGES, Onset, SojournSlopes, Survival
-from msscreen.spec.sojourn import FAMILIES, sojourn_distribution
 
 _BEND = 0.5  # how far before the narrowest, in log shape, the levelling off begins
 

@@ -1,7 +1,7 @@
 """The events of a screening history."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,33 +10,39 @@ from msscreen._common import Ints, plain, suggestion
 from msscreen.data import columns
 from msscreen.kernels.codes import CLINICAL, CLINICAL_BY, DEATH, NEGATIVE, NO_TEST, SCREEN_DETECTED
 
-EVENTS = {
-    "enrolled": NO_TEST,
-    "censored": NO_TEST,
-    "no_test": NO_TEST,
-    "negative": NEGATIVE,
-    "screen_detected": SCREEN_DETECTED,
-    "clinical": CLINICAL,
-    "clinical_by": CLINICAL_BY,
-    "death": DEATH,
-}
-EVENT_NAMES = ("no_test", "negative", "screen_detected", "clinical", "clinical_by", "death")  # by code
 
-# How a history stands after a row. ``OUTCOME_OF[code]`` is a place in ``OUTCOMES``.
+class Event(NamedTuple):
+    name: str
+    outcome: str  # how the history stands after it: one of ``OUTCOMES``
+    rank: int  # among rows at one time
+    is_test: bool = False
+    is_diagnosis: bool = False
+    ends_history: bool = False
+    is_absorbing: bool = False  # it shows the person in a state that she never leaves, with no error
+
+
 OUTCOMES = ("undiagnosed", "screen_detected", "clinical", "death")
-_OUTCOME = {
-    NO_TEST: "undiagnosed",
-    NEGATIVE: "undiagnosed",
-    SCREEN_DETECTED: "screen_detected",
-    CLINICAL: "clinical",
-    CLINICAL_BY: "clinical",
-    DEATH: "death",
+_TABLE = {
+    NO_TEST: Event("no_test", "undiagnosed", 0),
+    NEGATIVE: Event("negative", "undiagnosed", 0, is_test=True),
+    SCREEN_DETECTED: Event("screen_detected", "screen_detected", 1, is_test=True, is_diagnosis=True, ends_history=True),
+    CLINICAL: Event("clinical", "clinical", 2, is_diagnosis=True, ends_history=True, is_absorbing=True),
+    CLINICAL_BY: Event("clinical_by", "clinical", 3, is_diagnosis=True, ends_history=True, is_absorbing=True),
+    DEATH: Event("death", "death", 4, ends_history=True, is_absorbing=True),
 }
-OUTCOME_OF = np.array([OUTCOMES.index(_OUTCOME[EVENTS[name]]) for name in EVENT_NAMES])
+_BY_CODE = [_TABLE[code] for code in range(len(_TABLE))]
+_MISSING = Event("missing", "undiagnosed", 0)  # its code is -1
 
-# The order of rows at one time, by code; above 0, a row ends its history. The last is for a missing event, coded -1.
-_RANK = {NO_TEST: 0, NEGATIVE: 0, SCREEN_DETECTED: 1, CLINICAL: 2, CLINICAL_BY: 3, DEATH: 4}
-RANK = np.array([*(_RANK[EVENTS[name]] for name in EVENT_NAMES), 0])
+EVENT_NAMES = tuple(event.name for event in _BY_CODE)
+EVENTS = {"enrolled": NO_TEST, "censored": NO_TEST} | {event.name: code for code, event in _TABLE.items()}
+
+# The table's columns, to be indexed by code.
+OUTCOME_OF = np.array([OUTCOMES.index(event.outcome) for event in _BY_CODE])
+RANK = np.array([event.rank for event in (*_BY_CODE, _MISSING)])
+IS_TEST = np.array([event.is_test for event in (*_BY_CODE, _MISSING)])
+IS_DIAGNOSIS = np.array([event.is_diagnosis for event in (*_BY_CODE, _MISSING)])
+ENDS_HISTORY = np.array([event.ends_history for event in (*_BY_CODE, _MISSING)])
+IS_ABSORBING = np.array([event.is_absorbing for event in (*_BY_CODE, _MISSING)])
 
 
 def own_codes(codes: object, argument: str = "codes", meanings: Iterable[str] = EVENTS) -> dict[Any, str]:

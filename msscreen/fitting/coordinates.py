@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from msscreen._common import Bools, Floats, listing
-from msscreen.spec.constraints import Constraints, on_working_scale, solve_constraints
+from msscreen.formula.constraints import Constraints, on_working_scale, solve_constraints
 
 _MOST_PROBES = 60
 

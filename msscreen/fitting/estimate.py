@@ -13,7 +13,7 @@ from msscreen.exceptions import Finding, warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import SAME_HEIGHT, Peak, Surface, climb, find_peaks, settle
-from msscreen.spec.constraints import Constraints
+from msscreen.formula.constraints import Constraints
 
 _CONVERGED = 1e-5  # twice the log-likelihood that a Newton step would still gain
 _FLAT = 1e-4  # curvature, per squared unit of a predictor, below which a direction is flat: a standard error of 100
@@ -58,6 +58,11 @@ class Estimate:
     posterior: Posterior | None = None  # with one, ``params`` are its medians
     plain_spread: Floats | None = None  # as ``spread`` would be without a sandwich, if there is one
     twins: list[Floats] | None = None  # where other starts ended just as high; None if no others were tried
+
+    @property
+    def cov_root(self) -> Floats | None:
+        """A square root of the covariance. Saved files call it ``spread``."""
+        return self.spread
 
     def announced(self, found: Sequence[Finding]) -> "Estimate":
         """Give these warnings, and keep them for the summary."""

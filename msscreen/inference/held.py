@@ -8,10 +8,10 @@ from msscreen._common import Floats
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.optimise import MAXITER, Surface, climb, settle
+from msscreen.formula.constraints import Constraints
 from msscreen.inference.curvature import inverse
 from msscreen.inference.deviance import Deviance, Estimable, Evaluate, Expansion
 from msscreen.inference.quantity import Linked
-from msscreen.spec.constraints import Constraints
 
 _FAR = 5.0  # a jump, in the predictors
 _SAME_PLACE = 0.25  # a squared distance, in standard errors

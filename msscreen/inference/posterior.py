@@ -13,11 +13,11 @@ from msscreen.fitting.coordinates import Geometry, Order, Predictor, Space
 from msscreen.fitting.estimate import Estimate, Marginal, Posterior
 from msscreen.fitting.objective import PILOT_SIZE, Objective
 from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks
+from msscreen.formula.blocks import Layout
+from msscreen.formula.constraints import Constraints
 from msscreen.inference.deviance import Estimable
-from msscreen.inference.priors import Handle, Priors
+from msscreen.inference.priors import Priors, PriorTarget
 from msscreen.inference.sampler import ENOUGH, HEAVY_TAIL, Component, Resample, importance_sample
-from msscreen.spec.blocks import Layout
-from msscreen.spec.constraints import Constraints
 
 _MARGIN = 15.0  # a mode this far below the highest may still be wide enough to matter
 _NEGLIGIBLE = 30.0  # a point this far below the highest, in log density, is never drawn
@@ -35,7 +35,7 @@ class Sampled(Estimable, Protocol):
 
     layout: Layout
 
-    def handles(self) -> list[Handle]: ...
+    def prior_targets(self) -> list[PriorTarget]: ...
     def order(self) -> Order | None: ...
     def summed(self) -> Objective: ...
     def loglike(self, params: Floats) -> float: ...
@@ -166,7 +166,7 @@ def _components(target: LogPosterior, starts: list[Floats], tick: Callable[[], o
 def _starts(engine: Sampled, priors: Priors, rng: np.random.Generator) -> list[Floats]:
     """The model's own, and then some with the rates and probabilities drawn from their priors."""
     own = [np.nan_to_num(priors.scores(start)).clip(-_CONFLICT, _CONFLICT) for start in engine.starts()]
-    level = np.array([prior.given or prior.handle.name in engine.layout.blocks for prior in priors.each])
+    level = np.array([prior.given or prior.target.name in engine.layout.blocks for prior in priors.each])
     return own + [np.where(level, rng.standard_normal(len(level)), own[0]) for _ in range(3)]
 
 
@@ -194,7 +194,7 @@ def sample_posterior(
     if not (count := len(engine.names)):
         raise ValueError("Every block is held with ms.Fixed, so there is nothing to draw. Use fit().")
     Space(engine.geometry, Constraints.none(count))  # it refuses collinear columns
-    priors = Priors(engine.handles(), engine.positive, given, engine.order())
+    priors = Priors(engine.prior_targets(), engine.positive, given, engine.order())
     likelihood = engine.summed().condensed()
     unseen = _unseen(engine, priors)
     modes = _components(LogPosterior(likelihood, priors), _starts(engine, priors, rng), tick)
@@ -234,7 +234,7 @@ def _unseen(engine: Sampled, priors: Priors) -> list[Finding]:
         engine.check_estimable(vague)
     except ValueError as error:
         for prior in priors.each:
-            vague &= (prior.handle.row == 0) | (not prior.given)
+            vague &= (prior.target.row == 0) | (not prior.given)
         engine.check_estimable(vague)
         return [(f"The posterior takes it that no such events happened, and leans on your prior. {error}", DataWarning)]
     return []
@@ -244,8 +244,8 @@ def _marginals(priors: Priors, scores: Floats) -> list[Marginal]:
     found = []
     grid = special.ndtri(np.linspace(0.0005, 0.9995, 1999))
     for prior, values in zip(priors.each, priors.values(scores).T, strict=True):
-        where = f", at {prior.handle.where}" if prior.handle.where else ""
-        found.append(Marginal(prior.handle.name + where, str(prior), prior.values(grid), values))
+        where = f", at {prior.target.where}" if prior.target.where else ""
+        found.append(Marginal(prior.target.name + where, str(prior), prior.values(grid), values))
     return found
 
 
@@ -267,7 +267,7 @@ def _findings(priors: Priors, sampled: Resample, error: float) -> list[Finding]:
         found.append((message, ConvergenceWarning))
     extreme = np.abs(np.median(sampled.points, axis=0)) > _CONFLICT
     if extreme.any():
-        names = [prior.handle.name for prior, far in zip(priors.each, extreme, strict=True) if far]
+        names = [prior.target.name for prior, far in zip(priors.each, extreme, strict=True) if far]
         message = (
             f"The data pull {listing(names)} beyond all but 0.1% of the prior, so the two disagree, and the posterior "
             "is a compromise. Check the prior's scale and unit, or give a wider one; plot_posterior shows both."

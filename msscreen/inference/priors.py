@@ -14,9 +14,9 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen.fitting.coordinates import Order, from_working, to_working
+from msscreen.formula.blocks import Layout
+from msscreen.formula.terms import effect_names
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Scale
-from msscreen.spec.blocks import Layout
-from msscreen.spec.terms import effect_names
 
 EFFECT_SD = 2.5  # of a log ratio: between two groups, or across two standard deviations of a covariate
 HELD = "it is held with ms.Fixed, or left out."
@@ -25,7 +25,7 @@ _LEVEL_SD = 2.0
 _SHAPE_SD = 1.0
 
 
-class Handle(NamedTuple):
+class PriorTarget(NamedTuple):
     """A quantity that can carry a prior: ``scale.inverse(row @ working parameters + bend(parameters))``."""
 
     name: str
@@ -45,17 +45,21 @@ def covariate_spreads(rows: Floats, weights: Floats | None = None) -> Floats:
     return np.where(two_valued, np.ptp(rows, axis=0), 2 * deviation)
 
 
-def parameter_handle(layout: Layout, positive: Bools, place: int, centre: float, deviation: float | None) -> Handle:
+def parameter_target(
+    layout: Layout, positive: Bools, place: int, centre: float, deviation: float | None
+) -> PriorTarget:
     """A weak prior is normal, or for a positive parameter log-normal. There is none without a ``deviation``."""
     row = np.eye(len(positive))[place]
     if deviation is None:
-        return Handle(layout.names[place], row, LOG if positive[place] else LINEAR)
+        return PriorTarget(layout.names[place], row, LOG if positive[place] else LINEAR)
     if positive[place]:
-        return Handle(layout.names[place], row, LOG, stats.lognorm(_SHAPE_SD, scale=centre))
-    return Handle(layout.names[place], row, LINEAR, stats.norm(centre, deviation))
+        return PriorTarget(layout.names[place], row, LOG, stats.lognorm(_SHAPE_SD, scale=centre))
+    return PriorTarget(layout.names[place], row, LINEAR, stats.norm(centre, deviation))
 
 
-def coefficient_handles(layout: Layout, positive: Bools, name: str, spreads: Floats, unit: float = 1.0) -> list[Handle]:
+def coefficient_targets(
+    layout: Layout, positive: Bools, name: str, spreads: Floats, unit: float = 1.0
+) -> list[PriorTarget]:
     """A block's coefficients. A factor in place of the intercept gets the priors that it would have beside one."""
     block = layout.blocks[name]
     first = layout.coefficients[name].start
@@ -64,47 +68,49 @@ def coefficient_handles(layout: Layout, positive: Bools, name: str, spreads: Flo
         EFFECT_SD * unit / (spread or abs(mean) or 1.0) if parameter in effects else None
         for parameter, spread, mean in zip(block.names, spreads, block.means, strict=False)
     ]
-    handles = [parameter_handle(layout, positive, first + column, 0.0, each) for column, each in enumerate(deviations)]
-    levels = [handle for handle in handles if handle.weak is None]
-    return handles + [
-        Handle(f"{each.name} - {levels[0].name}", each.row - levels[0].row, LINEAR, stats.norm(0.0, EFFECT_SD * unit))
+    targets = [parameter_target(layout, positive, first + column, 0.0, each) for column, each in enumerate(deviations)]
+    levels = [target for target in targets if target.weak is None]
+    return targets + [
+        PriorTarget(
+            f"{each.name} - {levels[0].name}", each.row - levels[0].row, LINEAR, stats.norm(0.0, EFFECT_SD * unit)
+        )
         for each in levels[1:]
     ]
 
 
-def with_weak_level(handle: Handle, working: Floats, positive: Bools, unit: float = 1.0) -> Handle:
+def with_weak_level(target: PriorTarget, working: Floats, positive: Bools, unit: float = 1.0) -> PriorTarget:
     """A probability is uniform. Anything else is normal or log-normal, around its value at these crude parameters."""
-    if handle.scale is LOGIT:
-        return handle._replace(weak=stats.uniform(0, 1))
-    bend = handle.bend(from_working(working, positive)[None])[0] if handle.bend else 0.0
-    centre = float(handle.scale.inverse(handle.row @ working + bend))
+    if target.scale is LOGIT:
+        return target._replace(weak=stats.uniform(0, 1))
+    bend = target.bend(from_working(working, positive)[None])[0] if target.bend else 0.0
+    centre = float(target.scale.inverse(target.row @ working + bend))
     spread = _LEVEL_SD * unit
-    return handle._replace(
-        weak=stats.norm(centre, spread) if handle.scale is LINEAR else stats.lognorm(spread, scale=centre)
+    return target._replace(
+        weak=stats.norm(centre, spread) if target.scale is LINEAR else stats.lognorm(spread, scale=centre)
     )
 
 
 class Prior:
     """A distribution, cut to the range of its quantity."""
 
-    def __init__(self, handle: Handle, distribution: Any, given: bool) -> None:
+    def __init__(self, target: PriorTarget, distribution: Any, given: bool) -> None:
         if not isinstance(getattr(distribution, "dist", None), stats.rv_continuous):
             raise ValueError(
-                f"The prior for {handle.name} must be a frozen continuous scipy distribution, such as "
+                f"The prior for {target.name} must be a frozen continuous scipy distribution, such as "
                 f"stats.beta(8, 2); got {distribution!r}. To hold a value, use ms.Fixed in the model."
             )
         if np.ndim(median := distribution.median()) or not np.isfinite(median):
-            raise ValueError(f"The prior for {handle.name} needs one valid number for each of its arguments.")
-        self.handle = handle
+            raise ValueError(f"The prior for {target.name} needs one valid number for each of its arguments.")
+        self.target = target
         self.distribution = distribution
         self.given = given
-        low, high = handle.scale.inverse(np.array([-np.inf, np.inf]))
+        low, high = target.scale.inverse(np.array([-np.inf, np.inf]))
         self._below = float(distribution.cdf(low))
         self._above = float(distribution.sf(high))
         self.inside = 1 - self._below - self._above
         if self.inside < 0.499:
             raise ValueError(
-                f"{handle.name} lies between {low:g} and {high:g}, but only {self.inside:.0%} of its prior does. A "
+                f"{target.name} lies between {low:g} and {high:g}, but only {self.inside:.0%} of its prior does. A "
                 "prior under this name is on the natural scale: a rate, a time, or a probability (0.8, not 80)."
             )
 
@@ -128,42 +134,46 @@ class Prior:
 
 class Priors:
     def __init__(
-        self, handles: Sequence[Handle], positive: Bools, given: Mapping[str, Any] | None, order: Order | None = None
+        self,
+        targets: Sequence[PriorTarget],
+        positive: Bools,
+        given: Mapping[str, Any] | None,
+        order: Order | None = None,
     ) -> None:
-        """The user's priors, and then weak ones in the order of ``handles`` for whatever those leave open."""
+        """The user's priors, and then weak ones in the order of ``targets`` for whatever those leave open."""
         given = {} if given is None else given
         if not isinstance(given, Mapping | pd.Series):
             raise ValueError(f"priors must be a dict of scipy distributions by name; got a {type(given).__name__}.")
-        known = {handle.name: handle for handle in handles}
+        known = {target.name: target for target in targets}
         self.positive = positive
         chosen = list[Prior]()
 
-        def settled(handle: Handle) -> bool:
-            rows = np.array([*(each.handle.row for each in chosen), handle.row])
+        def settled(target: PriorTarget) -> bool:
+            rows = np.array([*(each.target.row for each in chosen), target.row])
             return bool(np.linalg.matrix_rank(rows / np.abs(rows).max(axis=0, initial=1e-300), 1e-9) < len(rows))
 
         for name, distribution in given.items():
             if name not in known:
-                usable = [each for each, handle in known.items() if not handle.refusal]
+                usable = [each for each, target in known.items() if not target.refusal]
                 raise ValueError(f"priors names {name!r}, which this model does not have. {suggestion(name, usable)}")
             if known[name].refusal:
                 raise ValueError(f"{name} cannot be given a prior: {known[name].refusal}")
             if settled(known[name]):
-                same = [each.handle.name for each in chosen if each.handle.row[known[name].row != 0].any()]
+                same = [each.target.name for each in chosen if each.target.row[known[name].row != 0].any()]
                 raise ValueError(f"The prior for {listing(same)} already settles that for {name!r}. Leave one out.")
             chosen.append(Prior(known[name], distribution, True))
         self._order = order and order.unless_chosen(
-            np.reshape([each.handle.row for each in chosen], (-1, len(positive)))
+            np.reshape([each.target.row for each in chosen], (-1, len(positive)))
         )
-        for handle in handles:
-            if handle.weak is not None and not settled(handle):
-                chosen.append(Prior(handle, handle.weak, False))
-        self.each = sorted(chosen, key=lambda prior: int(np.argmax(prior.handle.row != 0)))
-        self._rows = np.array([prior.handle.row for prior in self.each])
+        for target in targets:
+            if target.weak is not None and not settled(target):
+                chosen.append(Prior(target, target.weak, False))
+        self.each = sorted(chosen, key=lambda prior: int(np.argmax(prior.target.row != 0)))
+        self._rows = np.array([prior.target.row for prior in self.each])
         self._undo = np.linalg.inv(self._rows)
 
     def _bends(self, params: Floats) -> Floats:
-        bends = [prior.handle.bend for prior in self.each]
+        bends = [prior.target.bend for prior in self.each]
         return np.column_stack([bend(params) if bend else np.zeros(len(params)) for bend in bends])
 
     def values(self, scores: Floats) -> Floats:
@@ -174,9 +184,9 @@ class Priors:
         """The parameters (points, parameters) at these scores. They are not finite where there are none."""
         with np.errstate(all="ignore"):
             columns = zip(self.each, self.values(scores).T, strict=True)
-            linked = np.column_stack([prior.handle.scale.link(values) for prior, values in columns])
+            linked = np.column_stack([prior.target.scale.link(values) for prior, values in columns])
             params = from_working(np.einsum("ij,kj->ik", linked, self._undo), self.positive)
-            if any(prior.handle.bend for prior in self.each):  # the shapes are right already
+            if any(prior.target.bend for prior in self.each):  # the shapes are right already
                 params = from_working(np.einsum("ij,kj->ik", linked - self._bends(params), self._undo), self.positive)
             return np.where(self._order.holds(params)[:, None], params, np.nan) if self._order else params
 
@@ -184,4 +194,4 @@ class Priors:
         """Those of one vector of parameters."""
         linked = self._rows @ to_working(params, self.positive) + self._bends(params[None])[0]
         pairs = zip(self.each, linked, strict=True)
-        return np.array([prior.scores(prior.handle.scale.inverse(value)) for prior, value in pairs])
+        return np.array([prior.scores(prior.target.scale.inverse(value)) for prior, value in pairs])

@@ -12,7 +12,7 @@ from msscreen._common import Bools, Floats, Ints, check_alpha, check_choice
 from msscreen.exceptions import collected
 from msscreen.fitting.coordinates import from_working, to_working
 from msscreen.fitting.estimate import Estimate
-from msscreen.spec.blocks import Block
+from msscreen.formula.blocks import Block
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 Method: TypeAlias = Literal["wald", "profile"] | None

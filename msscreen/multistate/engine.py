@@ -15,7 +15,10 @@ from msscreen.data.histories import Histories, runs
 from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Order
 from msscreen.fitting.estimate import Estimate
-from msscreen.inference.priors import Handle
+from msscreen.formula.nesting import not_nested
+from msscreen.formula.recipe import Recipe
+from msscreen.formula.terms import effect_names
+from msscreen.inference.priors import PriorTarget
 from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.multistate import assumptions, goodness_of_fit, prediction
 from msscreen.multistate.graph import StateGraph
@@ -31,12 +34,9 @@ from msscreen.panel.cohort import Plan, filled
 from msscreen.panel.decoding import Decoded
 from msscreen.panel.engine import Endings, PanelEngine
 from msscreen.panel.graph.decoding import as_shown, decode_states, forecast_states
-from msscreen.panel.handles import rivals_aside
+from msscreen.panel.prior_targets import rivals_aside
 from msscreen.panel.sample import Sample
 from msscreen.panel.simulation import Simulated
-from msscreen.spec.nesting import not_nested
-from msscreen.spec.recipe import Recipe
-from msscreen.spec.terms import effect_names
 
 
 class MultiStateEngine(PanelEngine[StateGraph]):
@@ -219,10 +219,10 @@ class MultiStateEngine(PanelEngine[StateGraph]):
                         f"categorical, or tie {name}.sd to another state's with fit_constrained."
                     )
 
-    def handles(self) -> list[Handle]:
+    def prior_targets(self) -> list[PriorTarget]:
         truths = {name: truth for name, (truth, _) in self.setup.chance_blocks.items()}
         rivals = [name for name, truth in truths.items() if list(truths.values()).count(truth) > 1]
-        return rivals_aside(super().handles(), rivals)
+        return rivals_aside(super().prior_targets(), rivals)
 
     def review(self, estimate: Estimate) -> list[Finding]:
         self._refuse_collapse(estimate)

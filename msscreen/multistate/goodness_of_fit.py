@@ -17,7 +17,7 @@ from msscreen.multistate.rows import flag, last_record, only, timed_changes
 from msscreen.multistate.unread_errors import error_blocks, sample_with_errors_throughout
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.event_times import Clock
-from msscreen.panel.expected import Changes, Moments, Some, added_up, at_rows, joined, later_rows, tally
+from msscreen.panel.expected import Changes, ExpectedCounts, Some, added_up, at_rows, joined, later_rows, tally
 from msscreen.panel.graph.decoding import decode_states
 from msscreen.panel.results.aalen_johansen import since_entry
 
@@ -46,7 +46,7 @@ def _final_states(graph: StateGraph) -> list[int]:
 
 def state_moments(
     engine: PanelEngine[StateGraph], params: Floats, stays: Stays | None = None
-) -> tuple[Moments, Floats, Floats]:
+) -> tuple[ExpectedCounts, Floats, Floats]:
     """Changes of the recorded state on any graph, with the gaps cut where ``stays`` says.
 
     A censor code is shared out over the records that it may hide, by their chances given the history so far. If codes
@@ -114,7 +114,9 @@ def state_moments(
         none = np.zeros((len(middles), size))
         row = np.repeat(row, flows.shape[1])
         source = np.repeat(source, flows.shape[1])
-        moments = joined(moments, Moments(row, middles, widths, source, none, flows.reshape(-1, size), none[:, 0]))
+        moments = joined(
+            moments, ExpectedCounts(row, middles, widths, source, none, flows.reshape(-1, size), none[:, 0])
+        )
         hidden = np.vstack([hidden, none])
     return moments, hidden, filtered[histories.last]
 

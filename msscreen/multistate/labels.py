@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from msscreen._common import Floats, Ints
+from msscreen.formula.blocks import Layout
+from msscreen.formula.formula import Fixed
+from msscreen.formula.recipe import Recipe
 from msscreen.multistate.graph import StateGraph
-from msscreen.spec.blocks import Layout
-from msscreen.spec.formula import Fixed
-from msscreen.spec.recipe import Recipe
 
 _MOST_TRIED = 5040
 

@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from msscreen._common import Floats, Ints
+from msscreen.formula.blocks import Layout
 from msscreen.kernels.arrays import Queries
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.jumps import timed_jumps
@@ -15,7 +16,6 @@ from msscreen.panel.graph.likelihood import GraphLikelihood
 from msscreen.panel.likelihood import Terms, join, make_queries
 from msscreen.panel.rates import Rates
 from msscreen.panel.sample import Sample
-from msscreen.spec.blocks import Layout
 
 
 def record_chances(graph: StateGraph, layout: Layout, values: Floats) -> Floats:

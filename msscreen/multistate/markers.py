@@ -11,9 +11,9 @@ from msscreen._common import Bools, Floats, check_choice, check_count, is_number
 from msscreen._storage import reduce, storable
 from msscreen.data import columns
 from msscreen.data.histories import Histories
+from msscreen.formula.formula import Fixed, check_setting
 from msscreen.multistate.marker_families import MARKER_FAMILIES, MarkerFamily
 from msscreen.panel.states import place_of
-from msscreen.spec.formula import Fixed, check_setting
 
 _MOST_CATEGORIES = 30
 

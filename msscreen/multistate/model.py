@@ -9,15 +9,15 @@ from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.data.columns import AnyFrame
 from msscreen.data.histories import Histories
+from msscreen.formula.baselines import Baseline
+from msscreen.formula.formula import Fixed, caller_namespace, split_formula
+from msscreen.formula.recipe import Recipe, check_origin, gather_names
 from msscreen.multistate.assumptions import warn_of_unlikely_start
 from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.markers import Marker
 from msscreen.multistate.results import MultiStateResults
 from msscreen.multistate.validation import marker_formulas, read_arguments, read_baselines, with_markers
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
-from msscreen.spec.baselines import Baseline
-from msscreen.spec.formula import Fixed, caller_namespace, split_formula
-from msscreen.spec.recipe import Recipe, check_origin, gather_names
 
 Settings = Iterable[str] | Mapping[str, str | Fixed | Sequence[str | Fixed | None] | None]
 

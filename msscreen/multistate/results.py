@@ -14,6 +14,7 @@ from msscreen.base.covariate_values import At, People
 from msscreen.base.profiles import Quantities
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
+from msscreen.formula.durations import mean_through_stages
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.multistate import goodness_of_fit, marker_tables
 from msscreen.multistate.engine import MultiStateEngine
@@ -22,7 +23,6 @@ from msscreen.multistate.prediction import arrivals
 from msscreen.panel.graph.hidden import Pair
 from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
-from msscreen.spec.durations import mean_through_stages
 
 _PHASES = (
     "Phases only shape a stay, and other rates for them may give the very same shape. Report sojourn_time and the "

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import pandas as pd
 
+from msscreen.formula.blocks import Block
 from msscreen.multistate.graph import StateGraph
 from msscreen.panel.cohort import Plan, apply_block, filled
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.sample import Sample
-from msscreen.spec.blocks import Block
 
 
 def error_blocks(engine: PanelEngine[StateGraph]) -> list[Block]:

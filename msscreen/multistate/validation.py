@@ -10,12 +10,12 @@ import pandas as pd
 from msscreen._common import check_count, is_number, plain
 from msscreen.data.histories import Histories
 from msscreen.data.limits import MOST_STATES
+from msscreen.formula.baselines import Baseline, Piecewise
+from msscreen.formula.formula import Fixed, check_setting, names_in
+from msscreen.formula.recipe import Recipe, check_baselines
 from msscreen.multistate.graph import StateGraph, list_states, parse_pairs
 from msscreen.multistate.markers import Marker, bind_marker
 from msscreen.panel.states import place_of
-from msscreen.spec.baselines import Baseline, Piecewise
-from msscreen.spec.formula import Fixed, check_setting, names_in
-from msscreen.spec.recipe import Recipe, check_baselines
 
 
 def _members(argument: str, given: Any, states: list[Any]) -> list[int]:

@@ -12,13 +12,13 @@ from msscreen._storage import storable
 from msscreen.data.columns import distinct_in
 from msscreen.data.histories import Histories, require, subject_weights
 from msscreen.exceptions import DataWarning, warn
+from msscreen.formula.baselines import Piecewise, Span
+from msscreen.formula.blocks import Block, check_size
+from msscreen.formula.design import Draft, fit_design
+from msscreen.formula.formula import Fixed, resolve_names
+from msscreen.formula.recipe import Recipe
+from msscreen.formula.weighting import RowWeights
 from msscreen.panel.sample import Sample
-from msscreen.spec.baselines import Piecewise, Span
-from msscreen.spec.blocks import Block, check_size
-from msscreen.spec.design import Draft, fit_design
-from msscreen.spec.formula import Fixed, resolve_names
-from msscreen.spec.recipe import Recipe
-from msscreen.spec.weighting import RowWeights
 
 Patterns = tuple[Floats, Ints]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import Histories, require
-from msscreen.spec.blocks import Layout
+from msscreen.formula.blocks import Layout
 
 
 class Decoded(NamedTuple):

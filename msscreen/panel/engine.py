@@ -16,7 +16,10 @@ from msscreen.data.histories import Histories, checked_frame, sort_histories
 from msscreen.exceptions import collected
 from msscreen.fitting.coordinates import Predictor
 from msscreen.fitting.estimate import Estimate
-from msscreen.inference.priors import Handle
+from msscreen.formula.baselines import Span
+from msscreen.formula.blocks import Block
+from msscreen.formula.recipe import Recipe
+from msscreen.inference.priors import PriorTarget
 from msscreen.inference.quantity import Quantity
 from msscreen.panel.advancing import advancing_columns
 from msscreen.panel.clusters import cluster_numbers
@@ -31,16 +34,13 @@ from msscreen.panel.cohort import (
     warn_of_ambiguous_ties,
 )
 from msscreen.panel.decoding import Decoded
-from msscreen.panel.handles import panel_handles
 from msscreen.panel.holder import CohortHolder, Setup
 from msscreen.panel.impossible import refuse_impossible
 from msscreen.panel.nesting import Side, embed_blocks, matching_rows
+from msscreen.panel.prior_targets import panel_targets
 from msscreen.panel.sharded.building import Settle, engine_of, read_shards
 from msscreen.panel.simulation import Simulated
 from msscreen.panel.starting_values import block_predictors, constant_start
-from msscreen.spec.baselines import Span
-from msscreen.spec.blocks import Block
-from msscreen.spec.recipe import Recipe
 
 if TYPE_CHECKING:
     from msscreen.panel.expected import Changes, Some
@@ -387,8 +387,8 @@ class PanelEngine(CohortHolder[Setup]):
         """One of those columns on a schedule that borrows these rows, where it says only what is to be measured."""
         return self.histories.frame[name].take(rows).reset_index(drop=True)
 
-    def handles(self) -> list[Handle]:
-        return panel_handles(self.at_hand)
+    def prior_targets(self) -> list[PriorTarget]:
+        return panel_targets(self.at_hand)
 
     def starts(self) -> list[Floats]:
         return self.at_hand._starts()

@@ -22,7 +22,7 @@ from msscreen.panel.engine import PanelEngine
 Some: TypeAlias = Callable[[PanelEngine[Any]], PanelEngine[Any] | None] | None
 
 
-class Moments(NamedTuple):
+class ExpectedCounts(NamedTuple):
     """Occasions on which a subject's record could change. Counts are for one subject, without her weight."""
 
     row: Ints  # the row of the visit, or the one that ends the gap
@@ -35,7 +35,7 @@ class Moments(NamedTuple):
 
 
 class Changes(NamedTuple):
-    moments: Moments
+    moments: ExpectedCounts
     recorded: Ints  # (rows,): the record as each row leaves it, or -1
     opening: Ints  # (subjects,): the record from which each sets out
     names: list[Any]  # of the records
@@ -43,12 +43,12 @@ class Changes(NamedTuple):
     closing: Floats | None = None  # (subjects, records): her share in each last record, if some are in doubt
 
 
-def joined(*parts: Moments) -> Moments:
-    return Moments(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+def joined(*parts: ExpectedCounts) -> ExpectedCounts:
+    return ExpectedCounts(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
-def at_rows(histories: Histories, row: Ints, source: Ints, observed: Floats, expected: Floats) -> Moments:
-    return Moments(row, histories.time[row], np.zeros(len(row)), source, observed, expected, np.ones(len(row)))
+def at_rows(histories: Histories, row: Ints, source: Ints, observed: Floats, expected: Floats) -> ExpectedCounts:
+    return ExpectedCounts(row, histories.time[row], np.zeros(len(row)), source, observed, expected, np.ones(len(row)))
 
 
 def later_rows(histories: Histories) -> Ints:

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from msscreen._common import Floats
-from msscreen.spec.baselines import Baseline, Span
-from msscreen.spec.blocks import Layout
+from msscreen.formula.baselines import Baseline, Span
+from msscreen.formula.blocks import Layout
 
 _CEILING = 16.0  # a rate that has grown e**16 = 9 million times acts at once, so it is held there
 

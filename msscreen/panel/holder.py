@@ -13,6 +13,8 @@ from msscreen.base.engine import Engine
 from msscreen.data.histories import Histories
 from msscreen.exceptions import public_call
 from msscreen.fitting.objective import Objective
+from msscreen.formula.blocks import Block, Layout
+from msscreen.formula.recipe import Recipe
 from msscreen.inference.sandwich import Summer
 from msscreen.panel.calibration import Calibrations
 from msscreen.panel.cohort import (
@@ -23,8 +25,6 @@ from msscreen.panel.likelihood import PanelLikelihood, Refining
 from msscreen.panel.pieces import MOST_IN_ONE, LocalPieces, LocalSum, Piece, Summed
 from msscreen.panel.sample import Sample
 from msscreen.panel.sharded.cohort import ShardedCohort
-from msscreen.spec.blocks import Block, Layout
-from msscreen.spec.recipe import Recipe
 
 Result = TypeVar("Result")
 Setup = TypeVar("Setup")  # the assumptions that are not blocks

@@ -10,11 +10,11 @@ import numpy as np
 from msscreen._common import Floats, Ints
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.fitting.objective import PILOT_SIZE, Objective
+from msscreen.formula.blocks import Layout
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
-from msscreen.spec.blocks import Layout
 
 # Two resolutions in a row must agree this well, on the whole cohort and on each history.
 _COHORT_ERROR = 2e-4

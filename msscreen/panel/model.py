@@ -8,9 +8,9 @@ import pandas as pd
 from msscreen._common import Seed
 from msscreen._docs import documented
 from msscreen.base.model import Model, Params, Result
+from msscreen.formula.recipe import Recipe
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.simulation import simulated_frame
-from msscreen.spec.recipe import Recipe
 
 PANEL_ARGUMENTS = {
     "histories": """data : DataFrame

@@ -10,11 +10,11 @@ from msscreen._common import Floats, Ints
 from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import Histories, runs
 from msscreen.fitting.coordinates import from_working
+from msscreen.formula.baselines import Span
+from msscreen.formula.blocks import Block, Layout
+from msscreen.formula.nesting import not_nested, solve_exactly
 from msscreen.panel.cohort import Patterns, Plan
 from msscreen.panel.starting_values import clock_of, crossed, sample_times
-from msscreen.spec.baselines import Span
-from msscreen.spec.blocks import Block, Layout
-from msscreen.spec.nesting import not_nested, solve_exactly
 
 
 class Side(NamedTuple):

@@ -8,11 +8,11 @@ from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data.columns import distinct_rows
+from msscreen.formula.baselines import Span
+from msscreen.formula.blocks import Block, Layout
 from msscreen.kernels import curves
 from msscreen.kernels.arrays import Predictors
 from msscreen.panel.sample import Sample
-from msscreen.spec.baselines import Span
-from msscreen.spec.blocks import Block, Layout
 
 _MIDDLES = (np.arange(16) + 0.5) / 16
 _MOST_LOG_HAZARD = 23.0  # rounding then errs by about 1e-6

@@ -6,9 +6,9 @@ import numpy as np
 
 from msscreen._common import Floats
 from msscreen.fitting.coordinates import Predictor, probe_rows
+from msscreen.formula.baselines import Baseline, Span
+from msscreen.formula.blocks import Block, Layout
 from msscreen.panel.cohort import Facts
-from msscreen.spec.baselines import Baseline, Span
-from msscreen.spec.blocks import Block, Layout
 
 _LOGIT_EDGE = 4.5  # a likelihood that is flat out here has levelled off towards a probability of 0 or 1
 

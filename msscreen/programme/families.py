@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from msscreen._common import Floats
+from msscreen.formula.blocks import Layout
+from msscreen.formula.sojourn import FAMILIES
 from msscreen.programme.integrals import Hazard
 from msscreen.programme.source import elapsed
-from msscreen.spec.blocks import Layout
-from msscreen.spec.sojourn import FAMILIES
 
 _KNOTS = 1000
 

@@ -8,12 +8,12 @@ import pandas as pd
 
 from msscreen._common import Floats, is_number
 from msscreen._storage import storable
+from msscreen.formula.durations import mean_through_stages
+from msscreen.formula.stages import by_stage, check_stages
 from msscreen.programme.mortality import steps
 from msscreen.programme.source import Source, mean_sojourn, stage_facts
 from msscreen.programme.stages import StagedDisease
 from msscreen.programme.stated import StatedOnset, check_share
-from msscreen.spec.durations import mean_through_stages
-from msscreen.spec.stages import by_stage, check_stages
 
 
 def _rates(argument: str, given: Any, stages: Sequence[Any]) -> dict[Any, float]:

@@ -9,10 +9,10 @@ from scipy import signal
 
 from msscreen._common import Floats, listing
 from msscreen.exceptions import AssumptionWarning, Finding
+from msscreen.formula.stages import by_stage
 from msscreen.programme.integrals import Hazard
 from msscreen.programme.lifelines_curves import Axis, is_lifelines, life_curve, unused_covariates
 from msscreen.programme.source import Source
-from msscreen.spec.stages import by_stage
 
 _STEP = 1 / 16  # years
 # years of follow-up

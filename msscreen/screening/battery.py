@@ -12,10 +12,10 @@ from msscreen._common import Floats, Ints, listing, plain
 from msscreen._storage import storable
 from msscreen.base.covariate_values import People
 from msscreen.data.columns import distinct_rows
+from msscreen.formula.blocks import Block
 from msscreen.panel.cohort import Cohort, Plan, design_sums
 from msscreen.screening.setup import kind_of
 from msscreen.screening.visits import Screens, has_ties, is_test, screens_of
-from msscreen.spec.blocks import Block
 
 MOST_KINDS = 50
 # Without test=, the share of screens that must be alike to speak for all; and that below which repeats are strays.

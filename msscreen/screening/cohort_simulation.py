@@ -7,9 +7,9 @@ import pandas as pd
 
 from msscreen._common import Seed, check_count, is_number, listing
 from msscreen._docs import documented
+from msscreen.formula.formula import Fixed
 from msscreen.screening.model import ScreeningModel
 from msscreen.screening.setup import Initial
-from msscreen.spec.formula import Fixed
 
 
 @documented()

@@ -11,13 +11,13 @@ from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data.columns import distinct_rows
+from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import SENSITIVITY, Predictors
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import DEPENDENCE
 from msscreen.screening.visits import screens_of
-from msscreen.spec.blocks import Layout
 
 _FARTHEST = 100.0  # log odds that are as good as infinite, and still leave every cell above 0
 

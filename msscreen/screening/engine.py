@@ -17,8 +17,12 @@ from msscreen.data.histories import Histories, drop_after_terminal, sort_histori
 from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, from_working
 from msscreen.fitting.estimate import Estimate
+from msscreen.formula.blocks import Block, Layout
+from msscreen.formula.nesting import not_nested, solve_exactly
+from msscreen.formula.recipe import Recipe
+from msscreen.formula.sojourn import FAMILIES, check_nested, unit_mean
 from msscreen.inference.held import accepts
-from msscreen.inference.priors import EFFECT_SD, Handle
+from msscreen.inference.priors import EFFECT_SD, PriorTarget
 from msscreen.inference.quantity import LOG
 from msscreen.kernels import codes
 from msscreen.panel.cohort import Cohort, Facts, Plan, Prepared
@@ -37,10 +41,6 @@ from msscreen.screening.prediction import SHAPE, entry_logits, off_once_ill, tra
 from msscreen.screening.setup import DEPENDENCE, STATES, ScreeningSetup, kind_of
 from msscreen.screening.simulation import HiddenLives, Sojourns, follow
 from msscreen.screening.visits import has_ties, is_test, screens_of
-from msscreen.spec.blocks import Block, Layout
-from msscreen.spec.nesting import not_nested, solve_exactly
-from msscreen.spec.recipe import Recipe
-from msscreen.spec.sojourn import FAMILIES, check_nested, unit_mean
 
 # Points along the ridge from which to climb: mean sojourn in typical gaps between visits, and sensitivity.
 _RIDGE = ((2.0, 0.8), (8.0, 0.45), (0.5, 0.95), (32.0, 0.2))
@@ -304,14 +304,14 @@ class ScreeningEngine(PanelEngine[ScreeningSetup]):
         blocks = [self.layout.blocks[name] for name in names]
         return np.reshape([self.layout.at_means(each.name) for each in blocks if each.design], (-1, len(self.names)))
 
-    def handles(self) -> list[Handle]:
-        handles = {each.name: each for each in super().handles()}
-        if DEPENDENCE in handles and not handles[DEPENDENCE].refusal:
-            handles[DEPENDENCE] = handles[DEPENDENCE]._replace(scale=LOG, weak=stats.lognorm(EFFECT_SD))
-        return [*handles.values(), self._sojourn_handle(handles)]
+    def prior_targets(self) -> list[PriorTarget]:
+        targets = {each.name: each for each in super().prior_targets()}
+        if DEPENDENCE in targets and not targets[DEPENDENCE].refusal:
+            targets[DEPENDENCE] = targets[DEPENDENCE]._replace(scale=LOG, weak=stats.lognorm(EFFECT_SD))
+        return [*targets.values(), self._sojourn_target(targets)]
 
-    def _sojourn_handle(self, handles: Mapping[str, Handle]) -> Handle:
-        speed = handles["progression"]
+    def _sojourn_target(self, targets: Mapping[str, PriorTarget]) -> PriorTarget:
+        speed = targets["progression"]
         place = self.layout.extra("progression")
         family = FAMILIES[self.setup.family].distribution
         mean = speed._replace(name="sojourn_time", row=-speed.row, weak=None)

@@ -16,7 +16,17 @@ from msscreen.data.histories import Histories
 from msscreen.kernels import codes
 from msscreen.kernels.quadrature import gauss
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.expected import Changes, Moments, Some, added_up, at_rows, groups_of, joined, later_rows, tally
+from msscreen.panel.expected import (
+    Changes,
+    ExpectedCounts,
+    Some,
+    added_up,
+    at_rows,
+    groups_of,
+    joined,
+    later_rows,
+    tally,
+)
 from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.decoding import log_masses
@@ -52,7 +62,7 @@ def _any_and_each_stage(engine: PanelEngine[ScreeningSetup], event: int) -> list
     return [int(in_stage(event, stage)) for stage in range(-1, len(engine.setup.stages))]
 
 
-def screen_moments(engine: PanelEngine[ScreeningSetup], params: Floats) -> Moments:
+def screen_moments(engine: PanelEngine[ScreeningSetup], params: Floats) -> ExpectedCounts:
     """One for each screen: a cancer is found if any of its tests is positive."""
     histories = engine.histories
     screens = screens_of(engine.histories)
@@ -163,7 +173,7 @@ def _remembered_from(engine: PanelEngine[ScreeningSetup], params: Floats) -> Int
     return np.asarray(np.maximum(visit[np.maximum(grown, 0)], entry))
 
 
-def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Floats, deaths: bool) -> Moments:
+def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Floats, deaths: bool) -> ExpectedCounts:
     """Clinical cancers, and perhaps deaths, between rows. Gaps are cut at these times since the last screen.
 
     A cancer known only to lie in a gap is shared out over it, as is its time at risk, by the model's density.
@@ -205,7 +215,7 @@ def gap_moments(engine: PanelEngine[ScreeningSetup], params: Floats, cuts: Float
     seen[:, _OUTCOMES:] = seen[:, [2]] * _stage_seen(engine, dated)
     middle = (edges[gap, part, None] + width * (np.cumsum(weights) - weights / 2)).ravel()
     return joined(
-        Moments(row, middle, (width * weights).ravel(), np.zeros_like(row), observed, expected, observed[:, 2]),
+        ExpectedCounts(row, middle, (width * weights).ravel(), np.zeros_like(row), observed, expected, observed[:, 2]),
         at_rows(histories, dated, np.zeros_like(dated), seen, np.zeros_like(seen)),
     )
 
@@ -250,7 +260,7 @@ def _share_unstaged(engine: PanelEngine[ScreeningSetup], diagnoses: list[int]) -
 def _cancers(
     engine: PanelEngine[ScreeningSetup],
     by: Hashable | None,
-    moments: Moments,
+    moments: ExpectedCounts,
     outcome: int,
     cell: Ints,
     labels: pd.Index,

@@ -12,6 +12,9 @@ from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data.columns import distinct_rows
+from msscreen.formula.baselines import Piecewise, Span
+from msscreen.formula.blocks import Layout
+from msscreen.formula.sojourn import FAMILIES, log_survival, sojourn_distribution
 from msscreen.kernels import arrays, codes, constant, onset, quadrature
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.sojourn import Sojourn, StepTable
@@ -22,9 +25,6 @@ from msscreen.screening.dependence import PairedRates
 from msscreen.screening.entry import EntryOdds
 from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, ScreeningSetup
 from msscreen.screening.terms import history_terms
-from msscreen.spec.baselines import Piecewise, Span
-from msscreen.spec.blocks import Layout
-from msscreen.spec.sojourn import FAMILIES, log_survival, sojourn_distribution
 
 _RIDGE_BLOCKS = ("onset", "progression", "sensitivity")
 _MOST_GROUPS = 32

@@ -8,16 +8,16 @@ from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.data import events
 from msscreen.data.columns import AnyFrame
+from msscreen.formula.baselines import Baseline, Piecewise
+from msscreen.formula.formula import Fixed, caller_namespace, split_formula
+from msscreen.formula.recipe import Recipe, check_baselines, gather_names
+from msscreen.formula.sojourn import FamilyName
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.results import ScreeningResults
 from msscreen.screening.setup import DEPENDENCE, Initial, ScreeningSetup
 from msscreen.screening.stages.engine import StagedEngine
 from msscreen.screening.validation import block_settings, check_options, read_stages
-from msscreen.spec.baselines import Baseline, Piecewise
-from msscreen.spec.formula import Fixed, caller_namespace, split_formula
-from msscreen.spec.recipe import Recipe, check_baselines, gather_names
-from msscreen.spec.sojourn import FamilyName
 
 _NONE = Fixed(0)
 ByStage: TypeAlias = str | Fixed | Mapping[Any, str | Fixed]

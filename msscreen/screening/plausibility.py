@@ -6,10 +6,10 @@ import pandas as pd
 from msscreen._common import Floats
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
+from msscreen.formula.recipe import Recipe
 from msscreen.kernels import codes
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.visits import has_ties, screens_of
-from msscreen.spec.recipe import Recipe
 
 # events, and screens or subjects, from which a pattern is no accident
 _ENOUGH = 20

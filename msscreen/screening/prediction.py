@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from msscreen._common import Floats
+from msscreen.formula.blocks import Block, Layout
 from msscreen.kernels import codes
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.likelihood import LogMasses, make_queries
@@ -15,7 +16,6 @@ from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.stages.graph import in_stage
 from msscreen.screening.stages.likelihood import StagedLikelihood
-from msscreen.spec.blocks import Block, Layout
 
 SHAPE = "progression.shape"  # among what is held off, it leaves an exponential sojourn of the same scale
 

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeAlias
 
 from msscreen._common import Floats
 from msscreen._storage import storable
-from msscreen.spec.baselines import Piecewise
-from msscreen.spec.blocks import Layout
-from msscreen.spec.durations import Steps
-from msscreen.spec.sojourn import family_name
+from msscreen.formula.baselines import Piecewise
+from msscreen.formula.blocks import Layout
+from msscreen.formula.durations import Steps
+from msscreen.formula.sojourn import family_name
 
 Initial: TypeAlias = Literal["healthy", "birth", "steady_state"] | float
 STATES = ("healthy", "preclinical", "clinical", "death")

@@ -7,6 +7,8 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.columns import distinct_rows
+from msscreen.formula.durations import Steps
+from msscreen.formula.sojourn import log_survival, sojourn_distribution
 from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, INDOLENT, ONSET, PROGRESSION
 from msscreen.panel.event_times import Clock, draw
@@ -15,8 +17,6 @@ from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import PairedRates
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.visits import is_test
-from msscreen.spec.durations import Steps
-from msscreen.spec.sojourn import log_survival, sojourn_distribution
 
 _CELLS = np.linspace(0.0, 1.0, 601) ** 3  # shares of the time before entry, finest near entry
 

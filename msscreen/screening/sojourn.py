@@ -5,11 +5,11 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats
 from msscreen.base.covariate_values import People
+from msscreen.formula.durations import StagedDuration, mean_through_stages, stays_in_stages
+from msscreen.formula.sojourn import sojourn_distribution, unit_mean
 from msscreen.inference.quantity import LOG, Quantity
 from msscreen.panel.results.passage_times import time_within
 from msscreen.screening.accuracy import ScreeningFit
-from msscreen.spec.durations import StagedDuration, mean_through_stages, stays_in_stages
-from msscreen.spec.sojourn import sojourn_distribution, unit_mean
 
 
 def _follows_age(fit: ScreeningFit) -> bool:

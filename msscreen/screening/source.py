@@ -13,6 +13,9 @@ from msscreen._storage import storable
 from msscreen.base.covariate_values import At, People
 from msscreen.base.results import Results
 from msscreen.exceptions import AssumptionWarning, Finding
+from msscreen.formula.baselines import Piecewise
+from msscreen.formula.durations import mean_through_stages
+from msscreen.formula.sojourn import sojourn_distribution
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.families import (
@@ -29,9 +32,6 @@ from msscreen.programme.stages import StagedDisease
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
 from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
-from msscreen.spec.baselines import Piecewise
-from msscreen.spec.durations import mean_through_stages
-from msscreen.spec.sojourn import sojourn_distribution
 
 _DEATHS = ("death", "preclinical_death")
 _AS_GIVEN = "as onset_from says"

@@ -10,16 +10,16 @@ import pandas as pd
 from msscreen._common import Ints, check_choice, is_number
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
+from msscreen.formula.baselines import Baseline, Piecewise
+from msscreen.formula.formula import Fixed, check_setting, names_in
+from msscreen.formula.recipe import Recipe, check_origin
+from msscreen.formula.sojourn import FAMILIES
+from msscreen.formula.stages import by_stage, check_stages
 from msscreen.kernels import codes
 from msscreen.panel.cohort import Cohort
 from msscreen.screening.battery import MOST_KINDS
 from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, ScreeningSetup
 from msscreen.screening.visits import screens_of
-from msscreen.spec.baselines import Baseline, Piecewise
-from msscreen.spec.formula import Fixed, check_setting, names_in
-from msscreen.spec.recipe import Recipe, check_origin
-from msscreen.spec.sojourn import FAMILIES
-from msscreen.spec.stages import by_stage, check_stages
 
 _STAGED = ("advance", "progression", "sensitivity", "prevalence")
 

@@ -10,8 +10,8 @@ import msscreen as ms
 from msscreen.fitting.coordinates import Geometry, Predictor, Space
 from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import Surface, climb
+from msscreen.formula.constraints import Constraints
 from msscreen.panel.sample import Sample
-from msscreen.spec.constraints import Constraints
 
 
 def test_a_level_ridge_that_ends_at_a_boundary_is_not_a_sound_fit():

@@ -6,9 +6,9 @@ import pytest
 from msscreen.fitting.coordinates import Geometry, Predictor
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
+from msscreen.formula.constraints import Constraints
 from msscreen.inference.quantity import LINEAR, Quantity
 from msscreen.inference.uncertainty import FromLikelihood
-from msscreen.spec.constraints import Constraints
 
 
 class Ridge(Objective):

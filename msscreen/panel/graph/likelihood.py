@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.formula.baselines import Span
 from msscreen.kernels import exponential
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
@@ -21,7 +22,6 @@ from msscreen.panel.graph.passes import Course, Pass, Values
 from msscreen.panel.graph.stretches import lay_out
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
 from msscreen.panel.rates import Curves
-from msscreen.spec.baselines import Span
 
 _STRETCHES_PER_PART = 3000, 30_000  # the least that is worth a second thread, and a third, since parts share nothing
 _FAR = 0.2  # a change in some probability that calls for a new resolution

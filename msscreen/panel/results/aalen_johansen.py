@@ -7,7 +7,7 @@ import numpy as np
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import Histories, runs
 from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
-from msscreen.panel.expected import Moments
+from msscreen.panel.expected import ExpectedCounts
 
 _BLOCK = 4096  # times whose matrices are held at once
 _ENOUGH = 200_000  # moments to make a curve smooth
@@ -33,7 +33,7 @@ class Timeline:
     def ticks(self, since_entry: Floats) -> Ints:
         return np.asarray(np.rint(np.minimum(since_entry / self._unit, 2 / self._tie)), dtype=np.int64)
 
-    def places(self, histories: Histories, moments: Moments) -> tuple[Ints, Ints]:
+    def places(self, histories: Histories, moments: ExpectedCounts) -> tuple[Ints, Ints]:
         """Where each moment falls, and where the row before it does."""
         ticks = self.ticks(since_entry(histories))
         rows = np.arange(len(histories.time))
@@ -54,7 +54,7 @@ class Flows(NamedTuple):
     joining: Floats  # those at risk just after, less those at risk here
 
 
-def flows_of(timeline: Timeline, histories: Histories, moments: Moments) -> Flows:
+def flows_of(timeline: Timeline, histories: Histories, moments: ExpectedCounts) -> Flows:
     weight = histories.weight[histories.subject[moments.row]]
     place, begin = timeline.places(histories, moments)
     spell = weight * moments.leaving
@@ -73,14 +73,14 @@ def summed(*parts: Flows) -> Flows:
     return Flows(keys // size, keys % size, sums[:, :size], sums[:, size:-1], sums[:, -1])
 
 
-def spread_out(moments: Moments) -> Moments:
+def spread_out(moments: ExpectedCounts) -> ExpectedCounts:
     """Scatter each stretch's events evenly over it, lest a curve jump where all subjects' nodes coincide."""
     pieces = np.where(moments.width > 0, np.clip(_ENOUGH // max(len(moments.row), 1), 1, 64), 1)
-    row, time, width, source, *counts = Moments._make(np.repeat(each, pieces, axis=0) for each in moments)
+    row, time, width, source, *counts = ExpectedCounts._make(np.repeat(each, pieces, axis=0) for each in moments)
     share = 1 / np.repeat(pieces, pieces)
     offset = (runs(np.zeros_like(pieces), pieces) + 0.01 + 0.98 * (np.arange(len(row)) * _GOLDEN % 1)) * share - 0.5
     observed, expected, leaving = ((each.T * share).T for each in counts)
-    return Moments(row, time + width * offset, width * share, source, observed, expected, leaving)
+    return ExpectedCounts(row, time + width * offset, width * share, source, observed, expected, leaving)
 
 
 def product_limits(timeline: Timeline, flows: Flows, opening: Floats, times: Floats) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from msscreen.fitting.coordinates import Space
 from msscreen.fitting.optimise import MAXITER, Surface, find_peaks
 from msscreen.inference.replicates import replicate
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.expected import Changes, Moments, groups_of
+from msscreen.panel.expected import Changes, ExpectedCounts, groups_of
 from msscreen.panel.follow_up import full_schedule
 from msscreen.panel.holder import PART_ROWS
 from msscreen.panel.results import aalen_johansen
@@ -81,7 +81,7 @@ def _pooled(changes: Changes) -> Changes:
     endings = changes.endings
     pool = np.setdiff1d(records, endings)[0]
     ends = np.isin(records, endings)
-    moments = Moments._make(each[~ends[moments.source]] for each in moments)
+    moments = ExpectedCounts._make(each[~ends[moments.source]] for each in moments)
     observed = moments.observed * ends
     expected = moments.expected * ends
     moments = moments._replace(source=np.full(len(observed), pool), observed=observed, expected=expected)
@@ -126,7 +126,7 @@ def _curves(
         ends.append(_how_each_ends(part.histories, changes))
         member = group[subjects][part.histories.subject[changes.moments.row]]
         for number in np.unique(group[subjects]):
-            moments = Moments._make(each[member == number] for each in changes.moments)
+            moments = ExpectedCounts._make(each[member == number] for each in changes.moments)
             found = aalen_johansen.flows_of(timeline, part.histories, moments)
             flows[number] = aalen_johansen.summed(flows[number], found) if number in flows else found
 

@@ -16,11 +16,11 @@ from msscreen.base.fit import Fit
 from msscreen.base.model import FIT_OPTIONS, CovType
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.progress import progress
+from msscreen.formula.constraints import Constraints
+from msscreen.formula.terms import Term, level_term, list_terms
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.model import PanelModel
 from msscreen.panel.results.results import PanelResults
-from msscreen.spec.constraints import Constraints
-from msscreen.spec.terms import Term, level_term, list_terms
 
 Chosen = frozenset[str]  # the labels of the terms in a model
 

@@ -13,6 +13,12 @@ from msscreen.data import columns
 from msscreen.data.histories import Histories
 from msscreen.exceptions import collected
 from msscreen.fitting.coordinates import probe_rows
+from msscreen.formula.baselines import Span
+from msscreen.formula.blocks import Block
+from msscreen.formula.design import Design, fit_design
+from msscreen.formula.formula import Fixed, terms_of
+from msscreen.formula.recipe import Recipe
+from msscreen.formula.weighting import RowWeights
 from msscreen.panel.cohort import (
     Cohort,
     Facts,
@@ -26,12 +32,6 @@ from msscreen.panel.cohort import (
 from msscreen.panel.sharded.cohort import ShardedCohort
 from msscreen.panel.sharded.sampling import Drawn, draw_sample
 from msscreen.panel.sharded.shards import Shards
-from msscreen.spec.baselines import Span
-from msscreen.spec.blocks import Block
-from msscreen.spec.design import Design, fit_design
-from msscreen.spec.formula import Fixed, terms_of
-from msscreen.spec.recipe import Recipe
-from msscreen.spec.weighting import RowWeights
 
 if TYPE_CHECKING:
     from msscreen.panel.engine import PanelEngine

@@ -5,6 +5,7 @@ from scipy import special
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.columns import distinct_rows
+from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes as events
 from msscreen.kernels.arrays import Predictors
 from msscreen.panel.rates import Rates
@@ -14,7 +15,6 @@ from msscreen.screening.setup import DEPENDENCE, ScreeningSetup
 from msscreen.screening.stages.entry import Shares, stated_shares, steady_shares
 from msscreen.screening.stages.graph import EVENT_COUNT, StageGraph
 from msscreen.screening.visits import is_test, screens_of
-from msscreen.spec.blocks import Layout
 
 
 class Screening:

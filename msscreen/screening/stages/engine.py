@@ -14,7 +14,9 @@ from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.estimate import Estimate
-from msscreen.inference.priors import Handle
+from msscreen.formula.blocks import Block
+from msscreen.formula.recipe import Recipe
+from msscreen.inference.priors import PriorTarget
 from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.kernels import codes
 from msscreen.panel.cohort import Facts
@@ -22,7 +24,7 @@ from msscreen.panel.decoding import Decoded
 from msscreen.panel.engine import label_marks
 from msscreen.panel.extrapolation import extrapolated
 from msscreen.panel.graph.decoding import as_shown, decode_states, forecast_states
-from msscreen.panel.handles import rivals_aside
+from msscreen.panel.prior_targets import rivals_aside
 from msscreen.panel.sample import Sample
 from msscreen.panel.simulation import Simulated
 from msscreen.screening.engine import ScreeningEngine
@@ -31,8 +33,6 @@ from msscreen.screening.stages.likelihood import StagedLikelihood, with_stages
 from msscreen.screening.stages.records import UNKNOWN, is_diagnosis, stages_of
 from msscreen.screening.stages.simulation import StagedLives
 from msscreen.screening.visits import visit_ends
-from msscreen.spec.blocks import Block
-from msscreen.spec.recipe import Recipe
 
 _DIAGNOSES = ("screen_detected", "clinical", "clinical_by")
 _FIRM = 0.05  # a sensitivity with a smaller standard error needs no closer look
@@ -125,12 +125,14 @@ class StagedEngine(ScreeningEngine):
             for name, level in zip(self.setup.named(kind), each, strict=True)
         }
 
-    def _sojourn_handle(self, handles: Mapping[str, Handle]) -> Handle:
+    def _sojourn_target(self, targets: Mapping[str, PriorTarget]) -> PriorTarget:
         reason = f"it follows from every stage's rates. Give priors to {listing(self.setup.pace, 40)}."
-        return handles["onset"]._replace(name="sojourn_time", weak=None, refusal=reason)
+        return targets["onset"]._replace(name="sojourn_time", weak=None, refusal=reason)
 
-    def handles(self) -> list[Handle]:
-        return rivals_aside(super().handles(), self.setup.named("prevalence") if len(self.setup.stages) > 1 else [])
+    def prior_targets(self) -> list[PriorTarget]:
+        return rivals_aside(
+            super().prior_targets(), self.setup.named("prevalence") if len(self.setup.stages) > 1 else []
+        )
 
     def review(self, estimate: Estimate) -> list[Finding]:
         found = super().review(estimate)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from msscreen._common import Ints
+from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes
 from msscreen.panel.graph.hidden import HiddenGraph, Multiplier
 from msscreen.screening.setup import ScreeningSetup
-from msscreen.spec.blocks import Layout
 
 EVENT_COUNT = codes.TRULY_PRECLINICAL + 1
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import runs, starts
+from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
 from msscreen.panel.event_times import Clock
@@ -17,7 +18,6 @@ from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.stages.emissions import Screening
 from msscreen.screening.stages.graph import EVENT_COUNT, in_stage, stage_graph
 from msscreen.screening.terms import history_terms
-from msscreen.spec.blocks import Layout
 
 _STAGE = "stage at diagnosis"  # among a sample's patterns
 

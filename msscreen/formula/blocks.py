@@ -12,8 +12,8 @@ from scipy import special
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen._storage import storable
 from msscreen.data.limits import MOST_PARAMETERS
-from msscreen.spec.baselines import Baseline, Piecewise
-from msscreen.spec.design import Design
+from msscreen.formula.baselines import Baseline, Piecewise
+from msscreen.formula.design import Design
 
 
 @storable
@@ -88,11 +88,26 @@ class Layout:
         """The place of a block's extra parameter, or -1."""
         return self.shapes[name].stop if name in self.blocks and self.blocks[name].extra else -1
 
+    def linear_predictor(self, name: str, design: Floats, params: Floats) -> Floats:
+        """A block's log rate or logit at each row of its design: ``design @ coefficients``, or its fixed level.
+
+        ``params`` are (parameters,) or (points, parameters), and the result is (rows,) or (rows, points).
+        """
+        block = self.blocks[name]
+        if block.design is None:
+            return np.full((len(design), *params.shape[:-1]), block.level)
+        # Not a matrix product: the threads of BLAS would compete with the kernels'.
+        return np.asarray(np.einsum("ij,...j->i...", design, params[..., self.coefficients[name]]))
+
+    def predictor_slopes(self, name: str, design: Floats) -> Floats:
+        """The slopes (rows, parameters) of a block's linear predictor, by all the model's parameters."""
+        slopes = np.zeros((len(design), len(self.names)))
+        slopes[:, self.coefficients[name]] = design
+        return slopes
+
     def at_means(self, name: str) -> Floats:
-        """The row, over all the parameters, that gives a block's formula at the covariate means."""
-        row = np.zeros(len(self.names))
-        row[self.coefficients[name]] = self.blocks[name].means
-        return row
+        """The slopes of a block's linear predictor at the covariate means."""
+        return np.asarray(self.predictor_slopes(name, self.blocks[name].means[None])[0])
 
     def without(self, names: Iterable[str]) -> tuple["Layout", Bools]:
         """The layout with these blocks held at 0, and which parameters are left."""

@@ -16,7 +16,7 @@ import patsy.builtins
 
 from msscreen._common import is_number, suggestion
 from msscreen._storage import reduce, storable
-from msscreen.spec import respelling
+from msscreen.formula import respelling
 
 
 @storable

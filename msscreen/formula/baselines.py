@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 
 from msscreen._common import Floats, Ints, check_count, is_number, listing
 from msscreen._storage import reduce, storable
-from msscreen.spec.weighting import repeated_quantiles
+from msscreen.formula.weighting import repeated_quantiles
 
 
 @storable

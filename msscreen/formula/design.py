@@ -19,8 +19,8 @@ from msscreen._storage import Namespace, Unopened, portable, storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.spec.formula import resolve_names, terms_of
-from msscreen.spec.weighting import RowWeights, WeightedLearner
+from msscreen.formula.formula import resolve_names, terms_of
+from msscreen.formula.weighting import RowWeights, WeightedLearner
 
 _BOX = type(patsy.builtins.C([]))
 

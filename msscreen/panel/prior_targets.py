@@ -10,10 +10,10 @@ from msscreen.fitting.coordinates import to_working
 from msscreen.inference.priors import (
     EFFECT_SD,
     HELD,
-    Handle,
-    coefficient_handles,
+    PriorTarget,
+    coefficient_targets,
     covariate_spreads,
-    parameter_handle,
+    parameter_target,
     with_weak_level,
 )
 from msscreen.inference.quantity import LOG, scale_of
@@ -23,11 +23,11 @@ if TYPE_CHECKING:
     from msscreen.panel.engine import PanelEngine
 
 
-def panel_handles(engine: "PanelEngine[Any]") -> list[Handle]:
+def panel_targets(engine: "PanelEngine[Any]") -> list[PriorTarget]:
     layout = engine.layout
     positive = engine.positive
     start = engine.starts()[0]
-    handles = []
+    targets = []
     histories = engine.histories
     plans = engine.plans(engine.histories)
     for name, block in layout.blocks.items():
@@ -36,27 +36,27 @@ def panel_handles(engine: "PanelEngine[Any]") -> list[Handle]:
             times = sample_times(clock_of(block, engine.facts.span), block.curve)
             slopes = block.curve.log_curve(times, start[places])[1]
             for place, slope in zip(places, slopes, strict=True):
-                handles.append(parameter_handle(layout, positive, place, start[place], EFFECT_SD / (slope.std() or 1)))
+                targets.append(parameter_target(layout, positive, place, start[place], EFFECT_SD / (slope.std() or 1)))
         if block.extra:
-            handles.append(parameter_handle(layout, positive, layout.extra(name), start[layout.extra(name)], 1.0))
+            targets.append(parameter_target(layout, positive, layout.extra(name), start[layout.extra(name)], 1.0))
         if not block.design:
-            handles.append(Handle(name, np.zeros(len(start)), LOG, refusal=HELD))
+            targets.append(PriorTarget(name, np.zeros(len(start)), LOG, refusal=HELD))
             continue
         (rows, number) = engine.cohort.patterns[name]
         read = plans[name].read
         weights = np.bincount(number[read], histories.weight[histories.subject[read]], len(rows)).astype(np.float64)
-        handles += coefficient_handles(
+        targets += coefficient_targets(
             layout, positive, name, covariate_spreads(rows[weights > 0], weights[weights > 0]), block.unit
         )
-        handles.append(with_weak_level(_level(engine, name), to_working(start, positive), positive, block.unit))
-    return handles
+        targets.append(with_weak_level(_level(engine, name), to_working(start, positive), positive, block.unit))
+    return targets
 
 
 def _middle(engine: "PanelEngine[Any]") -> float:
     return float(engine.facts.span.first + engine.facts.span.last) / 2
 
 
-def _level(engine: "PanelEngine[Any]", name: str) -> Handle:
+def _level(engine: "PanelEngine[Any]", name: str) -> PriorTarget:
     block = engine.layout.blocks[name]
     row = engine.layout.at_means(name)
     where = ["the covariate means"] if block.variables else []
@@ -64,7 +64,7 @@ def _level(engine: "PanelEngine[Any]", name: str) -> Handle:
         where.append(f"{engine.time} {_middle(engine):.4g}")
     if block.steps:
         where.append("the first period")
-    return Handle(name, row, scale_of(block), bend=_log_baseline(engine, name), where=" and ".join(where))
+    return PriorTarget(name, row, scale_of(block), bend=_log_baseline(engine, name), where=" and ".join(where))
 
 
 def _log_baseline(engine: "PanelEngine[Any]", name: str) -> Callable[[Floats], Floats] | None:
@@ -79,10 +79,10 @@ def _log_baseline(engine: "PanelEngine[Any]", name: str) -> Callable[[Floats], F
     return lambda params: np.asarray(fixed[0] + np.einsum("ij,j->i", params[:, shapes], slopes[:, 0]))
 
 
-def rivals_aside(handles: Iterable[Handle], rivals: Collection[str]) -> list[Handle]:
+def rivals_aside(targets: Iterable[PriorTarget], rivals: Collection[str]) -> list[PriorTarget]:
     """Each of the blocks in ``rivals`` is odds against one outcome that they share, and no probability."""
     kept = []
-    for each in handles:
+    for each in targets:
         if each.name in rivals and not each.refusal:
             reason = f"its probability depends on its rivals'. Give one to its log odds, {each.name}[Intercept]."
             kept.append(each._replace(weak=None, refusal=reason))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from msscreen._common import Floats
-from msscreen.spec.blocks import Block, Layout
+from msscreen.formula.blocks import Block, Layout
 
 
 class Term(NamedTuple):

@@ -9,8 +9,8 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.spec.formula import terms_of
-from msscreen.spec.respelling import NO_RANDOM_EFFECTS, POWERS
+from msscreen.formula.formula import terms_of
+from msscreen.formula.respelling import NO_RANDOM_EFFECTS, POWERS
 
 
 def check_habits(block: str, text: str, data: pd.DataFrame) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from msscreen._common import Floats, listing
-from msscreen.spec.baselines import Piecewise
-from msscreen.spec.nesting import not_nested
+from msscreen.formula.baselines import Piecewise
+from msscreen.formula.nesting import not_nested
 
 FamilyName: TypeAlias = Literal["exponential", "weibull", "gamma", "lognormal", "loglogistic"]
 

@@ -12,9 +12,9 @@ from msscreen._storage import Namespace, storable
 from msscreen.data.columns import AnyFrame, is_dask
 from msscreen.data.histories import Histories, checked_frame
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.spec.baselines import Baseline
-from msscreen.spec.formula import Fixed, SharedSide, adopt_vectors, resolve_names
-from msscreen.spec.habits import check_habits
+from msscreen.formula.baselines import Baseline
+from msscreen.formula.formula import Fixed, SharedSide, adopt_vectors, resolve_names
+from msscreen.formula.habits import check_habits
 
 
 @storable
