@@ -160,17 +160,30 @@ def rich(n):
     return rows, partial(ms.ScreeningModel.from_formula, "event ~ 1", **options)
 
 
-def two_stages(n):
+def two_stages(n, seed=0):
     """For ``benchmark_wait.py``: an onset that rises slowly from 40, four screens, and two more years of follow-up."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x = rng.normal(size=n).round(4)
-    rates = np.tile([0.004, 0.25, 0.15, 0.8], (n, 1))
-    rates[:, 0] *= np.exp(0.3 * x)
-    clock = (lambda years: np.expm1(0.02 * years) / 0.02, lambda hazard: np.log1p(0.02 * hazard) / 0.02)
-    visits = rng.uniform(10, 24, (n, 1)) + irregular(rng, n, 4, 2.0)
-    rows = observed(lives(rng, np.ones(n, int), visits[:, -1], NODES, rates, clock), visits, [4, 5])
-    rows.loc[(rows["state"] == 3) & (rng.random(len(rows)) < 0.05), "state"] = 1
-    rows = joined(screened(rng, rows), x=x)
-    events = {1: "negative", 2: "screen_detected", 3: "screen_detected", 4: "clinical", 5: "clinical", 99: "censored"}
-    stages = {2: "early", 3: "late", 4: "early", 5: "late"}
-    return rows.assign(age=40 + rows["time"], event=rows["state"].map(events), stage=rows["state"].map(stages))
+    entry = rng.uniform(50, 64, (n, 1))
+    visits = entry + np.pad(rng.uniform(1.7, 2.4, (n, 4)).cumsum(axis=1), ((0, 0), (1, 0)))
+    onset = 40 + np.log1p(0.02 * rng.exponential(size=n) / (0.004 * np.exp(0.3 * x))) / 0.02
+    early_ends = onset + rng.exponential(1 / 0.4, n)
+    turns_late = rng.random(n) < 0.25 / 0.4
+    surfaces = early_ends + turns_late * rng.exponential(1 / 0.8, n)
+
+    women = pd.DataFrame({"id": np.arange(n), "x": x})
+    symptomatic = women.assign(age=surfaces, event="clinical", stage=np.where(turns_late, "late", "early"))
+    followed = surfaces > visits[:, 0]
+    rows = []
+    for age in visits[:, :-1].T:
+        rows.append(symptomatic[followed & (surfaces <= age)])
+        followed &= surfaces > age
+        late = early_ends < age
+        found = (onset < age) & (rng.random(n) < np.where(late, 0.95, 0.7))
+        detected = women.assign(age=age, event="screen_detected", stage=np.where(late, "late", "early"))
+        rows += [detected[followed & found], women.assign(age=age, event="negative")[followed & ~found]]
+        followed &= ~found
+    end = visits[:, -1]
+    rows.append(symptomatic[followed & (surfaces <= end)])
+    rows.append(women.assign(age=end, event="censored")[followed & (surfaces > end)])
+    return pd.concat(rows).sort_values(["id", "age"], ignore_index=True)

@@ -60,11 +60,11 @@ def cpu_seconds(call, *arguments):
     return time.process_time() - start
 
 
-def run_job(name, women):
+def run_job(name, women, seed):
     small = fit(name, cohorts.two_stages(1500))
     small.check_screens()  # these load the compiled kernels
     evaluate(small, draws=0)
-    data = cohorts.two_stages(women)
+    data = cohorts.two_stages(women, seed)
     calls = {"summary": summary, "evaluate": evaluate, "profiles": profiles, "long": long_table}
     calls["long_wald"] = partial(long_table, method="wald")
     seconds, fits = {"fit": np.inf}, []
@@ -74,10 +74,11 @@ def run_job(name, women):
     return seconds | {"package": ms.__path__[0]}
 
 
-def compare(women, release, folder):
+def compare(women, seed, release, folder):
     """Each model's seconds, and their ratios."""
     sides = {"ours": benchmark.runner(__file__, folder), "release": benchmark.runner(__file__, folder, release)}
-    runs = {(side, name): run("--job", name, "--women", str(women)) for name in MODELS for side, run in sides.items()}
+    cohort = "--women", str(women), "--seed", str(seed)
+    runs = {(side, name): run("--job", name, *cohort) for name in MODELS for side, run in sides.items()}
     seconds = pd.DataFrame.from_dict(runs, orient="index").drop(columns="package")
     ours, theirs = seconds.loc["ours"], seconds.loc["release"]
     ratios = [
@@ -94,16 +95,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", type=Path, help="its python, or the folder that holds its package")
     parser.add_argument("--women", type=int, default=20_000, help="the targets are for the default")
+    parser.add_argument("--seed", type=int, default=0, help="of the cohort; the targets are for the default")
     parser.add_argument("--job", choices=MODELS, help="time one model, under this version alone")
     options = parser.parse_args()
     if options.job:
         warnings.simplefilter("ignore", ms.MsscreenWarning)  # the small fit may lie on a boundary
-        print(json.dumps(run_job(options.job, options.women)))
+        print(json.dumps(run_job(options.job, options.women, options.seed)))
         sys.exit()
     if not (options.release and options.release.exists()):
         parser.error("give --job, or --release with a path that exists")
     with tempfile.TemporaryDirectory() as made:
-        seconds, ratios = compare(options.women, options.release, Path(made))
+        seconds, ratios = compare(options.women, options.seed, options.release, Path(made))
     missed = ~ratios.le(pd.Series(CEILINGS), axis=0).all(axis=1)
     ratios["at most"] = pd.Series(CEILINGS)
     ratios[""] = missed.map({True: "MISSED", False: ""})

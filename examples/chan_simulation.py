@@ -2,7 +2,8 @@
 
 Onset is a rate times age squared. Lives are drawn here, without msscreen. His printed spreads are mostly too small
 for samples of this size, so compare bias and coverage, not spreads. Coverage is that of the tables' 95%
-intervals, by default and with method="wald". A sample with no interval counts as a miss.
+intervals, by default and with method="wald". A sample with no interval counts as a miss. So does one whose intervals
+are refused, because their search met a far higher maximum than the fit's.
 """
 
 import argparse
@@ -54,7 +55,11 @@ def one_sample(truth, seed):
         ).fit(disp=False)
         if not res.mle_retvals["converged"]:
             return None
-        table, wald = estimates(res, errors, None), estimates(res, errors, "wald")
+        wald = estimates(res, errors, "wald")
+        try:
+            table = estimates(res, errors, None).assign(refused=False)
+        except ValueError:
+            table = wald.assign(lower=np.nan, upper=np.nan, refused=True)
     true = pd.Series(truth)[table.index]
     table["coverage"] = true.between(table["lower"], table["upper"])
     table["wald_coverage"] = true.between(wald["lower"], wald["upper"])
@@ -65,7 +70,7 @@ def report(tables):
     by = pd.concat([table for table in tables if table is not None]).groupby(level=0, sort=False)
     table = pd.DataFrame({"true": by["true"].first(), "mean": by["estimate"].mean(), "median": by["estimate"].median()})
     table["bias"], table["sd"] = table["mean"] - table["true"], by["estimate"].std()
-    return table.join(by[["coverage", "wald_coverage", "on_boundary"]].mean())
+    return table.join(by[["coverage", "wald_coverage", "on_boundary", "refused"]].mean())
 
 
 if __name__ == "__main__":

@@ -410,7 +410,7 @@ def default_limits_are_the_profiles(case, seed):
     assert_limits_close(res.predict(3, start=51), res.predict(3, start=51, method="profile"), 0.04)
 
 
-PATIENCE = 45  # seconds for one model in a sweep: the profiles of a very rich one take minutes
+PATIENCE = 30  # CPU seconds for one model in a sweep: the profiles of a very rich one take minutes
 PROPERTIES = [answers_survive_restatement, weights_equal_repeated_rows, probabilities_sum_to_one, score_has_mean_zero]
 
 
@@ -427,9 +427,9 @@ def out_of_time(*_):
 
 def sweep(seeds, demands):
     outcomes = Counter()
-    signal.signal(signal.SIGALRM, out_of_time)
+    signal.signal(signal.SIGPROF, out_of_time)
     for seed, demand in product(seeds, demands):
-        signal.alarm(PATIENCE)
+        signal.setitimer(signal.ITIMER_PROF, PATIENCE)
         try:
             check(demand, seed)
             outcomes[demand.__name__, "held"] += 1
@@ -438,7 +438,7 @@ def sweep(seeds, demands):
         except Exception as error:
             outcomes[demand.__name__, "FAILED"] += 1
             print(f"seed {seed}, {demand.__name__}: {type(error).__name__}", *str(error).split()[:70], flush=True)
-    signal.alarm(0)
+    signal.setitimer(signal.ITIMER_PROF, 0)
     print(*(f"{count:5} {name}: {outcome}" for (name, outcome), count in sorted(outcomes.items())), sep="\n")
     return any(outcome == "FAILED" for _, outcome in outcomes)
 
