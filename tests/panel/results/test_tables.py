@@ -60,15 +60,17 @@ def test_at_takes_several_people_and_a_factor_in_place_of_the_intercept_has_no_r
     assert list(res.odds_ratios().index) == ["sensitivity[x]"]
 
 
-def test_an_estimate_that_a_far_higher_point_beats_gets_no_intervals(visits):
-    """Without the effect on onset, the data fit best if everybody is ill and the test finds few."""
-    res = screening(visits, progression="0 + region", sensitivity="x").fit()
-    at = {"region": "a", "x": 0.0}
+def test_an_estimate_that_a_far_higher_point_beats_gets_no_intervals():
+    """With the trial's counts tripled, the lower of its two maxima lies 13.5 below the higher."""
+    counts = ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-2"), first_screen=55)
+    counts["weight"] *= 3
+    model = ms.ScreeningModel.from_formula("event ~ 1", counts, subject="id", time="time", freq_weights="weight")
+    res = model.fit([-6.5, -2.6, -0.7], search=False)
     with pytest.raises(ValueError, match="the data reject the estimate") as refusal:
-        res.sojourn_time(at)
+        res.sojourn_time()
     start = [float(value) for value in str(refusal.value).split("[")[1].split("]")[0].split(",")]
-    assert res.model.loglike(start) > res.llf + 4.6
-    assert res.sojourn_time(at, method="wald").notna().all(axis=None)
+    assert model.fit(start, search=False).llf == pytest.approx(res.llf + 13.52, abs=0.01)
+    assert res.sojourn_time(method="wald").notna().all(axis=None)
 
 
 @pytest.mark.parametrize(
