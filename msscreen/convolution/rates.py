@@ -53,7 +53,7 @@ class Schedule:
         scale = np.interp(self.onsets, AGES, sojourn.scale)
         begun = self.weights * np.interp(self.onsets, AGES, onset)
         durations = self.since / scale
-        lasting = sojourn.unit_survival(durations)
+        lasting = sojourn.unit_sf(durations)
         if slopes is None:
             return lasting * begun, np.empty((0, *lasting.shape))
         longer = sojourn.unit_by_log_scale(durations) * self._at_nodes(slopes.log_scale * sojourn.scale) / scale

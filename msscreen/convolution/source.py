@@ -14,8 +14,9 @@ from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE
 from msscreen.convolution.engine import ConvolutionEngine
 from msscreen.convolution.sojourn import SojournByAge, usable_shape
 from msscreen.exceptions import AssumptionWarning, Finding
+from msscreen.formula.sojourn import survival_function
 from msscreen.programme.deconvolution import AGES
-from msscreen.programme.families import growing, growth_label, shapes_of, survival_function
+from msscreen.programme.families import growing, growth_label, shapes_of
 from msscreen.programme.integrals import Disease
 from msscreen.programme.source import TYPICAL_ONSET, FittedSource, elapsed, mean_sojourn
 from msscreen.programme.stated import DensityOnsets, between_ages

@@ -18,32 +18,36 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, cuts: Sequence[float], log_ratios: Floats) -> "Steps":
+        """The steps with these cuts, from the log of each later period's hazard over the first's."""
         return cls(np.r_[0.0, cuts, np.inf], np.exp(np.r_[0.0, log_ratios].clip(-300.0, 300.0)))
 
     def _passed(self) -> Floats:
+        """The cumulative hazard at the start of each period, at a rate of 1."""
         return np.asarray(np.r_[0.0, np.cumsum(np.diff(self.edges[:-1]) * self.ratios[:-1])])
 
     def period(self, durations: Floats) -> Any:
+        """The number of the period in which each duration ends."""
         return np.searchsorted(self.edges[1:-1], durations)
 
     def accumulated(self, durations: Floats) -> Floats:
-        """The hazard up to these durations, at a rate of 1."""
+        """The cumulative hazard at these durations, at a rate of 1."""
         period = self.period(durations)
         return np.asarray(self._passed()[period] + (durations - self.edges[period]) * self.ratios[period])
 
     def reached(self, amounts: Floats) -> Floats:
-        """The inverse of ``accumulated``."""
+        """The durations at which the cumulative hazard, at a rate of 1, reaches these amounts."""
         period = np.searchsorted(self._passed()[1:], amounts)
         return np.asarray(self.edges[period] + (amounts - self._passed()[period]) / self.ratios[period])
 
     def mean(self, rates: Floats) -> Floats:
-        """For each of these rates."""
+        """The mean duration at each of these rates: the integral of the survival function, period by period."""
         hazards = rates[:, None] * self.ratios
         lengths = np.diff(self.edges[:-1])
         spent = np.column_stack([lengths * special.exprel(-hazards[:, :-1] * lengths), 1 / hazards[:, -1]])
         return np.asarray((np.exp(-rates[:, None] * self._passed()) * spent).sum(axis=1))
 
     def distribution(self, rate: float) -> rv_frozen:
+        """The frozen scipy distribution at this rate."""
         return StepwiseDuration(Steps(self.edges, rate * self.ratios))()
 
 
@@ -62,6 +66,8 @@ class _Duration(stats.rv_continuous):  # type: ignore[misc]
 
 
 class StepwiseDuration(_Duration):
+    """A piecewise exponential duration. The ``ratios`` of its steps are the hazards themselves."""
+
     given: Steps
 
     def _sf(self, x: Floats) -> Floats:
@@ -87,6 +93,7 @@ class StagedDuration(_Duration):
     given: Floats
 
     def _in_each(self, x: Floats) -> Floats:
+        """The chance (..., stages) of being in each stage at these times: the first row of ``expm(x Q)``."""
         # scipy's short cut for a triangular matrix loses digits where two rates are nearly equal.
         turned = np.roll(self.given, 1, axis=(0, 1)) + 1e-300
         chances = linalg.expm(np.multiply.outer(x, turned))[..., 1 % len(turned), :]
@@ -114,5 +121,6 @@ def stays_in_stages(advance: Sequence[Floats], progression: Sequence[Floats]) ->
 
 
 def mean_through_stages(advance: Sequence[Floats], progression: Sequence[Floats]) -> Floats:
+    """The mean time from entering the first stage to surfacing: the sum of each stay times the chance of it."""
     reach, stays = stays_in_stages(advance, progression)
     return np.asarray((reach * np.where(reach > 0, stays, 0.0)).sum(axis=0))

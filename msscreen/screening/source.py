@@ -15,7 +15,7 @@ from msscreen.base.results import Results
 from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.formula.baselines import Piecewise
 from msscreen.formula.durations import mean_through_stages
-from msscreen.formula.sojourn import sojourn_distribution
+from msscreen.formula.sojourn import survival_function, unit_mean
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.families import (
@@ -23,7 +23,6 @@ from msscreen.programme.families import (
     growth_label,
     lasting_in_steps,
     shapes_of,
-    survival_function,
 )
 from msscreen.programme.integrals import Deaths, Disease, Hazard, HazardOnsets, cut
 from msscreen.programme.mortality import extrapolated
@@ -334,7 +333,7 @@ class ScreeningSource(FittedSource):
             if steps := self._setup.steps(self._layout, self._fit.params):
                 return mean_sojourn(steps.mean(self._rate("progression", onset, best)[0]).item(), False)
             shape = shapes_of(best, self._layout.extra("progression")).item()
-            unit = float(sojourn_distribution(self._setup.family, shape).mean())
+            unit = unit_mean(self._setup.family, shape)
             return mean_sojourn(unit / self._rate("progression", onset, best).item(), False)
         durations = 140 * np.linspace(0, 1, 801) ** 3
         lasting = self._lasting(onset.item() + 140, best)(onset, onset + durations[None]).ravel()

@@ -10,7 +10,7 @@ from fits import assert_limits_close
 from scipy import special, stats
 
 import msscreen as ms
-from msscreen.programme.families import survival_function
+from msscreen.formula.sojourn import survival_function
 
 US = ms.datasets.us_life_table()
 AGES = [50, 55, 60]
