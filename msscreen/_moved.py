@@ -8,7 +8,7 @@ from typing import Any, Self
 # By old module: its new one, and any name that went elsewhere.
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "data.schedule_counts": ("model_free.schedule_counts", {}),
-    "kernels.convolution": ("convolution.rates", {}),
+    "kernels.convolution": ("convolution.likelihood", {}),
     "kernels.programme": (
         "programme.integrals",
         {"Cohort": "programme.integrals.Unscreened", "Schedule": "programme.integrals.Timetable"},

@@ -18,10 +18,9 @@ from msscreen.programme.deconvolution import AGES
 MEAN = "mean_sojourn"
 ONSET_AGE = "onset_age"
 SCREEN_AGE = "screen_age"
-_OWN = {MEAN: ONSET_AGE, "sensitivity": SCREEN_AGE}
-# years
-_SOFTNESS = 0.02
-_SHORTEST = 0.001
+_OWN_AGE = {MEAN: ONSET_AGE, "sensitivity": SCREEN_AGE}  # the age that each block's formula may use
+_SHORTEST = 0.001  # years: the floor of a mean sojourn
+_SOFTNESS = 0.02  # years: the width of the bend towards it
 
 
 def floored(linear: Floats) -> Floats:
@@ -41,12 +40,14 @@ def used_columns(
     """The columns that the formulas read. ``table`` is the ``given`` one ``with_ages``."""
     used: list[str] = []
     for block, text in settings.items():
-        for name in resolve_names(block, text, table.columns, namespace)[0] if isinstance(text, str) else ():
-            if name not in _OWN.values():
+        if not isinstance(text, str):
+            continue
+        for name in resolve_names(block, text, table.columns, namespace)[0]:
+            if name not in _OWN_AGE.values():
                 used.append(name)
-            elif name != _OWN[block]:
+            elif name != _OWN_AGE[block]:
                 hint = " For the time since onset, use sensitivity_growth=True." if name == ONSET_AGE else ""
-                raise ValueError(f"The formula for {block} cannot use {name}; its age is {_OWN[block]}.{hint}")
+                raise ValueError(f"The formula for {block} cannot use {name}; its age is {_OWN_AGE[block]}.{hint}")
             elif name in given.columns:
                 raise ValueError(f"The model supplies {name}, but the table has such a column too. Rename or drop it.")
     return used
@@ -76,26 +77,31 @@ class Designs:
         self.sensitivity_rows: Floats = np.zeros((len(table), 0))  # 0 except on screens
         self.groups = self._table.iloc[data.first_rows]
         self.screens = self._table[data.is_screen]
-        sensitivity = self._sensitivity(settings["sensitivity"], "half_time" if growing else None)
+        sensitivity = self._sensitivity_block(settings["sensitivity"], "half_time" if growing else None)
         shape = Block("sojourn", True, extra="shape" if shaped else None)
-        self.layout = Layout([self._mean(settings[MEAN]), shape, sensitivity])
+        self.layout = Layout([self._mean_block(settings[MEAN]), shape, sensitivity])
         # One mean for everybody must be above 0, so it is searched for, and given its interval, on its log.
         self.one_mean = self.layout.blocks[MEAN].columns == ["Intercept"]
         self.positive: Bools = self.layout.positive.copy()
         self.positive[self.layout.coefficients[MEAN]] = self.one_mean
 
     def _variables(self, block: str, text: str, rows: Bools) -> list[str]:
+        """The columns that a block's formula reads, which must have values on these rows."""
         names = resolve_names(block, text, self._table.columns, self._namespace)[0]
-        for name in (name for name in names if name != ONSET_AGE):
-            if (wrong := columns.column(self._table, name, block).isna().to_numpy() & rows).any():
+        for name in names:
+            if name == ONSET_AGE:
+                continue
+            wrong = columns.column(self._table, name, block).isna().to_numpy() & rows
+            if wrong.any():
                 raise ValueError(
                     f"Column {name!r}, which {block} uses, is missing on {self._data.named(wrong)}. Fill it in."
                 )
         return names
 
-    def _mean(self, setting: str | Fixed) -> Block:
+    def _mean_block(self, setting: str | Fixed) -> Block:
+        """The block of the mean sojourn time, in years. It sets ``mean_rows`` and ``pattern``."""
         if isinstance(setting, Fixed):
-            return Block(MEAN, True, fixed=setting.value)
+            return Block(MEAN, True, fixed=setting.value, link="identity")
         data = self._data
         names = self._variables(MEAN, setting, np.ones(len(data.age), dtype=bool))
         covariates = [name for name in names if name != ONSET_AGE]
@@ -107,9 +113,8 @@ class Designs:
         codes = [pd.factorize(self.groups[name])[0] for name in covariates]
         self.pattern, first = columns.distinct_rows(codes, len(self.groups))
         ages = AGES if ONSET_AGE in names else AGES[:1]
-        frame = self.groups.iloc[np.repeat(first, len(ages))][covariates].assign(
-            **{ONSET_AGE: np.tile(ages, len(first))}
-        )
+        frame = self.groups.iloc[np.repeat(first, len(ages))][covariates]
+        frame = frame.assign(**{ONSET_AGE: np.tile(ages, len(first))})
 
         def describe(wrong: Bools) -> str:
             if len(ages) > 1:
@@ -119,9 +124,10 @@ class Designs:
         design, rows, number = fit_design(MEAN, setting, frame, self._namespace, describe).built()
         self.mean_rows = rows[number].reshape(len(first), len(ages), -1)
         means = np.average(self.mean_rows[self.pattern].mean(axis=1), axis=0, weights=self.group_weights)
-        return Block(MEAN, True, design, means=means)
+        return Block(MEAN, True, design, means=means, link="identity")
 
-    def _sensitivity(self, setting: str | Fixed, extra: str | None) -> Block:
+    def _sensitivity_block(self, setting: str | Fixed, extra: str | None) -> Block:
+        """The block of the sensitivity, in log odds. It sets ``sensitivity_rows``."""
         if isinstance(setting, Fixed):
             return Block("sensitivity", False, fixed=setting.value, extra=extra)
         data = self._data
@@ -135,24 +141,25 @@ class Designs:
         means = np.average(rows[number], axis=0, weights=self.screen_weights)
         return Block("sensitivity", False, design, extra=extra, means=means)
 
-    def linear(self, name: str, rows: Floats, params: Floats) -> Floats:
-        """A block's formula at its design rows: years for the mean, and log odds for sensitivity."""
-        block = self.layout.blocks[name]
-        if block.design:
-            result: Floats = rows @ params[self.layout.coefficients[name]]
-            return result
-        return np.full(rows.shape[:-1], block.fixed if name == MEAN else special.logit(block.fixed))
-
     def mean(self, rows: Floats, params: Floats) -> Floats:
-        linear = self.linear(MEAN, rows, params)
-        return linear if self.one_mean or not rows.shape[-1] else floored(linear)
+        """The mean sojourn time at these design rows: (rows,), or (rows, points) for several points of parameters."""
+        linear = self.layout.linear_predictor(MEAN, rows, params)
+        if self.one_mean or not self.layout.blocks[MEAN].design:
+            return linear
+        return floored(linear)
 
     def log_mean_slopes(self, rows: Floats, params: Floats) -> Floats:
         """The derivatives (columns, rows) of the log of ``mean`` in its coefficients."""
-        unbent = 1.0 if self.one_mean else special.expit((self.linear(MEAN, rows, params) - _SHORTEST) / _SOFTNESS)
-        result: Floats = rows.T * unbent / self.mean(rows, params)
+        linear = self.layout.linear_predictor(MEAN, rows, params)
+        floor_slope = 1.0 if self.one_mean else special.expit((linear - _SHORTEST) / _SOFTNESS)
+        result: Floats = rows.T * floor_slope / self.mean(rows, params)
         return result
 
+    def sensitivity(self, rows: Floats, params: Floats) -> Floats:
+        """The sensitivity long after onset at these design rows: (rows,), or (rows, points)."""
+        return np.asarray(special.expit(self.layout.linear_predictor("sensitivity", rows, params)))
+
     def extra(self, name: str, params: Floats, otherwise: float) -> float:
+        """A block's shape or half-time, or ``otherwise`` if it has none."""
         place = self.layout.extra(name)
         return float(params[place]) if place >= 0 else otherwise

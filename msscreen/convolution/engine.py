@@ -1,4 +1,4 @@
-"""Pinsky's convolution model, for counts of screen-detected and interval cancers by age group."""
+"""The engine of the convolution model: its starts, priors, checks and nesting."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,19 +13,27 @@ from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine, Identity
 from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
 from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Expectation, LeastSquares, Poisson
-from msscreen.convolution.prior_targets import convolution_targets
 from msscreen.convolution.sojourn import log_shape_range, usable_shape
 from msscreen.data.grouped import Grouped
 from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, IdentificationWarning
-from msscreen.fitting.coordinates import Predictor, from_working, probe_rows
+from msscreen.fitting.coordinates import Predictor, from_working, probe_rows, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
 from msscreen.formula.nesting import not_nested, solve_exactly
 from msscreen.formula.sojourn import FAMILIES, check_nested
+from msscreen.inference.priors import (
+    HELD,
+    PriorTarget,
+    coefficient_targets,
+    covariate_spreads,
+    parameter_target,
+    with_weak_level,
+)
+from msscreen.inference.quantity import LINEAR, LOG, LOGIT
 from msscreen.inference.sandwich import Summer, Units
 from msscreen.programme.deconvolution import AGES, STEP
 
-# Points along the ridge from which to climb: mean sojourn in years, and sensitivity.
+# Points along the ridge from which to ascend: mean sojourn in years, and sensitivity.
 _RIDGE = ((3.0, 0.7), (12.0, 0.3), (0.7, 0.9))
 # years: beyond these a mean sojourn is as good as 0, or infinite
 _SHORTEST = 0.02
@@ -34,6 +42,8 @@ _LOOK_BACK = 20.0  # years before the first screen over which a formula for the 
 
 
 class ConvolutionEngine(Engine):
+    """Fits counts of screen-detected and interval cancers by age group, given the clinical incidence."""
+
     def __init__(self, table: pd.DataFrame, counts: Grouped, curve: tuple[Floats, Floats], **options: Any) -> None:
         """``options`` are the model's other arguments, checked."""
         self.table = table
@@ -55,11 +65,12 @@ class ConvolutionEngine(Engine):
 
     def _check_incidence_covers_cases(self) -> None:
         data = self.counts
-        (ages, rates) = self.expectation.curve
+        ages, rates = self.expectation.curve
         if not data.counted.any():
             raise ValueError("exposure is 0 on every row. Give the numbers screened and the person-years.")
         at = data.age if self.options["onset"] == "day_walter" else data.age + data.stop
-        if (wrong := (data.cases > 0) & (np.interp(at, ages, rates) == 0)).any():
+        wrong = (data.cases > 0) & (np.interp(at, ages, rates) == 0)
+        if wrong.any():
             raise ValueError(
                 f"The table has cases on {data.named(wrong)}, but incidence is 0 at age {at[wrong][0]:g}. "
                 "Check that it is indexed by age, and smooth rates that are 0 by chance."
@@ -69,22 +80,24 @@ class ConvolutionEngine(Engine):
         return Poisson(self.expectation)
 
     def fitting_objective(self) -> tuple[Objective, float]:
-        return LeastSquares(self.expectation) if self.least_squares else self.objective(), 1.0
+        criterion = LeastSquares(self.expectation) if self.least_squares else self.objective()
+        return criterion, 1.0
 
     @property
     def ages(self) -> tuple[float, float]:
-        """The youngest and oldest in the table."""
+        """The youngest age and the oldest in the table."""
         return float(self.counts.age.min()), float((self.counts.age + self.counts.stop).max())
 
     @property
     def by_age(self) -> bool:
+        """Whether the mean sojourn time depends on the age of onset."""
         return ONSET_AGE in self.layout.blocks[MEAN].variables
 
     def rows_by_age(self, name: str, people: People, ages: Floats) -> Floats:
         """A block's design (people, ages, columns). ``ages`` (people, ages) are of onset, or at the screen.
 
-        From these rows, ``Expectation.sojourn``, ``Expectation.onset`` and ``Designs.linear`` give the disease at any
-        parameters, without evaluating a formula again.
+        From these rows, ``Expectation.sojourn``, ``Expectation.onset`` and ``Designs.sensitivity`` give the disease at
+        any parameters, without evaluating a formula again.
         """
         block = self.layout.blocks[name]
         designs = self.designs
@@ -99,7 +112,8 @@ class ConvolutionEngine(Engine):
         if block.design is None or age not in block.variables:
             return np.repeat(people.design(name)[:, None], ages.shape[1], axis=1)
         at_means = bool(others) and not set(people.frame.columns) - {ONSET_AGE, SCREEN_AGE}
-        if not at_means and (absent := [variable for variable in others if variable not in people.frame]):
+        absent = [variable for variable in others if variable not in people.frame]
+        if absent and not at_means:
             raise ValueError(f"at lacks {listing(absent, 12)}, which {name} depends on. Give a value for each.")
         people.used_means |= at_means
         frame = (sample if at_means else people.frame)[others]
@@ -109,19 +123,14 @@ class ConvolutionEngine(Engine):
         result: Floats = np.average(rows, axis=0, weights=weights if at_means else None)
         return result
 
-    def widened(self, name: str, rows: Floats) -> Floats:
-        """A block's design rows, over all the parameters."""
-        wide = np.zeros((len(rows), len(self.names)))
-        wide[:, self.layout.coefficients[name]] = rows
-        return wide
-
     def _probes(self, name: str) -> Floats:
         """Design rows on which the likelihood depends."""
         if name == "sensitivity":
             return probe_rows(self.designs.sensitivity_rows[self.counts.is_screen])
         rows = self.designs.mean_rows
-        (first, last) = self.ages
-        rows = rows[:, (first - _LOOK_BACK < AGES) & (last > AGES)] if rows.shape[1] > 1 else rows
+        first, last = self.ages
+        if rows.shape[1] > 1:
+            rows = rows[:, (first - _LOOK_BACK < AGES) & (last > AGES)]
         return probe_rows(rows.reshape(-1, rows.shape[2]))
 
     def predictors(self) -> list[Predictor]:
@@ -136,7 +145,8 @@ class ConvolutionEngine(Engine):
         if layout.blocks["sensitivity"].design:
             found.append(Predictor(layout.coefficients["sensitivity"], self._probes("sensitivity"), -7.0, 7.0))
         for name, limits in (("sojourn", log_shape_range(self.options["sojourn"])), ("sensitivity", (-6.0, 6.0))):
-            if (place := layout.extra(name)) >= 0:
+            place = layout.extra(name)
+            if place >= 0:
                 found.append(Predictor(slice(place, place + 1), one, *limits))
         return found
 
@@ -163,7 +173,36 @@ class ConvolutionEngine(Engine):
         rows = [self.layout.at_means(name) for name in (MEAN, "sensitivity") if self.layout.blocks[name].design]
         return np.reshape(rows, (-1, len(self.names)))
 
-    prior_targets = convolution_targets
+    def _block_targets(self, name: str, start: Floats) -> list[PriorTarget]:
+        """The prior targets of a block's coefficients, and last that of its level at the covariate means."""
+        layout = self.layout
+        block = layout.blocks[name]
+        scale = LOGIT
+        unit = 1.0
+        if name == MEAN:
+            scale = LOG if self.designs.one_mean else LINEAR
+            unit = TYPICAL_SOJOURN
+        level = PriorTarget(name, layout.at_means(name), scale, where="the covariate means" if block.variables else "")
+        if not block.design:
+            return [level._replace(refusal=HELD)]
+        spreads = covariate_spreads(self.aligned_rows(name))
+        coefficients = coefficient_targets(layout, self.positive, name, spreads, unit)
+        return [*coefficients, with_weak_level(level, to_working(start, self.positive), self.positive)]
+
+    def prior_targets(self) -> list[PriorTarget]:
+        start = self.starts()[0]
+        targets = self._block_targets(MEAN, start)
+        targets.append(targets[-1]._replace(name="sojourn_time", weak=None))
+        targets += self._block_targets("sensitivity", start)
+        for name in ("sojourn", "sensitivity"):
+            place = self.layout.extra(name)
+            if place < 0:
+                continue
+            target = parameter_target(self.layout, self.positive, place, start[place], 1.0)
+            if name == "sojourn" and self.options["sojourn"] == "loglogistic":  # it has no mean below a shape of 1
+                target = target._replace(weak=stats.lognorm(1.0, loc=1.0))
+            targets.append(target)
+        return targets
 
     def vector(self, params: Any, defaults: Floats | None = None) -> Floats:
         vector = super().vector(params, defaults)
@@ -211,10 +250,10 @@ class ConvolutionEngine(Engine):
         return estimate.announced(self.review(estimate))
 
     def _mismatch(self) -> list[Finding]:
-        """Whether the table and the incidence seem to be in different units, or of different diseases."""
+        """A warning if the table and the incidence seem to be in different units, or of different diseases."""
         data = self.counts
-        (ages, rates) = self.expectation.curve
-        (first, last) = self.ages
+        ages, rates = self.expectation.curve
+        first, last = self.ages
         plain = data.exposure * np.interp(data.age + (data.start + data.stop) / 2, ages, rates)
         seen = data.cases[~data.is_screen].sum()
         due = plain[~data.is_screen].sum()
@@ -230,40 +269,49 @@ class ConvolutionEngine(Engine):
         return [(f"The table has {fault}. {advice}", DataWarning)]
 
     def review(self, estimate: Estimate) -> list[Finding]:
-        (first, last) = self.ages
-        messages = []
-        for rows in self.designs.mean_rows:
-            onset = self.expectation.onset(self.expectation.sojourn(rows, estimate.params))
-            if self.options["onset"] == "deconvolved":
-                messages += onset.problems(first, last)
-            below = (self.designs.linear(MEAN, rows, estimate.params) <= 0) & (last > AGES)
-            if np.abs(onset.density[below]).sum() > 0.01 * np.abs(onset.density[last > AGES]).sum():
-                where = f"at ages of onset from {AGES[below][0]:.0f} to {AGES[below][-1]:.0f}" if len(rows) > 1 else ""
-                messages.append(
-                    f"The formula for {MEAN} is 0 or less {where or 'for some groups'}, where the mean is taken to "
-                    "be almost 0. Use a formula that levels off, such as 'np.maximum(onset_age - 40, 0)'."
-                )
-            if (longest := self.designs.mean(rows, estimate.params)[: int(last / STEP)].max()) > _LONGEST:
-                messages.append(
-                    f"The mean sojourn time reaches {longest:.3g} years, which is as good as infinite, so neither it "
-                    "nor the standard errors mean anything. Check the incidence, or hold a parameter with ms.Fixed."
-                )
-        # Groups with different covariates would each say much the same.
-        distinct = {text[:25]: text for text in messages}.values()
-        return [(message, AssumptionWarning) for message in distinct] + self._review_shape(estimate)
+        doubts = dict[str, str]()
+        for rows in self.designs.mean_rows:  # groups with different covariates would each say much the same
+            doubts |= self._doubts(rows, estimate.params)
+        return [(message, AssumptionWarning) for message in doubts.values()] + self._review_shape(estimate)
+
+    def _doubts(self, rows: Floats, params: Floats) -> dict[str, str]:
+        """Warnings, by kind, on the onset and the mean sojourn time of the groups with these design rows."""
+        first, last = self.ages
+        onset = self.expectation.onset(self.expectation.sojourn(rows, params))
+        doubts = onset.problems(first, last) if self.options["onset"] == "deconvolved" else {}
+        below = (self.layout.linear_predictor(MEAN, rows, params) <= 0) & (last > AGES)
+        if np.abs(onset.density[below]).sum() > 0.01 * np.abs(onset.density[last > AGES]).sum():
+            where = "for some groups"
+            if len(rows) > 1:
+                where = f"at ages of onset from {AGES[below][0]:.0f} to {AGES[below][-1]:.0f}"
+            doubts["mean below 0"] = (
+                f"The formula for {MEAN} is 0 or less {where}, where the mean is taken to be almost 0. "
+                "Use a formula that levels off, such as 'np.maximum(onset_age - 40, 0)'."
+            )
+        longest = self.designs.mean(rows, params)[: int(last / STEP)].max()
+        if longest > _LONGEST:
+            doubts["infinite mean"] = (
+                f"The mean sojourn time reaches {longest:.3g} years, which is as good as infinite, so neither it "
+                "nor the standard errors mean anything. Check the incidence, or hold a parameter with ms.Fixed."
+            )
+        return doubts
 
     def _review_shape(self, estimate: Estimate) -> list[Finding]:
-        if (place := self.layout.extra("sojourn")) < 0:
+        """A warning if the sojourn's shape is finer than the model resolves, or barely identified."""
+        place = self.layout.extra("sojourn")
+        if place < 0:
             return []
         shape = float(estimate.params[place])
-        if abs((used := usable_shape(self.options["sojourn"], shape)) / shape - 1) > 0.01:
+        used = usable_shape(self.options["sojourn"], shape)
+        if abs(used / shape - 1) > 0.01:
             message = (
                 f"With sojourn.shape = {shape:.3g} the sojourn time is almost the same for every cancer, which is "
                 f"finer than the model can resolve: it works with a shape of {used:.3g}. Do not report the shape as "
                 "an estimate, but hold it at several values with fit_constrained."
             )
             return [(message, AssumptionWarning)]
-        if estimate.spread is not None and np.linalg.norm(estimate.basis[place] @ estimate.spread) > 1:  # of its log
+        root = estimate.cov_root
+        if root is not None and np.linalg.norm(estimate.basis[place] @ root) > 1:  # the standard error of its log
             message = (
                 "The data say little about sojourn.shape, and other shapes would give other means and sensitivities, "
                 "which their intervals allow for and their standard errors do not. The exponential sojourn is simpler."
@@ -275,9 +323,11 @@ class ConvolutionEngine(Engine):
         return Identity(self.counts.fingerprint, "Poisson counts, given the exposure")
 
     def embed(self, small: Self, points: Floats) -> Floats:
-        mine, theirs = self.options, small.options
+        mine = self.options
+        theirs = small.options
         check_nested(theirs["sojourn"], mine["sojourn"], theirs["sensitivity_growth"], mine["sensitivity_growth"])
-        for name in ["onset", "bandwidth"] if mine["onset"] == "deconvolved" else ["onset"]:
+        shared = ["onset", "bandwidth"] if mine["onset"] == "deconvolved" else ["onset"]
+        for name in shared:
             if theirs[name] != mine[name]:
                 raise not_nested(f"they have {name}={theirs[name]!r} and {name}={mine[name]!r}")
         if not np.allclose(small.expectation.incidence, self.expectation.incidence, rtol=1e-9, atol=0):
@@ -288,20 +338,23 @@ class ConvolutionEngine(Engine):
         if self.designs.one_mean:
             result[self.layout.coefficients[MEAN]] = np.log(result[self.layout.coefficients[MEAN]])
         for name, absent in (("sojourn", 0.0), ("sensitivity", np.nan)):  # log shape 0; a half-time on its boundary
-            if (place := self.layout.extra(name)) >= 0:
-                result[place] = points[small.layout.extra(name)] if small.layout.extra(name) >= 0 else absent
+            place = self.layout.extra(name)
+            their_place = small.layout.extra(name)
+            if place >= 0:
+                result[place] = points[their_place] if their_place >= 0 else absent
         return result
 
     def _reproduce(self, small: Self, name: str, points: Floats) -> Floats | float:
         """The coefficients with which one of this model's formulas equals the small model's."""
-        mine, theirs = self.layout.blocks[name], small.layout.blocks[name]
+        mine = self.layout.blocks[name]
+        theirs = small.layout.blocks[name]
         if not mine.design and (theirs.design or theirs.fixed != mine.fixed):
             raise not_nested(f"the second holds {name} at {mine.fixed:g}, and the first does not")
         if not mine.design or (name == "sensitivity" and not theirs.design and theirs.fixed == 1):
             return np.nan
         rows = small.aligned_rows(name)
         natural = from_working(points.T, small.positive)
-        targets = np.column_stack([small.designs.linear(name, rows, params) for params in natural])
+        targets = small.layout.linear_predictor(name, rows, natural)
         return solve_exactly(self.aligned_rows(name), targets, name)
 
     def aligned_rows(self, name: str) -> Floats:
@@ -310,5 +363,6 @@ class ConvolutionEngine(Engine):
         designs = self.designs
         if name == "sensitivity":
             return designs.sensitivity_rows[data.order[data.is_screen[data.order]]]
-        rows = designs.mean_rows[designs.pattern[data.group[data.order[data.stop[data.order] == 0]]]]
+        first_screens = data.order[data.stop[data.order] == 0]
+        rows = designs.mean_rows[designs.pattern[data.group[first_screens]]]
         return np.concatenate(np.broadcast_to(rows, (len(rows), len(AGES), rows.shape[2])))

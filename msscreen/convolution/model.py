@@ -106,10 +106,21 @@ class ConvolutionModel(Model[ConvolutionResults]):
         bandwidth = check_bandwidth(bandwidth)
         caller = caller_namespace(1) if namespace is None else namespace
         frame, namespace = gather_names(with_ages(table, data), settings, caller)
-        used = [*COLUMNS, *([] if group is None else [group]), *used_columns(frame, table, settings, namespace)]
+        used: list[Hashable] = [*COLUMNS]
+        if group is not None:
+            used.append(group)
+        used += used_columns(frame, table, settings, namespace)
         frame = frame[list(dict.fromkeys(used))].copy()
-        options: dict[str, Any] = {"sojourn": sojourn, "bandwidth": bandwidth, "onset": onset, "estimator": estimator}
-        options |= {"sensitivity_growth": bool(sensitivity_growth), "group": group, "namespace": namespace, **settings}
+        options: dict[str, Any] = {
+            "sojourn": sojourn,
+            "bandwidth": bandwidth,
+            "onset": onset,
+            "estimator": estimator,
+            "sensitivity_growth": bool(sensitivity_growth),
+            "group": group,
+            "namespace": namespace,
+            **settings,
+        }
         super().__init__(ConvolutionEngine(frame, data, curve, **options))
 
     @classmethod

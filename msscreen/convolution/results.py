@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats, is_number, listing, refusal
@@ -45,13 +45,16 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
     predict = refusal("For the expected cases use check_counts, and for rates by age, preclinical_incidence.")
 
     def _mean_rows(self, people: People) -> Floats:
+        """The mean's design rows (people, columns), each at that person's age of onset."""
         if self._engine.by_age and ONSET_AGE not in people.frame:
             raise ValueError(f"The sojourn time depends on the age of onset. Give one: at={{{ONSET_AGE!r}: 50}}.")
         ages = people.ages([])
-        if (wrong := (ages < 0) | (ages > ENDS[-1])).any():
+        wrong = (ages < 0) | (ages > ENDS[-1])
+        if wrong.any():
             raise ValueError(f"{ONSET_AGE} must be an age from 0 to {ENDS[-1]:g}; got {listing(ages[wrong])}.")
         rows = self._engine.rows_by_age(MEAN, people, ages[:, None])[:, 0]
-        if (wrong := self._engine.designs.linear(MEAN, rows, self._fit.params) <= 0).any():
+        wrong = self._fit.layout.linear_predictor(MEAN, rows, self._fit.params) <= 0
+        if wrong.any():
             warn(
                 f"The formula for {MEAN} is 0 or less on row {listing(people.frame.index[wrong])} of at, so the model "
                 "takes the mean there to be almost 0. Do not report it as an estimate.",
@@ -79,7 +82,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         rows = self._mean_rows(people)
         if self._engine.designs.one_mean or not block.design:
             offset = 0.0 if block.design else float(np.log(block.fixed))
-            return self._fit.linear(self._engine.widened(MEAN, rows), offset, LOG)
+            return self._fit.linear(self._fit.layout.predictor_slopes(MEAN, rows), offset, LOG)
         return Quantity(partial(self._engine.designs.mean, rows), LOG)
 
     def _quantities(self) -> profiles.Quantities:
@@ -123,13 +126,15 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         rows = people.design("sensitivity")
         elapsed = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
         if since_onset is not None and block.extra:
-            return Quantity(lambda params: self._chance(rows, params, elapsed), LOGIT)
-        offset = 0.0 if block.design else float(special.logit(block.fixed))
-        return self._fit.linear(self._engine.widened("sensitivity", rows), offset, LOGIT)
+            return Quantity(lambda params: self._grown_sensitivity(rows, params, elapsed), LOGIT)
+        offset = 0.0 if block.design else block.level
+        return self._fit.linear(self._fit.layout.predictor_slopes("sensitivity", rows), offset, LOGIT)
 
-    def _chance(self, rows: Floats, params: Floats, since_onset: Floats | float) -> Floats:
-        level = special.expit(self._engine.designs.linear("sensitivity", rows, params))
-        result: Floats = level * since_onset / (since_onset + self._engine.designs.extra("sensitivity", params, 0.0))
+    def _grown_sensitivity(self, rows: Floats, params: Floats, since_onset: Floats | float) -> Floats:
+        """``level * u / (u + half_time)``, with ``u`` the time since onset."""
+        level = self._engine.designs.sensitivity(rows, params)
+        half_time = self._engine.designs.extra("sensitivity", params, 0.0)
+        result: Floats = level * since_onset / (since_onset + half_time)
         return result
 
     def odds_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
@@ -147,6 +152,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         return self._fit.ratios([self._fit.layout.blocks["sensitivity"]], alpha, method)
 
     def _onset(self, at: At = None) -> Onset:
+        """One person's onset at the estimates."""
         people = self._engine.people(at).alone()
         if ONSET_AGE in people.frame:
             raise ValueError(f"The answer covers every age. Leave {ONSET_AGE!r} out of at.")
@@ -172,8 +178,12 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
                 "Fit with onset='deconvolved' or 'clinical'."
             )
         onset = self._onset(at)
-        curves = {"preclinical": onset(ENDS), "unsmoothed": np.interp(ENDS, AGES, onset.unsmoothed)}
-        curves |= {"clinical": onset.incidence, "reproduced": onset.reproduced}
+        curves = {
+            "preclinical": onset(ENDS),
+            "unsmoothed": np.interp(ENDS, AGES, onset.unsmoothed),
+            "clinical": onset.incidence,
+            "reproduced": onset.reproduced,
+        }
         last = max(self._engine.ages[1], self._engine.expectation.curve[0][-1])
         return pd.DataFrame(curves, pd.Index(ENDS, name="age")).loc[:last]
 
@@ -211,15 +221,20 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         """
         data = self._engine.counts
         group = self._engine.options["group"]
-        keys = list(dict.fromkeys([*([] if group is None else [group]), "age", "start", "stop"]))
+        keys = ["age", "start", "stop"]
+        if group is not None:
+            keys = list(dict.fromkeys([group, *keys]))
         observed = self._engine.expectation.observed
         expected = self._engine.expectation(self._fit.params)
         with np.errstate(divide="ignore", invalid="ignore"):
             residual = np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(expected))
-        values = {"exposure": data.exposure[data.counted], "observed": observed.astype(np.int64), "expected": expected}
-        return pd.DataFrame(
-            {**values, "residual": residual}, pd.MultiIndex.from_frame(self._engine.table[keys][data.counted])
-        )
+        columns = {
+            "exposure": data.exposure[data.counted],
+            "observed": observed.astype(np.int64),
+            "expected": expected,
+            "residual": residual,
+        }
+        return pd.DataFrame(columns, pd.MultiIndex.from_frame(self._engine.table[keys][data.counted]))
 
     def _pearson(self) -> ChiSquareTest:
         estimate = self._fit.estimate
@@ -228,10 +243,11 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         if estimate.fitted:
             lost = 0 if estimate.unidentified is None else estimate.unidentified.shape[1]
             used = self.df_model - lost
-        if estimate.fitted and self._engine.least_squares and estimate.spread is not None:
+        if estimate.fitted and self._engine.least_squares and estimate.cov_root is not None:
             # Only an efficient estimate leaves a chi-square. Take out what a step towards one would explain.
             expected, slopes = self._engine.expectation.with_slopes(estimate.params)
-            moves = (slopes * np.where(self._engine.positive, estimate.params, 1.0)) @ estimate.basis @ estimate.spread
+            working_slopes = slopes * np.where(self._engine.positive, estimate.params, 1.0)
+            moves = working_slopes @ estimate.basis @ estimate.cov_root
             moves /= np.sqrt(np.maximum(expected, 1e-300))[:, None]
             residual = residual - moves @ np.linalg.lstsq(moves, residual, rcond=None)[0]
         statistic = float(residual @ residual)
@@ -248,7 +264,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         """
         if self._fit.estimate.fitted:
             self._fit.require_maximum("A test of fit")
-        if (test := self._pearson()).df <= 0:
+        test = self._pearson()
+        if test.df <= 0:
             raise ValueError(
                 f"The model has as many free parameters as the table has rows ({self.nobs}), so its fit cannot be "
                 "tested. Hold one with ms.Fixed, or split the follow-up into more periods."
@@ -258,6 +275,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         return test
 
     def _sparse(self) -> str:
+        """A caution if too few cases are expected for a chi-square test, and else an empty string."""
         expected = self._engine.expectation(self._fit.params)
         if (expected < 1).mean() <= 0.1 and expected.min() >= 0.1:
             return ""
@@ -278,11 +296,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         $axes
         """
         table = self.check_counts().sort_index()
-        return plots.counts(
-            table.set_axis(pd.Index(_row_labels(table), name="Age group and years since its first screen")),
-            "Cancers",
-            ax,
-        )
+        labels = pd.Index(_row_labels(table), name="Age group and years since its first screen")
+        return plots.counts(table.set_axis(labels), "Cancers", ax)
 
     def incidence_error(
         self, error: float = 0.1, *, at: At = None, alpha: float = 0.05, method: Method = None
@@ -320,7 +335,8 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
             engine = model._engine
             starts = [estimate.params, *engine.starts()]
             refit, found = engine.estimate(estimate.constraints, starts, Covariance(self.cov_type))
-            found += engine.review(refit) if refit.retvals["converged"] else []
+            if refit.retvals["converged"]:
+                found += engine.review(refit)
             for message, category in found:
                 warn(f"With the incidence times {factor:g}: {message}", category)
             tables[factor] = quantities(type(self)(model, refit))
@@ -361,7 +377,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
     def _facts(self) -> list[tuple[str, str]]:
         data = self._engine.counts
         options = self._engine.options
-        (first, last) = self._engine.ages
+        first, last = self._engine.ages
         screens = data.is_screen
         groups = len(data.first_rows)
         blocks = self._fit.layout.blocks
@@ -383,13 +399,24 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         facts.append(("Sojourn", options["sojourn"]))
         if fixed := [f"{name} = {blocks[name].fixed:g}" for name in (MEAN, "sensitivity") if not blocks[name].design]:
             facts.append(("Fixed", ", ".join(fixed)))
-        estimate = self._fit.estimate
-        if (self._fit.converged or self._fit.bayesian or not estimate.fitted) and (test := self._pearson()).df > 0:
-            worst = self.check_counts()["residual"].abs().max()
-            poor = f". POOR: check_counts() has a residual of {worst:.1f}" if test.pvalue < 0.002 else ""
-            line = f"the largest residual of check_counts() is {worst:.1f}" if self._fit.bayesian else repr(test) + poor
-            facts.append(("Goodness of fit", line))
+        if goodness := self._goodness_of_fit():
+            facts.append(("Goodness of fit", goodness))
         return facts
+
+    def _goodness_of_fit(self) -> str:
+        """The summary's line on the Pearson test. It is empty if there can be no test."""
+        fit = self._fit
+        if fit.estimate.fitted and not (fit.converged or fit.bayesian):
+            return ""
+        test = self._pearson()
+        if test.df <= 0:
+            return ""
+        worst = self.check_counts()["residual"].abs().max()
+        if fit.bayesian:
+            return f"the largest residual of check_counts() is {worst:.1f}"
+        if test.pvalue < 0.002:
+            return f"{test!r}. POOR: check_counts() has a residual of {worst:.1f}"
+        return repr(test)
 
     def _criteria(self) -> list[tuple[str, str]]:
         engine = self._engine
@@ -399,6 +426,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         return [("Sum of squares", f"{number(squares)} (least squares: no AIC)")]
 
     def _quoted_rows(self, person: People) -> dict[str, Quantity]:
+        """The sojourn times and sensitivities that a summary quotes, by label."""
         blocks = self._fit.layout.blocks
         ages = np.unique(self._engine.counts.age)
         ages = np.unique(ages[[0, len(ages) // 2, -1]])
@@ -423,10 +451,13 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         heading = "Sojourn time and sensitivity" + (", at the covariate means" if person.used_means else "")
         notes.append("The clinical incidence is taken as known: incidence_error() shows how much that matters.")
         sections = [("Odds ratios", self.odds_ratios(alpha=alpha)), (heading, table)]
-        return sections, notes + [caution for caution in [self._sparse()] if caution]
+        if caution := self._sparse():
+            notes.append(caution)
+        return sections, notes
 
 
 def _row_labels(table: pd.DataFrame) -> list[str]:
+    """A label for each row of ``check_counts``."""
     labels = []
     for *who, age, start, stop in table.index:
         when = f"screen at {start:g}" if start == stop else f"{start:.3g} to {stop:.3g}"

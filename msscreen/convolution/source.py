@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from msscreen._common import Floats, listing
 from msscreen._storage import storable
@@ -31,27 +30,26 @@ class ConvolutionSource(FittedSource):
         if ages := [name for name in (ONSET_AGE, SCREEN_AGE) if name in self._person.frame]:
             raise ValueError(f"A natural history covers every age. Leave {listing(ages)} out of at.")
         self._engine: ConvolutionEngine = self._fit.engine
-        self._designs, self._expectation = self._engine.designs, self._engine.expectation
-        self._layout, self._family = self._designs.layout, self._expectation.family
+        self._designs = self._engine.designs
+        self._expectation = self._engine.expectation
+        self._layout = self._designs.layout
+        self._family = self._expectation.family
         self._mean_rows = self._rows(MEAN, AGES if self._engine.by_age else AGES[:1])
         self._middle = np.array([round(sum(self._engine.ages) / 2)], dtype=np.float64)
         self._middle_row = self._rows("sensitivity", self._middle)
 
     def _rows(self, name: str, ages: Floats) -> Floats:
+        """A block's design rows (ages, columns) for this person."""
         return np.asarray(self._engine.rows_by_age(name, self._person, ages[None])[0])
 
     def _sojourns(self, draws: Floats) -> list[SojournByAge]:
-        means = np.column_stack([self._designs.mean(self._mean_rows, params) for params in draws])
-        means = means.clip(None, _LONGEST)
+        """The sojourn distribution in each draw."""
+        means = self._designs.mean(self._mean_rows, draws).clip(None, _LONGEST)
         shapes = np.broadcast_to(shapes_of(draws, self._layout.extra("sojourn")), len(draws))
         return [
             SojournByAge.with_mean(self._family, usable_shape(self._family, shape), mean)
             for shape, mean in zip(shapes, means.T, strict=True)
         ]
-
-    def _levels(self, rows: Floats, draws: Floats) -> Floats:
-        logits = [self._designs.linear("sensitivity", rows, params) for params in draws]
-        return np.asarray(special.expit(np.column_stack(logits)))
 
     def disease(self, end: float, draws: Floats | None) -> Disease:
         drawn = self._draws(draws)
@@ -61,27 +59,27 @@ class ConvolutionSource(FittedSource):
         scales = np.column_stack([each.scale for each in sojourns])
         survival = survival_function(self._family, np.array([each.shape for each in sojourns]))
 
-        def lasting(onsets: Floats, ages: Floats) -> Floats:
+        def sojourn_sf(onsets: Floats, ages: Floats) -> Floats:
             return survival(elapsed(onsets, ages)[..., None] / between_ages(scales, onsets)[:, None])
 
         def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
-            top = self._levels(self._rows("sensitivity", screens), drawn) if len(screens) else never
+            top = self._designs.sensitivity(self._rows("sensitivity", screens), drawn) if len(screens) else never
             return growing(top, screens, drawn, self._layout.extra("sensitivity"))
 
-        return Disease(DensityOnsets(density, end), lasting, lambda _: never, sensitivity, lambda _: never)
+        return Disease(DensityOnsets(density, end), sojourn_sf, lambda _: never, sensitivity, lambda _: never)
 
     def findings(self, own_mortality: bool) -> list[Finding]:
         if self._expectation.kind != "deconvolved":
             return []
         onset = self._expectation.onset(self._sojourns(self._draws(None))[0])
-        return [(message, AssumptionWarning) for message in onset.problems(*self._engine.ages)]
+        return [(message, AssumptionWarning) for message in onset.problems(*self._engine.ages).values()]
 
     def facts(self) -> list[tuple[str, str]]:
         best = self._draws(None)
         ages = self._expectation.curve[0]
         how = "deconvolved from" if self._expectation.kind == "deconvolved" else "equal to"
         mean = float(self._sojourns(best)[0](TYPICAL_ONSET).mean())
-        tests = f"{self._levels(self._middle_row, best).item():.3g}"
+        tests = f"{self._designs.sensitivity(self._middle_row, best).item():.3g}"
         if SCREEN_AGE in self._layout.blocks["sensitivity"].variables:
             tests += f" at age {self._middle.item():g}, varying with age"
         return [

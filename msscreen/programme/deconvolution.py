@@ -29,9 +29,8 @@ _KNOT_GAP = 1.0
 _PENALTY = 0.01
 _NOTHING = 1e-60  # smaller chances would lead to subnormal numbers, which are slow
 _BATCH = 24  # cells; even, and a divisor of their number
-# the second is Pinsky's limit
-_MOST_NEGATIVE = 0.005
-_MOST_ERROR = 0.05
+_MOST_NEGATIVE = 0.005  # of the density's area
+_MOST_ERROR = 0.05  # of the incidence: Pinsky's limit
 
 # The chance that a sojourn outlasts a duration. It is given durations (..., n) and the cells (n,) they began in.
 Survival = Callable[[Floats, Any], Floats]
@@ -74,18 +73,20 @@ class Onset:
         within = (first - STEP < ENDS) & (last + STEP > ENDS)
         return float(np.abs(self.reproduced - self.incidence)[within].sum() / max(self.incidence[within].sum(), 1e-300))
 
-    def problems(self, first: float = 20.0, last: float = 80.0) -> list[str]:
-        """What to warn of, if these are the ages that matter."""
-        found = []
-        if (share := self.negative_share(last)) > _MOST_NEGATIVE:
+    def problems(self, first: float = 20.0, last: float = 80.0) -> dict[str, str]:
+        """Warnings by kind, if these are the ages that matter."""
+        found = {}
+        share = self.negative_share(last)
+        if share > _MOST_NEGATIVE:
             worst = AGES[np.where(last > AGES, self.density, np.inf).argmin()]
-            found.append(
+            found["negative onset"] = (
                 f"The deconvolved preclinical incidence goes negative, most of all near age {worst:.0f} "
                 f"({share:.1%} of its area up to age {last:g}): the clinical incidence changes faster than this "
                 "sojourn time allows. Smooth the incidence, raise bandwidth, or try a shorter or less peaked sojourn."
             )
-        if (error := self.error(first, last)) > _MOST_ERROR:
-            found.append(
+        error = self.error(first, last)
+        if error > _MOST_ERROR:
+            found["badly reproduced"] = (
                 f"The preclinical incidence reproduces the clinical incidence badly: it is {error:.1%} off over ages "
                 f"{first:g} to {last:g}. Lower bandwidth, smooth the incidence, give it from a younger age, or try a "
                 "shorter or less peaked sojourn."
@@ -127,7 +128,7 @@ def deconvolve(ages: Floats, rates: Floats, sojourn: Any, bandwidth: float = 1.7
 
 
 def solve(incidence: Floats, median: Floats | float, survival: Survival | None, bandwidth: float) -> Onset:
-    """``deconvolve`` without scipy's overhead. ``incidence`` is at ``ENDS``.
+    """The onset density that gives an ``incidence`` at ``ENDS``, from the sojourn's median and survival function.
 
     ``median`` is one number if the sojourn is the same at every age, and otherwise has a value for each of ``AGES``.
     ``survival`` is None for an exponential sojourn.
@@ -154,20 +155,20 @@ def solve(incidence: Floats, median: Floats | float, survival: Survival | None, 
 
 
 def _times(matrix: Floats, vector: Floats) -> Floats:
-    """A product too small to be worth BLAS's threads."""
+    """``matrix @ vector``, which is too small to be worth BLAS's threads."""
     result: Floats = np.einsum("ij,j->i", matrix, vector)
     return result
 
 
 def _exponential_onset(incidence: Floats, hazard: Floats) -> Floats:
-    """The exact solution, age by age. ``hazard`` is that of progression in one step, by cell of onset."""
-    lasting = np.exp(-hazard)
-    added = incidence - np.append(0.0, incidence[:-1]) * lasting  # what each cell adds to the incidence at its end
+    """Step 1: the onset for an exponential sojourn. ``hazard`` is that of progression in a step, by cell of onset."""
+    staying = np.exp(-hazard)
+    added = incidence - np.append(0.0, incidence[:-1]) * staying  # what each cell adds to the incidence at its end
     if (hazard != hazard[0]).any():
         fading = added.copy()
         for cell in range(1, len(AGES)):
             earlier = fading[:cell]
-            earlier *= lasting[:cell]
+            earlier *= staying[:cell]
             fading[cell] = added[cell] = incidence[cell] - earlier.sum()
     return np.append(incidence[0], added[1:] / -np.expm1(-hazard[1:]))  # the first cell's onset has held for ever
 
@@ -177,22 +178,23 @@ def _exponential_slopes(incidence: Floats, onset: Floats, hazard: Floats, hazard
 
     The incidence at the end of cell ``e`` is the sum over ``c`` of ``added[c] exp(-(e - c) hazard[c])``, and is fixed.
     """
-    lasting = np.exp(-hazard)
+    staying = np.exp(-hazard)
     leaving = -np.expm1(-hazard)
     if (hazard == hazard[0]).all() and (hazard_slopes == hazard_slopes[:, :1]).all():
-        added_slopes = np.append(0.0, incidence[:-1]) * lasting * hazard_slopes
+        added_slopes = np.append(0.0, incidence[:-1]) * staying * hazard_slopes
     else:
         steps = linalg.toeplitz(np.arange(float(len(AGES))), np.zeros(len(AGES)))
         fading = np.tril(np.exp(np.maximum(-steps * hazard, np.log(_NOTHING))))
         added = np.append(incidence[0], (onset * leaving)[1:])
         lost = np.einsum("ec,pc->ep", fading * steps, added * hazard_slopes)
         added_slopes = linalg.solve_triangular(fading, lost, lower=True, check_finite=False).T
-    slopes: Floats = (added_slopes - onset * lasting * hazard_slopes) / leaving
+    slopes: Floats = (added_slopes - onset * staying * hazard_slopes) / leaving
     slopes[:, 0] = 0.0
     return slopes
 
 
 def _flushed(values: Floats) -> Floats:
+    """The values, with 0 for those that would lead to subnormal numbers."""
     return np.where(np.abs(values) < _NOTHING, 0.0, values)
 
 
@@ -213,8 +215,8 @@ def _passage(survival: Survival, by_age: bool, every: int = 1, at_onset: float =
         cells = np.arange(first, first + _BATCH)
         ends = np.arange(first, count + 1)[:, None]
         durations = STEP * np.maximum(ends - cells, 1)
-        lasting = np.where(ends > cells, _flushed(survival(durations, cells)), at_onset)
-        result[first // every :, first : first + _BATCH] = lasting[every - 1 : -1 : every] - lasting[every::every]
+        sojourn_sf = np.where(ends > cells, _flushed(survival(durations, cells)), at_onset)
+        result[first // every :, first : first + _BATCH] = sojourn_sf[every - 1 : -1 : every] - sojourn_sf[every::every]
     return result
 
 
@@ -223,9 +225,11 @@ def _splines() -> tuple[Any, Floats]:
     """Cubic B-splines at ``AGES``, and the penalty on their coefficients."""
     knots = np.arange(-3 * _KNOT_GAP, ENDS[-1] + 3.5 * _KNOT_GAP, _KNOT_GAP)
     basis = sparse.csr_array(interpolate.BSpline.design_matrix(AGES, knots, 3))
-    slope, bend = (np.diff(np.eye(basis.shape[1]), order, axis=0) / _KNOT_GAP**order for order in (1, 2))
+    identity = np.eye(basis.shape[1])
+    slope = np.diff(identity, axis=0) / _KNOT_GAP
+    bend = np.diff(identity, 2, axis=0) / _KNOT_GAP**2
     # The slope and the size count a little, for the oldest onsets, of which the incidence says nothing.
-    roughness = bend.T @ bend + 1e-2 * slope.T @ slope + 1e-6 * np.eye(basis.shape[1])
+    roughness = bend.T @ bend + 1e-2 * slope.T @ slope + 1e-6 * identity
     return basis, _PENALTY * roughness * _KNOT_GAP
 
 
@@ -234,9 +238,8 @@ class _Correction:
 
     def __init__(self, survival: Survival, by_age: bool, incidence: Floats, plain: Floats) -> None:
         basis, penalty = _splines()
-        # half-yearly is plenty for yearly knots
         self._by_age = by_age
-        self._incidence = incidence[1::2]
+        self._incidence = incidence[1::2]  # half-yearly is plenty for yearly knots
         self._rows = self._passage(survival, 1.0)
         effects = basis.T @ self._rows.T
         normal = np.einsum("ik,jk->ij", effects, effects) + penalty / (2 * STEP)
@@ -269,6 +272,7 @@ class _Correction:
 
 
 def _smooth(density: Floats, bandwidth: float) -> Floats:
+    """Step 3: the density under the Epanechnikov kernel, ``3 (1 - u ** 2) / 4``, integrated over each cell."""
     if bandwidth <= STEP / 2:
         return density
     reach = int(np.ceil(bandwidth / STEP))

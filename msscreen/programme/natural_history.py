@@ -123,7 +123,7 @@ class NaturalHistory:
                 f"indolent={indolent:g} there would be more onsets than people. It is taken as a density, which suits "
                 "only a rare disease: check its units, or state onset as a hazard with ms.NaturalHistory."
             )
-        for message in onset.problems():
+        for message in onset.problems().values():
             warn(message, AssumptionWarning)
         every_onset = StatedOnset(label, 0.0, np.zeros(0), "density", [onset.density[:, None] / (1 - indolent)])
         return cls._restore(StatedSource(every_onset, stated, sensitivity, indolent))

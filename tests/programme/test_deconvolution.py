@@ -46,7 +46,7 @@ def test_recovers_the_onset_that_made_the_incidence(sojourn):
 @pytest.mark.parametrize("sojourn", [*PEAKED, stats.weibull_min(6, scale=10)])
 def test_peaked_sojourns_give_a_sound_curve(sojourn):
     onset = deconvolve(*CALVADOS, sojourn)
-    assert onset.problems() == []
+    assert onset.problems() == {}
     assert onset.density.max() < 1.1 * CALVADOS[1].max()
     for age in (50, 60, 70):
         again = integrate.trapezoid(onset(age - (u := np.linspace(0, age, 5001))) * sojourn.pdf(u), u)
@@ -68,10 +68,11 @@ def test_flat_incidence_gives_the_same_flat_onset(sojourn):
 
 def test_names_a_negative_curve_and_a_bad_match():
     ages, rates = np.array([20.0, 50, 53, 80]), np.array([0, 0.003, 0.0003, 0.0003])
-    (negative,) = deconvolve(ages, rates, stats.expon(scale=6)).problems()
+    (negative,) = deconvolve(ages, rates, stats.expon(scale=6)).problems().values()
     assert "goes negative, most of all near age 52" in negative
     assert (
-        "reproduces the clinical incidence badly" in deconvolve(ages, rates, stats.expon(scale=0.5), 15).problems()[0]
+        "reproduces the clinical incidence badly"
+        in deconvolve(ages, rates, stats.expon(scale=0.5), 15).problems()["badly reproduced"]
     )
 
 
