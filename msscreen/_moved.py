@@ -1,17 +1,18 @@
-"""Where the names in pickles of release 0.1 now live. Such a pickle imports each by its old module."""
+"""Where the names in older releases' pickles now live. Such a pickle imports each by its old module."""
 
 import sys
 from importlib import import_module
 from types import ModuleType
 from typing import Any, Self
 
-# By old module: its new one, and any name that went elsewhere.
+# By old module: its new one, and any name that went elsewhere. A module that still exists cannot be listed, so it must
+# keep the names that pickles ask of it: programme.study has ``Outcome``, which it imports.
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "data.schedule_counts": ("model_free.schedule_counts", {}),
     "kernels.convolution": ("convolution.likelihood", {}),
     "kernels.programme": (
-        "programme.integrals",
-        {"Cohort": "programme.integrals.Unscreened", "Schedule": "programme.integrals.Timetable"},
+        "programme.disease",
+        {"Cohort": "programme.disease.Unscreened", "Schedule": "programme.disease.Timetable"},
     ),
     "models.cohort_simulation": ("screening.cohort_simulation", {}),
     "models.convolution": ("convolution.model", {}),
@@ -23,6 +24,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "programme.draws": ("_moved", {}),
     "programme.fits": ("screening.results", {"ConvolutionResults": "convolution.results.ConvolutionResults"}),
     "programme.fitted": ("screening.source", {}),
+    "programme.stated_stages": ("programme.stated", {}),
     "results.bootstrap": ("panel.results.bootstrap", {}),
     "results.checks": ("panel.results.goodness_of_fit", {}),
     "results.comparison": ("base.comparison", {}),

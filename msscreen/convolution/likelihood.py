@@ -157,7 +157,8 @@ class Expectation:
         """The disease's derivatives by the parameters of the mean and the shape, which come first in the layout."""
         layout = self.designs.layout
         shape = np.zeros(layout.coefficients["sensitivity"].start)
-        if (place := layout.extra("sojourn")) >= 0:
+        place = layout.extra("sojourn")
+        if place >= 0:
             shape[place] = levelled_shape(self.family, params[place])[1]
         log_mean = np.zeros((len(shape), len(rows)))
         log_mean[layout.coefficients[MEAN]] = self.designs.log_mean_slopes(rows, params)

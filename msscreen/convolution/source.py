@@ -9,16 +9,24 @@ from msscreen._common import Floats, listing
 from msscreen._storage import storable
 from msscreen.base.covariate_values import At
 from msscreen.base.results import Results
-from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE
+from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
 from msscreen.convolution.engine import ConvolutionEngine
+from msscreen.convolution.likelihood import Expectation
 from msscreen.convolution.sojourn import SojournByAge, usable_shape
-from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.formula.sojourn import survival_function
 from msscreen.programme.deconvolution import AGES
-from msscreen.programme.families import growing, growth_label, shapes_of
-from msscreen.programme.integrals import Disease
-from msscreen.programme.source import TYPICAL_ONSET, FittedSource, elapsed, mean_sojourn
-from msscreen.programme.stated import DensityOnsets, between_ages
+from msscreen.programme.disease import Disease, elapsed
+from msscreen.programme.integrals import SojournDisease
+from msscreen.programme.source import (
+    TYPICAL_ONSET,
+    Doubts,
+    FittedSource,
+    growing,
+    growth_label,
+    mean_sojourn,
+    shapes_of,
+)
+from msscreen.programme.stated import DensityOnsets, between_ages, constant
 
 _LONGEST = 1e5  # years: a mean sojourn that is as good as infinite
 
@@ -30,8 +38,8 @@ class ConvolutionSource(FittedSource):
         if ages := [name for name in (ONSET_AGE, SCREEN_AGE) if name in self._person.frame]:
             raise ValueError(f"A natural history covers every age. Leave {listing(ages)} out of at.")
         self._engine: ConvolutionEngine = self._fit.engine
-        self._designs = self._engine.designs
-        self._expectation = self._engine.expectation
+        self._designs: Designs = self._engine.designs
+        self._expectation: Expectation = self._engine.expectation
         self._layout = self._designs.layout
         self._family = self._expectation.family
         self._mean_rows = self._rows(MEAN, AGES if self._engine.by_age else AGES[:1])
@@ -53,7 +61,6 @@ class ConvolutionSource(FittedSource):
 
     def disease(self, end: float, draws: Floats | None) -> Disease:
         drawn = self._draws(draws)
-        never = np.zeros((1, 1))
         sojourns = self._sojourns(drawn)
         density = np.column_stack([self._expectation.onset(each).density for each in sojourns])
         scales = np.column_stack([each.scale for each in sojourns])
@@ -63,16 +70,24 @@ class ConvolutionSource(FittedSource):
             return survival(elapsed(onsets, ages)[..., None] / between_ages(scales, onsets)[:, None])
 
         def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
-            top = self._designs.sensitivity(self._rows("sensitivity", screens), drawn) if len(screens) else never
+            top = np.zeros((1, 1))
+            if len(screens):
+                top = self._designs.sensitivity(self._rows("sensitivity", screens), drawn)
             return growing(top, screens, drawn, self._layout.extra("sensitivity"))
 
-        return Disease(DensityOnsets(density, end), sojourn_sf, lambda _: never, sensitivity, lambda _: never)
+        return SojournDisease(
+            onsets=DensityOnsets(density, end),
+            indolent=constant(0.0),
+            false_positive=constant(0.0),
+            sojourn_sf=sojourn_sf,
+            sensitivity=sensitivity,
+        )
 
-    def findings(self, own_mortality: bool) -> list[Finding]:
+    def doubts(self, own_mortality: bool) -> Doubts:
         if self._expectation.kind != "deconvolved":
-            return []
+            return {}
         onset = self._expectation.onset(self._sojourns(self._draws(None))[0])
-        return [(message, AssumptionWarning) for message in onset.problems(*self._engine.ages).values()]
+        return onset.problems(*self._engine.ages)
 
     def facts(self) -> list[tuple[str, str]]:
         best = self._draws(None)

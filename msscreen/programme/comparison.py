@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,12 +12,14 @@ from msscreen._common import Seed, check_choice, listing, suggestion
 from msscreen._docs import documented
 from msscreen.base.averages import Average, each_scenario
 from msscreen.base.covariate_values import At
+from msscreen.base.plots import axes, text
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
 from msscreen.inference.quantity import Method
-from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates, SurvivalLike
+from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.evaluation import describe, on_lives_saved, study_facts
+from msscreen.programme.measures import BY_NAME, Headline
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.runs import Rows, run
 from msscreen.programme.source import Source
@@ -26,16 +29,30 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DIFFERENCES = ["difference", "difference_se", "difference_lower", "difference_upper"]
-_SHOWN = {
-    "deaths_averted": ("Cancer deaths averted per 1,000 born", 1000),
-    "life_years_gained": ("Life-years gained per 1,000 born", 1000),
-    "late_stage_ratio": ("Cancers diagnosed in the last stage, against no screening", 1),
-    "programme_lead_time": ("Programme lead time (years)", 1),
-    "clinical_cancers": ("Clinical cancers per 1,000 born", 1000),
-    "overdiagnosed": ("Overdiagnosed cancers per 1,000 born", 1000),
-    "false_recalls": ("False recalls per 1,000 born", 1000),
-    "screens": ("Screens per person born", 1),
-}
+_SHORT_NAMES = {"difference_lower": "lower", "difference_upper": "upper"}  # in a summary
+
+
+def _draw_trade_off(harm: tuple[str, pd.DataFrame], benefit: tuple[str, pd.DataFrame], given: "Axes | None") -> "Axes":
+    """Draw benefit against harm, each a label and a table. Colour tells schedules apart, and the marker profiles."""
+    ax = axes(given)
+    harms, benefits = harm[1].align(benefit[1], join="inner", axis=0)
+    profiles = harms.index.unique("profile")
+    schedules = harms.index.unique("schedule")
+    colours = dict(zip(schedules, cycle(f"C{n}" for n in range(10))))
+    markers = dict(zip(profiles, cycle("os^Dv<>P")))
+    for (profile, schedule), x, y in zip(harms.index, harms.to_numpy(), benefits.to_numpy(), strict=True):
+        ax.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colours[schedule], linewidth=1, alpha=0.5)
+        ax.plot(x[0], y[0], markers[profile], color=colours[schedule], markeredgecolor="white", markersize=8, zorder=3)
+    for schedule, colour in colours.items():
+        ax.plot([], [], color=colour, linewidth=3, label=text(schedule))
+    if len(profiles) > 1:
+        for profile, marker in markers.items():
+            ax.plot([], [], marker, color="grey", label=text(profile))
+    ax.set(xlabel=harm[0], ylabel=benefit[0])
+    ax.update_datalim([(0.0, 0.0)])
+    ax.autoscale_view()
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1.0, 0.5))
+    return ax
 
 
 def _with_study(runs: Mapping[Any, Run], study: Any) -> dict[Any, Run]:
@@ -103,12 +120,14 @@ class ScheduleComparison:
         measures = self.table.index.unique("measure")
         if benefit is None:
             benefit = "deaths_averted" if "deaths_averted" in measures else "programme_lead_time"
-        sides = []
-        for argument, measure in (("harm", harm), ("benefit", benefit)):
-            check_choice(argument, measure, measures)
-            label, unit = _SHOWN.get(measure, (measure, 1))
-            sides.append((label, unit * self.table.xs(measure, level="measure")[["estimate", "lower", "upper"]]))
-        return plots.trade_off(sides[0], sides[1], ax)
+        check_choice("harm", harm, measures)
+        check_choice("benefit", benefit, measures)
+        return _draw_trade_off(self._along_axis(harm), self._along_axis(benefit), ax)
+
+    def _along_axis(self, measure: str) -> tuple[str, pd.DataFrame]:
+        """A measure's label on a plot, and its estimates and limits in that label's unit."""
+        headline = BY_NAME[measure].headline or Headline(0, measure)
+        return headline.label, headline.unit * self.table.xs(measure, level="measure")[["estimate", "lower", "upper"]]
 
     def summary(self) -> Summary:
         """The main measures on one page. ``table`` has them all.
@@ -132,13 +151,12 @@ class ScheduleComparison:
             differences = ["difference"]
         columns = levels + differences
         sections = []
-        for measure, (heading, unit) in _SHOWN.items():
-            if measure not in self.table.index.unique("measure"):
-                continue
-            part = unit * self.table.xs(measure, level="measure")[columns]
+        headlines = {name: BY_NAME[name].headline for name in self.table.index.unique("measure")}
+        for headline, measure in sorted((headline, name) for name, headline in headlines.items() if headline):
+            part = headline.unit * self.table.xs(measure, level="measure")[columns]
             part.loc[[schedule == self.reference for _, schedule in part.index], differences] = None
             part.index = [f"{who}, {schedule}" if len(first) > 1 else str(schedule) for who, schedule in part.index]
-            sections.append((heading, formatted(part).set_axis([name.split("_")[-1] for name in columns], axis=1)))
+            sections.append((headline.label, formatted(part).rename(columns=_SHORT_NAMES)))
         notes = [on_lives_saved(next(iter(first.values()))), f"Differences are from {self.reference!r}."]
         notes += [note for each in first.values() for note in each.study.source.notes()]
         notes += [f"Warning: {message}" for each in first.values() for message in each.warnings]
@@ -146,7 +164,7 @@ class ScheduleComparison:
 
 
 def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]:
-    """By the label of each profile."""
+    """The source of each profile, by its label."""
     if isinstance(source, Mapping):
         if not source:
             raise ValueError("source is an empty dict. Give at least one natural history or fit.")
@@ -164,10 +182,12 @@ def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]
 
 
 def _by_name(schedules: object) -> Mapping[Any, Ages]:
+    """The ages of each schedule, by its name or its number."""
     if isinstance(as_pandas(schedules), pd.DataFrame):
         raise ValueError("schedules is a DataFrame, whose rows or columns could be meant. Give a dict of ages by name.")
     if isinstance(schedules, pd.Series) and all(isinstance(ages, Iterable) for ages in schedules):
-        if (twice := schedules.index.duplicated()).any():
+        twice = schedules.index.duplicated()
+        if twice.any():
             raise ValueError(f"schedules repeats the name {listing(schedules.index[twice])}. Rename one.")
         schedules = schedules.to_dict()
     if isinstance(schedules, Mapping) and schedules:
@@ -236,9 +256,8 @@ def compare_schedules(
     reference = next(iter(schedules)) if reference is None else reference
     if reference not in list(schedules):
         raise ValueError(f"reference={reference!r} is not one of the schedules. {suggestion(reference, schedules)}")
-    studies = {
-        label: Study(each, mortality, survival, recall) for label, each in _sources(source, at, onset_from).items()
-    }
+    assumptions = Assumptions(mortality, survival, recall)
+    studies = {label: Study(each, assumptions) for label, each in _sources(source, at, onset_from).items()}
     shortest = min(studies.values(), key=lambda study: study.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]
     runs = run(list(studies.values()), checked, draws, rng, alpha, method, list(schedules).index(reference))

@@ -11,19 +11,22 @@ from msscreen import _storage
 from msscreen._common import Floats, check_choice, listing
 from msscreen._docs import documented
 from msscreen.base.averages import contrast_labels
+from msscreen.base.plots import axes
 from msscreen.base.summary import Summary, formatted
-from msscreen.programme import plots
 from msscreen.programme.arguments import ARGUMENTS
-from msscreen.programme.integrals import Timetable, waiting_times
+from msscreen.programme.disease import Timetable
+from msscreen.programme.measures import BY_NAME, BY_SCREEN, MEASURES, as_bullets
 from msscreen.programme.runs import Rows, likelihood_tables
-from msscreen.programme.stages import StagedDisease, staged_waiting_times
 from msscreen.programme.study import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-COUNTS = ["screens", "detections", "overdiagnosed", "interval_cancers", "clinical_cancers", "false_diagnoses"]
-COUNTS += ["cancer_deaths", "deaths_averted", "life_years_gained", "false_recalls"]
+_ATTRIBUTES = {
+    "measures": "table : DataFrame\n``estimate``, ``se``, ``lower`` and ``upper`` of each measure:\n\n"
+    + as_bullets(MEASURES),
+    "by_screen": "by_screen : DataFrame\nBy the age of each screen:\n\n" + as_bullets(BY_SCREEN),
+}
 _NOT_LIVES = (
     "These are measures of earlier diagnosis, not of lives saved. They say nothing of whether a cancer found sooner "
     "is treated with more success."
@@ -33,7 +36,7 @@ _BY_STAGE_ALONE = (
     "known, so the intervals leave out its uncertainty. It counts from the day when a cancer would have surfaced "
     "unscreened, so earlier diagnosis alone saves nobody, and an overdiagnosed cancer kills nobody."
 )
-TWO_MEANS = (
+_TWO_MEANS = (
     "There are two mean sojourn times. The one under Sojourn is the distribution's own, as if nobody died. "
     "mean_sojourn_time is Pinsky's, among those who live to be diagnosed: death cuts off long sojourns, which makes "
     "it shorter."
@@ -45,48 +48,80 @@ _LEAD_TIMES = (
 
 
 def describe(schedule: Timetable) -> str:
+    """A schedule in words."""
     ages = schedule.ages
-    steps = np.diff(schedule.ages)
+    steps = np.diff(ages)
     if not len(ages):
         return "no screening"
     if len(ages) > 3 and np.ptp(steps) < 1e-9:
         every = "year" if steps[0] == 1 else f"{steps[0]:.4g} years"
         text = f"{len(ages)} screens, every {every} from age {ages[0]:g} to {ages[-1]:g}"
     else:
-        text = (
-            f"{len(ages)} {'screen' if len(ages) == 1 else 'screens'}, at age {', '.join(f'{age:g}' for age in ages)}"
-        )
-    shares = " to ".join(f"{share:.0%}" for share in np.unique([schedule.attendance.min(), schedule.attendance.max()]))
-    return text if shares == "100%" else f"{text}; each attended by {shares}, independently"
+        noun = "screen" if len(ages) == 1 else "screens"
+        text = f"{len(ages)} {noun}, at age " + ", ".join(f"{age:g}" for age in ages)
+    extremes = np.unique([schedule.attendance.min(), schedule.attendance.max()])
+    if len(extremes) == 1 and round(100 * extremes[0]) == 100:
+        return text
+    shares = " to ".join(f"{share:.0%}" for share in extremes)
+    return f"{text}; each attended by {shares}, independently"
 
 
 def study_facts(run: Run) -> list[tuple[str, str]]:
+    """What a summary says of a run's disease, assumptions and intervals."""
     intervals = f"{100 * (1 - run.alpha):g}%, {run.method}" if run.has_intervals else run.method
     study = run.study
-    facts = run.study.source.facts()
+    facts = study.source.facts()
     for name, parts in (
         ("Mortality", [each.mortality for each in study.members]),
         ("Survival", [each.survival for each in study.members]),
     ):
         if labels := {each.label for each in parts if each}:
             facts.append((name, labels.pop() if len(labels) == 1 else "each person's own"))
-    if study.recall is not None:
-        facts.append(("Recall", f"{study.recall:.3g} at each screen of a healthy person"))
+    if study.assumptions.recall is not None:
+        facts.append(("Recall", f"{study.assumptions.recall:.3g} at each screen of a healthy person"))
     return [*facts, ("Intervals", intervals)]
 
 
 def on_lives_saved(run: Run) -> str:
+    """A summary's note on what its measures say of lives saved."""
     return _BY_STAGE_ALONE if run.study.members[0].survival else _NOT_LIVES
 
 
-def as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """All that the overdiagnosis ratio has to say comes after its leading 1, so it gets one more digit."""
-    longer = table.map(lambda value: "-" if np.isnan(value) else f"{value:.4f}")
-    return formatted(table).mask(np.broadcast_to((table.index == "overdiagnosis_ratio")[:, None], table.shape), longer)
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of measures, formatted for a summary."""
+    text = formatted(table)
+    for name, values in table.iterrows():
+        decimals = BY_NAME[name].decimals
+        if decimals is not None:
+            text.loc[name] = ["-" if np.isnan(value) else f"{value:.{decimals}f}" for value in values]
+    return text
+
+
+def _draw_detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes | None") -> "Axes":
+    """Draw the table by screen, with the ``limits`` of its detections, on the given axes or on new ones."""
+    ax = axes(given)
+    ages = by_screen.index.to_numpy()
+    width = 0.6 * min(np.diff(ages).min(initial=np.inf), 3.0)
+    found = 1000 * by_screen["detections"]
+    presenting = found * by_screen["p_would_present"].fillna(0.0)
+    shown: list[Any] = [
+        ax.bar(ages, presenting, width, color="C0", label="detected, would have presented"),
+        ax.bar(ages, found - presenting, width, presenting, color="C1", label="detected, overdiagnosed"),
+    ]
+    ax.vlines(ages, 1000 * limits["lower"], 1000 * limits["upper"], color="black", linewidth=1)
+    if len(ages) > 1:
+        between = (ages[1:] + ages[:-1]) / 2
+        interval = 1000 * by_screen["interval_cancers"].to_numpy()[:-1]
+        shown += ax.plot(between, interval, "D", color="C3", markersize=4, label="interval cancers")
+    else:
+        ax.set_xlim(ages[0] - 5, ages[0] + 5)
+    ax.set(xlabel="Age", ylabel="Cancers per 1,000 born")
+    ax.legend(handles=shown, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, fontsize="small")
+    return ax
 
 
 @_storage.storable
-@documented(ARGUMENTS)
+@documented(ARGUMENTS | _ATTRIBUTES)
 class Evaluation:
     """What a schedule of screens does in a birth cohort, as ``evaluate`` returns it.
 
@@ -97,31 +132,7 @@ class Evaluation:
     ----------
     ages : ndarray
         The ages of the screens.
-    table : DataFrame
-        ``estimate``, ``se``, ``lower`` and ``upper`` of each measure:
-
-        - ``mean_sojourn_time``: years from onset to symptoms, among cancers that would present.
-        - ``p_clinical``: the share of onsets that would present.
-        - ``programme_lead_time``: years by which diagnosis is advanced, among all cancers that would present.
-        - ``lead_time``: the same, among the screen-detected ones.
-        - ``length_bias``: the mean time from onset to symptoms or death of screen-detected cancers, over
-          ``mean_sojourn_time``.
-        - ``overdiagnosis_ratio``: cancers diagnosed with screening, over those without.
-        - ``overdiagnosed_share``: ``overdiagnosed / detections``.
-        - ``interval_share``: ``interval_cancers / (interval_cancers + detections)``.
-        - ``screens_per_detection``: ``screens / detections``.
-        - ``screens``, ``detections``, ``overdiagnosed``: counts over a lifetime.
-        - ``interval_cancers``: those diagnosed from symptoms between the first screen and the last.
-        - ``clinical_cancers``: those diagnosed from symptoms at any age.
-        - ``false_diagnoses``: diagnoses of the healthy, only for a fit with ``false_positive``.
-        - ``late_stage_ratio``: with stages, the cancers diagnosed in the last with screening, over those without.
-        - ``cancer_deaths``, ``deaths_averted``, ``life_years_gained``: with ``survival``; the last two against no
-          screening. ``mortality_ratio`` is cancer deaths with screening, over those without.
-        - ``screens_per_death_averted``, ``overdiagnosed_per_death_averted``: NaN if no death is averted.
-        - ``false_recalls``: with ``recall``, that chance times the screens attended while healthy.
-    by_screen : DataFrame
-        By age: ``screens``, ``detections``, the ``interval_cancers`` before the next screen, ``p_would_present`` and
-        ``lead_time`` among the detected, and any ``false_diagnoses``.
+    $measures $by_screen
     """
 
     _title = "Screening programme in a birth cohort"
@@ -130,8 +141,7 @@ class Evaluation:
         self._run = run
         self.ages = run.schedule.ages.copy()
         self.table = Rows(run).table(run.limits).set_axis(pd.Index(run.names, name="measure"))
-        names = run.best.by_screen(run.false_diagnoses)
-        self.by_screen = pd.DataFrame({name: Rows(run, name).table()["estimate"] for name in names})
+        self.by_screen = pd.DataFrame({column.name: Rows(run, column).table()["estimate"] for column in run.columns})
         self.by_screen.index = pd.Index(self.ages, name="age")
 
     def _state(self) -> dict[str, Any]:
@@ -156,24 +166,25 @@ class Evaluation:
             ``estimate``, ``se``, ``lower`` and ``upper``, by age.
         """
         check_choice("column", column, self.by_screen.columns)
-        rows = Rows(self._run, column)
+        rows = Rows(self._run, next(each for each in BY_SCREEN if each.name == column))
         limits = None if self._run.limits is None or not len(self.ages) else likelihood_tables([rows])[0]
         return rows.table(limits).set_axis(self.by_screen.index)
 
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
+        """The time to symptoms: from detection under a schedule, or else from onset.
+
+        ``nobody`` is the reason to give if no cancer has such a time.
+        """
         run = self._run
-        study = self._run.study
-        if Rows(run).unidentified()[run.names.index("lead_time" if schedule else "mean_sojourn_time")]:
+        study = run.study
+        mean = "mean_sojourn_time" if schedule is None else "lead_time"
+        if Rows(run).unidentified()[run.names.index(mean)]:
             raise ValueError("The data cannot identify this distribution. Hold a parameter with ms.Fixed, and vary it.")
         durations = np.append(0.0, np.geomspace(1e-4, study.end - study.source.start, 700))
         shares = np.zeros(len(durations) - 1)
         for member in study.members:
-            (disease, deaths) = member.best
             mesh = study.mesh([run.schedule], run.level, member)
-            if isinstance(disease, StagedDisease):
-                shares += member.share * staged_waiting_times(disease, deaths, mesh, schedule, durations)
-            else:
-                shares += member.share * waiting_times(disease, deaths, mesh, schedule, durations)
+            shares += member.share * member.disease.waiting_times(member.deaths, mesh, schedule, durations)
         if not shares.sum() > 0:
             raise ValueError(f"There is no such distribution: {nobody}.")
         return stats.rv_histogram((np.maximum(shares, 0.0), durations), density=False)()
@@ -214,7 +225,7 @@ class Evaluation:
         """
         if not len(self.ages):
             raise ValueError("The schedule has no screens, so there are no detections to draw. Evaluate some ages.")
-        return plots.detections(self.by_screen, self.by_screen_interval("detections"), ax)
+        return _draw_detections(self.by_screen, self.by_screen_interval("detections"), ax)
 
     def _extra(self) -> tuple[list[tuple[str, str]], list[str]]:
         """A subclass's own facts and notes."""
@@ -230,17 +241,17 @@ class Evaluation:
         run = self._run
         facts, notes = self._extra()
         table = self.table if run.has_intervals else self.table[["estimate"]]
-        counted = table.index.isin(COUNTS)
+        section = np.array([BY_NAME[name].section for name in table.index])
         sections = [
-            ("Without screening", table.iloc[:2]),
-            ("With screening", table[~counted].iloc[2:]),
-            ("Over a lifetime, per 1,000 born", 1000 * table[counted]),
+            ("Without screening", table[section == "unscreened"]),
+            ("With screening", table[section == "screened"]),
+            ("Over a lifetime, per 1,000 born", 1000 * table[section == "count"]),
         ]
         return Summary(
             self._title,
             [("Schedule", describe(run.schedule)), *facts, *study_facts(run)],
-            [(heading, as_text(content)) for heading, content in sections],
-            [on_lives_saved(run), TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
+            [(heading, _as_text(content)) for heading, content in sections],
+            [on_lives_saved(run), _TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
             + [f"Warning: {message}" for message in run.warnings],
         )
 
@@ -266,7 +277,8 @@ class EvaluationContrast:
         contrasts = [Rows(each, None, first, compare) for compare in (np.subtract, np.divide) for each in later]
         if limits is None and first.limits is not None:
             limits = likelihood_tables(contrasts)
-        self._limits, tables = limits, [each.table for each in self.evaluations.values()]
+        self._limits = limits
+        tables = [each.table for each in self.evaluations.values()]
         for place, rows in enumerate(contrasts):
             tables.append(rows.table(limits[place] if limits else None).set_axis(tables[0].index))
         self.table = pd.concat(tables, keys=[*runs, *contrast_labels(list(runs))], names=["at"])
@@ -288,5 +300,5 @@ class EvaluationContrast:
         """
         first = next(iter(self.evaluations.values())).summary()
         facts = [*dict.fromkeys(fact for each in self.evaluations.values() for fact in each.summary().facts)]
-        sections = [(label, as_text(self.table.loc[label])) for label in self.table.index.unique("at")]
+        sections = [(label, _as_text(self.table.loc[label])) for label in self.table.index.unique("at")]
         return Summary(first.title, facts, sections, first.notes)

@@ -1,7 +1,8 @@
 """The cumulative hazard of a fitted lifelines model, at each step of time that it can speak for.
 
-lifelines' own curves follow their ``timeline`` and not their data, and its Cox baseline counts people as at risk before
-they entered. So those are worked out afresh, from the lives that the model keeps.
+lifelines itself gives every parametric curve, and a Cox model's without late entry. Its Kaplan-Meier and Nelson-Aalen
+curves follow their ``timeline`` and not their data, and its Cox baseline counts people as at risk before they entered.
+So those are worked out afresh, from the lives that the model keeps.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,8 +14,7 @@ from scipy import special
 
 from msscreen._common import Floats, listing
 from msscreen.data.columns import as_pandas
-from msscreen.exceptions import AssumptionWarning, Finding
-from msscreen.programme.source import OLDEST
+from msscreen.programme.source import OLDEST, Doubts
 
 _COVARIATES = "Give them with it, as a pair: (model, {'smoker': 1})."
 
@@ -25,17 +25,21 @@ class Axis(NamedTuple):
     argument: str
     step: float
     end: float  # for a parametric curve
+    is_age: bool = False
 
     def up_to(self, last: float) -> Floats:
-        """A life table has only whole years. Any other curve takes in its last event."""
-        steps = (np.floor if self is AGE else np.ceil)(min(last, 1000.0) / self.step)
-        return np.arange(1.0, steps + 1) * self.step
+        """The times from the first step to ``last``: whole years of age, or else enough steps to take it in."""
+        steps = min(last, 1000.0) / self.step
+        count = np.floor(steps) if self.is_age else np.ceil(steps)
+        return np.arange(1.0, count + 1) * self.step
 
 
-AGE = Axis("mortality", 1.0, OLDEST)
+AGE = Axis("mortality", 1.0, OLDEST, is_age=True)
 
 
 class Lives(NamedTuple):
+    """The rows that a model was fitted to."""
+
     entry: Floats
     exit: Floats
     deaths: Floats  # each row's weight if it ends in death, else 0
@@ -43,6 +47,7 @@ class Lives(NamedTuple):
 
     @classmethod
     def of(cls, entry: Any, exit: Any, died: Any, weight: Any, ratio: Any = 1.0) -> "Lives":
+        """The lives in a fitter's arrays, without those of no length or no weight."""
         exit = np.asarray(exit, dtype=np.float64).ravel()
         entry = np.full(len(exit), -np.inf) if entry is None else np.asarray(entry, dtype=np.float64).ravel()
         weight = np.ones(len(exit)) if weight is None else np.asarray(weight, dtype=np.float64).ravel()
@@ -53,7 +58,10 @@ class Lives(NamedTuple):
         return Lives(*(each[rows] for each in self))
 
     def cumulative(self, axis: Axis, step: Callable[[Floats, Floats], Floats]) -> Floats:
-        """Up to the last exit. ``step`` gives the rise at a time of death, from the deaths and the risk set."""
+        """The cumulative hazard at each step of the axis, up to the last exit.
+
+        ``step`` gives its rise at a time of death, from the deaths and the risk set.
+        """
         times, which = np.unique(self.exit, return_inverse=True)
         deaths = np.bincount(which, self.deaths).astype(np.float64)
         leaving = np.bincount(which, self.risk)
@@ -71,6 +79,8 @@ class Lives(NamedTuple):
 
 
 class LifeCurve(NamedTuple):
+    """A model's cumulative hazard, and what is known of its data."""
+
     cumulative: Floats  # after each step
     parametric: bool = False
     unobserved: Floats = np.zeros(0)
@@ -78,6 +88,7 @@ class LifeCurve(NamedTuple):
 
 
 def _is_a(model: Any, *names: str) -> bool:
+    """Whether the model is of one of these classes. They are named, so that lifelines need not be imported."""
     return any(kind.__name__ in names for kind in type(model).__mro__)
 
 
@@ -85,13 +96,16 @@ def is_lifelines(model: Any) -> bool:
     return any(kind.__module__.startswith("lifelines.") for kind in type(model).__mro__)
 
 
-def unused_covariates(model: Any, name: str, covariates: Any) -> list[Finding]:
+def unused_covariates(model: Any, name: str, covariates: Any) -> Doubts:
+    """A warning if covariates were given with a model that has none."""
+    if covariates is None or not len(covariates) or _is_a(model, "RegressionFitter"):
+        return {}
     message = f"The {name} has no covariates, so those given with it are not used. Fit it to such people alone."
-    given = covariates is not None and len(covariates)
-    return [(message, AssumptionWarning)] if given and not _is_a(model, "RegressionFitter") else []
+    return {f"unused covariates of {name}": message}
 
 
 def life_curve(model: Any, name: str, covariates: Any, axis: Axis = AGE) -> LifeCurve:
+    """A model's curve along an axis, at one person's covariates. ``name`` is what messages call the model."""
     if _is_a(model, "AalenJohansenFitter"):
         raise ValueError(
             f"A {name} gives a cumulative incidence, not a hazard. Use a NelsonAalenFitter, with that kind of death "
@@ -119,6 +133,7 @@ def _curve(model: Any, name: str, covariates: Any, axis: Axis, last: float) -> L
 
 
 def _last_time(model: Any, name: str, axis: Axis) -> float:
+    """The longest duration in the model's data, which on an axis of age must look like one."""
     ends = [getattr(model, each) for each in ("durations", "lower_bound", "upper_bound") if hasattr(model, each)]
     if hasattr(model, "start_stop_and_events"):
         ends = [model.start_stop_and_events["stop"]]
@@ -126,7 +141,7 @@ def _last_time(model: Any, name: str, axis: Axis) -> float:
         raise ValueError(f"{axis.argument} is a {name} that has not been fitted. Call its fit first.")
     ages = np.concatenate([np.ravel(each) for each in ends]).astype(np.float64)
     last = float(ages[ages < 1e20].max(initial=0.0))  # lifelines may put 1e25 for an open end
-    if axis is AGE and not 35 <= last <= 125:
+    if axis.is_age and not 35 <= last <= 125:
         raise ValueError(
             f"The longest duration in the {name} is {last:g}, so its time does not look like age in years. Fit it with "
             "the age at exit as the duration, and the age at entry as entry."
@@ -135,11 +150,12 @@ def _last_time(model: Any, name: str, axis: Axis) -> float:
 
 
 def _at_ages(curve: pd.DataFrame, ages: Floats) -> Floats:
-    """A step function that is 0 before its first time."""
+    """The values at these ages of a step function that is 0 before its first time."""
     return np.append(0.0, curve.to_numpy().ravel())[np.searchsorted(curve.index, ages, side="right")]
 
 
 def _nonparametric(model: Any, name: str, axis: Axis, last: float) -> LifeCurve:
+    """The curve of a Kaplan-Meier, Nelson-Aalen or Breslow-Fleming-Harrington fitter."""
     censoring = vars(model)["_censoring_type"].value
     if censoring == "interval":
         raise ValueError(
@@ -162,6 +178,7 @@ def _nonparametric(model: Any, name: str, axis: Axis, last: float) -> LifeCurve:
 
 
 def _person(name: str, covariates: Any) -> pd.DataFrame:
+    """One person's covariates, as a table of one row."""
     covariates = as_pandas(covariates)
     if isinstance(covariates, Mapping | pd.Series):
         covariates = pd.DataFrame([dict(covariates.items())])
@@ -171,6 +188,7 @@ def _person(name: str, covariates: Any) -> pd.DataFrame:
 
 
 def _predicted(name: str, predict: Callable[..., Any], person: pd.DataFrame, **options: Any) -> Any:
+    """What ``predict`` gives for the person. Any failure is put down to her covariates."""
     try:
         return predict(person, **options)
     except Exception as error:  # lifelines passes on whatever pandas or its formula engine raises
@@ -180,9 +198,11 @@ def _predicted(name: str, predict: Callable[..., Any], person: pd.DataFrame, **o
 
 
 def _cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
+    """Breslow's baseline in the person's stratum, times her hazard ratio."""
     ratios = vars(vars(model).get("_model", model))["_predicted_partial_hazards_"]["P"]  # indexed by stratum
     own = np.ones(len(ratios), dtype=bool)
-    for column in [model.strata] if isinstance(model.strata, str) else model.strata or []:
+    strata = [model.strata] if isinstance(model.strata, str) else model.strata
+    for column in strata or []:
         if column not in person:
             raise ValueError(f"The {name} is stratified by {column!r}, which the covariates lack. {_COVARIATES}")
         levels = ratios.index.get_level_values(column)
@@ -194,14 +214,14 @@ def _cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
             )
     lives = Lives.of(model.entries, model.durations, model.event_observed, model.weights * own, ratios)
     if model.entries is None:
-        return LifeCurve(
-            np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=axis.up_to(lives.exit.max())))
-        )
+        times = axis.up_to(lives.exit.max())
+        return LifeCurve(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=times)))
     ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
     return LifeCurve(ratio * lives.cumulative(axis, np.divide), unobserved=lives.unobserved())
 
 
 def _time_varying_cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
+    """The fitter's baseline, times the hazard ratio of a person whose covariates stay constant."""
     if model.strata is not None or (np.asarray(model.weights) != 1).any():
         raise ValueError(
             f"The baseline of a {name} does not allow for its {'weights' if model.strata is None else 'strata'}. "

@@ -29,13 +29,14 @@ from msscreen.programme.arguments import (
     SensitivityLike,
     SojournLike,
     SurvivalLike,
+    check_share,
 )
+from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation, EvaluationContrast
 from msscreen.programme.runs import run
 from msscreen.programme.source import Source
-from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, check_share, hazard_onset
-from msscreen.programme.stated_stages import StatedStages
+from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, StatedStages, hazard_onset
 from msscreen.programme.study import Study
 
 if TYPE_CHECKING:
@@ -172,7 +173,8 @@ class NaturalHistory:
         return cls._restore(StatedStages(hazard_onset(onset), advance, progression, sensitivity, indolent))
 
     def __repr__(self) -> str:
-        return f"<NaturalHistory: {'; '.join(f'{name.lower()}: {value}' for name, value in self._source.facts())}>"
+        facts = "; ".join(f"{name.lower()}: {value}" for name, value in self._source.facts())
+        return f"<NaturalHistory: {facts}>"
 
     def summary(self) -> Summary:
         """What it assumes.
@@ -210,11 +212,13 @@ class NaturalHistory:
         Evaluation
             With the measures in ``table``, and each screen's results in ``by_screen``.
         """
-        study = Study(self._source, mortality, survival, recall)
-        return Evaluation(run([study], [study.schedule(ages, attendance)], draws, rng, alpha, method)[0][0])
+        study = Study(self._source, Assumptions(mortality, survival, recall))
+        schedule = study.schedule(ages, attendance)
+        return Evaluation(run([study], [schedule], draws, rng, alpha, method)[0][0])
 
 
 def history_from(source: Source) -> NaturalHistory:
+    """The natural history with this source."""
     return NaturalHistory._restore(source)
 
 
@@ -279,9 +283,13 @@ class Evaluates(ABC):
         <Evaluation: 13 screens, every 2 years from age 50 to 74>
         """
         people = each_scenario(at) if isinstance(at, Average) and at.contrast else {"": at}
-        studies = [Study(source_of(self, each, onset_from), mortality, survival, recall) for each in people.values()]
-        runs = [each[0] for each in run(studies, [studies[0].schedule(ages, attendance)], draws, rng, alpha, method)]
-        return Evaluation(runs[0]) if len(runs) == 1 else EvaluationContrast(dict(zip(people, runs, strict=True)))
+        assumptions = Assumptions(mortality, survival, recall)
+        studies = [Study(source_of(self, each, onset_from), assumptions) for each in people.values()]
+        schedule = studies[0].schedule(ages, attendance)
+        runs = [each[0] for each in run(studies, [schedule], draws, rng, alpha, method)]
+        if len(runs) == 1:
+            return Evaluation(runs[0])
+        return EvaluationContrast(dict(zip(people, runs, strict=True)))
 
     def plot_sojourn(
         self, at: At = None, *, others: Mapping[str, "Evaluates"] | None = None, ax: "Axes | None" = None
@@ -310,7 +318,7 @@ class Evaluates(ABC):
 
 
 def source_of(given: NaturalHistory | Evaluates, at: At, onset_from: float | None) -> Source:
-    """That of a natural history as it stands, or of a fit."""
+    """The source of a natural history as it stands, or of a fit at these covariates."""
     if isinstance(given, Evaluates):
         return given._history(at, onset_from)._source
     if not isinstance(given, NaturalHistory):

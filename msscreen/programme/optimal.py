@@ -1,4 +1,4 @@
-"""The best ages for a given number of screens."""
+"""The best ages for a given number of screens, and the search for them."""
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -12,23 +12,18 @@ from msscreen._docs import documented
 from msscreen.base.covariate_values import At
 from msscreen.inference.quantity import Method
 from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates, SurvivalLike
+from msscreen.programme.assumptions import Assumptions
+from msscreen.programme.disease import Timetable, Yields
 from msscreen.programme.evaluation import Evaluation, describe
-from msscreen.programme.integrals import AgeMesh, Deaths, Disease, Timetable, prospects
+from msscreen.programme.measures import AIMS, BY_NAME
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.runs import Rows, run
-from msscreen.programme.search import Problem, search
-from msscreen.programme.stages import BirthCohort, StagedDisease, passages
 from msscreen.programme.study import Run, Study
 
-_AIMS = {
-    "lead_time": "the most programme lead time",
-    "clinical_cancers": "the fewest clinical cancers",
-    "deaths_averted": "the most cancer deaths averted",
-    "life_years_gained": "the most life-years gained",
-}
-_GAINS = {"lead_time": "lead", "clinical_cancers": "presenting"}  # the other aims are their own
 _MOST_CANDIDATES = 400
 _FINEST_FOR_SEARCH = 2  # a level of mesh
+_MOST_KEPT = 20_000  # beginnings of schedules
+_MOST_NUMBERS = 20_000_000  # the memory that they may fill
 
 Cap = tuple[str, float]  # a row of the table, and its highest value
 
@@ -57,14 +52,21 @@ class OptimalSchedule(Evaluation):
         self._candidates = candidates
 
     def _state(self) -> dict[str, Any]:
-        search = {"aim": self._aim, "cap": self._cap, "candidates": self._candidates, "exhaustive": self.exhaustive}
-        return super()._state() | search
+        return super()._state() | {
+            "aim": self._aim,
+            "cap": self._cap,
+            "candidates": self._candidates,
+            "exhaustive": self.exhaustive,
+        }
 
     def _extra(self) -> tuple[list[tuple[str, str]], list[str]]:
         ages = self._candidates
         cap = "" if self._cap is None else ", with {} at most {:g}".format(*self._cap)
         how = "exhaustive" if self.exhaustive else "by dynamic programming, not exhaustive"
-        facts = [("Aim", _AIMS[self._aim] + cap), ("Search", f"{how}; {len(ages)} ages, {ages[0]:g} to {ages[-1]:g}")]
+        facts = [
+            ("Aim", AIMS[self._aim].label + cap),
+            ("Search", f"{how}; {len(ages)} ages, {ages[0]:g} to {ages[-1]:g}"),
+        ]
         notes = []
         if np.isin(ages[[0, -1]], self.ages).any():
             notes.append("The schedule reaches the end of the candidate ages: a wider range might do better.")
@@ -74,6 +76,7 @@ class OptimalSchedule(Evaluation):
 
 
 def _check_cap(share: float | None, ratio: float | None) -> Cap | None:
+    """The cap that one of the two arguments sets, if either does."""
     if share is not None and ratio is not None:
         raise ValueError("max_overdiagnosed_share and max_overdiagnosis_ratio are two caps. Give one of them.")
     if share is not None and not (is_number(share) and 0 <= share <= 1):
@@ -85,50 +88,76 @@ def _check_cap(share: float | None, ratio: float | None) -> Cap | None:
     return None if ratio is None else ("overdiagnosis_ratio", float(ratio))
 
 
-class Yields(NamedTuple):
-    """The cancers that screens might find."""
+class Problem(NamedTuple):
+    """A schedule's beginning leaves a vector of cancers unfound, in which all that follows is linear."""
 
     unscreened: Floats  # (cancers,)
-    by_screen: dict[str, Floats]  # (cancers, candidates): what a screen adds to each total
-    after: Callable[[Floats, Ints], Floats]  # as in a ``Problem``
-    clinical: float  # without screening
+    gain: Floats  # (cancers, candidates): from the next screen, to be maximised
+    load: Floats  # likewise; its total may not pass the limit
+    limit: float  # infinite for none
+    # From vectors of cancers unfound, which it may change, and a candidate for each: what a screen there leaves.
+    after: Callable[[Floats, Ints], Floats]
 
 
-def _by_onset(disease: Disease, deaths: Deaths, mesh: AgeMesh, offered: Timetable) -> Yields:
-    blocks = list(prospects(disease, deaths, mesh, 1))
-    onsets = np.concatenate([block.ages for block in blocks])
-    early = onsets < offered.ages[-1]
-    tests = disease.sensitivity(offered.ages)(onsets[early])[..., 0].T
-    chance = tests * offered.attendance[:, None] * (offered.ages[:, None] > onsets[early])
-    # Onsets that every screen is equally likely to find act as one, which is most of them unless sensitivity grows.
-    kinds, kind = np.unique(chance, axis=1, return_inverse=True)
-    by_screen = {}
-    for name, field in (("detected", "preclinical"), ("presenting", "presenting"), ("lead", "lead")):
-        values = np.concatenate([getattr(block, field) for block in blocks])[early, :, 0].T
-        by_screen[name] = (kinds * [np.bincount(kind.ravel(), row, kinds.shape[1]) for row in values]).T
-    clinical = sum(float(block.clinical.sum()) for block in blocks)
-    return Yields(np.ones(kinds.shape[1]), by_screen, lambda missed, last: missed * (1 - kinds)[last], clinical)
+class Found(NamedTuple):
+    chosen: Ints | None  # None if no schedule that was tried keeps to the limit
+    exhaustive: bool
 
 
-def _by_stage(disease: StagedDisease, born: BirthCohort, offered: Timetable) -> Yields:
-    """The cancers are those in each stage at each candidate. One that is found is missing from all later ones."""
-    chance = (born.sensitivity[..., 0] * offered.attendance).T
-    count = len(offered.ages)
-    onwards = np.zeros((count, chance.shape[1], *chance.shape))
-    onwards[np.arange(count), :, np.arange(count)] = np.eye(chance.shape[1])
-    for later, step in enumerate(passages(disease, offered.ages[:-1], offered.ages[1:]) if count > 1 else (), start=1):
-        onwards[:later, :, later] = onwards[:later, :, later - 1] @ step
+def _promising(gain: Floats, load: Floats | None, most: int) -> Ints:
+    """The places of the best beginnings. Under a limit, those that no lighter one beats by much, across all loads."""
+    if load is None:
+        return np.argpartition(-gain, most)[:most]
+    order = np.argsort(load, kind="stable")
+    shortfall = np.maximum.accumulate(gain[order]) - gain[order]
+    front = order[shortfall == 0]
+    if len(front) >= most:
+        return np.asarray(front[np.linspace(0, len(front) - 1, most).round().astype(np.int64)])
+    return order[np.argpartition(shortfall, most)[:most]]
 
-    def after(missed: Floats, last: Ints) -> Floats:
-        found = missed.reshape(len(last), *chance.shape)[np.arange(len(last)), last] * chance[last]
-        for stage, each in enumerate(found.T):
-            missed -= each[:, None] * onwards[last, stage].reshape(missed.shape)
-        return missed
 
-    own = np.repeat(np.eye(count), chance.shape[1], axis=0)
-    by_screen = {name: own * (chance * each[..., 0].T).reshape(-1, 1) for name, each in born.outlook.items()}
-    present = born.undetected(offered.only(slice(0)))[0][..., 0].T
-    return Yields(present.ravel(), by_screen, after, born.unscreened.clinical.item())
+def search(problem: Problem, screens: int, most: int | None = None) -> Found:
+    """The places of the best few screens among the candidate ages.
+
+    Schedules grow one screen at a time, from young to old. While there are no more than ``most`` beginnings the search
+    is exhaustive. After that it keeps the most promising of those that end at each age. With a perfect test nothing
+    before the last screen bears on the future, and that loses nothing; otherwise it is a heuristic.
+    """
+    most = most or min(_MOST_KEPT, _MOST_NUMBERS // len(problem.unscreened))
+    count = problem.gain.shape[1]
+    limited = bool(np.isfinite(problem.limit))
+    only_grows = bool((problem.load >= 0).all())
+    chosen = np.zeros((1, 0), dtype=np.int64)  # a row for each beginning
+    missed = problem.unscreened[None]
+    gain = np.zeros(1)
+    load = np.zeros(1)
+    last = np.full(1, -1)
+    exhaustive = True
+    for step in range(screens):
+        gains = gain[:, None] + missed @ problem.gain
+        loads = load[:, None] + missed @ problem.load
+        allowed = (np.arange(count) > last[:, None]) & (np.arange(count) <= count - screens + step)
+        if only_grows or step == screens - 1:
+            allowed &= loads <= problem.limit
+        if not allowed.any():
+            return Found(None, exhaustive)
+        if step == screens - 1:
+            break
+        if allowed.sum() > most:
+            exhaustive = False
+            each = max(most // int(allowed.any(axis=0).sum()), 1)
+            for age in np.flatnonzero(allowed.sum(axis=0) > each):
+                rows = np.flatnonzero(allowed[:, age])
+                allowed[rows, age] = False
+                kept = _promising(gains[rows, age], loads[rows, age] if limited else None, each)
+                allowed[rows[kept], age] = True
+        parent, last = np.nonzero(allowed)
+        chosen = np.column_stack([chosen[parent], last])
+        gain = gains[allowed]
+        load = loads[allowed]
+        missed = problem.after(missed[parent], last)
+    row, age = np.unravel_index(np.where(allowed, gains, -np.inf).argmax(), gains.shape)
+    return Found(np.append(chosen[row], age), exhaustive)
 
 
 def _yields(study: Study, offered: Timetable) -> Yields:
@@ -137,11 +166,7 @@ def _yields(study: Study, offered: Timetable) -> Yields:
     parts = list[Yields]()
     for member in study.members:
         mesh = study.mesh([offered], level, member)
-        (disease, deaths) = member.best
-        if isinstance(disease, StagedDisease):
-            own = _by_stage(disease, BirthCohort(disease, deaths, mesh, 1, member.survival), offered)
-        else:
-            own = _by_onset(disease, deaths, mesh, offered)
+        own = member.disease.yields(member.deaths, mesh, offered, member.survival)
         parts.append(own._replace(unscreened=member.share * own.unscreened, clinical=member.share * own.clinical))
     if len(parts) == 1:
         return parts[0]
@@ -151,14 +176,16 @@ def _yields(study: Study, offered: Timetable) -> Yields:
         return np.hstack([each.after(own, last) for each, own in zip(parts, np.hsplit(missed, ends[:-1]), strict=True)])
 
     by_screen = {name: np.vstack([each.by_screen[name] for each in parts]) for name in parts[0].by_screen}
-    return Yields(
-        np.concatenate([each.unscreened for each in parts]), by_screen, after, sum(each.clinical for each in parts)
-    )
+    unscreened = np.concatenate([each.unscreened for each in parts])
+    return Yields(unscreened, by_screen, after, sum(each.clinical for each in parts))
 
 
 def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Problem:
+    """The search for this aim. Its load is the overdiagnosis, put so that the cap is a limit on a sum."""
     yields = _yields(study, offered)
-    detected, presenting, gain = (yields.by_screen[name] for name in ("detected", "presenting", _GAINS.get(aim, aim)))
+    detected = yields.by_screen["detected"]
+    presenting = yields.by_screen["presenting"]
+    gain = yields.by_screen[AIMS[aim].gain]
     load = np.maximum(detected - presenting, 0.0)
     limit = np.inf
     if cap is not None and cap[0] == "overdiagnosed_share":
@@ -235,14 +262,14 @@ def optimal_schedule(
     ([50.0, 60.0, 70.0], True)
     """
     check_count("screens", screens)
-    check_choice("aim", aim, _AIMS)
-    if aim not in _GAINS and survival is None:
+    check_choice("aim", aim, AIMS)
+    if AIMS[aim].needs_survival and survival is None:
         raise ValueError(f"aim={aim!r} needs survival=, the time to death from the cancer in each stage.")
     check_alpha(alpha)
     if not is_number(attendance) and not isinstance(attendance, pd.Series):
         raise ValueError(f"attendance must be one share, or a Series of them by age; got {attendance!r}.")
     cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio)
-    study = Study(source_of(source, at, onset_from), mortality, survival, recall)
+    study = Study(source_of(source, at, onset_from), Assumptions(mortality, survival, recall))
     offered = study.schedule(candidates, attendance, "candidates")
     if not screens <= len(offered.ages) <= _MOST_CANDIDATES:
         raise ValueError(
@@ -253,7 +280,8 @@ def optimal_schedule(
     if chosen is None:
         assert cap is not None
         earliest = offered.only(slice(int(screens)))
-        least = study.estimates([earliest])[0][0].measures(False)[cap[0]].item()
+        outcomes, _ = study.estimates([earliest])
+        least = BY_NAME[cap[0]].formula(study.totals(outcomes[0])).item()
         raise ValueError(
             f"No schedule was found that keeps {cap[0]} at or below {cap[1]:g}. The earliest ({describe(earliest)}) "
             f"gives {least:.4g}. Raise the cap, or allow fewer screens or younger candidates."

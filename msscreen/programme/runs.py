@@ -13,49 +13,56 @@ from msscreen.exceptions import ConvergenceWarning, Finding, IdentificationWarni
 from msscreen.inference.draws import INTERPOLATED, draws_table
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, LOGIT, Method, Quantity, Scale, check_request, mixed_scale
 from msscreen.programme.arguments import Replicates
-from msscreen.programme.integrals import Timetable
-from msscreen.programme.study import Outcome, Run, Study
+from msscreen.programme.disease import Outcome, Timetable
+from msscreen.programme.measures import Measure
+from msscreen.programme.study import Run, Study
 
 _FEWEST = 20  # draws
-_SHARES = ["p_clinical", "overdiagnosed_share", "interval_share", "p_would_present"]
-_SIGNED = ["deaths_averted", "life_years_gained"]
 
 
 class Rows(NamedTuple):
     """A run's measures, or one column of its table by screen; or the comparison of those with another run's."""
 
     run: Run
-    column: str | None = None
+    column: Measure | None = None
     other: Run | None = None
     compare: np.ufunc = np.subtract
 
-    def _read(self, outcome: Outcome) -> Floats:
+    def _read(self, run: Run, outcome: Outcome) -> Floats:
+        totals = run.study.totals(outcome)
         if self.column:
-            return outcome.by_screen(self.run.false_diagnoses)[self.column]
-        return np.array(list(outcome.measures(self.run.false_diagnoses).values()))
+            return self.column.formula(totals)
+        return np.array([measure.formula(totals) for measure in run.measures])
 
     def numbers(self, own: Outcome, other: Outcome | None) -> Floats:
-        """(rows, draws), from the two runs' outcomes."""
+        """Their values (rows, draws), from the two runs' outcomes."""
         with np.errstate(all="ignore"):
-            return self._read(own) if other is None else self.compare(self._read(own), self._read(other))
+            values = self._read(self.run, own)
+            if self.other is None or other is None:
+                return values
+            return np.asarray(self.compare(values, self._read(self.other, other)))
 
     def estimates(self) -> Floats:
         return self.numbers(self.run.best, self.other.best if self.other else None)[:, 0]
 
     def scales(self) -> list[Scale]:
-        names = [self.column] * len(self.run.schedule.ages) if self.column else self.run.names
-        if self.other and self.compare is np.subtract:
-            return [LINEAR] * len(names)
-        return [LINEAR if name in _SIGNED else LOGIT if name in _SHARES and not self.other else LOG for name in names]
+        """The scale on which each row's interval is found."""
+        measures = [self.column] * len(self.run.schedule.ages) if self.column else self.run.measures
+        if self.other is None:
+            return [measure.scale for measure in measures]
+        if self.compare is np.subtract:
+            return [LINEAR] * len(measures)
+        return [LOG if measure.scale is LOGIT else measure.scale for measure in measures]  # a ratio may pass 1
 
     def unidentified(self) -> Bools:
+        """Which rows the data cannot identify."""
         fit = self.run.fit
         if fit is None or fit.uncertainty.all_identified:
             return np.zeros(len(self.scales()), dtype=bool)
         return fit.uncertainty.unidentified(_quantity([self], precise=False))
 
     def table(self, limits: Floats | None = None) -> pd.DataFrame:
-        """With the spread and the percentiles of any draws, and then with ``limits`` as its last columns."""
+        """``estimate``, ``se``, ``lower`` and ``upper``: from any draws, and with ``limits`` as the last columns."""
         run = self.run
         estimates = self.estimates()
         table = np.full((len(estimates), len(COLUMNS)), np.nan)
@@ -73,8 +80,9 @@ class Rows(NamedTuple):
 def _quantity(wanted: Sequence[Rows], precise: bool) -> Quantity:
     """All these rows, as one function of their fit's parameters. Each study is integrated once for its schedules."""
     by_study = dict[Study, dict[int, Run]]()
-    for each in (each for rows in wanted for each in (rows.run, rows.other) if each):
-        by_study.setdefault(each.study, {})[id(each)] = each
+    for rows in wanted:
+        for each in filter(None, (rows.run, rows.other)):
+            by_study.setdefault(each.study, {})[id(each)] = each
     schedules = {study: [each.schedule for each in runs.values()] for study, runs in by_study.items()}
     levels = {
         study: next(iter(runs.values())).level if precise else study.rough_level(schedules[study], None)
@@ -95,7 +103,7 @@ def _quantity(wanted: Sequence[Rows], precise: bool) -> Quantity:
 
 
 def likelihood_tables(wanted: Sequence[Rows]) -> list[Floats]:
-    """The table (rows, 4) of each. They belong to one fit, and share the searches for their limits."""
+    """The table (rows, 4) of each set of rows. All belong to one fit, and share the searches for their limits."""
     first = wanted[0].run
     assert first.fit is not None
     quantity = _quantity(wanted, first.request == "profile")
@@ -121,7 +129,7 @@ class Intervals(NamedTuple):
 
 
 def _intervals(fit: Fit[Any] | None, draws: Any, rng: np.random.Generator, method: Method) -> Intervals:
-    """``draws`` is a number of them, or a bootstrap of this fit."""
+    """How a fit's intervals are to be made. ``draws`` is a number of them, or a bootstrap of this fit."""
     replicates = None if is_number(draws) else _replicates(fit, draws)
     if replicates is None and (not np.isfinite(draws) or draws != int(draws) or (draws != 0 and draws < _FEWEST)):
         raise ValueError(f"draws must be 0, for no intervals, or a whole number of at least {_FEWEST}; got {draws!r}.")
@@ -136,7 +144,8 @@ def _intervals(fit: Fit[Any] | None, draws: Any, rng: np.random.Generator, metho
         return Intervals(f"percentiles of {len(replicates):,} bootstrap replicates{failed}", replicates)
     if draws == 0:
         return Intervals("none: draws=0")
-    if (posterior := fit.uncertainty.draws) is not None:
+    posterior = fit.uncertainty.draws
+    if posterior is not None:
         chosen = rng.permutation(posterior)[: int(draws)]
         return Intervals(f"medians and percentiles of {len(chosen):,} posterior draws", chosen)
     if not fit.converged:
@@ -149,6 +158,7 @@ def _intervals(fit: Fit[Any] | None, draws: Any, rng: np.random.Generator, metho
 
 
 def _replicates(fit: Fit[Any] | None, bootstrap: Any) -> Floats:
+    """The parameters (replicates, parameters) of a bootstrap, which must be of this fit."""
     params = getattr(bootstrap, "params", None)
     source = getattr(bootstrap, "results", None)
     if not isinstance(params, pd.DataFrame) or source is None:
@@ -162,15 +172,20 @@ def _replicates(fit: Fit[Any] | None, bootstrap: Any) -> Floats:
 
 
 def _with_limits(runs: Sequence[Run], reference: int | None) -> list[Run]:
+    """The runs, with the likelihood's limits for their measures and for their differences from a reference."""
     wanted = [Rows(each) for each in runs]
     if reference is not None:
         wanted += [Rows(each, None, runs[reference]) for each in runs]
     tables = likelihood_tables(wanted)
+    own = tables[: len(runs)]
     differences = [None] * len(runs) if reference is None else tables[len(runs) :]
-    return [replace(each, limits=own, apart=apart) for each, own, apart in zip(runs, tables, differences, strict=False)]
+    return [
+        replace(each, limits=limits, apart=apart) for each, limits, apart in zip(runs, own, differences, strict=True)
+    ]
 
 
 def _unidentified(runs: Sequence[Run]) -> list[Finding]:
+    """A warning if the data cannot identify some measure of these runs."""
     message = (
         "The data cannot identify some of the measures, which are left empty: other values fit as well, and give other "
         "answers. Hold a parameter with ms.Fixed, and compare several values."
@@ -187,7 +202,10 @@ def run(
     method: Method,
     reference: int | None = None,
 ) -> list[list[Run]]:
-    """By study, then by schedule. Studies of one fit share any draws. Each warning is given once."""
+    """A ``Run`` for each study, and within it for each schedule. Studies of one fit share any draws.
+
+    Each warning is given once. ``reference`` is the place of the schedule that the others are set against.
+    """
     check_request(alpha, method)
     generator = np.random.default_rng(rng)
     by_fit = {fit: _intervals(fit, draws, generator, method) for fit in dict.fromkeys(each.fit for each in studies)}
@@ -201,8 +219,10 @@ def run(
         drawn: Sequence[Outcome | None] = [None] * len(schedules)
         if intervals.draws is not None:
             drawn = study.at_each(schedules, study.rough_level(schedules, intervals.draws), intervals.draws)
-        outcomes = zip(schedules, best, drawn, strict=True)
-        own = [Run(study, level, *each, alpha, intervals.description, [], request=method) for each in outcomes]
+        own = [
+            Run(study, level, schedule, at_estimates, in_draws, alpha, intervals.description, [], request=method)
+            for schedule, at_estimates, in_draws in zip(schedules, best, drawn, strict=True)
+        ]
         if intervals.by_likelihood:
             own = _with_limits(own, reference)
         found = [*study.findings, *intervals.findings, *_unidentified(own)]

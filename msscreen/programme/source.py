@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from dataclasses import dataclass, field
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -13,26 +13,30 @@ from msscreen._storage import Apart, storable
 from msscreen.base.covariate_values import At
 from msscreen.base.fit import Fit
 from msscreen.base.results import Results
-from msscreen.exceptions import Finding
-from msscreen.programme.integrals import Deaths, Disease
-
-if TYPE_CHECKING:
-    from msscreen.programme.stages import StagedDisease
+from msscreen.formula.blocks import Layout
+from msscreen.programme.disease import Deaths, Disease, elapsed
 
 OLDEST = 110.0  # where life ends, when mortality comes from a model and not from a table
 TYPICAL_ONSET = 60.0  # the age for which a summary gives a sojourn that depends on it
 
+# The messages of AssumptionWarnings, by kind. Those of several people may differ in a figure, and one is enough.
+Doubts: TypeAlias = dict[str, str]
+
 
 @dataclass(frozen=True)
 class Mortality:
+    """One person's death from other causes."""
+
     label: str
     end: float  # nobody outlives this age
     breaks: Floats  # ages at which the hazard is not smooth
-    deaths: Callable[[Floats | None], Deaths]
-    findings: Sequence[Finding] = ()
+    deaths: Callable[[Floats | None], Deaths]  # at each row of parameters, or else at the estimates
+    doubts: Doubts = field(default_factory=dict)
 
 
 class Source(ABC):
+    """What a natural history is made from. It gives a ``Disease`` at any parameters, and describes itself."""
+
     results: Results[Any] | None = None  # the fit, if there is one
     covariates: dict[Any, Any] | None = None
     start = 0.0  # the age at which onset begins
@@ -41,7 +45,7 @@ class Source(ABC):
     false_diagnoses = False  # whether screens diagnose the healthy
 
     @abstractmethod
-    def disease(self, end: float, draws: Floats | None) -> "Disease | StagedDisease":
+    def disease(self, end: float, draws: Floats | None) -> Disease:
         """The disease up to an age: at each row of parameters (draws, parameters), or else at the estimates."""
 
     @abstractmethod
@@ -54,13 +58,15 @@ class Source(ABC):
         return [(1.0, self)]
 
     def notes(self) -> list[str]:
+        """What a summary adds on its assumptions."""
         return []
 
-    def findings(self, own_mortality: bool) -> list[Finding]:
-        """What to warn of when it is put to use."""
-        return []
+    def doubts(self, own_mortality: bool) -> Doubts:
+        """What to warn of when it is put to use, with its own mortality or with another."""
+        return {}
 
     def own_mortality(self) -> Mortality:
+        """Its own rates of death. Without any, it refuses."""
         raise ValueError(
             "Lead time and overdiagnosis depend on deaths from other causes, and this natural history has no death "
             "rate of its own. Give a life table, such as mortality=ms.datasets.us_life_table()."
@@ -68,6 +74,8 @@ class Source(ABC):
 
 
 class FittedSource(Source):
+    """A fit, at one person's covariates."""
+
     results: Results[Any]
 
     def __init__(self, results: Results[Any], at: At) -> None:
@@ -92,6 +100,7 @@ class FittedSource(Source):
         type(self).__init__(self, **arguments)
 
     def _draws(self, draws: Floats | None) -> Floats:
+        """These draws, or else the estimates as a single draw."""
         return self._fit.params[None] if draws is None else draws
 
     def _origin(self, covered: str) -> list[tuple[str, str]]:
@@ -101,7 +110,9 @@ class FittedSource(Source):
         if self._person.used_means:
             who.append("the covariate means")
         facts = [("Source", f"{type(self.results.model).__name__}, {state}; {covered}")]
-        return [*facts, ("At", ", ".join(who))] if who else facts
+        if who:
+            facts.append(("At", ", ".join(who)))
+        return facts
 
 
 @storable
@@ -129,7 +140,7 @@ class AveragedSource(Source):
         raise NotImplementedError("Only its members have one.")
 
     def facts(self) -> list[tuple[str, str]]:
-        """Those that hold for everybody."""
+        """The facts that hold for everybody."""
         each = [dict(person.facts()) for person in self._people]
         facts = {
             name: value if all(one[name] == value for one in each) else "each person's own"
@@ -141,10 +152,35 @@ class AveragedSource(Source):
         return [*self._people[0].notes(), "Counts are averaged over the people, and ratios are those of the averages."]
 
 
-def elapsed(onsets: Floats, ages: Floats) -> Floats:
-    """The time (s, x) from each onset to some ages (s or 1, x); 0 for ages before it."""
-    result: Floats = np.maximum(ages - onsets[:, None], 0.0)
-    return result
+def shapes_of(draws: Floats, place: int) -> Floats:
+    """The sojourn's shape in each draw (draws,). It is 1 if its place is -1."""
+    return np.ones(1) if place < 0 else draws[:, place]
+
+
+def growing(top: Floats, screens: Floats, draws: Floats, place: int) -> Callable[[Floats], Floats]:
+    """A function from ages of onset to the sensitivity ``top * u / (u + half_time)``, ``u`` years after onset.
+
+    ``top`` is (screens or 1, draws). ``place`` is that of the half-time among the parameters, or -1 for no growth.
+    """
+    top = np.broadcast_to(top, (1, len(screens), top.shape[1]))
+    if place < 0:
+        return lambda _: top
+    half_time = np.maximum(draws[:, place], 1e-12)
+
+    def sensitivity(onsets: Floats) -> Floats:
+        since = elapsed(onsets, screens[None])[..., None]
+        result: Floats = top * since / (since + half_time)
+        return result
+
+    return sensitivity
+
+
+def growth_label(layout: Layout, params: Floats) -> str:
+    """What follows a sensitivity in a summary, if it grows with the time since onset."""
+    place = layout.extra("sensitivity")
+    if place < 0:
+        return ""
+    return f" long after onset; half of that after {params[place]:.3g} years"
 
 
 def mean_sojourn(mean: float, by_age: bool) -> str:
@@ -156,6 +192,7 @@ def mean_sojourn(mean: float, by_age: bool) -> str:
 def stage_facts(
     stages: Sequence[Any], advance: Sequence[str], progression: Sequence[str], sensitivity: Sequence[str]
 ) -> list[tuple[str, str]]:
+    """A summary's line for each stage, from its rates and its sensitivity in words."""
     onwards = [*(f"advances at {rate}; " for rate in advance), ""]
     each = zip(stages, onwards, progression, sensitivity, strict=True)
     return [(f"Stage {stage}", f"{moves}surfaces at {rate}; sensitivity {test}") for stage, moves, rate, test in each]

@@ -6,38 +6,190 @@ being alive multiplies their results. An exponential sojourn is a single stage. 
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
-from msscreen._common import Floats
-from msscreen.programme.collocation import Chain
-from msscreen.programme.integrals import (
+from msscreen._common import Floats, Ints
+from msscreen.programme.disease import (
     AgeMesh,
+    CancerSurvival,
     Deaths,
+    Disease,
     Hazard,
-    Onsets,
+    Outcome,
     Tally,
     Timetable,
     Unscreened,
+    Yields,
     onset_shares,
-    with_the_healthy,
 )
-from msscreen.programme.survival import Survival
-
-Totals = dict[str, Floats]  # (draws,) each, per person born
 
 
-class StagedDisease(NamedTuple):
-    onsets: Onsets
-    advance: Sequence[Hazard]
-    progression: Sequence[Hazard]
-    indolent: Callable[[Floats], Floats]  # (onsets or 1, draws)
-    sensitivity: Callable[[Floats], Sequence[Floats]]  # by stage: (screens or 1, draws)
-    false_positive: Callable[[Floats], Floats]
+@cache
+def _radau(count: int) -> tuple[Floats, Floats]:
+    """Nodes in (0, 1], and the weights (nodes, nodes) that integrate from 0 to each."""
+    nodes = (np.sort(legendre.legroots(np.r_[np.zeros(count - 1), -1.0, 1.0])).real + 1) / 2
+    powers = np.arange(1, count + 1)
+    return nodes, nodes[:, None] ** powers / powers @ np.linalg.inv(np.vander(nodes, increasing=True))
+
+
+class Solution(NamedTuple):
+    """One stage's ``y``, at the nodes and at the edges."""
+
+    inside: Floats  # (..., cells, nodes, draws)
+    at_edges: Floats  # (..., cells + 1, draws): on reaching each
+
+
+class Chain:
+    """Kolmogorov's equations for a chain of stages across some cells of age, by Radau collocation.
+
+    The chain only leads onwards, so each stage's equation ``y' = f(t) - q(t) y`` is scalar once its neighbour's is
+    solved. With ``n`` nodes in a cell the method has order ``2n - 1``. It loses no mass, and is stable however fast a
+    stage passes.
+
+    ``edges`` (cells + 1, 1 or starts) may run down, for the backward equations. The last axis of an array runs over
+    draws of the parameters, or else over the ages at which the chain is started.
+    """
+
+    def __init__(self, advance: Sequence[Hazard], progression: Sequence[Hazard], edges: Floats, count: int) -> None:
+        nodes, rule = _radau(count)
+        step = np.diff(edges, axis=0)[:, None]
+        self.ages = edges[:-1, None] + step * (nodes * (1 - 1e-9))[:, None]  # the last stays in its cell
+        self.weights = np.abs(step) * rule[-1][:, None]
+        self.advance = [self._at_nodes(each) for each in advance]
+        self.progression = [self._at_nodes(each) for each in progression]
+        self._rule = rule[:, :, None] * np.abs(step)[:, None]  # (cells, nodes, nodes, 1 or starts)
+        leaving = [onwards + out for onwards, out in zip([*self.advance, np.zeros(())], self.progression, strict=True)]
+        self._operators = [self._operator(rate) for rate in [*leaving, np.zeros_like(self.weights)]]
+
+    def _at_nodes(self, hazard: Hazard) -> Floats:
+        return hazard(self.ages).reshape(*self.ages.shape[:2], -1)
+
+    def _operator(self, rate: Floats) -> tuple[Floats, Floats]:
+        """What the values at a cell's nodes gain from that at its first edge, and from ``f`` at each node."""
+        count = rate.shape[1]
+        rule = self._rule
+        # Gauss-Jordan on all cells and draws at once, which is several times as fast as LAPACK on each.
+        left = np.eye(count)[:, :, None] + rule * rate[:, None]
+        both = np.concatenate([left, *(each + 0 * left[:, :, :1] for each in (np.ones((count, 1, 1)), rule))], axis=2)
+        for node in range(count):
+            row = both[:, node] / both[:, node, node, None]
+            both -= both[:, :, node, None] * row[:, None]
+            both[:, node] = row
+        return both[:, :, count], both[:, :, count + 1 :]
+
+    def solve(self, stage: int, source: Floats, keep: Floats | None = None, first: Floats | float = 0.0) -> Solution:
+        """The solution for one stage, with ``f`` as its ``source``. The stage after the last is never left.
+
+        It starts from ``first``, and at each edge only the share ``keep`` goes on.
+        """
+        carried, gained = self._operators[stage]
+        added = sum(gained[:, :, node] * source[..., None, node, :] for node in range(source.shape[-2]))
+        carried = carried if keep is None else carried * keep[:-1, None]
+        factor, ends = np.broadcast_arrays(carried[:, -1], np.asarray(added)[..., -1, :])
+        at_edges = np.empty((*ends.shape[:-2], ends.shape[-2] + 1, max(ends.shape[-1], np.size(first))))
+        at_edges[..., 0, :] = first
+        for cell in range(ends.shape[-2]):
+            at_edges[..., cell + 1, :] = factor[..., cell, :] * at_edges[..., cell, :] + ends[..., cell, :]
+        return Solution(added + carried * at_edges[..., :-1, None, :], at_edges)
+
+    def forward(
+        self, sources: Sequence[Floats | float], keep: Sequence[Floats] = (), first: Sequence[Floats | float] = ()
+    ) -> list[Solution]:
+        """The mass in each stage, from what enters each from outside the chain, and from that at the first edge."""
+        found = list[Solution]()
+        inflow = np.zeros_like(self.weights)
+        for stage in range(len(self.progression)):
+            entering = inflow + sources[stage] if stage < len(sources) else inflow
+            kept = keep[stage] if keep else None
+            at_first = first[stage] if first else 0.0
+            found.append(self.solve(stage, entering, kept, at_first))
+            if stage < len(self.advance):
+                inflow = self.advance[stage] * found[-1].inside
+        return found
+
+    def surfacing(self, mass: Sequence[Solution]) -> Floats:
+        """The rate of clinical diagnosis at each node, from the mass in each stage."""
+        return np.asarray(sum(rate * each.inside for rate, each in zip(self.progression, mass, strict=True)))
+
+    def backward(self, payoffs: Sequence[Floats]) -> list[Solution]:
+        """From each stage, the expected total of what each stage pays in a year. The edges must run down."""
+        found = list[Solution]()
+        for stage in reversed(range(len(self.progression))):
+            later = self.advance[stage] * found[0].inside if found else 0.0
+            found.insert(0, self.solve(stage, payoffs[stage] + later))
+        return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class StagedDisease(Disease):
+    """A disease whose cancers advance from each stage to the next, or surface, at rates that depend on age alone."""
+
+    advance: Sequence[Hazard]  # by stage, but for the last
+    progression: Sequence[Hazard]  # by stage
+    sensitivity: Callable[[Floats], Sequence[Floats]]  # from ages of screens; by stage: (screens or 1, draws)
 
     def chain(self, edges: Floats, count: int) -> Chain:
+        """Its stages across the cells between these edges, with ``count`` nodes in each."""
         return Chain(self.advance, self.progression, edges.reshape(len(edges), -1), count)
+
+    def has_small_arrays(self, level: int) -> bool:
+        return level < 2
+
+    def outcomes(
+        self, deaths: Deaths, mesh: AgeMesh, schedules: Sequence[Timetable], draws: int, survival: CancerSurvival | None
+    ) -> list[Outcome]:
+        born = BirthCohort(self, deaths, mesh, draws, survival)
+        return [born.screen(schedule) for schedule in schedules]
+
+    def waiting_times(self, deaths: Deaths, mesh: AgeMesh, schedule: Timetable | None, durations: Floats) -> Floats:
+        if schedule is None:
+            chain = self.chain(mesh.later_edges, 2)
+            begin = chain.ages.ravel()
+            progressive, _ = _entering(self, deaths, chain, mesh.later_edges)
+            first = np.eye(len(self.progression), 1) * progressive.ravel()
+        else:
+            begin = schedule.ages
+            first = BirthCohort(self, deaths, mesh, 1).found(schedule)[:-1, :, 0]
+        chain = self.chain(np.minimum(begin + durations[:, None], mesh.end), 2)
+        surfacing = chain.surfacing(chain.forward([], (), list(first)))
+        alive = np.exp(-deaths.preclinical.cumulative(chain.ages))[..., 0]
+        return np.asarray((surfacing * alive * chain.weights).sum(axis=(1, 2)))
+
+    def yields(self, deaths: Deaths, mesh: AgeMesh, offered: Timetable, survival: CancerSurvival | None) -> Yields:
+        """The cancers are those in each stage at each candidate. One that is found is missing from all later ones."""
+        born = BirthCohort(self, deaths, mesh, 1, survival)
+        chance = (born.sensitivity[..., 0] * offered.attendance).T
+        count = len(offered.ages)
+        onwards = np.zeros((count, chance.shape[1], *chance.shape))
+        onwards[np.arange(count), :, np.arange(count)] = np.eye(chance.shape[1])
+        if count > 1:
+            for later, step in enumerate(self._passages(offered.ages[:-1], offered.ages[1:]), start=1):
+                onwards[:later, :, later] = onwards[:later, :, later - 1] @ step
+
+        def after(missed: Floats, last: Ints) -> Floats:
+            found = missed.reshape(len(last), *chance.shape)[np.arange(len(last)), last] * chance[last]
+            for stage, each in enumerate(found.T):
+                missed -= each[:, None] * onwards[last, stage].reshape(missed.shape)
+            return missed
+
+        own = np.repeat(np.eye(count), chance.shape[1], axis=0)
+        by_screen = {name: own * (chance * each[..., 0].T).reshape(-1, 1) for name, each in born.outlook.items()}
+        present = born.undetected(offered.only(slice(0)))[0][..., 0].T
+        return Yields(present.ravel(), by_screen, after, born.unscreened.clinical.item())
+
+    def _passages(self, begin: Floats, end: Floats) -> Floats:
+        """The chances (spans, from, to) of each stage or of being indolent, across spans of age. For one draw."""
+        count = len(self.progression)
+        chain = self.chain(begin + (end - begin) * np.linspace(0, 1, 25)[:, None] ** 2, 3)
+        chances = np.tile(np.eye(count + 1), (len(begin), 1, 1))
+        for stage, first in enumerate(np.eye(count)):
+            chances[:, stage, :count] = np.transpose([each.at_edges[-1] for each in chain.forward([], (), list(first))])
+        return chances
 
 
 def _entering(disease: StagedDisease, deaths: Deaths, chain: Chain, edges: Floats) -> tuple[Floats, Floats]:
@@ -53,21 +205,23 @@ class BirthCohort:
     """A birth cohort on one mesh. ``outlook[name]`` (stages and indolent, screens, draws) is per cancer found."""
 
     def __init__(
-        self, disease: StagedDisease, deaths: Deaths, mesh: AgeMesh, draws: int, survival: Survival | None = None
+        self, disease: StagedDisease, deaths: Deaths, mesh: AgeMesh, draws: int, survival: CancerSurvival | None = None
     ) -> None:
         self._disease = disease
         self._deaths = deaths
         self._mesh = mesh
         self._draws = draws
         self._edge = np.searchsorted(mesh.later_edges, mesh.screens)
-        self._ahead = ahead = disease.chain(mesh.later_edges, mesh.count)
+        ahead = disease.chain(mesh.later_edges, mesh.count)
+        self._ahead = ahead
         self._sources = [each / ahead.weights for each in _entering(disease, deaths, ahead, mesh.later_edges)]
         self._alive = np.exp(-deaths.preclinical.cumulative(ahead.ages[..., 0]))
         by_stage = disease.sensitivity(mesh.screens) if len(mesh.screens) else [0.0] * len(disease.progression)
         self.sensitivity = np.array([each + np.zeros((len(mesh.screens), draws)) for each in (*by_stage, by_stage[0])])
         self._look_back(survival)
 
-    def _look_back(self, survival: Survival | None) -> None:
+    def _look_back(self, survival: CancerSurvival | None) -> None:
+        """Solve the backward equations, for ``unscreened``, ``totals`` and ``outlook``."""
         deaths = self._deaths
         mesh = self._mesh
         count = len(self._disease.progression)
@@ -92,9 +246,11 @@ class BirthCohort:
         sojourn, lead, _ = expected(everywhere)
         years = expected([alive] * count)[1]
         years[-1] = chain.solve(count, alive).at_edges[place]
-        late, ends_late, _ = (
-            on_surfacing([0 * alive] * (count - 1) + [alive]) if count > 1 else (clinical, presenting, 0)
-        )
+        if count > 1:
+            late, ends_late, _ = on_surfacing([0 * alive] * (count - 1) + [alive])
+        else:
+            late = clinical
+            ends_late = presenting
         onsets = ((progressive + resting) * alive).sum(axis=(0, 1)) + np.zeros(self._draws)
         self.unscreened = Unscreened(onsets, clinical, sojourn)
         self.totals = {"late_unscreened": late}
@@ -110,11 +266,14 @@ class BirthCohort:
             for stage in range(count):  # found there, a cancer keeps that stage's survival
                 change[stage] -= on_surfacing([values[stage]] * count)[1][stage]
             self.outlook[name] = sign * change + 0.0
-            self.totals |= {"deaths_unscreened": total} if values is dying else {}
+            if values is dying:
+                self.totals["deaths_unscreened"] = total
 
     def undetected(self, schedule: Timetable) -> tuple[Floats, Floats, Floats]:
-        """On reaching each of the mesh's screens: the cancers (stages and indolent, screens, draws), death aside;
-        their total years since onset; and the clinical cancers so far (screens, draws).
+        """The state of the cohort on reaching each of the mesh's screens.
+
+        That is the cancers (stages and indolent, screens, draws), death aside; their total years since onset; and the
+        clinical cancers so far (screens, draws).
         """
         chain = self._ahead
         count = len(self._disease.progression)
@@ -123,24 +282,24 @@ class BirthCohort:
         keep[:, self._edge[place]] = 1 - self.sensitivity[:, place] * schedule.attendance[:, None]
         mass = chain.forward(self._sources[:1], list(keep))
         aged = chain.forward([each.inside for each in mass], list(keep))
-        surfacing = sum(rate * each.inside for rate, each in zip(chain.progression, mass, strict=True))
+        surfacing = chain.surfacing(mass)
         by_cell = (surfacing * self._alive * chain.weights).sum(axis=1)
         clinical = np.vstack([np.zeros(self._draws), np.cumsum(by_cell, axis=0)])
         present, years = np.zeros((2, count + 1, len(self._edge), self._draws))
         if self._sources[1].any():
             mass.append(chain.solve(count, self._sources[1], keep[-1]))
             aged.append(chain.solve(count, mass[-1].inside, keep[-1]))
-        present[: len(mass)], years[: len(mass)] = (
-            [each.at_edges[self._edge] for each in found] for found in (mass, aged)
-        )
+        present[: len(mass)] = [each.at_edges[self._edge] for each in mass]
+        years[: len(aged)] = [each.at_edges[self._edge] for each in aged]
         return present, years, clinical[self._edge]
 
     def found(self, schedule: Timetable) -> Floats:
-        """By each of the schedule's screens (stages and indolent, screens, draws), death aside."""
+        """The cancers (stages and indolent, screens, draws) that each of the schedule's screens finds, death aside."""
         place = np.searchsorted(self._mesh.screens, schedule.ages)
         return np.asarray((self.undetected(schedule)[0] * self.sensitivity)[:, place] * schedule.attendance[:, None])
 
-    def screen(self, schedule: Timetable) -> tuple[Tally, Totals]:
+    def screen(self, schedule: Timetable) -> Outcome:
+        """What one schedule finds."""
         place = np.searchsorted(self._mesh.screens, schedule.ages)
         attendance = schedule.attendance[:, None]
         present, years, clinical = (each[..., place, :] for each in self.undetected(schedule))
@@ -157,33 +316,4 @@ class BirthCohort:
             false=np.zeros(clinical.shape),
         )
         totals = self.totals | {name: each.sum(axis=0) for name, each in sums.items()}
-        return with_the_healthy(tally, self._disease, self._deaths, schedule), totals
-
-
-def passages(disease: StagedDisease, begin: Floats, end: Floats) -> Floats:
-    """The chances (spans, from, to) of each stage or of being indolent, across some spans of age. For one draw."""
-    count = len(disease.progression)
-    chain = disease.chain(begin + (end - begin) * np.linspace(0, 1, 25)[:, None] ** 2, 3)
-    chances = np.tile(np.eye(count + 1), (len(begin), 1, 1))
-    for stage, first in enumerate(np.eye(count)):
-        chances[:, stage, :count] = np.transpose([each.at_edges[-1] for each in chain.forward([], (), list(first))])
-    return chances
-
-
-def staged_waiting_times(
-    disease: StagedDisease, deaths: Deaths, mesh: AgeMesh, schedule: Timetable | None, durations: Floats
-) -> Floats:
-    """As ``waiting_times``."""
-    if schedule is None:
-        chain = disease.chain(mesh.later_edges, 2)
-        begin = chain.ages.ravel()
-        first = np.eye(len(disease.progression), 1) * _entering(disease, deaths, chain, mesh.later_edges)[0].ravel()
-    else:
-        begin = schedule.ages
-        first = BirthCohort(disease, deaths, mesh, 1).found(schedule)[:-1, :, 0]
-    chain = disease.chain(np.minimum(begin + durations[:, None], mesh.end), 2)
-    surfacing = sum(
-        rate * each.inside for rate, each in zip(chain.progression, chain.forward([], (), list(first)), strict=True)
-    )
-    alive = np.exp(-deaths.preclinical.cumulative(chain.ages))[..., 0]
-    return np.asarray((surfacing * alive * chain.weights).sum(axis=(1, 2)))
+        return Outcome(self.unscreened, self._disease.with_the_healthy(tally, self._deaths, schedule), totals)

@@ -1,6 +1,7 @@
 """A natural history from stated values, checked."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,14 @@ from scipy.stats.distributions import rv_frozen
 from msscreen._common import Floats, is_number, listing
 from msscreen._storage import storable
 from msscreen.data.rates_by_age import check_indexed_by_age, check_rates, check_steps
-from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
+from msscreen.formula.durations import mean_through_stages
+from msscreen.formula.stages import by_stage, check_stages
+from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike, check_share
 from msscreen.programme.deconvolution import AGES
-from msscreen.programme.integrals import Disease, Hazard, HazardOnsets, Onsets
-from msscreen.programme.mortality import steps
-from msscreen.programme.source import TYPICAL_ONSET, Source, elapsed, mean_sojourn
+from msscreen.programme.disease import Disease, Hazard, HazardOnsets, Onsets, elapsed
+from msscreen.programme.integrals import SojournDisease
+from msscreen.programme.source import TYPICAL_ONSET, Source, mean_sojourn, stage_facts
+from msscreen.programme.stages import StagedDisease
 
 _HIGHEST_ONSET = 1.0
 _SOJOURN = "a frozen scipy distribution, such as stats.expon(scale=3)"
@@ -23,6 +27,8 @@ _SOJOURN = "a frozen scipy distribution, such as stats.expon(scale=3)"
 
 @storable
 class StatedOnset:
+    """A stated onset. ``up_to(end)`` gives its ``Onsets``, by the entry of ``_ONSETS`` that ``kind`` names."""
+
     def __init__(self, label: str, start: float, breaks: Floats, kind: str, given: Sequence[Any]) -> None:
         self.label = label
         self.start = start
@@ -36,7 +42,7 @@ class StatedOnset:
 
 
 def _each(name: str, function: Callable[..., Any], *args: Floats, **keywords: Floats) -> Floats:
-    """A user's function on arrays of one shape, whether or not it was written for arrays."""
+    """A user's function's values on arrays of one shape, whether or not it was written for arrays."""
     first = [*args, *keywords.values()][0]
     try:
         values = np.asarray(function(*args, **keywords), dtype=np.float64)
@@ -64,10 +70,11 @@ def _function_onsets(onset: Callable[..., Any], end: float) -> Onsets:
 
 
 def _step_onsets(ages: Floats, rates: Floats, end: float) -> Onsets:
-    return HazardOnsets(steps(np.append(ages, max(end, ages[-1] + 1)), rates))
+    return HazardOnsets(Hazard.in_steps(np.append(ages, max(end, ages[-1] + 1)), rates))
 
 
 def hazard_onset(onset: OnsetLike) -> StatedOnset:
+    """The onset that a user gave as a hazard, checked."""
     if callable(onset):
         _function_onsets(onset, 80.0)
         return StatedOnset("a function of age, from birth", 0.0, np.arange(120.0), "function", [onset])
@@ -82,8 +89,8 @@ def hazard_onset(onset: OnsetLike) -> StatedOnset:
         raise ValueError("onset is 0 at every age, so there would be no cancer to find. Check the rates.")
     start = float(ages[rates > 0][0])
     level = f"{rates[0]:.3g}" if len(rates) == 1 else f"{rates[rates > 0].min():.3g} to {rates.max():.3g}"
-    label = f"{level} a year, from {f'age {start:g}' if start else 'birth'}"
-    return StatedOnset(label, start, ages, "steps", [ages, rates])
+    since = f"age {start:g}" if start else "birth"
+    return StatedOnset(f"{level} a year, from {since}", start, ages, "steps", [ages, rates])
 
 
 def between_ages(values: Floats, ages: Floats) -> Floats:
@@ -121,6 +128,8 @@ def _is_distribution(value: Any) -> bool:
 
 @storable
 class StatedSojourn:
+    """A stated sojourn distribution, or a function of the age of onset that returns one."""
+
     def __init__(self, sojourn: SojournLike) -> None:
         if hasattr(sojourn, "freeze") and not hasattr(sojourn, "_histogram"):
             raise ValueError(f"sojourn is a family with no parameters. Freeze it: {_SOJOURN}.")
@@ -141,8 +150,9 @@ class StatedSojourn:
         """The distribution for one age of onset, checked."""
         distribution = self.given(age) if self.by_age else self.given
         where = f" for onset at age {age:.3g}" if self.by_age else ""
-        if not _is_distribution(distribution) or np.ndim(lowest := distribution.support()[0]):
+        if not _is_distribution(distribution) or np.ndim(distribution.support()[0]):
             raise ValueError(f"sojourn{where} must be {_SOJOURN}, with single parameters; got {distribution!r}.")
+        lowest = distribution.support()[0]
         if not lowest >= 0:
             cause = "has invalid parameters, such as a scale of 0 or less" if np.isnan(lowest) else "can be negative"
             raise ValueError(f"sojourn{where} {cause}. Use a distribution of positive times at every age from birth.")
@@ -158,49 +168,84 @@ class StatedSojourn:
         except (TypeError, ValueError, AttributeError):
             return False
 
-    def lasting(self, onsets: Floats, ages: Floats) -> Floats:
+    def sf(self, onsets: Floats, ages: Floats) -> Floats:
+        """The chance (s, x, 1) that a sojourn begun at ``onsets`` (s,) has not ended by ``ages`` (s or 1, x)."""
         durations = elapsed(onsets, ages)
-        if not self.by_age:
-            chance = self.given.sf(durations)
-        elif self._takes_arrays and (np.asarray((every := self.given(onsets[:, None])).support()[0]) >= 0).all():
-            chance = every.sf(durations)
-        else:
+        distribution = self._for_all(onsets)
+        if distribution is None:
             chance = [self.at(float(age)).sf(row) for age, row in zip(onsets, durations, strict=True)]
+        else:
+            chance = distribution.sf(durations)
         return np.asarray(chance, dtype=np.float64)[..., None]
 
+    def _for_all(self, onsets: Floats) -> rv_frozen | None:
+        """One distribution for all these onsets. None if each must be made, and checked, on its own."""
+        if not self.by_age:
+            return self.given
+        if not self._takes_arrays:
+            return None
+        distribution = self.given(onsets[:, None])
+        valid = np.asarray(distribution.support()[0]) >= 0
+        return distribution if valid.all() else None
+
     def label(self) -> str:
+        """Its family and its mean, in words."""
         distribution = self.at(TYPICAL_ONSET)
         family = getattr(getattr(distribution, "dist", None), "name", "stated")
         return f"{family}, {mean_sojourn(float(distribution.mean()), self.by_age)}"
 
 
-def check_share(name: str, value: Any, other: str = "") -> float:
-    if not is_number(value) or not 0 <= value <= 1:
-        raise ValueError(f"{name} must be a probability from 0 to 1 (0.8, not 80){other}; got {value!r}.")
-    return float(value)
+def constant(value: float) -> Callable[[Floats], Floats]:
+    """A function of ages that gives one value (1, 1), for every age and draw."""
+    return lambda _: np.full((1, 1), value)
+
+
+class _Stated(Source):
+    """Stated values: an onset and an indolent share, and what a subclass says of the time after onset."""
+
+    def __init__(self, onset: StatedOnset, indolent: float) -> None:
+        self._onset = onset
+        self._indolent = check_share("indolent", indolent)
+        self.start = onset.start
+        self.breaks = onset.breaks
+
+    @abstractmethod
+    def _preclinical_facts(self) -> list[tuple[str, str]]:
+        """What a summary says of the sojourn and the sensitivity."""
+
+    def facts(self) -> list[tuple[str, str]]:
+        facts = [("Source", "stated values"), ("Onset", self._onset.label), *self._preclinical_facts()]
+        if self._indolent > 0:
+            facts.append(("Indolent share", f"{self._indolent:.3g}"))
+        return facts
 
 
 @storable
-class StatedSource(Source):
+class StatedSource(_Stated):
+    """A stated distribution of the sojourn time."""
+
     def __init__(
         self, onset: StatedOnset, sojourn: StatedSojourn, sensitivity: SensitivityLike, indolent: float
     ) -> None:
-        self._onset = onset
+        super().__init__(onset, indolent)
         self._sojourn = sojourn
         self._sensitivity = sensitivity
-        self.start = onset.start
-        self.breaks = onset.breaks
-        self._indolent = check_share("indolent", indolent)
         if callable(sensitivity):
             self._tests(np.array([TYPICAL_ONSET + 1]))(np.array([TYPICAL_ONSET]))
         else:
             check_share("sensitivity", sensitivity, ", or a function of the keywords age and since_onset")
 
     def _state(self) -> dict[str, Any]:
-        parts = {"onset": self._onset, "sojourn": self._sojourn}
-        return {**parts, "sensitivity": self._sensitivity, "indolent": self._indolent}
+        return {
+            "onset": self._onset,
+            "sojourn": self._sojourn,
+            "sensitivity": self._sensitivity,
+            "indolent": self._indolent,
+        }
 
     def _tests(self, screens: Floats) -> Callable[[Floats], Floats]:
+        """A function from ages of onset to the sensitivity (onsets or 1, screens, 1) of these screens."""
+
         def sensitivity(onsets: Floats) -> Floats:
             if not callable(self._sensitivity):
                 return np.full((1, len(screens), 1), float(self._sensitivity))
@@ -209,8 +254,10 @@ class StatedSource(Source):
             begun = since > 0
             if begun.any():
                 age = np.broadcast_to(screens, since.shape)[begun]
-                values = chance[begun] = _each("sensitivity", self._sensitivity, age=age, since_onset=since[begun])
-                if (wrong := ~((values >= 0) & (values <= 1))).any():
+                values = _each("sensitivity", self._sensitivity, age=age, since_onset=since[begun])
+                chance[begun] = values
+                wrong = ~((values >= 0) & (values <= 1))
+                if wrong.any():
                     raise ValueError(
                         f"sensitivity must be a probability from 0 to 1, but gives {listing(values[wrong], 1)} at "
                         f"age={age[wrong][0]:g}, since_onset={since[begun][wrong][0]:.3g}. Keep it in that range."
@@ -220,13 +267,74 @@ class StatedSource(Source):
         return sensitivity
 
     def disease(self, end: float, draws: Floats | None) -> Disease:
-        indolent = np.full((1, 1), self._indolent)
-        never = np.zeros((1, 1))
-        return Disease(self._onset.up_to(end), self._sojourn.lasting, lambda _: indolent, self._tests, lambda _: never)
+        return SojournDisease(
+            onsets=self._onset.up_to(end),
+            indolent=constant(self._indolent),
+            false_positive=constant(0.0),
+            sojourn_sf=self._sojourn.sf,
+            sensitivity=self._tests,
+        )
 
-    def facts(self) -> list[tuple[str, str]]:
+    def _preclinical_facts(self) -> list[tuple[str, str]]:
         tests = "a function of age and time since onset" if callable(self._sensitivity) else f"{self._sensitivity:.3g}"
-        facts = [("Onset", self._onset.label), ("Sojourn", self._sojourn.label()), ("Sensitivity", tests)]
-        if self._indolent > 0:
-            facts.append(("Indolent share", f"{self._indolent:.3g}"))
-        return [("Source", "stated values"), *facts]
+        return [("Sojourn", self._sojourn.label()), ("Sensitivity", tests)]
+
+
+def _rates(argument: str, given: Any, stages: Sequence[Any]) -> dict[Any, float]:
+    """A yearly rate for each stage, checked."""
+    rates = dict(zip(stages, by_stage(argument, given, stages), strict=True))
+    for stage, rate in rates.items():
+        if not is_number(rate) or not 0 <= rate < np.inf:
+            raise ValueError(f"{argument}[{stage!r}] must be a yearly rate: a finite number, 0 or more; got {rate!r}.")
+    return {stage: float(rate) for stage, rate in rates.items()}
+
+
+@storable
+class StatedStages(_Stated):
+    """Stated rates and sensitivities, by stage."""
+
+    def __init__(self, onset: StatedOnset, advance: Any, progression: Any, sensitivity: Any, indolent: float) -> None:
+        if not isinstance(progression, Mapping | pd.Series):
+            raise ValueError(
+                "progression must be a dict of yearly rates by stage, in order, such as {'early': 0.15, 'late': 0.8}; "
+                f"got {progression!r}."
+            )
+        super().__init__(onset, indolent)
+        self.stages = check_stages("progression", progression.keys())
+        self._advance = _rates("advance", advance, self.stages[:-1])
+        self._progression = _rates("progression", progression, self.stages)
+        chances = zip(self.stages, by_stage("sensitivity", sensitivity, self.stages), strict=True)
+        self._sensitivity = {stage: check_share(f"sensitivity[{stage!r}]", each) for stage, each in chances}
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "onset": self._onset,
+            "advance": self._advance,
+            "progression": self._progression,
+            "sensitivity": self._sensitivity,
+            "indolent": self._indolent,
+        }
+
+    def disease(self, end: float, draws: Floats | None) -> Disease:
+        life = np.array([0.0, end])
+        tests = [np.full((1, 1), each) for each in self._sensitivity.values()]
+        return StagedDisease(
+            onsets=self._onset.up_to(end),
+            indolent=constant(self._indolent),
+            false_positive=constant(0.0),
+            advance=[Hazard.in_steps(life, np.array([rate])) for rate in self._advance.values()],
+            progression=[Hazard.in_steps(life, np.array([rate])) for rate in self._progression.values()],
+            sensitivity=lambda _: tests,
+        )
+
+    def _preclinical_facts(self) -> list[tuple[str, str]]:
+        advance = np.array([*self._advance.values()])
+        progression = np.array([*self._progression.values()])
+        mean = mean_sojourn(float(mean_through_stages(list(advance), list(progression))), False)
+        stages = stage_facts(
+            self.stages,
+            [f"{rate:.3g} a year" for rate in advance],
+            [f"{rate:.3g} a year" for rate in progression],
+            [f"{chance:.3g}" for chance in self._sensitivity.values()],
+        )
+        return [("Sojourn", f"in stages, {mean}"), *stages]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,27 @@ from msscreen._common import Floats, is_number
 from msscreen._storage import storable
 from msscreen.base.covariate_values import At, People
 from msscreen.base.results import Results
-from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.formula.baselines import Piecewise
+from msscreen.formula.blocks import Layout
 from msscreen.formula.durations import mean_through_stages
 from msscreen.formula.sojourn import survival_function, unit_mean
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.starting_values import sample_times
-from msscreen.programme.families import (
+from msscreen.programme.assumptions import extrapolated
+from msscreen.programme.disease import Deaths, Disease, Hazard, HazardOnsets, cut, elapsed
+from msscreen.programme.integrals import SojournDisease
+from msscreen.programme.source import (
+    OLDEST,
+    TYPICAL_ONSET,
+    Doubts,
+    FittedSource,
+    Mortality,
     growing,
     growth_label,
-    lasting_in_steps,
+    mean_sojourn,
     shapes_of,
+    stage_facts,
 )
-from msscreen.programme.integrals import Deaths, Disease, Hazard, HazardOnsets, cut
-from msscreen.programme.mortality import extrapolated
-from msscreen.programme.source import OLDEST, TYPICAL_ONSET, FittedSource, Mortality, elapsed, mean_sojourn, stage_facts
 from msscreen.programme.stages import StagedDisease
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
@@ -38,33 +45,49 @@ _AS_GIVEN = "as onset_from says"
 _FASTEST = {"onset": 50.0, "advance": 1e6, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
 
 
+def _stepwise_sf(edges: Floats, periods: Sequence[Hazard], end: float, onsets: Floats, ages: Floats) -> Floats:
+    """The chance (s, x, draws) that a sojourn begun at ``onsets`` has not ended by ``ages``.
+
+    Each of the ``periods``, between two ``edges`` of the time since onset, has its own hazard by age.
+    """
+    total: Floats | float = 0.0
+    for (low, high), hazard in zip(pairwise(edges), periods, strict=True):
+        begins = np.minimum(onsets + low, end)[:, None]
+        ends = np.minimum(onsets + high, end)[:, None]
+        before = hazard.cumulative(begins)
+        total = total + np.minimum(np.maximum(hazard.cumulative(ages), before), hazard.cumulative(ends)) - before
+    return np.exp(-np.minimum(total, 200.0))
+
+
 @storable
 class ScreeningSource(FittedSource):
     def __init__(self, results: Results[Any], at: At, onset_from: float | None, time_is_age: bool | None) -> None:
         super().__init__(results, at)
         engine = self._fit.engine
-        self._layout = engine.layout
+        self._layout: Layout = engine.layout
         self._blocks = engine.layout.blocks
         self._setup: ScreeningSetup = engine.setup
-        self.stages, self._course = self._setup.stages, ["onset", *self._setup.pace, "indolent"]
+        self.stages = self._setup.stages
+        self._disease_blocks = ["onset", *self._setup.pace, "indolent"]
         self._of_tests = of_tests(self._blocks)
         self._time = engine.time
         self._span = engine.facts.span
         self._is_age = self._settle_clock(time_is_age)
         self.start = self._settle_start(onset_from)
-        self.breaks = np.concatenate([self._breaks(name) for name in self._course])
+        self.breaks = np.concatenate([self._breaks(name) for name in self._disease_blocks])
         self.false_diagnoses = self._present("false_positive")
         self._tests: Sequence[Modality | None] = [None]  # None is the one test that the person's covariates describe
         if engine.battery and not engine.battery.named_in(self._person):
             self._tests = engine.battery.whole_visit()
         self._dependent = DEPENDENCE in self._blocks and len(self._tests) > 1
-        self._held: dict[tuple[str, int], Floats] = {}
+        self._designs: dict[tuple[str, int], Floats] = {}
 
     def _state(self) -> dict[str, Any]:
         onset_from = self.start if self._why_start == _AS_GIVEN else None
         return {**super()._state(), "onset_from": onset_from, "time_is_age": self._is_age}
 
     def _present(self, name: str) -> bool:
+        """Whether the fit has this block, other than held at 0."""
         return name in self._blocks and bool(self._blocks[name].design or self._blocks[name].fixed)
 
     def _by_formula(self, name: str) -> bool:
@@ -72,6 +95,7 @@ class ScreeningSource(FittedSource):
         return self._is_age and self._time in self._blocks[name].variables
 
     def _varies(self, name: str) -> bool:
+        """Whether a block changes with the fit's time, by a baseline or by its formula."""
         return self._blocks[name].baseline is not None or self._time in self._blocks[name].variables
 
     def _settle_clock(self, stated: bool | None) -> bool:
@@ -92,7 +116,8 @@ class ScreeningSource(FittedSource):
             )
         if is_age and time in self._person.frame:
             raise ValueError(f"A natural history covers every age, and the schedule gives its own. Leave {time!r} out.")
-        if not is_age and (varying := [name for name in self._course if self._varies(name)]):
+        varying = [name for name in self._disease_blocks if self._varies(name)]
+        if varying and not is_age:
             raise ValueError(self._not_age(" and ".join(varying), "Refit with age as time, or with constant rates."))
         return is_age
 
@@ -106,6 +131,7 @@ class ScreeningSource(FittedSource):
         )
 
     def _settle_start(self, given: float | None) -> float:
+        """The age at which onset begins. It sets ``_why_start``, for the summary."""
         if given is not None:
             if not is_number(given) or not 0 <= given < OLDEST:
                 raise ValueError(f"onset_from must be the age at which cancers start to arise; got {given!r}.")
@@ -123,22 +149,26 @@ class ScreeningSource(FittedSource):
         return 0.0
 
     def _breaks(self, name: str) -> Floats:
+        """The ages at which a block is not smooth."""
         baseline = self._blocks[name].baseline
-        breaks = [*(baseline.breaks if baseline else ()), *(np.arange(OLDEST) if self._by_formula(name) else ())]
+        breaks = list(baseline.breaks) if baseline else []
+        if self._by_formula(name):
+            breaks.extend(np.arange(OLDEST))
         return np.array(breaks, dtype=np.float64)
 
     def _having(self, people: People, name: str, test: int) -> People:
+        """The people, with the covariates that describe one of a screen's tests to this block."""
         modality = self._tests[test]
         return modality.of(people, name) if modality and name in self._of_tests else people
 
     def _design(self, name: str, ages: Floats, test: int) -> Floats:
         """A block's design rows (ages or 1, columns), for one of a screen's tests."""
         if not self._by_formula(name):
-            if (name, test) not in self._held:
+            if (name, test) not in self._designs:
                 person = self._having(self._person, name, test)
-                self._held[name, test] = person.design(name)
+                self._designs[name, test] = person.design(name)
                 self._person.used_means |= person.used_means
-            return self._held[name, test]
+            return self._designs[name, test]
         frame = self._person.frame.iloc[np.zeros(len(ages), dtype=int)].set_axis(pd.Index(ages.round(2)))
         try:
             people: People = self._fit.engine.people(frame.assign(**{str(self._time): ages}))
@@ -152,12 +182,10 @@ class ScreeningSource(FittedSource):
     def _linear(self, name: str, ages: Floats, points: Floats, test: int = 0) -> Floats:
         """A block's log rate or logit (ages or 1, points)."""
         block = self._blocks[name]
-        if block.design:
-            linear = np.einsum("nc,kc->nk", self._design(name, ages, test), points[:, self._layout.coefficients[name]])
-        else:
-            logged = block.is_rate or name == DEPENDENCE
-            value = np.log(max(block.fixed, 1e-300)) if logged else special.logit(block.fixed)
-            linear = np.full((1, len(points)), value)
+        if name == DEPENDENCE and not block.design:  # it is held at an odds ratio, not at a probability
+            return np.full((1, len(points)), np.log(max(block.fixed, 1e-300)))
+        design = self._design(name, ages, test) if block.design else np.zeros((1, 0))
+        linear = self._layout.linear_predictor(name, design, points)
         if block.baseline:
             shapes = points[:, self._layout.shapes[name]]
             ages = np.maximum(ages, 1e-300)
@@ -166,30 +194,29 @@ class ScreeningSource(FittedSource):
                 linear = linear + first[:, None] + np.einsum("cn,kc->nk", slopes, shapes - shapes[0])
             else:
                 linear = linear + np.column_stack([block.baseline.log_curve(ages, shape)[0] for shape in shapes])
-        result: Floats = linear
-        return result
+        return linear
 
     def _rate(self, name: str, ages: Floats, draws: Floats, period: int = 0) -> Floats:
-        """``period`` is that of a rate in steps."""
+        """A block's rate (ages or 1, draws). ``period`` is that of a rate in steps."""
         ratio = draws[:, self._layout.shapes[name].start + period - 1] if period else 0.0
         linear = self._linear(name, ages, draws) + ratio
-        highest = np.log(_FASTEST[kind_of(name)] / np.clip(ages, 1e-300, 1.0))[
-            : len(linear), None
-        ]  # spares a pole at birth
-        result: Floats = np.exp(np.clip(linear, -600.0, highest))
+        highest = np.log(_FASTEST[kind_of(name)] / np.clip(ages, 1e-300, 1.0))  # spares a pole at birth
+        result: Floats = np.exp(np.clip(linear, -600.0, highest[: len(linear), None]))
         return result
 
     def _each_test(self, name: str, ages: Floats, draws: Floats) -> list[Floats]:
+        """A block's probability (ages or 1, draws), for each of a screen's tests that it tells apart."""
         tests = range(len(self._tests) if name in self._of_tests else 1)
         return [special.expit(self._linear(name, ages, draws, test)) for test in tests]
 
     def _probability(self, name: str, ages: Floats, draws: Floats) -> Floats:
-        """For a block of the tests, the chance that any of a screen's is positive."""
+        """A block's probability (ages or 1, draws). For a block of the tests, that any of a screen's is positive."""
         paired = self._dependent and kind_of(name) == "sensitivity"
         log_ratio = self._linear(DEPENDENCE, ages, draws) if paired else None
         return at_least_one(self._each_test(name, ages, draws), log_ratio)
 
     def _hazard(self, name: str, start: float, end: float, draws: Floats, period: int = 0) -> Hazard:
+        """A block's rate between two ages, as a curve."""
         edges = np.array([start, end])
         baseline = self._blocks[name].baseline
         if self._varies(name):
@@ -198,55 +225,56 @@ class ScreeningSource(FittedSource):
             edges = np.union1d(edges, np.geomspace(1e-12, 1.0, 41).clip(start, end))
         return Hazard(edges, lambda ages: self._rate(name, ages, draws, period) * np.ones((len(ages), 1)))
 
-    def _lasting(self, end: float, draws: Floats) -> Callable[[Floats, Floats], Floats]:
+    def _sojourn_sf(self, end: float, draws: Floats) -> Callable[[Floats, Floats], Floats]:
+        """A function of ages of onset and later ages: the chance that the sojourn has not yet ended."""
         place = self._layout.extra("progression")
         survival = survival_function(self._setup.family, shapes_of(draws, place))
-        if isinstance(steps := self._setup.sojourn, Piecewise):
+        steps = self._setup.sojourn
+        if isinstance(steps, Piecewise):
             periods = [self._hazard("progression", self.start, end, draws, each) for each in range(len(steps.cuts) + 1)]
-            return partial(lasting_in_steps, np.r_[0.0, steps.cuts, np.inf], periods, end)
+            return partial(_stepwise_sf, np.r_[0.0, steps.cuts, np.inf], periods, end)
         if not self._varies("progression"):
             speed = self._rate("progression", np.array([TYPICAL_ONSET]), draws)[0]
             return lambda onsets, ages: survival(elapsed(onsets, ages)[..., None] * speed)
         clock = self._hazard("progression", self.start, end, draws).cumulative
         return lambda onsets, ages: survival(np.maximum(clock(ages) - clock(onsets)[:, None], 0.0))
 
-    def _in_stages(self, end: float, draws: Floats) -> StagedDisease:
-        advance, progression = (
-            [self._hazard(name, self.start, end, draws) for name in self._setup.named(kind)]
-            for kind in ("advance", "progression")
-        )
-        return StagedDisease(
-            HazardOnsets(self._hazard("onset", self.start, end, draws)),
-            advance,
-            progression,
-            lambda ages: self._probability("indolent", ages, draws),
-            lambda ages: [self._probability(name, ages, draws) for name in self._setup.named("sensitivity")],
-            lambda ages: self._probability("false_positive", ages, draws),
-        )
-
-    def disease(self, end: float, draws: Floats | None) -> Disease | StagedDisease:
+    def disease(self, end: float, draws: Floats | None) -> Disease:
         drawn = self._draws(draws)
+        onsets = HazardOnsets(self._hazard("onset", self.start, end, drawn))
+        indolent = partial(self._probability, "indolent", draws=drawn)
+        false_positive = partial(self._probability, "false_positive", draws=drawn)
         if self._setup.sojourn == "exponential" and not self._setup.sensitivity_growth:
-            return self._in_stages(end, drawn)
-
-        def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
-            place = self._layout.extra("sensitivity")
-            if not len(screens):
-                tops = [np.zeros((1, 1))]
-            elif place < 0:
-                tops = [self._probability("sensitivity", screens, drawn)]
-            else:  # each test grows on its own
-                tops = self._each_test("sensitivity", screens, drawn)
-            tests = [growing(top, screens, drawn, place) for top in tops]
-            return tests[0] if len(tests) == 1 else lambda onsets: at_least_one([test(onsets) for test in tests])
-
-        return Disease(
-            HazardOnsets(self._hazard("onset", self.start, end, drawn)),
-            self._lasting(end, drawn),
-            lambda ages: self._probability("indolent", ages, drawn),
-            sensitivity,
-            lambda ages: self._probability("false_positive", ages, drawn),
+            named = self._setup.named
+            return StagedDisease(
+                onsets=onsets,
+                indolent=indolent,
+                false_positive=false_positive,
+                advance=[self._hazard(name, self.start, end, drawn) for name in named("advance")],
+                progression=[self._hazard(name, self.start, end, drawn) for name in named("progression")],
+                sensitivity=lambda ages: [self._probability(name, ages, drawn) for name in named("sensitivity")],
+            )
+        return SojournDisease(
+            onsets=onsets,
+            indolent=indolent,
+            false_positive=false_positive,
+            sojourn_sf=self._sojourn_sf(end, drawn),
+            sensitivity=partial(self._sensitivity, draws=drawn),
         )
+
+    def _sensitivity(self, screens: Floats, draws: Floats) -> Callable[[Floats], Floats]:
+        """A function from ages of onset to the chance (onsets or 1, screens, draws) that any test is positive."""
+        place = self._layout.extra("sensitivity")
+        if not len(screens):
+            tops = [np.zeros((1, 1))]
+        elif place < 0:
+            tops = [self._probability("sensitivity", screens, draws)]
+        else:  # each test grows on its own
+            tops = self._each_test("sensitivity", screens, draws)
+        tests = [growing(top, screens, draws, place) for top in tops]
+        if len(tests) == 1:
+            return tests[0]
+        return lambda onsets: at_least_one([test(onsets) for test in tests])
 
     def own_mortality(self) -> Mortality:
         names = [name for name in _DEATHS if name in self._blocks]
@@ -261,55 +289,57 @@ class ScreeningSource(FittedSource):
 
         hazard = deaths(None).healthy
         constant = not self._varies("death")
-        findings = extrapolated("The fit's death rate", constant, np.exp(-hazard.cumulative(np.array([OLDEST]))).item())
+        alive = np.exp(-hazard.cumulative(np.array([OLDEST]))).item()
+        doubts = extrapolated("The fit's death rate", constant, alive)
         shape = f"constant at {hazard(np.array([1.0])).item():.3g} a year" if constant else "varying with age"
-        label = (
-            f"the fit's own {' and '.join(names)} block{'s' if len(names) > 1 else ''}, {shape}, up to age {OLDEST:g}"
-        )
+        noun = "blocks" if len(names) > 1 else "block"
+        label = f"the fit's own {' and '.join(names)} {noun}, {shape}, up to age {OLDEST:g}"
         breaks = np.concatenate([self._breaks(name) for name in names])
-        return Mortality(label, OLDEST, breaks, deaths, findings)
+        return Mortality(label, OLDEST, breaks, deaths, doubts)
 
-    def _runaway_onset(self) -> list[Finding]:
+    def _runaway_onset(self) -> Doubts:
         """A warning if the curve of onset, carried beyond the data, climbs far above anything in them."""
         if not self._varies("onset"):
-            return []
+            return {}
         span = self._span
         best = self._draws(None)
         seen = self._rate("onset", sample_times(span, self._blocks["onset"].baseline), best).max()
         hazard = self._hazard("onset", self.start, OLDEST, best)
-        found = list[Finding]()
-        for first, last, most, fix in (
-            (self.start, span.first, 2.0, "Say when it begins with onset_from, or"),
-            (max(span.last, self.start), 100.0, 5.0, "Doubt the measures that cover old age, or"),
+        found: Doubts = {}
+        for kind, first, last, most, fix in (
+            ("early onset", self.start, span.first, 2.0, "Say when it begins with onset_from, or"),
+            ("late onset", max(span.last, self.start), 100.0, 5.0, "Doubt the measures that cover old age, or"),
         ):
+            if last <= first + 1:
+                continue
             total = np.diff(hazard.cumulative(np.array([first, last])), axis=0).item()
-            if last > first + 1 and (times := total / (last - first) / seen) > most:
-                message = (
+            times = total / (last - first) / seen
+            if times > most:
+                found[kind] = (
                     f"The fitted onset is extrapolated to ages {first:.0f} to {last:.0f}, where it averages "
                     f"{times:.3g} times its highest rate in the data. {fix} refit with ms.Piecewise, which levels off."
                 )
-                found.append((message, AssumptionWarning))
         return found
 
-    def findings(self, own_mortality: bool) -> list[Finding]:
+    def doubts(self, own_mortality: bool) -> Doubts:
         found = self._runaway_onset()
-        used = [*self._course, *(name for name in _DEATHS if own_mortality and name in self._blocks)]
+        used = list(self._disease_blocks)
+        if own_mortality:
+            used += [name for name in _DEATHS if name in self._blocks]
         if frozen := [name for name in used if self._by_formula(name)]:
-            message = (
+            found["time in a formula"] = (
                 f"The formula for {' and '.join(frozen)} uses {self._time!r}, which the fit held still between visits "
                 "and before the first. Here it follows age from the start of onset to the end of life. For a rate that "
                 "truly varies with age, refit with baseline=."
             )
-            found.append((message, AssumptionWarning))
         assert isinstance(self._fit, PanelFit)
         if message := self._fit.held_time([name for name in used if not self._by_formula(name)]):
-            found.append((message, AssumptionWarning))
+            found["time held still"] = message
         if "preclinical_death" in self._blocks and not own_mortality:
-            message = (
+            found["preclinical death"] = (
                 "The fit has a separate preclinical_death rate, which is not used: the mortality given applies with or "
                 "without a preclinical cancer. Leave mortality out to use both of the fit's own rates."
             )
-            found.append((message, AssumptionWarning))
         return found
 
     def _level(self, name: str) -> str:
@@ -322,6 +352,7 @@ class ScreeningSource(FittedSource):
         return f"{level} at age {age:g}, varying with age" if varies else level
 
     def _mean_sojourn(self) -> str:
+        """The mean sojourn time at the estimates, in words."""
         best = self._draws(None)
         onset = np.array([max(TYPICAL_ONSET, self.start)])
         if self.stages:
@@ -336,9 +367,9 @@ class ScreeningSource(FittedSource):
             unit = unit_mean(self._setup.family, shape)
             return mean_sojourn(unit / self._rate("progression", onset, best).item(), False)
         durations = 140 * np.linspace(0, 1, 801) ** 3
-        lasting = self._lasting(onset.item() + 140, best)(onset, onset + durations[None]).ravel()
-        cut_off = ", counting only its first 140 years" if lasting[-1] > 1e-4 else ""
-        return mean_sojourn(float(integrate.simpson(lasting, x=durations)), True) + cut_off
+        sojourn_sf = self._sojourn_sf(onset.item() + 140, best)(onset, onset + durations[None]).ravel()
+        cut_off = ", counting only its first 140 years" if sojourn_sf[-1] > 1e-4 else ""
+        return mean_sojourn(float(integrate.simpson(sojourn_sf, x=durations)), True) + cut_off
 
     def facts(self) -> list[tuple[str, str]]:
         span = self._span
@@ -365,7 +396,7 @@ class ScreeningSource(FittedSource):
         given = {self._time, *(column for test in self._tests if test for column in test.values)}
         if any(
             variable not in given
-            for name in (*self._course, *self._of_tests)
+            for name in (*self._disease_blocks, *self._of_tests)
             for variable in self._blocks[name].variables
         ):
             notes.append("Covariates keep their values for life, even one that stands for age.")

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import msscreen as ms
+from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.natural_history import source_of
-from msscreen.programme.optimal import _problem
-from msscreen.programme.search import search
+from msscreen.programme.optimal import _problem, search
 from msscreen.programme.study import Study
 
 US = ms.datasets.us_life_table()
@@ -86,7 +86,7 @@ def test_the_best_schedule_against_evaluating_every_one(history):
 @pytest.mark.parametrize("cap", [None, ("overdiagnosis_ratio", 1.06), ("overdiagnosed_share", 0.13)])
 @pytest.mark.parametrize("aim", ["lead_time", "clinical_cancers"])
 def test_a_pruned_search_finds_what_the_exhaustive_one_does(aim, cap):
-    study = Study(source_of(SLOW, None, None), US)
+    study = Study(source_of(SLOW, None, None), Assumptions(US))
     problem = _problem(study, study.schedule(range(44, 86, 2), 1.0), aim, cap)
     whole, pruned = search(problem, 6, most=10**6), search(problem, 6, most=1000)
     assert whole.exhaustive and not pruned.exhaustive

@@ -1,0 +1,298 @@
+"""The measures of a programme: one table, which says how each is worked out, when it exists and how it is shown."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from msscreen._common import Floats
+from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Scale
+from msscreen.programme.assumptions import Assumptions
+from msscreen.programme.disease import Outcome, Tally
+from msscreen.programme.source import Source
+
+
+def ratio(above: Floats, below: Floats) -> Floats:
+    """``above / below``; NaN where there is nobody to take a mean over."""
+    with np.errstate(all="ignore"):
+        return np.where(below > 0, above / below, np.nan)
+
+
+class Totals:
+    """What measures are worked out from. Each total is per person born, and its last axis runs over draws."""
+
+    def __init__(self, outcome: Outcome, source: Source, assumptions: Assumptions) -> None:
+        self.source = source
+        self.assumptions = assumptions
+        self.unscreened = outcome.cohort
+        self.by_screen = outcome.tally
+        self.lifetime = Tally(*(each.sum(axis=0) for each in outcome.tally))
+        self.named = outcome.totals or {}
+        self.overdiagnosed = np.maximum(self.lifetime.detected - self.lifetime.presenting, 0.0)
+
+
+class Headline(NamedTuple):
+    """How a comparison of schedules shows a measure, in its summary and on an axis."""
+
+    rank: int  # the lowest comes first
+    label: str
+    unit: int = 1  # what its values are multiplied by
+
+
+class Aim(NamedTuple):
+    """How ``optimal_schedule`` seeks a measure."""
+
+    name: str  # the value of ``aim=``
+    label: str
+    gain: str  # the entry of ``Yields.by_screen`` that is maximised
+    needs_survival: bool = False
+
+
+class Measure(NamedTuple):
+    """A row of an evaluation's table, or a column of its table by screen."""
+
+    name: str
+    meaning: str  # for the docstring of ``Evaluation``
+    formula: Callable[[Totals], Floats]
+    scale: Scale = LOG  # on which its interval is found
+    section: Literal["unscreened", "screened", "count"] = "screened"  # of a summary, where counts are per 1,000 born
+    exists: Callable[[Totals], bool] = lambda _: True
+    decimals: int | None = None  # in a summary, if the usual digits are too few
+    headline: Headline | None = None
+    aim: Aim | None = None
+
+
+def _has_false_diagnoses(totals: Totals) -> bool:
+    return totals.source.false_diagnoses
+
+
+def _has_stages(totals: Totals) -> bool:
+    return bool(totals.source.stages)
+
+
+def _has_survival(totals: Totals) -> bool:
+    return totals.assumptions.survival is not None
+
+
+def _has_recall(totals: Totals) -> bool:
+    return totals.assumptions.recall is not None
+
+
+def _mean_sojourn_time(totals: Totals) -> Floats:
+    return ratio(totals.unscreened.sojourn, totals.unscreened.clinical)
+
+
+def _interval_share(totals: Totals) -> Floats:
+    lifetime = totals.lifetime
+    if len(totals.by_screen.detected) < 2:  # there is no interval between screens
+        return np.full_like(lifetime.interval, np.nan)
+    return ratio(lifetime.interval, lifetime.interval + lifetime.detected)
+
+
+def _cancer_deaths(totals: Totals) -> Floats:
+    return totals.named["deaths_unscreened"] - totals.named["deaths_averted"]
+
+
+def _per_death_averted(count: Floats, totals: Totals) -> Floats:
+    """NaN if the deaths averted are no more than rounding error."""
+    averted = totals.named["deaths_averted"]
+    return ratio(count, np.where(averted > 1e-12 * totals.named["deaths_unscreened"], averted, 0.0))
+
+
+def _interval_cancers_by_screen(totals: Totals) -> Floats:
+    interval = totals.by_screen.interval.copy()
+    interval[-1:] = np.nan  # no screen follows the last
+    return interval
+
+
+# In the order of an evaluation's table. Each formula gives (draws,).
+MEASURES = (
+    Measure(
+        "mean_sojourn_time",
+        "years from onset to symptoms, among cancers that would present",
+        _mean_sojourn_time,
+        section="unscreened",
+    ),
+    Measure(
+        "p_clinical",
+        "the share of onsets that would present",
+        lambda t: np.minimum(ratio(t.unscreened.clinical, t.unscreened.onsets), 1.0),
+        scale=LOGIT,
+        section="unscreened",
+    ),
+    Measure(
+        "programme_lead_time",
+        "years by which diagnosis is advanced, among all cancers that would present",
+        lambda t: ratio(t.lifetime.lead, t.unscreened.clinical),
+        headline=Headline(4, "Programme lead time (years)"),
+        aim=Aim("lead_time", "the most programme lead time", gain="lead"),
+    ),
+    Measure(
+        "lead_time",
+        "years by which diagnosis is advanced, among screen-detected cancers that would present",
+        lambda t: ratio(t.lifetime.lead, t.lifetime.presenting),
+    ),
+    Measure(
+        "length_bias",
+        "the mean time from onset to symptoms or death of screen-detected cancers, over ``mean_sojourn_time``",
+        lambda t: ratio(ratio(t.lifetime.length, t.lifetime.detected), _mean_sojourn_time(t)),
+    ),
+    Measure(
+        "overdiagnosis_ratio",
+        "cancers diagnosed with screening, over those without",
+        lambda t: 1 + ratio(t.overdiagnosed, t.unscreened.clinical),
+        decimals=4,  # all that it has to say comes after its leading 1
+    ),
+    Measure(
+        "overdiagnosed_share",
+        "``overdiagnosed / detections``",
+        lambda t: ratio(t.overdiagnosed, t.lifetime.detected),
+        scale=LOGIT,
+    ),
+    Measure(
+        "interval_share",
+        "``interval_cancers / (interval_cancers + detections)``",
+        _interval_share,
+        scale=LOGIT,
+    ),
+    Measure(
+        "screens_per_detection",
+        "``screens / detections``",
+        lambda t: ratio(t.lifetime.screened, t.lifetime.detected),
+    ),
+    Measure(
+        "screens",
+        "those attended over a lifetime",
+        lambda t: t.lifetime.screened,
+        section="count",
+        headline=Headline(8, "Screens per person born"),
+    ),
+    Measure(
+        "detections",
+        "cancers found by a screen",
+        lambda t: t.lifetime.detected,
+        section="count",
+    ),
+    Measure(
+        "overdiagnosed",
+        "screen-detected cancers that would not present",
+        lambda t: t.overdiagnosed,
+        section="count",
+        headline=Headline(6, "Overdiagnosed cancers per 1,000 born", 1000),
+    ),
+    Measure(
+        "interval_cancers",
+        "those diagnosed from symptoms between the first screen and the last",
+        lambda t: t.lifetime.interval,
+        section="count",
+    ),
+    Measure(
+        "clinical_cancers",
+        "those diagnosed from symptoms at any age",
+        lambda t: np.maximum(t.unscreened.clinical - t.lifetime.presenting, 0.0),
+        section="count",
+        headline=Headline(5, "Clinical cancers per 1,000 born", 1000),
+        aim=Aim("clinical_cancers", "the fewest clinical cancers", gain="presenting"),
+    ),
+    Measure(
+        "false_diagnoses",
+        "for a fit with ``false_positive``, diagnoses of the healthy",
+        lambda t: t.lifetime.false,
+        section="count",
+        exists=_has_false_diagnoses,
+    ),
+    Measure(
+        "late_stage_ratio",
+        "with stages, the cancers diagnosed in the last with screening, over those without",
+        lambda t: np.maximum(1 + ratio(t.named["late_added"], t.named["late_unscreened"]), 0.0),
+        exists=_has_stages,
+        headline=Headline(3, "Cancers diagnosed in the last stage, against no screening"),
+    ),
+    Measure(
+        "cancer_deaths",
+        "with ``survival``, deaths from the cancer",
+        _cancer_deaths,
+        section="count",
+        exists=_has_survival,
+    ),
+    Measure(
+        "deaths_averted",
+        "with ``survival``, cancer deaths without screening less those with it",
+        lambda t: t.named["deaths_averted"],
+        scale=LINEAR,
+        section="count",
+        exists=_has_survival,
+        headline=Headline(1, "Cancer deaths averted per 1,000 born", 1000),
+        aim=Aim("deaths_averted", "the most cancer deaths averted", gain="deaths_averted", needs_survival=True),
+    ),
+    Measure(
+        "life_years_gained",
+        "with ``survival``, years lived with screening less those without",
+        lambda t: t.named["life_years_gained"],
+        scale=LINEAR,
+        section="count",
+        exists=_has_survival,
+        headline=Headline(2, "Life-years gained per 1,000 born", 1000),
+        aim=Aim("life_years_gained", "the most life-years gained", gain="life_years_gained", needs_survival=True),
+    ),
+    Measure(
+        "mortality_ratio",
+        "with ``survival``, cancer deaths with screening, over those without",
+        lambda t: ratio(_cancer_deaths(t), t.named["deaths_unscreened"]),
+        exists=_has_survival,
+    ),
+    Measure(
+        "screens_per_death_averted",
+        "``screens / deaths_averted``, or NaN if no death is averted",
+        lambda t: _per_death_averted(t.lifetime.screened, t),
+        exists=_has_survival,
+    ),
+    Measure(
+        "overdiagnosed_per_death_averted",
+        "``overdiagnosed / deaths_averted``, or NaN if no death is averted",
+        lambda t: _per_death_averted(t.overdiagnosed, t),
+        exists=_has_survival,
+    ),
+    Measure(
+        "false_recalls",
+        "with ``recall``, that chance times the screens attended while healthy",
+        lambda t: t.named["false_recalls"],
+        section="count",
+        exists=_has_recall,
+        headline=Headline(7, "False recalls per 1,000 born", 1000),
+    ),
+)
+
+# The columns of the table by screen. Each formula gives (screens, draws).
+BY_SCREEN = (
+    Measure("screens", "those attended", lambda t: t.by_screen.screened),
+    Measure("detections", "the cancers found", lambda t: t.by_screen.detected),
+    Measure("interval_cancers", "those diagnosed from symptoms before the next screen", _interval_cancers_by_screen),
+    Measure(
+        "p_would_present",
+        "the share of the cancers found that would present",
+        lambda t: np.minimum(ratio(t.by_screen.presenting, t.by_screen.detected), 1.0),
+        scale=LOGIT,
+    ),
+    Measure(
+        "lead_time",
+        "years by which their diagnosis is advanced",
+        lambda t: ratio(t.by_screen.lead, t.by_screen.presenting),
+    ),
+    Measure(
+        "false_diagnoses",
+        "for a fit with ``false_positive``, diagnoses of the healthy",
+        lambda t: t.by_screen.false,
+        exists=_has_false_diagnoses,
+    ),
+)
+
+BY_NAME = {measure.name: measure for measure in MEASURES}
+AIMS = {measure.aim.name: measure.aim for measure in MEASURES if measure.aim}
+
+
+def as_bullets(measures: tuple[Measure, ...]) -> str:
+    """Their names and meanings, as a list for a docstring."""
+    items = [f"- ``{measure.name}``: {measure.meaning}." for measure in measures]
+    return "\n".join(textwrap.fill(item, 110, subsequent_indent="  ") for item in items)
