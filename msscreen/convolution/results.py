@@ -20,7 +20,7 @@ from msscreen.base.summary import number
 from msscreen.convolution.design import MEAN, ONSET_AGE
 from msscreen.convolution.engine import ConvolutionEngine
 from msscreen.convolution.source import ConvolutionSource
-from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.exceptions import AssumptionWarning, Finding, collected, warn
 from msscreen.inference.quantity import COLUMNS, LOG, LOGIT, Method, Quantity, check_request
 from msscreen.programme.deconvolution import AGES, ENDS, Onset
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
@@ -337,9 +337,10 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
             refit, found = engine.estimate(estimate.constraints, starts, Covariance(self.cov_type))
             if refit.retvals["converged"]:
                 found += engine.review(refit)
-            for message, category in found:
-                warn(f"With the incidence times {factor:g}: {message}", category)
-            tables[factor] = quantities(type(self)(model, refit))
+            _warn_of_refit(factor, found)
+            with collected() as of_intervals:
+                tables[factor] = quantities(type(self)(model, refit))
+            _warn_of_refit(factor, of_intervals)
         parts = {
             factor: tables[factor].assign(change=tables[factor]["estimate"] / tables[1.0]["estimate"] - 1)
             for factor in sorted(tables)
@@ -454,6 +455,12 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         if caution := self._sparse():
             notes.append(caution)
         return sections, notes
+
+
+def _warn_of_refit(factor: float, found: list[Finding]) -> None:
+    """Give each warning once, with the factor on the incidence that led to it."""
+    for message, category in dict.fromkeys(found):
+        warn(f"With the incidence times {factor:g}: {message}", category)
 
 
 def _row_labels(table: pd.DataFrame) -> list[str]:
