@@ -76,4 +76,4 @@ def warn(message: str, category: type[MsscreenWarning]) -> None:
     if (found := _collecting.get()) is not None:
         found.append((message, category))
     else:
-        warnings.warn(message, category, stacklevel=len(_own_frames()))
+        warnings.warn(str(message), category, stacklevel=len(_own_frames()))

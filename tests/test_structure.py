@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections import Counter
 from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -63,6 +64,38 @@ def test_imports_point_one_way(folder):
     found = [(path, name) for path, name in imports(folder) if name.startswith(watched)]
     assert found
     assert [each for each in found if not each[1].startswith(allowed)] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py")}
+    order = TopologicalSorter()
+    for path, name in imports(""):
+        package, *parts = name.split(".")
+        # The name is a module's, or that of something in one.
+        homes = files & {"/".join(parts) + ".py", "/".join(parts[:-1]) + ".py"}
+        if package == "msscreen":
+            order.add(path, *homes)
+    assert len(list(order.static_order())) > len(files) / 2  # a circle raises an error that lists its files
+
+
+def test_every_function_that_takes_self_is_written_in_its_class():
+    outermost = [(path, each) for path, node in nodes("") if isinstance(node, ast.Module) for each in node.body]
+    functions = [(path, each) for path, each in outermost if isinstance(each, ast.FunctionDef)]
+    assert functions
+    assert [(path, each.name) for path, each in functions if "self" in [arg.arg for arg in each.args.args]] == []
+
+
+def test_event_codes_are_never_compared_by_their_order():
+    ordered = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+    comparisons = [(path, node) for path, node in nodes("") if isinstance(node, ast.Compare)]
+    events = {"NO_TEST", "NEGATIVE", "SCREEN_DETECTED", "CLINICAL", "CLINICAL_BY", "DEATH", "TRULY_PRECLINICAL"}
+    found = [
+        (path, node.lineno)
+        for path, node in comparisons
+        if any(isinstance(each, ordered) for each in node.ops)
+        and events & {ast.unparse(side).rpartition(".")[2] for side in (node.left, *node.comparators)}
+    ]
+    assert found == []
 
 
 def test_a_model_and_its_results_meet_only_at_the_engine_and_the_fit():

@@ -106,7 +106,7 @@ class Engine(ABC):
     def order(self) -> Order | None:
         return None
 
-    def copies(self) -> Floats:
+    def freq_weights(self) -> Floats:
         """How many independent units each one stands for."""
         return np.ones(self.units)
 
@@ -145,10 +145,6 @@ class Engine(ABC):
         objective, vector = self.calibrated(params)
         loglike, score = objective.by_unit(vector)
         return loglike * objective.weight, score * objective.weight[:, None]
-
-    def summed(self) -> Objective:
-        """As ``objective``, for whoever needs only its totals."""
-        return self.objective()
 
     def fixed(self, params: Any) -> Estimate:
         count = len(self.names)
@@ -195,9 +191,8 @@ class Engine(ABC):
         spread = best.spread
         total = self.summer(objective, params, covariance.clusters)
         if covariance.kind != "nonrobust":
-            spread = sandwich(
-                spread, self._middle(total, space, space.slopes(params, np.eye(len(params))) @ spread, covariance)
-            )
+            whiten = space.slopes(params, np.eye(len(params))) @ spread
+            spread = sandwich(spread, self._meat(total, space, whiten, covariance))
         retvals = {
             "converged": best.converged,
             "iterations": best.peak.iterations,
@@ -225,22 +220,26 @@ class Engine(ABC):
         return estimate, found
 
     def summer(self, objective: Objective, params: Floats, clusters: Any) -> Summer:
-        """For the units of the ``fitting_objective``."""
+        """What adds up a function of the scores of the ``fitting_objective``'s units."""
+        return local_summer(objective, params, self.freq_weights(), clusters)
 
-        @cache
-        def units() -> Units:
-            objective.calibrate(params)
-            count = 0 if clusters is None else int(clusters.max()) + 1
-            return Units(objective.by_unit(params)[1], objective.weight, self.copies(), clusters, count)
-
-        return lambda function: function(units())
-
-    def _middle(self, total: Summer, space: Space, whiten: Floats, covariance: Covariance) -> Floats:
-        """Of the sandwich."""
-        middle = score_products(total, whiten, covariance.clusters is not None)
+    def _meat(self, total: Summer, space: Space, whiten: Floats, covariance: Covariance) -> Floats:
+        """The middle of the sandwich: the sum of the outer products of the units' or the clusters' scores."""
+        meat = score_products(total, whiten, covariance.clusters is not None)
         if covariance.clusters is None or not covariance.correct:
-            return middle
+            return meat
+        # statsmodels' correction for a small sample.
         count = int(covariance.clusters.max()) + 1
-        return np.asarray(
-            middle * count / (count - 1) * (self.nobs - 1) / max(self.nobs - space.size, 1)
-        )  # as statsmodels
+        return np.asarray(meat * count / (count - 1) * (self.nobs - 1) / max(self.nobs - space.size, 1))
+
+
+def local_summer(objective: Objective, params: Floats, freq_weights: Floats, clusters: Any) -> Summer:
+    """The ``Summer`` of units that are all in memory. Their scores are worked out once, when first needed."""
+
+    @cache
+    def units() -> Units:
+        objective.calibrate(params)
+        count = 0 if clusters is None else int(clusters.max()) + 1
+        return Units(objective.by_unit(params)[1], objective.weight, freq_weights, clusters, count)
+
+    return lambda function: function(units())

@@ -1,6 +1,6 @@
 """A model's engine with its estimate: what every table, test and plot is worked out from."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -9,7 +9,8 @@ import pandas as pd
 
 from msscreen._common import Floats
 from msscreen.base.covariate_values import People
-from msscreen.base.engine import Engine
+from msscreen.base.engine import Covariance, Engine
+from msscreen.exceptions import Finding
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.formula.blocks import Block
@@ -58,6 +59,16 @@ class Fit(Generic[AnyEngine]):
 
     def require_maximum(self, what: str) -> None:
         self.uncertainty.require_maximum(what)
+
+    def refit(
+        self,
+        engine: Engine,
+        constraints: Constraints,
+        covariance: Covariance,
+        tick: Callable[[], object] = lambda: None,
+    ) -> tuple[Estimate, list[Finding]]:
+        """The fit of a model with these very parameters, starting from this estimate; and its warnings."""
+        return engine.estimate(constraints, [self.params, *engine.starts()], covariance, tick=tick)
 
     @cached_property
     def errors(self) -> Floats:
@@ -109,7 +120,7 @@ class Fit(Generic[AnyEngine]):
         return Quantity(lambda params: scale.inverse(offset + rows @ to_working(params, positive)), scale, rows, offset)
 
     def parameters(self) -> Quantity:
-        """Those that must be positive are worked with on their logs."""
+        """The parameters themselves. Those that must be positive are worked with on their logs."""
         scale = mixed_scale([LOG if positive else LINEAR for positive in self.engine.positive])
         return Quantity(lambda params: params, scale, np.eye(len(self.params)))
 

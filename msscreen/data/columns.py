@@ -1,6 +1,6 @@
 """Tables of any library as DataFrames, and single columns of any pandas dtype as checked numpy arrays."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from msscreen._common import Floats, Ints, listing, suggestion
+from msscreen._messages import Message, Tally, first_few
 
 # Wide integers, since I(x ** 2) wraps round in narrow ones.
 _PLAIN_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}
@@ -73,6 +74,11 @@ def column(frame: pd.DataFrame, name: object, role: str) -> pd.Series:
     return found
 
 
+def _refusal(template: str, values: pd.Series, wrong: Iterable[Any], **fields: Any) -> ValueError:
+    """An error that gives a column's name, and some of its ``wrong`` values."""
+    return ValueError(Message.of(template, name=values.name, wrong=Tally(examples=first_few(wrong)), **fields))
+
+
 def numbers(values: pd.Series, fix: str) -> Floats:
     """A column as floats, with NaN where it is missing."""
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -81,8 +87,12 @@ def numbers(values: pd.Series, fix: str) -> Floats:
         raise ValueError(f"Column {values.name!r} must hold numbers, but its type is {values.dtype}. {fix}")
     parsed = values if types.is_numeric_dtype(values) else pd.to_numeric(values.astype(object), errors="coerce")
     result: Floats = parsed.to_numpy(dtype=np.float64, na_value=np.nan)
-    if parsed is not values and (unread := np.isnan(result) & values.notna().to_numpy()).any():
-        raise ValueError(f"Column {values.name!r} must hold numbers, but has {listing(values[unread].unique())}. {fix}")
+    if parsed is not values:
+        unread = np.isnan(result) & values.notna().to_numpy()
+        if unread.any():
+            raise _refusal(
+                "Column {name!r} must hold numbers, but has {wrong}. {fix}", values, values[unread].unique(), fix=fix
+            )
     return result
 
 
@@ -90,7 +100,7 @@ def flags(values: pd.Series) -> Floats:
     """A boolean column as 0 and 1, with NaN where it is missing."""
     codes, levels = pd.factorize(values)
     if wrong := [level for level in levels if level not in (0, 1)]:
-        raise ValueError(f"Column {values.name!r} must hold True and False (or 1 and 0), but has {listing(wrong)}.")
+        raise _refusal("Column {name!r} must hold True and False (or 1 and 0), but has {wrong}.", values, wrong)
     result: Floats = np.array([*(float(level) for level in levels), np.nan])[codes]
     return result
 
@@ -99,7 +109,7 @@ def encode(values: pd.Series, codes: Mapping[Any, int], what: str, fix: str) -> 
     """Each value's code, or -1 where it is missing."""
     positions, levels = pd.factorize(values)
     if unknown := [level for level in levels if level not in codes]:
-        raise ValueError(f"Column {values.name!r} has the unknown {what} {listing(unknown)}. {fix}")
+        raise _refusal("Column {name!r} has the unknown {what} {wrong}. {fix}", values, unknown, what=what, fix=fix)
     result: Ints = np.array([*(codes[level] for level in levels), -1], dtype=np.int16)[positions]
     return result
 
@@ -140,5 +150,5 @@ def distinct_rows(columns: Sequence[Any], count: int) -> tuple[Ints, Ints]:
 
 
 def distinct_in(frame: pd.DataFrame) -> tuple[Ints, Ints]:
-    """As ``distinct_rows``, for a table with columns of any type. Missing values are alike."""
+    """Each row's number among a table's distinct rows, and the first row of each. Missing values are alike."""
     return distinct_rows([pd.factorize(values)[0] for _, values in frame.items()], len(frame))

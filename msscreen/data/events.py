@@ -31,7 +31,7 @@ _TABLE = {
     DEATH: Event("death", "death", 4, ends_history=True, is_absorbing=True),
 }
 _BY_CODE = [_TABLE[code] for code in range(len(_TABLE))]
-_MISSING = Event("missing", "undiagnosed", 0)  # its code is -1
+_MISSING = Event("missing", "undiagnosed", 0)  # it comes last, for the code -1 and for a query's TRULY_PRECLINICAL
 
 EVENT_NAMES = tuple(event.name for event in _BY_CODE)
 EVENTS = {"enrolled": NO_TEST, "censored": NO_TEST} | {event.name: code for code, event in _TABLE.items()}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing
+from msscreen._messages import Message, Tally, first_few
 from msscreen._storage import storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
@@ -43,7 +44,8 @@ def _by_row(compute: Callable[["Histories"], Any]) -> Any:
     def get(self: "Histories") -> Any:
         if len(self.time) > _MOST_CACHED:
             return compute(self)
-        if (name := f"_{compute.__name__}") not in vars(self):
+        name = f"_{compute.__name__}"
+        if name not in vars(self):
             vars(self)[name] = compute(self)
         return vars(self)[name]
 
@@ -97,9 +99,9 @@ class Histories:
         result: Bools = np.logical_or.reduceat(rows, self.first)
         return result
 
-    def named(self, subjects: Bools) -> str:
+    def named(self, subjects: Bools) -> Tally:
         """A count of subjects with the first few ids, for a message."""
-        return f"{_counted(subjects, 'subject')} ({listing(self.ids[subjects])})"
+        return Tally(int(subjects.sum()), "subject", first_few(self.ids[subjects]), ascending=True)
 
     def keep_rows(self, rows: Bools, dropped: int = 0) -> "Histories":
         if not rows.any():
@@ -124,8 +126,12 @@ class Histories:
         known = np.maximum.reduceat(codes, self.first)
         if (varying := self.any_row((codes >= 0) & (codes != known[self.subject]))).any():
             raise ValueError(
-                f"Column {values.name!r} must be the same on all of a subject's rows, "
-                f"but varies for {self.named(varying)}. Give each subject one value."
+                Message.of(
+                    "Column {name!r} must be the same on all of a subject's rows, but varies for {subjects}. Give each "
+                    "subject one value.",
+                    name=values.name,
+                    subjects=self.named(varying),
+                )
             )
         row = np.maximum.reduceat(np.where(codes >= 0, np.arange(len(codes)), self.first[self.subject]), self.first)
         return values.iloc[row].set_axis(self.ids)
@@ -144,9 +150,8 @@ def _scramble(values: Ints) -> Ints:
     return values
 
 
-def _counted(marked: Bools, noun: str = "row") -> str:
-    count = int(marked.sum())
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+def _row_count(marked: Bools) -> Tally:
+    return Tally(int(marked.sum()), "row")
 
 
 def checked_frame(given: columns.AnyFrame) -> pd.DataFrame:
@@ -190,8 +195,13 @@ def sort_histories(
         number, levels = pd.factorize(given)
     if (nameless := number < 0).any():
         raise ValueError(
-            f"Column {subject!r} is missing on {_counted(nameless)} (index {listing(data.index[nameless])}). "
-            "They may belong to anyone, so give them their subject or remove them."
+            Message.of(
+                "Column {name!r} is missing on {rows} (index {index}). They may belong to anyone, so give them their "
+                "subject or remove them.",
+                name=subject,
+                rows=_row_count(nameless),
+                index=Tally(examples=first_few(data.index[nameless]), ascending=True),
+            )
         )
     _refuse_twin_ids(subject, levels)
     times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
@@ -208,8 +218,13 @@ def sort_histories(
     del number, keys
     if (endless := histories.lengths > MOST_ROWS_PER_SUBJECT).any():
         raise ValueError(
-            f"{histories.named(endless)} have more than {MOST_ROWS_PER_SUBJECT:,} rows, which is the limit. "
-            f"Check that column {subject!r} identifies people."
+            Message.of(
+                "{subjects} have more than {most:,} rows, which is the limit. Check that column {name!r} identifies "
+                "people.",
+                subjects=histories.named(endless),
+                most=MOST_ROWS_PER_SUBJECT,
+                name=subject,
+            )
         )
     refuse_infinite(histories, time, np.isinf(histories.time))
     histories = drop_after_terminal(histories, rank, repeatable)
@@ -230,8 +245,13 @@ def _refuse_twin_ids(subject: Hashable, ids: pd.Index) -> None:
 def refuse_infinite(histories: Histories, name: Hashable, rows: Bools) -> None:
     if rows.any():
         raise ValueError(
-            f"Column {name!r} is infinite on {_counted(rows)}, for {histories.named(histories.any_row(rows))}. "
-            "Correct those values, or remove those subjects."
+            Message.of(
+                "Column {name!r} is infinite on {rows}, for {subjects}. Correct those values, or remove those "
+                "subjects.",
+                name=name,
+                rows=_row_count(rows),
+                subjects=histories.named(histories.any_row(rows)),
+            )
         )
 
 
@@ -246,11 +266,12 @@ def drop_after_terminal(histories: Histories, rank: Ints, repeatable: int | None
     # A row with no time sorts last, but may belong anywhere: it stays, to be reported as missing.
     late = (earlier > earlier[histories.first][histories.subject]) & ~np.isnan(histories.time)
     if late.any():
-        warn(
-            f"Dropped {_counted(late)} after a terminal event, for "
-            f"{histories.named(histories.any_row(late))}. A history ends at its first terminal event.",
-            DataWarning,
+        message = Message.of(
+            "Dropped {rows} after a terminal event, for {subjects}. A history ends at its first terminal event.",
+            rows=_row_count(late),
+            subjects=histories.named(histories.any_row(late)),
         )
+        warn(message, DataWarning)
     return histories.keep_rows(~late)
 
 
@@ -260,13 +281,19 @@ def handle_missing(histories: Histories, absent: Mapping[Hashable, tuple[Bools, 
     on_every_row = lost.copy()
     names = []
     for name, (empty, read) in absent.items():
-        if not (rows := empty & read).any():
+        rows = empty & read
+        if not rows.any():
             continue
         subjects = histories.any_row(rows)
         if missing == "raise":
             raise ValueError(
-                f"Column {name!r} is missing on {_counted(rows)} that the likelihood "
-                f"reads, for {histories.named(subjects)}. Fill them in, or pass missing='drop' to drop those subjects."
+                Message.of(
+                    "Column {name!r} is missing on {rows} that the likelihood reads, for {subjects}. Fill them in, or "
+                    "pass missing='drop' to drop those subjects.",
+                    name=name,
+                    rows=_row_count(rows),
+                    subjects=histories.named(subjects),
+                )
             )
         lost |= subjects
         on_every_row |= subjects & ~histories.any_row(read & ~empty)
@@ -274,13 +301,15 @@ def handle_missing(histories: Histories, absent: Mapping[Hashable, tuple[Bools, 
     if not lost.any():
         return histories
     kept = histories.keep_rows(~lost[histories.subject], int(lost.sum()))
-    message = f"Dropped {histories.named(lost)} with missing values in {listing(names)}."
-    if partial := int((lost & ~on_every_row).sum()):
-        message += (
-            f" {partial:,} of them lacked the values of only some visits. That drops long histories first, "
+    template = "Dropped {subjects} with missing values in {names}."
+    fields = {"subjects": histories.named(lost), "names": Tally(examples=first_few(names))}
+    if partly := int((lost & ~on_every_row).sum()):
+        template += (
+            " {partly} of them lacked the values of only some visits. That drops long histories first, "
             "which biases the rates: fill those values in if you can."
         )
-    warn(message, DataWarning)
+        fields["partly"] = Tally(partly)
+    warn(Message.of(template, code="dropped for missing values", **fields), DataWarning)
     return kept
 
 
@@ -306,8 +335,14 @@ def subject_weights(histories: Histories, name: Hashable, role: str, missing: st
     if wrong.any():
         kind = "whole numbers, 0 or more. For survey weights use sampling_weights" if whole else "finite, 0 or more"
         raise ValueError(
-            f"Column {name!r} has {listing(np.unique(weight[wrong]))} for {histories.named(wrong)}, "
-            f"but {role} must be {kind}."
+            Message.of(
+                "Column {name!r} has {values} for {subjects}, but {role} must be {kind}.",
+                name=name,
+                values=Tally(examples=first_few(np.unique(weight[wrong])), ascending=True),
+                subjects=histories.named(wrong),
+                role=role,
+                kind=kind,
+            )
         )
     rows = np.isnan(weight)[histories.subject]
     histories = handle_missing(histories, {name: (rows, np.ones(len(rows), dtype=bool))}, missing)

@@ -10,22 +10,23 @@ from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, warn
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood, record_chances
 from msscreen.multistate.rows import last_record, only, timed_changes
-from msscreen.panel.cohort import Cohort
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.event_times import Clock
+from msscreen.panel.process import StateProcess
 
 _UNLIKELY = 1e-4  # a true model is doubted about this seldom
 _ENOUGH = 10  # subjects, below which a pattern may be chance
 
 
-def warn_of_unlikely_start(engine: PanelEngine[StateGraph]) -> None:
-    """For a model with misclassification that was not told where subjects start."""
-    graph = engine.setup
-    histories = engine.histories
+def warn_of_unlikely_start(process: StateProcess[StateGraph], cohort: LocalCohort) -> None:
+    """Warn if first records contradict the default start of a model with misclassification."""
+    graph = process.setup
+    histories = cohort.histories
     record = histories.record[histories.first]
     graded = record < 2 * graph.size
     counts = np.bincount(record[graded] % graph.size, histories.weight[graded], graph.size)
-    if counts[commonest := counts.argmax()] > counts[graph.usual_start] and engine.copies()[graded].sum() >= _ENOUGH:
+    commonest = counts.argmax()
+    if counts[commonest] > counts[graph.usual_start] and cohort.freq_weights[graded].sum() >= _ENOUGH:
         assumed = graph.states[graph.usual_start]
         seen = graph.states[commonest]
         warn(
@@ -37,35 +38,33 @@ def warn_of_unlikely_start(engine: PanelEngine[StateGraph]) -> None:
         )
 
 
-def review(engine: PanelEngine[StateGraph], params: Floats) -> list[Finding]:
-    graph = engine.setup
+def review(process: StateProcess[StateGraph], cohort: LocalCohort, params: Floats) -> list[Finding]:
+    graph = process.setup
     messages = []
     if graph.errors:
-        likelihood = engine.objective()
+        likelihood = cohort.fresh_likelihood()
         assert isinstance(likelihood, MultiStateLikelihood)
         likelihood.tune(params)
-        at_entry = likelihood.chances(Clock(likelihood, params), engine.histories.first)
-        messages += swapped_labels(engine, params) or _too_many_wrong_at_entry(engine, at_entry)
+        at_entry = likelihood.chances(Clock(likelihood, params), cohort.histories.first)
+        messages += swapped_labels(process, params) or _too_many_wrong_at_entry(process, cohort, at_entry)
     if graph.origin is not None:
-        messages += _better_origin(engine, params)
+        messages += _better_origin(process, cohort, params)
     return [(message, AssumptionWarning) for message in messages] + [
-        (message, DataWarning) for message in _absent_follow_up(engine)
+        (message, DataWarning) for message in _absent_follow_up(process, cohort)
     ]
 
 
-def swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
-    """Two states whose records each point to the other. A test that merely misses most cases does not."""
-    graph = engine.setup
-    layout = engine.layout
+def swapped_labels(process: StateProcess[StateGraph], params: Floats) -> list[str]:
+    """What to say if two states' records each point to the other. A test that merely misses most cases does not."""
+    graph = process.setup
+    layout = process.layout
     if not graph.errors:
         return []
     blocks = [layout.blocks[name] for name in graph.chance_blocks]
-    values = [
-        np.exp(np.minimum(block.means @ params[layout.coefficients[block.name]], 300.0))
-        if block.design
-        else block.fixed
-        for block in blocks
-    ]
+    values = []
+    for block in blocks:
+        log_odds = layout.linear_predictor(block.name, block.means[None], params)[0]
+        values.append(np.exp(min(log_odds, 300.0)) if block.design else block.fixed)
     chance = record_chances(graph, layout, np.array(values)[:, None])[0]
     fitted = {pair for pair, block in zip(graph.chance_blocks.values(), blocks, strict=True) if block.design}
     for one, other in graph.errors:
@@ -82,10 +81,10 @@ def swapped_labels(engine: PanelEngine[StateGraph], params: Floats) -> list[str]
     return []
 
 
-def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], chances: Floats) -> list[str]:
+def _too_many_wrong_at_entry(process: StateProcess[StateGraph], cohort: LocalCohort, chances: Floats) -> list[str]:
     """If all start in one state, any other first record is an error, and should be as rare as errors are later."""
-    graph = engine.setup
-    histories = engine.histories
+    graph = process.setup
+    histories = cohort.histories
     if graph.initial != "shares" or graph.other_starts:
         return []
     record = histories.record[histories.first]
@@ -96,7 +95,7 @@ def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], chances: Floats) -
     expected = weight @ chance
     if seen <= expected:
         return []
-    unit = (weight**2 / engine.copies()).sum() / weight.sum()  # the weight of one subject, in effect
+    unit = (weight**2 / cohort.freq_weights).sum() / weight.sum()  # the weight of one subject, in effect
     if stats.binom.sf(np.floor(seen / unit) - 1, round(weight.sum() / unit), expected / weight.sum()) > _UNLIKELY:
         return []
     state = graph.states[start]
@@ -107,20 +106,20 @@ def _too_many_wrong_at_entry(engine: PanelEngine[StateGraph], chances: Floats) -
     ]
 
 
-def _better_origin(engine: PanelEngine[StateGraph], params: Floats) -> list[str]:
-    """On a cycle, the order of the transitions alone chose the state at the origin."""
-    graph = engine.setup
-    reaches = np.isfinite(engine.setup.jumps_between)
+def _better_origin(process: StateProcess[StateGraph], cohort: LocalCohort, params: Floats) -> list[str]:
+    """What to say if another state at the origin fits far better. On a cycle, the transitions' order chose it."""
+    graph = process.setup
+    reaches = np.isfinite(process.setup.jumps_between)
     rivals = np.flatnonzero(reaches[:, graph.usual_start]).tolist()
     if len(rivals) < 2:
         return []
     heights = {}
     for state in rivals:
-        likelihood = MultiStateLikelihood(engine.layout, engine.sample(), replace(graph, usual_start=state))
+        likelihood = MultiStateLikelihood(process.layout, cohort.sample(), replace(graph, usual_start=state))
         likelihood.tune(params)
         heights[state] = likelihood.total(params, gradient=False)[0]
     best = max(heights, key=heights.__getitem__)
-    unit = (engine.histories.weight**2 / engine.copies()).sum() / engine.histories.weight.sum()
+    unit = (cohort.histories.weight**2 / cohort.freq_weights).sum() / cohort.histories.weight.sum()
     if (heights[best] - heights[graph.usual_start]) / unit < -np.log(_UNLIKELY):
         return []
     return [
@@ -130,12 +129,11 @@ def _better_origin(engine: PanelEngine[StateGraph], params: Floats) -> list[str]
     ]
 
 
-def _absent_follow_up(engine: PanelEngine[StateGraph]) -> list[str]:
-    """Events at exact times need the time at risk of those who had none."""
-    cohort = engine.cohort
-    graph = engine.setup
-    histories = engine.histories
-    timed = timed_changes(engine)
+def _absent_follow_up(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[str]:
+    """What to say if there are events at exact times, but no time at risk of those who had none."""
+    graph = process.setup
+    histories = cohort.histories
+    timed = timed_changes(cohort)
     if not timed.any():
         return []
     state = last_record(histories, graph.size)
@@ -144,9 +142,9 @@ def _absent_follow_up(engine: PanelEngine[StateGraph]) -> list[str]:
     at_risk = ~only(graph, ~graph.transient)[histories.record[last]] & (state[last] >= 0)
     followed = ~timed[last] & (histories.time[last] > histories.time[histories.first])
     left = np.roll(state, 1)
-    exits = np.bincount(left[timed & (left >= 0)], cohort.copies[histories.subject[timed & (left >= 0)]], size)
-    stayed = np.bincount(state[last][at_risk], cohort.copies[at_risk], size)
-    watched = np.bincount(state[last][at_risk], (cohort.copies * followed)[at_risk], size)
+    exits = np.bincount(left[timed & (left >= 0)], cohort.freq_weights[histories.subject[timed & (left >= 0)]], size)
+    stayed = np.bincount(state[last][at_risk], cohort.freq_weights[at_risk], size)
+    watched = np.bincount(state[last][at_risk], (cohort.freq_weights * followed)[at_risk], size)
     lacking = (exits > 0) & (stayed >= np.maximum(_ENOUGH, 0.05 * exits)) & (watched < 0.02 * stayed)
     if lacking.any():
         names = listing(graph.states[each] for each in np.flatnonzero(lacking))
@@ -162,16 +160,19 @@ def _absent_follow_up(engine: PanelEngine[StateGraph]) -> list[str]:
     ]
 
 
-def _events_outlast_visits(cohort: Cohort, graph: StateGraph, timed: Bools, at_risk: Bools) -> bool:
-    """As when a registry reports deaths for years after the last visit, and survivors have no row to say so."""
+def _events_outlast_visits(cohort: LocalCohort, graph: StateGraph, timed: Bools, at_risk: Bools) -> bool:
+    """Whether events come long after the last visits, as a registry's deaths do, while survivors have no row."""
     histories = cohort.histories
-    copies = cohort.copies
+    freq_weights = cohort.freq_weights
     visit = ~timed & (histories.gap > 0)
     if cohort.continuous is not None or not (visit[1:] & visit[:-1]).any():
         return False
     coded = histories.record[histories.last] >= 2 * graph.size
-    if copies[at_risk].sum() < 0.2 * copies.sum() or copies[at_risk & coded].sum() >= 0.02 * copies[at_risk].sum():
+    if (
+        freq_weights[at_risk].sum() < 0.2 * freq_weights.sum()
+        or freq_weights[at_risk & coded].sum() >= 0.02 * freq_weights[at_risk].sum()
+    ):
         return False
-    events = copies[histories.subject[timed]]
+    events = freq_weights[histories.subject[timed]]
     late = events[histories.gap[timed] > 1.1 * histories.gap[visit].max()].sum()
     return bool(late >= max(_ENOUGH, 0.1 * events.sum()))

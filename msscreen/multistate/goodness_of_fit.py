@@ -13,13 +13,13 @@ from msscreen.data.histories import Histories
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood
 from msscreen.multistate.prediction import hidden_transitions
-from msscreen.multistate.rows import flag, last_record, only, timed_changes
-from msscreen.multistate.unread_errors import error_blocks, sample_with_errors_throughout
-from msscreen.panel.engine import PanelEngine
+from msscreen.multistate.rows import error_blocks, flag, last_record, only, sample_with_errors_throughout, timed_changes
+from msscreen.panel.checks.aalen_johansen import since_entry
+from msscreen.panel.checks.expected import Changes, ExpectedCounts, Subset, added_up, at_rows, joined, later_rows, tally
+from msscreen.panel.cohort import Cohort, LocalCohort
 from msscreen.panel.event_times import Clock
-from msscreen.panel.expected import Changes, ExpectedCounts, Some, added_up, at_rows, joined, later_rows, tally
 from msscreen.panel.graph.decoding import decode_states
-from msscreen.panel.results.aalen_johansen import since_entry
+from msscreen.panel.process import StateProcess
 
 _THIRDS = [1 / 3, 2 / 3]
 _WORTH_BANDING = 12  # exact changes out of a state
@@ -44,8 +44,8 @@ def _final_states(graph: StateGraph) -> list[int]:
     return [int(each) for each in np.flatnonzero(~graph.transient & ~errors.any(axis=0) & ~errors.any(axis=1))]
 
 
-def state_moments(
-    engine: PanelEngine[StateGraph], params: Floats, stays: Stays | None = None
+def state_counts(
+    process: StateProcess[StateGraph], cohort: LocalCohort, params: Floats, stays: Stays | None = None
 ) -> tuple[ExpectedCounts, Floats, Floats]:
     """Changes of the recorded state on any graph, with the gaps cut where ``stays`` says.
 
@@ -53,9 +53,9 @@ def state_moments(
     fall at random within their sets, observed less expected then has mean 0, however often they fall. Also returns
     the part of what is observed that is hidden so, and the chances of the true states at each subject's last row.
     """
-    histories = engine.histories
-    graph = engine.setup
-    watched = engine.cohort.continuous
+    histories = cohort.histories
+    graph = process.setup
+    watched = cohort.continuous
     if watched is not None and (graph.errors or graph.phases or graph.changing):
         raise ValueError(
             "There is no check of fit for continuous observation with misclassification, phases or effects that "
@@ -76,13 +76,13 @@ def state_moments(
     code = histories.record[row]
     source = recorded[row - 1]
     held = np.zeros(len(row), dtype=bool) if watched is None else watched[row]
-    likelihood = engine.objective()
-    if error_blocks(engine):
-        likelihood = likelihood.on(sample_with_errors_throughout(engine))
+    likelihood = cohort.fresh_likelihood()
+    if error_blocks(process):
+        likelihood = likelihood.on(sample_with_errors_throughout(process, cohort))
     assert isinstance(likelihood, MultiStateLikelihood)
     likelihood.calibrate(params)
     clock = Clock(likelihood, params)
-    phases = decode_states(engine, params).filtered
+    phases = decode_states(cohort, params).filtered
     filtered = np.einsum("ri,ij->rj", phases, graph.hidden.merging)
 
     timed = bool(graph.exact) or held.any()
@@ -91,7 +91,7 @@ def state_moments(
     if timed and stays is not None:
         cuts = _stay_began(histories, recorded)[row - 1, None] + stays.cuts[source]
         edges = np.sort(np.hstack([edges[:, ::2], cuts.clip(begin, end)]), axis=1)
-    flows, before = _flows(engine, params, clock, row, held, edges, phases[row - 1])
+    flows, before = _flows(process, cohort, params, clock, row, held, edges, phases[row - 1])
 
     chances = likelihood.chances(clock, row)[:, :size]
     known = flag(histories, graph.known, "known")[row, None]
@@ -99,7 +99,7 @@ def state_moments(
         np.where(known, each, np.einsum("ri,rij->rj", each, chances)) for each in (before, filtered[row])
     )
     vague = code >= 2 * size
-    event = timed_changes(engine)[row]
+    event = timed_changes(cohort)[row]
     silent = ~event & (held | (vague & np.delete(graph.allows[code], graph.exact, axis=1).all(axis=1)))
     observed = np.where(vague[:, None], shares, np.eye(size)[recorded[row]])
     observed[silent] = 0.0
@@ -122,16 +122,23 @@ def state_moments(
 
 
 def _flows(
-    engine: PanelEngine[StateGraph], params: Floats, clock: Clock, row: Ints, held: Bools, edges: Floats, start: Floats
+    process: StateProcess[StateGraph],
+    cohort: LocalCohort,
+    params: Floats,
+    clock: Clock,
+    row: Ints,
+    held: Bools,
+    edges: Floats,
+    start: Floats,
 ) -> tuple[Floats, Floats]:
     """The hazard (rows, parts, states) of entering each state at an exact time, in the parts of the gaps before these
     rows; and the chances of the true states at the rows, given no such event. ``start`` has those of the hidden ones.
     """
-    graph = engine.setup
+    graph = process.setup
     free = ~held
     exact = np.isin(graph.hidden.shown, graph.exact)
     chances = start.copy()
-    designs = {name: rows[number[row[free] - 1]] for name, (rows, number) in engine.cohort.patterns.items()}
+    designs = {name: rows[number[row[free] - 1]] for name, (rows, number) in cohort.patterns.items()}
     flows = np.zeros((len(row), edges.shape[1] - 1, graph.hidden.size))
     for part, (begin, stop) in enumerate(pairwise(edges.T)):
         if held.any():
@@ -146,7 +153,7 @@ def _flows(
             flows[held, part] = _shared(-special.logsumexp(staying, axis=1), moved)
             chances[held] = special.softmax(staying, axis=1)
         if free.any():
-            moves = hidden_transitions(engine, designs, begin[free], (stop - begin)[free], ())(params)
+            moves = hidden_transitions(process, designs, begin[free], (stop - begin)[free], ())(params)
             after = np.einsum("ri,rij->rj", chances[free], moves)
             stayed = (after * ~exact).sum(axis=1).clip(1e-300, 1.0)
             flows[free, part] = _shared(-np.log(stayed), after * exact)
@@ -158,25 +165,27 @@ def _shared(total: Floats, parts: Floats) -> Floats:
     return np.asarray(total.clip(0.0)[:, None] * parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300))
 
 
-def changes(engine: PanelEngine[StateGraph], params: Floats) -> Changes:
-    """A code leaves the last record as it was, so what it hides is neither observed nor expected. One that ends a
-    history is shared out.
+def changes(process: StateProcess[StateGraph], cohort: LocalCohort, params: Floats) -> Changes:
+    """The changes of record, observed and expected.
+
+    A censor code leaves the last record as it was, so what it hides is neither. One that ends a history is shared out.
     """
-    histories = engine.histories
-    graph = engine.setup
-    endings = _final_states(engine.setup)
-    moments, hidden, at_last = state_moments(engine, params)
+    histories = cohort.histories
+    graph = process.setup
+    endings = _final_states(process.setup)
+    moments, hidden, at_last = state_counts(process, cohort, params)
     moments = moments._replace(observed=moments.observed - hidden, expected=moments.expected - hidden)
     recorded = last_record(histories, graph.size)
     opening = recorded[histories.first]
     closed = only(graph, endings)[histories.record]
     closing = np.where(closed[histories.last, None], at_last, np.eye(graph.size)[recorded[histories.last]])
     recorded = np.where(closed, at_last.argmax(axis=1)[histories.subject], recorded)
-    return Changes(moments, recorded, opening, engine.states, endings, closing)
+    return Changes(moments, recorded, opening, process.states, endings, closing)
 
 
 def tallied(
-    engine: PanelEngine[StateGraph],
+    process: StateProcess[StateGraph],
+    cohort: LocalCohort,
     params: Floats,
     by: Hashable | None,
     cuts: Floats,
@@ -188,15 +197,15 @@ def tallied(
     A change seen at its exact time chose the length of its own gap. So it is banded, if at all, by the length of the
     stay that it ends, and by when that began.
     """
-    histories = engine.histories
-    size = engine.setup.size
-    moments = state_moments(engine, params, stays)[0]
+    histories = cohort.histories
+    size = process.setup.size
+    moments = state_counts(process, cohort, params, stays)[0]
     row = moments.row
     source = moments.source
     slack = 1 + 1e-9
-    timed = np.tile(np.isin(np.arange(size), engine.setup.exact), (len(row), 1))
-    if (watched := engine.cohort.continuous) is not None:
-        timed[watched[row]] = True
+    timed = np.tile(np.isin(np.arange(size), process.setup.exact), (len(row), 1))
+    if cohort.continuous is not None:
+        timed[cohort.continuous[row]] = True
     band = np.where(timed, len(cuts), np.searchsorted(cuts * slack, histories.gap[row])[:, None])
     period = (since_entry(histories)[row - 1, None] > turn * slack).astype(np.int64)
     if stays is not None:
@@ -209,27 +218,31 @@ def tallied(
     bands = [*(f"up to {cut:.4g}" for cut in cuts), "other", "short stay", "middling stay", "long stay"]
     cell = (((source[:, None] * size + np.arange(size)) * len(periods) + period) * len(bands) + band).ravel()
     names = ["from", "to", "last row since entry", "gap"]
-    labels = pd.MultiIndex.from_product([engine.states, engine.states, periods, bands], names=names)
+    labels = pd.MultiIndex.from_product([process.states, process.states, periods, bands], names=names)
     counts = {"observed": moments.observed.ravel(), "expected": moments.expected.ravel()}
-    return tally(engine, by, np.repeat(row, size), cell, labels, counts)
+    return tally(cohort, by, np.repeat(row, size), cell, labels, counts)
 
 
 def transitions(
-    engine: PanelEngine[StateGraph], params: Floats, by: Hashable | None, some: Some = None
+    process: StateProcess[StateGraph], cohort: Cohort, params: Floats, by: Hashable | None, subset: Subset = None
 ) -> pd.DataFrame:
-    return added_up(engine, by, lambda part: tallied(part, params, by, np.zeros(0), np.inf), some).droplevel([-2, -1])
+    return added_up(cohort, by, lambda part: tallied(process, part, params, by, np.zeros(0), np.inf), subset).droplevel(
+        [-2, -1]
+    )
 
 
-def count_checks(engine: PanelEngine[StateGraph], params: Floats, some: Some) -> dict[str, pd.DataFrame]:
-    return {"transitions": transitions(engine, params, None, some)}
+def count_checks(
+    process: StateProcess[StateGraph], cohort: Cohort, params: Floats, subset: Subset
+) -> dict[str, pd.DataFrame]:
+    return {"transitions": transitions(process, cohort, params, None, subset)}
 
 
 def cells(
-    fitted: PanelEngine[StateGraph], engine: PanelEngine[StateGraph], params: Floats, by: Hashable | None
+    process: StateProcess[StateGraph], fitted: LocalCohort, cohort: LocalCohort, params: Floats, by: Hashable | None
 ) -> pd.DataFrame:
     own = fitted.histories
-    graph = fitted.setup
-    watched = fitted.cohort.continuous
+    graph = process.setup
+    watched = fitted.continuous
     timed = timed_changes(fitted)
     weight = own.weight[own.subject]
     since = since_entry(own)
@@ -246,11 +259,11 @@ def cells(
         stays.turn[state] = _quantiles(since[rows] - length, weight[rows], [0.5]).item()
         if weight[rows].sum() < _WORTH_BANDING:
             stays.cuts[state] = stays.turn[state] = np.inf
-    return added_up(engine, by, lambda part: tallied(part, params, by, cuts, turn, stays))
+    return added_up(cohort, by, lambda part: tallied(process, part, params, by, cuts, turn, stays))
 
 
 def _quantiles(values: Floats, weight: Floats, levels: list[float]) -> Floats:
-    """As of the values repeated by their weights; infinite if there are none."""
+    """The quantiles of the values, each repeated by its weight; infinite if there are none."""
     order = np.argsort(values)
     passed = np.cumsum(weight[order])
     return np.asarray(np.append(values[order], np.inf)[np.searchsorted(passed, np.multiply(levels, weight.sum()))])

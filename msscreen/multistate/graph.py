@@ -13,7 +13,7 @@ from msscreen._storage import storable
 from msscreen.data.limits import MOST_STATES
 from msscreen.multistate.markers import Measurement
 from msscreen.panel.graph.hidden import Connections, HiddenGraph, Multiplier, Pair
-from msscreen.panel.states import as_state, spellings
+from msscreen.panel.scheme import as_state, spellings
 
 
 @storable

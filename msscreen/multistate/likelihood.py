@@ -4,11 +4,10 @@ from itertools import compress
 
 import numpy as np
 
-from msscreen._common import Floats, Ints
+from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.formula.blocks import Layout
 from msscreen.kernels.arrays import Queries
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.jumps import timed_jumps
 from msscreen.multistate.measurements import Measurements, marker_slots
 from msscreen.multistate.records import Records
 from msscreen.panel.event_times import Clock
@@ -72,3 +71,58 @@ class MultiStateLikelihood(GraphLikelihood):
         """The ``record_chances`` on these rows."""
         values = [clock.value(self.rates.slot[name], rows) for name in self.setup.chance_blocks]
         return record_chances(self.setup, self.layout, np.reshape(values, (-1, len(rows))))
+
+
+def timed_jumps(graph: StateGraph, moves: Bools, sample: Sample, recordable: Bools) -> Bools:
+    """Which rows record a jump at their own time.
+
+    Such a row contributes a density, and any other a probability. The two have different units and cannot be added, so
+    the records alone must say which a row is. ``moves`` (from, to) and ``recordable`` (true state, record) say what can
+    occur; the last row of ``recordable`` says which first states can.
+    """
+    jumps: Bools = graph.timed[sample.record]
+    jumps[sample.start[:-1]] = False
+    if sample.continuous is None:
+        return jumps
+    reaches = np.linalg.matrix_power(moves | np.eye(graph.size, dtype=bool), graph.size)
+    allows = np.vstack([recordable[:-1].T, graph.allows[graph.size :]])
+
+    row = sample.start[:-1]
+    possible = allows[sample.record[row]]  # (subjects, states): what the records so far leave open
+    if graph.origin is not None:
+        possible &= reaches[graph.usual_start] & graph.transient
+    elif graph.initial == "shares":
+        possible &= recordable[-1]
+    left = sample.lengths - 1
+    while left.any():
+        going = left > 0
+        row = row[going] + 1
+        left = left[going] - 1
+        before = possible[going]
+        held = sample.continuous[row]
+        allowed = allows[sample.record[row]]
+        stayed = before & allowed
+        moved = before @ moves & allowed
+        # A censor code that rules out none of the possible states reports no event.
+        uneventful = (sample.record[row] >= graph.any_state) & (stayed == before).all(axis=1)
+        jumped = held & moved.any(axis=1) & ~uneventful
+        unclear = jumped & stayed.any(axis=1)
+        if unclear.any():
+            which = int(np.argmax(unclear))
+            raise ValueError(_unclear(graph, sample, int(row[which]), stayed[which], moved[which]))
+        jumps[row] |= jumped
+        flowed = np.where((sample.time[row] > sample.time[row - 1])[:, None], before @ reaches, before) & allowed
+        possible = np.where(held[:, None], np.where(jumped[:, None], moved, stayed), flowed)
+    return jumps
+
+
+def _unclear(graph: StateGraph, sample: Sample, row: int, stayed: Bools, moved: Bools) -> str:
+    labels = [*graph.states * 2, "any", "transient", *graph.censor]
+    before, now = (f"{labels[sample.record[each]]} at {sample.time[each]:g}" for each in (row - 1, row))
+    stay, move = (listing([graph.states[state] for state in np.flatnonzero(each)]) for each in (stayed, moved))
+    return (
+        "With continuous, the records must show whether the state changed at each row, and misclassification or a "
+        f"censor code hides that here. In a history that reads {before}, then {now}, the subject may have stayed in "
+        f"{stay} or jumped to {move} just then. One has a probability and the other a density, so their sum would "
+        "depend on the unit of time. Leave continuous off for such rows, or mark the true records with known."
+    )

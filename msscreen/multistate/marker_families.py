@@ -22,18 +22,18 @@ class MarkerFamily(ABC):
 
     @abstractmethod
     def on_link_scale(self, value: Floats, trials: Floats) -> Floats:
-        """Roughly, for starting values."""
+        """The values, roughly on the scale of the linear predictor, for starting values."""
 
     @abstractmethod
     def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats: ...
 
     @abstractmethod
     def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
-        """Of ``log_chance``, in each predictor and then in any standard deviation."""
+        """The slopes of ``log_chance``, in each predictor and then in any standard deviation."""
 
     @abstractmethod
     def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
-        """With scipy's ``mean``, ``sf``, ``cdf`` and ``rvs``."""
+        """The marker's distribution, with scipy's ``mean``, ``sf``, ``cdf`` and ``rvs``."""
 
 
 class NormalMarker(MarkerFamily):
@@ -69,7 +69,8 @@ class LogNormalMarker(NormalMarker):
         return np.log(value)
 
     def log_chance(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
-        return super().log_chance(logged := np.log(value), trials, linear, spread) - logged
+        logged = np.log(value)
+        return super().log_chance(logged, trials, linear, spread) - logged
 
     def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
         return stats.lognorm(spread, scale=np.exp(linear[0]))
@@ -97,7 +98,8 @@ class PoissonMarker(MarkerFamily):
 
 
 class BinomialMarker(PoissonMarker):
-    link, values = None, "whole numbers, from 0 to the number of trials"  # type: ignore[assignment]
+    link = None  # type: ignore[assignment]
+    values = "whole numbers, from 0 to the number of trials"
 
     def admits(self, value: Floats, trials: Floats) -> Bools:
         return super().admits(value, trials) & super().admits(trials - value, trials)

@@ -1,7 +1,7 @@
 """What a fit says of a marker: its distribution in each state, and how well a threshold tells them apart."""
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,29 +10,27 @@ from msscreen._common import Floats, check_choice, is_number, listing, suggestio
 from msscreen.base import plots
 from msscreen.base.covariate_values import At, People, times_of
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Method, Quantity
-from msscreen.multistate.engine import MultiStateEngine
 from msscreen.multistate.markers import Measurement
+from msscreen.multistate.process import MultiStateProcess
 from msscreen.panel.results.fit import PanelFit
-from msscreen.panel.states import place_of
+from msscreen.panel.scheme import place_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from msscreen.multistate.results import MultiStateResults
-
-GraphFit: TypeAlias = PanelFit[MultiStateEngine]
+GraphFit: TypeAlias = PanelFit[MultiStateProcess]
 MARKER_ARGUMENTS = {
     "marker": """marker : column name, optional
         It may be left out if there is only one.""",
 }
 
 
-def _chosen(fit: GraphFit, name: Hashable | None) -> Measurement:
-    markers = {each.column: each for each in fit.engine.setup.markers}
+def chosen_marker(fit: GraphFit, name: Hashable | None) -> Measurement:
+    markers = {each.column: each for each in fit.process.setup.markers}
     if not markers:
         raise ValueError("The model has no markers. Give it some, as in markers={'psa': ms.Marker('lognormal')}.")
     if name is None and len(markers) == 1:
-        return fit.engine.setup.markers[0]
+        return fit.process.setup.markers[0]
     if name not in markers:
         raise ValueError(f"Name one of the model's markers; got {name!r}. {suggestion(name, markers)}")
     return markers[name]
@@ -75,28 +73,6 @@ def distribution_table(
     return fit.stacked([each for row in rows for each in row.values()], people, levels, alpha, method)
 
 
-def marker_distribution(
-    self: "MultiStateResults",
-    marker: Hashable | None = None,
-    at: At = None,
-    *,
-    alpha: float = 0.05,
-    method: Method = None,
-) -> pd.DataFrame:
-    """A marker's ``mean`` and ``sd`` in each state, with a log-normal's ``median``; or the chance of each category.
-
-    Parameters
-    ----------
-    $marker $at $alpha $method
-
-    Returns
-    -------
-    $table
-        The rows are by ``state``. A binomial marker whose trials are a column is described for one trial.
-    """
-    return distribution_table(self._fit, _chosen(self._fit, marker), self._fit.people(at), alpha, method)
-
-
 def _numbered(marker: Measurement, thresholds: Any) -> tuple[pd.Index, Floats]:
     if not marker.levels:
         numbers = times_of("thresholds", thresholds)
@@ -108,37 +84,18 @@ def _numbered(marker: Measurement, thresholds: Any) -> tuple[pd.Index, Floats]:
 
 
 def marker_accuracy(
-    self: "MultiStateResults",
+    fit: GraphFit,
     thresholds: object,
-    marker: Hashable | None = None,
-    at: At = None,
-    *,
-    healthy: Hashable | None = None,
-    positive: Literal["above", "below"] | None = None,
-    alpha: float = 0.05,
-    method: Method = None,
+    marker: Hashable | None,
+    at: At,
+    healthy: Hashable | None,
+    positive: str | None,
+    alpha: float,
+    method: Method,
 ) -> pd.DataFrame:
-    """The specificity of calling a marker positive at a threshold, and its sensitivity in each other state.
-
-    Parameters
-    ----------
-    thresholds : value, or list of values
-        A value that equals the threshold is positive. Categories count in their order.
-    $marker $at
-    healthy : state, optional
-        The state in which a positive is false. By default, the first in which the marker is measured.
-    positive : {"above", "below"}, optional
-        By default, the side on which the other states lie. The table's heading says which.
-    $alpha $method
-
-    Returns
-    -------
-    $table
-        The rows are by ``measure``, ``state`` and ``threshold``.
-    """
-    fit = self._fit
-    states = self._engine.states
-    chosen = _chosen(fit, marker)
+    """The chance of the right call at each threshold: negative in the ``healthy`` state, and positive in the others."""
+    states = fit.process.states
+    chosen = chosen_marker(fit, marker)
     people = fit.people(at)
     labels, cuts = _numbered(chosen, thresholds)
     well = next(iter(chosen.blocks)) if healthy is None else place_of("healthy", healthy, states)
@@ -164,37 +121,18 @@ def marker_accuracy(
     return table.rename_axis(columns=", ".join(filter(None, [f"positive at or {positive}", table.columns.name])))
 
 
-def plot_marker(
-    self: "MultiStateResults",
-    marker: Hashable | None = None,
-    at: At = None,
-    *,
-    threshold: object = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Draw a marker's distribution in each state.
-
-    Parameters
-    ----------
-    $marker $at_one
-    threshold : value, optional
-        It is drawn as a line, and the legend gives the rows of ``marker_accuracy``.
-    $ax
-
-    Returns
-    -------
-    $axes
-    """
-    fit = self._fit
-    chosen = _chosen(self._fit, marker)
+def plot_marker(fit: GraphFit, marker: Hashable | None, at: At, threshold: object, ax: "Axes | None") -> "Axes":
+    """Draw a marker's distribution in each state, for one person."""
+    chosen = chosen_marker(fit, marker)
     person = fit.engine.people(at).alone()
     ax = plots.axes(ax)
     by_state = {
-        fit.engine.states[state]: _distribution(fit, chosen, state, person)(fit.params) for state in chosen.blocks
+        fit.process.states[state]: _distribution(fit, chosen, state, person)(fit.params) for state in chosen.blocks
     }
     notes = dict.fromkeys(by_state, "")
     if threshold is not None:
-        for (measure, state, _), share in self.marker_accuracy([threshold], marker, at)["estimate"].items():
+        accuracy = marker_accuracy(fit, [threshold], marker, at, None, None, 0.05, "wald")  # its limits are not shown
+        for (measure, state, _), share in accuracy["estimate"].items():
             notes[state] = f": {measure} {share:.1%}"
         ax.axvline(_numbered(chosen, [threshold])[1][0], color="grey", linestyle="--")
     if chosen.levels:
@@ -212,9 +150,9 @@ def plot_marker(
         else:
             ax.plot(x, each.chances[:, 0] if chosen.levels else each.pmf(x), "o-", label=label)
     height = "Density of the log" if logged else "Density" if chosen.family.has_spread else "Probability"
-    ax.set(
-        xlabel=plots.text(chosen.column), ylabel=height + "\n(at covariate means)" * person.used_means, ylim=(0, None)
-    )
+    if person.used_means:
+        height += "\n(at covariate means)"
+    ax.set(xlabel=plots.text(chosen.column), ylabel=height, ylim=(0, None))
     if logged:
         ax.set_xscale("log")
     ax.legend(frameon=False, title="State")

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, check_choice, check_count, is_number, listing, plain
+from msscreen._messages import Message, Tally, first_few
 from msscreen._storage import reduce, storable
 from msscreen.data import columns
 from msscreen.data.histories import Histories
 from msscreen.formula.formula import Fixed, check_setting
 from msscreen.multistate.marker_families import MARKER_FAMILIES, MarkerFamily
-from msscreen.panel.states import place_of
+from msscreen.panel.scheme import place_of
 
 _MOST_CATEGORIES = 30
 
@@ -57,7 +58,7 @@ class Marker:
 
 
 class Readings(NamedTuple):
-    """By row."""
+    """A marker's value on each row, and its number of trials."""
 
     value: Floats  # NaN where it is missing
     trials: Floats
@@ -97,12 +98,19 @@ class Measurement:
         trials = np.full(len(value), float(self.trials) if is_number(self.trials) else 1.0)
         if self.trials is not None and not is_number(self.trials):
             trials = columns.numbers(columns.column(histories.frame, self.trials, "trials"), "Give whole numbers.")
-        if (wrong := ~np.isnan(value) & ~self.family.admits(value, trials)).any():
+        wrong = ~np.isnan(value) & ~self.family.admits(value, trials)
+        if wrong.any():
             allowed = f"the categories {listing(self.levels, 12)}" if self.levels else self.family.values
             raise ValueError(
-                f"The marker {name!r} is {self.family_name}, and takes {allowed}. It has "
-                f"{listing(given[wrong].unique())} for {histories.named(histories.any_row(wrong))}. Correct those "
-                "values, make them missing, or choose another family."
+                Message.of(
+                    "The marker {name!r} is {family}, and takes {allowed}. It has {values} for {subjects}. Correct "
+                    "those values, make them missing, or choose another family.",
+                    name=name,
+                    family=self.family_name,
+                    allowed=allowed,
+                    values=Tally(examples=first_few(given[wrong].unique())),
+                    subjects=histories.named(histories.any_row(wrong)),
+                )
             )
         return Readings(value, np.where(np.isnan(value), 1.0, trials))
 

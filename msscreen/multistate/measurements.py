@@ -34,8 +34,13 @@ def with_readings(sample: Sample, graph: StateGraph, histories: Histories) -> Sa
 
 def marker_slots(graph: StateGraph) -> list[str]:
     """Each block, and after a state's blocks any standard deviation."""
-    by_state = [(blocks, marker.family.has_spread) for marker in graph.markers for blocks in marker.blocks.values()]
-    return [name for blocks, spread in by_state for name in (*blocks, *[f"{blocks[0]}.sd"] * spread)]
+    slots = []
+    for marker in graph.markers:
+        for blocks in marker.blocks.values():
+            slots += blocks
+            if marker.family.has_spread:
+                slots.append(f"{blocks[0]}.sd")
+    return slots
 
 
 def in_state(

@@ -13,10 +13,12 @@ from msscreen.formula.baselines import Baseline
 from msscreen.formula.formula import Fixed, caller_namespace, split_formula
 from msscreen.formula.recipe import Recipe, check_origin, gather_names
 from msscreen.multistate.assumptions import warn_of_unlikely_start
-from msscreen.multistate.engine import MultiStateEngine
+from msscreen.multistate.estimation import MultiStateEstimation, MultiStateNesting
 from msscreen.multistate.markers import Marker
+from msscreen.multistate.process import MultiStateProcess
 from msscreen.multistate.results import MultiStateResults
 from msscreen.multistate.validation import marker_formulas, read_arguments, read_baselines, with_markers
+from msscreen.panel.engine import Family, PanelEngine
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 
 Settings = Iterable[str] | Mapping[str, str | Fixed | Sequence[str | Fixed | None] | None]
@@ -37,8 +39,8 @@ class MultiStateModel(PanelModel[MultiStateResults]):
     results_class = MultiStateResults
 
     @staticmethod
-    def _engine_class(recipe: Recipe) -> type[MultiStateEngine]:
-        return MultiStateEngine
+    def _family(recipe: Recipe) -> Family:
+        return Family(MultiStateProcess, MultiStateEstimation, MultiStateNesting)
 
     @classmethod
     def from_formula(
@@ -130,7 +132,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
                 recipe = replace(recipe, setup=replace(graph, initial=check_origin(graph.initial, histories)))
             return with_markers(recipe, markers, histories)
 
-        engine = MultiStateEngine.read(recipe, data, settle)
+        engine = PanelEngine.read(cls._family(recipe), recipe, data, settle)
         if initial is None and graph.errors:
-            warn_of_unlikely_start(engine.at_hand)
+            warn_of_unlikely_start(engine.process, engine.cohort.local_sample)
         return cls._around(engine)

@@ -8,48 +8,47 @@ import numpy as np
 from msscreen._common import Bools, Floats
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood
-from msscreen.panel.engine import PanelEngine
 from msscreen.panel.event_times import Clock
-from msscreen.panel.extrapolation import extrapolated
+from msscreen.panel.process import StateProcess
 from msscreen.panel.sample import Sample
 
 Function = Callable[[Floats], Floats]
 
 
 def _ahead(
-    engine: PanelEngine[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+    process: StateProcess[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> tuple[MultiStateLikelihood, Bools]:
     """The likelihood of one gap for each case, and the parameters that it has."""
-    graph = replace(engine.setup, initial="conditional", exact=[])
-    layout, kept = extrapolated(engine.layout, engine.facts.span, start, t).without(off)
+    graph = replace(process.setup, initial="conditional", exact=[])
+    layout, kept = process.extrapolated(start, t).without(off)
     times = np.column_stack([start, start + t])
     sample = Sample.of_profiles(times, np.full(times.shape, graph.any_state), designs, np.arange(len(t)))
     return MultiStateLikelihood(layout, sample, graph), kept
 
 
 def hidden_transitions(
-    engine: PanelEngine[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+    process: StateProcess[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Function:
-    likelihood, kept = _ahead(engine, designs, start, t, off)
+    likelihood, kept = _ahead(process, designs, start, t, off)
     function = likelihood.transition_function()
     return lambda params: function(params[kept])
 
 
 def transitions(
-    engine: PanelEngine[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+    process: StateProcess[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Function:
-    """Whoever starts in a state has just entered it."""
-    function = hidden_transitions(engine, designs, start, t, off)
-    hidden = engine.setup.hidden
+    """A function for the probabilities (cases, from, to). Whoever starts in a state has just entered it."""
+    function = hidden_transitions(process, designs, start, t, off)
+    hidden = process.setup.hidden
     return lambda params: np.einsum("cij,jk->cik", function(params)[:, hidden.entrances], hidden.merging)
 
 
 def arrivals(
-    engine: PanelEngine[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
+    process: StateProcess[StateGraph], designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
 ) -> Function:
-    """As ``transitions``, for the rate at which each state is being entered."""
-    (likelihood, kept) = _ahead(engine, designs, start, t, off)
-    graph = engine.setup
+    """A function for the rate (cases, from, to) at which each state is being entered, a time ``t`` ahead."""
+    likelihood, kept = _ahead(process, designs, start, t, off)
+    graph = process.setup
     function = likelihood.transition_function()
     hidden = graph.hidden
     rows = likelihood.sample.start[:-1]

@@ -73,7 +73,8 @@ def simulate_states(
             before[moving] = now
             if seen.any():
                 record(moving[seen], row[seen], step, since[seen], on_schedule=False)
-        if len(who := who[~ended[who]]):
+        who = who[~ended[who]]
+        if len(who):
             record(who, first[who] + step, step, sample.time[first[who] + step], on_schedule=True)
     subject, place, time, code, truth = (np.concatenate(each) for each in zip(*found, strict=True))
     return subject, place, time, code, truth
@@ -87,13 +88,14 @@ def simulate_markers(
     truth: Ints,
     rng: np.random.Generator,
 ) -> dict[Any, Any]:
-    """By column. Each is drawn where it was ``planned``, if that state has it. ``row`` is the likelihood's."""
+    """Each marker's column, drawn where it was ``planned`` if that state has it. ``row`` is the likelihood's."""
     predictors = Clock(likelihood, params).predictors
     columns = {}
     for marker, readings in zip(likelihood.setup.markers, planned, strict=True):
         value = np.full(len(row), np.nan)
         for state in marker.blocks:
-            if len(own := np.flatnonzero(readings.taken & (truth == state))):
+            own = np.flatnonzero(readings.taken & (truth == state))
+            if len(own):
                 _, linear, spread = in_state(likelihood.rates, predictors, marker, state, row[own])
                 value[own] = marker.family.distribution(readings.trials[own], linear, spread).rvs(random_state=rng)
         columns[marker.column] = marker.as_given(value)

@@ -13,7 +13,8 @@ from msscreen._common import Floats, Ints
 from msscreen.data.histories import Histories
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.markers import Measurement, Readings
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.cohort import LocalCohort
+from msscreen.panel.process import StateProcess
 
 Levels = dict[str, float]
 
@@ -32,10 +33,10 @@ def unseen_passages(graph: StateGraph, histories: Histories) -> list[tuple[str, 
     return [(a, b) for a in moves for b in moves if moves[a][1] == moves[b][0] and moves[a][1] not in seen]
 
 
-def _crude_rates(engine: PanelEngine[StateGraph], named: Ints) -> Levels:
-    """``named`` has each row's state, or -1. A phase is left at its state's rates."""
-    graph = engine.setup
-    histories = engine.histories
+def _crude_rates(process: StateProcess[StateGraph], cohort: LocalCohort, named: Ints) -> Levels:
+    """Log rates as changes over time at risk. ``named`` has each row's state, or -1. Phases take their state's."""
+    graph = process.setup
+    histories = cohort.histories
     rows = np.flatnonzero(named >= 0)
     state = named[rows]
     subject = histories.subject[rows]
@@ -49,7 +50,7 @@ def _crude_rates(engine: PanelEngine[StateGraph], named: Ints) -> Levels:
     for source, target in graph.transitions:
         via_jump = np.isfinite(apart) & (apart[:, [source]] + 1 + apart[target] == apart)
         via_state = np.isfinite(apart) & (apart[:, [source]] + apart[source] == apart)
-        exposure = (spent / (apart + 1))[via_state].sum() + engine.facts.typical_gap
+        exposure = (spent / (apart + 1))[via_state].sum() + process.facts.typical_gap
         rates[source, target] = (moves[via_jump].sum() + 0.5) / exposure
     for phased in graph.phases:
         rates[phased, phased] = sum(rate for (source, _), rate in rates.items() if source == phased)
@@ -92,10 +93,10 @@ def _marker_guess(markers: list[Measurement], readings: list[Readings], named: I
     return guess
 
 
-def _by_markers(engine: PanelEngine[StateGraph], named: Ints) -> list[Guess]:
-    """One for each order of the states that the markers might have."""
-    graph = engine.setup
-    histories = engine.histories
+def _by_markers(process: StateProcess[StateGraph], cohort: LocalCohort, named: Ints) -> list[Guess]:
+    """A guess for each order of the states that the markers might have."""
+    graph = process.setup
+    histories = cohort.histories
     readings = [marker.read(histories) for marker in graph.markers]
     place = _rank_by_markers(graph.markers, readings)
     open_rows = np.flatnonzero((named < 0) & ~np.isnan(place))
@@ -107,12 +108,14 @@ def _by_markers(engine: PanelEngine[StateGraph], named: Ints) -> list[Guess]:
         guessed[open_rows] = np.array(order)[(place[open_rows] * len(order)).astype(np.int64)] if order else -1
         levels, extras = _marker_guess(graph.markers, readings, guessed, histories.weight[histories.subject])
         noise = len(open_rows) / max((guessed >= 0).sum(), 1)  # it makes states seem to change more often
-        guesses.append(Guess(levels | {k: rate - noise for k, rate in _crude_rates(engine, guessed).items()}, extras))
+        guesses.append(
+            Guess(levels | {k: rate - noise for k, rate in _crude_rates(process, cohort, guessed).items()}, extras)
+        )
     return guesses
 
 
 def _through_phases(graph: StateGraph, levels: Levels, lean: float) -> Levels:
-    """With a hazard of leaving that rises over a stay, or falls."""
+    """The levels, tilted so that the hazard of leaving rises over a stay (``lean`` above 0) or falls."""
     leaning = dict(levels)
     for name, (source, target), (phase, _) in zip(graph.rate_blocks, graph.moves, graph.phase_moves, strict=True):
         if count := graph.phases.get(source):
@@ -121,16 +124,16 @@ def _through_phases(graph: StateGraph, levels: Levels, lean: float) -> Levels:
     return leaning
 
 
-def guesses(engine: PanelEngine[StateGraph]) -> list[Guess]:
-    graph = engine.setup
-    record = engine.histories.record.astype(np.int64)
+def guesses(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Guess]:
+    graph = process.setup
+    record = cohort.histories.record.astype(np.int64)
     named = np.where(record < 2 * graph.size, record % graph.size, -1)
-    bases = _by_markers(engine, named) if graph.markers else [Guess(_crude_rates(engine, named), {})]
+    bases = _by_markers(process, cohort, named) if graph.markers else [Guess(_crude_rates(process, cohort, named), {})]
     variants = ((0.0, 0.05), (-1.0, 0.2), (0.7, 0.01)) if graph.errors else ((0.0, 0.0), (1.0, 0.0))
     shifts = [
         (dict.fromkeys(graph.rate_blocks, shift), error) for shift, error in variants[: 1 if len(bases) > 1 else 3]
     ]
-    for into, out in unseen_passages(graph, engine.histories):  # either of the two stages may be the long one
+    for into, out in unseen_passages(graph, cohort.histories):  # either of the two stages may be the long one
         shifts += [({into: lean, out: -lean}, variants[0][1]) for lean in (1.0, -1.0)]
     found = []
     for (shift, error), (levels, extras) in ((each, base) for each in shifts for base in bases):

@@ -15,7 +15,7 @@ from msscreen.formula.formula import Fixed, check_setting, names_in
 from msscreen.formula.recipe import Recipe, check_baselines
 from msscreen.multistate.graph import StateGraph, list_states, parse_pairs
 from msscreen.multistate.markers import Marker, bind_marker
-from msscreen.panel.states import place_of
+from msscreen.panel.scheme import place_of
 
 
 def _members(argument: str, given: Any, states: list[Any]) -> list[int]:
@@ -85,7 +85,8 @@ def read_arguments(
     }
     for truth in range(graph.size + 1):
         own = [settings[name] for name, pair in graph.chance_blocks.items() if pair[0] == truth]
-        if (total := sum(each.value for each in own if isinstance(each, Fixed))) > 1 + 1e-9:
+        total = sum(each.value for each in own if isinstance(each, Fixed))
+        if total > 1 + 1e-9:
             subject = "first states" if truth == graph.size else f"wrong records of the state {states[truth]!r}"
             raise ValueError(f"The fixed probabilities of {subject} add up to {total:g}. They cannot exceed 1.")
     return graph, settings
@@ -105,7 +106,7 @@ def _read_phases(phases: Any, states: list[Any], pairs: list[tuple[int, int]]) -
 
 
 def read_baselines(given: Any, graph: StateGraph) -> tuple[StateGraph, dict[str, Baseline], dict[str, str | Fixed]]:
-    """By rate; and the settings of any effects that change. A transition's baseline is that of each of its phases."""
+    """The graph, each rate's baseline, and the settings of effects that change. Phases share their transition's."""
     labels = list(map(graph.label, graph.moves))
     named = check_baselines(given, list(dict.fromkeys([*map(graph.label, graph.transitions), *graph.rate_blocks])))
     by_rate = {name: named.get(name, named.get(label)) for name, label in zip(graph.rate_blocks, labels, strict=True)}
@@ -135,7 +136,7 @@ def with_markers(recipe: Recipe, markers: Any, histories: Histories) -> Recipe:
 
 
 def marker_formulas(markers: Any) -> dict[str, str | Fixed]:
-    """Those that the markers have, checked, before their states are known."""
+    """The markers' formulas, checked, before their states are known."""
     if not isinstance(markers, Mapping) or not all(isinstance(each, Marker) for each in markers.values()):
         raise ValueError(f"markers must be a dict such as {{'psa': ms.Marker('lognormal')}}; got {markers!r}.")
     formulas = {}
@@ -144,7 +145,8 @@ def marker_formulas(markers: Any) -> dict[str, str | Fixed]:
         for state, formula in by_state.items():
             block = f"{name} {state}".strip()
             formulas[block] = check_setting(block, formula, marker.family == "binomial")
-            if isinstance(text := formulas[block], str) and name in names_in(block, text):
+            text = formulas[block]
+            if isinstance(text, str) and name in names_in(block, text):
                 raise ValueError(
                     f"The marker {name!r} is in its own formula. For its last value, make a column of that."
                 )
@@ -170,7 +172,8 @@ def _read_initial(initial: Any, states: list[Any], source: int, hidden: bool) ->
         raise ValueError(f"initial names a state twice: {initial!r}. Give each once.")
     formulas = {state: each for state, each in shares.items() if not isinstance(each, Fixed)}
     if not formulas:
-        if not np.isclose(total := sum(each.value for each in shares.values()), 1.0, rtol=0, atol=1e-6):
+        total = sum(each.value for each in shares.values())
+        if not np.isclose(total, 1.0, rtol=0, atol=1e-6):
             raise ValueError(f"The shares in initial add up to {total:g}. They must add up to 1.")
         usual = max(shares, key=lambda state: shares[state].value)
     elif None not in formulas.values() and source not in shares:

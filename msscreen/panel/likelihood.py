@@ -9,6 +9,7 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.exceptions import AssumptionWarning, warn
+from msscreen.fitting.coordinates import Geometry, to_working
 from msscreen.fitting.objective import PILOT_SIZE, Objective
 from msscreen.formula.blocks import Layout
 from msscreen.kernels.arrays import Queries
@@ -20,6 +21,13 @@ from msscreen.panel.sample import Sample
 _COHORT_ERROR = 2e-4
 _HISTORY_ERROR = 1e-6
 _MOST_CHECKED = 500  # queries, on which a resolution is tried for all
+
+_REMEMBERED = 100  # calibrations
+# A check holds for as far as no log rate, logit or log shape moves by more than this: further if it passed with ease.
+_LEAST_REACH = 0.1
+_MOST_REACH = 0.7
+_ORDER = 6  # errors are taken to grow with this power of a rate
+_SHAPE_WEIGHT = 3.0  # they follow a shape more steeply
 
 # Takes queries, their gradient factors, and the arrays for their log probabilities and gradients.
 Kernel = Callable[[Queries, Floats, Floats, Floats], None]
@@ -50,7 +58,7 @@ def join(*terms: Terms) -> Terms:
 
 
 class Discrepancy(NamedTuple):
-    """Between the log-likelihoods at two resolutions."""
+    """The difference between the log-likelihoods at two resolutions."""
 
     net: float
     gross: float  # had no errors cancelled
@@ -132,7 +140,7 @@ class PanelLikelihood(Refining):
         self.setup = setup
         self.weight = sample.weight
         # How many subjects each unit's error counts for.
-        self.copies = sample.weight if sample.weight_scale == 1 else sample.weight / sample.weight_scale
+        self.freq_weights = sample.weight if sample.weight_scale == 1 else sample.weight / sample.weight_scale
         self.record = np.ascontiguousarray(sample.record, dtype=np.int16)
         self.time = np.require(sample.time, np.float64, ["C", "W"])
         self.longest = int(sample.lengths.max())
@@ -155,16 +163,18 @@ class PanelLikelihood(Refining):
         return type(self)(self.layout, sample, self.setup)
 
     def condensed(self) -> Self:
-        return self.on(sample) if (sample := self.sample.condensed) else self
+        sample = self.sample.condensed
+        return self.on(sample) if sample else self
 
     def pilot(self, size: int = PILOT_SIZE) -> Self:
-        return self.on(sample) if (sample := self.sample.pilot(size)) else self
+        sample = self.sample.pilot(size)
+        return self.on(sample) if sample else self
 
     def asking(self, queries: Queries) -> Self:
         """A likelihood whose units are these queries."""
         other = copy(self)
         count = len(queries.first)
-        other.weight = other.copies = np.full(count, 1 / max(count, 1))
+        other.weight = other.freq_weights = np.full(count, 1 / max(count, 1))
         other.resolution = None
         other.forgiving = True
         other._set_terms(Terms(queries, np.arange(count), np.ones(count)))
@@ -180,7 +190,7 @@ class PanelLikelihood(Refining):
         error = np.where(fine == coarse, 0.0, fine - coarse)
         if self.forgiving:
             error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
-        net, gross = ((each * self.copies).sum() for each in (error, np.abs(error)))
+        net, gross = ((each * self.freq_weights).sum() for each in (error, np.abs(error)))
         return Discrepancy(net, gross, np.abs(error).max(initial=0.0), bool(np.isfinite(fine).all()))
 
     def _refinements(self, params: Floats) -> Iterator[Discrepancy]:
@@ -188,7 +198,9 @@ class PanelLikelihood(Refining):
         for level in self._levels:
             with np.errstate(all="ignore"):
                 self.use(self.suit(params, level))
-                found = self.discrepancy(fine, fine := self.values(params))
+                coarse = fine
+                fine = self.values(params)
+                found = self.discrepancy(coarse, fine)
             yield found
 
     def _run(self, kernel: Kernel, queries: Queries, factor: Floats, each: bool) -> tuple[Floats, Floats]:
@@ -210,7 +222,7 @@ class PanelLikelihood(Refining):
         return log_mass, score if each else score.sum(axis=0)
 
     def _evaluate(self, params: Floats, factor: Floats, each: bool) -> tuple[Floats, Floats]:
-        """As ``_run``, for the terms."""
+        """The terms' log probabilities; and their gradients times ``factor``, one row ``each`` or else summed."""
         return self._run(self._kernel(params), self.terms.queries, factor, each)
 
     def _by_subject(self, log_mass: Floats) -> Floats:
@@ -256,6 +268,41 @@ class LogMasses:
         return self._suit(params).values(params)
 
     def around(self, clump: Floats) -> Floats:
-        """At each of some rows of parameters that differ by a hair, from one pass with its gradient."""
+        """The values at rows of parameters that differ by a hair, from one pass with its gradient."""
         values, slopes = self._suit(clump[0]).by_unit(clump[0])
         return np.asarray(values + np.einsum("kj,ij->ki", clump - clump[0], np.nan_to_num(slopes)))
+
+
+class Calibrations:
+    """A level of refinement that was checked at some parameters serves those near them.
+
+    The mesh is still suited to each set of values. Attributes are replaced, never changed, so threads may share this.
+    """
+
+    def __init__(self, likelihood: Refining, geometry: Geometry) -> None:
+        self._latest = likelihood
+        self._positive = geometry.positive
+        self._rows = geometry.rows * np.where(geometry.positive, _SHAPE_WEIGHT, 1.0)
+        self._checks = np.empty((0, len(self._rows))), np.empty(0), np.empty(0, dtype=int)
+
+    def at(self, params: Floats) -> Refining:
+        """The likelihood, at a resolution that is accurate for these values."""
+        likelihood = copy(self._latest)
+        places, reaches, levels = self._checks
+        place = self._rows @ to_working(params, self._positive)
+        apart = np.abs(places - place).max(axis=1, initial=0.0)
+        near = apart < reaches
+        if near.any():
+            likelihood.level = int(levels[np.where(near, apart, np.inf).argmin()])
+            likelihood.tune(params)
+        else:
+            likelihood.calibrate(params)
+            if np.isfinite(likelihood.error_share):  # otherwise each call must give its warning
+                reach = min(_LEAST_REACH - np.log(np.clip(likelihood.error_share, 1e-300, 1)) / _ORDER, _MOST_REACH)
+                self._checks = (
+                    np.vstack([places, place])[-_REMEMBERED:],
+                    np.append(reaches, reach)[-_REMEMBERED:],
+                    np.append(levels, likelihood.level)[-_REMEMBERED:],
+                )
+        self._latest = copy(likelihood)
+        return likelihood

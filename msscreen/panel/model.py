@@ -9,7 +9,7 @@ from msscreen._common import Seed
 from msscreen._docs import documented
 from msscreen.base.model import Model, Params, Result
 from msscreen.formula.recipe import Recipe
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.engine import Family, PanelEngine
 from msscreen.panel.simulation import simulated_frame
 
 PANEL_ARGUMENTS = {
@@ -27,22 +27,22 @@ class PanelModel(Model[Result]):
     _engine: PanelEngine[Any]
 
     @staticmethod
-    def _engine_class(recipe: Recipe) -> type[PanelEngine[Any]]:
+    def _family(recipe: Recipe) -> Family:
         raise NotImplementedError
 
     def __init__(self, recipe: Recipe, *stored: Any, **named: Any) -> None:
         """Make models with ``from_formula``. This constructor only rebuilds a saved one."""
-        super().__init__(self._engine_class(recipe)(recipe, *stored, **named))
+        super().__init__(PanelEngine.restored(self._family(recipe), recipe, *stored, **named))
 
     @property
     def states(self) -> list[Any]:
         """The states' labels, in the order that tables use."""
-        return self._engine.states
+        return list(self._engine.process.states)
 
     @property
     def subjects(self) -> pd.Index:
         """The subjects' ids, in the order of ``loglikeobs`` and ``score_obs``."""
-        return self._engine.histories.ids
+        return self._engine.cohort.whole.histories.ids
 
     def simulate(self, params: Params, *, rng: Seed = None) -> pd.DataFrame:
         """Simulate histories for the model's own subjects, covariates and visits.
@@ -57,4 +57,6 @@ class PanelModel(Model[Result]):
             In the layout of the data. Each subject is followed until her last row at most. One with a frequency
             weight becomes that many, with new ids and a weight of 1.
         """
-        return simulated_frame(self._engine, self._engine.vector(params), np.random.default_rng(rng), merge=False)
+        engine = self._engine
+        vector = engine.vector(params)
+        return simulated_frame(engine.process, engine.cohort.whole, vector, np.random.default_rng(rng), merge=False)

@@ -12,10 +12,9 @@ from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
-from msscreen._common import Floats
+from msscreen._common import Floats, Ints
 from msscreen.fitting.objective import PILOT_SIZE
 from msscreen.kernels.runtime import run_chunks
-from msscreen.panel.hessian import hessian, passes_needed
 from msscreen.panel.likelihood import Discrepancy, PanelLikelihood, Refining
 from msscreen.panel.sample import Sample
 
@@ -25,6 +24,7 @@ Maker = Callable[[Sample], PanelLikelihood]
 
 PIECE_ROWS = 250_000  # what a pass holds at once is then small beside the data
 MOST_IN_ONE = 2 * PIECE_ROWS
+_STEP = 2e-5  # for the Hessian: in standard errors, or in the predictors if that is less
 
 
 class Piece:
@@ -53,7 +53,8 @@ class EachPiece(Protocol):
 
 def _suit(piece: Piece, form: Form, params: Floats, level: int) -> Any:
     with np.errstate(all="ignore"):
-        resolution = (likelihood := piece.form(form)).suit(params, level)
+        likelihood = piece.form(form)
+        resolution = likelihood.suit(params, level)
     likelihood.rates.rest()
     return resolution
 
@@ -62,7 +63,8 @@ def _call(
     piece: Piece, resolution: Any, form: Form, function: Callable[..., Result], params: Floats, *more: Any
 ) -> Result:
     with np.errstate(all="ignore"):  # which is set thread by thread
-        found = function(likelihood := piece.at(form, resolution), params, *more)
+        likelihood = piece.at(form, resolution)
+        found = function(likelihood, params, *more)
     likelihood.rates.rest()
     return found
 
@@ -152,11 +154,13 @@ class Summed(Refining):
         return self if units == len(self.weight) else other
 
     def pilot(self, size: int = PILOT_SIZE) -> Any:
-        """It is small enough for one process."""
-        if (key := (self._form, size)) not in self._pilots:
+        """The likelihood of a weighted subsample, which is small enough for one process."""
+        key = (self._form, size)
+        if key not in self._pilots:
             parts = self._each(_part_of_pilot, *key, len(self.weight))
             self._pilots[key] = Sample.joined([part for part in parts if part]) if all(parts) else None
-        return self._likelihood_of(sample.scaled(self._scale)) if (sample := self._pilots[key]) else self
+        sample = self._pilots[key]
+        return self._likelihood_of(sample.scaled(self._scale)) if sample else self
 
 
 class LocalPieces:
@@ -180,7 +184,7 @@ class LocalPieces:
 
 
 class LocalSum(Summed):
-    """It is condensed, and sampled for a pilot, as a whole."""
+    """The sum over the pieces of a cohort in memory. It is condensed, and sampled for a pilot, as a whole."""
 
     def __init__(self, pieces: LocalPieces, scale: float) -> None:
         self._pieces = pieces
@@ -202,3 +206,51 @@ class LocalSum(Summed):
 
     def pilot(self, size: int = PILOT_SIZE) -> Any:
         return self._on(self._pieces.sample.pilot(size))
+
+
+def _shifts(likelihood: PanelLikelihood, units: Floats) -> tuple[Floats, Ints, dict[str, Ints]]:
+    """Moves (moves, parameters); the move that serves each parameter; and each subject's pattern in shifted blocks."""
+    layout = likelihood.layout
+    sample = likelihood.sample
+    moves = np.diag(units)
+    patterns = {}
+    serves = np.arange(len(units))
+    for name, own in layout.coefficients.items():
+        if own.stop - own.start > 1:
+            design, number = sample.patterns[name]
+            first = number[sample.start[:-1]]
+            scale = np.abs(design).max(axis=0, initial=1e-300)
+            constant = np.linalg.lstsq(design / scale, np.ones(len(design)), rcond=None)[0] / scale
+            if np.array_equal(number, np.repeat(first, sample.lengths)) and np.abs(design @ constant - 1).max() < 1e-11:
+                moves[own.start, own] = constant
+                serves[own] = own.start
+                patterns[name] = first
+    kept, serves = np.unique(serves, return_inverse=True)
+    return moves[kept], serves, patterns
+
+
+def passes_needed(likelihood: PanelLikelihood, units: Floats) -> float:
+    """The cost of ``hessian``, counted in passes of the whole gradient."""
+    return (len(_shifts(likelihood, units)[0]) + 1) * (3.0 if likelihood.exact else 1.2)
+
+
+def hessian(likelihood: PanelLikelihood, params: Floats, units: Floats) -> tuple[Floats, Floats]:
+    """The gradient, and the Hessian from a pass for each block, where plain differences need one for each parameter.
+
+    A subject whose covariates hold still depends on a block through one number, its linear predictor. Shifting that for
+    everybody shows each one's curvature, and her design row spreads it over the coefficients. ``units`` are the changes
+    in each parameter that move a predictor by about 1.
+    """
+    moves, serves, patterns = _shifts(likelihood, units)
+    weight = likelihood.weight[:, None]
+    scores = likelihood.by_unit(params)[1]
+    spread = np.tile(1 / units, (len(weight), 1))
+    for name, number in patterns.items():
+        spread[:, likelihood.layout.coefficients[name]] = likelihood.sample.patterns[name][0][number]
+    along = np.einsum("ij,kj->ik", scores, moves)
+    size, axes = np.linalg.eigh(np.einsum("ij,ik->jk", along * weight, along))
+    result = np.zeros((len(params), len(params)))
+    for axis, step in zip(axes.T, _STEP / np.sqrt(np.maximum(size, 1.0)), strict=True):
+        change = likelihood.by_unit(params + step * (axis @ moves))[1] - scores
+        result += np.einsum("ij,ik->jk", change * weight, spread) * axis[serves] / step
+    return (scores * weight).sum(axis=0), (result + result.T) / 2

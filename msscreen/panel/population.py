@@ -13,7 +13,8 @@ from msscreen._common import Floats, Ints, listing
 from msscreen.base.averages import Average, Groups, scenarios
 from msscreen.base.covariate_values import People
 from msscreen.data import columns
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.cohort import Cohort, LocalCohort
+from msscreen.panel.process import StateProcess
 
 _EXACT = 200  # distinct people, up to which none stands for another
 _MOST_MOMENTS = 300
@@ -21,31 +22,32 @@ _HIGHEST_DEGREE = 12
 _BATCH = 20_000  # people whose moments are held at once
 
 
-def _members(engine: PanelEngine[Any], average: Average, names: list[Any]) -> tuple[pd.DataFrame, Floats]:
-    """Those of the named columns that everybody has, and the weights."""
-    if average.over is None:
-        histories = engine.histories
-        frame = histories.frame[names].reset_index(drop=True).groupby(histories.subject).first()
-        frame = frame.reindex(range(len(histories.ids)))
-        weight = histories.weight
-    else:
-        over = columns.as_pandas(average.over)
-        frame = over[[name for name in names if name in over]]
-        weight = np.ones(len(over))
-        if average.weights is not None:
-            weight = columns.numbers(columns.column(over, average.weights, "weights"), "Give weights as numbers.")
-        if (wrong := ~(np.isfinite(weight) & (weight >= 0))).any() or not weight.any():
-            raise ValueError(f"weights must be finite, 0 or more, and not all 0; got {listing(weight[wrong]) or 0}.")
-        if engine.recipe.subject in over and over[engine.recipe.subject].duplicated().any():
-            raise ValueError(
-                f"over repeats a subject in column {engine.recipe.subject!r}, who would count once for each row. Give "
-                "one row for each person, or leave over out for the fitted subjects."
-            )
-    return frame[weight > 0].dropna(axis=1).reset_index(drop=True), weight[weight > 0]
+def _fitted_members(cohort: LocalCohort, names: list[Any]) -> tuple[pd.DataFrame, Floats]:
+    """Each subject's first value in these columns, and her weight."""
+    histories = cohort.histories
+    frame = histories.frame[names].reset_index(drop=True).groupby(histories.subject).first()
+    return frame.reindex(range(cohort.units)), histories.weight
+
+
+def _given_members(average: Average, names: list[Any], subject: Any) -> tuple[pd.DataFrame, Floats]:
+    """Those of these columns that the table ``over`` has, and its weights."""
+    over = columns.as_pandas(average.over)
+    weight = np.ones(len(over))
+    if average.weights is not None:
+        weight = columns.numbers(columns.column(over, average.weights, "weights"), "Give weights as numbers.")
+    wrong = ~(np.isfinite(weight) & (weight >= 0))
+    if wrong.any() or not weight.any():
+        raise ValueError(f"weights must be finite, 0 or more, and not all 0; got {listing(weight[wrong]) or 0}.")
+    if subject in over and over[subject].duplicated().any():
+        raise ValueError(
+            f"over repeats a subject in column {subject!r}, who would count once for each row. Give "
+            "one row for each person, or leave over out for the fitted subjects."
+        )
+    return over[[name for name in names if name in over]], weight
 
 
 def _fewer(
-    engine: PanelEngine[Any], params: Floats, frame: pd.DataFrame, weight: Floats, least: int
+    process: StateProcess[Any], params: Floats, frame: pd.DataFrame, weight: Floats, least: int
 ) -> tuple[pd.DataFrame, Floats]:
     """The distinct people; or if they are more than the ``least``, some who stand for them."""
     number, first = columns.distinct_in(frame)
@@ -53,45 +55,55 @@ def _fewer(
     summed = np.bincount(number, weight).astype(np.float64)
     if len(frame) <= least:
         return frame, summed
-    kept, share = _stand_ins(engine, params, engine.people(frame), summed / summed.sum())
+    kept, share = _stand_ins(process, params, process.people(frame), summed / summed.sum())
     return frame.iloc[kept], share * summed.sum()
 
 
-def _reduced(
-    engine: PanelEngine[Any], params: Floats, average: Average, names: list[Any], least: int
+def _by_scenario(
+    process: StateProcess[Any], params: Floats, average: Average, members: pd.DataFrame, weight: Floats, least: int
 ) -> list[tuple[pd.DataFrame, Floats]]:
-    """For each scenario."""
-    (members, weight) = _members(engine, average, names)
+    """For each scenario, the people who stand for these members, and their weights."""
+    members = members[weight > 0].dropna(axis=1).reset_index(drop=True)
     found = []
     for values in scenarios(average).values():
         frame = members.copy()
         for name, value in values.items():
             frame[name] = value
-        found.append(_fewer(engine, params, frame, weight, least))
+        found.append(_fewer(process, params, frame, weight[weight > 0], least))
     return found
 
 
-def population(engine: PanelEngine[Any], params: Floats, average: Average, *, lifelong: bool = False) -> People:
-    """Over a whole life nobody has a time of her own; and each is costly, so as few as can be are kept."""
-    blocks = engine.layout.blocks.values()
-    time = engine.time
-    names = [name for block in blocks for name in (*block.variables, *[time] * bool(block.baseline))]
-    names = [name for name in dict.fromkeys(names) if name not in engine.of_visits and not (lifelong and name == time)]
+def population(
+    process: StateProcess[Any], cohort: Cohort, params: Floats, average: Average, *, lifelong: bool = False
+) -> People:
+    """The people for an ``Average``, with their weights.
+
+    If it is ``lifelong`` nobody has a time of her own; and each is costly, so as few as can be are kept.
+    """
+    blocks = process.layout.blocks.values()
+    time = process.recipe.time
+    names = list[Any]()
+    for block in blocks:
+        names += [*block.variables, time] if block.baseline else block.variables
+    left_out = [*process.visit_columns, time] if lifelong else process.visit_columns
+    names = [name for name in dict.fromkeys(names) if name not in left_out]
     least = 1 if lifelong else _EXACT
+    if average.over is None:
+        label = "the fitted subjects"
+        parts = cohort.each(lambda shard: _by_scenario(process, params, average, *_fitted_members(shard, names), least))
+    else:
+        members, weight = _given_members(average, names, process.recipe.subject)
+        label = f"the {len(weight):,} rows given"
+        parts = [_by_scenario(process, params, average, members, weight, least)]
     frames = []
     weights = []
-    asked = params, average, names, least
-    parts = engine.each(_reduced, *asked) if average.over is None else [_reduced(engine, *asked)]
     for own in zip(*parts, strict=True):
         frame = pd.concat([frame for frame, _ in own]).dropna(axis=1)
         weight = np.concatenate([each for _, each in own])
-        frame, weight = _fewer(engine, params, frame, weight, least) if len(own) > 1 else own[0]
+        frame, weight = _fewer(process, params, frame, weight, least) if len(own) > 1 else own[0]
         frames.append(frame)
         weights.append(weight / weight.sum())
-    people = engine.people(pd.concat(frames, ignore_index=True))
-    label = (
-        "the fitted subjects" if average.over is None else f"the {len(columns.as_pandas(average.over)):,} rows given"
-    )
+    people = process.people(pd.concat(frames, ignore_index=True))
     people.groups = Groups(label, list(scenarios(average)), weights)
     people.given = True
     return people
@@ -105,13 +117,13 @@ def _standardised(values: Floats, weight: Floats) -> Floats:
     return np.asarray(2 * (axes - axes.min(axis=0)) / np.ptp(axes, axis=0) - 1)
 
 
-def _stand_ins(engine: PanelEngine[Any], params: Floats, people: People, weight: Floats) -> tuple[Ints, Floats]:
+def _stand_ins(process: StateProcess[Any], params: Floats, people: People, weight: Floats) -> tuple[Ints, Floats]:
     """Some of the people, and weights with which they have everybody's mean of any smooth function of the rates.
 
     What a person gets depends only on her blocks' linear predictors and her time, so the two sets are made to agree in
     every polynomial of those up to a high degree. For the intervals they agree in each covariate times a lower one.
     """
-    layout = engine.layout
+    layout = process.layout
     nothing = np.zeros((len(people), 0))
     blocks = [name for name, block in layout.blocks.items() if block.variables]
     designs = {name: people.design(name) for name in blocks if set(layout.blocks[name].variables) <= {*people.frame}}
@@ -119,7 +131,7 @@ def _stand_ins(engine: PanelEngine[Any], params: Floats, people: People, weight:
     others = {each for name in blocks if name not in designs for each in layout.blocks[name].variables}
     plain = people.frame[[name for name in people.frame if name in others or name == people.time]]
     given = pd.get_dummies(plain).to_numpy(dtype=np.float64) if plain.shape[1] else nothing
-    linear = [design @ params[layout.coefficients[name], None] for name, design in designs.items()]
+    linear = [layout.linear_predictor(name, design, params[None]) for name, design in designs.items()]
     axes, slopes = (_standardised(np.hstack([given, *each]), weight) for each in (linear, designs.values()))
     rank = axes.shape[1]
 

@@ -1,12 +1,13 @@
 """The quantities of a panel model that can carry a prior."""
 
 from collections.abc import Callable, Collection, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from msscreen._common import Floats
 from msscreen.fitting.coordinates import to_working
+from msscreen.formula.baselines import Baseline
 from msscreen.inference.priors import (
     EFFECT_SD,
     HELD,
@@ -17,23 +18,22 @@ from msscreen.inference.priors import (
     with_weak_level,
 )
 from msscreen.inference.quantity import LOG, scale_of
+from msscreen.panel.cohort import LocalCohort
+from msscreen.panel.process import StateProcess
 from msscreen.panel.starting_values import clock_of, sample_times
 
-if TYPE_CHECKING:
-    from msscreen.panel.engine import PanelEngine
 
-
-def panel_targets(engine: "PanelEngine[Any]") -> list[PriorTarget]:
-    layout = engine.layout
-    positive = engine.positive
-    start = engine.starts()[0]
+def panel_targets(process: StateProcess[Any], cohort: LocalCohort, start: Floats) -> list[PriorTarget]:
+    """Each block's shapes, coefficients and level. Their weak priors are centred on ``start``."""
+    layout = process.layout
+    positive = layout.positive
+    histories = cohort.histories
+    plans = process.scheme.plans(histories)
     targets = []
-    histories = engine.histories
-    plans = engine.plans(engine.histories)
     for name, block in layout.blocks.items():
         if block.curve:
             places = range(len(start))[layout.shapes[name]]
-            times = sample_times(clock_of(block, engine.facts.span), block.curve)
+            times = sample_times(clock_of(block, process.facts.span), block.curve)
             slopes = block.curve.log_curve(times, start[places])[1]
             for place, slope in zip(places, slopes, strict=True):
                 targets.append(parameter_target(layout, positive, place, start[place], EFFECT_SD / (slope.std() or 1)))
@@ -42,37 +42,32 @@ def panel_targets(engine: "PanelEngine[Any]") -> list[PriorTarget]:
         if not block.design:
             targets.append(PriorTarget(name, np.zeros(len(start)), LOG, refusal=HELD))
             continue
-        (rows, number) = engine.cohort.patterns[name]
+        rows, number = cohort.patterns[name]
         read = plans[name].read
         weights = np.bincount(number[read], histories.weight[histories.subject[read]], len(rows)).astype(np.float64)
-        targets += coefficient_targets(
-            layout, positive, name, covariate_spreads(rows[weights > 0], weights[weights > 0]), block.unit
-        )
-        targets.append(with_weak_level(_level(engine, name), to_working(start, positive), positive, block.unit))
+        spreads = covariate_spreads(rows[weights > 0], weights[weights > 0])
+        targets += coefficient_targets(layout, positive, name, spreads, block.unit)
+        targets.append(with_weak_level(_level(process, name), to_working(start, positive), positive, block.unit))
     return targets
 
 
-def _middle(engine: "PanelEngine[Any]") -> float:
-    return float(engine.facts.span.first + engine.facts.span.last) / 2
-
-
-def _level(engine: "PanelEngine[Any]", name: str) -> PriorTarget:
-    block = engine.layout.blocks[name]
-    row = engine.layout.at_means(name)
+def _level(process: StateProcess[Any], name: str) -> PriorTarget:
+    """A block's rate or probability at the covariate means, and in the middle of the times observed."""
+    layout = process.layout
+    block = layout.blocks[name]
+    middle = float(process.facts.span.first + process.facts.span.last) / 2
     where = ["the covariate means"] if block.variables else []
+    bend = None
     if block.baseline:
-        where.append(f"{engine.time} {_middle(engine):.4g}")
+        where.append(f"{process.recipe.time} {middle:.4g}")
+        bend = _log_baseline(block.baseline, layout.shapes[name], np.array([middle]))
     if block.steps:
         where.append("the first period")
-    return PriorTarget(name, row, scale_of(block), bend=_log_baseline(engine, name), where=" and ".join(where))
+    return PriorTarget(name, layout.at_means(name), scale_of(block), bend=bend, where=" and ".join(where))
 
 
-def _log_baseline(engine: "PanelEngine[Any]", name: str) -> Callable[[Floats], Floats] | None:
-    baseline = engine.layout.blocks[name].baseline
-    time = np.array([_middle(engine)])
-    if baseline is None:
-        return None
-    shapes = engine.layout.shapes[name]
+def _log_baseline(baseline: Baseline, shapes: slice, time: Floats) -> Callable[[Floats], Floats]:
+    """A function from rows of parameters to the log of a baseline at one time."""
     if not baseline.log_linear:
         return lambda params: np.array([baseline.log_curve(time, shape)[0][0] for shape in params[:, shapes]])
     fixed, slopes = baseline.log_curve(time, np.zeros(len(baseline.names)))

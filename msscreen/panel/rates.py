@@ -95,11 +95,12 @@ class Rates:
     def rest(self) -> None:
         """Pack ``pattern``, the largest array that a likelihood keeps, until it is next read."""
         if self._packed is None:
-            parts = [(low := row.min(), row - low) for row in self.pattern]
-            self._packed = [
-                (low, row.astype(np.min_scalar_type(row.max()))[: None if row.any() else 1].copy())
-                for low, row in parts
-            ]
+            packed = []
+            for row in self.pattern:
+                above = row - row.min()
+                narrow = above.astype(np.min_scalar_type(above.max()))
+                packed.append((row.min(), narrow if narrow.any() else narrow[:1].copy()))
+            self._packed = packed
         vars(self).pop("pattern", None)
 
     @cached_property
@@ -126,8 +127,7 @@ class Rates:
                 if block.baseline:
                     value[here] *= np.exp(log_factor)
                 continue
-            # Not a matrix product: the threads of BLAS would compete with the kernel's.
-            linear = np.einsum("ij,j->i", design, params[self.layout.coefficients[block.name]])
+            linear = self.layout.linear_predictor(block.name, design, params)
             if block.is_rate:
                 value[here] = np.exp(linear + log_factor)
             elif block.link == "identity":
@@ -146,9 +146,8 @@ class Rates:
                 origin, first, last = tabulated.span
                 begin = first if block.name in tabulated.from_first else origin
                 shape = params[self.layout.shapes[block.name]]
-                own = self.layout.coefficients[block.name]
                 height = block.baseline.log_curve(begin + (last - begin) * _MIDDLES, shape)[0].max()
-                level = np.einsum("ij,j->i", design, params[own]).max() if block.design else np.log(block.fixed)
+                level = self.layout.linear_predictor(block.name, design, params).max()
                 if height + level + np.log(last - begin) > _MOST_LOG_HAZARD:
                     return True
         return False

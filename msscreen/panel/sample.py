@@ -11,10 +11,27 @@ from msscreen._common import Bools, Floats, Ints
 from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import runs, starts
 from msscreen.fitting.coordinates import leverage
+from msscreen.formula.blocks import Layout
 
 _MOST_PER_OUTCOME = 20_000  # in a pilot
 _PILOT_PER_MOVE = 100
 _AT_ONCE = 20_000  # subjects, whose rows then fit in the processor's cache
+
+
+def alike_subjects(start: Ints, columns: Sequence[Ints | Bools]) -> tuple[Ints, Ints]:
+    """Number the subjects so that those whose rows agree in these columns share a number.
+
+    Returns each subject's number, and the first subject with each. ``start`` has each one's first row, and the end.
+    """
+    count = len(start) - 1
+    sums = []
+    for low in range(0, count, _AT_ONCE):
+        own = start[low : low + _AT_ONCE + 1]
+        digests = (np.arange(own[0], own[-1]) - np.repeat(own[:-1], np.diff(own))).view(np.uint64)
+        for column in columns:
+            digests = pd.util.hash_array(digests) + column[own[0] : own[-1]].astype(np.uint64)
+        sums.append(np.add.reduceat(pd.util.hash_array(digests), own[:-1] - own[0]))
+    return distinct_rows([np.concatenate(sums)], count)
 
 
 @dataclass(frozen=True)
@@ -49,13 +66,14 @@ class Sample:
         start = starts(self.lengths[subjects])
         return Sample(start, self.time[rows], self.record[rows], weight, patterns, continuous, self.weight_scale)
 
-    def at_each(self, coefficients: Mapping[str, Floats], count: int) -> "Sample":
-        """A copy for each row of the blocks' coefficients, with its linear predictors as its first design column."""
+    def at_each(self, layout: Layout, points: Floats) -> "Sample":
+        """A copy for each row of parameters, with the linear predictors there as each design's first column."""
+        count = len(points)
         patterns = {}
         copy = np.repeat(np.arange(count), len(self.time))
         for name, (design, number) in self.patterns.items():
             folded = np.zeros((count * len(design), design.shape[1]))
-            folded[:, 0] = np.einsum("ij,kj->ki", design, coefficients[name]).ravel()
+            folded[:, 0] = layout.linear_predictor(name, design, points).T.ravel()
             patterns[name] = folded, np.tile(number, count) + copy * len(design)
         continuous = None if self.continuous is None else np.tile(self.continuous, count)
         time = np.tile(self.time, count)
@@ -64,7 +82,7 @@ class Sample:
         return Sample(starts(np.tile(self.lengths, count)), time, record, weight, patterns, continuous)
 
     def run(self, subjects: slice) -> "Sample":
-        """As ``take``, but it copies next to nothing, unless a design is long."""
+        """A run of the subjects. It copies next to nothing, unless a design is long."""
         start = self.start[subjects.start : subjects.stop + 1]
         rows = slice(start[0], start[-1])
         if any(len(design) > len(start) for design, _ in self.patterns.values()):
@@ -76,20 +94,13 @@ class Sample:
         )
 
     def scaled(self, scale: float) -> "Sample":
-        """With weights that are smaller by this factor."""
+        """The sample with its weights divided by ``scale``."""
         return self if scale == 1 else replace(self, weight=self.weight / scale, weight_scale=self.weight_scale / scale)
 
     def alike(self, columns: Sequence[Ints]) -> tuple[Ints, Ints]:
-        """As ``distinct_rows``, for subjects whose rows agree in these columns and in how they were observed."""
+        """The ``alike_subjects`` by these columns, and by how their rows were observed."""
         watched = [] if self.continuous is None else [self.continuous]
-        sums = []
-        for low in range(0, len(self.weight), _AT_ONCE):
-            start = self.start[low : low + _AT_ONCE + 1]
-            digests = (np.arange(start[0], start[-1]) - np.repeat(start[:-1], np.diff(start))).view(np.uint64)
-            for column in (*columns, *watched):
-                digests = pd.util.hash_array(digests) + column[start[0] : start[-1]].astype(np.uint64)
-            sums.append(np.add.reduceat(pd.util.hash_array(digests), start[:-1] - start[0]))
-        return distinct_rows([np.concatenate(sums)], len(self.weight))
+        return alike_subjects(self.start, [*columns, *watched])
 
     @cached_property
     def condensed(self) -> "Sample | None":
@@ -127,7 +138,7 @@ class Sample:
         return self._pilots[least]
 
     def part_of_pilot(self, least: int, everybody: int) -> "Sample | None":
-        """Of a weighted subsample of ``everybody`` with nearly the same likelihood, as in a case-cohort study.
+        """This sample's part of a pilot: a weighted few of ``everybody``, chosen as in a case-cohort study.
 
         Rare outcomes and moves are kept whole. The others are sampled systematically, unusual covariates more often.
         """

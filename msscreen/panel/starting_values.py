@@ -8,7 +8,7 @@ from msscreen._common import Floats
 from msscreen.fitting.coordinates import Predictor, probe_rows
 from msscreen.formula.baselines import Baseline, Span
 from msscreen.formula.blocks import Block, Layout
-from msscreen.panel.cohort import Facts
+from msscreen.panel.subjects import Facts
 
 _LOGIT_EDGE = 4.5  # a likelihood that is flat out here has levelled off towards a probability of 0 or 1
 

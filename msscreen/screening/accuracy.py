@@ -15,25 +15,26 @@ from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.panel.results.fit import PanelFit
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
-from msscreen.screening.engine import ScreeningEngine
+from msscreen.screening.process import ScreeningProcess
 from msscreen.screening.setup import DEPENDENCE, kind_of
 
-ScreeningFit: TypeAlias = PanelFit[ScreeningEngine]
+ScreeningFit: TypeAlias = PanelFit[ScreeningProcess]
 
 
 def _told_apart(fit: ScreeningFit, names: Sequence[str]) -> list[Modality]:
     """The kinds of test, if the formulas of these blocks tell them apart."""
-    battery = fit.engine.battery
+    battery = fit.process.battery
     used = {each for name in names for each in fit.layout.blocks[name].variables}
     return battery.kinds if battery and used.intersection(battery.columns) else []
 
 
 def _kinds(fit: ScreeningFit, people: People, names: Sequence[str]) -> list[Modality]:
     """The tests that get a row each: those that ``test`` names, unless ``at`` has chosen one."""
-    battery = fit.engine.battery
-    if not battery or battery.named_in(people) or not (kinds := _told_apart(fit, names)):
+    battery = fit.process.battery
+    kinds = _told_apart(fit, names)
+    if not battery or battery.named_in(people) or not kinds:
         return []
-    if fit.engine.setup.test is not None:
+    if fit.process.setup.test is not None:
         return kinds
     warn(
         f"Visits have several tests, and this is at the mean of their log odds, which is no test's. Name one in at, by "
@@ -51,7 +52,7 @@ def _rows(fit: ScreeningFit, name: str, people: People, test: Modality | None) -
 
 
 def _log_ratio(fit: ScreeningFit, people: People) -> tuple[Floats, float]:
-    """As ``fit.rows``, for the dependence, whose fixed value is an odds ratio."""
+    """The rows and the offset of the log odds ratio of two tests. What is fixed is the odds ratio itself."""
     block = fit.layout.blocks[DEPENDENCE]
     if block.design:
         return fit.rows(DEPENDENCE, people)
@@ -79,7 +80,7 @@ def _found(
 
 def one_sensitivity(fit: ScreeningFit, name: str, people: People) -> Quantity:
     if kinds := _kinds(fit, people, [name]):
-        example = {fit.engine.setup.test: kinds[0].label}
+        example = {fit.process.setup.test: kinds[0].label}
         raise ValueError(f"Each test has a sensitivity of its own. Name one, as in at={example}.")
     return _found(fit, name, people, [None])
 
@@ -93,8 +94,8 @@ def _table(
     method: Method,
     *inner: pd.Index,
 ) -> pd.DataFrame:
-    """By person; then by any stages, any ``kinds`` of test, and any ``inner`` labels."""
-    setup = fit.engine.setup
+    """A table by person; then by any stages, any ``kinds`` of test, and any ``inner`` labels."""
+    setup = fit.process.setup
     levels = [pd.Index(setup.stages, name="stage"), pd.Index([kind.label for kind in kinds], name=setup.test), *inner]
     return fit.stacked(chances, people, tuple(level for level in levels if len(level)), alpha, method)
 
@@ -102,7 +103,7 @@ def _table(
 def sensitivity(
     fit: ScreeningFit, people: People, since_onset: float | None, alpha: float, method: Method
 ) -> pd.DataFrame:
-    names = fit.engine.setup.named("sensitivity")
+    names = fit.process.setup.named("sensitivity")
     kinds = _kinds(fit, people, names)
     tests: Sequence[Modality | None] = kinds or [None]
     chances = [_found(fit, name, people, [test], since_onset) for name in names for test in tests]
@@ -112,14 +113,14 @@ def sensitivity(
 def combined_sensitivity(
     fit: ScreeningFit, people: People, since_onset: float | None, alpha: float, method: Method
 ) -> pd.DataFrame:
-    battery = fit.engine.battery
+    battery = fit.process.battery
     if battery and battery.named_in(people):
         raise ValueError(
             f"combined_sensitivity is of all the tests of a visit, so leave {listing(battery.columns)} out of at. "
             "For one test, use sensitivity."
         )
     tests: Sequence[Modality | None] = battery.whole_visit() if battery else [None]
-    chances = [_found(fit, name, people, tests, since_onset) for name in fit.engine.setup.named("sensitivity")]
+    chances = [_found(fit, name, people, tests, since_onset) for name in fit.process.setup.named("sensitivity")]
     return _table(fit, people, chances, [], alpha, method)
 
 
@@ -127,7 +128,7 @@ def misclassification(fit: ScreeningFit, people: People, alpha: float, method: M
     kinds = _kinds(fit, people, of_tests(fit.layout.blocks))
     chances = []
     tests: Sequence[Modality | None] = kinds or [None]
-    for sensitivity, test in product(fit.engine.setup.named("sensitivity"), tests):
+    for sensitivity, test in product(fit.process.setup.named("sensitivity"), tests):
         for name, sign in ((sensitivity, -1), ("false_positive", 1)):
             rows, offset = _rows(fit, name, people, test)
             chances.append(fit.linear(sign * rows, sign * offset, LOGIT))
@@ -135,13 +136,13 @@ def misclassification(fit: ScreeningFit, people: People, alpha: float, method: M
 
 
 def summary_rows(fit: ScreeningFit, name: str, person: People) -> dict[str, Quantity]:
-    """A block that is not a rate. Each test or level has a row, since an average of their log odds is nobody's."""
+    """The summary's rows for a probability: one for each test or level, since their mean log odds is nobody's."""
     if name == DEPENDENCE:
         return {f"{name} (odds ratio)": fit.linear(*_log_ratio(fit, person), LOG)}
-    battery = fit.engine.battery
+    battery = fit.process.battery
     levels = person.by_level(name)
     kinds = []
-    if of_tests([name]) and battery and (battery.together or fit.engine.setup.test is not None):
+    if of_tests([name]) and battery and (battery.together or fit.process.setup.test is not None):
         kinds = _told_apart(fit, [name])
     if len(kinds) >= len(levels):
         rows = {f"{name}: {kind.label}": fit.linear(*_rows(fit, name, person, kind), LOGIT) for kind in kinds}

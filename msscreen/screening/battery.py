@@ -13,7 +13,8 @@ from msscreen._storage import storable
 from msscreen.base.covariate_values import People
 from msscreen.data.columns import distinct_rows
 from msscreen.formula.blocks import Block
-from msscreen.panel.cohort import Cohort, Plan, design_sums
+from msscreen.panel.cohort import LocalCohort
+from msscreen.panel.subjects import Plan, design_sums
 from msscreen.screening.setup import kind_of
 from msscreen.screening.visits import Screens, has_ties, is_test, screens_of
 
@@ -81,8 +82,8 @@ class Battery:
                 people.frame[column] = [known[label][column] for label in labels]
 
 
-def battery_of(cohort: Cohort, blocks: Mapping[str, Block], test: Hashable | None) -> Battery | None:
-    """None if a screen is one test, and no column is said to name it. Its kinds have no ``means`` yet."""
+def battery_of(cohort: LocalCohort, blocks: Mapping[str, Block], test: Hashable | None) -> Battery | None:
+    """The kinds of test, with no ``means`` yet. None if a screen is one test, and no column is said to name it."""
     if test is None and not has_ties(cohort.histories):
         return None
     histories = cohort.histories
@@ -127,7 +128,7 @@ def _settles(group: Ints, level: Ints) -> bool:
 
 
 def sums_by_kind(
-    cohort: Cohort, plans: Mapping[str, Plan], kinds: list[Modality]
+    cohort: LocalCohort, plans: Mapping[str, Plan], kinds: list[Modality]
 ) -> list[dict[str, tuple[Floats, float]]]:
     """The ``design_sums`` of each block over each kind's rows."""
     histories = cohort.histories
@@ -147,7 +148,7 @@ def sums_by_kind(
 
 
 def with_means(battery: Battery, parts: list[list[dict[str, tuple[Floats, float]]]]) -> Battery:
-    """From the ``sums_by_kind`` of each part of the cohort."""
+    """The battery with each kind's covariate means, from the ``sums_by_kind`` of each shard."""
     kinds = []
     for kind, *own in zip(battery.kinds, *parts, strict=True):
         sums = {name: [sum(each) for each in zip(*(part[name] for part in own), strict=True)] for name in own[0]}

@@ -9,38 +9,44 @@ from dataclasses import replace
 import numpy as np
 
 from msscreen._common import Floats, Ints
+from msscreen.data import events
 from msscreen.data.histories import starts
 from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
-from msscreen.panel.decoding import Decoded, last_designs
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.likelihood import LogMasses, make_queries
+from msscreen.panel.process import Decoded, StateProcess, last_designs
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import RATES, ScreeningSetup
 from msscreen.screening.visits import visit_ends
 
 
 def log_masses(
-    engine: PanelEngine[ScreeningSetup], queries: Queries, sample: Sample | None = None, *, healthy: bool = False
+    process: StateProcess[ScreeningSetup],
+    cohort: LocalCohort,
+    queries: Queries,
+    sample: Sample | None = None,
+    *,
+    healthy: bool = False,
 ) -> LogMasses:
-    """On the model's own sample or another. If ``healthy``, nobody has cancer at a query's first row."""
-    setup = replace(engine.setup, interval_cancers=True, initial="healthy" if healthy else engine.setup.initial)
-    if sample is None and setup == engine.setup:
-        return LogMasses(engine.likelihood, queries)
-    return LogMasses(type(engine.likelihood)(engine.layout, sample or engine.likelihood.sample, setup), queries)
+    """The queries' log probabilities, on the cohort or another sample. If ``healthy``, none starts with cancer."""
+    setup = replace(process.setup, interval_cancers=True, initial="healthy" if healthy else process.setup.initial)
+    if sample is None and setup == process.setup:
+        return LogMasses(cohort.likelihood, queries)
+    return LogMasses(process.likelihood_class(process.layout, sample or cohort.likelihood.sample, setup), queries)
 
 
-def decode_screening(engine: PanelEngine[ScreeningSetup], params: Floats) -> Decoded:
-    histories = engine.histories
+def decode_screening(process: StateProcess[ScreeningSetup], cohort: LocalCohort, params: Floats) -> Decoded:
+    histories = cohort.histories
     record = histories.record
     time = histories.time
     subject = histories.subject
-    hidden = np.flatnonzero(record < codes.CLINICAL)
+    hidden = np.flatnonzero(~events.IS_ABSORBING[record])
     first, last = histories.first[subject[hidden]], histories.last[subject[hidden]]
 
     def masses(first: Ints, last: Ints, given: Ints | int) -> Floats:
-        return log_masses(engine, make_queries(first, last, record[last], time[last], given))(params)
+        return log_masses(process, cohort, make_queries(first, last, record[last], time[last], given))(params)
 
     whole = masses(histories.first, histories.last, -1)[subject[hidden]]
     tables = np.zeros((2, len(time), 4))
@@ -59,32 +65,33 @@ def decode_screening(engine: PanelEngine[ScreeningSetup], params: Floats) -> Dec
     likeliest = np.maximum(np.maximum.reduceat(turns, histories.first), 0.0)
     marks: Ints = np.cumsum((turns == likeliest[subject]) & (likeliest > healthy[histories.last])[subject])
     ill = marks > np.r_[0, marks[:-1]][histories.first][subject]
-    return Decoded(tables[0], tables[1], np.where(record < codes.CLINICAL, ill, tables[1].argmax(axis=1)))
+    return Decoded(tables[0], tables[1], np.where(events.IS_ABSORBING[record], tables[1].argmax(axis=1), ill))
 
 
-def forecast_screening(engine: PanelEngine[ScreeningSetup], t: Floats) -> Quantity:
+def forecast_screening(process: StateProcess[ScreeningSetup], cohort: LocalCohort, t: Floats) -> Quantity:
     """Each subject's state probabilities (subjects, times, 4), unscreened after her last row. The first time is 0.
 
     They are NaN once a screen has found her cancer, since treatment then takes over from the model.
     """
-    histories = engine.histories
-    sample = engine.cohort.sample()
+    histories = cohort.histories
+    sample = cohort.subjects.sample()
     ending = histories.record[histories.last]
-    followed = ending <= codes.NEGATIVE
+    followed = ~events.ENDS_HISTORY[ending]
     known = np.full((len(ending), len(t), 4), np.nan)
-    known[ending >= codes.CLINICAL] = np.eye(4)[np.where(ending == codes.DEATH, 3, 2)[ending >= codes.CLINICAL], None]
+    absorbed = events.IS_ABSORBING[ending]
+    known[absorbed] = np.eye(4)[np.where(ending[absorbed] == codes.DEATH, 3, 2), None]
     if not followed.any():
         return Quantity(lambda params: known, LOGIT)
-    designs = last_designs(histories, engine.layout, [*RATES, "indolent"], followed)
+    designs = last_designs(histories, process.layout, [*RATES, "indolent"], followed)
     sample = _extended(sample.take(np.flatnonzero(followed), np.ones(followed.sum())), designs, float(t.max()))
     first = sample.start[:-1, None, None]
     added = sample.start[1:, None, None] - 1
     # Healthy, preclinical and diagnosed. The last is costly, and is all that is left if nobody dies.
-    kinds = slice(3 if "death" in engine.layout.blocks else 2)
+    kinds = slice(3 if "death" in process.layout.blocks else 2)
     endings = np.array([codes.NO_TEST, codes.TRULY_PRECLINICAL, codes.CLINICAL_BY])[kinds]
     healthy_until = np.where(endings == codes.NO_TEST, added, -1)
     queries = make_queries(first, added, endings, sample.time[added - 1] + t[:, None], healthy_until)
-    masses = log_masses(engine, queries, sample)
+    masses = log_masses(process, cohort, queries, sample)
 
     def probabilities(log_mass: Floats) -> Floats:
         log_mass = log_mass.reshape(-1, len(t), len(endings))

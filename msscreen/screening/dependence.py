@@ -99,17 +99,16 @@ class PairedRates(Rates):
         return int(self.first[-1]) + self._added
 
     def _log_odds(self, params: Floats) -> tuple[Floats, Floats]:
-        """Of each pattern's sensitivity; and each pair's log odds ratio."""
-        own = self.blocks[SENSITIVITY]
+        """The log odds of each pattern's sensitivity, and each pair's log odds ratio."""
+        level = self.layout.linear_predictor("sensitivity", self.designs[SENSITIVITY], params)
         link = self.layout.blocks[DEPENDENCE]
-        level = np.einsum("ij,j->i", self.designs[SENSITIVITY], params[self.layout.coefficients[own.name]])
-        ratio = np.einsum("ij,j->i", self._link, params[self.layout.coefficients[DEPENDENCE]])
-        level += 0.0 if own.design else special.logit(own.fixed)
-        return level, ratio + (0.0 if link.design else np.log(link.fixed))
+        if link.design:
+            return level, self.layout.linear_predictor(DEPENDENCE, self._link, params)
+        return level, np.full(len(self._link), np.log(link.fixed))  # what is fixed is the odds ratio itself
 
     def given(self, params: Floats, rows: Ints, sign: Floats) -> Floats:
         """The sensitivity on these second rows, after a first test that was positive (sign 1) or negative (-1)."""
-        (level, ratio) = self._log_odds(params)
+        level, ratio = self._log_odds(params)
         pair = self._pair[rows]
         log_odds = given_first(sign * level[self._first[pair]], level[self._second[pair]], sign * ratio[pair])[0]
         result: Floats = special.expit(log_odds)
@@ -117,7 +116,7 @@ class PairedRates(Rates):
 
     def at(self, params: Floats, tabulated: Curves) -> tuple[Predictors, Floats]:
         predictors, table = super().at(params, tabulated)
-        (level, ratio) = self._log_odds(params)
+        level, ratio = self._log_odds(params)
         own = self.designs[SENSITIVITY]
         sign = self._sign
         log_odds, slopes = given_first(sign * level[self._first], level[self._second], sign * ratio)

@@ -48,7 +48,7 @@ class EntryOdds:
         self._polynomial[few] = own
 
     def _spread(self, values: Floats) -> Floats:
-        """From the queries' ages (ages, columns) to each subject's."""
+        """Values at the queries' ages (ages, columns), interpolated to each subject's age."""
         size = len(_POINTS)
         count = len(self._place)
         fitted = _TO_COEFFICIENTS @ values[self._alone :].reshape(-1, size, values.shape[1])
@@ -66,8 +66,8 @@ class EntryOdds:
 
         Her design row there is the gradient of her log odds, so the kernel's chain rule needs nothing new.
         """
-        (ill, well) = np.split(log_mass, 2)
-        (ill_score, well_score) = np.split(score, 2)
+        ill, well = np.split(log_mass, 2)
+        ill_score, well_score = np.split(score, 2)
         with np.errstate(all="ignore"):
             odds = np.exp(np.minimum(ill - well, 300.0))
             both = self._spread(np.column_stack([odds, (ill_score - well_score) * odds[:, None]]))

@@ -24,7 +24,7 @@ from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import PairedRates
 from msscreen.screening.entry import EntryOdds
 from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, ScreeningSetup
-from msscreen.screening.terms import history_terms
+from msscreen.screening.visits import history_terms
 
 _RIDGE_BLOCKS = ("onset", "progression", "sensitivity")
 _MOST_GROUPS = 32
@@ -43,13 +43,13 @@ class Resolution(NamedTuple):
 
 
 def _rounded_down(value: float) -> float:
-    """In coarse steps, so that a small move of the parameters seldom changes the resolution."""
+    """The value rounded down in coarse steps, so that a small move of the parameters seldom changes a mesh."""
     return float(2 ** (np.floor(2 * np.log2(value)) / 2))
 
 
 @lru_cache(1000)
 def _quartiles(family: str, shape: float) -> Floats:
-    """scipy takes longer over these than a small sample's likelihood does."""
+    """A sojourn family's quartiles. scipy takes longer over them than a small sample's likelihood does."""
     return np.asarray(FAMILIES[family].distribution.ppf([0.25, 0.5, 0.75], shape))
 
 
@@ -92,7 +92,7 @@ class ScreeningLikelihood(PanelLikelihood):
         self._least_chunk = 3000 if self.closed_form else 200
 
     def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
-        """Each level of a factor has a ridge of its own, so the highest maximum may mix the two ends."""
+        """Starts that mix two maxima, level by level of a factor: each level has a ridge of its own."""
         last = self.sample.start[1:] - 1
         blocks = self.sample.patterns
         designs = {name: blocks[name][0][blocks[name][1][last]] for name in _RIDGE_BLOCKS if name in blocks}
@@ -113,13 +113,13 @@ class ScreeningLikelihood(PanelLikelihood):
         return starts
 
     def totals(self, points: Floats) -> Floats:
-        """On a trial's table a pass is mostly overhead, so all the points share one, over copies of the table."""
+        """The log-likelihood at each point. On a trial's table a pass is mostly overhead, so they all share one."""
         if not self.closed_form or len(self.time) > _FEW_ROWS or len(points) < 2:
             return super().totals(points)
         columns = self.layout.coefficients
         unit = np.zeros(points.shape[1])
         unit[[columns[name].start for name in self.sample.patterns]] = 1.0
-        copies = self.on(self.sample.at_each({name: points[:, each] for name, each in columns.items()}, len(points)))
+        copies = self.on(self.sample.at_each(self.layout, points))
         copies.level = self.level
         copies.tune(unit)
         return np.asarray(np.einsum("ij,j->i", copies.values(unit).reshape(len(points), -1), self.weight))
@@ -184,8 +184,8 @@ class ScreeningLikelihood(PanelLikelihood):
         scaled = speed[worst, None] * lengths
         with np.errstate(all="ignore"):
             hazard = speed[worst, None] * steps.accumulated(lengths) if steps else scaled
-            lasting = log_survival(self.setup.family, shape, hazard)
-            tail = (growth[worst, None] * lengths + lasting + np.log(scaled / median)).max(axis=0)
+            log_sojourn_sf = log_survival(self.setup.family, shape, hazard)
+            tail = (growth[worst, None] * lengths + log_sojourn_sf + np.log(scaled / median)).max(axis=0)
         best = int(np.argmin(np.maximum(np.nan_to_num(tail, nan=np.inf), -26.0)))
         return float(lengths[best]), float(np.exp(min(tail[best], 0.0)))
 

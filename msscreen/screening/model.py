@@ -1,6 +1,7 @@
 """``ScreeningModel``, and the reading of its arguments."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 from msscreen._common import Missing
@@ -8,17 +9,25 @@ from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.data import events
 from msscreen.data.columns import AnyFrame
+from msscreen.data.histories import Histories
 from msscreen.formula.baselines import Baseline, Piecewise
 from msscreen.formula.formula import Fixed, caller_namespace, split_formula
 from msscreen.formula.recipe import Recipe, check_baselines, gather_names
 from msscreen.formula.sojourn import FamilyName
+from msscreen.kernels.codes import DEATH
+from msscreen.panel.engine import Family, PanelEngine
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
-from msscreen.screening.engine import ScreeningEngine
+from msscreen.screening import plausibility
+from msscreen.screening.estimation import ScreeningEstimation, ScreeningNesting
+from msscreen.screening.process import ScreeningProcess
 from msscreen.screening.results import ScreeningResults
 from msscreen.screening.setup import DEPENDENCE, Initial, ScreeningSetup
-from msscreen.screening.stages.engine import StagedEngine
-from msscreen.screening.validation import block_settings, check_options, read_stages
+from msscreen.screening.stages.estimation import StagedEstimation
+from msscreen.screening.stages.process import StagedProcess
+from msscreen.screening.validation import block_settings, check_options, read_stages, settle_entry
 
+_UNSTAGED = Family(ScreeningProcess, ScreeningEstimation, ScreeningNesting)
+_STAGED = Family(StagedProcess, StagedEstimation, ScreeningNesting)
 _NONE = Fixed(0)
 ByStage: TypeAlias = str | Fixed | Mapping[Any, str | Fixed]
 
@@ -47,8 +56,8 @@ class ScreeningModel(PanelModel[ScreeningResults]):
     results_class = ScreeningResults
 
     @staticmethod
-    def _engine_class(recipe: Recipe) -> type[ScreeningEngine]:
-        return StagedEngine if recipe.setup.stages else ScreeningEngine
+    def _family(recipe: Recipe) -> Family:
+        return _STAGED if recipe.setup.stages else _UNSTAGED
 
     @classmethod
     def from_formula(
@@ -165,6 +174,28 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         data, namespace = gather_names(data, settings, caller_namespace(1))
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, setup, *weights, missing, namespace)
-        return cls._around(
-            cls._engine_class(recipe).from_data(recipe, data, death is None and preclinical_death is None)
-        )
+        deaths_optional = death is None and preclinical_death is None
+        return cls._around(_read(cls._family(recipe), recipe, data, deaths_optional))
+
+
+def _without_deaths(recipe: Recipe) -> Recipe:
+    return replace(recipe, settings={name: each for name, each in recipe.settings.items() if name != "death"})
+
+
+def _read(family: Family, recipe: Recipe, data: Any, deaths_optional: bool) -> PanelEngine[Any]:
+    """The model of a table. With ``deaths_optional``, there is a death rate only if the data have deaths."""
+
+    def settle(recipe: Recipe, histories: Histories) -> Recipe:
+        one_positive = recipe.setup.test is None and plausibility.only_positives_repeat(histories)
+        setup = settle_entry(replace(recipe.setup, one_positive=one_positive), histories)
+        if deaths_optional and not (setup.interval_cancers and (histories.record == DEATH).any()):
+            recipe = _without_deaths(recipe)
+        return replace(recipe, setup=setup)
+
+    engine = PanelEngine.read(family, recipe, data, settle)
+    process = engine.process
+    if deaths_optional and "death" in process.recipe.settings and not process.facts.counts.get("death"):
+        engine = engine.remade(_without_deaths(process.recipe))  # all who died were dropped for missing values
+    sample = engine.cohort.local_sample
+    plausibility.warn_of_shape(engine.process.recipe, sample.histories, sample.freq_weights)
+    return engine

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats
+from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.formula.recipe import Recipe
@@ -27,22 +28,22 @@ def only_positives_repeat(histories: Histories) -> bool:
     return bool(negative.sum() >= _PLENTY and screens.size[negative].max() == 1 and screens.size.max() > 1)
 
 
-def warn_of_shape(recipe: Recipe, histories: Histories, copies: Floats) -> None:
+def warn_of_shape(recipe: Recipe, histories: Histories, freq_weights: Floats) -> None:
     _warn_of_absent_follow_up(recipe.setup, histories)
     if forgotten := _forgotten_weights(recipe, histories):
         warn(forgotten, DataWarning)
         return
     for check in (_mostly_positive, _lone_positives, _clinical_on_schedule, _ending_together):
-        if message := check(histories, copies):
+        if message := check(histories, freq_weights):
             warn(message, DataWarning)
 
 
 def _forgotten_weights(recipe: Recipe, histories: Histories) -> str:
-    """A column named as weights are, and far larger for those without cancer. No body weight is like that."""
+    """What to say of an unused column that is named as weights are, and is far larger for those without cancer."""
     if recipe.freq_weights is not None or recipe.sampling_weights is not None:
         return ""
     ending = histories.record[histories.last]
-    cancer = (ending >= codes.SCREEN_DETECTED) & (ending != codes.DEATH)
+    cancer = events.IS_DIAGNOSIS[ending]
     for name, column in histories.frame.items():
         if str(name).lower() not in _WEIGHT_NAMES or not pd.api.types.is_numeric_dtype(column):
             continue
@@ -61,11 +62,11 @@ def _forgotten_weights(recipe: Recipe, histories: Histories) -> str:
     return ""
 
 
-def _mostly_positive(histories: Histories, copies: Floats) -> str:
+def _mostly_positive(histories: Histories, freq_weights: Floats) -> str:
     found = histories.record[histories.last] == codes.SCREEN_DETECTED
     cleared = histories.any_row(histories.record == codes.NEGATIVE)
     weight = histories.weight * (found | cleared)
-    if copies[found | cleared].sum() < _PLENTY or weight[~cleared].sum() <= 0.8 * weight.sum():
+    if freq_weights[found | cleared].sum() < _PLENTY or weight[~cleared].sum() <= 0.8 * weight.sum():
         return ""
     return (
         f"{weight[~cleared].sum() / weight.sum():.0%} of first screens are screen_detected. Check that negative and "
@@ -73,12 +74,12 @@ def _mostly_positive(histories: Histories, copies: Floats) -> str:
     )
 
 
-def _lone_positives(histories: Histories, copies: Floats) -> str:
-    """Stopping at the first positive test is sound, but then a later test's detections follow a negative row."""
+def _lone_positives(histories: Histories, freq_weights: Floats) -> str:
+    """What to say if only visits that found a cancer have one test. Stopping at the first positive is sound."""
     if not has_ties(histories):
         return ""
     screens = screens_of(histories)
-    count = copies[screens.subject]
+    count = freq_weights[screens.subject]
     found = histories.record[screens.last] == codes.SCREEN_DETECTED
     several = screens.size > 1
     if count[found].sum() < _ENOUGH or several[found].any() or count[several].sum() <= 0.5 * count.sum():
@@ -89,21 +90,24 @@ def _lone_positives(histories: Histories, copies: Floats) -> str:
     )
 
 
-def _clinical_on_schedule(histories: Histories, copies: Floats) -> str:
-    """Screens keep to a schedule, and symptoms do not."""
+def _clinical_on_schedule(histories: Histories, freq_weights: Floats) -> str:
+    """What to say if interval cancers keep to the schedule of the screens, as symptoms do not."""
     record = histories.record
     gap = histories.gap
     again = np.flatnonzero((record[1:] == codes.NEGATIVE) & (record[:-1] == codes.NEGATIVE) & (gap[1:] > 0)) + 1
     again = again[:: len(again) // _SAMPLED + 1]
     clinical = histories.last[record[histories.last] == codes.CLINICAL]
     clinical = clinical[record[clinical - 1] == codes.NEGATIVE]
-    if copies[histories.subject[again]].sum() < _PLENTY or copies[histories.subject[clinical]].sum() < _ENOUGH:
+    if (
+        freq_weights[histories.subject[again]].sum() < _PLENTY
+        or freq_weights[histories.subject[clinical]].sum() < _ENOUGH
+    ):
         return ""
     order = again[np.argsort(gap[again])]
-    passed = np.cumsum(copies[histories.subject[order]])
+    passed = np.cumsum(freq_weights[histories.subject[order]])
     low, high = gap[order[np.searchsorted(passed, np.array([0.025, 0.975]) * passed[-1])]]
     due = (gap[clinical] >= low * (1 - 1e-9)) & (gap[clinical] <= high * (1 + 1e-9))
-    share = np.average(due, weights=copies[histories.subject[clinical]])
+    share = np.average(due, weights=freq_weights[histories.subject[clinical]])
     if low <= 0.6 * high or share < 0.8:
         return ""
     return (
@@ -112,8 +116,8 @@ def _clinical_on_schedule(histories: Histories, copies: Floats) -> str:
     )
 
 
-def _ending_together(histories: Histories, copies: Floats) -> str:
-    """The end of a study falls at one time, or one time after entry, for most people. Death and symptoms do not."""
+def _ending_together(histories: Histories, freq_weights: Floats) -> str:
+    """What to say if most deaths or symptoms fall at one time, or one time after entry, as a study's end does."""
     ending = histories.record[histories.last]
     end = histories.time[histories.last]
     for code, event in ((codes.DEATH, "death"), (codes.CLINICAL, "clinical")):
@@ -121,7 +125,7 @@ def _ending_together(histories: Histories, copies: Floats) -> str:
             continue
         for clock in (end, end - histories.time[histories.first]):
             last = (ending == code) & (clock >= clock.max() - 1e-9 * np.ptp(clock))
-            if copies[last].sum() >= _PLENTY and histories.weight[last].sum() > 0.5 * histories.weight.sum():
+            if freq_weights[last].sum() >= _PLENTY and histories.weight[last].sum() > 0.5 * histories.weight.sum():
                 return (
                     f"Most histories end in {event} at the very end of follow-up. "
                     f"Check that {event} and censored are not exchanged in codes."
@@ -131,11 +135,8 @@ def _ending_together(histories: Histories, copies: Floats) -> str:
 
 def _warn_of_absent_follow_up(setup: ScreeningSetup, histories: Histories) -> None:
     ending = histories.record[histories.last]
-    if (
-        not setup.interval_cancers
-        or not (ending >= codes.CLINICAL).any()
-        or not (well := ending <= codes.NEGATIVE).any()
-    ):
+    well = ~events.ENDS_HISTORY[ending]
+    if not (setup.interval_cancers and events.IS_ABSORBING[ending].any() and well.any()):
         return
     last_screen = np.maximum.reduceat(
         np.where(histories.record == codes.NEGATIVE, histories.time, -np.inf), histories.first

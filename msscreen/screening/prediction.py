@@ -9,8 +9,9 @@ from scipy import special
 from msscreen._common import Floats
 from msscreen.formula.blocks import Block, Layout
 from msscreen.kernels import codes
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.likelihood import LogMasses, make_queries
+from msscreen.panel.process import StateProcess
 from msscreen.panel.sample import Sample
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.setup import ScreeningSetup
@@ -66,11 +67,11 @@ def transition_function(
     return probabilities
 
 
-def entry_logits(engine: PanelEngine[ScreeningSetup], params: Floats) -> Floats:
+def entry_logits(process: StateProcess[ScreeningSetup], cohort: LocalCohort, params: Floats) -> Floats:
     """The log odds of being preclinical at each subject's first row, before its test."""
-    first = engine.histories.first
-    designs = {name: rows[number[first]] for name, (rows, number) in engine.cohort.patterns.items()}
-    burden = burden_function(engine.layout, engine.setup, designs, engine.histories.time[first], None)
+    first = cohort.histories.first
+    designs = {name: rows[number[first]] for name, (rows, number) in cohort.patterns.items()}
+    burden = burden_function(process.layout, process.setup, designs, cohort.histories.time[first], None)
     result: Floats = special.logit(burden(params)[:, 0].clip(1e-12, 1 - 1e-12))
     return result
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,9 @@ from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
 from msscreen.programme.source import AveragedSource, Source
 from msscreen.screening import accuracy, goodness_of_fit, sojourn
-from msscreen.screening.engine import ScreeningEngine
 from msscreen.screening.prediction import burden_function
+from msscreen.screening.process import ScreeningProcess
+from msscreen.screening.scheme import UNKNOWN
 from msscreen.screening.setup import DEPENDENCE, kind_of
 from msscreen.screening.source import ScreeningSource
 
@@ -43,7 +44,7 @@ _STAGE = """stage : optional
 
 @documented(PANEL_ARGUMENTS | ARGUMENTS | {"entry": _ENTRY, "stage": _STAGE})
 @storable
-class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
+class ScreeningResults(PanelResults[ScreeningProcess], Evaluates):
     """A fitted ``ScreeningModel``. Start with ``summary``, ``sojourn_time``, ``sensitivity`` and ``evaluate``."""
 
     _count_checks: ClassVar[dict[str, str]] = {
@@ -54,7 +55,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
     plot_ridge = profiles.plot_ridge
 
     def _family(self) -> str:
-        return self._engine.setup.sojourn_label
+        return self._process.setup.sojourn_label
 
     def sojourn_time(
         self, at: At = None, *, stage: Hashable | None = None, alpha: float = 0.05, method: Method = None
@@ -88,18 +89,18 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         return self._fit.by_person(self._sojourn_time(people, self._stage_number(stage)), people, alpha, method)
 
     def _stage_number(self, stage: Hashable | None) -> int:
-        stages = self._engine.setup.stages
+        stages = self._process.setup.stages
         if stage is not None and stage not in stages:
             raise ValueError(f"The model has no stage {stage!r}. {suggestion(stage, stages)}")
         return -1 if stage is None else stages.index(stage)
 
     def _sojourn_time(self, people: People, stage: int = -1) -> Quantity:
         if not people.average:  # the summary has a note instead
-            self._fit.warn_of_held_time(self._engine.setup.pace)
+            self._fit.warn_of_held_time(self._process.setup.pace)
         return sojourn.mean_time(self._fit, people, stage)
 
     def _quantities(self) -> profiles.Quantities:
-        names = self._engine.setup.named("sensitivity")
+        names = self._process.setup.named("sensitivity")
         return {"sojourn_time": self._sojourn_time} | {
             name: partial(accuracy.one_sensitivity, self._fit, name) for name in names
         }
@@ -212,18 +213,20 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
 
     def _entry_time(self, start: float | None) -> float | None:
         """When the assumption at entry holds, if that is at the first row and not over a run before it."""
-        engine = self._engine
-        if engine.setup.initial not in ("healthy", "prevalence"):
+        process = self._process
+        if process.setup.initial not in ("healthy", "prevalence"):
             if start is not None:
                 raise ValueError(
                     "start is for initial='healthy' or prevalence. This model fixes its own: leave it out."
                 )
             return None
         if start is not None:
-            engine.check_times(began := time_of("start", start), entering=True)
+            began = time_of("start", start)
+            process.check_times(began, entering=True)
             return began
-        began = engine.facts.span.first
-        if (latest := engine.last_entry) is not None and latest > began:
+        began = process.facts.span.first
+        latest = self._engine.last_entry
+        if latest is not None and latest > began:
             warn(
                 f"This counts from entry, and subjects entered at times from {began:g} to {latest:g}. It is for one "
                 f"who entered at {began:g}, the earliest. Give the time of entry that you mean, as start=.",
@@ -233,8 +236,9 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
 
     def _burden(
         self,
-        which: int,
+        which: Literal["prevalence", "incidence"],
         ages: Numbers,
+        *,
         at: At,
         start: float | None,
         stage: Hashable | None,
@@ -242,24 +246,25 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         method: Method,
     ) -> pd.DataFrame:
         people = self._fit.people(at)
-        setup = self._engine.setup
+        setup = self._process.setup
         time = self._engine.time
         ages = times_of("ages", ages)
         aged = people.at_each(ages)
-        self._engine.check_times(ages.min(), entering=True)
+        self._process.check_times(ages.min(), entering=True)
         began = self._entry_time(start)
         if began is not None and ages.min() < began:
             raise ValueError(f"The model starts at its first row, time {began:g}. Ask for that time or later ones.")
         apart = "preclinical_death" in self._fit.layout.blocks  # one death rate cancels
         layout, kept = self._fit.layout.without([] if apart else ["death"])
         shares = setup.named("prevalence")
-        needed = [name for name in (*self._engine.rates, "indolent", *shares) if apart or name != "death"]
+        needed = [name for name in (*self._process.rates, "indolent", *shares) if apart or name != "death"]
         designs = aged.designs(needed)
         for name in designs.keys() & shares:  # those are of the first row, whatever the age asked for
             designs[name] = people.at_each(np.full(len(ages), began)).design(name)
         self._fit.warn_of_held_time(name for name in needed if name not in shares)
         function = burden_function(layout, setup, designs, aged.ages([]), began, self._stage_number(stage))
-        burden = Quantity(lambda params: function(params[kept])[:, which], (LOGIT, LOG)[which])
+        column, scale = {"prevalence": (0, LOGIT), "incidence": (1, LOG)}[which]
+        burden = Quantity(lambda params: function(params[kept])[:, column], scale)
         table = aged.labelled(self._fit.by_person(burden, people, alpha, method, pd.Index(ages, name=time)))
         if began is not None:
             table.attrs["start"] = began
@@ -289,7 +294,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         $table
             A row for each age.
         """
-        return self._burden(0, ages, at, start, stage, alpha, method)
+        return self._burden("prevalence", ages, at=at, start=start, stage=stage, alpha=alpha, method=method)
 
     def incidence(
         self,
@@ -314,7 +319,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         $table
             A row for each age.
         """
-        return self._burden(1, ages, at, start, stage, alpha, method)
+        return self._burden("incidence", ages, at=at, start=start, stage=stage, alpha=alpha, method=method)
 
     def plot_incidence(
         self,
@@ -354,7 +359,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         DataFrame
             The ``screens``, the ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        return goodness_of_fit.screens(self._engine.on(data), self._fit.params, by)
+        engine = self._engine.on(data)
+        return goodness_of_fit.screens(engine.process, engine.cohort, self._fit.params, by)
 
     def check_interval_cancers(
         self, cuts: Numbers | None = None, *, by: Hashable | None = None, data: AnyFrame | None = None
@@ -374,9 +380,9 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         DataFrame
             The ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        params = self._fit.params
-        gap = self._engine.facts.typical_gap
-        return goodness_of_fit.interval_cancers(self._engine.on(data), params, by, cuts, gap)
+        engine = self._engine.on(data)
+        gap = self._process.facts.typical_gap
+        return goodness_of_fit.interval_cancers(engine.process, engine.cohort, self._fit.params, by, cuts, gap)
 
     def natural_history(
         self, at: At = None, *, onset_from: float | None = None, time_is_age: bool | None = None
@@ -399,15 +405,26 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
             return history_from(ScreeningSource(self, at, onset_from, time_is_age))
         if at.contrast:
             raise ValueError("This is for one population. Give a contrast to evaluate or to ms.compare_schedules.")
-        people = population(self._engine, self._fit.params, at, lifelong=True)
+        people = population(self._process, self._engine.cohort, self._fit.params, at, lifelong=True)
         assert people.groups is not None
         rows = (people.frame.iloc[[row]] for row in range(len(people)))
         each: list[Source] = [ScreeningSource(self, row, onset_from, time_is_age) for row in rows]
         label = ", ".join([people.groups.label, *(f"with {name} = {value}" for name, value in (at.at or {}).items())])
         return history_from(AveragedSource(each, people.groups.weights[0], label))
 
+    def _record_counts(self) -> dict[str, float]:
+        facts = self._process.facts
+        counts = {}
+        for event, count in facts.counts.items():
+            counts[f"  {event}"] = count
+            for stage, staged in zip(
+                (*self._process.setup.stages, UNKNOWN), facts.by_stage.get(event, ()), strict=False
+            ):
+                counts[f"    {event}, stage {stage}"] = staged
+        return counts
+
     def _assumptions(self) -> list[tuple[str, str]]:
-        setup = self._engine.setup
+        setup = self._process.setup
         entry = {
             "healthy": "everybody is healthy at the first row",
             "steady_state": "steady state, given alive and undiagnosed at the first row",
@@ -419,7 +436,8 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         lines = [("At entry", str(entry)), ("Sojourn", self._family())]
         if setup.stages:
             lines.append(("Stages", f"{' -> '.join(map(str, setup.stages))}; a missing one is unknown at random"))
-        if (battery := self._engine.battery) and battery.most > 1:
+        battery = self._process.battery
+        if battery and battery.most > 1:
             how = "with an odds ratio" if DEPENDENCE in self._fit.layout.blocks else "independent given the state"
             lines.append(("Tests at a visit", f"up to {battery.most}, {how}; results above count visits"))
         if not setup.interval_cancers:
@@ -428,11 +446,11 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
 
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
         notes = []
-        sections = [("Intensities" + suffix(self._engine.proportional), self.intensities(person, alpha=alpha))]
-        if self._engine.setup.family != "exponential":
+        sections = [("Intensities" + suffix(self._process.proportional), self.intensities(person, alpha=alpha))]
+        if self._process.setup.family != "exponential":
             sections.insert(0, ("Time ratios: what multiplies the sojourn time", self.time_ratios(alpha=alpha)))
             notes.append("Covariates of progression rescale time: they are not hazard ratios with this sojourn family.")
-        setup = self._engine.setup
+        setup = self._process.setup
         if len(setup.stages) > 1:
             stays = [self._sojourn_time(person, number) for number in range(len(setup.stages))]
             table = self._fit.stacked(stays, person, list(setup.stages), alpha, None)
@@ -450,7 +468,7 @@ class ScreeningResults(PanelResults[ScreeningEngine], Evaluates):
         ]
 
     def _quoted_rows(self, person: People) -> dict[str, Quantity]:
-        setup = self._engine.setup
+        setup = self._process.setup
         levels = person.by_level(*setup.pace)
         rows = {f"mean sojourn time{label}": self._sojourn_time(each) for label, each in levels.items()}
         for name in self._quoted_blocks():

@@ -114,7 +114,8 @@ class Sojourns:
         sensitivity = (
             self._clock.value(arrays.SENSITIVITY, row) * grown / (grown + (self._params[place] if place >= 0 else 0.0))
         )
-        if isinstance(rates := likelihood.rates, PairedRates):
+        rates = likelihood.rates
+        if isinstance(rates, PairedRates):
             second = rates.partner[row] != row
             sensitivity[second] = rates.given(self._params, row[second], np.where(after_positive[second], 1.0, -1.0))
         return np.where(np.isinf(self._fell_ill[who]), self._clock.value(arrays.FALSE_POSITIVE, row), sensitivity)
@@ -174,8 +175,8 @@ def _entry(
         indolent = clock.value(INDOLENT, rows)
         used = pace.accumulated(rows, middle, middle, end)
         with np.errstate(divide="ignore"):
-            log_lasting = log_survival(likelihood.setup.family, likelihood.shape(params), used)
-            exponent += np.logaddexp(np.log(indolent), np.log1p(-indolent) + log_lasting)
+            log_sojourn_sf = log_survival(likelihood.setup.family, likelihood.shape(params), used)
+            exponent += np.logaddexp(np.log(indolent), np.log1p(-indolent) + log_sojourn_sf)
         onsets = clock.accumulated(ONSET, rows, edges[:, 1:], edges[:, :-1])
         cell = draw(rng, onsets * np.exp(exponent - exponent.max(axis=1, keepdims=True)))
         each = np.arange(len(who))

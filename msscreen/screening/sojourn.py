@@ -13,20 +13,20 @@ from msscreen.screening.accuracy import ScreeningFit
 
 
 def _follows_age(fit: ScreeningFit) -> bool:
-    return any(fit.layout.blocks[name].baseline for name in fit.engine.setup.pace)
+    return any(fit.layout.blocks[name].baseline for name in fit.process.setup.pace)
 
 
 def scales_with_covariates(fit: ScreeningFit) -> bool:
-    setup = fit.engine.setup
+    setup = fit.process.setup
     return not (setup.stages or _follows_age(fit)) and isinstance(setup.sojourn, str)
 
 
 def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
     """Among progressive cancers, and death aside. With a ``stage``, the mean stay of those that reach it."""
-    setup = fit.engine.setup
+    setup = fit.process.setup
     layout = fit.layout
     if _follows_age(fit):
-        deaths = [name for _, _, name in fit.engine.moves if name.startswith("preclinical_death")]
+        deaths = [name for _, _, name in fit.process.moves if name.startswith("preclinical_death")]
         states = range(1, 1 + max(len(setup.stages), 1)) if stage < 0 else [1 + stage]
         return time_within(fit, people, states, [*deaths, "indolent"])
     if setup.stages:
@@ -53,7 +53,7 @@ def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
 
 
 def distribution(fit: ScreeningFit, person: People) -> rv_frozen:
-    setup = fit.engine.setup
+    setup = fit.process.setup
     params = fit.params
     if _follows_age(fit):
         raise ValueError(

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Ints, check_choice, is_number
+from msscreen._messages import Message, Tally
+from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.formula.baselines import Baseline, Piecewise
@@ -16,7 +18,7 @@ from msscreen.formula.recipe import Recipe, check_origin
 from msscreen.formula.sojourn import FAMILIES
 from msscreen.formula.stages import by_stage, check_stages
 from msscreen.kernels import codes
-from msscreen.panel.cohort import Cohort
+from msscreen.panel.subjects import Subjects
 from msscreen.screening.battery import MOST_KINDS
 from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, ScreeningSetup
 from msscreen.screening.visits import screens_of
@@ -25,7 +27,7 @@ _STAGED = ("advance", "progression", "sensitivity", "prevalence")
 
 
 def read_stages(stage: Hashable | None, stages: Any, taken: Collection[Hashable]) -> tuple[Any, ...]:
-    """``taken`` are the columns that have other roles."""
+    """The stages' labels, checked. ``taken`` are the columns that have other roles."""
     if stage is None and stages is None:
         return ()
     if stage is None or stages is None:
@@ -39,7 +41,7 @@ def read_stages(stage: Hashable | None, stages: Any, taken: Collection[Hashable]
 
 
 def block_settings(setup: ScreeningSetup, given: Mapping[str, Any]) -> dict[str, str | Fixed]:
-    """By block, from the arguments."""
+    """Each block's formula or fixed value, from the arguments."""
     settings = {}
     for kind, setting in given.items():
         if setting is None and kind in ("advance", "preclinical_death", "prevalence", DEPENDENCE):
@@ -76,7 +78,8 @@ def _check_staged(setup: ScreeningSetup, settings: Mapping[str, str | Fixed]) ->
                 "Each stage has its own rates and sensitivity already: leave it out."
             )
     shares = [settings.get(name) for name in setup.named("prevalence")]
-    if (total := sum(each.value for each in shares if isinstance(each, Fixed))) > 1:
+    total = sum(each.value for each in shares if isinstance(each, Fixed))
+    if total > 1:
         raise ValueError(f"The fixed shares in prevalence add up to {total:g}. They cannot exceed 1.")
 
 
@@ -159,45 +162,59 @@ def _check_dependence(setup: ScreeningSetup, setting: str | Fixed) -> None:
 
 
 def check_tests(recipe: Recipe, histories: Histories) -> None:
-    """What ``test`` and ``test_dependence`` ask of each visit."""
-    if (test := recipe.setup.test) is None:
+    """Refuse visits that ``test`` or ``test_dependence`` cannot describe."""
+    test = recipe.setup.test
+    if test is None:
         return
     if test in (recipe.outcome, recipe.subject, recipe.time):
         raise ValueError(f"test={test!r} is the outcome, subject or time. Give the column that names each row's test.")
     screens = screens_of(histories)
 
-    def named(rows: Ints) -> str:
+    def named(rows: Ints) -> Tally:
         return histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[rows]))
 
     label, labels = pd.factorize(histories.frame[test].iloc[screens.rows])
     if len(labels) > MOST_KINDS:
         raise ValueError(f"Column {test!r} has {len(labels):,} values. test= takes the kind of test, not its result.")
-    if (twice := pd.Index(screens.number * len(labels) + label).duplicated()).any():
+    twice = pd.Index(screens.number * len(labels) + label).duplicated()
+    if twice.any():
         raise ValueError(
-            f"Column {test!r} names one test twice at one visit, for {named(screens.rows[twice])}. "
-            "Remove rows that are copies, and give a true repeat a name of its own."
+            Message.of(
+                "Column {name!r} names one test twice at one visit, for {subjects}. Remove rows that are copies, and "
+                "give a true repeat a name of its own.",
+                name=test,
+                subjects=named(screens.rows[twice]),
+            )
         )
     if DEPENDENCE not in recipe.settings:
         return
-    if (crowded := screens.size > 2).any():
+    crowded = screens.size > 2
+    if crowded.any():
         raise ValueError(
-            f"test_dependence is between two tests, but a visit has more for {named(screens.first[crowded])}. "
-            "Merge some of the tests into one row, or leave test_dependence out."
+            Message.of(
+                "test_dependence is between two tests, but a visit has more for {subjects}. Merge some of the tests "
+                "into one row, or leave test_dependence out.",
+                subjects=named(screens.first[crowded]),
+            )
         )
 
 
-def check_pairs(cohort: Cohort) -> None:
-    if DEPENDENCE not in cohort.patterns:
+def check_pairs(subjects: Subjects) -> None:
+    """Refuse a visit whose two tests disagree on the covariates of their dependence."""
+    if DEPENDENCE not in subjects.patterns:
         return
-    histories = cohort.histories
-    screens = screens_of(cohort.histories)
-    number = cohort.patterns[DEPENDENCE][1]
+    histories = subjects.histories
+    screens = screens_of(subjects.histories)
+    number = subjects.patterns[DEPENDENCE][1]
     differ = np.zeros(len(number), dtype=bool)
     differ[screens.first] = number[screens.first] != number[screens.last]
     if differ.any():
         raise ValueError(
-            f"The covariates of test_dependence differ between the two tests of a visit, for "
-            f"{histories.named(histories.any_row(differ))}. It belongs to the pair: give both rows the same values."
+            Message.of(
+                "The covariates of test_dependence differ between the two tests of a visit, for {subjects}. It belongs "
+                "to the pair: give both rows the same values.",
+                subjects=histories.named(histories.any_row(differ)),
+            )
         )
 
 
@@ -209,22 +226,32 @@ def settle_entry(setup: ScreeningSetup, histories: Histories) -> ScreeningSetup:
 
 def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
     record = histories.record
-    if (ended := record[histories.first] >= codes.CLINICAL).any():
+    ended = events.IS_ABSORBING[record[histories.first]]
+    if ended.any():
         raise ValueError(
-            f"The first row is clinical, clinical_by or death for {histories.named(ended)}, but subjects enter alive "
-            "and undiagnosed. Add the earlier row at which each entered, or remove those subjects. "
-            "If a screen found those cancers, they are screen_detected."
+            Message.of(
+                "The first row is clinical, clinical_by or death for {subjects}, but subjects enter alive and "
+                "undiagnosed. Add the earlier row at which each entered, or remove those subjects. If a screen found "
+                "those cancers, they are screen_detected.",
+                subjects=histories.named(ended),
+            )
         )
     if setup.interval_cancers:
         return histories
-    if (seen := histories.any_row((record == codes.CLINICAL) | (record == codes.CLINICAL_BY))).any():
+    seen = histories.any_row((record == codes.CLINICAL) | (record == codes.CLINICAL_BY))
+    if seen.any():
         raise ValueError(
-            f"interval_cancers=False says that none were recorded, but there is one for {histories.named(seen)}. "
-            "Leave that option out, or remove those rows."
+            Message.of(
+                "interval_cancers=False says that none were recorded, but there is one for {subjects}. Leave that "
+                "option out, or remove those rows.",
+                subjects=histories.named(seen),
+            )
         )
-    if (dead := record == codes.DEATH).any():
-        warn(
-            f"With interval_cancers=False only screens are scored, so {dead.sum():,} deaths count as censored.",
-            DataWarning,
+    dead = record == codes.DEATH
+    if dead.any():
+        message = Message.of(
+            "With interval_cancers=False only screens are scored, so {deaths} deaths count as censored.",
+            deaths=Tally(int(dead.sum())),
         )
+        warn(message, DataWarning)
     return replace(histories, record=np.where(dead, codes.NO_TEST, record).astype(record.dtype))

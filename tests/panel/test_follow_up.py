@@ -5,15 +5,15 @@ import pytest
 from builders import multistate, screening, table
 
 import msscreen as ms
-from msscreen.panel.follow_up import full_schedule
+from msscreen.panel.checks.follow_up import full_schedule
 from msscreen.panel.simulation import simulated_frame
 
 
 def replica(model, params, by=None):
-    engine, rng = model._engine, np.random.default_rng(0)
-    endings = engine.endings()
-    schedule = full_schedule(engine, endings, by, rng)
-    frame = simulated_frame(schedule, np.asarray(params), rng, merge=True, stopping=endings.stopping)
+    process, cohort, rng = model._engine.process, model._engine.cohort, np.random.default_rng(0)
+    endings = process.endings(cohort)
+    schedule, planned = full_schedule(process, cohort, endings, by, rng)
+    frame = simulated_frame(schedule, planned, np.asarray(params), rng, merge=True, stopping=endings.stopping)
     return frame.assign(n=frame[schedule.recipe.freq_weights], id=frame[schedule.recipe.subject])
 
 

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import msscreen as ms
-from msscreen.panel import holder, pieces
-from msscreen.panel.hessian import hessian, passes_needed
-from msscreen.panel.sharded import sampling, shards
+from msscreen.panel import cohort, pieces
+from msscreen.panel.pieces import hessian, passes_needed
+from msscreen.panel.sharded import dask_shards, sampling
 
 distributed = pytest.importorskip("distributed")
 dd = pytest.importorskip("dask.dataframe")
@@ -32,7 +32,7 @@ def client():
         distributed.Client(cluster) as client,
         pytest.MonkeyPatch.context() as patch,
     ):
-        patch.setattr(shards, "_ROWS", (7000, 1000))  # three or more shards, and a sample that is a small part
+        patch.setattr(dask_shards, "_ROWS", (7000, 1000))  # three or more shards, and a sample that is a small part
         patch.setattr(sampling, "SAMPLED_ROWS", 5000)
         yield client
 
@@ -69,7 +69,7 @@ def test_designs_estimates_and_errors_are_the_whole_cohort_s(both):
     assert_allclose(cluster.model.loglike(memory.params), memory.llf, rtol=1e-11)
     assert_same(cluster.intensities({"time": 55}), memory.intensities({"time": 55}))
     assert ms.compare({"memory": memory, "cluster": cluster})["delta_aic"].max() < 1e-5
-    assert len(cluster._engine.at_hand.histories.ids) < memory.nobs / 3
+    assert len(cluster._engine.cohort.local_sample.histories.ids) < memory.nobs / 3
 
 
 def test_the_summary_tables_profiles_and_programmes_agree(plain):
@@ -200,11 +200,11 @@ def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, both, monkeypatch
 
 
 def test_a_cohort_that_is_large_enough_for_a_pilot(client, monkeypatch):
-    monkeypatch.setattr(shards, "_ROWS", (50_000, 1000))
+    monkeypatch.setattr(dask_shards, "_ROWS", (50_000, 1000))
     memory, cluster = (
         screening(each, onset="age + family").fit() for each in scattered(ms.datasets.simulated_cnbss(scale=0.4))
     )
-    objective = cluster._engine.summed().condensed()
+    objective = cluster._engine.objective().condensed()
     assert len(objective.pilot().weight) < len(objective.weight) / 3
     assert_allclose(objective.pilot().weight.sum(), cluster.nobs, rtol=0.02)
     assert_same(cluster.hazard_ratios(), memory.hazard_ratios())
@@ -212,10 +212,10 @@ def test_a_cohort_that_is_large_enough_for_a_pilot(client, monkeypatch):
 
 def test_a_cohort_in_pieces_equals_the_whole(visits, aged, monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_ROWS", 5000)
-    monkeypatch.setattr(holder, "MOST_IN_ONE", 10_000)
+    monkeypatch.setattr(cohort, "MOST_IN_ONE", 10_000)
     model = screening(visits, onset="x", baseline={"onset": ms.Gompertz()})
     res = model.fit()
-    assert isinstance(model._engine.summed(), pieces.LocalSum)
+    assert isinstance(model._engine.objective(), pieces.LocalSum)
     assert_series_equal(res.params, aged.params, atol=1e-4)
     assert_series_equal(res.bse, aged.bse, rtol=1e-3)
     assert_allclose(model.score_obs(aged.params), aged.model.score_obs(aged.params), atol=1e-4)

@@ -1,9 +1,9 @@
-"""The nonparametric bootstrap of subjects or clusters."""
+"""How the estimates move when subjects are drawn again or left out: the bootstrap, and influence."""
 
 from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from msscreen import _storage
 from msscreen._common import Floats, Ints, Seed, check_alpha
 from msscreen._docs import documented
+from msscreen.base.results import Results
 from msscreen.exceptions import warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import maximise
@@ -21,9 +22,7 @@ from msscreen.inference.few_clusters import few_clusters
 from msscreen.inference.quantity import COLUMNS
 from msscreen.inference.replicates import replicate
 from msscreen.panel.likelihood import PanelLikelihood
-
-if TYPE_CHECKING:
-    from msscreen.panel.results.results import PanelResults
+from msscreen.panel.results.fit import AnyFit
 
 Groups: TypeAlias = Hashable | ArrayLike | None
 
@@ -34,7 +33,7 @@ Groups: TypeAlias = Hashable | ArrayLike | None
 class Bootstrap:
     """A bootstrap of ``results``. ``params`` has a row for each replicate but those that ``failed``."""
 
-    results: "PanelResults[Any]"
+    results: Results[Any]
     params: pd.DataFrame
     failed: int
 
@@ -84,10 +83,10 @@ def _aligned(values: pd.Series, index: pd.Index) -> pd.Series:
 
 @dataclass(frozen=True)
 class _Resampler:
-    """One replicate. It holds arrays only, and no table of records, since it travels to the workers."""
+    """Draws and fits one resample. It holds arrays only, and no table of records, since it travels to the workers."""
 
     likelihood: PanelLikelihood
-    copies: Floats
+    freq_weights: Floats
     clusters: Ints | None
     space: Space
     starts: list[Floats]
@@ -95,7 +94,10 @@ class _Resampler:
 
     def __call__(self, rng: np.random.Generator) -> Floats | None:
         if self.clusters is None:
-            factor = rng.multinomial(round(self.copies.sum()), self.copies / self.copies.sum()) / self.copies
+            factor = (
+                rng.multinomial(round(self.freq_weights.sum()), self.freq_weights / self.freq_weights.sum())
+                / self.freq_weights
+            )
         else:
             count = int(self.clusters.max()) + 1
             factor = rng.multinomial(count, np.full(count, 1 / count))[self.clusters].astype(float)
@@ -106,32 +108,17 @@ class _Resampler:
         return self.space.params(best.peak.point) if sound else None
 
 
-def bootstrap(
-    self: "PanelResults[Any]", n: int = 200, *, groups: Groups = None, n_jobs: int | None = None, rng: Seed = None
-) -> Bootstrap:
-    """Refit resamples of the subjects, or of clusters.
-
-    Parameters
-    ----------
-    n : int, default 200
-        How many resamples.
-    groups : column name or array, optional
-        The clusters to draw whole. By default, those of the fit, if it has any.
-    $n_jobs $rng
-
-    Returns
-    -------
-    Bootstrap
-        Its ``table`` gives errors and intervals of any quantity.
-    """
-    self._fit.require_maximum("The bootstrap")
-    engine = self._engine
-    estimate = self._fit.estimate
+def resampled_estimates(fit: AnyFit, n: int, groups: Groups, n_jobs: int | None, rng: Seed) -> list[Floats]:
+    """The parameters of each of ``n`` resamples whose fit succeeded."""
+    fit.require_maximum("The bootstrap")
+    engine = fit.engine
+    estimate = fit.estimate
+    cohort = engine.cohort.whole
     assert estimate.unidentified is not None
     task = _Resampler(
-        engine.likelihood_of(engine.sample().scaled(engine.cohort.weight_scale)),
-        engine.copies(),
-        estimate.clusters if groups is None else engine.clusters(groups),
+        fit.process.likelihood_of(cohort.sample().scaled(cohort.weight_scale)),
+        cohort.freq_weights,
+        estimate.clusters if groups is None else cohort.clusters(groups),
         Space(engine.geometry, estimate.constraints),
         [estimate.params, *engine.starts()],
         estimate.unidentified.shape[1],
@@ -140,5 +127,20 @@ def bootstrap(
         total = engine.summer(copy(task.likelihood), estimate.params, task.clusters)
         for message, category in few_clusters(total, task.space, estimate, task.clusters):
             warn(message, category)
-    found = replicate(task, n, n_jobs, rng)
-    return Bootstrap(self, pd.DataFrame(found, columns=self.params.index), int(n) - len(found))
+    return replicate(task, n, n_jobs, rng)
+
+
+def influence(fit: AnyFit) -> pd.DataFrame:
+    """The change ``covariance @ score`` that each subject makes to the estimates, and its squared length."""
+    fit.require_maximum("Influence")
+    engine = fit.engine
+    estimate = fit.estimate
+    cohort = engine.cohort.whole
+    objective = engine.fitting_objective()[0]
+    objective.calibrate(estimate.params)
+    scores = objective.by_unit(estimate.params)[1] * (objective.weight / cohort.freq_weights)[:, None]
+    plain_root = estimate.basis @ fit.uncertainty.sandwich.whiten
+    root = plain_root * np.where(engine.positive, estimate.params, 1.0)[:, None]
+    whitened = scores @ root
+    change = np.where(estimate.undetermined(np.eye(len(root))), np.nan, whitened @ root.T)
+    return pd.DataFrame(change, cohort.histories.ids, engine.names).assign(distance=(whitened**2).sum(axis=1))

@@ -13,23 +13,30 @@ from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
-from msscreen.panel.engine import Ahead, PanelEngine
+from msscreen.panel.engine import PanelEngine
 from msscreen.panel.population import population
+from msscreen.panel.process import StateProcess, Transitions
 
-AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any], covariant=True)
+Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
 
 
-class PanelFit(Fit[AnyEngine]):
+class PanelFit(Fit[PanelEngine[Process]]):
+    @property
+    def process(self) -> Process:
+        return self.engine.process
+
     def people(self, at: At | People) -> People:
-        """As the engine's, but ``at`` may be an ``Average``."""
-        return population(self.engine, self.params, at) if isinstance(at, Average) else self.engine.people(at)
+        """The people whom a question is about. For an ``Average``, the population or some who stand for it."""
+        if isinstance(at, Average):
+            return population(self.process, self.engine.cohort, self.params, at)
+        return self.engine.people(at)
 
     def setting_out(self, at: At, start: float | None) -> People:
         """The people from whom to look ahead."""
         people = self.people(at)
         if start is not None:
             people.start_at(start)
-        self.warn_of_held_time(self.engine.rates)
+        self.warn_of_held_time(self.process.rates)
         return people
 
     def held_time(self, names: Collection[str]) -> str:
@@ -54,17 +61,15 @@ class PanelFit(Fit[AnyEngine]):
     def rows(self, name: str, people: People) -> tuple[Floats, float]:
         """A block's linear predictor, its baseline aside: its rows over all parameters, and its offset."""
         block = self.layout.blocks[name]
-        rows = np.zeros((len(people), len(self.params)))
         if block.design:
-            rows[:, self.layout.coefficients[name]] = people.design(name)
-            return rows, 0.0
-        return rows, block.level
+            return self.layout.predictor_slopes(name, people.design(name)), 0.0
+        return np.zeros((len(people), len(self.params))), block.level
 
     def rate_function(self, name: str, people: People) -> Callable[..., Floats]:
         """A function from parameters and ages (people, ...) to a block's intensity."""
-        (rows, offset) = self.rows(name, people)
+        rows, offset = self.rows(name, people)
         baseline = self.layout.blocks[name].baseline
-        ratios = [(self.rows(each, people)[0], *period) for each, period in self.engine.ratios_of(name).items()]
+        ratios = [(self.rows(each, people)[0], *period) for each, period in self.process.ratios_of(name).items()]
 
         def rate(params: Floats, ages: Floats) -> Floats:
             linear = (offset + rows @ params).reshape(-1, *[1] * (ages.ndim - 1)) + np.zeros(ages.shape)
@@ -79,8 +84,9 @@ class PanelFit(Fit[AnyEngine]):
         return rate
 
     def ages(self, people: People, needed_by: Iterable[str]) -> Floats:
+        """Each person's time, checked. It must have been given if any of these blocks has a baseline."""
         ages = people.ages(needed_by)
-        self.engine.check_times(ages.min(), entering=False)
+        self.process.check_times(ages.min(), entering=False)
         return ages
 
     def block(self, name: str, people: People) -> Quantity:
@@ -93,8 +99,9 @@ class PanelFit(Fit[AnyEngine]):
         return self.linear(*self.rows(name, people), scale_of(block))
 
     def by_period(self, name: str, people: People) -> dict[str, Quantity]:
-        """As ``block``, by label. A rate in steps has one for each."""
-        if not (steps := self.layout.blocks[name].steps):
+        """A block's rate for each person, by label. A rate in steps has one for each step."""
+        steps = self.layout.blocks[name].steps
+        if not steps:
             return {name: self.block(name, people)}
         rows, offset = self.rows(name, people)
         ratios = [0.0, *np.eye(len(self.params))[self.layout.shapes[name]]]
@@ -114,18 +121,18 @@ class PanelFit(Fit[AnyEngine]):
         return people.labelled(pd.DataFrame(np.hstack(parts or [np.zeros(0)]).reshape(-1, 4), index, COLUMNS))
 
     def transition_function(
-        self, people: People, t: Floats, off: Collection[str] = (), kind: Ahead | None = None
+        self, people: People, t: Floats, off: Collection[str] = (), kind: Transitions | None = None
     ) -> Callable[[Floats], Floats]:
         """A function from parameters to the transition probabilities (people, times, from, to), or to their like."""
-        needed = [block.name for block in self.engine.acting(off)]
+        needed = [block.name for block in self.process.acting(off)]
         ages = self.ages(people, needed)
-        size = len(self.engine.states)
+        size = len(self.process.states)
         designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in people.designs(needed).items()}
-        function = (kind or self.engine.transitions)(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
+        function = (kind or self.process.transitions)(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
         return lambda params: function(params).reshape(len(people), len(t), size, size)
 
     def states(self, name: str) -> pd.Index:
-        return pd.Index(self.engine.states, name=name)
+        return pd.Index(self.process.states, name=name)
 
 
-AnyFit: TypeAlias = PanelFit[PanelEngine[Any]]
+AnyFit: TypeAlias = PanelFit[StateProcess[Any]]

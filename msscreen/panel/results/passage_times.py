@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,9 @@ from msscreen._common import Floats, Numbers, is_number, listing
 from msscreen.base.covariate_values import At, People, times_of
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.kernels.quadrature import gauss
-from msscreen.panel.engine import Ahead
+from msscreen.panel.process import Transitions
 from msscreen.panel.results.fit import AnyFit
-from msscreen.panel.states import place_of
-
-if TYPE_CHECKING:
-    from msscreen.panel.results.results import PanelResults
+from msscreen.panel.scheme import place_of
 
 _NEGLIGIBLE = 1e-7
 _FORGOTTEN = 20.0  # a discount of exp(-20) leaves nothing that counts
@@ -25,14 +21,14 @@ Function = Callable[[Floats], Floats]
 
 def leaving(fit: AnyFit, states: Iterable[int]) -> list[str]:
     """The blocks to hold at 0, so that nobody leaves these states."""
-    return [name for source, _, name in fit.engine.moves if source in states]
+    return [name for source, _, name in fit.process.moves if source in states]
 
 
 def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Floats], float]:
     """A function from parameters to a duration after which the probabilities no longer change."""
-    acting = fit.engine.acting(off)
+    acting = fit.process.acting(off)
     ageing = any(block.curve or (block.extra and f"{block.name}.{block.extra}" not in off) for block in acting)
-    facts = fit.engine.facts
+    facts = fit.process.facts
     age = people.ages([]).min()
     shortest = max(2 * facts.typical_gap, (facts.span.last - age) / 2 if ageing else 0.0)
     tolerance, most = (1e-6, 16) if ageing else (1e-9, 36)  # what numerical integrals can tell
@@ -43,8 +39,11 @@ def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Flo
 
     def settled(params: Floats, doublings: int, tolerance: float) -> int:
         before = after(doublings - 1)(params)
-        while doublings < most and np.abs((now := after(doublings)(params)) - before).max() >= tolerance:
-            doublings = doublings + 1
+        while doublings < most:
+            now = after(doublings)(params)
+            if not np.abs(now - before).max() >= tolerance:
+                break
+            doublings += 1
             before = now
         return doublings
 
@@ -54,7 +53,12 @@ def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Flo
 
 
 def _occupancy(
-    fit: AnyFit, people: People, t: float, off: Collection[str] = (), discount: float = 0.0, kind: Ahead | None = None
+    fit: AnyFit,
+    people: People,
+    t: float,
+    off: Collection[str] = (),
+    discount: float = 0.0,
+    kind: Transitions | None = None,
 ) -> Function:
     """A function for the expected time (people, from, state) in each state during ``t``, perhaps infinite.
 
@@ -62,16 +66,16 @@ def _occupancy(
     """
     t = min(t, _FORGOTTEN / discount) if discount else t
     if np.isinf(t):
-        off, stretch = fit.engine.in_the_long_run(off)
+        off, stretch = fit.process.in_the_long_run(off)
         horizon = _horizon(fit, people, off)
-    baselines = [block.baseline for block in fit.engine.acting(off) if block.baseline]
+    baselines = [block.baseline for block in fit.process.acting(off) if block.baseline]
     ages = np.unique(people.ages([]))
     breaks = [each - age for baseline in baselines for each in baseline.breaks for age in ages]
-    breaks += [cut for block in fit.engine.acting(off) if block.steps for cut in block.steps.cuts]
+    breaks += [cut for block in fit.process.acting(off) if block.steps for cut in block.steps.cuts]
 
     @cache
     def rule(length: float) -> tuple[Function, Floats]:
-        halvings = int(np.log2(max(length / fit.engine.facts.typical_gap, 1.0))) + 8
+        halvings = int(np.log2(max(length / fit.process.facts.typical_gap, 1.0))) + 8
         edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks], 0.0, length))
         nodes, weights = gauss(8)
         times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
@@ -84,45 +88,22 @@ def _occupancy(
         total = np.einsum("ptij,t->pij", probabilities[:, :-1], widths)
         if not np.isinf(t):
             return np.asarray(total)
-        lasting = probabilities[:, -1] * (1.0 if kind is None else widths.sum())
-        return np.where(lasting > _NEGLIGIBLE, np.inf, total * np.where(total > 0, stretch(params), 0.0))
+        never_left = probabilities[:, -1] * (1.0 if kind is None else widths.sum())
+        return np.where(never_left > _NEGLIGIBLE, np.inf, total * np.where(total > 0, stretch(params), 0.0))
 
     return occupancy
 
 
 def time_within(fit: AnyFit, people: People, states: Sequence[int], off: Collection[str]) -> Quantity:
     """The mean time from entering the first of these states until leaving them all, by integration."""
-    others = [other for other in range(len(fit.engine.states)) if other not in states]
+    others = [other for other in range(len(fit.process.states)) if other not in states]
     occupancy = _occupancy(fit, people, np.inf, [*off, *leaving(fit, others)])
     return Quantity(lambda params: occupancy(params)[:, states[0], list(states)].sum(axis=1), LOG)
 
 
 def transient(fit: AnyFit) -> list[int]:
-    return sorted({source for source, _, _ in fit.engine.moves})
-
-
-def length_of_stay(
-    self: "PanelResults[Any]",
-    t: float = np.inf,
-    *,
-    discount: float = 0.0,
-    start: float | None = None,
-    at: At = None,
-    alpha: float = 0.05,
-    method: Method = None,
-) -> pd.DataFrame:
-    """The expected total time in each ``state`` during the next ``t``, for someone now in the state ``from``.
-
-    Parameters
-    ----------
-    $horizon $discount $start $at $alpha $method
-
-    Returns
-    -------
-    $table
-        The rows are by ``from`` and ``state``.
-    """
-    return total_table(self._fit, t, discount, start, at, alpha, method)
+    """The states that can be left."""
+    return sorted({source for source, _, _ in fit.process.moves})
 
 
 def total_table(
@@ -133,9 +114,9 @@ def total_table(
     at: At,
     alpha: float,
     method: Method,
-    kind: Ahead | None = None,
+    kind: Transitions | None = None,
 ) -> pd.DataFrame:
-    """Of ``_occupancy``."""
+    """The table of the expected time in each state during ``t``; or with ``kind``, of the integral of that."""
     if not is_number(t) or not t >= 0:
         raise ValueError(f"t must be a duration, 0 or more; got {t!r}.")
     if not is_number(discount) or not 0 <= discount < 1:
@@ -150,32 +131,15 @@ def total_table(
 
 
 def first_passage_probability(
-    self: "PanelResults[Any]",
-    t: Numbers,
-    *,
-    start: float | None = None,
-    at: At = None,
-    alpha: float = 0.05,
-    method: Method = None,
+    fit: AnyFit, t: Numbers, start: float | None, at: At, alpha: float, method: Method
 ) -> pd.DataFrame:
-    """The probability of having been in the state ``to`` by the time ``t``, for someone now in ``from``.
-
-    Parameters
-    ----------
-    $t $start $at $alpha $method
-
-    Returns
-    -------
-    $table
-        The rows are by ``t``, ``from`` and ``to``.
-    """
-    fit = self._fit
+    """The chance of having reached each state by each time: that of being in it, were it never left."""
     people = fit.setting_out(at, start)
     times = times_of("t", t, 0.0)
     sources = transient(fit)
-    fit.ages(people, fit.engine.rates)
+    fit.ages(people, fit.process.rates)
     functions = [
-        fit.transition_function(people, times, leaving(fit, [target])) for target in range(len(fit.engine.states))
+        fit.transition_function(people, times, leaving(fit, [target])) for target in range(len(fit.process.states))
     ]
 
     def passage(params: Floats) -> Floats:
@@ -186,34 +150,14 @@ def first_passage_probability(
 
 
 def first_passage_time(
-    self: "PanelResults[Any]",
-    to: Hashable | Collection[Hashable],
-    *,
-    start: float | None = None,
-    at: At = None,
-    alpha: float = 0.05,
-    method: Method = None,
+    fit: AnyFit, to: Hashable | Collection[Hashable], start: float | None, at: At, alpha: float, method: Method
 ) -> pd.DataFrame:
-    """The mean time until first reaching a state, or any of a list of them. Infinite if that is not certain.
-
-    Parameters
-    ----------
-    to : state, or list of states
-        What is to be reached.
-    $start $at $alpha $method
-
-    Returns
-    -------
-    $table
-        A row for each other state that can be left.
-    """
-    fit = self._fit
-    targets = [
-        place_of("to", state, fit.engine.states) for state in (to if isinstance(to, list | tuple | set) else [to])
-    ]
+    """The mean time until reaching any of some states: all that is spent in the others, were those never left."""
+    named = to if isinstance(to, list | tuple | set) else [to]
+    targets = [place_of("to", state, fit.process.states) for state in named]
     if not targets:
-        raise ValueError(f"to names no state. Choose from: {listing(fit.engine.states, 20)}.")
-    others = [state for state in range(len(fit.engine.states)) if state not in targets]
+        raise ValueError(f"to names no state. Choose from: {listing(fit.process.states, 20)}.")
+    others = [state for state in range(len(fit.process.states)) if state not in targets]
     people = fit.setting_out(at, start)
     sources = [state for state in transient(fit) if state in others]
     occupancy = _occupancy(fit, people, np.inf, leaving(fit, targets))
@@ -225,32 +169,14 @@ def first_passage_time(
     return fit.by_person(Quantity(mean, LOG), people, alpha, method, fit.states("from")[sources])
 
 
-def next_state(
-    self: "PanelResults[Any]",
-    *,
-    start: float | None = None,
-    at: At = None,
-    alpha: float = 0.05,
-    method: Method = None,
-) -> pd.DataFrame:
-    """The probability that the next move out of the state ``from`` is into the state ``to``.
-
-    Parameters
-    ----------
-    $start $at $alpha $method
-
-    Returns
-    -------
-    $table
-        The rows are by ``from`` and ``to``.
-    """
-    fit = self._fit
+def next_state(fit: AnyFit, start: float | None, at: At, alpha: float, method: Method) -> pd.DataFrame:
+    """The chance of each next state: that of ending in it, were no other state ever left."""
     people = fit.setting_out(at, start)
     sources = transient(fit)
-    size = len(fit.engine.states)
+    size = len(fit.process.states)
 
     def in_the_end(source: int) -> Function:
-        off, _ = fit.engine.in_the_long_run(leaving(fit, [other for other in range(size) if other != source]))
+        off, _ = fit.process.in_the_long_run(leaving(fit, [other for other in range(size) if other != source]))
         horizon = _horizon(fit, people, off)
         after = cache(lambda length: fit.transition_function(people, np.array([length]), off))
         return lambda params: after(horizon(params))(params)

@@ -1,33 +1,35 @@
 """The results of a model of individual histories: every table, test, check and plot that both kinds share."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterable
-from functools import partial
+from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints, Numbers, check_choice
+from msscreen._common import Floats, Ints, Numbers, Seed, check_choice
 from msscreen._docs import documented
 from msscreen.base import comparison
 from msscreen.base.covariate_values import At, People, times_of
-from msscreen.base.plots import agreement, counts
+from msscreen.base.plots import agreement, counts, forest
 from msscreen.base.results import Results, Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity, person_by_person, scale_of
+from msscreen.panel.checks import curves
+from msscreen.panel.checks.pearson import PearsonTest, pearson_test
+from msscreen.panel.checks.verdict import verdict
+from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.results import goodness_of_fit, passage_times, plots
-from msscreen.panel.results.bootstrap import bootstrap
+from msscreen.panel.process import StateProcess
+from msscreen.panel.results import passage_times, plots
+from msscreen.panel.results.bootstrap import Bootstrap, Groups, influence, resampled_estimates
 from msscreen.panel.results.fit import PanelFit
-from msscreen.panel.results.influence import influence
-from msscreen.panel.results.sharded import by_subject
-from msscreen.panel.results.verdict import verdict
+from msscreen.panel.scheme import place_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any])
+Process = TypeVar("Process", bound=StateProcess[Any])
 Suffix = Callable[[Iterable[str]], str]  # says for whom a table of these blocks holds
 
 PANEL_ARGUMENTS = {
@@ -44,10 +46,16 @@ PANEL_ARGUMENTS = {
 }
 
 
-def _decoded(params: Floats, engine: PanelEngine[Any]) -> pd.DataFrame:
-    histories = engine.histories
-    states = engine.states
-    decoded = engine.decode(params)
+def _loglikes(shard: LocalCohort, params: Floats) -> pd.Series:
+    objective = shard.objective()
+    objective.calibrate(params)
+    return pd.Series(objective.by_unit(params)[0] * objective.weight, shard.histories.ids, name="loglike")
+
+
+def _decoded(shard: LocalCohort, process: StateProcess[Any], params: Floats) -> pd.DataFrame:
+    histories = shard.histories
+    states = process.states
+    decoded = process.decode(shard, params)
     values = np.full((len(histories.given_index), 2 * len(states)), np.nan)
     path = np.full(len(values), -1)
     values[histories.position] = np.hstack(decoded[:2])
@@ -57,11 +65,14 @@ def _decoded(params: Floats, engine: PanelEngine[Any]) -> pd.DataFrame:
 
 
 @documented(PANEL_ARGUMENTS)
-class PanelResults(Results[AnyEngine]):
-    _fit: PanelFit[AnyEngine]
+class PanelResults(Results[PanelEngine[Process]]):
+    _fit: PanelFit[Process]
     _fit_class = PanelFit
-    _count_label = "  {}"  # in the summary, for the rows with one record
     _count_checks: ClassVar[dict[str, str]]  # the kinds of ``check_...`` that count events, and what they count
+
+    @abstractmethod
+    def _record_counts(self) -> dict[str, float]:
+        """How many rows have each record, under its label in the summary."""
 
     @abstractmethod
     def _assumptions(self) -> list[tuple[str, str]]: ...
@@ -69,20 +80,9 @@ class PanelResults(Results[AnyEngine]):
     @abstractmethod
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]: ...
 
-    bootstrap = bootstrap
-    influence = influence
-    length_of_stay = passage_times.length_of_stay
-    first_passage_probability = passage_times.first_passage_probability
-    first_passage_time = passage_times.first_passage_time
-    next_state = passage_times.next_state
-    observed_transitions = goodness_of_fit.observed_transitions
-    check_prevalence = goodness_of_fit.check_prevalence
-    check_incidence = goodness_of_fit.check_incidence
-    pearson_test = goodness_of_fit.pearson_test
-    plot_hazard_ratios = plots.plot_hazard_ratios
-    plot_transition_probabilities = plots.plot_transition_probabilities
-    plot_intensities = plots.plot_intensities
-    plot_states = plots.plot_states
+    @property
+    def _process(self) -> Process:
+        return self._fit.process
 
     def hazard_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its intensity.
@@ -106,7 +106,7 @@ class PanelResults(Results[AnyEngine]):
         >>> list(res.hazard_ratios().index)
         ['onset[age]']
         """
-        names = [each for name in self._engine.proportional for each in (name, *self._engine.ratios_of(name))]
+        names = [each for name in self._process.proportional for each in (name, *self._process.ratios_of(name))]
         return self._fit.ratios([self._fit.layout.blocks[name] for name in names], alpha, method)
 
     def odds_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
@@ -137,7 +137,7 @@ class PanelResults(Results[AnyEngine]):
             A row for each intensity, or each of its steps. If one varies with time, ``at`` must give that too.
         """
         people = self._fit.people(at)
-        names = self._engine.proportional
+        names = self._process.proportional
         rates = {label: rate for name in names for label, rate in self._fit.by_period(name, people).items()}
         return self._fit.stacked(list(rates.values()), people, list(rates), alpha, method)
 
@@ -161,9 +161,10 @@ class PanelResults(Results[AnyEngine]):
         people = self._fit.people(at)
         pair = []
         for argument, label in (("numerator", numerator), ("denominator", denominator)):
-            name = next((each for each in fit.engine.proportional if str(label).startswith(f"{each}, ")), label)
-            check_choice(argument, name, fit.engine.proportional)
-            check_choice(argument, label, rates := fit.by_period(name, people))
+            name = next((each for each in fit.process.proportional if str(label).startswith(f"{each}, ")), label)
+            check_choice(argument, name, fit.process.proportional)
+            rates = fit.by_period(name, people)
+            check_choice(argument, label, rates)
             pair.append(rates[label])
         above, below = pair
         ratio = Quantity(lambda params: above.function(params) / below.function(params), LOG)
@@ -192,7 +193,7 @@ class PanelResults(Results[AnyEngine]):
         chances = Quantity(self._fit.transition_function(people, times), LOGIT)
         parts = people.groups.quantities(chances) if people.groups else [chances]
         values = np.concatenate([self._fit.estimates(each) for each in parts])
-        states = pd.Index(self._engine.states)
+        states = pd.Index(self._process.states)
         return people.labelled(pd.DataFrame(values.reshape(-1, len(states)), people.index(states), states))
 
     def predict(
@@ -226,6 +227,96 @@ class PanelResults(Results[AnyEngine]):
         levels = pd.Index(times, name="t"), self._fit.states("from"), self._fit.states("to")
         return self._fit.by_person(Quantity(function, LOGIT), people, alpha, method, *levels)
 
+    def length_of_stay(
+        self,
+        t: float = np.inf,
+        *,
+        discount: float = 0.0,
+        start: float | None = None,
+        at: At = None,
+        alpha: float = 0.05,
+        method: Method = None,
+    ) -> pd.DataFrame:
+        """The expected total time in each ``state`` during the next ``t``, for someone now in the state ``from``.
+
+        Parameters
+        ----------
+        $horizon $discount $start $at $alpha $method
+
+        Returns
+        -------
+        $table
+            The rows are by ``from`` and ``state``.
+        """
+        return passage_times.total_table(self._fit, t, discount, start, at, alpha, method)
+
+    def first_passage_probability(
+        self,
+        t: Numbers,
+        *,
+        start: float | None = None,
+        at: At = None,
+        alpha: float = 0.05,
+        method: Method = None,
+    ) -> pd.DataFrame:
+        """The probability of having been in the state ``to`` by the time ``t``, for someone now in ``from``.
+
+        Parameters
+        ----------
+        $t $start $at $alpha $method
+
+        Returns
+        -------
+        $table
+            The rows are by ``t``, ``from`` and ``to``.
+        """
+        return passage_times.first_passage_probability(self._fit, t, start, at, alpha, method)
+
+    def first_passage_time(
+        self,
+        to: Hashable | Collection[Hashable],
+        *,
+        start: float | None = None,
+        at: At = None,
+        alpha: float = 0.05,
+        method: Method = None,
+    ) -> pd.DataFrame:
+        """The mean time until first reaching a state, or any of a list of them. Infinite if that is not certain.
+
+        Parameters
+        ----------
+        to : state, or list of states
+            What is to be reached.
+        $start $at $alpha $method
+
+        Returns
+        -------
+        $table
+            A row for each other state that can be left.
+        """
+        return passage_times.first_passage_time(self._fit, to, start, at, alpha, method)
+
+    def next_state(
+        self,
+        *,
+        start: float | None = None,
+        at: At = None,
+        alpha: float = 0.05,
+        method: Method = None,
+    ) -> pd.DataFrame:
+        """The probability that the next move out of the state ``from`` is into the state ``to``.
+
+        Parameters
+        ----------
+        $start $at $alpha $method
+
+        Returns
+        -------
+        $table
+            The rows are by ``from`` and ``to``.
+        """
+        return passage_times.next_state(self._fit, start, at, alpha, method)
+
     def loglikeobs(self, data: AnyFrame | None = None) -> pd.Series:
         """Each subject's log-likelihood at the estimates, times her weight.
 
@@ -238,10 +329,7 @@ class PanelResults(Results[AnyEngine]):
         Series
             By subject.
         """
-        params = self._fit.params
-        return by_subject(
-            self._engine, data, lambda part: pd.Series(part.by_unit(params)[0], part.histories.ids, name="loglike")
-        )
+        return self._engine.on(data).cohort.shards.then(_loglikes, self._fit.params).as_table()
 
     def loglike(self, data: AnyFrame | None = None) -> float:
         """The log-likelihood at the estimates.
@@ -269,7 +357,8 @@ class PanelResults(Results[AnyEngine]):
             Under the data's index. ``filtered_<state>`` is the state's probability given the history so far,
             ``smoothed_<state>`` given all of it, and ``path`` is the likeliest sequence. Dropped rows are NaN.
         """
-        return by_subject(self._engine, data, partial(_decoded, self._fit.params))
+        engine = self._engine.on(data)
+        return engine.cohort.shards.then(_decoded, engine.process, self._fit.params).as_table()
 
     def risk(
         self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05, method: Method = None
@@ -289,12 +378,13 @@ class PanelResults(Results[AnyEngine]):
             The rows are by subject, ``t`` and ``state``.
         """
         engine = self._engine.on(data)
+        cohort = engine.cohort.whole
         times = np.union1d(0.0, times_of("t", t, 0.0))
-        self._fit.warn_of_held_time(self._engine.rates)
-        index = pd.MultiIndex.from_product([engine.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
+        self._fit.warn_of_held_time(self._process.rates)
+        index = pd.MultiIndex.from_product([cohort.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
 
         def forecast(subjects: Ints) -> Quantity:
-            return (engine if len(subjects) == engine.units else engine.among(subjects)).forecast(times)
+            return engine.process.forecast(cohort if len(subjects) == cohort.units else cohort.among(subjects), times)
 
         risks = person_by_person(forecast, len(index) // engine.units, LOGIT, np.arange(len(index)))
         return self._fit.table(risks, index, alpha, method)
@@ -309,6 +399,197 @@ class PanelResults(Results[AnyEngine]):
             and ``pvalue`` of its likelihood-ratio test, scaled as in ``lr_test``. Sampling weights leave no AIC.
         """
         return comparison.drop_each(self._fit)
+
+    def bootstrap(
+        self, n: int = 200, *, groups: Groups = None, n_jobs: int | None = None, rng: Seed = None
+    ) -> Bootstrap:
+        """Refit resamples of the subjects, or of clusters.
+
+        Parameters
+        ----------
+        n : int, default 200
+            How many resamples.
+        groups : column name or array, optional
+            The clusters to draw whole. By default, those of the fit, if it has any.
+        $n_jobs $rng
+
+        Returns
+        -------
+        Bootstrap
+            Its ``table`` gives errors and intervals of any quantity.
+        """
+        found = resampled_estimates(self._fit, n, groups, n_jobs, rng)
+        return Bootstrap(self, pd.DataFrame(found, columns=self.params.index), int(n) - len(found))
+
+    def influence(self) -> pd.DataFrame:
+        """Each estimate less what it would be without each subject, by one step of Newton's method.
+
+        One with a frequency weight is left out once. A parameter on a boundary, or not identified, has NaN.
+
+        Returns
+        -------
+        DataFrame
+            By subject: a column for each parameter, and ``distance``, the squared length of the whole change in
+            standard errors of the observed information. That is msm's score residual.
+        """
+        return influence(self._fit)
+
+    def observed_transitions(self) -> pd.DataFrame:
+        """How often each record (rows) is followed by each (columns) on a subject's next row.
+
+        Returns
+        -------
+        DataFrame
+            Counts, with frequency weights.
+        """
+        return curves.transition_counts(self._process, self._engine.cohort.whole)
+
+    def check_prevalence(
+        self,
+        times: Numbers | None = None,
+        *,
+        by: Hashable | None = None,
+        data: AnyFrame | None = None,
+    ) -> pd.DataFrame:
+        """The observed and expected share whose last record is each state, at ``times`` since entry.
+
+        Both allow for censoring, and for the visits as they really fell. They are NaN past the longest follow-up.
+
+        Parameters
+        ----------
+        $times $by $data
+
+        Returns
+        -------
+        DataFrame
+            ``observed`` and ``expected``, by ``t`` and ``state``.
+        """
+        return self._curves(times, by, data, endings_only=False)
+
+    def check_incidence(
+        self,
+        times: Numbers | None = None,
+        *,
+        by: Hashable | None = None,
+        data: AnyFrame | None = None,
+    ) -> pd.DataFrame:
+        """The cumulative incidence of each way in which a history can end: nonparametric, and under the model.
+
+        Parameters
+        ----------
+        $times $by $data
+
+        Returns
+        -------
+        DataFrame
+            ``observed`` and ``expected``, by ``t`` and ``state``.
+        """
+        return self._curves(times, by, data, endings_only=True)
+
+    def _curves(
+        self, times: Numbers | None, by: Hashable | None, data: AnyFrame | None, endings_only: bool
+    ) -> pd.DataFrame:
+        engine = self._engine.on(data)
+        params = self._fit.params
+        return curves.observed_and_expected(engine.process, engine.cohort.whole, params, times, by, endings_only)
+
+    def pearson_test(
+        self, n: int = 200, *, by: Hashable | None = None, n_jobs: int | None = None, rng: Seed = None
+    ) -> PearsonTest:
+        """Test the fit by the sum of squared residuals, against ``n`` cohorts simulated from it and refitted.
+
+        They are followed as yours was. One whose history an event cut short is lent the later visits of another.
+
+        Parameters
+        ----------
+        n : int, default 200
+            How many cohorts to simulate.
+        $by $n_jobs $rng
+
+        Returns
+        -------
+        PearsonTest
+            With ``statistic``, ``pvalue`` and the ``table`` of cells.
+        """
+        return pearson_test(self._fit, n, by, n_jobs, rng)
+
+    def plot_hazard_ratios(self, *, alpha: float = 0.05, method: Method = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw ``hazard_ratios`` as a forest plot.
+
+        Parameters
+        ----------
+        $alpha $method $ax
+
+        Returns
+        -------
+        $axes
+        """
+        table = self.hazard_ratios(alpha=alpha, method=method)
+        if not len(table):
+            raise ValueError("The model has no hazard ratios to draw. Give an intensity a covariate.")
+        return forest(table, f"Hazard ratio, with its {100 * (1 - alpha):g}% interval", ax)
+
+    def plot_transition_probabilities(
+        self,
+        t: float,
+        *,
+        source: Hashable | None = None,
+        start: float | None = None,
+        at: At = None,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the chance of being in each other state, by the time since being in one.
+
+        Parameters
+        ----------
+        t : float
+            How far ahead to draw.
+        source : state, optional
+            The state at the outset. By default, the source of the first transition.
+        $start $at $alpha $ax
+
+        Returns
+        -------
+        $axes
+        """
+        states = self._process.states
+        source = states[self._process.moves[0][0] if source is None else place_of("source", source, states)]
+        table = self.predict(np.linspace(0, times_of("t", t, 0.0).max(), 61), start=start, at=at, alpha=alpha)
+        return plots.plot_transition_probabilities(table, source, ax)
+
+    def plot_intensities(
+        self,
+        ages: Numbers | None = None,
+        at: At = None,
+        *,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw each intensity by age, on a log scale.
+
+        Parameters
+        ----------
+        $plotted_ages $at $alpha $ax
+
+        Returns
+        -------
+        $axes
+        """
+        return plots.plot_intensities(self._fit, ages, at, alpha, ax)
+
+    def plot_states(self, at: At = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the states. An arrow shows its intensity, unless that varies with an age not in ``at``.
+
+        Parameters
+        ----------
+        $at_one $ax
+
+        Returns
+        -------
+        $axes
+        """
+        return plots.plot_states(self._fit, at, ax)
 
     def plot_check(
         self,
@@ -347,27 +628,34 @@ class PanelResults(Results[AnyEngine]):
         for name, block in self._fit.layout.blocks.items():
             scale = {None: "log odds", "identity": "mean", "log": "log scale"}[block.link]
             if block.is_rate:
-                scale = "log rate" if name in self._engine.proportional else "log speed"
+                scale = "log rate" if name in self._process.proportional else "log speed"
             groups[f"{name}: {scale}" + (f", times {block.curve!r}" if block.curve else "")] = block.names
         return groups
 
     def _facts(self) -> list[tuple[str, str]]:
-        facts = self._engine.facts
-        recipe = self._engine.recipe
+        facts = self._process.facts
+        recipe = self._process.recipe
         dropped = f" ({facts.dropped:,} more dropped for missing values)" if facts.dropped else ""
         lines = [("Subjects", f"{facts.subjects:,.0f}{dropped}"), ("Rows", f"{facts.rows:,.0f}")]
-        lines += [(self._count_label.format(label), f"{count:,.0f}") for label, count in facts.counts.items() if count]
+        lines += [(label, f"{count:,.0f}") for label, count in self._record_counts().items() if count]
         if recipe.sampling_weights is not None:
             lines.append(("Sampling weights", str(recipe.sampling_weights)))
         fixed = [f"{name} = {block.fixed:g}" for name, block in self._fit.layout.blocks.items() if not block.design]
-        lines += self._assumptions() + ([("Fixed", ", ".join(fixed))] if fixed else [])
+        lines += self._assumptions()
+        if fixed:
+            lines.append(("Fixed", ", ".join(fixed)))
         if self._fit.converged or self._fit.bayesian:
-            lines.append(("Goodness of fit", verdict(self._engine, self._fit.params)))
+            lines.append(("Goodness of fit", self._verdict()))
         return lines
+
+    def _verdict(self) -> str:
+        if not self._engine.has_data:
+            return "not checked, since the data were removed"
+        return verdict(self._process, self._engine.cohort, self._fit.params)
 
     def _typical_person(self) -> People:
         """At the covariate means, and at a round time in the middle of the data."""
-        span = self._engine.facts.span
+        span = self._process.facts.span
         age = float(f"{(span.first + span.last) / 2:.{4 if span.first > 100 else 2}g}")
         person = self._engine.people({self._engine.time: age})
         person.average = True
@@ -388,6 +676,6 @@ class PanelResults(Results[AnyEngine]):
 
         ratios = [("Hazard ratios", self.hazard_ratios(alpha=alpha)), ("Odds ratios", self.odds_ratios(alpha=alpha))]
         sections, notes = self._main_tables(alpha, person, suffix)
-        if held := self._fit.held_time(self._engine.rates):
+        if held := self._fit.held_time(self._process.rates):
             notes.append(held)
         return ratios + sections, notes

@@ -50,7 +50,8 @@ class _Search:
             raise ValueError("The model has no covariates to choose from. Put every candidate in its formulas.")
         kept = []
         for name in [keep] if isinstance(keep, str) else keep:
-            if not (found := [label for label, term in self.terms.items() if name in (label, term.name)]):
+            found = [label for label, term in self.terms.items() if name in (label, term.name)]
+            if not found:
                 raise ValueError(f"keep names {name!r}, which is not a term. {suggestion(name, self.terms)}")
             kept += found
         self.kept = self.with_margins(kept)
@@ -213,6 +214,6 @@ def select_covariates(
         chosen = _taghipour(search, alpha) if method == "taghipour" else _stepwise(search)
     trail = pd.DataFrame(search.steps, columns=["stage", "term", "action", "pvalue", "aic"])
     engine = search.submodel(chosen)
-    state: dict[str, Any] = engine.state() | ({"cohort": engine.sharded} if engine.sharded else {})
+    state: dict[str, Any] = engine.state() | {"cohort": engine.cohort.stored or engine.cohort}
     final = type(model)(**state)
     return Selection(final.fit(cov_type=cov_type, cov_kwds=cov_kwds), trail)

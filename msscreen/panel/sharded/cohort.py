@@ -1,26 +1,26 @@
 """What the client holds of a cohort on a cluster."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats
-from msscreen.inference.sandwich import Units
-from msscreen.panel.clusters import check_cluster_count, cluster_labels
-from msscreen.panel.cohort import Cohort
-from msscreen.panel.sharded.shards import Shards
-
-if TYPE_CHECKING:
-    from msscreen.panel.engine import PanelEngine
+from msscreen.exceptions import public_call
+from msscreen.fitting.objective import Objective
+from msscreen.inference.sandwich import Summer, Units
+from msscreen.panel.cohort import Cohort, LocalCohort, Observed, check_cluster_count, cluster_labels
+from msscreen.panel.likelihood import Refining
+from msscreen.panel.pieces import Summed
+from msscreen.panel.shards import Shards
 
 Result = TypeVar("Result")
 
 
 class ClusterColumn(NamedTuple):
-    """In place of each subject's number, which would be as long as the cohort."""
+    """The column that names the clusters. It replaces each subject's number, which would be as long as the cohort."""
 
     name: Hashable
     labels: pd.Index
@@ -29,40 +29,78 @@ class ClusterColumn(NamedTuple):
         return len(self.labels) - 1
 
 
-def _unit_sums(
-    engine: "PanelEngine[Any]",
-    params: Floats,
-    scale: float,
-    by: ClusterColumn | None,
-    function: Callable[[Units], Floats],
-) -> Floats:
-    objective = engine.calibrated(params)[0]
-    numbers = None if by is None else by.labels.get_indexer(cluster_labels(engine.histories, by.name))
-    scores = objective.by_unit(params)[1]
-    count = 0 if by is None else len(by.labels)
-    return function(Units(scores, objective.weight / scale, engine.copies(), numbers, count))
+class ShardedCohort(Cohort):
+    def __init__(
+        self,
+        process: Observed,
+        shards: Shards,
+        local_sample: LocalCohort,
+        designs: dict[str, Floats],
+        units: int,
+        rows: int,
+        weight_scale: float,
+    ) -> None:
+        self._process = process
+        self._shards = shards
+        self._local_sample = local_sample
+        self._designs = designs
+        self.units = units
+        self.rows = rows
+        self.weight_scale = weight_scale
+        self.weighted = process.weighted
 
+    @property
+    def shards(self) -> Shards:
+        return self._shards
 
-@dataclass(frozen=True)
-class ShardedCohort:
-    engines: Shards
-    sample: Cohort
-    probes: dict[str, Floats]  # by block: design rows that span everybody's
-    units: int
-    rows: int
-    weight_scale: float
+    @property
+    def whole(self) -> NoReturn:
+        raise ValueError(
+            f"{public_call()} is not available for a cohort on a Dask cluster: it needs the subjects in one place. "
+            "Pass some of them as a pandas DataFrame, in data= if it has that, or else to a model of their own."
+        )
 
-    def each_piece(
+    @property
+    def local_sample(self) -> LocalCohort:
+        return self._local_sample
+
+    @property
+    def designs(self) -> Mapping[str, Floats]:
+        return self._designs
+
+    @property
+    def needs_calibration(self) -> bool:
+        return True
+
+    def objective(self, scale: float = 1.0) -> Refining:
+        return Summed(self._each_piece, self._process.likelihood_of, np.broadcast_to(np.nan, self.units), scale)
+
+    def _each_piece(
         self, function: Callable[..., Result], *shared: Any, own: Sequence[Any] | None = None
     ) -> list[Result]:
-        return self.engines.each(lambda engine, *rest: function(engine.piece, *rest), *shared, own=own)
+        return self._shards.each(lambda shard, *rest: function(shard.piece, *rest), *shared, own=own)
 
     def clusters(self, groups: Any) -> ClusterColumn:
         if not isinstance(groups, str | int):
             raise ValueError("For a cohort on a Dask cluster, groups must be the name of a column.")
-        found = self.engines.each(lambda engine: np.asarray(cluster_labels(engine.histories, groups).unique()))
-        check_cluster_count(labels := pd.Index(np.concatenate(found)).unique())
+        found = self.each(lambda shard: np.asarray(cluster_labels(shard.histories, groups).unique()))
+        labels = pd.Index(np.concatenate(found)).unique()
+        check_cluster_count(labels)
         return ClusterColumn(groups, labels)
 
-    def unit_sums(self, params: Floats, by: ClusterColumn | None, function: Callable[[Units], Floats]) -> Floats:
-        return np.asarray(sum(self.engines.each(_unit_sums, params, self.weight_scale, by, function)))
+    def summer(self, objective: Objective, params: Floats, clusters: Any) -> Summer:
+        return partial(self._unit_sums, params, clusters)
+
+    def _unit_sums(self, params: Floats, by: ClusterColumn | None, function: Callable[[Units], Floats]) -> Floats:
+        return np.asarray(sum(self.each(_shard_sums, params, self.weight_scale, by, function)))
+
+
+def _shard_sums(
+    shard: LocalCohort, params: Floats, scale: float, by: ClusterColumn | None, function: Callable[[Units], Floats]
+) -> Floats:
+    objective = shard.objective()
+    objective.calibrate(params)
+    scores = objective.by_unit(params)[1]
+    numbers = None if by is None else by.labels.get_indexer(cluster_labels(shard.histories, by.name))
+    count = 0 if by is None else len(by.labels)
+    return function(Units(scores, objective.weight / scale, shard.freq_weights, numbers, count))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from msscreen.data import columns
 from msscreen.data.histories import Histories, lottery
-from msscreen.panel.sharded.shards import Shards
+from msscreen.panel.shards import Shards
 
 SAMPLED_ROWS = 300_000
 _FEW_VALUES = 50
@@ -37,7 +37,8 @@ def _witnesses(histories: Histories) -> pd.DataFrame:
     found = list[tuple[Any, ...]]()
     for place, feature in features.items():
         number = columns.distinct_rows([histories.record, pd.factorize(feature)[0]], len(ticket))[0]
-        np.minimum.at(lowest := np.ones(number.max() + 1), number, ticket)
+        lowest = np.ones(number.max() + 1)
+        np.minimum.at(lowest, number, ticket)
         row = np.flatnonzero(ticket == lowest[number])
         kinds = [f"{place} {each}" for each in zip(histories.record[row], feature.iloc[row], strict=True)]
         found += zip(kinds, histories.subject[row], ticket[row], strict=True)
@@ -47,7 +48,7 @@ def _witnesses(histories: Histories) -> pd.DataFrame:
 
 
 def drawn_rows(histories: Histories, share: float, also: Any = ()) -> pd.DataFrame:
-    """Those of a share of the subjects, and of those who are ``also`` wanted."""
+    """The rows of a share of the subjects, and of those who are ``also`` wanted."""
     chosen = lottery(histories.ids) < share
     chosen[np.asarray(also, dtype=np.int64)] = True
     return histories.frame[chosen[histories.subject]]
@@ -55,7 +56,8 @@ def drawn_rows(histories: Histories, share: float, also: Any = ()) -> pd.DataFra
 
 def draw_sample(shards: Shards, histories_of: Callable[[Any], Histories]) -> Drawn:
     found = shards.each(lambda part: (len(histories_of(part).time), _witnesses(histories_of(part))))
-    share = SAMPLED_ROWS / (rows := sum(count for count, _ in found))
+    rows = sum(count for count, _ in found)
+    share = SAMPLED_ROWS / rows
     every = pd.concat([each.assign(shard=number) for number, (_, each) in enumerate(found)])
     best = every.sort_values("rank").drop_duplicates("kind")
     own = [best.loc[best["shard"] == number, "subject"].to_numpy() for number in range(len(found))]

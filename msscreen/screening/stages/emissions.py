@@ -1,4 +1,7 @@
-"""What screens and diagnoses say of the hidden stage."""
+"""What entry, screens and diagnoses say of the hidden stage."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,9 +15,59 @@ from msscreen.panel.rates import Rates
 from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import given_first
 from msscreen.screening.setup import DEPENDENCE, ScreeningSetup
-from msscreen.screening.stages.entry import Shares, stated_shares, steady_shares
 from msscreen.screening.stages.graph import EVENT_COUNT, StageGraph
 from msscreen.screening.visits import is_test, screens_of
+
+
+class Shares(NamedTuple):
+    """The share of people in each state at the first row. Arrays are (states or slots, cases)."""
+
+    chances: Floats
+    slopes: Callable[[Floats], Floats]  # of the sum of their logs with these weights, in each slot's predictor
+
+
+def stated_shares(value: Floats, complement: Floats, free: Bools) -> Shares:
+    """The shares by each stage's ``prevalence``: a fixed one is its share, a free one odds against being healthy."""
+    with np.errstate(divide="ignore"):
+        odds = np.where(free[:, None], value / np.maximum(complement, 1e-130), 0.0)
+    fixed = np.where(free[:, None], 0.0, value)
+    total = 1 + odds.sum(axis=0)
+    healthy = np.maximum(1 - fixed.sum(axis=0), 0.0) / total
+
+    def slopes(weights: Floats) -> Floats:
+        return np.asarray(weights[1:] - odds / total * (weights[0] + weights[1:][free].sum(axis=0)))
+
+    return Shares(np.vstack([healthy, fixed + odds * healthy]), slopes)
+
+
+def steady_shares(rates: Floats, source: Ints, onwards: Ints) -> Shares:
+    """The steady state among the undiagnosed. Each rate leaves its ``source``; those at ``onwards`` lead on.
+
+    In the long run all shares fall as fast as that of the slowest state ``m``, and those before it vanish. With ``q``
+    each state's total rate, the later ones follow from ``p[j] (q[j] - q[m]) = p[j - 1] rate[j - 1 -> j]``.
+    """
+    inflow = rates[onwards]
+    count = len(onwards) + 1
+    outflow = np.array([rates[source == state].sum(axis=0) for state in range(count)])
+    reached = np.vstack([np.ones(rates.shape[1], dtype=bool), np.logical_and.accumulate(inflow > 0, axis=0)])
+    slowest = count - 1 - np.where(reached, outflow, np.inf)[::-1].argmin(axis=0)
+    state = np.arange(count)[:, None]
+    case = np.arange(rates.shape[1])
+    later = ((state > slowest) & reached)[1:]
+    excess = np.where(later, outflow[1:] - outflow[slowest, case], 1.0)
+    mass = np.cumprod(np.vstack([np.ones(len(case)), np.where(later, inflow / excess, 1.0)]), axis=0)
+    mass *= (state >= slowest) & reached
+    chances = mass / mass.sum(axis=0)
+
+    def slopes(weights: Floats) -> Floats:
+        by_step = np.cumsum((weights - weights.sum(axis=0) * chances)[::-1], axis=0)[::-1][1:] * later
+        by_outflow = np.vstack([np.zeros(len(case)), -by_step / excess])
+        by_outflow[slowest, case] = -by_outflow.sum(axis=0)
+        found = rates * by_outflow[source]
+        found[onwards] += by_step
+        return np.asarray(found)
+
+    return Shares(chances, slopes)
 
 
 class Screening:
@@ -61,15 +114,16 @@ class Screening:
         self.start = len(graph.hidden.allows)
         self._allows = np.vstack([graph.hidden.allows, np.zeros(graph.hidden.size)]).T
         self._event = np.r_[np.arange(self.start - 1) % EVENT_COUNT, events.NO_TEST, events.NO_TEST]
+        self._is_test = is_test(self._event)
 
     def keys(self, rows: Ints, codes: Ints, owner: Ints) -> Ints:
-        tested = is_test(self._event)[codes]
+        tested = self._is_test[codes]
         opening = (codes == self.start) & bool(len(self._entry))
         sets = np.where(tested, self._test_set[rows], self._entry_set[rows]) + owner * len(self._second)
         return np.where(tested | opening, sets * (self.start + 1), 0) + codes
 
     def chances(self, predictors: Predictors, rows: Ints, after_positive: Bools) -> tuple[Floats, Floats, Floats]:
-        """Of a positive result and of a negative one (healthy and stages, rows).
+        """The chances of a positive result and of a negative one (healthy and stages, rows).
 
         Also, on second rows, the slopes (3, stages, rows) of the log odds in the first's, their own and the dependence.
         """
@@ -106,7 +160,7 @@ class Screening:
         result = self._allows[:, codes]
         event = self._event[codes]
         opening = codes == self.start
-        tested = np.flatnonzero(is_test(event))
+        tested = np.flatnonzero(self._is_test[codes])
         found, missed, _ = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
         result[:, tested] *= np.where(event[tested] == events.NEGATIVE, missed, found)[self._graph.test]
         result[: self._count + 1, opening] = self._first_state(predictors, rows[opening]).chances
@@ -115,12 +169,13 @@ class Screening:
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         result = np.zeros((len(self.rates.blocks), len(rows)))
         event = self._event[codes]
-        tested = np.flatnonzero(is_test(event))
+        tested = np.flatnonzero(self._is_test[codes])
         opening = np.flatnonzero(codes == self.start)
         found, missed, paired = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
         by_test = np.array([weights[self._graph.test == each].sum(axis=0)[tested] for each in range(len(found))])
         by_test *= np.where(event[tested] == events.NEGATIVE, -found, missed)
-        if (second := self._second[rows[tested]]).any():
+        second = self._second[rows[tested]]
+        if second.any():
             by_first, by_own, by_ratio = paired * by_test[1:, second]
             result[self._pairs[:, None], tested[second]] = np.vstack([by_first, by_ratio.sum(axis=0)])
             by_test[1:, second] = by_own

@@ -20,7 +20,7 @@ def in_stage(event: Ints | int, stage: Ints | int) -> Ints:
 
 class StageGraph(NamedTuple):
     hidden: HiddenGraph
-    moves: list[str]  # by transition: its name in the engine's ``moves``
+    moves: list[str]  # by transition: its name in the process's ``moves``
     blocks: list[str]  # by transition: the block of its rate
     test: Ints  # by state: 0 if a positive result is false, else one more than the stage whose sensitivity applies
     stage: Ints  # by state: the stage that a diagnosis there records

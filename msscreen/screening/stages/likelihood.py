@@ -1,4 +1,4 @@
-"""The likelihood of screening histories with stages at diagnosis, by the forward algorithm."""
+"""The likelihood of screening histories with stages at diagnosis, by the forward algorithm; and draws from it."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -6,18 +6,21 @@ from typing import Self
 
 import numpy as np
 
-from msscreen._common import Floats, Ints
+from msscreen._common import Bools, Floats, Ints
+from msscreen.data import events
 from msscreen.data.histories import runs, starts
 from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
-from msscreen.panel.event_times import Clock
+from msscreen.panel.event_times import Clock, draw
 from msscreen.panel.graph.likelihood import GraphLikelihood
+from msscreen.panel.graph.simulation import jumps
+from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.stages.emissions import Screening
 from msscreen.screening.stages.graph import EVENT_COUNT, in_stage, stage_graph
-from msscreen.screening.terms import history_terms
+from msscreen.screening.visits import history_terms
 
 _STAGE = "stage at diagnosis"  # among a sample's patterns
 
@@ -29,7 +32,7 @@ def with_stages(sample: Sample, stage: Ints) -> Sample:
 
 
 class StagedLikelihood(GraphLikelihood):
-    """It answers the same queries as a ``ScreeningLikelihood``, and its ``record`` has the codes of ``in_stage``."""
+    """The probability of a history with stages, up to any row. Its ``record`` has the codes of ``in_stage``."""
 
     setup: ScreeningSetup
 
@@ -39,15 +42,16 @@ class StagedLikelihood(GraphLikelihood):
         self.graph = graph = stage_graph(setup, layout)
         moves = ["" if move in off else block for move, block in zip(graph.moves, graph.blocks, strict=True)]
         self.screening = Screening(layout, sample, setup, graph, moves)
-        self.rates, event = self.screening.rates, self.record
+        self.rates = self.screening.rates
+        event = self.record
         if _STAGE in sample.patterns:
             known, number = sample.patterns[_STAGE]
             self.record = in_stage(event, known[number, 0].astype(np.int16)).astype(np.int16)
-        jumps = (event == codes.CLINICAL) | (event == codes.DEATH)
+        timed = (event == codes.CLINICAL) | (event == codes.DEATH)
         ending = event[sample.start[1:] - 1]
-        diagnosed = (ending >= codes.SCREEN_DETECTED) & (ending != codes.DEATH)
+        diagnosed = events.IS_DIAGNOSIS[ending]
         shared = [] if "preclinical_death" in layout.blocks else ["death"]
-        self._set_out(graph.hidden, self.screening, jumps, diagnosed, shared)
+        self._set_out(graph.hidden, self.screening, timed, diagnosed, shared)
         self._set_terms(history_terms(self, setup.interval_cancers, setup.origin is not None))
 
     @property
@@ -55,7 +59,7 @@ class StagedLikelihood(GraphLikelihood):
         return 5.0 if self.exact else 60.0
 
     def _restated(self, rows: Ints, lengths: Ints, time: Floats, record: Ints) -> Self:
-        """On histories made of these rows, with other times and codes."""
+        """The likelihood of histories made of these rows, with other times and codes."""
         patterns = {name: (design, number[rows]) for name, (design, number) in self.sample.patterns.items()}
         sample = Sample(starts(lengths), time, record % EVENT_COUNT, np.ones(len(lengths)), patterns)
         return self.on(with_stages(sample, record // EVENT_COUNT - 1))
@@ -73,7 +77,7 @@ class StagedLikelihood(GraphLikelihood):
         return super(StagedLikelihood, other).asking(other.opening(last - lengths + 1, last))
 
     def hazards(self, params: Floats, row: Ints, time: Floats, endings: Sequence[int]) -> tuple[Floats, Floats]:
-        """Of each ending (times, endings), given undiagnosed at ascending times in the gaps before these rows.
+        """Each ending's hazard (times, endings), given undiagnosed at ascending times in the gaps before these rows.
 
         Also the log chance of that. The times become rows with no test, so one pass serves them all.
         """
@@ -89,6 +93,35 @@ class StagedLikelihood(GraphLikelihood):
         clock = Clock(self, params)
         hazards = np.zeros((len(row), len(endings)))
         for slot, (source, target) in enumerate(self.hidden.transitions):
-            if (leads := self.hidden.allows[endings, target]).any():
+            leads = self.hidden.allows[endings, target]
+            if leads.any():
                 hazards[:, leads] += (states[:, source] * clock.rate(slot, row - 1, time))[:, None]
         return hazards, log_alive
+
+
+class StagedLives:
+    """The ``HiddenLives`` of a likelihood's subjects."""
+
+    def __init__(self, likelihood: StagedLikelihood, params: Floats, rng: np.random.Generator) -> None:
+        first = likelihood.sample.start[:-1]
+        self._state = draw(rng, likelihood.ending_function(make_queries(first, first, codes.NO_TEST, 0.0))(params))
+        self._likelihood = likelihood
+        self._clock = Clock(likelihood, params)
+        self._rng = rng
+        self.partner = likelihood.screening.partner
+
+    @property
+    def stage(self) -> Ints:
+        return self._likelihood.graph.stage[self._state]
+
+    def advance(self, who: Ints, row: Ints) -> tuple[Floats, Bools]:
+        hidden = self._likelihood.hidden
+        last_jump = np.full(len(who), np.inf)
+        for moved, _, when in jumps(hidden, self._clock, self._likelihood.time, self._state, who, row, self._rng):
+            last_jump[np.searchsorted(who, moved)] = when
+        state = self._state[who]
+        return np.where(hidden.transient[state], np.inf, last_jump), hidden.allows[codes.DEATH, state]
+
+    def chance(self, who: Ints, row: Ints, after_positive: Bools) -> Floats:
+        found = self._likelihood.screening.chances(self._clock.predictors, row, after_positive)[0]
+        return np.asarray(found[self._likelihood.graph.test[self._state[who]], np.arange(len(who))])

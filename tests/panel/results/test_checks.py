@@ -48,7 +48,7 @@ def test_a_long_history_forgets_only_what_no_longer_matters(sensitivity):
 
 def test_a_cohort_checked_in_parts_has_the_same_counts(fit, monkeypatch):
     whole = fit.check_screens(by="region"), fit.check_interval_cancers(by="region")
-    monkeypatch.setattr("msscreen.panel.holder.PART_ROWS", 1500)
+    monkeypatch.setattr("msscreen.panel.cohort.PART_ROWS", 1500)
     pd.testing.assert_frame_equal(fit.check_screens(by="region"), whole[0])
     pd.testing.assert_frame_equal(fit.check_interval_cancers(by="region"), whole[1])
 

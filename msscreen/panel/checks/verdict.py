@@ -9,7 +9,8 @@ from scipy import stats
 
 from msscreen._common import Floats
 from msscreen.data.histories import lottery
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.cohort import Cohort, LocalCohort
+from msscreen.panel.process import StateProcess
 
 _LEVEL = 0.002  # at most this share of sound fits is called poor, by Bonferroni's bound
 _MOST_EFFORT = 3_000_000  # beyond it the checks would take many seconds, so a part of the cohort stands for it
@@ -29,38 +30,38 @@ def _surprise(table: pd.DataFrame) -> pd.Series:
     return pd.Series(np.nan_to_num(np.fmax(rough, exact), nan=1.0), table.index)
 
 
-def _drawn(share: float, others: float, engine: PanelEngine[Any]) -> PanelEngine[Any] | None:
-    """The model of a share of the subjects. Of those with no event it keeps ``others`` for each unit of weight."""
-    histories = engine.histories
-    chance = np.where(engine.with_events(), 1.0, np.minimum(others * histories.weight, 1.0))
+def _drawn(process: StateProcess[Any], share: float, others: float, shard: LocalCohort) -> LocalCohort | None:
+    """A share of the subjects. Of those with no event it keeps ``others`` for each unit of weight."""
+    histories = shard.histories
+    chance = np.where(process.with_events(shard), 1.0, np.minimum(others * histories.weight, 1.0))
     if share == 1 and (chance == 1).all():
-        return engine
+        return shard
     chosen = np.flatnonzero(lottery(histories.ids) < share * chance)
     if not len(chosen):
         return None
-    cohort = engine.cohort.take(chosen)
-    return engine.of(cohort.weighted(cohort.histories.weight / chance[chosen], cohort.copies / chance[chosen]))
+    kept = shard.subjects.take(chosen)
+    return shard.of(kept.weighted(kept.histories.weight / chance[chosen], kept.freq_weights / chance[chosen]))
 
 
-def _event_counts(engine: PanelEngine[Any]) -> Floats:
+def _event_counts(shard: LocalCohort, process: StateProcess[Any]) -> Floats:
     """How many have an event; how many have none; and the weight of those."""
-    events = engine.with_events()
-    return np.array([engine.copies()[events].sum(), (~events).sum(), engine.histories.weight[~events].sum()])
+    events = process.with_events(shard)
+    return np.array([shard.freq_weights[events].sum(), (~events).sum(), shard.histories.weight[~events].sum()])
 
 
-def verdict(engine: PanelEngine[Any], params: Floats) -> str:
-    if not engine.has_data:
-        return "not checked, since the data were removed"
-    step = int(engine.summed().effort() // _MOST_EFFORT) + 1
-    part = f", on one subject in {step}" * (step > 1)
-    events, others, weight = np.sum(engine.each(_event_counts), axis=0)
+def verdict(process: StateProcess[Any], cohort: Cohort, params: Floats) -> str:
+    """Which checks of counts fail, with the worst cell of each; or that none does."""
+    step = int(cohort.objective().effort() // _MOST_EFFORT) + 1
+    part = f", on one subject in {step}" if step > 1 else ""
+    events, others, weight = np.sum(cohort.each(_event_counts, process), axis=0)
     wanted = max(_OTHERS_PER_EVENT * events, _FEWEST_OTHERS * step)
     for kept in [wanted / weight, np.inf] if wanted < others / 2 else [np.inf]:
         try:
-            found = engine.count_checks(params, partial(_drawn, 1 / step, kept))
+            found = process.count_checks(cohort, params, partial(_drawn, process, 1 / step, kept))
         except ValueError:  # this kind of model has no such check, and says why when asked for it
             found = {}
-        if not (tables := {f"check_{kind}()": table for kind, table in found.items() if len(table)}):
+        tables = {f"check_{kind}()": table for kind, table in found.items() if len(table)}
+        if not tables:
             return "not checked: no check of counts applies to these data"
         chances = {name: _surprise(table) for name, table in tables.items()}
         level = _LEVEL / sum(map(len, chances.values()))

@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, Ints
+from msscreen._messages import Message
 from msscreen.data import columns
 from msscreen.data.histories import Histories
-from msscreen.panel.engine import PanelEngine
+from msscreen.panel.cohort import Cohort, LocalCohort
 
-# From a model to that of some of its subjects, or to None if none is chosen. None itself stands for everybody.
-Some: TypeAlias = Callable[[PanelEngine[Any]], PanelEngine[Any] | None] | None
+# From a shard to some of its subjects, or to None if none is chosen. None itself stands for everybody.
+Subset: TypeAlias = Callable[[LocalCohort], LocalCohort | None] | None
 
 
 class ExpectedCounts(NamedTuple):
@@ -48,10 +49,12 @@ def joined(*parts: ExpectedCounts) -> ExpectedCounts:
 
 
 def at_rows(histories: Histories, row: Ints, source: Ints, observed: Floats, expected: Floats) -> ExpectedCounts:
+    """Occasions that fall at the rows' own times."""
     return ExpectedCounts(row, histories.time[row], np.zeros(len(row)), source, observed, expected, np.ones(len(row)))
 
 
 def later_rows(histories: Histories) -> Ints:
+    """Every row but each subject's first."""
     return np.delete(np.arange(len(histories.time)), histories.first)
 
 
@@ -61,25 +64,26 @@ def groups_of(histories: Histories, by: Hashable | None) -> tuple[Ints, pd.Index
         return np.zeros(len(histories.ids), dtype=np.int64), pd.Index(["all"])
     number, labels = pd.factorize(histories.per_subject(columns.column(histories.frame, by, "by")), sort=True)
     if (number < 0).any():
-        raise ValueError(f"Column {by!r} is missing for {histories.named(number < 0)}. Give every subject a group.")
+        template = "Column {name!r} is missing for {subjects}. Give every subject a group."
+        raise ValueError(Message.of(template, name=by, subjects=histories.named(number < 0)))
     if len(labels) > 100:
         raise ValueError(f"Column {by!r} has {len(labels):,} values. Band it first, for example with pd.cut.")
     return number, pd.Index(list(labels), name=by)
 
 
 def tally(
-    engine: PanelEngine[Any], by: Hashable | None, row: Ints, cell: Ints, labels: pd.Index, counts: dict[str, Floats]
+    cohort: LocalCohort, by: Hashable | None, row: Ints, cell: Ints, labels: pd.Index, counts: dict[str, Floats]
 ) -> pd.DataFrame:
     """Weighted sums by group and cell, for ``added_up``. With sampling weights, each cell's variance too."""
-    subject = engine.histories.subject[row]
-    (group, groups) = groups_of(engine.histories, by)
+    subject = cohort.histories.subject[row]
+    group, groups = groups_of(cohort.histories, by)
     place = group[subject] * len(labels) + cell
-    weight = engine.histories.weight[subject]
+    weight = cohort.histories.weight[subject]
     size = len(labels)
     table = pd.DataFrame({name: np.bincount(place, each * weight, len(groups) * size) for name, each in counts.items()})
-    if engine.weighted:
+    if cohort.weighted:
         excess = counts["observed"] - counts["expected"]
-        table["variance"] = _weighted_variance(engine, subject, place, excess, table["expected"])
+        table["variance"] = _weighted_variance(cohort, subject, place, excess, table["expected"])
     index = labels[np.tile(np.arange(size), len(groups))].to_frame(index=False)
     if by is not None:
         index.insert(0, by, groups.repeat(size), allow_duplicates=True)
@@ -88,21 +92,19 @@ def tally(
 
 
 def added_up(
-    engine: PanelEngine[Any],
-    by: Hashable | None,
-    tallied: Callable[[PanelEngine[Any]], pd.DataFrame],
-    some: Some = None,
+    cohort: Cohort, by: Hashable | None, tallied: Callable[[LocalCohort], pd.DataFrame], subset: Subset = None
 ) -> pd.DataFrame:
     """The sum of a ``tally`` over the cohort, a part at a time, with the Pearson ``residual``.
 
     Cells where nothing can happen are left out.
     """
 
-    def of_shard(shard: PanelEngine[Any]) -> tuple[pd.Index, list[pd.DataFrame]]:
-        chosen = some(shard) if some else shard
-        return groups_of(shard.histories, by)[1], [tallied(part) for _, part in chosen.in_parts()] if chosen else []
+    def of_shard(shard: LocalCohort) -> tuple[pd.Index, list[pd.DataFrame]]:
+        chosen = subset(shard) if subset else shard
+        tables = [tallied(part) for _, part in chosen.in_parts()] if chosen else []
+        return groups_of(shard.histories, by)[1], tables
 
-    groups, by_shard = zip(*engine.each(of_shard), strict=True)
+    groups, by_shard = zip(*cohort.each(of_shard), strict=True)
     table = pd.concat([part for parts in by_shard for part in parts])
     table = table.groupby(level=list(range(table.index.nlevels)), sort=False).sum()
     if by is not None:
@@ -119,17 +121,15 @@ def added_up(
     return table.assign(residual=(excess / table.get("se", np.sqrt(table["expected"]))).mask(excess == 0, 0.0))
 
 
-def _weighted_variance(
-    engine: PanelEngine[Any], subject: Ints, place: Ints, excess: Floats, expected: pd.Series
-) -> Floats:
+def _weighted_variance(cohort: LocalCohort, subject: Ints, place: Ints, excess: Floats, expected: pd.Series) -> Floats:
     """The sandwich variance of each cell's observed less expected, which holds however the weights follow the outcome.
 
     Where few events were seen it would be too small, so it is at least that of Poisson counts at the least weight.
     """
-    weight = engine.histories.weight
-    copies = engine.copies()
+    weight = cohort.histories.weight
+    freq_weights = cohort.freq_weights
     pairs, number = np.unique(subject * len(expected) + place, return_inverse=True)
     who, cell = np.divmod(pairs, len(expected))
-    variance = np.bincount(cell, (np.bincount(number, excess) * weight[who]) ** 2 / copies[who], len(expected))
-    result: Floats = np.maximum(variance, (weight / copies).min() * expected.to_numpy())
+    variance = np.bincount(cell, (np.bincount(number, excess) * weight[who]) ** 2 / freq_weights[who], len(expected))
+    result: Floats = np.maximum(variance, (weight / freq_weights).min() * expected.to_numpy())
     return result

@@ -4,62 +4,70 @@ A subject whose history an event cut short borrows the later visits of someone w
 the conditional bootstrap of censored data: it draws from the Kaplan-Meier estimate of the end of follow-up.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints
+from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import Histories, runs, starts
-from msscreen.panel.cohort import Cohort, apply_block
-from msscreen.panel.engine import Endings, PanelEngine
-from msscreen.panel.expected import groups_of
-from msscreen.panel.results.aalen_johansen import since_entry
-
-AnyEngine = TypeVar("AnyEngine", bound=PanelEngine[Any])
+from msscreen.panel.checks.aalen_johansen import since_entry
+from msscreen.panel.checks.expected import groups_of
+from msscreen.panel.cohort import LocalCohort
+from msscreen.panel.process import Endings, StateProcess
+from msscreen.panel.subjects import Subjects, apply_block
 
 _CANDIDATES = 24  # lenders drawn for each borrower, who takes the one most like her
 _SUBJECT = "simulated subject"
 _COPIES = "simulated copies"
 
 
-def full_schedule(engine: AnyEngine, endings: Endings, by: Hashable | None, rng: np.random.Generator) -> AnyEngine:
+def full_schedule(
+    process: StateProcess[Any], cohort: LocalCohort, endings: Endings, by: Hashable | None, rng: np.random.Generator
+) -> tuple[StateProcess[Any], LocalCohort]:
     """The model on uninterrupted visits, with like subjects as one. Its records say only what kind each visit is."""
-    histories = engine.histories
-    cohort = engine.cohort
+    histories = cohort.histories
+    reads = process.scheme.columns_read(histories, process.scheme.plans(histories))
     group = groups_of(histories, by)[0]
-    kept, copies = _distinct(engine, group)
-    repeats = np.where(endings.ended[kept], copies, 1).astype(np.int64)  # each copy borrows for herself
+    kept, counts = _distinct(cohort, group, reads, process.scheme.also_seen)
+    repeats = np.where(endings.ended[kept], counts, 1).astype(np.int64)  # each copy borrows for herself
     subjects = np.repeat(kept, repeats)
-    copies = np.repeat(copies / repeats, repeats)
+    freq_weights = np.repeat(counts / repeats, repeats)
     who, row, time = _extended(histories, subjects, endings, group, rng)
-    frame = _borrowed_frame(engine, subjects[who], row, by)
-    frame[engine.recipe.time] = time
+
+    if by is not None:
+        reads[by] = np.ones(cohort.rows, dtype=bool)
+    frame = _borrowed_frame(process, histories, reads, subjects[who], row)
+    frame[process.recipe.time] = time
     frame[_SUBJECT] = who
-    frame[_COPIES] = copies[who]
-    recipe = replace(engine.recipe, subject=_SUBJECT, freq_weights=_COPIES)
+    frame[_COPIES] = freq_weights[who]
     ids = pd.RangeIndex(len(subjects))
     start = starts(np.bincount(who))
-    planned = Histories(frame, np.arange(len(row)), ids, start, time, histories.record[row], copies, frame.index)
-    plans = engine.plans(planned)
-    blocks = list(engine.layout.blocks.values())
-    patterns = {block.name: apply_block(block, plans[block.name], planned) for block in blocks if block.design}
+    planned = Histories(frame, np.arange(len(row)), ids, start, time, histories.record[row], freq_weights, frame.index)
+
+    plans = process.scheme.plans(planned)
+    blocks = [block for block in process.layout.blocks.values() if block.design]
+    patterns = {block.name: apply_block(block, plans[block.name].read, planned) for block in blocks}
     continuous = None if cohort.continuous is None else cohort.continuous[row]
-    return type(engine)(recipe, blocks, engine.facts, Cohort(planned, copies, patterns, continuous))
+    schedule = process.restated(replace(process.recipe, subject=_SUBJECT, freq_weights=_COPIES), process.facts)
+    return schedule, LocalCohort(schedule, Subjects(planned, freq_weights, patterns, continuous))
 
 
-def _distinct(engine: PanelEngine[Any], group: Ints) -> tuple[Ints, Floats]:
-    """One of each set of subjects whom neither the model nor the groups tell apart, and how many she stands for."""
-    histories = engine.histories
+def _distinct(cohort: LocalCohort, group: Ints, read: Iterable[Hashable], also_seen: list[Any]) -> tuple[Ints, Floats]:
+    """One of each set of subjects whom neither the model nor the groups tell apart, and how many she stands for.
+
+    They come in the order of a digest of their rows, which decides what a seed draws for each.
+    """
+    histories = cohort.histories
     place = np.arange(len(histories.time)) - histories.first[histories.subject]
     parts = [place, histories.time, histories.record, group[histories.subject]]
-    parts += [pd.factorize(histories.frame[name])[0] for name in engine.columns_read()]
-    parts += [histories.frame[name].notna().to_numpy() for name in engine.also_seen if name in histories.frame]
+    parts += [pd.factorize(histories.frame[name])[0] for name in read]
+    parts += [histories.frame[name].notna().to_numpy() for name in also_seen if name in histories.frame]
     rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(parts))), index=False).to_numpy()
     _, kept, number = np.unique(np.add.reduceat(rows, histories.first), return_index=True, return_inverse=True)
-    return kept, np.asarray(np.bincount(number, engine.copies()), dtype=np.float64)
+    return kept, np.asarray(np.bincount(number, cohort.freq_weights), dtype=np.float64)
 
 
 def _extended(
@@ -80,7 +88,9 @@ def _extended(
     lender = subjects
     rows = runs(histories.first[subjects], lengths[subjects])
     found = [(np.repeat(who, lengths[subjects]), rows, histories.time[rows])]
-    while (short := endings.ended[lender] & (end[lender] < end.max())).any():  # a lender may be cut short in turn
+    cut_short = endings.ended & (end < end.max())
+    while cut_short[lender].any():  # a lender may be cut short in turn
+        short = cut_short[lender]
         who = who[short]
         lender = lender[short]
         gone = passed[np.searchsorted(end[by_end], end[lender], side="right"), None]
@@ -103,17 +113,14 @@ def _extended(
     return owner[order], row[order], time[order]
 
 
-def _borrowed_frame(engine: PanelEngine[Any], owner: Ints, row: Ints, by: Hashable | None) -> pd.DataFrame:
-    """What is fixed for a subject stays her own. What varies from visit to visit comes with the visit."""
-    histories = engine.histories
-    recipe = engine.recipe
+def _borrowed_frame(
+    process: StateProcess[Any], histories: Histories, reads: Mapping[Hashable, Bools], owner: Ints, row: Ints
+) -> pd.DataFrame:
+    """The planned rows. What is fixed for a subject stays her own, and what varies comes with the visit."""
     source = histories.frame.reset_index(drop=True)
-    frame = source[[recipe.outcome]].take(row).reset_index(drop=True)
-    for name in engine.also_seen:
-        frame[name] = engine.planned(name, row)
-    reads = engine.columns_read()
-    if by is not None:
-        reads[by] = np.ones(len(source), dtype=bool)
+    frame = source[[process.recipe.outcome]].take(row).reset_index(drop=True)
+    for name in process.scheme.also_seen:
+        frame[name] = process.planned(histories, name, row)
     for name, read in reads.items():
         codes = pd.factorize(source[name])[0]
         usable = histories.nearest(read & (codes >= 0))

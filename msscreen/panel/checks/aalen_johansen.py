@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from statsmodels.duration.survfunc import CumIncidenceRight
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import Histories, runs
 from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
-from msscreen.panel.expected import ExpectedCounts
+from msscreen.panel.checks.expected import ExpectedCounts
 
 _BLOCK = 4096  # times whose matrices are held at once
 _ENOUGH = 200_000  # moments to make a curve smooth
@@ -117,7 +118,7 @@ def product_limits(timeline: Timeline, flows: Flows, opening: Floats, times: Flo
 
 
 def _running_products(matrices: Floats) -> Floats:
-    """By doubling, which takes a dozen vectorised passes in place of a step for each matrix."""
+    """Each matrix times all before it, by doubling: a dozen vectorised passes in place of a step for each."""
     reach = 1
     while reach < len(matrices):
         matrices[reach:] = matrices[:-reach] @ matrices[reach:]
@@ -126,20 +127,11 @@ def _running_products(matrices: Floats) -> Floats:
 
 
 def competing_risks(durations: Ints, causes: Floats, weight: Floats, at: Ints) -> Floats:
-    """Each cause's cumulative incidence (times, causes), from lifelines' Kaplan-Meier curve of any of them.
-
-    ``causes`` (subjects, causes) holds each subject's share in each. lifelines' own
-    Aalen-Johansen fitter jitters tied times, which biases it and reseeds numpy.
-    """
-    from lifelines import KaplanMeierFitter
-
-    # Whole weights spare a warning about variances, which are not used; the scale cancels.
-    counts = np.rint(weight * (1 if np.array_equal(weight, np.rint(weight)) else 1e9 / weight.max()))
-    fitter = KaplanMeierFitter().fit(durations, causes.any(axis=1), weights=np.maximum(counts, 1.0))
-    table = fitter.event_table
-    alive = np.r_[1.0, fitter.survival_function_.to_numpy()[:-1, 0]]
-    when = np.searchsorted(table.index, durations)
-    steps = np.array([np.bincount(when, counts * each, len(table)) for each in causes.T]).T
-    running = np.cumsum(steps * (alive / table["at_risk"].to_numpy())[:, None], axis=0)
-    result: Floats = running[np.searchsorted(table.index, at, side="right") - 1]
-    return result
+    """Each cause's cumulative incidence (times, causes). ``causes`` (subjects, causes) has each one's share in each."""
+    shares: Floats = np.column_stack([~causes.any(axis=1), causes])  # statsmodels codes the censored as 0
+    subject, status = np.nonzero(shares)
+    curves = CumIncidenceRight(durations[subject], status, freq_weights=weight[subject] * shares[subject, status])
+    incidence = np.zeros((len(curves.times) + 1, causes.shape[1]))
+    for cause, curve in enumerate(curves.cinc):
+        incidence[1:, cause] = curve
+    return np.asarray(incidence[np.searchsorted(curves.times, at, side="right")])

@@ -1,6 +1,7 @@
-"""Steps that run on every shard. Each is a pure task, so Dask can run it again if a worker dies."""
+"""Shards on the workers of a Dask cluster. Each step is a pure task, so Dask can run it again if a worker dies."""
 
 import traceback
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
@@ -9,10 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from msscreen._messages import Message, code_of, joined
 from msscreen.data import columns
-from msscreen.data.histories import checked_frame, lottery
+from msscreen.data.histories import Histories, checked_frame, lottery
 from msscreen.exceptions import Finding, collected, warn
-from msscreen.panel.sharded.messages import by_topic, joined, topic
+from msscreen.panel.sharded.sampling import Drawn, draw_sample
+from msscreen.panel.shards import Shards
 
 Result = TypeVar("Result")
 
@@ -22,46 +25,60 @@ _TICKET = "msscreen ticket"
 _PLACE = "msscreen place"
 
 
-class Said(NamedTuple):
+class StepReport(NamedTuple):
+    """The warnings that a step gave on one shard, and any error."""
+
     found: list[Finding]
     error: str = ""
     lines: tuple[int, ...] = ()  # of the calls that led to it, by which errors are put in the order of their checks
 
 
 @dataclass(frozen=True)
-class Held:
+class ShardValue:
     """What a step left on a worker."""
 
     value: Any
     rows: int
-    report: Said
+    report: StepReport
 
     def __sizeof__(self) -> int:
         """Dask would otherwise think it cheap to move."""
         return self.rows * _BYTES_PER_ROW
 
 
-def _attempt(held: Held, own: tuple[Any, ...], step: Callable[..., Any], shared: tuple[Any, ...], stays: bool) -> Held:
+def _message_of(error: ValueError) -> str:
+    return next((each for each in error.args if isinstance(each, Message)), str(error))
+
+
+def _attempt(
+    shard: ShardValue, own: tuple[Any, ...], step: Callable[..., Any], shared: tuple[Any, ...], stays: bool
+) -> ShardValue:
     with collected() as found:
         try:
-            return Held(step(held.value, *own, *shared), held.rows * stays, Said(found))
+            return ShardValue(step(shard.value, *own, *shared), shard.rows if stays else 0, StepReport(found))
         except ValueError as error:
             lines = tuple(line for _, line in traceback.walk_tb(error.__traceback__))
-            return Held(None, 0, Said(found, str(error), lines))
+            return ShardValue(None, 0, StepReport(found, _message_of(error), lines))
 
 
-def _announce(reports: Sequence[Said]) -> None:
+def _errors_like(message: str, reports: Sequence[StepReport]) -> list[str]:
+    return [report.error for report in reports if code_of(report.error) == code_of(message)]
+
+
+def _announce(reports: Sequence[StepReport]) -> None:
     """Warn and raise as the step would have on the whole cohort."""
-    categories = dict(finding for report in reports for finding in report.found)
-    for messages in by_topic(message for report in reports for message, _ in report.found).values():
-        warn(joined(messages), categories[messages[0]])
+    alike = defaultdict(list)
+    for message, category in (finding for report in reports for finding in report.found):
+        alike[code_of(message), category].append(message)
+    for (_, category), messages in alike.items():
+        warn(joined(messages), category)
     if failed := [report for report in reports if report.error]:
-        first = min(failed, key=attrgetter("lines")).error
-        raise ValueError(joined(by_topic(report.error for report in failed)[topic(first)]))
+        first = min(failed, key=attrgetter("lines"))
+        raise ValueError(joined(_errors_like(first.error, failed)))
 
 
 def _with_known_categories(data: Any) -> Any:
-    """In the order that the partitions give them. Dask would sort them, and so change what a formula means."""
+    """The table with its categories in the partitions' order. Dask would sort them, and so change a formula."""
     import dask
 
     for name in columns.empty_like(data).select_dtypes("category"):
@@ -90,22 +107,23 @@ def _ticketed(part: pd.DataFrame, subject: Hashable, partition_info: dict[str, i
     return part.assign(**{_TICKET: lottery(part[subject]), _PLACE: place})
 
 
-def _in_first_order(part: pd.DataFrame) -> Held:
-    """The order of rows at one time may matter, and a shuffle does not keep it."""
-    return Held(part.sort_values(_PLACE).drop(columns=[_TICKET, _PLACE]), len(part), Said([]))
+def _in_first_order(part: pd.DataFrame) -> ShardValue:
+    """A shuffled partition with its rows back in their first order, which may matter for rows at one time."""
+    return ShardValue(part.sort_values(_PLACE).drop(columns=[_TICKET, _PLACE]), len(part), StepReport([]))
 
 
-def _together(function: Callable[..., Result], parts: list[Held], shared: tuple[Any, ...]) -> Held:
-    return _attempt(Held([each.value for each in parts], 0, Said([])), (), function, shared, False)
+def _together(function: Callable[..., Result], parts: list[ShardValue], shared: tuple[Any, ...]) -> ShardValue:
+    return _attempt(ShardValue([each.value for each in parts], 0, StepReport([])), (), function, shared, False)
 
 
-@dataclass(frozen=True)
-class Shards:
+@dataclass
+class DaskShards(Shards):
     client: Any
-    futures: list[Any]  # of ``Held``
+    futures: list[Any]  # of ``ShardValue``
+    drawn: Drawn | None = None  # a sample, which serves later steps too unless they drop rows
 
     @classmethod
-    def of(cls, data: Any, subject: Hashable) -> "Shards":
+    def of(cls, data: Any, subject: Hashable) -> "DaskShards":
         """A Dask DataFrame as pandas ones."""
         try:
             from distributed import get_client
@@ -117,7 +135,8 @@ class Shards:
             ) from None
         empty = columns.empty_like(data)
         columns.column(empty, subject, "subject")
-        if not (rows := len(data)):
+        rows = len(data)
+        if not rows:
             checked_frame(empty)
         count = max(-(-rows // _ROWS[0]), min(sum(client.nthreads().values()), rows // _ROWS[1]))
         ticketed = _with_known_categories(data).map_partitions(_ticketed, subject)
@@ -129,39 +148,42 @@ class Shards:
 
     def _start(self, step: Callable[..., Any], shared: tuple[Any, ...], own: Sequence[Any] | None, stays: bool) -> Any:
         # Dask would search lists and tuples for its own keys, so the arguments travel inside a function.
-        def task(held: Held, mine: Callable[[], tuple[Any, ...]]) -> Held:
-            return _attempt(held, mine(), step, shared, stays)
+        def task(shard: ShardValue, mine: Callable[[], tuple[Any, ...]]) -> ShardValue:
+            return _attempt(shard, mine(), step, shared, stays)
 
         each = [()] * len(self.futures) if own is None else [(mine,) for mine in own]
         return self.client.map(task, self.futures, [mine.__iter__ for mine in each], key="msscreen", pure=False)
 
-    def then(self, step: Callable[..., Any], *shared: Any) -> "Shards":
-        """What a step makes of each shard, left on the workers."""
+    def _reports(self, futures: Any) -> list[StepReport]:
+        return list(self.client.gather(self.client.map(attrgetter("report"), futures, pure=False)))
+
+    def then(self, step: Callable[..., Any], *shared: Any) -> "DaskShards":
         futures = self._start(step, shared, None, True)
-        _announce(self.client.gather(self.client.map(attrgetter("report"), futures, pure=False)))
-        return Shards(self.client, futures)
+        _announce(self._reports(futures))
+        return DaskShards(self.client, futures, self.drawn)
 
     def each(self, function: Callable[..., Result], *shared: Any, own: Sequence[Any] | None = None) -> list[Result]:
-        """What a function gives for each shard. Its next argument is that shard's ``own``, if there is any."""
         done = self.client.gather(self._start(function, shared, own, False))
         _announce([each.report for each in done])
         return [each.value for each in done]
 
     def together(self, function: Callable[..., Result], *shared: Any) -> Result:
-        """What a function gives for the list of all the shards, on one worker."""
         done = self.client.submit(lambda parts: _together(function, parts, shared), self.futures, pure=False).result()
         _announce([done.report])
         return done.value  # type: ignore[no-any-return]
 
-    def explain(self, error: ValueError, step: Callable[..., Any], *shared: Any) -> ValueError:
-        """An error that a step gave on a sample, with the whole cohort's counts if it has any."""
-        futures = self._start(step, shared, None, False)
-        reports = self.client.gather(self.client.map(attrgetter("report"), futures, pure=False))
-        same = by_topic(report.error for report in reports).get(topic(str(error)))
-        return ValueError(joined(same, str(error))) if same else error
+    def sampled(self, histories_of: Callable[[Any], Histories], remake: Callable[[pd.DataFrame], Result]) -> Result:
+        if self.drawn is None or self.drawn.out_of != sum(self.each(lambda part: len(histories_of(part).time))):
+            self.drawn = draw_sample(self, histories_of)
+        with collected():  # the shards have warned already
+            return remake(self.drawn.frame)
 
-    def as_frame(self) -> Any:
-        """Shards that are pandas tables, as a Dask one."""
+    def explain(self, error: ValueError, step: Callable[..., Any]) -> ValueError:
+        message = _message_of(error)
+        same = _errors_like(message, self._reports(self._start(step, (), None, False)))
+        return ValueError(joined(same, message)) if same else error
+
+    def as_table(self) -> Any:
         import dask.dataframe
 
         parts = self.client.map(attrgetter("value"), self.futures, pure=False)

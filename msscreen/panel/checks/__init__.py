@@ -1,0 +1,1 @@
+"""Does the model fit? Observed events beside those that it expects."""

@@ -1,0 +1,147 @@
+"""What a panel model keeps of its data: the subjects' histories and design rows, and a few facts about them all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from msscreen._common import Bools, Floats, Ints
+from msscreen._messages import Tally
+from msscreen._storage import storable
+from msscreen.data.columns import distinct_in
+from msscreen.data.histories import Histories
+from msscreen.formula.baselines import Piecewise, Span
+from msscreen.formula.blocks import Block
+from msscreen.formula.formula import Fixed, resolve_names
+from msscreen.formula.recipe import Recipe
+from msscreen.panel.sample import Sample
+
+Patterns = tuple[Floats, Ints]  # a block's distinct design rows, and each row's number among them
+
+
+class Plan(NamedTuple):
+    """A block before its formula has met the data."""
+
+    is_rate: bool
+    read: Bools  # the rows whose covariates the likelihood reads
+    extra: str | None = None
+    steps: Piecewise | None = None
+    link: str | None = None
+    unit: float = 1.0
+
+
+@storable
+@dataclass(frozen=True)
+class Subjects:
+    """Some subjects' histories, weights and design rows."""
+
+    stored_as: ClassVar[str] = "Cohort"
+
+    histories: Histories  # its weights are the product of both kinds
+    copies: Floats  # see ``freq_weights``
+    patterns: dict[str, Patterns]  # by block
+    continuous: Bools | None  # (rows,): the previous state held until this row
+
+    @property
+    def freq_weights(self) -> Floats:
+        """How many people each subject stands for, sampling weights aside."""
+        return self.copies
+
+    @property
+    def weight_scale(self) -> float:
+        """The mean sampling weight."""
+        return float(self.histories.weight.sum() / self.freq_weights.sum())
+
+    def sample(self) -> Sample:
+        """The arrays that a likelihood reads."""
+        histories = self.histories
+        arrays = histories.start, histories.time, histories.record, histories.weight
+        return Sample(*arrays, self.patterns, self.continuous, self.weight_scale)
+
+    def take(self, which: Ints) -> "Subjects":
+        sample = self.sample().take(which, self.histories.weight[which])
+        return Subjects(self.histories.take(which), self.freq_weights[which], dict(sample.patterns), sample.continuous)
+
+    def weighted(self, weight: Floats, freq_weights: Floats) -> "Subjects":
+        return replace(self, histories=replace(self.histories, weight=weight), copies=freq_weights)
+
+
+@storable
+@dataclass(frozen=True)
+class Facts:
+    """What is known of the data once they are gone. None of it is about any one subject."""
+
+    span: Span
+    subjects: float
+    rows: float
+    dropped: int
+    counts: dict[str, float]  # of each kind of record
+    typical_gap: float
+    person_time: float
+    fingerprint: int
+    # These two are worked out when the data are removed.
+    advancing: tuple[str, ...] = ()
+    last_entry: float | None = None
+    by_stage: dict[str, Floats] = field(default_factory=dict)  # for a kind of diagnosis: each stage's, then unknown
+
+    @classmethod
+    def _restore(cls, counts: dict[str, float], **fields: Any) -> "Facts":
+        """Older files list a diagnosis's stages after it in ``counts``, under indented labels."""
+        records = dict[str, float]()
+        stages = dict[str, list[float]]()
+        record = None
+        for label, count in counts.items():
+            if record and label.startswith(f"  {record}, stage "):
+                stages.setdefault(record, []).append(count)
+            else:
+                record = label
+                records[record] = count
+        fields.setdefault("by_stage", {label: np.array(each) for label, each in stages.items()})
+        return cls(counts=records, **fields)
+
+
+def variables_of(recipe: Recipe, histories: Histories, block: str) -> list[str]:
+    """The columns that a block's formula reads."""
+    setting = recipe.settings[block]
+    if isinstance(setting, Fixed):
+        return []
+    return resolve_names(block, setting, histories.frame.columns, recipe.namespace)[0]
+
+
+def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:
+    """The rows that have a value for every covariate of a block."""
+    return np.asarray(histories.frame[variables_of(recipe, histories, block)].notna().to_numpy().all(axis=1))
+
+
+def describer(histories: Histories, read: Bools) -> Callable[[Bools], Tally]:
+    """A function that names the subjects of some of the rows that are ``read``."""
+    return lambda wrong: histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[read][wrong]))
+
+
+def on_every_row(number: Ints, read: Bools) -> Ints:
+    """Each row's pattern, from those of the rows that are ``read``. Any other row takes the last one's."""
+    if not number.any():
+        return np.zeros(len(read), dtype=np.int32)
+    return np.repeat(number.astype(np.int32), np.diff(np.flatnonzero(read)[1:], prepend=0, append=len(read)))
+
+
+def design_sums(rows: Floats, number: Ints, histories: Histories, read: Bools | Ints) -> tuple[Floats, float]:
+    """The design's rows that are ``read``, summed so that each subject counts by her weight; and the whole weight."""
+    subject = histories.subject[read]
+    with np.errstate(divide="ignore"):
+        per_row = histories.weight / np.bincount(subject, minlength=len(histories.ids))
+    share = np.bincount(number, per_row[subject], len(rows))
+    return np.einsum("i,ij->j", share, rows), float(share.sum())
+
+
+def apply_block(block: Block, read: Bools, histories: Histories) -> Patterns:
+    """A fitted block's patterns on other data, of which it reads these rows."""
+    assert block.design is not None
+    if not read.any():
+        return block.means[None], np.zeros(len(read), dtype=np.int32)
+    frame = histories.frame[block.variables].reset_index(drop=True)[read]
+    alike, first = distinct_in(frame)
+    describe = describer(histories, read)
+    rows, number = block.design.patterns(frame.iloc[first], lambda wrong: describe(wrong[alike]))
+    return rows, on_every_row(number[alike], read)

@@ -1,0 +1,228 @@
+"""The screening model's starting values, priors and doubts, and its comparison with another."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Self, TypeVar
+
+import numpy as np
+from scipy import special, stats
+
+from msscreen._common import Floats
+from msscreen.base.engine import Engine, Identity
+from msscreen.data import events
+from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
+from msscreen.fitting.coordinates import Predictor, from_working
+from msscreen.fitting.estimate import Estimate
+from msscreen.formula.blocks import Block, Layout
+from msscreen.formula.nesting import not_nested, solve_exactly
+from msscreen.formula.sojourn import FAMILIES, check_nested
+from msscreen.inference.held import accepts
+from msscreen.inference.priors import EFFECT_SD, PriorTarget
+from msscreen.inference.quantity import LOG
+from msscreen.kernels import codes
+from msscreen.panel.estimation import Estimation
+from msscreen.panel.nesting import DesignedBlocks, Nesting
+from msscreen.screening.goodness_of_fit import prevalent_excess
+from msscreen.screening.likelihood import ScreeningLikelihood
+from msscreen.screening.prediction import entry_logits
+from msscreen.screening.process import ScreeningProcess
+from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
+
+Process = TypeVar("Process", bound=ScreeningProcess, covariant=True)
+
+# Points along the ridge from which to climb: mean sojourn in typical gaps between visits, and sensitivity.
+_RIDGE = ((2.0, 0.8), (8.0, 0.45), (0.5, 0.95), (32.0, 0.2))
+
+
+class ScreeningEstimation(Estimation[Process]):
+    setup: ScreeningSetup
+    impossible_hint = (
+        "Check those rows, and what the model rules out: under initial='healthy' nobody has cancer at her first row, "
+        "a Fixed value of 0 or 1 forbids some events, and clinical_by needs time since the row before."
+    )
+
+    def unsupported(self) -> dict[str, str]:
+        counts = self.facts.counts
+        reasons = dict[str, str]()
+        clinical = counts.get("clinical", 0) + counts.get("clinical_by", 0)
+        if not counts.get("death"):
+            reasons |= dict.fromkeys(["death", "preclinical_death"], "the data have no deaths")
+        if not counts.get("negative", 0) + counts.get("screen_detected", 0):
+            reasons |= dict.fromkeys(["sensitivity", "false_positive"], "the data have no screens")
+        if DEPENDENCE in self.layout.blocks and not (self.process.battery and self.process.battery.most > 1):
+            reasons[DEPENDENCE] = "no visit has two tests (they must share one time)"
+        if not clinical + counts.get("screen_detected", 0):
+            reasons |= dict.fromkeys(
+                ["onset", "advance", "progression", "sensitivity", "indolent"], "the data have no cancers"
+            )
+        elif not clinical and self.setup.interval_cancers:
+            reasons["progression"] = (
+                "the data have no clinical cancers (if none were recorded, pass interval_cancers=False)"
+            )
+        return {name: reasons[kind_of(name)] for name in self.layout.blocks if kind_of(name) in reasons}
+
+    def starts(self) -> list[Floats]:
+        histories = self.cohort.local_sample.histories
+        gap = self.facts.typical_gap
+        blocks = self.layout.blocks
+        ending = histories.record[histories.last]
+        weight = histories.weight / histories.weight.mean()
+        follow_up = float((weight * (histories.time[histories.last] - histories.time[histories.first])).sum())
+        deaths = float(weight[ending == codes.DEATH].sum())
+        cancers = float(weight[events.IS_DIAGNOSIS[ending]].sum()) + 0.5
+        death = np.log((deaths + 0.5) / (follow_up + gap))
+        shape = FAMILIES[self.setup.family].starting_shape
+        held = blocks.get("progression")
+        starts = list[Floats]()
+        for gaps, sensitivity in _RIDGE:
+            sojourn = 1 / (held.fixed or 1 / gap) if held and not held.design else gaps * gap
+            before = 0.0 if self.setup.initial == "healthy" else min(sojourn, 4 * gap) * weight.sum()
+            onset = cancers / (follow_up + before + gap)
+            if self.setup.initial == "steady_state":  # past onset = progression, everybody would start preclinical
+                sojourn = min(sojourn, 0.5 / onset)
+            rare = special.logit(min(0.05 * onset * gap, 0.05))
+            levels = {"onset": np.log(onset), "progression": -np.log(sojourn), "death": death}
+            levels |= {"preclinical_death": death, "sensitivity": special.logit(sensitivity), "false_positive": rare}
+            levels |= {"indolent": -2.0, "prevalence": special.logit(min(onset * sojourn, 0.5))}
+            start = self.constant_start(self._by_block(levels), {"progression": shape, "sensitivity": 0.2 * gap})
+            if not any(np.array_equal(start, other) for other in starts):
+                starts.append(start)
+        return starts
+
+    def _by_block(self, levels: dict[str, float]) -> dict[str, float]:
+        """Starting values for each block, from those for each kind."""
+        return levels
+
+    def predictors(self) -> list[Predictor]:
+        place = self.layout.extra("progression")
+        cap = FAMILIES[self.setup.family].largest_log_shape
+        shape = slice(place, place + 1)
+        return [each._replace(cap=cap) if each.columns == shape else each for each in super().predictors()]
+
+    def ridge(self) -> Floats:
+        names = (self.setup.pace[0], self.setup.named("sensitivity")[0], "indolent")
+        blocks = [self.layout.blocks[name] for name in names]
+        rows = [self.layout.at_means(each.name) for each in blocks if each.design]
+        return np.reshape(rows, (-1, len(self.layout.names)))
+
+    def prior_targets(self) -> list[PriorTarget]:
+        targets = {each.name: each for each in super().prior_targets()}
+        if DEPENDENCE in targets and not targets[DEPENDENCE].refusal:
+            targets[DEPENDENCE] = targets[DEPENDENCE]._replace(scale=LOG, weak=stats.lognorm(EFFECT_SD))
+        return [*targets.values(), self._sojourn_target(targets)]
+
+    def _sojourn_target(self, targets: Mapping[str, PriorTarget]) -> PriorTarget:
+        speed = targets["progression"]
+        place = self.layout.extra("progression")
+        family = FAMILIES[self.setup.family].distribution
+        mean = speed._replace(name="sojourn_time", row=-speed.row, weak=None)
+        if self.layout.blocks["progression"].baseline:
+            mean = mean._replace(refusal="it depends on age, as progression does. Give one to progression.")
+        elif self.layout.blocks["progression"].steps:
+            mean = mean._replace(refusal="it depends on every step. Give them to progression and its log ratios.")
+        elif place >= 0:
+            mean = mean._replace(bend=lambda params: np.log(family.mean(params[:, place])))
+        return mean
+
+    def neutral_start(self) -> Floats:
+        return self.starts()[0]
+
+    def review(self, model: Engine, estimate: Estimate) -> list[Finding]:
+        found: list[Finding] = []
+        initial = self.setup.initial
+        if initial == "steady_state" and not self._reaches_steady_state(estimate.params):
+            message = (
+                "The fitted sojourn distribution has so long a tail that no steady state is reached: the answer "
+                "depends on when onset began. State that with initial='birth' or initial=age."
+            )
+            found.append((message, AssumptionWarning))
+        free = np.asarray(estimate.basis.any(axis=1))
+        if any(all(free[self.layout.coefficients[name]].any() for name in pair) for pair in self.exchangeable()):
+            message = (
+                "No screen in these data could find a cancer, so they show only when onset and sojourn together end. "
+                "A long wait with a short sojourn fits like a short wait with a long one: with constant rates, onset "
+                "and progression can be exchanged. Add the screened arm, or hold one of the two with ms.Fixed."
+            )
+            found.append((message, IdentificationWarning))
+        if initial == "healthy":
+            message = prevalent_excess(self.process, self.cohort.local_sample, estimate.params)
+            if message:
+                found.append((message, AssumptionWarning))
+        fitted_share = self.layout.blocks["indolent"].design and not estimate.posterior
+        if fitted_share and self._is_loose(model, "indolent", estimate):
+            message = (
+                "The data barely identify the indolent share: one that is 0.25 higher or lower fits about as well, "
+                "since indolent cancers look like slow ones. Report its interval, not its standard error, or "
+                "compare several ms.Fixed shares."
+            )
+            found.append((message, IdentificationWarning))
+        return found
+
+    def _reaches_steady_state(self, params: Floats) -> bool:
+        likelihood = self.cohort.local_sample.likelihood
+        if not isinstance(likelihood, ScreeningLikelihood) or likelihood.closed_form:
+            return True
+        return not likelihood.run_in(params)[1] > 1e-3
+
+    def exchangeable(self) -> list[tuple[str, str]]:
+        """If no screen could find a cancer, the data show only when onset and sojourn together end."""
+        names = self.setup.named("sensitivity")
+        screened = self.process.scheme.plans(self.cohort.local_sample.histories)[names[0]].read.any()
+        if screened and any(self.layout.blocks[name].design or self.layout.blocks[name].fixed for name in names):
+            return []
+        return [("onset", self.setup.pace[0])]
+
+    def _is_loose(self, model: Engine, name: str, estimate: Estimate) -> bool:
+        """Whether a probability may be 0.25 from its estimate."""
+        row = self.layout.at_means(name)
+        share = float(special.expit(row @ estimate.params))
+        others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
+        # Sampling weights inflate a fall in log-likelihood, by their scale and spread among the cancers (Kish).
+        sample = self.cohort.local_sample
+        cancer = self.process.with_events(sample)
+        weight = sample.histories.weight[cancer]
+        inflation = float((weight**2 / sample.freq_weights[cancer]).sum() / weight.sum()) if cancer.any() else 1.0
+        limit = 1.92 * inflation
+        return bool((row @ estimate.basis).any()) and any(
+            accepts(model, estimate, row, other, limit) for other in others
+        )
+
+
+class ScreeningNesting(Nesting[ScreeningProcess]):
+    setup: ScreeningSetup
+
+    def identity(self) -> Identity:
+        setup = self.setup
+        seen = "interval cancers seen" if setup.interval_cancers else "undiagnosed at each screen attended"
+        stages = "; stages scored" if setup.stages else ""
+        return Identity(self.process.facts.fingerprint, f"first row scored; {seen}{stages}")
+
+    def embed(self, small: Self, points: Floats) -> Floats | None:
+        mine, theirs = self.setup, small.setup
+        check_nested(theirs.sojourn, mine.sojourn, theirs.sensitivity_growth, mine.sensitivity_growth)
+        if theirs.initial != mine.initial and mine.initial != "prevalence":
+            raise not_nested(f"they assume {theirs.initial!r} and {mine.initial!r} at entry")
+        embedded = super().embed(small, points)
+        if embedded is None or theirs.initial in (mine.initial, "healthy"):
+            return embedded
+        # A prevalence formula contains another assumption at entry only if it can give the same shares.
+        indolent = small.process.layout.blocks["indolent"]
+        if theirs.sojourn != "exponential" or indolent.design or indolent.fixed:
+            raise not_nested("cancers present at entry have only just begun in the second, but are older in the first")
+        if mine.stages:
+            return None
+        assert self.cohort is not None and small.cohort is not None
+        rows, number = self.cohort.patterns["prevalence"]
+        each_point = from_working(points.T, small.process.layout.positive)
+        logits = np.column_stack([entry_logits(small.process, small.cohort, params) for params in each_point])
+        solved = solve_exactly(rows[number[self.cohort.histories.first]], logits, "prevalence")
+        embedded[self.process.layout.coefficients["prevalence"]] = solved
+        return embedded
+
+    def designed_blocks(self) -> DesignedBlocks:
+        """Nesting reads a fixed value as a probability, and a missing block as 0. Independence is log odds of 0."""
+        own = super().designed_blocks()
+        block = own.layout.blocks.get(DEPENDENCE, Block(DEPENDENCE, False, fixed=1.0))
+        blocks = own.layout.blocks | {DEPENDENCE: replace(block, fixed=block.fixed / (1 + block.fixed))}
+        plans = {DEPENDENCE: own.plans[self.setup.named("sensitivity")[0]], **own.plans}
+        return own._replace(layout=Layout(blocks.values()), plans=plans)

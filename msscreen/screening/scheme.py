@@ -1,0 +1,176 @@
+"""How the screening model reads a table of events, with or without stages."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msscreen._common import Bools, Ints, listing
+from msscreen._messages import Message, Tally, first_few
+from msscreen.data import columns, events
+from msscreen.data.histories import Histories, drop_after_terminal
+from msscreen.kernels import codes
+from msscreen.panel.scheme import Prepared, Scheme, label_marks, spellings
+from msscreen.panel.subjects import Facts, Plan, Subjects
+from msscreen.screening import validation
+from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
+from msscreen.screening.visits import has_ties, is_test, screens_of
+
+UNKNOWN = "unknown"  # the label of a missing stage
+
+
+class ScreeningScheme(Scheme[ScreeningSetup]):
+    @property
+    def labels(self) -> list[str]:
+        return list(events.EVENT_NAMES)
+
+    @property
+    def rank(self) -> Ints:
+        return events.RANK
+
+    @property
+    def repeatable(self) -> int | None:
+        return None if self.setup.one_positive else codes.SCREEN_DETECTED
+
+    def encode(self, outcome: pd.Series) -> Ints:
+        return events.encode(outcome, self.setup.codes)
+
+    def sorted_rows(self, data: pd.DataFrame) -> Histories:
+        if self.setup.test is not None:
+            columns.column(data, self.setup.test, "test")
+        return super().sorted_rows(data)
+
+    def prepare(self, histories: Histories) -> Prepared:
+        if self.setup.one_positive:  # which was not known when the rows were sorted
+            histories = drop_after_terminal(histories, events.RANK)
+        return super().prepare(histories)
+
+    def finish_rows(self, histories: Histories) -> tuple[Histories, Bools | None]:
+        validation.check_tests(self.recipe, histories)
+        return validation.check_events(self.setup, histories), None
+
+    def check_designs(self, subjects: Subjects) -> None:
+        validation.check_pairs(subjects)
+
+    def flag_reads(self, histories: Histories) -> dict[Hashable, Bools]:
+        return {} if self.setup.test is None else {self.setup.test: is_test(histories.record)}
+
+    def describe(self, subjects: Subjects) -> Facts:
+        """The facts, with screens counted by visit, so that a cancer that two tests found is one cancer."""
+        facts = super().describe(subjects)
+        histories = subjects.histories
+        if not has_ties(histories):
+            return facts
+        screens = screens_of(histories)
+        weight = subjects.freq_weights[screens.subject]
+        visits = np.bincount(histories.record[screens.last], weight, len(events.EVENT_NAMES))
+        results = {name: float(visits[code]) for code, name in enumerate(self.labels) if events.IS_TEST[code]}
+        return replace(facts, counts={name: results.get(name, count) for name, count in facts.counts.items()})
+
+    def plans(self, histories: Histories) -> dict[str, Plan]:
+        setup = self.setup
+        record = histories.record
+        first = np.zeros(len(record), dtype=bool)
+        first[histories.first] = True
+        tests = is_test(record)
+        during = np.append(((histories.gap > 0) | events.IS_ABSORBING[record])[1:] & ~first[1:], False)
+        throughout = during if setup.initial in ("healthy", "prevalence") else during | first
+        could_find = tests
+        if setup.initial == "healthy":
+            could_find = tests & (histories.time > np.repeat(histories.time[histories.first], histories.lengths))
+        paired = np.zeros(len(record), dtype=bool)
+        if DEPENDENCE in self.recipe.settings:
+            screens = screens_of(histories)
+            paired[screens.rows] = screens.size[screens.number] == 2
+        steps = None if isinstance(setup.sojourn, str) else setup.sojourn
+        plans = {
+            "onset": Plan(True, throughout),
+            "advance": Plan(True, throughout),
+            "progression": Plan(True, throughout, None if setup.family == "exponential" else "shape", steps),
+            "death": Plan(True, throughout if "preclinical_death" in self.recipe.settings else during),
+            "preclinical_death": Plan(True, throughout),
+            "sensitivity": Plan(False, could_find, "half_time" if setup.sensitivity_growth else None),
+            DEPENDENCE: Plan(False, paired & could_find),  # PairedRates needs it to follow sensitivity
+            "false_positive": Plan(False, tests),
+            "indolent": Plan(False, throughout),
+            "prevalence": Plan(False, first),
+        }
+        return {name: plan for kind, plan in plans.items() for name in self.recipe.settings if kind_of(name) == kind}
+
+    def event_rows(self, histories: Histories, block: str) -> Bools:
+        if block.endswith("death"):
+            return np.asarray(histories.record == codes.DEATH)
+        diagnosed = np.zeros(len(histories.time), dtype=bool)
+        diagnosed[histories.last] = events.IS_DIAGNOSIS[histories.record[histories.last]]
+        return diagnosed
+
+
+class StagedScheme(ScreeningScheme):
+    @property
+    def also_seen(self) -> list[Any]:
+        return [self.setup.stage]
+
+    def marks(self, histories: Histories) -> Ints:
+        stages = np.append(label_marks(self.setup.stages), 0)[stages_of(self.setup, histories)]
+        return np.asarray(super().marks(histories) + (stages << 20))
+
+    def describe(self, subjects: Subjects) -> Facts:
+        facts = super().describe(subjects)
+        histories = subjects.histories
+        kinds = len(self.setup.stages) + 1
+        stage = stages_of(self.setup, histories)[histories.last] % kinds  # which puts the unknown last
+        ending = histories.record[histories.last]
+        by_stage = {}
+        for code, name in enumerate(self.labels):
+            if events.IS_DIAGNOSIS[code] and name in facts.counts:
+                by_stage[name] = np.bincount(stage, subjects.freq_weights * (ending == code), kinds).astype(np.float64)
+        return replace(facts, by_stage=by_stage)
+
+
+def stages_of(setup: ScreeningSetup, histories: Histories) -> Ints:
+    """By row: the stage's number on a diagnosis, and -1 if that is unknown or there is none.
+
+    It may stand on any of a subject's rows. Those with no diagnosis need no such column.
+    """
+    diagnosis = events.IS_DIAGNOSIS[histories.record]
+    name = setup.stage
+    if name not in histories.frame.columns and not diagnosis.any():
+        return np.full(len(diagnosis), -1, dtype=np.int16)
+    number, labels = pd.factorize(columns.column(histories.frame, name, "stage"))
+    places = {"": -1} | {key: place for place, stage in enumerate(setup.stages) for key in spellings(stage)}
+    if unknown := [place for place, label in enumerate(labels) if label not in places]:
+        raise ValueError(
+            Message.of(
+                "Column {name!r} has the unknown stage {unknown}, for {subjects}. The stages are {stages}. Recode it "
+                "as one of those, or make it missing if it is not known.",
+                name=name,
+                unknown=Tally(examples=first_few(labels[unknown])),
+                subjects=histories.named(histories.any_row(np.isin(number, unknown))),
+                stages=listing(setup.stages, 20),
+            )
+        )
+    given = np.array([*(places[label] for label in labels), -1], dtype=np.int16)[number]
+    own = np.maximum.reduceat(given, histories.first)
+    torn = histories.any_row((given >= 0) & (given != own[histories.subject]))
+    if torn.any():
+        raise ValueError(
+            Message.of(
+                "Column {name!r} gives two different stages for {subjects}. It holds the stage at diagnosis: leave it "
+                "missing on the other rows, or repeat that stage there.",
+                name=name,
+                subjects=histories.named(torn),
+            )
+        )
+    undiagnosed = (own >= 0) & ~histories.any_row(diagnosis)
+    if undiagnosed.any():
+        raise ValueError(
+            Message.of(
+                "Column {name!r} gives a stage for {subjects} whose history has no diagnosis. Add the diagnosis; or if "
+                "there was none during follow-up, make the stage missing.",
+                name=name,
+                subjects=histories.named(undiagnosed),
+            )
+        )
+    return np.where(diagnosis, own[histories.subject], -1).astype(np.int16)

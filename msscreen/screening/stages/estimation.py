@@ -1,0 +1,83 @@
+"""Starting values, priors and doubts, for a screening model with stages."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import special
+
+from msscreen._common import listing
+from msscreen.base.engine import Engine
+from msscreen.exceptions import Finding, IdentificationWarning
+from msscreen.fitting.estimate import Estimate
+from msscreen.inference.priors import PriorTarget
+from msscreen.panel.prior_targets import rivals_aside
+from msscreen.screening.estimation import ScreeningEstimation
+from msscreen.screening.stages.process import StagedProcess
+
+_FIRM = 0.05  # a sensitivity with a smaller standard error needs no closer look
+
+
+class StagedEstimation(ScreeningEstimation[StagedProcess]):
+    def unsupported(self) -> dict[str, str]:
+        setup = self.setup
+        found, surfaced = self.process.diagnoses()
+        known = (found + surfaced)[:-1]
+        reasons = dict[str, str]()
+        if not known.any():
+            reason = f"column {setup.stage!r} gives no cancer a stage"
+            return dict.fromkeys(setup.named("advance"), reason) | super().unsupported()
+        for number in np.flatnonzero(np.cumsum(known[::-1])[::-1] == 0):
+            reason = f"no cancer is known to be in the stage {setup.stages[number]!r}, or a later one"
+            reasons |= {setup.named(kind)[number]: reason for kind in ("progression", "sensitivity")}
+        return reasons | super().unsupported()
+
+    def _by_block(self, levels: dict[str, float]) -> dict[str, float]:
+        """Stages last in proportion to their screen-detected cancers, and surface in proportion to the others."""
+        found, surfaced = (counts[:-1] + 0.5 for counts in self.process.diagnoses())
+        reaching = np.cumsum(surfaced[::-1])[::-1]
+        leaving = levels["progression"] + np.log(reaching / reaching[0] * found.sum() / found)
+        by_kind = {
+            "advance": leaving[:-1] + np.log(reaching[1:] / reaching[:-1]),
+            "progression": leaving + np.log(surfaced / reaching),
+            "sensitivity": levels["sensitivity"] + np.linspace(0.0, 1.0, len(found)),
+            "prevalence": levels["prevalence"] + np.log(found / found.sum()),
+        }
+        return levels | {
+            name: level
+            for kind, each in by_kind.items()
+            for name, level in zip(self.setup.named(kind), each, strict=True)
+        }
+
+    def _sojourn_target(self, targets: Mapping[str, PriorTarget]) -> PriorTarget:
+        reason = f"it follows from every stage's rates. Give priors to {listing(self.setup.pace, 40)}."
+        return targets["onset"]._replace(name="sojourn_time", weak=None, refusal=reason)
+
+    def prior_targets(self) -> list[PriorTarget]:
+        setup = self.setup
+        rivals = setup.named("prevalence") if len(setup.stages) > 1 else []
+        return rivals_aside(super().prior_targets(), rivals)
+
+    def review(self, model: Engine, estimate: Estimate) -> list[Finding]:
+        found = super().review(model, estimate)
+        names = self.setup.named("sensitivity")
+        rows = np.array([self.layout.at_means(name) for name in names]) @ estimate.basis
+        if not rows.size or np.linalg.matrix_rank(rows, 1e-9) < 2:
+            return found
+        loose = [name for name in names if self._is_doubtful(name, estimate) and self._is_loose(model, name, estimate)]
+        if loose:
+            stage = self.setup.stages[names.index(loose[-1])]
+            message = (
+                f"The data cannot pin down {listing(loose, 20)}: a value 0.25 higher or lower fits about as well, "
+                f"since it trades off against how long the stages last. Fix that of the stage {stage!r}, as in "
+                f"sensitivity={{..., {stage!r}: ms.Fixed(0.95)}}, and compare several values; or give it a prior."
+            )
+            found.append((message, IdentificationWarning))
+        return found
+
+    def _is_doubtful(self, name: str, estimate: Estimate) -> bool:
+        if not self.layout.blocks[name].design or estimate.cov_root is None:
+            return False
+        row = self.layout.at_means(name)
+        error = np.linalg.norm(row @ estimate.basis @ estimate.cov_root)
+        reach = special.expit(row @ estimate.params + error * np.r_[-2, 2])
+        return bool(estimate.undetermined(row[None])[0] or np.ptp(reach) > 4 * _FIRM)
