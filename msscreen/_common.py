@@ -50,6 +50,7 @@ def refusal(advice: str) -> Callable[..., NoReturn]:
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str], others: str = "") -> None:
+    """Refuse an argument that is none of the ``choices``. ``others`` ends the message's list of them."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}={value!r} is not known. Choose from: {listing(choices, 20)}{others}.")

@@ -8,13 +8,19 @@ by its full name, which therefore never changes.
 import copyreg
 import dataclasses
 import dis
+import hashlib
 import io
 import marshal
+import os
 import pickle
 import pkgutil
+import re
 import sys
 import types
+import uuid
+import zlib
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import cloudpickle
@@ -31,6 +37,8 @@ _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
 _CLASSES: dict[str, Any] = {}
 _PLAIN = {type(None), bool, int, float, str, bytes}
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+_HEADER = re.compile(rb"msscreen results, format (\d+)\n")
+_DIGEST = hashlib.sha256().digest_size
 _Scalar = np.generic | pd.Interval | pd.Timestamp | pd.Timedelta | pd.Period | type(pd.NA) | type(pd.NaT)
 Class = TypeVar("Class", bound=type)
 
@@ -52,8 +60,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, np.ufunc):  # pickle would look in a private module, or in the script that imported it
+            name = value.__name__
             for module in (np, special):
-                if getattr(module, name := value.__name__, None) is value:
+                if getattr(module, name, None) is value:
                     return pkgutil.resolve_name, (f"{module.__name__}:{name}",)
         if isinstance(value, types.CodeType):
             return restore, (FORMAT_VERSION, ("code", {"python": _PYTHON, "content": marshal.dumps(value)}))
@@ -64,7 +73,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _pickled(value: Any) -> bytes:
-    _Pickler(buffer := io.BytesIO()).dump(value)
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(value)
     return buffer.getvalue()
 
 
@@ -140,7 +150,7 @@ class Apart(NamedTuple):
 
 
 def freeze(value: Any) -> Any:
-    """Tuples become ``(tag, content)`` pairs, and so does everything that is not a builtin."""
+    """A value in builtins alone. Tuples become ``(tag, content)`` pairs, and so does all that is not a builtin."""
     if type(value) in _PLAIN:
         return value
     if isinstance(value, Apart):
@@ -151,8 +161,9 @@ def freeze(value: Any) -> Any:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return _stored_name(value), freeze(fields)
     if isinstance(value, tuple):
-        named = hasattr(value, "_asdict")
-        return (_stored_name(value), freeze(value._asdict())) if named else ("tuple", freeze(list(value)))  # type: ignore[attr-defined]
+        if hasattr(value, "_asdict"):
+            return _stored_name(value), freeze(value._asdict())
+        return "tuple", freeze(list(value))
     if isinstance(value, list):
         return [freeze(each) for each in value]
     if isinstance(value, dict):
@@ -202,7 +213,8 @@ def _freeze_array(values: Any) -> tuple[str, Any]:
     if values.dtype.hasobject:
         cells = [_freeze_cell(cell) for cell in values.ravel().tolist()]
         return "cells", {"cells": cells, "shape": list(values.shape)}
-    np.save(buffer := io.BytesIO(), portable(values))  # a documented format, which states size and byte order
+    buffer = io.BytesIO()
+    np.save(buffer, portable(values))  # a documented format, which states size and byte order
     return "array", {"content": buffer.getvalue()}
 
 
@@ -255,7 +267,9 @@ def _frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame
 
 def _index(names: list[Any], levels: list[Any]) -> pd.Index:
     levels = [_column(level) for level in levels]
-    return pd.MultiIndex.from_arrays(levels, names=names) if len(levels) > 1 else pd.Index(levels[0], name=names[0])
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], name=names[0])
 
 
 def _array(content: bytes) -> Any:
@@ -295,6 +309,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 def thaw(value: Any) -> Any:
+    """The value that ``freeze`` was given, from its frozen form in the current format."""
     if isinstance(value, list):
         return [thaw(each) for each in value]
     if isinstance(value, dict):
@@ -318,7 +333,7 @@ def reduce(value: Any) -> tuple[Any, ...]:
     return restore, (FORMAT_VERSION, freeze(value))
 
 
-def check_version(version: int) -> None:
+def _check_version(version: int) -> None:
     if version > FORMAT_VERSION:
         raise ValueError(
             f"This was saved in format {version} by a newer msscreen; this one reads formats up to {FORMAT_VERSION}. "
@@ -327,7 +342,48 @@ def check_version(version: int) -> None:
 
 
 def restore(version: int, frozen: Any) -> Any:
-    check_version(version)
+    """The value that was frozen in this version of the format."""
+    _check_version(version)
     for step in range(version, FORMAT_VERSION):
         frozen = _MIGRATIONS[step](frozen)
     return thaw(frozen)
+
+
+def write_file(results: Any, path: str | os.PathLike[str]) -> None:
+    """Write a line that names the format, a checksum, and then a compressed pickle of the frozen results.
+
+    The file appears whole or not at all, so a failure leaves an earlier one as it was.
+    """
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
+    body = zlib.compress(pickle.dumps(freeze(results), protocol=4), 1)
+    header = b"msscreen results, format %d\n" % FORMAT_VERSION
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            if path.exists():
+                partial.chmod(path.stat().st_mode)
+            file.writelines([header, hashlib.sha256(body).digest(), body])
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_file(path: str | os.PathLike[str]) -> Any:
+    """The results that ``write_file`` wrote, in this format or an earlier one."""
+    content = Path(path).expanduser().read_bytes()
+    if not (header := _HEADER.match(content)):
+        raise ValueError(
+            f"{os.fspath(path)!r} is damaged, or was not written by results.save(). Open a pickle with pickle.load."
+        )
+    version = int(header[1])
+    _check_version(version)
+    digest = content[header.end() : header.end() + _DIGEST]
+    body = content[header.end() + _DIGEST :]
+    if hashlib.sha256(body).digest() != digest:
+        raise ValueError(f"{os.fspath(path)!r} is damaged: its checksum does not match. Copy or save it again.")
+    frozen = Unpickler(io.BytesIO(zlib.decompress(body))).load()
+    return restore(version, frozen)

@@ -59,27 +59,34 @@ class Average:
             raise ValueError("over must be a DataFrame with a row for each person. For set values, use Average(at=).")
         if over is None and self.weights is not None:
             raise ValueError("weights is a column of over. The fitted subjects have their own: leave it out.")
-        if not isinstance(self.at or {}, Mapping) or any(map(pd.api.types.is_list_like, (self.at or {}).values())):
+        at = self.at or {}
+        if not isinstance(at, Mapping) or any(map(pd.api.types.is_list_like, at.values())):
             raise ValueError(f"at must be a dict with one value for each covariate; got {self.at!r}.")
         object.__setattr__(self, "over", over)
-        if self.contrast is None:
-            return
-        pairs: list[tuple[Any, Any]] = list(self.contrast.items()) if isinstance(self.contrast, Mapping) else []
-        (name, given), *others = pairs or [(None, ())]
-        values = [plain(each) for each in given] if pd.api.types.is_list_like(given, allow_sets=False) else []
-        if others or len(set(values)) != len(values) or len(values) < 2 or name in (self.at or {}):
-            raise ValueError(
-                "contrast must give two or more different values of one covariate that is not in at, such as "
-                f"{{'smoker': [0, 1]}}; got {self.contrast!r}."
-            )
-        object.__setattr__(self, "contrast", {name: values})
+        if self.contrast is not None:
+            object.__setattr__(self, "contrast", _checked_contrast(self.contrast, at))
 
     __reduce__ = reduce
 
     def __repr__(self) -> str:
         given = {"weights": self.weights, "at": self.at, "contrast": self.contrast}
         over = "the fitted subjects" if self.over is None else f"{len(as_pandas(self.over)):,} rows"
-        return f"<Average over {', '.join([over, *(f'{k}={each!r}' for k, each in given.items() if each)])}>"
+        options = [f"{name}={value!r}" for name, value in given.items() if value]
+        return f"<Average over {', '.join([over, *options])}>"
+
+
+def _checked_contrast(contrast: Any, at: Mapping[Any, object]) -> dict[Any, list[Any]]:
+    """The one covariate that is contrasted, with a list of its values."""
+    if isinstance(contrast, Mapping) and len(contrast) == 1:
+        ((name, given),) = contrast.items()
+        if pd.api.types.is_list_like(given, allow_sets=False):
+            values = [plain(each) for each in given]
+            if len(set(values)) == len(values) >= 2 and name not in at:
+                return {name: values}
+    raise ValueError(
+        "contrast must give two or more different values of one covariate that is not in at, such as "
+        f"{{'smoker': [0, 1]}}; got {contrast!r}."
+    )
 
 
 def scenarios(average: Average) -> dict[str, dict[Any, Any]]:
@@ -90,6 +97,7 @@ def scenarios(average: Average) -> dict[str, dict[Any, Any]]:
 
 
 def each_scenario(average: Average) -> dict[str, Average]:
+    """By label, an average with no contrast for each value that is contrasted."""
     return {label: replace(average, at=values, contrast=None) for label, values in scenarios(average).items()}
 
 
@@ -115,7 +123,10 @@ class Groups(NamedTuple):
         return pd.Index([*self.scenarios, *self.contrasts])
 
     def quantities(self, quantity: Quantity) -> list[Quantity]:
-        """Those of the rows of ``index``, from one whose numbers come person by person."""
+        """The averages, and any differences and ratios, of a quantity whose numbers come person by person.
+
+        Together their rows are those of ``index``.
+        """
         ends = np.cumsum([len(each) for each in self.weights])
 
         @lru_cache(10_000)  # all three are differenced at the same parameters

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,15 @@ from msscreen.formula.nesting import not_nested
 from msscreen.formula.terms import Term, list_terms
 from msscreen.inference.sandwich import Scaling
 
-if TYPE_CHECKING:
-    from msscreen.base.results import Results
+
+class FitResults(Protocol):
+    """What ``fit`` returns, as far as a comparison reads it."""
+
+    model: Any
+    _fit: Fit[Any]
+
+    @property
+    def bic(self) -> float: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,17 +70,18 @@ class LikelihoodRatioTest(ChiSquareTest):
         )
 
 
-def _check_comparable(given: Mapping[str, "Results[Any]"], what: str, weights_allowed: bool = False) -> None:
+def _check_comparable(given: Mapping[str, FitResults], what: str, *, weights_allowed: bool = False) -> None:
+    """Refuse unless all are maxima of likelihoods of the same data. ``what`` names the comparison, for messages."""
     for name, results in given.items():
         if not isinstance(getattr(results, "_fit", None), Fit):
             raise ValueError(f"{name} is a {type(results).__name__}, not a fit. Pass what fit() returns.")
-        if not (weights_allowed and results._engine.weighted):
-            results._engine.require_likelihood(what)
+        if not (weights_allowed and results._fit.engine.weighted):
+            results._fit.engine.require_likelihood(what)
         results._fit.require_maximum(f"The {what} of {name}")
     (first_name, first), *others = given.items()
     for name, fit in others:
-        one = first._engine.identity()
-        other = fit._engine.identity()
+        one = first._fit.engine.identity()
+        other = fit._fit.engine.identity()
         if type(first.model) is not type(fit.model):
             kinds = f"a {type(first.model).__name__} and a {type(fit.model).__name__}"
             raise ValueError(f"{first_name} and {name} are {kinds}, which read different data. Use one class for both.")
@@ -83,8 +91,9 @@ def _check_comparable(given: Mapping[str, "Results[Any]"], what: str, weights_al
                 f"{other.conditioning}), so their likelihoods cannot be compared. Refit them alike."
             )
         if one.data != other.data:
+            sizes = f"nobs {first.model.nobs:,} and {fit.model.nobs:,}"
             raise ValueError(
-                f"{first_name} and {name} were fitted to different data (nobs {first.nobs:,} and {fit.nobs:,}), so "
+                f"{first_name} and {name} were fitted to different data ({sizes}), so "
                 "their likelihoods cannot be compared. Fit both to the same rows; missing='drop' can drop "
                 "different ones."
             )
@@ -122,13 +131,15 @@ def _hypotheses(small: Fit[Engine], large: Fit[Engine], embedded: Floats | None)
     return np.asarray(linalg.null_space((undo @ np.asarray(steps)).T, rcond=1e-7).T @ undo)
 
 
-def _tail(statistic: float, df: int, scaling: Scaling) -> float:
+def _pvalue(statistic: float, df: int, scaling: Scaling) -> float:
     """The chance of so large a scaled statistic from ``df`` hypotheses."""
-    return float(scaling.reference().sf(statistic / df) if df else statistic == 0)
+    if not df:
+        return float(statistic == 0)
+    return float(scaling.reference().sf(statistic / df))
 
 
 def _scaling(fit: Fit[Engine], rows: Floats, df: int) -> Scaling:
-    """For ``df`` hypotheses, which are rows over the working parameters."""
+    """The design effect and reference distribution of ``df`` hypotheses, which are rows over the working parameters."""
     if fit.estimate.cov_type == "nonrobust":
         return Scaling(1.0, df, np.inf)
     sandwich = fit.uncertainty.sandwich
@@ -136,7 +147,7 @@ def _scaling(fit: Fit[Engine], rows: Floats, df: int) -> Scaling:
     return scaling._replace(effect=scaling.effect * sandwich.loglik_scale)
 
 
-def lr_test(small: "Results[Any]", large: "Results[Any]") -> LikelihoodRatioTest:
+def lr_test(small: FitResults, large: FitResults) -> LikelihoodRatioTest:
     """Test a fit against a larger one that contains it.
 
     If the small model holds one parameter on its boundary (no false positives, perfect sensitivity), the p-value
@@ -162,38 +173,44 @@ def lr_test(small: "Results[Any]", large: "Results[Any]") -> LikelihoodRatioTest
     >>> ms.lr_test(held, free).df
     1
     """
-    _check_comparable({"the first model": small, "the second model": large}, "likelihood-ratio test", True)
-    df = int(large.df_model - small.df_model)
+    named = {"the first model": small, "the second model": large}
+    _check_comparable(named, "likelihood-ratio test", weights_allowed=True)
+    return _likelihood_ratio_test(small._fit, large._fit)
+
+
+def _likelihood_ratio_test(small: Fit[Engine], large: Fit[Engine]) -> LikelihoodRatioTest:
+    """The test of ``2 (large.llf - small.llf) / design effect``, for two fits to the same data."""
+    df = large.free - small.free
     if df <= 0:
-        raise not_nested(f"it has {small.df_model} free parameters, and the second has {large.df_model}")
-    embedded = _embedded(small._fit, large._fit)
+        raise not_nested(f"it has {small.free} free parameters, and the second has {large.free}")
+    embedded = _embedded(small, large)
     statistic = 2 * (large.llf - small.llf)
     if statistic < -2e-3:
         raise ValueError(
             f"The smaller model fits better (log-likelihood {small.llf:.3f} against {large.llf:.3f}). Either it is not "
             "nested in the larger, or that fit missed its maximum: refit it with start_params near the smaller's."
         )
-    scaling = _robust_scaling(small._fit, large._fit, embedded, df)
+    scaling = _robust_scaling(small, large, embedded, df)
     statistic = float(statistic / scaling.effect) if statistic > 1e-6 else 0.0
-    pvalue = _tail(statistic, df, scaling)
+    pvalue = _pvalue(statistic, df, scaling)
     distribution = scaling.describe(df)
     at_edge = np.isnan(embedded[:, 0]) if embedded is not None else np.zeros(len(large.params), dtype=bool)
-    edges = large._fit.free_among(np.eye(len(at_edge))[at_edge])
+    edges = large.free_among(np.eye(len(at_edge))[at_edge])
     if edges == 1:
         fewer = scaling.for_fewer(df)
-        pvalue = (pvalue + _tail(statistic, df - 1, fewer)) / 2
+        pvalue = (pvalue + _pvalue(statistic, df - 1, fewer)) / 2
         distribution = f"equal mixture of {fewer.describe(df - 1)} and {distribution}: the null is on a boundary"
     elif edges:
         distribution += f", which is only a guide: the null holds {edges} parameters on a boundary"
     elif embedded is None:
         distribution += "; nesting and boundaries could not be checked"
-    if large.cov_type != "nonrobust":
+    if large.estimate.cov_type != "nonrobust":
         distribution += f"; the statistic is divided by its design effect, {scaling.effect:.3g}"
     return LikelihoodRatioTest(statistic, pvalue, df, distribution)
 
 
 def _robust_scaling(small: Fit[Engine], large: Fit[Engine], embedded: Floats | None, df: int) -> Scaling:
-    """The large fit's covariance decides."""
+    """The design effect and reference distribution of the test of two fits, from the large one's covariance."""
     kinds = ["nonrobust", "HC0", "cluster"]
     if kinds.index(small.estimate.cov_type) > kinds.index(large.estimate.cov_type):
         raise ValueError(
@@ -211,7 +228,7 @@ def _robust_scaling(small: Fit[Engine], large: Fit[Engine], embedded: Floats | N
     return scaling
 
 
-def compare(fits: Mapping[Any, "Results[Any]"]) -> pd.DataFrame:
+def compare(fits: Mapping[Any, FitResults]) -> pd.DataFrame:
     """Compare fits to the same data by their information criteria. They need not be nested.
 
     Parameters
@@ -236,19 +253,21 @@ def compare(fits: Mapping[Any, "Results[Any]"]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("compare takes a dict of fits by name, such as {'null': null, 'full': full}.")
     _check_comparable({repr(name): fit for name, fit in fits.items()}, "AIC")
-    rows = [(fit.llf, fit.df_model, fit.aic, fit.bic) for fit in fits.values()]
+    rows = [(each._fit.llf, each._fit.free, each._fit.aic, each.bic) for each in fits.values()]
     table = pd.DataFrame(rows, index=list(fits), columns=["llf", "k", "aic", "bic"])
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     return table
 
 
 def wald_term(fit: Fit[Engine], term: Term) -> tuple[float, int]:
+    """Wald's statistic for a term against no effect, and its degrees of freedom."""
     if reason := fit.beyond_clusters(term.rows):
         warn(f"{term.label} has no test: {reason}", AssumptionWarning)
     return fit.wald(Constraints(term.rows, np.zeros(len(term.rows))))
 
 
 def wald_terms(fit: Fit[Engine]) -> pd.DataFrame:
+    """A row for each term: Wald's ``statistic``, its ``df`` and ``pvalue``."""
     fit.refuse_posterior("A Wald test")
     terms = list_terms(fit.layout)
     tests = [(np.nan, 0) if fit.ruled_out(term.rows, 0.0) else wald_term(fit, term) for term in terms]
@@ -270,6 +289,7 @@ class TermTest(NamedTuple):
 
 
 def lr_term(fit: Fit[Engine], term: Term, tick: Callable[[], object]) -> TermTest:
+    """The likelihood-ratio test of a term, from a fit in which it is held at no effect."""
     engine = fit.engine
     estimate = fit.estimate
     df = fit.free_among(term.rows)
@@ -283,18 +303,21 @@ def lr_term(fit: Fit[Engine], term: Term, tick: Callable[[], object]) -> TermTes
     if np.isnan(scaling.below):
         return TermTest(df, smaller.llf)
     statistic = max(2 * (fit.llf - smaller.llf), 0.0) / scaling.effect
-    return TermTest(df, smaller.llf, statistic, _tail(statistic, df, scaling))
+    return TermTest(df, smaller.llf, statistic, _pvalue(statistic, df, scaling))
 
 
 def drop_each(fit: Fit[Engine]) -> pd.DataFrame:
+    """A row for each term that is in no interaction: the fit without it, and its likelihood-ratio test."""
     fit.require_maximum("drop1")
     terms = list_terms(fit.layout)
     terms = [term for term in terms if not term.inside(terms)]
     with progress("Dropping terms") as tick:
         table = pd.DataFrame([lr_term(fit, term, tick) for term in terms], _labels(terms), TermTest._fields)
-    if (failed := table["llf"].isna() & (table["df"] > 0)).any():
+    failed = table["llf"].isna() & (table["df"] > 0)
+    if failed.any():
         warn(f"The fit without {listing(table.index[failed])} did not converge, so has no test.", ConvergenceWarning)
-    if (untested := table["pvalue"].isna() & table["llf"].notna()).any():
+    untested = table["pvalue"].isna() & table["llf"].notna()
+    if untested.any():
         warn(f"The clusters are too few to test {listing(table.index[untested])}.", AssumptionWarning)
     aic = np.nan if fit.engine.weighted else fit.aic
     change = (2 * (fit.llf - table["llf"].astype(float))).clip(lower=0.0) - 2 * table["df"]

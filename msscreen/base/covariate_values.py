@@ -32,12 +32,15 @@ def times_of(name: str, given: Any, least: float = -np.inf) -> Floats:
 
 
 def time_of(name: str, given: Any, least: float = -np.inf) -> float:
-    if len(times := times_of(name, given, least)) > 1:
+    """One time, checked. ``name`` is the argument that gave it."""
+    times = times_of(name, given, least)
+    if len(times) > 1:
         raise ValueError(f"{name} must be a single number; got {listing(times)}. Ask for each in turn.")
     return float(times[0])
 
 
 def _as_frame(at: Any) -> pd.DataFrame:
+    """The covariates of ``at``, with a row for each person."""
     if isinstance(at, Average):
         raise ValueError(
             "This takes people's own covariates in at, and no Average. That is for the tables and programmes of a "
@@ -90,7 +93,10 @@ class People:
         if block.design and block.variables and not absent:
             return block.design.matrix(self.frame)
         rows = np.tile(block.means, (len(self), 1))
-        if absent and (self.given or (len(absent) < len(block.variables) and not self._fill_in_time(block, rows))):
+        lacking = bool(absent) and self.given
+        if not self.given and 0 < len(absent) < len(block.variables):  # only the time is known
+            lacking = not self._fill_in_time(block, rows)
+        if lacking:
             if self.groups:
                 raise ValueError(
                     f"{listing(absent, 12)}, which {name} depends on, is missing for some or all of the population. "
@@ -124,21 +130,24 @@ class People:
 
         Where the blocks differ in their factors, there is only the person at the means.
         """
-        designs = {name: design for name in names if (design := self.blocks[name].design)}
-        rows = {name: design.at_each_level(self.blocks[name].means, _MOST_LEVELS) for name, design in designs.items()}
+        blocks = {name: self.blocks[name] for name in names}
+        designs = {name: block.design for name, block in blocks.items() if block.design}
+        rows = {name: design.at_each_level(blocks[name].means, _MOST_LEVELS) for name, design in designs.items()}
         rows = {name: each for name, each in rows.items() if each}
-        found = {}
-        if len(labels := {tuple(each) for each in rows.values()}) != 1:
+        labels = {tuple(each) for each in rows.values()}
+        if len(labels) != 1:
             return {"": self}
+        found = {}
         for label in labels.pop():
-            found[f": {label}"] = person = copy(self)
-            person.blocks = {**self.blocks} | {
-                name: replace(self.blocks[name], means=rows[name][label]) for name in rows
-            }
+            at_level = {name: replace(blocks[name], means=rows[name][label]) for name in rows}
+            person = copy(self)
+            person.blocks = {**self.blocks, **at_level}
+            found[f": {label}"] = person
         self.used_means |= any(each.levels is None for design in designs.values() for each in design.factors.values())
         return found
 
     def alone(self) -> Self:
+        """These people, who must be one person."""
         if len(self) > 1:
             raise ValueError(f"This is for one person, but at has {len(self)} rows. Ask for each in turn.")
         return self
@@ -178,8 +187,12 @@ class People:
         """Labels for a table with these levels within each person. A lone person needs no label of her own."""
         people = self.groups.index if self.groups else self.frame.index
         if not levels:
-            return people if len(self.frame.columns) or self.groups else pd.Index([MEANS if self.used_means else "all"])
-        every = [people.to_flat_index().rename(people.name or "at"), *levels] if len(people) > 1 else list(levels)
+            if len(self.frame.columns) or self.groups:
+                return people
+            return pd.Index([MEANS if self.used_means else "all"])
+        every = list(levels)
+        if len(people) > 1:
+            every.insert(0, people.to_flat_index().rename(people.name or "at"))
         if len(every) == 1:
             return every[0]
         # A level may itself have several.

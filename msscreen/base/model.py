@@ -35,7 +35,7 @@ FIT_OPTIONS = {
     "maxiter": """maxiter : int
         The most iterations from each start.""",
     "search": """search : bool, default True
-        Climb from several starts, since a likelihood may have several maxima. ``False`` uses the first alone.""",
+        Ascend from several starts, since a likelihood may have several maxima. ``False`` uses the first alone.""",
     "disp": """disp : bool, default True
         Show a progress bar if the fit takes long.""",
 }
@@ -52,10 +52,12 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         self.data.ynames = engine.outcome
         self.nobs = engine.nobs
         self.nparams = len(engine.names)
-        self.k_constant = self.k_extra = 0
+        self.k_constant = 0
+        self.k_extra = 0
 
     @classmethod
     def _around(cls, engine: Engine) -> Self:
+        """A model of this class for an engine that is already built."""
         model = cls.__new__(cls)
         Model.__init__(model, engine)
         return model
@@ -258,8 +260,10 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         starts = engine.starts()
         if start_params is not None:
             starts = [engine.vector(start_params, starts[0]), *starts]
+        if not search:
+            starts = starts[:1]
         with progress("Fitting", show=bool(disp)) as tick:
-            estimate, found = engine.estimate(parsed, starts if search else starts[:1], covariance, int(maxiter), tick)
+            estimate, found = engine.estimate(parsed, starts, covariance, int(maxiter), tick)
             if estimate.retvals["converged"]:
                 found += engine.review(estimate)
         return self.results_class(self, estimate.announced(found))

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 def axes(given: "Axes | None", size: tuple[float, float] = (7.0, 4.4)) -> "Axes":
-    if (ax := given) is None:
+    """The given axes, or those of a new figure of this size; without their top and right edges."""
+    ax = given
+    if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
@@ -56,6 +58,7 @@ def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") ->
 
 
 def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
+    """A forest plot of a table of ratios, on a log scale, with each row's numbers beside it."""
     from matplotlib import ticker
 
     ax = axes(given, (7.0, 1.2 + 0.38 * len(table)))
@@ -82,33 +85,32 @@ def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
 def ridge(
     sojourns: Floats,
     chances: Floats,
-    falls: Floats,
+    loglik_drops: Floats,
     contours: Mapping[float, float],
-    peaks: Floats,
-    heights: Sequence[float],
+    maxima: Sequence[tuple[Floats, float]],
     given: "Axes | None",
 ) -> "Axes":
-    """Contours of the fall in log-likelihood (chances, sojourns), and the maxima (peaks, 2) with their own falls.
+    """Contours of the drop in log-likelihood (chances, sojourns), with each maximum marked.
 
-    ``contours`` has the fall at the edge of each confidence region, by its coverage.
+    ``contours`` has the drop at the edge of each confidence region, by its coverage. Each of the ``maxima`` is a
+    sojourn time and a chance, with its own drop.
     """
     from matplotlib import ticker
 
     ax = axes(given)
     shares = list(contours)
     levels = np.sqrt(2 * np.array(list(contours.values())))
-    smooth = interpolate.RectBivariateSpline(
-        chances, np.log(sojourns), np.minimum(falls, 20 * levels[-1] ** 2), kx=2, ky=2
-    )
+    capped = np.minimum(loglik_drops, 20 * levels[-1] ** 2)
+    smooth = interpolate.RectBivariateSpline(chances, np.log(sojourns), capped, kx=2, ky=2)
     chances = np.linspace(chances[0], chances[-1], 200)
     sojourns = np.geomspace(sojourns[0], sojourns[-1], 200)
     radius = np.sqrt(2 * smooth(chances, np.log(sojourns)).clip(0.0))
     ax.contourf(sojourns, chances, radius, [-1, *levels], colors=["#6baed6", "#bdd7e7", "#eff3ff"])
     lines = ax.contour(sojourns, chances, radius, levels, colors="C0", linewidths=0.8)
     ax.clabel(lines, fmt={level: f"{share:.0%}" for level, share in zip(lines.levels, shares, strict=True)})
-    for (sojourn, chance), fall in zip(peaks, heights, strict=True):
-        label = f"another maximum, {fall:.2f} lower" if fall else "estimate"
-        ax.plot(sojourn, chance, "o" if fall else "*", color="black", clip_on=False, label=label)
+    for (sojourn, chance), drop in maxima:
+        label = f"another maximum, {drop:.2f} lower" if drop else "estimate"
+        ax.plot(sojourn, chance, "o" if drop else "*", color="black", clip_on=False, label=label)
     ax.set(xscale="log", xlabel="Mean sojourn time", ylabel="Sensitivity", xlim=sojourns[[0, -1]])
     ax.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 3, 5)), minor_formatter=ticker.NullFormatter())
     ax.xaxis.set_major_formatter("{x:g}")
@@ -117,6 +119,7 @@ def ridge(
 
 
 def panels(count: int) -> "list[Axes]":
+    """The axes of a new figure with so many panels, three to a row."""
     from matplotlib import pyplot
 
     columns = min(count, 3)
@@ -125,24 +128,23 @@ def panels(count: int) -> "list[Axes]":
     return [axes(figure.add_subplot(rows, columns, place + 1)) for place in range(count)]
 
 
-def prior_and_posterior(name: str, quantiles: Floats, levels: Floats, draws: Floats, ax: "Axes") -> None:
-    """The prior is given by its quantiles at these levels."""
+def prior_and_posterior(label: str, quantiles: Floats, levels: Floats, draws: Floats, ax: "Axes") -> None:
+    """A histogram of the draws, under the density of a prior that has these quantiles at these levels."""
     low, high = np.quantile(draws, [0.002, 0.998])
-    low, high = (
-        max(low - (high - low) / 4, min(low, quantiles[0])),
-        min(high + (high - low) / 4, max(high, quantiles[-1])),
-    )
+    margin = (high - low) / 4
+    low = max(low - margin, min(low, quantiles[0]))
+    high = min(high + margin, max(high, quantiles[-1]))
     edges = np.linspace(low, high, 41)
-    ax.stairs(
-        np.histogram(draws, edges)[0] / len(draws) / np.diff(edges), edges, fill=True, alpha=0.5, label="posterior"
-    )
+    heights = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
+    ax.stairs(heights, edges, fill=True, alpha=0.5, label="posterior")
     density = np.diff(np.interp(edges, quantiles, levels)) / np.diff(edges)
     ax.plot((edges[1:] + edges[:-1]) / 2, density, color="black", label="prior")
-    ax.set(xlabel=text(name.replace(", at ", ",\nat ")), ylabel="Density")
+    ax.set(xlabel=text(label), ylabel="Density")
     ax.locator_params(axis="x", nbins=4)
 
 
 def densities(distributions: Mapping[str, Any], given: "Axes | None") -> "Axes":
+    """The densities of some frozen distributions of sojourn time, by label."""
     ax = axes(given)
     x = np.linspace(0, max(each.ppf(0.95) for each in distributions.values()), 400)[1:]
     for (name, each), style in zip(distributions.items(), cycle(["-", "--", "-.", ":"])):
@@ -163,8 +165,11 @@ def counts(table: pd.DataFrame, ylabel: str, given: "Axes | None") -> "Axes":
         limits = np.maximum(stats.norm.interval(0.95, table["expected"], table["se"]), 0.0)
     ax.vlines(x, *limits, color="black", linewidth=1)
     ax.plot(x, table["expected"], "o", color="black", label="expected, with 95% of chance variation")
-    slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if sum(len(text(each)) for each in table.index) > 60 else {}
-    ax.set_xticks(x, [text(each) for each in table.index], **slant)
+    labels = [text(each) for each in table.index]
+    if sum(map(len, labels)) > 60:
+        ax.set_xticks(x, labels, rotation=40, ha="right")
+    else:
+        ax.set_xticks(x, labels)
     ax.set(xlabel=text(tuple(table.index.names)), ylabel=ylabel)
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=2)
     return ax
@@ -190,13 +195,14 @@ def diagram(states: Sequence[Any], arrows: Mapping[tuple[int, int], str], given:
     """States on a circle, where no arrow can pass through a third state."""
     ax = axes(given, (6.5, 5.0))
     used = sorted({state for pair in arrows for state in pair})
-    angles = np.pi * (1 - 1 / len(used) * (len(used) > 2)) - 2 * np.pi * np.arange(len(used)) / len(used)
+    first_angle = np.pi * (1 - 1 / len(used)) if len(used) > 2 else np.pi
+    angles = first_angle - 2 * np.pi * np.arange(len(used)) / len(used)
     place = dict(zip(used, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
     style = {"boxstyle": "round,pad=0.7", "facecolor": "#dce9f5", "edgecolor": "C0"}
     centred: dict[str, Any] = {"ha": "center", "va": "center"}
     boxes = {state: ax.text(x, y, text(states[state]), bbox=style, **centred) for state, (x, y) in place.items()}
     for (source, target), label in arrows.items():
-        bend = 0.15 * ((target, source) in arrows)
+        bend = 0.15 if (target, source) in arrows else 0.0
         along = place[target] - place[source]
         ends = {"patchA": boxes[source].get_bbox_patch(), "patchB": boxes[target].get_bbox_patch()}
         arrow = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}", "color": "black", **ends}

@@ -1,5 +1,6 @@
-"""The results' methods that follow the profile likelihood of a parameter or a quantity, by name."""
+"""The profile likelihood of a parameter or a derived quantity, by name: its interval, its curve, and a map of two."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, check_alpha, suggestion
+from msscreen._docs import documented
 from msscreen.base import plots
 from msscreen.base.covariate_values import At, People, times_of
 from msscreen.base.engine import Engine
@@ -17,18 +19,16 @@ from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Linked, Quantity, mi
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from msscreen.base.results import Results
-
 Quantities = Mapping[str, Callable[[People], Quantity]]
-# points on a curve, and on each side of a map
-_PLOTTED = 41
-_GRID = 21
+_PLOTTED = 41  # points on a curve
+_GRID = 21  # points on each side of a map
 _SHARES = (0.5, 0.95, 0.99)  # that a map's contours cover
 _MAPPED = 1e-3  # the alpha of the intervals that a map spans
 _MARGIN = 2.0  # a maximum this far below a limit may still shape the profile beside it
 
 
 def _named(fit: Fit[Engine], derived: Quantities, name: str, at: At) -> Quantity:
+    """The parameter, or one person's derived quantity, that has this name."""
     names = fit.engine.names
     if name in derived:
         return derived[name](fit.engine.people(at).alone())
@@ -40,31 +40,11 @@ def _named(fit: Fit[Engine], derived: Quantities, name: str, at: At) -> Quantity
     return fit.linear(np.eye(len(names))[[place]], 0.0, LOG if fit.engine.positive[place] else LINEAR)
 
 
-def profile_interval(self: "Results[Any]", name: str, alpha: float = 0.05, *, at: At = None) -> pd.Series:
-    """The profile likelihood interval: it spans every value that a likelihood-ratio test accepts.
-
-    Parameters
-    ----------
-    $name $alpha $at_one
-
-    Returns
-    -------
-    Series
-        ``estimate``, ``lower`` and ``upper``. A parameter's are on the scale of ``params``. A limit may be infinite.
-
-    Examples
-    --------
-    >>> import msscreen as ms
-    >>> counts = ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-2"), first_screen=55, interval=1)
-    >>> res = ms.ScreeningModel.from_formula(
-    ...     "event ~ 1", counts, subject="id", time="time", freq_weights="weight", initial=45
-    ... ).fit()
-    >>> res.profile_interval("sojourn_time").round(1).tolist()
-    [3.3, 2.1, 10.4]
-    """
+def profile_interval(fit: Fit[Engine], derived: Quantities, name: str, at: At, alpha: float) -> pd.Series:
+    """The ``estimate`` of a named quantity, and the ``lower`` and ``upper`` limits of its profile likelihood."""
     check_alpha(alpha)
-    quantity = _named(self._fit, self._quantities(), name, at)
-    row = self._fit.table(quantity, [name], alpha, "profile").iloc[0]
+    quantity = _named(fit, derived, name, at)
+    row = fit.table(quantity, [name], alpha, "profile").iloc[0]
     return row[["estimate", "lower", "upper"]]
 
 
@@ -93,55 +73,42 @@ def _linked(fit: Fit[Engine], quantity: Quantity) -> Linked:
     return Linked(quantity, fit.estimate, fit.engine.positive)
 
 
-def _drops(fit: Fit[Engine], linked: Linked, grid: Floats, alpha: float) -> Floats:
+def _loglik_drops(fit: Fit[Engine], linked: Linked, grid: Floats, alpha: float) -> Floats:
     """The drop in log-likelihood at each linked value, worked outwards from the estimate."""
     region = fit.uncertainty.region
     centre = linked.values.item()
-    maxima = region.maxima(region.levels(linked, alpha).item() + _MARGIN)
+    maxima = region.near_maxima(region.levels(linked, alpha).item() + _MARGIN)
     drops = np.empty(len(grid))
     last = dict[bool, Expansion]()
     for place in np.argsort(np.abs(grid - centre)):
         side = bool(grid[place] > centre)
-        last[side] = region.held(linked, grid[[place]], [last.get(side, maxima[0]), *maxima[1:]], precise=True)
-        drops[place] = last[side].drop
+        last[side] = region.profile_at(linked, grid[[place]], [last.get(side, maxima[0]), *maxima[1:]], precise=True)
+        drops[place] = last[side].loglik_drop
     return drops
 
 
 def plot_profile(
-    self: "Results[Any]",
+    fit: Fit[Engine],
+    derived: Quantities,
     name: str,
-    *,
-    at: At = None,
-    alpha: float = 0.05,
-    values: Sequence[float] | None = None,
-    ax: "Axes | None" = None,
+    at: At,
+    alpha: float,
+    values: Sequence[float] | None,
+    ax: "Axes | None",
 ) -> "Axes":
-    """Draw a profile log-likelihood.
-
-    Parameters
-    ----------
-    $name $at_one $alpha
-    values : list of float, optional
-        Where to work it out. By default, to a little beyond its interval.
-    $ax
-
-    Returns
-    -------
-    $axes
-    """
+    """Draw the profile log-likelihood of a named quantity at these ``values``, or by default around its interval."""
     check_alpha(alpha)
-    quantity = _named(fit := self._fit, self._quantities(), name, at)
+    quantity = _named(fit, derived, name, at)
     limits, ends = _span(fit, name, quantity, alpha)
     with np.errstate(all="ignore"):
-        grid = (
-            np.linspace(ends[0], ends[1], _PLOTTED)
-            if values is None
-            else np.sort(quantity.scale.link(times_of("values", values)))
-        )
+        if values is None:
+            grid = np.linspace(ends[0], ends[1], _PLOTTED)
+        else:
+            grid = np.sort(quantity.scale.link(times_of("values", values)))
     if not np.isfinite(grid).all():
         raise ValueError(f"values must lie inside the range of {name}; got {values!r}.")
     linked = _linked(fit, quantity)
-    drops = _drops(fit, linked, grid, alpha)
+    drops = _loglik_drops(fit, linked, grid, alpha)
     level = fit.uncertainty.region.levels(linked, alpha).item()
     ax = plots.axes(ax)
     shown = quantity.scale.inverse
@@ -154,23 +121,10 @@ def plot_profile(
     return ax
 
 
-def plot_ridge(self: "Results[Any]", at: At = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Map the likelihood over mean sojourn time and sensitivity, with every other parameter at its best.
-
-    With stages, the sensitivity is that of the first.
-
-    Parameters
-    ----------
-    $at_one $ax
-
-    Returns
-    -------
-    $axes
-        The contours bound the 50%, 95% and 99% confidence regions of the pair, and each maximum is marked.
-    """
-    fit = self._fit
-    names = list(self._quantities())[:2]
-    pair = [_named(fit, self._quantities(), name, at) for name in names]
+def _plot_ridge(fit: Fit[Engine], derived: Quantities, at: At, ax: "Axes | None") -> "Axes":
+    """Draw the joint confidence regions of the first two ``derived`` quantities: a mean time and a probability."""
+    names = list(derived)[:2]
+    pair = [_named(fit, derived, name, at) for name in names]
     spans = [_span(fit, name, quantity, _MAPPED) for name, quantity in zip(names, pair, strict=True)]
     sojourns = np.interp(np.linspace(0, 1, 2 * _GRID - 1), [0, 1], spans[0][1])
     chances = np.interp(np.linspace(0, 1, _GRID), [0, 1], pair[1].scale.inverse(spans[1][1]).clip(0.002, 0.998))
@@ -181,16 +135,41 @@ def plot_ridge(self: "Results[Any]", at: At = None, *, ax: "Axes | None" = None)
     region = fit.uncertainty.region
     linked = _linked(fit, Quantity(both, mixed_scale([LOG, LOGIT])))
     levels = region.joint_levels(linked, _SHARES)
-    maxima = region.maxima(levels.max() + _MARGIN)
-    tops = np.array([both(region.deviance.params(each.point)) for each in maxima])
+    starts = region.near_maxima(levels.max() + _MARGIN)
+    tops = np.array([both(region.deviance.params(each.point)) for each in starts])
     drops = np.full((len(chances), len(sojourns)), np.nan)
     for column, sojourn in enumerate(sojourns):
-        start = maxima[np.argmin(np.abs(np.log(tops[:, 0]) - sojourn))]
+        start = starts[np.argmin(np.abs(np.log(tops[:, 0]) - sojourn))]
         for row, logit in enumerate(pair[1].scale.link(chances)):
-            start = region.held(linked, np.array([sojourn, logit]), [start])
-            drops[row, column] = start.drop
-    peaks = region.peaks(levels.max() + _MARGIN)
-    tops = np.array([both(params) for _, params in peaks])
-    return plots.ridge(
-        np.exp(sojourns), chances, drops, dict(zip(_SHARES, levels, strict=True)), tops, [drop for drop, _ in peaks], ax
-    )
+            start = region.profile_at(linked, np.array([sojourn, logit]), [start])
+            drops[row, column] = start.loglik_drop
+    maxima = region.maxima(levels.max() + _MARGIN)
+    contours = dict(zip(_SHARES, levels, strict=True))
+    marked = [(both(params), drop) for drop, params in maxima]
+    return plots.ridge(np.exp(sojourns), chances, drops, contours, marked, ax)
+
+
+@documented()
+class PlotsRidge(ABC):
+    """Results whose first two derived quantities are the mean sojourn time and a sensitivity."""
+
+    _fit: Fit[Any]
+
+    @abstractmethod
+    def _quantities(self) -> Quantities: ...
+
+    def plot_ridge(self, at: At = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Map the likelihood over mean sojourn time and sensitivity, with every other parameter at its best.
+
+        With stages, the sensitivity is that of the first.
+
+        Parameters
+        ----------
+        $at_one $ax
+
+        Returns
+        -------
+        $axes
+            The contours bound the 50%, 95% and 99% confidence regions of the pair, and each maximum is marked.
+        """
+        return _plot_ridge(self._fit, self._quantities(), at, ax)

@@ -4,18 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from msscreen import _storage
 from msscreen._common import Floats, listing, refusal
 from msscreen._docs import documented
-from msscreen.base import bayesian, comparison, profiles, saving
+from msscreen.base import bayesian, comparison, profiles
+from msscreen.base.covariate_values import At
 from msscreen.base.engine import Engine
 from msscreen.base.fit import Fit
 from msscreen.base.summary import Summary, formatted
@@ -25,7 +26,7 @@ from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, Method, Quantity
 
 if TYPE_CHECKING:
-    from msscreen.base.model import Model
+    from matplotlib.axes import Axes
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine)
 Sections = list[tuple[str, pd.DataFrame]]
@@ -55,14 +56,15 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     _fit_class: ClassVar[type[Fit[Any]]] = Fit
 
-    def __init__(self, model: "Model[Any]", estimate: Estimate, outline: Outline | None = None) -> None:
+    def __init__(self, model: GenericLikelihoodModel, estimate: Estimate, outline: Outline | None = None) -> None:
         self.model = model
         self._fit: Fit[AnyEngine] = self._fit_class(model._engine, estimate, outline)
         self.params = pd.Series(estimate.params.copy(), index=model.exog_names, dtype=float)
         self.nobs = model.nobs
         self.k_constant = 0
         self.scale = 1.0
-        self.df_model, self.df_resid = self._fit.free, model.nobs - self._fit.free
+        self.df_model = self._fit.free
+        self.df_resid = model.nobs - self._fit.free
         self.cov_type = estimate.cov_type
         self.mle_retvals = {"converged": False, **estimate.retvals}
 
@@ -93,16 +95,15 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     __reduce__ = _storage.reduce
     initialize = refusal("Results do not change once they are made. For other values, use model.fix(params).")
     t_test_pairwise = refusal("Write each comparison of two levels for t_test, or test them all with wald_test_terms.")
-    profile_interval = profiles.profile_interval
-    plot_profile = profiles.plot_profile
-    draws = property(bayesian.draws)
-    to_arviz = bayesian.to_arviz
-    plot_posterior = bayesian.plot_posterior
 
     def __repr__(self) -> str:
-        state = f"log-likelihood {self.llf:.2f}" if self._fit.estimate.fitted else "not fitted"
-        if (draws := self._fit.uncertainty.draws) is not None:
+        draws = self._fit.uncertainty.draws
+        if draws is not None:
             state = f"{len(draws):,} posterior draws"
+        elif self._fit.estimate.fitted:
+            state = f"log-likelihood {self.llf:.2f}"
+        else:
+            state = "not fitted"
         return f"<{type(self).__name__}: {len(self.params)} parameters, {state}>"
 
     @property
@@ -159,12 +160,13 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
                     f"r_matrix needs a column for each of {len(self.params)} parameters; got {rows.shape}."
                 )
             return self._fit.uncertainty.covariance(rows)
-        table = pd.DataFrame(
-            self._fit.uncertainty.covariance(np.eye(len(self.params))), self.params.index, self.params.index
-        )
+        covariance = self._fit.uncertainty.covariance(np.eye(len(self.params)))
+        table = pd.DataFrame(covariance, self.params.index, self.params.index)
         if column is None:
             return table
-        return (table.iloc if np.asarray(column).dtype.kind in "iu" else table.loc)[column, column]
+        if np.asarray(column).dtype.kind in "iu":
+            return table.iloc[column, column]
+        return table.loc[column, column]
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -202,6 +204,55 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         """
         table = self._fit.table(self._fit.parameters(), self.params.index, alpha, method)
         return table[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def profile_interval(self, name: str, alpha: float = 0.05, *, at: At = None) -> pd.Series:
+        """The profile likelihood interval: it spans every value that a likelihood-ratio test accepts.
+
+        Parameters
+        ----------
+        $name $alpha $at_one
+
+        Returns
+        -------
+        Series
+            ``estimate``, ``lower`` and ``upper``. A parameter's are on the scale of ``params``. A limit may be
+            infinite.
+
+        Examples
+        --------
+        >>> import msscreen as ms
+        >>> counts = ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-2"), first_screen=55, interval=1)
+        >>> res = ms.ScreeningModel.from_formula(
+        ...     "event ~ 1", counts, subject="id", time="time", freq_weights="weight", initial=45
+        ... ).fit()
+        >>> res.profile_interval("sojourn_time").round(1).tolist()
+        [3.3, 2.1, 10.4]
+        """
+        return profiles.profile_interval(self._fit, self._quantities(), name, at, alpha)
+
+    def plot_profile(
+        self,
+        name: str,
+        *,
+        at: At = None,
+        alpha: float = 0.05,
+        values: Sequence[float] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw a profile log-likelihood.
+
+        Parameters
+        ----------
+        $name $at_one $alpha
+        values : list of float, optional
+            Where to work it out. By default, to a little beyond its interval.
+        $ax
+
+        Returns
+        -------
+        $axes
+        """
+        return profiles.plot_profile(self._fit, self._quantities(), name, at, alpha, values, ax)
 
     def t_test(self, r_matrix: Hypotheses) -> ContrastResults:
         """A z test of each linear hypothesis.
@@ -296,6 +347,39 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         """
         return comparison.lr_test(restricted, self)
 
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The draws of ``fit_bayes``: a row for each, of equal weight, and a column for each parameter."""
+        return bayesian.posterior_draws(self._fit.estimate, self.params.index)
+
+    def to_arviz(self) -> Mapping[str, Any]:
+        """The draws of ``fit_bayes`` for ArviZ, as one chain. It needs the ``bayes`` extra.
+
+        They are not a Markov chain, so R-hat does not apply. Their effective size is in ``mle_retvals``.
+
+        Returns
+        -------
+        arviz.InferenceData, or from ArviZ 1 an xarray.DataTree
+        """
+        return bayesian.to_arviz(self._fit.estimate, self.params.index)
+
+    def plot_posterior(self, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw a posterior of ``fit_bayes`` over its prior, to show what the data added.
+
+        Parameters
+        ----------
+        name : str, optional
+            A quantity that has a prior, as the summary lists them. By default each gets a panel, up to twelve.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw the one that is named. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn on, or the first of them. ``.figure`` has them all.
+        """
+        return bayesian.plot_posterior(self._fit.estimate, name, ax)
+
     def _criteria(self) -> list[tuple[str, str]]:
         """What the summary says of the height of the fit."""
         if self._engine.weighted:
@@ -303,6 +387,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         return [("Log-likelihood", f"{self.llf:.2f}"), ("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
+        """The summary's lines on the fit itself: its height, constraints, convergence and kind of errors."""
         estimate = self._fit.estimate
         engine = self._engine
         if self._fit.bayesian:
@@ -314,7 +399,9 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         if not estimate.fitted:
             return [*facts, ("Fit", "not fitted: the parameters were fixed at chosen values")]
         converged = "converged" if self._fit.converged else "DID NOT CONVERGE"
-        errors = _ERRORS[self.cov_type] + (f" ({self._fit.clusters:,} clusters)" if self._fit.clusters else "")
+        errors = _ERRORS[self.cov_type]
+        if self._fit.clusters:
+            errors += f" ({self._fit.clusters:,} clusters)"
         return [*facts, ("Fit", converged), ("Standard errors", errors)]
 
     def _quoted_table(self, quantities: Mapping[Any, Quantity], alpha: float) -> tuple[pd.DataFrame, list[str]]:
@@ -353,7 +440,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         fit = self._fit
         estimate = self._fit.estimate
         table = fit.table(fit.parameters(), self.params.index, alpha).assign(se=self.bse)
-        if (pvalues := fit.uncertainty.pvalues(fit.testable, None)) is not None:
+        pvalues = fit.uncertainty.pvalues(fit.testable, None)
+        if pvalues is not None:
             table["pvalue"] = pd.Series(pvalues, table.index[fit.testable])
         sections = [(heading, table.loc[names]) for heading, names in self._parameter_groups().items() if names]
         derived, notes = self._derived(alpha)
@@ -364,22 +452,29 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
             notes.insert(0, f"Estimates are posterior medians, with {level} credible intervals.")
         elif fit.converged:
             notes.insert(0, f"The {level} confidence intervals and the p-values are {fit.uncertainty.describe()}.")
+        own_title = f"{type(self.model).__name__} results"
+        if not estimate.fitted:
+            own_title += " (not fitted)"
         return Summary(
-            title or f"{type(self.model).__name__} results" + ("" if estimate.fitted else " (not fitted)"),
+            title or own_title,
             self._facts() + self._fit_facts(),
             [(heading, formatted(content)) for heading, content in sections + derived if len(content)],
             [*notes, *(f"Warning: {note}" for note in estimate.notes)],
         )
 
     def _summary_tables(self) -> None:
+        """Work out every interval that the summary shows, so that a fit without its data can repeat them."""
         self.conf_int()
         self._derived(0.05)
 
     def _without_data(self) -> "Results[AnyEngine]":
+        """A copy that holds no subject's record, and an outline of the likelihood in their place."""
         engine = self._engine
         estimate = self._fit.estimate
         model = type(self.model)(**engine.state_without_data())
-        retvals = estimate.retvals | ({"clusters": self._fit.clusters} if self._fit.clusters else {})
+        retvals = dict(estimate.retvals)
+        if self._fit.clusters:
+            retvals["clusters"] = self._fit.clusters
         llf = self.llf if engine.has_data else estimate.llf
         outline = self._fit.uncertainty.outline(self._summary_tables, self._fit.testable)
         return type(self)(model, replace(estimate, llf=llf, clusters=None, retvals=retvals), outline)
@@ -399,7 +494,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         remove_data : bool, default False
             Leave out every subject's record.
         """
-        saving.save(self._without_data() if remove_data else self, path)
+        _storage.write_file(self._without_data() if remove_data else self, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Results[Any]":
@@ -413,4 +508,4 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         -------
         results
         """
-        return saving.load(path)
+        return cast("Results[Any]", _storage.read_file(path))

@@ -21,20 +21,32 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+_STYLE = (
+    "<style>table.msscreen td {text-align: right} "
+    "table.msscreen tbody th, table.msscreen-facts td {text-align: left}</style>"
+)
 
 
 def number(value: float, digits: int = 4) -> str:
     """So many significant digits, or all of a large number's whole ones."""
     if np.isnan(value):
         return "-"
-    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:#.{digits}g}".removesuffix(".")
+    if 10**digits - 0.5 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:#.{digits}g}".removesuffix(".")
+
+
+def _pvalue(value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def formatted(table: pd.DataFrame, digits: int = 4) -> pd.DataFrame:
     """A table of numbers as text."""
     text = table.map(lambda value: value if isinstance(value, str) else number(value, digits))
     if "pvalue" in table:
-        text["pvalue"] = ["-" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table["pvalue"]]
+        text["pvalue"] = [_pvalue(value) for value in table["pvalue"]]
     return text
 
 
@@ -42,8 +54,15 @@ def _latex(text: object) -> str:
     return "".join(_LATEX.get(character, character) for character in " ".join(str(text).split()))
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    return [["", *map(str, table.columns)], *([*map(str, row)] for row in table.itertuples())]
+def _strings(table: pd.DataFrame) -> pd.DataFrame:
+    """A table whose cells and labels are all strings, with one unnamed level on each axis."""
+    return pd.DataFrame(table.map(str).to_numpy(), [*map(str, table.index)], [*map(str, table.columns)])
+
+
+def _text_lines(table: pd.DataFrame, label_width: int) -> list[str]:
+    """A table of strings as lines, with at least two spaces between columns."""
+    padded = table.rename(index=lambda label: label.ljust(label_width), columns=" {}".format)
+    return list(padded.to_string(col_space=dict.fromkeys(padded.columns, 10), justify="right").split("\n"))
 
 
 @_storage.storable
@@ -70,12 +89,9 @@ class Summary:
         -------
         str
         """
-        grids = [_cells(table) for table in self.tables]
-        label = max((len(row[0]) for grid in grids for row in grid), default=0)
-        blocks = []
-        for grid in grids:
-            widths = [max(11, *(len(cell) + 2 for cell in column)) for column in list(zip(*grid, strict=True))[1:]]
-            blocks.append([row[0].ljust(label) + "".join(map(str.rjust, row[1:], widths)) for row in grid])
+        tables = [_strings(table) for table in self.tables]
+        label_width = max((len(label) for table in tables for label in table.index), default=0)
+        blocks = [_text_lines(table, label_width) for table in tables]
         width = max(78, *(len(block[0]) for block in blocks), 0)
         indent = max((len(name) + 3 for name, _ in self.facts), default=0)
         lines = [self.title, "=" * width]
@@ -95,18 +111,12 @@ class Summary:
         -------
         str
         """
-
-        def row(cells: Sequence[str], tag: str = "td", align: str = "right") -> str:
-            rest = "".join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells[1:])
-            return f'<tr><th style="text-align:left">{html.escape(cells[0])}</th>{rest}</tr>'
-
-        def table(caption: str, rows: Sequence[str]) -> str:
-            return "\n".join([f"<table><caption>{html.escape(caption)}</caption>", *rows, "</table>"])
-
-        parts = [table(self.title, [row(fact, align="left") for fact in self.facts])]
+        facts = pd.DataFrame(self.facts, columns=["name", "value"]).set_index("name")
+        parts = [_STYLE, f"<h4>{html.escape(self.title)}</h4>"]
+        parts.append(_strings(facts).to_html(header=False, border=0, classes="msscreen msscreen-facts"))
         for heading, content in self.sections:
-            head, *body = _cells(content)
-            parts.append(table(heading, [row(head, "th"), *map(row, body)]))
+            parts.append(f"<h5>{html.escape(heading)}</h5>")
+            parts.append(_strings(content).to_html(border=0, classes="msscreen", justify="right"))
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
 
     def as_latex(self) -> str:
@@ -129,7 +139,8 @@ class Summary:
 
         parts = [table(self.title, r"lp{0.65\linewidth}", self.facts)]
         for heading, content in self.sections:
-            head, *body = _cells(content)
+            head = ["", *content.columns]
+            body = list(content.itertuples())
             parts.append(table(heading, "l" + "r" * content.shape[1], [head], body))
         return "\n\n".join(parts + [rf"\noindent {_latex(note)}" for note in self.notes])
 

@@ -35,10 +35,11 @@ class Order(NamedTuple):
     levels: Bools  # (parameters,): whoever says what these are has chosen the labels herself
 
     def unless_chosen(self, given: Floats) -> "Order | None":
-        """``given`` has a row for each of her constraints or priors."""
+        """This order, or None if the user has chosen the labels. ``given`` has a row for each constraint or prior."""
         return None if given[:, self.levels].any() else self
 
     def holds(self, params: Floats) -> Bools:
+        """Whether each row of parameters is in this order."""
         return np.asarray(~(params @ self.rows.T < 0).any(axis=-1))
 
 
@@ -51,19 +52,21 @@ class Edges(NamedTuple):
 
 
 def to_working(params: Floats, positive: Bools) -> Floats:
+    """The parameters, with those that must be positive replaced by their logs."""
     return np.where(positive, np.log(np.where(positive, params, 1.0)), params)
 
 
 def from_working(working: Floats, positive: Bools) -> Floats:
+    """The parameters at these working values: the inverse of ``to_working``."""
     return np.where(positive, np.exp(np.clip(working, -600, 600)), working)
 
 
 def leverage(design: Floats) -> Floats:
-    """How unusual each row is: 1 on average."""
+    """How unusual each row is: the diagonal of the hat matrix ``X inv(X'X) X'``, scaled to average 1."""
     scaled = design / np.abs(design).max(axis=0, initial=1e-300)
-    spread, axes = np.linalg.eigh(np.einsum("ij,ik->jk", scaled, scaled))
-    keep = spread > 1e-13 * spread.max(initial=0.0)
-    whitened = np.einsum("ij,jk->ik", scaled, axes[:, keep] / np.sqrt(spread[keep]))
+    eigenvalues, axes = np.linalg.eigh(np.einsum("ij,ik->jk", scaled, scaled))
+    keep = eigenvalues > 1e-13 * eigenvalues.max(initial=0.0)
+    whitened = np.einsum("ij,jk->ik", scaled, axes[:, keep] / np.sqrt(eigenvalues[keep]))
     result: Floats = np.einsum("ij,ij->i", whitened, whitened) * len(design) / max(keep.sum(), 1)
     return result
 
@@ -117,20 +120,22 @@ class Space:
         self.positive = geometry.positive
         self.order = geometry.order and geometry.order.unless_chosen(constraints.matrix)
         working = on_working_scale(constraints, geometry.names, geometry.positive)
-        working = working.plus(*held) if held else working
+        if held:
+            working = working.plus(*held)
         self.offset, free = solve_constraints(working)
-        self.cap = np.where(working[0].any(axis=0), np.inf, geometry.cap)  # a constraint overrides it
+        self.cap = np.where(working.matrix.any(axis=0), np.inf, geometry.cap)  # a constraint overrides it
         metric = (geometry.rows * geometry.weight[:, None]) @ free
         scale = np.maximum(np.linalg.norm(metric, axis=0), 1e-300)
         padded = np.vstack([metric / scale, np.zeros((max(len(scale) - len(metric), 0), len(scale)))])
-        _, spread, axes = np.linalg.svd(padded, full_matrices=False)
-        if (null := spread < 1e-9).any():
+        _, singular_values, axes = np.linalg.svd(padded, full_matrices=False)
+        null = singular_values < 1e-9
+        if null.any():
             involved = np.abs(free) @ (np.abs(axes[null]).max(axis=0) > 1e-6) > 0
             raise ValueError(
                 f"The columns behind {listing(np.array(geometry.names)[involved], 12)} are collinear: one is constant, "
                 "or a combination of the others, on the rows that the likelihood reads. Drop one from the formula."
             )
-        self.basis: Floats = (free / scale) @ (axes.T / spread @ axes)
+        self.basis: Floats = (free / scale) @ (axes.T / singular_values @ axes)
         self.rows: Floats = geometry.rows @ self.basis
         self._base: Floats = geometry.offset + geometry.rows @ self.offset
 
@@ -139,6 +144,7 @@ class Space:
         return int(self.basis.shape[1])
 
     def params(self, point: Floats) -> Floats:
+        """The model's parameters at a point."""
         return from_working(np.clip(self.offset + self.basis @ point, -self.cap, self.cap), self.positive)
 
     def locate(self, params: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""A maximum, examined: is it one, how sharp is it, and in which directions is the likelihood flat?"""
+"""A maximum, examined: is it one, how sharp is it, where is the likelihood flat, and what must the user be told?"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -7,12 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from msscreen._common import Bools, Floats
+from msscreen._common import Bools, Floats, listing
 from msscreen._storage import storable
-from msscreen.exceptions import Finding, warn
+from msscreen.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    Finding,
+    IdentificationWarning,
+    MultipleMaximaWarning,
+    warn,
+)
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.objective import Objective
-from msscreen.fitting.optimise import SAME_HEIGHT, Peak, Surface, climb, find_peaks, settle
+from msscreen.fitting.optimise import SAME_HEIGHT, LocalMaximum, Surface, ascend, find_maxima, settle
 from msscreen.formula.constraints import Constraints
 
 _CONVERGED = 1e-5  # twice the log-likelihood that a Newton step would still gain
@@ -26,14 +33,26 @@ CLOSE = float(stats.chi2.ppf(0.99, 2)) / 2
 class Marginal(NamedTuple):
     """One quantity that has a prior."""
 
-    name: str
+    name: str  # "quantity", or "quantity, at where": saved files hold the two as one
     prior: str
     quantiles: Floats  # the prior's, at even steps from 0.05% to 99.95%
     draws: Floats
 
+    @property
+    def quantity(self) -> str:
+        """The name under which the prior is given."""
+        return self.name.partition(", at ")[0]
+
+    @property
+    def where(self) -> str:
+        """For whom and when the quantity holds; empty if it is the same for all."""
+        return self.name.partition(", at ")[2]
+
 
 @storable
 class Posterior(NamedTuple):
+    """Draws of equal weight, and each prior beside the draws of its quantity."""
+
     draws: Floats  # (draws, parameters)
     marginals: list[Marginal]
 
@@ -64,6 +83,11 @@ class Estimate:
         """A square root of the covariance. Saved files call it ``spread``."""
         return self.spread
 
+    @property
+    def plain_cov_root(self) -> Floats | None:
+        """A square root of a robust fit's covariance without its sandwich. Saved files call it ``plain_spread``."""
+        return self.plain_spread
+
     def announced(self, found: Sequence[Finding]) -> "Estimate":
         """Give these warnings, and keep them for the summary."""
         for message, category in found:
@@ -76,10 +100,12 @@ class Estimate:
         return loads(rows @ self.basis, directions)
 
     def undetermined(self, rows: Floats) -> Bools:
+        """Which linear combinations of the working parameters are on a boundary, or not identified."""
         return self.depends_on(rows, self.boundary) | self.depends_on(rows, self.unidentified)
 
 
 def loads(rows: Floats, directions: Floats | None, least: float = 1e-3) -> Bools:
+    """Which rows have more than the ``least`` share of their length along some orthonormal directions."""
     if directions is None:
         return np.zeros(len(rows), dtype=bool)
     result: Bools = np.linalg.norm(rows @ directions, axis=1) > least * np.linalg.norm(rows, axis=1) + 1e-300
@@ -87,9 +113,11 @@ def loads(rows: Floats, directions: Floats | None, least: float = 1e-3) -> Bools
 
 
 class Examined(NamedTuple):
-    peak: Peak
+    """A local maximum, with the directions around it sorted by how the likelihood behaves along them."""
+
+    maximum: LocalMaximum
     converged: bool
-    spread: Floats
+    cov_root: Floats  # (coordinates, sharp directions): a square root of the plain covariance
     boundary: Floats
     unidentified: Floats
     weak: Floats  # directions with a finite but useless standard error
@@ -103,18 +131,19 @@ def maximise(
     objective = objective.condensed()
     surface = Surface(objective, space, tick)
     pilot = Surface(objective.pilot(), space, tick)
-    peaks = find_peaks(surface, pilot, starts, maxiter, CLOSE)
+    maxima = find_maxima(surface, pilot, starts, maxiter, CLOSE)
     examined = []
-    for peak in reversed([peak for peak in peaks if peak.llf > peaks[0].llf - CLOSE]):
-        if len(peaks) > 1:
-            objective.calibrate(space.params(peak.point))
-            peak.llf, peak.gradient = surface(peak.point)
-        examined.append(examine(surface, pilot, peak, maxiter))
-    best, *others = sorted(examined, key=lambda each: -each.peak.llf)
+    close = [maximum for maximum in maxima if maximum.llf > maxima[0].llf - CLOSE]
+    for maximum in reversed(close):
+        if len(maxima) > 1:
+            objective.calibrate(space.params(maximum.point))
+            maximum.llf, maximum.gradient = surface(maximum.point)
+        examined.append(examine(surface, pilot, maximum, maxiter))
+    best, *others = sorted(examined, key=lambda each: -each.maximum.llf)
     if best.converged and best.boundary.shape[1]:
         best = _off_the_edge(surface, pilot, best, maxiter)
-    best.peak.twins = peaks[0].twins
-    rivals = [each for each in others if each.converged and SAME_HEIGHT < best.peak.llf - each.peak.llf < CLOSE]
+    best.maximum.twins = maxima[0].twins
+    rivals = [each for each in others if each.converged and SAME_HEIGHT < best.maximum.llf - each.maximum.llf < CLOSE]
     return best, rivals, surface.calls
 
 
@@ -124,7 +153,7 @@ def _off_the_edge(surface: Surface, pilot: Surface, best: Examined, maxiter: int
     Such a ridge shows, away from the edge, as a direction in which no subject's likelihood changes.
     """
     space = surface.space
-    point = best.peak.point
+    point = best.maximum.point
     excess = space.excess(point)
     rows = space.rows[excess != 0] @ best.boundary
     excess = excess[excess != 0]
@@ -132,50 +161,56 @@ def _off_the_edge(surface: Surface, pilot: Surface, best: Examined, maxiter: int
     information = pilot.information(inside)
     if _unscored(information).shape[1] <= best.unidentified.shape[1]:
         return best
-    peak = climb(surface, inside, information + np.eye(space.size), maxiter)  # damped, or it would slide out again
-    if peak is not None and peak.llf > best.peak.llf - 1e-5:
-        other = examine(surface, pilot, settle(surface, peak, maxiter, surface.objective.calibrate), maxiter)
+    maximum = ascend(surface, inside, information + np.eye(space.size), maxiter)  # damped, or it would slide out again
+    if maximum is not None and maximum.llf > best.maximum.llf - 1e-5:
+        maximum = settle(surface, maximum, maxiter, surface.objective.calibrate)
+        other = examine(surface, pilot, maximum, maxiter)
         if other.converged and other.unidentified.shape[1] > best.unidentified.shape[1]:
             return other
     return best
 
 
 def _unscored(information: Floats) -> Floats:
+    """Orthonormal directions in which no unit's likelihood changes: the null space of the information."""
     size, axes = np.linalg.eigh(information)
     return axes[:, size < 1e-7 + 1e-12 * size.max(initial=0.0)]
 
 
-def examine(surface: Surface, pilot: Surface, peak: Peak, maxiter: int) -> Examined:
-    """Take the Hessian, and finish with Newton's method. Only a point that passes both checks has converged."""
+def examine(surface: Surface, pilot: Surface, maximum: LocalMaximum, maxiter: int) -> Examined:
+    """Take the Hessian, finish with Newton's method, and sort the directions into sharp and flat.
+
+    With gradient ``g`` and Hessian ``-H``, a point has converged if, across the flat directions, ``H`` is positive and
+    ``g' inv(H) g`` is negligible; and if along them the likelihood no longer creeps up.
+    """
     space = surface.space
     for attempt in range(8):
-        curvature = surface.curvature(peak, central=attempt > 1)
+        curvature = surface.curvature(maximum, central=attempt > 1)
         if pilot.objective is not surface.objective:
-            pilot.objective.tune(space.params(peak.point))
-        flat, size, axes = _split_flat(surface, pilot.information(peak.point), curvature)
-        step = axes @ (axes.T @ peak.gradient / np.abs(size))
+            pilot.objective.tune(space.params(maximum.point))
+        flat, size, axes = _split_flat(surface, pilot.information(maximum.point), curvature)
+        step = axes @ (axes.T @ maximum.gradient / np.abs(size))
         saddle = size.min(initial=0.0) < 0
-        creep = np.abs(flat.T @ peak.gradient) / space.reach(flat)
-        converged = bool(not saddle and peak.gradient @ step < _CONVERGED and creep.max(initial=0.0) < 1e-4)
-        if converged or peak.iterations >= maxiter or attempt == 7:
+        creep = np.abs(flat.T @ maximum.gradient) / space.reach(flat)
+        converged = bool(not saddle and maximum.gradient @ step < _CONVERGED and creep.max(initial=0.0) < 1e-4)
+        if converged or maximum.iterations >= maxiter or attempt == 7:
             break
-        start = peak.point
+        start = maximum.point
         if saddle:
-            start = start + axes[:, 0] * np.copysign(0.1 / space.reach(axes[:, 0]), axes[:, 0] @ peak.gradient)
-        higher = climb(surface, start, curvature, maxiter - peak.iterations - 1)
-        if higher is None or higher.llf < peak.llf - 1e-9:
-            peak.iterations += 1
+            start = start + axes[:, 0] * np.copysign(0.1 / space.reach(axes[:, 0]), axes[:, 0] @ maximum.gradient)
+        higher = ascend(surface, start, curvature, maxiter - maximum.iterations - 1)
+        if higher is None or higher.llf < maximum.llf - 1e-9:
+            maximum.iterations += 1
             continue
-        higher.iterations += peak.iterations + 1
-        peak = higher
-    if converged and peak.gradient @ step > 1e-10:
-        llf, gradient = surface(peak.point + step)
-        if llf >= peak.llf - 1e-13 * abs(llf):
-            peak = Peak(peak.point + step, llf, gradient, curvature, peak.iterations, True)
-    rising = axes[:, 0] if saddle else step + flat @ (flat.T @ peak.gradient)
+        higher.iterations += maximum.iterations + 1
+        maximum = higher
+    if converged and maximum.gradient @ step > 1e-10:
+        llf, gradient = surface(maximum.point + step)
+        if llf >= maximum.llf - 1e-13 * abs(llf):
+            maximum = LocalMaximum(maximum.point + step, llf, gradient, curvature, maximum.iterations, reached=True)
+    rising = axes[:, 0] if saddle else step + flat @ (flat.T @ maximum.gradient)
     weak = axes[:, size / space.reach(axes) ** 2 < _WEAK]
-    boundary, unidentified = space.split_by_saturation(peak.point, flat)
-    return Examined(peak, converged, axes / np.sqrt(np.abs(size)), boundary, unidentified, weak, rising[:, None])
+    boundary, unidentified = space.split_by_saturation(maximum.point, flat)
+    return Examined(maximum, converged, axes / np.sqrt(np.abs(size)), boundary, unidentified, weak, rising[:, None])
 
 
 def _split_flat(surface: Surface, information: Floats, curvature: Floats) -> tuple[Floats, Floats, Floats]:
@@ -194,8 +229,59 @@ def _split_flat(surface: Surface, information: Floats, curvature: Floats) -> tup
     return np.hstack([flat, axes[:, level]]), size[~level], axes[:, ~level]
 
 
-def sandwich(spread: Floats, middle: Floats) -> Floats:
-    """A square root of the robust covariance, from that of the plain one and the products of the scores along it."""
-    size, axes = np.linalg.eigh(middle)
-    result: Floats = spread @ (axes * np.sqrt(np.maximum(size, 0.0)))
+def sandwich(cov_root: Floats, meat: Floats) -> Floats:
+    """A square root of the robust covariance ``R M R'``.
+
+    ``R`` is a root of the plain covariance, and the meat ``M`` sums the squares and products of the scores times ``R``.
+    """
+    size, axes = np.linalg.eigh(meat)
+    result: Floats = cov_root @ (axes * np.sqrt(np.maximum(size, 0.0)))
     return result
+
+
+def findings(space: Space, best: Examined, rivals: Sequence[Examined]) -> list[Finding]:
+    """The warnings that a maximum calls for: no convergence, a boundary, weak or no identification, or a rival."""
+    names = np.array(space.geometry.names)
+
+    def named(directions: Floats, least: float = 1e-3) -> str:
+        lengths = np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+        return listing(names[loads(space.basis, directions / lengths, least)], 12)
+
+    if not best.converged:
+        message = (
+            f"The fit did not converge in {best.maximum.iterations} iterations: the likelihood still rises along "
+            f"{named(best.rising, 0.1) or listing(names, 12)}. These are not maximum likelihood estimates, and have no "
+            "standard errors. Raise maxiter; if that does not help, simplify those blocks or hold one with ms.Fixed."
+        )
+        return [(message, ConvergenceWarning)]
+    found: list[Finding] = []
+    if best.boundary.shape[1]:
+        message = (
+            f"The estimate of {named(best.boundary)} is on its boundary: a probability of 0 or 1, a rate of 0 or "
+            "infinity, or an extreme shape, for some or all subjects. It has no standard error, and the others' are "
+            "those with it held there; the intervals allow for it. If a rare level is the cause, merge it into another."
+        )
+        found.append((message, BoundaryWarning))
+    if best.unidentified.shape[1]:
+        message = (
+            f"The data cannot identify {named(best.unidentified)}: other values fit equally well, so these are "
+            "arbitrary and have no standard errors. Hold one with ms.Fixed or fit_constrained, or simplify the model."
+        )
+        found.append((message, IdentificationWarning))
+    if best.weak.shape[1]:
+        message = (
+            f"The data barely identify {named(best.weak, 0.1)}, so the intervals are wide, and the standard errors "
+            "mean little. To narrow them, hold one at an outside estimate with ms.Fixed or fit_constrained."
+        )
+        found.append((message, IdentificationWarning))
+    for rival in rivals[:1]:
+        apart = (rival.maximum.point - best.maximum.point)[:, None]
+        moved = loads(space.basis, apart / np.linalg.norm(apart), 0.1)
+        there = zip(names[moved][:8], space.params(rival.maximum.point)[moved], strict=False)
+        message = (
+            f"A second maximum is only {best.maximum.llf - rival.maximum.llf:.2f} lower in log-likelihood, at "
+            f"{', '.join(f'{name} = {value:.3g}' for name, value in there)}. The higher one is returned. The "
+            "intervals allow for both, and the standard errors do not. See mle_retvals['other_maxima']."
+        )
+        found.append((message, MultipleMaximaWarning))
+    return found

@@ -14,7 +14,7 @@ from msscreen._common import Bools, Floats
 from msscreen.fitting.coordinates import Edges, Geometry, Space
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
-from msscreen.fitting.optimise import Peak, Surface
+from msscreen.fitting.optimise import LocalMaximum, Surface
 
 _PILOT_SIZE = 300  # subjects with each outcome
 _CORRECTED = 1.5  # in the predictors: about how far a correction of the pilot reaches
@@ -46,7 +46,7 @@ class Expansion(NamedTuple):
     """The log-likelihood around one point, to second order."""
 
     point: Floats
-    drop: float  # below the maximum
+    loglik_drop: float  # the log-likelihood at the estimate, less that here
     gradient: Floats
     curvature: Floats  # a positive estimate of minus the Hessian
     measured: Floats  # where that was last measured, and not just updated
@@ -55,6 +55,8 @@ class Expansion(NamedTuple):
 
 
 class Deviance:
+    """The drop in log-likelihood, ``llf(estimate) - llf(point)``, which is half the likelihood-ratio statistic."""
+
     def __init__(self, model: Estimable, estimate: Estimate, cov_root: Floats) -> None:
         """``cov_root`` is that of the plain covariance, whatever the fit's standard errors are."""
         self.tick: Callable[[], object] = lambda: None
@@ -69,12 +71,14 @@ class Deviance:
         self._cov_root = cov_root
         self._sharp = cov_root @ undo
         self._by_pilot = lru_cache(_REMEMBERED)(self._pilot_drop)
-        self._by_everybody = lru_cache(_REMEMBERED)(self._whole_drop)
+        self._by_whole = lru_cache(_REMEMBERED)(self._whole_drop)
 
     def params(self, point: Floats) -> Floats:
+        """The model's parameters at a point."""
         return self.space.params(self.origin + point)
 
     def locate(self, params: Floats) -> Floats:
+        """The point of some parameters."""
         return self.space.locate(params) - self.origin
 
     def edges(self, point: Floats) -> Edges:
@@ -87,6 +91,7 @@ class Deviance:
 
     @cached_property
     def _top(self) -> float:
+        """The log-likelihood at the estimate."""
         self.whole.objective.calibrate(self.space.params(self.origin))
         return self.whole(self.origin, gradient=False)[0]
 
@@ -104,16 +109,17 @@ class Deviance:
         matched = Surface(objective.reweighted(np.clip(1 - change, 0.2, 5.0)), self.space, self.whole.tick)
         matched.objective.calibrate(params)
         height, gradient = matched(self.origin)
-        curvature = matched.curvature(Peak(self.origin, height, gradient, self.curvature))
+        curvature = matched.curvature(LocalMaximum(self.origin, height, gradient, self.curvature))
         return matched, height, self._sharp @ gradient, self._sharp @ curvature @ self._sharp - self.curvature
 
     def _tuned(self, surface: Surface, point: Floats) -> tuple[float, Floats]:
+        """The log-likelihood and its gradient, at a resolution that suits the point."""
         surface.objective.tune(self.params(point))
         return surface(self.origin + point)
 
     def exact(self, point: Floats) -> tuple[float, Floats, float]:
         """The drop, the gradient of the log-likelihood, and an error of 0."""
-        return self._by_everybody(point.tobytes())
+        return self._by_whole(point.tobytes())
 
     def _whole_drop(self, coordinates: bytes) -> tuple[float, Floats, float]:
         top = self._top
@@ -152,7 +158,7 @@ class Deviance:
         return drop, gradient - change_slope, float(_PILOT_ERROR * uncorrected)
 
     def rough_from(self, known: Expansion) -> Evaluate:
-        """``rough``, tilted to agree with what is known of one point. Near there its error is that point's."""
+        """A function like ``rough``, tilted to agree with a ``known`` point. Near there its error is that point's."""
         if not self.has_pilot or not known.point.any():
             return self.rough
 
@@ -162,7 +168,7 @@ class Deviance:
                 return self.exact(point)
             move = point - known.point
             slope = gradient_there - known.gradient
-            _, change, change_slope = _faded(move, known.drop - drop_there + float(slope @ move), slope)
+            _, change, change_slope = _faded(move, known.loglik_drop - drop_there + float(slope @ move), slope)
             drop, gradient, error = self.rough(point)
             error = max(error, abs(change))
             return drop + change, gradient - change_slope, min(error, known.error + 1.5 * float(move @ move) * error)
@@ -171,9 +177,9 @@ class Deviance:
 
 
 def _faded(move: Floats, change: float, slope: Floats) -> tuple[float, float, Floats]:
-    """A correction fades with the ``move`` from where it is right, since a ridge may bend away from it.
+    """The share of a correction that is left after a ``move``, and what is left of its change and of its slope.
 
-    Returns the share that is left, and what is left of the change and of its slope.
+    It fades as ``exp(-(|move| / _CORRECTED)**4)``, since a ridge may bend away from where it is right.
     """
     distance = float(move @ move) / _CORRECTED**2
     fade = float(np.exp(-(distance**2)))

@@ -1,15 +1,19 @@
-"""Tables from draws of the parameters: a posterior's, or a bootstrap's."""
+"""Draws of the parameters: running a bootstrap's replicates, and tables from those or from a posterior's."""
 
+import multiprocessing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from msscreen._common import Bools, Floats
+from msscreen._common import Bools, Floats, Seed, check_count
+from msscreen.exceptions import ConvergenceWarning, warn
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.progress import progress
 from msscreen.inference.quantity import Quantity
 
-# a very long table is worked out from fewer draws
+# A very long table is worked out from fewer draws.
 _MOST_VALUES = 20_000_000
 _FEWEST_DRAWS = 200
 
@@ -19,9 +23,60 @@ NEAREST: Rules = "inverted_cdf", "inverted_cdf"
 OUTER: Rules = "lower", "higher"
 INTERPOLATED: Rules = "linear", "linear"
 
+_BATCH = 5  # replicates for each copy of the data sent to a worker
+
+
+def _batch(task: Callable[[np.random.Generator], Any], seeds: Sequence[int]) -> list[Any]:
+    return [task(np.random.default_rng(seed)) for seed in seeds]
+
+
+@contextmanager
+def _start_method_kept() -> Iterator[None]:
+    """Leave the way in which processes start undecided, if it was. joblib fixes it, even for one job."""
+    undecided = multiprocessing.get_start_method(allow_none=True) is None
+    try:
+        yield
+    finally:
+        if undecided:
+            multiprocessing.set_start_method(None, force=True)
+
+
+@_start_method_kept()
+def replicate(task: Callable[[np.random.Generator], Any], n: int, n_jobs: int | None, rng: Seed) -> list[Any]:
+    """What ``n`` seeded calls of ``task`` return, through joblib and the same on any backend.
+
+    One that returns None has failed, and is left out with a warning.
+    """
+    from joblib import Parallel, delayed
+
+    check_count("n", n, 2)
+    seeds = np.random.default_rng(rng).integers(2**63, size=int(n)).tolist()
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # a backend that hands over its results only at the end
+        parallel = Parallel(n_jobs)
+    found = []
+    with progress("Replicates", len(seeds)) as tick:
+        jobs = (delayed(_batch)(task, seeds[first : first + _BATCH]) for first in range(0, len(seeds), _BATCH))
+        for batch in parallel(jobs):
+            for result in batch:
+                tick()
+                if result is not None:
+                    found.append(result)
+    cause = "did not converge, or lost every subject who bears on some parameter"
+    if len(found) < 2:
+        raise ValueError(f"{n - len(found)} of {n} replicates {cause}. Simplify the model, or merge rare levels.")
+    if len(found) < n:
+        warn(
+            f"{n - len(found)} of {n} replicates {cause}, and are left out. The rest may understate the uncertainty. "
+            "If they are many, simplify the model or merge rare levels.",
+            ConvergenceWarning,
+        )
+    return found
+
 
 def at_draws(quantity: Quantity, draws: Floats, positive: Bools) -> Floats:
-    """The quantity's numbers (draws, numbers)."""
+    """A quantity's numbers (draws, numbers) at each draw of the parameters."""
     with np.errstate(all="ignore"):
         count = np.size(quantity.function(draws[0]))
         draws = draws[: max(_MOST_VALUES // max(count, 1), _FEWEST_DRAWS)]

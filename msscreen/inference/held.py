@@ -7,10 +7,10 @@ import numpy as np
 from msscreen._common import Floats
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import Estimate
-from msscreen.fitting.optimise import MAXITER, Surface, climb, settle
+from msscreen.fitting.optimise import MAXITER, Surface, ascend, settle
 from msscreen.formula.constraints import Constraints
-from msscreen.inference.curvature import inverse
 from msscreen.inference.deviance import Deviance, Estimable, Evaluate, Expansion
+from msscreen.inference.profile import inverse
 from msscreen.inference.quantity import Linked
 
 _FAR = 5.0  # a jump, in the predictors
@@ -19,7 +19,7 @@ _STIFFNESS = 1e4  # of the hold, against the likelihood's own curvature along ea
 
 
 class _Penalised(Surface):
-    """Minus the drop, less a penalty on the squared distance of the numbers from their values."""
+    """The surface ``-drop - sum(stiffness * (numbers - values)**2) / 2``, whose maximum lies on the profile."""
 
     def __init__(
         self,
@@ -41,6 +41,7 @@ class _Penalised(Surface):
         self.seen = dict[bytes, tuple[Expansion, float]]()
 
     def _missed(self, point: Floats) -> tuple[Floats, Floats]:
+        """By how much the numbers exceed their values at a point, and their slopes there."""
         values, slopes = self._linked.at(point[None], self._deviance.params)
         return values[0] - self._values, np.nan_to_num(slopes[0])
 
@@ -62,31 +63,35 @@ class _Penalised(Surface):
 def hold(
     deviance: Deviance, linked: Linked, values: Floats, starts: Sequence[Expansion], tolerance: float, most: int
 ) -> Expansion:
-    """The highest point that is reached from any start, in ``most`` steps at most.
+    """The highest point at which the numbers have these ``values``, from any start and in ``most`` steps at most.
 
     The drop is right to about the ``tolerance`` times itself plus 1, or else is infinite.
     """
 
-    def climbed(evaluate: Evaluate, start: Expansion, allowed: float) -> Expansion:
+    def ascended(evaluate: Evaluate, start: Expansion, allowed: float) -> Expansion:
         surface = _Penalised(deviance, evaluate, linked, values, start)
-        peak = climb(surface, deviance.origin + start.point, None, most, tolerance=allowed / 2)
-        if peak is None:
-            return start._replace(drop=np.inf, error=0.0)
-        here, penalty = surface.seen[peak.point.tobytes()]
+        maximum = ascend(surface, deviance.origin + start.point, None, most, tolerance=allowed / 2)
+        if maximum is None:
+            return start._replace(loglik_drop=np.inf, error=0.0)
+        here, penalty = surface.seen[maximum.point.tobytes()]
         # Newton's last step would gain a little, and closing the gap to the values would cost the penalty again.
-        gain = float(peak.gradient @ np.linalg.solve(peak.curvature, peak.gradient)) / 2 if peak.reached else 0.0
-        return here._replace(drop=here.drop + penalty - gain + min(penalty, here.drop / _STIFFNESS))
+        gain = 0.0
+        if maximum.reached:
+            gain = float(maximum.gradient @ np.linalg.solve(maximum.curvature, maximum.gradient)) / 2
+        return here._replace(
+            loglik_drop=here.loglik_drop + penalty - gain + min(penalty, here.loglik_drop / _STIFFNESS)
+        )
 
-    rough = sorted((climbed(deviance.rough, start, tolerance) for start in starts), key=lambda each: each.drop)
+    rough = sorted((ascended(deviance.rough, start, tolerance) for start in starts), key=lambda each: each.loglik_drop)
     found = []
     for number, here in enumerate(rough):
-        allowed = tolerance * (1 + max(here.drop, 0.0))
+        allowed = tolerance * (1 + max(here.loglik_drop, 0.0))
         moves = (here.point - other.point for other in rough[:number])
         if here.error <= allowed:
             found.append(here)
         elif all(move @ deviance.curvature @ move > _SAME_PLACE for move in moves):
-            found.append(climbed(deviance.exact, here, allowed))
-    return min(found, key=lambda each: each.drop)
+            found.append(ascended(deviance.exact, here, allowed))
+    return min(found, key=lambda each: each.loglik_drop)
 
 
 def accepts(model: Estimable, estimate: Estimate, row: Floats, value: float, level: float) -> bool:
@@ -106,5 +111,7 @@ def accepts(model: Estimable, estimate: Estimate, row: Floats, value: float, lev
     pilot = Surface(objective.pilot(), space)
     pilot.objective.tune(estimate.params)
     goal = (estimate.llf - level) / scale
-    peak = climb(surface, point, pilot.information(point), MAXITER, goal=goal)
-    return peak is not None and settle(surface, peak, MAXITER, objective.tune, goal).llf > goal
+    maximum = ascend(surface, point, pilot.information(point), MAXITER, goal=goal)
+    if maximum is None:
+        return False
+    return settle(surface, maximum, MAXITER, objective.tune, goal).llf > goal

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen.inference.curvature import inverse
+from msscreen.data.columns import distinct_rows
 from msscreen.inference.deviance import Deviance, Expansion
-from msscreen.inference.profile import Goal, Search, newton_step
+from msscreen.inference.profile import Goal, Search, inverse, newton_step
 from msscreen.inference.quantity import Linked
 
 # Errors, as shares of half an interval's width. The manual promises twice the last two.
@@ -22,7 +22,8 @@ _SEARCHED = 0.005
 _LINEAR = 0.02
 _NONLINEAR = 0.04
 _LONG = 400  # limits in a table, beyond which a few searches are used to judge the errors of the rest
-_AT_ONCE = 32, 6  # searches, in a short table and in a long one
+_AT_ONCE = 32  # searches
+_AT_ONCE_IF_LONG = 6
 _AS_GOOD_AS_INFINITE = 12.0
 _WARY = 3.0  # times its likely error, that is taken off a prediction when the best is chosen
 _SLACK = 0.2  # of half an interval, that is taken off a wild prediction, so that a sound one beside it is chosen
@@ -31,6 +32,12 @@ _OPTIMISM = 1.6  # by how much a prediction may fall short
 _NEARBY = 2.5  # in the predictors
 _SAME_ARM = 0.4  # a distance, as a share of the region's radius
 _MOST_SLOPES = 4_000_000  # that are held at once
+
+_SHARED_FROM = 1000  # numbers in a table, from which those that are alike share their limits
+_ANGLE = 0.05  # in radians: slopes that differ by less point the same way
+_ERRORS_APART = 0.2  # on the log of the standard error
+_VALUES_APART = 0.5  # on a log or a logit
+_HUGE = 1e17
 
 
 class _Hope(NamedTuple):
@@ -41,7 +48,10 @@ class _Hope(NamedTuple):
 
 
 class Limits:
-    """Arrays run over the numbers' lower limits, negated, and then over their upper ones."""
+    """The confidence limits of some numbers, as far as they are known.
+
+    Arrays run over the numbers' lower limits, negated, and then over their upper ones.
+    """
 
     def __init__(self, linked: Linked, levels: Floats, params: Callable[[Floats], Floats]) -> None:
         """``levels`` are the drops at each number's limits, and ``params`` gives the parameters at a point."""
@@ -72,13 +82,13 @@ class Limits:
 
     @property
     def values(self) -> Floats:
-        """(numbers, 2), after the link."""
+        """The limits (numbers, 2), after the link."""
         lower, upper = np.split(np.fmax(self._limit, self._reached), 2)
         return np.column_stack([-lower, upper])
 
     @property
     def steepness(self) -> Floats:
-        """(numbers, 2): by what share of its level the drop grows at each limit, over a unit of the predictors."""
+        """By what share (numbers, 2) of its level the drop grows at each limit, over a unit of the predictors."""
         return np.asarray((self._final_slope * self._unit / self._levels).reshape(2, -1).T)
 
     def _at(self, points: Sequence[Expansion], linked: Linked | None = None) -> Iterator[tuple[Floats, Floats]]:
@@ -91,13 +101,18 @@ class Limits:
                 yield _signed(values), _signed(slopes)
 
     def learn_from(self, points: Sequence[Expansion], *, hopeful: bool = False) -> None:
-        """If ``hopeful``, a search may later set out from any of them, in case it lies on another arm of the region."""
+        """Improve the predicted limits by a Newton step from each of these points.
+
+        If ``hopeful``, a search may later set out from any of them, in case it lies on another arm of the region.
+        """
         elsewhere = self._at([each for each in points if each.point.any()])
         for here in points:
-            numbers = (
-                next(elsewhere) if here.point.any() else (_signed(self.linked.values), _signed(self.linked.slopes))
-            )
-            hope = self._learn(here, *numbers, len(self.known))
+            if here.point.any():
+                values, slopes = next(elsewhere)
+            else:
+                values = _signed(self.linked.values)
+                slopes = _signed(self.linked.slopes)
+            hope = self._learn(here, values, slopes, len(self.known))
             if hopeful:
                 self._hopes[len(self.known) - 1] = hope
 
@@ -117,7 +132,7 @@ class Limits:
             doubt = wrong_share * (step.regained + step.advance**2 / (2 * step.variance)) / step.final_slope
             doubt += here.error / step.final_slope
             doubt += np.abs(step.advance) * min(float(np.linalg.norm(here.point)), 1.0) / 4  # far out, a ridge may kink
-            inside = here.drop < self._levels
+            inside = here.loglik_drop < self._levels
             step.advance[length == 0] = 0.0
             doubt[inside & (length == 0)] = 0.0
             limit = values + step.advance
@@ -131,7 +146,7 @@ class Limits:
             if len(self.known) == 1:
                 self._typical = np.fmin(step.advance, length)
             surely = np.where(inside & np.isfinite(doubt), values - _SLACK * self._typical, -np.inf)
-            credible = inside | (doubt < _WILD * self._typical) & (here.drop < 1.5 * self._levels)
+            credible = inside | ((doubt < _WILD * self._typical) & (here.loglik_drop < 1.5 * self._levels))
             score = np.fmax(np.where(credible, limit - _WARY * doubt, -np.inf), surely)
             target = here.point + move / np.maximum(distance / 2, 1.0)[:, None]
             hope = values + step.advance * np.minimum(_OPTIMISM, _NEARBY / (distance + 1e-300))
@@ -161,6 +176,7 @@ class Limits:
         return np.asarray(np.fmax(np.fmin(width / 2, 2 * self._units()), 1e-6 * self._unit))
 
     def _units(self) -> Floats:
+        """A large but ordinary change in each number."""
         return np.asarray(np.maximum(self._unit, self._ordinary / 2))
 
     def in_doubt(self, tolerance: float) -> Bools:
@@ -170,21 +186,29 @@ class Limits:
     def search(
         self, deviance: Deviance, *, precise: bool = False, tolerance: float = 0.0, most: float = np.inf
     ) -> None:
-        """Until every limit is known to the ``tolerance``, by default the manual's, or after ``most`` searches."""
-        tolerance = tolerance or (_PRECISE if precise else _LINEAR if self.linked.linear else _NONLINEAR)
-        each = _PRECISE if precise else min(tolerance, _SEARCHED if self.linked.linear else tolerance / 3)
+        """Search until every limit is known to the ``tolerance``, by default the manual's; or ``most`` times."""
+        if precise:
+            tolerance = tolerance or _PRECISE
+            each = _PRECISE  # the tolerance of a single search
+        elif self.linked.linear:
+            tolerance = tolerance or _LINEAR
+            each = min(tolerance, _SEARCHED)
+        else:
+            tolerance = tolerance or _NONLINEAR
+            each = tolerance / 3
         long = len(self._limit) > _LONG and not precise
+        at_once = _AT_ONCE_IF_LONG if long else _AT_ONCE
         caution = 1.0
         while self._solved.sum() < most:
             open_ = self.in_doubt(tolerance / caution)
             if not open_.any():
                 break
             sizes = self._sizes()
-            chosen = self._spread_out(deviance, open_, _AT_ONCE[long], 1e-9 if precise else 0.3)
+            chosen = self._spread_out(deviance, open_, at_once, 1e-9 if precise else 0.3)
             predicted = self._limit[chosen]
             doubt = self._doubt[chosen]
             self._solve(deviance, chosen, [self.known[source] for source in self._source[chosen]], each)
-            if long and len(chosen) == _AT_ONCE[long]:
+            if long and len(chosen) == at_once:
                 with np.errstate(invalid="ignore"):
                     errors = np.abs(self._limit[chosen] - predicted) / sizes[chosen]
                     share = np.linalg.norm(errors) / np.linalg.norm(np.minimum(doubt / sizes[chosen], _WILD))
@@ -211,12 +235,13 @@ class Limits:
         return np.asarray(apart / np.sqrt(2 * self._levels))
 
     def _near_target(self, deviance: Deviance, row: int) -> Callable[[Floats], bool]:
+        """A test of whether a point lies on the same arm of the region as one limit."""
         target = self._target[row].copy()
         metric = _metric(deviance) / np.sqrt(2 * self._levels[row])
         return lambda point: bool(np.linalg.norm((point - target) @ metric) < _SAME_ARM)
 
     def _try_other_arms(self, deviance: Deviance, tolerance: float, each: float) -> None:
-        """A region with several arms may hold a higher extreme than the one found. A point there would hint at it."""
+        """Search again from any known point that hints at a higher extreme, on another arm of the region."""
         for origin, hope in self._hopes.items():
             here = self.known[origin]
             tried = self._origin == origin
@@ -225,7 +250,8 @@ class Limits:
                     excess = np.nan_to_num((hope.limit - self._limit) / self._sizes(), nan=-1.0)
                 leads_back = self._apart(deviance, hope.target) < _SAME_ARM
                 elsewhere = (self._apart(deviance, here.point) > 0.7) & ~leads_back
-                if not (open_ := elsewhere & ~tried & (excess > tolerance)).any():
+                open_ = elsewhere & ~tried & (excess > tolerance)
+                if not open_.any():
                     break
                 row = np.argmax(np.where(open_, excess, -np.inf), keepdims=True)
                 before = self._limit[row]
@@ -255,14 +281,16 @@ class Limits:
             repeat = np.isfinite(to_beat) and tolerance > _PRECISE
             is_covered = self._near_target(deviance, row) if repeat else None
             goal = Goal(self._levels[row], units[row], sizes[row], tolerance, self._enough[row], to_beat, is_covered)
-            searches.append(
-                Search(deviance, start, self._value[row], self._slopes[row].copy(), goal, self.linked.linear)
-            )
-            searches[-1].run()
+            search = Search(deviance, start, self._value[row], self._slopes[row].copy(), goal, self.linked.linear)
+            search.run()
+            searches.append(search)
         # Where some numbers are quicker than all, the rest are computed only where the searches end.
         count = len(self.linked.values)
-        few = self.linked.only(rows % count) if self.linked.quantity.narrowed else self.linked
-        places = rows if few is self.linked else np.arange(len(rows)) + len(rows) * (rows >= count)
+        few = self.linked
+        places = rows
+        if self.linked.quantity.narrowed:
+            few = self.linked.only(rows % count)
+            places = np.arange(len(rows)) + np.where(rows >= count, len(rows), 0)
         last = dict[int, tuple[Floats, Floats, Floats]]()
         while waiting := [number for number, search in enumerate(searches) if search.limit is None]:
             told = self._at([searches[number].here for number in waiting], few)
@@ -274,7 +302,8 @@ class Limits:
         last = {number: found for number, found in last.items() if found[0] is searches[number].here.point}
         afresh = self._at([search.here for number, search in enumerate(searches) if number not in last])
         for number, (row, origin, search) in enumerate(zip(rows, self._origin[rows], searches, strict=True)):
-            self._learn(search.here, *(last[number][1:] if number in last else next(afresh)), origin)
+            values, slopes = last[number][1:] if number in last else next(afresh)
+            self._learn(search.here, values, slopes, origin)
             self._limit[row] = self._score[row] = search.limit
             self._target[row] = search.here.point
             self._final_slope[row] = search.final_slope
@@ -287,4 +316,41 @@ def _metric(deviance: Deviance) -> Floats:
 
 
 def _signed(values: Floats) -> Floats:
+    """The numbers negated and then as they are, so that every limit is an upper one."""
     return np.concatenate([-values, values])
+
+
+def shared_limits(
+    limits_of: Callable[[Linked, Floats], Floats], linked: Linked, levels: Floats, cov_root: Floats, boundary: Floats
+) -> Floats:
+    """What ``limits_of(linked, levels)`` gives, worked out in a long table for one of each kind of number.
+
+    Numbers of one kind share their limits, counted in standard errors from their estimates. Beside a ``boundary`` the
+    slopes say too little of a number to tell its kind, unless it is linear.
+    """
+    if len(levels) < _SHARED_FROM or (boundary.size and not linked.linear):
+        return limits_of(linked, levels)
+    with np.errstate(all="ignore"):
+        slopes = linked.slopes @ np.hstack([cov_root, boundary])
+        errors = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
+        kind, first = _kinds(linked, slopes, errors, 1e-9 if boundary.size else _ANGLE)
+        margins = limits_of(linked.only(first), levels[first]) - linked.values[first, None]
+        margins[np.isnan(margins)] = 0.0  # a probability of exactly 0 or 1
+        radius = errors * np.sqrt(levels)
+        stretch = np.where(radius > 0, radius / radius[first][kind], 1.0)
+        return np.asarray(linked.values[:, None] + margins[kind] * stretch[:, None])
+
+
+def _kinds(linked: Linked, slopes: Floats, errors: Floats, angle: float) -> tuple[Ints, Ints]:
+    """Each number's kind, and the first number of each kind.
+
+    Linear numbers are alike if their slopes point the same way. Others must also have nearly the same value and error.
+    """
+    directions = slopes.T / (errors + 1e-300)
+    if linked.linear:
+        features = [*(directions / (angle / 2))]
+    else:
+        values = linked.values / np.where(linked.scale.unit, _VALUES_APART, 5 * errors)
+        features = [*(directions / angle), np.log(errors) / _ERRORS_APART, values]
+    finite = (np.nan_to_num(each, nan=_HUGE, posinf=2 * _HUGE, neginf=-_HUGE) for each in features)
+    return distinct_rows([np.rint(each).astype(np.int64) for each in finite], len(errors))

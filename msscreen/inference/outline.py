@@ -13,13 +13,12 @@ from scipy import special
 from msscreen._common import Bools, Floats
 from msscreen._storage import storable
 from msscreen.fitting.coordinates import from_working, to_working
-from msscreen.inference.curvature import positive
 from msscreen.inference.deviance import Expansion
 from msscreen.inference.limits import Limits
+from msscreen.inference.profile import positive_definite
 from msscreen.inference.quantity import LINEAR, Linked, Quantity
 from msscreen.inference.region import Answer, Region
 from msscreen.inference.sandwich import Sandwich
-from msscreen.inference.wald import moves_along
 
 _USUAL_ALPHA = 0.05
 # The alphas of the regions that are outlined, and how many points random directions may add.
@@ -33,13 +32,15 @@ _NEAR = 0.3  # in the predictors: the estimate's own curvature serves this far
 @storable
 @dataclass(frozen=True, eq=False)
 class Outline:
+    """Known points of a likelihood, from which a Newton step gives any number's limits."""
+
     sandwich: Sandwich
     working: Floats  # the estimate, on the working scale
     basis: Floats  # (parameters, coordinates)
     positive: Bools
     cap: Floats  # on the working scale
     points: Floats  # (points, coordinates)
-    drops: Floats
+    drops: Floats  # in log-likelihood, at each point
     gradients: Floats
     measured: Floats  # where each point's curvature was measured
     escapes: Floats  # (points, coordinates), and 0 where there is none
@@ -50,6 +51,7 @@ class Outline:
     null_drops: Floats  # when each parameter is held at 0
 
     def params(self, point: Floats) -> Floats:
+        """The model's parameters at a point."""
         working = np.clip(self.working + self.basis @ point, -self.cap, self.cap)
         return from_working(working, self.positive)
 
@@ -67,7 +69,7 @@ class Outline:
         return known
 
     def limits(self, linked: Linked, levels: Floats, alpha: float, precise: bool) -> Floats:
-        """Each number's (numbers, 2), after the link."""
+        """Each number's limits (numbers, 2), after the link."""
         limits = Limits(linked, levels, self.params)
         limits.learn_from(self._known)
         if round(alpha, 9) not in _MOST_POINTS and limits.in_doubt(_BETWEEN).any():
@@ -82,13 +84,13 @@ class Outline:
                     values[number] = self.quoted_limits[own]
         return values
 
-    def null_drop(self, place: int, precise: bool) -> float:
-        """The drop when one parameter is held at 0."""
+    def null_loglik_drop(self, place: int, precise: bool) -> float:
+        """The drop in log-likelihood when one parameter is held at 0."""
         return float(self.null_drops[place])
 
 
 def outline_of(region: Region, quoted: Sequence[Answer], tested: Sequence[int]) -> Outline:
-    """It repeats the ``quoted`` answers exactly. ``tested`` are the parameters that get p-values."""
+    """The outline of a region. It repeats the ``quoted`` answers exactly, and the ``tested`` parameters' p-values."""
     space = region.deviance.space
     numbers = [answer.linked for answer in quoted]
     found = [point for alpha in _MOST_POINTS for point in _edge(region, numbers, alpha)]
@@ -97,22 +99,24 @@ def outline_of(region: Region, quoted: Sequence[Answer], tested: Sequence[int]) 
     far = _is_far(points)
     curvatures = [each.curvature for each, own in zip(known, far, strict=True) if own]
     null_drops = np.full(len(space.positive), np.nan)
-    null_drops[list(tested)] = [region.null_drop(place, False) for place in tested]
+    null_drops[list(tested)] = [region.null_loglik_drop(place, False) for place in tested]
+    definite = [positive_definite(each) for each in [region.deviance.curvature, *curvatures]]
+    values_and_slopes = [np.column_stack([each.values, each.slopes]) for each in numbers]
     return Outline(
-        region.sandwich.anonymous(region.linear(region.axes).slopes),
-        space.offset + space.basis @ region.deviance.origin,
-        space.basis,
-        space.positive,
-        space.cap,
-        points,
-        np.array([each.drop for each in known]),
-        np.array([each.gradient for each in known]),
-        np.array([each.measured if own else 0 * each.point for each, own in zip(known, far, strict=True)]),
-        np.array([0 * each.point if each.escape is None else each.escape for each in known]),
-        np.linalg.cholesky([positive(each) for each in [region.deviance.curvature, *curvatures]]).astype(np.float32),
-        np.vstack([np.empty((0, 1 + space.size)), *(np.column_stack([each.values, each.slopes]) for each in numbers)]),
-        np.vstack([np.empty((0, 2)), *(answer.limits for answer in quoted)]),
-        null_drops,
+        sandwich=region.sandwich.anonymous(region.linear(region.axes).slopes),
+        working=space.offset + space.basis @ region.deviance.origin,
+        basis=space.basis,
+        positive=space.positive,
+        cap=space.cap,
+        points=points,
+        drops=np.array([each.loglik_drop for each in known]),
+        gradients=np.array([each.gradient for each in known]),
+        measured=np.array([each.measured if own else 0 * each.point for each, own in zip(known, far, strict=True)]),
+        escapes=np.array([0 * each.point if each.escape is None else each.escape for each in known]),
+        roots=np.linalg.cholesky(definite).astype(np.float32),
+        quoted=np.vstack([np.empty((0, 1 + space.size)), *values_and_slopes]),
+        quoted_limits=np.vstack([np.empty((0, 2)), *(answer.limits for answer in quoted)]),
+        null_drops=null_drops,
     )
 
 
@@ -143,7 +147,7 @@ def _unlinked_at_boundaries(region: Region) -> list[Linked]:
     """
     positive = region.model.positive
     parameters = region.linear(np.eye(len(positive)))
-    at_edge = moves_along(parameters, region.estimate.boundary)
+    at_edge = parameters.moves_along(region.estimate.boundary)
     if not at_edge.any():
         return []
 
@@ -152,7 +156,7 @@ def _unlinked_at_boundaries(region: Region) -> list[Linked]:
 
     levels = region.levels(parameters, _USUAL_ALPHA)
     limits = np.tile(parameters.values, (2, 1))
-    for number in np.flatnonzero(np.isfinite(levels) & ~moves_along(parameters, region.estimate.unidentified)):
+    for number in np.flatnonzero(np.isfinite(levels) & ~parameters.moves_along(region.estimate.unidentified)):
         limits[:, number] += region.line(np.eye(len(positive))[number], _USUAL_ALPHA, False)[0]
     widths = np.ptp(unlinked(limits), axis=0)
     rows = np.random.default_rng(0).standard_normal((_DIRECTIONS // 4, len(positive)))

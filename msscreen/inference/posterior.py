@@ -12,7 +12,7 @@ from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, DataWarni
 from msscreen.fitting.coordinates import Geometry, Order, Predictor, Space
 from msscreen.fitting.estimate import Estimate, Marginal, Posterior
 from msscreen.fitting.objective import PILOT_SIZE, Objective
-from msscreen.fitting.optimise import MAXITER, Surface, climb, find_peaks
+from msscreen.fitting.optimise import MAXITER, Surface, ascend, find_maxima
 from msscreen.formula.blocks import Layout
 from msscreen.formula.constraints import Constraints
 from msscreen.inference.deviance import Estimable
@@ -22,12 +22,11 @@ from msscreen.inference.sampler import ENOUGH, HEAVY_TAIL, Component, Resample, 
 _MARGIN = 15.0  # a mode this far below the highest may still be wide enough to matter
 _NEGLIGIBLE = 30.0  # a point this far below the highest, in log density, is never drawn
 _REACH = 7.0  # a ridge is followed until the log density has fallen by this much
-# along one ridge; and components in all
-_MOST_STEPS = 20
-_MOST_GUESSES = 30
+_MOST_STEPS = 20  # along one ridge
+_MOST_GUESSES = 30  # components in all
 _BATCH = 200  # points
 _TOLERANCE = 0.05  # in log-likelihood: a weight that is 5% out
-_CONFLICT = 3.0  # a posterior median with this score lies beyond all but 0.1% of its prior
+_CONFLICT = 3.0  # a posterior median with this normal deviate lies beyond all but 0.1% of its prior
 
 
 class Sampled(Estimable, Protocol):
@@ -44,20 +43,20 @@ class Sampled(Estimable, Protocol):
 
 
 class LogPosterior(Objective):
-    """Its parameters are the priors' scores."""
+    """The log posterior ``llf(params(z)) - z'z / 2``. Its parameters ``z`` are the priors' normal deviates."""
 
     def __init__(self, likelihood: Objective, priors: Priors) -> None:
         self.likelihood = likelihood
         self.priors = priors
         self.weight = likelihood.weight
 
-    def _params(self, scores: Floats) -> Floats:
-        return np.asarray(self.priors.params(scores[None])[0])
+    def _params(self, normal_deviates: Floats) -> Floats:
+        return np.asarray(self.priors.params(normal_deviates[None])[0])
 
-    def _mapped(self, scores: Floats) -> tuple[Floats, Floats]:
-        """The model's parameters, and their derivatives (parameters, scores)."""
-        steps = 1e-5 * np.eye(len(scores))
-        params = self.priors.params(np.vstack([scores, scores + steps, scores - steps]))
+    def _mapped(self, normal_deviates: Floats) -> tuple[Floats, Floats]:
+        """The model's parameters, and their derivatives (parameters, normal deviates)."""
+        steps = 1e-5 * np.eye(len(normal_deviates))
+        params = self.priors.params(np.vstack([normal_deviates, normal_deviates + steps, normal_deviates - steps]))
         ahead, behind = np.split(params[1:], 2)
         return params[0], (ahead - behind).T / 2e-5
 
@@ -79,14 +78,15 @@ class LogPosterior(Objective):
         return np.vstack([np.einsum("ij,jk->ik", self.likelihood.information_root(own), slopes), np.eye(len(params))])
 
     def tune(self, params: Floats) -> bool:
-        return bool(np.isfinite(own := self._params(params)).all()) and self.likelihood.tune(own)
+        own = self._params(params)
+        return bool(np.isfinite(own).all()) and self.likelihood.tune(own)
 
     def calibrate(self, params: Floats) -> bool:
         return self.likelihood.calibrate(self._params(params))
 
     def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
         starts = self.likelihood.crossings(self._params(best), self._params(other), margin)
-        return [self.priors.scores(start).clip(-_CONFLICT, _CONFLICT) for start in starts]
+        return [self.priors.normal_deviates(start).clip(-_CONFLICT, _CONFLICT) for start in starts]
 
     def pilot(self, size: int = PILOT_SIZE) -> Self:
         small = self.likelihood.pilot(size)
@@ -94,19 +94,20 @@ class LogPosterior(Objective):
 
 
 def _space(size: int, held: Constraints | None = None) -> Space:
-    """A step of 1 in a score changes a predictor by about 2."""
+    """The optimiser's coordinates for so many normal deviates. A step of 1 in one changes a predictor by about 2."""
     everything = Predictor(slice(0, size), 2 * np.eye(size), -np.inf, np.inf)
     return Space(Geometry([""] * size, np.zeros(size, dtype=bool), [everything]), Constraints.none(size), held)
 
 
 def _laplace(height: float, centre: Floats, curvature: Floats) -> Component:
+    """Laplace's normal approximation around a point with this log density and curvature."""
     bends, axes = np.linalg.eigh(curvature)
     variances = 1 / np.maximum(np.abs(bends), 0.5)  # hardly wider than the prior
     return Component(float(np.exp(height + np.log(variances).sum() / 2)), centre, axes * variances @ axes.T)
 
 
 def _along_ridge(target: LogPosterior, mode: Component, top: float, place: int, side: int) -> list[Component]:
-    """Normal approximations at steps along one score's profile, for as far as the posterior reaches."""
+    """Normal approximations at steps along one deviate's profile, for as far as the posterior reaches."""
     found = list[Component]()
     last = mode
     row = np.eye(len(mode.centre))[[place]]
@@ -116,20 +117,21 @@ def _along_ridge(target: LogPosterior, mode: Component, top: float, place: int, 
         guess = last.centre + side * step * last.covariance[place] / variance
         surface = Surface(target, _space(len(guess), Constraints(row, guess[[place]])))
         target.tune(guess)
-        peak = climb(surface, surface.space.locate(guess), None, 8)
-        if peak is None or peak.llf < top - _REACH:
+        maximum = ascend(surface, surface.space.locate(guess), None, 8)
+        if maximum is None or maximum.llf < top - _REACH:
             break
-        root = target.information_root(centre := surface.space.params(peak.point))
+        centre = surface.space.params(maximum.point)
+        root = target.information_root(centre)
         information = np.einsum("ij,ik->jk", root, root)
         if not np.isfinite(information).all():
             break
-        last = _laplace(peak.llf - top, centre, information + row.T @ row / (2 * step) ** 2)
+        last = _laplace(maximum.llf - top, centre, information + row.T @ row / (2 * step) ** 2)
         found.append(last)
     return found
 
 
 def _is_normal(target: LogPosterior, mode: Component, height: float, place: int, side: int) -> bool:
-    """Whether the profile of one score, three standard deviations out, has fallen about as a normal one would."""
+    """Whether one deviate's profile, three standard deviations out, has fallen about as a normal one would."""
     move = 3 * side * mode.covariance[place] / np.sqrt(mode.covariance[place, place])
     target.tune(mode.centre + move)
     with np.errstate(all="ignore"):
@@ -144,33 +146,35 @@ def _components(target: LogPosterior, starts: list[Floats], tick: Callable[[], o
     surface = Surface(target, space, tick)
     undo = np.linalg.inv(space.basis)
     modes = list[Component]()
-    peaks = find_peaks(surface, Surface(target.pilot(), space, tick), starts, MAXITER, _MARGIN)
-    for peak in reversed(peaks):
-        target.calibrate(centre := space.params(peak.point))
-        peak.llf, peak.gradient = surface(peak.point)
-        curvature = undo.T @ surface.curvature(peak, central=True) @ undo
-        modes.insert(0, _laplace(peak.llf - peaks[0].llf, centre, curvature))
+    maxima = find_maxima(surface, Surface(target.pilot(), space, tick), starts, MAXITER, _MARGIN)
+    for maximum in reversed(maxima):
+        centre = space.params(maximum.point)
+        target.calibrate(centre)
+        maximum.llf, maximum.gradient = surface(maximum.point)
+        curvature = undo.T @ surface.curvature(maximum, central=True) @ undo
+        modes.insert(0, _laplace(maximum.llf - maxima[0].llf, centre, curvature))
     largest = max(mode.share for mode in modes)
-    found = list[Component]()
-    kept = [(peak, mode) for peak, mode in zip(peaks, modes, strict=True) if mode.share > 1e-5 * largest]
-    found += [mode for _, mode in kept]
-    for (peak, mode), place, side in product(kept, range(space.size), (-1, 1)):
-        if space.size > 1 and len(found) < _MOST_GUESSES and not _is_normal(target, mode, peak.llf, place, side):
-            for each in _along_ridge(target, mode, peaks[0].llf, place, side):
+    kept = [(maximum, mode) for maximum, mode in zip(maxima, modes, strict=True) if mode.share > 1e-5 * largest]
+    found = [mode for _, mode in kept]
+    for (maximum, mode), place, side in product(kept, range(space.size), (-1, 1)):
+        if space.size > 1 and len(found) < _MOST_GUESSES and not _is_normal(target, mode, maximum.llf, place, side):
+            for each in _along_ridge(target, mode, maxima[0].llf, place, side):
                 apart = [(each.centre - other.centre, other.covariance) for other in found]
-                found += [each] if min(gap @ np.linalg.solve(spread, gap) for gap, spread in apart) > 1.5 else []
+                if min(gap @ np.linalg.solve(covariance, gap) for gap, covariance in apart) > 1.5:
+                    found.append(each)
             tick()
     return found
 
 
 def _starts(engine: Sampled, priors: Priors, rng: np.random.Generator) -> list[Floats]:
-    """The model's own, and then some with the rates and probabilities drawn from their priors."""
-    own = [np.nan_to_num(priors.scores(start)).clip(-_CONFLICT, _CONFLICT) for start in engine.starts()]
+    """Starting deviates: the model's own, and then some with the rates and probabilities drawn from their priors."""
+    own = [np.nan_to_num(priors.normal_deviates(start)).clip(-_CONFLICT, _CONFLICT) for start in engine.starts()]
     level = np.array([prior.given or prior.target.name in engine.layout.blocks for prior in priors.each])
     return own + [np.where(level, rng.standard_normal(len(level)), own[0]) for _ in range(3)]
 
 
 def _loglikes(likelihood: Objective, params: Floats) -> Floats:
+    """The log-likelihood at each row of parameters; minus infinity where it cannot be computed."""
     values = np.full(len(params), -np.inf)
     usable = np.isfinite(params).all(axis=1)
     with np.errstate(all="ignore"):
@@ -191,7 +195,8 @@ def sample_posterior(
 ) -> tuple[Estimate, list[Finding]]:
     """The posterior, and the warnings that it calls for."""
     engine.require_likelihood("posterior")
-    if not (count := len(engine.names)):
+    count = len(engine.names)
+    if not count:
         raise ValueError("Every block is held with ms.Fixed, so there is nothing to draw. Use fit().")
     Space(engine.geometry, Constraints.none(count))  # it refuses collinear columns
     priors = Priors(engine.prior_targets(), engine.positive, given, engine.order())
@@ -200,13 +205,13 @@ def sample_posterior(
     modes = _components(LogPosterior(likelihood, priors), _starts(engine, priors, rng), tick)
     shortfall = max(mode.centre @ mode.centre for mode in modes) / 2
 
-    def log_density(scores: Floats) -> Floats:
-        values: Floats = -np.einsum("ij,ij->i", scores, scores) / 2
+    def log_density(normal_deviates: Floats) -> Floats:
+        values: Floats = -np.einsum("ij,ij->i", normal_deviates, normal_deviates) / 2
         # Far out in the prior's tails the integrals are slow, and the likelihood cannot make up for the prior.
         hopeful = values > -shortfall - _NEGLIGIBLE - 2 * count
         values[~hopeful] = -np.inf
-        params = priors.params(scores)
-        for batch in np.array_split(np.flatnonzero(hopeful), len(scores) // _BATCH + 1):
+        params = priors.params(normal_deviates)
+        for batch in np.array_split(np.flatnonzero(hopeful), len(normal_deviates) // _BATCH + 1):
             values[batch] += _loglikes(likelihood, params[batch])
             tick()
         return values
@@ -228,7 +233,7 @@ def sample_posterior(
 
 
 def _unseen(engine: Sampled, priors: Priors) -> list[Finding]:
-    """A block with no events is refused, as by ``fit``, unless the user has given it a prior."""
+    """The warning for a block that has no events but a prior from the user. Without one it is refused, as by ``fit``."""
     vague = np.ones(len(engine.names), dtype=bool)
     try:
         engine.check_estimable(vague)
@@ -240,16 +245,18 @@ def _unseen(engine: Sampled, priors: Priors) -> list[Finding]:
     return []
 
 
-def _marginals(priors: Priors, scores: Floats) -> list[Marginal]:
+def _marginals(priors: Priors, normal_deviates: Floats) -> list[Marginal]:
+    """Each prior's quantiles, beside the draws of its quantity."""
     found = []
     grid = special.ndtri(np.linspace(0.0005, 0.9995, 1999))
-    for prior, values in zip(priors.each, priors.values(scores).T, strict=True):
+    for prior, values in zip(priors.each, priors.values(normal_deviates).T, strict=True):
         where = f", at {prior.target.where}" if prior.target.where else ""
         found.append(Marginal(prior.target.name + where, str(prior), prior.values(grid), values))
     return found
 
 
 def _findings(priors: Priors, sampled: Resample, error: float) -> list[Finding]:
+    """The warnings for poor draws, rough integrals, and a prior that the data contradict."""
     found: list[Finding] = []
     draws = len(sampled.points)
     if sampled.effective_size < ENOUGH / 2 * draws or sampled.pareto_k >= HEAVY_TAIL:

@@ -1,7 +1,7 @@
 """Priors: one for each of a set of quantities that together settle all the parameters.
 
-A posterior is sampled in *scores*, which are each quantity's prior quantile as a standard normal deviate. There the
-prior is standard normal whatever the user chose, and has no edges.
+A posterior is sampled in *normal deviates*: ``z = inverse Phi(F(quantity))``, with ``F`` the distribution function of
+the quantity's prior. There the prior is standard normal whatever the user chose, and has no edges.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +20,7 @@ from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Scale
 
 EFFECT_SD = 2.5  # of a log ratio: between two groups, or across two standard deviations of a covariate
 HELD = "it is held with ms.Fixed, or left out."
-# of the logs
+# Of the logs:
 _LEVEL_SD = 2.0
 _SHAPE_SD = 1.0
 
@@ -48,7 +48,10 @@ def covariate_spreads(rows: Floats, weights: Floats | None = None) -> Floats:
 def parameter_target(
     layout: Layout, positive: Bools, place: int, centre: float, deviation: float | None
 ) -> PriorTarget:
-    """A weak prior is normal, or for a positive parameter log-normal. There is none without a ``deviation``."""
+    """One parameter as a target. Its weak prior is normal, or log-normal if it must be positive.
+
+    Without a ``deviation`` it has none.
+    """
     row = np.eye(len(positive))[place]
     if deviation is None:
         return PriorTarget(layout.names[place], row, LOG if positive[place] else LINEAR)
@@ -60,7 +63,7 @@ def parameter_target(
 def coefficient_targets(
     layout: Layout, positive: Bools, name: str, spreads: Floats, unit: float = 1.0
 ) -> list[PriorTarget]:
-    """A block's coefficients. A factor in place of the intercept gets the priors that it would have beside one."""
+    """A block's coefficients as targets. A factor in place of the intercept gets the priors it would have beside one."""
     block = layout.blocks[name]
     first = layout.coefficients[name].start
     effects = effect_names(block)
@@ -70,24 +73,25 @@ def coefficient_targets(
     ]
     targets = [parameter_target(layout, positive, first + column, 0.0, each) for column, each in enumerate(deviations)]
     levels = [target for target in targets if target.weak is None]
-    return targets + [
-        PriorTarget(
-            f"{each.name} - {levels[0].name}", each.row - levels[0].row, LINEAR, stats.norm(0.0, EFFECT_SD * unit)
-        )
-        for each in levels[1:]
-    ]
+    for level in levels[1:]:
+        weak = stats.norm(0.0, EFFECT_SD * unit)
+        targets.append(PriorTarget(f"{level.name} - {levels[0].name}", level.row - levels[0].row, LINEAR, weak))
+    return targets
 
 
 def with_weak_level(target: PriorTarget, working: Floats, positive: Bools, unit: float = 1.0) -> PriorTarget:
-    """A probability is uniform. Anything else is normal or log-normal, around its value at these crude parameters."""
+    """The target with a weak prior: uniform for a probability, and otherwise normal or log-normal.
+
+    Those are centred on its value at the crude parameters ``working``.
+    """
     if target.scale is LOGIT:
         return target._replace(weak=stats.uniform(0, 1))
     bend = target.bend(from_working(working, positive)[None])[0] if target.bend else 0.0
     centre = float(target.scale.inverse(target.row @ working + bend))
-    spread = _LEVEL_SD * unit
-    return target._replace(
-        weak=stats.norm(centre, spread) if target.scale is LINEAR else stats.lognorm(spread, scale=centre)
-    )
+    deviation = _LEVEL_SD * unit
+    if target.scale is LINEAR:
+        return target._replace(weak=stats.norm(centre, deviation))
+    return target._replace(weak=stats.lognorm(deviation, scale=centre))
 
 
 class Prior:
@@ -99,7 +103,8 @@ class Prior:
                 f"The prior for {target.name} must be a frozen continuous scipy distribution, such as "
                 f"stats.beta(8, 2); got {distribution!r}. To hold a value, use ms.Fixed in the model."
             )
-        if np.ndim(median := distribution.median()) or not np.isfinite(median):
+        median = distribution.median()
+        if np.ndim(median) or not np.isfinite(median):
             raise ValueError(f"The prior for {target.name} needs one valid number for each of its arguments.")
         self.target = target
         self.distribution = distribution
@@ -114,25 +119,30 @@ class Prior:
                 "prior under this name is on the natural scale: a rate, a time, or a probability (0.8, not 80)."
             )
 
-    def values(self, scores: Floats) -> Floats:
-        tail = special.ndtr(-np.abs(scores)) * self.inside
-        lower = scores < 0
-        values = np.empty(len(scores))
+    def values(self, normal_deviates: Floats) -> Floats:
+        """The quantity at these normal deviates: the prior's quantiles at ``Phi(z)``."""
+        tail = special.ndtr(-np.abs(normal_deviates)) * self.inside
+        lower = normal_deviates < 0
+        values = np.empty(len(normal_deviates))
         values[lower] = self.distribution.ppf(self._below + tail[lower])
         values[~lower] = self.distribution.isf(self._above + tail[~lower])
         return values
 
-    def scores(self, values: Floats) -> Floats:
+    def normal_deviates(self, values: Floats) -> Floats:
+        """The normal deviates of these values of the quantity: the inverse of ``values``."""
         return np.asarray(special.ndtri(np.clip((self.distribution.cdf(values) - self._below) / self.inside, 0, 1)))
 
     def __str__(self) -> str:
         frozen = self.distribution
         arguments = [*(f"{each:.3g}" for each in frozen.args), *(f"{k}={each:.3g}" for k, each in frozen.kwds.items())]
         cut = ", cut to its range" if self.inside < 0.999 else ""
-        return f"{frozen.dist.name}({', '.join(arguments)}){cut}" + ("" if self.given else ", by default")
+        default = "" if self.given else ", by default"
+        return f"{frozen.dist.name}({', '.join(arguments)}){cut}{default}"
 
 
 class Priors:
+    """Independent priors that settle every parameter, and the map between parameters and normal deviates."""
+
     def __init__(
         self,
         targets: Sequence[PriorTarget],
@@ -161,13 +171,12 @@ class Priors:
             if settled(known[name]):
                 same = [each.target.name for each in chosen if each.target.row[known[name].row != 0].any()]
                 raise ValueError(f"The prior for {listing(same)} already settles that for {name!r}. Leave one out.")
-            chosen.append(Prior(known[name], distribution, True))
-        self._order = order and order.unless_chosen(
-            np.reshape([each.target.row for each in chosen], (-1, len(positive)))
-        )
+            chosen.append(Prior(known[name], distribution, given=True))
+        given_rows = np.reshape([each.target.row for each in chosen], (-1, len(positive)))
+        self._order = order and order.unless_chosen(given_rows)
         for target in targets:
             if target.weak is not None and not settled(target):
-                chosen.append(Prior(target, target.weak, False))
+                chosen.append(Prior(target, target.weak, given=False))
         self.each = sorted(chosen, key=lambda prior: int(np.argmax(prior.target.row != 0)))
         self._rows = np.array([prior.target.row for prior in self.each])
         self._undo = np.linalg.inv(self._rows)
@@ -176,22 +185,24 @@ class Priors:
         bends = [prior.target.bend for prior in self.each]
         return np.column_stack([bend(params) if bend else np.zeros(len(params)) for bend in bends])
 
-    def values(self, scores: Floats) -> Floats:
-        """The quantities (points, priors) at these scores."""
-        return np.column_stack([prior.values(column) for prior, column in zip(self.each, scores.T, strict=True)])
+    def values(self, normal_deviates: Floats) -> Floats:
+        """The quantities (points, priors) at these normal deviates."""
+        return np.column_stack(
+            [prior.values(column) for prior, column in zip(self.each, normal_deviates.T, strict=True)]
+        )
 
-    def params(self, scores: Floats) -> Floats:
-        """The parameters (points, parameters) at these scores. They are not finite where there are none."""
+    def params(self, normal_deviates: Floats) -> Floats:
+        """The parameters (points, parameters) at these normal deviates. They are not finite where there are none."""
         with np.errstate(all="ignore"):
-            columns = zip(self.each, self.values(scores).T, strict=True)
+            columns = zip(self.each, self.values(normal_deviates).T, strict=True)
             linked = np.column_stack([prior.target.scale.link(values) for prior, values in columns])
             params = from_working(np.einsum("ij,kj->ik", linked, self._undo), self.positive)
             if any(prior.target.bend for prior in self.each):  # the shapes are right already
                 params = from_working(np.einsum("ij,kj->ik", linked - self._bends(params), self._undo), self.positive)
             return np.where(self._order.holds(params)[:, None], params, np.nan) if self._order else params
 
-    def scores(self, params: Floats) -> Floats:
-        """Those of one vector of parameters."""
+    def normal_deviates(self, params: Floats) -> Floats:
+        """The normal deviates of one vector of parameters."""
         linked = self._rows @ to_working(params, self.positive) + self._bends(params[None])[0]
         pairs = zip(self.each, linked, strict=True)
-        return np.array([prior.scores(prior.target.scale.inverse(value)) for prior, value in pairs])
+        return np.array([prior.normal_deviates(prior.target.scale.inverse(value)) for prior, value in pairs])

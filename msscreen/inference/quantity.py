@@ -17,13 +17,15 @@ from msscreen.formula.blocks import Block
 COLUMNS = ["estimate", "se", "lower", "upper"]
 Method: TypeAlias = Literal["wald", "profile"] | None
 
-# in units of the predictors
+# In units of the predictors:
 _CENTRAL_STEP = 1e-4
 _FORWARD_STEP = 1e-5
 _ROUNDING = 4e-15  # a relative change that is no change
 
 
 class Scale(NamedTuple):
+    """A link that takes a number's range to the whole line, with its inverse."""
+
     link: Callable[[Floats], Floats]
     inverse: Callable[[Floats], Floats]
     slope: Callable[[Floats], Floats]  # of the inverse, as a function of the quantity
@@ -31,6 +33,7 @@ class Scale(NamedTuple):
     parts: Sequence["Scale"] = ()  # if each number has a scale of its own
 
     def only(self, numbers: Ints) -> "Scale":
+        """The scale of some of the numbers."""
         return mixed_scale([self.parts[number] for number in numbers]) if self.parts else self
 
 
@@ -40,13 +43,14 @@ LINEAR = Scale(np.asarray, np.asarray, np.ones_like, 0.0)
 
 
 def scale_of(block: Block) -> Scale:
+    """The link of a block's linear predictor."""
     if block.link == "identity":
         return LINEAR
     return LOG if block.is_rate or block.link else LOGIT
 
 
 def mixed_scale(scales: Sequence[Scale]) -> Scale:
-    """For numbers that each have a scale of their own."""
+    """One scale for numbers that each have their own."""
     kinds = LOG, LOGIT, LINEAR
     chosen = [np.array([scale is kind for scale in scales], dtype=bool) for kind in kinds]
 
@@ -78,6 +82,7 @@ class Quantity(NamedTuple):
         return some._replace(rows=self.rows[numbers], offset=np.broadcast_to(self.offset, len(self.rows))[numbers])
 
     def at_clumps(self, params: Floats) -> Floats:
+        """The numbers (clumps, points, numbers) at parameters (clumps, points, parameters)."""
         if self.on_clumps:
             return self.on_clumps(params)
         return np.array([[np.ravel(self.function(each)) for each in clump] for clump in params])
@@ -130,6 +135,7 @@ class Linked:
                 self.slopes = quantity.rows @ self._basis
 
     def only(self, numbers: Ints) -> Self:
+        """Some of the numbers."""
         part = copy(self)
         part.quantity = self.quantity.only(numbers)
         part.scale = part.quantity.scale
@@ -138,14 +144,24 @@ class Linked:
         part.slopes = self.slopes[numbers]
         return part
 
+    def moves_along(self, directions: Floats | None) -> Bools:
+        """Which numbers change along these orthonormal directions, by more than a trace."""
+        if directions is None or not directions.shape[1]:
+            return np.zeros(len(self.values), dtype=bool)
+        with np.errstate(invalid="ignore"):
+            length = np.linalg.norm(self.slopes, axis=1)
+            ordinary = length if self.linear else np.maximum(length, self.scale.unit)
+            return np.asarray(np.linalg.norm(self.slopes @ directions, axis=1) > 1e-3 * ordinary + 1e-300)
+
     def _central_slopes(self) -> Floats:
+        """The slopes at the estimate, by central differences."""
         steps = _CENTRAL_STEP * np.vstack([np.zeros(len(self._basis)), self._basis.T, -self._basis.T])
         clump = from_working(self._working + steps, self._positive)
         ahead, behind = np.split(self.quantity.at_clumps(clump[None])[0, 1:], 2)
         return self._slopes(ahead - behind, self.natural, 2 * _CENTRAL_STEP)
 
     def _slopes(self, changes: Floats, natural: Floats, step: float) -> Floats:
-        """From the changes (coordinates, numbers) in the natural numbers over a step."""
+        """The linked slopes (numbers, coordinates), from the ``changes`` in the natural numbers over a step."""
         stretch = self.scale.slope(natural)
         still = (np.abs(changes) <= _ROUNDING * np.abs(natural)) | (stretch == 0)
         return np.where(still, 0.0, changes / (step * stretch)).T
@@ -169,6 +185,7 @@ class Linked:
             return self.scale.link(natural[:, 0]), slopes
 
     def _where_possible(self, clumps: Floats) -> Floats:
+        """The numbers at each clump of parameters; NaN for a clump at which they cannot be computed."""
         try:
             return self.quantity.at_clumps(clumps)
         except ValueError:  # some of the parameters are too extreme to compute with

@@ -17,16 +17,14 @@ from msscreen._common import Bools, Floats
 from msscreen.exceptions import collected
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import CLOSE, Estimate
-from msscreen.fitting.optimise import MAXITER, Peak, climb, find_peaks
+from msscreen.fitting.optimise import MAXITER, LocalMaximum, ascend, find_maxima
 from msscreen.fitting.progress import progress
-from msscreen.inference.curvature import inverse
 from msscreen.inference.deviance import Deviance, Estimable, Expansion
 from msscreen.inference.held import hold
 from msscreen.inference.limits import Limits
-from msscreen.inference.profile import with_curvature_measured
+from msscreen.inference.profile import inverse, with_curvature_measured
 from msscreen.inference.quantity import LINEAR, Linked, Quantity
 from msscreen.inference.sandwich import Sandwich
-from msscreen.inference.wald import moves_along
 
 _REGULAR = 1.0  # a direction is near enough to normal if its Wald limits move no predictor by more than this
 _ALONE = 100  # linear numbers, up to which each is searched for by itself, so that no table sways another
@@ -34,8 +32,8 @@ _LINE = 0.005  # the error of such a number, as a share of half its interval
 _LEVEL = 0.3  # a profile whose drop grows by less than this share of itself, over a unit of the predictors
 _OFF_THE_EDGE = 0.05  # the drop at which searches set out from a maximum on a boundary
 _HIGHER = 0.05  # in log-likelihood: more than the error of any integral
-_PATIENCE = 40  # steps of a climb that need not be exact
-# tolerances of a drop, as shares of itself plus 1
+_PATIENCE = 40  # steps of an ascent that need not be exact
+# Tolerances of a drop, as shares of itself plus 1:
 _EXACT = 1e-7
 _ROUGH = 2e-3
 
@@ -48,6 +46,8 @@ class Answer(NamedTuple):
 
 
 class Region:
+    """The parameters at which the drop in log-likelihood is within a level, and the searches that find its edge."""
+
     def __init__(self, model: Estimable, estimate: Estimate, sandwich: Sandwich) -> None:
         self.model = model
         self.estimate = estimate
@@ -62,7 +62,7 @@ class Region:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        """Warnings about trial points say nothing of the answer, and are dropped."""
+        """Hold the lock and show progress. Warnings about trial points say nothing of the answer, and are dropped."""
         with self._lock, progress("Profiling") as tick, collected(), np.errstate(all="ignore"):
             self.deviance.tick = tick
             yield
@@ -84,7 +84,8 @@ class Region:
         return Linked(quantity, self.estimate, positive)
 
     def levels(self, linked: Linked, alpha: float) -> Floats:
-        return self.sandwich.levels(linked.slopes, moves_along(linked, self.estimate.boundary), alpha)
+        """The drop in log-likelihood at each number's limits."""
+        return self.sandwich.levels(linked.slopes, linked.moves_along(self.estimate.boundary), alpha)
 
     def joint_levels(self, linked: Linked, coverages: Sequence[float]) -> Floats:
         """The drops at the edges of joint confidence regions of some numbers."""
@@ -95,7 +96,7 @@ class Region:
         return np.asarray(scaling.effect * count * scaling.reference().ppf(coverages) / 2)
 
     def limits(self, linked: Linked, levels: Floats, alpha: float, precise: bool) -> Floats:
-        """Each number's (numbers, 2), after the link."""
+        """Each number's limits (numbers, 2), after the link."""
         with self._working():
             limits = self._limits(linked, levels, alpha, precise)
             if self._record is not None:
@@ -122,7 +123,7 @@ class Region:
         precise: bool = False,
         tolerance: float = 0.0,
     ) -> Limits:
-        """From the landmarks, and from any points that are ``also`` known."""
+        """These numbers' limits, searched for from the landmarks and from any points that are ``also`` known."""
         with self._working():
             limits = Limits(linked, levels, self.deviance.params)
             limits.learn_from(self.landmarks(alpha), hopeful=True)
@@ -145,7 +146,8 @@ class Region:
         if row.any() and row[row != 0][0] < 0:
             margins, points = self.line(-row, alpha, precise)
             return -margins[::-1], points
-        if (key := ((row + 0.0).tobytes(), alpha, precise)) not in self._lines:
+        key = (row + 0.0).tobytes(), alpha, precise  # adding 0 turns -0.0 into 0.0
+        if key not in self._lines:
             linked = self.linear(row[None])
             also = self.line(row, alpha, False)[1] if precise else []
             levels = self.levels(linked, alpha)
@@ -157,7 +159,7 @@ class Region:
     def with_limits(self, linked: Linked, alpha: float) -> tuple[Linked, Floats]:
         """Those of some numbers that can have an interval, and their levels."""
         levels = self.levels(linked, alpha)
-        usable = linked.slopes.any(axis=1) & np.isfinite(levels) & ~moves_along(linked, self.estimate.unidentified)
+        usable = linked.slopes.any(axis=1) & np.isfinite(levels) & ~linked.moves_along(self.estimate.unidentified)
         return linked.only(np.flatnonzero(usable)), levels[usable]
 
     @cached_property
@@ -171,24 +173,24 @@ class Region:
         if alpha in self._landmarks:
             return self._landmarks[alpha]
         linked, levels = self.with_limits(self.linear(self.axes), alpha)
-        found = self.maxima(levels.max(initial=0.0))
+        found = self.near_maxima(levels.max(initial=0.0))
         irregular = np.zeros(len(levels), dtype=bool)
-        for peak in found:
-            towards = linked.slopes @ inverse(peak.curvature)
-            room = 2 * (levels - peak.drop) / np.einsum("ij,ij->i", towards, linked.slopes)
+        for maximum in found:
+            towards = linked.slopes @ inverse(maximum.curvature)
+            room = 2 * (levels - maximum.loglik_drop) / np.einsum("ij,ij->i", towards, linked.slopes)
             irregular |= self.deviance.space.reach((towards * np.sqrt(room)[:, None]).T) > _REGULAR
         # A boundary or a second maximum, however low, hints at other ridges than the estimate's own.
         assert self.estimate.boundary is not None
-        rugged = bool(self.estimate.boundary.size) or len(self._within(CLOSE)) > 1
+        rugged = bool(self.estimate.boundary.size) or len(self._maxima_within(CLOSE)) > 1
         assert linked.quantity.rows is not None
         doubtful = rugged & (linked.quantity.rows[:, None] == self.model.ridge()).all(axis=2).any(axis=1)
         for number in np.flatnonzero(doubtful)[:1]:
             alone = linked.only(np.array([number]))
             for start in self._starts:
-                found += self._if_within(
-                    self.held(alone, alone.values + alone.slopes @ start.point, [start]), levels[number]
-                )
-        if len(which := np.flatnonzero(irregular | doubtful)):
+                point = self.profile_at(alone, alone.values + alone.slopes @ start.point, [start])
+                found += self._if_within(point, levels[number])
+        which = np.flatnonzero(irregular | doubtful)
+        if len(which):
             found = self._ends(linked.only(which), levels[which], doubtful[which], found)
         return self._landmarks.setdefault(alpha, found)
 
@@ -213,89 +215,102 @@ class Region:
                 unit = np.linalg.norm(linked.slopes[number])
                 further = unit if level[number, side] else 0.03 * min(np.ptp(limits.values[number]), 4 * unit)
                 value = limits.values[[number], side] + (2 * side - 1) * further
-                if (key := (number, side, round(value.item() / further))) not in tried:
+                key = number, side, round(value.item() / further)
+                if key not in tried:
                     tried.add(key)
                     nearest = min(found, key=lambda each: abs(alone.values + alone.slopes @ each.point - value).item())
-                    point = self.held(alone, value, [nearest, *self._starts])
+                    point = self.profile_at(alone, value, [nearest, *self._starts])
                     beyond += self._if_within(point, levels[number])
         return found
 
     def _if_within(self, found: Expansion, level: float) -> list[Expansion]:
-        if not (found.drop < level and abs(self.deviance.checked(found.point) - found.drop) < 0.2 + found.error):
+        """The point with its curvature measured, in a list; which is empty unless it is surely within the level."""
+        if not (
+            found.loglik_drop < level
+            and abs(self.deviance.checked(found.point) - found.loglik_drop) < 0.2 + found.error
+        ):
             return []
         return [with_curvature_measured(self.deviance, found)]
 
     @cached_property
     def _starts(self) -> list[Expansion]:
-        """The model's own. Only where they lie, and the curvature there, are known."""
+        """The model's own starting values. Only where they lie, and the curvature there, are known."""
         points = [self.deviance.locate(params) for params in self.model.starts()]
         return [Expansion(each, 0.0, 0 * each, self.deviance.information(each), each) for each in points]
 
-    def _within(self, level: float) -> list[tuple[Expansion, Expansion]]:
+    def _maxima_within(self, level: float) -> list[tuple[Expansion, Expansion]]:
         """The estimate, and then any other maxima whose drop is within ``level``; each with a point to start from."""
         margin = CLOSE if level <= CLOSE else 2 ** np.ceil(np.log2(level))
         with self._working():
             if margin not in self._maxima:
                 self._maxima[margin] = [(each, self._off_the_edge(each)) for each in self._find_maxima(margin)]
-            return [(peak, start) for peak, start in self._maxima[margin] if peak.drop <= level]
+            return [(maximum, start) for maximum, start in self._maxima[margin] if maximum.loglik_drop <= level]
 
-    def peaks(self, level: float) -> list[tuple[float, Floats]]:
+    def maxima(self, level: float) -> list[tuple[float, Floats]]:
         """The drop and the parameters of each maximum within a level."""
-        return [(peak.drop, self.deviance.params(peak.point)) for peak, _ in self._within(level)]
+        return [(maximum.loglik_drop, self.deviance.params(maximum.point)) for maximum, _ in self._maxima_within(level)]
 
-    def maxima(self, level: float) -> list[Expansion]:
+    def near_maxima(self, level: float) -> list[Expansion]:
         """A point at or beside each maximum within a level."""
-        return [start for _, start in self._within(level)]
+        return [start for _, start in self._maxima_within(level)]
 
     def _find_maxima(self, margin: float) -> list[Expansion]:
+        """The estimate, and every other local maximum that is found within about ``margin`` of it."""
         deviance = self.deviance
         estimate = self.estimate
         others = [each["params"].to_numpy() for each in estimate.retvals.get("other_maxima", [])]
         if margin > CLOSE or estimate.twins is None:  # the fit did not look so far
-            peaks = find_peaks(deviance.pilot, deviance.pilot, [estimate.params, *self.model.starts()], MAXITER, margin)
-            others += [deviance.space.params(peak.point) for peak in peaks]
-            twins = [deviance.space.params(point) for point in peaks[0].twins]
+            maxima = find_maxima(
+                deviance.pilot, deviance.pilot, [estimate.params, *self.model.starts()], MAXITER, margin
+            )
+            others += [deviance.space.params(maximum.point) for maximum in maxima]
+            twins = [deviance.space.params(point) for point in maxima[0].twins]
             estimate = replace(estimate, twins=[*(estimate.twins or []), *twins])
-        known = [Peak(deviance.origin, estimate.llf, 0 * deviance.origin, deviance.curvature)]
+        known = [LocalMaximum(deviance.origin, estimate.llf, 0 * deviance.origin, deviance.curvature)]
         nowhere = np.zeros(deviance.space.size)
         found = [Expansion(nowhere, 0.0, nowhere, deviance.curvature, nowhere)]
         for params in [*others, *self.model.twins(estimate)]:
-            if _is_new(start := deviance.space.locate(params), known):
+            start = deviance.space.locate(params)
+            if _is_new(start, known):
                 deviance.whole.objective.tune(params)
-                peak = climb(deviance.whole, start, None, MAXITER, tolerance=1e-4)
-                if peak is not None and _is_new(peak.point, known):
-                    known.append(peak)
-                    curvature = linalg.inv(inverse(deviance.whole.curvature(peak)))
-                    point = peak.point - deviance.origin
-                    found.append(Expansion(point, *deviance.exact(point)[:2], curvature, point))
+                maximum = ascend(deviance.whole, start, None, MAXITER, tolerance=1e-4)
+                if maximum is not None and _is_new(maximum.point, known):
+                    known.append(maximum)
+                    curvature = linalg.inv(inverse(deviance.whole.curvature(maximum)))
+                    point = maximum.point - deviance.origin
+                    drop, gradient, _ = deviance.exact(point)
+                    found.append(Expansion(point, drop, gradient, curvature, point))
         return found
 
-    def _off_the_edge(self, peak: Expansion) -> Expansion:
-        """On the plateau at a boundary no slope leads anywhere. Come back to where the likelihood begins to fall."""
-        edges = self.deviance.edges(peak.point)
-        flat = np.einsum("ij,jk,ik->i", edges.outward, peak.curvature, edges.outward) < 1e-3
+    def _off_the_edge(self, maximum: Expansion) -> Expansion:
+        """A point beside a maximum where the likelihood begins to fall. On a boundary's plateau no slope leads away."""
+        edges = self.deviance.edges(maximum.point)
+        flat = np.einsum("ij,jk,ik->i", edges.outward, maximum.curvature, edges.outward) < 1e-3
         if not flat.any():
-            return peak
+            return maximum
         outward = edges.outward[flat]
         rows = edges.rows[flat]
-        gradient = self.deviance.exact(peak.point)[1]
+        gradient = self.deviance.exact(maximum.point)[1]
         # There the drop is the slope, and grows as the exponential of the distance.
         distance = np.log(_OFF_THE_EDGE / np.maximum(np.abs(outward @ gradient), 1e-300))
         distance = np.clip(distance, 0.0, edges.excess[flat] + 3)
         for _ in range(12):
-            point = peak.point - distance @ outward
+            point = maximum.point - distance @ outward
             drop, gradient, _ = self.deviance.exact(point)
-            if drop - peak.drop < 3 * _OFF_THE_EDGE * len(rows):
+            if drop - maximum.loglik_drop < 3 * _OFF_THE_EDGE * len(rows):
                 bends = np.maximum(np.abs(outward @ gradient), 1e-4)
-                return Expansion(point, drop, gradient, peak.curvature + rows.T * bends @ rows, point)
+                return Expansion(point, drop, gradient, maximum.curvature + rows.T * bends @ rows, point)
             distance = np.maximum(distance - 1, distance / 2)
-        return peak
+        return maximum
 
-    def held(self, linked: Linked, values: Floats, starts: Sequence[Expansion], *, precise: bool = False) -> Expansion:
+    def profile_at(
+        self, linked: Linked, values: Floats, starts: Sequence[Expansion], *, precise: bool = False
+    ) -> Expansion:
         """The highest point at which the numbers have these values, after the link."""
         with self._working():
-            tolerance, most = (_EXACT, MAXITER) if precise else (_ROUGH, _PATIENCE)
-            return hold(self.deviance, linked, values, starts, tolerance, most)
+            if precise:
+                return hold(self.deviance, linked, values, starts, _EXACT, MAXITER)
+            return hold(self.deviance, linked, values, starts, _ROUGH, _PATIENCE)
 
     def higher_point(self) -> tuple[float, Floats] | None:
         """By how much the highest point that any search has met beats the estimate, and its parameters; if it does."""
@@ -309,33 +324,38 @@ class Region:
     def has_gap(self, linked: Linked, levels: Floats) -> bool:
         """Whether some number's profile dips below its level between two maxima."""
         with self._working():
-            centre, *rivals = self.maxima(levels.max())
+            centre, *rivals = self.near_maxima(levels.max())
             for rival in rivals:
                 there = linked.at(rival.point[None], self.deviance.params)[0][0]
                 apart = np.abs(there - linked.values) / np.linalg.norm(linked.slopes @ self.sandwich.whiten, axis=1)
-                apart = np.where(rival.drop < levels, np.nan_to_num(apart, posinf=0.0), 0.0)
+                apart = np.where(rival.loglik_drop < levels, np.nan_to_num(apart, posinf=0.0), 0.0)
                 # If any number has a gap, it is the one that sets the maxima furthest apart.
                 number = np.argmax(apart, keepdims=True)
-                between = np.linspace(linked.values[number], there[number], 7)[1:-1] if apart.max() > 1 else ()
-                if any(self.held(linked.only(number), each, [centre, rival]).drop > levels[number] for each in between):
+                if not apart.max() > 1:
+                    continue
+                between = np.linspace(linked.values[number], there[number], 7)[1:-1]
+                if any(
+                    self.profile_at(linked.only(number), each, [centre, rival]).loglik_drop > levels[number]
+                    for each in between
+                ):
                     return True
         return False
 
-    def null_drop(self, place: int, precise: bool) -> float:
-        """The drop when one parameter is held at 0."""
+    def null_loglik_drop(self, place: int, precise: bool) -> float:
+        """The drop in log-likelihood when one parameter is held at 0."""
         if (place, precise) not in self._nulls:
             row = np.eye(len(self.estimate.params))[place]
             linked = self.linear(row[None])
             with self._working():
-                maxima = self.maxima(CLOSE)
-                landmarks = [each for each in self.landmarks(0.05) if all(each is not peak for peak in maxima)]
+                maxima = self.near_maxima(CLOSE)
+                landmarks = [each for each in self.landmarks(0.05) if all(each is not maximum for maximum in maxima)]
                 # In an irregular region, one of its ends may lead to 0 by a higher ridge.
                 apart = [abs(linked.values[0] + linked.slopes[0] @ each.point) for each in landmarks]
                 starts = [*maxima, *(landmarks[each] for each in np.argsort(apart)[:2])]
-                self._nulls[place, precise] = self.held(linked, np.zeros(1), starts, precise=precise).drop
+                self._nulls[place, precise] = self.profile_at(linked, np.zeros(1), starts, precise=precise).loglik_drop
         return self._nulls[place, precise]
 
 
-def _is_new(point: Floats, known: Sequence[Peak]) -> bool:
-    """Whether it is more than half a standard error from each of these."""
+def _is_new(point: Floats, known: Sequence[LocalMaximum]) -> bool:
+    """Whether a point is more than half a standard error from each of these maxima."""
     return all((point - each.point) @ each.curvature @ (point - each.point) > 0.25 for each in known)

@@ -21,6 +21,8 @@ _MOST_EFFORT = 25  # evaluations for each draw asked for
 
 
 class Component(NamedTuple):
+    """One multivariate t distribution of a mixture."""
+
     share: float
     centre: Floats
     covariance: Floats
@@ -33,60 +35,67 @@ class Resample(NamedTuple):
     evaluations: int
 
 
-def _freedom(dimensions: int) -> float:
-    """Heavy tails guard against a poor fit, but waste more points the more dimensions there are."""
+def _degrees_of_freedom(dimensions: int) -> float:
+    """Every component's degrees of freedom. Heavy tails guard against a poor fit, but waste points in many dimensions."""
     return 4.0 + dimensions / 2
 
 
 def _log_parts(mixture: Sequence[Component], points: Floats) -> Floats:
-    """Each component's log density times its share (components, points), but for a constant."""
+    """Each component's log density times its share (components, points), but for a constant.
+
+    With ``L`` the Cholesky root of its scale, in ``d`` dimensions that is::
+
+        log(share) - log(det(L)) - (df + d) / 2 * log(1 + |inv(L) (x - centre)|**2 / df)
+    """
     dimensions = points.shape[1]
-    freedom = _freedom(dimensions)
+    df = _degrees_of_freedom(dimensions)
     roots = np.linalg.cholesky([each.covariance for each in mixture])
     parts = np.empty((len(mixture), len(points)))
     for part, each, root, undo in zip(parts, mixture, roots, np.linalg.inv(roots), strict=True):
         whitened = undo @ (points - each.centre).T
-        fall = (freedom + dimensions) / 2 * np.log1p(np.einsum("ji,ji->i", whitened, whitened) / freedom)
-        part[:] = np.log(each.share) - np.log(root.diagonal()).sum() - fall
+        decay = (df + dimensions) / 2 * np.log1p(np.einsum("ji,ji->i", whitened, whitened) / df)
+        part[:] = np.log(each.share) - np.log(root.diagonal()).sum() - decay
     return parts
 
 
 def _log_density(mixture: Sequence[Component], points: Floats) -> Floats:
+    """The mixture's log density at each point, but for a constant."""
     parts = _log_parts(mixture, points)
     top = parts.max(axis=0)
     return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
 
 
 def _draw(mixture: Sequence[Component], count: int, rng: np.random.Generator) -> Floats:
+    """So many points from the mixture, component by component."""
     dimensions = len(mixture[0].centre)
     parts = []
-    freedom = _freedom(dimensions)
+    df = _degrees_of_freedom(dimensions)
     for each, size in zip(mixture, rng.multinomial(count, [each.share for each in mixture]), strict=True):
         normal = np.einsum("ij,kj->ik", rng.standard_normal((size, dimensions)), np.linalg.cholesky(each.covariance))
-        parts.append(each.centre + normal / np.sqrt(rng.chisquare(freedom, (size, 1)) / freedom))
+        parts.append(each.centre + normal / np.sqrt(rng.chisquare(df, (size, 1)) / df))
     return np.vstack(parts)
 
 
 def _normalised(mixture: Sequence[Component], least: float) -> list[Component]:
-    """No share is so small that its component would go unheard."""
+    """The mixture with shares that add up to 1, of which none is much under the ``least``."""
     shares = np.array([each.share for each in mixture])
     shares = np.maximum(shares / shares.sum(), least)
     return [each._replace(share=share) for each, share in zip(mixture, shares / shares.sum(), strict=True)]
 
 
-def _size(weights: Floats) -> float:
-    """Kish's effective number of points."""
+def _effective_size(weights: Floats) -> float:
+    """Kish's effective number of points: ``sum(w)**2 / sum(w**2)``."""
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def _refitted(mixture: Sequence[Component], points: Floats, log_weights: Floats) -> list[Component]:
-    """A new component at the point that is worst served, and then a few steps of weighted EM."""
+    """The mixture with a new component at the point that is worst served, after a few steps of weighted EM."""
     dimensions = points.shape[1]
     for power in 0.8 ** np.arange(20):  # a few huge weights would shrink the mixture to those points
         weights = np.exp(power * (log_weights - log_weights.max()))
-        if _size(weights) > min(20 * dimensions, len(points) / 10):
+        if _effective_size(weights) > min(20 * dimensions, len(points) / 10):
             break
-    weights *= _size(weights) / weights.sum()
+    weights *= _effective_size(weights) / weights.sum()
     heard = weights > 1e-4 * weights.mean()
     points = points[heard]
     weights = weights[heard]
@@ -96,9 +105,8 @@ def _refitted(mixture: Sequence[Component], points: Floats, log_weights: Floats)
         worst = points[np.argmax(weights)]
         nearest = mixture[int(np.argmax(_log_parts(mixture, worst[None])))]
         mixture = [*mixture, Component(0.1, worst, nearest.covariance)]
-    # a t's scale is less than its covariance
     anchors = mixture
-    shrink = 1 - 2 / _freedom(dimensions)
+    shrink = 1 - 2 / _degrees_of_freedom(dimensions)  # a t's scale is less than its covariance
     for _ in range(4):
         parts = _log_parts(mixture, points)
         updated = []
@@ -106,15 +114,14 @@ def _refitted(mixture: Sequence[Component], points: Floats, log_weights: Floats)
             mass = own.sum()
             centre = (np.einsum("i,ij->j", own, points) + anchor.centre) / (mass + 1)
             scatter = (own * (points - centre).T) @ (points - centre)
-            updated.append(
-                Component(mass + 1e-9, centre, (shrink * scatter + inertia * anchor.covariance) / (mass + inertia))
-            )
+            covariance = (shrink * scatter + inertia * anchor.covariance) / (mass + inertia)
+            updated.append(Component(mass + 1e-9, centre, covariance))
         mixture = _normalised(updated, 0.2 / len(updated))
     return list(mixture)
 
 
 def _resampled(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Systematic resampling, which repeats a point only when its weight calls for that."""
+    """The places of so many points, by systematic resampling, which repeats one only if its weight calls for that."""
     marks = (np.arange(count) + rng.random()) / count * weights.sum()
     return np.asarray(np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1))
 
@@ -132,7 +139,10 @@ def _weights(log_weights: Floats) -> Floats:
 def importance_sample(
     log_density: Callable[[Floats], Floats], modes: Sequence[Component], draws: int, rng: np.random.Generator
 ) -> Resample:
-    """``log_density`` takes rows of points, and may be off by a constant. ``modes`` approximate it locally."""
+    """Draws of equal weight from a density, with measures of their quality.
+
+    ``log_density`` takes rows of points, and may be off by a constant. ``modes`` approximate it locally.
+    """
     mixture = _normalised(modes, 0.2 / len(modes))
     dimensions = len(modes[0].centre)
     least = max(600, 40 * dimensions)
@@ -141,20 +151,20 @@ def importance_sample(
     flatter = 1 - np.sqrt(1 - 0.7 ** (2 / dimensions))
     rounds: list[tuple[list[Component], int]] = []
     points = np.zeros((0, dimensions))
-    target = np.zeros(0)
-    offered = np.zeros(0)
+    log_target = np.zeros(0)
+    log_proposal = np.zeros(0)
     best = 0.0
     while True:
         new = _draw(mixture, max(least, len(points) // 8), rng)
         heights = log_density(new)
-        efficiency = _size(_weights(heights - _log_density(mixture, new))) / len(new)
+        efficiency = _effective_size(_weights(heights - _log_density(mixture, new))) / len(new)
         spent = len(points) > budget
         if spent or (len(rounds) >= _FEWEST_ROUNDS and efficiency < 1.1 * best and draws / efficiency < budget):
             most = budget / 2 if spent else 3 * draws / efficiency  # more would mean that a part was missed
             while True:
                 weights = _weights(heights - _log_density(mixture, new))
                 chosen = _resampled(weights, draws, rng)
-                size = _size(np.bincount(chosen).astype(np.float64))
+                size = _effective_size(np.bincount(chosen).astype(np.float64))
                 shape = pareto_shape(weights)
                 enough = size >= ENOUGH * draws and shape < HEAVY_TAIL
                 if enough or len(new) > most:
@@ -166,9 +176,9 @@ def importance_sample(
                 return Resample(new[rng.permutation(chosen)], size, shape, len(points) + len(new))
         earlier = [np.full(len(new), -np.inf), *(np.log(count) + _log_density(each, new) for each, count in rounds)]
         points = np.vstack([points, new])
-        target = np.append(target, heights)
-        offered = np.append(offered, np.logaddexp.reduce(earlier, axis=0))
-        offered = np.logaddexp(offered, np.log(len(new)) + _log_density(mixture, points))
+        log_target = np.append(log_target, heights)
+        log_proposal = np.append(log_proposal, np.logaddexp.reduce(earlier, axis=0))
+        log_proposal = np.logaddexp(log_proposal, np.log(len(new)) + _log_density(mixture, points))
         rounds.append((mixture, len(new)))
-        mixture = _refitted(mixture, points, flatter * target - offered)
+        mixture = _refitted(mixture, points, flatter * log_target - log_proposal)
         best = max(best, efficiency)

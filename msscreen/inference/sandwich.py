@@ -3,19 +3,20 @@
 With clusters or sampling weights, twice the drop in log-likelihood is about a quantity's *design effect* times a
 chi-square. That is its robust variance over its plain one (Rao and Scott 1984). With clusters the robust variance is
 corrected for each one's leverage, and the reference is t, with Satterthwaite's degrees of freedom (Bell and McCaffrey
-2002).
+2002). Standard errors and Wald tests take the variance as known, and so warn if the clusters are few.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, stats
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import Bools, Floats, Ints
+from msscreen._common import Bools, Floats, Ints, listing
 from msscreen._storage import storable
+from msscreen.exceptions import AssumptionWarning, Finding, warn
 from msscreen.fitting.coordinates import Space, from_working, to_working
 from msscreen.fitting.estimate import Estimate, maximise
 from msscreen.fitting.optimise import MAXITER
@@ -29,17 +30,26 @@ _ANONYMOUS = 10  # subjects in a cluster
 _STEP = 0.01  # in standard errors
 _AT_ONCE = 2_000_000  # numbers in a working array
 
+_FEWEST = 10  # with this many equal clusters, two standard errors cover about 92%
+_FEWEST_IN_EFFECT = 5  # as bear on the intercept when ten are split into two arms
+_WORST_LEVEL = 0.15  # of a joint test that claims 5%
+_AFFECTED = (
+    "Standard errors, Wald tests and a bootstrap of the clusters may be far too confident. The tables' intervals and "
+    "p-values allow for that, as lr_test does; they are left out for what rests on a single cluster."
+)
+
 
 class Units(NamedTuple):
-    """Some or all of a likelihood's."""
+    """Some or all of the independent terms of a likelihood, such as subjects."""
 
     scores: Floats  # (units, parameters), without weights
     weight: Floats
-    copies: Floats
+    freq_weights: Floats  # how many independent units each one stands for
     cluster: Ints | None
     clusters: int  # how many there are in all
 
     def by_cluster(self, values: Floats) -> Floats:
+        """The sums (clusters, columns) of values (units, columns)."""
         assert self.cluster is not None
         return np.column_stack([np.bincount(self.cluster, column, self.clusters) for column in values.T])
 
@@ -48,6 +58,7 @@ Summer = Callable[[Callable[[Units], Floats]], Floats]  # adds up what a functio
 
 
 def products(rows: Floats) -> Floats:
+    """The sums of squares and products of the columns, ``rows.T @ rows``."""
     return np.asarray(np.einsum("ij,ik->jk", rows, rows))
 
 
@@ -56,6 +67,7 @@ def _unit_rows(rows: Floats) -> Floats:
 
 
 def _whitened(whiten: Floats, units: Units) -> Floats:
+    """Each unit's score, times its weight and ``whiten``."""
     return np.asarray(np.einsum("ij,jk->ik", units.scores * units.weight[:, None], whiten))
 
 
@@ -64,10 +76,13 @@ def _cluster_scores(whiten: Floats, units: Units) -> Floats:
 
 
 def score_products(total: Summer, whiten: Floats, by_cluster: bool) -> Floats:
-    """The sum of squares and products of the independent scores, each times ``whiten``."""
+    """The meat of the sandwich: the sum of ``u u'`` over the independent scores ``u``, each times ``whiten``.
+
+    Those are the clusters' sums; or else the units' own, each of which counts by its frequency weight.
+    """
     if by_cluster:
         return products(total(partial(_cluster_scores, whiten)))
-    return total(lambda units: products(_whitened(whiten, units) / np.sqrt(units.copies)[:, None]))
+    return total(lambda units: products(_whitened(whiten, units) / np.sqrt(units.freq_weights)[:, None]))
 
 
 class Scaling(NamedTuple):
@@ -78,11 +93,13 @@ class Scaling(NamedTuple):
     below: float  # and of its denominator. NaN if the clusters cannot make the test
 
     def reference(self) -> rv_frozen:
-        """scipy's F does not take infinite degrees of freedom."""
-        return stats.chi2(self.above, scale=1 / self.above) if np.isinf(self.below) else stats.f(self.above, self.below)
+        """The distribution of the statistic over its degrees of freedom and its design effect."""
+        if np.isinf(self.below):  # scipy's F does not take infinite degrees of freedom
+            return stats.chi2(self.above, scale=1 / self.above)
+        return stats.f(self.above, self.below)
 
     def for_fewer(self, df: int) -> "Scaling":
-        """For all but one of ``df`` hypotheses."""
+        """The scaling of a test of all but one of ``df`` hypotheses."""
         share = (df - 1) / df
         return Scaling(self.effect, self.above * share, self.below * (share or 1.0))
 
@@ -90,12 +107,16 @@ class Scaling(NamedTuple):
         """The distribution of the scaled statistic."""
         if not df or (np.isinf(self.below) and self.above == df):
             return f"chi-square({df})"
-        return f"{df} times " * (df > 1) + f"F({self.above:.3g}, {self.below:.3g})"
+        reference = f"F({self.above:.3g}, {self.below:.3g})"
+        return f"{df} times {reference}" if df > 1 else reference
 
 
 @storable
 class Sandwich(NamedTuple):
-    """In coordinates in which the plain covariance is the identity."""
+    """A robust covariance, ``whiten @ meat @ whiten.T``, with what its degrees of freedom need.
+
+    The meat and the leverages are in coordinates in which the plain covariance is the identity.
+    """
 
     whiten: Floats  # (coordinates, sharp directions): a root of the plain covariance
     meat: Floats | None = None  # the robust covariance; None if the fit is not robust
@@ -108,11 +129,14 @@ class Sandwich(NamedTuple):
     anchor_df: Floats | None = None
 
     def anonymous(self, slopes: Floats) -> "Sandwich":
-        """Without the leverages of small clusters, which would betray a subject's covariates.
+        """A copy without the leverages of small clusters, which would betray a subject's covariates.
 
         Numbers with nearly these ``slopes`` keep their degrees of freedom.
         """
-        if self.leverages is None or self.sizes is None or (large := self.sizes >= _ANONYMOUS).all():
+        if self.leverages is None or self.sizes is None:
+            return self._replace(sizes=None)
+        large = self.sizes >= _ANONYMOUS
+        if large.all():
             return self._replace(sizes=None)
         anchors = _unit_rows(slopes @ self.whiten)
         df = self._degrees_of_freedom(anchors)
@@ -121,7 +145,8 @@ class Sandwich(NamedTuple):
     def scaling(self, slopes: Floats, at_edge: Bools) -> tuple[Floats, Floats]:
         """The design effects and degrees of freedom of numbers with these slopes. NaN if the clusters cannot tell.
 
-        A number on a boundary has no variance, and takes the average of the directions that have one.
+        The effect is ``u' meat u``, with ``u`` the unit vector along a number's whitened slopes. A number on a boundary
+        has no variance, and takes the average of the directions that have one.
         """
         count = len(slopes)
         size = self.whiten.shape[1]
@@ -139,10 +164,11 @@ class Sandwich(NamedTuple):
         return np.where(average, effect[count:].mean(), effect[:count]), np.where(average, typical_df, df[:count])
 
     def _degrees_of_freedom(self, directions: Floats) -> Floats:
-        """Of the variance along each of these unit vectors: ``1 / trace(W @ W)``, if the plain model is near the truth.
+        """Satterthwaite's degrees of freedom of the variance along each unit vector ``u``: ``1 / trace(W @ W)``.
 
-        ``W`` is the covariance of the clusters' corrected scores along ``u``. With their leverages ``L``, its
-        diagonal is ``u' L u``, and its other entries are products of the vectors ``L (1 - L)**-0.5 u``.
+        ``W`` is the covariance of the clusters' corrected scores along ``u``, if the plain model is near the truth.
+        With their leverages ``L``, its diagonal is ``u' L u``, and its other entries are products of the vectors
+        ``L (1 - L)**-0.5 u``.
         """
         if self.leverages is None:
             return np.full(len(directions), np.inf)
@@ -152,7 +178,8 @@ class Sandwich(NamedTuple):
         others = max(self.clusters - len(shares), 1)
         df = np.empty(len(directions))
         batch = max(_AT_ONCE // max(shares.size, shares.shape[1] ** 2), 1)
-        for part in (slice(first, first + batch) for first in range(0, len(df), batch)):
+        for first in range(0, len(df), batch):
+            part = slice(first, first + batch)
             along = np.einsum("ni,cij->ncj", directions[part], axes, optimize=True)
             diagonal = np.einsum("ncj,cj->nc", along**2, shares)
             unseen = np.einsum("ncj,cj->n", along**2, 1.0 * whole)
@@ -165,19 +192,19 @@ class Sandwich(NamedTuple):
         return df
 
     def levels(self, slopes: Floats, at_edge: Bools, alpha: float) -> Floats:
-        """The drop in log-likelihood at each number's limits."""
+        """The drop in log-likelihood at each number's limits: ``effect * t**2 / 2``, with ``t`` the critical value."""
         effect, df = self.scaling(slopes, at_edge)
         distinct, number = np.unique(df.round(3), return_inverse=True)
         return np.asarray(effect * stats.t.isf(alpha / 2, distinct)[number] ** 2 / 2)
 
-    def pvalues(self, slopes: Floats, at_edge: Bools, drops: Floats) -> Floats:
-        """Of the tests that go with ``levels``."""
+    def pvalues(self, slopes: Floats, at_edge: Bools, loglik_drops: Floats) -> Floats:
+        """The p-values that go with ``levels``: the two tails of t beyond ``sqrt(2 * loglik_drop / effect)``."""
         effect, df = self.scaling(slopes, at_edge)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(2 * stats.t.sf(np.sqrt(2 * np.maximum(drops, 0.0) / effect), df))
+            return np.asarray(2 * stats.t.sf(np.sqrt(2 * np.maximum(loglik_drops, 0.0) / effect), df))
 
     def joint_scaling(self, slopes: Floats, df: int) -> Scaling:
-        """For a test of ``df`` hypotheses about numbers with these slopes."""
+        """The scaling of a joint test of ``df`` hypotheses about numbers with these slopes."""
         if self.meat is None:
             return Scaling(1.0, df, np.inf)
         tested = linalg.orth((slopes @ self.whiten).T, rcond=1e-6)[:, :df]
@@ -195,16 +222,21 @@ class Sandwich(NamedTuple):
 
 
 def sandwich_of(model: Estimable, estimate: Estimate) -> Sandwich:
-    assert estimate.spread is not None
+    """A fit's sandwich. With clusters, its meat sums ``(1 - L)**-0.5 u u' (1 - L)**-0.5`` over them.
+
+    ``u`` is a cluster's whitened score, and ``L`` its leverage. Where that is slight, the factor is the usual
+    ``clusters / (clusters - 1)``.
+    """
+    assert estimate.cov_root is not None
     if estimate.cov_type == "nonrobust":
-        return Sandwich(estimate.spread)
-    cov_root = estimate.plain_spread
+        return Sandwich(estimate.cov_root)
+    cov_root = estimate.plain_cov_root
     objective, scale = model.fitting_objective()
     if cov_root is None:  # formats 1 and 2 kept only the sandwich
         space = Space(model.geometry, estimate.constraints)
-        cov_root = maximise(objective, space, [estimate.params], MAXITER, lambda: None)[0].spread
+        cov_root = maximise(objective, space, [estimate.params], MAXITER, lambda: None)[0].cov_root
     if estimate.clusters is None or not cov_root.shape[1]:
-        root = np.linalg.pinv(cov_root, rcond=1e-14) @ estimate.spread
+        root = np.linalg.pinv(cov_root, rcond=1e-14) @ estimate.cov_root
         return Sandwich(cov_root, root @ root.T, scale)
     count = int(estimate.clusters.max()) + 1
     scores, sizes, kept, leverages = _leverages(model, estimate, cov_root)
@@ -234,7 +266,7 @@ def _leverages(model: Estimable, estimate: Estimate, cov_root: Floats) -> tuple[
 
     def scores_and_squares(whiten: Floats, units: Units) -> Floats:
         each = _whitened(whiten, units)
-        return units.by_cluster(np.column_stack([each, units.copies, (each**2).sum(axis=1) / units.copies]))
+        return units.by_cluster(np.column_stack([each, units.freq_weights, (each**2).sum(axis=1) / units.freq_weights]))
 
     sums = summed(0 * working, scores_and_squares)
     scores = sums[:, :-2]
@@ -246,3 +278,52 @@ def _leverages(model: Estimable, estimate: Estimate, cov_root: Floats) -> tuple[
     ]
     information = np.stack(changes, axis=-1)
     return scores, sums[:, -2], kept, (information + information.transpose(0, 2, 1)) / 2
+
+
+def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any) -> list[Finding]:
+    """The warning, if there are few clusters or a few of them hold nearly all that is known of some parameter."""
+    count = int(clusters.max()) + 1
+    if count < _FEWEST:
+        message = (
+            f"There are only {count} clusters, and a variance between clusters needs at least {_FEWEST}. {_AFFECTED}"
+        )
+        return [(message, AssumptionWarning)]
+    assert estimate.boundary is not None and estimate.unidentified is not None
+    flat = np.hstack([estimate.boundary, estimate.unidentified])
+    sharp = linalg.null_space(flat.T) if flat.shape[1] else np.eye(space.size)
+    across = space.slopes(estimate.params, np.eye(len(estimate.params))) @ sharp
+    information = total(lambda units: products(units.scores @ across * np.sqrt(units.weight)[:, None]))
+    step = across @ np.linalg.pinv(information, hermitian=True) @ (estimate.basis @ sharp).T
+
+    def variances(units: Units) -> Floats:
+        """The units' parts in each parameter's variance, by cluster; and last the sum of their squares."""
+        parts = (units.scores @ step * units.weight[:, None]) ** 2 / units.freq_weights[:, None]
+        return np.vstack([units.by_cluster(parts), (parts**2 / units.freq_weights[:, None]).sum(axis=0)])
+
+    sums = total(variances)
+    by_cluster = sums[:-1]
+    squares = sums[-1]
+    with np.errstate(all="ignore"):  # parts v count as (sum v)^2 / sum v^2 equal ones
+        effective, subjects = by_cluster.sum(axis=0) ** 2 / np.array([(by_cluster**2).sum(axis=0), squares])
+    # A parameter that rests on a few subjects rests on a few clusters too, through no fault of the clustering.
+    thin = (effective < np.minimum(_FEWEST_IN_EFFECT, 0.6 * subjects)) & ~estimate.undetermined(np.eye(len(effective)))
+    if not thin.any():
+        return []
+    message = (
+        f"Of the {count} clusters, as few as {effective[thin].min():.1f} in effect bear on "
+        f"{listing(np.array(space.geometry.names)[thin], 12)}: a covariate sets a few clusters apart, or a few are "
+        f"much the largest. {_AFFECTED}"
+    )
+    return [(message, AssumptionWarning)]
+
+
+def check_joint_test(df: int, clusters: int) -> None:
+    """Warn if the chi-square is far from Hotelling's distribution, which allows for the estimated covariance."""
+    critical = stats.chi2.isf(0.05, df) * (clusters - df) / (df * (clusters - 1))
+    level = stats.f.sf(critical, df, clusters - df)
+    if df > 1 and level > _WORST_LEVEL:
+        warn(
+            f"A joint test of {df} hypotheses on {clusters} clusters gives too small a p-value: at the 5% level it "
+            f"rejects about {level:.0%} of true hypotheses. Test fewer at once.",
+            AssumptionWarning,
+        )

@@ -11,10 +11,9 @@ from scipy import stats
 from msscreen._common import Bools, Floats
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, MultipleMaximaWarning, collected, warn
 from msscreen.fitting.estimate import CLOSE, Estimate
-from msscreen.inference import wald
 from msscreen.inference.deviance import Estimable
 from msscreen.inference.draws import at_draws, draws_table
-from msscreen.inference.long_tables import shared_limits
+from msscreen.inference.limits import shared_limits
 from msscreen.inference.outline import Outline, outline_of
 from msscreen.inference.quantity import Linked, Method, Quantity
 from msscreen.inference.region import Region
@@ -42,18 +41,19 @@ class Uncertainty(ABC):
 
     @abstractmethod
     def covariance(self, rows: Floats) -> Floats:
-        """That of linear combinations of the parameters."""
+        """The covariance of linear combinations of the parameters."""
 
     @abstractmethod
     def pvalues(self, places: Sequence[int], method: Method) -> Floats | None:
-        """Against 0, for some parameters, by the test that gives their intervals."""
+        """The p-values of some parameters against 0, by the test that gives their intervals. A posterior has none."""
 
     @abstractmethod
     def describe(self) -> str:
         """How the limits are made, for a summary."""
 
     @abstractmethod
-    def require_maximum(self, what: str) -> None: ...
+    def require_maximum(self, what: str) -> None:
+        """Refuse ``what`` unless the estimate is a maximum of the likelihood."""
 
     @property
     def region(self) -> Region:
@@ -68,7 +68,8 @@ class Uncertainty(ABC):
         """Which numbers the data cannot tell from others."""
         if self.all_identified:
             return np.zeros(np.size(quantity.function(self.estimate.params)), dtype=bool)
-        return wald.moves_along(Linked(quantity, self.estimate, self.model.positive), self.estimate.unidentified)
+        linked = Linked(quantity, self.estimate, self.model.positive)
+        return linked.moves_along(self.estimate.unidentified)
 
     def outline(self, summarise: Callable[[], object], tested: Sequence[int]) -> Outline | None:
         """What must be kept if the data are removed. ``summarise`` makes the tables that must not change at all."""
@@ -76,6 +77,8 @@ class Uncertainty(ABC):
 
 
 class FromDraws(Uncertainty):
+    """Medians, standard deviations and quantiles of a posterior's draws."""
+
     draws: Floats
 
     def __init__(self, model: Estimable, estimate: Estimate) -> None:
@@ -105,12 +108,15 @@ class FromDraws(Uncertainty):
 
 
 class FromLikelihood(Uncertainty):
-    """Nothing is worked out until it is asked for. Values that are no maximum get no intervals."""
+    """Errors by the delta method, and limits from the profile likelihood or Wald's.
+
+    Nothing is worked out until it is asked for. Values that are no maximum get no intervals.
+    """
 
     def __init__(self, model: Estimable, estimate: Estimate, outline: Outline | None = None) -> None:
         super().__init__(model, estimate)
         self._outline = outline
-        self._is_maximum = estimate.spread is not None
+        self._is_maximum = estimate.cov_root is not None
         self._only_wald = not model.has_data and outline is None and bool(estimate.basis.size)
 
     def require_maximum(self, what: str) -> None:
@@ -150,10 +156,10 @@ class FromLikelihood(Uncertainty):
                 values = np.ravel(quantity.function(self.estimate.params))
             return np.column_stack([values, np.full((len(values), 3), np.nan)])
         linked = Linked(quantity, self.estimate, self.model.positive)
-        table = wald.wald_table(linked, self.estimate, alpha)
+        table = _wald_table(linked, self.estimate, alpha)
         if likelihood is None or not self.estimate.basis.size:
             return table
-        at_edge = wald.moves_along(linked, self.estimate.boundary)
+        at_edge = linked.moves_along(self.estimate.boundary)
         levels = likelihood.sandwich.levels(linked.slopes, at_edge, alpha)
         limits = np.full((len(table), 2), np.nan)
         wanted = np.flatnonzero(np.isfinite(levels) & ~np.isnan(table[:, 0]))
@@ -170,6 +176,7 @@ class FromLikelihood(Uncertainty):
     def _limits(
         self, likelihood: Region | Outline, linked: Linked, levels: Floats, alpha: float, method: Method
     ) -> Floats:
+        """Each number's limits (numbers, 2) from the likelihood, after the link."""
         if method != "profile":
             assert self.estimate.boundary is not None
             limits_of = partial(likelihood.limits, alpha=alpha, precise=False)
@@ -185,20 +192,21 @@ class FromLikelihood(Uncertainty):
         return limits
 
     def covariance(self, rows: Floats) -> Floats:
-        return wald.covariance(self.estimate, self.model.positive, rows)
+        return _wald_covariance(self.estimate, self.model.positive, rows)
 
     def pvalues(self, places: Sequence[int], method: Method) -> Floats:
         estimate = self.estimate
         rows = np.eye(len(estimate.params))[list(places)]
-        if (likelihood := self._likelihood(method)) is None:
+        likelihood = self._likelihood(method)
+        if likelihood is None:
             errors = np.sqrt(np.diag(self.covariance(rows)))
-            scores = rows @ estimate.params / np.where(errors > 0, errors, np.nan)
-            return np.asarray(2 * stats.norm.sf(np.abs(scores)))
+            z = rows @ estimate.params / np.where(errors > 0, errors, np.nan)
+            return np.asarray(2 * stats.norm.sf(np.abs(z)))
         slopes = rows @ estimate.basis
-        drops = np.full(len(rows), np.nan)
+        loglik_drops = np.full(len(rows), np.nan)
         for number in np.flatnonzero(slopes.any(axis=1) & ~estimate.depends_on(rows, estimate.unidentified)):
-            drops[number] = likelihood.null_drop(places[int(number)], method == "profile")
-        return likelihood.sandwich.pvalues(slopes, estimate.depends_on(rows, estimate.boundary), drops)
+            loglik_drops[number] = likelihood.null_loglik_drop(places[int(number)], method == "profile")
+        return likelihood.sandwich.pvalues(slopes, estimate.depends_on(rows, estimate.boundary), loglik_drops)
 
     def describe(self) -> str:
         if self._only_wald:
@@ -218,8 +226,39 @@ class FromLikelihood(Uncertainty):
         return self._outline
 
 
+def _wald_table(linked: Linked, estimate: Estimate, alpha: float) -> Floats:
+    """Estimates, standard errors and Wald's limits (numbers, 4), by the delta method.
+
+    After the link, a number with slopes ``a`` has the error ``sqrt(a' covariance a)``, and its limits lie ``z`` errors
+    on either side. A number on a boundary has only its estimate, and one that the data cannot identify has nothing.
+    """
+    error = np.full(len(linked.values), np.nan)
+    unidentified = linked.moves_along(estimate.unidentified)
+    with np.errstate(all="ignore"):
+        if estimate.cov_root is not None:
+            sound = ~unidentified & ~linked.moves_along(estimate.boundary) & np.isfinite(linked.natural)
+            error[sound] = np.linalg.norm(linked.slopes @ estimate.cov_root, axis=1)[sound]
+        margin = stats.norm.isf(alpha / 2) * error
+        se = np.where(error == 0, 0.0, error * linked.scale.slope(linked.natural))
+        limits = np.where(error == 0, linked.natural, linked.scale.inverse(linked.values + np.array([-margin, margin])))
+    return np.column_stack([np.where(unidentified, np.nan, linked.natural), se, *limits])
+
+
+def _wald_covariance(estimate: Estimate, positive: Bools, rows: Floats) -> Floats:
+    """The covariance of linear combinations of the parameters; NaN for those that the data leave undetermined."""
+    if estimate.cov_root is None:
+        return np.full((len(rows), len(rows)), np.nan)
+    rows = rows * np.where(positive, estimate.params, 1.0)
+    root = rows @ estimate.basis @ estimate.cov_root
+    missing = np.where(estimate.undetermined(rows), np.nan, 0.0)
+    return np.asarray(root @ root.T + missing + missing[:, None])
+
+
 def _check_for_higher_point(region: Region) -> None:
-    """An estimate that is still a close rival keeps its intervals, which span both. One that is rejected has none."""
+    """Warn if a search met a point that fits better than the estimate, and raise if that rejects the estimate.
+
+    An estimate that is still a close rival keeps its intervals, which span both.
+    """
     if not (higher := region.higher_point()):
         return
     gain, params = higher
@@ -234,4 +273,6 @@ def _check_for_higher_point(region: Region) -> None:
 
 
 def uncertainty_of(model: Estimable, estimate: Estimate, outline: Outline | None) -> Uncertainty:
-    return FromDraws(model, estimate) if estimate.posterior else FromLikelihood(model, estimate, outline)
+    if estimate.posterior:
+        return FromDraws(model, estimate)
+    return FromLikelihood(model, estimate, outline)

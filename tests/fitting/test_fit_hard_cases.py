@@ -9,7 +9,7 @@ from builders import multistate, screening, table
 import msscreen as ms
 from msscreen.fitting.coordinates import Geometry, Predictor, Space
 from msscreen.fitting.objective import Objective
-from msscreen.fitting.optimise import Surface, climb
+from msscreen.fitting.optimise import Surface, ascend
 from msscreen.formula.constraints import Constraints
 from msscreen.panel.sample import Sample
 
@@ -54,8 +54,8 @@ def test_an_ascent_gives_up_at_a_wall():
 
     geometry = Geometry(["x"], np.zeros(1, dtype=bool), [Predictor(slice(1), np.ones((1, 1)), -9, 9)])
     surface = Surface(Cliff(), Space(geometry, Constraints.none(1)))
-    peak = climb(surface, np.zeros(1), None, 500)
-    assert not peak.reached and peak.point == pytest.approx(0.7, abs=1e-3)
+    maximum = ascend(surface, np.zeros(1), None, 500)
+    assert not maximum.reached and maximum.point == pytest.approx(0.7, abs=1e-3)
     assert surface.calls < 500
 
 
@@ -93,14 +93,14 @@ class NoFailures(Objective):
 
 def test_an_ascent_leaps_to_an_edge_instead_of_creeping():
     surface = NoFailures().surface()
-    peak = climb(surface, np.zeros(2), np.diag([25.0, 100.0]), 500)
-    assert peak.reached and peak.llf > -1e-8 and peak.point[1] == pytest.approx(1)
+    maximum = ascend(surface, np.zeros(2), np.diag([25.0, 100.0]), 500)
+    assert maximum.reached and maximum.llf > -1e-8 and maximum.point[1] == pytest.approx(1)
     assert surface.calls < 24  # secant steps of log(2) would need 33
 
 
 def test_an_ascent_stops_at_its_goal():
-    peak = climb(NoFailures().surface(), np.zeros(2), np.diag([25.0, 100.0]), 500, goal=-1.0)
-    assert not peak.reached and -1 < peak.llf < -0.1
+    maximum = ascend(NoFailures().surface(), np.zeros(2), np.diag([25.0, 100.0]), 500, goal=-1.0)
+    assert not maximum.reached and -1 < maximum.llf < -0.1
 
 
 def test_a_start_that_passes_close_to_a_maximum_on_an_edge_goes_on_to_a_higher_one():

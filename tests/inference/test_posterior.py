@@ -82,12 +82,12 @@ def test_the_default_prior_does_not_depend_on_the_unit():
 
 def test_default_priors_follow_the_units_of_time_and_covariates(visits):
     options = {"onset": "x + region", "baseline": {"onset": ms.Gompertz()}, "sojourn": "gamma", "sensitivity": "x"}
-    scores, found = np.random.default_rng(0).normal(size=(3, 10)) / 4, []
+    normal_deviates, found = np.random.default_rng(0).normal(size=(3, 10)) / 4, []
     for unit in (1, 12):
         model = screening(visits.assign(time=visits["time"] * unit, x=visits["x"] * unit**2 + unit), **options)
         engine = model._engine
         events = (visits["event"].isin(["clinical", "death"])).sum()  # each has a density, per unit of time
-        draws = Priors(engine.prior_targets(), engine.positive, None).params(scores)
+        draws = Priors(engine.prior_targets(), engine.positive, None).params(normal_deviates)
         found.append([model.loglike(params) + events * np.log(unit) for params in draws])
     np.testing.assert_allclose(*found, rtol=1e-6)
 
@@ -96,11 +96,11 @@ def test_a_prior_on_the_mean_of_a_weibull_and_on_a_rate_that_rises(visits):
     model = screening(visits, onset="x", sojourn="weibull", baseline={"onset": ms.Gompertz()})
     given = {"sojourn_time": stats.uniform(1, 4), "onset": stats.uniform(0.02, 0.04)}
     priors = Priors(model._engine.prior_targets(), model._engine.positive, given)
-    scores = np.full((1, len(model.exog_names)), stats.norm.ppf(0.75))
-    res, middle = model.fix(priors.params(scores)[0]), (visits["time"].min() + visits["time"].max()) / 2
+    normal_deviates = np.full((1, len(model.exog_names)), stats.norm.ppf(0.75))
+    res, middle = model.fix(priors.params(normal_deviates)[0]), (visits["time"].min() + visits["time"].max()) / 2
     assert res.sojourn_time()["estimate"].item() == pytest.approx(4.0)
     assert res.intensities({"time": middle}).loc["onset", "estimate"] == pytest.approx(0.05)
-    np.testing.assert_allclose(priors.scores(res.params.to_numpy()), scores[0])
+    np.testing.assert_allclose(priors.normal_deviates(res.params.to_numpy()), normal_deviates[0])
 
 
 def test_much_data_give_the_likelihoods_own_intervals(illness):
