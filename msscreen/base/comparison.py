@@ -15,9 +15,8 @@ from msscreen.base.fit import Fit
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.progress import progress
-from msscreen.formula.constraints import Constraints, on_working_scale
-from msscreen.formula.nesting import not_nested
-from msscreen.formula.terms import Term, list_terms
+from msscreen.formula.blocks import Term, list_terms
+from msscreen.formula.constraints import Constraints, not_nested, on_working_scale
 from msscreen.inference.sandwich import Scaling
 
 

@@ -47,7 +47,7 @@ class Objective(ABC):
         return None
 
     def trusts(self, params: Floats) -> bool:
-        """Whether the total here is more than rounding error. A search would ascend that as gladly as the real thing."""
+        """Whether the total here is more than rounding error. A search would follow that as if it were real."""
         return True
 
     def tune(self, params: Floats) -> bool:

@@ -45,15 +45,21 @@ class Baseline(ABC):
         """Its log (times,), and the derivatives of that log (parameters, times)."""
 
     @property
+    def term(self) -> str:
+        """What its parameters are called together, in a table of tests."""
+        return self.names[0]
+
+    @property
     def breaks(self) -> tuple[float, ...]:
         """Times at which it is not smooth."""
         return ()
 
     def start(self, span: Span) -> Floats:
+        """Starting values of its parameters."""
         return np.zeros(len(self.names))
 
-    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> "Baseline":
-        """Check it against the data's times, and settle whatever depends on them."""
+    def bind(self, block: str, span: Span, event_times: Floats, freq_weights: Ints) -> "Baseline":
+        """This baseline, checked against the data's times, with whatever depends on them settled."""
         if self.needs_positive_time and span.origin < 0:
             raise ValueError(
                 f"{self!r} on {block} is undefined at negative times, but the process starts at {span.origin:g}. "
@@ -101,10 +107,10 @@ class AgePower(Baseline):
         power = shape[0] if self.power is None else self.power
         return power * log_time, log_time[None][: len(shape)]
 
-    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
+    def bind(self, block: str, span: Span, event_times: Floats, freq_weights: Ints) -> Baseline:
         if self.power is not None and self.power <= -1 and span.origin == 0:
             raise ValueError(f"{self!r} on {block} has an infinite integral from time 0. Use a power above -1.")
-        return super().bind(block, span, event_times, copies)
+        return super().bind(block, span, event_times, freq_weights)
 
 
 @storable
@@ -165,6 +171,10 @@ class Piecewise(Baseline):
         return [] if self.effects else [f"log_ratio[{cut:.12g}]" for cut in self.cuts]
 
     @property
+    def term(self) -> str:
+        return "log_ratio"
+
+    @property
     def breaks(self) -> tuple[float, ...]:
         return tuple(self.cuts)
 
@@ -173,7 +183,7 @@ class Piecewise(Baseline):
         later = (period == np.arange(1, len(shape) + 1)[:, None]).astype(np.float64)
         return np.append(0.0, shape)[np.minimum(period, len(shape))], later
 
-    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
+    def bind(self, block: str, span: Span, event_times: Floats, freq_weights: Ints) -> Baseline:
         if self.cuts[-1] >= span.last - 1e-10 * abs(span.last):  # a change of unit may round the two differently
             cut = self.cuts[-1]
             side = "after"
@@ -223,6 +233,10 @@ class Spline(Baseline):
         return [f"spline[{number}]" for number in range(1, self.df + 1)]
 
     @property
+    def term(self) -> str:
+        return "spline"
+
+    @property
     def breaks(self) -> tuple[float, ...]:
         return tuple(self.knots or ())
 
@@ -233,7 +247,7 @@ class Spline(Baseline):
         basis = (cardinal(inside) + cardinal(inside, 1) * (time - inside)[:, None]).T
         return np.einsum("i,ij->j", shape, basis), basis
 
-    def bind(self, block: str, span: Span, event_times: Floats, copies: Ints) -> Baseline:
+    def bind(self, block: str, span: Span, event_times: Floats, freq_weights: Ints) -> Baseline:
         if self.knots is not None:
             if self.knots[-2] >= span.last or self.knots[1] <= span.origin:
                 raise ValueError(
@@ -242,7 +256,7 @@ class Spline(Baseline):
                 )
             return self
         shares = np.linspace(0.05, 0.95, self.df + 1)
-        knots = repeated_quantiles(event_times, copies, shares) if len(event_times) else np.zeros(2)
+        knots = repeated_quantiles(event_times, freq_weights, shares) if len(event_times) else np.zeros(2)
         if (np.diff(knots) <= 0).any():  # few or tied events
             knots = np.linspace(span.first, span.last, self.df + 1)
         return Spline(self.df, knots.tolist())

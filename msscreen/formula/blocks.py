@@ -1,13 +1,13 @@
-"""Blocks (one intensity or probability each), and the names and places of their parameters."""
+"""Blocks (one intensity or probability each), their terms, and the names and places of their parameters."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen._storage import storable
@@ -19,6 +19,8 @@ from msscreen.formula.design import Design
 @storable
 @dataclass(frozen=True)
 class Block:
+    """One intensity or probability: the inverse link of a linear predictor, times any baseline."""
+
     name: str
     is_rate: bool
     design: Design | None = None
@@ -52,12 +54,17 @@ class Block:
         return self.design.variables if self.design else []
 
     @property
+    def terms(self) -> dict[str, tuple[list[str], int, int]]:
+        """Each term's factors, and the range of its columns."""
+        return self.design.terms if self.design else {}
+
+    @property
     def shapes(self) -> list[str]:
         return self.curve.names if self.curve else []
 
     @property
     def names(self) -> list[str]:
-        others = [*self.shapes, *([self.extra] if self.extra else [])]
+        others = [*self.shapes, self.extra] if self.extra else self.shapes
         return [f"{self.name}[{column}]" for column in self.columns] + [f"{self.name}.{other}" for other in others]
 
 
@@ -116,6 +123,7 @@ class Layout:
 
     @cached_property
     def positive(self) -> Bools:
+        """Which parameters must be above 0."""
         marked = {
             f"{block.name}.{name}"
             for block in self.blocks.values()
@@ -133,7 +141,8 @@ def by_name(params: Any, names: Sequence[str], positive: Bools, defaults: Floats
         for name in given:
             if name not in names:
                 raise ValueError(f"The model has no parameter {name!r}. {suggestion(name, names)}")
-        if defaults is None and (absent := [name for name in names if name not in given]):
+        absent = [name for name in names if name not in given]
+        if absent and defaults is None:
             raise ValueError(f"No value was given for the parameters {listing(absent, 12)}. Give every one.")
         params = [given[name] if name in given else defaults[place] for place, name in enumerate(names)]  # type: ignore[index]
     try:
@@ -142,13 +151,71 @@ def by_name(params: Any, names: Sequence[str], positive: Bools, defaults: Floats
         raise ValueError(f"The parameters must be numbers, in order or by name; got {params!r}.") from None
     if values.shape != (len(names),):
         raise ValueError(f"Expected {len(names)} parameters ({listing(names, 12)}); got shape {values.shape}.")
-    if (wrong := ~np.isfinite(values)).any():
+    wrong = ~np.isfinite(values)
+    if wrong.any():
         raise ValueError(
             f"The parameters {listing(np.array(names)[wrong])} are not finite. "
             "To hold a rate or a probability at exactly 0 or 1, use ms.Fixed."
         )
-    if (wrong := positive & (values <= 0)).any():
+    wrong = positive & (values <= 0)
+    if wrong.any():
         raise ValueError(
             f"The parameters {listing(np.array(names)[wrong])} must be above 0; got {listing(values[wrong])}."
         )
     return values
+
+
+class Term(NamedTuple):
+    """A factor, a spline or a baseline: one hypothesis, however many parameters it has."""
+
+    block: str
+    name: str
+    factors: frozenset[str]
+    rows: Floats  # combinations of the parameters that are 0 when the term has no effect
+
+    @property
+    def label(self) -> str:
+        return f"{self.block}[{self.name}]" if self.factors else f"{self.block}.{self.name}"
+
+    def inside(self, others: Iterable["Term"]) -> bool:
+        """Whether it is part of an interaction among these, and so cannot be dropped alone."""
+        return bool(self.factors) and any(self.block == each.block and self.factors < each.factors for each in others)
+
+
+def level_term(block: Block) -> tuple[str, Floats] | None:
+    """The term that sets a block's overall level, and the weights with which its columns make a constant.
+
+    That is the intercept; or without one, a factor or a spline basis whose columns add up to 1.
+    """
+    for name, (factors, first, stop) in block.terms.items():
+        for weights in (np.ones(stop - first), np.eye(1, stop - first)[0]):
+            if abs(weights @ block.means[first:stop] - 1) < 1e-9 and (stop - first > 1 or not factors):
+                return name, weights
+    return None
+
+
+def effect_names(block: Block) -> list[str]:
+    """The coefficients that are contrasts. The others are levels: an intercept, or a factor's columns in its place."""
+    effect = np.ones(len(block.columns), dtype=bool)
+    if level := level_term(block):
+        name, weights = level
+        _, first, stop = block.terms[name]
+        effect[first:stop] = weights == 0
+    return [block.names[place] for place in np.flatnonzero(effect)]
+
+
+def list_terms(layout: Layout) -> list[Term]:
+    """Every term of every block that can be tested, and each log-linear baseline against a constant rate."""
+    terms = []
+    identity = np.eye(len(layout.names))
+    for name, block in layout.blocks.items():
+        level = level_term(block)
+        for text, (factors, first, stop) in block.terms.items():
+            rows = identity[layout.coefficients[name]][first:stop]
+            if level and level[0] == text:  # without the term, the level stays
+                rows = linalg.null_space(level[1][None]).T @ rows
+            if len(rows):
+                terms.append(Term(name, text, frozenset(factors), rows))
+        if block.curve and block.curve.log_linear and block.shapes:
+            terms.append(Term(name, block.curve.term, frozenset(), identity[layout.shapes[name]]))
+    return terms

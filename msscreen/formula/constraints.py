@@ -1,4 +1,4 @@
-"""Linear constraints on named parameters."""
+"""Linear constraints on named parameters: those that a user writes, and those that nest one model in another."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen._storage import storable
 from msscreen.exceptions import AssumptionWarning, warn
 
+_PARAMETER_NAME = re.compile(r"((recorded|initial|progression|sensitivity|prevalence) (?=\w))?\w(->|[\w.])*(\[.*?\]+)?")
 _TWO_READINGS = (
     "A Series could be one contrast, or a value for each parameter. For a contrast pass the pair (series, 0); for "
     "values, series.to_dict()."
@@ -33,13 +34,14 @@ class Constraints(NamedTuple):
         return Constraints(np.vstack([self.matrix, matrix]), np.append(self.values, values))
 
     def describe(self, names: Sequence[str]) -> list[str]:
+        """Each constraint as an equation in the parameters' names."""
         lines = []
         for row, value in zip(self.matrix, self.values, strict=True):
-            parts = [
-                f"{'-' if factor < 0 else '+'} {'' if abs(factor) == 1 else f'{abs(factor):g} * '}{name}"
-                for factor, name in zip(row, names, strict=True)
-                if factor
-            ]
+            parts = []
+            for place in np.flatnonzero(row):
+                sign = "-" if row[place] < 0 else "+"
+                times = "" if abs(row[place]) == 1 else f"{abs(row[place]):g} * "
+                parts.append(f"{sign} {times}{names[place]}")
             lines.append(f"{' '.join(parts).removeprefix('+ ')} = {value + 0.0:g}")
         return lines
 
@@ -78,12 +80,14 @@ def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
 
 
 def parse_hypotheses(given: Any, names: Sequence[str]) -> Constraints:
-    """As ``parse_constraints``. In a test, statsmodels would read any Series as a contrast."""
-    if isinstance(given, pd.Series) and (values := parse_constraints(given, names).values).any():
+    """The hypotheses of a test, written as constraints. A Series, which statsmodels reads as a contrast, warns."""
+    parsed = parse_constraints(given, names)
+    values = parsed.values
+    if isinstance(given, pd.Series) and values.any():
         if not values.all() or abs(values.sum()) < 1e-9 * np.abs(values).max():
             raise ValueError(_TWO_READINGS)
         warn(f"{_TWO_READINGS} It is taken as values.", AssumptionWarning)
-    return parse_constraints(given, names)
+    return parsed
 
 
 def _held_values(given: pd.Series, names: Sequence[str]) -> dict[Any, Any]:
@@ -140,13 +144,12 @@ def _values_by_row(values: Any, rows: Any, matrix: Any, names: Sequence[str]) ->
 
 
 def _check_names(text: str, names: Sequence[str]) -> None:
+    """Refuse a constraint in which something looks like a parameter's name, but is none."""
     rest = text
     for name in sorted(names, key=len, reverse=True):
         rest = re.sub(rf"(?<![\w.>]){re.escape(name)}(?![\w.\[])", " ", rest)
     rest = re.sub(r"(?<![\w.])(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?![\w.\[]|->)", " ", rest)
-    if unknown := re.search(
-        r"((recorded|initial|progression|sensitivity|prevalence) (?=\w))?\w(->|[\w.])*(\[.*?\]+)?", rest
-    ):
+    if unknown := _PARAMETER_NAME.search(rest):
         raise ValueError(
             f"The constraint {text!r} names {unknown[0]!r}, which is not a parameter. {suggestion(unknown[0], names)}"
         )
@@ -198,3 +201,20 @@ def solve_constraints(constraints: Constraints) -> tuple[Floats, Floats]:
         offset[pivot] = rows[number, -1]
         basis[pivot] = -rows[number, free]
     return offset, basis
+
+
+def not_nested(reason: str) -> ValueError:
+    """The error for two models that cannot be tested against each other, for this reason."""
+    return ValueError(
+        f"The first model is not nested in the second: {reason}. "
+        "Give the smaller model first, or use ms.compare for AIC."
+    )
+
+
+def solve_exactly(columns: Floats, targets: Floats, name: str) -> Floats:
+    """Coefficients with which the columns of the block ``name`` give these predictors; or else ``not_nested``."""
+    scale = np.abs(columns).max(axis=0, initial=1e-300)
+    solution: Floats = np.linalg.lstsq(columns / scale, targets, rcond=None)[0] / scale[:, None]
+    if np.abs(columns @ solution - targets).max() > 1e-6 * (1 + np.abs(targets).max()):
+        raise not_nested(f"the second's {name} cannot take the form of the first's")
+    return solution

@@ -88,6 +88,7 @@ class Design:
         return dict(zip(names, self._assemble(values, len(cells)), strict=True))
 
     def _in_order(self, name: str, values: pd.Series) -> pd.Series:
+        """A variable's values, as an ordered factor if it was fitted as one."""
         if name not in self.orders:
             return values
         order = self.orders[name]
@@ -96,6 +97,7 @@ class Design:
         return values.astype(object).astype(pd.CategoricalDtype(order, ordered=True))
 
     def _assemble(self, values: Mapping[str, Any], count: int) -> Floats:
+        """The design's rows, from so many values of each factor."""
         coded = {code: self._code(code, value) for code, value in values.items()}
         groups = []
         for product in self.products:
@@ -107,6 +109,7 @@ class Design:
         return np.hstack(groups)
 
     def _code(self, code: str, value: Any) -> Any:
+        """A numeric factor's values as they are, or a categorical one's as the numbers of their levels."""
         levels = self.factors[code].levels
         if levels is None:
             return value
@@ -158,7 +161,7 @@ def fit_design(
         if not by_row[code]:
             _refuse_dependence_on_order(*evaluated)
             if weights is not None:
-                raw[code], memory[code] = _among_copies(block, code, objects, data, weights)
+                raw[code], memory[code] = _among_repeated_rows(block, code, objects, data, weights)
                 values[code] = _as_array(block, code, raw[code], count, guess_categorical(raw[code]), describe)
     number, first = _distinct(values, count)
     values = {code: value[first] for code, value in values.items()}
@@ -246,7 +249,7 @@ def _evaluate(
     return value, {name: dict(vars(transform)) for name, transform in state["transforms"].items()}
 
 
-def _among_copies(
+def _among_repeated_rows(
     block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], weights: RowWeights
 ) -> tuple[Any, dict[str, Any]]:
     """A factor such as ``x - x.mean()``, as it is when each row is repeated by its frequency weight."""
@@ -262,9 +265,13 @@ def _among_copies(
         raise ValueError(f"In the formula for {block}, {code!r} cannot be used. {error}") from None
     raw, memory = _evaluate(block, code, objects, _rows_of(data, rows), None)
     values = _unbox(raw)
-    first = np.cumsum(weights.copies) - weights.copies
-    values = (values if hasattr(values, "take") else np.asarray(values)).take(first, axis=0)
-    return patsy.builtins.C(values, raw.contrast, raw.levels) if isinstance(raw, _BOX) else values, memory
+    first = np.cumsum(weights.freq_weights) - weights.freq_weights
+    if not hasattr(values, "take"):
+        values = np.asarray(values)
+    values = values.take(first, axis=0)
+    if isinstance(raw, _BOX):
+        values = patsy.builtins.C(values, raw.contrast, raw.levels)
+    return values, memory
 
 
 def _rows_of(data: Mapping[str, Any], rows: Any) -> dict[str, Any]:
@@ -283,8 +290,13 @@ def _as_array(block: str, code: str, raw: Any, count: int, categorical: bool, de
             f"In the formula for {block}, {code!r} does not give one number or label per row. "
             "Check that it names a column of the data, and turn dates into numbers."
         )
-    value = value.reshape(count) if categorical else value.astype(np.float64).reshape(count, math.prod(value.shape[1:]))
-    if (wrong := pd.isna(value) if categorical else ~np.isfinite(value).all(axis=1)).any():
+    if categorical:
+        value = value.reshape(count)
+        wrong = pd.isna(value)
+    else:
+        value = value.astype(np.float64).reshape(count, math.prod(value.shape[1:]))
+        wrong = ~np.isfinite(value).all(axis=1)
+    if wrong.any():
         raise ValueError(
             f"In the formula for {block}, {code!r} is missing or infinite for {describe(np.asarray(wrong))}. "
             "Correct those values, or use a transformation that is defined for them."
@@ -293,6 +305,7 @@ def _as_array(block: str, code: str, raw: Any, count: int, categorical: bool, de
 
 
 def _distinct(values: Mapping[str, Any], count: int) -> tuple[Ints, Ints]:
+    """Each row's number among the distinct rows of these factors, and the first row with each number."""
     each = [column for value in values.values() for column in (value.T if value.ndim == 2 else [value])]
     return columns.distinct_rows(each, count)
 
@@ -342,10 +355,11 @@ def _works_by_row(
 def _refuse_dependence_on_order(
     block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any], value: Any
 ) -> None:
-    """A formula sees only the rows that its block reads, sorted: ``x.shift()`` or an outside vector would misalign."""
+    """Refuse ``x.shift()`` or an outside vector. A formula sees only its block's rows, sorted, so those misalign."""
     order = np.random.default_rng(0).permutation(len(value))
     again = np.asarray(_unbox(_evaluate(block, code, objects, _rows_of(data, order), memory)[0]))
-    if not (np.allclose if value.dtype.kind == "f" else np.array_equal)(again, value[order]):
+    agree = np.allclose if value.dtype.kind == "f" else np.array_equal
+    if not agree(again, value[order]):
         raise ValueError(
             f"In the formula for {block}, {code!r} depends on the order of the rows, which the model sorts and "
             "selects. Make it a column of the data."

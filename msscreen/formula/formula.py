@@ -16,7 +16,7 @@ import patsy.builtins
 
 from msscreen._common import is_number, suggestion
 from msscreen._storage import reduce, storable
-from msscreen.formula import respelling
+from msscreen.formula.habits import advice_for_name, advice_for_syntax
 
 
 @storable
@@ -92,37 +92,41 @@ _parsed = lru_cache(256)(patsy.ModelDesc.from_formula)  # making one model reads
 
 
 def terms_of(block: str, text: str) -> list[Any]:
+    """patsy's terms of a block's right-hand side."""
     try:
         description = _parsed(text or "0")
     except patsy.PatsyError as error:
-        advice = respelling.for_syntax(text)
-        raise ValueError(
-            f"The formula {text!r} for {block} cannot be read: {error.message}. {advice}".strip()
-        ) from None
+        message = f"The formula {text!r} for {block} cannot be read: {error.message}. {advice_for_syntax(text)}"
+        raise ValueError(message.strip()) from None
     if description.lhs_termlist:
         raise ValueError(f"The formula {text!r} for {block} has a left-hand side. Give only what follows the '~'.")
     return list(description.rhs_termlist)
 
 
 def names_in(block: str, text: str) -> list[str]:
-    """The variables and functions that a formula refers to."""
-    found: dict[str, None] = {}
+    """The variables that a formula refers to."""
+    return [name for name, called in _references(block, text) if not called]
+
+
+def _references(block: str, text: str) -> list[tuple[str, bool]]:
+    """Each name that a formula refers to, and whether it is called."""
+    found = []
     for code in (factor.code for term in terms_of(block, text) for factor in term.factors):
         try:
             nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
         except SyntaxError:
             hint = "is a Python keyword" if keyword.iskeyword(code) else "is not valid Python"
-            advice = respelling.for_syntax(code) or "Write such a name as Q('name')."
+            advice = advice_for_syntax(code) or "Write such a name as Q('name')."
             raise ValueError(f"In the formula for {block}, {code!r} {hint}. {advice}") from None
         local = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         for node in nodes:
             if isinstance(node, ast.Name) and node.id not in local:
-                found[f"{node.id}()" if id(node) in called else node.id] = None
+                found.append((node.id, id(node) in called))
             elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == "Q":
-                found.update({str(each.value): None for each in node.args if isinstance(each, ast.Constant)})
-    return list(found)
+                found += [(str(each.value), False) for each in node.args if isinstance(each, ast.Constant)]
+    return list(dict.fromkeys(found))
 
 
 def resolve_names(
@@ -131,15 +135,14 @@ def resolve_names(
     """Split a formula's names into the data's columns, and the objects that it needs from the caller's namespace."""
     variables = []
     objects = {}
-    for reference in names_in(block, text):
-        name = reference.removesuffix("()")
-        if name in columns and name == reference:
+    for name, called in _references(block, text):
+        if name in columns and not called:
             variables.append(name)
-        elif name in namespace and (name == reference or callable(namespace[name])):
+        elif name in namespace and (not called or callable(namespace[name])):
             objects[name] = namespace[name]
         elif name not in patsy.builtins.__all__ and not hasattr(builtins, name):
             dotted = [each for each in columns if str(each).startswith(f"{name}.") and each in text]
-            advice = f"Write that column as Q({dotted[0]!r})." if dotted else respelling.for_name(reference)
+            advice = f"Write that column as Q({dotted[0]!r})." if dotted else advice_for_name(name, called)
             raise ValueError(
                 f"The formula {text!r} for {block} uses {name!r}, which is neither a column of the data nor "
                 f"a name where the model was made. {advice or suggestion(name, columns)}"

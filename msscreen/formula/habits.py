@@ -1,6 +1,7 @@
-"""Formulas that patsy would read without complaint, but not as someone who comes from R means them."""
+"""Habits from R: how to write here what R writes otherwise, and formulas that patsy would silently misread."""
 
 import ast
+import re
 from typing import Any
 
 import pandas as pd
@@ -9,20 +10,80 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.formula.formula import terms_of
-from msscreen.formula.respelling import NO_RANDOM_EFFECTS, POWERS
+
+_NO_RANDOM_EFFECTS = (
+    "There are no random effects or frailties. Use C(centre) for an effect of each centre, or "
+    "fit(cov_type='cluster', cov_kwds={'groups': 'centre'}) for errors that allow for clusters."
+)
+_POWERS = "Write a power as I(x**2), and all interactions of two terms as (a + b)**2."
+
+_BY_NAME = {
+    "factor ordered": "Write a factor as C(x).",
+    "relevel": "Choose the reference level with C(x, Treatment('level')).",
+    "poly": "Write a polynomial as x + I(x**2), or center(x) + I(center(x)**2).",
+    "ns rcs s pspline": "Write a natural cubic spline as cr(x, df=3, constraints='center').",
+    "log log2 log10 log1p exp sqrt floor sin cos": "Write np.{name}(x), after import numpy as np.",
+    "mean median": "Write x.{name}(), or center(x) for x less its mean.",
+    "sd": "Write x.std(), or standardize(x).",
+    "pmin": "Write np.minimum(x, y), after import numpy as np.",
+    "pmax": "Write np.maximum(x, y), after import numpy as np.",
+    "ifelse": "Write np.where(test, yes, no), after import numpy as np.",
+    "cut": "Write pd.cut(x, [0, 50, 120]), after import pandas as pd.",
+    "c": "Write a vector as a list, such as [1, 2].",
+    "interaction": "Write an interaction as C(a):C(b).",
+    "offset": "For an offset, add it as a term and hold its coefficient at 1, with fit_constrained('block[x] = 1').",
+    "strata": "There are no strata. C(x) gives each its own level; for its own baseline, fit each apart.",
+    "cluster frailty": _NO_RANDOM_EFFECTS,
+    "tt": "A covariate may change from row to row, and baseline= lets a rate vary with time.",
+}
+_BY_FUNCTION = {name: advice.replace("{name}", name) for key, advice in _BY_NAME.items() for name in key.split()}
+_BY_VARIABLE = {
+    "TRUE": "Write True.",
+    "FALSE": "Write False.",
+    "T": "For R's T, write True.",
+    "F": "For R's F, write False.",
+    "np": "First import numpy as np.",
+    "pd": "First import pandas as pd.",
+}
+
+_BY_PATTERN = {
+    r"%\s*in\s*%": "For membership write x.isin([1, 2]); for b nested in a, write a / b.",
+    r"(^|[-+(*:~])\s*\.\s*($|[-+)*:^])": "'.' does not stand for the other columns. Name each covariate.",
+    r"\bas\s*\.\s*(factor|character|ordered)\b": _BY_NAME["factor ordered"],
+    r"\bas\s*\.\s*(numeric|integer|double)\b": "Write x.astype(float).",
+    r"\bis\s*\.\s*na\b": "Give missing values a level of their own in the data, with fillna.",
+    r"\w\s*:\s*:\s*\w": "Leave out R's package. Splines are bs(x, df=4) and cr(x, df=3, constraints='center').",
+    r"\([^()]*\b[01]\b[^()<>=]*\||^\w+\s*\|\s*\|\s*\w+$": _NO_RANDOM_EFFECTS,
+    r"&\s*&|\|\s*\||!(?!=)": "Write logic inside I(), with &, | and ==, as in I((age > 50) & (smoker == 0)).",
+    r"`": "Write an awkward name as Q('a name').",
+    r"\$": "Name the column alone, without its table.",
+    r"\^|\*\*": _POWERS,
+    r"[-+*/]\s*\d|\d\s*[*/]": "Arithmetic goes inside I(), as in I((age - 50) / 10).",
+}
 
 
-def check_habits(block: str, text: str, data: pd.DataFrame) -> None:
+def advice_for_name(name: str, called: bool) -> str:
+    """How to write an unknown function or variable of R's; empty if there is no advice."""
+    return (_BY_FUNCTION if called else _BY_VARIABLE).get(name, "")
+
+
+def advice_for_syntax(text: str) -> str:
+    """The advice for a formula that does not parse; empty if there is none."""
+    bare = re.sub(r"'[^']*'|\"[^\"]*\"", "''", text)
+    return next((advice for pattern, advice in _BY_PATTERN.items() if re.search(pattern, bare)), "")
+
+
+def check_habits(block: str, text: str, terms: list[Any], data: pd.DataFrame) -> None:
+    """Refuse, or warn of, what patsy would read otherwise than R does, in a formula that has these ``terms``."""
     where = f"In the formula for {block},"
     _refuse_lost_powers(where, parse_formula(text))
-    for code in dict.fromkeys(factor.code.strip() for term in terms_of(block, text) for factor in term.factors):
+    for code in dict.fromkeys(factor.code.strip() for term in terms for factor in term.factors):
         whole = ast.parse(code, mode="eval").body
         if _is_operation(whole, ast.BitOr) and not _is_logical(whole, data):
-            raise ValueError(f"{where} {code!r} would be a bitwise OR of numbers. {NO_RANDOM_EFFECTS}")
+            raise ValueError(f"{where} {code!r} would be a bitwise OR of numbers. {_NO_RANDOM_EFFECTS}")
         for node in ast.walk(whole):
             if _is_operation(node, ast.BitXor) and not _is_logical(node, data):
-                raise ValueError(f"{where} the ^ in {code!r} would be a bitwise XOR, not a power. {POWERS}")
+                raise ValueError(f"{where} the ^ in {code!r} would be a bitwise XOR, not a power. {_POWERS}")
             if isinstance(node, ast.Compare) and _lacks_brackets(code, node, data):
                 raise ValueError(
                     f"{where} {code!r} would work out & or | before the comparison, unlike R. Put each comparison "
@@ -37,7 +98,7 @@ def check_habits(block: str, text: str, data: pd.DataFrame) -> None:
 
 
 def _refuse_lost_powers(where: str, node: Any) -> None:
-    """Outside ``I()``, ``**`` and ``*`` cross terms, and a term crossed with itself is only that term."""
+    """Refuse ``x**2`` or ``x * x`` outside ``I()``. There they cross a term with itself, which is only that term."""
     if node.type in ("**", "*", ":"):
         left, right = node.args
         terms = Evaluator().eval(left).terms
@@ -67,7 +128,8 @@ def _column(node: ast.AST, data: pd.DataFrame) -> pd.Series | None:
 
 def _is_logical(node: ast.AST, data: pd.DataFrame) -> bool:
     """Whether it may hold only truth values, or 0 and 1. What a call gives is unknown, and so may."""
-    if (values := _column(node, data)) is not None:
+    values = _column(node, data)
+    if values is not None:
         return all(value in (0, 1) for value in values.unique())
     if isinstance(node, ast.BinOp):
         if isinstance(node.op, ast.BitXor | ast.BitAnd) and ast.unparse(node.right) == "1":  # a flip, or the last bit
@@ -95,7 +157,8 @@ def _lacks_brackets(code: str, node: ast.Compare, data: pd.DataFrame) -> bool:
     for side in (node.left, *node.comparators):
         if not isinstance(side, ast.BinOp) or not _is_operation(side, ast.BitAnd, ast.BitOr):
             continue
-        before, after = source[: side.col_offset].rstrip(), source[side.end_col_offset :].lstrip()
+        before = source[: side.col_offset].rstrip()
+        after = source[side.end_col_offset :].lstrip()
         if before.endswith(b"(") and after.startswith(b")"):
             continue
         mask = isinstance(side.right, ast.Constant)  # flags & 4 > 0

@@ -1,25 +1,30 @@
-"""A panel model as the user asked for it, apart from any data."""
+"""A model as the user asked for it, apart from any data; and the checks of its baselines, origin and stages."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import check_choice, is_number, suggestion
+from msscreen._common import check_choice, is_number, listing, plain, suggestion
 from msscreen._storage import Namespace, storable
 from msscreen.data.columns import AnyFrame, is_dask
 from msscreen.data.histories import Histories, checked_frame
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.formula.baselines import Baseline
-from msscreen.formula.formula import Fixed, SharedSide, adopt_vectors, resolve_names
+from msscreen.formula.formula import Fixed, SharedSide, adopt_vectors, resolve_names, terms_of
 from msscreen.formula.habits import check_habits
+
+MOST_STAGES = 20
+_TAKEN = ("healthy", "clinical", "death", "unknown")  # by the other states, and by a missing stage
 
 
 @storable
 @dataclass(frozen=True)
 class Recipe:
+    """All that makes a panel model from a table of histories."""
+
     outcome: Any  # these three name columns
     subject: Any
     time: Any
@@ -59,12 +64,14 @@ def gather_names(
         objects.update(resolve_names(block, text, data.columns, caller)[1])
     if not isinstance(caller, Namespace):  # which only a model that was made before holds, and that must still open
         seen = data.partitions[0].map_partitions(pd.DataFrame.head, 10_000).compute() if is_dask(data) else data
-        for text, block in {text: block for block, text in reversed(formulas.items())}.items():
-            check_habits(block, text, seen)
+        first_blocks = {text: block for block, text in reversed(formulas.items())}
+        for text, block in first_blocks.items():
+            check_habits(block, text, terms_of(block, text), seen)
     return data, Namespace(objects)
 
 
 def check_baselines(given: Any, rates: list[str]) -> dict[str, Baseline]:
+    """The baselines of the argument ``baseline``, by the name of their block."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -97,9 +104,47 @@ def check_origin(initial: Any, histories: Histories) -> float:
         return 0.0
     if not is_number(initial) or not np.isfinite(initial):
         raise ValueError(f"initial must be a finite number, the time at which everybody was healthy; got {initial!r}.")
-    if (early := entry < initial).any():
+    early = entry < initial
+    if early.any():
         raise ValueError(
             f"initial={initial:g} is later than the first row of {histories.named(early)}. "
             f"Give a time no later than {entry.min():g}."
         )
     return float(initial)
+
+
+def check_stages(argument: str, given: Any) -> tuple[Any, ...]:
+    """The stages of a preclinical cancer, in order, from the argument that lists them."""
+    if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
+        raise ValueError(f"{argument} must list the stages in order, such as ['early', 'late']; got {given!r}.")
+    stages = tuple(plain(each) for each in given)
+    if not 1 <= len(stages) <= MOST_STAGES:
+        raise ValueError(f"{argument} has {len(stages)} stages. Give from 1 to {MOST_STAGES}.")
+    for stage in stages:
+        named = isinstance(stage, str) and stage.strip() and not any(sign in stage for sign in ("->", "[", "]"))
+        if not (named or (is_number(stage) and np.isfinite(stage))) or stage in _TAKEN:
+            raise ValueError(
+                f"{argument} has the stage {stage!r}. A stage is a number, or a name with no '->' or square bracket, "
+                f"other than {listing(_TAKEN)}. Leave an unknown stage missing."
+            )
+    if len(set(stages)) < len(stages) or len(set(map(str, stages))) < len(stages):
+        raise ValueError(f"{argument} names a stage twice: {listing(stages, MOST_STAGES)}. Give each once.")
+    return stages
+
+
+def by_stage(argument: str, given: Any, stages: Sequence[Any]) -> list[Any]:
+    """An entry for each stage, from a dict by stage or from one value for all."""
+    if not isinstance(given, Mapping | pd.Series):
+        return [given] * len(stages)
+    place = {key: number for number, stage in enumerate(stages) for key in (stage, str(stage))}
+    if unknown := [key for key, _ in given.items() if key not in place]:
+        raise ValueError(
+            f"{argument} names {listing(unknown)}, but is for the stages {listing(stages, MOST_STAGES) or 'none'}. "
+            "Give an entry for each of those, and no other."
+        )
+    found = {place[key]: value for key, value in given.items()}
+    if absent := [stage for number, stage in enumerate(stages) if number not in found]:
+        raise ValueError(f"{argument} lacks the stage {listing(absent, MOST_STAGES)}. Give an entry for each stage.")
+    if len(found) < len(given):
+        raise ValueError(f"{argument} names a stage twice. Give each once.")
+    return [found[number] for number in range(len(stages))]

@@ -11,27 +11,29 @@ _MOST_REPEATED_ROWS = 20_000_000
 
 
 class RowWeights(NamedTuple):
-    copies: Ints  # the frequency weights
+    freq_weights: Ints
     population: Floats  # those times any sampling weights, on a scale that keeps their sum
 
     @classmethod
-    def of(cls, copies: Floats, weight: Floats) -> "RowWeights | None":
-        """None if every row counts once."""
-        weights = cls(copies.astype(np.int64), weight * (copies.sum() / weight.sum()))
-        return weights if weights.sampled or (copies != 1).any() else None
+    def of(cls, freq_weights: Floats, weight: Floats) -> "RowWeights | None":
+        """Some rows' weights, where ``weight`` is frequency times sampling weight. None if each counts once."""
+        weights = cls(freq_weights.astype(np.int64), weight * (freq_weights.sum() / weight.sum()))
+        return weights if weights.sampled or (freq_weights != 1).any() else None
 
     @property
     def sampled(self) -> bool:
-        return not np.allclose(self.population, self.copies, rtol=1e-9, atol=0)
+        """Whether there are sampling weights that differ between rows."""
+        return not np.allclose(self.population, self.freq_weights, rtol=1e-9, atol=0)
 
     def repeated(self) -> Ints:
         """Each row's number, once for each copy."""
-        if (total := int(self.copies.sum())) > _MOST_REPEATED_ROWS:
+        total = int(self.freq_weights.sum())
+        if total > _MOST_REPEATED_ROWS:
             raise ValueError(
                 f"It depends on all the rows at once, and the frequency weights make {total:,} of them; the limit is "
                 f"{_MOST_REPEATED_ROWS:,}. Use center() or standardize(), or write the number itself."
             )
-        return np.repeat(np.arange(len(self.copies)), self.copies)
+        return np.repeat(np.arange(len(self.freq_weights)), self.freq_weights)
 
 
 class WeightedLearner:
@@ -60,7 +62,7 @@ class WeightedLearner:
             if placed:
                 inner = memory["_all_knots"][memory["_degree"] + 1 : -memory["_degree"] - 1]
                 shares = np.linspace(0, 1, len(inner) + 2)[1:-1]
-                inner[:] = repeated_quantiles(self._x().ravel(), self._weights.copies, shares)
+                inner[:] = repeated_quantiles(self._x().ravel(), self._weights.freq_weights, shares)
         elif cubic:  # their knots follow the distinct values, whatever the weights
             learner.memorize_chunk(*self._args, **self._options)
             centred = isinstance(memory["_tmp"].get("args", memory["_tmp"])["constraints"], str)
@@ -76,12 +78,12 @@ class WeightedLearner:
 
     def _x(self) -> Floats:
         values = np.asarray(self._args[0] if self._args else self._options["x"], dtype=np.float64)
-        return values.reshape(len(self._weights.copies), -1)
+        return values.reshape(len(self._weights.freq_weights), -1)
 
     def _learn_moments(self) -> None:
         x = self._x()
         weight = self._weights.population
-        count = int(self._weights.copies.sum())
+        count = int(self._weights.freq_weights.sum())
         mean = np.average(x, axis=0, weights=weight)
         if isinstance(self._learner, state.Center):
             vars(self._learner).update(_sum=mean * count, _count=count)
@@ -89,15 +91,16 @@ class WeightedLearner:
             vars(self._learner).update(current_n=count, current_mean=mean, current_M2=weight @ (x - mean) ** 2)
 
     def _repeat(self, value: Any) -> Any:
-        by_row = np.shape(value)[:1] == self._weights.copies.shape and hasattr(value, "take")
+        by_row = np.shape(value)[:1] == self._weights.freq_weights.shape and hasattr(value, "take")
         return value.take(self._weights.repeated(), axis=0) if by_row else value
 
 
-def repeated_quantiles(values: Floats, copies: Ints, shares: Floats) -> Floats:
-    """What ``np.quantile`` gives for the repeated values."""
+def repeated_quantiles(values: Floats, freq_weights: Ints, shares: Floats) -> Floats:
+    """What ``np.quantile`` gives when each value is repeated by its frequency weight."""
     order = np.argsort(values)
-    passed = np.cumsum(copies[order])
+    passed = np.cumsum(freq_weights[order])
     place = shares * (passed[-1] - 1)
-    below, above = (values[order][np.searchsorted(passed, end(place), side="right")] for end in (np.floor, np.ceil))
+    below = values[order][np.searchsorted(passed, np.floor(place), side="right")]
+    above = values[order][np.searchsorted(passed, np.ceil(place), side="right")]
     result: Floats = below + (place % 1) * (above - below)
     return result

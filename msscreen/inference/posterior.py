@@ -233,7 +233,7 @@ def sample_posterior(
 
 
 def _unseen(engine: Sampled, priors: Priors) -> list[Finding]:
-    """The warning for a block that has no events but a prior from the user. Without one it is refused, as by ``fit``."""
+    """The warning for a block that has no events, but a prior from the user. Without a prior it is refused."""
     vague = np.ones(len(engine.names), dtype=bool)
     try:
         engine.check_estimable(vague)

@@ -14,8 +14,7 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen.fitting.coordinates import Order, from_working, to_working
-from msscreen.formula.blocks import Layout
-from msscreen.formula.terms import effect_names
+from msscreen.formula.blocks import Layout, effect_names
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Scale
 
 EFFECT_SD = 2.5  # of a log ratio: between two groups, or across two standard deviations of a covariate
@@ -63,7 +62,7 @@ def parameter_target(
 def coefficient_targets(
     layout: Layout, positive: Bools, name: str, spreads: Floats, unit: float = 1.0
 ) -> list[PriorTarget]:
-    """A block's coefficients as targets. A factor in place of the intercept gets the priors it would have beside one."""
+    """A block's coefficients as targets. A factor in place of the intercept gets the priors it has beside one."""
     block = layout.blocks[name]
     first = layout.coefficients[name].start
     effects = effect_names(block)

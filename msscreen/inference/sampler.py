@@ -36,7 +36,7 @@ class Resample(NamedTuple):
 
 
 def _degrees_of_freedom(dimensions: int) -> float:
-    """Every component's degrees of freedom. Heavy tails guard against a poor fit, but waste points in many dimensions."""
+    """The degrees of freedom. Heavy tails guard against a poor fit, but waste points in many dimensions."""
     return 4.0 + dimensions / 2
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msscreen._common import Floats, Ints
-from msscreen.kernels.lanes import LANES, any_positive, larger, load, scratch, spread, store, unless_zero
+from msscreen.kernels.lanes import LANES, any_positive, broadcast, larger, load, scratch, store, unless_zero
 from msscreen.kernels.runtime import subroutine
 
 SERIES_LIMIT = 100.0  # above this many expected jumps, square a matrix instead
@@ -45,6 +45,7 @@ class Work(NamedTuple):
 
 
 def make_graph(source: Ints, target: Ints, jumps_between: Floats) -> Graph:
+    """The transitions as the kernels read them, given the fewest jumps from each state to each other."""
     arriving = np.argsort(target, kind="stable")
     leaving = np.argsort(source, kind="stable")
     moves = np.column_stack([arriving, source[arriving], leaving, target[leaving]])
@@ -72,9 +73,9 @@ def fill_diagonal(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats) 
 
     A lane whose flows are too large to compute with gets a log factor of NaN.
     """
-    shift = overflow = spread(0.0)
+    shift = overflow = broadcast(0.0)
     for state in range(vectors.shape[1]):
-        total = spread(0.0)
+        total = broadcast(0.0)
         for place in range(graph.start[state, OUT], graph.start[state + 1, OUT]):
             total = total + load(flow, (0, graph.moves[place, LEAVING]))
         store(vectors, (OUTFLOW, state), total)
@@ -123,7 +124,7 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
         if order < least:
             continue
         # A far state may need more terms to be as accurate, relatively, as a near one: at most one for each jump.
-        unsettled = spread(0.0)
+        unsettled = broadcast(0.0)
         for state in range(vectors.shape[1]):
             excess = load(terms, (order, state)) - load(vectors, (RESULT, state)) * _NEGLIGIBLE
             unsettled = larger(excess * load(vectors, (USEFUL, state)), unsettled)
@@ -156,11 +157,12 @@ def series_adjoint(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, l
 
 @subroutine
 def square(graph: Graph, work: Work) -> int:
-    """As ``series`` of ``VECTOR``, for a long step, by repeated squaring. Returns the most squarings of any lane.
+    """Set ``vectors[RESULT]`` to ``vectors[VECTOR] @ expm(Q)`` by squaring. Returns the most squarings of any lane.
 
     ``expm(Q) = expm(Q / 2**n) ** (2**n)``, with ``n`` such that less than one jump is expected in the short step.
-    Only states on a path from the vector to a ``USEFUL`` state are kept. Rescaling then stops survival over a very
-    long gap from underflowing beside the near certainty of absorption. Flows are left scaled down for the adjoint.
+    Only states on a path from the vector to a ``USEFUL`` state are kept. Rescaling, by the ``LOG_FACTOR``, then stops
+    survival over a very long gap from underflowing beside the near certainty of absorption. Flows are left scaled
+    down for the adjoint.
     """
     flow, numbers, vectors, terms, squares = work
     states = vectors.shape[1]
@@ -179,7 +181,7 @@ def square(graph: Graph, work: Work) -> int:
         store(flow, (0, each), load(flow, (0, each)) * load(numbers, _SHRINK))
     for state in range(states):
         store(vectors, (STAY, state), load(vectors, (STAY, state)) * load(numbers, _SHRINK))
-        reached = spread(0.0)
+        reached = broadcast(0.0)
         for other in range(states):
             reached += unless_zero(load(vectors, (VECTOR, other)), graph.reaches[other, state])
         store(vectors, (_KEPT, state), unless_zero(reached, load(vectors, (USEFUL, state))))
@@ -195,13 +197,13 @@ def square(graph: Graph, work: Work) -> int:
         for lane in range(LANES):
             numbers[active, lane] = 1.0 if level < numbers[_SQUARINGS, lane] else 0.0
         on = load(numbers, active)
-        size = spread(1e-300)
+        size = broadcast(1e-300)
         for row in range(states):
             for column in range(states):
-                total = spread(0.0)
+                total = broadcast(0.0)
                 for middle in range(states):
                     total += load(squares, (level, row, middle)) * load(squares, (level, middle, column))
-                total = total * on + load(squares, (level, row, column)) * (spread(1.0) - on)
+                total = total * on + load(squares, (level, row, column)) * (broadcast(1.0) - on)
                 store(squares, (level + 1, row, column), total)
                 size = larger(total, size)
         store(numbers, scale, size)
@@ -213,7 +215,7 @@ def square(graph: Graph, work: Work) -> int:
             for column in range(states):
                 store(squares, (level + 1, row, column), load(squares, (level + 1, row, column)) * load(numbers, scale))
     for column in range(states):
-        total = spread(0.0)
+        total = broadcast(0.0)
         for row in range(states):
             total += load(vectors, (VECTOR, row)) * load(squares, (levels, row, column))
         store(vectors, (RESULT, column), total)
@@ -222,13 +224,13 @@ def square(graph: Graph, work: Work) -> int:
 
 @subroutine
 def square_adjoint(graph: Graph, work: Work, levels: int) -> None:
-    """After ``square``, as ``series_adjoint``."""
+    """After ``square``, pull ``vectors[AHEAD]`` back in place, and add its slope in each flow to ``flow[1]``."""
     flow, numbers, vectors, terms, squares = work
     states = vectors.shape[1]
     here = len(squares) - 1
     there = len(squares) - 2
     for row in range(states):
-        total = spread(0.0)
+        total = broadcast(0.0)
         for column in range(states):
             entry = load(squares, (levels, row, column))
             ahead = load(vectors, (AHEAD, column))
@@ -241,11 +243,11 @@ def square_adjoint(graph: Graph, work: Work, levels: int) -> None:
         scale = load(numbers, 5 + 2 * level)
         for row in range(states):
             for column in range(states):
-                total = spread(0.0)
+                total = broadcast(0.0)
                 for middle in range(states):
                     total += load(squares, (here, row, middle)) * load(squares, (level, column, middle))
                     total += load(squares, (level, middle, row)) * load(squares, (here, middle, column))
-                total = total * on + load(squares, (here, row, column)) * (spread(1.0) - on)
+                total = total * on + load(squares, (here, row, column)) * (broadcast(1.0) - on)
                 # A structural zero has no slope to pass on, and its adjoint could overflow.
                 store(squares, (there, row, column), unless_zero(load(squares, (level, row, column)), total * scale))
         here, there = there, here

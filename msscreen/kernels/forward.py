@@ -2,7 +2,8 @@
 
 Histories come as a forest. A node carries its parent's state vector across one stretch of time, and then multiplies
 it by one likelihood per state. Histories that begin alike share nodes. Nodes that do not depend on each other are
-worked out together, one in each lane of a block.
+worked out together, one in each lane of a block. Where intensities vary with time, a stretch is cut into pieces, whose
+*exposures* are integrals of the baselines.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple
 from msscreen._common import Floats, Ints
 from msscreen.kernels import exponential
 from msscreen.kernels.arrays import Predictors
+from msscreen.kernels.curves import Grid, locate, read
 from msscreen.kernels.exponential import (
     AHEAD,
     BEHIND,
@@ -27,7 +29,7 @@ from msscreen.kernels.exponential import (
     Graph,
     Work,
 )
-from msscreen.kernels.lanes import LANES, alike, gather, load, places, scatter, spread, store, unless_zero
+from msscreen.kernels.lanes import LANES, alike, broadcast, gather, load, places, scatter, store, unless_zero
 from msscreen.kernels.runtime import kernel, subroutine
 
 # Time passes freely; time passes with no jump; a jump happens now; nothing happens.
@@ -68,7 +70,10 @@ class Tape(NamedTuple):
 
 @subroutine
 def _hold_or_jump(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats, kind: int) -> None:
-    """As ``series``, for the other kinds of piece."""
+    """Set ``vectors[RESULT]`` to ``vectors[VECTOR]`` after a piece with no jump, or after one jump.
+
+    With ``J`` the off-diagonal part of ``Q``, that is ``v expm(Q - J)`` for ``HOLD``, and ``v J`` for ``JUMP``.
+    """
     states = vectors.shape[1]
     for lane in range(LANES):
         slowest = -numbers[LOG_FACTOR, lane]
@@ -77,7 +82,10 @@ def _hold_or_jump(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats, 
                 slowest = vectors[OUTFLOW, state, lane]
         for state in range(states):
             faster = vectors[OUTFLOW, state, lane] - slowest
-            vectors[STAY, state, lane] = 0.0 if kind == JUMP else math.exp(-faster) if faster > 0.0 else 1.0
+            if kind == JUMP:
+                vectors[STAY, state, lane] = 0.0
+            else:
+                vectors[STAY, state, lane] = math.exp(-faster) if faster > 0.0 else 1.0
         numbers[LOG_FACTOR, lane] = -slowest * (0.0 if kind == JUMP else 1.0)
     for state in range(states):
         store(vectors, (RESULT, state), load(vectors, (VECTOR, state)) * load(vectors, (STAY, state)))
@@ -91,6 +99,7 @@ def _hold_or_jump(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats, 
 
 @subroutine
 def _hold_or_jump_adjoint(graph: Graph, flow: Floats, vectors: Floats, kind: int) -> None:
+    """After ``_hold_or_jump``, pull ``vectors[AHEAD]`` back in place, and set its slope in each flow in ``flow[1]``."""
     for state in range(vectors.shape[1]):
         mass = load(vectors, (VECTOR, state))
         behind = load(vectors, (STAY, state)) * load(vectors, (AHEAD, state))
@@ -182,11 +191,11 @@ def sweep(
                     length = exponential.series(graph, flow, vectors, terms, VECTOR, largest)
 
             if turn < pieces:
-                total = spread(0.0)
+                total = broadcast(0.0)
                 for state in range(states):  # without the mask, the absorbed would swamp the living
                     store(vectors, (RESULT, state), load(vectors, (RESULT, state)) * load(vectors, (USEFUL, state)))
                     total += load(vectors, (RESULT, state))
-                inverse = unless_zero(total, spread(1.0) / total)
+                inverse = unless_zero(total, broadcast(1.0) / total)
                 for state in range(states):
                     store(path, (piece + 1, state), load(vectors, (RESULT, state)) * inverse)
                 store(scales, piece, inverse)
@@ -197,10 +206,10 @@ def sweep(
                         scales[log_total, lane] += math.log(scales[product, lane])
                         scales[product, lane] = 1.0
             elif turn == pieces:
-                total = spread(0.0)
+                total = broadcast(0.0)
                 for state in range(states):
                     total += load(path, (pieces, state)) * load(vectors, (LIKELIHOOD, state))
-                inverse = unless_zero(total, spread(1.0) / total)
+                inverse = unless_zero(total, broadcast(1.0) / total)
                 for state in range(states):
                     ratio = load(vectors, (LIKELIHOOD, state)) * inverse
                     chance = load(path, (pieces, state)) * ratio
@@ -252,6 +261,73 @@ def sweep(
 
 
 @kernel
+def fill_exposures(
+    blocks: Ints, begin: Floats, end: Floats, graded: bool, grid: Grid, table: Floats, sums: Floats, out: Floats
+) -> None:
+    """Fill ``out`` (pieces, 1 + curves, lanes) for some blocks of nodes. ``sums`` is scratch (3, curves).
+
+    With ``A`` and ``B`` the integrals of the intensity matrix ``Q(t)`` over the two halves of a step, the solution of
+    Kolmogorov's forward equations ``dP/dt = P Q(t)`` across it is, by the fourth-order commutator-free Magnus
+    method::
+
+        P = expm((7 A - B) / 6) expm((7 B - A) / 6)
+
+    A node of one piece is exact. ``graded`` steps are even in the cube root of time, which keeps their order at a
+    singularity at time 0.
+    """
+    done = 0
+    for block in range(len(blocks)):
+        number = blocks[block, NUMBER]
+        pieces = blocks[block, PIECES]
+        jump = blocks[block, KIND] == JUMP
+        steps = (pieces + 1) // 2
+        for lane in range(LANES):
+            left = begin[number, lane]
+            stop = end[number, lane]
+            if lane > 0 and left == begin[number, lane - 1] and stop == end[number, lane - 1]:
+                for piece in range(done, done + pieces):
+                    for column in range(out.shape[1]):
+                        out[piece, column, lane] = out[piece, column, lane - 1]
+                continue
+            low = left ** (1 / 3) if graded else left
+            high = stop ** (1 / 3) if graded else stop
+            for step in range(steps):
+                piece = done + 2 * step
+                place = low + (high - low) * (step + 1) / steps
+                if step + 1 == steps:
+                    right = stop
+                elif graded:
+                    right = place * place * place
+                else:
+                    right = place
+                for point in range(0 if step == 0 else 1, 3):
+                    if point == 0:
+                        time = left
+                    elif point == 2:
+                        time = right
+                    else:
+                        time = (left + right) / 2
+                    cell, x, inverse = locate(grid, time)
+                    for curve in range(sums.shape[1]):
+                        height, integral = read(table, cell, curve, x, inverse)
+                        sums[point, curve] = height if jump else integral
+                if pieces == 1:
+                    out[piece, 0, lane] = 1.0 if jump else right - left
+                    for curve in range(sums.shape[1]):
+                        out[piece, 1 + curve, lane] = sums[2, curve] - (0.0 if jump else sums[0, curve])
+                    continue
+                out[piece, 0, lane] = out[piece + 1, 0, lane] = (right - left) / 2
+                for curve in range(sums.shape[1]):
+                    early = sums[1, curve] - sums[0, curve]
+                    late = sums[2, curve] - sums[1, curve]
+                    out[piece, 1 + curve, lane] = (7 * early - late) * (1 / 6)
+                    out[piece + 1, 1 + curve, lane] = (7 * late - early) * (1 / 6)
+                    sums[0, curve] = sums[2, curve]
+                left = right
+        done += pieces
+
+
+@kernel
 def add_scores(predictors: Predictors, slots: Ints, rows: Ints, slopes: Floats, owner: Ints, score: Floats) -> None:
     """The chain rule, from ``slopes`` (slots, cases) in the linear predictors of some ``rows`` to coefficients.
 
@@ -291,7 +367,10 @@ def merge(root: Ints, keys: Ints, roots: int, table: Ints, node: Ints, found: In
                 break
             place = (place + 1) & mask
         if table[place] == 0:
-            table[place], found[0, count], found[1, count], found[2, count] = count, link, parent, found[2, parent] + 1
+            table[place] = count
+            found[0, count] = link
+            found[1, count] = parent
+            found[2, count] = found[2, parent] + 1
             count += 1
         node[link] = table[place]
     return count

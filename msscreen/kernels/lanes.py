@@ -23,19 +23,22 @@ Index = int | tuple[int, ...]
 
 
 def load(array: Floats, index: Index) -> Floats:
+    """The lanes at an index of all but the last axis."""
     return np.array(array[index])
 
 
 def store(array: Floats, index: Index, value: Floats | float) -> None:
+    """Set the lanes at an index of all but the last axis."""
     array[index] = value
 
 
 def places(array: Ints, index: Index) -> tuple[int, ...]:
-    """As ``load``, for the places that ``gather`` and ``scatter`` take."""
+    """The integers at an index of all but the last axis, as the places that ``gather`` and ``scatter`` take."""
     return tuple(array[index])
 
 
 def gather(table: Floats, row: int, where: tuple[int, ...]) -> Floats:
+    """For each lane, the entry at its place in a row of the table."""
     return np.asarray(table[row].take(where))
 
 
@@ -49,7 +52,8 @@ def alike(where: tuple[int, ...]) -> bool:
     return len(set(where)) == 1
 
 
-def spread(value: float) -> Floats:
+def broadcast(value: float) -> Floats:
+    """One number in every lane."""
     return np.full(LANES, value)
 
 
@@ -144,9 +148,8 @@ def _gather(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 def _scatter(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     for lane, entry in enumerate(_entries(context, builder, signature, values)):
-        builder.store(
-            builder.fadd(builder.load(entry), builder.extract_element(values[3], ir.IntType(32)(lane))), entry
-        )
+        total = builder.fadd(builder.load(entry), builder.extract_element(values[3], ir.IntType(32)(lane)))
+        builder.store(total, entry)
     return context.get_dummy_value()
 
 
@@ -183,8 +186,10 @@ extending.type_callable(gather)(lambda context: lambda table, row, where: _LANES
 extending.lower_builtin(gather, types.Array, types.Integer, types.UniTuple)(_gather)
 extending.type_callable(scatter)(lambda context: lambda table, row, where, value: types.none)
 extending.lower_builtin(scatter, types.Array, types.Integer, types.UniTuple, _LanesType)(_scatter)
-extending.type_callable(spread)(lambda context: lambda value: _LANES)
-extending.lower_builtin(spread, types.float64)(lambda context, builder, signature, values: _vector(builder, values[0]))
+extending.type_callable(broadcast)(lambda context: lambda value: _LANES)
+extending.lower_builtin(broadcast, types.float64)(
+    lambda context, builder, signature, values: _vector(builder, values[0])
+)
 extending.type_callable(alike)(lambda context: lambda where: types.boolean)
 extending.lower_builtin(alike, types.UniTuple)(_alike)
 extending.type_callable(any_positive)(lambda context: lambda value: types.boolean)

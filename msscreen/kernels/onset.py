@@ -126,7 +126,7 @@ def _ends_a_run(history: History, predictors: Predictors, step: int) -> bool:
 def _in_steps(
     history: History, predictors: Predictors, steps: StepTable, step: int, back: float, weight: float
 ) -> float:
-    """As ``log_sojourn`` for a hazard in steps, after an onset ``back`` before a step's end.
+    """The log survival, or density, of a sojourn with a hazard in steps, after an onset ``back`` before a step's end.
 
     The density leaves out the rate of the last row. ``weight`` times the slopes is added to the history's.
     """
@@ -224,7 +224,12 @@ def _integrate_step(
         reach, rule, from_zero = next_panel(mesh, earliest, end, done, beyond, density)
         for node in range(mesh.sizes[rule]):
             offset = (reach - done) * mesh.nodes[rule, node]
-            back, when = (end - offset, offset) if from_zero else (done + offset, end - done - offset)
+            if from_zero:
+                back = end - offset
+                when = offset
+            else:
+                back = done + offset
+                when = end - done - offset
             onset_time = progression_time = death_time = late_time = back
             height = 1.0
             cell = 0
@@ -243,11 +248,11 @@ def _integrate_step(
                         death_time = elapsed if slot == DEATH else death_time
                         late_time = elapsed if slot == PRECLINICAL_DEATH else late_time
 
-            log_lasting, by_time, by_family = log_sojourn(
+            log_sojourn_term, by_time, by_family = log_sojourn(
                 sojourn, progression * progression_time + later_sojourn, density
             )
             if steps is not None:
-                log_lasting = _in_steps(history, predictors, steps, step, back, 0.0)
+                log_sojourn_term = _in_steps(history, predictors, steps, step, back, 0.0)
                 by_time = 0.0
             exponent = log_weight + onset * onset_time + death * death_time - late * late_time
             front = (reach - done) * mesh.weights[rule, node] * onset
@@ -255,15 +260,15 @@ def _integrate_step(
             if growth is not None:
                 results, by_half_time = _growing_tests(history, growth.half_time, step, back)
                 front *= results
-            moving = front * progressive * math.exp(exponent + log_lasting)
-            resting = front * indolent * math.exp(exponent) if indolent > 0.0 and not density else 0.0
-            per_height = moving + resting
+            if_progressive = front * progressive * math.exp(exponent + log_sojourn_term)
+            if_indolent = front * indolent * math.exp(exponent) if indolent > 0.0 and not density else 0.0
+            per_height = if_progressive + if_indolent
             if per_height == 0.0:
                 continue
-            moving = moving * height
-            resting = resting * height
+            if_progressive = if_progressive * height
+            if_indolent = if_indolent * height
             here = per_height * height
-            here_slope = moving * by_time
+            here_slope = if_progressive * by_time
 
             mass += here
             mass_slope += here_slope
@@ -271,10 +276,10 @@ def _integrate_step(
             by_progression += here_slope * progression_time
             by_death += here * death_time
             by_late += here * late_time
-            by_indolent += resting * progressive - moving * indolent
-            by_shape += moving * by_family
+            by_indolent += if_indolent * progressive - if_progressive * indolent
+            by_shape += if_progressive * by_family
             if steps is not None:
-                _in_steps(history, predictors, steps, step, back, moving)
+                _in_steps(history, predictors, steps, step, back, if_progressive)
             if growth is not None:
                 shape_slope[growth.column] += here * by_half_time
                 for later in range(max(step, 0), history.rows):
@@ -285,7 +290,12 @@ def _integrate_step(
                 shape_slope[onset_column + shape] += per_height * height_slope + here * onset * elapsed
             if others_vary:
                 for slot in range(PROGRESSION, PRECLINICAL_DEATH + 1):
-                    by = here_slope * progression if slot == PROGRESSION else here * (death if slot == DEATH else -late)
+                    if slot == PROGRESSION:
+                        by = here_slope * progression
+                    elif slot == DEATH:
+                        by = here * death
+                    else:
+                        by = here * -late
                     for shape in range(predictors.shapes[slot]):
                         each = curve[slot] + 1 + shape
                         elapsed = integrals[step + 1, each] - read(table, cell, each, x, inverse)[1]
@@ -357,7 +367,12 @@ def onset_mass(
         # Forwards: each step's accumulated hazards, and the log probability of being healthy at its end.
         before = process.origin if process.entry == arrays.FROM_ORIGIN else time[first]
         for point in range(rows + 1 if len(heights) else 0):
-            now = before if point == 0 else queries.time[query] if point == rows else time[first + point - 1]
+            if point == 0:
+                now = before
+            elif point == rows:
+                now = queries.time[query]
+            else:
+                now = time[first + point - 1]
             cell, x, inverse = locate(grid, now)
             for each in range(len(heights)):
                 heights[each], integrals[point, each] = read(table, cell, each, x, inverse)
@@ -389,7 +404,12 @@ def onset_mass(
 
         # An event at an exact time multiplies by its hazard.
         healthy_exit = DEATH if ending == codes.DEATH else -1
-        ill_exit = late_death if ending == codes.DEATH else PROGRESSION if ending == codes.CLINICAL else -1
+        if ending == codes.DEATH:
+            ill_exit = late_death
+        elif ending == codes.CLINICAL:
+            ill_exit = PROGRESSION
+        else:
+            ill_exit = -1
         log_ill = 0.0
         last_start = max(rows - 2, 0)
         if healthy_exit >= 0:
@@ -435,14 +455,14 @@ def onset_mass(
             tape[step, _MASS] = tape[step, _MASS_SLOPE] = 0.0
             if step == 0 and process.entry == arrays.PREVALENT:  # as if onset were at the first row
                 indolent = pattern[arrays.INDOLENT, first]
-                log_lasting, by_time, _ = log_sojourn(sojourn, later_sojourn, ending == codes.CLINICAL)
+                log_sojourn_term, by_time, _ = log_sojourn(sojourn, later_sojourn, ending == codes.CLINICAL)
                 if steps is not None:
-                    log_lasting = _in_steps(history, predictors, steps, 0, 0.0, 0.0)
+                    log_sojourn_term = _in_steps(history, predictors, steps, 0, 0.0, 0.0)
                     by_time = 0.0
-                moving = predictors.complement[indolent] * math.exp(log_weight + log_lasting)
-                resting = 0.0 if ending == codes.CLINICAL else value[indolent] * math.exp(log_weight)
-                tape[0, _MASS] = moving + resting
-                tape[0, _MASS_SLOPE] = moving * by_time
+                if_progressive = predictors.complement[indolent] * math.exp(log_weight + log_sojourn_term)
+                if_indolent = 0.0 if ending == codes.CLINICAL else value[indolent] * math.exp(log_weight)
+                tape[0, _MASS] = if_progressive + if_indolent
+                tape[0, _MASS_SLOPE] = if_progressive * by_time
             elif not log_weight + tape[step, _HEADROOM] < -700.0:
                 _integrate_step(
                     history, predictors, process, sojourn, steps, growth, grid, table, mesh, step, log_weight
@@ -458,7 +478,12 @@ def onset_mass(
             start = max(step - 1, 0)
             for intensity in range(4):
                 slot = _slot(process, intensity)
-                by = ill_slope if intensity == PROGRESSION else -ill if intensity == PRECLINICAL_DEATH else ill - total
+                if intensity == PROGRESSION:
+                    by = ill_slope
+                elif intensity == PRECLINICAL_DEATH:
+                    by = -ill
+                else:
+                    by = ill - total
                 slope[start, slot] += by * tape[step, _EXPOSURE + intensity]
                 for shape in range(predictors.shapes[slot]):
                     each = curve[slot] + 1 + shape

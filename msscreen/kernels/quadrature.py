@@ -16,9 +16,8 @@ from msscreen._common import Floats, Ints
 from msscreen.kernels.runtime import helper
 
 _MOST_GAUSS = 24
-# for a bounded, and for an unbounded, singularity
-_SOFT = _MOST_GAUSS + 1
-_HARD = _MOST_GAUSS + 2
+_SOFT = _MOST_GAUSS + 1  # the rule for a bounded singularity
+_HARD = _MOST_GAUSS + 2  # the rule for an unbounded one
 
 
 class Mesh(NamedTuple):
@@ -39,6 +38,7 @@ class Mesh(NamedTuple):
 
 @cache
 def gauss(count: int) -> tuple[Floats, Floats]:
+    """The nodes and weights of the Gauss-Legendre rule on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
@@ -52,6 +52,7 @@ def crowded(level: int) -> tuple[Floats, Floats]:
 
 @cache
 def rules(level: int) -> tuple[Floats, Floats, Ints]:
+    """The nodes, weights (rules, most nodes) and sizes of Gauss's rules, the ``crowded`` one, and tanh-sinh."""
     step = 0.25 / (1 + level / 2)
     grid = np.arange(-5.0, 3.0, step)
     logit = np.pi * np.sinh(grid)
@@ -100,5 +101,12 @@ def next_panel(
     if at_pole:
         return reach, _HARD if density else _SOFT, False
     fill = (reach - done) / allowed
-    count = 5 if fill > 0.5 else 4 if fill > 0.2 else 3 if fill > 0.02 else 2
+    if fill > 0.5:
+        count = 5
+    elif fill > 0.2:
+        count = 4
+    elif fill > 0.02:
+        count = 3
+    else:
+        count = 2
     return reach, min(count + mesh.extra_nodes, _MOST_GAUSS), False

@@ -33,7 +33,7 @@ _NO_CACHE = "To keep the result for later runs, set NUMBA_CACHE_DIR to a writabl
 
 @cache
 def _digest() -> str:
-    """Of this folder, which holds every helper, constant and array type that is compiled into a kernel."""
+    """A digest of this folder, which holds every helper, constant and array type that is compiled into a kernel."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     return hashlib.sha256(b"\0".join(sources)).hexdigest()[:16]
 
@@ -86,7 +86,7 @@ def helper(function: Function) -> Function:
 
 
 def subroutine(function: Function) -> Function:
-    """As ``helper``, for one that is long or seldom reached: copying it into its callers would only slow compiling."""
+    """Compile, once, a function that only kernels call: one that is too long or too seldom reached to inline."""
     return cast(Function, numba.njit(**_HELPER)(function))
 
 
@@ -97,7 +97,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _threads() -> int:
-    """As many as numba would use. Asking it too early would fix its threading layer and the start method."""
+    """How many threads numba would use. Asking it too early would fix its threading layer and the start method."""
     try:
         numba.threading_layer()
     except ValueError:  # not launched, so set_num_threads has not been called

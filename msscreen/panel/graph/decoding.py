@@ -17,7 +17,7 @@ _CELLS = 4_000_000  # of the matrices held at once
 
 
 def decode_states(engine: PanelEngine[Any], params: Floats) -> Decoded:
-    """Of the hidden states."""
+    """On every row: the filtered and smoothed probabilities of the hidden states, and Viterbi's path through them."""
     likelihood = engine.objective()
     histories = engine.histories
     assert isinstance(likelihood, GraphLikelihood)
@@ -35,13 +35,21 @@ def decode_states(engine: PanelEngine[Any], params: Floats) -> Decoded:
 
 
 def as_shown(hidden: HiddenGraph, decoded: Decoded) -> Decoded:
-    """Of the user's states. The path is the likeliest through the hidden ones."""
+    """A decoding of the hidden states, in the user's. The path is still the likeliest through the hidden ones."""
     filtered, smoothed = (np.einsum("ri,ij->rj", each, hidden.merging) for each in decoded[:2])
     return Decoded(filtered, smoothed, hidden.shown[decoded.path])
 
 
 def _decode(likelihood: GraphLikelihood, params: Floats, first: Ints, lengths: Ints) -> Decoded:
-    """For a run of subjects, in logs."""
+    """The decoding of a run of subjects, worked out in logs.
+
+    With ``M[j]`` the chance of moving from each state at row ``j - 1`` to each state and the record of row ``j``::
+
+        forward[j] = forward[j - 1] M[j]        filtered is forward, scaled to add up to 1
+        backward[j - 1] = M[j] backward[j]      smoothed is forward * backward, likewise
+
+    Viterbi's recursion is the forward one with a maximum in place of the sum.
+    """
     size = likelihood.hidden.size
     count = int(lengths.sum())
     offset = first[0]

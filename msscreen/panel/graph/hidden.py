@@ -24,6 +24,7 @@ class Connections:
         raise NotImplementedError
 
     def matrix(self, pairs: Iterable[Pair]) -> Bools:
+        """Which of the moves (from, to) are among these pairs."""
         result = np.zeros((self.size, self.size), dtype=bool)
         for pair in pairs:
             result[pair] = True
@@ -57,7 +58,7 @@ class Multiplier(NamedTuple):
         return np.asarray(table[predictors.pattern[self.slot, rows]])
 
     def slopes(self, predictors: Predictors, rows: Ints) -> Floats | float:
-        """Of its log, in the block's linear predictor."""
+        """The slope of the multiplier's log in its block's linear predictor, on these rows."""
         if self.role == "ratio":
             return 1.0
         return self.values(predictors, rows) - 1 if self.role == "rest" else 1 - self.values(predictors, rows)
@@ -81,7 +82,7 @@ class HiddenGraph(Connections):
 
     @cached_property
     def transient(self) -> Bools:
-        """With them, a state that is never left but ends no history, as an indolent cancer's is if nobody dies."""
+        """Which states can be left, or end no history: as an indolent cancer does not, even if nobody dies."""
         return np.asarray(self.matrix(self.transitions).any(axis=1) | self.allows[self.any_transient])
 
     @property
@@ -99,12 +100,12 @@ class HiddenGraph(Connections):
 
     @cached_property
     def merging(self) -> Floats:
-        """(states, user's states)."""
+        """The matrix (hidden states, user's states) that is 1 where the first shows as the second."""
         return np.eye(self.shown.max() + 1)[self.shown]
 
     @cached_property
     def entrances(self) -> Ints:
-        """By user's state."""
+        """The hidden state at which each of the user's states is entered."""
         return np.asarray(self.merging.argmax(axis=0))
 
 
@@ -123,7 +124,7 @@ class Emissions(Protocol):
         """Numbers that are equal for observations with equal likelihoods, and whose slopes go to the same ``owner``."""
 
     def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, Floats | None]:
-        """Of each observation (states, observations); and if they are ``scaled``, the log of its factor."""
+        """The likelihoods (states, observations); and if they are ``scaled``, the log of each observation's factor."""
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         """The slopes (slots, observations) of the log ``likelihoods``, summed over states with these ``weights``."""

@@ -18,7 +18,7 @@ from msscreen.kernels import exponential
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
 from msscreen.panel.graph.hidden import Emissions, HiddenGraph
-from msscreen.panel.graph.passes import Course, Pass, Values
+from msscreen.panel.graph.passes import GraphData, Pass, Values
 from msscreen.panel.graph.stretches import lay_out
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
 from msscreen.panel.rates import Curves
@@ -34,19 +34,19 @@ class Part(NamedTuple):
     laid_out: Pass
 
 
-def _share_out(course: Course, queries: Queries, owner: Ints | None = None) -> list[Part]:
+def _share_out(data: GraphData, queries: Queries, owner: Ints | None = None) -> list[Part]:
     """Runs of queries, cut by their size alone. With no ``owner`` (ascending), only the sum of gradients is wanted."""
     count = len(queries.first)
-    start = course.stretches.start
+    start = data.stretches.start
     stretches = int((start[queries.last + 1] - start[queries.first]).sum())
     # Densities are worked out by numpy, whose short calls make threads queue.
-    least = _STRETCHES_PER_PART[1] if course.emissions.scaled else np.clip(stretches // 3, *_STRETCHES_PER_PART)
+    least = _STRETCHES_PER_PART[1] if data.emissions.scaled else np.clip(stretches // 3, *_STRETCHES_PER_PART)
     cuts = chunks(count, int(least * count // (stretches + 1) + 1)) if count else []
     owner = np.zeros(count, dtype=np.int64) if owner is None else owner
 
     def task(_: int, cut: slice) -> Part:
         lowest = int(owner[cut.start])
-        return Part(cut, lowest, Pass(course, select(queries, cut), owner[cut] - lowest))
+        return Part(cut, lowest, Pass(data, select(queries, cut), owner[cut] - lowest))
 
     return run_chunks(task, cuts)
 
@@ -63,17 +63,23 @@ class GraphLikelihood(PanelLikelihood):
     def _set_out(
         self, hidden: HiddenGraph, emissions: Emissions, jumps: Bools, moved: Bools, from_first: Sequence[str] = ()
     ) -> None:
-        """``jumps`` and ``moved`` are as for ``lay_out``, and ``from_first`` as for ``Curves``."""
+        """Lay the sample's rows out on a graph.
+
+        ``jumps`` marks the rows that record one at their own time, and ``moved`` the subjects who are ever seen to
+        move. ``from_first`` is handed to ``Curves``.
+        """
         first_time = float(self.time.min())
         moves = len(hidden.transitions)
         self.span = Span(first_time if hidden.origin is None else hidden.origin, first_time, float(self.time.max()))
         self.curves = Curves(self.layout, self.span, 0, from_first)
-        self.hidden, self.jumps, self.exact = hidden, jumps, self.curves.stepwise
+        self.hidden = hidden
+        self.jumps = jumps
+        self.exact = self.curves.stepwise
         # A transition that is held at 0 is no short cut.
         source, target = np.array(hidden.transitions, dtype=np.int64).T
         in_use = [bool(block.design or block.fixed) for block in self.rates.blocks[:moves]]
         apart = csgraph.shortest_path(hidden.matrix(zip(source[in_use], target[in_use], strict=True)), unweighted=True)
-        self.course = Course(
+        self.graph_data = GraphData(
             hidden=hidden,
             graph=exponential.make_graph(source, target, apart),
             stretches=lay_out(hidden, self.sample, self.curves, jumps, moved),
@@ -92,8 +98,8 @@ class GraphLikelihood(PanelLikelihood):
     def _set_terms(self, terms: Terms) -> None:
         self.terms = terms
         # Laid out when first needed, and then kept for all copies.
-        self._together = cache(partial(_share_out, self.course, terms.queries))
-        self._by_owner = cache(partial(_share_out, self.course, terms.queries, terms.subject))
+        self._together = cache(partial(_share_out, self.graph_data, terms.queries))
+        self._by_owner = cache(partial(_share_out, self.graph_data, terms.queries, terms.subject))
 
     def suit(self, params: Floats, level: int) -> int:
         return level
@@ -108,16 +114,17 @@ class GraphLikelihood(PanelLikelihood):
         return Values(predictors, self.curves, table, self.resolution or 0)
 
     def _kernel(self, params: Floats) -> Kernel:
-        """The plain way, in which queries share nothing."""
+        """A function that works out any queries at these parameters, with nothing shared between them."""
+        values = self._values(params)
 
         def run(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
-            log_mass[:], each = Pass(self.course, queries, np.arange(len(factor))).run(values, factor)
+            log_mass[:], each = Pass(self.graph_data, queries, np.arange(len(factor))).run(values, factor)
             score += each if len(score) > 1 else each.sum(axis=0)
 
-        values = self._values(params)
         return run
 
     def _scores(self, params: Floats, parts: list[Part], factor: Floats, owners: int) -> Arrays:
+        """Each query's log probability, and the sums (owners, parameters) of their gradients times ``factor``."""
         values = self._values(params)
         log_mass = np.empty(len(factor))
         score = np.zeros((owners, len(params)))
@@ -139,12 +146,12 @@ class GraphLikelihood(PanelLikelihood):
 
     def endings(self, params: Floats, queries: Queries) -> Arrays:
         """Each query's log probability, and the state probabilities (queries, states) at its last row."""
-        return self._endings(params, _share_out(self.course, queries))
+        return self._endings(params, _share_out(self.graph_data, queries))
 
     def filtered(self, params: Floats) -> Arrays:
-        """As ``Pass.filtered``, on every row of the sample."""
+        """On every row: the log probability since the state was last known, and the state probabilities."""
         whole = self.opening(self.sample.start[:-1], self.sample.start[1:] - 1)
-        return self._endings(params, _share_out(self.course, whole), Pass.filtered)
+        return self._endings(params, _share_out(self.graph_data, whole), Pass.filtered)
 
     def _endings(
         self, params: Floats, parts: list[Part], read: Callable[[Pass, Values], Arrays] = Pass.endings
@@ -155,11 +162,11 @@ class GraphLikelihood(PanelLikelihood):
         return np.concatenate(log_mass), np.concatenate(final)
 
     def ending_function(self, queries: Queries) -> Callable[[Floats], Floats]:
-        """The state probabilities of ``endings``, right to 1e-8.
+        """A function of the parameters that gives the state probabilities at each query's last row, right to 1e-8.
 
         The resolution is chosen afresh only where they have moved far, so they can be differenced around any point.
         """
-        shared = _share_out(self.course, queries)
+        shared = _share_out(self.graph_data, queries)
         settled = list[Floats]()
 
         def refine(params: Floats) -> None:
@@ -168,7 +175,8 @@ class GraphLikelihood(PanelLikelihood):
             for level in range(1, 1 if self.exact else 9):
                 self.use(level)
                 fine = self._endings(params, shared)[1]
-                coarse, error = fine, np.abs(fine - coarse).max()
+                error = np.abs(fine - coarse).max()
+                coarse = fine
                 if error < 1e-7:  # halving the steps divides the error by 16
                     break
                 if level == 8 and error > 1e-5:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import runs, starts
-from msscreen.kernels import exponential, forward, magnus
+from msscreen.kernels import exponential, forward
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.lanes import LANES, scratch
 from msscreen.panel.graph.forest import Links, grow
@@ -20,7 +20,7 @@ from msscreen.panel.rates import Curves
 _BATCH_PIECES = 1024  # of whole blocks. The exposures of a cohort followed from birth would fill the memory
 
 
-class Course(NamedTuple):
+class GraphData(NamedTuple):
     """A sample's rows on a graph, as far as they do not depend on parameters, queries or resolution."""
 
     hidden: HiddenGraph
@@ -68,12 +68,12 @@ class Pass:
     The gradients of queries with one ``owner`` are summed, so those alone share nodes. Owners count up from 0.
     """
 
-    def __init__(self, course: Course, queries: Queries, owner: Ints) -> None:
-        hidden = course.hidden
-        stretches = course.stretches
-        self.course = course
+    def __init__(self, data: GraphData, queries: Queries, owner: Ints) -> None:
+        hidden = data.hidden
+        stretches = data.stretches
+        self.data = data
         self.owners = int(owner[-1]) + 1
-        if not course.entering[queries.first[queries.given < 0]].all():
+        if not data.entering[queries.first[queries.given < 0]].all():
             raise ValueError("A query that begins after a subject's first row must give her state there.")
         begin = stretches.start[queries.first + (queries.given >= 0)]
         lengths = stretches.start[queries.last + 1] - begin
@@ -82,28 +82,28 @@ class Pass:
         query = np.repeat(np.arange(len(begin)), lengths)
         row = stretches.row[stretch]
         kind = stretches.kind[stretch]
-        record = np.where(row == queries.last[query], queries.record[query], course.record[row])
+        record = np.where(row == queries.last[query], queries.record[query], data.record[row])
         code = np.where(stretches.code[stretch] == RECORD, record, stretches.code[stretch])
-        entering = course.entering[row]
+        entering = data.entering[row]
         owner = owner[query]
 
         holding = np.where(kind == forward.STILL, 0, row - ~entering)  # whose covariates apply
-        rate_set = course.rate_set[holding] + owner * (kind != forward.STILL) * len(course.record)
+        rate_set = data.rate_set[holding] + owner * (kind != forward.STILL) * len(data.record)
         mode = stretches.mode[stretch]
         rates, place = _distinct(rate_set * len(stretches.applying) + mode)
         self._applying = stretches.applying[mode[place]].T
         self._rate_rows = holding[place]
         self._rate_owner = owner[place] * (kind[place] != forward.STILL)
         # An observation of nothing comes first, for the nodes that the forest adds.
-        seen, place = _distinct(np.r_[hidden.any_state, course.emissions.keys(row, code, owner)])
+        seen, place = _distinct(np.r_[hidden.any_state, data.emissions.keys(row, code, owner)])
         self._seen_rows = np.r_[0, row][place]
         self._seen_codes = np.r_[hidden.any_state, code][place]
         self._seen_owner = np.r_[0, owner][place]
-        if course.emissions.scaled:
+        if data.emissions.scaled:
             self._sightings = sparse.csr_array((np.ones(len(row)), seen[1:], bounds), (len(lengths), len(place)))
 
         self._useful, leading = _useful_states(hidden)
-        wanted = np.where(entering, 1, leading[course.jumps.view(np.int8)[row], record])
+        wanted = np.where(entering, 1, leading[data.jumps.view(np.int8)[row], record])
         wanted[kind != forward.FLOW] = 0
 
         # Root 0 is a vector of ones, and the others are the states.
@@ -119,7 +119,7 @@ class Pass:
         self._weigh = self._ends.T
         self._last = np.where(lengths > 0, np.r_[0, node][bounds[1:]], queries.given + 1)
         self._recorded = node[stretches.code[stretch] == RECORD].astype(np.uint32)
-        self._patterns = course.pattern[: len(hidden.transitions), self._rate_rows].astype(np.int64, order="C")
+        self._patterns = data.pattern[: len(hidden.transitions), self._rate_rows].astype(np.int64, order="C")
 
     def endings(self, values: Values) -> tuple[Floats, Floats]:
         """Each query's log probability, and the state probabilities at its last row."""
@@ -128,7 +128,7 @@ class Pass:
         return log_mass, np.where(np.isfinite(log_mass), final, 0.0).T
 
     def filtered(self, values: Values) -> tuple[Floats, Floats]:
-        """On every row of every query: the log probability since the state was last known, and the state's."""
+        """On every row of every query: the log probability since the state was last known, and the states' chances."""
         sums = self._sweep(values, None)[1]
         return sums.log_mass.ravel()[self._recorded], sums.vectors.reshape(len(sums.vectors), -1)[:, self._recorded].T
 
@@ -139,10 +139,10 @@ class Pass:
             return self._sweep(values, None)[0], score
         log_mass, sums = self._sweep(values, self._weigh @ factor)
         predictors = values.predictors
-        emissions = self.course.emissions
+        emissions = self.data.emissions
         moves = len(self._patterns)
         forward.add_scores(predictors, np.arange(moves), self._rate_rows, sums.by_rate, self._rate_owner, score)
-        for each, applies in zip(self.course.hidden.multipliers, self._applying, strict=True):
+        for each, applies in zip(self.data.hidden.multipliers, self._applying, strict=True):
             slope = sums.by_rate[[each.move]] * applies * each.slopes(predictors, self._rate_rows)
             forward.add_scores(predictors, np.array([each.slot]), self._rate_rows, slope, self._rate_owner, score)
         for slot in np.flatnonzero(predictors.shapes):
@@ -158,16 +158,16 @@ class Pass:
     def _sweep(self, values: Values, weights: Floats | None) -> tuple[Floats, forward.Sums]:
         """Each query's log probability, and the sums: with each node's weight, also those of the objective's slopes."""
         predictors = values.predictors
-        course = self.course
+        data = self.data
         forest = self.forest
-        size = self.course.hidden.size
+        size = data.hidden.size
         moves = len(self._patterns)
         count = len(forest.nodes)
         blocks = forest.at_level(values.level)
         rates = predictors.value[self._patterns]
-        for each, applies in zip(course.hidden.multipliers, self._applying, strict=True):
+        for each, applies in zip(data.hidden.multipliers, self._applying, strict=True):
             rates[each.move] *= np.where(applies, each.values(predictors, self._rate_rows), 1.0)
-        likelihoods, log_factors = course.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes)
+        likelihoods, log_factors = data.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes)
         tables = forward.Tables(
             rates,
             likelihoods,
@@ -183,20 +183,23 @@ class Pass:
             weights=(np.empty(0) if weights is None else weights).reshape(-1, LANES),
             adjoints=np.zeros((size if backward else 0, count, LANES)),
             by_rate=np.zeros((width if backward else 0, len(self._rate_rows))),
-            by_likelihood=np.zeros((size if len(course.emissions.slots) else 0, len(self._seen_rows))),
+            by_likelihood=np.zeros((size if len(data.emissions.slots) else 0, len(self._seen_rows))),
         )
         sums.vectors.reshape(size, -1)[:, : size + 1] = np.eye(size, size + 1, 1) + (np.arange(size + 1) == 0)
         tape = forward.Tape(scratch(most + 1, size), scratch(most + 2), scratch(2, width))
-        work = exponential.make_work(course.graph)
-        # The way back works each block out again, so the leaves need no other visit.
+        work = exponential.make_work(data.graph)
         inner = blocks[: forest.inner]
         leaves = blocks[forest.inner :]
-        visits = [(inner, True, False), (leaves, True, True), (inner[::-1].copy(), False, True)]
-        for order, logs, back in visits if backward else [(blocks, True, False)]:
+        visits = [(blocks, True, False)]
+        if backward:  # the way back works each block out again, so the leaves need no other visit
+            visits = [(inner, True, False), (leaves, True, True), (inner[::-1].copy(), False, True)]
+        for order, logs, back in visits:
             for batch, exposures in self._batches(order, values):
-                forward.sweep(forest.nodes, batch, exposures, course.graph, tables, logs, back, tape, work, sums)
+                forward.sweep(forest.nodes, batch, exposures, data.graph, tables, logs, back, tape, work, sums)
         log_mass = self._ends @ sums.log_mass.ravel()
-        return log_mass if log_factors is None else log_mass + self._sightings @ log_factors, sums
+        if log_factors is not None:
+            log_mass = log_mass + self._sightings @ log_factors
+        return log_mass, sums
 
     def _batches(self, blocks: Ints, values: Values) -> Iterator[tuple[Ints, Floats]]:
         """Runs of blocks, each with the exposures of its pieces."""
@@ -215,5 +218,5 @@ class Pass:
         for batch in np.split(blocks, cuts):
             exposures = scratch(batch[:, forward.PIECES].sum(), 1 + curves.count)
             times = forest.begin, forest.end, curves.singular
-            magnus.fill_exposures(batch, *times, curves.grid, values.table, np.empty((3, curves.count)), exposures)
+            forward.fill_exposures(batch, *times, curves.grid, values.table, np.empty((3, curves.count)), exposures)
             yield batch, exposures

@@ -16,7 +16,7 @@ def jumps(
 
     After each round of jumps it yields those who jumped, their rows, and when they did.
     """
-    (source, target) = np.array(graph.transitions).T
+    source, target = np.array(graph.transitions).T
     since = time[row - 1]
     cuts = np.unique([np.inf, *(each.until for each in graph.multipliers), *(each.after for each in graph.multipliers)])
     while len(who):

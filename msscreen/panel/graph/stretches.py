@@ -15,8 +15,8 @@ from msscreen.panel.sample import Sample
 RECORD = -1  # in place of a code: whatever the row records
 # Where the time before entry is cut, counted back from about entry in shares of the model's whole span.
 _LOOKING_BACK = np.array([2.0, 0.45, 0.27, 0.15, 0.08, 0.04, 0.018, 0.0])
-_FEW = 0.15
-_FINER = 2
+_FEW = 0.15  # a share of subjects who are seen to move
+_FINER = 2  # times as many steps as others, that those get if they are so few
 
 
 class Stretches(NamedTuple):
@@ -32,8 +32,9 @@ class Stretches(NamedTuple):
 
 
 def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, moved: Bools) -> Stretches:
-    """A first row is led up to by the draw of the first state, any years before entry, and being there to be seen.
+    """The stretches that lead up to every row of a sample.
 
+    A first row is led up to by the draw of the first state, any years before entry, and being there to be seen.
     ``jumps`` marks the rows that record one at their own time, and ``moved`` the subjects who are ever seen to move.
     """
     time = np.asarray(sample.time, dtype=np.float64)
@@ -53,12 +54,13 @@ def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, mo
     row, begin, end, steps = _flows(np.flatnonzero(flowing), before, time, first, curves)
     if steps.any() and moved.mean() < _FEW:  # those few would set the resolution for all
         steps = steps * np.repeat(np.where(moved, _FINER, 1), sample.lengths)[row]
+    entries = first[:0] if graph.origin is None else first  # rows that were led up to from the origin
     parts: list[tuple[Any, ...]] = [
         (first, STILL, 0.0, 0.0, 0, len(graph.allows)),
         (row, FLOW, begin, end, steps, graph.any_state),
         (holding[part], HOLD, *waits, 0, graph.any_state),
         (jumping, JUMP, time[jumping], time[jumping], 0, graph.any_state),
-        (first[: 0 if graph.origin is None else None], STILL, 0.0, 0.0, 0, graph.any_transient),
+        (entries, STILL, 0.0, 0.0, 0, graph.any_transient),
         (np.flatnonzero(still), STILL, 0.0, 0.0, 0, RECORD),
     ]
     row, *fields = (np.concatenate(each) for each in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True))
@@ -68,12 +70,14 @@ def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, mo
     code[start[1:] - 1] = RECORD
     mode, applying = _modes(graph, curves.breaks, kind, end, held[row[order]])
     if not curves.count:  # only the length matters, so equal gaps can be shared
-        begin, end = np.zeros(len(end)), end - begin
+        end = end - begin
+        begin = np.zeros(len(end))
     small = steps.astype(np.int32), code.astype(np.int16)
     return Stretches(start, row[order], kind.astype(np.int8), begin, end, *small, mode, applying)
 
 
 def _modes(graph: HiddenGraph, breaks: Floats, kind: Ints, end: Floats, held: Bools) -> tuple[Ints, Bools]:
+    """Each stretch's mode, and which multipliers apply (modes, multipliers) in each."""
     if not graph.multipliers:
         return np.zeros(len(kind), dtype=np.int16), np.zeros((1, 0), dtype=bool)
     period = np.searchsorted(breaks, end - (kind == JUMP) * ROUNDING * np.abs(end))  # an event on a cut is before it
@@ -103,7 +107,8 @@ def _flows(rows: Ints, before: Floats, time: Floats, first: Ints, curves: Curves
         edges = np.hstack([np.maximum(rounded - length * _LOOKING_BACK, span.origin), entry])
         each, part = np.nonzero(edges[:, 1:] > edges[:, :-1])
         rows = np.append(rows[entering][each], rows[~entering])
-        begin, end = np.append(edges[each, part], begin[~entering]), np.append(edges[each, part + 1], end[~entering])
+        begin = np.append(edges[each, part], begin[~entering])
+        end = np.append(edges[each, part + 1], end[~entering])
         entering = np.arange(len(rows)) < len(each)
     owner, begin, end = _divide(begin, end, curves.breaks)
     share = (end - begin) / (span.last - span.first or length)
