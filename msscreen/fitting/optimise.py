@@ -219,18 +219,16 @@ def _advance(surface: Surface, here: LocalMaximum, step: Floats) -> float:
     else:
         return 0.0
     move = length * step
-    gradient_change = here.gradient - gradient
+    change = here.gradient - gradient
     expected = here.curvature @ move
     bend = move @ expected
-    seen = move @ gradient_change
+    seen = move @ change
     if seen < 0.2 * bend:
         mix = 0.8 * bend / (bend - seen)
-        gradient_change = mix * gradient_change + (1 - mix) * expected
+        change = mix * change + (1 - mix) * expected
         seen = 0.2 * bend
     if bend > 0:
-        here.curvature = (
-            here.curvature + np.outer(gradient_change, gradient_change) / seen - np.outer(expected, expected) / bend
-        )
+        here.curvature = here.curvature + np.outer(change, change) / seen - np.outer(expected, expected) / bend
     here.point = here.point + move
     here.llf = llf
     here.gradient = gradient

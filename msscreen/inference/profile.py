@@ -301,9 +301,8 @@ class Search:
         here = self.here
         level = self.goal.level
         space = self.deviance.space
-        if (
-            here.loglik_drop > level and not step.slope[0] > 0 and here.point is not self._within.point
-        ):  # it leapt a valley
+        leapt_a_valley = here.loglik_drop > level and not step.slope[0] > 0
+        if leapt_a_valley and here.point is not self._within.point:
             self._reach = min(self._reach, float(space.reach(here.point - self._within.point))) / 2.5
             self.here = self._within
             return

@@ -260,9 +260,8 @@ class Region:
         estimate = self.estimate
         others = [each["params"].to_numpy() for each in estimate.retvals.get("other_maxima", [])]
         if margin > CLOSE or estimate.twins is None:  # the fit did not look so far
-            maxima = find_maxima(
-                deviance.pilot, deviance.pilot, [estimate.params, *self.model.starts()], MAXITER, margin
-            )
+            starts = [estimate.params, *self.model.starts()]
+            maxima = find_maxima(deviance.pilot, deviance.pilot, starts, MAXITER, margin)
             others += [deviance.space.params(maximum.point) for maximum in maxima]
             twins = [deviance.space.params(point) for point in maxima[0].twins]
             estimate = replace(estimate, twins=[*(estimate.twins or []), *twins])
@@ -334,10 +333,9 @@ class Region:
                 if not apart.max() > 1:
                     continue
                 between = np.linspace(linked.values[number], there[number], 7)[1:-1]
-                if any(
-                    self.profile_at(linked.only(number), each, [centre, rival]).loglik_drop > levels[number]
-                    for each in between
-                ):
+                alone = linked.only(number)
+                profile = (self.profile_at(alone, value, [centre, rival]) for value in between)
+                if any(point.loglik_drop > levels[number] for point in profile):
                     return True
         return False
 

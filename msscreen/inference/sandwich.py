@@ -30,7 +30,7 @@ _ANONYMOUS = 10  # subjects in a cluster
 _STEP = 0.01  # in standard errors
 _AT_ONCE = 2_000_000  # numbers in a working array
 
-_FEWEST = 10  # with this many equal clusters, two standard errors cover about 92%
+_FEWEST_CLUSTERS = 10  # with this many equal clusters, two standard errors cover about 92%
 _FEWEST_IN_EFFECT = 5  # as bear on the intercept when ten are split into two arms
 _WORST_LEVEL = 0.15  # of a joint test that claims 5%
 _AFFECTED = (
@@ -283,9 +283,10 @@ def _leverages(model: Estimable, estimate: Estimate, cov_root: Floats) -> tuple[
 def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any) -> list[Finding]:
     """The warning, if there are few clusters or a few of them hold nearly all that is known of some parameter."""
     count = int(clusters.max()) + 1
-    if count < _FEWEST:
+    if count < _FEWEST_CLUSTERS:
         message = (
-            f"There are only {count} clusters, and a variance between clusters needs at least {_FEWEST}. {_AFFECTED}"
+            f"There are only {count} clusters, and a variance between clusters needs at least {_FEWEST_CLUSTERS}. "
+            f"{_AFFECTED}"
         )
         return [(message, AssumptionWarning)]
     assert estimate.boundary is not None and estimate.unidentified is not None
