@@ -153,7 +153,7 @@ def _plot_ridge(fit: Fit[Engine], derived: Quantities, at: At, ax: "Axes | None"
 class PlotsRidge(ABC):
     """Results whose first two derived quantities are the mean sojourn time and a sensitivity."""
 
-    _fit: Fit[Any]
+    _fit: Any  # a Fit, of whichever kind the results hold
 
     @abstractmethod
     def _quantities(self) -> Quantities: ...

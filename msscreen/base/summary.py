@@ -54,15 +54,21 @@ def _latex(text: object) -> str:
     return "".join(_LATEX.get(character, character) for character in " ".join(str(text).split()))
 
 
-def _strings(table: pd.DataFrame) -> pd.DataFrame:
-    """A table whose cells and labels are all strings, with one unnamed level on each axis."""
-    return pd.DataFrame(table.map(str).to_numpy(), [*map(str, table.index)], [*map(str, table.columns)])
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    """A table's headings and then its rows, as strings. Each row begins with its label."""
+    return [["", *map(str, table.columns)], *([*map(str, row)] for row in table.itertuples())]
 
 
-def _text_lines(table: pd.DataFrame, label_width: int) -> list[str]:
-    """A table of strings as lines, with at least two spaces between columns."""
-    padded = table.rename(index=lambda label: label.ljust(label_width), columns=" {}".format)
-    return list(padded.to_string(col_space=dict.fromkeys(padded.columns, 10), justify="right").split("\n"))
+def _text_lines(cells: list[list[str]], label_width: int) -> list[str]:
+    """Rows of cells as lines, with at least two spaces between columns."""
+    padded = pd.DataFrame([[label.ljust(label_width), *(f" {cell}" for cell in rest)] for label, *rest in cells])
+    least_widths = [0] + [10] * (padded.shape[1] - 1)
+    return list(padded.to_string(header=False, index=False, col_space=least_widths).split("\n"))
+
+
+def _labelled(cells: Sequence[Sequence[str]], headings: Sequence[str]) -> pd.DataFrame:
+    """A table of rows that each begin with their label."""
+    return pd.DataFrame([row[1:] for row in cells], [row[0] for row in cells], headings)
 
 
 @_storage.storable
@@ -89,9 +95,9 @@ class Summary:
         -------
         str
         """
-        tables = [_strings(table) for table in self.tables]
-        label_width = max((len(label) for table in tables for label in table.index), default=0)
-        blocks = [_text_lines(table, label_width) for table in tables]
+        grids = [_cells(table) for table in self.tables]
+        label_width = max((len(row[0]) for grid in grids for row in grid), default=0)
+        blocks = [_text_lines(grid, label_width) for grid in grids]
         width = max(78, *(len(block[0]) for block in blocks), 0)
         indent = max((len(name) + 3 for name, _ in self.facts), default=0)
         lines = [self.title, "=" * width]
@@ -111,12 +117,12 @@ class Summary:
         -------
         str
         """
-        facts = pd.DataFrame(self.facts, columns=["name", "value"]).set_index("name")
-        parts = [_STYLE, f"<h4>{html.escape(self.title)}</h4>"]
-        parts.append(_strings(facts).to_html(header=False, border=0, classes="msscreen msscreen-facts"))
+        facts = _labelled(self.facts, [""]).to_html(header=False, border=0, classes="msscreen msscreen-facts")
+        parts = [_STYLE, f"<h4>{html.escape(self.title)}</h4>", facts]
         for heading, content in self.sections:
+            head, *body = _cells(content)
             parts.append(f"<h5>{html.escape(heading)}</h5>")
-            parts.append(_strings(content).to_html(border=0, classes="msscreen", justify="right"))
+            parts.append(_labelled(body, head[1:]).to_html(border=0, classes="msscreen", justify="right"))
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
 
     def as_latex(self) -> str:
@@ -139,8 +145,7 @@ class Summary:
 
         parts = [table(self.title, r"lp{0.65\linewidth}", self.facts)]
         for heading, content in self.sections:
-            head = ["", *content.columns]
-            body = list(content.itertuples())
+            head, *body = _cells(content)
             parts.append(table(heading, "l" + "r" * content.shape[1], [head], body))
         return "\n\n".join(parts + [rf"\noindent {_latex(note)}" for note in self.notes])
 

@@ -38,7 +38,7 @@ class Constraints(NamedTuple):
         lines = []
         for row, value in zip(self.matrix, self.values, strict=True):
             parts = []
-            for place in np.flatnonzero(row):
+            for place in np.flatnonzero(row).tolist():
                 sign = "-" if row[place] < 0 else "+"
                 times = "" if abs(row[place]) == 1 else f"{abs(row[place]):g} * "
                 parts.append(f"{sign} {times}{names[place]}")
