@@ -26,7 +26,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "programme.fitted": ("screening.source", {}),
     "programme.stated_stages": ("programme.stated", {}),
     "results.bootstrap": ("panel.results.bootstrap", {}),
-    "results.checks": ("panel.results.goodness_of_fit", {}),
+    "results.checks": ("panel.checks.pearson", {}),
     "results.comparison": ("base.comparison", {}),
     "results.convolution": ("base.comparison", {}),
     "results.exact_sensitivity": ("model_free.exact_sensitivity", {}),

@@ -46,12 +46,14 @@ Class = TypeVar("Class", bound=type)
 def storable(cls: Class) -> Class:
     """Register a class by its name. A dataclass or NamedTuple is stored by field; any other, by ``_state()``.
 
-    Those are the arguments of its constructor, or of its ``_restore`` if it has one.
+    Those are the arguments of its constructor, or of its ``_restore`` if it has one. A class that was renamed gives
+    the name that files know it by as ``stored_as``.
     """
-    known = _CLASSES.get(cls.__name__, cls)
+    name = getattr(cls, "stored_as", cls.__name__)
+    known = _CLASSES.get(name, cls)
     if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):  # the same if reloaded
-        raise TypeError(f"Saved files know {known} by the name {cls.__name__!r}. Give {cls} another name.")
-    _CLASSES[cls.__name__] = cls
+        raise TypeError(f"Saved files know {known} by the name {name!r}. Give {cls} another name.")
+    _CLASSES[name] = cls
     return cls
 
 
@@ -196,7 +198,7 @@ def _is_scipys(value: Any) -> bool:
 
 
 def _stored_name(value: Any) -> str:
-    name = type(value).__name__
+    name = getattr(type(value), "stored_as", type(value).__name__)
     if name not in _CLASSES:
         raise ValueError(f"A {name} is not one of msscreen's own classes, so it cannot be saved.")
     return name

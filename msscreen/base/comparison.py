@@ -295,7 +295,7 @@ def lr_term(fit: Fit[Engine], term: Term, tick: Callable[[], object]) -> TermTes
     if not df or fit.ruled_out(term.rows, 0.0):
         return TermTest(0)
     constraints = estimate.constraints.plus(term.rows, np.zeros(len(term.rows)))
-    smaller = engine.estimate(constraints, [estimate.params, *engine.starts()], Covariance(), tick=tick)[0]
+    smaller = fit.refit(engine, constraints, Covariance(), tick)[0]
     if not smaller.retvals["converged"]:
         return TermTest(df)
     scaling = _scaling(fit, term.rows, df)

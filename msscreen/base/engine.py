@@ -13,15 +13,13 @@ from msscreen._common import Bools, Floats, check_choice
 from msscreen.base.covariate_values import At, People
 from msscreen.exceptions import Finding
 from msscreen.fitting.coordinates import Geometry, Order, Predictor, Space
-from msscreen.fitting.estimate import Estimate, maximise, sandwich
-from msscreen.fitting.fit_warnings import findings
+from msscreen.fitting.estimate import Estimate, findings, maximise, sandwich
 from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import MAXITER
 from msscreen.formula.blocks import Layout, by_name
 from msscreen.formula.constraints import Constraints, solve_constraints
-from msscreen.inference.few_clusters import few_clusters
 from msscreen.inference.priors import PriorTarget
-from msscreen.inference.sandwich import Summer, Units, score_products
+from msscreen.inference.sandwich import Summer, Units, few_clusters, score_products
 
 
 class Identity(NamedTuple):
@@ -187,23 +185,23 @@ class Engine(ABC):
         self.check_estimable(np.asarray(solve_constraints(constraints)[1].any(axis=1)))
         space = Space(self.geometry, constraints)
         best, rivals, calls = maximise(objective, space, starts, maxiter, tick)
-        params = space.params(best.peak.point)
-        spread = best.spread
+        params = space.params(best.maximum.point)
+        spread = best.cov_root
         total = self.summer(objective, params, covariance.clusters)
         if covariance.kind != "nonrobust":
             whiten = space.slopes(params, np.eye(len(params))) @ spread
             spread = sandwich(spread, self._meat(total, space, whiten, covariance))
         retvals = {
             "converged": best.converged,
-            "iterations": best.peak.iterations,
+            "iterations": best.maximum.iterations,
             "fcalls": calls,
-            "score_norm": float(np.linalg.norm(best.peak.gradient @ best.spread)),
+            "score_norm": float(np.linalg.norm(best.maximum.gradient @ best.cov_root)),
             "other_maxima": [
-                {"llf": each.peak.llf * scale, "params": pd.Series(space.params(each.peak.point), self.names)}
+                {"llf": each.maximum.llf * scale, "params": pd.Series(space.params(each.maximum.point), self.names)}
                 for each in rivals
             ],
         }
-        estimate = Estimate(params, best.peak.llf * scale, constraints, space.basis)
+        estimate = Estimate(params, best.maximum.llf * scale, constraints, space.basis)
         estimate = replace(estimate, cov_type=covariance.kind, clusters=covariance.clusters, retvals=retvals)
         found = findings(space, best, rivals)
         if best.converged:
@@ -212,8 +210,8 @@ class Engine(ABC):
                 spread=spread,
                 boundary=best.boundary,
                 unidentified=best.unidentified,
-                plain_spread=None if covariance.kind == "nonrobust" else best.spread,
-                twins=[space.params(point) for point in best.peak.twins] if len(starts) > 1 else None,
+                plain_spread=None if covariance.kind == "nonrobust" else best.cov_root,
+                twins=[space.params(point) for point in best.maximum.twins] if len(starts) > 1 else None,
             )
             if covariance.clusters is not None:
                 found += few_clusters(total, space, estimate, covariance.clusters)

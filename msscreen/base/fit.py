@@ -13,12 +13,11 @@ from msscreen.base.engine import Covariance, Engine
 from msscreen.exceptions import Finding
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import Estimate
-from msscreen.formula.blocks import Block
+from msscreen.formula.blocks import Block, effect_names
 from msscreen.formula.constraints import Constraints
-from msscreen.formula.terms import effect_names
-from msscreen.inference.few_clusters import check_joint_test
 from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, Method, Quantity, Scale, check_request, mixed_scale
+from msscreen.inference.sandwich import check_joint_test
 from msscreen.inference.uncertainty import uncertainty_of
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine, covariant=True)

@@ -19,7 +19,7 @@ from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, Identif
 from msscreen.fitting.coordinates import Predictor, from_working, probe_rows, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
-from msscreen.formula.nesting import not_nested, solve_exactly
+from msscreen.formula.constraints import not_nested, solve_exactly
 from msscreen.formula.sojourn import FAMILIES, check_nested
 from msscreen.inference.priors import (
     HELD,

@@ -15,6 +15,7 @@ from msscreen.base import plots, profiles
 from msscreen.base.comparison import ChiSquareTest
 from msscreen.base.covariate_values import At, People, time_of
 from msscreen.base.engine import Covariance
+from msscreen.base.profiles import PlotsRidge
 from msscreen.base.results import Results, Sections
 from msscreen.base.summary import number
 from msscreen.convolution.design import MEAN, ONSET_AGE
@@ -37,11 +38,10 @@ _ONSETS = {
 
 @documented()
 @storable
-class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
+class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
     """A fitted ``ConvolutionModel``. Start with ``summary``, ``check_counts`` and ``evaluate``."""
 
     _why_no_onset_from = "In a ConvolutionModel the clinical incidence says when onset begins."
-    plot_ridge = profiles.plot_ridge
     predict = refusal("For the expected cases use check_counts, and for rates by age, preclinical_incidence.")
 
     def _mean_rows(self, people: People) -> Floats:
@@ -333,8 +333,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates):
         for factor in (round(1 - error, 12), round(1 + error, 12)):
             model = type(self.model)(**{**state, "incidence": state["incidence"] * factor})
             engine = model._engine
-            starts = [estimate.params, *engine.starts()]
-            refit, found = engine.estimate(estimate.constraints, starts, Covariance(self.cov_type))
+            refit, found = self._fit.refit(engine, estimate.constraints, Covariance(self.cov_type))
             if refit.retvals["converged"]:
                 found += engine.review(refit)
             _warn_of_refit(factor, found)

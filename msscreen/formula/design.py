@@ -15,6 +15,7 @@ import patsy
 from patsy.categorical import guess_categorical
 
 from msscreen._common import Bools, Floats, Ints, listing
+from msscreen._messages import Message, Tally
 from msscreen._storage import Namespace, Unopened, portable, storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
@@ -47,12 +48,12 @@ class Design:
     terms: dict[str, tuple[list[str], int, int]]  # each term's factors, and the range of its columns
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered variables, for ``grade > "low"``
 
-    def matrix(self, frame: pd.DataFrame, describe: Callable[[Bools], str] | None = None) -> Floats:
+    def matrix(self, frame: pd.DataFrame, describe: Callable[[Bools], Tally | str] | None = None) -> Floats:
         """The design's rows for new values."""
         patterns, number = self.patterns(frame, describe or (lambda rows: f"row {listing(frame.index[rows])}"))
         return patterns[number]
 
-    def patterns(self, frame: pd.DataFrame, describe: Callable[[Bools], str]) -> tuple[Floats, Ints]:
+    def patterns(self, frame: pd.DataFrame, describe: Callable[[Bools], Tally | str]) -> tuple[Floats, Ints]:
         """The distinct rows for new values, and each row's number among them."""
         data = {name: self._in_order(name, columns.covariate(frame[name])) for name in self.variables}
         values = {}
@@ -140,7 +141,7 @@ def fit_design(
     text: str,
     frame: pd.DataFrame,
     namespace: Mapping[str, Any],
-    describe: Callable[[Bools], str],
+    describe: Callable[[Bools], Tally | str],
     weights: RowWeights | None = None,
 ) -> Draft:
     """Fit a formula to the rows that its block reads."""
@@ -282,7 +283,9 @@ def _unbox(value: Any) -> Any:
     return value.data if isinstance(value, _BOX) else value
 
 
-def _as_array(block: str, code: str, raw: Any, count: int, categorical: bool, describe: Callable[[Bools], str]) -> Any:
+def _as_array(
+    block: str, code: str, raw: Any, count: int, categorical: bool, describe: Callable[[Bools], Tally | str]
+) -> Any:
     """A factor's values: (rows,) labels if it is categorical, else (rows, columns) floats."""
     value = np.asarray(_unbox(raw))
     if value.ndim not in (1, 2) or len(value) != count or value.dtype.kind in "mM":
@@ -298,8 +301,13 @@ def _as_array(block: str, code: str, raw: Any, count: int, categorical: bool, de
         wrong = ~np.isfinite(value).all(axis=1)
     if wrong.any():
         raise ValueError(
-            f"In the formula for {block}, {code!r} is missing or infinite for {describe(np.asarray(wrong))}. "
-            "Correct those values, or use a transformation that is defined for them."
+            Message.of(
+                "In the formula for {block}, {term!r} is missing or infinite for {subjects}. Correct those values, or "
+                "use a transformation that is defined for them.",
+                block=block,
+                term=code,
+                subjects=describe(np.asarray(wrong)),
+            )
         )
     return value
 

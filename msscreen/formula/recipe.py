@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import check_choice, is_number, listing, plain, suggestion
+from msscreen._messages import Message
 from msscreen._storage import Namespace, storable
 from msscreen.data.columns import AnyFrame, is_dask
 from msscreen.data.histories import Histories, checked_frame
@@ -107,8 +108,14 @@ def check_origin(initial: Any, histories: Histories) -> float:
     early = entry < initial
     if early.any():
         raise ValueError(
-            f"initial={initial:g} is later than the first row of {histories.named(early)}. "
-            f"Give a time no later than {entry.min():g}."
+            Message.of(
+                "initial={initial:g} is later than the first row of {subjects}. Give a time no later than "
+                "{earliest:g}.",
+                code="initial after entry",
+                initial=initial,
+                subjects=histories.named(early),
+                earliest=entry.min(),
+            )
         )
     return float(initial)
 

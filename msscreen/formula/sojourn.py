@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from msscreen._common import Floats, listing
 from msscreen.formula.baselines import Piecewise
-from msscreen.formula.nesting import not_nested
+from msscreen.formula.constraints import not_nested
 
 FamilyName: TypeAlias = Literal["exponential", "weibull", "gamma", "lognormal", "loglogistic"]
 Curve: TypeAlias = Callable[[Floats, Any], Floats]  # of durations, and of one shape or an array of them

@@ -10,8 +10,8 @@ from msscreen.base.engine import Engine, Identity
 from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Order
 from msscreen.fitting.estimate import Estimate
-from msscreen.formula.nesting import not_nested
-from msscreen.formula.terms import effect_names
+from msscreen.formula.blocks import effect_names
+from msscreen.formula.constraints import not_nested
 from msscreen.inference.priors import PriorTarget
 from msscreen.multistate import assumptions
 from msscreen.multistate.graph import StateGraph

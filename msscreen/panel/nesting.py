@@ -18,7 +18,7 @@ from msscreen.data.histories import Histories, runs
 from msscreen.fitting.coordinates import from_working
 from msscreen.formula.baselines import Span
 from msscreen.formula.blocks import Block, Layout
-from msscreen.formula.nesting import not_nested, solve_exactly
+from msscreen.formula.constraints import not_nested, solve_exactly
 from msscreen.panel import build
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.process import StateProcess

@@ -10,7 +10,7 @@ from scipy import signal
 
 from msscreen._common import Floats, listing
 from msscreen.data.rates_by_age import check_life_table
-from msscreen.formula.stages import by_stage
+from msscreen.formula.recipe import by_stage
 from msscreen.programme.arguments import MortalityLike, SurvivalLike, check_share
 from msscreen.programme.disease import Deaths, Hazard
 from msscreen.programme.lifelines_curves import Axis, is_lifelines, life_curve, unused_covariates

@@ -13,7 +13,7 @@ from msscreen._common import Floats, is_number, listing
 from msscreen._storage import storable
 from msscreen.data.rates_by_age import check_indexed_by_age, check_rates, check_steps
 from msscreen.formula.durations import mean_through_stages
-from msscreen.formula.stages import by_stage, check_stages
+from msscreen.formula.recipe import by_stage, check_stages
 from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike, check_share
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.disease import Disease, Hazard, HazardOnsets, Onsets, elapsed

@@ -14,7 +14,7 @@ from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarnin
 from msscreen.fitting.coordinates import Predictor, from_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.formula.blocks import Block, Layout
-from msscreen.formula.nesting import not_nested, solve_exactly
+from msscreen.formula.constraints import not_nested, solve_exactly
 from msscreen.formula.sojourn import FAMILIES, check_nested
 from msscreen.inference.held import accepts
 from msscreen.inference.priors import EFFECT_SD, PriorTarget

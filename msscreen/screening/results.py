@@ -14,6 +14,7 @@ from msscreen._storage import storable
 from msscreen.base import plots, profiles
 from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People, time_of, times_of
+from msscreen.base.profiles import PlotsRidge
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
@@ -44,15 +45,13 @@ _STAGE = """stage : optional
 
 @documented(PANEL_ARGUMENTS | ARGUMENTS | {"entry": _ENTRY, "stage": _STAGE})
 @storable
-class ScreeningResults(PanelResults[ScreeningProcess], Evaluates):
+class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
     """A fitted ``ScreeningModel``. Start with ``summary``, ``sojourn_time``, ``sensitivity`` and ``evaluate``."""
 
     _count_checks: ClassVar[dict[str, str]] = {
         "screens": "Screen-detected cancers",
         "interval_cancers": "Clinical cancers",
     }
-
-    plot_ridge = profiles.plot_ridge
 
     def _family(self) -> str:
         return self._process.setup.sojourn_label

@@ -66,19 +66,19 @@ class ScreeningSource(FittedSource):
         engine = self._fit.engine
         self._layout: Layout = engine.layout
         self._blocks = engine.layout.blocks
-        self._setup: ScreeningSetup = engine.setup
+        self._setup: ScreeningSetup = engine.process.setup
         self.stages = self._setup.stages
         self._disease_blocks = ["onset", *self._setup.pace, "indolent"]
         self._of_tests = of_tests(self._blocks)
         self._time = engine.time
-        self._span = engine.facts.span
+        self._span = engine.process.facts.span
         self._is_age = self._settle_clock(time_is_age)
         self.start = self._settle_start(onset_from)
         self.breaks = np.concatenate([self._breaks(name) for name in self._disease_blocks])
         self.false_diagnoses = self._present("false_positive")
         self._tests: Sequence[Modality | None] = [None]  # None is the one test that the person's covariates describe
-        if engine.battery and not engine.battery.named_in(self._person):
-            self._tests = engine.battery.whole_visit()
+        if engine.process.battery and not engine.process.battery.named_in(self._person):
+            self._tests = engine.process.battery.whole_visit()
         self._dependent = DEPENDENCE in self._blocks and len(self._tests) > 1
         self._designs: dict[tuple[str, int], Floats] = {}
 
@@ -108,7 +108,7 @@ class ScreeningSource(FittedSource):
         is_age = bool(adult and span.last <= 125 if stated is None else stated)
         if is_age and (span.first < 0 or span.last > 125):
             raise ValueError(f"{self._times()}, so it cannot be age in years. Refit with age in years as time.")
-        gap = self._fit.engine.facts.typical_gap
+        gap = self._fit.engine.process.facts.typical_gap
         if stated is None and not is_age and (gap > 10.5 or span.last - span.first > 125):
             raise ValueError(
                 f"{self._times()}, with visits about {gap:.3g} apart, so it looks like months or days. Schedules and "

@@ -14,9 +14,8 @@ from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.formula.baselines import Baseline, Piecewise
 from msscreen.formula.formula import Fixed, check_setting, names_in
-from msscreen.formula.recipe import Recipe, check_origin
+from msscreen.formula.recipe import Recipe, by_stage, check_origin, check_stages
 from msscreen.formula.sojourn import FAMILIES
-from msscreen.formula.stages import by_stage, check_stages
 from msscreen.kernels import codes
 from msscreen.panel.subjects import Subjects
 from msscreen.screening.battery import MOST_KINDS

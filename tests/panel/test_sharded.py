@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from fits import illness_model, screening, simulated_stages
+from fits import assert_limits_close, illness_model, screening, simulated_stages
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
@@ -45,7 +45,13 @@ def scattered(data):
 
 
 def assert_same(one, other):
-    assert_frame_equal(one, other, rtol=2e-4, atol=1e-6)
+    """Default limits and p-values rest partly on a pilot sample, which is drawn shard by shard."""
+    searched = one.columns.intersection(["lower", "upper", "pvalue"])
+    assert_frame_equal(one.drop(columns=searched), other.drop(columns=searched), rtol=2e-4, atol=1e-6)
+    if "lower" in searched and other["lower"].notna().any():
+        assert_limits_close(one, other, 0.005)
+    if "pvalue" in searched:
+        assert_allclose(one["pvalue"], other["pvalue"], rtol=0.02)
 
 
 @pytest.fixture(scope="module")
@@ -142,8 +148,11 @@ def test_what_has_a_row_for_each_subject_is_a_dask_table_or_is_refused_by_name(p
 
 def test_a_saved_fit_holds_no_records(plain, tmp_path):
     plain[1].save(tmp_path / "fit.ms")
-    assert (tmp_path / "fit.ms").stat().st_size < 5000
-    assert_same(ms.load(tmp_path / "fit.ms").sojourn_time(), plain[0].sojourn_time())
+    assert (tmp_path / "fit.ms").stat().st_size < 50_000  # nearly all of it is the outline of the likelihood
+    loaded = ms.load(tmp_path / "fit.ms")
+    assert_same(loaded.sojourn_time(), plain[0].sojourn_time())
+    with pytest.raises(ValueError, match="needs the data"):
+        loaded.decode()
 
 
 def said(data, **options):

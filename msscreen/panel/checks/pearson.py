@@ -13,8 +13,8 @@ from msscreen.base.comparison import HypothesisTest
 from msscreen.base.fit import Fit
 from msscreen.exceptions import IdentificationWarning, warn
 from msscreen.fitting.coordinates import Space
-from msscreen.fitting.optimise import MAXITER, Surface, find_peaks
-from msscreen.inference.replicates import replicate
+from msscreen.fitting.optimise import MAXITER, Surface, find_maxima
+from msscreen.inference.draws import replicate
 from msscreen.panel.checks.follow_up import full_schedule
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.simulation import simulated_frame
@@ -65,7 +65,7 @@ class _Simulator:
         # The statistic needs the maximum alone, so the curvature that a whole fit measures is spared.
         space = Space(fitted.geometry, self.fit.estimate.constraints)
         objective = cohort.fresh_likelihood().condensed()
-        peak = find_peaks(Surface(objective, space), Surface(objective.pilot(), space), [params], MAXITER, 0.0)[0]
+        peak = find_maxima(Surface(objective, space), Surface(objective.pilot(), space), [params], MAXITER, 0.0)[0]
         if not peak.reached:
             return None
         return _distance(fitted.process.cells(fitted.cohort.whole, cohort, space.params(peak.point), self.by))

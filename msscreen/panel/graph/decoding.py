@@ -7,19 +7,19 @@ import numpy as np
 from scipy import special
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen.panel.decoding import Decoded, last_designs
-from msscreen.panel.engine import Ahead, PanelEngine
+from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.graph.hidden import HiddenGraph
 from msscreen.panel.graph.likelihood import GraphLikelihood
 from msscreen.panel.likelihood import make_queries
+from msscreen.panel.process import Decoded, StateProcess, Transitions, last_designs
 
 _CELLS = 4_000_000  # of the matrices held at once
 
 
-def decode_states(engine: PanelEngine[Any], params: Floats) -> Decoded:
+def decode_states(cohort: LocalCohort, params: Floats) -> Decoded:
     """On every row: the filtered and smoothed probabilities of the hidden states, and Viterbi's path through them."""
-    likelihood = engine.objective()
-    histories = engine.histories
+    likelihood = cohort.fresh_likelihood()
+    histories = cohort.histories
     assert isinstance(likelihood, GraphLikelihood)
     likelihood.calibrate(params)
     rows = len(histories.time)
@@ -79,14 +79,14 @@ def _decode(likelihood: GraphLikelihood, params: Floats, first: Ints, lengths: I
 
 
 def forecast_states(
-    engine: PanelEngine[Any], t: Floats, transitions: Ahead, beyond: Bools | bool = False
+    process: StateProcess[Any], cohort: LocalCohort, t: Floats, transitions: Transitions, beyond: Bools | bool = False
 ) -> Callable[[Floats], Floats]:
     """A function that gives each subject's state probabilities (subjects, times, states) after her last row.
 
     ``transitions`` are between hidden states. Those who are ``beyond`` the model by then get NaN.
     """
-    histories = engine.histories
-    likelihood = engine.objective()
+    histories = cohort.histories
+    likelihood = cohort.fresh_likelihood()
     assert isinstance(likelihood, GraphLikelihood)
     hidden = likelihood.hidden
     now = likelihood.ending_function(likelihood.opening(histories.first, histories.last))
@@ -96,8 +96,8 @@ def forecast_states(
     if not followed.any():
         return lambda params: (now(params) @ hidden.merging)[:, None] + blank
 
-    designs = {name: np.tile(block.means, (followed.sum(), 1)) for name, block in engine.layout.blocks.items()}
-    designs |= last_designs(histories, engine.layout, [block.name for block in engine.acting(())], followed)
+    designs = {name: np.tile(block.means, (followed.sum(), 1)) for name, block in process.layout.blocks.items()}
+    designs |= last_designs(histories, process.layout, [block.name for block in process.acting(())], followed)
     designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in designs.items()}
     start = histories.time[histories.last[followed]]
     moves = transitions(designs, np.repeat(start, len(t)), np.tile(t, len(start)), ())

@@ -17,10 +17,9 @@ from msscreen.exceptions import warn
 from msscreen.fitting.coordinates import Space
 from msscreen.fitting.estimate import maximise
 from msscreen.fitting.optimise import MAXITER
-from msscreen.inference.draws import OUTER, draws_table
-from msscreen.inference.few_clusters import few_clusters
+from msscreen.inference.draws import OUTER, draws_table, replicate
 from msscreen.inference.quantity import COLUMNS
-from msscreen.inference.replicates import replicate
+from msscreen.inference.sandwich import few_clusters
 from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.results.fit import AnyFit
 
@@ -105,7 +104,7 @@ class _Resampler:
         sample = self.likelihood.sample.take(drawn, (self.likelihood.weight * factor)[drawn])
         best = maximise(self.likelihood.on(sample), self.space, self.starts, MAXITER, lambda: None)[0]
         sound = best.converged and best.unidentified.shape[1] <= self.unidentified
-        return self.space.params(best.peak.point) if sound else None
+        return self.space.params(best.maximum.point) if sound else None
 
 
 def resampled_estimates(fit: AnyFit, n: int, groups: Groups, n_jobs: int | None, rng: Seed) -> list[Floats]:

@@ -16,8 +16,8 @@ from msscreen.base.fit import Fit
 from msscreen.base.model import FIT_OPTIONS, CovType
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.progress import progress
+from msscreen.formula.blocks import Term, level_term, list_terms
 from msscreen.formula.constraints import Constraints
-from msscreen.formula.terms import Term, level_term, list_terms
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.model import PanelModel
 from msscreen.panel.results.results import PanelResults
