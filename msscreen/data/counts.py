@@ -1,18 +1,28 @@
-"""Weighted histories from the table that a trial publishes."""
+"""Weighted histories from the table of rounds that a trial publishes, by stage if it gives them so."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import is_number
+from msscreen._common import Ints, is_number, listing, plain, suggestion
 from msscreen._docs import documented
-from msscreen.data.files.missing import MissingValues
+from msscreen.data import columns
+from msscreen.data.files.cells import Table, loose
+from msscreen.data.files.covariates import read_stages, stage_column
+from msscreen.data.files.published import is_total, open_published, read_published
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
-from msscreen.data.files.stages import stage_column
-from msscreen.data.rounds import read_rounds
+from msscreen.data.files.values import MissingValues, as_written, blank_missing, code_key
+from msscreen.exceptions import DataWarning, warn
 
 _NO_STAGE = -1  # also the last column of the counts
+
+_CASES = ("screen_detected", "interval_cases")
+_COUNTS = ("screened", *_CASES)
+_UNKNOWN = "unknown"
 
 
 @documented(READING_OPTIONS)
@@ -105,3 +115,201 @@ def histories_from_counts(
     if rounds.stages is None:
         return result.drop(columns="stage")
     return result.assign(stage=stage_column(labels, result["stage"].to_numpy()))
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """The cancers have a row for each round, a column for each stage, and a last column for an unknown stage."""
+
+    screened: Ints
+    detected: Ints
+    between: Ints
+    stages: list[Any] | None  # None if the table is not by stage
+
+
+def read_rounds(
+    source: TableOrPath, stages: object, missing_values: MissingValues, encoding: str | None, sheet: str | int | None
+) -> Rounds:
+    listed = None if stages is None else _checked_stages(stages)
+    if listed is not None:
+        by_stage = [name for kind in _CASES for name in _headers(kind, listed)]
+        table = open_published(source, ["screened", *by_stage], sheet=sheet, encoding=encoding)
+        if any(table.matches(name) for name in by_stage):
+            return _from_columns(table, listed, missing_values)
+    table = open_published(source, _COUNTS, sheet=sheet, encoding=encoding)
+    has_stages = bool(table.matches("stage"))
+    if listed is not None:
+        read = _from_rows if has_stages else _from_columns
+        return read(table, listed, missing_values)
+    # With one row for each round, a column called stage is just one more column.
+    if has_stages and _repeats_rounds(table):
+        return _from_rows(table, None, missing_values)
+    for kind in _CASES:
+        found = [stage for stage in _stages_in_headers(table, kind).values() if loose(stage) != _UNKNOWN]
+        if found and not table.matches(kind):
+            found = [int(stage) if re.fullmatch(r"0|[1-9]\d*", stage) else stage for stage in found]
+            raise ValueError(
+                f"{table.name} has no column {kind!r}, but seems to give it by stage. Pass stages={found}."
+            )
+    given = source if table.origin == "frame" else table  # a plain table's index is not read as its rounds
+    frame = _in_order(read_published(given, _COUNTS, labels=["round"], missing_values=missing_values))
+    screened, detected, between = (_counts(frame, name) for name in _COUNTS)
+    if has_stages and "round" not in frame and ((np.diff(screened) == 0) & (detected + between > 0)[:-1]).any():
+        raise _needs_round(table)
+    return Rounds(screened, detected[:, None], between[:, None], None)
+
+
+def _checked_stages(stages: Any) -> list[Any]:
+    listed = [plain(stage) for stage in stages] if pd.api.types.is_list_like(stages, allow_sets=False) else []
+    if not listed or not all(isinstance(stage, str) or (is_number(stage) and np.isfinite(stage)) for stage in listed):
+        raise ValueError(f"stages must be a list of labels, such as ['early', 'late']; got {stages!r}.")
+    if len({_UNKNOWN, *map(code_key, listed)}) <= len(listed):
+        raise ValueError(f"stages must name each stage once, and leave out {_UNKNOWN!r}; got {stages!r}.")
+    return listed
+
+
+def _from_columns(table: Table, stages: list[Any], missing_values: MissingValues) -> Rounds:
+    """From a row for each round, and a column for each stage."""
+    names = {kind: _headers(kind, [*stages, _UNKNOWN]) for kind in _CASES}
+    for name in (name for kind in _CASES for name in names[kind][:-1]):
+        if not table.matches(name):
+            raise ValueError(
+                f"{table.name} has no column {name!r}, which stages= calls for. Add it, with 0 where there were no "
+                f"such cancers, or correct stages=. {suggestion(name, table.frame.columns)}"
+            )
+    counts = [*_COUNTS, *(name for kind in _CASES for name in names[kind])]
+    frame = _in_order(read_published(table, counts, labels=["round"], missing_values=missing_values))
+    cases = []
+    for kind in _CASES:
+        by_stage = np.column_stack(
+            [_counts(frame, name) if name in frame else np.zeros(len(frame), dtype=np.int64) for name in names[kind]]
+        )
+        read = {header for name in names[kind] for header in table.matches(name)}
+        unlisted = [header for header in _stages_in_headers(table, kind) if header not in read]
+        if kind in frame:
+            excess = _excess(_counts(frame, kind), by_stage.sum(axis=1), kind)
+            by_stage[:, -1] += excess
+            if unlisted and excess.any():
+                warn(
+                    f"stages= does not list the stage of column {listing(unlisted)}, so {excess.sum():,} cancers in "
+                    f"{kind!r} have an unknown stage. List it, or drop the column.",
+                    DataWarning,
+                )
+        elif unlisted:
+            raise ValueError(
+                f"The cancers in column {listing(unlisted)} would be lost. List its stage in stages=, name it {kind!r} "
+                "if it is the total, or drop it if it does not count cancers."
+            )
+        cases.append(by_stage)
+    return Rounds(_counts(frame, "screened"), cases[0], cases[1], stages)
+
+
+def _excess(total: Ints, staged: Ints, kind: str) -> Ints:
+    if (short := total < staged).any():
+        number = int(short.argmax())
+        raise ValueError(
+            f"Column {kind!r} has {total[number]:,} in round {number + 1}, but its stages add up to "
+            f"{staged[number]:,}. Check them against the source: the total counts every stage, known or not."
+        )
+    return total - staged
+
+
+def _from_rows(table: Table, stages: list[Any] | None, missing_values: MissingValues) -> Rounds:
+    """From a row for each round and stage."""
+    if not table.matches("round"):
+        raise _needs_round(table)
+    frame = read_published(
+        table, _COUNTS, labels=["round", "stage"], sparse=["screened", "stage"], missing_values=missing_values
+    )
+    rounds, row = np.unique(_counts(frame, "round"), return_inverse=True)
+    _check_rounds(rounds)
+    stages, place = _stages_of_rows(table, len(frame), stages)
+    if (twice := pd.MultiIndex.from_arrays([row, place]).duplicated() & (place >= 0)).any():
+        first = int(twice.argmax())
+        raise ValueError(
+            f"Column 'stage' has {stages[place[first]]!r} twice in round {rounds[row[first]]}. Add those rows up, or "
+            "select the rows of one trial or age group."
+        )
+    given = columns.column(frame, "screened", "The table of rounds").notna().to_numpy()
+    sizes = _counts(frame[given], "screened")
+    screened = []
+    for number, name in enumerate(rounds):
+        stated = np.unique(sizes[row[given] == number])
+        if len(stated) != 1:
+            raise ValueError(
+                f"Column 'screened' has {listing(stated) or 'nothing'} in round {name}. Give the number screened in "
+                "the whole round, on one of its rows or alike on all."
+            )
+        screened.append(stated[0])
+    cases = np.zeros((len(_CASES), len(rounds), len(stages) + 1), dtype=np.int64)
+    for by_stage, kind in zip(cases, _CASES, strict=True):
+        np.add.at(by_stage, (row, place), _counts(frame, kind))
+    return Rounds(np.array(screened), cases[0], cases[1], stages)
+
+
+def _stages_of_rows(table: Table, n_rows: int, listed: list[Any] | None) -> tuple[list[Any], Ints]:
+    """The stages, and the place among them of each of the first rows, or -1. Any row after those holds totals."""
+    header = table.find("stage", "table")
+    own = Table(table.frame[[header]].iloc[:n_rows], table.name, table.origin, labels=table.labels)
+    blank_missing(own, [_UNKNOWN])
+    stages = read_stages(own, header)
+    if (totals := np.array([is_total(stage) for stage in stages.astype(object)])).any():
+        fix = "Delete such rows, and give the cancers of unknown stage a row with an empty stage."
+        own.refuse(header, totals, "would count its round's cancers twice", fix)
+    places, found = pd.factorize(stages, sort=True)
+    labels = found.tolist()
+    if listed is not None:
+        known = {code_key(stage): place for place, stage in enumerate(listed)}
+        if others := [label for label in labels if code_key(label) not in known]:
+            raise ValueError(
+                f"Column {header!r} has {listing(others)}, which stages= does not list. List it there, or in "
+                "missing_values= if it means that the stage is not known."
+            )
+        return listed, np.array([*(known[code_key(label)] for label in labels), -1])[places]
+    if own.notes:
+        warn(" ".join(own.notes), DataWarning)
+    return labels, places
+
+
+def _headers(kind: str, stages: list[Any]) -> list[str]:
+    return [f"{kind}_{as_written(stage)}" for stage in stages]
+
+
+def _stages_in_headers(table: Table, kind: str) -> dict[Hashable, Any]:
+    """The headers that are like `screen_detected_early`, and the stage in each."""
+    pattern = re.compile(kind.replace("_", r"[\W_]*") + r"[\W_]*(.*?[^\W_]\+?)\W*", re.IGNORECASE)
+    return {header: found[1] for header in table.frame.columns if (found := pattern.fullmatch(str(header)))}
+
+
+def _repeats_rounds(table: Table) -> bool:
+    if not table.matches("round"):
+        return False
+    codes = table.cells(table.find("round", "table")).codes
+    return not pd.Index(codes[codes >= 0]).is_unique
+
+
+def _needs_round(table: Table) -> ValueError:
+    return ValueError(f"{table.name} has rows by stage, but no column 'round'. Add one that numbers the rounds.")
+
+
+def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    if "round" not in frame.columns:
+        return frame
+    rounds = _counts(frame, "round")
+    _check_rounds(rounds)
+    return frame.iloc[np.argsort(rounds)]
+
+
+def _check_rounds(rounds: Ints) -> None:
+    if (np.diff(np.sort(rounds)) != 1).any():
+        raise ValueError(
+            f"Column 'round' must count one trial's rounds, each once; got {listing(rounds, 12)}. "
+            "Select the rows of one trial or age group, and leave no round out."
+        )
+
+
+def _counts(table: pd.DataFrame, name: str) -> Ints:
+    values = columns.numbers(columns.column(table, name, "The table of rounds"), "Give counts as whole numbers.")
+    if (wrong := ~np.isfinite(values) | (values < 0) | (values != np.round(values))).any():
+        raise ValueError(f"Column {name!r} must hold whole numbers, 0 or more; got {listing(values[wrong])}.")
+    return values.astype(np.int64)

@@ -15,8 +15,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import msscreen as ms
-from msscreen.data.files import numbers
-from msscreen.data.files import table as table_module
+from msscreen.data.files import cells, values
 
 R_FILES = Path(__file__).parent / "saved_by_r"
 VISITS = pd.DataFrame(
@@ -232,9 +231,9 @@ def test_the_readers_take_polars_and_arrow(convert):
 def test_work_grows_in_step_with_the_columns(tmp_path, monkeypatch):
     """Counts the two steps that once went through every column for each column."""
     calls = []
-    loose, only = table_module.loose, numbers._Readings.only
-    monkeypatch.setattr(table_module, "loose", lambda name: calls.append(1) or loose(name))
-    monkeypatch.setattr(numbers._Readings, "only", lambda *given: calls.append(1) or only(*given))
+    loose, only = cells.loose, values._Readings.only
+    monkeypatch.setattr(cells, "loose", lambda name: calls.append(1) or loose(name))
+    monkeypatch.setattr(values._Readings, "only", lambda *given: calls.append(1) or only(*given))
 
     def work(n_columns):
         names = [f"q{number}" for number in range(n_columns)]

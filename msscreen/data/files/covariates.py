@@ -1,4 +1,4 @@
-"""Choose, name and type the columns that ride along with a history."""
+"""Choose, name and type the columns that ride along with a history: covariates, and the stage at diagnosis."""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -8,15 +8,22 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, is_number, listing
-from msscreen.data.files.labels import as_factor, as_written, means_no_answer, near_twins
-from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.spelling import formula_name, loose
-from msscreen.data.files.table import SPECIAL_MISSING, Table
+from msscreen.data.files.cells import SPECIAL_MISSING, Table, formula_name, loose, plain_forms, text_headers
+from msscreen.data.files.values import (
+    NumberReader,
+    as_factor,
+    as_written,
+    means_no_answer,
+    near_twins,
+    note_labelled_codes,
+)
 
 _HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
 _MOST_TRUTH_SPELLINGS = 6  # true, True and TRUE, and the same of false
 _PERCENTAGE = re.compile(r"[+-]?[\d.,]+ ?%")
+
+_NUMBER = re.compile(r"-?(0|[1-9]\d{0,8})([.,]\d+)?([eE]\+0\d)?")  # 01 is a label
 
 
 def choose_covariates(
@@ -65,11 +72,6 @@ def read_covariates(
         else:
             columns[name] = _infer(table, header, numbers, typed=table.origin == "typed")
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table.frame)))
-
-
-def text_headers(table: Table, name: Hashable) -> list[Hashable]:
-    """The headers that `text=` means by this name, which may be the file's or the result's."""
-    return table.matches(name) or [header for header in table.frame.columns if formula_name(header) == name]
 
 
 def is_factor(table: Table, header: Hashable) -> bool:
@@ -132,3 +134,80 @@ def _narrowest(numbers: Floats) -> pd.Series:
     """Whole numbers as 64-bit integers, so that 1 and 1.0 name the same factor level, and squares do not overflow."""
     whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
     return pd.Series(numbers.astype(np.int64) if whole else numbers)
+
+
+def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -> pd.Series:
+    """Each row's stage: its value label, a number if every stage is one, or else text, as in 1, 2A and 2B."""
+    as_text = any(header in text_headers(table, name) for name in text)
+    if header in table.labels and (as_text or is_factor(table, header)):
+        stages = as_factor(table, header)
+    else:
+        if header in table.labels:
+            note_labelled_codes(table, header)
+        cells = table.cells(header)
+        stated = table.frame[header]
+        labels = [_number_or_text(value) for value in cells.values]
+        if as_text or any(isinstance(label, str) for label in labels):
+            # Among text, 1.10 is not 1.1.
+            pairs = zip(labels, cells.values, strict=True)
+            labels = [as_written(value if isinstance(label, float) else label) for label, value in pairs]
+        stages = stage_column(labels, cells.codes)
+        if isinstance(stated.dtype, pd.CategoricalDtype):
+            levels = stages.iloc[np.argsort(stated.cat.codes.to_numpy())].dropna().unique().tolist()
+            stages = stages.astype(object).astype(pd.CategoricalDtype(levels, stated.cat.ordered))
+    _note_doubtful(table, header, [stage for stage in stages.dropna().unique() if isinstance(stage, str)])
+    return stages
+
+
+def stage_column(labels: Sequence[Any], places: Any) -> pd.Series:
+    """The label at each place, or a gap at -1. Whole numbers stay whole beside the gaps."""
+    column = pd.Series(np.array([*labels, np.nan], dtype=object)[places])
+    if all(is_number(label) and float(label).is_integer() for label in labels):
+        return column.astype("Int64")
+    return column.infer_objects()
+
+
+def with_stages(histories: pd.DataFrame, name: str, stages: pd.Series) -> pd.DataFrame:
+    """The histories with their stages next to the events."""
+    if name in histories:
+        raise ValueError(
+            f"stage= would give the result a second column called {name!r}. Rename one of the two, or list the "
+            "other columns to keep with covariates=."
+        )
+    histories.insert(3, name, stages.array)
+    return histories
+
+
+def refuse_strays(table: Table, header: Hashable, ids: pd.Series, stages: pd.Series) -> None:
+    """Stop if there are any of these: the stages of people with no diagnosis, and their ids."""
+    if len(ids):
+        people = ids.drop_duplicates()
+        codes = listing(stages.unique())
+        raise ValueError(
+            f"In {table.name}, column {header!r} gives a stage ({codes}) to people with no diagnosis: "
+            f"{len(people):,} (id {listing(people)}). If that is a code for no cancer, pass "
+            f"missing_values={{{header!r}: [{codes}]}}. If not, fill in the diagnosis or empty the stage."
+        )
+
+
+def _number_or_text(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    written = as_written(value)
+    if not _NUMBER.fullmatch(plain_forms(written)):
+        return written
+    number = float(plain_forms(written).replace(",", "."))
+    return int(number) if number.is_integer() else number
+
+
+def _note_doubtful(table: Table, header: Hashable, labels: list[str]) -> None:
+    if unknown := [label for label in labels if means_no_answer(label)]:
+        table.notes.append(
+            f"In {table.name}, column {header!r}, {listing(unknown)} was kept as a stage. If it means that the stage "
+            f"is not known, pass missing_values={{{header!r}: {unknown}}}."
+        )
+    if twins := near_twins(np.array(labels, dtype=object), [loose(label) for label in labels]):
+        table.notes.append(
+            f"In {table.name}, column {header!r}, the stages {twins} were kept apart. If they are one stage, spell "
+            "them alike."
+        )

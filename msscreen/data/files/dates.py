@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, is_number
-from msscreen.data.files.spelling import plain_forms, tidy
-from msscreen.data.files.table import Table
+from msscreen.data.files.cells import Table, plain_forms, tidy
 
 
 def day_of(date: str) -> float:

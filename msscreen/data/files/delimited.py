@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Ints, listing
+from msscreen.data.files.cells import Table
 from msscreen.data.files.encodings import decode
 from msscreen.data.files.layout import HEADER_SEARCH_ROWS, best_header, name_columns
-from msscreen.data.files.table import Table
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _QUOTE_FIX = 'Look for a stray quotation mark ("), and remove it.'

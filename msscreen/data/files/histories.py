@@ -11,13 +11,10 @@ from msscreen._common import Floats, listing
 from msscreen._docs import documented
 from msscreen.data.columns import dates_as_numbers
 from msscreen.data.events import EVENTS, own_codes
-from msscreen.data.files.covariates import choose_covariates, read_covariates, text_headers
-from msscreen.data.files.labels import read_codes, read_ids
-from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
-from msscreen.data.files.numbers import NumberReader
+from msscreen.data.files.cells import Table, as_list, text_headers
+from msscreen.data.files.covariates import choose_covariates, read_covariates, read_stages, refuse_strays, with_stages
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath, open_table
-from msscreen.data.files.stages import read_stages, refuse_strays, with_stages
-from msscreen.data.files.table import Table, as_list
+from msscreen.data.files.values import MissingValues, NumberReader, blank_missing, check_columns, read_codes, read_ids
 from msscreen.exceptions import DataWarning, warn
 
 _DIAGNOSES = ("screen_detected", "clinical", "clinical_by")

@@ -1,19 +1,62 @@
-"""Find the table within a grid of cells: its header, and which rows and columns hold data."""
+"""Find the table that was asked for within a file: its sheet, its header, and which rows and columns hold data."""
 
+import importlib
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools
-from msscreen.data.files.spelling import loose, tidy
-from msscreen.data.files.table import Table, distinct_cells
+from msscreen._common import Bools, suggestion
+from msscreen.data.files.cells import Table, distinct_cells, loose, tidy
 
 HEADER_SEARCH_ROWS = (200, 5000)  # a quick look, and a longer one if that fails
 # What pandas and readr call a column that had no name when they read it.
 _PLACEHOLDER = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+
+
+@dataclass(frozen=True)
+class Request:
+    """A file's content, and what is asked of it."""
+
+    raw: bytes
+    name: str  # for messages
+    wanted: Sequence[Hashable]  # names that the header should hold
+    sheet: str | int | None
+    encoding: str | None
+
+    def library(self, package: str) -> Any:
+        try:
+            return importlib.import_module(package)
+        except ImportError as error:
+            raise ImportError(
+                f"Reading {self.name} needs {package}, from msscreen's 'files' extra. Run: pip install {package}"
+            ) from error
+
+    @contextmanager
+    def reading(self, kind: str) -> Iterator[None]:
+        try:
+            yield
+        except (ImportError, MemoryError):
+            raise
+        except Exception as error:  # Each library has its own exceptions for a damaged file.
+            raise ValueError(
+                f"{self.name} cannot be read as {kind} file ({error}). It may be damaged, locked or of another kind: "
+                "export it again, or as CSV."
+            ) from error
+
+    def sheets(self, titles: list[str]) -> list[str]:
+        """Those of a file's tables that `sheet` allows."""
+        if self.sheet is None:
+            return titles
+        if isinstance(self.sheet, int) and 0 <= self.sheet < len(titles):
+            return [titles[self.sheet]]
+        if self.sheet not in titles:
+            raise ValueError(f"{self.name} has no sheet {self.sheet!r}. {suggestion(self.sheet, titles)}")
+        return [str(self.sheet)]
 
 
 def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Hashable]) -> tuple[tuple[int, int], int]:

@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 
 from msscreen.data.columns import as_pandas
+from msscreen.data.files.cells import Table, loose, plain_forms, tidy
 from msscreen.data.files.covariates import choose_covariates, read_covariates
 from msscreen.data.files.delimited import read_delimited
-from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
-from msscreen.data.files.numbers import NumberReader
 from msscreen.data.files.sources import TableOrPath, open_table
-from msscreen.data.files.spelling import loose, plain_forms, tidy
-from msscreen.data.files.table import Table
+from msscreen.data.files.values import MissingValues, NumberReader, blank_missing, check_columns
 from msscreen.exceptions import DataWarning, warn
 
 _TOTAL = re.compile(r"(grand)?totals?|all(rounds|ages)?|overall|sum")

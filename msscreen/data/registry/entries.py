@@ -1,11 +1,37 @@
-"""Rows of people, cancers or screens, and how they are matched."""
+"""Rows of people, cancers or screens: how they are matched, and the report of what was done to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing
+
+_CHANGES = {
+    "duplicate_people": "repeats of a person's row counted once",
+    "duplicate_screens": "duplicate screens dropped",
+    "inconsistent_people": "people dropped for inconsistent records",
+    "screens_of_unknown_people": "screens dropped for an id that is not among the people",
+    "cancers_of_unknown_people": "cancers dropped for an id that is not among the people",
+    "later_cancers": "cancers after a person's first ignored",
+    "whole_year_ages": "ages at entry in whole years, to which half a year was added",
+    "month_only_dates": "dates known only to the month, put at its middle",
+    "year_only_dates": "dates known only to the year or a part of it, put at its middle",
+    "never_entered": "people dropped who have no screen or entry date within their follow-up",
+    "cancers_before_entry": "people dropped for a cancer before entry",
+    "early_cancers": "people dropped for a cancer in the excluded first months",
+    "screens_not_done": "screens dropped whose result is no_test",
+    "screens_before_entry": "screens before entry dropped",
+    "screens_after_diagnosis": "screens after diagnosis, or after the screen that led to it, dropped",
+    "screens_after_end": "screens after the end of follow-up dropped",
+    "examinations_merged": "recalls and work-up merged into the screen that began their episode",
+    "further_tests": "further tests at a screen given rows of their own, at the same time",
+    "diagnoses_moved_to_screen": "diagnoses moved back to the screen that found them",
+    "diagnoses_after_end": "diagnoses after the end of follow-up ignored",
+    "deaths_after_end": "deaths after the end of follow-up ignored",
+    "positive_screens_without_cancer": "positive screens that led to no screen-detected cancer written as negative",
+    "unknown_stages": "diagnoses whose stage is unknown",
+}
 
 
 @dataclass(frozen=True)
@@ -71,3 +97,39 @@ def joined(ours: pd.DataFrame, theirs: pd.DataFrame, ids: pd.Series, whose: str)
                 f"{listing(pd.unique(ids[differs]))}. Rename one of them, or leave both out of covariates=."
             )
     return pd.concat([ours, theirs.drop(columns=shared)], axis=1)
+
+
+@dataclass
+class Report:
+    drop_inconsistent: bool
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHANGES, 0))
+    faults: list[str] = field(default_factory=list)
+    faulty: list[int] = field(default_factory=list)  # positions among the people
+    notes: list[str] = field(default_factory=list)
+
+    def count(self, change: str, rows: Bools | pd.Series) -> None:
+        self.counts[change] += int(np.sum(rows))
+
+    def fault(self, ids: pd.Series, problem: str, fix: str) -> None:
+        """Note records that contradict themselves."""
+        ids = ids.drop_duplicates()
+        if len(ids):
+            self.faults.append(f"{problem}: {len(ids):,} (id {listing(ids)}). {fix}")
+
+    def fault_people(self, people: pd.DataFrame, positions: Ints | pd.Series, problem: str, fix: str) -> None:
+        self.fault(people["id"].iloc[positions], problem, fix)
+        self.faulty.extend(positions.tolist())
+
+    def stop_on_faults(self) -> None:
+        """All kinds are named at once, as a run on a national registry is slow to repeat."""
+        if self.faults and not self.drop_inconsistent:
+            raise ValueError(
+                "Some people's records are inconsistent.\n"
+                + "".join(f"- {fault}\n" for fault in self.faults)
+                + "Correct the records above, and delete any row of totals or notes. Or pass inconsistent='drop' to "
+                "leave these people out, which biases the rates if they are mostly cases."
+            )
+
+    def lines(self) -> list[str]:
+        changes = [f"{_CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
+        return changes + self.faults + self.notes

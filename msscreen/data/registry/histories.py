@@ -10,15 +10,13 @@ import pandas as pd
 from msscreen._common import check_choice, check_count
 from msscreen._docs import documented
 from msscreen.data.events import own_codes
+from msscreen.data.files.cells import Table, as_list
 from msscreen.data.files.dates import Days
-from msscreen.data.files.missing import MissingValues
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
-from msscreen.data.files.table import Table, as_list
-from msscreen.data.registry import placeholders, timeline
-from msscreen.data.registry.entries import Entries
-from msscreen.data.registry.episodes import group_episodes
+from msscreen.data.files.values import MissingValues
+from msscreen.data.registry import timekeeping, timeline
+from msscreen.data.registry.entries import Entries, Report
 from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
-from msscreen.data.registry.partial_dates import place_dates
 from msscreen.data.registry.people import (
     MODES,
     distinct_people,
@@ -27,9 +25,14 @@ from msscreen.data.registry.people import (
     split_export,
     with_first_cancers,
 )
-from msscreen.data.registry.report import Report
-from msscreen.data.registry.rows import write_rows
-from msscreen.data.registry.screens import RESULTS, link_screens, read_screens, tests_in_headers, with_covariates
+from msscreen.data.registry.screens import (
+    RESULTS,
+    group_episodes,
+    link_screens,
+    read_screens,
+    tests_in_headers,
+    with_covariates,
+)
 from msscreen.data.registry.timekeeping import DAYS_IN, Timekeeping
 from msscreen.exceptions import DataWarning, warn
 
@@ -195,9 +198,9 @@ def histories_from_dates(
     known = inputs.roles if time_scale == "age" else inputs.roles - {"birth", "entry_age"}
     facts = persons.facts
     exams = link_screens(persons.facts, visits, report)
-    placeholders.note_heaps(facts, exams, clock, report)
+    timekeeping.note_heaps(facts, exams, clock, report)
     if unit is None:
-        facts, exams = place_dates(facts, exams, report)
+        facts, exams = timekeeping.place_dates(facts, exams, report)
     else:
         facts = facts.assign(entry=0.0)
         known = known | {"entry"}
@@ -217,13 +220,15 @@ def histories_from_dates(
             "Nobody is left. Check the columns and dates, given these counts: " + "; ".join(report.lines())
         )
     timeline.note_near_misses(facts, exams, detection_days, known, report)
-    placeholders.check_follow_up(facts, clock, report)
+    timekeeping.check_follow_up(facts, clock, report)
     if unit is not None:
-        placeholders.note_unit(facts, exams, clock, report)
+        timekeeping.note_unit(facts, exams, clock, report)
     if stage is not None:
         report.count("unknown_stages", facts["kept"] & facts["by_cancer"] & facts["stage"].isna())
 
-    histories = write_rows(Entries(facts, persons.covariates), Entries(rows, visits.covariates), time_scale, stage)
+    histories = timeline.write_rows(
+        Entries(facts, persons.covariates), Entries(rows, visits.covariates), time_scale, stage
+    )
     histories.attrs = {"changes": report.counts}
     if lines := [*report.lines(), *dict.fromkeys(note for table in inputs.tables for note in table.notes)]:
         warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)

@@ -8,12 +8,10 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from msscreen._common import listing, suggestion
-from msscreen.data.files.covariates import choose_covariates, read_covariates, text_headers
-from msscreen.data.files.missing import MissingValues, blank_missing, check_columns
-from msscreen.data.files.numbers import NumberReader
+from msscreen.data.files.cells import Table, as_list, loose, text_headers
+from msscreen.data.files.covariates import choose_covariates, read_covariates
 from msscreen.data.files.sources import TableOrPath, open_table
-from msscreen.data.files.spelling import loose
-from msscreen.data.files.table import Table, as_list
+from msscreen.data.files.values import MissingValues, NumberReader, blank_missing, check_columns
 
 DATES = ("birth", "entry", "diagnosis", "death", "end")
 Sheets: TypeAlias = str | int | tuple[str | int | None, ...] | None

@@ -10,14 +10,12 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import listing
+from msscreen.data.files.cells import Table
+from msscreen.data.files.covariates import read_stages, refuse_strays
 from msscreen.data.files.dates import Days
-from msscreen.data.files.labels import read_ids, refuse_unknown, translate
-from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.stages import read_stages, refuse_strays
-from msscreen.data.files.table import Table
-from msscreen.data.registry.entries import Entries, joined, locate_people, repeated_rows, varies
+from msscreen.data.files.values import NumberReader, read_ids, refuse_unknown, translate
+from msscreen.data.registry.entries import Entries, Report, joined, locate_people, repeated_rows, varies
 from msscreen.data.registry.inputs import DATES, Inputs
-from msscreen.data.registry.report import Report
 
 MODES = {
     **dict.fromkeys(("screen_detected", "screen", "screening"), "screen_detected"),

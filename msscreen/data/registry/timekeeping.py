@@ -1,22 +1,40 @@
-"""Read a registry's times as days: since 1970 if they are dates, or since each person's entry."""
+"""Turn a registry's times into days, be they whole dates, partial ones or placeholders.
+
+Days count from 1970 if the times are dates, and otherwise from each person's entry.
+"""
 
 import datetime as dt
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, is_number
+from msscreen._common import Bools, Floats, is_number
 from msscreen.data.columns import dates_as_numbers
-from msscreen.data.files.dates import Days, read_dates, to_days
-from msscreen.data.files.numbers import NumberReader
-from msscreen.data.files.table import FORMULA_ERRORS, Table
+from msscreen.data.files.cells import FORMULA_ERRORS, Table
+from msscreen.data.files.dates import Days, day_of, read_dates, to_days, whole_periods
+from msscreen.data.files.values import NumberReader
+from msscreen.data.registry.entries import Report, per_person
+from msscreen.data.registry.inputs import DATES
 
 DAYS_PER_YEAR = 365.25
 DAYS_IN = {"days": 1.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
 OLDEST = 125  # years
+
+_LONGEST_MONTH = 31
+_NO_COINCIDENCE = 6  # different dates, all on one day of the month
+
+# Day 0 or 1 of Excel, SQL Server, SAS and Stata, and R; and what clerks type.
+_ZEROS = [day_of(date) for date in ("1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01", "1904-01-01")]
+_LATER_ZEROS = [day_of(date) for date in ("1911-11-11", "1960-01-01", "1970-01-01")]
+_NINES = (999, 9999, 99999)
+_TOO_OLD_TO_SCREEN = 100  # years
+_HEAP = 5  # times as many people as on any other date
+_MANY_DATES = 20
+_LATEST_FIRST_SCREEN = 5  # years after entry
+_MISSED_CANCERS = 20  # so many that chance cannot explain finding none
 
 
 @dataclass(frozen=True)
@@ -74,3 +92,119 @@ def _elapsed(table: Table, column: Hashable, numbers: NumberReader, unit: str) -
     if (absurd := np.abs(days) > OLDEST * DAYS_PER_YEAR).any():
         table.refuse(column, absurd, f"{unit} is more than {OLDEST} years from entry", f"Check unit=. {fix}")
     return days
+
+
+def place_dates(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> tuple[pd.DataFrame, pd.DataFrame]:
+    people = _months_in_disguise(people, screens, report)
+    spans = {role: (people[f"{role}_first"].to_numpy(), people[f"{role}_last"].to_numpy()) for role in DATES}
+    of_screens = screens["first"].to_numpy(), screens["last"].to_numpy()
+    lengths = np.concatenate([last - first for first, last in (*spans.values(), of_screens)])
+    report.count("month_only_dates", (lengths > 0) & (lengths < _LONGEST_MONTH))
+    report.count("year_only_dates", lengths >= _LONGEST_MONTH)
+    if not (lengths > 0).any():
+        return people, screens
+
+    person = screens["person"].to_numpy()
+    endings = [spans[role][1] for role in ("diagnosis", "death", "end")]
+    first_screen = per_person(people, screens[screens["last"] >= spans["entry"][0][person]], "min", "last")
+    entry = _middle(*spans["entry"], [], [first_screen, *endings])
+    screens = screens.assign(date=_middle(*of_screens, [entry[person]], [each[person] for each in endings]))
+
+    def last_screen(role: str) -> Floats:
+        return per_person(people, screens[screens["date"] <= spans[role][1][person]], "max")
+
+    # A screen in the month of a diagnosis came before it.
+    day_after = [np.minimum(each + 1, spans["diagnosis"][1]) for each in (entry, last_screen("diagnosis"))]
+    diagnosis = _middle(*spans["diagnosis"], day_after, endings[1:])
+    death = _middle(*spans["death"], [entry, last_screen("death"), diagnosis], endings[2:])
+    end = _middle(*spans["end"], [entry, last_screen("end"), diagnosis, death], [])
+    return people.assign(entry=entry, diagnosis=diagnosis, death=death, end=end), screens
+
+
+def _middle(first: Floats, last: Floats, not_before: Iterable[Floats], not_after: Iterable[Floats]) -> Floats:
+    """Only a bound that falls within a span narrows it."""
+    for bound in not_before:
+        first = np.where((bound > first) & (bound <= last), bound, first)
+    for bound in not_after:
+        last = np.where((bound >= first) & (bound < last), bound, last)
+    return first + (last - first) // 2
+
+
+def _months_in_disguise(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> pd.DataFrame:
+    """Software fills in a missing day as the 1st or the 15th, which would put a diagnosis before its screen."""
+    diagnosis = people["diagnosis"].to_numpy()
+    if (people["diagnosis_last"] > people["diagnosis_first"]).any() or people["diagnosis"].nunique() < _NO_COINCIDENCE:
+        return people
+    first, last = whole_periods(diagnosis, np.timedelta64(1, "M"))
+    dates = screens["date"].unique()
+    screen_days = set(dates - whole_periods(dates, np.timedelta64(1, "M"))[0] + 1)
+    days = set((diagnosis - first + 1)[~np.isnan(diagnosis)])
+    if days not in ({1}, {15}) or screen_days <= days:
+        return people
+    report.notes.append(f"Every diagnosis is on day {days.pop():.0f} of its month, so only the month was believed.")
+    return people.assign(diagnosis_first=first, diagnosis_last=last)
+
+
+def unknown_births(people: pd.DataFrame) -> Bools:
+    age = (people["entry"] - people["birth"]) / DAYS_PER_YEAR
+    result: Bools = (people["birth"].isin(_ZEROS) & (age > _TOO_OLD_TO_SCREEN)).to_numpy()
+    return result
+
+
+def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
+    """Point out a value that far too many people share."""
+    exact = {role: people[role][people[f"{role}_first"] == people[f"{role}_last"]] for role in ("birth", "entry")}
+    columns = {**exact, **{role: people[role] for role in ("diagnosis", "death", "end")}, "screen": screens["date"]}
+    for role, days in columns.items():
+        counts = days.value_counts()
+        if clock.unit is None:
+            typical = counts.index.isin([*_ZEROS, *_LATER_ZEROS])
+        else:
+            written = np.round(counts.index / DAYS_IN[clock.unit], 6)
+            typical = np.isin(written, _NINES) | ((written < 0) & (role != "birth"))
+        if role == "birth":
+            # Everyone in a simulated cohort may have one birthday, but real people are spread out.
+            spread = len(counts) > _MANY_DATES
+            typical = np.full(len(counts), spread) | (typical & (counts.index == 0))
+        if len(counts) and typical[0] and counts.iloc[0] >= max(_HEAP * counts.iloc[1:2].sum(), 3):
+            report.notes.append(
+                f"{counts.iloc[0]:,} people have the same {role}, {clock.show(counts.index[0])}, which looks like a "
+                "placeholder but was taken as it stands. If it means no date, list it in missing_values=."
+            )
+
+
+def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
+    longest = people["stop"][people["kept"]].max()
+    if clock.unit != "years" and longest < DAYS_PER_YEAR:
+        report.notes.append(f"Nobody is followed for more than {clock.show(longest)}. Check unit=.")
+    if screens["date"].min() > _LATEST_FIRST_SCREEN * DAYS_PER_YEAR:
+        report.notes.append(
+            f"Nobody is screened until {clock.show(screens['date'].min())} after entry. With unit=, every time counts "
+            "from the person's entry: it is not an age or a serial date."
+        )
+
+
+def check_follow_up(people: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
+    """Time in which no cancer could have been recorded would count as time free of cancer."""
+    kept = people[people["kept"]]
+    last_stop = kept["stop"].max()
+    last_cancer = people["diagnosis"].max()
+    fix = "Pass study_end=, the last day on which a cancer would have been recorded."
+    today = day_of(dt.date.today().isoformat())
+    if clock.unit is None and last_stop > today:
+        problem = (
+            f"Follow-up runs into the future, as far as {clock.show(last_stop)}, for {(kept['stop'] > today).sum():,} "
+            f"people. Nobody is known to be free of cancer until then, so that may be a placeholder. {fix}"
+        )
+        invented = (kept["cancer"] > today).any() or (kept["entry"] > today).all()
+        if last_stop > today + DAYS_PER_YEAR and not invented:
+            raise ValueError(problem)
+        report.notes.append(problem)
+    elif last_stop > last_cancer + DAYS_PER_YEAR:
+        after = (kept["stop"] - np.maximum(kept["entry"], last_cancer)).clip(lower=0).sum()
+        before = (kept["stop"] - kept["entry"]).sum() - after
+        if (kept["event"] == "clinical").sum() * after > _MISSED_CANCERS * before:
+            report.notes.append(
+                f"Follow-up runs to {clock.show(last_stop)}, but the last diagnosis is at {clock.show(last_cancer)}. "
+                f"If cancers were no longer recorded, the sojourn will come out far too long. {fix}"
+            )
