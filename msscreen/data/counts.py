@@ -25,6 +25,19 @@ _COUNTS = ("screened", *_CASES)
 _UNKNOWN = "unknown"
 
 
+@dataclass(frozen=True)
+class Rounds:
+    """A trial's counts.
+
+    The cancers have a row for each round, a column for each stage, and a last column for an unknown stage.
+    """
+
+    screened: Ints
+    detected: Ints
+    between: Ints
+    stages: list[Any] | None  # None if the table is not by stage
+
+
 @documented(READING_OPTIONS)
 def histories_from_counts(
     table: TableOrPath,
@@ -78,58 +91,63 @@ def histories_from_counts(
     3   3  45.0         negative    2673
     4   3  46.0         censored    2673
     """
-    rounds = read_rounds(table, stages, missing_values, encoding, sheet)
+    rounds = _read_rounds(table, stages, missing_values, encoding, sheet)
     if not is_number(first_screen) or not np.isfinite(first_screen):
         raise ValueError(f"first_screen must be a number, the age at the first round; got {first_screen!r}.")
     if not is_number(interval) or not 0 < interval < np.inf:
         raise ValueError(f"interval must be a positive number, the time between rounds; got {interval!r}.")
-    screened = rounds.screened
-    detected = rounds.detected.sum(axis=1)
-    between = rounds.between.sum(axis=1)
-    if not screened.any():
-        raise ValueError("Nobody was screened: column 'screened' is 0 in every round. Check that column.")
-    returned = np.append(screened[1:], 0)
-    left = screened - detected - between - returned
-    if (left < 0).any():
-        number = int(np.argmax(left < 0))
-        raise ValueError(
-            f"Round {number + 1} screened {screened[number]:,} and had {detected[number] + between[number]:,} cancers, "
-            f"and the next screened {returned[number]:,}. Those add up to more than were screened: the table must "
-            "follow one cohort, which nobody joins or rejoins."
-        )
+    return _weighted_histories(rounds, first_screen, interval)
+
+
+def _weighted_histories(rounds: Rounds, first_screen: float, interval: float) -> pd.DataFrame:
+    """The long table of the distinct histories, each with the number of people who had it as its `weight`."""
+    censored = _censored_after(rounds)
     labels = rounds.stages or []
     places = [*range(len(labels)), _NO_STAGE]
     histories = []
-    for number in range(len(screened)):
-        negatives = ["negative"] * (number + 1)
-        histories += [([*negatives[1:], "screen_detected"], place, rounds.detected[number, place]) for place in places]
-        histories += [([*negatives, "clinical_by"], place, rounds.between[number, place]) for place in places]
-        histories.append(([*negatives, "censored"], _NO_STAGE, left[number]))
+    for number in range(len(rounds.screened)):
+        earlier = ["negative"] * number
+        for place in places:
+            histories.append(([*earlier, "screen_detected"], place, rounds.detected[number, place]))
+        for place in places:
+            histories.append(([*earlier, "negative", "clinical_by"], place, rounds.between[number, place]))
+        histories.append(([*earlier, "negative", "censored"], _NO_STAGE, censored[number]))
     seen = [(events, place, weight) for events, place, weight in histories if weight]
-    rows = [
-        (subject, float(first_screen + step * interval), event, place if step == len(events) - 1 else _NO_STAGE, weight)
-        for subject, (events, place, weight) in enumerate(seen, start=1)
-        for step, event in enumerate(events)
-    ]
+    rows = []
+    for subject, (events, place, weight) in enumerate(seen, start=1):
+        for step, event in enumerate(events):
+            time = float(first_screen + step * interval)
+            stage = place if step == len(events) - 1 else _NO_STAGE
+            rows.append((subject, time, event, stage, weight))
     result = pd.DataFrame(rows, columns=["id", "time", "event", "stage", "weight"])
     if rounds.stages is None:
         return result.drop(columns="stage")
     return result.assign(stage=stage_column(labels, result["stage"].to_numpy()))
 
 
-@dataclass(frozen=True)
-class Rounds:
-    """The cancers have a row for each round, a column for each stage, and a last column for an unknown stage."""
+def _censored_after(rounds: Rounds) -> Ints:
+    """How many people of each round had no cancer, and did not come to the next."""
+    screened = rounds.screened
+    detected = rounds.detected.sum(axis=1)
+    between = rounds.between.sum(axis=1)
+    if not screened.any():
+        raise ValueError("Nobody was screened: column 'screened' is 0 in every round. Check that column.")
+    returned = np.append(screened[1:], 0)
+    censored: Ints = screened - detected - between - returned
+    if (censored < 0).any():
+        number = int(np.argmax(censored < 0))
+        raise ValueError(
+            f"Round {number + 1} screened {screened[number]:,} and had {detected[number] + between[number]:,} cancers, "
+            f"and the next screened {returned[number]:,}. Those add up to more than were screened: the table must "
+            "follow one cohort, which nobody joins or rejoins."
+        )
+    return censored
 
-    screened: Ints
-    detected: Ints
-    between: Ints
-    stages: list[Any] | None  # None if the table is not by stage
 
-
-def read_rounds(
+def _read_rounds(
     source: TableOrPath, stages: object, missing_values: MissingValues, encoding: str | None, sheet: str | int | None
 ) -> Rounds:
+    """The checked counts of a table that is plain, has columns by stage, or has rows by stage."""
     listed = None if stages is None else _checked_stages(stages)
     if listed is not None:
         by_stage = [name for kind in _CASES for name in _headers(kind, listed)]
@@ -169,9 +187,10 @@ def _checked_stages(stages: Any) -> list[Any]:
 
 
 def _from_columns(table: Table, stages: list[Any], missing_values: MissingValues) -> Rounds:
-    """From a row for each round, and a column for each stage."""
+    """The counts of a table with a row for each round, and a column for each stage."""
     names = {kind: _headers(kind, [*stages, _UNKNOWN]) for kind in _CASES}
-    for name in (name for kind in _CASES for name in names[kind][:-1]):
+    required = [name for kind in _CASES for name in _headers(kind, stages)]
+    for name in required:
         if not table.matches(name):
             raise ValueError(
                 f"{table.name} has no column {name!r}, which stages= calls for. Add it, with 0 where there were no "
@@ -205,7 +224,9 @@ def _from_columns(table: Table, stages: list[Any], missing_values: MissingValues
 
 
 def _excess(total: Ints, staged: Ints, kind: str) -> Ints:
-    if (short := total < staged).any():
+    """The cancers of each round that are in its total but in no stage."""
+    short = total < staged
+    if short.any():
         number = int(short.argmax())
         raise ValueError(
             f"Column {kind!r} has {total[number]:,} in round {number + 1}, but its stages add up to "
@@ -215,7 +236,7 @@ def _excess(total: Ints, staged: Ints, kind: str) -> Ints:
 
 
 def _from_rows(table: Table, stages: list[Any] | None, missing_values: MissingValues) -> Rounds:
-    """From a row for each round and stage."""
+    """The counts of a table with a row for each round and stage."""
     if not table.matches("round"):
         raise _needs_round(table)
     frame = read_published(
@@ -224,7 +245,8 @@ def _from_rows(table: Table, stages: list[Any] | None, missing_values: MissingVa
     rounds, row = np.unique(_counts(frame, "round"), return_inverse=True)
     _check_rounds(rounds)
     stages, place = _stages_of_rows(table, len(frame), stages)
-    if (twice := pd.MultiIndex.from_arrays([row, place]).duplicated() & (place >= 0)).any():
+    twice = pd.MultiIndex.from_arrays([row, place]).duplicated() & (place >= 0)
+    if twice.any():
         first = int(twice.argmax())
         raise ValueError(
             f"Column 'stage' has {stages[place[first]]!r} twice in round {rounds[row[first]]}. Add those rows up, or "
@@ -253,7 +275,8 @@ def _stages_of_rows(table: Table, n_rows: int, listed: list[Any] | None) -> tupl
     own = Table(table.frame[[header]].iloc[:n_rows], table.name, table.origin, labels=table.labels)
     blank_missing(own, [_UNKNOWN])
     stages = read_stages(own, header)
-    if (totals := np.array([is_total(stage) for stage in stages.astype(object)])).any():
+    totals = np.array([is_total(stage) for stage in stages.astype(object)])
+    if totals.any():
         fix = "Delete such rows, and give the cancers of unknown stage a row with an empty stage."
         own.refuse(header, totals, "would count its round's cancers twice", fix)
     places, found = pd.factorize(stages, sort=True)
@@ -278,7 +301,8 @@ def _headers(kind: str, stages: list[Any]) -> list[str]:
 def _stages_in_headers(table: Table, kind: str) -> dict[Hashable, Any]:
     """The headers that are like `screen_detected_early`, and the stage in each."""
     pattern = re.compile(kind.replace("_", r"[\W_]*") + r"[\W_]*(.*?[^\W_]\+?)\W*", re.IGNORECASE)
-    return {header: found[1] for header in table.frame.columns if (found := pattern.fullmatch(str(header)))}
+    matches = {header: pattern.fullmatch(str(header)) for header in table.frame.columns}
+    return {header: match[1] for header, match in matches.items() if match}
 
 
 def _repeats_rounds(table: Table) -> bool:
@@ -310,6 +334,7 @@ def _check_rounds(rounds: Ints) -> None:
 
 def _counts(table: pd.DataFrame, name: str) -> Ints:
     values = columns.numbers(columns.column(table, name, "The table of rounds"), "Give counts as whole numbers.")
-    if (wrong := ~np.isfinite(values) | (values < 0) | (values != np.round(values))).any():
+    wrong = ~np.isfinite(values) | (values < 0) | (values != np.round(values))
+    if wrong.any():
         raise ValueError(f"Column {name!r} must hold whole numbers, 0 or more; got {listing(values[wrong])}.")
     return values.astype(np.int64)

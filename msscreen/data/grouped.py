@@ -41,7 +41,7 @@ class Grouped:
 
     @property
     def counted(self) -> Bools:
-        """A screen with no exposure took place, but its result is not known."""
+        """Which rows have a result. A screen with no exposure took place, but its result is not known."""
         return self.exposure > 0
 
     @property
@@ -57,6 +57,7 @@ class Grouped:
 
     @property
     def fingerprint(self) -> str:
+        """A digest of the numbers, whatever the order of the rows."""
         values = np.column_stack([self.age, self.start, self.stop, self.exposure, self.cases])[self.order]
         return hashlib.sha256((values + 0.0).tobytes()).hexdigest()
 
@@ -65,6 +66,7 @@ class Grouped:
 
 
 def checked_table(given: TableOrPath) -> pd.DataFrame:
+    """The user's table, with every one of ``COLUMNS`` under that name."""
     table = read_published(given, ["cases"], amounts=["age", "start", "stop", "exposure"], also_whole=_numbers_screened)
     for name, meaning in COLUMNS.items():
         if name not in table.columns:
@@ -77,11 +79,12 @@ def _numbers_screened(cells: pd.DataFrame) -> pd.Series:
 
 
 def read_grouped(table: pd.DataFrame, group: Hashable | None) -> Grouped:
-    """``group`` names a column that tells apart groups of one age."""
+    """The table's rows as checked arrays. ``group`` names a column that tells apart groups of one age."""
     values = {}
     for name, meaning in COLUMNS.items():
         values[name] = columns.numbers(columns.column(table, name, name), f"It holds {meaning}.")
-        if (wrong := ~(np.isfinite(values[name]) & (values[name] >= 0))).any():
+        wrong = ~(np.isfinite(values[name]) & (values[name] >= 0))
+        if wrong.any():
             raise ValueError(
                 f"Column {name!r} is missing, infinite or negative on row {listing(table.index[wrong])}. "
                 f"Correct it: it holds {meaning}."
@@ -91,11 +94,13 @@ def read_grouped(table: pd.DataFrame, group: Hashable | None) -> Grouped:
     keys = [values["age"]]
     if group is not None:
         keys.append(pd.factorize(columns.column(table, group, "group"))[0])
-        if (wrong := keys[1] < 0).any():
+        wrong = keys[1] < 0
+        if wrong.any():
             raise ValueError(
                 f"Column {group!r} is missing on row {listing(table.index[wrong])}. Give every row's group."
             )
-    grouped = Grouped(table.index, columns.distinct_rows(keys, len(table))[0], **values)
+    group_of_row, _ = columns.distinct_rows(keys, len(table))
+    grouped = Grouped(table.index, group_of_row, **values)
     _check_rows(grouped)
     for number in range(int(grouped.group.max()) + 1):
         _check_schedule(grouped, np.flatnonzero(grouped.group == number))
@@ -122,20 +127,23 @@ def _check_rows(data: Grouped) -> None:
 
 def _check_schedule(data: Grouped, rows: Ints) -> None:
     rows = rows[np.lexsort((data.stop[rows], data.start[rows]))]
-    start, stop = data.start[rows], data.stop[rows]
+    start = data.start[rows]
+    stop = data.stop[rows]
     who = f"the group aged {data.age[rows[0]]:g}"
     if stop[0] != 0:
         raise ValueError(
             f"There is no first screen for {who} ({data.named(rows)}). Add a row with start and stop 0, with an "
             "exposure of 0 if its result is unknown. All of a group's rows carry its age at that screen."
         )
-    if (twice := (start[1:] == start[:-1]) & (stop[1:] == stop[:-1])).any():
+    twice = (start[1:] == start[:-1]) & (stop[1:] == stop[:-1])
+    if twice.any():
         place = int(twice.argmax())
         raise ValueError(
             f"Two rows of {who} have the same start and stop ({data.named(rows[place : place + 2])}). "
             "Add them up, or if they are of different people, name the column that tells them apart with group=."
         )
-    if (overlap := start[1:] < stop[:-1]).any():
+    overlap = start[1:] < stop[:-1]
+    if overlap.any():
         place = int(overlap.argmax())
         cause = "runs across a screen" if start[place + 1] == stop[place + 1] else "overlaps another"
         raise ValueError(

@@ -16,7 +16,7 @@ _ADULT_LAST_AGE = 70  # and so may one that runs from 0 and stops before this
 
 
 def check_indexed_by_age(name: str, rates: pd.Series) -> None:
-    """A column that was taken from a table as it stood, or from some of its rows, is indexed by their numbers."""
+    """Refuse, or warn of, rates that seem to be indexed by the row numbers of the table that they came from."""
     index = rates.index
     if index.name is not None or index.dtype.kind not in "iu" or not len(index):
         return
@@ -59,7 +59,8 @@ def check_incidence(incidence: object) -> tuple[Floats, Floats]:
         raise ValueError("incidence is empty. Give the rate at one age or more.")
     age_fix = "Index each age group's rate by its middle age."
     ages, rates = _ages_and_rates("incidence", incidence, "rate", "cases", age_fix)
-    if (wrong := ~((ages >= 0) & (ages <= OLDEST))).any():
+    wrong = ~((ages >= 0) & (ages <= OLDEST))
+    if wrong.any():
         raise ValueError(
             f"incidence must be indexed by ages from 0 to {OLDEST:g} years, but has {listing(ages[wrong])}. "
             "Use age in years, not the calendar year."
@@ -67,17 +68,20 @@ def check_incidence(incidence: object) -> tuple[Floats, Floats]:
     order = np.argsort(ages, kind="stable")
     ages = ages[order]
     rates = rates[order]
-    if (twice := np.diff(ages) == 0).any():
+    twice = np.diff(ages) == 0
+    if twice.any():
         raise ValueError(
             f"incidence has more than one rate at age {listing(np.unique(ages[1:][twice]))}. "
             "Keep one population's rates, or pool them."
         )
-    if (wrong := ~np.isfinite(rates)).any():
+    wrong = ~np.isfinite(rates)
+    if wrong.any():
         raise ValueError(
             f"incidence is missing or infinite at age {listing(ages[wrong])}. "
             "Fill it in, or use incidence.dropna() to draw a straight line across the gap."
         )
-    if (wrong := rates < 0).any():
+    wrong = rates < 0
+    if wrong.any():
         raise ValueError(f"incidence is negative at age {listing(ages[wrong])}. Correct those rates.")
     if not rates.any():
         raise ValueError("incidence is 0 at every age, so there would be no cancer to find. Check the rates.")
@@ -87,9 +91,12 @@ def check_incidence(incidence: object) -> tuple[Floats, Floats]:
 
 
 def check_rates(name: str, ages: Floats, rates: Floats, highest: float) -> None:
-    if (wrong := ~np.isfinite(rates)).any():
+    """Refuse hazards that are missing, negative or above `highest`."""
+    wrong = ~np.isfinite(rates)
+    if wrong.any():
         raise ValueError(f"{name} has a gap: it is missing or infinite at age {listing(ages[wrong])}. Fill it in.")
-    if (wrong := rates < 0).any():
+    wrong = rates < 0
+    if wrong.any():
         raise ValueError(f"{name} is negative at age {listing(ages[wrong])}, and a hazard cannot be. Correct it.")
     _refuse_too_high(name, ages, rates, highest, "events")
 
@@ -100,13 +107,16 @@ def check_steps(name: str, hazards: pd.Series, highest: float) -> tuple[Floats, 
         got = "has several index levels" if len(hazards) else "is empty"
         raise ValueError(f"{name} {got}. Give one population's yearly hazards, indexed by age alone.")
     ages, rates = _ages_and_rates(name, hazards, "hazard", "events", "Index each hazard by its first age.")
-    if (wrong := ~((ages >= 0) & (ages <= _OLDEST_STEP))).any():
+    wrong = ~((ages >= 0) & (ages <= _OLDEST_STEP))
+    if wrong.any():
         raise ValueError(f"{name} must be indexed by age in years, but has {listing(ages[wrong])}. Correct its index.")
-    if (twice := pd.Index(ages).duplicated()).any():
+    twice = pd.Index(ages).duplicated()
+    if twice.any():
         raise ValueError(
             f"{name} repeats age {listing(np.unique(ages[twice]))}. Keep the rates of one sex and one period."
         )
-    if (back := np.diff(ages) < 0).any():
+    back = np.diff(ages) < 0
+    if back.any():
         raise ValueError(
             f"{name} is not sorted by age: {ages[1:][back][0]:g} comes after {ages[:-1][back][0]:g}. Use sort_index()."
         )
@@ -119,7 +129,8 @@ def check_life_table(table: pd.Series) -> tuple[Floats, Floats]:
     ages, rates = check_steps("mortality", table, _HIGHEST_MORTALITY)
     steps = np.diff(ages)
     usual = float(np.median(steps)) if len(steps) else np.inf
-    if usual <= 5 and (gap := steps > 1.5 * usual).any():
+    gap = steps > 1.5 * usual
+    if usual <= 5 and gap.any():
         raise ValueError(
             f"mortality has a gap: it steps by {usual:g}, but has nothing between ages {ages[:-1][gap][0]:g} and "
             f"{ages[1:][gap][0]:g}. Add those ages; if the earlier hazard holds across them, use reindex(...).ffill()."

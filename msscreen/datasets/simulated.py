@@ -15,9 +15,11 @@ _OPTIONS = {
 
 
 def _groups(sizes: list[int], scale: float) -> Ints:
+    """Each woman's group, for groups of these sizes times `scale`."""
     if not is_number(scale) or not 0 < scale < np.inf:
         raise ValueError(f"scale must be a positive number, the share of the study's size; got {scale!r}.")
-    if not (counts := np.rint(np.multiply(sizes, scale)).astype(int)).all():
+    counts = np.rint(np.multiply(sizes, scale)).astype(int)
+    if not counts.all():
         raise ValueError(f"scale={scale:g} leaves a group with nobody in it. Give at least {1 / min(sizes):.1g}.")
     return np.repeat(np.arange(len(sizes)), counts)
 
@@ -25,7 +27,10 @@ def _groups(sizes: list[int], scale: float) -> Ints:
 def _observe(
     rng: np.random.Generator, screens: Floats, exits: dict[str, Floats], onset: Floats, sensitivity: Floats
 ) -> tuple[Ints, Floats, Ints, list[str]]:
-    """Each woman's screens (infinite where missed) up to her first exit or detection: woman, time, event, names."""
+    """The rows that are seen: each one's woman, time and event code, and the names of the codes.
+
+    A woman's screens (infinite where missed) are seen up to her first exit, or until one detects her cancer.
+    """
     results = ["negative", "screen_detected"]
     latent = np.array(list(exits.values()))
     leaves = latent.min(axis=0)
@@ -76,7 +81,7 @@ def simulated_cnbss(*, scale: float = 1.0, rng: Seed = 0) -> pd.DataFrame:
     centred = (people.iloc[:, 1:] - people.groupby("group").transform("mean")).to_numpy()
 
     def waiting(rates: list[float], effects: list[list[float]]) -> Floats:
-        """The paper's rates hold at each group's covariate means."""
+        """Exponential waiting times. The paper's rates hold at each group's covariate means."""
         ratio = np.exp((centred * np.array(effects)[group]).sum(axis=1))
         return np.asarray(rng.exponential(1 / (np.array(rates)[group] * ratio)))
 
@@ -90,8 +95,10 @@ def simulated_cnbss(*, scale: float = 1.0, rng: Seed = 0) -> pd.DataFrame:
     sensitivity = np.array([0.614, 0.712])[group]
     woman, time, code, names = _observe(rng, screens, exits, onset, sensitivity)
     first = np.searchsorted(woman, np.arange(count))
-    rows = np.insert(woman, first, np.arange(count)), np.insert(time, first, 0.0), np.insert(code, first, len(names))
-    return _table(*rows, [*names, "enrolled"], people)
+    woman = np.insert(woman, first, np.arange(count))
+    time = np.insert(time, first, 0.0)
+    code = np.insert(code, first, len(names))
+    return _table(woman, time, code, [*names, "enrolled"], people)
 
 
 @documented(_OPTIONS)
@@ -134,4 +141,6 @@ def simulated_smpbc(*, scale: float = 1.0, rng: Seed = 0) -> pd.DataFrame:
     screens[attended[:, None] <= np.arange(9)] = np.inf
     sensitivity = 1 - np.array([0.175, 0.027, 0.062, 0.090])[group]
     people = pd.DataFrame({"group": np.array(["40-49", "50-59", "60-69", "70-74"], dtype=object)[group]})
-    return _table(*_observe(rng, screens, {"clinical": clinical, "censored": end}, onset, sensitivity), people)
+    exits = {"clinical": clinical, "censored": end}
+    woman, time, code, names = _observe(rng, screens, exits, onset, sensitivity)
+    return _table(woman, time, code, names, people)

@@ -21,7 +21,7 @@ class BinomialRatio:
     bottom: Floats
 
     def exact_sum(self, weights: Floats) -> Fraction:
-        """In fractions, so that a sum of zero is not mistaken for a tiny one."""
+        """`weights @ p`, in fractions, so that a sum of zero is not mistaken for a tiny one."""
         terms = zip(weights, self.cases, self.screened, strict=True)
         return sum((Fraction(int(weight * cases), int(screened)) for weight, cases, screened in terms), Fraction())
 
@@ -31,12 +31,13 @@ class BinomialRatio:
 
     @property
     def se(self) -> float:
-        """By the delta method."""
+        """The delta-method standard error, `sqrt(sum(g**2 * p * (1 - p) / screened))` for the ratio's gradient `g`."""
         p = self.cases / self.screened
         gradient = (self.top - self.estimate * self.bottom) / float(self.exact_sum(self.bottom))
         return float(np.sqrt(gradient**2 @ (p * (1 - p) / self.screened)))
 
     def bottom_could_be_zero(self, alpha: float) -> bool:
+        """Whether a likelihood-ratio test at level `alpha` accepts that the denominator is zero."""
         return bool(self._deviance(self.bottom) <= stats.chi2.isf(alpha, 1))
 
     def interval(self, alpha: float, least: float, most: float) -> tuple[float, float]:

@@ -121,6 +121,7 @@ def _terms_of(counts: pd.DataFrame) -> dict[str, Any]:
 
 
 def _estimate(terms: Mapping[str, Any], exam: int | None, alpha: float, where: str = "") -> pd.Series:
+    """The estimate, its standard error and its limits. `where` begins each warning."""
     formula = _choose_formula(list(terms), exam)
     ratio = _ratio(formula, terms)
     denominator = ratio.exact_sum(ratio.bottom)
@@ -154,6 +155,7 @@ def _estimate(terms: Mapping[str, Any], exam: int | None, alpha: float, where: s
 
 
 def _choose_formula(names: list[str], exam: int | None) -> _Formula:
+    """The formula that takes exactly these terms."""
     if malformed := [name for name in names if not re.fullmatch(r"t[0-9]+", str(name))]:
         raise ValueError(f"{listing(malformed)} is not a term or an option. {_FORMS}")
     exams = "".join(sorted({digit for name in names for digit in name[1:]}))
@@ -187,6 +189,7 @@ def _found_by_all(exams: str) -> dict[str, int]:
 
 
 def _ratio(formula: _Formula, terms: Mapping[str, Any]) -> BinomialRatio:
+    """The formula as a ratio of binomial proportions, with these terms' counts."""
     cases, screened = np.array([_check_term(name, terms[name]) for name in formula.top]).T
     if empty := [name for name, size in zip(formula.top, screened, strict=True) if size == 0]:
         raise _NoEstimateError(f"Nobody was screened in {listing(empty)}. Every schedule needs people who kept it.")
@@ -199,8 +202,9 @@ def _ratio(formula: _Formula, terms: Mapping[str, Any]) -> BinomialRatio:
         # These counts are multinomial. A ratio that ignores their scale then has the likelihood of independent
         # Poisson counts, which is the binomial one for a vast number screened.
         screened = np.full(len(cases), _VAST * max(cases.sum(), 1))
-    bottom = [formula.bottom.get(name, 0) for name in formula.top]
-    return BinomialRatio(cases, screened, np.array(list(formula.top.values()), float), np.array(bottom, float))
+    top = np.array(list(formula.top.values()), float)
+    bottom = np.array([formula.bottom.get(name, 0) for name in formula.top], float)
+    return BinomialRatio(cases, screened, top, bottom)
 
 
 def _check_term(name: str, pair: object) -> tuple[float, float]:

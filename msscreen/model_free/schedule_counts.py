@@ -11,7 +11,7 @@ from msscreen._docs import documented
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, checked_frame, require, sort_histories, subject_weights
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.kernels.codes import NEGATIVE, SCREEN_DETECTED
+from msscreen.kernels.codes import SCREEN_DETECTED
 
 _TERMS = ("t012", "t12", "t02", "t2")
 # Detection rates rise by a few percent with each year of age, and the estimator takes differences between them.
@@ -123,7 +123,7 @@ def exact_sensitivity_counts(
 
 
 def _screens(histories: Histories, entry_age: str | None, freq_weights: str | None, missing: str) -> pd.DataFrame:
-    """The screens of each person, in order."""
+    """A row for each screen, in order: its `person`, `time`, `age` and `weight`, and whether it `detected` a cancer."""
     if entry_age is not None:
         columns.column(histories.frame, entry_age, "entry_age")
         histories = require(histories, {entry_age: np.ones(len(histories.time), dtype=bool)}, missing)
@@ -136,7 +136,7 @@ def _screens(histories: Histories, entry_age: str | None, freq_weights: str | No
     person = histories.subject
     detected = histories.record == SCREEN_DETECTED
     rows = pd.DataFrame({"person": person, "time": histories.time, "weight": weight[person], "detected": detected})
-    return rows.assign(age=at_entry[person] + histories.time)[detected | (histories.record == NEGATIVE)]
+    return rows.assign(age=at_entry[person] + histories.time)[events.IS_TEST[histories.record]]
 
 
 def _check_ages(ages: Sequence[float]) -> Floats:
@@ -147,6 +147,7 @@ def _check_ages(ages: Sequence[float]) -> Floats:
 
 
 def _check_schedule(interval: Any, tolerance: float) -> tuple[float, float]:
+    """The years from exam 0 to exam 1, and from exam 1 to exam 2."""
     gaps = list(interval) if pd.api.types.is_list_like(interval) else [interval, interval]
     if len(gaps) != 2 or not all(is_number(gap) and 0 < gap < np.inf for gap in gaps):
         raise ValueError(f"interval must be a positive number of years, or a pair of them; got {interval!r}.")
@@ -160,11 +161,12 @@ def _check_schedule(interval: Any, tolerance: float) -> tuple[float, float]:
 
 def _warn_of_unequal_ages(counts: pd.DataFrame, groups: pd.IntervalIndex) -> None:
     means = pd.DataFrame(counts["mean_age"].to_numpy().reshape(len(groups), len(_TERMS)))
-    spread = (means.max(axis=1) - means.min(axis=1)).to_numpy()
-    if (unequal := spread > _LARGEST_AGE_GAP).any():
+    age_range = (means.max(axis=1) - means.min(axis=1)).to_numpy()
+    unequal = age_range > _LARGEST_AGE_GAP
+    if unequal.any():
         warn(
             f"In the age groups {listing(map(str, groups[unequal]))}, the mean ages of the four terms differ by up to "
-            f"{spread[unequal].max():.1f} years, which biases the estimate. Use narrower groups, or only ages that "
+            f"{age_range[unequal].max():.1f} years, which biases the estimate. Use narrower groups, or only ages that "
             "every schedule covers.",
             AssumptionWarning,
         )

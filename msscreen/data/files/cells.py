@@ -53,7 +53,7 @@ def plain_forms(text: str) -> str:
 
 
 def loose(name: Hashable) -> str:
-    """What `Screen-detected `, `SCREEN_DETECTED` and `ScreenDetected` have in common."""
+    """A key that ignores case and separators: `Screen-detected `, `SCREEN_DETECTED` and `ScreenDetected` share one."""
     return _SEPARATORS.sub("", plain_forms(tidy(str(name))).casefold())
 
 
@@ -71,8 +71,8 @@ class Cells:
     is_text: Bools  # of each value
     codes: Ints  # each row's place in values, or -1 where it is missing
 
-    def spread(self, per_value: NDArray[Any], missing: Any) -> NDArray[Any]:
-        """From one entry for each value to one for each row."""
+    def by_row(self, per_value: NDArray[Any], missing: Any) -> NDArray[Any]:
+        """One entry for each row, given one for each distinct value and one for the rows that are missing."""
         return np.append(per_value, np.array([missing], dtype=per_value.dtype))[self.codes]
 
 
@@ -124,9 +124,12 @@ class Table:
         changed = {}
         for column, values in marked.items():
             if values.any():
-                kept = self.frame[column].mask(self._cells.pop(column).spread(values, False))
-                is_factor = isinstance(kept.dtype, pd.CategoricalDtype)
-                changed[column] = kept.cat.remove_unused_categories() if is_factor else kept.infer_objects()
+                rows = self._cells.pop(column).by_row(values, False)
+                kept = self.frame[column].mask(rows)
+                if isinstance(kept.dtype, pd.CategoricalDtype):
+                    changed[column] = kept.cat.remove_unused_categories()
+                else:
+                    changed[column] = kept.infer_objects()
         if changed:
             self.frame = pd.concat([changed.get(name, column) for name, column in self.frame.items()], axis=1)
 
@@ -144,15 +147,17 @@ class Table:
     def refuse_values(self, column: Hashable, bad: Bools, problem: str, fix: str) -> None:
         """Stop if any of the column's distinct values is marked bad."""
         if bad.any():
-            self.refuse(column, self.cells(column).spread(bad, False), problem, fix)
+            self.refuse(column, self.cells(column).by_row(bad, False), problem, fix)
 
     def require(self, column: Hashable, missing: Bools, what: str) -> None:
+        """Stop if any row is marked as missing. `what` is what the column should give."""
         if missing.any():
             fix = "Fill it in, or delete the row if it holds a total, units or a note."
             self.refuse(column, missing, f"gives no {what}", fix)
 
 
 def distinct_cells(column: pd.Series) -> Cells:
+    """A column's distinct values, with text tidied and the usual spellings of a missing value taken out."""
     codes, uniques = pd.factorize(column)
     values = np.array(uniques.astype(object), dtype=object)
     if pd.api.types.infer_dtype(values) == "string":

@@ -61,17 +61,20 @@ def read_covariates(
             columns[name] = as_factor(table, header)
         elif header in as_text:
             columns[name] = _labels(table, header)
-        elif (
-            table.origin != "untyped" and stated.dtype.kind == "O" and stated.astype(object).isin(SPECIAL_MISSING).any()
-        ):
+        elif table.origin != "untyped" and _has_special_missing(stated):
             # Whatever read the export before us took the column for text because of these.
             columns[name] = _infer(table, header, NumberReader(table, [header], None), typed=False)
+        elif table.origin == "typed" and stated.dtype.kind in "iuf":
+            columns[name] = _narrowest(numbers.read(header, ""))
         elif table.origin == "frame" or stated.dtype.kind != "O" or isinstance(stated.dtype, pd.CategoricalDtype):
-            widen = table.origin == "typed" and stated.dtype.kind in "iuf"
-            columns[name] = _narrowest(numbers.read(header, "")) if widen else stated
+            columns[name] = stated
         else:
             columns[name] = _infer(table, header, numbers, typed=table.origin == "typed")
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table.frame)))
+
+
+def _has_special_missing(column: pd.Series) -> bool:
+    return bool(column.dtype.kind == "O" and column.astype(object).isin(SPECIAL_MISSING).any())
 
 
 def is_factor(table: Table, header: Hashable) -> bool:
@@ -83,10 +86,11 @@ def is_factor(table: Table, header: Hashable) -> bool:
 
 
 def _infer(table: Table, header: Hashable, numbers: NumberReader, *, typed: bool) -> pd.Series:
+    """A column as truth values, numbers or labels. With `typed`, what the file holds as text is never a number."""
     cells = table.cells(header)
     if 0 < len(cells.values) <= _MOST_TRUTH_SPELLINGS and all(str(value).lower() in _TRUTH for value in cells.values):
         truths = np.array([_TRUTH[str(value).lower()] for value in cells.values], dtype=object)
-        return pd.Series(cells.spread(truths, np.nan)).infer_objects()
+        return pd.Series(cells.by_row(truths, np.nan)).infer_objects()
     if (not typed or not cells.is_text.any()) and numbers.is_quantity(header):
         if code := numbers.padded_code(header):
             table.notes.append(
@@ -97,13 +101,20 @@ def _infer(table: Table, header: Hashable, numbers: NumberReader, *, typed: bool
         fix = f"Correct it, or list it in missing_values=. If the column holds labels, pass text=[{header!r}]."
         return _narrowest(numbers.read(header, fix))
     if not cells.is_text.any():
-        return pd.Series(cells.spread(cells.values, None), dtype=object).infer_objects()
+        return pd.Series(cells.by_row(cells.values, None), dtype=object).infer_objects()
+    _note_doubtful_labels(table, header, typed=typed)
+    return _labels(table, header)
+
+
+def _note_doubtful_labels(table: Table, header: Hashable, *, typed: bool) -> None:
+    cells = table.cells(header)
+    letters = [] if typed else _letters_among_numbers(table, header)
     if all(_PERCENTAGE.fullmatch(str(value)) for value in cells.values):
         table.notes.append(
             f"In {table.name}, column {header!r} holds percentages ({cells.values[0]!r}), and was read as labels. Pass "
             f"text=[{header!r}] to confirm that, or take out the % signs to have numbers."
         )
-    elif not typed and (letters := _letters_among_numbers(table, header)):
+    elif letters:
         table.notes.append(
             f"In {table.name}, column {header!r} has the letters {listing(letters)} among numbers, and was read as "
             f"labels. SAS exports its missing values so: if they are those, pass missing_values={{{header!r}: "
@@ -114,20 +125,22 @@ def _infer(table: Table, header: Hashable, numbers: NumberReader, *, typed: bool
             f"In {table.name}, column {header!r}, the labels {twins} were kept apart. If they mean the same, spell "
             f"them alike; if not, pass text=[{header!r}]."
         )
-    return _labels(table, header)
 
 
 def _letters_among_numbers(table: Table, header: Hashable) -> list[str]:
+    """The single capitals in a column that is otherwise whole numbers, as SAS exports its missing values."""
     cells = table.cells(header)
     digits = np.array([as_written(value).isdigit() for value in cells.values])
     rest = [str(value) for value in cells.values[~digits]]
-    mostly_numbers = cells.spread(digits, True).mean() > 0.5 and digits.any()
-    return rest if mostly_numbers and all(re.fullmatch("[A-Z_]", each) for each in rest) else []
+    mostly_numbers = cells.by_row(digits, True).mean() > 0.5 and digits.any()
+    if mostly_numbers and all(re.fullmatch("[A-Z_]", each) for each in rest):
+        return rest
+    return []
 
 
 def _labels(table: Table, header: Hashable) -> pd.Series:
     cells = table.cells(header)
-    return pd.Series(cells.spread(np.array([as_written(value) for value in cells.values], dtype=object), np.nan))
+    return pd.Series(cells.by_row(np.array([as_written(value) for value in cells.values], dtype=object), np.nan))
 
 
 def _narrowest(numbers: Floats) -> pd.Series:
@@ -155,7 +168,7 @@ def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -
         if isinstance(stated.dtype, pd.CategoricalDtype):
             levels = stages.iloc[np.argsort(stated.cat.codes.to_numpy())].dropna().unique().tolist()
             stages = stages.astype(object).astype(pd.CategoricalDtype(levels, stated.cat.ordered))
-    _note_doubtful(table, header, [stage for stage in stages.dropna().unique() if isinstance(stage, str)])
+    _note_doubtful_stages(table, header, [stage for stage in stages.dropna().unique() if isinstance(stage, str)])
     return stages
 
 
@@ -179,7 +192,7 @@ def with_stages(histories: pd.DataFrame, name: str, stages: pd.Series) -> pd.Dat
 
 
 def refuse_strays(table: Table, header: Hashable, ids: pd.Series, stages: pd.Series) -> None:
-    """Stop if there are any of these: the stages of people with no diagnosis, and their ids."""
+    """Stop if anyone with no diagnosis has a stage. `ids` and `stages` are those people's."""
     if len(ids):
         people = ids.drop_duplicates()
         codes = listing(stages.unique())
@@ -200,7 +213,7 @@ def _number_or_text(value: Any) -> Any:
     return int(number) if number.is_integer() else number
 
 
-def _note_doubtful(table: Table, header: Hashable, labels: list[str]) -> None:
+def _note_doubtful_stages(table: Table, header: Hashable, labels: list[str]) -> None:
     if unknown := [label for label in labels if means_no_answer(label)]:
         table.notes.append(
             f"In {table.name}, column {header!r}, {listing(unknown)} was kept as a stage. If it means that the stage "

@@ -15,6 +15,7 @@ from msscreen.data.files.cells import Table, plain_forms, tidy
 
 
 def day_of(date: str) -> float:
+    """An ISO date as days since 1970."""
     return float(np.datetime64(date, "D").astype(np.int64))
 
 
@@ -77,7 +78,7 @@ class Days(NamedTuple):
 
 
 def read_dates(table: Table, columns: Iterable[Hashable], dayfirst: bool | None) -> dict[Any, Days]:
-    """The time of day is ignored."""
+    """The days that each column's dates could be, by header. The time of day is ignored."""
     if dayfirst is not None and not isinstance(dayfirst, bool):
         raise ValueError(f"dayfirst must be True, False or None; got {dayfirst!r}.")
     spans: dict[Any, Floats] = {}  # shape (2, rows)
@@ -94,7 +95,7 @@ def read_dates(table: Table, columns: Iterable[Hashable], dayfirst: bool | None)
     orders = {order for both in readings.values() for order in _orders_shown(both[..., 0])}
     for column, both in readings.items():
         chosen = both[:, _choose(table, column, both[..., 0], dayfirst, orders)]
-        spans[column] = np.array([table.cells(column).spread(ends, np.nan) for ends in chosen.T])
+        spans[column] = np.array([table.cells(column).by_row(ends, np.nan) for ends in chosen.T])
     return {column: _checked(table, column, *span) for column, span in spans.items()}
 
 
@@ -130,7 +131,8 @@ def _refuse_nanoseconds(table: Table, column: Hashable) -> None:
     stamps = pd.DatetimeIndex(table.frame[column]).tz_localize(None).to_numpy()
     since = np.abs(stamps - np.datetime64("1970-01-01"))
     # Even SPSS's dates, which count the seconds since 1582, come to less than a minute.
-    if (numbers := (since > np.timedelta64(0, "s")) & (since < np.timedelta64(1, "m"))).any():
+    numbers = (since > np.timedelta64(0, "s")) & (since < np.timedelta64(1, "m"))
+    if numbers.any():
         table.refuse(column, numbers, *_FROM_NUMBER)
 
 
@@ -165,6 +167,7 @@ def _as_text(value: object) -> str:
 
 
 def _read(text: str) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The first and last day that the text could be, read day first and then month first."""
     if match := _YEAR_LAST.fullmatch(text):
         first, second, year = map(int, match.groups())
         return _span(year, second, first), _span(year, first, second)
@@ -178,15 +181,19 @@ def _read(text: str) -> tuple[tuple[float, float], tuple[float, float]]:
 
 
 def _span(year: int, month: int, day: int) -> tuple[float, float]:
+    """The first and last day of a date whose day or month may be unknown. NaN if there is no such date."""
     with suppress(ValueError):
         if day not in _UNKNOWN:
             first = last = dt.date(year, month, day)
         elif year == dt.MAXYEAR:  # 99999999 is an event on an unknown day, which is not the same as none yet
             return _NO_DATE
         elif month in _UNKNOWN:
-            first, last = dt.date(year, 1, 1), dt.date(year, 12, 31)
+            first = dt.date(year, 1, 1)
+            last = dt.date(year, 12, 31)
         else:
-            first, last = dt.date(year, month, 1), dt.date(year, month, calendar.monthrange(year, month)[1])
+            _, n_days = calendar.monthrange(year, month)
+            first = dt.date(year, month, 1)
+            last = dt.date(year, month, n_days)
         return first.toordinal() - _EPOCH, last.toordinal() - _EPOCH
     return _NO_DATE
 
@@ -198,10 +205,15 @@ def _orders_shown(both: Floats) -> set[bool]:
 
 def _choose(table: Table, column: Hashable, both: Floats, dayfirst: bool | None, table_orders: set[bool]) -> int:
     """Which reading holds: 0 for day first, or 1."""
-    orders = {dayfirst} if dayfirst is not None else _orders_shown(both) or table_orders
-    if dayfirst is None and not _orders_shown(both) and len(orders) != 1:
-        fix = "Pass dayfirst=True or dayfirst=False."
-        table.refuse_values(column, both[:, 0] != both[:, 1], "could be read day first or month first", fix)
+    if dayfirst is not None:
+        orders = {dayfirst}
+    elif shown := _orders_shown(both):
+        orders = shown
+    else:
+        orders = table_orders
+        if len(orders) != 1:
+            fix = "Pass dayfirst=True or dayfirst=False."
+            table.refuse_values(column, both[:, 0] != both[:, 1], "could be read day first or month first", fix)
     reading = 0 if True in orders else 1
     source = "the other dates in its column" if dayfirst is None else f"dayfirst={dayfirst}"
     fix = "Write every date in one order, best as 2004-03-31."

@@ -38,7 +38,8 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Hashable], encoding: 
     except (csv.Error, pd.errors.ParserError) as error:
         raise ValueError(f"{name} cannot be split into fields ({error}). {_QUOTE_FIX}") from None
     frame.index += header_row + 1
-    frame = frame if widths.all() else frame[widths > 0]
+    if not widths.all():
+        frame = frame[widths > 0]
     table = Table(frame, name, "untyped", comma_separated=separator == ",", notes=notes)
     lines = body.count(b"\n") + (0 if body.endswith(b"\n") else 1)
     if lines > len(widths):
@@ -59,9 +60,11 @@ def _find_header(content: bytes, wanted: Sequence[Hashable]) -> tuple[str, int, 
     def search(separator: str, n_rows: int) -> tuple[tuple[int, int], int]:
         (found, words), position = best_header(islice(_rows(io.BytesIO(content), separator), n_rows), wanted)
         # Any title splits at its spaces, so they count only when they bring out every name.
-        if separator == " ":
-            return (found if found == len(set(wanted)) else -1, 0), position
-        return (found, words), position
+        if separator != " ":
+            return (found, words), position
+        if found == len(set(wanted)):
+            return (found, 0), position
+        return (-1, 0), position
 
     for n_rows in HEADER_SEARCH_ROWS:
         headers = {separator: search(separator, n_rows) for separator in _SEPARATORS}
@@ -80,7 +83,7 @@ def _split_at_header(content: bytes, separator: str, position: int) -> tuple[lis
 
 
 def _count_fields(body: bytes, separator: str, expected: int) -> Ints:
-    """The fields in each row, since pandas pads a short one without a word. Empty rows may count 0."""
+    """The number of fields in each row, since pandas pads a short one without a word. Empty rows may count 0."""
     if b'"' in body or separator == " ":
         widths = np.fromiter(map(len, _rows(io.BytesIO(body), separator)), np.int64)
     else:
@@ -126,7 +129,7 @@ def _read_cells(body: bytes, separator: str, width: int, n_rows: int) -> pd.Data
 
 
 def _check_quoted_lines(table: Table, separator: str) -> None:
-    """Two stray quotes, such as ditto marks, swallow the rows between them into one cell."""
+    """Refuse a cell that has swallowed the rows between two stray quotes, such as ditto marks."""
     in_a_row = table.frame.shape[1] - 1
     for column in table.frame:
         cells = table.frame[column]

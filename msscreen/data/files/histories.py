@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from msscreen._common import Floats, listing
 from msscreen._docs import documented
 from msscreen.data.columns import dates_as_numbers
-from msscreen.data.events import EVENTS, own_codes
+from msscreen.data.events import EVENTS, IS_DIAGNOSIS, own_codes
 from msscreen.data.files.cells import Table, as_list, text_headers
 from msscreen.data.files.covariates import choose_covariates, read_covariates, read_stages, refuse_strays, with_stages
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath, open_table
 from msscreen.data.files.values import MissingValues, NumberReader, blank_missing, check_columns, read_codes, read_ids
 from msscreen.exceptions import DataWarning, warn
 
-_DIAGNOSES = ("screen_detected", "clinical", "clinical_by")
+_DIAGNOSES = [name for name, code in EVENTS.items() if IS_DIAGNOSIS[code]]
 
 
 @documented(READING_OPTIONS)
@@ -75,21 +75,25 @@ def read_histories(
     if stage is not None and states is not None:
         raise ValueError("stage= is for screening events and states= for a MultiStateModel. Pass only one.")
     table = open_table(path, "The table", [subject, time, event], sheet=sheet, encoding=encoding)
-    used = [table.find(subject, "subject"), table.find(time, "time"), table.find(event, "event")]
-    id_header, time_header, event_header = used
+    id_header = table.find(subject, "subject")
+    time_header = table.find(time, "time")
+    event_header = table.find(event, "event")
+    used = [id_header, time_header, event_header]
     if len(set(used)) < len(used):
         raise ValueError(f"subject=, time= and event= must name three different columns; got {used}.")
     stage_header = None if stage is None else table.find(stage, "stage")
     if stage_header in used:
         raise ValueError(f"The column {stage_header!r} was given two roles. Name another with stage=.")
+    if stage is not None:
+        used.append(stage_header)
     explained = own_codes(codes) if states is None else as_list(states)
     check_columns(missing_values, [table])
     blank_missing(table, missing_values, subject=id_header, amounts=[time_header], coded={event_header: explained})
     wanted = None if covariates is None else [name for name in as_list(covariates) if name != stage]
-    chosen = choose_covariates(table, used if stage is None else [*used, stage_header], wanted)
+    chosen = choose_covariates(table, used, wanted)
     for name in as_list(text):
         if not text_headers(table, name):
-            table.find(name, "text")
+            table.find(name, "text")  # raises the error that suggests a spelling
     numbers = NumberReader(table, [time_header, *chosen.values()], decimal)
     histories = pd.DataFrame(
         {
@@ -108,6 +112,7 @@ def read_histories(
 
 
 def _check_stages(table: Table, column: Hashable, histories: pd.DataFrame, name: str) -> None:
+    """Refuse a stage for someone with no diagnosis, and two stages for one person."""
     diagnosed = histories["id"][histories["event"].isin(_DIAGNOSES)]
     staged = histories.loc[histories[name].notna(), ["id", name]].drop_duplicates()
     strays = staged[~staged["id"].isin(diagnosed)]

@@ -29,6 +29,7 @@ class Request:
     encoding: str | None
 
     def library(self, package: str) -> Any:
+        """The package that this file's format needs, imported."""
         try:
             return importlib.import_module(package)
         except ImportError as error:
@@ -112,6 +113,7 @@ def typed_table(
 
 
 def _check_unnamed(table: Table, column: int, *, could_be_index: bool) -> None:
+    """Refuse values under no header, unless they could be row labels, which are left out."""
     cells = distinct_cells(table.frame[column])
     if not len(cells.values):
         return

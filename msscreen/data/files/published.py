@@ -22,6 +22,7 @@ _ROUND = re.compile(r"(?:round|screen|year|[rt])?(\d+)(?:st|nd|rd|th)?")
 def open_published(
     source: TableOrPath, wanted: Sequence[str], *, sheet: str | int | None = None, encoding: str | None = None
 ) -> Table:
+    """The table in a file or a frame, or in text of several lines."""
     if isinstance(source, str) and "\n" in source:
         return read_delimited(source.encode(), "The table", wanted, None)
     return open_table(source, "The table", wanted, sheet=sheet, encoding=encoding)
@@ -57,16 +58,18 @@ def read_published(
     fix = "Give one number alone, such as 50 for the band 45-54, with no percentage or footnote mark, and 0 for none."
     read = {name: numbers.read(header, fix) for name, header in headers.items() if name not in labels}
     totals = _row_of_totals(table, [read[name] for name in counts if name in read and name not in sparse])
-    for name, header in headers.items() if table.origin != "frame" else ():
-        if name not in sparse:
+    for name, header in headers.items():
+        if table.origin != "frame" and name not in sparse:
             table.require(header, (table.cells(header).codes < 0) & ~totals, f"value for {name}")
     frame = read_covariates(table, others, numbers, ())
     for name, header in headers.items():
         stated = table.frame[header].reset_index(drop=True)
         if name in labels:
             frame[name] = _tidied(table, header, name) if stated.dtype.kind == "O" else stated
+        elif table.origin == "frame" and stated.dtype.kind in "iuf":
+            frame[name] = stated
         else:
-            frame[name] = stated if table.origin == "frame" and stated.dtype.kind in "iuf" else read[name]
+            frame[name] = read[name]
     if table.notes:
         warn(" ".join(table.notes), DataWarning)
     names = {header: name for name, header in (others | headers).items()}
@@ -87,7 +90,10 @@ def _is_clean(table: Table, numbers: Sequence[str], labels: Sequence[str]) -> bo
 
 
 def _decimal_mark(counts: Iterable[object]) -> str | None:
-    """Counts are whole, so the mark in 19,711 or 19.711 groups thousands, unless every one is written like 19.000."""
+    """The decimal mark that whole counts imply, if any.
+
+    The mark in 19,711 or 19.711 groups thousands, unless every count is written like 19.000.
+    """
     texts = [plain_forms(tidy(each)) for each in counts if isinstance(each, str)]
     for grouping, decimal in (",.", ".,"):
         grouped = any(re.fullmatch(rf"[1-9]\d{{0,2}}([{grouping}]\d{{3}})+", text) for text in texts)
@@ -97,7 +103,7 @@ def _decimal_mark(counts: Iterable[object]) -> str | None:
 
 
 def _row_of_totals(table: Table, counts: Sequence[np.ndarray]) -> np.ndarray:
-    """A last row that is called a total, and is one. It is a check on the typing, and no part of the data."""
+    """Marks the last row if it is called a total. It must add up, and is no part of the data."""
     totals = np.zeros(len(table.frame), dtype=bool)
     if len(totals) > 1 and any(map(is_total, table.frame.iloc[-1])):
         for column in counts:
@@ -111,10 +117,13 @@ def _row_of_totals(table: Table, counts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _tidied(table: Table, header: Hashable, name: str) -> pd.Series:
+    """A column of labels without stray spaces. In the column `round`, 'Round 2' becomes 2."""
     cells = table.cells(header)
     if not cells.is_text.all() or isinstance(table.frame[header].dtype, pd.CategoricalDtype):
         return table.frame[header].reset_index(drop=True)
     values = cells.values.copy()
     if name == "round":
-        values[:] = [int(found[1]) if (found := _ROUND.fullmatch(loose(each))) else each for each in values]
-    return pd.Series(cells.spread(values, np.nan)).infer_objects()
+        for place, value in enumerate(values):
+            if match := _ROUND.fullmatch(loose(value)):
+                values[place] = int(match[1])
+    return pd.Series(cells.by_row(values, np.nan)).infer_objects()

@@ -37,7 +37,7 @@ _DIGITS_ALIKE = str.maketrans("023456789\x00", "1111111110")
 
 
 def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
-    """Integers where that loses nothing, and otherwise text. A DataFrame's text stays text."""
+    """Each row's id: an integer where that loses nothing, and otherwise text. A DataFrame's text stays text."""
     series = table.frame[column]
     cells = None
     if column in table.labels and set(table.cells(column).values) <= set(table.labels[column]):
@@ -84,7 +84,9 @@ def near_twins(values: NDArray[Any], keys: list[str]) -> str:
         return ""
     pairs = pd.DataFrame({"value": values, "key": keys}, dtype=object).drop_duplicates()
     shared = pairs["key"][pairs["key"].duplicated()]
-    return listing(pairs["value"][pairs["key"] == shared.iloc[0]]) if len(shared) else ""
+    if shared.empty:
+        return ""
+    return listing(pairs["value"][pairs["key"] == shared.iloc[0]])
 
 
 def translate(table: Table, column: Hashable, *vocabularies: Mapping[Any, Any]) -> tuple[NDArray[Any], Bools]:
@@ -100,7 +102,8 @@ def translate(table: Table, column: Hashable, *vocabularies: Mapping[Any, Any]) 
     if any(re.fullmatch(r"-?\d+", code_key(labels[value])) for value in cells.values if value in labels):
         # Where 1 is labelled "0" and 2 is labelled "1", mixing the two ways would merge them.
         known = {code_key(code) for vocabulary in vocabularies for code in vocabulary}
-        forms = [shown if known >= set(map(code_key, shown)) else cells.values]
+        labels_are_known = known >= set(map(code_key, shown))
+        forms = [shown] if labels_are_known else [cells.values]
     for vocabulary, values, spell in product(vocabularies, forms, (as_written, code_key)):
         lookup: dict[str, Any] = {}
         for code, meaning in vocabulary.items():
@@ -108,7 +111,7 @@ def translate(table: Table, column: Hashable, *vocabularies: Mapping[Any, Any]) 
             lookup[spell(code)] = meaning if lookup.get(spell(code), meaning) == meaning else None
         unknown = pd.isna(meanings)
         meanings[unknown] = [lookup.get(spell(value)) for value in values[unknown]]
-    return cells.spread(meanings, None), cells.spread(pd.isna(meanings), False)
+    return cells.by_row(meanings, None), cells.by_row(pd.isna(meanings), False)
 
 
 def as_factor(table: Table, column: Hashable) -> pd.Series:
@@ -117,7 +120,7 @@ def as_factor(table: Table, column: Hashable) -> pd.Series:
     labels = table.labels[column]
     names = np.array([tidy(labels.get(value, "")) or as_written(value) for value in cells.values], dtype=object)
     levels = pd.unique(names[np.argsort(cells.values)])
-    return pd.Series(pd.Categorical(cells.spread(names, None), list(levels), ordered=True))
+    return pd.Series(pd.Categorical(cells.by_row(names, None), list(levels), ordered=True))
 
 
 def means_no_answer(label: str) -> bool:
@@ -150,6 +153,7 @@ def read_codes(table: Table, column: Hashable, argument: str, *vocabularies: Map
 
 
 def refuse_unknown(table: Table, column: Hashable, unknown: Bools, argument: str, known: Iterable[Any]) -> None:
+    """Stop if any row is marked as unknown, and say to explain its code with `argument`."""
     if unknown.any():
         codes = table.frame[column][unknown].unique()
         labels = table.labels.get(column, {})
@@ -163,18 +167,23 @@ def refuse_unknown(table: Table, column: Hashable, unknown: Bools, argument: str
 
 
 def as_written(value: Any) -> str:
+    """A value as text, with a whole number written without a point."""
     whole = is_number(value) and float(value).is_integer()
     return str(int(value)) if whole else tidy(str(value))
 
 
 def code_key(value: Any) -> str:
+    """A key that the spellings of one code share, such as 1, '01' and '1.0', or 'Yes' and 'yes'."""
     key = loose(as_written(value))
     number = re.fullmatch(r"(-?\d+)(?:[.,]0{1,2})?", key)
     return str(int(number[1])) if number else key
 
 
 def check_columns(missing_values: MissingValues, tables: Sequence[Table]) -> None:
-    for name in missing_values if isinstance(missing_values, Mapping) else ():
+    """Refuse a name in `missing_values` that is a column of none of the tables."""
+    if not isinstance(missing_values, Mapping):
+        return
+    for name in missing_values:
         if not any(text_headers(table, name) for table in tables):
             headers = [header for table in tables for header in table.frame.columns]
             raise ValueError(f"missing_values= names {name!r}, which is not a column. {suggestion(name, headers)}")
@@ -188,9 +197,10 @@ def blank_missing(
     amounts: Sequence[Hashable] = (),
     coded: Mapping[Any, Iterable[Any]] | None = None,
 ) -> None:
-    """A list of codes is for every column, but 99 may well be an id, a day, or a code that the user has explained.
+    """Blank the cells that hold the user's own codes for a missing value.
 
-    So it spares `subject`, the codes that `coded` lists by header, and values within the range of the `amounts`.
+    A list of codes is for every column, but 99 may well be an id, a day, or a code that the user has explained. So it
+    spares `subject`, the codes that `coded` lists by header, and values within the range of the `amounts`.
     """
     if isinstance(missing_values, Mapping):
         named = [(header, codes) for name, codes in missing_values.items() for header in text_headers(table, name)]
@@ -201,7 +211,7 @@ def blank_missing(
     marked = {header: _holds(table, header, codes) for header in table.frame.columns.unique() if header != subject}
     for header, explained in (coded or {}).items():
         marked[header] &= ~_holds(table, header, explained)
-    numbers = {header: _numbers(table, header) for header in amounts}
+    numbers = {header: _rough_numbers(table, header) for header in amounts}
     largest = max((np.nanmax(numbers[header][~marked[header]], initial=0) for header in amounts), default=0)
     for header in amounts:
         plausible = marked[header] & (numbers[header] >= 0) & (numbers[header] <= largest)
@@ -215,20 +225,21 @@ def blank_missing(
     table.blank(marked)
 
 
-def _numbers(table: Table, header: Hashable) -> Any:
+def _rough_numbers(table: Table, header: Hashable) -> Any:
+    """Each distinct value as a number, or NaN. Any comma is taken for a decimal mark."""
     written = pd.Series(table.cells(header).values, dtype=object).astype(str).str.replace(",", ".")
     return pd.to_numeric(written, errors="coerce").to_numpy(dtype=float)
 
 
 def _holds(table: Table, header: Hashable, codes: Iterable[Any]) -> Bools:
     """Which of a column's distinct values are among the codes, as they stand or by their value labels."""
-    keys = {_key(code) for code in codes}
+    keys = {_missing_key(code) for code in codes}
     labels = table.labels.get(table.find(header, "missing_values"), {})
-    values = table.cells(header).values
-    return np.array([_key(each) in keys or (each in labels and _key(labels[each]) in keys) for each in values], bool)
+    labelled = {code for code, label in labels.items() if _missing_key(label) in keys}
+    return np.array([_missing_key(value) in keys or value in labelled for value in table.cells(header).values], bool)
 
 
-def _key(value: Any) -> str:
+def _missing_key(value: Any) -> str:
     if isinstance(value, dt.date):
         return f"{value.year:04}-{value.month:02}-{value.day:02}"
     return code_key(value).removesuffix(" 00:00:00")
@@ -244,10 +255,11 @@ class _Readings:
     zero_padded: Bools
 
     def only(self, mark: str) -> Bools:
+        """Which values are numbers under this decimal mark, and not under the other."""
         return self.under[mark] & ~self.under[_OTHER[mark]]
 
     def two_ways(self, mark: str) -> Bools:
-        """Values like 1.234, whose mark may group thousands."""
+        """Which values are like 1.234, in which this mark may be decimal or may group thousands."""
         return self.under["."] & self.under[","] & self.holds[mark]
 
     @property
@@ -303,12 +315,19 @@ class NumberReader:
             to_python = str.maketrans(mark, ".", _OTHER[mark] + _SPACERS)
             lines = plain_forms("\n".join(cells.values[cells.is_text])).translate(to_python).split("\n")
             numbers[cells.is_text] = np.array(lines, dtype=float)
-        return cells.spread(numbers, np.nan)
+        return cells.by_row(numbers, np.nan)
 
     def _decimal_mark(self, column: Hashable) -> str:
+        """The column's decimal mark. Values that contradict it, or leave it in doubt, are refused."""
         readings = self._readings[column]
         shown = [mark for mark in _OTHER if readings.only(mark).any()]
-        mark = self._decimal or (shown[0] if shown else self._mark_elsewhere)
+        mark: str | None
+        if self._decimal is not None:
+            mark = self._decimal
+        elif shown:
+            mark = shown[0]
+        else:
+            mark = self._mark_elsewhere
         if mark is not None:
             source = f"decimal={mark!r}" if self._decimal else "the other numbers in its column"
             fix = "Write every number with the same decimal mark."
@@ -325,6 +344,7 @@ class NumberReader:
 
     @cached_property
     def _mark_elsewhere(self) -> str | None:
+        """The decimal mark that the table's other columns show, if they agree on one."""
         numeric = [readings for readings in self._readings.values() if readings.numeric.all()]
         shown = [mark for mark in _OTHER if any(readings.only(mark).any() for readings in numeric)]
         if not shown and self._table.comma_separated:
@@ -356,7 +376,7 @@ def _readings(table: Table, column: Hashable) -> _Readings:
 
 
 def _widen(column: pd.Series) -> Floats:
-    """Doubles. Stata stores 50.1 in single precision, which would otherwise become 50.099998."""
+    """A numeric column as doubles. Stata's single-precision 50.1 becomes 50.1, not 50.099998."""
     if str(column.dtype).lower() == "float32":
         codes, singles = pd.factorize(column.to_numpy(np.float32, na_value=np.nan))
         column = pd.Series(np.append(singles.astype(str).astype(float), np.nan)[codes])

@@ -36,7 +36,10 @@ _CHANGES = {
 
 @dataclass(frozen=True)
 class Entries:
-    """The facts have fixed column names, and dates as days. Their index is a position among the covariates."""
+    """Rows of people, cancers or screens.
+
+    The facts have fixed column names, and dates as days. Their index is a position among the covariates.
+    """
 
     facts: pd.DataFrame
     covariates: pd.DataFrame
@@ -48,13 +51,13 @@ class Entries:
 def repeated_rows(entries: Entries, key: list[str]) -> tuple[Bools, Bools]:
     """Which rows copy an earlier one, and which share an earlier one's key but differ from it."""
     facts = entries.facts.reset_index(drop=True)
-    copies = np.zeros(len(facts), dtype=bool)
+    duplicates = np.zeros(len(facts), dtype=bool)
     shared = facts.duplicated(key, keep=False).to_numpy()
     if not shared.any():
-        return copies, copies
+        return duplicates, duplicates
     covariates = entries.covariates_of(shared).set_axis(facts.index[shared])
-    copies[shared] = pd.concat([facts[shared], covariates], axis=1, ignore_index=True).duplicated().to_numpy()
-    return copies, facts.duplicated(key).to_numpy() & ~copies
+    duplicates[shared] = pd.concat([facts[shared], covariates], axis=1, ignore_index=True).duplicated().to_numpy()
+    return duplicates, facts.duplicated(key).to_numpy() & ~duplicates
 
 
 def varies(frame: pd.DataFrame, groups: Ints, *, dropna: bool = False) -> pd.DataFrame:
@@ -89,7 +92,8 @@ def joined(ours: pd.DataFrame, theirs: pd.DataFrame, ids: pd.Series, whose: str)
     """The people's covariates beside those of another table. A column that both have must agree."""
     shared = [name for name in theirs if name in ours]
     for name in shared:
-        own, other = (each[name].astype(object).where(each[name].notna(), None).to_numpy() for each in (ours, theirs))
+        own = ours[name].astype(object).where(ours[name].notna(), None).to_numpy()
+        other = theirs[name].astype(object).where(theirs[name].notna(), None).to_numpy()
         differs = theirs[name].notna().to_numpy() & (own != other)
         if differs.any():
             raise ValueError(
@@ -101,6 +105,8 @@ def joined(ours: pd.DataFrame, theirs: pd.DataFrame, ids: pd.Series, whose: str)
 
 @dataclass
 class Report:
+    """What was changed in a registry's records, and which of them are inconsistent."""
+
     drop_inconsistent: bool
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHANGES, 0))
     faults: list[str] = field(default_factory=list)
@@ -117,11 +123,12 @@ class Report:
             self.faults.append(f"{problem}: {len(ids):,} (id {listing(ids)}). {fix}")
 
     def fault_people(self, people: pd.DataFrame, positions: Ints | pd.Series, problem: str, fix: str) -> None:
+        """Note a fault in the people at these positions, who are dropped if that is allowed."""
         self.fault(people["id"].iloc[positions], problem, fix)
         self.faulty.extend(positions.tolist())
 
     def stop_on_faults(self) -> None:
-        """All kinds are named at once, as a run on a national registry is slow to repeat."""
+        """Raise one error that names every kind of fault, as a run on a national registry is slow to repeat."""
         if self.faults and not self.drop_inconsistent:
             raise ValueError(
                 "Some people's records are inconsistent.\n"
@@ -131,5 +138,6 @@ class Report:
             )
 
     def lines(self) -> list[str]:
+        """A line for each change that was made, each fault and each note."""
         changes = [f"{_CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
         return changes + self.faults + self.notes

@@ -174,9 +174,21 @@ def histories_from_dates(
             "badly underestimated. Name its column with end=, or give one date for everyone with study_end=."
         )
     birth, entry = _origins(time_scale, unit, birth, entry, entry_age)
-    names: dict[str, Any] = {"subject": subject, "birth": birth, "entry": entry, "entry_age": entry_age}
-    names |= {"diagnosis": diagnosis, "mode": mode, "death": death, "end": end, "screen": screen, "result": result}
-    names |= {"stage": stage, "test": test, "screen_covariates": screen_covariates}
+    names: dict[str, Any] = {
+        "subject": subject,
+        "birth": birth,
+        "entry": entry,
+        "entry_age": entry_age,
+        "diagnosis": diagnosis,
+        "mode": mode,
+        "death": death,
+        "end": end,
+        "screen": screen,
+        "result": result,
+        "stage": stage,
+        "test": test,
+        "screen_covariates": screen_covariates,
+    }
     # A column that the user has named must exist. Under its default name, it may be absent if nothing needs it.
     spare = {"entry": True, "result": result_codes is None, "birth": time_scale != "age"}
     optional = {role for role in spare if spare[role] and isinstance(names[role], str) and names[role] == role}
@@ -213,7 +225,8 @@ def histories_from_dates(
     report.stop_on_faults()
     if stage is not None:
         refuse_stages_without_cancer(inputs, facts, report)
-    facts = timeline.close_histories(facts, clock.months_later(facts["entry"].to_numpy(), int(exclude_months)), report)
+    excluded_until = clock.months_later(facts["entry"].to_numpy(), int(exclude_months))
+    facts = timeline.close_histories(facts, excluded_until, report)
     rows = timeline.screens_within(facts, exams, report)
     if not facts["kept"].any():
         raise ValueError(
@@ -230,7 +243,8 @@ def histories_from_dates(
         Entries(facts, persons.covariates), Entries(rows, visits.covariates), time_scale, stage
     )
     histories.attrs = {"changes": report.counts}
-    if lines := [*report.lines(), *dict.fromkeys(note for table in inputs.tables for note in table.notes)]:
+    notes = dict.fromkeys(note for table in inputs.tables for note in table.notes)
+    if lines := [*report.lines(), *notes]:
         warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)
     return histories
 
@@ -257,7 +271,10 @@ def _origins(
 
 
 def _refuse_open_ends(inputs: Inputs, days: Mapping[Any, Days]) -> None:
-    """Dropping those still followed would leave only the cases and the dead, so that is not offered."""
+    """Stop if follow-up ends in 9999 for anyone with no diagnosis or death.
+
+    Dropping those still followed would leave only the cases and the dead, so that is not offered.
+    """
     headers = inputs.headers[inputs.people]
     still_followed = days[headers["end"]].not_yet
     for role in headers.keys() & {"diagnosis", "death"}:

@@ -37,7 +37,7 @@ class Inputs:
 
     @property
     def roles(self) -> set[str]:
-        """Those for which the user has a column."""
+        """The roles for which the user has a column."""
         roles = {role for headers in self.headers.values() for role in headers}
         return roles | {"result"} if self.screen_results else roles
 
@@ -73,6 +73,8 @@ def open_inputs(
         raise ValueError(
             f"sheet must be the people's sheet, or those of the people, the screens and any cancers; got {sheet!r}."
         )
+    if len(sheets) == 2:
+        sheets.append(None)
     subject = names["subject"]
     rounds = as_list(names["screen"])
     wide = not isinstance(names["screen"], str)
@@ -81,20 +83,16 @@ def open_inputs(
 
     def opened(place: int, name: str, wanted: list[Hashable]) -> Table | None:
         source = sources[place]
-        chosen = [*sheets, None][place]
         if source is None:
             return None
-        return open_table(source, f"The table of {name}", wanted, sheet=chosen, encoding=encoding)
+        return open_table(source, f"The table of {name}", wanted, sheet=sheets[place], encoding=encoding)
 
     roles = {role: name for role, name in names.items() if name is not None and role not in _OF_SCREENS}
     headers: dict[Table, dict[str, Any]] = {}
     cancers = opened(2, "cancers", [subject, names["diagnosis"]])
     if cancers is not None:
-        of_cancers = [
-            "diagnosis",
-            *(role for role in ("mode", "stage") if role in roles and cancers.matches(roles[role])),
-        ]
-        headers[cancers] = {role: cancers.find(roles.pop(role), role) for role in of_cancers}
+        details = [role for role in ("mode", "stage") if role in roles and cancers.matches(roles[role])]
+        headers[cancers] = {role: cancers.find(roles.pop(role), role) for role in ["diagnosis", *details]}
     required = [name for role, name in roles.items() if role not in optional]
     people = open_table(sources[0], "The table of people", required, sheet=sheets[0], encoding=encoding)
     screens = opened(1, "screens", [subject, *rounds])
@@ -109,7 +107,8 @@ def open_inputs(
             + suggestion(roles["stage"], [*cancers.frame.columns, *people.frame.columns])
         )
     found = {role: _find(people, name, role, optional) for role, name in roles.items()}
-    headers = {screens: {}, people: {role: each for role, each in found.items() if each is not None}, **headers}
+    of_people = {role: header for role, header in found.items() if header is not None}
+    headers = {screens: {}, people: of_people, **headers}
     for table, own in headers.items():
         own["subject"] = table.find(subject, "subject")
     dates = [screens.find(name, "screen") for name in rounds]
@@ -131,7 +130,10 @@ def open_inputs(
 
 
 def blank_codes(inputs: Inputs, missing_values: MissingValues, explained: Mapping[str, Any], elapsed: bool) -> None:
-    """`explained` holds the user's codes for the roles "mode" and "result". `elapsed` says that times are numbers."""
+    """Blank the user's codes for a missing value in every table.
+
+    `explained` holds the user's codes for the roles "mode" and "result". `elapsed` says that times are numbers.
+    """
     check_columns(missing_values, inputs.tables)
     for table, headers in inputs.headers.items():
         coded = {headers["mode"]: explained["mode"]} if "mode" in headers else {}
@@ -159,16 +161,18 @@ def covariate_frames(
 
 
 def typed_columns(table: Table, chosen: dict[Any, Any], text: Sequence[Hashable], decimal: str | None) -> pd.DataFrame:
+    """The chosen columns of a table, each as numbers, truth values or labels."""
     numbers = NumberReader(table, [] if table.origin == "frame" else chosen.values(), decimal)
     return read_covariates(table, chosen, numbers, text)
 
 
 def stem(header: Hashable) -> str:
-    """What the columns of every round have in common."""
+    """A header with `#` for its numbers, which the columns of every round have in common."""
     return re.sub(r"\d+", "#", loose(header))
 
 
 def _find(table: Table, name: Hashable, role: str, optional: set[str]) -> Any:
+    """The header for a role, or None if the role is optional and the table has no such column."""
     if table.matches(name) or role in ("subject", "diagnosis", "entry_age", "stage"):
         return table.find(name, role)
     if role not in optional:
@@ -183,6 +187,7 @@ def _find(table: Table, name: Hashable, role: str, optional: set[str]) -> Any:
 
 
 def _by_round(screens: Table, given: object, n_columns: int) -> dict[str, list[Hashable | None]]:
+    """The headers of each covariate in `screen_covariates`, one for each round."""
     if given is not None and not isinstance(given, Mapping):
         raise ValueError(
             f"screen_covariates must be a dict such as {{'psa': ['psa0', 'psa1']}}; got {given!r}. In a table with a "
@@ -204,6 +209,7 @@ def _by_round(screens: Table, given: object, n_columns: int) -> dict[str, list[H
 
 
 def _check_roles(inputs: Inputs) -> None:
+    """Refuse columns that are too few or have two roles, and point out rounds that were not listed."""
     dates = inputs.screen_dates
     results = inputs.screen_results
     if results and len(results) != len(dates):

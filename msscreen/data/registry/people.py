@@ -32,14 +32,20 @@ def read_facts(
     text: Sequence[str],
     decimal: str | None,
 ) -> pd.DataFrame:
-    """Of the people or the cancers: `id`, the five dates, `entry_age`, `mode` and any `stage`. `days` is by header."""
+    """The `id`, five dates, `entry_age`, `mode` and any `stage` in the table of people or of cancers.
+
+    `days` is by header.
+    """
     headers = inputs.headers[table]
     facts = pd.DataFrame({"id": read_ids(table, headers["subject"]), "entry_age": np.nan, "mode": None})
     for role in DATES:
-        span = days[headers[role]] if role in headers else None
-        facts[role] = span.middle if span else np.nan
-        facts[f"{role}_first"] = span.first if span else np.nan
-        facts[f"{role}_last"] = span.last if span else np.nan
+        if role in headers:
+            span = days[headers[role]]
+            facts[role] = span.middle
+            facts[f"{role}_first"] = span.first
+            facts[f"{role}_last"] = span.last
+        else:
+            facts[[role, f"{role}_first", f"{role}_last"]] = np.nan
     if "entry_age" in headers:
         numbers = NumberReader(table, [headers["entry_age"]], decimal)
         facts["entry_age"] = numbers.read(headers["entry_age"], "Give each age in years, not as a band of ages.")
@@ -63,20 +69,22 @@ def split_export(export: Entries) -> tuple[Entries, pd.DataFrame]:
 
 
 def distinct_people(people: Entries, report: Report) -> Entries:
-    copies, conflicts = repeated_rows(people, ["id"])
+    """The people without their exact duplicates. Two different rows for one id are an error."""
+    duplicates, conflicts = repeated_rows(people, ["id"])
     if conflicts.any():
         ids = people.facts["id"][conflicts].drop_duplicates()
         rows = people.facts["id"].isin(ids).to_numpy()
         stated = people.facts[rows].filter([*DATES, "entry_age", "mode", "stage"])
         both = pd.concat([stated, people.covariates_of(rows)], axis=1)
-        differing = varies(both.set_axis(range(both.shape[1]), axis=1), pd.factorize(people.facts["id"][rows])[0]).any()
+        person, _ = pd.factorize(people.facts["id"][rows])
+        differing = varies(both.set_axis(range(both.shape[1]), axis=1), person).any()
         raise ValueError(
             f"Ids with rows of people that differ: {len(ids):,} ({listing(ids)}), in "
             f"{listing(both.columns[differing.to_numpy()])}. Keep one row for each person. Several diagnoses go in a "
             "table of their own, as cancers=, and what changes from screen to screen goes with the screens."
         )
-    report.count("duplicate_people", copies)
-    return Entries(people.facts[~copies], people.covariates)
+    report.count("duplicate_people", duplicates)
+    return Entries(people.facts[~duplicates], people.covariates)
 
 
 def with_first_cancers(people: Entries, cancers: Entries, roles: Collection[str], report: Report) -> Entries:
@@ -128,7 +136,10 @@ def _first_stages(first: pd.DataFrame, ids: pd.Series, report: Report) -> pd.Ser
 
 
 def refuse_stages_without_cancer(inputs: Inputs, facts: pd.DataFrame, report: Report) -> None:
-    """Dropping these people is not offered: with a code for no cancer, it would leave only the cases."""
+    """Stop if anyone with no diagnosis has a stage.
+
+    Dropping these people is not offered: with a code for no cancer, it would leave only the cases.
+    """
     stray = (facts["stage"].notna() & facts["diagnosis"].isna()).to_numpy(copy=True)
     stray[report.faulty] = False
     table = inputs.holder("stage")

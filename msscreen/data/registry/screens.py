@@ -64,8 +64,9 @@ def read_screens(inputs: Inputs, days: Mapping[Any, Days], codes: Mapping[Any, s
 def with_covariates(
     inputs: Inputs, screens: pd.DataFrame, by_row: pd.DataFrame, text: Sequence[str], decimal: str | None
 ) -> Entries:
-    """`by_row` holds the covariates that have one column in the table of screens."""
-    column, row = (screens.index.get_level_values(level).to_numpy() for level in ("column", "row"))
+    """The screens with their covariates. `by_row` holds those that have one column in the table of screens."""
+    column = screens.index.get_level_values("column").to_numpy()
+    row = screens.index.get_level_values("row").to_numpy()
     covariates = by_row.iloc[row].reset_index(drop=True)
     for name, headers in inputs.by_round.items():
         if name in covariates:
@@ -90,7 +91,9 @@ def tests_in_headers(inputs: Inputs, screens: pd.DataFrame) -> list[str] | None:
     tests = _distinctive_words(headers)
     done = screens.assign(test=np.array(tests)[screens.index.get_level_values("column")])[~screens["no_test"]]
     together = (done.groupby(["id", "date"])["test"].nunique() > 1).sum()
-    return tests if together and together >= _OFTEN * done["test"].value_counts().min() else None
+    if together and together >= _OFTEN * done["test"].value_counts().min():
+        return tests
+    return None
 
 
 def _distinctive_words(headers: Sequence[Hashable]) -> list[str]:
@@ -108,8 +111,8 @@ def link_screens(people: pd.DataFrame, screens: Entries, report: Report) -> pd.D
     report.count("screens_not_done", facts["no_test"] & ~strangers)
     facts = facts[~strangers & ~facts["no_test"]].drop(columns="id")
 
-    copies, _ = repeated_rows(Entries(facts, screens.covariates), ["person", "date"])
-    report.count("duplicate_screens", copies)
+    duplicates, _ = repeated_rows(Entries(facts, screens.covariates), ["person", "date"])
+    report.count("duplicate_screens", duplicates)
     undated: Bools = facts["date"].isna().to_numpy()
     for rows, problem, fix in (
         (undated, "A screen with no date", "Fill it in, or delete the row if there was no screen."),
@@ -117,7 +120,7 @@ def link_screens(people: pd.DataFrame, screens: Entries, report: Report) -> pd.D
         (facts["no_result"] & ~undated, "A screen with no result", "Fill it in, as no_test if there was no test."),
     ):
         report.fault_people(people, facts["person"][rows], problem, fix)
-    return facts[~(copies | undated)]
+    return facts[~(duplicates | undated)]
 
 
 def group_episodes(
@@ -131,7 +134,9 @@ def group_episodes(
     gaps = screens.covariates.isna().sum(axis=1).to_numpy()[screens.facts.index]
     facts = screens.facts
     facts = facts.iloc[np.lexsort((gaps, ~facts["positive"], facts["date"], facts["person"]))]
-    person, date, positive = (facts[name].to_numpy() for name in ("person", "date", "positive"))
+    person = facts["person"].to_numpy()
+    date = facts["date"].to_numpy()
+    positive = facts["positive"].to_numpy()
     start = _episode_starts(person, date, people["entry"].to_numpy()[person], episode_days)
     opens = (np.diff(person, prepend=-1) != 0) | (np.diff(start, prepend=np.nan) != 0)
     number = np.cumsum(opens) - 1
@@ -164,7 +169,10 @@ def group_episodes(
 
 
 def _episode_starts(person: np.ndarray, date: Floats, entry: Floats, episode_days: int) -> Floats:
-    """The rows are sorted. No episode runs across entry, or the screen at entry could be lost with an earlier one."""
+    """The date on which each examination's episode began. The rows are sorted by person and date.
+
+    No episode runs across entry, or the screen at entry could be lost with an earlier one.
+    """
     near = (person[1:] == person[:-1]) & (np.diff(date) <= episode_days)
     across_entry = (date[:-1] < entry[1:]) & (entry[1:] <= date[1:])
     start = date.copy()
@@ -207,7 +215,8 @@ def _test_column(people: pd.DataFrame, first_days: Entries, report: Report) -> s
 
 def _note_work_up(tests: pd.Series, others_positive: Bools, report: Report) -> None:
     given = pd.Series(others_positive).groupby(tests.to_numpy()).agg(["all", "size"])
-    if len(work_up := given.index[given["all"] & (given["size"] >= _NO_COINCIDENCE)]):
+    work_up = given.index[given["all"] & (given["size"] >= _NO_COINCIDENCE)]
+    if len(work_up):
         report.notes.append(
             f"The test {listing(work_up)} is given only when another is positive, like work-up, and would be fitted "
             "as a screen of everyone. Leave out test=, or those examinations."

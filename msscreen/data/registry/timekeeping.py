@@ -39,14 +39,20 @@ _MISSED_CANCERS = 20  # so many that chance cannot explain finding none
 
 @dataclass(frozen=True)
 class Timekeeping:
+    """How the user's tables write times."""
+
     unit: str | None  # of time since entry; None for dates
     dayfirst: bool | None
     decimal: str | None
 
     def read(self, table: Table, columns: Sequence[Hashable]) -> dict[Any, Days]:
+        """The days that each column's times could be, by header."""
         for column in columns:
             cells = table.frame[column]
-            if cells.dtype.kind == "O" and (broken := cells.astype(object).isin(FORMULA_ERRORS)).any():
+            if cells.dtype.kind != "O":
+                continue
+            broken = cells.astype(object).isin(FORMULA_ERRORS)
+            if broken.any():
                 table.notes.append(
                     f"In {table.name}, column {column!r} has {broken.sum():,} spreadsheet errors, such as "
                     f"{cells[broken].iloc[0]!r}, read as no such event. If there was one, fill it in."
@@ -58,6 +64,7 @@ class Timekeeping:
         return {column: Days(days, days, np.zeros(len(days), dtype=bool)) for column, days in elapsed.items()}
 
     def study_end(self, given: str | dt.date | float) -> float:
+        """The argument `study_end` as a day."""
         if self.unit is not None:
             if not isinstance(given, str | dt.date) and is_number(given) and 0 < given < np.inf:
                 return float(given) * DAYS_IN[self.unit]
@@ -77,10 +84,13 @@ class Timekeeping:
 
     def show(self, day: float) -> str:
         """A day as the user wrote it."""
-        return str(np.datetime64(int(day), "D")) if self.unit is None else f"{day / DAYS_IN[self.unit]:g} {self.unit}"
+        if self.unit is None:
+            return str(np.datetime64(int(day), "D"))
+        return f"{day / DAYS_IN[self.unit]:g} {self.unit}"
 
 
 def _elapsed(table: Table, column: Hashable, numbers: NumberReader, unit: str) -> Floats:
+    """A column of times since entry, in days."""
     if table.frame[column].dtype.kind == "m":
         durations: Floats = (table.frame[column] / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
         return durations
@@ -89,12 +99,17 @@ def _elapsed(table: Table, column: Hashable, numbers: NumberReader, unit: str) -
     if form := dates_as_numbers(values):
         table.refuse(column, ~np.isnan(values), f"is a date written as {form}", "For dates, leave out unit=.")
     days = values * DAYS_IN[unit]
-    if (absurd := np.abs(days) > OLDEST * DAYS_PER_YEAR).any():
+    absurd = np.abs(days) > OLDEST * DAYS_PER_YEAR
+    if absurd.any():
         table.refuse(column, absurd, f"{unit} is more than {OLDEST} years from entry", f"Check unit=. {fix}")
     return days
 
 
 def place_dates(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The people and the screens, with a day chosen for each date of which only the month or the year is known.
+
+    It is the middle, unless the person's other dates rule part of the span out: nobody is screened after death.
+    """
     people = _months_in_disguise(people, screens, report)
     spans = {role: (people[f"{role}_first"].to_numpy(), people[f"{role}_last"].to_numpy()) for role in DATES}
     of_screens = screens["first"].to_numpy(), screens["last"].to_numpy()
@@ -122,7 +137,7 @@ def place_dates(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> 
 
 
 def _middle(first: Floats, last: Floats, not_before: Iterable[Floats], not_after: Iterable[Floats]) -> Floats:
-    """Only a bound that falls within a span narrows it."""
+    """The middle day of each span, after narrowing it by those bounds that fall within it."""
     for bound in not_before:
         first = np.where((bound > first) & (bound <= last), bound, first)
     for bound in not_after:
@@ -131,7 +146,10 @@ def _middle(first: Floats, last: Floats, not_before: Iterable[Floats], not_after
 
 
 def _months_in_disguise(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> pd.DataFrame:
-    """Software fills in a missing day as the 1st or the 15th, which would put a diagnosis before its screen."""
+    """The people, with each diagnosis widened to its month if all fall on the 1st, or all on the 15th.
+
+    Software fills in a missing day so, which would put a diagnosis before its screen.
+    """
     diagnosis = people["diagnosis"].to_numpy()
     if (people["diagnosis_last"] > people["diagnosis_first"]).any() or people["diagnosis"].nunique() < _NO_COINCIDENCE:
         return people
@@ -146,6 +164,7 @@ def _months_in_disguise(people: pd.DataFrame, screens: pd.DataFrame, report: Rep
 
 
 def unknown_births(people: pd.DataFrame) -> Bools:
+    """Which people have a placeholder, such as 1900-01-01, for their date of birth."""
     age = (people["entry"] - people["birth"]) / DAYS_PER_YEAR
     result: Bools = (people["birth"].isin(_ZEROS) & (age > _TOO_OLD_TO_SCREEN)).to_numpy()
     return result
@@ -164,8 +183,8 @@ def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, 
             typical = np.isin(written, _NINES) | ((written < 0) & (role != "birth"))
         if role == "birth":
             # Everyone in a simulated cohort may have one birthday, but real people are spread out.
-            spread = len(counts) > _MANY_DATES
-            typical = np.full(len(counts), spread) | (typical & (counts.index == 0))
+            varied = len(counts) > _MANY_DATES
+            typical = np.full(len(counts), varied) | (typical & (counts.index == 0))
         if len(counts) and typical[0] and counts.iloc[0] >= max(_HEAP * counts.iloc[1:2].sum(), 3):
             report.notes.append(
                 f"{counts.iloc[0]:,} people have the same {role}, {clock.show(counts.index[0])}, which looks like a "
@@ -174,6 +193,7 @@ def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, 
 
 
 def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
+    """Point out times that are implausible in the unit given."""
     longest = people["stop"][people["kept"]].max()
     if clock.unit != "years" and longest < DAYS_PER_YEAR:
         report.notes.append(f"Nobody is followed for more than {clock.show(longest)}. Check unit=.")
@@ -185,7 +205,7 @@ def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, r
 
 
 def check_follow_up(people: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
-    """Time in which no cancer could have been recorded would count as time free of cancer."""
+    """Refuse, or point out, follow-up in which no cancer could have been recorded: it would count as free of cancer."""
     kept = people[people["kept"]]
     last_stop = kept["stop"].max()
     last_cancer = people["diagnosis"].max()

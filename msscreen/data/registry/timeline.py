@@ -3,8 +3,11 @@
 Dates are days, and NaN is "never". A comparison with NaN is false, which the rules below rely on.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msscreen._common import Floats, listing
 from msscreen.data.files.covariates import with_stages
@@ -33,7 +36,9 @@ def settle_entry(people: pd.DataFrame, screens: pd.DataFrame, known: set[str], r
 def settle_outcomes(people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str]) -> pd.DataFrame:
     """Add `cancer`: the day of a clinical diagnosis, or of the episode whose examination (`finder`) found it."""
     in_window = _wait(people, screens) <= detection_days
-    finders = screens[in_window & screens["positive"] if "result" in known else in_window]
+    if "result" in known:
+        in_window &= screens["positive"]
+    finders = screens[in_window]
     episode = per_person(people, finders, "max", "episode")
     detected = (people["mode"] == "screen_detected").to_numpy() if "mode" in known else ~np.isnan(episode)
     return people.assign(
@@ -44,9 +49,16 @@ def settle_outcomes(people: pd.DataFrame, screens: pd.DataFrame, detection_days:
     )
 
 
+def _at_screens(people: pd.DataFrame, screens: pd.DataFrame, column: str) -> NDArray[Any]:
+    """A column of the people, with one entry for each screen."""
+    values: NDArray[Any] = people[column].to_numpy()[screens["person"]]
+    return values
+
+
 def _wait(people: pd.DataFrame, screens: pd.DataFrame) -> pd.Series:
     """The fewest days there can have been from each screen to the diagnosis; NaN if none came after it."""
-    diagnosis, earliest = (people[name].to_numpy()[screens["person"]] for name in ("diagnosis", "diagnosis_first"))
+    diagnosis = _at_screens(people, screens, "diagnosis")
+    earliest = _at_screens(people, screens, "diagnosis_first")
     return (earliest - screens["last"]).where(screens["date"] <= diagnosis)
 
 
@@ -56,8 +68,9 @@ def note_near_misses(
     """Point out positive screens that are written as misses, though they may well have led to the diagnosis."""
     wait = _wait(people, screens)
     person = screens["person"].to_numpy()
-    event, stop = (people[name].to_numpy()[person] for name in ("event", "stop"))
-    positive = screens["positive"] & people["kept"].to_numpy()[person]
+    event = _at_screens(people, screens, "event")
+    stop = _at_screens(people, screens, "stop")
+    positive = screens["positive"] & _at_screens(people, screens, "kept")
     latest = screens["episode"] == per_person(people, screens[wait.notna()], "max", "episode")[person]
     late = positive & latest & (event == "clinical") & (wait <= max(2 * detection_days, DAYS_PER_YEAR))
     if late.any() and "mode" not in known:
@@ -91,7 +104,7 @@ def find_inconsistent(
     a_screen = "positive screen" if "result" in known else "screen"
     correct = "Correct the dates."
     credited = screens[screens["own_row"] & (screens["sole"] | screens["flagged"])]
-    credited = credited[credited["episode"] == people["cancer"].to_numpy()[credited["person"]]]
+    credited = credited[credited["episode"] == _at_screens(people, credited, "cancer")]
     rules = [
         (people["birth"].isna() & ("birth" in known), "No date of birth", "Fill it in."),
         (people["entry_age"].isna() & ("entry_age" in known), "No age at entry", "Fill it in."),
@@ -133,7 +146,10 @@ def find_inconsistent(
 
 def close_histories(people: pd.DataFrame, excluded_until: Floats, report: Report) -> pd.DataFrame:
     """Add the day (`stop`) and `event` that end each history, and `kept`."""
-    entry, cancer, death, end = (people[name].to_numpy() for name in ("entry", "cancer", "death", "end"))
+    entry = people["entry"].to_numpy()
+    cancer = people["cancer"].to_numpy()
+    death = people["death"].to_numpy()
+    end = people["end"].to_numpy()
     detected = people["detected"].to_numpy()
     keep = ~np.isin(np.arange(len(people)), report.faulty)
     report.count("inconsistent_people", ~keep)
@@ -160,11 +176,13 @@ def close_histories(people: pd.DataFrame, excluded_until: Floats, report: Report
 
 def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> pd.DataFrame:
     """The rows of kept people's screens between entry and the end of the history, with `found` on those that end it."""
-    screens = screens[people["kept"].to_numpy()[screens["person"]]]
-    entry, stop, by_cancer, detected, finder, diagnosis = (
-        people[name].to_numpy()[screens["person"]]
-        for name in ("entry", "stop", "by_cancer", "detected", "finder", "diagnosis")
-    )
+    screens = screens[_at_screens(people, screens, "kept")]
+    entry = _at_screens(people, screens, "entry")
+    stop = _at_screens(people, screens, "stop")
+    by_cancer = _at_screens(people, screens, "by_cancer")
+    detected = _at_screens(people, screens, "detected")
+    finder = _at_screens(people, screens, "finder")
+    diagnosis = _at_screens(people, screens, "diagnosis")
     date = screens["date"].to_numpy()
     own_row = screens["own_row"].to_numpy()
     finding = by_cancer & detected & (screens["episode"].to_numpy() == stop)
@@ -187,7 +205,7 @@ def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) 
 
 
 def write_rows(people: Entries, screens: Entries, time_scale: str, stage: str | None) -> pd.DataFrame:
-    """An `enrolled` row unless a screen falls on entry, the screens, and the row that ends the history."""
+    """The long table: an `enrolled` row unless a screen falls on entry, the screens, and the row that ends it."""
     facts = people.facts
     visits = screens.facts.sort_index().sort_values("found", kind="stable")
     entry = facts["entry"].to_numpy()
