@@ -2,6 +2,8 @@
 
 import bz2
 import datetime as dt
+import gzip
+import lzma
 import sys
 import zipfile
 from pathlib import Path
@@ -16,6 +18,8 @@ from pandas.testing import assert_frame_equal
 
 import msscreen as ms
 from msscreen.data.files import cells, values
+from msscreen.data.files.dates import read_dates, to_days
+from msscreen.data.files.sources import open_table
 
 R_FILES = Path(__file__).parent / "saved_by_r"
 VISITS = pd.DataFrame(
@@ -47,9 +51,6 @@ WRITERS = {
     "transport 8": lambda path: pyreadstat.write_xport(VISITS, path, file_format_version=8),
     "old stata": lambda path: VISITS.to_stata(path, write_index=False, version=114),
     "arrow": VISITS.to_feather,
-    "bzip2": lambda path: path.write_bytes(bz2.compress(CSV.encode())),
-    "zip": lambda path: zipped(path, {"a/visits.csv": CSV, "a/README.txt": "", "__MACOSX/a/._v": "", "codes.pdf": ""}),
-    "zipped workbook": zipped_workbook,
     "long codebook": lambda path: path.write_text("A line, of the codebook\n" * 700 + CSV),
 }
 
@@ -60,11 +61,46 @@ def test_a_format_is_told_from_its_content(tmp_path, kind):
     assert_frame_equal(ms.read_histories(tmp_path / "download"), VISITS, check_exact=True)
 
 
-def test_files_that_would_lose_rows_are_refused(tmp_path):
-    path = tmp_path / "download"
-    zipped(path, {"2003.csv": CSV, "2004.csv": CSV})
-    with pytest.raises(ValueError, match=r"2 files \('2003.csv', '2004.csv'\). Unpack"):
+PACKERS = {
+    "visits.csv.gz": lambda path: path.write_bytes(gzip.compress(CSV.encode())),
+    "VISITS.BZ2": lambda path: path.write_bytes(bz2.compress(CSV.encode())),
+    "visits.xz": lambda path: path.write_bytes(lzma.compress(CSV.encode())),
+    "folder.zip": lambda path: zipped(
+        path, {"a/": "", "a/README.txt": "", "a/visits.csv": CSV, "__MACOSX/a/._v": "", "codes.pdf": ""}
+    ),
+    "workbook.zip": zipped_workbook,
+}
+
+
+@pytest.mark.parametrize("name", PACKERS)
+def test_packing_is_told_from_the_name(tmp_path, name):
+    path = tmp_path / name
+    PACKERS[name](path)
+    assert_frame_equal(ms.read_histories(path), VISITS, check_exact=True)
+    with pytest.raises(ValueError, match=r"its name must end in \.gz"):
+        ms.read_histories(path.rename(tmp_path / "download"))
+    path.write_text(CSV)
+    with pytest.raises(ValueError, match=r"its name must end in \.gz"):
         ms.read_histories(path)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows forbids such names")
+@pytest.mark.parametrize("name", ["visits[1].csv", "visits*.csv", "zip::visits1.csv", "memory://visits1.csv"])
+def test_a_path_is_taken_literally(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    VISITS[:1].to_csv("visits1.csv", index=False)
+    with pytest.raises(FileNotFoundError, match="No such file"):
+        ms.read_histories(name)
+    Path(name).parent.mkdir(exist_ok=True)
+    Path(name).write_text(CSV)
+    assert_frame_equal(ms.read_histories(name), VISITS)
+
+
+def test_files_that_would_lose_rows_are_refused(tmp_path):
+    zipped(tmp_path / "years.zip", {"2003.csv": CSV, "2004.csv": CSV})
+    with pytest.raises(ValueError, match=r"2 files \('2003.csv', '2004.csv'\). Unpack"):
+        ms.read_histories(tmp_path / "years.zip")
+    path = tmp_path / "download"
     pyreadstat.write_xport(VISITS, path)
     whole = path.read_bytes()
     for content, message in ((whole[:-90], "cut short"), (whole + whole[240:], "several SAS data sets")):
@@ -76,14 +112,10 @@ def test_files_that_would_lose_rows_are_refused(tmp_path):
         ms.read_histories(path)
 
 
-@pytest.mark.parametrize(
-    ("start", "package"),
-    [(b"$FL2", "pyreadstat"), (bytes(12) + b"\xc2\xea\x81\x60", "pyreadstat"), (b"RDX3\n", "rdata")],
-)
-def test_without_the_extra_the_message_says_what_to_install(tmp_path, monkeypatch, start, package):
-    (tmp_path / "data").write_bytes(start)
-    monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(ImportError, match=f"'files' extra. Run: pip install {package}"):
+def test_without_the_extra_the_message_says_what_to_install(tmp_path, monkeypatch):
+    (tmp_path / "data").write_bytes(b"RDX3\n")
+    monkeypatch.setitem(sys.modules, "rdata", None)
+    with pytest.raises(ImportError, match=r"'files' extra\. Run: pip install rdata"):
         ms.read_histories(tmp_path / "data")
 
 
@@ -139,6 +171,19 @@ def test_dates_and_months_by_their_display_format(tmp_path, write, zero, step, f
     assert rows[["time", "event"]].to_numpy().tolist() == [
         [since("1950-01-01", "2002-03-20") / 365.25, "screen_detected"]
     ]
+
+
+@pytest.mark.parametrize(
+    ("step", "n_days"), [("tc", 1), ("td", 1), ("tw", 7), ("tm", 31), ("tq", 92), ("th", 184), ("ty", 365)]
+)
+def test_each_of_stata_s_dates_stands_for_its_period(tmp_path, step, n_days):
+    path = tmp_path / "people.dta"
+    dates = pd.to_datetime(["1951-08-20 10:30", "2002-12-09 00:00", None])
+    pd.DataFrame({"seen": dates}).to_stata(path, convert_dates={"seen": step}, write_index=False)
+    table = open_table(path, "The table", ["seen"], sheet=None, encoding=None)
+    days = read_dates(table, ["seen"], None)["seen"]
+    np.testing.assert_array_equal(days.first, to_days(pd.read_stata(path)["seen"].dropna()))
+    np.testing.assert_array_equal(days.last - days.first + 1, n_days)
 
 
 @pytest.fixture(params=[pyreadstat.write_dta, pyreadstat.write_sav])

@@ -46,7 +46,6 @@ def with_column(*values, separator=";"):
 
 SAME = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
     **{codec: CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
@@ -96,10 +95,8 @@ REFUSED = {
     "row 5: 'about 32' is not a number.*text=": CLEAN.replace("31.75", "about 32"),
     "row 5: 'positive' is not known.*codes=": CLEAN.replace("clinical", "positive"),
     "'1.23457E\\+11' is an id that may have lost digits": CLEAN.replace("012", "1.23457E+11"),
-    "line 2.*encoding=": CLEAN.replace("Montréal", "Москва").encode("cp1251", "ignore"),
-    "line 4.*not UTF-8": CLEAN.encode().replace("Québec".encode(), "Québec".encode("cp1252"), 1),
+    "line 2.*encoding=": CLEAN.replace("Montréal", "Šťáhlavy").encode("cp1250"),
     "not a CSV, TSV": b"\x00\x00\x00\x00\x01\x02\xc2\xea",
-    "cannot be read as a gzip": gzip.compress(CLEAN.encode())[:-20],
     "cannot be read as an Excel": b"PK\x03\x04 cut short",
 }
 
@@ -133,6 +130,31 @@ def test_a_code_page_is_taken_from_the_option_or_announced(read):
     with pytest.warns(ms.DataWarning, match="Windows-1252.*Montréal.*line 2"):
         assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
     assert read(CLEAN.replace("é", "ж").encode("cp1251"), encoding="cp1251")["home_town"][0] == "Montrжal"
+    assert_frame_equal(read(CLEAN.encode("utf-8-sig"), encoding="cp1251"), EXPECTED)
+    with pytest.warns(ms.DataWarning, match="Ìîñêâà.*line 2.*encoding="):
+        read(CLEAN.replace("Montréal", "Москва").encode("cp1251", "ignore"))
+    with pytest.warns(ms.DataWarning, match="not UTF-8.*MontrÃ©al.*line 2"):
+        read(CLEAN.encode().replace("Québec".encode(), "Québec".encode("cp1252"), 1))
+
+
+@pytest.mark.parametrize("n_plain_rows", [1, 2000])
+@pytest.mark.parametrize("label", ["Umeå", "Muñoz", "Tromsø", "città", "m²", "œuvre"])
+def test_one_accent_is_western_wherever_it_stands(read, label, n_plain_rows):
+    with pytest.warns(ms.DataWarning, match="Windows-1252"):
+        table = read(with_column(*["Lund"] * n_plain_rows, label).encode("cp1252"))
+    assert table["x"].iloc[-1] == label
+
+
+@pytest.mark.parametrize("label", ["ER+PR-", "+AGkAZA-", "~{ab~}"])
+def test_ascii_is_never_taken_for_an_escaped_encoding(read, label):
+    assert read(with_column(label))["x"].tolist() == [label]
+
+
+def test_a_compressed_file_that_was_cut_short_is_named(tmp_path):
+    path = tmp_path / "visits.csv.gz"
+    path.write_bytes(gzip.compress(CLEAN.encode())[:-20])
+    with pytest.raises(ValueError, match=r"'visits\.csv\.gz' cannot be read as a compressed"):
+        ms.read_histories(path)
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def save_untidily(rng, table):
         rows
     )
     raw = out.getvalue().encode(pick(rng, ["utf-8", "utf-8-sig", "utf-16"]))
-    return gzip.compress(raw) if rng.random() < 0.3 else raw, mark
+    return raw, mark
 
 
 @pytest.mark.parametrize("seed", range(80))
@@ -72,6 +72,9 @@ def test_any_mix_of_habits_gives_the_table_back(tmp_path, seed):
     rng, path = np.random.default_rng(seed), tmp_path / "export.txt"
     table = random_table(rng)
     raw, mark = save_untidily(rng, table)
+    if rng.random() < 0.3:
+        path = tmp_path / "export.txt.gz"
+        raw = gzip.compress(raw)
     path.write_bytes(raw)
     try:
         found = ms.read_histories(path)

@@ -1,5 +1,6 @@
 """Read CSV and its relatives as cells of text."""
 
+import codecs
 import csv
 import io
 from collections.abc import Hashable, Iterator, Sequence
@@ -10,16 +11,20 @@ import pandas as pd
 
 from msscreen._common import Ints, listing
 from msscreen.data.files.cells import Table
-from msscreen.data.files.encodings import decode
 from msscreen.data.files.layout import HEADER_SEARCH_ROWS, best_header, name_columns
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _QUOTE_FIX = 'Look for a stray quotation mark ("), and remove it.'
+_ENCODING_FIX = "Pass encoding= (such as 'cp1252', 'cp1250', 'cp1251' or 'gbk'), or save the file as UTF-8."
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
+# A table has too few words to tell one code page from another, so only the commonest is offered.
+_CODE_PAGE = "cp1252"
 
 
 def read_delimited(raw: bytes, name: str, wanted: Sequence[Hashable], encoding: str | None) -> Table:
     notes: list[str] = []
-    text = decode(raw, name, encoding, notes)
+    text = _decode(raw, name, encoding, notes)
     content = text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff").encode()
     del text
     try:
@@ -48,6 +53,43 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Hashable], encoding: 
     if width == len(header) + 1 and (separator != "," or body.startswith(b'"')) and _has_row_names(table.frame):
         header = ["", *header]
     return name_columns(table, header[:width])
+
+
+def _decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str:
+    """The file's text. A byte-order mark outranks `encoding`, which may be meant for another file of the same call."""
+    import chardet
+
+    codec = encoding
+    if encoding is None or raw.startswith(_BYTE_ORDER_MARKS):
+        detected = chardet.detect(
+            raw, max_bytes=max(len(raw), 1), include_encodings=[*_UNICODE, _CODE_PAGE], compat_names=False
+        )
+        codec = detected["encoding"]
+    if codec is None:
+        raise ValueError(
+            f"{name} is not a CSV, TSV, Excel, Parquet, Stata, SAS (sas7bdat, xpt), SPSS (sav) or R (rds, rda) file. "
+            "Export it as one of those."
+        )
+    try:
+        text = raw.decode(codec)
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not known. {_ENCODING_FIX}") from None
+    except UnicodeDecodeError as error:
+        line, near = _line_at(raw, error.start)
+        raise ValueError(f"{name}, line {line}: {near!r} is not {codec.upper()} text. {_ENCODING_FIX}") from None
+    if encoding is None and codec == _CODE_PAGE and not text.isascii():
+        line, near = _line_at(raw, int(np.argmax(np.frombuffer(raw, np.uint8) > 127)))
+        notes.append(
+            f"{name} is not UTF-8 and was read as Windows-1252, which gives {near.decode(codec)!r} on line {line}. "
+            + _ENCODING_FIX
+        )
+    return text
+
+
+def _line_at(raw: bytes, position: int) -> tuple[int, bytes]:
+    """The number of the line that holds this byte, and the bytes around it on that line."""
+    start = max(position - 10, raw.rfind(b"\n", 0, position) + 1)
+    return raw.count(b"\n", 0, position) + 1, raw[start : position + 11].splitlines()[0]
 
 
 def _rows(stream: io.BytesIO, separator: str) -> Iterator[list[str]]:

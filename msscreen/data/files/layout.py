@@ -37,18 +37,6 @@ class Request:
                 f"Reading {self.name} needs {package}, from msscreen's 'files' extra. Run: pip install {package}"
             ) from error
 
-    @contextmanager
-    def reading(self, kind: str) -> Iterator[None]:
-        try:
-            yield
-        except (ImportError, MemoryError):
-            raise
-        except Exception as error:  # Each library has its own exceptions for a damaged file.
-            raise ValueError(
-                f"{self.name} cannot be read as {kind} file ({error}). It may be damaged, locked or of another kind: "
-                "export it again, or as CSV."
-            ) from error
-
     def sheets(self, titles: list[str]) -> list[str]:
         """Those of a file's tables that `sheet` allows."""
         if self.sheet is None:
@@ -58,6 +46,20 @@ class Request:
         if self.sheet not in titles:
             raise ValueError(f"{self.name} has no sheet {self.sheet!r}. {suggestion(self.sheet, titles)}")
         return [str(self.sheet)]
+
+
+@contextmanager
+def reading(name: str, kind: str) -> Iterator[None]:
+    """Turn a library's failure to read a file into an error that names the file and the remedy."""
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # Each library has its own exceptions for a damaged file.
+        raise ValueError(
+            f"{name} cannot be read as {kind} file ({error}). It may be damaged, locked or of another kind: export it "
+            "again, or as CSV. If it is packed, and only then, its name must end in .gz, .bz2, .xz or .zip."
+        ) from error
 
 
 def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Hashable]) -> tuple[tuple[int, int], int]:

@@ -24,7 +24,7 @@ def open_published(
 ) -> Table:
     """The table in a file or a frame, or in text of several lines."""
     if isinstance(source, str) and "\n" in source:
-        return read_delimited(source.encode(), "The table", wanted, None)
+        return read_delimited(source.encode(), "The table", wanted, "utf-8")
     return open_table(source, "The table", wanted, sheet=sheet, encoding=encoding)
 
 

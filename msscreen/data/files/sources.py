@@ -1,14 +1,10 @@
 """Open a table in memory, or a file of any format that can be read."""
 
-import bz2
-import gzip
 import io
-import lzma
 import os
 import re
 import zipfile
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -26,6 +22,7 @@ from msscreen.data.files.layout import (
     best_header,
     index_as_columns,
     name_columns,
+    reading,
     typed_table,
 )
 
@@ -50,11 +47,6 @@ READING_OPTIONS = {
         have these columns.""",
 }
 _EXCEL_LAST_ROWS = (2**16, 2**20)
-_COMPRESSIONS = (
-    (rb"\x1f\x8b", "a gzip", gzip.decompress),
-    (rb"BZh\d1AY&SY", "a bzip2", bz2.decompress),
-    (rb"\xfd7zXZ\x00", "an xz", lzma.decompress),
-)
 # What comes in an archive beside the data.
 _NOT_DATA = re.compile(r"^__MACOSX/|/$|(^|/)(\.|readme|licen[cs]e)[^/]*$|\.(pdf|docx?|rtf|html?|md)$", re.IGNORECASE)
 
@@ -64,8 +56,8 @@ def open_table(
 ) -> Table:
     """The table whose header holds the wanted names. `name` is what messages call a table that has no file."""
     if isinstance(source, str | os.PathLike):
-        file = Path(source).expanduser()
-        return _read_file(Request(file.read_bytes(), repr(file.name), wanted, sheet, encoding))
+        raw, file_name = _unpacked(Path(source).expanduser())
+        return _read_file(Request(raw, file_name, wanted, sheet, encoding))
     frame = as_pandas(source)
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"{name} must be a DataFrame or the path of a file; got a {type(source).__name__}.")
@@ -74,8 +66,43 @@ def open_table(
     return Table(index_as_columns(frame), name, "frame")
 
 
+def _unpacked(file: Path) -> tuple[bytes, str]:
+    """A local file's content, unpacked as the end of its name says, and what messages call it."""
+    import fsspec
+
+    file.stat()  # an absent file raises the usual error
+    name = repr(file.name)
+    if file.suffix.lower() == ".zip":
+        return _table_in_zip(file, name)
+    # Unlike fsspec.open, this takes the path literally: never as a URL, a glob or a chain.
+    packed = fsspec.core.OpenFile(fsspec.filesystem("file"), str(file.absolute()), compression="infer")
+    with packed as stream, reading(name, "a compressed"):
+        return stream.read(), name
+
+
+def _table_in_zip(file: Path, name: str) -> tuple[bytes, str]:
+    """The content and name of an archive's one table. fsspec would take the first member, and ignore the others."""
+    with reading(name, "a zip"):
+        archive = zipfile.ZipFile(file)
+    with archive:
+        members = [member for member in archive.namelist() if not _NOT_DATA.search(member)]
+        if len(members) != 1:
+            held = f"{len(members)} files ({listing(members)})" if members else "no table"
+            raise ValueError(f"{name} is a zip archive of {held}. Unpack it, and pass the table's own path.")
+        with reading(name, "a zip"):
+            return archive.read(members[0]), f"{members[0]!r} in {name}"
+
+
 def _read_file(request: Request) -> Table:
-    table = read_content(_decompressed(_unzipped(request)))
+    """The table in a file's content, whose format is told from its first bytes."""
+    kind = next(each for each in _FORMATS if re.match(each.start, request.raw))
+    if request.sheet is not None and not kind.has_sheets:
+        raise ValueError(
+            f"sheet={request.sheet!r} was given, but {request.name} is not an Excel workbook. Leave it out."
+        )
+    if kind.package:
+        request.library(kind.package)
+    table = kind.read(request)
     if table.frame.empty:
         raise ValueError(f"{request.name} has no rows of data. Export it again.")
     if table.origin == "untyped" and table.frame.index[-1] in _EXCEL_LAST_ROWS:
@@ -86,41 +113,12 @@ def _read_file(request: Request) -> Table:
     return table
 
 
-def _decompressed(request: Request) -> Request:
-    for start, kind, decompress in _COMPRESSIONS:
-        if re.match(start, request.raw):
-            with request.reading(kind):
-                return replace(request, raw=decompress(request.raw))
-    return request
-
-
-def _unzipped(request: Request) -> Request:
-    """The one table in a zip archive. A workbook is an archive too, and is left as it is."""
-    if not request.raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return request
-    first_member = request.raw[30 : 30 + int.from_bytes(request.raw[26:28], "little")]
-    if request.raw.startswith(b"PK\x03") and re.fullmatch(rb"|.*\.(xml|rels)", first_member):
-        return request  # so that one cut short is still called a workbook
-    with request.reading("a zip"):
-        archive = zipfile.ZipFile(io.BytesIO(request.raw))
-    with archive:
-        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            return request
-        members = [member for member in archive.namelist() if not _NOT_DATA.search(member)]
-        if len(members) != 1:
-            held = f"{len(members)} files ({listing(members)})" if members else "no table"
-            raise ValueError(f"{request.name} is a zip archive of {held}. Unpack it, and pass the table's own path.")
-        with request.reading("a zip"):
-            raw = archive.read(members[0])
-    return replace(request, raw=raw, name=f"{members[0]!r} in {request.name}")
-
-
 def _read_workbook(request: Request, engine: str) -> Table:
-    with request.reading("an Excel"):
+    with reading(request.name, "an Excel"):
         book = pd.ExcelFile(io.BytesIO(request.raw), engine=engine)
 
     def cells(title: str, n_rows: int | None = None) -> pd.DataFrame:
-        with request.reading("an Excel"):
+        with reading(request.name, "an Excel"):
             return pd.read_excel(book, title, header=None, dtype=object, na_filter=False, nrows=n_rows)
 
     name = request.name
@@ -145,7 +143,7 @@ def _read_workbook(request: Request, engine: str) -> Table:
 
 
 def _read_arrow(request: Request, kind: str, read: Callable[[io.BytesIO], pd.DataFrame]) -> Table:
-    with request.reading(kind):
+    with reading(request.name, kind):
         frame = read(io.BytesIO(request.raw))
     return typed_table(frame, request.name)
 
@@ -157,32 +155,21 @@ def _read_text(request: Request) -> Table:
 class _Format(NamedTuple):
     start: bytes  # a pattern for the first bytes
     read: Callable[[Request], Table]
-    package: str | None
+    package: str | None = None  # from the 'files' extra
     has_sheets: bool = False
 
 
+_R_PLAIN = rb"RD[XA][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n"
+_R_COMPRESSED = rb"\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ\x00"  # R compresses without saying so in the name; rdata unpacks it
 _FORMATS = (
     _Format(rb"PK\x03\x04", partial(_read_workbook, engine="openpyxl"), "openpyxl", has_sheets=True),
     _Format(rb"\xd0\xcf\x11\xe0", partial(_read_workbook, engine="xlrd"), "xlrd", has_sheets=True),
     _Format(rb"PAR1", partial(_read_arrow, kind="a Parquet", read=pd.read_parquet), "pyarrow"),
     _Format(rb"ARROW1\x00", partial(_read_arrow, kind="an Arrow", read=pd.read_feather), "pyarrow"),
-    _Format(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", statistical.read_stata, None),
-    _Format(rb"\x00{12}\xc2\xea\x81\x60", statistical.read_sas, "pyreadstat"),
-    _Format(rb"HEADER RECORD\*{7}LIB", statistical.read_sas_transport, "pyreadstat"),
-    _Format(rb"\$FL[23]", statistical.read_spss, "pyreadstat"),
-    _Format(
-        rb"RD[XA][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n", statistical.read_r, "rdata", has_sheets=True
-    ),
-    _Format(rb"", _read_text, None),
+    _Format(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", statistical.read_stata),
+    _Format(rb"\x00{12}\xc2\xea\x81\x60", statistical.read_sas),
+    _Format(rb"HEADER RECORD\*{7}LIB", statistical.read_sas_transport),
+    _Format(rb"\$FL[23]", statistical.read_spss),
+    _Format(_R_PLAIN + b"|" + _R_COMPRESSED, statistical.read_r, "rdata", has_sheets=True),
+    _Format(rb"", _read_text),
 )
-
-
-def read_content(request: Request) -> Table:
-    kind = next(each for each in _FORMATS if re.match(each.start, request.raw))
-    if request.sheet is not None and not kind.has_sheets:
-        raise ValueError(
-            f"sheet={request.sheet!r} was given, but {request.name} is not an Excel workbook. Leave it out."
-        )
-    if kind.package:
-        request.library(kind.package)
-    return kind.read(request)

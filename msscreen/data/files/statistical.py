@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from msscreen._common import Floats, listing
 from msscreen.data.files.cells import Table
-from msscreen.data.files.layout import Request, best_header, typed_table
+from msscreen.data.files.layout import Request, best_header, reading, typed_table
 
 SECONDS_PER_DAY = 86_400
 _TRANSPORT_RECORD = 80  # bytes
@@ -24,50 +24,50 @@ _SAS_DATES = (
 )
 _SPSS_DATES = ((r"[AEJS]?DATE|YMDHMS|MOYR|QYR", "1582-10-14", 1),)
 _MONTHS_SHOWN = {r"MONYY|MMYY|YYMON|YYMM(?!DD)|MOYR": 1, r"YYQ|QYR": 3}
+_STATA_PERIODS: dict[str, np.timedelta64] = {
+    "w": np.timedelta64(7, "D"),
+    "m": np.timedelta64(1, "M"),
+    "q": np.timedelta64(3, "M"),
+    "h": np.timedelta64(6, "M"),
+    "y": np.timedelta64(12, "M"),
+}
 
 _CLOCK_CHANGE = 3600  # seconds
 
 
 def read_stata(request: Request) -> Table:
-    """By pandas, so that it needs no extra. What Stata shows, beside what it stores, gives the labels and periods."""
-
-    def read(*, dates: bool, labels: bool) -> pd.DataFrame:
-        with request.reading("a Stata"):
-            return pd.read_stata(io.BytesIO(request.raw), convert_dates=dates, convert_categoricals=labels)
-
-    stored = read(dates=False, labels=False)
-    dated = read(dates=True, labels=False)
-    try:
-        shown = read(dates=False, labels=True).select_dtypes("category")
-        labels = {name: _labels_shown(stored[name], shown[name]) for name in shown}
-    except ValueError:  # pandas refuses two codes that share a label.
-        _, about = request.library("pyreadstat").read_dta(io.BytesIO(request.raw), metadataonly=True)
-        labels = about.variable_value_labels
-    converted = [name for name in stored if stored[name].dtype.kind in "iuf" and dated[name].dtype.kind in "MO"]
-    periods = {name: period for name in converted if (period := _stata_period(stored[name], dated[name])) is not None}
-    return typed_table(dated, request.name, labels, periods)
+    # The format's version settles its encoding, and `encoding` may be meant for another file of the same call.
+    frame, about = _read_stored(request, "a Stata", "read_dta", encoding=None)
+    periods = {}
+    for name, storage in about.readstat_variable_types.items():
+        if storage == "string":
+            continue
+        # The library widens single precision, which hides how many digits are real.
+        frame[name] = frame[name].astype(np.float32 if storage == "float" else np.float64)
+        if display := re.match(r"%t([cCdwmqhy])|%(d)", about.original_variable_types[name] or ""):
+            step = display[1] or display[2]
+            frame[name] = _stata_dates(frame[name].to_numpy(dtype=float), step)
+            if step in _STATA_PERIODS:
+                periods[name] = _STATA_PERIODS[step]
+    return typed_table(frame, request.name, about.variable_value_labels, periods)
 
 
-def _labels_shown(stored: pd.Series, shown: pd.Series) -> dict[Any, str]:
-    first = ~stored.duplicated()
-    return {code: label for code, label in zip(stored[first], shown[first], strict=True) if isinstance(label, str)}
-
-
-def _stata_period(stored: pd.Series, dated: pd.Series) -> np.timedelta64 | None:
-    """How long a time each date stands for, if Stata counts it in weeks, months, quarters, half-years or years."""
-    known = stored.notna() & (stored != 0)
-    if not known.any():
-        return None
-    count = np.floor(stored[known].iloc[0])
-    date = dated[known].iloc[0]
-    months = (date.year - 1960) * 12 + date.month - 1
-    if count == date.year and (date.month, date.day) == (1, 1):
-        return np.timedelta64(12, "M")
-    for length in (1, 3, 6):
-        if count * length == months and date.day == 1:
-            return np.timedelta64(length, "M")
-    weeks = (date.year - 1960) * 52 + (date.timetuple().tm_yday - 1) / 7
-    return np.timedelta64(7, "D") if count == weeks else None
+def _stata_dates(counts: Floats, step: str) -> NDArray[np.datetime64]:
+    """The start of each date that Stata counts in these steps, named by the letter after %t in its format."""
+    if step in "cC":
+        return timestamps(counts / 1000, "1960-01-01")
+    if step == "d":
+        return timestamps(counts * SECONDS_PER_DAY, "1960-01-01")
+    known = np.isfinite(counts)
+    whole = np.where(known, counts, 0).astype(np.int64)
+    if step == "w":  # every year has 52 weeks, from 1 January
+        years, weeks = np.divmod(whole, 52)
+        starts = np.datetime64("1960") + years + weeks * _STATA_PERIODS["w"]
+    elif step == "y":
+        starts = np.datetime64("0000") + whole
+    else:
+        starts = np.datetime64("1960-01") + whole * _STATA_PERIODS[step]
+    return np.where(known, starts.astype("datetime64[s]"), np.datetime64("NaT", "s"))
 
 
 def read_sas(request: Request) -> Table:
@@ -87,11 +87,20 @@ def read_spss(request: Request) -> Table:
     return _read(request, "an SPSS", "read_sav", _SPSS_DATES)
 
 
-def _read(request: Request, kind: str, function: str, date_formats: tuple[tuple[str, str, int], ...]) -> Table:
-    read = getattr(request.library("pyreadstat"), function)
-    with request.reading(kind):
+def _read_stored(request: Request, kind: str, function: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:
+    """The values as stored, and the metadata, from this function of pyreadstat."""
+    import pyreadstat
+
+    read = getattr(pyreadstat, function)
+    with reading(request.name, kind):
         # The library's own conversion leaves many formats of dates as numbers.
-        frame, about = read(io.BytesIO(request.raw), encoding=request.encoding, disable_datetime_conversion=True)
+        frame, about = read(io.BytesIO(request.raw), encoding=encoding, disable_datetime_conversion=True)
+    return frame, about
+
+
+def _read(request: Request, kind: str, function: str, date_formats: tuple[tuple[str, str, int], ...]) -> Table:
+    """The table of a SAS or SPSS file, with dates in the columns that have one of these display formats."""
+    frame, about = _read_stored(request, kind, function, request.encoding)
     periods = {}
     for name, display in about.original_variable_types.items():
         clock = next((each for each in date_formats if re.match(each[0], (display or "").upper())), None)
@@ -106,7 +115,7 @@ def _read(request: Request, kind: str, function: str, date_formats: tuple[tuple[
 
 
 def timestamps(seconds: Floats, zero: str) -> NDArray[np.datetime64]:
-    """In whole seconds, which reach the year 9999 as nanoseconds do not."""
+    """The times that lie these seconds after `zero`. Whole seconds reach the year 9999 as nanoseconds do not."""
     known = np.isfinite(seconds)
     steps = np.floor(np.where(known, seconds, 0)).astype(np.int64).astype("timedelta64[s]")
     return np.where(known, np.datetime64(zero, "s") + steps, np.datetime64("NaT", "s"))
@@ -127,10 +136,12 @@ def read_r(request: Request) -> Table:
     rdata = request.library("rdata")
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": lambda columns, _: _Frame(columns)}
     classes |= {"Date": _date, "POSIXct": _moment, "haven_labelled": _labelled, "integer64": _long_integer}
-    with request.reading("an R"), warnings.catch_warnings():
+    with reading(request.name, "an R"), warnings.catch_warnings():
         # A tibble or a data.table is read as the data frame that it also is.
         warnings.filterwarnings("ignore", "Missing constructor")
-        parsed = rdata.parser.parse_data(request.raw, extension=".rda" if request.raw.startswith(b"RD") else ".rds")
+        # The content says whether it is a workspace, so the extension does not matter.
+        warnings.filterwarnings("ignore", "Wrong extension")
+        parsed = rdata.parser.parse_data(request.raw, extension=".rds")
         saved = rdata.conversion.convert(parsed, classes, default_encoding=request.encoding or "utf-8")
     objects = saved if isinstance(saved, dict) else {"": saved}
     frames = {str(title): each.columns for title, each in objects.items() if isinstance(each, _Frame)}
@@ -142,7 +153,7 @@ def read_r(request: Request) -> Table:
         raise ValueError(f"{request.name} holds the data frames {listing(best)}. Choose one with sheet=.")
     columns = {str(name): column for name, column in frames[best[0]].items()}
     labels = {name: column.labels for name, column in columns.items() if isinstance(column, _Labelled)}
-    with request.reading("an R"):
+    with reading(request.name, "an R"):
         frame = pd.DataFrame({name: _plain(column) for name, column in columns.items()})
     return typed_table(frame, f"{request.name}, data frame {best[0]!r}" if best[0] else request.name, labels)
 
