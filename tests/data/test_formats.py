@@ -288,3 +288,11 @@ def test_work_grows_in_step_with_the_columns(tmp_path, monkeypatch):
         return len(calls)
 
     assert work(80) < 4.1 * work(20)
+
+
+def test_a_stata_file_with_untranslated_text_is_refused_with_the_remedy(tmp_path):
+    path = tmp_path / "visits.dta"
+    VISITS.assign(city="Quxbec").to_stata(path, version=118, write_index=False)
+    path.write_bytes(path.read_bytes().replace(b"Quxbec", "Québec".encode("cp1252")))
+    with pytest.raises(ValueError, match=r"not UTF-8.*unicode translate.*read_stata"):
+        ms.read_histories(path)

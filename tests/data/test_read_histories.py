@@ -133,7 +133,7 @@ def test_a_code_page_is_taken_from_the_option_or_announced(read):
     assert_frame_equal(read(CLEAN.encode("utf-8-sig"), encoding="cp1251"), EXPECTED)
     with pytest.warns(ms.DataWarning, match="Ìîñêâà.*line 2.*encoding="):
         read(CLEAN.replace("Montréal", "Москва").encode("cp1251", "ignore"))
-    with pytest.warns(ms.DataWarning, match="not UTF-8.*MontrÃ©al.*line 2"):
+    with pytest.raises(ValueError, match=r"line 2.*is UTF-8 text, but other parts"):
         read(CLEAN.encode().replace("Québec".encode(), "Québec".encode("cp1252"), 1))
 
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import islice, repeat
 
@@ -78,12 +79,23 @@ def _decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> st
         line, near = _line_at(raw, error.start)
         raise ValueError(f"{name}, line {line}: {near!r} is not {codec.upper()} text. {_ENCODING_FIX}") from None
     if encoding is None and codec == _CODE_PAGE and not text.isascii():
+        _refuse_mixed_encodings(raw, name)
         line, near = _line_at(raw, int(np.argmax(np.frombuffer(raw, np.uint8) > 127)))
         notes.append(
             f"{name} is not UTF-8 and was read as Windows-1252, which gives {near.decode(codec)!r} on line {line}. "
             + _ENCODING_FIX
         )
     return text
+
+
+def _refuse_mixed_encodings(raw: bytes, name: str) -> None:
+    """Two stacked exports may spell one label in two encodings, which would split it into two levels."""
+    if utf8 := re.search(r"[^\x00-\x7f]", raw.decode("utf-8", "ignore")):
+        line, near = _line_at(raw, max(raw.find(utf8[0].encode()), 0))
+        raise ValueError(
+            f"{name}, line {line}: {near!r} is UTF-8 text, but other parts of the file are not. If it joins two "
+            f"exports, save each as UTF-8 first. {_ENCODING_FIX}"
+        )
 
 
 def _line_at(raw: bytes, position: int) -> tuple[int, bytes]:

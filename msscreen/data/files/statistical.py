@@ -37,7 +37,15 @@ _CLOCK_CHANGE = 3600  # seconds
 
 def read_stata(request: Request) -> Table:
     # The format's version settles its encoding, and `encoding` may be meant for another file of the same call.
-    frame, about = _read_stored(request, "a Stata", "read_dta", encoding=None)
+    try:
+        frame, about = _read_stored(request, "a Stata", "read_dta", encoding=None)
+    except ValueError as error:
+        if not isinstance(error.__cause__, UnicodeDecodeError):
+            raise
+        raise ValueError(
+            f"{request.name} has text that is not UTF-8, as an older Stata wrote it. Run Stata's unicode translate on "
+            "it, or pass pd.read_stata(path) in place of the path."
+        ) from error
     periods = {}
     for name, storage in about.readstat_variable_types.items():
         if storage == "string":
