@@ -30,7 +30,7 @@ from msscreen.programme.optimal import optimal_schedule
 from msscreen.screening.cohort_simulation import simulate_cohort
 from msscreen.screening.model import ScreeningModel
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _moved.register()
 __all__ = [
     "AgePower",
@@ -66,3 +66,8 @@ __all__ = [
     "select_covariates",
     "simulate_cohort",
 ]
+
+# Pickles then name the package, and none of its files, which may move.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__

@@ -12,7 +12,7 @@ _KEPT = 6  # examples: one more than are shown, so that a list knows when it is 
 
 
 @dataclass(frozen=True)
-class Tally:
+class Affected:
     """What a message is about. It reads "3 rows", "2 subjects (7, 9)" or "'a', 'b'", by what it has."""
 
     count: int | None = None
@@ -27,13 +27,13 @@ class Tally:
         examples = f"({listing(self.examples)})" if self.examples else ""
         return " ".join(filter(None, [f"{self.count:,}", noun, examples]))
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "Affected") -> "Affected":
         count = None if self.count is None or other.count is None else self.count + other.count
         examples = list(dict.fromkeys(self.examples + other.examples))
         if self.ascending:
             with suppress(TypeError):  # ids of types that have no order
                 examples = sorted(examples)
-        return Tally(count, self.noun, tuple(examples[:_KEPT]), self.ascending)
+        return Affected(count, self.noun, tuple(examples[:_KEPT]), self.ascending)
 
 
 def first_few(values: Iterable[Any]) -> tuple[Any, ...]:
@@ -44,7 +44,7 @@ class Message(str):
     """``template.format(**fields)``, which remembers its parts.
 
     Messages with one ``code`` say the same thing of different subjects. By default it is the template, with every field
-    that is no ``Tally``.
+    that is no ``Affected``.
     """
 
     template: str
@@ -56,7 +56,7 @@ class Message(str):
         message = cls(template.format(**fields))
         message.template = template
         message.fields = fields
-        message.code = code or (template, *(str(each) for each in fields.values() if not isinstance(each, Tally)))
+        message.code = code or (template, *(str(each) for each in fields.values() if not isinstance(each, Affected)))
         return message
 
 
@@ -65,7 +65,7 @@ def code_of(message: str) -> Hashable:
 
 
 def joined(messages: Sequence[str], wording: str | None = None) -> str:
-    """One message for several with the same code: their tallies are added.
+    """One message for several with the same code: their counts are added and their examples joined.
 
     The rest is that of ``wording``; by default of the message with the most fields, and then with the first subject.
     """
@@ -75,7 +75,7 @@ def joined(messages: Sequence[str], wording: str | None = None) -> str:
     chosen = wording if isinstance(wording, Message) else min(parts, key=_precedence)
     fields = dict(chosen.fields)
     for name, field in chosen.fields.items():
-        if isinstance(field, Tally):
+        if isinstance(field, Affected):
             first, *others = (each.fields[name] for each in parts if name in each.fields)
             fields[name] = sum(others, first)
     return Message.of(chosen.template, chosen.code, **fields)

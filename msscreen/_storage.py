@@ -43,6 +43,10 @@ _Scalar = np.generic | pd.Interval | pd.Timestamp | pd.Timedelta | pd.Period | t
 Class = TypeVar("Class", bound=type)
 
 
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] == __package__
+
+
 def storable(cls: Class) -> Class:
     """Register a class by its name. A dataclass or NamedTuple is stored by field; any other, by ``_state()``.
 
@@ -50,9 +54,8 @@ def storable(cls: Class) -> Class:
     the name that files know it by as ``stored_as``.
     """
     name = getattr(cls, "stored_as", cls.__name__)
-    known = _CLASSES.get(name, cls)
-    if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):  # the same if reloaded
-        raise TypeError(f"Saved files know {known} by the name {name!r}. Give {cls} another name.")
+    if name in _CLASSES and not _is_ours(cls):  # one of ours is registered again if its module is reloaded
+        raise TypeError(f"Saved files know {_CLASSES[name]} by the name {name!r}. Give {cls} another name.")
     _CLASSES[name] = cls
     return cls
 
@@ -330,7 +333,7 @@ def thaw(value: Any) -> Any:
 def reduce(value: Any) -> tuple[Any, ...]:
     """What ``__reduce__`` returns, so that plain pickles carry the format version too."""
     kind = type(value)
-    if not kind.__module__.startswith("msscreen.") and isinstance(value, tuple(_CLASSES.values())):  # a user's subclass
+    if not _is_ours(kind) and isinstance(value, tuple(_CLASSES.values())):  # a user's subclass
         return copyreg.__newobj__, (kind,), vars(value)  # type: ignore[attr-defined]
     return restore, (FORMAT_VERSION, freeze(value))
 

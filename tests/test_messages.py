@@ -2,11 +2,11 @@
 
 import pickle
 
-from msscreen._messages import Message, Tally, code_of, first_few, joined
+from msscreen._messages import Affected, Message, code_of, first_few, joined
 
 
 def about(ids, name="x"):
-    subjects = Tally(len(ids), "subject", first_few(ids), ascending=True)
+    subjects = Affected(len(ids), "subject", first_few(ids), ascending=True)
     return Message.of("Column {name!r} is missing for {subjects}.", name=name, subjects=subjects)
 
 

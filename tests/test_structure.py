@@ -1,6 +1,7 @@
 """The shape of the package."""
 
 import ast
+import pickle
 import re
 import subprocess
 import sys
@@ -118,6 +119,11 @@ def test_the_shared_panel_code_names_no_block_of_a_family():
 def test_no_two_classes_share_a_name():
     names = Counter(node.name for _, node in nodes("") if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_a_pickle_of_anything_public_names_no_file_of_the_package():
+    for name in set(ms.__all__) - {"datasets"}:
+        assert b"msscreen." not in pickle.dumps(getattr(ms, name)), name
 
 
 def test_heavy_libraries_are_imported_only_when_needed():

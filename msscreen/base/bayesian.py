@@ -39,7 +39,7 @@ def priors_beside_posteriors(estimate: Estimate, alpha: float) -> pd.DataFrame:
     before = [np.interp(shares, _levels(each), each.quantiles) for each in marginals]
     after = draws_table(np.column_stack([each.draws for each in marginals]), alpha)[:, [0, 2, 3]]
     columns = ["prior", "from", "to", "posterior", "lower", "upper"]
-    return pd.DataFrame(np.hstack([before, after]), [each.name for each in marginals], columns)
+    return pd.DataFrame(np.hstack([before, after]), [each.label for each in marginals], columns)
 
 
 def sampling_facts(estimate: Estimate) -> list[tuple[str, str]]:
@@ -47,7 +47,7 @@ def sampling_facts(estimate: Estimate) -> list[tuple[str, str]]:
     posterior = _posterior(estimate, "This")
     found = estimate.retvals
     quality = f"effective size {found['effective_size']:,.0f}, Pareto k {found['pareto_k']:.2f}"
-    priors = [("Prior", f"{each.name} ~ {each.prior}") for each in posterior.marginals]
+    priors = [("Prior", f"{each.label} ~ {each.prior}") for each in posterior.marginals]
     return [("Fit", f"Bayesian: {len(posterior.draws):,} draws by importance sampling; {quality}"), *priors]
 
 

@@ -93,7 +93,8 @@ class Fit(Generic[AnyEngine]):
 
     def beyond_clusters(self, rows: Floats) -> str:
         """Why these cannot be tested together, if so: the clusters' scores sum to 0, and span one fewer dimension."""
-        if not self.clusters or (df := self.free_among(rows)) < self.clusters:
+        df = self.free_among(rows)
+        if not self.clusters or df < self.clusters:
             return ""
         return f"it has {df} degrees of freedom, and {self.clusters} clusters can test {self.clusters - 1} at most."
 
@@ -102,7 +103,8 @@ class Fit(Generic[AnyEngine]):
         self.require_maximum("A Wald test")
         covariance = self.uncertainty.covariance(hypothesis.matrix)
         error = np.sqrt(np.diag(covariance))
-        if np.isnan(error).any() or not (free := error > 0).any():
+        free = error > 0
+        if np.isnan(error).any() or not free.any():
             return np.nan, int((error != 0).sum())
         if self.beyond_clusters(hypothesis.matrix):
             return np.nan, self.free_among(hypothesis.matrix)

@@ -1,4 +1,4 @@
-"""``ms.load``. Pickles import it from this module."""
+"""``ms.load``. Pickles of release 0.2 import it from this module."""
 
 from os import PathLike
 from typing import Any, cast

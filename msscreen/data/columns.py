@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from msscreen._common import Floats, Ints, listing, suggestion
-from msscreen._messages import Message, Tally, first_few
+from msscreen._messages import Affected, Message, first_few
 
 # Wide integers, since I(x ** 2) wraps round in narrow ones.
 _PLAIN_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}
@@ -76,7 +76,7 @@ def column(frame: pd.DataFrame, name: object, role: str) -> pd.Series:
 
 def _refusal(template: str, values: pd.Series, wrong: Iterable[Any], **fields: Any) -> ValueError:
     """An error that gives a column's name, and some of its ``wrong`` values."""
-    return ValueError(Message.of(template, name=values.name, wrong=Tally(examples=first_few(wrong)), **fields))
+    return ValueError(Message.of(template, name=values.name, wrong=Affected(examples=first_few(wrong)), **fields))
 
 
 def numbers(values: pd.Series, fix: str) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing
-from msscreen._messages import Message, Tally, first_few
+from msscreen._messages import Affected, Message, first_few
 from msscreen._storage import storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
@@ -99,9 +99,9 @@ class Histories:
         result: Bools = np.logical_or.reduceat(rows, self.first)
         return result
 
-    def named(self, subjects: Bools) -> Tally:
+    def named(self, subjects: Bools) -> Affected:
         """A count of subjects with the first few ids, for a message."""
-        return Tally(int(subjects.sum()), "subject", first_few(self.ids[subjects]), ascending=True)
+        return Affected(int(subjects.sum()), "subject", first_few(self.ids[subjects]), ascending=True)
 
     def keep_rows(self, rows: Bools, dropped: int = 0) -> "Histories":
         if not rows.any():
@@ -150,8 +150,8 @@ def _scramble(values: Ints) -> Ints:
     return values
 
 
-def _row_count(marked: Bools) -> Tally:
-    return Tally(int(marked.sum()), "row")
+def _row_count(marked: Bools) -> Affected:
+    return Affected(int(marked.sum()), "row")
 
 
 def checked_frame(given: columns.AnyFrame) -> pd.DataFrame:
@@ -200,7 +200,7 @@ def sort_histories(
                 "subject or remove them.",
                 name=subject,
                 rows=_row_count(nameless),
-                index=Tally(examples=first_few(data.index[nameless]), ascending=True),
+                index=Affected(examples=first_few(data.index[nameless]), ascending=True),
             )
         )
     _refuse_twin_ids(subject, levels)
@@ -302,13 +302,13 @@ def handle_missing(histories: Histories, absent: Mapping[Hashable, tuple[Bools, 
         return histories
     kept = histories.keep_rows(~lost[histories.subject], int(lost.sum()))
     template = "Dropped {subjects} with missing values in {names}."
-    fields = {"subjects": histories.named(lost), "names": Tally(examples=first_few(names))}
+    fields = {"subjects": histories.named(lost), "names": Affected(examples=first_few(names))}
     if partly := int((lost & ~on_every_row).sum()):
         template += (
             " {partly} of them lacked the values of only some visits. That drops long histories first, "
             "which biases the rates: fill those values in if you can."
         )
-        fields["partly"] = Tally(partly)
+        fields["partly"] = Affected(partly)
     warn(Message.of(template, code="dropped for missing values", **fields), DataWarning)
     return kept
 
@@ -338,7 +338,7 @@ def subject_weights(histories: Histories, name: Hashable, role: str, missing: st
             Message.of(
                 "Column {name!r} has {values} for {subjects}, but {role} must be {kind}.",
                 name=name,
-                values=Tally(examples=first_few(np.unique(weight[wrong])), ascending=True),
+                values=Affected(examples=first_few(np.unique(weight[wrong])), ascending=True),
                 subjects=histories.named(wrong),
                 role=role,
                 kind=kind,

@@ -33,20 +33,22 @@ CLOSE = float(stats.chi2.ppf(0.99, 2)) / 2
 class Marginal(NamedTuple):
     """One quantity that has a prior."""
 
-    name: str  # "quantity", or "quantity, at where": saved files hold the two as one
+    quantity: str  # the name under which the prior is given
+    where: str  # for whom and when it holds; empty if it is the same for all
     prior: str
     quantiles: Floats  # the prior's, at even steps from 0.05% to 99.95%
     draws: Floats
 
     @property
-    def quantity(self) -> str:
-        """The name under which the prior is given."""
-        return self.name.partition(", at ")[0]
+    def label(self) -> str:
+        return f"{self.quantity}, at {self.where}" if self.where else self.quantity
 
-    @property
-    def where(self) -> str:
-        """For whom and when the quantity holds; empty if it is the same for all."""
-        return self.name.partition(", at ")[2]
+    @classmethod
+    def _restore(cls, name: str | None = None, **fields: Any) -> "Marginal":
+        """Older files hold the ``label`` alone, as ``name``."""
+        if name is not None:
+            fields["quantity"], _, fields["where"] = name.partition(", at ")
+        return cls(**fields)
 
 
 @storable

@@ -15,7 +15,7 @@ import patsy
 from patsy.categorical import guess_categorical
 
 from msscreen._common import Bools, Floats, Ints, listing
-from msscreen._messages import Message, Tally
+from msscreen._messages import Affected, Message
 from msscreen._storage import Namespace, Unopened, portable, storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
@@ -48,12 +48,12 @@ class Design:
     terms: dict[str, tuple[list[str], int, int]]  # each term's factors, and the range of its columns
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered variables, for ``grade > "low"``
 
-    def matrix(self, frame: pd.DataFrame, describe: Callable[[Bools], Tally | str] | None = None) -> Floats:
+    def matrix(self, frame: pd.DataFrame, describe: Callable[[Bools], Affected | str] | None = None) -> Floats:
         """The design's rows for new values."""
         patterns, number = self.patterns(frame, describe or (lambda rows: f"row {listing(frame.index[rows])}"))
         return patterns[number]
 
-    def patterns(self, frame: pd.DataFrame, describe: Callable[[Bools], Tally | str]) -> tuple[Floats, Ints]:
+    def patterns(self, frame: pd.DataFrame, describe: Callable[[Bools], Affected | str]) -> tuple[Floats, Ints]:
         """The distinct rows for new values, and each row's number among them."""
         data = {name: self._in_order(name, columns.covariate(frame[name])) for name in self.variables}
         values = {}
@@ -141,7 +141,7 @@ def fit_design(
     text: str,
     frame: pd.DataFrame,
     namespace: Mapping[str, Any],
-    describe: Callable[[Bools], Tally | str],
+    describe: Callable[[Bools], Affected | str],
     weights: RowWeights | None = None,
 ) -> Draft:
     """Fit a formula to the rows that its block reads."""
@@ -284,7 +284,7 @@ def _unbox(value: Any) -> Any:
 
 
 def _as_array(
-    block: str, code: str, raw: Any, count: int, categorical: bool, describe: Callable[[Bools], Tally | str]
+    block: str, code: str, raw: Any, count: int, categorical: bool, describe: Callable[[Bools], Affected | str]
 ) -> Any:
     """A factor's values: (rows,) labels if it is categorical, else (rows, columns) floats."""
     value = np.asarray(_unbox(raw))

@@ -250,8 +250,7 @@ def _marginals(priors: Priors, normal_deviates: Floats) -> list[Marginal]:
     found = []
     grid = special.ndtri(np.linspace(0.0005, 0.9995, 1999))
     for prior, values in zip(priors.each, priors.values(normal_deviates).T, strict=True):
-        where = f", at {prior.target.where}" if prior.target.where else ""
-        found.append(Marginal(prior.target.name + where, str(prior), prior.values(grid), values))
+        found.append(Marginal(prior.target.name, prior.target.where, str(prior), prior.values(grid), values))
     return found
 
 

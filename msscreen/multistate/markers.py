@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, check_choice, check_count, is_number, listing, plain
-from msscreen._messages import Message, Tally, first_few
+from msscreen._messages import Affected, Message, first_few
 from msscreen._storage import reduce, storable
 from msscreen.data import columns
 from msscreen.data.histories import Histories
@@ -108,7 +108,7 @@ class Measurement:
                     name=name,
                     family=self.family_name,
                     allowed=allowed,
-                    values=Tally(examples=first_few(given[wrong].unique())),
+                    values=Affected(examples=first_few(given[wrong].unique())),
                     subjects=histories.named(histories.any_row(wrong)),
                 )
             )

@@ -18,7 +18,7 @@ from msscreen.multistate.markers import Marker
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.multistate.results import MultiStateResults
 from msscreen.multistate.validation import marker_formulas, read_arguments, read_baselines, with_markers
-from msscreen.panel.engine import Family, PanelEngine
+from msscreen.panel.engine import ModelFamily, PanelEngine
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 
 Settings = Iterable[str] | Mapping[str, str | Fixed | Sequence[str | Fixed | None] | None]
@@ -39,8 +39,8 @@ class MultiStateModel(PanelModel[MultiStateResults]):
     results_class = MultiStateResults
 
     @staticmethod
-    def _family(recipe: Recipe) -> Family:
-        return Family(MultiStateProcess, MultiStateEstimation, MultiStateNesting)
+    def _family(recipe: Recipe) -> ModelFamily:
+        return ModelFamily(MultiStateProcess, MultiStateEstimation, MultiStateNesting)
 
     @classmethod
     def from_formula(

@@ -93,7 +93,9 @@ def warn_of_mixed_ties(histories: Histories, continuous: Bools, graph: StateGrap
 
 def error_blocks(process: StateProcess[StateGraph]) -> list[Block]:
     """The blocks of wrong records that have covariates."""
-    return [block for name, block in process.layout.blocks.items() if name.startswith("recorded ") and block.variables]
+    graph = process.setup
+    blocks = [process.layout.blocks[name] for name, pair in graph.chance_blocks.items() if pair in graph.errors]
+    return [block for block in blocks if block.variables]
 
 
 def covariates_throughout(process: StateProcess[StateGraph], cohort: LocalCohort) -> pd.DataFrame:

@@ -11,8 +11,7 @@ from msscreen.multistate.likelihood import MultiStateLikelihood
 from msscreen.multistate.markers import Readings
 from msscreen.multistate.measurements import in_state
 from msscreen.multistate.rows import only
-from msscreen.panel.event_times import Clock, draw
-from msscreen.panel.graph.simulation import jumps
+from msscreen.panel.event_times import Clock, draw, jumps
 from msscreen.panel.likelihood import make_queries
 
 

@@ -30,7 +30,7 @@ from msscreen.panel.subjects import Facts, Subjects
 Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
 
 
-class Family(NamedTuple):
+class ModelFamily(NamedTuple):
     """The classes in which one family of models differs from another."""
 
     process: type[StateProcess[Any]]
@@ -39,7 +39,7 @@ class Family(NamedTuple):
 
 
 class PanelEngine(Engine, Generic[Process]):
-    def __init__(self, family: Family, process: Process, cohort: Cohort) -> None:
+    def __init__(self, family: ModelFamily, process: Process, cohort: Cohort) -> None:
         self.family = family
         self.process = process
         self.cohort = cohort
@@ -55,7 +55,7 @@ class PanelEngine(Engine, Generic[Process]):
     # Making one.
 
     @classmethod
-    def read(cls, family: Family, recipe: Recipe, data: Any, settle: build.Settle) -> "PanelEngine[Any]":
+    def read(cls, family: ModelFamily, recipe: Recipe, data: Any, settle: build.Settle) -> "PanelEngine[Any]":
         """The model of a pandas or Dask table. ``settle`` completes the recipe, once the rows are sorted."""
         process, cohort = build.from_table(family.process, recipe, data, settle)
         cohort.each(family.estimation.check_histories, process)
@@ -64,7 +64,7 @@ class PanelEngine(Engine, Generic[Process]):
     @classmethod
     def restored(
         cls,
-        family: Family,
+        family: ModelFamily,
         recipe: Recipe,
         blocks: Iterable[Block],
         facts: Facts,

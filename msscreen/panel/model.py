@@ -9,7 +9,7 @@ from msscreen._common import Seed
 from msscreen._docs import documented
 from msscreen.base.model import Model, Params, Result
 from msscreen.formula.recipe import Recipe
-from msscreen.panel.engine import Family, PanelEngine
+from msscreen.panel.engine import ModelFamily, PanelEngine
 from msscreen.panel.simulation import simulated_frame
 
 PANEL_ARGUMENTS = {
@@ -27,7 +27,7 @@ class PanelModel(Model[Result]):
     _engine: PanelEngine[Any]
 
     @staticmethod
-    def _family(recipe: Recipe) -> Family:
+    def _family(recipe: Recipe) -> ModelFamily:
         raise NotImplementedError
 
     def __init__(self, recipe: Recipe, *stored: Any, **named: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen._messages import Tally
+from msscreen._messages import Affected
 from msscreen._storage import storable
 from msscreen.data.columns import distinct_in
 from msscreen.data.histories import Histories
@@ -114,7 +114,7 @@ def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:
     return np.asarray(histories.frame[variables_of(recipe, histories, block)].notna().to_numpy().all(axis=1))
 
 
-def describer(histories: Histories, read: Bools) -> Callable[[Bools], Tally]:
+def describer(histories: Histories, read: Bools) -> Callable[[Bools], Affected]:
     """A function that names the subjects of some of the rows that are ``read``."""
     return lambda wrong: histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[read][wrong]))
 

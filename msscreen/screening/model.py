@@ -15,7 +15,7 @@ from msscreen.formula.formula import Fixed, caller_namespace, split_formula
 from msscreen.formula.recipe import Recipe, check_baselines, gather_names
 from msscreen.formula.sojourn import FamilyName
 from msscreen.kernels.codes import DEATH
-from msscreen.panel.engine import Family, PanelEngine
+from msscreen.panel.engine import ModelFamily, PanelEngine
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 from msscreen.screening import plausibility
 from msscreen.screening.estimation import ScreeningEstimation, ScreeningNesting
@@ -26,8 +26,8 @@ from msscreen.screening.stages.estimation import StagedEstimation
 from msscreen.screening.stages.process import StagedProcess
 from msscreen.screening.validation import block_settings, check_options, read_stages, settle_entry
 
-_UNSTAGED = Family(ScreeningProcess, ScreeningEstimation, ScreeningNesting)
-_STAGED = Family(StagedProcess, StagedEstimation, ScreeningNesting)
+_UNSTAGED = ModelFamily(ScreeningProcess, ScreeningEstimation, ScreeningNesting)
+_STAGED = ModelFamily(StagedProcess, StagedEstimation, ScreeningNesting)
 _NONE = Fixed(0)
 ByStage: TypeAlias = str | Fixed | Mapping[Any, str | Fixed]
 
@@ -56,7 +56,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
     results_class = ScreeningResults
 
     @staticmethod
-    def _family(recipe: Recipe) -> Family:
+    def _family(recipe: Recipe) -> ModelFamily:
         return _STAGED if recipe.setup.stages else _UNSTAGED
 
     @classmethod
@@ -182,7 +182,7 @@ def _without_deaths(recipe: Recipe) -> Recipe:
     return replace(recipe, settings={name: each for name, each in recipe.settings.items() if name != "death"})
 
 
-def _read(family: Family, recipe: Recipe, data: Any, deaths_optional: bool) -> PanelEngine[Any]:
+def _read(family: ModelFamily, recipe: Recipe, data: Any, deaths_optional: bool) -> PanelEngine[Any]:
     """The model of a table. With ``deaths_optional``, there is a death rate only if the data have deaths."""
 
     def settle(recipe: Recipe, histories: Histories) -> Recipe:

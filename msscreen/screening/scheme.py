@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Ints, listing
-from msscreen._messages import Message, Tally, first_few
+from msscreen._messages import Affected, Message, first_few
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, drop_after_terminal
 from msscreen.kernels import codes
@@ -146,7 +146,7 @@ def stages_of(setup: ScreeningSetup, histories: Histories) -> Ints:
                 "Column {name!r} has the unknown stage {unknown}, for {subjects}. The stages are {stages}. Recode it "
                 "as one of those, or make it missing if it is not known.",
                 name=name,
-                unknown=Tally(examples=first_few(labels[unknown])),
+                unknown=Affected(examples=first_few(labels[unknown])),
                 subjects=histories.named(histories.any_row(np.isin(number, unknown))),
                 stages=listing(setup.stages, 20),
             )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Ints, check_choice, is_number
-from msscreen._messages import Message, Tally
+from msscreen._messages import Affected, Message
 from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
@@ -169,7 +169,7 @@ def check_tests(recipe: Recipe, histories: Histories) -> None:
         raise ValueError(f"test={test!r} is the outcome, subject or time. Give the column that names each row's test.")
     screens = screens_of(histories)
 
-    def named(rows: Ints) -> Tally:
+    def named(rows: Ints) -> Affected:
         return histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[rows]))
 
     label, labels = pd.factorize(histories.frame[test].iloc[screens.rows])
@@ -250,7 +250,7 @@ def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
     if dead.any():
         message = Message.of(
             "With interval_cancers=False only screens are scored, so {deaths} deaths count as censored.",
-            deaths=Tally(int(dead.sum())),
+            deaths=Affected(int(dead.sum())),
         )
         warn(message, DataWarning)
     return replace(histories, record=np.where(dead, codes.NO_TEST, record).astype(record.dtype))

@@ -262,6 +262,7 @@ def test_tables_follow_both_ages_and_the_time_since_onset():
 
 @pytest.mark.parametrize("options", [{"mean_sojourn": TREND}, {"onset": "day_walter", "estimator": "least_squares"}])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The search for intervals met a point")  # least squares, at a sojourn of 50 years
 def test_saved_and_pickled_results_are_whole(options, tmp_path):
     res = calvados(**options)
     res.save(tmp_path / "fit", remove_data=True)

@@ -98,18 +98,22 @@ class PanelFit(Fit[PanelEngine[Process]]):
             return Quantity(lambda params: rate(params, ages), LOG)
         return self.linear(*self.rows(name, people), scale_of(block))
 
-    def by_period(self, name: str, people: People) -> dict[str, Quantity]:
-        """A block's rate for each person, by label. A rate in steps has one for each step."""
+    def period_labels(self, name: str) -> list[str]:
+        """What tables call a block's rate. One in steps has a label for each step."""
         steps = self.layout.blocks[name].steps
         if not steps:
+            return [name]
+        periods = [*(f"{low:g} to {high:g}" for low, high in pairwise([0, *steps.cuts])), f"over {steps.cuts[-1]:g}"]
+        return [f"{name}, {period}" for period in periods]
+
+    def by_period(self, name: str, people: People) -> dict[str, Quantity]:
+        """A block's rate for each person, under each of its ``period_labels``."""
+        if not self.layout.blocks[name].steps:
             return {name: self.block(name, people)}
         rows, offset = self.rows(name, people)
         ratios = [0.0, *np.eye(len(self.params))[self.layout.shapes[name]]]
-        labels = [*(f"{low:g} to {high:g}" for low, high in pairwise([0, *steps.cuts])), f"over {steps.cuts[-1]:g}"]
-        return {
-            f"{name}, {label}": self.linear(rows + ratio, offset, LOG)
-            for label, ratio in zip(labels, ratios, strict=True)
-        }
+        rates = [self.linear(rows + ratio, offset, LOG) for ratio in ratios]
+        return dict(zip(self.period_labels(name), rates, strict=True))
 
     def stacked(
         self, quantities: Sequence[Quantity], people: People, labels: Any, alpha: float, method: Method

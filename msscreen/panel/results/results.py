@@ -159,14 +159,10 @@ class PanelResults(Results[PanelEngine[Process]]):
         """
         fit = self._fit
         people = self._fit.people(at)
-        pair = []
-        for argument, label in (("numerator", numerator), ("denominator", denominator)):
-            name = next((each for each in fit.process.proportional if str(label).startswith(f"{each}, ")), label)
-            check_choice(argument, name, fit.process.proportional)
-            rates = fit.by_period(name, people)
-            check_choice(argument, label, rates)
-            pair.append(rates[label])
-        above, below = pair
+        blocks = {label: name for name in fit.process.proportional for label in fit.period_labels(name)}
+        check_choice("numerator", numerator, blocks)
+        check_choice("denominator", denominator, blocks)
+        above, below = (fit.by_period(blocks[label], people)[label] for label in (numerator, denominator))
         ratio = Quantity(lambda params: above.function(params) / below.function(params), LOG)
         if above.rows is not None and below.rows is not None:
             ratio = fit.linear(above.rows - below.rows, above.offset - below.offset, LOG)

@@ -12,9 +12,8 @@ from msscreen.data.histories import runs, starts
 from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
-from msscreen.panel.event_times import Clock, draw
+from msscreen.panel.event_times import Clock, draw, jumps
 from msscreen.panel.graph.likelihood import GraphLikelihood
-from msscreen.panel.graph.simulation import jumps
 from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import ScreeningSetup
