@@ -1,30 +1,46 @@
 """From a recipe and a table to a process and a cohort, by steps that run on every shard."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from msscreen._common import Floats
+from msscreen._common import Bools, Floats, Ints
 from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame
 from msscreen.fitting.coordinates import probe_rows
-from msscreen.formula.baselines import Span
-from msscreen.formula.blocks import Block
+from msscreen.formula.baselines import Baseline, Span
+from msscreen.formula.blocks import Block, check_size
+from msscreen.formula.design import Design, Draft, fit_design
+from msscreen.formula.formula import Fixed, terms_of
 from msscreen.formula.recipe import Recipe
-from msscreen.panel.cohort import Cohort, LocalCohort
-from msscreen.panel.designs import blank_block, with_baseline, with_design, with_patterns
+from msscreen.formula.weighting import RowWeights
+from msscreen.panel.cohort import Cohort, LocalCohort, OneShard, Shards
 from msscreen.panel.process import StateProcess
-from msscreen.panel.scheme import Prepared
+from msscreen.panel.scheme import Prepared, Scheme
 from msscreen.panel.sharded.cohort import ShardedCohort
 from msscreen.panel.sharded.dask_shards import DaskShards
-from msscreen.panel.shards import OneShard, Shards
-from msscreen.panel.subjects import Facts
+from msscreen.panel.subjects import (
+    Facts,
+    Patterns,
+    Plan,
+    Subjects,
+    apply_block,
+    describer,
+    design_sums,
+    filled,
+    on_every_row,
+    variables_of,
+)
 
 Process = TypeVar("Process", bound=StateProcess[Any])
 Settle = Callable[[Recipe, Histories], Recipe]  # completes a recipe, from the sorted rows or from a sample of them
+
+_WIDE = 50  # columns: a design that is costly enough to count the whole model's parameters first
 
 
 def from_table(kind: type[Process], recipe: Recipe, data: Any, settle: Settle) -> tuple[Process, Cohort]:
@@ -53,8 +69,8 @@ def from_histories(kind: type[Process], recipe: Recipe, histories: Shards) -> tu
     blocks = []
     for block in each_blanks[0]:
         is_read = any(block.name in read for read in each_read)
-        block, parts = with_design(block, recipe, parts, is_read)
-        blocks.append(with_baseline(block, scheme, parts, facts.span))
+        block, parts = _with_design(block, recipe, parts, is_read)
+        blocks.append(_with_baseline(block, scheme, parts, facts.span))
     process = kind(recipe, blocks, facts)
     shards = parts.then(_checked_cohort, process)
     cohort = shards.value if isinstance(shards, OneShard) else _sharded_cohort(process, parts, shards, sample)
@@ -76,12 +92,12 @@ def applied(process: Process, data: columns.AnyFrame) -> tuple[Process, LocalCoh
     part = scheme.prepare(histories)
     process.check_times(part.facts.span.first, entering=True)
     other = process.restated(recipe, part.facts)
-    return other, _checked_cohort(with_patterns(part, blocks), other)
+    return other, _checked_cohort(_with_patterns(part, blocks), other)
 
 
 def _outline(part: Prepared, recipe: Recipe) -> tuple[Facts, list[Block], set[str]]:
     """A shard's facts, its blocks before they have designs, and the names of those that it reads."""
-    blocks = [blank_block(name, plan, recipe) for name, plan in part.plans.items()]
+    blocks = [_blank_block(name, plan, recipe) for name, plan in part.plans.items()]
     return part.facts, blocks, {name for name, plan in part.plans.items() if plan.read.any()}
 
 
@@ -124,5 +140,168 @@ def _sharded_cohort(process: StateProcess[Any], parts: Shards, shards: Shards, s
     for block in (block for block in blocks if block.design):
         spanning = [each[block.name] for each in probes if block.name in each] or [block.means]
         designs[block.name] = np.unique(np.vstack(spanning), axis=0)
-    local_sample = LocalCohort(process, with_patterns(sample, blocks).subjects)
+    local_sample = LocalCohort(process, _with_patterns(sample, blocks).subjects)
     return ShardedCohort(process, shards, local_sample, designs, int(units), int(rows), weight / process.facts.subjects)
+
+
+def _blank_block(name: str, plan: Plan, recipe: Recipe) -> Block:
+    """A block that has no design or baseline yet."""
+    setting = recipe.settings[name]
+    fixed = setting.value if isinstance(setting, Fixed) else 0.0
+    return Block(name, plan.is_rate, fixed=fixed, extra=plan.extra, steps=plan.steps, link=plan.link, unit=plan.unit)
+
+
+def _with_design(block: Block, recipe: Recipe, parts: Shards, is_read: bool) -> tuple[Block, Shards]:
+    """The block with its formula fitted, and the ``Prepared`` shards with its patterns.
+
+    A block that no row reads is fitted to them all, and ``fit`` will say that nothing is read.
+    """
+    name = block.name
+    if isinstance(recipe.settings[name], Fixed):
+        return block, parts
+    if isinstance(parts, OneShard):  # only here can a term such as ``x - x.mean()`` see every row
+        design, patterns = _fit_in_place(parts.value, name, recipe, is_read)
+        parts = OneShard(_with_pattern(parts.value, name, patterns))
+    else:
+        design, any_row = _fit_across(parts, name, recipe, is_read)
+        parts = parts.then(_with_applied, replace(block, design=design, means=any_row), is_read)
+    totals, weights = zip(*parts.each(_design_sums, name, is_read), strict=True)
+    return replace(block, design=design, means=np.sum(totals, axis=0) / sum(weights)), parts
+
+
+def _with_baseline(block: Block, scheme: Scheme[Any], parts: Shards, span: Span) -> Block:
+    """The block with any baseline bound to the times of its events."""
+    if baseline := scheme.recipe.baselines.get(block.name):
+        events = parts.then(_event_times, block.name, scheme)
+        return replace(block, baseline=events.together(_bind, baseline, block.name, span))
+    return block
+
+
+def _with_patterns(part: Prepared, blocks: Iterable[Block]) -> Prepared:
+    """Rows that the blocks were not fitted to, with their patterns."""
+    for block in blocks:
+        if block.design:
+            part = _with_applied(part, block, True)
+    return part
+
+
+def _rows_read(part: Prepared, name: str, is_read: bool) -> Bools:
+    return part.plans[name].read | (not is_read)
+
+
+def _with_pattern(part: Prepared, name: str, patterns: Patterns) -> Prepared:
+    return part._replace(subjects=replace(part.subjects, patterns={**part.subjects.patterns, name: patterns}))
+
+
+def _with_applied(part: Prepared, block: Block, is_read: bool) -> Prepared:
+    patterns = apply_block(block, _rows_read(part, block.name, is_read), part.subjects.histories)
+    return _with_pattern(part, block.name, patterns)
+
+
+def _design_sums(part: Prepared, name: str, is_read: bool) -> tuple[Floats, float]:
+    rows, number = part.subjects.patterns[name]
+    histories = part.subjects.histories
+    read = _rows_read(part, name, is_read)
+    if len(rows) > 1:
+        return design_sums(rows, number[read], histories, read)
+    weight = float(histories.weight[histories.any_row(read)].sum())
+    return rows[0] * weight, weight
+
+
+def _draft(name: str, recipe: Recipe, histories: Histories, read: Bools, weights: RowWeights | None) -> Draft:
+    frame = histories.frame[variables_of(recipe, histories, name)].reset_index(drop=True)[read]
+    return fit_design(name, str(recipe.settings[name]), frame, recipe.namespace, describer(histories, read), weights)
+
+
+def _fit_in_place(part: Prepared, name: str, recipe: Recipe, is_read: bool) -> tuple[Design, Patterns]:
+    histories = part.subjects.histories
+    read = _rows_read(part, name, is_read)
+    weights = None
+    if recipe.freq_weights is not None or recipe.sampling_weights is not None:
+        subject = histories.subject[read]
+        weights = RowWeights.of(part.subjects.freq_weights[subject], histories.weight[subject])
+    draft = _draft(name, recipe, histories, read, weights)
+    if len(draft.design.names) > _WIDE:
+        check_size(len(draft.design.names) + _columns_of_others(name, recipe, histories))
+    design, rows, number = draft.built()
+    return design, (rows, on_every_row(number, read))
+
+
+def _columns_of_others(name: str, recipe: Recipe, histories: Histories) -> int:
+    count = 0
+    for other, setting in recipe.settings.items():
+        if other != name and isinstance(setting, str):
+            with suppress(ValueError):  # it is judged in its turn, on the rows that it reads
+                count += len(_draft(other, recipe, histories, filled(recipe, histories, other), None).design.names)
+    return count
+
+
+class _Counted(NamedTuple):
+    """Distinct rows, and how much each counts."""
+
+    frame: pd.DataFrame
+    freq_weights: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, subjects: Subjects, rows: Bools | Ints) -> "_Counted":
+        subject = subjects.histories.subject[rows]
+        return cls(frame, subjects.freq_weights[subject], subjects.histories.weight[subject]).distinct()
+
+    @classmethod
+    def of_all(cls, parts: list["_Counted"]) -> "_Counted":
+        frames, *counts = zip(*[each for each in parts if len(each.frame)] or parts, strict=True)
+        return cls(pd.concat(frames, ignore_index=True), *map(np.concatenate, counts)).distinct()
+
+    def distinct(self) -> "_Counted":
+        number, first = columns.distinct_in(self.frame)
+        return _Counted(self.frame.iloc[first], *(np.bincount(number, each).astype(np.float64) for each in self[1:]))
+
+
+class _Undefined(ValueError):
+    """A factor has no value for some rows, whose subjects only the shards can name."""
+
+
+def _fit_across(parts: Shards, name: str, recipe: Recipe, is_read: bool) -> tuple[Design, Floats]:
+    """The design, from the distinct values of all the shards; and one of its rows, for a shard that reads none."""
+    found = parts.then(_distinct_values, name, recipe, is_read).together(_fit_to_values, name, recipe)
+    if found is None:
+        parts.each(lambda part: _fit_in_place(part, name, recipe, is_read) and None)  # it raises, with the subjects
+        raise ValueError(f"The formula for {name} is missing or infinite on some rows. Make its terms columns.")
+    return found
+
+
+def _distinct_values(part: Prepared, name: str, recipe: Recipe, is_read: bool) -> _Counted:
+    """The values that a formula learns from. A number that is a factor as it stands has nothing to teach."""
+    histories = part.subjects.histories
+    read = _rows_read(part, name, is_read)
+    codes = {factor.code for term in terms_of(name, str(recipe.settings[name])) for factor in term.factors}
+    frame = histories.frame[variables_of(recipe, histories, name)].reset_index(drop=True)[read]
+    for each in codes.intersection(frame.select_dtypes("number")):
+        if not any(each in code for code in codes - {each}):
+            frame = frame.assign(**{each: 0.0})
+    return _Counted.of(frame, part.subjects, read)
+
+
+def _fit_to_values(values: list[_Counted], name: str, recipe: Recipe) -> tuple[Design, Floats] | None:
+    def undefined(rows: Bools) -> NoReturn:
+        raise _Undefined
+
+    frame, freq_weights, weight = _Counted.of_all(values)
+    weights = RowWeights.of(freq_weights, weight)
+    try:
+        design = fit_design(name, str(recipe.settings[name]), frame, recipe.namespace, undefined, weights).design
+    except _Undefined:
+        return None
+    return design, design.matrix(frame.iloc[:1])[0]
+
+
+def _event_times(part: Prepared, name: str, scheme: Scheme[Any]) -> _Counted:
+    histories = part.subjects.histories
+    rows = scheme.event_rows(histories, name)
+    return _Counted.of(pd.DataFrame({"time": histories.time[rows]}), part.subjects, rows)
+
+
+def _bind(events: list[_Counted], baseline: Baseline, name: str, span: Span) -> Baseline:
+    frame, freq_weights, _ = _Counted.of_all(events)
+    return baseline.bind(name, span, frame["time"].to_numpy(), freq_weights.astype(np.int64))

@@ -11,10 +11,9 @@ from msscreen._common import Floats
 from msscreen.exceptions import public_call
 from msscreen.fitting.objective import Objective
 from msscreen.inference.sandwich import Summer, Units
-from msscreen.panel.cohort import Cohort, LocalCohort, Observed, check_cluster_count, cluster_labels
+from msscreen.panel.cohort import Cohort, LocalCohort, Observed, Shards, check_cluster_count, cluster_labels
 from msscreen.panel.likelihood import Refining
 from msscreen.panel.pieces import Summed
-from msscreen.panel.shards import Shards
 
 Result = TypeVar("Result")
 

@@ -14,8 +14,8 @@ from msscreen._messages import Message, code_of, joined
 from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame, lottery
 from msscreen.exceptions import Finding, collected, warn
+from msscreen.panel.cohort import Shards
 from msscreen.panel.sharded.sampling import Drawn, draw_sample
-from msscreen.panel.shards import Shards
 
 Result = TypeVar("Result")
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from msscreen.data import columns
 from msscreen.data.histories import Histories, lottery
-from msscreen.panel.shards import Shards
+from msscreen.panel.cohort import Shards
 
 SAMPLED_ROWS = 300_000
 _FEW_VALUES = 50
