@@ -23,6 +23,8 @@ from numpy.testing import assert_allclose
 import msscreen as ms
 
 FORMULAS = ["1", "1", "x", "z", "x + z", "center(x)", "standardize(x)"]
+TIME_TERMS = ["I(time / u / 20 - 2.6)", "z:I(time / u / 20 - 2.6)", "x:I(1 * (time / u > 52.3))"]  # u is the unit
+TIMED_FROM = 1000  # the first seed whose formulas use time
 BASELINES = [ms.AgePower(), ms.AgePower(1.5), ms.Gompertz(), ms.Piecewise([52, 53.5]), ms.Spline(knots=[49, 52, 56])]
 BASELINES.append(ms.LogNormal())
 SHAPES = {"power": (1, 3), "slope": (0.02, 0.1), "mu": (3.9, 4.2), "sigma": (0.3, 0.6), "half_time": (0.3, 1.5)}
@@ -128,7 +130,7 @@ class Case:
         return options
 
     def restated(self, data):
-        return data.assign(time=data["time"] * self.unit, y=[self.label(each) for each in data["y"]])
+        return data.assign(time=data["time"] * self.unit, u=self.unit, y=[self.label(each) for each in data["y"]])
 
     def model(self, data, **weights):
         cls, options = ms.ScreeningModel if self.screening else ms.MultiStateModel, self.restated_options()
@@ -244,6 +246,23 @@ def add_phases_and_markers(case, rng):
             row["m"] = value
 
 
+def add_time_terms(case, rng):
+    options = case.options
+    if not case.screening:
+        settings = options["transitions"]
+        names = list(settings)
+    else:
+        settings = options
+        names = [*RATES, "advance", "indolent"]
+        if isinstance(options.get("sojourn"), ms.Piecewise):
+            names.remove("progression")
+        if options.get("initial") == "steady_state":
+            names = [] if "preclinical_death" in options else ["death"]
+    for name in names:
+        if isinstance(settings.get(name), str) and rng.random() < 0.6:
+            settings[name] += " + " + pick(rng, TIME_TERMS)
+
+
 def plan(case, copies):
     """Six kinds of subject, who differ in their covariates and in their times."""
     shifts = zip((0, 0, 0.4, 0.4, 0.9, 1.3), (0, 1, -1, 0.5, -0.5, 0.2), strict=True)
@@ -281,6 +300,8 @@ def draw(seed, *, plain=False):
     case = (draw_screening if seed % 2 else draw_graph)(rng)
     if not (plain or case.screening):
         add_phases_and_markers(case, rng)
+    if seed >= TIMED_FROM:
+        add_time_terms(case, rng)
     draw_params(case, rng)
     return case
 
@@ -373,7 +394,9 @@ def probabilities_sum_to_one(case, seed):
         raise Refusal("too many histories to list")
     if marker := case.options.get("markers", {}).get("m"):
         histories = list(with_every_value(marker.family, histories))
-    data = pd.DataFrame([row | {"id": number, "z": 1} for number, (rows, _) in enumerate(histories) for row in rows])
+    data = pd.DataFrame(
+        [row | {"id": number, "z": 1, "u": 1.0} for number, (rows, _) in enumerate(histories) for row in rows]
+    )
     chances = np.exp(case.fixed(plan(case, 1)).loglikeobs(data))
     assert_allclose(chances @ [weight for _, weight in histories], 1.0, atol=2e-5)
 

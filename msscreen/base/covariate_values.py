@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NoReturn, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from msscreen._common import Floats, listing, suggestion
 from msscreen.base.averages import Average, Groups
 from msscreen.data import columns
+from msscreen.formula.ageing import course_key
 from msscreen.formula.blocks import Block
 from msscreen.formula.formula import resolve_names
 
@@ -73,7 +74,7 @@ class People:
         self.blocks = blocks
         self.time = time
         self.frame = pd.DataFrame(index=[0]) if at is None else _as_frame(at)
-        known = [*dict.fromkeys(variable for block in blocks.values() for variable in block.variables), time]
+        known = list(dict.fromkeys([*(variable for block in blocks.values() for variable in block.variables), time]))
         for name in self.frame.columns:
             if name not in known:
                 raise ValueError(f"at names {name!r}, which the model does not use. {suggestion(name, known)}")
@@ -90,6 +91,8 @@ class People:
         """A block's design rows (people, columns)."""
         block = self.blocks[name]
         absent = [variable for variable in block.variables if self.average or variable not in self.frame]
+        if block.design and block.ageing and block.ageing.follows_time and self.time in self.frame:
+            return block.ageing.rows(block.design, self._courses(block), self.ages([]))
         if block.design and block.variables and not absent:
             return block.design.matrix(self.frame)
         rows = np.tile(block.means, (len(self), 1))
@@ -97,14 +100,28 @@ class People:
         if not self.given and 0 < len(absent) < len(block.variables):  # only the time is known
             lacking = not self._fill_in_time(block, rows)
         if lacking:
-            if self.groups:
-                raise ValueError(
-                    f"{listing(absent, 12)}, which {name} depends on, is missing for some or all of the population. "
-                    "Fill it in, or give everybody one value with ms.Average(at=)."
-                )
-            raise ValueError(f"at lacks {listing(absent, 12)}, which {name} depends on. Give a value for each.")
+            self._refuse_absent(name, absent)
         self.used_means |= bool(absent)
         return rows
+
+    def _refuse_absent(self, name: str, absent: list[str]) -> NoReturn:
+        if self.groups:
+            raise ValueError(
+                f"{listing(absent, 12)}, which {name} depends on, is missing for some or all of the population. "
+                "Fill it in, or give everybody one value with ms.Average(at=)."
+            )
+        raise ValueError(f"at lacks {listing(absent, 12)}, which {name} depends on. Give a value for each.")
+
+    def _courses(self, block: Block) -> Floats:
+        """Each person's course through a formula that changes with time, from her own time on."""
+        assert block.design and block.ageing
+        absent = [name for name in block.variables if name != self.time and (self.average or name not in self.frame)]
+        if absent and self.given:
+            self._refuse_absent(block.name, absent)
+        self.used_means |= bool(absent)
+        if absent:
+            return block.ageing.advancing(np.tile(block.ageing.means, (len(self), 1)), self.ages([]))
+        return block.ageing.advancing(block.ageing.courses(block.design, self.frame), self.ages([]))
 
     def _fill_in_time(self, block: Block, rows: Floats) -> bool:
         """Set the columns that depend on time. False if one of them depends on a covariate as well."""
@@ -121,21 +138,28 @@ class People:
         return True
 
     def designs(self, needed: Iterable[str]) -> dict[str, Floats]:
-        """Every block's design rows. Those not needed stand at their means, so ``at`` need not mention them."""
-        idle = {name: np.tile(block.means, (len(self), 1)) for name, block in self.blocks.items() if block.design}
-        return idle | {name: self.design(name) for name in needed if name in idle}
+        """Every block's design rows, and the courses of those that change in the time ahead.
+
+        Those not needed stand at their means, so ``at`` need not mention them.
+        """
+        designs = {name: np.tile(block.means, (len(self), 1)) for name, block in self.blocks.items() if block.design}
+        for name in (name for name in needed if name in self.blocks and self.blocks[name].design):
+            designs[name] = self.design(name)
+            if self.blocks[name].ageing:
+                designs[course_key(name)] = self._courses(self.blocks[name])
+        return designs
 
     def by_level(self, *names: str) -> dict[str, Self]:
         """The person at the means, in each combination of these blocks' factors, by the suffix of her label.
 
-        Where the blocks differ in their factors, there is only the person at the means.
+        Where the blocks differ in their factors, or one changes with time, there is only the person at the means.
         """
         blocks = {name: self.blocks[name] for name in names}
         designs = {name: block.design for name, block in blocks.items() if block.design}
         rows = {name: design.at_each_level(blocks[name].means, _MOST_LEVELS) for name, design in designs.items()}
         rows = {name: each for name, each in rows.items() if each}
         labels = {tuple(each) for each in rows.values()}
-        if len(labels) != 1:
+        if len(labels) != 1 or any(block.ageing for block in blocks.values()):
             return {"": self}
         found = {}
         for label in labels.pop():
@@ -172,7 +196,7 @@ class People:
     def ages(self, needed_by: Iterable[str]) -> Floats:
         """Each person's age, from the time column. It is needed only if one of these blocks varies with it."""
         if self.time not in self.frame:
-            if varying := [name for name in needed_by if name in self.blocks and self.blocks[name].baseline]:
+            if varying := [name for name in needed_by if name in self.blocks and self.blocks[name].needs_age]:
                 raise ValueError(
                     f"The answer depends on age, because {' and '.join(varying)} varies with it. "
                     f"Give one: at={{{self.time!r}: 50}}, or start=50 where there is that argument."

@@ -12,6 +12,7 @@ from scipy import linalg, special
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen._storage import storable
 from msscreen.data.limits import MOST_PARAMETERS
+from msscreen.formula.ageing import Ageing
 from msscreen.formula.baselines import Baseline, Piecewise
 from msscreen.formula.design import Design
 
@@ -31,6 +32,12 @@ class Block:
     steps: Piecewise | None = None  # in place of a baseline: how the rate varies with the time since its state began
     link: str | None = None  # "identity" or "log", for what is neither an intensity nor a probability
     unit: float = 1.0  # a large but ordinary change in its linear predictor
+    ageing: Ageing | None = None  # if its formula reads the time column, or one that keeps pace with it
+
+    @property
+    def needs_age(self) -> bool:
+        """Whether it varies with the time column."""
+        return bool(self.baseline or (self.ageing and self.ageing.follows_time))
 
     @property
     def level(self) -> float:

@@ -5,7 +5,7 @@ patsy's own record of it cannot be pickled, and because each distinct covariate 
 """
 
 import math
-from collections.abc import Callable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -23,6 +23,8 @@ from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.formula.formula import resolve_names, terms_of
 from msscreen.formula.weighting import RowWeights, WeightedLearner
 
+Describe = Callable[[Bools], Affected | str]  # names some rows, for an error
+
 _BOX = type(patsy.builtins.C([]))
 
 
@@ -33,6 +35,7 @@ class Factor:
     memory: dict[str, dict[str, Any]]  # what each stateful transform learned, such as a spline's knots
     levels: list[Any] | None  # None for a numeric factor
     by_row: bool  # its value on a row does not depend on the other rows
+    width: int = 1  # the columns of a numeric factor
 
 
 @storable
@@ -48,16 +51,27 @@ class Design:
     terms: dict[str, tuple[list[str], int, int]]  # each term's factors, and the range of its columns
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered variables, for ``grade > "low"``
 
-    def matrix(self, frame: pd.DataFrame, describe: Callable[[Bools], Affected | str] | None = None) -> Floats:
+    def matrix(self, frame: pd.DataFrame, describe: Describe | None = None) -> Floats:
         """The design's rows for new values."""
-        patterns, number = self.patterns(frame, describe or (lambda rows: f"row {listing(frame.index[rows])}"))
+        patterns, number = self.patterns(frame, describe)
         return patterns[number]
 
-    def patterns(self, frame: pd.DataFrame, describe: Callable[[Bools], Affected | str]) -> tuple[Floats, Ints]:
+    def patterns(self, frame: pd.DataFrame, describe: Describe | None) -> tuple[Floats, Ints]:
         """The distinct rows for new values, and each row's number among them."""
-        data = {name: self._in_order(name, columns.covariate(frame[name])) for name in self.variables}
+        values = self._values(frame, self.factors, describe)
+        number, first = _distinct(values, len(frame))
+        return self._assemble({code: value[first] for code, value in values.items()}, len(first)), number
+
+    def part(self, frame: pd.DataFrame, codes: Iterable[str], describe: Describe | None) -> Floats:
+        """The design's rows, were every factor but these 1. The table needs only their variables."""
+        return self._assemble(self._values(frame, codes, describe), len(frame))
+
+    def _values(self, frame: pd.DataFrame, codes: Iterable[str], describe: Describe | None) -> dict[str, Any]:
+        describe = describe or (lambda rows: f"row {listing(frame.index[rows])}")
+        data = {name: self._in_order(name, columns.covariate(frame[name])) for name in self.variables if name in frame}
         values = {}
-        for code, factor in self.factors.items():
+        for code in codes:
+            factor = self.factors[code]
             if not factor.by_row:
                 raise ValueError(
                     f"In the formula for {self.block}, {code!r} depends on all the rows at once, so it cannot be "
@@ -67,8 +81,7 @@ class Design:
             if factor.levels is None and guess_categorical(raw) and np.asarray(_unbox(raw)).dtype != bool:
                 raise ValueError(f"{code!r} is a number in the model, but was given as {listing(_unbox(raw))}.")
             values[code] = _as_array(self.block, code, raw, len(frame), factor.levels is not None, describe)
-        number, first = _distinct(values, len(frame))
-        return self._assemble({code: value[first] for code, value in values.items()}, len(first)), number
+        return values
 
     def at_each_level(self, means: Floats, most: int) -> dict[str, Floats]:
         """The row of each combination of levels, with numbers at their means. There are none if there are too many."""
@@ -98,13 +111,16 @@ class Design:
         return values.astype(object).astype(pd.CategoricalDtype(order, ordered=True))
 
     def _assemble(self, values: Mapping[str, Any], count: int) -> Floats:
-        """The design's rows, from so many values of each factor."""
+        """The design's rows, from so many values of each factor. One that has none counts as 1."""
         coded = {code: self._code(code, value) for code, value in values.items()}
         groups = []
         for product in self.products:
             group = np.ones((count, 1))
             for code, contrast in product:  # patsy lets the leftmost factor vary fastest
-                part = coded[code] if contrast is None else contrast[coded[code]]
+                if code in coded:
+                    part = coded[code] if contrast is None else contrast[coded[code]]
+                else:
+                    part = np.ones((count, self.factors[code].width if contrast is None else contrast.shape[1]))
                 group = (part[:, :, None] * group[:, None, :]).reshape(count, part.shape[1] * group.shape[1])
             groups.append(group)
         return np.hstack(groups)
@@ -141,7 +157,7 @@ def fit_design(
     text: str,
     frame: pd.DataFrame,
     namespace: Mapping[str, Any],
-    describe: Callable[[Bools], Affected | str],
+    describe: Describe,
     weights: RowWeights | None = None,
 ) -> Draft:
     """Fit a formula to the rows that its block reads."""
@@ -193,7 +209,7 @@ def fit_design(
     for lookup, details in info.factor_infos.items():
         code = lookup.name()
         levels = None if details.type == "numerical" else list(details.categories)
-        factors[code] = Factor(code, memory[code], levels, by_row[code])
+        factors[code] = Factor(code, memory[code], levels, by_row[code], details.num_columns or 1)
     products = [
         [(each.name(), getattr(part.contrast_matrices.get(each), "matrix", None)) for each in part.factors]
         for parts in info.term_codings.values()
@@ -283,9 +299,7 @@ def _unbox(value: Any) -> Any:
     return value.data if isinstance(value, _BOX) else value
 
 
-def _as_array(
-    block: str, code: str, raw: Any, count: int, categorical: bool, describe: Callable[[Bools], Affected | str]
-) -> Any:
+def _as_array(block: str, code: str, raw: Any, count: int, categorical: bool, describe: Describe) -> Any:
     """A factor's values: (rows,) labels if it is categorical, else (rows, columns) floats."""
     value = np.asarray(_unbox(raw))
     if value.ndim not in (1, 2) or len(value) != count or value.dtype.kind in "mM":

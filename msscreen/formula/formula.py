@@ -150,6 +150,12 @@ def resolve_names(
     return variables, objects
 
 
+def blocks_reading(column: Any, settings: Mapping[str, str | Fixed]) -> set[str]:
+    """The blocks whose formulas read a column."""
+    formulas = {block: text for block, text in settings.items() if isinstance(text, str)}
+    return {block for block, text in formulas.items() if (column, False) in _references(block, text)}
+
+
 def adopt_vectors(data: pd.DataFrame, formulas: Mapping[str, str], namespace: Mapping[str, Any]) -> pd.DataFrame:
     """Make columns of the caller's variables that have a value per row, so that they are sorted with the rows."""
     vectors = {}

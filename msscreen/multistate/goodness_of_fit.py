@@ -143,8 +143,10 @@ def _flows(
     for part, (begin, stop) in enumerate(pairwise(edges.T)):
         if held.any():
             hazards = np.zeros((held.sum(), graph.size, graph.size))
-            for slot, (left, entered) in enumerate(graph.transitions):
-                hazards[:, left, entered] = clock.accumulated(slot, row[held] - 1, begin[held], stop[held])
+            for spell in clock.spells(row[held] - 1, begin[held], stop[held]):
+                for slot, (left, entered) in enumerate(graph.transitions):
+                    hazard = spell.clock.accumulated(slot, spell.rows, spell.begin, spell.end)
+                    hazards[spell.which, left, entered] += hazard
             total = hazards.sum(axis=2)
             leaves = hazards * special.exprel(-total)[:, :, None]
             with np.errstate(divide="ignore"):

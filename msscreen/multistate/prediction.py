@@ -51,12 +51,11 @@ def arrivals(
     graph = process.setup
     function = likelihood.transition_function()
     hidden = graph.hidden
-    rows = likelihood.sample.start[:-1]
 
     def entering(params: Floats) -> Floats:
         chances = function(params[kept])[:, hidden.entrances]
         result = np.zeros((len(t), graph.size, graph.size))
-        clock = Clock(likelihood, params[kept])
+        clock, rows = Clock(likelihood, params[kept]).at(likelihood.sample.start[:-1], start + t)
         for move, ((source, target), (phase, _)) in enumerate(zip(graph.moves, graph.phase_moves, strict=True)):
             if source != target:
                 rate = clock.rate(move, rows, start + t) * hidden.factor(move, clock.predictors, rows, start + t)

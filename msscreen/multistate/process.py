@@ -88,10 +88,11 @@ class MultiStateProcess(StateProcess[StateGraph]):
         if cohort.continuous is not None:
             drawn.append(self.recipe.time)
         for block in self.layout.blocks.values():
-            if used := [name for name in drawn if name in block.variables]:
+            followed = [self.recipe.time] if block.ageing else []
+            if used := [name for name in drawn if name in block.variables and name not in followed]:
                 raise ValueError(
                     f"Simulation draws column {used[0]!r} afresh, so it cannot also be a covariate of {block.name}. "
-                    "For a rate that varies with time use baseline; to keep the values as they are, copy the column."
+                    "To keep the values as they are, copy the column."
                 )
 
     def amend_simulated(self, cohort: LocalCohort, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:

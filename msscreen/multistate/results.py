@@ -92,13 +92,12 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
         """
         people = self._fit.people(at)
         states = transient(self._fit)
-        self._fit.warn_of_held_time(self._process.rates)
         stays = [self._stay(state, people) for state in states]
         return self._fit.stacked(stays, people, self._fit.states("state")[states], alpha, method)
 
     def _stay(self, state: int, people: People) -> Quantity:
         exits = leaving(self._fit, [state])
-        if any(self._fit.layout.blocks[name].baseline for name in exits):
+        if self._fit.changes_ahead(exits):
             return time_within(self._fit, people, [state], [])
         graph = self._process.setup
         ages = np.zeros(len(people))

@@ -82,7 +82,8 @@ class MultiStateScheme(Scheme[StateGraph]):
         jumps = flag(histories, graph.continuous, "continuous") | graph.timed[record]
         during = np.append(((histories.gap > 0) | jumps)[1:] & ~first[1:], False)
         plans = dict.fromkeys(graph.rate_blocks, Plan(True, during if graph.origin is None else during | first))
-        plans |= dict.fromkeys(graph.ratio_blocks, plans[graph.rate_blocks[0]]._replace(is_rate=False, link="log"))
+        ratio = plans[graph.rate_blocks[0]]._replace(is_rate=False, link="log", lasting=True)
+        plans |= dict.fromkeys(graph.ratio_blocks, ratio)
         doubtful = np.asarray(graph.allows[:, [truth for truth, _ in graph.errors]].any(axis=1))
         fallible = (record < graph.size) & doubtful[record] & ~flag(histories, graph.known, "known")
         for name, (truth, _) in graph.chance_blocks.items():

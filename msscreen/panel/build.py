@@ -1,6 +1,6 @@
 """From a recipe and a table to a process and a cohort, by steps that run on every shard."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from operator import attrgetter
@@ -13,6 +13,7 @@ from msscreen._common import Bools, Floats, Ints
 from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame
 from msscreen.fitting.coordinates import probe_rows
+from msscreen.formula.ageing import course_key
 from msscreen.formula.baselines import Baseline, Span
 from msscreen.formula.blocks import Block, check_size
 from msscreen.formula.design import Design, Draft, fit_design
@@ -20,6 +21,7 @@ from msscreen.formula.formula import Fixed, terms_of
 from msscreen.formula.recipe import Recipe
 from msscreen.formula.weighting import RowWeights
 from msscreen.panel.cohort import Cohort, LocalCohort, OneShard, Shards
+from msscreen.panel.courses import ageing_of, course_patterns, values_read
 from msscreen.panel.process import StateProcess
 from msscreen.panel.scheme import Prepared, Scheme
 from msscreen.panel.sharded.cohort import ShardedCohort
@@ -34,7 +36,6 @@ from msscreen.panel.subjects import (
     design_sums,
     filled,
     on_every_row,
-    variables_of,
 )
 
 Process = TypeVar("Process", bound=StateProcess[Any])
@@ -69,7 +70,7 @@ def from_histories(kind: type[Process], recipe: Recipe, histories: Shards) -> tu
     blocks = []
     for block in each_blanks[0]:
         is_read = any(block.name in read for read in each_read)
-        block, parts = _with_design(block, recipe, parts, is_read)
+        block, parts = _with_design(block, recipe, parts, sample, facts.span, is_read)
         blocks.append(_with_baseline(block, scheme, parts, facts.span))
     process = kind(recipe, blocks, facts)
     shards = parts.then(_checked_cohort, process)
@@ -92,7 +93,7 @@ def applied(process: Process, data: columns.AnyFrame) -> tuple[Process, LocalCoh
     part = scheme.prepare(histories)
     process.check_times(part.facts.span.first, entering=True)
     other = process.restated(recipe, part.facts)
-    return other, _checked_cohort(_with_patterns(part, blocks), other)
+    return other, _checked_cohort(_with_patterns(part, process), other)
 
 
 def _outline(part: Prepared, recipe: Recipe) -> tuple[Facts, list[Block], set[str]]:
@@ -129,7 +130,8 @@ def _extent(part: Prepared) -> tuple[Floats, dict[str, Floats]]:
     histories = part.subjects.histories
     sizes = np.array([len(histories.ids), len(histories.time), histories.weight.sum()])
     patterns = part.subjects.patterns
-    return sizes, {name: probe_rows(rows) for name, (rows, _) in patterns.items() if part.plans[name].read.any()}
+    read = [name for name, plan in part.plans.items() if name in patterns and plan.read.any()]
+    return sizes, {name: probe_rows(patterns[name][0]) for name in read}
 
 
 def _sharded_cohort(process: StateProcess[Any], parts: Shards, shards: Shards, sample: Prepared) -> ShardedCohort:
@@ -140,7 +142,7 @@ def _sharded_cohort(process: StateProcess[Any], parts: Shards, shards: Shards, s
     for block in (block for block in blocks if block.design):
         spanning = [each[block.name] for each in probes if block.name in each] or [block.means]
         designs[block.name] = np.unique(np.vstack(spanning), axis=0)
-    local_sample = LocalCohort(process, _with_patterns(sample, blocks).subjects)
+    local_sample = LocalCohort(process, _with_patterns(sample, process).subjects)
     return ShardedCohort(process, shards, local_sample, designs, int(units), int(rows), weight / process.facts.subjects)
 
 
@@ -151,7 +153,9 @@ def _blank_block(name: str, plan: Plan, recipe: Recipe) -> Block:
     return Block(name, plan.is_rate, fixed=fixed, extra=plan.extra, steps=plan.steps, link=plan.link, unit=plan.unit)
 
 
-def _with_design(block: Block, recipe: Recipe, parts: Shards, is_read: bool) -> tuple[Block, Shards]:
+def _with_design(
+    block: Block, recipe: Recipe, parts: Shards, sample: Prepared, span: Span, is_read: bool
+) -> tuple[Block, Shards]:
     """The block with its formula fitted, and the ``Prepared`` shards with its patterns.
 
     A block that no row reads is fitted to them all, and ``fit`` will say that nothing is read.
@@ -161,12 +165,23 @@ def _with_design(block: Block, recipe: Recipe, parts: Shards, is_read: bool) -> 
         return block, parts
     if isinstance(parts, OneShard):  # only here can a term such as ``x - x.mean()`` see every row
         design, patterns = _fit_in_place(parts.value, name, recipe, is_read)
-        parts = OneShard(_with_pattern(parts.value, name, patterns))
+        any_row = patterns[0][0]
+        parts = OneShard(_with_pattern(parts.value, {name: patterns}))
     else:
         design, any_row = _fit_across(parts, name, recipe, is_read)
-        parts = parts.then(_with_applied, replace(block, design=design, means=any_row), is_read)
-    totals, weights = zip(*parts.each(_design_sums, name, is_read), strict=True)
-    return replace(block, design=design, means=np.sum(totals, axis=0) / sum(weights)), parts
+    block = replace(block, design=design, means=any_row)
+    block = replace(block, ageing=ageing_of(block, recipe, sample.plans[name], sample.subjects.histories, span))
+    if block.ageing or not isinstance(parts, OneShard):
+        parts = parts.then(_with_applied, block, recipe.setup.origin, is_read)
+    if block.ageing:
+        block = replace(block, ageing=replace(block.ageing, means=_means(parts, name, course_key(name), is_read)))
+    return replace(block, means=_means(parts, name, name, is_read)), parts
+
+
+def _means(parts: Shards, name: str, key: str, is_read: bool) -> Floats:
+    """The mean over subjects of the patterns under ``key``, on the rows that the block of this name reads."""
+    totals, weights = zip(*parts.each(_design_sums, name, key, is_read), strict=True)
+    return np.asarray(np.sum(totals, axis=0) / sum(weights))
 
 
 def _with_baseline(block: Block, scheme: Scheme[Any], parts: Shards, span: Span) -> Block:
@@ -177,11 +192,11 @@ def _with_baseline(block: Block, scheme: Scheme[Any], parts: Shards, span: Span)
     return block
 
 
-def _with_patterns(part: Prepared, blocks: Iterable[Block]) -> Prepared:
+def _with_patterns(part: Prepared, process: StateProcess[Any]) -> Prepared:
     """Rows that the blocks were not fitted to, with their patterns."""
-    for block in blocks:
+    for block in process.layout.blocks.values():
         if block.design:
-            part = _with_applied(part, block, True)
+            part = _with_applied(part, block, process.setup.origin, True)
     return part
 
 
@@ -189,17 +204,21 @@ def _rows_read(part: Prepared, name: str, is_read: bool) -> Bools:
     return part.plans[name].read | (not is_read)
 
 
-def _with_pattern(part: Prepared, name: str, patterns: Patterns) -> Prepared:
-    return part._replace(subjects=replace(part.subjects, patterns={**part.subjects.patterns, name: patterns}))
+def _with_pattern(part: Prepared, patterns: Mapping[str, Patterns]) -> Prepared:
+    return part._replace(subjects=replace(part.subjects, patterns={**part.subjects.patterns, **patterns}))
 
 
-def _with_applied(part: Prepared, block: Block, is_read: bool) -> Prepared:
-    patterns = apply_block(block, _rows_read(part, block.name, is_read), part.subjects.histories)
-    return _with_pattern(part, block.name, patterns)
+def _with_applied(part: Prepared, block: Block, origin: float | None, is_read: bool) -> Prepared:
+    histories = part.subjects.histories
+    plan = part.plans[block.name]._replace(read=_rows_read(part, block.name, is_read))
+    patterns = course_patterns(block, plan, histories, origin) if block.ageing else {}
+    if block.name not in {*patterns, *part.subjects.patterns}:
+        patterns[block.name] = apply_block(block, plan.read, histories)
+    return _with_pattern(part, patterns)
 
 
-def _design_sums(part: Prepared, name: str, is_read: bool) -> tuple[Floats, float]:
-    rows, number = part.subjects.patterns[name]
+def _design_sums(part: Prepared, name: str, key: str, is_read: bool) -> tuple[Floats, float]:
+    rows, number = part.subjects.patterns[key]
     histories = part.subjects.histories
     read = _rows_read(part, name, is_read)
     if len(rows) > 1:
@@ -208,23 +227,25 @@ def _design_sums(part: Prepared, name: str, is_read: bool) -> tuple[Floats, floa
     return rows[0] * weight, weight
 
 
-def _draft(name: str, recipe: Recipe, histories: Histories, read: Bools, weights: RowWeights | None) -> Draft:
-    frame = histories.frame[variables_of(recipe, histories, name)].reset_index(drop=True)[read]
-    return fit_design(name, str(recipe.settings[name]), frame, recipe.namespace, describer(histories, read), weights)
+def _draft(
+    name: str, recipe: Recipe, histories: Histories, rows: Ints, frame: pd.DataFrame, weights: RowWeights | None
+) -> Draft:
+    return fit_design(name, str(recipe.settings[name]), frame, recipe.namespace, describer(histories, rows), weights)
 
 
 def _fit_in_place(part: Prepared, name: str, recipe: Recipe, is_read: bool) -> tuple[Design, Patterns]:
     histories = part.subjects.histories
     read = _rows_read(part, name, is_read)
+    rows, frame = values_read(name, recipe, part.plans[name]._replace(read=read), histories)
     weights = None
     if recipe.freq_weights is not None or recipe.sampling_weights is not None:
-        subject = histories.subject[read]
+        subject = histories.subject[rows]
         weights = RowWeights.of(part.subjects.freq_weights[subject], histories.weight[subject])
-    draft = _draft(name, recipe, histories, read, weights)
+    draft = _draft(name, recipe, histories, rows, frame, weights)
     if len(draft.design.names) > _WIDE:
         check_size(len(draft.design.names) + _columns_of_others(name, recipe, histories))
-    design, rows, number = draft.built()
-    return design, (rows, on_every_row(number, read))
+    design, patterns, number = draft.built()
+    return design, (patterns, on_every_row(number[: np.count_nonzero(read)], read))
 
 
 def _columns_of_others(name: str, recipe: Recipe, histories: Histories) -> int:
@@ -232,7 +253,8 @@ def _columns_of_others(name: str, recipe: Recipe, histories: Histories) -> int:
     for other, setting in recipe.settings.items():
         if other != name and isinstance(setting, str):
             with suppress(ValueError):  # it is judged in its turn, on the rows that it reads
-                count += len(_draft(other, recipe, histories, filled(recipe, histories, other), None).design.names)
+                read = values_read(other, recipe, Plan(False, filled(recipe, histories, other)), histories)
+                count += len(_draft(other, recipe, histories, *read, None).design.names)
     return count
 
 
@@ -276,11 +298,11 @@ def _distinct_values(part: Prepared, name: str, recipe: Recipe, is_read: bool) -
     histories = part.subjects.histories
     read = _rows_read(part, name, is_read)
     codes = {factor.code for term in terms_of(name, str(recipe.settings[name])) for factor in term.factors}
-    frame = histories.frame[variables_of(recipe, histories, name)].reset_index(drop=True)[read]
+    rows, frame = values_read(name, recipe, part.plans[name]._replace(read=read), histories)
     for each in codes.intersection(frame.select_dtypes("number")):
         if not any(each in code for code in codes - {each}):
             frame = frame.assign(**{each: 0.0})
-    return _Counted.of(frame, part.subjects, read)
+    return _Counted.of(frame, part.subjects, rows)
 
 
 def _fit_to_values(values: list[_Counted], name: str, recipe: Recipe) -> tuple[Design, Floats] | None:

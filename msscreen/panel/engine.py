@@ -123,8 +123,8 @@ class PanelEngine(Engine, Generic[Process]):
         """The rates' covariates that advance with time."""
         if not self.has_data:
             return self.process.facts.advancing
-        variables = dict.fromkeys(each for name in self.process.rates for each in self.layout.blocks[name].variables)
-        return advancing_columns(self.cohort.local_sample.histories, variables)
+        variables = dict.fromkeys(each for block in self.process.acting(()) for each in block.variables)
+        return tuple(advancing_columns(self.cohort.local_sample.histories, variables))
 
     @property
     def last_entry(self) -> float | None:

@@ -14,12 +14,14 @@ from msscreen.fitting.objective import PILOT_SIZE, Objective
 from msscreen.formula.blocks import Layout
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
+from msscreen.panel.episodes import TimeTerms
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
 
 # Two resolutions in a row must agree this well, on the whole cohort and on each history.
 _COHORT_ERROR = 2e-4
 _HISTORY_ERROR = 1e-6
+_EPISODE_LEEWAY = 50  # times those errors are allowed in episodes, whose every halving doubles the rows
 _MOST_CHECKED = 500  # queries, on which a resolution is tried for all
 
 _REMEMBERED = 100  # calibrations
@@ -132,6 +134,7 @@ class PanelLikelihood(Refining):
     _least_chunk = 64  # queries worth handing to another thread
     rates: Rates
     curves: Curves
+    time_terms: TimeTerms
 
     def __init__(self, layout: Layout, sample: Sample, setup: Any) -> None:
         super().__init__()
@@ -157,7 +160,7 @@ class PanelLikelihood(Refining):
     @property
     def row_cost(self) -> float:
         """About how long a row takes, against one of the screening model with constant rates."""
-        return 1.0 if self.exact else 25.0
+        return (1.0 if self.exact else 25.0) * (3.0 if self.time_terms else 1.0)
 
     def on(self, sample: Sample) -> Self:
         return type(self)(self.layout, sample, self.setup)
@@ -188,6 +191,8 @@ class PanelLikelihood(Refining):
 
     def discrepancy(self, coarse: Floats, fine: Floats) -> Discrepancy:
         error = np.where(fine == coarse, 0.0, fine - coarse)
+        if not self.time_terms.stepwise:
+            error = error / _EPISODE_LEEWAY
         if self.forgiving:
             error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
         net, gross = ((each * self.freq_weights).sum() for each in (error, np.abs(error)))
@@ -206,7 +211,7 @@ class PanelLikelihood(Refining):
     def _run(self, kernel: Kernel, queries: Queries, factor: Floats, each: bool) -> tuple[Floats, Floats]:
         """The queries' log probabilities; and their gradients times ``factor``, one row ``each`` or else summed."""
         count = len(factor)
-        width = len(self.layout.names)
+        width = len(self.rates.scored)
         parts = chunks(count, self._least_chunk)
         log_mass = np.empty(count)
         score = np.zeros((count if each else len(parts), width))
@@ -219,6 +224,7 @@ class PanelLikelihood(Refining):
                 score[number] = own[0]
 
         run_chunks(task, parts if count else [])
+        score = self.rates.by_parameter(score)
         return log_mass, score if each else score.sum(axis=0)
 
     def _evaluate(self, params: Floats, factor: Floats, each: bool) -> tuple[Floats, Floats]:

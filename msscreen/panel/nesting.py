@@ -56,7 +56,8 @@ class DesignedBlocks(NamedTuple):
     def fingerprint(self, histories: Histories, marks: Ints) -> int:
         """A digest of the weighted histories together with the designs on their rows."""
         digests = marks.astype(np.uint64)
-        for name, (design, number) in sorted(self.patterns.items()):
+        for name in sorted(self.patterns.keys() & self.plans):
+            design, number = self.patterns[name]
             rounded = pd.DataFrame(design.astype(np.float32) + 0.0)
             by_pattern = pd.util.hash_pandas_object(rounded, index=False).to_numpy()
             digests = pd.util.hash_array(digests) + by_pattern[number] * self.plans[name].read

@@ -216,7 +216,8 @@ def _shifts(likelihood: PanelLikelihood, units: Floats) -> tuple[Floats, Ints, d
     patterns = {}
     serves = np.arange(len(units))
     for name, own in layout.coefficients.items():
-        if own.stop - own.start > 1:
+        follows_time = (ageing := layout.blocks[name].ageing) and ageing.follows_time
+        if own.stop - own.start > 1 and not follows_time:
             design, number = sample.patterns[name]
             first = number[sample.start[:-1]]
             scale = np.abs(design).max(axis=0, initial=1e-300)

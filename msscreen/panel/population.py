@@ -84,7 +84,7 @@ def population(
     time = process.recipe.time
     names = list[Any]()
     for block in blocks:
-        names += [*block.variables, time] if block.baseline else block.variables
+        names += [*block.variables, time] if block.needs_age else block.variables
     left_out = [*process.visit_columns, time] if lifelong else process.visit_columns
     names = [name for name in dict.fromkeys(names) if name not in left_out]
     least = 1 if lifelong else _EXACT

@@ -249,13 +249,16 @@ class Extrapolated(Baseline):
         return np.minimum(log_curve, np.where(time > self.last, near + _CEILING, np.inf)), slopes
 
 
-def last_designs(histories: Histories, layout: Layout, names: Iterable[str], followed: Bools) -> dict[str, Floats]:
-    """These blocks' design rows after the last row of each ``followed`` subject, which the likelihood never read."""
+def last_designs(
+    process: StateProcess[Any], histories: Histories, names: Iterable[str], followed: Bools
+) -> dict[str, Floats]:
+    """The ``designs`` after the last row of each ``followed`` subject, which the likelihood never read."""
+    layout = process.layout
+    time = process.recipe.time
     blocks = [layout.blocks[name] for name in names if name in layout.blocks]
-    designs = {block.name: block.design for block in blocks if block.design}
     read = np.zeros(len(histories.time), dtype=bool)
     read[histories.last[followed]] = True
-    variables = dict.fromkeys(variable for design in designs.values() for variable in design.variables)
+    variables = dict.fromkeys(variable for block in blocks for variable in block.variables)
     for variable in variables:
         absent = histories.frame[variable].isna().to_numpy() & read
         if absent.any():
@@ -268,4 +271,5 @@ def last_designs(histories: Histories, layout: Layout, names: Iterable[str], fol
                 )
             )
     frame = require(histories, dict.fromkeys(variables, read), "raise").frame[read]
-    return {name: design.matrix(frame) for name, design in designs.items()}
+    people = People(layout.blocks, time, frame[list(dict.fromkeys([*variables, time]))])
+    return people.designs(block.name for block in blocks)

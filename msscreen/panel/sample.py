@@ -43,6 +43,7 @@ class Sample:
     patterns: Mapping[str, tuple[Floats, Ints]]  # by block: the distinct design rows, and each row's number among them
     continuous: Bools | None = None  # (rows,): the previous state held until this row
     weight_scale: float = 1.0  # the mean sampling weight, by which ``weight`` overstates the number of subjects
+    looks_ahead: bool = False  # its histories are made up, and may run far beyond the data
 
     @cached_property
     def lengths(self) -> Ints:
@@ -53,7 +54,8 @@ class Sample:
         """Made-up histories of equal length (subjects, rows), each with the constant covariates of one profile."""
         count, length = time.shape
         patterns = {name: (design, np.repeat(profile, length)) for name, design in designs.items()}
-        return cls(np.arange(count + 1) * length, time.ravel(), record.ravel(), np.ones(count), patterns)
+        start = np.arange(count + 1) * length
+        return cls(start, time.ravel(), record.ravel(), np.ones(count), patterns, looks_ahead=True)
 
     def take(self, subjects: Ints, weight: Floats) -> "Sample":
         rows = runs(self.start[subjects], self.lengths[subjects])

@@ -29,6 +29,8 @@ class Plan(NamedTuple):
     steps: Piecewise | None = None
     link: str | None = None
     unit: float = 1.0
+    lasting: bool = False  # it acts between rows, as every rate does
+    from_entry: bool = False  # whatever the origin, it is not read before the first row
 
 
 @storable
@@ -114,7 +116,7 @@ def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:
     return np.asarray(histories.frame[variables_of(recipe, histories, block)].notna().to_numpy().all(axis=1))
 
 
-def describer(histories: Histories, read: Bools) -> Callable[[Bools], Affected]:
+def describer(histories: Histories, read: Bools | Ints) -> Callable[[Bools], Affected]:
     """A function that names the subjects of some of the rows that are ``read``."""
     return lambda wrong: histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[read][wrong]))
 

@@ -82,7 +82,7 @@ def forecast_screening(process: StateProcess[ScreeningSetup], cohort: LocalCohor
     known[absorbed] = np.eye(4)[np.where(ending[absorbed] == codes.DEATH, 3, 2), None]
     if not followed.any():
         return Quantity(lambda params: known, LOGIT)
-    designs = last_designs(histories, process.layout, [*RATES, "indolent"], followed)
+    designs = last_designs(process, histories, [*RATES, "indolent"], followed)
     sample = _extended(sample.take(np.flatnonzero(followed), np.ones(followed.sum())), designs, float(t.max()))
     first = sample.start[:-1, None, None]
     added = sample.start[1:, None, None] - 1

@@ -4,7 +4,8 @@ Every factor is the probability of a history up to some row. Conditioning on ent
 A cancer known only to lie between two rows integrates another over the time of diagnosis.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ from msscreen.formula.sojourn import FAMILIES, log_survival, sojourn_distributio
 from msscreen.kernels import arrays, codes, constant, onset, quadrature
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.sojourn import Sojourn, StepTable
+from msscreen.panel.episodes import TimeTerms
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import PairedRates
 from msscreen.screening.entry import EntryOdds
 from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, ScreeningSetup
+from msscreen.screening.split_rows import SplitRows
 from msscreen.screening.visits import history_terms
 
 _RIDGE_BLOCKS = ("onset", "progression", "sensitivity")
@@ -67,19 +70,20 @@ class ScreeningLikelihood(PanelLikelihood):
         first_time = float(self.time.min())
         self.span = Span(first_time if setup.origin is None else setup.origin, first_time, float(self.time.max()))
         self.curves = self._curves(0)
+        self.time_terms = TimeTerms(layout, sample, setup.origin, self.curves.from_first)
         indolent = layout.blocks["indolent"]
         forgets = not (setup.sojourn != "exponential" or setup.sensitivity_growth or indolent.design or indolent.fixed)
         self.closed_form = forgets and not self.curves.count
-        self.enters_by_odds = forgets and not self.closed_form and self.entry == arrays.FROM_ORIGIN
+        self.enters_by_odds = forgets and self.entry == arrays.FROM_ORIGIN and not (self.closed_form or self.time_terms)
         if self.enters_by_odds:
-            taken = self.rates.size if isinstance(self.rates, PairedRates) else self.rates.first[-1]
-            self.rates.pattern[arrays.PREVALENCE] = np.repeat(taken + np.arange(len(self.weight)), sample.lengths)
+            places = self.rates.size + np.arange(len(self.weight))
+            self.rates.pattern[arrays.PREVALENCE] = np.repeat(places, sample.lengths)
         from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
         runs_in = from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form)
         self._set_terms(history_terms(self, setup.interval_cancers, runs_in))
 
     def _curves(self, level: int) -> Curves:
-        return Curves(self.layout, self.span, level, ["death"] if self.shared_death else [])
+        return Curves(self.layout, self.sample, self.span, level, ["death"] if self.shared_death else [])
 
     def _set_terms(self, terms: Terms) -> None:
         """Terms of undated cancers go last, where ``_evaluate`` expects them."""
@@ -88,8 +92,13 @@ class ScreeningLikelihood(PanelLikelihood):
         if undated.any():
             order = np.argsort(undated, kind="stable")
             terms = Terms(select(terms.queries, order), terms.subject[order], terms.sign[order])
-        self.terms, self.exact = terms, self.closed_form and not undated.any()
-        self._least_chunk = 3000 if self.closed_form else 200
+        self.terms = terms
+        self.exact = self.closed_form and self.time_terms.stepwise and not undated.any()
+        self._least_chunk = 3000 if self.closed_form and not self.time_terms else 200
+        # Laid out when first needed, and then kept for all copies.
+        self._split_for = partial(SplitRows, self.sample, self.rates, self.time_terms, self.span.origin)
+        self._split_at = lru_cache(2)(partial(self._split_for, terms.queries))
+        self._split: Callable[[], SplitRows] = partial(self._split_at, 0)
 
     def crossings(self, best: Floats, other: Floats, margin: float) -> list[Floats]:
         """Starts that mix two maxima, level by level of a factor: each level has a ridge of its own."""
@@ -114,7 +123,7 @@ class ScreeningLikelihood(PanelLikelihood):
 
     def totals(self, points: Floats) -> Floats:
         """The log-likelihood at each point. On a trial's table a pass is mostly overhead, so they all share one."""
-        if not self.closed_form or len(self.time) > _FEW_ROWS or len(points) < 2:
+        if not self.closed_form or self.time_terms or len(self.time) > _FEW_ROWS or len(points) < 2:
             return super().totals(points)
         columns = self.layout.coefficients
         unit = np.zeros(points.shape[1])
@@ -202,8 +211,12 @@ class ScreeningLikelihood(PanelLikelihood):
             patterns = list(self.rates.pattern[: 2 if self.shared_death else len(RATES), first])
             smooth = min(resolution.width / 6, (self.span.last - self.span.origin) / 16) / (1 + level) or 1.0
             self.odds = EntryOdds(first, self.time[first], patterns, self.span.origin, self.curves.breaks, smooth)
+        halvings = 0 if self.time_terms.stepwise else level
+        self._split = partial(self._split_at, halvings)
         if self.dated < len(self.terms.sign):
             self.diagnoses = self._diagnosis_times(select(self.terms.queries, slice(self.dated, None)), resolution)
+            every = Queries._make(map(np.append, self.terms.queries, self.diagnoses[0]))
+            self._split = cache(partial(self._split_for, every, halvings))
 
     def _diagnosis_times(self, undated: Queries, resolution: Resolution) -> tuple[Queries, Ints, Floats]:
         """Nodes for the time of each undated diagnosis: their queries, the term of each, and their log weights."""
@@ -219,8 +232,11 @@ class ScreeningLikelihood(PanelLikelihood):
         inner = np.hstack([begin + unit * np.expm1(growth * steps), breaks, end])
         edges = np.sort(np.clip(inner, begin, end), axis=1)
         term, panel = np.nonzero(np.diff(edges, axis=1) > 0)
-        left = edges[term, panel]
-        width = np.diff(edges, axis=1)[term, panel]
+        part, left, right = self.time_terms.smooth_parts(
+            undated.last[term] - 1, edges[term, panel], edges[term, panel + 1]
+        )
+        term = term[part]
+        width = right - left
         rough = self.setup.family != "exponential" or self.setup.sensitivity_growth
         rough = (left == begin[term, 0]) & (rough or (self.curves.singular and left == 0.0))
         owners = []
@@ -258,18 +274,33 @@ class ScreeningLikelihood(PanelLikelihood):
     def _kernel(self, params: Floats) -> Kernel:
         with np.errstate(over="ignore", invalid="ignore"):
             predictors, table = self.rates.at(params, self.curves)
-        kernel = self._kernel_of(params, predictors, table, self.entry)
+        if self.time_terms:
+            return self._kernel_in_episodes(params, predictors, table)
+        kernel = self._kernel_of(self, params, predictors, table, self.entry)
         if not self.enters_by_odds:
             return kernel
         log_mass, score = self._run(kernel, self.odds.queries, np.ones(len(self.odds.queries.first)), True)
         read = self.layout.shapes["progression" if self.shared_death else "preclinical_death"].stop
         predictors = self.odds.as_prevalence(predictors, log_mass, score[:, :read])
-        return self._kernel_of(params, predictors, table, arrays.PREVALENT)
+        return self._kernel_of(self, params, predictors, table, arrays.PREVALENT)
 
-    def _kernel_of(self, params: Floats, predictors: Predictors, table: Floats, entry: int) -> Kernel:
+    def _kernel_in_episodes(self, params: Floats, predictors: Predictors, table: Floats) -> Kernel:
+        split = self._split()
+        entry = arrays.HEALTHY if self.time_terms.before_entry else self.entry  # the rows then begin at the origin
+        kernel = self._kernel_of(split, params, split.rates.of(predictors, params, self.curves), table, entry)
+        return lambda queries, *others: kernel(split.restated(queries), *others)
+
+    def _kernel_of(
+        self,
+        histories: "ScreeningLikelihood | SplitRows",
+        params: Floats,
+        predictors: Predictors,
+        table: Floats,
+        entry: int,
+    ) -> Kernel:
         origin = float(self.resolution.run_in if entry == arrays.STEADY_STATE else self.span.origin)
-        data = (self.time, self.record, predictors)
-        rows = self.longest
+        data = (histories.time, histories.record, predictors)
+        rows = histories.longest
         slots = len(predictors.width)
 
         def closed_form(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
@@ -292,7 +323,7 @@ class ScreeningLikelihood(PanelLikelihood):
 
         def integral(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
             by_row = np.empty((rows, onset.TAPE_WIDTH)), np.empty((rows + 1, curves)), np.empty((rows, slots))
-            scratch = *by_row, np.empty(len(params)), np.empty(curves)
+            scratch = *by_row, np.empty(len(self.rates.scored)), np.empty(curves)
             inputs = *data, *model, factor, *scratch
             onset.onset_mass(queries, *inputs, log_mass, score)
 

@@ -127,7 +127,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
             ``False`` if none were recorded: condition on being undiagnosed at each screen attended.
         initial : {"healthy", "birth", "steady_state"} or float, optional
             Who is preclinical at the first row. A number is the age at which all were healthy. The default is the
-            steady state, or ``"birth"`` if onset or progression has a baseline.
+            steady state, or ``"birth"`` if onset or progression varies with time.
         prevalence : str or Fixed, optional
             A logistic formula for that share, in place of ``initial``.
         baseline : dict, optional
@@ -170,7 +170,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         )
         settings = block_settings(setup, given)
         baselines = check_baselines(baseline, ["onset", *setup.pace, "death", "preclinical_death"])
-        setup = check_options(setup, settings, baselines, death is not None)
+        setup = check_options(setup, settings, baselines, time, death is not None)
         data, namespace = gather_names(data, settings, caller_namespace(1))
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, setup, *weights, missing, namespace)

@@ -91,7 +91,7 @@ class ScreeningProcess(StateProcess[ScreeningSetup]):
         blocks = self.layout.blocks
         death = blocks.get("preclinical_death", blocks.get("death"))
         mortal = death and death.name not in off_once_ill(self.layout, off) and (death.design or death.fixed)
-        if place < 0 or mortal or "progression" in off:
+        if place < 0 or mortal or "progression" in off or blocks["progression"].ageing:
             return super().in_the_long_run(off)
         return [*off, SHAPE], lambda params: np.array([1, unit_mean(self.setup.family, params[place]), 1, 1])
 

@@ -94,8 +94,6 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         return -1 if stage is None else stages.index(stage)
 
     def _sojourn_time(self, people: People, stage: int = -1) -> Quantity:
-        if not people.average:  # the summary has a note instead
-            self._fit.warn_of_held_time(self._process.setup.pace)
         return sojourn.mean_time(self._fit, people, stage)
 
     def _quantities(self) -> profiles.Quantities:
@@ -260,7 +258,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         designs = aged.designs(needed)
         for name in designs.keys() & shares:  # those are of the first row, whatever the age asked for
             designs[name] = people.at_each(np.full(len(ages), began)).design(name)
-        self._fit.warn_of_held_time(name for name in needed if name not in shares)
+        self._fit.require_advancing(name for name in needed if name not in shares)
         function = burden_function(layout, setup, designs, aged.ages([]), began, self._stage_number(stage))
         column, scale = {"prevalence": (0, LOGIT), "incidence": (1, LOG)}[which]
         burden = Quantity(lambda params: function(params[kept])[:, column], scale)
@@ -451,11 +449,10 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             notes.append("Covariates of progression rescale time: they are not hazard ratios with this sojourn family.")
         setup = self._process.setup
         if len(setup.stages) > 1:
-            stays = [self._sojourn_time(person, number) for number in range(len(setup.stages))]
-            table = self._fit.stacked(stays, person, list(setup.stages), alpha, None)
+            stays = {stage: self._sojourn_time(person, number) for number, stage in enumerate(setup.stages)}
+            table, failures = self._quoted_table(stays, alpha)
+            notes += failures
             sections.append(("Mean stay in each stage" + suffix(setup.pace), table))
-        if self._fit.held_time(setup.pace):
-            notes.append("The mean sojourn time holds progression's covariates still, though one advances with time.")
         table, failures = self._quoted_table(self._quoted_rows(person), alpha)
         heading = "Sojourn time and sensitivity" + suffix([*setup.pace, *self._quoted_blocks()])
         return [*sections, (heading, table)], failures + notes

@@ -11,6 +11,8 @@ from msscreen._common import Bools, Ints, listing
 from msscreen._messages import Affected, Message, first_few
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, drop_after_terminal
+from msscreen.formula.ageing import course_key
+from msscreen.formula.formula import blocks_reading
 from msscreen.kernels import codes
 from msscreen.panel.scheme import Prepared, Scheme, label_marks, spellings
 from msscreen.panel.subjects import Facts, Plan, Subjects
@@ -53,6 +55,9 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
 
     def check_designs(self, subjects: Subjects) -> None:
         validation.check_pairs(subjects)
+        settings = self.recipe.settings
+        timed = [name for name in blocks_reading(self.recipe.time, settings) if course_key(name) in subjects.patterns]
+        validation.check_steady_state(self.setup, settings, timed)  # a selection adds terms after the first check
 
     def flag_reads(self, histories: Histories) -> dict[Hashable, Bools]:
         return {} if self.setup.test is None else {self.setup.test: is_test(histories.record)}
@@ -84,17 +89,18 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
         if DEPENDENCE in self.recipe.settings:
             screens = screens_of(histories)
             paired[screens.rows] = screens.size[screens.number] == 2
+        shared_death = "preclinical_death" not in self.recipe.settings
         steps = None if isinstance(setup.sojourn, str) else setup.sojourn
         plans = {
             "onset": Plan(True, throughout),
             "advance": Plan(True, throughout),
             "progression": Plan(True, throughout, None if setup.family == "exponential" else "shape", steps),
-            "death": Plan(True, throughout if "preclinical_death" in self.recipe.settings else during),
+            "death": Plan(True, during, from_entry=True) if shared_death else Plan(True, throughout),
             "preclinical_death": Plan(True, throughout),
             "sensitivity": Plan(False, could_find, "half_time" if setup.sensitivity_growth else None),
             DEPENDENCE: Plan(False, paired & could_find),  # PairedRates needs it to follow sensitivity
             "false_positive": Plan(False, tests),
-            "indolent": Plan(False, throughout),
+            "indolent": Plan(False, throughout, lasting=True),
             "prevalence": Plan(False, first),
         }
         return {name: plan for kind, plan in plans.items() for name in self.recipe.settings if kind_of(name) == kind}

@@ -1,5 +1,6 @@
 """Screening histories drawn from the model, one round of visits at a time."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,7 +12,7 @@ from msscreen.formula.durations import Steps
 from msscreen.formula.sojourn import log_survival, sojourn_distribution
 from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, INDOLENT, ONSET, PROGRESSION
-from msscreen.panel.event_times import Clock, draw
+from msscreen.panel.event_times import Clock, Spell, draw
 from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import PairedRates
@@ -85,14 +86,23 @@ class Sojourns:
         self.partner: Ints = rates.partner if isinstance(rates, PairedRates) else np.arange(len(likelihood.time))
 
     def advance(self, who: Ints, row: Ints) -> tuple[Floats, Bools]:
-        clock = self._clock
+        time = self._likelihood.time
+        ended = np.full(len(who), np.inf)
+        dead = np.zeros(len(who), dtype=bool)
+        for spell in self._clock.spells(row - 1, time[row - 1], time[row]):
+            when, died = self._through(spell, who[spell.which])
+            first = (when < spell.end) & np.isinf(ended[spell.which])
+            ended[spell.which[first]] = when[first]
+            dead[spell.which[first]] = died[first]
+        return ended, dead
+
+    def _through(self, spell: Spell, who: Ints) -> tuple[Floats, Bools]:
+        """When symptoms or death would come at a spell's rates, and if it is death."""
+        _, clock, start, since, now = spell
         rng = self._rng
-        pace = self._pace
+        pace = self._pace._replace(clock=clock)
         fell_ill = self._fell_ill
         remaining = self._remaining
-        start = row - 1
-        since = self._likelihood.time[row - 1]
-        now = self._likelihood.time[row]
         healthy = np.isinf(fell_ill[who])
         onset, died = (clock.arrival(slot, start, since, rng.exponential(size=len(who))) for slot in (ONSET, DEATH))
         fresh = healthy & (onset < np.minimum(died, now))
@@ -140,11 +150,15 @@ class Pace(NamedTuple):
         return onset + self.steps.reached(reading)
 
 
+def _since_middle(hazards: Floats) -> Floats:
+    """The hazard from the middle of each cell until entry, given that within each. The latest cell comes first."""
+    return np.asarray(np.cumsum(hazards, axis=1) - hazards / 2)
+
+
 def _entry(
     likelihood: ScreeningLikelihood, pace: Pace, params: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draw who is preclinical at her first row, since when, and for how much longer, given that she is undiagnosed."""
-    clock = pace.clock
     sojourn = pace.needed
     first = likelihood.sample.start[:-1]
     entry = likelihood.time[first]
@@ -168,22 +182,23 @@ def _entry(
         steady = likelihood.entry == arrays.STEADY_STATE
         edges = end - (likelihood.resolution.run_in if steady else end - likelihood.span.origin) * _CELLS
         middle = (edges[:, 1:] + edges[:, :-1]) / 2
-        exponent = clock.accumulated(ONSET, rows, middle, end)
+        clock, cells = pace.clock.at(rows, middle) if likelihood.time_terms.before_entry else (pace.clock, rows)
+        in_cell = partial(clock.accumulated, rows=cells, begin=edges[:, 1:], end=edges[:, :-1])
+        onsets = in_cell(ONSET)
+        exponent = _since_middle(onsets)
         if not likelihood.shared_death:
-            exponent += clock.accumulated(DEATH, rows, middle, end)
-            exponent -= clock.accumulated(arrays.PRECLINICAL_DEATH, rows, middle, end)
-        indolent = clock.value(INDOLENT, rows)
-        used = pace.accumulated(rows, middle, middle, end)
+            exponent += _since_middle(in_cell(DEATH) - in_cell(arrays.PRECLINICAL_DEATH))
+        indolent = np.broadcast_to(clock.value(INDOLENT, cells), middle.shape)
+        used = pace.accumulated(rows, middle, middle, end) if pace.steps else _since_middle(in_cell(PROGRESSION))
         with np.errstate(divide="ignore"):
             log_sojourn_sf = log_survival(likelihood.setup.family, likelihood.shape(params), used)
             exponent += np.logaddexp(np.log(indolent), np.log1p(-indolent) + log_sojourn_sf)
-        onsets = clock.accumulated(ONSET, rows, edges[:, 1:], edges[:, :-1])
         cell = draw(rng, onsets * np.exp(exponent - exponent.max(axis=1, keepdims=True)))
         each = np.arange(len(who))
         fell_ill[who] = edges[each, cell] + rng.random(len(who)) * (edges[each, cell + 1] - edges[each, cell])
-        spent = pace.accumulated(first[who], fell_ill[who], fell_ill[who], entry[who])
+        spent = used[each, cell]
         survival = sojourn.sf(spent)
-        share = indolent[:, 0]
+        share = indolent[each, cell]
         resting = rng.random(len(who)) * (share + (1 - share) * survival) < share
         remaining[who] = np.where(resting, np.inf, sojourn.isf(rng.random(len(who)) * survival) - spent)
     return fell_ill, remaining

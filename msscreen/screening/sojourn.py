@@ -13,11 +13,13 @@ from msscreen.screening.accuracy import ScreeningFit
 
 
 def _follows_age(fit: ScreeningFit) -> bool:
-    return any(fit.layout.blocks[name].baseline for name in fit.process.setup.pace)
+    return fit.changes_ahead(fit.process.setup.pace)
 
 
 def scales_with_covariates(fit: ScreeningFit) -> bool:
     setup = fit.process.setup
+    if setup.family != "exponential":  # covariates set the speed of its clock, even if they change
+        return True
     return not (setup.stages or _follows_age(fit)) and isinstance(setup.sojourn, str)
 
 
@@ -60,7 +62,6 @@ def distribution(fit: ScreeningFit, person: People) -> rv_frozen:
             "When progression varies with age, the sojourn time is not one of scipy's distributions. "
             "Use sojourn_time for its mean, or predict for the chance of still being preclinical."
         )
-    fit.warn_of_held_time(setup.pace)
     rates = np.array([fit.block(name, person).function(params).item() for name in setup.pace])
     if count := len(setup.stages):
         advance = rates[: count - 1]

@@ -326,15 +326,7 @@ class ScreeningSource(FittedSource):
         used = list(self._disease_blocks)
         if own_mortality:
             used += [name for name in _DEATHS if name in self._blocks]
-        if frozen := [name for name in used if self._by_formula(name)]:
-            found["time in a formula"] = (
-                f"The formula for {' and '.join(frozen)} uses {self._time!r}, which the fit held still between visits "
-                "and before the first. Here it follows age from the start of onset to the end of life. For a rate that "
-                "truly varies with age, refit with baseline=."
-            )
         assert isinstance(self._fit, PanelFit)
-        if message := self._fit.held_time([name for name in used if not self._by_formula(name)]):
-            found["time held still"] = message
         if "preclinical_death" in self._blocks and not own_mortality:
             found["preclinical death"] = (
                 "The fit has a separate preclinical_death rate, which is not used: the mortality given applies with or "

@@ -13,7 +13,7 @@ from msscreen.data import events
 from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, warn
 from msscreen.formula.baselines import Baseline, Piecewise
-from msscreen.formula.formula import Fixed, check_setting, names_in
+from msscreen.formula.formula import Fixed, blocks_reading, check_setting, names_in
 from msscreen.formula.recipe import Recipe, by_stage, check_origin, check_stages
 from msscreen.formula.sojourn import FAMILIES
 from msscreen.kernels import codes
@@ -83,7 +83,11 @@ def _check_staged(setup: ScreeningSetup, settings: Mapping[str, str | Fixed]) ->
 
 
 def check_options(
-    setup: ScreeningSetup, settings: Mapping[str, str | Fixed], baselines: Mapping[str, Baseline], death_given: bool
+    setup: ScreeningSetup,
+    settings: Mapping[str, str | Fixed],
+    baselines: Mapping[str, Baseline],
+    time: Any,
+    death_given: bool,
 ) -> ScreeningSetup:
     """Refuse combinations with no meaning, and choose the default assumption at entry."""
     if not isinstance(setup.sojourn, Piecewise):
@@ -97,8 +101,7 @@ def check_options(
         check_choice("initial", setup.initial, ("healthy", "birth", "steady_state"))
     if any(isinstance(each, Piecewise) and each.effects for each in (setup.sojourn, *baselines.values())):
         raise ValueError(
-            "Piecewise(effects=) is for a MultiStateModel. Here, add a row with no test at each cut, and use a "
-            "covariate that says which period a row begins."
+            f"Piecewise(effects=) is for a MultiStateModel. Here, write the term in the formula: x:I({time} >= 60)."
         )
     if setup.stages:
         _check_staged(setup, settings)
@@ -106,6 +109,12 @@ def check_options(
         raise ValueError(
             f"sojourn={setup.sojourn!r} times progression from onset, and a baseline on progression times it from "
             "birth. Choose one of the two."
+        )
+    timed = blocks_reading(time, settings)
+    if isinstance(setup.sojourn, Piecewise) and "progression" in timed:
+        raise ValueError(
+            f"sojourn={setup.sojourn!r} times progression from onset, and {time!r} in its formula times it by another "
+            "clock. Choose one of the two, or use a column that holds the age at entry."
         )
     if "preclinical_death" in baselines and "preclinical_death" not in settings:
         raise ValueError("baseline names 'preclinical_death', which is tied to death. Give it a formula, such as '1'.")
@@ -129,20 +138,31 @@ def check_options(
                 "non-exponential sojourn and growing sensitivity all need. Use initial='birth' or initial=age."
             )
         return replace(setup, initial="prevalence")
-    ageing = {"onset", *setup.pace} & set(baselines)
-    if indolent and "onset" not in baselines and setup.initial in (None, "steady_state"):
+    varying = timed | set(baselines)
+    if indolent and "onset" not in varying and setup.initial in (None, "steady_state"):
         raise ValueError(
             "Indolent cases pile up without limit under a constant onset, so there is no steady state and the answer "
             "turns on when onset began. State it: initial=age, initial='birth' or initial='healthy'."
         )
-    if "preclinical_death" in settings:  # then deaths before entry no longer cancel
-        ageing |= {"death", "preclinical_death"} & set(baselines)
-    if ageing and setup.initial == "steady_state":
+    if setup.initial is None:
+        return replace(setup, initial="birth" if _unsteady(setup, settings, varying) else "steady_state")
+    check_steady_state(setup, settings, varying)
+    return setup
+
+
+def _unsteady(setup: ScreeningSetup, settings: Collection[str], varying: Collection[str]) -> list[str]:
+    """Those of the blocks that vary with time which bear on who is preclinical at entry."""
+    deaths = ["death", "preclinical_death"] if "preclinical_death" in settings else []  # one rate for all cancels
+    return sorted({"onset", *setup.pace, *deaths}.intersection(varying))
+
+
+def check_steady_state(setup: ScreeningSetup, settings: Collection[str], varying: Collection[str]) -> None:
+    unsteady = _unsteady(setup, settings, varying)
+    if unsteady and setup.initial == "steady_state":
         raise ValueError(
-            f"There is no steady state when {' and '.join(sorted(ageing))} varies with age. "
-            "Use initial='birth', or the age at which everybody was healthy."
+            f"There is no steady state when {' and '.join(unsteady)} varies with age. "
+            "Use initial='birth', the age at which everybody was healthy, or prevalence='1'."
         )
-    return setup if setup.initial is not None else replace(setup, initial="birth" if ageing else "steady_state")
 
 
 def _check_dependence(setup: ScreeningSetup, setting: str | Fixed) -> None:

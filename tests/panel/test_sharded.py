@@ -93,6 +93,14 @@ def test_the_summary_tables_profiles_and_programmes_agree(plain):
     assert_allclose(cluster.drop1()["llf"], memory.drop1()["llf"], atol=1e-5)
 
 
+def test_formulas_follow_time_alike(client, visits):
+    formulas = {"onset": "x + x:I(time - 55)", "death": "cr(time, df=3, constraints='center')", "initial": 45}
+    memory, cluster = (screening(each, **formulas) for each in scattered(visits))
+    params = [-5, 0.3, 0.05, -1, -4, 0.1, 0.2, 0.3, 1]
+    assert_allclose(cluster.loglike(params), memory.loglike(params), rtol=1e-6)
+    assert_same(cluster.fix(params).predict(5, start=55), memory.fix(params).predict(5, start=55))
+
+
 def test_a_likelihood_ratio_test_checks_nesting(plain, visits):
     small = [screening(each, onset="x", death="x").fit() for each in scattered(visits)]
     one, other = (ms.lr_test(*pair) for pair in zip(small, plain, strict=True))

@@ -96,8 +96,7 @@ def forecast_states(
     if not followed.any():
         return lambda params: (now(params) @ hidden.merging)[:, None] + blank
 
-    designs = {name: np.tile(block.means, (followed.sum(), 1)) for name, block in process.layout.blocks.items()}
-    designs |= last_designs(histories, process.layout, [block.name for block in process.acting(())], followed)
+    designs = last_designs(process, histories, [block.name for block in process.acting(())], followed)
     designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in designs.items()}
     start = histories.time[histories.last[followed]]
     moves = transitions(designs, np.repeat(start, len(t)), np.tile(t, len(start)), ())

@@ -5,23 +5,26 @@ are solved in fourth-order steps, which are halved until the log-likelihood stop
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
 
 from msscreen._common import Bools, Floats, Ints
+from msscreen.data.columns import distinct_rows
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.formula.baselines import Span
 from msscreen.kernels import exponential
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
+from msscreen.panel.episodes import EpisodeRates, Episodes, TimeTerms
 from msscreen.panel.graph.hidden import Emissions, HiddenGraph
 from msscreen.panel.graph.passes import GraphData, Pass, Values
 from msscreen.panel.graph.stretches import lay_out
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
-from msscreen.panel.rates import Curves
+from msscreen.panel.rates import Curves, Rates
+from msscreen.panel.sample import Sample
 
 _STRETCHES_PER_PART = 3000, 30_000  # the least that is worth a second thread, and a third, since parts share nothing
 _FAR = 0.2  # a change in some probability that calls for a new resolution
@@ -51,6 +54,32 @@ def _share_out(data: GraphData, queries: Queries, owner: Ints | None = None) -> 
     return run_chunks(task, cuts)
 
 
+def _graph_data(
+    hidden: HiddenGraph,
+    graph: exponential.Graph,
+    emissions: Emissions,
+    sample: Sample,
+    record: Ints,
+    rates: Rates,
+    curves: Curves,
+    terms: TimeTerms,
+    jumps: Bools,
+    moved: Bools,
+    halvings: int,
+) -> GraphData:
+    """A sample's rows on a graph, with the steps of any episodes halved so many times."""
+    stretches = lay_out(hidden, sample, curves, terms, jumps, moved, halvings)
+    entering = np.bincount(sample.start[:-1], minlength=len(record)) > 0
+    slots = np.array([*range(len(hidden.transitions)), *(each.slot for each in hidden.multipliers)])
+    shared = hidden, graph, stretches, emissions, record, jumps, entering
+    if stretches.episodes is None:
+        return GraphData(*shared, rates.pattern, rates.sets(slots), None)
+    rows = Episodes.as_they_are(np.arange(len(record)), sample.time)
+    episode_rates = EpisodeRates(rates, terms, rows.joined(stretches.episodes))
+    pattern = episode_rates.pattern
+    return GraphData(*shared, pattern, distinct_rows(list(pattern[slots]), pattern.shape[1])[0], episode_rates)
+
+
 def _each_part(parts: list[Part], work: Callable[[Part], Arrays]) -> list[Arrays]:
     return run_chunks(lambda number, _: work(parts[number]), [part.queries for part in parts])
 
@@ -71,25 +100,20 @@ class GraphLikelihood(PanelLikelihood):
         first_time = float(self.time.min())
         moves = len(hidden.transitions)
         self.span = Span(first_time if hidden.origin is None else hidden.origin, first_time, float(self.time.max()))
-        self.curves = Curves(self.layout, self.span, 0, from_first)
+        self.curves = Curves(self.layout, self.sample, self.span, 0, from_first)
         self.hidden = hidden
         self.jumps = jumps
-        self.exact = self.curves.stepwise
+        self.time_terms = TimeTerms(self.layout, self.sample, hidden.origin, from_first)
+        self.exact = self.curves.stepwise and self.time_terms.stepwise
         # A transition that is held at 0 is no short cut.
         source, target = np.array(hidden.transitions, dtype=np.int64).T
         in_use = [bool(block.design or block.fixed) for block in self.rates.blocks[:moves]]
         apart = csgraph.shortest_path(hidden.matrix(zip(source[in_use], target[in_use], strict=True)), unweighted=True)
-        self.graph_data = GraphData(
-            hidden=hidden,
-            graph=exponential.make_graph(source, target, apart),
-            stretches=lay_out(hidden, self.sample, self.curves, jumps, moved),
-            emissions=emissions,
-            record=self.record,
-            jumps=jumps,
-            entering=np.bincount(self.sample.start[:-1], minlength=len(self.time)) > 0,
-            pattern=self.rates.pattern,
-            rate_set=self.rates.sets(np.array([*range(moves), *(each.slot for each in hidden.multipliers)])),
-        )
+        graph = exponential.make_graph(source, target, apart)
+        given = hidden, graph, emissions, self.sample, self.record, self.rates, self.curves, self.time_terms
+        self._data_at = lru_cache(2)(partial(_graph_data, *given, jumps, moved))
+        self._halvings = 0
+        self.graph_data = self._data_at(0)
 
     def opening(self, first: Ints, last: Ints) -> Queries:
         """Queries for whole histories up to a row."""
@@ -105,13 +129,19 @@ class GraphLikelihood(PanelLikelihood):
         return level
 
     def _adopt(self, resolution: int) -> None:
-        if not self.exact:
-            self.curves = Curves(self.layout, self.span, resolution, self.curves.from_first)
+        if not self.curves.stepwise:
+            self.curves = Curves(self.layout, self.sample, self.span, resolution, self.curves.from_first)
+        if not self.time_terms.stepwise and resolution != self._halvings:
+            self._halvings = resolution
+            self.graph_data = self._data_at(resolution)
+            self._set_terms(self.terms)
 
     def _values(self, params: Floats) -> Values:
         with np.errstate(over="ignore", invalid="ignore"):
             predictors, table = self.rates.at(params, self.curves)
-        return Values(predictors, self.curves, table, self.resolution or 0)
+        if self.graph_data.episode_rates:
+            predictors = self.graph_data.episode_rates.of(predictors, params, self.curves)
+        return Values(predictors, self.curves, table, self.resolution or 0, len(self.rates.scored))
 
     def _kernel(self, params: Floats) -> Kernel:
         """A function that works out any queries at these parameters, with nothing shared between them."""
@@ -127,12 +157,12 @@ class GraphLikelihood(PanelLikelihood):
         """Each query's log probability, and the sums (owners, parameters) of their gradients times ``factor``."""
         values = self._values(params)
         log_mass = np.empty(len(factor))
-        score = np.zeros((owners, len(params)))
+        score = np.zeros((owners, values.columns))
         found = _each_part(parts, lambda part: part.laid_out.run(values, factor[part.queries]))
         for part, (logs, own) in zip(parts, found, strict=True):
             log_mass[part.queries] = logs
             score[part.lowest_owner : part.lowest_owner + len(own)] += own
-        return log_mass, score
+        return log_mass, self.rates.by_parameter(score)
 
     def _evaluate(self, params: Floats, factor: Floats, each: bool) -> Arrays:
         if each:
@@ -166,15 +196,15 @@ class GraphLikelihood(PanelLikelihood):
 
         The resolution is chosen afresh only where they have moved far, so they can be differenced around any point.
         """
-        shared = _share_out(self.graph_data, queries)
+        shared = lru_cache(1)(lambda halvings: _share_out(self.graph_data, queries))
         settled = list[Floats]()
 
         def refine(params: Floats) -> None:
             self.use(0)
-            coarse = self._endings(params, shared)[1]
+            coarse = self._endings(params, shared(self._halvings))[1]
             for level in range(1, 1 if self.exact else 9):
                 self.use(level)
-                fine = self._endings(params, shared)[1]
+                fine = self._endings(params, shared(self._halvings))[1]
                 error = np.abs(fine - coarse).max()
                 coarse = fine
                 if error < 1e-7:  # halving the steps divides the error by 16
@@ -186,10 +216,10 @@ class GraphLikelihood(PanelLikelihood):
         def probabilities(params: Floats) -> Floats:
             if not settled:
                 refine(params)
-            log_mass, final = self._endings(params, shared)
+            log_mass, final = self._endings(params, shared(self._halvings))
             if not self.exact and np.abs(final - settled[0]).max() > _FAR:
                 refine(params)
-                log_mass, final = self._endings(params, shared)
+                log_mass, final = self._endings(params, shared(self._halvings))
             if not np.isfinite(log_mass).all():
                 raise ValueError("An intensity is too large to compute with at these times. Ask about nearer ones.")
             return final.clip(0.0, 1.0)

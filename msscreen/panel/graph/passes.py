@@ -12,6 +12,7 @@ from msscreen.data.histories import runs, starts
 from msscreen.kernels import exponential, forward
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.lanes import LANES, scratch
+from msscreen.panel.episodes import EpisodeRates
 from msscreen.panel.graph.forest import Links, grow
 from msscreen.panel.graph.hidden import Emissions, HiddenGraph
 from msscreen.panel.graph.stretches import RECORD, Stretches
@@ -30,8 +31,9 @@ class GraphData(NamedTuple):
     record: Ints  # (rows,)
     jumps: Bools  # (rows,): the row records a jump at its own time
     entering: Bools  # (rows,): it is a subject's first
-    pattern: Ints  # (slots, rows): as of the predictors
+    pattern: Ints  # (slots, rows): as of the predictors. Any episodes follow the rows
     rate_set: Ints  # (rows,): equal where every transition's rate is
+    episode_rates: EpisodeRates | None
 
 
 class Values(NamedTuple):
@@ -41,6 +43,7 @@ class Values(NamedTuple):
     curves: Curves
     table: Floats
     level: int
+    columns: int  # of a score
 
 
 def _distinct(keys: Ints) -> tuple[Ints, Ints]:
@@ -87,8 +90,9 @@ class Pass:
         entering = data.entering[row]
         owner = owner[query]
 
-        holding = np.where(kind == forward.STILL, 0, row - ~entering)  # whose covariates apply
-        rate_set = data.rate_set[holding] + owner * (kind != forward.STILL) * len(data.record)
+        holding = len(data.record) + stretch if data.episode_rates else row - ~entering  # whose rates apply
+        holding[kind == forward.STILL] = 0
+        rate_set = data.rate_set[holding] + owner * (kind != forward.STILL) * len(data.rate_set)
         mode = stretches.mode[stretch]
         rates, place = _distinct(rate_set * len(stretches.applying) + mode)
         self._applying = stretches.applying[mode[place]].T
@@ -134,7 +138,7 @@ class Pass:
 
     def run(self, values: Values, factor: Floats) -> tuple[Floats, Floats]:
         """Each query's log probability, and the sums (owners, parameters) of their gradients times ``factor``."""
-        score = np.zeros((self.owners, len(values.curves.layout.names)))
+        score = np.zeros((self.owners, values.columns))
         if not factor.any():
             return self._sweep(values, None)[0], score
         log_mass, sums = self._sweep(values, self._weigh @ factor)

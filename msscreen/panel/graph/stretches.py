@@ -8,6 +8,7 @@ from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import runs, starts
 from msscreen.kernels.curves import ROUNDING
 from msscreen.kernels.forward import FLOW, HOLD, JUMP, STILL
+from msscreen.panel.episodes import Episodes, TimeTerms
 from msscreen.panel.graph.hidden import HiddenGraph
 from msscreen.panel.rates import Curves
 from msscreen.panel.sample import Sample
@@ -29,13 +30,17 @@ class Stretches(NamedTuple):
     code: Ints  # what is seen at its end
     mode: Ints  # equal where the same multipliers apply
     applying: Bools  # (modes, multipliers)
+    episodes: Episodes | None  # one for each stretch, if a formula follows time
 
 
-def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, moved: Bools) -> Stretches:
+def lay_out(
+    graph: HiddenGraph, sample: Sample, curves: Curves, terms: TimeTerms, jumps: Bools, moved: Bools, level: int
+) -> Stretches:
     """The stretches that lead up to every row of a sample.
 
     A first row is led up to by the draw of the first state, any years before entry, and being there to be seen.
     ``jumps`` marks the rows that record one at their own time, and ``moved`` the subjects who are ever seen to move.
+    The ``level`` is the resolution of any episodes.
     """
     time = np.asarray(sample.time, dtype=np.float64)
     first = sample.start[:-1]
@@ -65,15 +70,34 @@ def lay_out(graph: HiddenGraph, sample: Sample, curves: Curves, jumps: Bools, mo
     ]
     row, *fields = (np.concatenate(each) for each in zip(*(np.broadcast_arrays(*part) for part in parts), strict=True))
     order = np.argsort(row, kind="stable")
-    kind, begin, end, steps, code = (field[order] for field in fields)
+    row, kind, begin, end, steps, code = (field[order] for field in (row, *fields))
+    episodes = None
+    if terms:
+        episodes = _episodes(terms, row, kind, begin, end, np.isin(row, first), level)
+        row, kind, steps, code = (field[episodes.gap] for field in (row, kind, steps, code))
+        begin = episodes.begin
+        end = episodes.end
+        steps = -(steps // -np.bincount(episodes.gap)[episodes.gap])
     start = starts(np.bincount(row, minlength=len(time)))
     code[start[1:] - 1] = RECORD
-    mode, applying = _modes(graph, curves.breaks, kind, end, held[row[order]])
+    mode, applying = _modes(graph, curves.breaks, kind, end, held[row])
     if not curves.count:  # only the length matters, so equal gaps can be shared
         end = end - begin
         begin = np.zeros(len(end))
     small = steps.astype(np.int32), code.astype(np.int16)
-    return Stretches(start, row[order], kind.astype(np.int8), begin, end, *small, mode, applying)
+    return Stretches(start, row, kind.astype(np.int8), begin, end, *small, mode, applying, episodes)
+
+
+def _episodes(
+    terms: TimeTerms, row: Ints, kind: Ints, begin: Floats, end: Floats, entering: Bools, level: int
+) -> Episodes:
+    """The episodes of some stretches, in order. One in which no time passes and nobody jumps stays as it is."""
+    timed = np.flatnonzero(kind != STILL)
+    still = np.flatnonzero(kind == STILL)
+    found = terms.episodes((row - ~entering)[timed], begin[timed], end[timed], entering[timed], level)
+    kept = Episodes.as_they_are(row[still], begin[still])
+    episodes = found._replace(gap=timed[found.gap]).joined(kept._replace(gap=still))
+    return episodes.take(np.argsort(episodes.gap, kind="stable"))
 
 
 def _modes(graph: HiddenGraph, breaks: Floats, kind: Ints, end: Floats, held: Bools) -> tuple[Ints, Bools]:

@@ -11,13 +11,22 @@ from msscreen._common import Floats
 from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
-from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.population import population
 from msscreen.panel.process import StateProcess, Transitions
 
 Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
+
+
+def _cannot_advance(block: str, column: str, time: Any) -> str:
+    if column == time:
+        return f"An earlier release made this fit, and held {time!r} still in the formula for {block}. Fit it again."
+    return (
+        f"The formula for {block} uses {column!r}, which advances with time in the data, and this fit cannot say how "
+        f"it goes on. Refit with a term that can: one of {time!r} itself, as in I({time} >= 5), or of a number that "
+        "keeps a steady pace, as in I(age**2). For a covariate that stays as it is, use its value at entry."
+    )
 
 
 class PanelFit(Fit[PanelEngine[Process]]):
@@ -36,27 +45,27 @@ class PanelFit(Fit[PanelEngine[Process]]):
         people = self.people(at)
         if start is not None:
             people.start_at(start)
-        self.warn_of_held_time(self.process.rates)
         return people
 
-    def held_time(self, names: Collection[str]) -> str:
-        """What to say if one of these rates follows time through a covariate, which looking ahead holds still."""
-        time = self.engine.time
-        blocks = self.layout.blocks
-        for column in dict.fromkeys([time, *self.engine.advancing]):
-            if held := [name for name in names if name in blocks and column in blocks[name].variables]:
-                which = "which" if column == time else "which advances with time in the data, but"
-                clock = "" if column == time else " If it is age, make it the time column."
-                return (
-                    f"The formula for {' and '.join(held)} uses {column!r}, {which} is held at one value here like any "
-                    f"covariate, and does not advance. For a rate that follows it, refit with baseline={{{held[0]!r}: "
-                    f"ms.Gompertz()}}, or another baseline, in its place.{clock}"
-                )
-        return ""
+    def _held_still(self, names: Iterable[str]) -> list[tuple[str, str]]:
+        """Each of these blocks that reads a column which should advance with time, and cannot; with that column."""
+        blocks = [self.layout.blocks[name] for name in names if name in self.layout.blocks]
+        return [
+            (block.name, column)
+            for block in blocks
+            for column in (self.engine.time, *self.engine.advancing)
+            if column in block.variables and not (block.ageing and column in block.ageing.paces)
+        ]
 
-    def warn_of_held_time(self, names: Iterable[str]) -> None:
-        if message := self.held_time(list(names)):
-            warn(message, AssumptionWarning)
+    def require_advancing(self, names: Iterable[str]) -> None:
+        """Refuse to look ahead with these blocks, unless each can follow time."""
+        if held := self._held_still(names):
+            raise ValueError(_cannot_advance(*held[0], self.engine.time))
+
+    def changes_ahead(self, names: Collection[str]) -> bool:
+        """Whether any of these blocks changes as time passes."""
+        blocks = [self.layout.blocks[name] for name in names]
+        return any(block.baseline or block.ageing for block in blocks) or bool(self._held_still(names))
 
     def rows(self, name: str, people: People) -> tuple[Floats, float]:
         """A block's linear predictor, its baseline aside: its rows over all parameters, and its offset."""
@@ -129,6 +138,7 @@ class PanelFit(Fit[PanelEngine[Process]]):
     ) -> Callable[[Floats], Floats]:
         """A function from parameters to the transition probabilities (people, times, from, to), or to their like."""
         needed = [block.name for block in self.process.acting(off)]
+        self.require_advancing(needed)
         ages = self.ages(people, needed)
         size = len(self.process.states)
         designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in people.designs(needed).items()}

@@ -1,13 +1,15 @@
 """Time spent in states, first passages and next states: all of them integrals or limits of transition probabilities."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from functools import cache
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats, Numbers, is_number, listing
 from msscreen.base.covariate_values import At, People, times_of
+from msscreen.formula.ageing import course_key
+from msscreen.formula.blocks import Block
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.kernels.quadrature import gauss
 from msscreen.panel.process import Transitions
@@ -27,7 +29,8 @@ def leaving(fit: AnyFit, states: Iterable[int]) -> list[str]:
 def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Floats], float]:
     """A function from parameters to a duration after which the probabilities no longer change."""
     acting = fit.process.acting(off)
-    ageing = any(block.curve or (block.extra and f"{block.name}.{block.extra}" not in off) for block in acting)
+    shaped = any(block.extra and f"{block.name}.{block.extra}" not in off for block in acting)
+    ageing = shaped or any(block.curve or block.ageing for block in acting)
     facts = fit.process.facts
     age = people.ages([]).min()
     shortest = max(2 * facts.typical_gap, (facts.span.last - age) / 2 if ageing else 0.0)
@@ -52,6 +55,16 @@ def _horizon(fit: AnyFit, people: People, off: Collection[str]) -> Callable[[Flo
     return lambda params: float(shortest * 2.0 ** settled(params, least, 10 * tolerance))
 
 
+def _formula_breaks(blocks: Iterable[Block], people: People, length: float) -> Iterator[float]:
+    """How far ahead of anybody a formula that changes with time has a step or a corner."""
+    ages = people.ages([])
+    for block in blocks:
+        if block.design and block.ageing and length > 0:
+            courses = people.designs([block.name])[course_key(block.name)]
+            person, times = block.ageing.breaks(block.design, courses, ages, ages + length)
+            yield from np.unique(times - ages[person])
+
+
 def _occupancy(
     fit: AnyFit,
     people: People,
@@ -64,6 +77,8 @@ def _occupancy(
 
     With ``kind``, it integrates that in place of the transition probabilities.
     """
+    fit.require_advancing(block.name for block in fit.process.acting(off))
+    fit.ages(people, [block.name for block in fit.process.acting(off)])
     t = min(t, _FORGOTTEN / discount) if discount else t
     if np.isinf(t):
         off, stretch = fit.process.in_the_long_run(off)
@@ -73,10 +88,12 @@ def _occupancy(
     breaks = [each - age for baseline in baselines for each in baseline.breaks for age in ages]
     breaks += [cut for block in fit.process.acting(off) if block.steps for cut in block.steps.cuts]
 
+    turns = partial(_formula_breaks, fit.process.acting(off), people)
+
     @cache
     def rule(length: float) -> tuple[Function, Floats]:
         halvings = int(np.log2(max(length / fit.process.facts.typical_gap, 1.0))) + 8
-        edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks], 0.0, length))
+        edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks, *turns(length)], 0.0, length))
         nodes, weights = gauss(8)
         times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
         widths = np.outer(np.diff(edges), weights).ravel() * np.exp(-discount * times)
@@ -97,8 +114,9 @@ def _occupancy(
 def time_within(fit: AnyFit, people: People, states: Sequence[int], off: Collection[str]) -> Quantity:
     """The mean time from entering the first of these states until leaving them all, by integration."""
     others = [other for other in range(len(fit.process.states)) if other not in states]
-    occupancy = _occupancy(fit, people, np.inf, [*off, *leaving(fit, others)])
-    return Quantity(lambda params: occupancy(params)[:, states[0], list(states)].sum(axis=1), LOG)
+    # Made when first asked for, so that a summary can print a refusal in place of the number.
+    occupancy = cache(partial(_occupancy, fit, people, np.inf, [*off, *leaving(fit, others)]))
+    return Quantity(lambda params: occupancy()(params)[:, states[0], list(states)].sum(axis=1), LOG)
 
 
 def transient(fit: AnyFit) -> list[int]:

@@ -376,7 +376,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         engine = self._engine.on(data)
         cohort = engine.cohort.whole
         times = np.union1d(0.0, times_of("t", t, 0.0))
-        self._fit.warn_of_held_time(self._process.rates)
+        self._fit.require_advancing(block.name for block in self._process.acting(()))
         index = pd.MultiIndex.from_product([cohort.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
 
         def forecast(subjects: Ints) -> Quantity:
@@ -666,12 +666,10 @@ class PanelResults(Results[PanelEngine[Process]]):
         def suffix(names: Iterable[str]) -> str:
             used = [blocks[name] for name in names if name in blocks]
             parts = ["the covariate means"] if any(block.variables for block in used) else []
-            if any(block.baseline for block in used):
+            if any(block.needs_age for block in used):
                 parts.append(f"{time} {age:g}")
             return f", at {' and '.join(parts)}" if parts else ""
 
         ratios = [("Hazard ratios", self.hazard_ratios(alpha=alpha)), ("Odds ratios", self.odds_ratios(alpha=alpha))]
         sections, notes = self._main_tables(alpha, person, suffix)
-        if held := self._fit.held_time(self._process.rates):
-            notes.append(held)
         return ratios + sections, notes

@@ -61,6 +61,7 @@ class StagedLikelihood(GraphLikelihood):
         """The likelihood of histories made of these rows, with other times and codes."""
         patterns = {name: (design, number[rows]) for name, (design, number) in self.sample.patterns.items()}
         sample = Sample(starts(lengths), time, record % EVENT_COUNT, np.ones(len(lengths)), patterns)
+        sample = replace(sample, looks_ahead=self.sample.looks_ahead)
         return self.on(with_stages(sample, record // EVENT_COUNT - 1))
 
     def asking(self, queries: Queries) -> Self:
@@ -89,12 +90,12 @@ class StagedLikelihood(GraphLikelihood):
         other.level = self.level
         other.tune(params)
         log_alive, states = (each[added] for each in other.filtered(params))
-        clock = Clock(self, params)
+        clock, holding = Clock(self, params).at(row - 1, time)
         hazards = np.zeros((len(row), len(endings)))
         for slot, (source, target) in enumerate(self.hidden.transitions):
             leads = self.hidden.allows[endings, target]
             if leads.any():
-                hazards[:, leads] += (states[:, source] * clock.rate(slot, row - 1, time))[:, None]
+                hazards[:, leads] += (states[:, source] * clock.rate(slot, holding, time))[:, None]
         return hazards, log_alive
 
 
