@@ -4,6 +4,7 @@ The oracle solves the forward equations with scipy, from rates written out by ha
 """
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ TERMS = {
 def carried(chances, generator, row, begin, end):
     """The state probabilities after a gap, in which this row's covariates hold."""
     edges = np.unique(np.clip([begin, 53, row.turn, end], begin, end))
-    for span in zip(edges[:-1], edges[1:], strict=True):
+    for span in pairwise(edges):
         path = integrate.solve_ivp(lambda age, now: now @ generator(row, age), span, chances, rtol=1e-10, atol=1e-13)
         chances = path.y[:, -1]
     return chances
@@ -63,7 +64,7 @@ def screening_loglike(history, generator, origin):
     rows = list(history.itertuples())
     chances = carried(np.eye(4)[0], generator, rows[0], origin, rows[0].age)[:2]
     chances = np.r_[chances / chances.sum() * [1, 0.2], 0, 0]
-    for before, row in zip(rows[:-1], rows[1:], strict=True):
+    for before, row in pairwise(rows):
         chances = carried(chances, generator, before, before.age, row.age)
         flows = chances[:2] @ generator(before, row.age)[:2]
         found = {"clinical": flows[2], "death": flows[3], "clinical_by": chances[2], "censored": chances[:2].sum()}
@@ -101,7 +102,7 @@ def test_any_graph_follows_time_in_the_fit_and_ahead(formula):
     generator = illness_and_death(*(rate_of(formula, level) for level in (-4, -2.5, -5)))
 
     expected = 0.0
-    for before, row in zip(data.itertuples(), data.iloc[1:].itertuples(), strict=False):
+    for before, row in pairwise(data.itertuples()):
         if before.id == row.id:
             chances = carried(np.eye(4)[before.state - 1], generator, before, before.age, row.age)
             expected += np.log(chances @ generator(before, row.age)[:, 3] if row.state == 4 else chances[row.state - 1])
@@ -263,7 +264,7 @@ def test_the_fit_reads_an_advancing_column_at_each_row():
 def test_a_column_that_advances_unsteadily_refuses_to_look_ahead(column):
     res = followed(column)
     for table in (res.sojourn_time, res.next_state, lambda: res.predict(5), lambda: res.risk(5)):
-        with pytest.raises(ValueError, match="'c', which advances with time.*value at entry"):
+        with pytest.raises(ValueError, match=r"'c', which advances with time.*value at entry"):
             table()
     assert "which advances with time" in " ".join(res.summary().notes)
 
