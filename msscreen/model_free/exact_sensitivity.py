@@ -13,16 +13,17 @@ from msscreen._common import check_alpha, check_count, listing
 from msscreen._docs import documented
 from msscreen.data.files.published import read_published
 from msscreen.data.files.sources import TableOrPath
-from msscreen.exceptions import AssumptionWarning, BoundaryWarning, IdentificationWarning, warn
+from msscreen.exceptions import BoundaryWarning, IdentificationWarning, warn
 from msscreen.model_free.binomial_ratio import BinomialRatio
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _VAST = 1e7  # people per case, at which a binomial count is as good as Poisson
+_BEYOND_CHANCE = 1e-3  # the level at which a negative denominator is refused
 _FORMS = "Pass t012, t12, t02 and t2; or t0, t00 and t000 for repeated tests; or every term of a longer schedule."
 
 
 class _NoEstimateError(ValueError):
-    """The counts are valid, but the formula divides by zero."""
+    """The counts are valid, but give the formula no positive denominator."""
 
 
 @dataclass(frozen=True)
@@ -130,19 +131,18 @@ def _estimate(terms: Mapping[str, Any], exam: int | None, alpha: float, where: s
             f"The denominator, {formula.denominator}, is zero, so these counts say nothing about sensitivity. "
             "Pool age groups, or use more data."
         )
+    if denominator < 0 and not ratio.bottom_could_be_zero(_BEYOND_CHANCE):
+        raise _NoEstimateError(
+            f"The denominator, {formula.denominator}, is clearly negative, which no progressive disease gives. Check "
+            "that the terms are not swapped, and that their groups are alike in age and risk."
+        )
     estimate = ratio.estimate
     lower, upper = ratio.interval(alpha, min(estimate, 0.0), max(estimate, 1.0))
-    if ratio.bottom_could_be_zero(alpha):
+    if denominator < 0 or ratio.bottom_could_be_zero(alpha):
         warn(
-            f"{where}The denominator, {formula.denominator}, cannot be told from zero at alpha={alpha:g}. The "
-            "estimate is unstable and its standard error means little: report the interval, or pool age groups.",
+            f"{where}The denominator, {formula.denominator}, cannot be told from zero. The estimate is unstable and "
+            "its standard error means little: report the interval, or pool age groups.",
             IdentificationWarning,
-        )
-    elif denominator < 0:
-        warn(
-            f"{where}The denominator, {formula.denominator}, is clearly negative, which no progressive disease "
-            "gives. Check that the terms are not swapped, and that their groups are alike in age and risk.",
-            AssumptionWarning,
         )
     if not 0 < estimate < 1:
         place = "is at the edge of its range" if estimate in (0, 1) else "lies outside 0 to 1, and is returned as it is"

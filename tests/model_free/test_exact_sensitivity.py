@@ -102,8 +102,8 @@ def test_an_estimate_outside_the_range_is_returned_with_a_warning(t12):
     assert result["lower"] <= result["estimate"] <= result["upper"]
 
 
-def test_swapped_terms_are_noticed():
-    with pytest.warns(ms.AssumptionWarning, match="clearly negative"):
+def test_swapped_terms_are_refused():
+    with pytest.raises(ValueError, match="clearly negative"):
         ms.exact_sensitivity(t012=LARGE["t12"], t12=LARGE["t012"], t02=LARGE["t2"], t2=LARGE["t02"])
 
 
