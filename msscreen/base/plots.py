@@ -14,6 +14,10 @@ from msscreen._common import Floats
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+COLOURS = 10  # in matplotlib's cycle
+_MARKERS = "os^Dv<>P"
+_LONGEST_COLUMN = 20  # entries of a legend
+
 
 def axes(given: "Axes | None", size: tuple[float, float] = (7.0, 4.4)) -> "Axes":
     """The given axes, or those of a new figure of this size; without their top and right edges."""
@@ -33,6 +37,32 @@ def text(label: Any) -> str:
     return f" {joined}" if joined.startswith("_") else joined
 
 
+def marker(number: int) -> str:
+    """A marker of its own for each number from 0: shapes, and then numerals."""
+    return _MARKERS[number] if number < len(_MARKERS) else f"${number + 1}$"
+
+
+def _marks(line: int) -> dict[str, Any]:
+    """The markers that tell a line from the earlier ones of its colour."""
+    earlier = line // COLOURS
+    return {"marker": marker(earlier - 1), "markevery": 0.15, "markersize": 5} if earlier else {}
+
+
+def legend(ax: "Axes", beside: bool = False) -> None:
+    """The legend. A long one goes beside the plot, in columns."""
+    count = len(ax.get_legend_handles_labels()[1])
+    if count <= COLOURS and not beside:
+        ax.legend(frameon=False)
+        return
+    ax.legend(
+        frameon=False,
+        loc="center left",
+        bbox_to_anchor=(1.0, 0.5),
+        ncols=-(-count // _LONGEST_COLUMN),
+        fontsize="small" if count > COLOURS else None,
+    )
+
+
 def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") -> "Axes":
     """A line and its band along one level of the index, for each combination of the other levels."""
     ax = axes(given)
@@ -45,15 +75,15 @@ def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") ->
         seen[repr(key)] += 1  # people who share a label still have a curve each
         label = text(tuple(key[level] for level in others))
         curves.setdefault((label, seen[repr(key)]), []).append(row)
-    for (label, turn), rows in curves.items():
+    for place, ((label, turn), rows) in enumerate(curves.items()):
         part = table.iloc[rows]
         x = part.index.get_level_values(along)
-        (line,) = ax.plot(x, part["estimate"], label=label if turn == 1 else f"{label} ({turn})")
+        (line,) = ax.plot(x, part["estimate"], label=label if turn == 1 else f"{label} ({turn})", **_marks(place))
         ax.fill_between(x, part["lower"], part["upper"], color=line.get_color(), alpha=0.18, linewidth=0)
     note = f"\n(at {table.attrs['at']})" if "at" in table.attrs else ""
     ax.set(xlabel=text(table.index.names[along]), ylabel=ylabel + note)
     if others:
-        ax.legend(frameon=False)
+        legend(ax)
     return ax
 
 
@@ -147,11 +177,12 @@ def densities(distributions: Mapping[str, Any], given: "Axes | None") -> "Axes":
     """The densities of some frozen distributions of sojourn time, by label."""
     ax = axes(given)
     x = np.linspace(0, max(each.ppf(0.95) for each in distributions.values()), 400)[1:]
-    for (name, each), style in zip(distributions.items(), cycle(["-", "--", "-.", ":"])):
-        ax.plot(x, each.pdf(x), style, label=text(name))
+    styles = cycle(["-", "--", "-.", ":"])
+    for place, (name, each) in enumerate(distributions.items()):
+        ax.plot(x, each.pdf(x), next(styles), label=text(name), **_marks(place))
     ax.set(xlabel="Sojourn time", ylabel="Density", xlim=(0, x[-1]))
     ax.set_ylim(0, 1.25 * max(each.pdf(x[8:]).max() for each in distributions.values()))
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -180,14 +211,15 @@ def agreement(table: pd.DataFrame, ylabel: str, given: "Axes | None") -> "Axes":
     ax = axes(given)
     time = table.index.nlevels - 2
     others = [level for level in range(table.index.nlevels) if level != time]
-    for label, part in table.groupby(level=others if len(others) > 1 else others[0], sort=False):
+    curves = table.groupby(level=others if len(others) > 1 else others[0], sort=False)
+    for place, (label, part) in enumerate(curves):
         x = part.index.get_level_values(time)
-        (line,) = ax.step(x, part["observed"], where="post", alpha=0.6, label=text(label))
-        ax.step(x, part["expected"], "--", where="post", color=line.get_color())
+        (line,) = ax.step(x, part["observed"], where="post", alpha=0.6, label=text(label), **_marks(place))
+        ax.step(x, part["expected"], "--", where="post", color=line.get_color(), **_marks(place))
     ax.plot([], [], "-", color="grey", label="observed")
     ax.plot([], [], "--", color="grey", label="model")
     ax.set(xlabel="Time since entry", ylabel=ylabel)
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 

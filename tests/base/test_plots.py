@@ -62,3 +62,9 @@ def test_sojourn_densities(fit, cnbss2, ax):
     assert fit.plot_sojourn(others={"trial": cnbss2}, ax=ax) is ax
     x, density = line(ax, "trial").T
     assert_allclose(density, cnbss2.sojourn_distribution().pdf(x))
+
+
+def test_many_curves_each_have_a_look_of_their_own(illness, ax):
+    illness.plot_transition_probabilities(5, source="ill", at={"x": np.linspace(0, 1, 23)}, ax=ax)
+    curves = ax.get_legend().get_lines()
+    assert len({(each.get_color(), each.get_marker()) for each in curves}) == len(curves) > 40
