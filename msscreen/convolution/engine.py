@@ -15,7 +15,7 @@ from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
 from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Expectation, LeastSquares, Poisson
 from msscreen.convolution.sojourn import log_shape_range, usable_shape
 from msscreen.data.grouped import Grouped
-from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, IdentificationWarning
+from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, from_working, probe_rows, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
@@ -49,6 +49,7 @@ class ConvolutionEngine(Engine):
         self.table = table
         self.counts = counts
         self.options = options
+        self.checks_incidence = True  # False in a refit whose incidence is wrong on purpose
         self.least_squares = options["estimator"] == "least_squares"
         settings = {name: options[name] for name in (MEAN, "sensitivity")}
         family = options["sojourn"]
@@ -213,6 +214,8 @@ class ConvolutionEngine(Engine):
     def check_estimable(self, free: Bools) -> None:
         if not self.counts.cases.any() and (free.any() or self.least_squares):
             raise ValueError("The table has no cases, so nothing can be estimated. Check its cases column.")
+        if self.checks_incidence:
+            self._check_incidence_suits_table()
 
     def clusters(self, groups: Any) -> Ints:
         raise ValueError("The rows of a ConvolutionModel are independent counts, with no subjects to cluster.")
@@ -243,30 +246,37 @@ class ConvolutionEngine(Engine):
             for other in estimate.retvals["other_maxima"]:
                 other["llf"] = self.loglike(other["params"])
             estimate = replace(estimate, llf=np.nan)
-        return estimate, self._mismatch() + found
+        return estimate, found
 
     def fixed(self, params: Any) -> Estimate:
         estimate = super().fixed(params)
         return estimate.announced(self.review(estimate))
 
-    def _mismatch(self) -> list[Finding]:
-        """A warning if the table and the incidence seem to be in different units, or of different diseases."""
+    def _check_incidence_suits_table(self) -> None:
+        """Refuse a table and an incidence in different units, of different diseases or of different ages."""
         data = self.counts
         ages, rates = self.expectation.curve
         first, last = self.ages
         plain = data.exposure * np.interp(data.age + (data.start + data.stop) / 2, ages, rates)
         seen = data.cases[~data.is_screen].sum()
         due = plain[~data.is_screen].sum()
+        # A first screen finds about a year's cancers or more. Later ones only bring forward those of the follow-up.
+        expected = due + plain[data.first_rows].sum()
+        finds_all = due > 0 and data.counted[data.is_screen].all()
+        advice = (
+            "Check that incidence is per person-year, and that exposure is in person-years. If these people's risk is "
+            "not that population's, multiply the incidence by their relative risk."
+        )
         if seen > 1.5 * due and stats.poisson.sf(seen - 1, 1.5 * due) < 1e-3:
             fault = f"{seen:,.0f} interval cancers, where incidence gives only {due:,.1f} without any screening"
-        elif stats.poisson.cdf(data.cases.sum(), 0.15 * plain.sum()) < 1e-3:
-            fault = f"only {data.cases.sum():,.0f} cancers, where incidence suggests about {plain.sum():,.0f}"
+        elif finds_all and stats.poisson.cdf(data.cases.sum(), 0.15 * expected) < 1e-3:
+            fault = f"only {data.cases.sum():,.0f} cancers, where incidence suggests about {expected:,.0f}"
         elif np.ptp(rates) > 0 and (first < ages[0] - 10 or last > ages[-1] + 10):
-            fault = f"ages {first:g} to {last:g}, but incidence covers {ages[0]:g} to {ages[-1]:g}, and is flat beyond"
+            fault = f"ages {first:g} to {last:g}, but incidence covers {ages[0]:g} to {ages[-1]:g}"
+            advice = "Add its rates at the table's ages. If it is flat there, repeat the nearest rate."
         else:
-            return []
-        advice = "Check that incidence is for these people and per person-year, and that exposure is in person-years."
-        return [(f"The table has {fault}. {advice}", DataWarning)]
+            return
+        raise ValueError(f"The table has {fault}. {advice}")
 
     def review(self, estimate: Estimate) -> list[Finding]:
         doubts = dict[str, str]()

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import Floats, is_number, listing, refusal
+from msscreen._common import Bools, Floats, is_number, listing, refusal
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base import plots, profiles
@@ -52,15 +52,22 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         wrong = (ages < 0) | (ages > ENDS[-1])
         if wrong.any():
             raise ValueError(f"{ONSET_AGE} must be an age from 0 to {ENDS[-1]:g}; got {listing(ages[wrong])}.")
-        rows = self._engine.rows_by_age(MEAN, people, ages[:, None])[:, 0]
-        wrong = self._fit.layout.linear_predictor(MEAN, rows, self._fit.params) <= 0
+        return self._engine.rows_by_age(MEAN, people, ages[:, None])[:, 0]
+
+    def _has_no_mean(self, people: People) -> Bools:
+        """For whom the formula for the mean gives 0 or less."""
+        return self._fit.layout.linear_predictor(MEAN, self._mean_rows(people), self._fit.params) <= 0
+
+    def _positive_mean_rows(self, people: People) -> Floats:
+        """The mean's design rows, for people who must each have one."""
+        wrong = self._has_no_mean(people)
         if wrong.any():
-            warn(
-                f"The formula for {MEAN} is 0 or less on row {listing(people.frame.index[wrong])} of at, so the model "
-                "takes the mean there to be almost 0. Do not report it as an estimate.",
-                AssumptionWarning,
+            raise ValueError(
+                f"The formula for {MEAN} is 0 or less on row {listing(people.frame.index[wrong])} of at, so it gives "
+                "no sojourn time there. Ask at other values, or refit with a formula that levels off, such as "
+                "'np.maximum(onset_age - 40, 0)'."
             )
-        return rows
+        return self._mean_rows(people)
 
     def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The mean time from onset to clinical diagnosis, death aside, for the ``onset_age`` in ``at``.
@@ -79,7 +86,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
 
     def _sojourn_time(self, people: People) -> Quantity:
         block = self._fit.layout.blocks[MEAN]
-        rows = self._mean_rows(people)
+        rows = self._positive_mean_rows(people)
         if self._engine.designs.one_mean or not block.design:
             offset = 0.0 if block.design else float(np.log(block.fixed))
             return self._fit.linear(self._fit.layout.predictor_slopes(MEAN, rows), offset, LOG)
@@ -100,7 +107,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         frozen scipy distribution
         """
         person = self._engine.people(at).alone()
-        rows = self._mean_rows(person)
+        rows = self._positive_mean_rows(person)
         self._fit.require_identified(Quantity(partial(self._engine.designs.mean, rows), LOG), "the sojourn time")
         return self._engine.expectation.sojourn(rows, self._fit.params)(0.0)
 
@@ -333,6 +340,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         for factor in (round(1 - error, 12), round(1 + error, 12)):
             model = type(self.model)(**{**state, "incidence": state["incidence"] * factor})
             engine = model._engine
+            engine.checks_incidence = False
             refit, found = self._fit.refit(engine, estimate.constraints, Covariance(self.cov_type))
             if refit.retvals["converged"]:
                 found += engine.review(refit)
@@ -430,16 +438,15 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         blocks = self._fit.layout.blocks
         ages = np.unique(self._engine.counts.age)
         ages = np.unique(ages[[0, len(ages) // 2, -1]])
-        rows = {}
         if self._engine.by_age:
-            for age in ages:
-                aged = self._engine.people({ONSET_AGE: age})
-                rows[f"mean sojourn time, onset at {age:g}"] = self._sojourn_time(aged)
-                person.used_means |= aged.used_means
+            quoted = {f", onset at {age:g}": self._engine.people({ONSET_AGE: age}) for age in ages}
         else:
-            rows = {
-                f"mean sojourn time{label}": self._sojourn_time(each) for label, each in person.by_level(MEAN).items()
-            }
+            quoted = person.by_level(MEAN)
+        rows = {}
+        for label, each in quoted.items():
+            if not self._has_no_mean(each).any():
+                rows[f"mean sojourn time{label}"] = self._sojourn_time(each)
+            person.used_means |= self._engine.by_age and each.used_means
         late = " (long after onset)" if blocks["sensitivity"].extra else ""
         for label, each in person.by_level("sensitivity").items():
             rows[f"sensitivity{label}{late}"] = self._sensitivity(each)

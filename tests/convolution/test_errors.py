@@ -174,14 +174,21 @@ def test_a_fit_warns_of_a_negative_curve_too():
     ],
 )
 def test_an_incidence_that_cannot_belong_to_the_table(incidence, message):
-    with pytest.warns(ms.DataWarning, match=message):
-        model(incidence=incidence, sensitivity=ms.Fixed(0.5)).fit()
+    mismatched = model(incidence=incidence, sensitivity=ms.Fixed(0.5))
+    for estimate in (mismatched.fit, mismatched.fit_bayes):
+        with pytest.raises(ValueError, match=message):
+            estimate()
 
 
-def test_a_mean_below_zero_is_not_reported_in_silence():
-    res = model(mean_sojourn="onset_age").fix([-4, 0.15, 0])
-    with pytest.warns(ms.AssumptionWarning, match="Do not report it"):
-        assert res.sojourn_time({"onset_age": 10})["estimate"].item() < 0.01
+def test_a_mean_below_zero_is_never_reported():
+    with pytest.warns(ms.AssumptionWarning):
+        res = model(mean_sojourn="onset_age").fix([-11, 0.2, 0])
+    for call in (res.sojourn_time, res.sojourn_distribution):
+        with pytest.raises(ValueError, match="gives no sojourn time there"):
+            call({"onset_age": 50})
+    assert res.sojourn_time({"onset_age": 70})["estimate"].item() == pytest.approx(3, rel=1e-3)
+    summary = str(res.summary())
+    assert "onset at 70" in summary and "onset at 50" not in summary
 
 
 def test_one_screen_alone_identifies_only_a_product():
