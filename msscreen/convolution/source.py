@@ -14,15 +14,17 @@ from msscreen.convolution.engine import ConvolutionEngine
 from msscreen.convolution.likelihood import Expectation
 from msscreen.convolution.sojourn import SojournByAge, usable_shape
 from msscreen.formula.sojourn import survival_function
-from msscreen.programme.deconvolution import AGES
+from msscreen.programme.deconvolution import AGES, Onset
 from msscreen.programme.disease import Disease, elapsed
 from msscreen.programme.integrals import SojournDisease
 from msscreen.programme.source import (
+    LOOK_BACK,
     TYPICAL_ONSET,
     Doubts,
     FittedSource,
     growing,
     growth_label,
+    incidence_ends_early,
     mean_sojourn,
     shapes_of,
 )
@@ -40,6 +42,7 @@ class ConvolutionSource(FittedSource):
         self._engine: ConvolutionEngine = self._fit.engine
         self._designs: Designs = self._engine.designs
         self._expectation: Expectation = self._engine.expectation
+        self.seen_from = float(self._expectation.curve[0][0]) - LOOK_BACK
         self._layout = self._designs.layout
         self._family = self._expectation.family
         self._mean_rows = self._rows(MEAN, AGES if self._engine.by_age else AGES[:1])
@@ -83,11 +86,15 @@ class ConvolutionSource(FittedSource):
             sensitivity=sensitivity,
         )
 
+    def _onset(self) -> Onset:
+        """The onset at the estimates."""
+        return self._expectation.onset(self._sojourns(self._draws(None))[0])
+
     def doubts(self, own_mortality: bool) -> Doubts:
-        if self._expectation.kind != "deconvolved":
-            return {}
-        onset = self._expectation.onset(self._sojourns(self._draws(None))[0])
-        return onset.problems(*self._engine.ages)
+        return self._onset().problems(*self._engine.ages) if self._expectation.kind == "deconvolved" else {}
+
+    def objections(self) -> list[str]:
+        return self._onset().objections() + incidence_ends_early(*self._expectation.curve)
 
     def facts(self) -> list[tuple[str, str]]:
         best = self._draws(None)

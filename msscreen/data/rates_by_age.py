@@ -5,7 +5,6 @@ import pandas as pd
 
 from msscreen._common import Floats, listing
 from msscreen.data import columns
-from msscreen.exceptions import DataWarning, warn
 
 OLDEST = 120.0
 _OLDEST_STEP = 1000.0  # far beyond any life, so that a table may stand for "nobody dies"; but short of calendar years
@@ -16,21 +15,17 @@ _ADULT_LAST_AGE = 70  # and so may one that runs from 0 and stops before this
 
 
 def check_indexed_by_age(name: str, rates: pd.Series) -> None:
-    """Refuse, or warn of, rates that seem to be indexed by the row numbers of the table that they came from."""
+    """Refuse rates that seem to be indexed by the row numbers of the table that they came from."""
     index = rates.index
     if index.name is not None or index.dtype.kind not in "iu" or not len(index):
         return
-    shown = listing(index, 3)
-    fix = "Use table.set_index('age')['rate']."
-    if isinstance(index, pd.RangeIndex) and index.max() < YOUNGEST_LAST_AGE:
-        raise ValueError(f"{name} is indexed by the row numbers {shown}, not by age. {fix}")
+    counts_rows = isinstance(index, pd.RangeIndex) and index.max() < YOUNGEST_LAST_AGE
     dense = len(index) > 3 and np.diff(np.sort(index)).max() <= 2
     from_birth = index.min() <= 1 and index.max() < _ADULT_LAST_AGE and rates.all() and rates.nunique() > 1
-    if dense and (index.max() < YOUNGEST_LAST_AGE or from_birth):
-        warn(
-            f"{name} is read by age, from {index.min()} to {index.max()}, but that index looks like row numbers. {fix} "
-            "If they are ages, say so with rename_axis('age').",
-            DataWarning,
+    if counts_rows or (dense and (index.max() < YOUNGEST_LAST_AGE or from_birth)):
+        raise ValueError(
+            f"{name} is read by age, but its index, from {index.min()} to {index.max()}, looks like row numbers. Use "
+            "table.set_index('age')['rate']. If they are ages, say so with rename_axis('age')."
         )
 
 

@@ -52,12 +52,12 @@ ARGUMENTS = {
     "indolent": """indolent : float, default 0
         The share of onsets that never progress, yet can be screen-detected.""",
     "mortality": """mortality : Series, lifelines model or (model, covariates), optional
-        Death from other causes: a Series of yearly hazards by age, each constant until the next, whose last year
-        nobody outlives; a lifelines model fitted with age as time; or a pair of a lifelines regression and one
-        person's covariates. For a fit with a ``death`` block, leave it out to use that.""",
+        Death from other causes: a Series of yearly hazards by age, each constant until the next, that reaches 100 or
+        ends in an open age group; a lifelines model fitted with age as time; or a pair of a lifelines regression and
+        one person's covariates. Only a fit whose own death rate rises with age can do without.""",
     "onset_from": """onset_from : float, optional
         For the fit of a ``ScreeningModel``, the age at which cancers start to arise. By default, the age that
-        ``initial`` names, or else birth.""",
+        ``initial`` names. Without that, it is needed unless the fitted onset is rare before the ages of the data.""",
     "onset": """onset : float, callable or Series
         The yearly hazard of becoming preclinical: a number, a function of age, or a Series by age, which is constant
         from each age on and 0 before the first.""",

@@ -2,29 +2,31 @@
 
 from collections.abc import Mapping
 from copy import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import signal
 
 from msscreen._common import Floats, listing
-from msscreen.data.rates_by_age import check_life_table
 from msscreen.formula.recipe import by_stage
 from msscreen.programme.arguments import MortalityLike, SurvivalLike, check_share
-from msscreen.programme.disease import Deaths, Hazard
-from msscreen.programme.lifelines_curves import Axis, is_lifelines, life_curve, unused_covariates
-from msscreen.programme.source import OLDEST, Doubts, Mortality, Source
+from msscreen.programme.disease import Hazard
+from msscreen.programme.lifelines_curves import Axis, LifeCurve, is_lifelines, life_curve, unused_covariates
+from msscreen.programme.mortality import from_life_table, from_lifelines, whole_life_table
+from msscreen.programme.source import Mortality, Source
 
-_LIFE_TABLE = "Give a life table, such as mortality=ms.datasets.us_life_table()."
-_MANY = 0.1  # of a cohort: too many to be still alive when life is made to end
 _STEP = 1 / 16  # years, in a curve of survival
-_LONG_ENOUGH = 20.0  # years of follow-up after a diagnosis
-_TOO_LONG = 75.0  # to be years of follow-up
+_LIFE_LEFT = 30.0  # years after a diagnosis, by which most have died of something else
+_MOST_MISSED = 0.05  # of the deaths from a cancer: those after the end of its curve
+_STRAY = 3  # deaths: so few in a flat tail do not show that it goes on falling
+# Years of follow-up that nobody reaches, and that few do.
+_TOO_LONG = 75.0
+_VERY_LONG = 50.0
 
 
 class Assumptions:
-    """The user's keywords, as given. Each person of a study reads them at her own covariates."""
+    """The user's keywords. Each person of a study reads them at her own covariates."""
 
     def __init__(
         self, mortality: MortalityLike = None, survival: SurvivalLike = None, recall: float | None = None
@@ -32,6 +34,13 @@ class Assumptions:
         self.mortality = mortality
         self.survival = copy(survival)
         self.recall = None if recall is None else check_share("recall", recall)
+
+    @classmethod
+    def checked(cls, mortality: MortalityLike, survival: SurvivalLike, recall: float | None) -> Self:
+        """Those of a new study, whose life table must cover old age."""
+        if isinstance(mortality, pd.Series):
+            mortality = whole_life_table(mortality)
+        return cls(mortality, survival, recall)
 
     def stored(self) -> dict[str, Any]:
         """The constructor's arguments, as a saved study holds them."""
@@ -44,10 +53,10 @@ class Assumptions:
         if given is None:
             return person.own_mortality()
         if isinstance(given, pd.Series):
-            return _life_table(given, person.start)
+            return from_life_table(given, person.start)
         model, covariates = _with_covariates(given, person)
         if is_lifelines(model):
-            return _lifelines(model, covariates, person.start, paired=model is not given)
+            return from_lifelines(model, covariates, person.start, paired=model is not given)
         raise ValueError(
             "mortality must be a Series of yearly hazards indexed by age, or a fitted lifelines model; got a "
             f"{type(given).__name__}. From a table, use table.set_index('age')['hazard']. For a fit's own death rate, "
@@ -66,96 +75,55 @@ def _with_covariates(given: Any, person: Source) -> tuple[Any, Any]:
     return given, person.covariates
 
 
-def _stepwise(label: str, edges: Floats, rates: Floats, doubts: Doubts) -> Mortality:
-    """The mortality with these rates between these edges, and with none before the first."""
-    if edges[0] > 0:
-        edges = np.append(0.0, edges)
-        rates = np.append(0.0, rates)
-    hazard = Hazard.in_steps(edges, rates)
-    return Mortality(label, float(edges[-1]), edges, lambda _: Deaths(hazard, hazard), doubts)
+def _not_years(argument: str, durations: Floats) -> list[str]:
+    """An objection if these times from diagnosis are too long to be years."""
+    if durations.max() <= _TOO_LONG and (durations > _VERY_LONG).mean() <= 0.1:
+        return []
+    return [
+        f"The durations in {argument} reach {durations.max():g}, too long for years from diagnosis: they look like "
+        f"months, days or ages. Refit that model in years. If they are years, censor them at {_VERY_LONG:g}, or give a "
+        "scipy distribution."
+    ]
 
 
-def _cut_short(what: str, end: float, alive: float) -> Doubts:
-    """A warning if life is made to end early, with a large share ``alive``."""
-    message = (
-        f"{what} ends at age {end:g}, when {alive:.0%} are still alive. They are all taken to die then, which "
-        "overstates overdiagnosis and understates lead time. Use a life table that reaches 100 or more."
-    )
-    return {"mortality ends early": message} if end < 100 and alive > _MANY else {}
+def _share_missed(times: Floats, alive: Floats, curve: LifeCurve) -> float:
+    """The share of the deaths from the cancer that would come after a curve's end, if they went on as they were.
+
+    The time for which enough were followed is cut into thirds. The last two give the ratio of a geometric series.
+    """
+    third = min(curve.followed, times[-1]) / 3
+    if third <= 0:
+        return 1.0
+    first, earlier, later = -np.diff(np.interp(third * np.arange(4), times, alive))
+    dead = first + earlier + later
+    if later <= 0:
+        return 0.0
+    decay = min(later / (earlier + _STRAY * dead / max(curve.deaths, 1.0)), 1.0)
+    further = np.arange(np.ceil(_LIFE_LEFT / third))
+    # How much of each further third lies between the curve's end and that of life.
+    counted = np.diff(np.clip(third * (3 + further), times[-1], max(_LIFE_LEFT, times[-1]))) / third
+    missed = min(later * decay ** further[1:] @ counted, 1 - dead)
+    return float(missed / (dead + missed))
 
 
-def extrapolated(what: str, constant: bool, alive: float) -> Doubts:
-    """Doubts about a model's death rate as one for a whole life. ``alive`` is the share who reach its end."""
-    if constant:
-        cause = f"{what} is constant, yet it is carried from a study's few years across a whole lifetime"
-    elif alive > _MANY:
-        cause = f"{what} is carried beyond the ages of its data, and rises too slowly there"
-    else:
-        return {}
-    message = (
-        f"{cause}: {alive:.0%} would live to {OLDEST:g}. Real mortality climbs steeply with age, so lead time and "
-        f"overdiagnosis may be far out. {_LIFE_TABLE}"
-    )
-    return {"mortality extrapolated": message}
-
-
-def _starts_late(what: str, start: float, first_onset: float) -> Doubts:
-    """A warning if the rates of death start after cancers do."""
-    message = (
-        f"{what} starts at age {start:g}, but cancers begin from {first_onset:g}. Nobody is taken to die before it "
-        "starts. Give it from birth, or let onset begin then."
-    )
-    return {"mortality starts late": message} if start > max(first_onset, 1.0) else {}
-
-
-def _life_table(table: pd.Series, first_onset: float) -> Mortality:
-    """The mortality in a Series of yearly hazards by age."""
-    edges, rates = check_life_table(table)
-    doubts = _cut_short("The life table", edges[-1], float(np.exp(-rates @ np.diff(edges))))
-    doubts |= _starts_late("The life table", edges[0], first_onset)
-    too_soon = edges[0] <= 1 and edges[-1] < 95 and rates[-1] > max(0.25, 5 * rates[0])
-    too_late = edges[-1] > 130 and len(np.unique(rates)) > 20
-    if table.index.dtype.kind in "iu" and table.index.name is None and (too_soon or too_late):
-        doubts["row numbers"] = (
-            f"The life table reaches a hazard of {rates[-1]:.2g} by age {edges[-2]:g}, so its index looks like row "
-            "numbers, not ages. Use table.set_index('age')."
+def _incomplete(what: str, curve: LifeCurve) -> list[str]:
+    """Objections if a curve that is not parametric stops while people still die, or skips years."""
+    alive = np.exp(-np.r_[0.0, curve.cumulative])
+    times = np.arange(len(alive)) * _STEP / 2
+    objections = []
+    if _share_missed(times, alive, curve) > _MOST_MISSED:
+        objections.append(
+            f"{what} ends after {times[-1]:.3g} years, with people still dying of the cancer. Extrapolate it with a "
+            "parametric fitter, such as WeibullFitter, or MixtureCureFitter if some are cured. Or give a scipy "
+            "distribution."
         )
-    name = "life table" if table.name is None else str(table.name)
-    if "life table" not in name:
-        name = f"life table {name!r}"
-    return _stepwise(f"{name}; ages {edges[0]:g} to {edges[-2]:g}", edges, rates, doubts)
-
-
-def _lifelines(model: Any, covariates: Any, first_onset: float, paired: bool) -> Mortality:
-    """A lifelines model's mortality, by year of age. ``paired`` says whether the user gave it the covariates."""
-    name = f"lifelines {type(model).__name__}"
-    with np.errstate(all="ignore"):
-        curve = life_curve(model, name, covariates)
-    cumulative = np.append(0.0, curve.cumulative)
-    cumulative = cumulative[: np.argmin(np.append(cumulative < 700, False))]  # Kaplan-Meier may reach 0
-    edges = np.arange(float(len(cumulative)))
-    rates = np.diff(cumulative)
-    if len(rates) < 2:
-        raise ValueError(f"The cumulative hazard of the {name} is undefined or infinite from age 2. {_LIFE_TABLE}")
-    falls = rates < -1e-12
-    if falls.any():
-        raise ValueError(f"The {name} gives a negative hazard at age {listing(edges[:-1][falls])}. {_LIFE_TABLE}")
-    alive = np.exp(-cumulative)
-    if curve.parametric:
-        constant = bool(np.ptp(rates) < 1e-6 * rates.max())
-        doubts = extrapolated(f"The death rate of the {name}", constant, alive[-1])
-    else:
-        doubts = _cut_short(f"The {name}", edges[-1], alive[-1])
-    unobserved = np.isin(edges, curve.unobserved)
-    start = float(np.argmin(unobserved))
-    doubts |= _starts_late(f"The {name}, whose subjects entered late,", start, first_onset)
-    gaps = unobserved & (edges > max(start, first_onset - 1)) & (alive > _MANY)
-    if gaps.any():
-        message = f"Nobody in the {name} was at risk at age {listing(edges[gaps])}, so nobody is taken to die then."
-        doubts["nobody at risk"] = f"{message} {_LIFE_TABLE}"
-    if paired:
-        doubts |= unused_covariates(model, name, covariates)
-    return _stepwise(f"{name}, by year of age, up to {edges[-1]:g}", edges, rates.clip(0.0, 5.0), doubts)
+    skipped = curve.unobserved[curve.unobserved < min(curve.followed, _LIFE_LEFT) - 1].astype(np.int64)
+    if len(skipped):
+        objections.append(
+            f"{what} has nobody at risk {listing(skipped)} years after diagnosis, so it cannot say who dies then. Fit "
+            "it to people followed from diagnosis, or use a parametric fitter."
+        )
+    return objections
 
 
 class Survival:
@@ -173,7 +141,7 @@ class Survival:
                 f"survival must be a dict with an entry for each of the stages {listing(source.stages, 20)}; got a "
                 f"{type(given).__name__}."
             )
-        self.doubts: Doubts = {}
+        self.objections = list[str]()  # why a curve cannot stand for the rest of a life
         self._times = np.arange(2 * np.ceil(end / _STEP) + 1) * _STEP / 2
         entries = zip(source.stages, by_stage("survival", given, source.stages), strict=True)
         names, self._curves = zip(*(self._read(stage, each, source) for stage, each in entries), strict=True)
@@ -190,7 +158,7 @@ class Survival:
             name = f"lifelines {type(model).__name__}"
             curve = self._from_lifelines(argument, name, model, covariates)
             if model is not given:
-                self.doubts |= unused_covariates(model, name, covariates)
+                self.objections += unused_covariates(model, name, covariates)
         elif hasattr(given, "sf") and not callable(given):
             name = getattr(getattr(given, "dist", None), "name", "stated")
             curve = np.asarray(given.sf(self._times[:, None]))
@@ -211,16 +179,10 @@ class Survival:
         with np.errstate(all="ignore"):
             curve = life_curve(model, name, covariates, Axis(argument, _STEP / 2, self._times[-1]))
         known = np.exp(-np.r_[0.0, curve.cumulative])
-        if curve.last > _TOO_LONG:
-            self.doubts[f"{argument} not in years"] = (
-                f"The longest duration in {argument} is {curve.last:g}, and is taken to be in years from diagnosis. "
-                "If it is in months or days, or is an age, refit that model."
-            )
-        if not curve.parametric and curve.last < _LONG_ENOUGH and known[-1] > 0.1:
-            self.doubts[f"{argument} ends early"] = (
-                f"The {name} of {argument} ends after {curve.last:.3g} years, with {known[-1]:.0%} alive. None of them "
-                "is taken to die of the cancer later. To extrapolate, use a parametric fitter."
-            )
+        if not_years := _not_years(argument, curve.durations):
+            self.objections += not_years
+        elif not curve.parametric:
+            self.objections += _incomplete(f"The {name} of {argument}", curve)
         return np.asarray(known[np.minimum(np.arange(len(self._times)), len(known) - 1)])
 
     def prospects(self, other_death: Hazard, end: float, ages: Floats) -> tuple[list[Floats], list[Floats]]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,7 +11,7 @@ from msscreen._common import Seed, check_choice, listing, suggestion
 from msscreen._docs import documented
 from msscreen.base.averages import Average, each_scenario
 from msscreen.base.covariate_values import At
-from msscreen.base.plots import axes, text
+from msscreen.base.plots import COLOURS, axes, legend, marker, text
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
 from msscreen.inference.quantity import Method
@@ -33,25 +32,37 @@ _SHORT_NAMES = {"difference_lower": "lower", "difference_upper": "upper"}  # in 
 
 
 def _draw_trade_off(harm: tuple[str, pd.DataFrame], benefit: tuple[str, pd.DataFrame], given: "Axes | None") -> "Axes":
-    """Draw benefit against harm, each a label and a table. Colour tells schedules apart, and the marker profiles."""
+    """Draw benefit against harm, each a label and a table.
+
+    The marker tells profiles apart, and colour schedules. Where the colours run out, the schedules are numbered too.
+    """
     ax = axes(given)
     harms, benefits = harm[1].align(benefit[1], join="inner", axis=0)
     profiles = harms.index.unique("profile")
     schedules = harms.index.unique("schedule")
-    colours = dict(zip(schedules, cycle(f"C{n}" for n in range(10))))
-    markers = dict(zip(profiles, cycle("os^Dv<>P")))
+    numbered = len(schedules) > COLOURS
+    numbers = {schedule: place + 1 for place, schedule in enumerate(schedules)}
+    colours = {schedule: f"C{place % COLOURS}" for place, schedule in enumerate(schedules)}
+    markers = {profile: marker(place) for place, profile in enumerate(profiles)}
     for (profile, schedule), x, y in zip(harms.index, harms.to_numpy(), benefits.to_numpy(), strict=True):
-        ax.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colours[schedule], linewidth=1, alpha=0.5)
-        ax.plot(x[0], y[0], markers[profile], color=colours[schedule], markeredgecolor="white", markersize=8, zorder=3)
+        colour = colours[schedule]
+        ax.plot(x[1:], y[[0, 0]], x[[0, 0]], y[1:], color=colour, linewidth=1, alpha=0.5)
+        ax.plot(x[0], y[0], marker=markers[profile], color=colour, markeredgewidth=0, markersize=7, zorder=3)
+        if numbered:
+            ax.annotate(str(numbers[schedule]), (x[0], y[0]), (4, 3), textcoords="offset points", size="small")
     for schedule, colour in colours.items():
-        ax.plot([], [], color=colour, linewidth=3, label=text(schedule))
+        if numbered:
+            size = 6 if numbers[schedule] < 10 else 10
+            ax.plot([], [], " ", marker=f"${numbers[schedule]}$", markersize=size, color=colour, label=text(schedule))
+        else:
+            ax.plot([], [], color=colour, linewidth=3, label=text(schedule))
     if len(profiles) > 1:
-        for profile, marker in markers.items():
-            ax.plot([], [], marker, color="grey", label=text(profile))
+        for profile, shape in markers.items():
+            ax.plot([], [], " ", marker=shape, color="grey", label=text(profile))
     ax.set(xlabel=harm[0], ylabel=benefit[0])
     ax.update_datalim([(0.0, 0.0)])
     ax.autoscale_view()
-    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1.0, 0.5))
+    legend(ax, beside=True)
     return ax
 
 
@@ -256,8 +267,8 @@ def compare_schedules(
     reference = next(iter(schedules)) if reference is None else reference
     if reference not in list(schedules):
         raise ValueError(f"reference={reference!r} is not one of the schedules. {suggestion(reference, schedules)}")
-    assumptions = Assumptions(mortality, survival, recall)
-    studies = {label: Study(each, assumptions) for label, each in _sources(source, at, onset_from).items()}
+    assumptions = Assumptions.checked(mortality, survival, recall)
+    studies = {label: Study.checked(each, assumptions) for label, each in _sources(source, at, onset_from).items()}
     shortest = min(studies.values(), key=lambda study: study.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]
     runs = run(list(studies.values()), checked, draws, rng, alpha, method, list(schedules).index(reference))

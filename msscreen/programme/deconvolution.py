@@ -30,6 +30,7 @@ _PENALTY = 0.01
 _NOTHING = 1e-60  # smaller chances would lead to subnormal numbers, which are slow
 _BATCH = 24  # cells; even, and a divisor of their number
 _MOST_NEGATIVE = 0.005  # of the density's area
+_MOST_CLIPPED = 0.05  # likewise, if that part is to be set to 0
 _MOST_ERROR = 0.05  # of the incidence: Pinsky's limit
 
 # The chance that a sojourn outlasts a duration. It is given durations (..., n) and the cells (n,) they began in.
@@ -73,17 +74,24 @@ class Onset:
         within = (first - STEP < ENDS) & (last + STEP > ENDS)
         return float(np.abs(self.reproduced - self.incidence)[within].sum() / max(self.incidence[within].sum(), 1e-300))
 
+    def _goes_negative(self, last: float) -> str:
+        worst = AGES[np.where(last > AGES, self.density, np.inf).argmin()]
+        return (
+            f"The deconvolved preclinical incidence goes negative, most of all near age {worst:.0f} "
+            f"({self.negative_share(last):.1%} of its area up to age {last:g}): the clinical incidence changes faster "
+            "than this sojourn time allows. Smooth the incidence, raise bandwidth, or try a shorter or less peaked "
+            "sojourn."
+        )
+
+    def objections(self, last: float = 80.0) -> list[str]:
+        """Why lives cannot be made from it: with its negative part set to 0, they would have too many cancers."""
+        return [self._goes_negative(last)] if self.negative_share(last) > _MOST_CLIPPED else []
+
     def problems(self, first: float = 20.0, last: float = 80.0) -> dict[str, str]:
         """Warnings by kind, if these are the ages that matter."""
         found = {}
-        share = self.negative_share(last)
-        if share > _MOST_NEGATIVE:
-            worst = AGES[np.where(last > AGES, self.density, np.inf).argmin()]
-            found["negative onset"] = (
-                f"The deconvolved preclinical incidence goes negative, most of all near age {worst:.0f} "
-                f"({share:.1%} of its area up to age {last:g}): the clinical incidence changes faster than this "
-                "sojourn time allows. Smooth the incidence, raise bandwidth, or try a shorter or less peaked sojourn."
-            )
+        if self.negative_share(last) > _MOST_NEGATIVE:
+            found["negative onset"] = self._goes_negative(last)
         error = self.error(first, last)
         if error > _MOST_ERROR:
             found["badly reproduced"] = (

@@ -14,7 +14,7 @@ from scipy import special
 
 from msscreen._common import Floats, listing
 from msscreen.data.columns import as_pandas
-from msscreen.programme.source import OLDEST, Doubts
+from msscreen.programme.source import OLDEST
 
 _COVARIATES = "Give them with it, as a pair: (model, {'smoker': 1})."
 
@@ -77,6 +77,15 @@ class Lives(NamedTuple):
         entered = np.searchsorted(np.sort(self.entry), starts + 1)
         return np.extract(entered == np.searchsorted(np.sort(self.exit), starts, side="right"), starts)
 
+    def followed(self) -> float:
+        """The time up to which enough were followed to show the hazard: a tenth of the censored go beyond it."""
+        censored = self.only(self.deaths == 0)
+        if not len(censored.exit):
+            return float(self.exit.max())
+        order = np.argsort(censored.exit)
+        gone = np.cumsum(censored.risk[order])
+        return float(censored.exit[order][np.searchsorted(gone, 0.9 * gone[-1])])
+
 
 class LifeCurve(NamedTuple):
     """A model's cumulative hazard, and what is known of its data."""
@@ -84,7 +93,14 @@ class LifeCurve(NamedTuple):
     cumulative: Floats  # after each step
     parametric: bool = False
     unobserved: Floats = np.zeros(0)
-    last: float = 0.0  # the longest duration in its data
+    followed: float = np.inf  # few were at risk after this time
+    deaths: float = np.inf  # in its data, as are the durations
+    durations: Floats = np.zeros(0)
+
+    @classmethod
+    def of(cls, cumulative: Floats, lives: Lives) -> "LifeCurve":
+        """A curve that is not parametric, and rests on these lives."""
+        return cls(cumulative, unobserved=lives.unobserved(), followed=lives.followed(), deaths=lives.deaths.sum())
 
 
 def _is_a(model: Any, *names: str) -> bool:
@@ -96,12 +112,11 @@ def is_lifelines(model: Any) -> bool:
     return any(kind.__module__.startswith("lifelines.") for kind in type(model).__mro__)
 
 
-def unused_covariates(model: Any, name: str, covariates: Any) -> Doubts:
-    """A warning if covariates were given with a model that has none."""
+def unused_covariates(model: Any, name: str, covariates: Any) -> list[str]:
+    """An objection if covariates were given with a model that has none."""
     if covariates is None or not len(covariates) or _is_a(model, "RegressionFitter"):
-        return {}
-    message = f"The {name} has no covariates, so those given with it are not used. Fit it to such people alone."
-    return {f"unused covariates of {name}": message}
+        return []
+    return [f"The {name} has no covariates, yet some are given with it. Fit it to such people, and give it alone."]
 
 
 def life_curve(model: Any, name: str, covariates: Any, axis: Axis = AGE) -> LifeCurve:
@@ -111,8 +126,8 @@ def life_curve(model: Any, name: str, covariates: Any, axis: Axis = AGE) -> Life
             f"A {name} gives a cumulative incidence, not a hazard. Use a NelsonAalenFitter, with that kind of death "
             "as the event and every other exit censored."
         )
-    last = _last_time(model, name, axis)
-    return _curve(model, name, covariates, axis, last)._replace(last=last)
+    durations = _durations(model, name, axis)
+    return _curve(model, name, covariates, axis, durations.max(initial=0.0))._replace(durations=durations)
 
 
 def _curve(model: Any, name: str, covariates: Any, axis: Axis, last: float) -> LifeCurve:
@@ -132,21 +147,22 @@ def _curve(model: Any, name: str, covariates: Any, axis: Axis, last: float) -> L
     return LifeCurve(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=ages)), parametric=True)
 
 
-def _last_time(model: Any, name: str, axis: Axis) -> float:
-    """The longest duration in the model's data, which on an axis of age must look like one."""
+def _durations(model: Any, name: str, axis: Axis) -> Floats:
+    """The durations in the model's data, which on an axis of age must look like ages."""
     ends = [getattr(model, each) for each in ("durations", "lower_bound", "upper_bound") if hasattr(model, each)]
     if hasattr(model, "start_stop_and_events"):
         ends = [model.start_stop_and_events["stop"]]
     if not ends:
         raise ValueError(f"{axis.argument} is a {name} that has not been fitted. Call its fit first.")
-    ages = np.concatenate([np.ravel(each) for each in ends]).astype(np.float64)
-    last = float(ages[ages < 1e20].max(initial=0.0))  # lifelines may put 1e25 for an open end
+    durations = np.concatenate([np.ravel(each) for each in ends]).astype(np.float64)
+    durations = durations[durations < 1e20]  # lifelines may put 1e25 for an open end
+    last = durations.max(initial=0.0)
     if axis.is_age and not 35 <= last <= 125:
         raise ValueError(
             f"The longest duration in the {name} is {last:g}, so its time does not look like age in years. Fit it with "
             "the age at exit as the duration, and the age at entry as entry."
         )
-    return last
+    return np.asarray(durations)
 
 
 def _at_ages(curve: pd.DataFrame, ages: Floats) -> Floats:
@@ -174,7 +190,7 @@ def _nonparametric(model: Any, name: str, axis: Axis, last: float) -> LifeCurve:
         return deaths / at_risk
 
     lives = Lives.of(model.entry, model.durations, model.event_observed, model.weights)
-    return LifeCurve(lives.cumulative(axis, step), unobserved=lives.unobserved())
+    return LifeCurve.of(lives.cumulative(axis, step), lives)
 
 
 def _person(name: str, covariates: Any) -> pd.DataFrame:
@@ -215,9 +231,9 @@ def _cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
     lives = Lives.of(model.entries, model.durations, model.event_observed, model.weights * own, ratios)
     if model.entries is None:
         times = axis.up_to(lives.exit.max())
-        return LifeCurve(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=times)))
+        return LifeCurve.of(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=times)), lives)
     ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
-    return LifeCurve(ratio * lives.cumulative(axis, np.divide), unobserved=lives.unobserved())
+    return LifeCurve.of(ratio * lives.cumulative(axis, np.divide), lives)
 
 
 def _time_varying_cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
@@ -231,4 +247,4 @@ def _time_varying_cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -
     lives = Lives.of(rows["start"], rows["stop"], rows["event"], None)
     ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
     baseline = _at_ages(model.baseline_cumulative_hazard_, axis.up_to(lives.exit.max()))
-    return LifeCurve(ratio * baseline, unobserved=lives.unobserved())
+    return LifeCurve.of(ratio * baseline, lives)

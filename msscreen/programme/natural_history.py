@@ -35,7 +35,7 @@ from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.deconvolution import AGES, STEP, deconvolve
 from msscreen.programme.evaluation import Evaluation, EvaluationContrast
 from msscreen.programme.runs import run
-from msscreen.programme.source import Source
+from msscreen.programme.source import LOOK_BACK, Source, incidence_ends_early
 from msscreen.programme.stated import StatedOnset, StatedSojourn, StatedSource, StatedStages, hazard_onset
 from msscreen.programme.study import Study
 
@@ -98,12 +98,13 @@ class NaturalHistory:
         """The natural history that gives a known clinical incidence without screening, by Pinsky's deconvolution.
 
         It solves ``I(t) = integral of g(s) f(t - s | s) ds`` for ``g``, the density of onset of progressive cancers.
-        Indolent ones come on top. A negative stretch of ``g`` is set to 0, with a warning if it is large.
+        Indolent ones come on top. A negative stretch of ``g`` is set to 0 if it is small, and else refused.
 
         Parameters
         ----------
         incidence : Series
-            Yearly rates of clinical diagnosis by age: linear between its points, flat beyond them.
+            Yearly rates of clinical diagnosis by age: linear between its points, flat beyond them. Start it at an age
+            when the cancer is still rare, and take it into old age.
         $sojourn $sensitivity $indolent
         bandwidth : float, default 1.75
             The half-width in years of the kernel that smooths the onset, from 0 (no smoothing) to 20.
@@ -124,9 +125,12 @@ class NaturalHistory:
                 f"indolent={indolent:g} there would be more onsets than people. It is taken as a density, which suits "
                 "only a rare disease: check its units, or state onset as a hazard with ms.NaturalHistory."
             )
+        if objections := onset.objections() + incidence_ends_early(ages, rates):
+            raise ValueError(" ".join(objections))
         for message in onset.problems().values():
             warn(message, AssumptionWarning)
-        every_onset = StatedOnset(label, 0.0, np.zeros(0), "density", [onset.density[:, None] / (1 - indolent)])
+        density = onset.density[:, None] / (1 - indolent)
+        every_onset = StatedOnset(label, 0.0, np.zeros(0), "density", [density], float(ages[0]) - LOOK_BACK)
         return cls._restore(StatedSource(every_onset, stated, sensitivity, indolent))
 
     @classmethod
@@ -212,7 +216,7 @@ class NaturalHistory:
         Evaluation
             With the measures in ``table``, and each screen's results in ``by_screen``.
         """
-        study = Study(self._source, Assumptions(mortality, survival, recall))
+        study = Study.checked(self._source, Assumptions.checked(mortality, survival, recall))
         schedule = study.schedule(ages, attendance)
         return Evaluation(run([study], [schedule], draws, rng, alpha, method)[0][0])
 
@@ -283,8 +287,8 @@ class Evaluates(ABC):
         <Evaluation: 13 screens, every 2 years from age 50 to 74>
         """
         people = each_scenario(at) if isinstance(at, Average) and at.contrast else {"": at}
-        assumptions = Assumptions(mortality, survival, recall)
-        studies = [Study(source_of(self, each, onset_from), assumptions) for each in people.values()]
+        assumptions = Assumptions.checked(mortality, survival, recall)
+        studies = [Study.checked(source_of(self, each, onset_from), assumptions) for each in people.values()]
         schedule = studies[0].schedule(ages, attendance)
         runs = [each[0] for each in run(studies, [schedule], draws, rng, alpha, method)]
         if len(runs) == 1:

@@ -269,7 +269,7 @@ def optimal_schedule(
     if not is_number(attendance) and not isinstance(attendance, pd.Series):
         raise ValueError(f"attendance must be one share, or a Series of them by age; got {attendance!r}.")
     cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio)
-    study = Study(source_of(source, at, onset_from), Assumptions(mortality, survival, recall))
+    study = Study.checked(source_of(source, at, onset_from), Assumptions.checked(mortality, survival, recall))
     offered = study.schedule(candidates, attendance, "candidates")
     if not screens <= len(offered.ages) <= _MOST_CANDIDATES:
         raise ValueError(

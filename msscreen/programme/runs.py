@@ -216,6 +216,8 @@ def run(
     for study in studies:
         intervals = by_fit[study.fit]
         best, level = study.estimates(schedules)
+        for schedule, outcome in zip(schedules, best, strict=True):
+            study.check_screens_seen(schedule, outcome)
         drawn: Sequence[Outcome | None] = [None] * len(schedules)
         if intervals.draws is not None:
             drawn = study.at_each(schedules, study.rough_level(schedules, intervals.draws), intervals.draws)

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
-from typing import Any, NoReturn, TypeAlias
+from dataclasses import dataclass
+from typing import Any, NoReturn, Self, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from msscreen.programme.disease import Deaths, Disease, elapsed
 
 OLDEST = 110.0  # where life ends, when mortality comes from a model and not from a table
 TYPICAL_ONSET = 60.0  # the age for which a summary gives a sojourn that depends on it
+LOOK_BACK = 5.0  # years: the first cancers in any data tell of the onsets this long before them
+LIFE_TABLE = "Give a life table, such as mortality=ms.datasets.us_life_table()."
 
 # The messages of AssumptionWarnings, by kind. Those of several people may differ in a figure, and one is enough.
 Doubts: TypeAlias = dict[str, str]
@@ -31,7 +33,8 @@ class Mortality:
     end: float  # nobody outlives this age
     breaks: Floats  # ages at which the hazard is not smooth
     deaths: Callable[[Floats | None], Deaths]  # at each row of parameters, or else at the estimates
-    doubts: Doubts = field(default_factory=dict)
+    objections: Sequence[str] = ()  # why it cannot stand for a whole life
+    start: float = 0.0  # nobody dies before this age
 
 
 class Source(ABC):
@@ -40,6 +43,7 @@ class Source(ABC):
     results: Results[Any] | None = None  # the fit, if there is one
     covariates: dict[Any, Any] | None = None
     start = 0.0  # the age at which onset begins
+    seen_from = 0.0  # before this age its onset is carried back from later ones, and was neither seen nor stated
     breaks: Floats = np.zeros(0)  # ages at which a rate is not smooth
     stages: tuple[Any, ...] = ()
     false_diagnoses = False  # whether screens diagnose the healthy
@@ -65,11 +69,22 @@ class Source(ABC):
         """What to warn of when it is put to use, with its own mortality or with another."""
         return {}
 
+    def objections(self) -> list[str]:
+        """Why it cannot be put to use."""
+        return []
+
+    def onset_request(self) -> str:
+        """What the user must supply, if the results turn on onset before ``seen_from``."""
+        return (
+            f"The incidence starts at age {self.seen_from + LOOK_BACK:g}, and is taken to be flat from birth until "
+            "then. Add its rates at younger ages, such as a 0 at the age when this cancer starts to be seen."
+        )
+
     def own_mortality(self) -> Mortality:
         """Its own rates of death. Without any, it refuses."""
         raise ValueError(
             "Lead time and overdiagnosis depend on deaths from other causes, and this natural history has no death "
-            "rate of its own. Give a life table, such as mortality=ms.datasets.us_life_table()."
+            f"rate of its own. {LIFE_TABLE}"
         )
 
 
@@ -89,15 +104,21 @@ class FittedSource(Source):
             )
         self.covariates = {name: values.iloc[0] for name, values in self._person.frame.items()}
 
+    @classmethod
+    def _restore(cls, seen_from: float = 0.0, **arguments: Any) -> Self:
+        source = cls(**arguments)
+        source.seen_from = seen_from
+        return source
+
     def _state(self) -> dict[str, Any]:
-        return {"results": Apart(self.results), "at": self._person.frame}
+        return {"results": Apart(self.results), "at": self._person.frame, "seen_from": self.seen_from}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """Pickles of release 0.1 hold its attributes, which are read only for the constructor's arguments."""
         vars(self).update(attributes)
         arguments = {**self._state(), "results": self.results}
         vars(self).clear()
-        type(self).__init__(self, **arguments)
+        vars(self).update(vars(self._restore(**arguments)))
 
     def _draws(self, draws: Floats | None) -> Floats:
         """These draws, or else the estimates as a single draw."""
@@ -125,6 +146,7 @@ class AveragedSource(Source):
         self._label = label
         self.results = people[0].results
         self.start = people[0].start
+        self.seen_from = people[0].seen_from
         self.breaks = people[0].breaks
         self.stages = people[0].stages
         self.false_diagnoses = people[0].false_diagnoses
@@ -139,6 +161,9 @@ class AveragedSource(Source):
     def disease(self, end: float, draws: Floats | None) -> NoReturn:
         raise NotImplementedError("Only its members have one.")
 
+    def onset_request(self) -> str:
+        return self._people[0].onset_request()
+
     def facts(self) -> list[tuple[str, str]]:
         """The facts that hold for everybody."""
         each = [dict(person.facts()) for person in self._people]
@@ -150,6 +175,16 @@ class AveragedSource(Source):
 
     def notes(self) -> list[str]:
         return [*self._people[0].notes(), "Counts are averaged over the people, and ratios are those of the averages."]
+
+
+def incidence_ends_early(ages: Floats, rates: Floats) -> list[str]:
+    """An objection if an incidence stops, still rising, before the ages at which most cancers come."""
+    if ages[-1] >= 65 or rates[-1] <= np.interp(ages[-1] - 10, ages, rates):
+        return []
+    return [
+        f"The incidence ends at age {ages[-1]:g} while it is still rising, and a life needs it into old age. Add its "
+        "rates at older ages. If it levels off, repeat the last rate at age 100."
+    ]
 
 
 def shapes_of(draws: Floats, place: int) -> Floats:

@@ -29,16 +29,27 @@ _SOJOURN = "a frozen scipy distribution, such as stats.expon(scale=3)"
 class StatedOnset:
     """A stated onset. ``up_to(end)`` gives its ``Onsets``, by the entry of ``_ONSETS`` that ``kind`` names."""
 
-    def __init__(self, label: str, start: float, breaks: Floats, kind: str, given: Sequence[Any]) -> None:
+    seen_from = 0.0  # as in a ``Source``. Pickles of release 0.1 hold the other attributes alone
+
+    def __init__(
+        self, label: str, start: float, breaks: Floats, kind: str, given: Sequence[Any], seen_from: float = 0.0
+    ) -> None:
         self.label = label
         self.start = start
+        self.seen_from = seen_from
         self.breaks = breaks
         self.up_to = partial(_ONSETS[kind], *given)  # from the age at which life ends
 
     def _state(self) -> dict[str, Any]:
         kind = next(name for name, onsets in _ONSETS.items() if onsets is self.up_to.func)
-        given = list(self.up_to.args)
-        return {"label": self.label, "start": self.start, "breaks": self.breaks, "kind": kind, "given": given}
+        return {
+            "label": self.label,
+            "start": self.start,
+            "breaks": self.breaks,
+            "kind": kind,
+            "given": list(self.up_to.args),
+            "seen_from": self.seen_from,
+        }
 
 
 def _each(name: str, function: Callable[..., Any], *args: Floats, **keywords: Floats) -> Floats:
@@ -207,6 +218,7 @@ class _Stated(Source):
         self._onset = onset
         self._indolent = check_share("indolent", indolent)
         self.start = onset.start
+        self.seen_from = onset.seen_from
         self.breaks = onset.breaks
 
     @abstractmethod

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from msscreen._common import Floats
+from msscreen._common import Floats, listing
 from msscreen._storage import storable
 from msscreen.base.fit import Fit
 from msscreen.exceptions import AssumptionWarning, Finding
@@ -16,7 +16,7 @@ from msscreen.inference.quantity import Method
 from msscreen.kernels.runtime import run_chunks
 from msscreen.programme.arguments import Ages, Attendance, MortalityLike, timetable
 from msscreen.programme.assumptions import Assumptions, Survival
-from msscreen.programme.disease import FINEST, AgeMesh, Deaths, Disease, Outcome, Tally, Timetable, Unscreened
+from msscreen.programme.disease import FINEST, AgeMesh, Deaths, Disease, Outcome, Tally, Timetable, Unscreened, cut
 from msscreen.programme.measures import BY_SCREEN, MEASURES, Measure, Totals, ratio
 from msscreen.programme.source import Doubts, Mortality, Source
 
@@ -27,6 +27,7 @@ _TOLERABLE = 2e-3  # estimates that still move by more come with a warning
 _FINEST_FOR_DRAWS = 3
 _MOST_NODES = 8000
 _CHUNK = 100  # draws
+_MOST_UNSEEN = 0.1  # of the cancers: results turn on onset at ages that the data never saw, if more begin there
 
 
 class Member(NamedTuple):
@@ -38,6 +39,16 @@ class Member(NamedTuple):
     survival: Survival | None
     disease: Disease  # this and the next are at the estimates
     deaths: Deaths
+
+    def objections(self) -> list[str]:
+        """Why her disease, her mortality or her survival cannot stand for a whole life."""
+        of_survival = self.survival.objections if self.survival else []
+        return [*self.source.objections(), *self.mortality.objections, *of_survival]
+
+    def onsets(self, edges: Floats) -> Floats:
+        """Roughly, the share of such people who have an onset between each two of these ages."""
+        alive = np.exp(-self.deaths.healthy.cumulative(edges[:-1]))
+        return np.ravel(np.diff(self.disease.onsets.begun(edges), axis=0) * alive)
 
     def outcomes(
         self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Floats | None, assumptions: Assumptions
@@ -83,11 +94,41 @@ class Study:
             disease = person.disease(mortality.end, None)
             self.members.append(Member(share, person, mortality, survival, disease, mortality.deaths(None)))
             doubts |= person.doubts(own_mortality=assumptions.mortality is None)
-            doubts |= mortality.doubts
-            if survival:
-                doubts |= survival.doubts
         self.findings: list[Finding] = [(message, AssumptionWarning) for message in doubts.values()]
         self.end = min(each.mortality.end for each in self.members)
+
+    @classmethod
+    def checked(cls, source: Source, assumptions: Assumptions) -> Self:
+        """A new study. It is refused if something in it cannot stand for a whole life, as a saved one never is."""
+        study = cls(source, assumptions)
+        objections = study._unseen_onset()
+        # People's objections differ only in their figures, so those of one are enough.
+        objections += next(filter(None, (member.objections() for member in study.members)), [])
+        if objections:
+            raise ValueError("\n".join(objections))
+        return study
+
+    def _unseen_onset(self) -> list[str]:
+        """An objection if many of a life's cancers begin at ages of which the source says nothing."""
+        if self.source.seen_from <= self.source.start:
+            return []
+        edges = cut(np.array([self.source.start, self.end]), 0.5)
+        onsets = np.sum([member.share * member.onsets(edges) for member in self.members], axis=0)
+        unseen = onsets[edges[1:] <= self.source.seen_from].sum()
+        if not unseen > _MOST_UNSEEN * onsets.sum():
+            return []
+        cause = f"The results turn on onset at ages that the data never saw: {unseen / onsets.sum():.0%} of all onsets."
+        return [f"{cause} {self.source.onset_request()}"]
+
+    def check_screens_seen(self, schedule: Timetable, outcome: Outcome) -> None:
+        """Refuse a schedule that finds many of its cancers at ages of which the source says nothing."""
+        detected = outcome.tally.detected[:, 0]
+        early = schedule.ages < self.source.seen_from
+        if detected[early].sum() > _MOST_UNSEEN * detected.sum():
+            raise ValueError(
+                f"The screens at age {listing(schedule.ages[early])} turn on onset at ages that the data never saw. "
+                f"{self.source.onset_request()}"
+            )
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """Pickles of release 0.1 hold its attributes, which are read only for the constructor's arguments."""
@@ -106,8 +147,16 @@ class Study:
         return Totals(outcome, self.source, self.assumptions)
 
     def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
-        """A schedule, checked against the end of life."""
-        return timetable(name, ages, attendance, self.end)
+        """A schedule, checked against the ages that mortality covers."""
+        schedule = timetable(name, ages, attendance, self.end)
+        start = max(each.mortality.start for each in self.members)
+        early = schedule.ages[schedule.ages < start]
+        if len(early):
+            raise ValueError(
+                f"{name} has {listing(early)}, but mortality starts only at age {start:g}. Drop those ages, or give "
+                "mortality for them."
+            )
+        return schedule
 
     def mesh(self, schedules: Sequence[Timetable], level: int, member: Member | None = None) -> AgeMesh:
         """The mesh of this level for a member, by default the first, with an edge at every schedule's screens."""

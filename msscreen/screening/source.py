@@ -19,10 +19,11 @@ from msscreen.formula.durations import mean_through_stages
 from msscreen.formula.sojourn import survival_function, unit_mean
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.starting_values import sample_times
-from msscreen.programme.assumptions import extrapolated
 from msscreen.programme.disease import Deaths, Disease, Hazard, HazardOnsets, cut, elapsed
 from msscreen.programme.integrals import SojournDisease
+from msscreen.programme.mortality import extrapolated
 from msscreen.programme.source import (
+    LOOK_BACK,
     OLDEST,
     TYPICAL_ONSET,
     Doubts,
@@ -41,6 +42,7 @@ from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
 
 _DEATHS = ("death", "preclinical_death")
 _AS_GIVEN = "as onset_from says"
+_NEARLY_EVERYBODY = 2.0  # a cumulative hazard of onset
 # Yearly rates that are as good as instant. Beyond them, an extrapolated curve would only overflow.
 _FASTEST = {"onset": 50.0, "advance": 1e6, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
 
@@ -109,10 +111,12 @@ class ScreeningSource(FittedSource):
         if is_age and (span.first < 0 or span.last > 125):
             raise ValueError(f"{self._times()}, so it cannot be age in years. Refit with age in years as time.")
         gap = self._fit.engine.process.facts.typical_gap
-        if stated is None and not is_age and (gap > 10.5 or span.last - span.first > 125):
+        may_be_months = not is_age or span.first < 25  # as are visits at 12, 24 and 36
+        if stated is None and may_be_months and (gap > 10.5 or span.last - span.first > 125):
             raise ValueError(
                 f"{self._times()}, with visits about {gap:.3g} apart, so it looks like months or days. Schedules and "
-                "life tables are in years: refit in years. If it is in years, use natural_history(time_is_age=False)."
+                "life tables are in years: refit in years. If it is in years, use "
+                f"natural_history(time_is_age={is_age})."
             )
         if is_age and time in self._person.frame:
             raise ValueError(f"A natural history covers every age, and the schedule gives its own. Leave {time!r} out.")
@@ -131,22 +135,27 @@ class ScreeningSource(FittedSource):
         )
 
     def _settle_start(self, given: float | None) -> float:
-        """The age at which onset begins. It sets ``_why_start``, for the summary."""
+        """The age at which onset begins. It sets ``seen_from``, and ``_why_start`` for the summary."""
         if given is not None:
             if not is_number(given) or not 0 <= given < OLDEST:
                 raise ValueError(f"onset_from must be the age at which cancers start to arise; got {given!r}.")
             self._why_start = _AS_GIVEN
             return float(given)
-        if self._is_age and self._setup.origin is not None and self._setup.origin >= 0:
+        origin = self._setup.origin
+        by_default = origin == 0 and any(map(self._varies, ["onset", *self._setup.pace]))  # birth is the default then
+        if self._is_age and origin is not None and origin >= 0 and not by_default:
             self._why_start = "as the fit's initial says"
-            return float(self._setup.origin)
-        if self._present("indolent") and not self._blocks["onset"].baseline:
-            raise ValueError(
-                "Indolent cases pile up for as long as onset goes on, and this fit does not say at what age it begins. "
-                "State that age, as in onset_from=40."
-            )
+            return float(origin)
         self._why_start = "the fit does not say when it begins: see onset_from"
+        self.seen_from = self._span.first - LOOK_BACK if self._is_age else np.inf
         return 0.0
+
+    def onset_request(self) -> str:
+        seen = f"The data start at age {self._span.first:.3g}" if self._is_age else f"{self._times()}, so it is not age"
+        return (
+            f"{seen}, and the fit does not say when cancers start to arise. Give that age to the fit's evaluate or "
+            "natural_history, as in onset_from=40. onset_from=0 carries its onset back to birth."
+        )
 
     def _breaks(self, name: str) -> Floats:
         """The ages at which a block is not smooth."""
@@ -198,6 +207,8 @@ class ScreeningSource(FittedSource):
 
     def _rate(self, name: str, ages: Floats, draws: Floats, period: int = 0) -> Floats:
         """A block's rate (ages or 1, draws). ``period`` is that of a rate in steps."""
+        if not self._present(name):
+            return np.zeros((1, len(draws)))
         ratio = draws[:, self._layout.shapes[name].start + period - 1] if period else 0.0
         linear = self._linear(name, ages, draws) + ratio
         highest = np.log(_FASTEST[kind_of(name)] / np.clip(ages, 1e-300, 1.0))  # spares a pole at birth
@@ -287,42 +298,52 @@ class ScreeningSource(FittedSource):
             hazards = [self._hazard(name, 0.0, OLDEST, self._draws(draws)) for name in names]
             return Deaths(hazards[0], hazards[-1])
 
-        hazard = deaths(None).healthy
-        constant = not self._varies("death")
-        alive = np.exp(-hazard.cumulative(np.array([OLDEST]))).item()
-        doubts = extrapolated("The fit's death rate", constant, alive)
-        shape = f"constant at {hazard(np.array([1.0])).item():.3g} a year" if constant else "varying with age"
+        healthy, preclinical = deaths(None)
+        objections = extrapolated("The fit's death rate", healthy)
+        objections = objections or extrapolated("The fit's preclinical_death rate", preclinical)
         noun = "blocks" if len(names) > 1 else "block"
-        label = f"the fit's own {' and '.join(names)} {noun}, {shape}, up to age {OLDEST:g}"
+        label = f"the fit's own {' and '.join(names)} {noun}, up to age {OLDEST:g}"
         breaks = np.concatenate([self._breaks(name) for name in names])
-        return Mortality(label, OLDEST, breaks, deaths, doubts)
+        return Mortality(label, OLDEST, breaks, deaths, objections)
 
-    def _runaway_onset(self) -> Doubts:
-        """A warning if the curve of onset, carried beyond the data, climbs far above anything in them."""
-        if not self._varies("onset"):
-            return {}
-        span = self._span
+    def _soaring_onset(self, first: float, last: float, most: float) -> tuple[str, float]:
+        """What to say if onset averages over ``most`` times its highest in the data between two ages; and its total."""
+        if not self._varies("onset") or last <= first + 1:
+            return "", 0.0
         best = self._draws(None)
-        seen = self._rate("onset", sample_times(span, self._blocks["onset"].baseline), best).max()
-        hazard = self._hazard("onset", self.start, OLDEST, best)
-        found: Doubts = {}
-        for kind, first, last, most, fix in (
-            ("early onset", self.start, span.first, 2.0, "Say when it begins with onset_from, or"),
-            ("late onset", max(span.last, self.start), 100.0, 5.0, "Doubt the measures that cover old age, or"),
-        ):
-            if last <= first + 1:
-                continue
-            total = np.diff(hazard.cumulative(np.array([first, last])), axis=0).item()
-            times = total / (last - first) / seen
-            if times > most:
-                found[kind] = (
-                    f"The fitted onset is extrapolated to ages {first:.0f} to {last:.0f}, where it averages "
-                    f"{times:.3g} times its highest rate in the data. {fix} refit with ms.Piecewise, which levels off."
-                )
-        return found
+        seen = self._rate("onset", sample_times(self._span, self._blocks["onset"].baseline), best).max()
+        cumulative = self._hazard("onset", self.start, OLDEST, best).cumulative(np.array([first, last]))
+        total = np.diff(cumulative, axis=0).item()
+        if not total > most * seen * (last - first):
+            return "", total
+        message = (
+            f"The fitted onset is extrapolated to ages {first:.0f} to {last:.0f}, where it averages "
+            f"{total / (last - first) / seen:.3g} times its highest rate in the data, and gives cancer to "
+            f"{-np.expm1(-total):.0%} of those who live through them. Refit with ms.Piecewise, which levels off."
+        )
+        return message, total
+
+    def _runaway_onset(self) -> tuple[Doubts, list[str]]:
+        """The doubts and the objections, if the curve of onset climbs far above anything in the data."""
+        doubts: Doubts = {}
+        objections = []
+        early, _ = self._soaring_onset(self.start, self._span.first, 2.0)
+        if early and self._why_start == _AS_GIVEN:
+            doubts["early onset"] = early
+        elif early:
+            objections.append(f"{early} Or say when it begins, with onset_from.")
+        late, total = self._soaring_onset(max(self._span.last, self.start), 100.0, 5.0)
+        if late and total > _NEARLY_EVERYBODY:
+            objections.append(f"{late} If that curve is meant, state it with ms.NaturalHistory.")
+        elif late:  # many cancers do rise that steeply
+            doubts["late onset"] = late
+        return doubts, objections
+
+    def objections(self) -> list[str]:
+        return self._runaway_onset()[1]
 
     def doubts(self, own_mortality: bool) -> Doubts:
-        found = self._runaway_onset()
+        found, _ = self._runaway_onset()
         used = list(self._disease_blocks)
         if own_mortality:
             used += [name for name in _DEATHS if name in self._blocks]
@@ -357,7 +378,8 @@ class ScreeningSource(FittedSource):
                 return mean_sojourn(steps.mean(self._rate("progression", onset, best)[0]).item(), False)
             shape = shapes_of(best, self._layout.extra("progression")).item()
             unit = unit_mean(self._setup.family, shape)
-            return mean_sojourn(unit / self._rate("progression", onset, best).item(), False)
+            rate = self._rate("progression", onset, best).item()
+            return mean_sojourn(unit / rate if rate else np.inf, False)
         durations = 140 * np.linspace(0, 1, 801) ** 3
         sojourn_sf = self._sojourn_sf(onset.item() + 140, best)(onset, onset + durations[None]).ravel()
         cut_off = ", counting only its first 140 years" if sojourn_sf[-1] > 1e-4 else ""

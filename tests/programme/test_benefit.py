@@ -127,7 +127,7 @@ def test_a_fit_whose_rates_follow_age_and_whose_screen_has_two_tests():
     advance, progression = [lambda age: np.exp(1 - 0.03 * age), flat(0.5)], [flat(0.05), flat(0.3), flat(1.5)]
     for at, sensitivity in ((None, [0.52, 0.8, 0.95]), ({"test": "one"}, [0.4, 0.6, 0.9])):
         drawn = lives(lambda age: np.exp(-12) * age**2, advance, progression, sensitivity, 0, 1, 0.1)
-        assert_matches(res.evaluate(AGES, mortality=US, at=at, survival=SURVIVAL, recall=0.1), *drawn)
+        assert_matches(res.evaluate(AGES, mortality=US, at=at, onset_from=0, survival=SURVIVAL, recall=0.1), *drawn)
 
 
 @pytest.mark.parametrize("mean", [3.0, 0.01, 400.0])
@@ -167,10 +167,6 @@ def test_lifelines_models_give_what_their_curves_do():
     empirical = stats.rv_histogram(np.histogram(late, np.arange(0, 61, 1 / 32)), density=False)()
     assert_allclose(found({"c": KaplanMeierFitter().fit(late, timeline=[0, 5])}), found({"c": empirical}), rtol=1e-6)
     assert_allclose(found({"c": (cox, {"late": 1})}), found({"c": empirical}), rtol=0.01)
-    with pytest.warns(ms.AssumptionWarning, match=r"survival\['c'\] ends after 5 years"):
-        found({"c": KaplanMeierFitter().fit(late.clip(upper=5), late < 5)})
-    with pytest.warns(ms.AssumptionWarning, match="in months or days"):
-        found({"c": WeibullFitter().fit(12 * late)})
 
 
 @pytest.mark.parametrize(

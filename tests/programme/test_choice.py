@@ -137,7 +137,7 @@ def test_bad_searches(changes, message):
 )
 def test_bad_comparisons(fit, changes, message):
     with pytest.raises(ValueError, match=message):
-        ms.compare_schedules(fit, **{"schedules": SCHEDULES, "mortality": US} | changes)
+        ms.compare_schedules(fit, **{"schedules": SCHEDULES, "mortality": US, "onset_from": 40} | changes)
 
 
 def test_plots_show_the_tables(compared):
@@ -151,3 +151,13 @@ def test_plots_show_the_tables(compared):
     points = [line.get_xydata()[0] for line in ax.lines if len(line.get_xdata()) == 1]
     assert len(points) == 6
     assert points[-1] == pytest.approx([1000 * row["overdiagnosed"], row["programme_lead_time"]])
+
+
+def test_many_schedules_are_numbered_on_the_plot_and_in_its_legend():
+    schedules = {f"once at {age}": [age] for age in range(50, 73)}
+    comparison = ms.compare_schedules(SLOW, schedules, mortality=US)
+    ax = comparison.plot(ax=Figure().subplots())
+    legend = ax.get_legend()
+    names = {each.get_marker(): name.get_text() for each, name in zip(legend.get_lines(), legend.texts, strict=True)}
+    heights = {names[f"${number.get_text()}$"]: number.xy[1] for number in ax.texts}
+    assert heights == comparison.table["estimate"].xs("programme_lead_time", level="measure")["all"].to_dict()

@@ -1,5 +1,6 @@
 """Every measure of a programme, against simulated lives, closed forms and the likelihood."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -156,13 +157,13 @@ def test_fit_with_ageing_progression_and_its_own_two_death_rates():
         late_death=lambda age: np.exp(-6 + 0.05 * age),
         false=0.002,
     )
-    result = fit.evaluate(BIENNIAL, at={"x": 1})
+    result = fit.evaluate(BIENNIAL, at={"x": 1}, onset_from=0)
     assert_matches(result, lives)
     assert "own death and preclinical_death blocks" in str(result.summary())
     mean = integrate.quad(lambda u: np.exp(np.exp(0.5 - 0.03 * 60) * np.expm1(-0.03 * u) / 0.03), 0, 140)[0]
     assert f"mean {mean:.3g} years for onset at 60" in str(result.summary())
     with pytest.warns(ms.AssumptionWarning, match="preclinical_death rate, which is not used"):
-        fit.evaluate(BIENNIAL, at={"x": 1}, mortality=US)
+        fit.evaluate(BIENNIAL, at={"x": 1}, onset_from=0, mortality=US)
 
 
 def same_tables(one, other, rtol=2e-5, ages=BIENNIAL):
@@ -187,7 +188,7 @@ def test_each_baseline_gives_the_likelihoods_own_chances(block, baseline, shapes
     params = BASE | {f"{block}.{name}": value for name, value in shapes.items()}
     params[f"{block}[Intercept]"] += 4 * isinstance(baseline, ms.LogNormal)
     fit = fixed(params, baseline={block: baseline}, death=ms.Fixed(0.01))
-    by_screen = fit.evaluate([48, 51, 62], mortality=pd.Series(0.01, range(110))).by_screen
+    by_screen = fit.evaluate([48, 51, 62], mortality=pd.Series(0.01, range(110)), onset_from=0).by_screen
     rows = [(0, 48, "screen_detected"), (1, 48, "negative"), (1, 51, "screen_detected")]
     rows += [(2, 48, "negative"), (2, 51, "negative"), (2, 62, "screen_detected")]
     rows += [(3, 48, "negative"), (3, 51, "clinical_by")]
@@ -202,37 +203,61 @@ def test_each_baseline_gives_the_likelihoods_own_chances(block, baseline, shapes
 )
 def test_each_sojourn_family(family, distribution):
     fit = fixed(BASE | {"progression[x]": np.log(0.5), "progression.shape": 0.8}, sojourn=family, progression="x")
-    same_tables(fit.natural_history({"x": 1}), ms.NaturalHistory(0.003, distribution(0.8, scale=5), 0.8))
+    same_tables(fit.natural_history({"x": 1}, onset_from=0), ms.NaturalHistory(0.003, distribution(0.8, scale=5), 0.8))
+
+
+@pytest.mark.parametrize(("initial", "start", "words"), [("birth", 0, "from birth"), (35, 35, "from age 35")])
+def test_onset_begins_when_everybody_was_healthy(initial, start, words):
+    fit = fixed(BASE, initial=initial)
+    same_tables(fit.natural_history(), ms.NaturalHistory(pd.Series({start: 0.003}), stats.expon(scale=2.5), 0.8))
+    assert f"{words} (as the fit's initial says)" in " ".join(str(fit.evaluate([50], mortality=US).summary()).split())
+    stated = ms.NaturalHistory(pd.Series({45: 0.003}), stats.expon(scale=2.5), 0.8)
+    same_tables(fit.natural_history(onset_from=45), stated)
 
 
 @pytest.mark.parametrize(
-    ("options", "start", "words"),
+    "options",
     [
-        ({"initial": "birth"}, 0, "from birth (as the fit's initial says)"),
-        ({"initial": 35}, 35, "from age 35 (as the fit's initial says)"),
-        ({"initial": "steady_state"}, 0, "from birth (the fit does not say"),
-        ({"initial": "healthy"}, 0, "from birth (the fit does not say"),
-        ({"prevalence": ms.Fixed(0.01)}, 0, "from birth (the fit does not say"),
-        ({"initial": -5, "first": 0.0}, 0, "from birth (the fit does not say"),
+        {},
+        {"initial": "healthy"},
+        {"initial": "healthy", "indolent": ms.Fixed(0.1)},
+        {"prevalence": ms.Fixed(0.01)},
+        {"initial": -5, "first": 0.0},
+        {"baseline": {"onset": ms.AgePower(0)}},
     ],
 )
-def test_when_onset_begins(options, start, words):
+def test_a_fit_that_does_not_say_when_onset_begins_asks(options):
     fit = fixed(BASE, **options)
-    same_tables(fit.natural_history(), ms.NaturalHistory(pd.Series({start: 0.003}), stats.expon(scale=2.5), 0.8))
-    assert words in " ".join(str(fit.evaluate([50], mortality=US).summary()).split())
-    stated = ms.NaturalHistory(pd.Series({45: 0.003}), stats.expon(scale=2.5), 0.8)
+    for call in (
+        lambda: fit.evaluate(BIENNIAL, mortality=US),
+        lambda: fit.evaluate(BIENNIAL, mortality=US, at=ms.Average()),
+        lambda: pickle.loads(pickle.dumps(fit.natural_history())).evaluate(BIENNIAL, mortality=US),
+        lambda: ms.compare_schedules(fit, [[], BIENNIAL], mortality=US),
+        lambda: ms.optimal_schedule(fit, 2, mortality=US),
+    ):
+        with pytest.raises(ValueError, match="as in onset_from=40"):
+            call()
+    stated = ms.NaturalHistory(pd.Series({45: 0.003}), stats.expon(scale=2.5), 0.8, 0.1 * ("indolent" in options))
     same_tables(fit.natural_history(onset_from=45), stated)
+
+
+def test_an_onset_that_is_rare_before_the_data_needs_no_start_unless_the_young_are_screened():
+    fit = fixed(BASE | {"onset[Intercept]": np.log(0.003 / 60**4)}, baseline={"onset": ms.AgePower(4)})
+    same_tables(fit, ms.NaturalHistory(lambda age: 0.003 * (age / 60) ** 4, stats.expon(scale=2.5), 0.8))
+    with pytest.raises(ValueError, match=r"The screens at age 25.*onset_from"):
+        fit.evaluate([25, 30, 35], mortality=US)
 
 
 def test_an_intensity_whose_formula_uses_time_follows_age():
     fit = fixed(BASE | {"onset[I(t >= 55)[T.True]]": np.log(2)}, onset="I(t >= 55)")
     with pytest.warns(ms.AssumptionWarning, match="held still between visits"):
-        same_tables(fit, ms.NaturalHistory(pd.Series({0: 0.003, 55: 0.006}), stats.expon(scale=2.5), 0.8))
+        stated = ms.NaturalHistory(pd.Series({0: 0.003, 55: 0.006}), stats.expon(scale=2.5), 0.8)
+        same_tables(fit.natural_history(onset_from=0), stated)
 
 
 def test_sensitivity_by_time_since_entry_is_held_at_a_stated_time():
     fit = fixed(BASE | {"sensitivity[t]": -np.log(4) / 2}, first=0.0, sensitivity="t", initial="healthy")
-    same_tables(fit.natural_history({"t": 2}), ms.NaturalHistory(0.003, stats.expon(scale=2.5), 0.5))
+    same_tables(fit.natural_history({"t": 2}, onset_from=0), ms.NaturalHistory(0.003, stats.expon(scale=2.5), 0.5))
 
 
 def test_what_a_fit_cannot_say_is_refused():
@@ -240,38 +265,62 @@ def test_what_a_fit_cannot_say_is_refused():
     ageing = fixed(BASE | {"onset.slope": 0.0}, baseline={"onset": ms.Gompertz()}, **since_entry)
     with pytest.raises(ValueError, match="not taken for age, yet onset varies"):
         ageing.natural_history()
-    same_tables(ageing.natural_history(time_is_age=True), fixed(BASE))
+    same_tables(ageing.natural_history(time_is_age=True), fixed(BASE, initial="birth"))
     with pytest.raises(ValueError, match="not taken for age, yet progression varies"):
         fixed(BASE | {"progression[t]": 0.0}, progression="t", first=1990.0).natural_history()
     with pytest.raises(ValueError, match="not taken for age, yet death varies"):
         fixed(BASE | {"death.slope": 0.1}, baseline={"death": ms.Gompertz()}, **since_entry).evaluate([50])
-    with pytest.raises(ValueError, match=r"Indolent cases pile up.*onset_from"):
-        fixed(BASE, indolent=ms.Fixed(0.1), **since_entry).natural_history()
     with pytest.raises(ValueError, match="Leave 't' out"):
         fixed(BASE).natural_history({"t": 50})
     with pytest.raises(ValueError, match="for one person"):
         fixed(BASE | {"onset[x]": 1.0}, onset="x").natural_history({"x": [0, 1]})
     with pytest.raises(ValueError, match="no death rate of its own"):
         fixed(BASE, death=None, endings=["screen_detected", "clinical", "censored", "censored"]).evaluate([50])
-    months = ms.simulate_cohort(500, screens=[0, 12, 24], end=36, onset=0.002, progression=0.04, sensitivity=0.8, rng=0)
-    with pytest.raises(ValueError, match="looks like months or days"):
-        ms.ScreeningModel.from_formula("event ~ 1", months, subject="id", time="time").fix(BASE).natural_history()
+    for screens in ([0, 12, 24], [12, 24, 36]):
+        months = ms.simulate_cohort(500, screens=screens, end=48, onset=0.002, progression=0.04, sensitivity=0.8, rng=0)
+        fit = ms.ScreeningModel.from_formula("event ~ 1", months, subject="id", time="time").fix(BASE)
+        with pytest.raises(ValueError, match="looks like months or days"):
+            fit.natural_history()
 
 
-@pytest.mark.parametrize(("slope", "ages"), [(-0.06, "0 to 40"), (0.11, "71 to 100")])
-def test_an_onset_that_soars_beyond_the_data(slope, ages):
-    fit = fixed(BASE | {"onset[Intercept]": -6 - 55 * slope, "onset.slope": slope}, baseline={"onset": ms.Gompertz()})
-    with pytest.warns(ms.AssumptionWarning, match=f"extrapolated to ages {ages}"):
-        fit.evaluate([50], mortality=US)
+def test_an_onset_that_soars_beyond_the_data():
+    def gompertz(slope, at_55):
+        params = BASE | {"onset[Intercept]": np.log(at_55) - 55 * slope, "onset.slope": slope}
+        return fixed(params, baseline={"onset": ms.Gompertz()}, initial=10)
+
+    with pytest.raises(ValueError, match=r"extrapolated to ages 10 to 40.*onset_from"):
+        gompertz(-0.06, 0.002).evaluate([50], mortality=US)
+    with pytest.warns(ms.AssumptionWarning, match="extrapolated to ages 10 to 40"):
+        gompertz(-0.06, 0.002).evaluate([50], mortality=US, onset_from=10)
+    with pytest.raises(ValueError, match="extrapolated to ages 71 to 100"):
+        gompertz(0.11, 0.003).evaluate([50], mortality=US)
+    with pytest.warns(ms.AssumptionWarning, match="extrapolated to ages 71 to 100"):
+        gompertz(0.11, 0.0003).evaluate([50], mortality=US)
 
 
-def test_a_constant_death_rate_is_used_with_a_warning():
-    with pytest.warns(ms.AssumptionWarning, match="constant, yet it is carried.*33% would live to 110"):
-        own = fixed(BASE).evaluate(BIENNIAL)
-    pd.testing.assert_frame_equal(
-        own.table, fixed(BASE).evaluate(BIENNIAL, mortality=pd.Series(0.01, range(110))).table
-    )
-    assert "the fit's own death block, constant at 0.01" in str(own.summary())
+AGEING = {"death[Intercept]": -10, "death.slope": 0.09}
+
+
+@pytest.mark.parametrize(
+    ("params", "options", "message"),
+    [
+        ({}, {}, "death rate does not rise with age.*33% would live to 110"),
+        ({}, {"death": ms.Fixed(0.06)}, "death rate does not rise with age"),
+        (
+            {"death[Intercept]": -6, "death.log_ratio[55]": 1},
+            {"death": "1", "baseline": {"death": ms.Piecewise([55])}},
+            "rises too slowly",
+        ),
+        (
+            AGEING,
+            {"death": "1", "preclinical_death": ms.Fixed(0.02), "baseline": {"death": ms.Gompertz()}},
+            "preclinical_death rate does not rise",
+        ),
+    ],
+)
+def test_a_death_rate_that_cannot_last_a_life_asks_for_a_life_table(params, options, message):
+    with pytest.raises(ValueError, match=f"{message}.*mortality="):
+        fixed(BASE | params, initial=35, **options).evaluate(BIENNIAL)
 
 
 @pytest.mark.parametrize("mean", [0.05, 3.0, 40.0])
@@ -396,9 +445,9 @@ def test_lifelines_models_as_mortality():
             share(fitter)
         with pytest.raises(ValueError, match="needs other covariates"):
             share((fitter, {"drinker": 1}))
-    with pytest.warns(ms.AssumptionWarning, match="ends at age 78, when .* still alive"):
+    with pytest.raises(ValueError, match=r"ends at age 78, when .* still alive"):
         share(lifelines.NelsonAalenFitter().fit(np.minimum(tied, 78), tied < 78))
-    with pytest.warns(ms.AssumptionWarning, match="is constant"):
+    with pytest.raises(ValueError, match="does not rise with age"):
         share(lifelines.ExponentialFitter().fit(tied[:500]))
     with pytest.raises(ValueError, match="does not look like age"):
         share(lifelines.KaplanMeierFitter().fit(tied / 12))

@@ -72,14 +72,8 @@ def test_bad_evaluations(changes, message):
         ms.NaturalHistory(**STATED).evaluate(**{"ages": [50, 60], "mortality": US} | changes)
 
 
-def test_life_tables_that_cover_too_little_and_abridged_ones():
+def test_an_abridged_life_table_holds_each_hazard_until_the_next():
     history = ms.NaturalHistory(**STATED)
-    with pytest.warns(ms.AssumptionWarning, match="ends at age 85"):
-        history.evaluate([50], mortality=US[:85])
-    with pytest.warns(ms.AssumptionWarning, match="starts at age 40"):
-        history.evaluate([50], mortality=US[40:])
-    with pytest.warns(ms.AssumptionWarning, match="looks like row numbers"):
-        history.evaluate([50], mortality=US[40:].reset_index(drop=True))
     abridged = US[[0, 1, *range(5, 110, 5)]]
     tables = [history.evaluate([50], mortality=each).table for each in (abridged, abridged.reindex(range(106)).ffill())]
     pd.testing.assert_frame_equal(*tables)

@@ -33,7 +33,7 @@ def trial(name, times=1, **options):
 
 @pytest.fixture(scope="module")
 def large():
-    return trial("CNBSS-2", times=100)
+    return trial("CNBSS-2", times=100, initial=45)
 
 
 def delta_errors(fit, **options):
@@ -111,7 +111,7 @@ def test_histories_and_their_results_can_be_pickled(large):
 
 
 def test_unidentified_and_unconverged_fits_get_no_intervals(large):
-    fit = from_counts(ms.datasets.cnbss_rounds("CNBSS-2").iloc[:1])
+    fit = from_counts(ms.datasets.cnbss_rounds("CNBSS-2").iloc[:1], initial=45)
     with pytest.warns(ms.IdentificationWarning, match="cannot identify some of the measures"):
         result = fit.evaluate(AGES, mortality=US)
     assert result.table.loc[["mean_sojourn_time", "lead_time", "overdiagnosed"]].isna().all(axis=None)
@@ -143,7 +143,7 @@ def test_bootstrap_replicates_are_evaluated_one_by_one(large):
     np.testing.assert_allclose(result.by_screen_interval("p_would_present")[LIMITS], limits, rtol=1e-5)
     assert "20 bootstrap replicates" in str(result.summary())
     with pytest.raises(ValueError, match="bootstrap of another fit"):
-        trial("CNBSS-2").evaluate(AGES, mortality=US, draws=bootstrap)
+        trial("CNBSS-2", initial=45).evaluate(AGES, mortality=US, draws=bootstrap)
     with pytest.raises(ValueError, match="draws must be a number"):
         large.evaluate(AGES, mortality=US, draws=bootstrap.params)
 

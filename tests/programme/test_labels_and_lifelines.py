@@ -40,14 +40,18 @@ def test_columns_of_one_plan_are_matched_by_row():
             measure("detections", [50, 55, 60], attendance=column)
 
 
-def test_rates_indexed_by_row_numbers_are_noticed():
+def test_rates_indexed_by_row_numbers_are_refused():
     rates = pd.Series(np.linspace(1e-3, 3e-3, 45))
-    with pytest.warns(ms.DataWarning, match="row numbers"):
+    with pytest.raises(ValueError, match="row numbers"):
         ms.NaturalHistory(rates, stats.expon(scale=2), 0.8)
-    with pytest.warns(ms.DataWarning, match="row numbers"):
+    with pytest.raises(ValueError, match="row numbers"):
         ms.ConvolutionModel(ms.datasets.calvados_fobt(), rates.iloc[[3, 4, 5, 6, 8]])
-    with pytest.warns(ms.AssumptionWarning, match="row numbers"):
+    with pytest.raises(ValueError, match="row numbers"):
         share(US.set_axis(2 * np.arange(len(US))))
+    for table in (US[40:], US[[0, 1, *range(5, 90, 5)]]):
+        with pytest.raises(ValueError, match="row numbers"):
+            share(table.reset_index(drop=True))
+    assert "from birth" in repr(ms.NaturalHistory(rates.rename_axis("age"), stats.expon(scale=2), 0.8))
 
 
 def test_labels_of_schedules_and_curves_are_kept():
@@ -109,7 +113,7 @@ def test_other_regressions_come_near_the_true_life_table():
 
 
 @pytest.mark.filterwarnings("ignore:::lifelines")
-def test_refusals_and_warnings_give_the_true_reason():
+def test_refusals_give_the_true_reason():
     varying = lifelines.CoxTimeVaryingFitter().fit(
         LIVES.drop(columns="site")[:200], event_col="dead", start_col="entry", stop_col="exit", weights_col="n"
     )
@@ -127,9 +131,9 @@ def test_refusals_and_warnings_give_the_true_reason():
             share(mortality)
     for reason, lives in {
         "starts at age 60": LIVES.query("entry >= 60"),
-        "was at risk at age": LIVES.query("entry < 45 or entry > 62"),
+        "nobody at risk at age": LIVES.query("entry < 45 or entry > 62"),
     }.items():
-        with pytest.warns(ms.AssumptionWarning, match=reason):
+        with pytest.raises(ValueError, match=reason):
             share(lifelines.NelsonAalenFitter().fit(lives.exit, lives.dead, entry=lives.entry))
-    with pytest.warns(ms.AssumptionWarning, match="has no covariates"):
+    with pytest.raises(ValueError, match="has no covariates"):
         share((lifelines.KaplanMeierFitter().fit(BORN.exit), {"x": 1}))

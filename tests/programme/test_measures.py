@@ -35,12 +35,12 @@ def test_summaries_show_every_measure_that_exists():
     assert len(comparison.summary().tables) == sum(measure.headline is not None for measure in MEASURES)
 
 
-def test_a_population_is_warned_once_of_what_differs_only_in_a_figure():
+def test_a_population_is_told_once_of_what_differs_only_in_a_figure():
     rows = [(who, time, event, who) for who in (0, 1) for time, event in ((50.0, "negative"), (52.0, "death"))]
     data = pd.DataFrame(rows, columns=["id", "time", "event", "x"])
     model = ms.ScreeningModel.from_formula("event ~ 1", data, subject="id", time="time", initial="healthy", death="x")
     params = {"onset[Intercept]": -5, "progression[Intercept]": -1, "sensitivity[Intercept]": 1}
     res = model.fix(params | {"death[Intercept]": -4.5, "death[x]": 1})
-    with pytest.warns(ms.AssumptionWarning) as caught:
+    with pytest.raises(ValueError) as caught:
         res.evaluate([50], at=ms.Average())
-    assert sum("death rate is constant" in str(each.message) for each in caught) == 1
+    assert str(caught.value).count("death rate does not rise") == str(caught.value).count("as in onset_from=40") == 1
