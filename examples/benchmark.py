@@ -131,6 +131,7 @@ def schedules(fits):
         res,
         plans,
         mortality=ms.datasets.us_life_table(),
+        onset_from=0,
     )
 
 

@@ -57,7 +57,7 @@ try:
     with joblib.parallel_config("threading"):
         res.bootstrap(2, n_jobs=2)
     after("bootstrap on workers")
-    res.evaluate([1, 2], mortality=ms.datasets.us_life_table(), draws=20)
+    res.evaluate([1, 2], mortality=ms.datasets.us_life_table(), onset_from=0, draws=20)
     after("evaluate")
     res.plot_states()
     after("plot")

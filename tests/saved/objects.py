@@ -34,6 +34,7 @@ def objects():
     data = simulated_programme(400, seed=1)
     small = screening(data, sensitivity=ms.Fixed(0.75)).fit()
     large = screening(data, onset="x", sensitivity=ms.Fixed(0.75), baseline={"death": ms.Gompertz()}).fit()
+    ageing = large.model.fit_constrained("death.slope = 0.09")
     grouped = ms.ConvolutionModel(ms.datasets.calvados_fobt(), incidence).fit()
     histories = {
         "stated": ms.NaturalHistory(0.003, stats.expon(scale=3), 0.8, indolent=0.1),
@@ -45,14 +46,14 @@ def objects():
         ),
         "average": large.natural_history(ms.Average(), onset_from=40),
         "screening": large.natural_history({"x": 1}, onset_from=40),
-        "screening_means": large.natural_history(),
+        "screening_means": large.natural_history(onset_from=40),
         "convolution": grouped.natural_history(),
     }
     evaluations = {
         name: histories[name].evaluate(AGES, mortality=life, draws=20)
         for name in ("stated", "screening", "convolution")
     }
-    evaluations["own_mortality"] = large.evaluate(AGES, draws=20)
+    evaluations["own_mortality"] = ageing.evaluate(AGES, onset_from=40, draws=20)
     survival = {"early": stats.expon(scale=90), "late": stats.expon(scale=20)}
     evaluations["survival"] = histories["stages"].evaluate(AGES, mortality=life, survival=survival)
     schedules, people = {"none": [], "three": AGES}, {"low": {"x": -1}, "high": {"x": 1}}
@@ -77,8 +78,8 @@ def objects():
         "convolution_model": grouped.model,
         **{f"history_{name}": each for name, each in histories.items()},
         **{f"evaluation_{name}": each for name, each in evaluations.items()},
-        "comparison": ms.compare_schedules(large, schedules, mortality=life, at=people, draws=20),
-        "optimal": ms.optimal_schedule(large, 2, mortality=life, candidates=range(50, 70, 5), draws=20),
+        "comparison": ms.compare_schedules(large, schedules, mortality=life, at=people, onset_from=40, draws=20),
+        "optimal": ms.optimal_schedule(large, 2, mortality=life, candidates=range(50, 70, 5), onset_from=40, draws=20),
     }
 
 

@@ -179,7 +179,7 @@ def test_a_programme_has_every_test_unless_one_is_named(options, params, togethe
     res = pickle.loads(pickle.dumps(res))
     assert res.combined_sensitivity()["estimate"].item() == pytest.approx(together)
     for at, chance in ((None, together), ({"test": "xray"}, 0.7)):
-        found = res.evaluate([50, 52, 54], at=at, **LIFE).table["estimate"]
+        found = res.evaluate([50, 52, 54], at=at, onset_from=0, **LIFE).table["estimate"]
         np.testing.assert_allclose(found, programme(chance), rtol=1e-6)
 
 
@@ -202,7 +202,7 @@ def test_growing_tests_combine_at_each_age_of_the_cancer():
     stated = programme(
         lambda age, since_onset: 1 - (1 + 0.5 * since_onset) * (1 + 0.3 * since_onset) / (1 + since_onset) ** 2
     )
-    np.testing.assert_allclose(res.evaluate([50, 52, 54], **LIFE).table["estimate"], stated, rtol=1e-4)
+    np.testing.assert_allclose(res.evaluate([50, 52, 54], onset_from=0, **LIFE).table["estimate"], stated, rtol=1e-4)
 
 
 def test_a_programme_refuses_to_guess_between_different_visits():
