@@ -50,6 +50,7 @@ def one_study(clinics, seed):
             tables = res.hazard_ratios(method=method), res.sojourn_time(method=method), res.sensitivity(method=method)
             table = pd.concat(tables).set_axis(TRUTH.index)
             found[label] = TRUTH.between(table["lower"], table["upper"])  # no interval counts as a miss
+            found[f"{label} has none"] = table["lower"].isna()
         found["default"]["lr_test keeps the protocol's null"] = ms.lr_test(fit(data, "risk"), res).pvalue > 0.05
     return pd.concat(found)
 

@@ -1,6 +1,7 @@
 """Covariates that keep pace with time, as attained age does. A prediction must advance them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,14 @@ def advancing_columns(histories: Histories, columns: Iterable[str]) -> dict[str,
         if pace != 0:
             found[name] = pace
     return found
+
+
+def held_by_earlier_release(block: str, time: Any) -> str:
+    """Why a saved model whose rate reads the time column can neither be refitted nor look ahead."""
+    return (
+        f"An earlier release made this model, and held {time!r} still between rows in the formula for {block}. "
+        "Make it again with from_formula, and fit that."
+    )
 
 
 def _pace(column: pd.Series, time: Floats, subject: Ints) -> float:

@@ -19,7 +19,7 @@ from msscreen.formula.recipe import Recipe
 from msscreen.inference.priors import PriorTarget
 from msscreen.inference.sandwich import Summer
 from msscreen.panel import build
-from msscreen.panel.advancing import advancing_columns
+from msscreen.panel.advancing import advancing_columns, held_by_earlier_release
 from msscreen.panel.cohort import Cohort, LocalCohort, RemovedCohort
 from msscreen.panel.estimation import Estimation
 from msscreen.panel.likelihood import Calibrations, Refining
@@ -88,8 +88,14 @@ class PanelEngine(Engine, Generic[Process]):
 
     def respecified(self, formulas: Mapping[str, str]) -> "PanelEngine[Process]":
         """The model with other formulas in these blocks."""
+        self._refuse_held_time()
         recipe = self.process.recipe
         return self.remade(replace(recipe, settings={**recipe.settings, **formulas}))
+
+    def _refuse_held_time(self) -> None:
+        for block in self.process.acting(()):
+            if self.time in block.variables and not block.ageing:
+                raise ValueError(held_by_earlier_release(block.name, self.time))
 
     def on(self, data: AnyFrame | None) -> "PanelEngine[Process]":
         """This very model on other subjects, or by default on its own."""
@@ -124,6 +130,7 @@ class PanelEngine(Engine, Generic[Process]):
         if not self.has_data:
             return self.process.facts.advancing
         variables = dict.fromkeys(each for block in self.process.acting(()) for each in block.variables)
+        variables.pop(self.time, None)
         return tuple(advancing_columns(self.cohort.local_sample.histories, variables))
 
     @property
@@ -193,6 +200,7 @@ class PanelEngine(Engine, Generic[Process]):
         self.estimation.check_estimable(free)
 
     def estimate(self, *arguments: Any, **options: Any) -> tuple[Estimate, list[Finding]]:
+        self._refuse_held_time()
         estimate, found = super().estimate(*arguments, **options)
         self.estimation.check_estimate(estimate)
         return estimate, found

@@ -15,6 +15,7 @@ from msscreen.data.histories import Histories
 from msscreen.exceptions import DataWarning, Finding, warn
 from msscreen.fitting.coordinates import Order, Predictor
 from msscreen.fitting.estimate import Estimate
+from msscreen.formula.ageing import course_key
 from msscreen.inference.priors import PriorTarget
 from msscreen.panel.cohort import Cohort, LocalCohort
 from msscreen.panel.likelihood import PanelLikelihood
@@ -194,7 +195,8 @@ def _impossible_subjects(process: StateProcess[Any], cohort: LocalCohort, params
     histories = cohort.histories
     passed = histories.gap > 0
     passed[histories.first] = sample.time[histories.first] != process.facts.span.origin
-    seen = [number for name, (_, number) in sample.patterns.items() if name not in process.layout.blocks]
+    covariates = {*process.layout.blocks, *map(course_key, process.layout.blocks)}
+    seen = [number for name, (_, number) in sample.patterns.items() if name not in covariates]
     number, first = sample.alike([2 * sample.record + passed, *seen])
     return _is_impossible(process.likelihood_of(sample.take(first, np.ones(len(first)))), params)[number]
 

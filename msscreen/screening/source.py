@@ -17,7 +17,7 @@ from msscreen.formula.baselines import Piecewise
 from msscreen.formula.blocks import Layout
 from msscreen.formula.durations import mean_through_stages
 from msscreen.formula.sojourn import survival_function, unit_mean
-from msscreen.panel.results.fit import PanelFit
+from msscreen.panel.advancing import held_by_earlier_release
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.disease import Deaths, Disease, Hazard, HazardOnsets, cut, elapsed
 from msscreen.programme.integrals import SojournDisease
@@ -163,6 +163,8 @@ class ScreeningSource(FittedSource):
         breaks = list(baseline.breaks) if baseline else []
         if self._by_formula(name):
             breaks.extend(np.arange(OLDEST))
+            ageing = self._blocks[name].ageing
+            breaks.extend(ageing.cuts if ageing else ())
         return np.array(breaks, dtype=np.float64)
 
     def _having(self, people: People, name: str, test: int) -> People:
@@ -301,6 +303,7 @@ class ScreeningSource(FittedSource):
         healthy, preclinical = deaths(None)
         objections = extrapolated("The fit's death rate", healthy)
         objections = objections or extrapolated("The fit's preclinical_death rate", preclinical)
+        objections = self._other_clocks(names) or objections
         noun = "blocks" if len(names) > 1 else "block"
         label = f"the fit's own {' and '.join(names)} {noun}, up to age {OLDEST:g}"
         breaks = np.concatenate([self._breaks(name) for name in names])
@@ -340,14 +343,25 @@ class ScreeningSource(FittedSource):
         return doubts, objections
 
     def objections(self) -> list[str]:
-        return self._runaway_onset()[1]
+        return self._runaway_onset()[1] + self._other_clocks(self._disease_blocks)
+
+    def _other_clocks(self, names: Sequence[str]) -> list[str]:
+        """An objection if one of these blocks changes with time in a way that cannot be laid along a life."""
+        engine = self._fit.engine
+        for name in names:
+            block = self._blocks[name]
+            if self._time in block.variables and not block.ageing:
+                return [held_by_earlier_release(name, self._time)]
+            for column in (each for each in engine.advancing if each in block.variables):
+                return [
+                    f"The formula for {name} uses {column!r}, which advances with time in the data, so one value of it "
+                    f"cannot hold for a life. Refit with age as time, and write it through age and something that "
+                    "stays as it is, as a calendar year is I(year_of_birth + age)."
+                ]
+        return []
 
     def doubts(self, own_mortality: bool) -> Doubts:
         found, _ = self._runaway_onset()
-        used = list(self._disease_blocks)
-        if own_mortality:
-            used += [name for name in _DEATHS if name in self._blocks]
-        assert isinstance(self._fit, PanelFit)
         if "preclinical_death" in self._blocks and not own_mortality:
             found["preclinical death"] = (
                 "The fit has a separate preclinical_death rate, which is not used: the mortality given applies with or "
@@ -413,7 +427,7 @@ class ScreeningSource(FittedSource):
             for name in (*self._disease_blocks, *self._of_tests)
             for variable in self._blocks[name].variables
         ):
-            notes.append("Covariates keep their values for life, even one that stands for age.")
+            notes.append("Covariates keep their values for life, even an age at entry.")
         if not self._varies("onset"):
             notes.append("The fit's onset rate is constant, and is carried unchanged to ages that the data never saw.")
         else:

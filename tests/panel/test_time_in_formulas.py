@@ -281,3 +281,10 @@ def test_a_column_that_advances_unsteadily_refuses_to_look_ahead(column):
 def test_what_cannot_follow_time_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ms.ScreeningModel.from_formula("event ~ 1", women().assign(place=list("abc") * 5), **LAYOUT, **options)
+
+
+def test_a_programme_refuses_a_second_clock():
+    data = women().assign(year=lambda rows: 1950 + rows["id"] + rows["age"])
+    res = ms.ScreeningModel.from_formula("event ~ 1", data, **LAYOUT, onset="I(year - 2000)").fix([-6, 0.1, -1, -5, 1])
+    with pytest.raises(ValueError, match="'year', which advances with time in the data, so one value"):
+        res.evaluate([50, 52], at={"year": 2000}, onset_from=40, mortality=ms.datasets.us_life_table())

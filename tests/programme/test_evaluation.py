@@ -250,9 +250,8 @@ def test_an_onset_that_is_rare_before_the_data_needs_no_start_unless_the_young_a
 
 def test_an_intensity_whose_formula_uses_time_follows_age():
     fit = fixed(BASE | {"onset[I(t >= 55)[T.True]]": np.log(2)}, onset="I(t >= 55)")
-    with pytest.warns(ms.AssumptionWarning, match="held still between visits"):
-        stated = ms.NaturalHistory(pd.Series({0: 0.003, 55: 0.006}), stats.expon(scale=2.5), 0.8)
-        same_tables(fit.natural_history(onset_from=0), stated)
+    stated = ms.NaturalHistory(pd.Series({0: 0.003, 55: 0.006}), stats.expon(scale=2.5), 0.8)
+    same_tables(fit.natural_history(onset_from=0), stated)
 
 
 def test_sensitivity_by_time_since_entry_is_held_at_a_stated_time():
@@ -267,7 +266,7 @@ def test_what_a_fit_cannot_say_is_refused():
         ageing.natural_history()
     same_tables(ageing.natural_history(time_is_age=True), fixed(BASE, initial="birth"))
     with pytest.raises(ValueError, match="not taken for age, yet progression varies"):
-        fixed(BASE | {"progression[t]": 0.0}, progression="t", first=1990.0).natural_history()
+        fixed(BASE | {"progression[t]": 0.0}, progression="t", first=1990.0, initial="healthy").natural_history()
     with pytest.raises(ValueError, match="not taken for age, yet death varies"):
         fixed(BASE | {"death.slope": 0.1}, baseline={"death": ms.Gompertz()}, **since_entry).evaluate([50])
     with pytest.raises(ValueError, match="Leave 't' out"):

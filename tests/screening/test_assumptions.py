@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import screening, table
+from scipy import integrate
 
 import msscreen as ms
 from msscreen import Fixed
@@ -92,13 +93,13 @@ def test_incidence_says_when_its_clock_starts():
 
 
 @pytest.mark.parametrize("column", ["time", "age"])
-def test_the_sojourn_says_that_age_stands_still_but_the_summary_only_notes_it(cohort, column):
+def test_the_sojourn_lets_age_advance(cohort, column):
     data = cohort[cohort["id"] <= 300].assign(age=lambda rows: rows["time"] + rows["id"] % 7)
     res = screening(data, progression=column, death=Fixed(0.01)).fix([PARAMS[0], -1.5, 0.01, PARAMS[2]])
-    for ask in (res.sojourn_time, res.sojourn_distribution, res.plot_sojourn):
-        with pytest.warns(ms.AssumptionWarning, match="does not advance"):
-            ask({column: 50})
-    assert "holds progression's covariates still" in " ".join(str(res.summary()).split())
+    onset_at_50 = integrate.quad(lambda t: np.exp(-np.exp(-1.5 + 0.5) * np.expm1(0.01 * t) / 0.01), 0, 100)[0]
+    assert res.sojourn_time({column: 50})["estimate"].item() == pytest.approx(onset_at_50, rel=1e-4)
+    with pytest.raises(ValueError, match="not one of scipy's distributions"):
+        res.sojourn_distribution({column: 50})
 
 
 @pytest.mark.parametrize(("event", "block"), [("clinical", "progression"), ("death", "death")])

@@ -12,6 +12,7 @@ from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
 from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
+from msscreen.panel.advancing import held_by_earlier_release
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.population import population
 from msscreen.panel.process import StateProcess, Transitions
@@ -21,11 +22,12 @@ Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
 
 def _cannot_advance(block: str, column: str, time: Any) -> str:
     if column == time:
-        return f"An earlier release made this fit, and held {time!r} still in the formula for {block}. Fit it again."
+        return held_by_earlier_release(block, time)
     return (
         f"The formula for {block} uses {column!r}, which advances with time in the data, and this fit cannot say how "
         f"it goes on. Refit with a term that can: one of {time!r} itself, as in I({time} >= 5), or of a number that "
         "keeps a steady pace, as in I(age**2). For a covariate that stays as it is, use its value at entry."
+        " A fit that an earlier release saved need only be made again."
     )
 
 
