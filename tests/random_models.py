@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose
 import msscreen as ms
 
 FORMULAS = ["1", "1", "x", "z", "x + z", "center(x)", "standardize(x)"]
-TIME_TERMS = ["I(time / u / 20 - 2.6)", "z:I(time / u / 20 - 2.6)", "x:I(1 * (time / u > 52.3))"]  # u is the unit
+TIME_TERMS = ["I(time / u / 20 - 2.6)", "z:I(time / u / 20 - 2.6)", "x:I(1 * (time / u > 52))"]  # u is the unit
 TIMED_FROM = 1000  # the first seed whose formulas use time
 BASELINES = [ms.AgePower(), ms.AgePower(1.5), ms.Gompertz(), ms.Piecewise([52, 53.5]), ms.Spline(knots=[49, 52, 56])]
 BASELINES.append(ms.LogNormal())

@@ -26,7 +26,7 @@ from msscreen.panel.sample import Sample
 _NODE = 0.5 - np.sqrt(3) / 6  # the first Gauss node of a step
 _TILT = 2 / np.sqrt(3)
 _STEPS = 8  # in the whole follow-up, at the coarsest resolution
-_MOST_STEPS = 2_000_000  # past which they are halved no further
+_MOST_STEPS = 1_000_000  # past which they are halved no further
 _FASTEST = 16.0  # the log of a hazard over the follow-up that acts at once. A rate is held there
 
 

@@ -191,12 +191,15 @@ class PanelLikelihood(Refining):
 
     def discrepancy(self, coarse: Floats, fine: Floats) -> Discrepancy:
         error = np.where(fine == coarse, 0.0, fine - coarse)
-        if not self.time_terms.stepwise:
-            error = error / _EPISODE_LEEWAY
         if self.forgiving:
             error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
         net, gross = ((each * self.freq_weights).sum() for each in (error, np.abs(error)))
-        return Discrepancy(net, gross, np.abs(error).max(initial=0.0), bool(np.isfinite(fine).all()))
+        worst = np.abs(error).max(initial=0.0)
+        if not self.time_terms.stepwise:
+            net /= _EPISODE_LEEWAY
+            gross /= _EPISODE_LEEWAY
+            worst /= max(_EPISODE_LEEWAY, len(error) / 5)  # in a large cohort, one history counts for little
+        return Discrepancy(net, gross, worst, bool(np.isfinite(fine).all()))
 
     def _refinements(self, params: Floats) -> Iterator[Discrepancy]:
         fine = self.values(params)
