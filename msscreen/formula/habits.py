@@ -9,13 +9,12 @@ from pandas.api import types
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
-from msscreen.exceptions import AssumptionWarning, warn
-
 _NO_RANDOM_EFFECTS = (
     "There are no random effects or frailties. Use C(centre) for an effect of each centre, or "
     "fit(cov_type='cluster', cov_kwds={'groups': 'centre'}) for errors that allow for clusters."
 )
 _POWERS = "Write a power as I(x**2), and all interactions of two terms as (a + b)**2."
+_BOOLEAN_CALLS = re.compile(r"isin|between|(is|not)(na|null)|isnan|logical_\w+|(starts|ends)with|contains|eq|ne|[gl][et]")
 
 _BY_NAME = {
     "factor ordered": "Write a factor as C(x).",
@@ -74,13 +73,16 @@ def advice_for_syntax(text: str) -> str:
 
 
 def check_habits(block: str, text: str, terms: list[Any], data: pd.DataFrame) -> None:
-    """Refuse, or warn of, what patsy would read otherwise than R does, in a formula that has these ``terms``."""
+    """Refuse what patsy would read otherwise than R does, in a formula that has these ``terms``."""
     where = f"In the formula for {block},"
     _refuse_lost_powers(where, parse_formula(text))
     for code in dict.fromkeys(factor.code.strip() for term in terms for factor in term.factors):
         whole = ast.parse(code, mode="eval").body
-        if _is_operation(whole, ast.BitOr) and not _is_logical(whole, data):
-            raise ValueError(f"{where} {code!r} would be a bitwise OR of numbers. {_NO_RANDOM_EFFECTS}")
+        if _is_operation(whole, ast.BitOr):
+            raise ValueError(
+                f"{where} {code!r} is written as R writes a random effect, but would be read as 'or'. "
+                f"{_NO_RANDOM_EFFECTS} If 'or' is meant, put it inside I(), as in I(a | b)."
+            )
         for node in ast.walk(whole):
             if _is_operation(node, ast.BitXor) and not _is_logical(node, data):
                 raise ValueError(f"{where} the ^ in {code!r} would be a bitwise XOR, not a power. {_POWERS}")
@@ -89,11 +91,10 @@ def check_habits(block: str, text: str, terms: list[Any], data: pd.DataFrame) ->
                     f"{where} {code!r} would work out & or | before the comparison, unlike R. Put each comparison "
                     "in brackets, as in I((age > 50) & (smoker == 1))."
                 )
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and _adds_booleans(node, data):
-                warn(
+            if _is_operation(node, ast.Add) and _is_boolean(node, data):
+                raise ValueError(
                     f"{where} {code!r} adds booleans, which in Python means 'or', and not their count as in R. "
-                    "For the count write I(1 * a + 1 * b); for 'or', I(a | b).",
-                    AssumptionWarning,
+                    "For the count write I(1 * a + 1 * b); for 'or', I(a | b)."
                 )
 
 
@@ -143,12 +144,21 @@ def _is_logical(node: ast.AST, data: pd.DataFrame) -> bool:
     return not isinstance(node, ast.Name)
 
 
-def _adds_booleans(node: ast.BinOp, data: pd.DataFrame) -> bool:
-    def boolean(side: ast.AST) -> bool:
-        values = _column(side, data)
-        return isinstance(side, ast.Compare) if values is None else types.infer_dtype(values) == "boolean"
-
-    return boolean(node.left) and boolean(node.right)
+def _is_boolean(node: ast.AST, data: pd.DataFrame) -> bool:
+    """Whether its type is boolean, as against numbers that are 0 and 1."""
+    values = _column(node, data)
+    if values is not None:
+        return types.infer_dtype(values) == "boolean"
+    if isinstance(node, ast.BinOp):
+        keeps_type = _is_operation(node, ast.Add, ast.Mult, ast.BitAnd, ast.BitOr, ast.BitXor)
+        return keeps_type and _is_boolean(node.left, data) and _is_boolean(node.right, data)
+    if isinstance(node, ast.UnaryOp):
+        return _is_boolean(node.operand, data)
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        if node.func.attr == "astype":
+            return any(ast.unparse(kind).strip("'") == "bool" for kind in node.args)
+        return bool(_BOOLEAN_CALLS.fullmatch(node.func.attr))
+    return isinstance(node, ast.Compare)
 
 
 def _lacks_brackets(code: str, node: ast.Compare, data: pd.DataFrame) -> bool:

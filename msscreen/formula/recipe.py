@@ -12,7 +12,6 @@ from msscreen._messages import Message
 from msscreen._storage import Namespace, storable
 from msscreen.data.columns import AnyFrame, is_dask
 from msscreen.data.histories import Histories, checked_frame
-from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.formula.baselines import Baseline
 from msscreen.formula.formula import Fixed, SharedSide, adopt_vectors, resolve_names, terms_of
 from msscreen.formula.habits import check_habits
@@ -41,16 +40,14 @@ class Recipe:
         check_choice("missing", self.missing, ("raise", "drop"))
         if self.subject == self.time or self.outcome in (self.subject, self.time):
             raise ValueError("The outcome, subject and time must be three different columns.")
-        # Only a new recipe has a SharedSide, so a copy or a loaded one does not warn again.
+        # Only a new recipe has a SharedSide, so a copy or a loaded one is never refused.
         shared = {name: str(text) for name, text in self.settings.items() if isinstance(text, SharedSide)}
         object.__setattr__(self, "settings", self.settings | shared)
         for text in {self.time, f"Q('{self.time}')", f'Q("{self.time}")'}.intersection(shared.values()):
-            warn(
-                f"'{self.outcome} ~ {text}' makes time a covariate of the rates, held still between rows. That is not "
-                f"what it means in R's msm: for that model write '{self.outcome} ~ 1', since time= names the times. "
-                "For rates that follow time use baseline=. If the covariate is meant, write "
-                f"'{self.outcome} ~ 1 + {text}'.",
-                AssumptionWarning,
+            raise ValueError(
+                f"'{self.outcome} ~ {text}' would make time a covariate of the rates, which is not what it means in "
+                f"R's msm. For msm's model write '{self.outcome} ~ 1', since time= names the times. If the covariate "
+                f"is meant, write '{self.outcome} ~ 1 + {text}', or let the rates vary with baseline=."
             )
 
 

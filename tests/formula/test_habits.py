@@ -53,6 +53,11 @@ def convolution(rhs):
         ("(1|a)", "random effects"),
         ("(1 + x|centre)", "random effects"),
         ("(a|centre)", "random effects"),
+        ("a + (a|b)", "random effects"),
+        ("(0 + b|a)", "random effects"),
+        ("I(b + (x > 50))", "I(1 * a + 1 * b)"),
+        ("I(a + (~b + centre.isin([1, 2])))", "I(1 * a + 1 * b)"),
+        ("C((b & (x > 50)) + a.astype(bool))", "I(1 * a + 1 * b)"),
         ("(x||centre)", "random effects"),
         ("frailty(centre)", "random effects"),
         ("I(x > 50 & a)", "brackets"),
@@ -93,7 +98,9 @@ def test_a_survival_outcome_is_told_the_layout():
         ("I(x**2)", DATA.x**2),
         ("I(a ^ b)", DATA.a != DATA.b),
         ("I((x > 50) | b)", np.maximum(DATA.x > 50, DATA.b)),
-        ("(a | b)", np.maximum(DATA.a, DATA.b)),
+        ("I(a | b)", np.maximum(DATA.a, DATA.b)),
+        ("I(a + b)", DATA.a + DATA.b.astype(int)),
+        ("I(1 * b + 1 * (x > 50))", DATA.b.astype(int) + (DATA.x > 50).astype(int)),
         ("I((a & b) == 0)", DATA.a * DATA.b == 0),
         ("I(centre & 2 > 0)", DATA.centre.isin([2, 3])),
     ],
@@ -102,17 +109,11 @@ def test_deliberate_python_still_works(rhs, column):
     assert_allclose(multistate(rhs)._engine.layout.blocks["1->2"].design.matrix(DATA)[:, -1], column.astype(float))
 
 
-def test_a_sum_of_booleans_is_not_taken_for_a_count():
-    with pytest.warns(ms.AssumptionWarning, match="adds booleans"):
-        multistate("I(b + (x > 50))")
-
-
 @pytest.mark.parametrize("model", [multistate, screening])
-def test_msms_own_formula_is_told_once_and_a_deliberate_time_covariate_never(model):
-    with pytest.warns(ms.AssumptionWarning, match="~ 1'") as said:
-        habit = model("t")
-    assert len(said) == 1
-    assert pickle.loads(pickle.dumps(habit)).exog_names == model("1 + t").exog_names
+def test_msms_own_formula_is_refused_and_a_deliberate_time_covariate_never(model):
+    with pytest.raises(ValueError, match=r"msm's model write '\w+ ~ 1'.*~ 1 \+ t'"):
+        model("t")
+    assert pickle.loads(pickle.dumps(model("1 + t"))).exog_names[1].endswith("[t]")
     assert "1->2[t]" in multistate("1", {"1->2": "t"}).exog_names
 
 
