@@ -20,7 +20,8 @@ from msscreen.exceptions import DataWarning, warn
 
 _NO_STAGE = -1  # also the last column of the counts
 
-_CASES = ("screen_detected", "interval_cases")
+_BETWEEN = "interval_cases"
+_CASES = ("screen_detected", _BETWEEN)
 _COUNTS = ("screened", *_CASES)
 _UNKNOWN = "unknown"
 
@@ -36,6 +37,7 @@ class Rounds:
     detected: Ints
     between: Ints
     stages: list[Any] | None  # None if the table is not by stage
+    followed: bool  # for one more interval after the last round
 
 
 @documented(READING_OPTIONS)
@@ -51,7 +53,8 @@ def histories_from_counts(
 ) -> pd.DataFrame:
     """Turn one trial's published rounds into weighted histories, to fit with ``freq_weights="weight"``.
 
-    Those who miss the next round are censored when it falls due. The last round is followed for one more interval.
+    Those who miss the next round are censored when it falls due. The last round is followed for one more interval,
+    unless its ``interval_cases`` are left empty: the histories then end at that round.
 
     Parameters
     ----------
@@ -111,7 +114,8 @@ def _weighted_histories(rounds: Rounds, first_screen: float, interval: float) ->
             histories.append(([*earlier, "screen_detected"], place, rounds.detected[number, place]))
         for place in places:
             histories.append(([*earlier, "negative", "clinical_by"], place, rounds.between[number, place]))
-        histories.append(([*earlier, "negative", "censored"], _NO_STAGE, censored[number]))
+        closing = ["censored"] if rounds.followed or number < len(rounds.screened) - 1 else []
+        histories.append(([*earlier, "negative", *closing], _NO_STAGE, censored[number]))
     seen = [(events, place, weight) for events, place, weight in histories if weight]
     rows = []
     for subject, (events, place, weight) in enumerate(seen, start=1):
@@ -170,11 +174,12 @@ def _read_rounds(
                 f"{table.name} has no column {kind!r}, but seems to give it by stage. Pass stages={found}."
             )
     given = source if table.origin == "frame" else table  # a plain table's index is not read as its rounds
-    frame = _in_order(read_published(given, _COUNTS, labels=["round"], missing_values=missing_values))
+    frame = read_published(given, _COUNTS, labels=["round"], incomplete=[_BETWEEN], missing_values=missing_values)
+    frame, followed = _last_interval(_in_order(frame), [_BETWEEN], np.arange(len(frame)))
     screened, detected, between = (_counts(frame, name) for name in _COUNTS)
     if has_stages and "round" not in frame and ((np.diff(screened) == 0) & (detected + between > 0)[:-1]).any():
         raise _needs_round(table)
-    return Rounds(screened, detected[:, None], between[:, None], None)
+    return Rounds(screened, detected[:, None], between[:, None], None, followed)
 
 
 def _checked_stages(stages: Any) -> list[Any]:
@@ -197,7 +202,9 @@ def _from_columns(table: Table, stages: list[Any], missing_values: MissingValues
                 f"such cancers, or correct stages=. {suggestion(name, table.frame.columns)}"
             )
     counts = [*_COUNTS, *(name for kind in _CASES for name in names[kind])]
-    frame = _in_order(read_published(table, counts, labels=["round"], missing_values=missing_values))
+    between = [_BETWEEN, *names[_BETWEEN]]
+    frame = read_published(table, counts, labels=["round"], incomplete=between, missing_values=missing_values)
+    frame, followed = _last_interval(_in_order(frame), between, np.arange(len(frame)))
     cases = []
     for kind in _CASES:
         by_stage = np.column_stack(
@@ -209,10 +216,10 @@ def _from_columns(table: Table, stages: list[Any], missing_values: MissingValues
             excess = _excess(_counts(frame, kind), by_stage.sum(axis=1), kind)
             by_stage[:, -1] += excess
             if unlisted and excess.any():
-                warn(
-                    f"stages= does not list the stage of column {listing(unlisted)}, so {excess.sum():,} cancers in "
-                    f"{kind!r} have an unknown stage. List it, or drop the column.",
-                    DataWarning,
+                raise ValueError(
+                    f"stages= does not list the stage of column {listing(unlisted)}, so {excess.sum():,} cancers "
+                    f"in {kind!r} would pass for those of unknown stage. List it, or add its counts to another "
+                    "stage's. If their stage is unknown, drop the column."
                 )
         elif unlisted:
             raise ValueError(
@@ -220,7 +227,7 @@ def _from_columns(table: Table, stages: list[Any], missing_values: MissingValues
                 "if it is the total, or drop it if it does not count cancers."
             )
         cases.append(by_stage)
-    return Rounds(_counts(frame, "screened"), cases[0], cases[1], stages)
+    return Rounds(_counts(frame, "screened"), cases[0], cases[1], stages, followed)
 
 
 def _excess(total: Ints, staged: Ints, kind: str) -> Ints:
@@ -240,10 +247,16 @@ def _from_rows(table: Table, stages: list[Any] | None, missing_values: MissingVa
     if not table.matches("round"):
         raise _needs_round(table)
     frame = read_published(
-        table, _COUNTS, labels=["round", "stage"], sparse=["screened", "stage"], missing_values=missing_values
+        table,
+        _COUNTS,
+        labels=["round", "stage"],
+        sparse=["screened", "stage"],
+        incomplete=[_BETWEEN],
+        missing_values=missing_values,
     )
     rounds, row = np.unique(_counts(frame, "round"), return_inverse=True)
     _check_rounds(rounds)
+    frame, followed = _last_interval(frame, [_BETWEEN], row)
     stages, place = _stages_of_rows(table, len(frame), stages)
     twice = pd.MultiIndex.from_arrays([row, place]).duplicated() & (place >= 0)
     if twice.any():
@@ -266,7 +279,7 @@ def _from_rows(table: Table, stages: list[Any] | None, missing_values: MissingVa
     cases = np.zeros((len(_CASES), len(rounds), len(stages) + 1), dtype=np.int64)
     for by_stage, kind in zip(cases, _CASES, strict=True):
         np.add.at(by_stage, (row, place), _counts(frame, kind))
-    return Rounds(np.array(screened), cases[0], cases[1], stages)
+    return Rounds(np.array(screened), cases[0], cases[1], stages, followed)
 
 
 def _stages_of_rows(table: Table, n_rows: int, listed: list[Any] | None) -> tuple[list[Any], Ints]:
@@ -322,6 +335,23 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
     rounds = _counts(frame, "round")
     _check_rounds(rounds)
     return frame.iloc[np.argsort(rounds)]
+
+
+def _last_interval(frame: pd.DataFrame, names: list[str], round_of_row: Ints) -> tuple[pd.DataFrame, bool]:
+    """The table with no empty count of interval cancers, and whether its last round was followed up."""
+    names = [name for name in names if name in frame]
+    empty = frame[names].isna().to_numpy()
+    if not empty.any():
+        return frame, True
+    last = round_of_row == round_of_row.max()
+    unexplained = empty & ~last[:, None] if empty[last].all() else empty
+    if unexplained.any():
+        row, place = np.argwhere(unexplained)[0]
+        raise ValueError(
+            f"Column {names[place]!r} has no value in round {round_of_row[row] + 1}. Fill it in, with 0 for none. "
+            "Only if the last round was not followed up, leave all of that round's interval cases empty."
+        )
+    return frame.assign(**{name: frame[name].astype(object).where(~last, 0) for name in names}), False
 
 
 def _check_rounds(rounds: Ints) -> None:

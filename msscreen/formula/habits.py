@@ -14,7 +14,7 @@ _NO_RANDOM_EFFECTS = (
     "fit(cov_type='cluster', cov_kwds={'groups': 'centre'}) for errors that allow for clusters."
 )
 _POWERS = "Write a power as I(x**2), and all interactions of two terms as (a + b)**2."
-_BOOLEAN_CALLS = re.compile(r"isin|between|(is|not)(na|null)|isnan|logical_\w+|(starts|ends)with|contains|eq|ne|[gl][et]")
+_BOOLEAN_CALLS = re.compile(r"isin|between|(is|not)(nan?|null)|logical_\w+|\w+swith|contains|eq|ne|[gl][et]")
 
 _BY_NAME = {
     "factor ordered": "Write a factor as C(x).",

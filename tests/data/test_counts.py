@@ -31,6 +31,25 @@ def test_each_fate_becomes_one_weighted_history():
     }
 
 
+@pytest.mark.parametrize(
+    "table",
+    [
+        ROUNDS.assign(interval_cases=[2, np.nan]),
+        ROUNDS.assign(interval_cases=[2, None], round=[1, 2]).astype("Int64").iloc[::-1],
+        "round,screened,screen_detected,interval_cases\n1,100,5,2\n2,80,3,\nTotal,180,8,2",
+    ],
+)
+def test_histories_end_at_a_last_round_that_was_not_followed_up(table):
+    first = (50, "negative")
+    assert stories(ms.histories_from_counts(table, first_screen=50, interval=2)) == {
+        ((50, "screen_detected"),): 5,
+        (first, (52, "clinical_by")): 2,
+        (first, (52, "censored")): 13,
+        (first, (52, "screen_detected")): 3,
+        (first, (52, "negative")): 77,
+    }
+
+
 def test_fates_that_nobody_met_are_left_out():
     histories = ms.histories_from_counts(ROUNDS.assign(screened=[85, 80], interval_cases=0))
     assert sorted(stories(histories).values()) == [3, 5, 77]
@@ -77,11 +96,11 @@ Total\t\t208\t25
         (ROUNDS.drop(columns="interval_cases"), {}, "'interval_cases', which is not a column"),
         (ROUNDS.assign(screened=[100, 80.5]), {}, "'screened' must hold whole numbers.*80.5"),
         (ROUNDS.assign(screen_detected=[-1, 0]), {}, "'screen_detected' must hold whole numbers.*-1"),
-        (ROUNDS.assign(interval_cases=[np.nan, 0]), {}, "'interval_cases' must hold whole numbers.*nan"),
+        (ROUNDS.assign(interval_cases=[np.nan, 0]), {}, "'interval_cases' has no value in round 1"),
         (ROUNDS.assign(screened=["100 (50%)", "80"]), {}, "'screened', index 0: '100 .50%.' is not a number"),
         ("round,screened,screen_detected,interval_cases\n1,100,5,2\nTotal,100,6,2", {}, "total of 6.*add up to 5"),
-        ("round,screened,screen_detected,interval_cases\n1,100,5,2\n2,80,3,", {}, "row 3.*no value for interval"),
-        (ROUNDS, {"missing_values": {"interval_cases": [1]}}, "'interval_cases' must hold whole numbers.*nan"),
+        ("round,screened,screen_detected,interval_cases\n1,100,5,2\n2,80,,1", {}, "row 3.*no value for screen_det"),
+        (ROUNDS, {"missing_values": {"interval_cases": [2]}}, "'interval_cases' has no value in round 1"),
         (ROUNDS.assign(screened=[100, 94]), {}, "Round 1 screened 100 and had 7 cancers.*nobody joins or rejoins"),
         (ROUNDS.assign(screened=[100, 3]), {}, "Round 2 screened 3 and had 4 cancers"),
         (ROUNDS.assign(screened=0, screen_detected=0, interval_cases=0), {}, "Nobody was screened"),

@@ -103,10 +103,24 @@ def test_without_stages_a_table_of_totals_ignores_its_other_columns():
         assert_frame_equal(ms.histories_from_counts(table), plain)
 
 
-def test_a_stage_that_is_left_out_of_a_total_is_pointed_out():
+def test_a_stage_that_is_left_out_of_a_total_is_not_taken_for_unknown():
     table = WIDE.rename(columns={"screen_detected_unknown": "screen_detected_dcis"}).assign(screen_detected=[6, 3])
-    with pytest.warns(ms.DataWarning, match="'screen_detected_dcis', so 1 cancers"):
-        assert_frame_equal(ms.histories_from_counts(table, stages=STAGES), EXPECTED)
+    with pytest.raises(ValueError, match="'screen_detected_dcis', so 1 cancers"):
+        ms.histories_from_counts(table, stages=STAGES)
+    assert_frame_equal(ms.histories_from_counts(table.drop(columns="screen_detected_dcis"), stages=STAGES), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        WIDE.assign(interval_cases_early=[0, None], interval_cases_late=[2, None]),
+        LONG.assign(interval_cases=[0, 2, 0, None]).iloc[::-1],
+    ],
+)
+def test_a_last_round_with_no_follow_up(table):
+    last = pd.DataFrame({"id": 7, "time": [55.0, 56.0], "event": "negative", "weight": 77})
+    expected = pd.concat([EXPECTED[EXPECTED["id"] < 7], last], ignore_index=True)
+    assert_frame_equal(ms.histories_from_counts(table, stages=STAGES), expected, check_dtype=False)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +134,7 @@ def test_a_stage_that_is_left_out_of_a_total_is_pointed_out():
         (WIDE.assign(screen_detected=[5, 3]), STAGES, "'screen_detected' has 5 in round 1, but its stages add up to 6"),
         (WIDE.assign(interval_cases_late=[-1, 0]), STAGES, "'interval_cases_late' must hold whole numbers"),
         (WIDE.assign(screened=[100, 93]), STAGES, "Round 1 screened 100 and had 8 cancers"),
+        (WIDE.assign(interval_cases_late=[2, None]), STAGES, "'interval_cases_late' has no value in round 2"),
         (WIDE, "early", "stages must be a list"),
         (WIDE, [], "stages must be a list"),
         (WIDE, ["early", None], "stages must be a list"),

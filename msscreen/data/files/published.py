@@ -35,6 +35,7 @@ def read_published(
     amounts: Sequence[str] = (),
     labels: Sequence[str] = (),
     sparse: Sequence[str] = (),
+    incomplete: Sequence[str] = (),
     also_whole: Callable[[pd.DataFrame], pd.Series] | None = None,
     missing_values: MissingValues = None,
 ) -> pd.DataFrame:
@@ -42,7 +43,8 @@ def read_published(
 
     `counts` are whole numbers, and `amounts` any numbers. `labels` are only renamed, but a `round` is made a number.
     `also_whole` picks out further cells that must be whole, from the columns as they were written.
-    Those named in `sparse` may have empty cells, and need not add up to a total.
+    Those named in `sparse` may have empty cells, and need not add up to a total. Those in `incomplete` may have
+    empty cells too, which the caller judges.
     """
     table = source if isinstance(source, Table) else open_published(source, [*counts, *amounts])
     if table.origin == "frame" and missing_values is None and _is_clean(table, [*counts, *amounts], labels):
@@ -59,7 +61,7 @@ def read_published(
     read = {name: numbers.read(header, fix) for name, header in headers.items() if name not in labels}
     totals = _row_of_totals(table, [read[name] for name in counts if name in read and name not in sparse])
     for name, header in headers.items():
-        if table.origin != "frame" and name not in sparse:
+        if table.origin != "frame" and name not in (*sparse, *incomplete):
             table.require(header, (table.cells(header).codes < 0) & ~totals, f"value for {name}")
     frame = read_covariates(table, others, numbers, ())
     for name, header in headers.items():
