@@ -214,7 +214,7 @@ def test_labels_that_are_other_numbers_do_not_merge_states(labelled):
     assert labelled("event", [1, 2, 3], labels, states=[1, 2, 3]).tolist() == [1, 2, 3]
 
 
-def test_labels_make_a_factor_only_of_categories(labelled):
+def test_labels_make_a_factor_only_of_categories(labelled, tmp_path):
     labels = {1: "White", 2: "Black", 8: "Unknown", 9: "Unknown"}
     assert labelled("race", [2, 1, 8, 9], labels).cat.categories.tolist() == ["White", "Black", "Unknown"]
     for code in ([9], ["unknown"], {"race": 9}):
@@ -222,7 +222,13 @@ def test_labels_make_a_factor_only_of_categories(labelled):
     assert labelled("births", [0, 1, 2, 5], {5: "5 or more"}).tolist() == [0, 1, 2, 5]
     assert labelled("id", [1, 2], {1: "A7", 2: "B3"}).tolist() == ["A7", "B3"]
     with pytest.warns(ms.DataWarning, match=r"'Refused'.*missing_values=\{'bmi': \[99\]\}"):
-        assert labelled("bmi", [21, 25, 99], {99: "Refused"}).tolist() == [21, 25, 99]
+        assert labelled("bmi", [21, 25, 99], {99: "Refused"}).mean() == 23
+    with pytest.warns(ms.DataWarning, match="'Unknown', and was read as missing"):
+        cancers = pd.DataFrame({"id": [1, 2, 3], "time": 50.0, "event": "screen_detected", "figo": [1, 9, 2]})
+        pyreadstat.write_sav(cancers, tmp_path / "cancers.sav", variable_value_labels={"figo": {9: "Unknown"}})
+        assert ms.read_histories(tmp_path / "cancers.sav", stage="figo")["figo"].isna().tolist() == [False, True, False]
+    with pytest.warns(ms.DataWarning, match="read as numbers, among them 99"):
+        assert labelled("bmi", [21, 25, 99], {99: "Top"}).tolist() == [21, 25, 99]
     assert labelled("bmi", [21, 25, 99], {99: "Refused"}, missing_values=["Refused"]).mean() == 23
 
 

@@ -15,7 +15,7 @@ from msscreen.data.files.values import (
     as_written,
     means_no_answer,
     near_twins,
-    note_labelled_codes,
+    unanswered_codes,
 )
 
 _HISTORY_COLUMNS = ("id", "time", "event")
@@ -156,7 +156,8 @@ def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -
         stages = as_factor(table, header)
     else:
         if header in table.labels:
-            note_labelled_codes(table, header)
+            unanswered = unanswered_codes(table, header)
+            table.blank({header: np.array([value in unanswered for value in table.cells(header).values], dtype=bool)})
         cells = table.cells(header)
         stated = table.frame[header]
         labels = [_number_or_text(value) for value in cells.values]

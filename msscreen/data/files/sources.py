@@ -106,9 +106,9 @@ def _read_file(request: Request) -> Table:
     if table.frame.empty:
         raise ValueError(f"{request.name} has no rows of data. Export it again.")
     if table.origin == "untyped" and table.frame.index[-1] in _EXCEL_LAST_ROWS:
-        table.notes.append(
-            f"{request.name} ends at row {table.frame.index[-1]:,}, where Excel cuts a longer table short. "
-            "If it passed through Excel, read the original export instead."
+        raise ValueError(
+            f"{request.name} ends at row {table.frame.index[-1]:,}, where Excel cuts a longer table short. Read the "
+            "original export instead. If nothing was cut off, read it with pandas and pass the DataFrame."
         )
     return table
 

@@ -127,15 +127,19 @@ def means_no_answer(label: str) -> bool:
     return bool(_NO_ANSWER.search(label))
 
 
-def note_labelled_codes(table: Table, column: Hashable) -> None:
-    """In a column of quantities, point out a value whose label shows that it is none, such as 99 for "Refused"."""
+def unanswered_codes(table: Table, column: Hashable) -> list[Any]:
+    """In a column of quantities, the values whose labels show that they are none, such as 99 for "Refused"."""
     labels = table.labels[column]
-    codes = [
-        value
-        for value in table.cells(column).values
-        if value in labels and not re.search(r"\d", labels[value])
-        if means_no_answer(labels[value]) or _USUAL_MISSING_CODE.fullmatch(as_written(value))
-    ]
+    worded = [value for value in table.cells(column).values if value in labels and not re.search(r"\d", labels[value])]
+    unanswered = [value for value in worded if means_no_answer(labels[value])]
+    if unanswered:
+        written = ", ".join(map(as_written, unanswered))
+        table.notes.append(
+            f"In {table.name}, column {column!r}, {written} has the value label "
+            f"{listing(labels[code] for code in unanswered)}, and was read as missing. Pass "
+            f"missing_values={{{column!r}: [{written}]}} to confirm that, or text=[{column!r}] for categories."
+        )
+    codes = [value for value in worded if value not in unanswered and _USUAL_MISSING_CODE.fullmatch(as_written(value))]
     if codes:
         written = ", ".join(map(as_written, codes))
         table.notes.append(
@@ -143,6 +147,7 @@ def note_labelled_codes(table: Table, column: Hashable) -> None:
             f"{listing(labels[code] for code in codes)}. If that means missing, pass "
             f"missing_values={{{column!r}: [{written}]}}. If it is a covariate of categories, pass text=[{column!r}]."
         )
+    return unanswered
 
 
 def read_codes(table: Table, column: Hashable, argument: str, *vocabularies: Mapping[Any, Any]) -> NDArray[Any]:
@@ -301,8 +306,12 @@ class NumberReader:
 
     def read(self, column: Hashable, fix: str) -> Floats:
         """The column's numbers, with NaN where it has none."""
-        if column in self._table.labels:
-            note_labelled_codes(self._table, column)
+        numbers = self._parse(column, fix)
+        if column not in self._table.labels:
+            return numbers
+        return np.where(np.isin(numbers, unanswered_codes(self._table, column)), np.nan, numbers)
+
+    def _parse(self, column: Hashable, fix: str) -> Floats:
         if column not in self._readings:
             return _widen(self._table.frame[column])
         cells = self._table.cells(column)
