@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from msscreen._common import Floats, Ints, listing, suggestion
+from msscreen._common import Bools, Floats, Ints, listing, suggestion
 from msscreen._messages import Affected, Message, first_few
 
 # Wide integers, since I(x ** 2) wraps round in narrow ones.
@@ -54,11 +54,19 @@ def dates_as_numbers(times: Floats) -> str | None:
         return None
     months = np.where(known < 1e6, known, known // 100)
     days = np.where(known < 1e6, 0, known % 100)
-    in_calendar = (months // 100 < 2100) & np.isin(months % 100, [*range(13), 99]) & np.isin(days, [*range(32), 99])
-    dates = (in_calendar & (months >= 185_000)) | (known == 99_991_231)
-    if dates.mean() < _MOSTLY:
-        return None
-    return "YYYYMM" if known.max() < 1e6 else "YYYYMMDD"
+    dates = _in_calendar(months // 100, months % 100, days) | (known == 99_991_231)
+    if dates.mean() >= _MOSTLY:
+        return "YYYYMM" if known.max() < 1e6 else "YYYYMMDD"
+    first = known // 1_000_000
+    second = known // 10_000 % 100
+    for form, month, day in (("DDMMYYYY", second, first), ("MMDDYYYY", first, second)):
+        if known.min() > 1e6 and _in_calendar(known % 10_000, month, day).mean() >= _MOSTLY:
+            return form
+    return None
+
+
+def _in_calendar(year: Floats, month: Floats, day: Floats) -> Bools:
+    return (year >= 1850) & (year < 2100) & np.isin(month, [*range(13), 99]) & np.isin(day, [*range(32), 99])
 
 
 def column(frame: pd.DataFrame, name: object, role: str) -> pd.Series:

@@ -205,6 +205,11 @@ def sort_histories(
         )
     _refuse_twin_ids(subject, levels)
     times = columns.numbers(columns.column(data, time, "time"), _TIME_FIX)
+    if form := columns.dates_as_numbers(times):
+        raise ValueError(
+            f"Column {time!r} holds dates written as {form}, whose differences are not durations. {_TIME_FIX} "
+            "If they are no dates, give them in a larger unit."
+        )
     keys = rank[record], times, number
     order: Ints = np.arange(len(data), dtype=np.int32)
     if not _in_order(keys):
