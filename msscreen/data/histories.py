@@ -17,6 +17,7 @@ from msscreen.data.limits import MOST_ROWS_PER_SUBJECT
 from msscreen.exceptions import DataWarning, warn
 
 _MOST_CACHED = 500_000  # rows
+_FEW = 10  # rows or subjects, below which no bias can be told from chance
 _TIME_FIX = "Give time as a number, such as age in years; ms.histories_from_dates builds that from dates."
 
 
@@ -82,6 +83,11 @@ class Histories:
     def last(self) -> Ints:
         return self.start[1:] - 1
 
+    @property
+    def incomplete(self) -> Bools:
+        """The rows that have no time or no outcome."""
+        return np.asarray(np.isnan(self.time) | (self.record < 0))
+
     @_by_row
     def gap(self) -> Floats:
         """The time since the subject's previous row; 0 on her first."""
@@ -99,18 +105,29 @@ class Histories:
         result: Bools = np.logical_or.reduceat(rows, self.first)
         return result
 
+    def after(self, rows: Bools) -> Bools:
+        """The rows that come after any of these in the same history."""
+        earlier: Ints = np.cumsum(rows) - rows
+        return np.asarray(earlier > earlier[self.first][self.subject])
+
     def named(self, subjects: Bools) -> Affected:
         """A count of subjects with the first few ids, for a message."""
         return Affected(int(subjects.sum()), "subject", first_few(self.ids[subjects]), ascending=True)
 
-    def keep_rows(self, rows: Bools, dropped: int = 0) -> "Histories":
+    def keep_rows(self, rows: Bools) -> "Histories":
         if not rows.any():
             raise ValueError("No subject is left once those with missing values are dropped. Fill those values in.")
         lengths = np.add.reduceat(rows.astype(np.int64), self.first)
         left = lengths > 0
         by_row = {name: getattr(self, name)[rows] for name in ("frame", "position", "time", "record")}
         by_subject = {name: getattr(self, name)[left] for name in ("ids", "weight")}
-        return replace(self, **by_row, **by_subject, start=starts(lengths[left]), dropped=self.dropped + dropped)
+        return replace(self, **by_row, **by_subject, start=starts(lengths[left]))
+
+    def blanked(self, name: Hashable, rows: Bools) -> "Histories":
+        """The histories with a column made missing on these rows."""
+        frame = self.frame.copy(deep=False)
+        frame[name] = frame[name].mask(rows)
+        return replace(self, frame=frame)
 
     def take(self, subjects: Ints) -> "Histories":
         rows = runs(self.first[subjects], self.lengths[subjects])
@@ -173,6 +190,22 @@ def _in_order(keys: Iterable[Any]) -> bool:
     return bool(((number[1:] > number[:-1]) | ((number[1:] == number[:-1]) & later)).all())
 
 
+def _before_first_hole(histories: Histories) -> Bools:
+    """The rows before a subject's first missing outcome. A missing time may be anywhere, so it leaves her none."""
+    holes = histories.incomplete
+    undated = histories.any_row(np.isnan(histories.time))
+    partly = undated & histories.any_row(~np.isnan(histories.time))
+    if is_material(partly.sum(), len(undated), len(undated)):
+        raise ValueError(
+            Message.of(
+                "Some rows of {subjects} have no time. Dropping so many would drop long histories first, and bias the "
+                "answer. Fill the times in, or remove each of those rows with the rows that followed it.",
+                subjects=histories.named(partly),
+            )
+        )
+    return np.asarray(~(holes | histories.after(holes) | undated[histories.subject]))
+
+
 def sort_histories(
     data: pd.DataFrame,
     subject: Hashable,
@@ -183,10 +216,12 @@ def sort_histories(
     missing: str,
     *,
     repeatable: int | None = None,
+    usable: Callable[[Histories], Bools] = _before_first_hole,
 ) -> Histories:
     """Sort rows by subject and time. ``rank[record]`` orders rows that share a time; above 0, it ends a history.
 
     A ``repeatable`` record may stand on several rows at one time, and the history then ends after the last of them.
+    If rows that lack a time or an outcome are to be dropped, ``usable`` gives the rows to keep.
     """
     given = columns.column(data, subject, "subject")
     try:
@@ -233,9 +268,12 @@ def sort_histories(
         )
     refuse_infinite(histories, time, np.isinf(histories.time))
     histories = drop_after_terminal(histories, rank, repeatable)
-    everywhere = np.ones(len(histories.time), dtype=bool)
-    absent = {time: (np.isnan(histories.time), everywhere), outcome: (histories.record < 0, everywhere)}
-    return handle_missing(histories, absent, missing)
+    absent = {time: np.isnan(histories.time), outcome: histories.record < 0}
+    absent = _to_drop(histories, absent, missing)
+    if not absent:
+        return histories
+    left = histories.keep_rows(usable(histories))
+    return report_missing(histories, left, absent, "Left out rows of {subjects} for missing values in {names}.")
 
 
 def _refuse_twin_ids(subject: Hashable, ids: pd.Index) -> None:
@@ -267,9 +305,8 @@ def drop_after_terminal(histories: Histories, rank: Ints, repeatable: int | None
     terminal[histories.last] = False
     if not terminal.any():
         return histories
-    earlier: Ints = np.cumsum(terminal) - terminal
     # A row with no time sorts last, but may belong anywhere: it stays, to be reported as missing.
-    late = (earlier > earlier[histories.first][histories.subject]) & ~np.isnan(histories.time)
+    late = histories.after(terminal) & ~np.isnan(histories.time)
     if late.any():
         message = Message.of(
             "Dropped {rows} after a terminal event, for {subjects}. A history ends at its first terminal event.",
@@ -280,53 +317,63 @@ def drop_after_terminal(histories: Histories, rank: Ints, repeatable: int | None
     return histories.keep_rows(~late)
 
 
-def handle_missing(histories: Histories, absent: Mapping[Hashable, tuple[Bools, Bools]], missing: str) -> Histories:
-    """Refuse or drop subjects who lack a value. ``absent`` gives each column's missing rows, and the rows read."""
-    lost = np.zeros(len(histories.ids), dtype=bool)
-    on_every_row = lost.copy()
-    names = []
-    for name, (empty, read) in absent.items():
-        rows = empty & read
-        if not rows.any():
-            continue
-        subjects = histories.any_row(rows)
-        if missing == "raise":
-            raise ValueError(
-                Message.of(
-                    "Column {name!r} is missing on {rows} that the likelihood reads, for {subjects}. Fill them in, or "
-                    "pass missing='drop' to drop those subjects.",
-                    name=name,
-                    rows=_row_count(rows),
-                    subjects=histories.named(subjects),
-                )
+def is_material(affected: float, total: float, events: float) -> bool:
+    """Whether a bias of ``affected / total`` is over 2%, and over half the standard error of a rate of ``events``."""
+    return bool(affected >= _FEW and affected > total * max(0.02, 0.5 / np.sqrt(max(events, 1.0))))
+
+
+def _to_drop(histories: Histories, absent: Mapping[Hashable, Bools], missing: str) -> dict[Hashable, Bools]:
+    """The columns that are missing on any row, each with those rows. Only ``missing="drop"`` allows any."""
+    absent = {name: rows for name, rows in absent.items() if rows.any()}
+    if absent and missing == "raise":
+        name, rows = next(iter(absent.items()))
+        raise ValueError(
+            Message.of(
+                "Column {name!r} is missing on {rows} that the likelihood reads, for {subjects}. Fill them in, or "
+                "pass missing='drop' to use only what is known.",
+                name=name,
+                rows=_row_count(rows),
+                subjects=histories.named(histories.any_row(rows)),
             )
-        lost |= subjects
-        on_every_row |= subjects & ~histories.any_row(read & ~empty)
-        names.append(name)
-    if not lost.any():
-        return histories
-    kept = histories.keep_rows(~lost[histories.subject], int(lost.sum()))
-    template = "Dropped {subjects} with missing values in {names}."
-    fields = {"subjects": histories.named(lost), "names": Affected(examples=first_few(names))}
-    if partly := int((lost & ~on_every_row).sum()):
-        template += (
-            " {partly} of them lacked the values of only some visits. That drops long histories first, "
-            "which biases the rates: fill those values in if you can."
         )
-        fields["partly"] = Affected(partly)
-    warn(Message.of(template, code="dropped for missing values", **fields), DataWarning)
-    return kept
+    return absent
 
 
-def require(histories: Histories, reads: Mapping[Hashable, Bools], missing: str) -> Histories:
-    """Check each column on the rows where the likelihood reads it."""
+def missing_values(histories: Histories, reads: Mapping[Hashable, Bools], missing: str) -> dict[Hashable, Bools]:
+    """The columns that are missing on rows where the likelihood reads them, each with those rows."""
     absent = {}
     for name, read in reads.items():
         values = columns.column(histories.frame, name, "A formula")
         if values.dtype.kind == "f":
             refuse_infinite(histories, name, np.isinf(values.to_numpy(dtype=np.float64, na_value=0.0)) & read)
-        absent[name] = values.isna().to_numpy(), read
-    return handle_missing(histories, absent, missing)
+        absent[name] = values.isna().to_numpy() & read
+    return _to_drop(histories, absent, missing)
+
+
+def report_missing(given: Histories, left: Histories, absent: Mapping[Hashable, Bools], partly: str = "") -> Histories:
+    """Warn of what the ``absent`` values cost, and count the subjects who went. ``partly`` is said of the others."""
+    dropped = ~given.ids.isin(left.ids)
+    shortened = given.any_row(np.any(list(absent.values()), axis=0)) & ~dropped
+    names = Affected(examples=first_few(absent))
+    for subjects, template in ((dropped, "Dropped {subjects} with missing values in {names}."), (shortened, partly)):
+        if subjects.any():
+            warn(Message.of(template, subjects=given.named(subjects), names=names), DataWarning)
+    return replace(left, dropped=given.dropped + int(dropped.sum()))
+
+
+def require(histories: Histories, reads: Mapping[Hashable, Bools], missing: str) -> Histories:
+    """Check columns that hold one value for each subject. Only a subject who has it on no row is ever dropped."""
+    absent = missing_values(histories, reads, missing)
+    known = {name: histories.any_row(histories.frame[name].notna().to_numpy()) for name in absent}
+    return _drop_subjects(histories, {name: ~subjects for name, subjects in known.items()}, missing)
+
+
+def _drop_subjects(histories: Histories, lacking: Mapping[Hashable, Bools], missing: str) -> Histories:
+    """The histories without the subjects who are ``lacking`` each column."""
+    absent = _to_drop(histories, {name: subjects[histories.subject] for name, subjects in lacking.items()}, missing)
+    if not absent:
+        return histories
+    return report_missing(histories, histories.keep_rows(~np.any(list(absent.values()), axis=0)), absent)
 
 
 def subject_weights(histories: Histories, name: Hashable, role: str, missing: str) -> tuple[Histories, Floats]:
@@ -349,8 +396,7 @@ def subject_weights(histories: Histories, name: Hashable, role: str, missing: st
                 kind=kind,
             )
         )
-    rows = np.isnan(weight)[histories.subject]
-    histories = handle_missing(histories, {name: (rows, np.ones(len(rows), dtype=bool))}, missing)
+    histories = _drop_subjects(histories, {name: np.isnan(weight)}, missing)
     weight = weight[~np.isnan(weight)]
     if not weight.any():
         raise ValueError(f"Every weight in column {name!r} is 0, so there is nothing to fit. Check that column.")

@@ -148,7 +148,7 @@ def _is_boolean(node: ast.AST, data: pd.DataFrame) -> bool:
     """Whether its type is boolean, as against numbers that are 0 and 1."""
     values = _column(node, data)
     if values is not None:
-        return types.infer_dtype(values) == "boolean"
+        return bool(types.infer_dtype(values) == "boolean")
     if isinstance(node, ast.BinOp):
         keeps_type = _is_operation(node, ast.Add, ast.Mult, ast.BitAnd, ast.BitOr, ast.BitXor)
         return keeps_type and _is_boolean(node.left, data) and _is_boolean(node.right, data)

@@ -72,7 +72,7 @@ def endings(cohort: LocalCohort, graph: StateGraph) -> Endings:
 
 def outcome_labels(graph: StateGraph) -> Any:
     """What the outcome column holds for each code."""
-    return np.array([*graph.states * 2, None, None, *graph.censor], dtype=object)
+    return np.array([*graph.states * 2, "any", "transient", *graph.censor], dtype=object)
 
 
 def warn_of_mixed_ties(histories: Histories, continuous: Bools, graph: StateGraph) -> None:

@@ -10,11 +10,14 @@ import pandas as pd
 from msscreen._common import Bools, Ints, is_number, listing
 from msscreen._messages import Message
 from msscreen.data import columns
-from msscreen.data.histories import Histories
+from msscreen.data.histories import Histories, is_material
+from msscreen.multistate import plausibility
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.rows import flag, warn_of_mixed_ties
+from msscreen.multistate.rows import flag, only, warn_of_mixed_ties
 from msscreen.panel.scheme import Scheme
-from msscreen.panel.subjects import Plan, filled
+from msscreen.panel.subjects import Plan, Subjects, filled, variables_of
+
+_MOST_TIME_LOST = 0.05  # as a share of all follow-up
 
 
 class MultiStateScheme(Scheme[StateGraph]):
@@ -33,7 +36,112 @@ class MultiStateScheme(Scheme[StateGraph]):
     def encode(self, outcome: pd.Series) -> Ints:
         graph = self.setup
         fix = f"The transitions have the states {listing(graph.states, 20)}. Add its transitions, or list it in censor."
-        return columns.encode(outcome, graph.codes, "state", fix)
+        codes = graph.codes
+        if self.recipe.missing == "drop":  # a record that it set aside is simulated under one of these labels
+            codes = {"any": graph.any_state, "transient": graph.any_transient} | codes
+        return columns.encode(outcome, codes, "state", fix)
+
+    def usable_rows(self, histories: Histories) -> Bools:
+        graph = self.setup
+        holes = histories.incomplete
+        self._check_holes(histories, holes)
+        # Within continuous observation a row cannot be skipped, since the state may have changed there.
+        watched = flag(histories, graph.continuous, "continuous")
+        next_watched = np.append(watched[1:], False)
+        next_watched[histories.last] = False
+        breaks = holes & (watched | next_watched) & histories.after(~holes)
+        kept = ~holes & ~histories.after(breaks)
+        absorbed = only(graph, ~graph.transient)[histories.record]
+        entry_lost = histories.any_row(kept & ~histories.after(kept) & absorbed) & histories.any_row(holes)
+        if graph.initial == "shares":  # which are those at her first row, and not at a later one
+            entry_lost |= holes[histories.first]
+        return np.asarray(kept & ~entry_lost[histories.subject])
+
+    def _check_holes(self, histories: Histories, holes: Bools) -> None:
+        """Refuse to leave out rows that hold a material part of the absorptions, or of the time at risk of them."""
+        graph = self.setup
+        people = self.people_on_rows(histories) * histories.any_row(~holes)[histories.subject]
+        absorbed = only(graph, ~graph.transient)[histories.record] & (histories.record >= 0)
+        events = people[absorbed].sum()
+        undated = holes & absorbed
+        if is_material(people[undated].sum(), events, events):
+            raise ValueError(
+                Message.of(
+                    "Column {name!r} is missing where {subjects} reached an absorbing state, and leaving so many out "
+                    "would bias the rates. Fill it in, or end each of those histories where the state was first known.",
+                    name=self.recipe.time,
+                    subjects=histories.named(histories.any_row(undated)),
+                )
+            )
+        last_known = np.maximum.reduceat(np.where(holes, 0, np.arange(len(holes))), histories.first)
+        trailing = np.arange(len(holes)) > last_known[histories.subject]
+        trailing &= ~flag(histories, graph.continuous, "continuous")
+        at_risk = people * np.nan_to_num(histories.gap)
+        lost = at_risk[trailing].sum() / (at_risk.sum() or 1.0)
+        timed = people[absorbed & graph.timed[histories.record]].sum()
+        if lost > _MOST_TIME_LOST and is_material(lost * timed, timed, timed):
+            raise ValueError(
+                Message.of(
+                    "Column {name!r} is missing on the last rows of {subjects}. Leaving those out would lose time in "
+                    "which an exact state could have been recorded, and bias the rates upwards. If follow-up went on, "
+                    "give those rows a censor code for the other states. If it did not, remove them.",
+                    name=self.recipe.outcome,
+                    subjects=histories.named(histories.any_row(trailing & (people > 0))),
+                )
+            )
+
+    def unscored(self, histories: Histories, name: Hashable, rows: Bools) -> Histories:
+        """A marker goes unread, and a record that may be wrong says only that it was one of those that may be."""
+        graph = self.setup
+        for marker in graph.markers:
+            blocks = [block for blocks in marker.blocks.values() for block in blocks]
+            if name == marker.trials or any(name in variables_of(self.recipe, histories, each) for each in blocks):
+                histories = histories.blanked(marker.column, rows)
+        needing = self._records_needing(histories, name)
+        rows = rows & np.isin(histories.record, np.flatnonzero(needing))
+        code = self._code_for(needing)
+        if graph.initial == "conditional" or code is None or graph.allows[code, graph.transient].all():
+            rows[histories.first] = False  # nothing would be known of her, so she is dropped
+        if not rows.any():
+            return histories
+        if code is None:
+            raise ValueError(
+                Message.of(
+                    "Column {name!r} is missing on later rows of {subjects}. To end their histories there would leave "
+                    "out only the records {records}, and bias the fit. Fill it in; or on every row that lacks it, "
+                    "give a censor code for all the states that a visit can find.",
+                    name=name,
+                    subjects=histories.named(histories.any_row(rows)),
+                    records=listing([graph.states[each] for each in np.flatnonzero(needing)], 20),
+                )
+            )
+        return replace(histories, record=np.where(rows, code, histories.record).astype(histories.record.dtype))
+
+    def _records_needing(self, histories: Histories, name: Hashable) -> Bools:
+        """The states whose records cannot be scored without a column."""
+        graph = self.setup
+        if name == graph.known:
+            return ~np.isin(np.arange(graph.size), graph.exact)
+        truths = [
+            truth
+            for block, (truth, _) in graph.chance_blocks.items()
+            if truth < graph.size and name in variables_of(self.recipe, histories, block)
+        ]
+        return np.asarray(graph.allows[: graph.size, truths].any(axis=1))
+
+    def _code_for(self, states: Bools) -> int | None:
+        """The censor code for just these states, if there is one and no wrong record crosses the edge of their set."""
+        graph = self.setup
+        if any(states[truth] != states[recorded] for truth, recorded in graph.errors):
+            return None
+        same = np.flatnonzero((graph.allows[graph.any_state :] == states).all(axis=1))
+        return graph.any_state + int(same[-1]) if len(same) else None
+
+    def scored_at_entry(self, histories: Histories) -> Bools:
+        return np.full(len(histories.ids), self.setup.initial != "conditional" or bool(self.setup.markers))
+
+    def check_plausible(self, subjects: Subjects) -> None:
+        plausibility.check_shape(self.recipe, subjects, self.closed_by_missing(subjects.histories))
 
     def marks(self, histories: Histories) -> Ints:
         marks = super().marks(histories)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing, plain
 from msscreen.data import columns
-from msscreen.data.histories import Histories, require, sort_histories, subject_weights
+from msscreen.data.histories import Histories, missing_values, report_missing, sort_histories, subject_weights
 from msscreen.formula.baselines import Span
 from msscreen.formula.recipe import Recipe
 from msscreen.panel.subjects import Facts, Plan, Subjects, variables_of
@@ -19,6 +19,7 @@ from msscreen.panel.subjects import Facts, Plan, Subjects, variables_of
 Setup = TypeVar("Setup")  # a family's assumptions that are not blocks
 
 _ENOUGH_GAPS = 4096  # for their median
+_CUT_SHORT = "Kept the histories of {subjects} only up to their first missing value in {names}."
 
 
 class Prepared(NamedTuple):
@@ -66,6 +67,33 @@ class Scheme(ABC, Generic[Setup]):
     def event_rows(self, histories: Histories, block: str) -> Bools:
         """The rows that bear on when a block's events happen, for placing a spline's knots."""
 
+    @abstractmethod
+    def usable_rows(self, histories: Histories) -> Bools:
+        """The rows to keep when some lack a time or an outcome. It refuses if leaving those out would bias the fit."""
+
+    @abstractmethod
+    def unscored(self, histories: Histories, name: Hashable, rows: Bools) -> Histories:
+        """The histories with nothing left, on these rows of their last visits, that needs the column ``name``.
+
+        The time up to such a row must still count, since an event within it would have.
+        """
+
+    @abstractmethod
+    def scored_at_entry(self, histories: Histories) -> Bools:
+        """The subjects whose first visit would add to the likelihood even if they had no other."""
+
+    @abstractmethod
+    def check_plausible(self, subjects: Subjects) -> None:
+        """Refuse histories that the model can read, but whose shape shows that they do not mean what it would read."""
+
+    def up_to(self, histories: Histories, rows: Bools) -> Histories:
+        """Each history as far as the visit of the first of these rows."""
+        return histories.keep_rows(~histories.after(rows))
+
+    def without_ending(self, histories: Histories, ids: pd.Index) -> Histories:
+        """The histories, with any column that tells how they ended cleared for those ``ids`` who lost that row."""
+        return histories
+
     @property
     def repeatable(self) -> int | None:
         """A code that ends a history, and yet may stand on several rows at one time."""
@@ -88,15 +116,32 @@ class Scheme(ABC, Generic[Setup]):
         recipe = self.recipe
         record = self.encode(columns.column(data, recipe.outcome, "The formula"))
         names = recipe.subject, recipe.time, recipe.outcome
-        return sort_histories(data, *names, record, self.rank, recipe.missing, repeatable=self.repeatable)
+        histories = sort_histories(
+            data, *names, record, self.rank, recipe.missing, repeatable=self.repeatable, usable=self.usable_rows
+        )
+        if len(histories.time) == len(data):
+            return histories
+        holed = (record < 0) | data[recipe.time].isna().to_numpy()
+        return self.without_ending(histories, pd.Index(data[recipe.subject][holed]))
+
+    def people_on_rows(self, histories: Histories) -> Floats:
+        """How many people each row stands for, before the weights have been checked."""
+        name = self.recipe.freq_weights
+        if name is None:
+            return np.ones(len(histories.time))
+        values = columns.column(histories.frame, name, "freq_weights")
+        return np.nan_to_num(columns.numbers(values, "Give freq_weights as numbers."))
 
     def prepare(self, histories: Histories) -> Prepared:
         """Sorted rows with missing values dealt with, weights attached and codes checked. There are no patterns yet."""
         given_rows = len(histories.time)
         plans = self.plans(histories)
-        histories, freq_weights = self._complete_cases(histories, plans)
+        absent = missing_values(histories, self.columns_read(histories, plans), self.recipe.missing)
+        if absent:
+            histories = self._until_missing(histories, absent)
+        histories, freq_weights = self._weighted(histories)
         histories, continuous = self.finish_rows(histories)
-        if len(histories.time) != given_rows:
+        if absent or len(histories.time) != given_rows:
             plans = self.plans(histories)
         subjects = Subjects(histories, freq_weights, {}, continuous)
         return Prepared(subjects, self.describe(subjects), plans)
@@ -109,11 +154,38 @@ class Scheme(ABC, Generic[Setup]):
                 reads[variable] = reads.get(variable, False) | plan.read
         return reads
 
-    def _complete_cases(self, histories: Histories, plans: dict[str, Plan]) -> tuple[Histories, Floats]:
-        """The histories that ``missing`` leaves, with their weights; and their frequency weights alone."""
+    def closed_by_missing(self, histories: Histories) -> Bools:
+        """The subjects whose histories may have been cut short for a missing value."""
+        if self.recipe.missing != "drop":
+            return np.zeros(len(histories.ids), dtype=bool)
+        names = list(self.columns_read(histories, self.plans(histories)))
+        return np.asarray(histories.frame[names].iloc[histories.last].isna().any(axis=1), dtype=bool)
+
+    def _absent(self, histories: Histories) -> dict[Hashable, Bools]:
+        return missing_values(histories, self.columns_read(histories, self.plans(histories)), "drop")
+
+    def _until_missing(self, given: Histories, absent: dict[Hashable, Bools]) -> Histories:
+        """Each history up to its first missing value. Where it stops never depends on what happened then or later."""
+        lacking = np.any(list(absent.values()), axis=0)
+        cut = given.ids[given.any_row(lacking)]
+        histories = self.up_to(given, lacking)  # which is enough for a value that holds until the next row
+        for name in absent:
+            rows = self._absent(histories).get(name)
+            if rows is not None:
+                histories = self.unscored(histories, name, rows)
+        for name in absent:  # what is still needed bears on the time before its row
+            rows = self._absent(histories).get(name)
+            if rows is not None:
+                histories = histories.keep_rows(~(rows | histories.after(rows)))
+        followed = histories.time[histories.last] > histories.time[histories.first]
+        empty = histories.ids.isin(cut) & ~followed & ~self.scored_at_entry(histories)
+        histories = histories.keep_rows(~empty[histories.subject])
+        return report_missing(given, self.without_ending(histories, cut), absent, _CUT_SHORT)
+
+    def _weighted(self, histories: Histories) -> tuple[Histories, Floats]:
+        """The histories with their weights; and their frequency weights alone."""
         recipe = self.recipe
         histories = replace(histories, weight=np.ones(len(histories.ids)))
-        histories = require(histories, self.columns_read(histories, plans), recipe.missing)
         if recipe.sampling_weights is not None:
             histories, weight = subject_weights(histories, recipe.sampling_weights, "sampling_weights", recipe.missing)
             histories = replace(histories, weight=weight)

@@ -196,6 +196,4 @@ def _read(family: ModelFamily, recipe: Recipe, data: Any, deaths_optional: bool)
     process = engine.process
     if deaths_optional and "death" in process.recipe.settings and not process.facts.counts.get("death"):
         engine = engine.remade(_without_deaths(process.recipe))  # all who died were dropped for missing values
-    sample = engine.cohort.local_sample
-    plausibility.warn_of_shape(engine.process.recipe, sample.histories, sample.freq_weights)
     return engine

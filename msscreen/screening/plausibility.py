@@ -1,22 +1,19 @@
-"""Histories that the model can read, but whose shape says that they were not meant as they will be read."""
+"""Screening histories that the model can read, but whose shape shows that they do not mean what it would read."""
 
 import numpy as np
-import pandas as pd
 
-from msscreen._common import Floats
+from msscreen._common import Bools, Floats, Ints
 from msscreen.data import events
-from msscreen.data.histories import Histories
+from msscreen.data.histories import Histories, is_material
 from msscreen.exceptions import DataWarning, warn
 from msscreen.formula.recipe import Recipe
 from msscreen.kernels import codes
+from msscreen.panel.plausibility import ENOUGH, PLENTY, coarse_unit, events_outlast_follow_up, forgotten_weights
+from msscreen.panel.subjects import Subjects
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.visits import has_ties, screens_of
 
-# events, and screens or subjects, from which a pattern is no accident
-_ENOUGH = 20
-_PLENTY = 100
 _SAMPLED = 10_000  # gaps, for their quantiles
-_WEIGHT_NAMES = ("weight", "weights", "wt", "w", "n", "count", "counts", "freq", "frequency", "copies")
 
 
 def only_positives_repeat(histories: Histories) -> bool:
@@ -25,69 +22,75 @@ def only_positives_repeat(histories: Histories) -> bool:
         return False
     screens = screens_of(histories)
     negative = histories.record[screens.first] == codes.NEGATIVE
-    return bool(negative.sum() >= _PLENTY and screens.size[negative].max() == 1 and screens.size.max() > 1)
+    return bool(negative.sum() >= PLENTY and screens.size[negative].max() == 1 and screens.size.max() > 1)
 
 
-def warn_of_shape(recipe: Recipe, histories: Histories, freq_weights: Floats) -> None:
-    _warn_of_absent_follow_up(recipe.setup, histories)
-    if forgotten := _forgotten_weights(recipe, histories):
-        warn(forgotten, DataWarning)
-        return
-    for check in (_mostly_positive, _lone_positives, _clinical_on_schedule, _ending_together):
-        if message := check(histories, freq_weights):
-            warn(message, DataWarning)
+def check_shape(recipe: Recipe, subjects: Subjects, cut_short: Bools) -> None:
+    """Refuse such histories. Those that were ``cut_short`` for a missing value need no end of follow-up."""
+    setup = recipe.setup
+    histories = subjects.histories
+    freq_weights = subjects.freq_weights
+    message = (
+        forgotten_weights(recipe, subjects, events.IS_DIAGNOSIS[histories.record[histories.last]])
+        or _mostly_positive(setup, histories, freq_weights)
+        or _ending_together(histories, freq_weights)
+        or _clinical_on_schedule(histories, freq_weights)
+        or _absent_follow_up(subjects, cut_short)
+        or _rounded(histories, freq_weights)
+        or _lone_positives(setup, histories, freq_weights)
+    )
+    if message:
+        raise ValueError(message)
 
 
-def _forgotten_weights(recipe: Recipe, histories: Histories) -> str:
-    """What to say of an unused column that is named as weights are, and is far larger for those without cancer."""
-    if recipe.freq_weights is not None or recipe.sampling_weights is not None:
+def _round_of(histories: Histories) -> Ints:
+    """By row, how many visits its subject had before."""
+    visits = np.cumsum(histories.gap > 0)
+    return np.asarray(visits - visits[histories.first][histories.subject])
+
+
+def _mostly_positive(setup: ScreeningSetup, histories: Histories, freq_weights: Floats) -> str:
+    """What to say if most screen-detected cancers are found in rounds at which nearly every screen finds one."""
+    if setup.initial == "prevalence":
         return ""
-    ending = histories.record[histories.last]
-    cancer = events.IS_DIAGNOSIS[ending]
-    for name, column in histories.frame.items():
-        if str(name).lower() not in _WEIGHT_NAMES or not pd.api.types.is_numeric_dtype(column):
-            continue
-        values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-        weight = values[histories.first]
-        if name in (recipe.subject, recipe.time) or not (weight >= 1).all():
-            continue
-        if (weight == weight.max()).sum() > 2:  # the histories were repeated already, and the column is left over
-            continue
-        if (values == weight[histories.subject]).all() and 2 * weight[cancer].sum() < cancer.mean() * weight.sum():
-            return (
-                f"Column {name!r} looks like weights, but is not used as such: each history counts once, so "
-                f"{cancer.mean():.0%} of the subjects have cancer, not {weight[cancer].sum() / weight.sum():.1%}. Pass "
-                f"freq_weights={name!r} if it counts people, as that of histories_from_counts does."
-            )
-    return ""
-
-
-def _mostly_positive(histories: Histories, freq_weights: Floats) -> str:
-    found = histories.record[histories.last] == codes.SCREEN_DETECTED
-    cleared = histories.any_row(histories.record == codes.NEGATIVE)
-    weight = histories.weight * (found | cleared)
-    if freq_weights[found | cleared].sum() < _PLENTY or weight[~cleared].sum() <= 0.8 * weight.sum():
+    tests = np.flatnonzero(events.IS_TEST[histories.record])
+    subject = histories.subject[tests]
+    round_of = _round_of(histories)[tests]
+    weight = histories.weight[subject]
+    screened = np.bincount(round_of, weight)
+    found = np.bincount(round_of, weight * (histories.record[tests] == codes.SCREEN_DETECTED))
+    suspect = found > 0.8 * screened
+    if freq_weights[subject[suspect[round_of]]].sum() < PLENTY or found[suspect].sum() < 0.5 * found.sum():
         return ""
     return (
-        f"{weight[~cleared].sum() / weight.sum():.0%} of first screens are screen_detected. Check that negative and "
-        "screen_detected are not exchanged in codes, and that the data hold everybody screened, not only the cases."
+        f"In some rounds, {found[suspect].sum() / screened[suspect].sum():.0%} of screens are screen_detected. Check "
+        "that negative is not exchanged with another event in codes, and that the data hold every screen, not only "
+        "those of cases. If so many truly have cancer at entry, say so with prevalence='1'."
     )
 
 
-def _lone_positives(histories: Histories, freq_weights: Floats) -> str:
-    """What to say if only visits that found a cancer have one test. Stopping at the first positive is sound."""
+def _lone_positives(setup: ScreeningSetup, histories: Histories, freq_weights: Floats) -> str:
+    """What to say if only visits that found a cancer have one test.
+
+    Stopping at the first positive is sound. It has that shape only if the later tests never found a cancer.
+    """
     if not has_ties(histories):
         return ""
     screens = screens_of(histories)
     count = freq_weights[screens.subject]
     found = histories.record[screens.last] == codes.SCREEN_DETECTED
     several = screens.size > 1
-    if count[found].sum() < _ENOUGH or several[found].any() or count[several].sum() <= 0.5 * count.sum():
+    if count[found].sum() < ENOUGH or several[found].any() or count[several].sum() <= 0.5 * count.sum():
         return ""
-    return (
+    message = (
         "Most visits have several tests, but every visit that found a cancer has one row. Leaving out the other "
         "tests' results there biases sensitivity and sojourn. Give each test that was done a row, or each visit one."
     )
+    finders = 1 if setup.test is None else histories.frame[setup.test].iloc[screens.last[found]].nunique()
+    if finders > 1 or count[found].sum() >= PLENTY:
+        return message
+    warn(f"{message} All is well if testing stopped at the first positive.", DataWarning)
+    return ""
 
 
 def _clinical_on_schedule(histories: Histories, freq_weights: Floats) -> str:
@@ -99,8 +102,8 @@ def _clinical_on_schedule(histories: Histories, freq_weights: Floats) -> str:
     clinical = histories.last[record[histories.last] == codes.CLINICAL]
     clinical = clinical[record[clinical - 1] == codes.NEGATIVE]
     if (
-        freq_weights[histories.subject[again]].sum() < _PLENTY
-        or freq_weights[histories.subject[clinical]].sum() < _ENOUGH
+        freq_weights[histories.subject[again]].sum() < PLENTY
+        or freq_weights[histories.subject[clinical]].sum() < 1.5 * ENOUGH
     ):
         return ""
     order = again[np.argsort(gap[again])]
@@ -125,29 +128,105 @@ def _ending_together(histories: Histories, freq_weights: Floats) -> str:
             continue
         for clock in (end, end - histories.time[histories.first]):
             last = (ending == code) & (clock >= clock.max() - 1e-9 * np.ptp(clock))
-            if freq_weights[last].sum() >= _PLENTY and histories.weight[last].sum() > 0.5 * histories.weight.sum():
+            if freq_weights[last].sum() >= PLENTY and histories.weight[last].sum() > 0.5 * histories.weight.sum():
                 return (
                     f"Most histories end in {event} at the very end of follow-up. "
-                    f"Check that {event} and censored are not exchanged in codes."
+                    f"Check that {event} and censored are not exchanged in codes. A time that was planned, and not "
+                    "one that the disease chose, is censored."
                 )
     return ""
 
 
-def _warn_of_absent_follow_up(setup: ScreeningSetup, histories: Histories) -> None:
+def _absent_follow_up(subjects: Subjects, cut_short: Bools) -> str:
+    """What to say if interval cancers or deaths were recorded in time for which nobody else's follow-up was."""
+    histories = subjects.histories
     ending = histories.record[histories.last]
-    well = ~events.ENDS_HISTORY[ending]
-    if not (setup.interval_cancers and events.IS_ABSORBING[ending].any() and well.any()):
-        return
-    last_screen = np.maximum.reduceat(
-        np.where(histories.record == codes.NEGATIVE, histories.time, -np.inf), histories.first
+    surfaced = events.IS_ABSORBING[histories.record]
+    if not surfaced.any():
+        return ""
+    well = ~events.ENDS_HISTORY[ending] & ~cut_short
+    followed = (ending == codes.NO_TEST) & (histories.gap[histories.last] > 0)
+    unclosed = well & ((ending == codes.NEGATIVE) | (histories.lengths == 1))
+    outlast = events_outlast_follow_up(subjects, surfaced, well, followed)
+    if not (outlast or _events_lack_peers(subjects, well, unclosed)):
+        return ""
+    return (
+        "The data have interval cancers or deaths after a last screen, but next to no follow-up after anyone else's. "
+        "The time in which those events could have happened is then missing, which biases the rates upwards and the "
+        "sojourn time downwards. Add a 'censored' row at the end of each subject's follow-up. If that truly was her "
+        "last screen, put the row at that time, and remove every event that came after such an end."
     )
-    seen = np.maximum(last_screen, histories.time[histories.first])
-    screened = well & np.isfinite(last_screen)
-    followed = histories.weight[screened & (histories.time[histories.last] > seen)].sum()
-    if followed < 0.02 * histories.weight[screened].sum():
-        warn(
-            "The data have interval cancers or deaths, but next to no follow-up after anyone else's last screen. The "
-            "time in which those events could have happened is then missing, which biases the rates upwards and the "
-            "sojourn time downwards. Add a 'censored' row at the end of each subject's follow-up.",
-            DataWarning,
-        )
+
+
+def _events_lack_peers(subjects: Subjects, well: Bools, unclosed: Bools) -> bool:
+    """Whether many events follow a round at which many histories stop, with no row to say that follow-up did."""
+    histories = subjects.histories
+    freq_weights = subjects.freq_weights
+    if freq_weights[unclosed].sum() <= freq_weights[well].sum() / 3:
+        return False
+    round_of = _round_of(histories)
+    rounds = int(round_of.max()) + 1
+    people = freq_weights[histories.subject]
+    before_event = np.flatnonzero(events.IS_ABSORBING[histories.record]) - 1
+    # Those who stop at an upper age are no peers of younger women whose next round was still to come.
+    latest = np.full(rounds, -np.inf)
+    np.maximum.at(latest, round_of[before_event], histories.time[before_event])
+    stops = histories.last[unclosed]
+    stops = stops[histories.time[stops] <= latest[round_of[stops]]]
+    goes_on = np.flatnonzero(histories.gap > 0) - 1
+    stopped, went_on, happened = (
+        np.bincount(round_of[rows], people[rows], rounds) for rows in (stops, goes_on, before_event)
+    )
+    unmatched = float((happened * stopped / np.maximum(stopped + went_on, 1)).sum())
+    return unmatched > 0.05 * happened.sum() and is_material(unmatched, happened.sum(), happened.sum())
+
+
+def _rounded(histories: Histories, freq_weights: Floats) -> str:
+    """What to say if interval cancers are dated too coarsely to show how soon after a screen they come.
+
+    In simulations the mean sojourn is 10% out once the unit is a fifth of it, and far sooner if the rounding moves
+    cancers one way and leaves the screens where they are.
+    """
+    record = histories.record
+    people = freq_weights[histories.subject]
+    clinical = np.flatnonzero(record == codes.CLINICAL)
+    clinical = clinical[record[clinical - 1] == codes.NEGATIVE]
+    waits = histories.gap[clinical]
+    tied = people[clinical][waits == 0].sum()
+    unit = coarse_unit(waits, people[clinical])
+    if tied >= max(ENOUGH / 2, 0.2 * people[clinical].sum()):
+        problem = f"{tied / people[clinical].sum():.0%} of them fall at the very time of a negative screen"
+    elif unit and unit > _coarsest(waits / unit, people[clinical]) * _rough_sojourn(histories, freq_weights) > 0:
+        problem = f"they come whole multiples of {unit:.4g} after a screen"
+    else:
+        return ""
+    return (
+        f"The times of clinical cancers count as exact, but look rounded: {problem}. That biases the sojourn time and "
+        "sensitivity. Give finer times. Or record each as clinical_by, at the time when her next screen was due or "
+        "her follow-up would have ended."
+    )
+
+
+def _coarsest(waits: Floats, people: Floats) -> float:
+    """The largest harmless unit, as a share of the sojourn time, given the ``waits`` since a screen in that unit.
+
+    Where rounding goes both ways, a wait of 0 covers half the time that one of 1 does, and a little under half as many.
+    """
+    early = people[waits < 1.5].sum()
+    one_sided = abs(people[waits < 0.5].sum() - 0.3 * early) > 2 * np.sqrt(0.3 * 0.7 * early)
+    return 0.1 if one_sided else 0.2
+
+
+def _rough_sojourn(histories: Histories, freq_weights: Floats) -> float:
+    """Prevalence over incidence; or the time between screens if that is longer, as after earlier screening."""
+    screens = screens_of(histories)
+    opening = np.diff(screens.subject, prepend=-1) > 0
+    first = screens.last[opening]
+    screened = screens.subject[opening]
+    people = freq_weights[screened]
+    prevalent = histories.record[first] == codes.SCREEN_DETECTED
+    incident = events.IS_DIAGNOSIS[histories.record[histories.last[screened]]] & ~prevalent
+    person_time = people @ (histories.time[histories.last[screened]] - histories.time[first])
+    sojourn = np.average(prevalent, weights=people) * person_time / people[incident].sum()
+    intervals = np.diff(histories.time[screens.first])[~opening[1:]]
+    return float(max(sojourn, np.median(intervals) if len(intervals) else 0.0))

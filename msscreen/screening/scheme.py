@@ -10,13 +10,13 @@ import pandas as pd
 from msscreen._common import Bools, Ints, listing
 from msscreen._messages import Affected, Message, first_few
 from msscreen.data import columns, events
-from msscreen.data.histories import Histories, drop_after_terminal
+from msscreen.data.histories import Histories, drop_after_terminal, is_material
 from msscreen.formula.ageing import course_key
-from msscreen.formula.formula import blocks_reading
+from msscreen.formula.formula import Fixed, blocks_reading
 from msscreen.kernels import codes
 from msscreen.panel.scheme import Prepared, Scheme, label_marks, spellings
 from msscreen.panel.subjects import Facts, Plan, Subjects
-from msscreen.screening import validation
+from msscreen.screening import plausibility, validation
 from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
 from msscreen.screening.visits import has_ties, is_test, screens_of
 
@@ -52,6 +52,54 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
     def finish_rows(self, histories: Histories) -> tuple[Histories, Bools | None]:
         validation.check_tests(self.recipe, histories)
         return validation.check_events(self.setup, histories), None
+
+    def usable_rows(self, histories: Histories) -> Bools:
+        """A row that is left out may have been a screen or a diagnosis, so only a few may be."""
+        holes = histories.incomplete
+        people = self.people_on_rows(histories)
+        people = people * histories.any_row(~holes)[histories.subject]  # who has no complete row goes without bias
+        diagnosed = events.IS_DIAGNOSIS[histories.record]
+        cancers = people[diagnosed].sum()
+        is_last = np.zeros(len(holes), dtype=bool)
+        is_last[histories.last] = True
+        # Last rows that lack their event more often than other rows do may be diagnoses.
+        unnamed = people * (histories.record < 0)
+        usual = unnamed[~is_last].sum() / max(people[~is_last].sum(), 1.0) * people[is_last].sum()
+        hidden = max(unnamed[is_last].sum() - usual - 4 * np.sqrt(usual), 0.0)
+        lost = hidden + people[holes & diagnosed].sum()
+        if is_material(people[holes].sum(), people.sum(), cancers) or is_material(lost, cancers, cancers):
+            raise ValueError(
+                Message.of(
+                    "Column {outcome!r} or {time!r} is missing on rows of {subjects}. Those may be screens or "
+                    "diagnoses, and leaving so many out would bias the fit. Fill them in: a screen that led to no "
+                    "diagnosis is negative, and a missed one is no_test. Where nobody knows what a screen found, "
+                    "make it censored and remove her later rows.",
+                    outcome=self.recipe.outcome,
+                    time=self.recipe.time,
+                    subjects=histories.named(histories.any_row(holes)),
+                )
+            )
+        entry_lost = ~holes & ~histories.after(~holes) & events.IS_ABSORBING[histories.record]
+        return np.asarray(~holes & ~(histories.any_row(entry_lost) & histories.any_row(holes))[histories.subject])
+
+    def up_to(self, histories: Histories, rows: Bools) -> Histories:
+        stop = np.minimum.reduceat(np.where(rows, histories.time, np.inf), histories.first)
+        same_visit = (histories.time == stop[histories.subject]) & ~events.IS_ABSORBING[histories.record]
+        return histories.keep_rows(same_visit | ~histories.after(rows))
+
+    def unscored(self, histories: Histories, name: Hashable, rows: Bools) -> Histories:
+        """A test is taken as not done, whatever it found. The visit's other tests count."""
+        record = histories.record.copy()
+        record[rows & is_test(record)] = codes.NO_TEST
+        return replace(histories, record=record).keep_rows(~(rows & histories.after(record == codes.SCREEN_DETECTED)))
+
+    def scored_at_entry(self, histories: Histories) -> Bools:
+        may_be_positive = self.setup.initial != "healthy" or self.recipe.settings["false_positive"] != Fixed(0)
+        at_entry = histories.time == histories.time[histories.first][histories.subject]
+        return histories.any_row(at_entry & is_test(histories.record) & may_be_positive)
+
+    def check_plausible(self, subjects: Subjects) -> None:
+        plausibility.check_shape(self.recipe, subjects, self.closed_by_missing(subjects.histories))
 
     def check_designs(self, subjects: Subjects) -> None:
         validation.check_pairs(subjects)
@@ -117,6 +165,12 @@ class StagedScheme(ScreeningScheme):
     @property
     def also_seen(self) -> list[Any]:
         return [self.setup.stage]
+
+    def without_ending(self, histories: Histories, ids: pd.Index) -> Histories:
+        if self.setup.stage not in histories.frame.columns:
+            return histories
+        undiagnosed = histories.ids.isin(ids) & ~histories.any_row(events.IS_DIAGNOSIS[histories.record])
+        return histories.blanked(self.setup.stage, undiagnosed[histories.subject])
 
     def marks(self, histories: Histories) -> Ints:
         stages = np.append(label_marks(self.setup.stages), 0)[stages_of(self.setup, histories)]

@@ -258,7 +258,7 @@ def test_damage_done_by_excel_is_noticed(tmp_path, read):
     EXPECTED.assign(bmi=[*pd.to_datetime(["2004-05-22", "2004-01-23", "2004-02-24"]), 33]).to_excel(tmp_path / "a.xlsx")
     with pytest.raises(ValueError, match=r"column 'bmi', row 2.*is not a number"):
         ms.read_histories(tmp_path / "a.xlsx")
-    with pytest.raises(ValueError, match="ends at row 65,536.*pass the DataFrame"):
+    with pytest.raises(ValueError, match=r"ends at row 65,536.*pass the DataFrame"):
         read("id,time,event\n" + "1,50,negative\n" * 65535)
 
 

@@ -20,7 +20,7 @@ def test_stays_with_no_end_of_follow_up(state):
     options = {"transitions": ["well->ill", "ill->dead"], "continuous": True}
     data = simulated([0, 6], [-1.5, -1.5], **options)
     multistate(data, **options).fit()
-    with pytest.warns(ms.DataWarning, match=f"no follow-up of those who stayed in the state '{state}'"):
+    with pytest.raises(ValueError, match=f"no follow-up of those who stayed in the state '{state}'"):
         multistate(data[(data["time"] < 6) | (data["state"] != state)], **options).fit()
 
 
@@ -32,7 +32,7 @@ def test_deaths_that_are_reported_long_after_the_last_visit():
         data.assign(state=data["state"].mask(alive, "alive")), censor={"alive": ["well", "ill"]}, **options
     ).fit()
     multistate(data[data["time"] <= 3], **options).fit()
-    with pytest.warns(ms.DataWarning, match="follow-up stops at the visit"):
+    with pytest.raises(ValueError, match="follow-up stops at a visit"):
         multistate(data[~alive], **options).fit()
 
 

@@ -320,7 +320,6 @@ def test_the_limit_on_states():
 
 
 @cases(
-    ("no follow-up after anyone else's last screen.*biases.*Add a 'censored' row", {"data": WOMEN.drop(2)}),
     ("Dropped 1 row after a terminal event, for 1 subject \\('ann'\\)", {"data": changed("event", 1, "clinical")}),
     ("deaths count as censored", {"data": without("clinical"), "interval_cancers": False}),
     (
@@ -328,7 +327,7 @@ def test_the_limit_on_states():
         {"data": changed("bmi", 5, None), "onset": "bmi", "missing": "drop"},
     ),
     (
-        "1 of them lacked the values of only some visits.*long histories first",
+        "Kept the histories of 1 subject \\('ann'\\) only up to their first missing value in 'bmi'",
         {"data": pd.concat([changed("bmi", 1, None), WOMEN[:3].assign(id="fay")]), "onset": "bmi", "missing": "drop"},
     ),
     ("share a time disagree.*'ann'", {"data": changed("time", 1, 50), "onset": "bmi"}),

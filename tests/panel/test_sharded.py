@@ -170,7 +170,7 @@ def said(data, **options):
             end = f"{screening(data, **options).nobs} subjects"
         except ValueError as error:
             end = str(error)
-    return [str(each.message) for each in caught if issubclass(each.category, ms.MsscreenWarning)], end
+    return sorted(str(each.message) for each in caught if issubclass(each.category, ms.MsscreenWarning)), end
 
 
 def every(data, step):
@@ -188,6 +188,10 @@ def every(data, step):
         (lambda data: data.assign(event=data["event"].mask(every(data, 70), "death")), {}),
         (lambda data: data.assign(id=data["id"].mask(every(data, 300))), {}),
         (lambda data: data.assign(n=np.where(every(data, 400), 2, 1)), {"freq_weights": "n"}),
+        (lambda data: data.assign(x=data["x"].mask(data.index % 9 == 0)), {"sensitivity": "x", "missing": "drop"}),
+        (lambda data: data.assign(event=data["event"].mask(data.index % 301 == 0)), {"missing": "drop"}),
+        (lambda data: data.assign(time=20_000_101 + 10_000 * (data["time"] // 1)), {}),
+        (lambda data: data[data["event"] != "censored"], {}),
         (lambda data: data, {"initial": 51}),
         (lambda data: data, {"onset": "regoin"}),
         (lambda data: data.iloc[:0], {}),

@@ -23,7 +23,7 @@ def cohort():
 
 def test_a_trials_weights_are_missed_even_after_a_round_trip():
     counts = pd.DataFrame(ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-1")).to_dict("list"))
-    with pytest.warns(ms.DataWarning, match="freq_weights='weight'"):
+    with pytest.raises(ValueError, match="freq_weights='weight'"):
         screening(counts)
     assert screening(counts.assign(weight=60 + counts["id"])).nobs == counts["id"].nunique()  # in kilograms
 
@@ -42,18 +42,17 @@ def test_the_indolent_warning_follows_the_data_and_not_the_scale_of_weights(scal
 @pytest.mark.parametrize(
     ("pair", "message"),
     [
-        (("negative", "screen_detected"), "negative and screen_detected are not exchanged"),
+        (("negative", "screen_detected"), "negative is not exchanged"),
         (("clinical", "screen_detected"), "clinical and screen_detected are exchanged"),
         (("death", "censored"), "death and censored are not exchanged"),
         (("clinical", "censored"), "clinical and censored are not exchanged"),
-        (("negative", "censored"), "next to no follow-up"),
+        (("negative", "censored"), "negative is not exchanged"),
     ],
 )
-def test_exchanged_codes_are_reported(cohort, pair, message):
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
+def test_exchanged_codes_are_refused(cohort, pair, message):
+    with warnings.catch_warnings(), pytest.raises(ValueError, match=message):
+        warnings.simplefilter("ignore", ms.DataWarning)  # of the rows that then follow a terminal event
         screening(cohort, codes=dict([pair, pair[::-1]]))
-    assert any(message in str(each.message) and each.category is ms.DataWarning for each in seen)
 
 
 def test_cancers_present_at_entry_contradict_a_healthy_start(cohort):
