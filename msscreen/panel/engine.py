@@ -59,6 +59,7 @@ class PanelEngine(Engine, Generic[Process]):
         """The model of a pandas or Dask table. ``settle`` completes the recipe, once the rows are sorted."""
         process, cohort = build.from_table(family.process, recipe, data, settle)
         cohort.each(family.estimation.check_histories, process)
+        process.scheme.check_plausible(cohort.local_sample.subjects)
         return PanelEngine(family, process, cohort)
 
     @classmethod
