@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from msscreen._common import Bools, Floats, listing
-from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, warn
+from msscreen._common import Floats
+from msscreen.exceptions import AssumptionWarning, Finding, warn
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood, record_chances
-from msscreen.multistate.rows import last_record, only, timed_changes
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.event_times import Clock
 from msscreen.panel.process import StateProcess
@@ -49,9 +48,7 @@ def review(process: StateProcess[StateGraph], cohort: LocalCohort, params: Float
         messages += swapped_labels(process, params) or _too_many_wrong_at_entry(process, cohort, at_entry)
     if graph.origin is not None:
         messages += _better_origin(process, cohort, params)
-    return [(message, AssumptionWarning) for message in messages] + [
-        (message, DataWarning) for message in _absent_follow_up(process, cohort)
-    ]
+    return [(message, AssumptionWarning) for message in messages]
 
 
 def swapped_labels(process: StateProcess[StateGraph], params: Floats) -> list[str]:
@@ -127,52 +124,3 @@ def _better_origin(process: StateProcess[StateGraph], cohort: LocalCohort, param
         f"transition, but the data fit far better if they start in {graph.states[best]!r}. List a transition out of "
         "that state first."
     ]
-
-
-def _absent_follow_up(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[str]:
-    """What to say if there are events at exact times, but no time at risk of those who had none."""
-    graph = process.setup
-    histories = cohort.histories
-    timed = timed_changes(cohort)
-    if not timed.any():
-        return []
-    state = last_record(histories, graph.size)
-    last = histories.last
-    size = graph.size
-    at_risk = ~only(graph, ~graph.transient)[histories.record[last]] & (state[last] >= 0)
-    followed = ~timed[last] & (histories.time[last] > histories.time[histories.first])
-    left = np.roll(state, 1)
-    exits = np.bincount(left[timed & (left >= 0)], cohort.freq_weights[histories.subject[timed & (left >= 0)]], size)
-    stayed = np.bincount(state[last][at_risk], cohort.freq_weights[at_risk], size)
-    watched = np.bincount(state[last][at_risk], (cohort.freq_weights * followed)[at_risk], size)
-    lacking = (exits > 0) & (stayed >= np.maximum(_ENOUGH, 0.05 * exits)) & (watched < 0.02 * stayed)
-    if lacking.any():
-        names = listing(graph.states[each] for each in np.flatnonzero(lacking))
-        problem = f"next to no follow-up of those who stayed in the state {names}: their histories stop on entering it"
-    elif _events_outlast_visits(cohort, graph, timed, at_risk):
-        problem = "many come longer after a visit than anybody is seen to go without one: follow-up stops at the visit"
-    else:
-        return []
-    return [
-        f"The data have events at exact times, but {problem}. The time in which others could have had those events is "
-        "then missing, which biases the rates upwards. Add a row at the end of each subject's follow-up, with her "
-        "state if it is known, or else a censor code."
-    ]
-
-
-def _events_outlast_visits(cohort: LocalCohort, graph: StateGraph, timed: Bools, at_risk: Bools) -> bool:
-    """Whether events come long after the last visits, as a registry's deaths do, while survivors have no row."""
-    histories = cohort.histories
-    freq_weights = cohort.freq_weights
-    visit = ~timed & (histories.gap > 0)
-    if cohort.continuous is not None or not (visit[1:] & visit[:-1]).any():
-        return False
-    coded = histories.record[histories.last] >= 2 * graph.size
-    if (
-        freq_weights[at_risk].sum() < 0.2 * freq_weights.sum()
-        or freq_weights[at_risk & coded].sum() >= 0.02 * freq_weights[at_risk].sum()
-    ):
-        return False
-    events = freq_weights[histories.subject[timed]]
-    late = events[histories.gap[timed] > 1.1 * histories.gap[visit].max()].sum()
-    return bool(late >= max(_ENOUGH, 0.1 * events.sum()))
