@@ -28,7 +28,8 @@ _SHARED = {
         By default the limits follow the likelihood: they span every value that a likelihood-ratio test accepts.
         ``"profile"`` gives the same to more digits, and ``"wald"`` the delta method's. A posterior has quantiles.""",
     "missing": """missing : {"raise", "drop"}, default "raise"
-        On a missing value that is needed, raise an error, or drop the whole subject with a warning.""",
+        On a missing value that is needed, raise an error, or warn and go on: a row with no outcome is left out, and
+        a history is kept up to its first missing covariate.""",
     "n_jobs": """n_jobs : int, optional
         How many joblib workers to use. ``joblib.parallel_config`` chooses where they run.""",
     "params": """params : array, Series or dict
