@@ -9,6 +9,7 @@ from msscreen.multistate.rows import last_record, only
 from msscreen.panel.plausibility import ENOUGH, coarse_unit, events_outlast_follow_up, forgotten_weights
 from msscreen.panel.subjects import Subjects
 
+_FEWEST_HISTORIES = 5  # fewer may be a plan of visits to simulate on, however large its weights
 _NO_FOLLOW_UP = (
     "The data have events at exact times, but {}. The time in which others could have had those events is then "
     "missing, which biases the rates upwards. Add a row at the end of each subject's follow-up, with her state if it "
@@ -42,12 +43,11 @@ def _absent_follow_up(graph: StateGraph, subjects: Subjects, timed: Bools, cut_s
     last = histories.last
     state = last_record(histories, size)
     at_risk = ~only(graph, ~graph.transient)[histories.record[last]] & (state[last] >= 0) & ~cut_short
-    followed = ~timed[last] & (histories.lengths > 1)
     left = np.roll(state, 1)
-    leaving = timed & (left >= 0)
-    exits = np.bincount(left[leaving], freq_weights[histories.subject[leaving]], size)
+    left[histories.first] = -1
+    people = freq_weights[histories.subject]
+    exits, watched = (np.bincount(left + 1, people * rows, size + 1)[1:] for rows in (timed, ~timed))
     stayed = np.bincount(state[last][at_risk], freq_weights[at_risk], size)
-    watched = np.bincount(state[last][at_risk], (freq_weights * followed)[at_risk], size)
     lacking = (exits > 0) & (stayed >= np.maximum(ENOUGH / 2, 0.05 * exits)) & (watched < 0.02 * stayed)
     if lacking.any():
         names = listing(graph.states[each] for each in np.flatnonzero(lacking))
@@ -71,7 +71,7 @@ def _rounded(graph: StateGraph, subjects: Subjects, timed: Bools) -> str:
     at_visits = tied + people[unwatched & (gap > 0) & np.isclose(gap, usual)].sum()
     on_schedule = at_visits >= max(ENOUGH, 0.9 * events) and 2 * np.isclose(visit_gaps, usual).sum() > len(visit_gaps)
     unit = usual if on_schedule else coarse_unit(gap[timed], people[timed])
-    if not unit:
+    if not unit or timed.sum() < _FEWEST_HISTORIES:
         return ""
     # Half a unit of time at risk may be lost or gained with each event.
     moves_total = unit * events > 0.25 * (people * gap).sum()

@@ -249,7 +249,7 @@ def test_a_diagnosis_listed_twice_is_not_two_tests():
 def test_leaving_out_the_other_test_of_a_detection_is_reported(trial):
     found = (trial["event"] == RESULTS[1]).groupby([trial["id"], trial["time"]]).transform("any")
     finder = trial[found].sort_values("event").drop_duplicates("id", keep="last")
-    with pytest.warns(ms.DataWarning, match="every visit that found a cancer has one row"):
+    with pytest.raises(ValueError, match="every visit that found a cancer has one row"):
         screening(pd.concat([trial[~found], finder]), **BOTH)
 
 
