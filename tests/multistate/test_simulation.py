@@ -54,6 +54,10 @@ def test_exact_times_follow_the_baseline():
 )
 def test_the_score_at_the_truth_averages_0(name, copies):
     _, histories, params = graph_case(options := GRAPHS[name], seed=2)
+    if options.get("continuous"):  # each stay needs its end of follow-up
+        for rows in histories:
+            if rows[-1]["state"] not in options.get("exact", ()):
+                rows.append(rows[-1] | {"time": rows[-1]["time"] + 1})
     data = multistate(frame(histories).assign(copies=copies), freq_weights="copies", **options).simulate(params, rng=0)
     scores = multistate(data, **options).score_obs(params)
     assert np.abs(scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0))).max() < 3.9

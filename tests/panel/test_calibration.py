@@ -13,6 +13,9 @@ from msscreen.screening.likelihood import ScreeningLikelihood
 def per_unit_of_weight(name, scale, **chosen):
     """A log-likelihood under sampling weights of some scale, divided by that; and the warnings that it gave."""
     _, histories, params = screening_case(SCREENING[name], each=1, undated=False, **chosen)
+    for rows in histories:
+        if rows[-1]["event"] == "negative":
+            rows.append(rows[-1] | {"event": "censored"})
     data = frame(histories).assign(n=300, w=lambda rows: scale * (1 + rows["id"] % 2))
     weighted = screening(data, freq_weights="n", sampling_weights="w", **SCREENING[name])
     with warnings.catch_warnings(record=True) as caught:
