@@ -10,14 +10,13 @@ import pandas as pd
 from msscreen._common import Bools, Ints, is_number, listing
 from msscreen._messages import Message
 from msscreen.data import columns
-from msscreen.data.histories import Histories, is_material
+from msscreen.data.histories import Histories
 from msscreen.multistate import plausibility
 from msscreen.multistate.graph import StateGraph
+from msscreen.multistate.holes import check_holes
 from msscreen.multistate.rows import flag, only, warn_of_mixed_ties
 from msscreen.panel.scheme import Scheme
 from msscreen.panel.subjects import Plan, Subjects, filled, variables_of
-
-_MOST_TIME_LOST = 0.05  # as a share of all follow-up
 
 
 class MultiStateScheme(Scheme[StateGraph]):
@@ -44,7 +43,7 @@ class MultiStateScheme(Scheme[StateGraph]):
     def usable_rows(self, histories: Histories) -> Bools:
         graph = self.setup
         holes = histories.incomplete
-        self._check_holes(histories, holes)
+        check_holes(self.recipe, histories, self.people_on_rows(histories))
         # Within continuous observation a row cannot be skipped, since the state may have changed there.
         watched = flag(histories, graph.continuous, "continuous")
         next_watched = np.append(watched[1:], False)
@@ -56,39 +55,6 @@ class MultiStateScheme(Scheme[StateGraph]):
         if graph.initial == "shares":  # which are those at her first row, and not at a later one
             entry_lost |= holes[histories.first]
         return np.asarray(kept & ~entry_lost[histories.subject])
-
-    def _check_holes(self, histories: Histories, holes: Bools) -> None:
-        """Refuse to leave out rows that hold a material part of the absorptions, or of the time at risk of them."""
-        graph = self.setup
-        people = self.people_on_rows(histories) * histories.any_row(~holes)[histories.subject]
-        absorbed = only(graph, ~graph.transient)[histories.record] & (histories.record >= 0)
-        events = people[absorbed].sum()
-        undated = holes & absorbed
-        if is_material(people[undated].sum(), events, events):
-            raise ValueError(
-                Message.of(
-                    "Column {name!r} is missing where {subjects} reached an absorbing state, and leaving so many out "
-                    "would bias the rates. Fill it in, or end each of those histories where the state was first known.",
-                    name=self.recipe.time,
-                    subjects=histories.named(histories.any_row(undated)),
-                )
-            )
-        last_known = np.maximum.reduceat(np.where(holes, 0, np.arange(len(holes))), histories.first)
-        trailing = np.arange(len(holes)) > last_known[histories.subject]
-        trailing &= ~flag(histories, graph.continuous, "continuous")
-        at_risk = people * np.nan_to_num(histories.gap)
-        lost = at_risk[trailing].sum() / (at_risk.sum() or 1.0)
-        timed = people[absorbed & graph.timed[histories.record]].sum()
-        if lost > _MOST_TIME_LOST and is_material(lost * timed, timed, timed):
-            raise ValueError(
-                Message.of(
-                    "Column {name!r} is missing on the last rows of {subjects}. Leaving those out would lose time in "
-                    "which an exact state could have been recorded, and bias the rates upwards. If follow-up went on, "
-                    "give those rows a censor code for the other states. If it did not, remove them.",
-                    name=self.recipe.outcome,
-                    subjects=histories.named(histories.any_row(trailing & (people > 0))),
-                )
-            )
 
     def unscored(self, histories: Histories, name: Hashable, rows: Bools) -> Histories:
         """A marker goes unread, and a record that may be wrong says only that it was one of those that may be."""

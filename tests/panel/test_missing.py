@@ -143,6 +143,13 @@ def test_rows_that_cannot_be_left_out_without_bias_are_refused(screened, graded)
     options = {"misclassification": ["2->1"], "initial": {1: 1}, "missing": "drop", **ILLNESS}
     with pytest.raises(ValueError, match="reached an absorbing state"):
         multistate(holed(graded, "time", 0.1), **options)
+    anywhere = holed(graded, "state", 0.15, graded["time"] > 0)
+    with pytest.raises(ValueError, match="end each history before its first such row"):
+        multistate(anywhere, **options)
+    before = anywhere["state"].isna().groupby(anywhere["id"]).cumsum() == 0
+    assert_recovered(multistate(anywhere[before], **options).fit(), [0.15, 0.05, 0.3, 0.25])
+    living = holed(graded, "state", 0.1, (graded["state"] != 3) & (graded["time"] > 0))
+    assert_recovered(multistate(living, **options).fit(), [0.15, 0.05, 0.3, 0.25])
     unseen = holed(graded, "state", 0.4, (graded["state"] != 3) & (graded["time"] > 0))
     with pytest.raises(ValueError, match="give those rows a censor code"):
         multistate(unseen, **options)
