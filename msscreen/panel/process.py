@@ -249,6 +249,13 @@ class Extrapolated(Baseline):
         return np.minimum(log_curve, np.where(time > self.last, near + _CEILING, np.inf)), slopes
 
 
+def without_future(process: StateProcess[Any], histories: Histories) -> Bools:
+    """The subjects who, under ``missing="drop"``, lack a covariate for the time after their last rows."""
+    variables = [variable for block in process.acting(()) for variable in block.variables]
+    lacking = histories.frame[list(dict.fromkeys(variables))].iloc[histories.last].isna().to_numpy().any(axis=1)
+    return np.asarray(lacking & (process.recipe.missing == "drop"))
+
+
 def last_designs(
     process: StateProcess[Any], histories: Histories, names: Iterable[str], followed: Bools
 ) -> dict[str, Floats]:

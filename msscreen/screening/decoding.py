@@ -16,7 +16,7 @@ from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.likelihood import LogMasses, make_queries
-from msscreen.panel.process import Decoded, StateProcess, last_designs
+from msscreen.panel.process import Decoded, StateProcess, last_designs, without_future
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import RATES, ScreeningSetup
 from msscreen.screening.visits import visit_ends
@@ -76,7 +76,7 @@ def forecast_screening(process: StateProcess[ScreeningSetup], cohort: LocalCohor
     histories = cohort.histories
     sample = cohort.subjects.sample()
     ending = histories.record[histories.last]
-    followed = ~events.ENDS_HISTORY[ending]
+    followed = ~events.ENDS_HISTORY[ending] & ~without_future(process, histories)
     known = np.full((len(ending), len(t), 4), np.nan)
     absorbed = events.IS_ABSORBING[ending]
     known[absorbed] = np.eye(4)[np.where(ending[absorbed] == codes.DEATH, 3, 2), None]

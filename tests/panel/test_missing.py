@@ -161,3 +161,11 @@ def test_records_that_no_censor_code_can_stand_for_are_refused():
     options = {"transitions": ["1->2", "2->3", "3->4"], "misclassification": {"2->1": "x"}, "initial": {1: 1}}
     with pytest.raises(ValueError, match="only the records 1, 2"):
         multistate(data, missing="drop", **options)
+
+
+def test_nobody_gets_a_risk_beyond_a_missing_covariate():
+    data = rows([(50, "negative", 0), (52, "negative", NAN), (54, "censored", 0)], OTHER)
+    risks = screening(data, onset="x", missing="drop").fix([-5, 0.3, -1, 1]).risk(2)["estimate"]
+    cut, whole = (risks.loc[subject] for subject in data["id"].unique())
+    assert cut.isna().all()
+    assert whole.loc[2].sum() == pytest.approx(1)

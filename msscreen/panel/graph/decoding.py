@@ -11,7 +11,7 @@ from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.graph.hidden import HiddenGraph
 from msscreen.panel.graph.likelihood import GraphLikelihood
 from msscreen.panel.likelihood import make_queries
-from msscreen.panel.process import Decoded, StateProcess, Transitions, last_designs
+from msscreen.panel.process import Decoded, StateProcess, Transitions, last_designs, without_future
 
 _CELLS = 4_000_000  # of the matrices held at once
 
@@ -91,7 +91,8 @@ def forecast_states(
     hidden = likelihood.hidden
     now = likelihood.ending_function(likelihood.opening(histories.first, histories.last))
     followed = np.asarray((hidden.allows[likelihood.record[histories.last]] & hidden.transient).any(axis=1))
-    followed &= np.logical_not(beyond)
+    beyond = beyond | (followed & without_future(process, histories))
+    followed &= ~beyond
     blank = np.where(beyond, np.nan, 0.0).reshape(-1, 1, 1) + np.zeros((len(t), 1))
     if not followed.any():
         return lambda params: (now(params) @ hidden.merging)[:, None] + blank

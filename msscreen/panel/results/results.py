@@ -363,6 +363,7 @@ class PanelResults(Results[PanelEngine[Process]]):
 
         Now is her last row, whose covariates hold from then on, and has ``t`` 0 in the index. In a screening model,
         ``clinical`` is diagnosis within ``t`` with no further screen, and a screen-detected subject's rows are NaN.
+        So are those of one whose history ``missing="drop"`` ended at a missing covariate of a rate.
 
         Parameters
         ----------
