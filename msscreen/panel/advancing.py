@@ -10,7 +10,7 @@ from msscreen._common import Floats, Ints
 from msscreen.data.histories import Histories
 
 _ENOUGH_ROWS = 10_000
-_FEW_STEPS = 10  # sizes of change, which a measurement may show by chance to be all one way
+_FEW_STEPS = 10  # changes, or sizes of change: so few may follow time by chance
 _SLIPS = 0.01  # the share of changes that may go the wrong way, as slips in the records do
 
 
@@ -49,6 +49,7 @@ def _pace(column: pd.Series, time: Floats, subject: Ints) -> float:
         of_time = (by_time >= 0).all() or (np.diff(values[np.lexsort((-values, time))]) <= 0).all()
     else:
         of_time = np.count_nonzero(by_time) < min(len(levels), len(values) / 10)  # bands
+    of_time = of_time and np.count_nonzero(steps) > _FEW_STEPS
     one_way = min((steps > 0).sum(), (steps < 0).sum()) <= _SLIPS * np.count_nonzero(steps)
     if not (numeric and one_way and len(levels) > 2):
         return np.nan if of_time else 0.0

@@ -11,6 +11,7 @@ import numpy as np
 from msscreen._common import Floats, Ints
 from msscreen.data import events
 from msscreen.data.histories import starts
+from msscreen.formula.ageing import course_key
 from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Queries
@@ -82,7 +83,9 @@ def forecast_screening(process: StateProcess[ScreeningSetup], cohort: LocalCohor
     known[absorbed] = np.eye(4)[np.where(ending[absorbed] == codes.DEATH, 3, 2), None]
     if not followed.any():
         return Quantity(lambda params: known, LOGIT)
-    designs = last_designs(process, histories, [*RATES, "indolent"], followed)
+    lasting = [*RATES, "indolent"]
+    designs = last_designs(process, histories, lasting, followed)
+    designs = {name: designs[name] for name in (*lasting, *map(course_key, lasting)) if name in designs}
     sample = _extended(sample.take(np.flatnonzero(followed), np.ones(followed.sum())), designs, float(t.max()))
     first = sample.start[:-1, None, None]
     added = sample.start[1:, None, None] - 1
