@@ -15,6 +15,7 @@ from msscreen.formula.baselines import Piecewise, Span
 from msscreen.formula.blocks import Block
 from msscreen.formula.formula import Fixed, resolve_names
 from msscreen.formula.recipe import Recipe
+from msscreen.panel.pooling import WeightedRows
 from msscreen.panel.sample import Sample
 
 Patterns = tuple[Floats, Ints]  # a block's distinct design rows, and each row's number among them
@@ -86,6 +87,7 @@ class Facts:
     advancing: tuple[str, ...] = ()
     last_entry: float | None = None
     by_stage: dict[str, Floats] = field(default_factory=dict)  # for a kind of diagnosis: each stage's, then unknown
+    pooled: dict[str, WeightedRows] = field(default_factory=dict)  # what stands for the tests that were done
 
     @classmethod
     def _restore(cls, counts: dict[str, float], **fields: Any) -> "Facts":

@@ -76,6 +76,18 @@ def entry_logits(process: StateProcess[ScreeningSetup], cohort: LocalCohort, par
     return result
 
 
+def undiagnosed_function(
+    layout: Layout, setup: ScreeningSetup, designs: Mapping[str, Floats], since: Floats, ages: Floats
+) -> Callable[[Floats], Floats]:
+    """The log of how many are alive and undiagnosed at each age, for each one at ``since``, which may be later."""
+    earlier = np.minimum(since, ages)
+    before, after = (
+        _endings(layout, setup, designs, np.column_stack([earlier, end]), [codes.NO_TEST])
+        for end in (earlier, np.maximum(since, ages))
+    )
+    return lambda params: np.sign(ages - since) * (after(params) - before(params))[:, 0]
+
+
 def burden_function(
     layout: Layout,
     setup: ScreeningSetup,

@@ -1,14 +1,16 @@
 """A fitted panel model's rates and probabilities, for the people whom a question is about."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from itertools import pairwise
+from contextlib import suppress
+from copy import copy
+from itertools import pairwise, permutations
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats
-from msscreen.base.averages import Average
+from msscreen.base.averages import Average, set_to
 from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
 from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
@@ -39,8 +41,30 @@ class PanelFit(Fit[PanelEngine[Process]]):
     def people(self, at: At | People) -> People:
         """The people whom a question is about. For an ``Average``, the population or some who stand for it."""
         if isinstance(at, Average):
-            return population(self.process, self.engine.cohort, self.params, at)
+            return population(self.process, self.engine.cohort, self.params, at, self.probes)
         return self.engine.people(at)
+
+    def probes(self, people: People, t: Floats | None = None) -> Floats:
+        """What tables are made of (people, numbers), by which to check those who stand for a population.
+
+        That is each block's value, its inverse, the ratios of the rates, and the transition probabilities over ``t``.
+        """
+        _, first, last = self.process.facts.span
+        length = last - first or 1.0
+        t = length * np.array([0.1, 0.5, 3.0]) if t is None else t
+        alike = copy(people)  # as when a call gives everybody one start
+        alike.frame = set_to(people.frame, {people.time: (first + last) / 2})
+        found = [np.zeros((len(people), 0))]
+        for each in [people, alike] if people.time in people.frame else [alike]:
+            rates = [np.full(len(people), 1 / length)]
+            for name, block in self.layout.blocks.items():
+                with suppress(ValueError):  # a population need have only the columns that its table reads
+                    (rates if block.is_rate else found).append(self.block(name, each).function(self.params))
+            found += [above / below for above, below in permutations(rates, 2)]
+            for duration in t[:, None]:
+                with suppress(ValueError):
+                    found.append(self.transition_function(each, duration)(self.params).reshape(len(people), -1))
+        return np.abs(np.column_stack(found))
 
     def setting_out(self, at: At, start: float | None) -> People:
         """The people from whom to look ahead."""

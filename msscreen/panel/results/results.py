@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from msscreen.panel.checks.pearson import PearsonTest, pearson_test
 from msscreen.panel.checks.verdict import verdict
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.engine import PanelEngine
+from msscreen.panel.occasions import Occasions, anonymous_rows
 from msscreen.panel.process import StateProcess
 from msscreen.panel.results import passage_times, plots
 from msscreen.panel.results.bootstrap import Bootstrap, Groups, influence, resampled_estimates
@@ -33,6 +35,9 @@ Process = TypeVar("Process", bound=StateProcess[Any])
 Suffix = Callable[[Iterable[str]], str]  # says for whom a table of these blocks holds
 
 PANEL_ARGUMENTS = {
+    "at_tests": """at : dict, Series, DataFrame or Average, optional
+        Covariates as the data hold them, with a row for each person asked about; or an ``ms.Average``, for contrasts or
+        another population. By default, the mean over the tests that were done.""",
     "discount": """discount : float, default 0
         A rate per unit of time: what happens a time ``u`` ahead counts ``exp(-discount * u)``.""",
     "horizon": """t : float, default infinity
@@ -80,9 +85,20 @@ class PanelResults(Results[PanelEngine[Process]]):
     @abstractmethod
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]: ...
 
+    @abstractmethod
+    def _occasions(self) -> list[Occasions]:
+        """All that its tables of probabilities may be means over."""
+
     @property
     def _process(self) -> Process:
         return self._fit.process
+
+    def _model_without_data(self) -> dict[str, Any]:
+        state = super()._model_without_data()
+        if self._engine.has_data:
+            pooled = anonymous_rows(self._process, self._engine.cohort, self._fit.params, self._occasions())
+            state["facts"] = replace(state["facts"], pooled=pooled)
+        return state
 
     def hazard_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its intensity.
