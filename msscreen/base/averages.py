@@ -1,17 +1,20 @@
 """Averages over a population, and their contrasts between values of a covariate."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from msscreen._common import Floats, plain
 from msscreen._storage import reduce, storable
 from msscreen.data.columns import AnyFrame, as_pandas
 from msscreen.inference.quantity import LINEAR, LOG, Quantity
+
+SUBJECTS = "the fitted subjects"
 
 
 @storable
@@ -19,8 +22,9 @@ from msscreen.inference.quantity import LINEAR, LOG, Quantity
 class Average:
     """In place of one person's covariates in ``at``: the mean over a population of what each of them would get.
 
-    Intervals take the population as given. A large one is stood for by a weighted few, chosen so that the two agree
-    closely.
+    A test's chances, such as its sensitivity, are averaged over the tests that were done. Incidence and prevalence are
+    among those who are still alive and undiagnosed. Intervals take the population as given. A large one is stood for
+    by a weighted few, who are checked against everybody.
 
     Parameters
     ----------
@@ -70,7 +74,7 @@ class Average:
 
     def __repr__(self) -> str:
         given = {"weights": self.weights, "at": self.at, "contrast": self.contrast}
-        over = "the fitted subjects" if self.over is None else f"{len(as_pandas(self.over)):,} rows"
+        over = SUBJECTS if self.over is None else f"{len(as_pandas(self.over)):,} rows"
         options = [f"{name}={value!r}" for name, value in given.items() if value]
         return f"<Average over {', '.join([over, *options])}>"
 
@@ -96,6 +100,14 @@ def scenarios(average: Average) -> dict[str, dict[Any, Any]]:
     return {f"{name} = {value}": shared | {name: value} for name, value in contrasted} or {"average": shared}
 
 
+def set_to(frame: pd.DataFrame, values: Mapping[Any, Any]) -> pd.DataFrame:
+    """A copy of the frame in which everybody has these values."""
+    frame = frame.copy()
+    for name, value in values.items():
+        frame[name] = value
+    return frame
+
+
 def each_scenario(average: Average) -> dict[str, Average]:
     """By label, an average with no contrast for each value that is contrasted."""
     return {label: replace(average, at=values, contrast=None) for label, values in scenarios(average).items()}
@@ -107,12 +119,19 @@ def contrast_labels(labels: list[str]) -> list[str]:
     return [kind + each for kind in ("difference", "ratio") for each in later]
 
 
+def weighted_mean(values: Floats, shares: Floats) -> Floats:
+    """The mean of each column, with shares (rows, 1 or columns) that add up to 1. A certainty stays one."""
+    return np.asarray(np.clip((shares * values).sum(axis=0), values.min(axis=0), values.max(axis=0)))
+
+
 class Groups(NamedTuple):
     """People who stand for one population: a run of them for each scenario."""
 
     label: str  # of the population
     scenarios: list[str]
     weights: list[Floats]  # each adds up to 1
+    # For numbers that are conditional: the log chance (people, numbers) that each person meets the condition.
+    log_at_risk: Callable[[Floats], Floats] | None = None
 
     @property
     def contrasts(self) -> list[str]:
@@ -128,14 +147,21 @@ class Groups(NamedTuple):
         Together their rows are those of ``index``.
         """
         ends = np.cumsum([len(each) for each in self.weights])
+        if ends[-1] == 1:
+            return [quantity]
+
+        def by_scenario(values: Floats) -> list[Floats]:
+            return np.split(values.reshape(ends[-1], -1), ends[:-1])
 
         @lru_cache(10_000)  # all three are differenced at the same parameters
-        def cached(params: bytes) -> Floats:
-            parts = np.split(quantity.function(np.frombuffer(params)).reshape(ends[-1], -1), ends[:-1])
-            means = np.array([weight @ part for weight, part in zip(self.weights, parts, strict=True)])
-            least = [part.min(axis=0) for part in parts]
-            most = [part.max(axis=0) for part in parts]
-            return np.asarray(np.clip(means, least, most))  # so that a certainty stays one
+        def cached(packed: bytes) -> Floats:
+            params = np.frombuffer(packed)
+            weights = [weight[:, None] for weight in self.weights]
+            if self.log_at_risk:
+                at_risk = zip(weights, by_scenario(self.log_at_risk(params)), strict=True)
+                weights = [special.softmax(np.log(weight) + own, axis=0) for weight, own in at_risk]
+            parts = by_scenario(quantity.function(params))
+            return np.array([weighted_mean(part, weight) for part, weight in zip(parts, weights, strict=True)])
 
         def contrast(compare: np.ufunc, params: Floats) -> Floats:
             with np.errstate(all="ignore"):

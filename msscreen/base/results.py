@@ -467,11 +467,15 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         self.conf_int()
         self._derived(0.05)
 
+    def _model_without_data(self) -> dict[str, Any]:
+        """The state of a model that holds no subject's record."""
+        return self._engine.state_without_data()
+
     def _without_data(self) -> "Results[AnyEngine]":
         """A copy that holds no subject's record, and an outline of the likelihood in their place."""
         engine = self._engine
         estimate = self._fit.estimate
-        model = type(self.model)(**engine.state_without_data())
+        model = type(self.model)(**self._model_without_data())
         retvals = dict(estimate.retvals)
         if self._fit.clusters:
             retvals["clusters"] = self._fit.clusters

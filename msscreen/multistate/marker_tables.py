@@ -1,18 +1,23 @@
 """What a fit says of a marker: its distribution in each state, and how well a threshold tells them apart."""
 
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from msscreen._common import Floats, check_choice, is_number, listing, suggestion
 from msscreen.base import plots
+from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People, times_of
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Method, Quantity
 from msscreen.multistate.markers import Measurement
 from msscreen.multistate.process import MultiStateProcess
+from msscreen.panel.occasions import Occasions, Part
 from msscreen.panel.results.fit import PanelFit
+from msscreen.panel.results.probabilities import Asked, Linear
 from msscreen.panel.scheme import place_of
 
 if TYPE_CHECKING:
@@ -36,17 +41,75 @@ def chosen_marker(fit: GraphFit, name: Hashable | None) -> Measurement:
     return markers[name]
 
 
-def _distribution(fit: GraphFit, marker: Measurement, state: int, people: People) -> Callable[[Floats], Any]:
+def _blocks(marker: Measurement) -> list[str]:
+    return [name for names in marker.blocks.values() for name in names]
+
+
+def measurements(marker: Measurement, state: int) -> Occasions:
+    """The rows on which a marker was measured, with its blocks in one state."""
+    return Occasions(tuple(Part(name) for name in marker.blocks[state]))
+
+
+def described(fit: GraphFit, marker: Measurement, at: At) -> Asked:
+    """Whom a marker's distribution is for. Only one that is made of chances is by default that of all the tests."""
+    one_person = marker.family.link is not None and not isinstance(at, Average)
+    return Asked(fit, fit.people(at) if one_person else at, _blocks(marker))
+
+
+class _Mixtures:
+    """For each row of a table, a marker's distribution over many occasions, each of which has its own."""
+
+    def __init__(self, parts: list[tuple[Any, Floats]]) -> None:
+        self._parts = parts
+
+    def _mean_of(self, values: Callable[[Any], Floats]) -> Floats:
+        return np.stack([values(each) @ shares for each, shares in self._parts], axis=-1)
+
+    @property
+    def chances(self) -> Floats:
+        return self._mean_of(lambda each: each.chances)
+
+    def cdf(self, values: Floats) -> Floats:
+        return self._mean_of(lambda each: each.cdf(values)).clip(0.0, 1.0)
+
+    def sf(self, values: Floats) -> Floats:
+        return self._mean_of(lambda each: each.sf(values)).clip(0.0, 1.0)
+
+    def mean(self) -> Floats:
+        return self._mean_of(lambda each: each.mean())
+
+    def std(self) -> Floats:
+        """By the law of total variance."""
+        spreads = [(each.var() + (each.mean() - each.mean() @ shares) ** 2) @ shares for each, shares in self._parts]
+        return np.sqrt(spreads)
+
+    def median(self) -> Floats:
+        return np.array([_median(each, shares) for each, shares in self._parts])
+
+
+def _median(distributions: Any, shares: Floats) -> float:
+    """The median of a mixture of positive values, which lies among those of its parts."""
+    ends = np.log(distributions.median())
+    logged = optimize.brentq(
+        lambda log: distributions.cdf(np.exp(log)) @ shares - 0.5, ends.min() - 1, ends.max() + 1, xtol=1e-14
+    )
+    return float(np.exp(logged))
+
+
+def _distribution(fit: GraphFit, marker: Measurement, state: int, asked: Asked) -> Callable[[Floats], Any]:
     """A function from parameters to each person's distribution. Where trials vary by row, it is that of one."""
-    blocks = [fit.rows(name, people) for name in marker.blocks[state]]
     place = fit.layout.extra(marker.blocks[state][0])
     trials = marker.trials if is_number(marker.trials) else 1
 
-    def at(params: Floats) -> Any:
-        linear = np.array([offset + rows @ params for rows, offset in blocks])
+    def at(predictors: list[Linear], params: Floats) -> Any:
+        linear = np.array([offset + rows @ params for rows, offset in predictors])
         return marker.family.distribution(np.array(trials), linear, params[place] if place >= 0 else 1.0)
 
-    return at
+    occasions = measurements(marker, state)
+    mixes = asked.mixes(occasions)
+    if mixes is None:
+        return partial(at, [asked.linear(part) for part in occasions.parts])
+    return lambda params: _Mixtures([(at(mix.predictors, params), mix.shares) for mix in mixes])
 
 
 def _described(marker: Measurement, distribution: Callable[[Floats], Any]) -> dict[Any, Quantity]:
@@ -65,12 +128,10 @@ def _described(marker: Measurement, distribution: Callable[[Floats], Any]) -> di
     return rows | {"sd": Quantity(lambda params: distribution(params).std(), LOG)}
 
 
-def distribution_table(
-    fit: GraphFit, marker: Measurement, people: People, alpha: float, method: Method
-) -> pd.DataFrame:
-    rows = [_described(marker, _distribution(fit, marker, state, people)) for state in marker.blocks]
+def distribution_table(fit: GraphFit, marker: Measurement, asked: Asked, alpha: float, method: Method) -> pd.DataFrame:
+    rows = [_described(marker, _distribution(fit, marker, state, asked)) for state in marker.blocks]
     levels = fit.states("state")[list(marker.blocks)], pd.Index(list(rows[0]), name=marker.column)
-    return fit.stacked([each for row in rows for each in row.values()], people, levels, alpha, method)
+    return fit.stacked([each for row in rows for each in row.values()], asked.people, levels, alpha, method)
 
 
 def _numbered(marker: Measurement, thresholds: Any) -> tuple[pd.Index, Floats]:
@@ -87,7 +148,7 @@ def marker_accuracy(
     fit: GraphFit,
     thresholds: object,
     marker: Hashable | None,
-    at: At,
+    at: At | People,
     healthy: Hashable | None,
     positive: str | None,
     alpha: float,
@@ -96,12 +157,12 @@ def marker_accuracy(
     """The chance of the right call at each threshold: negative in the ``healthy`` state, and positive in the others."""
     states = fit.process.states
     chosen = chosen_marker(fit, marker)
-    people = fit.people(at)
+    asked = Asked(fit, at, _blocks(chosen))
     labels, cuts = _numbered(chosen, thresholds)
     well = next(iter(chosen.blocks)) if healthy is None else place_of("healthy", healthy, states)
     if well not in chosen.blocks:
         raise ValueError(f"The marker {chosen.column!r} is not measured in the state {healthy!r}. Choose another.")
-    by_state = {state: _distribution(fit, chosen, state, people) for state in [well, *chosen.blocks]}
+    by_state = {state: _distribution(fit, chosen, state, asked) for state in [well, *chosen.blocks]}
     if positive is None:
         means = [each(fit.params).mean().mean() for each in by_state.values()]
         if min(means) < means[0] < max(means):
@@ -117,7 +178,7 @@ def marker_accuracy(
 
     measures = [("specificity" if state == well else "sensitivity", states[state]) for state in by_state]
     levels = pd.MultiIndex.from_tuples(measures, names=["measure", "state"]), labels
-    table = fit.stacked([right(state) for state in by_state], people, levels, alpha, method)
+    table = fit.stacked([right(state) for state in by_state], asked.people, levels, alpha, method)
     return table.rename_axis(columns=", ".join(filter(None, [f"positive at or {positive}", table.columns.name])))
 
 
@@ -126,12 +187,13 @@ def plot_marker(fit: GraphFit, marker: Hashable | None, at: At, threshold: objec
     chosen = chosen_marker(fit, marker)
     person = fit.engine.people(at).alone()
     ax = plots.axes(ax)
+    asked = Asked(fit, person, _blocks(chosen))
     by_state = {
-        fit.process.states[state]: _distribution(fit, chosen, state, person)(fit.params) for state in chosen.blocks
+        fit.process.states[state]: _distribution(fit, chosen, state, asked)(fit.params) for state in chosen.blocks
     }
     notes = dict.fromkeys(by_state, "")
     if threshold is not None:
-        accuracy = marker_accuracy(fit, [threshold], marker, at, None, None, 0.05, "wald")  # its limits are not shown
+        accuracy = marker_accuracy(fit, [threshold], marker, person, None, None, 0.05, "wald")  # no limits are shown
         for (measure, state, _), share in accuracy["estimate"].items():
             notes[state] = f": {measure} {share:.1%}"
         ax.axvline(_numbered(chosen, [threshold])[1][0], color="grey", linestyle="--")

@@ -1,6 +1,6 @@
 """The results of a multi-state model."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -10,6 +10,7 @@ import pandas as pd
 from msscreen._common import Floats
 from msscreen._docs import documented
 from msscreen._storage import storable
+from msscreen.base.averages import SUBJECTS
 from msscreen.base.covariate_values import At, People
 from msscreen.base.profiles import Quantities
 from msscreen.base.results import Sections
@@ -21,7 +22,9 @@ from msscreen.multistate.likelihood import record_chances
 from msscreen.multistate.prediction import arrivals
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.panel.graph.hidden import Pair
+from msscreen.panel.occasions import Occasions, Part
 from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
+from msscreen.panel.results.probabilities import Asked, Linear
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
 
 if TYPE_CHECKING:
@@ -68,7 +71,9 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
 
         Parameters
         ----------
-        $by $data
+        by : column name, optional
+            A covariate of the subject, or of the earlier of the two rows. Each group gets rows of its own.
+        $data
 
         Returns
         -------
@@ -121,41 +126,60 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
         states = self._process.states
         return {f"sojourn_time[{states[state]}]": partial(self._stay, state) for state in transient(self._fit)}
 
-    def _chance(self, people: People, pair: Pair) -> Quantity:
+    def _rivals(self, truth: int) -> Occasions:
+        """The records that one true state could have given; or for the last, the first rows."""
+        blocks = self._process.setup.chance_blocks
+        return Occasions(tuple(Part(name) for name, (state, _) in blocks.items() if state == truth))
+
+    def _occasions(self) -> list[Occasions]:
         graph = self._process.setup
-        blocks = self._fit.layout.blocks
-        rivals = [name for name, (truth, _) in graph.chance_blocks.items() if truth == pair[0]]
+        markers = [marker_tables.measurements(marker, state) for marker in graph.markers for state in marker.blocks]
+        return [*map(self._rivals, range(graph.size + 1)), *markers]
+
+    def _chance(self, asked: Asked, pair: Pair) -> Quantity:
+        graph = self._process.setup
+        layout = self._fit.layout
+        occasions = self._rivals(pair[0])
+        rivals = [part.block for part in occasions.parts]
         if len(rivals) == 1 and graph.chance_blocks[rivals[0]] == pair:
-            return self._fit.block(rivals[0], people)
-        rows = {name: self._fit.rows(name, people)[0] for name in rivals if blocks[name].design}
+            return asked.block(occasions)
 
-        def chance(params: Floats) -> Floats:
-            values = [
-                np.exp(np.minimum(rows[name] @ params, 300.0))
-                if name in rows
-                else np.full(len(people), blocks[name].fixed)
-                for name in graph.chance_blocks
-            ]
-            return record_chances(graph, self._fit.layout, np.reshape(values, (-1, len(people))))[:, pair[0], pair[1]]
+        def of_record(predictors: Sequence[Linear]) -> Quantity:
+            free = {name: own[0] for name, own in zip(rivals, predictors, strict=True) if layout.blocks[name].design}
+            count = len(predictors[0][0])
 
-        return Quantity(chance, LOGIT)
+            def chance(params: Floats) -> Floats:
+                values = [
+                    np.exp(np.minimum(free[name] @ params, 300.0))
+                    if name in free
+                    else np.full(count, layout.blocks[name].fixed)
+                    for name in graph.chance_blocks
+                ]
+                return record_chances(graph, layout, np.array(values))[:, pair[0], pair[1]]
+
+            return Quantity(chance, LOGIT)
+
+        return asked.chance(occasions, of_record)
+
+    def _error_blocks(self) -> list[str]:
+        graph = self._process.setup
+        return [name for name, (truth, _) in graph.chance_blocks.items() if truth < graph.size]
 
     def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The probability of each wrong record.
 
         Parameters
         ----------
-        $at $alpha $method
+        $at_tests $alpha $method
 
         Returns
         -------
         $table
             A row for each true->recorded.
         """
-        people = self._fit.people(at)
-        graph = self._process.setup
-        chances = [self._chance(people, pair) for pair in graph.errors]
-        return self._fit.stacked(chances, people, [graph.label(pair) for pair in graph.errors], alpha, method)
+        asked = Asked(self._fit, at, self._error_blocks())
+        errors = self._errors(asked)
+        return self._fit.stacked(list(errors.values()), asked.people, list(errors), alpha, method)
 
     def marker_distribution(
         self,
@@ -169,7 +193,11 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
 
         Parameters
         ----------
-        $marker $at $alpha $method
+        $marker
+        at : dict, Series, DataFrame or Average, optional
+            Covariates as the data hold them, with a row for each person asked about; or an ``ms.Average``, for all the
+            measurements together. That is the default for chances, and for other values the covariates' means are.
+        $alpha $method
 
         Returns
         -------
@@ -177,7 +205,9 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
             The rows are by ``state``. A binomial marker whose trials are a column is described for one trial.
         """
         chosen = marker_tables.chosen_marker(self._fit, marker)
-        return marker_tables.distribution_table(self._fit, chosen, self._fit.people(at), alpha, method)
+        return marker_tables.distribution_table(
+            self._fit, chosen, marker_tables.described(self._fit, chosen, at), alpha, method
+        )
 
     def marker_accuracy(
         self,
@@ -196,7 +226,7 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
         ----------
         thresholds : value, or list of values
             A value that equals the threshold is positive. Categories count in their order.
-        $marker $at
+        $marker $at_tests
         healthy : state, optional
             The state in which a positive is false. By default, the first in which the marker is measured.
         positive : {"above", "below"}, optional
@@ -262,30 +292,32 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
     def _stays(self, person: People) -> dict[Any, Quantity]:
         return {self._process.states[state]: self._stay(state, person) for state in transient(self._fit)}
 
-    def _errors(self, person: People) -> dict[str, Quantity]:
+    def _errors(self, asked: Asked) -> dict[str, Quantity]:
         graph = self._process.setup
-        return {graph.label(pair): self._chance(person, pair) for pair in graph.errors}
+        return {graph.label(pair): self._chance(asked, pair) for pair in graph.errors}
 
     def _main_tables(self, alpha: float, person: People, suffix: Suffix) -> tuple[Sections, list[str]]:
         fit = self._fit
         graph = self._process.setup
         stays, doubts = self._quoted_table(self._stays(person), alpha)
-        errors, more = self._quoted_table(self._errors(person), alpha)
+        asked = Asked(fit, None, self._error_blocks())
+        errors, more = self._quoted_table(self._errors(asked), alpha)
         sections = [
             ("Intensities" + suffix(self._process.rates), self.intensities(person, alpha=alpha)),
             ("Mean sojourn time, by state" + suffix(self._process.rates), stays),
-            ("Misclassification, true->recorded" + suffix(graph.chance_blocks), errors),
+            ("Misclassification, true->recorded" + asked.suffix, errors),
         ]
         if graph.other_starts:
             states = sorted([graph.usual_start, *graph.other_starts])
-            chances = [self._chance(person, (graph.size, state)) for state in states]
-            shares = fit.stacked(chances, person, fit.states("state")[states], alpha, None)
-            sections.append(("First states" + suffix(graph.chance_blocks), shares))
+            asked = Asked(fit, None, [part.block for part in self._rivals(graph.size).parts], SUBJECTS)
+            chances = [self._chance(asked, (graph.size, state)) for state in states]
+            shares = fit.stacked(chances, asked.people, fit.states("state")[states], alpha, None)
+            sections.append(("First states" + asked.suffix, shares.rename_axis(columns=None)))
         for marker in graph.markers:
-            table = marker_tables.distribution_table(fit, marker, person, alpha, None)
-            blocks = [name for names in marker.blocks.values() for name in names]
+            asked = marker_tables.described(fit, marker, None)
+            table = marker_tables.distribution_table(fit, marker, asked, alpha, None).rename_axis(columns=None)
             labels = [f"{state}: {quantity}" for state, quantity in table.index]
-            sections.append((f"Marker {marker.column}, by state" + suffix(blocks), table.set_axis(labels)))
+            sections.append((f"Marker {marker.column}, by state" + asked.suffix, table.set_axis(labels)))
         notes = list(dict.fromkeys(doubts + more))
         if graph.phases:
             notes.append(_PHASES)

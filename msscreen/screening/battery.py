@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints, listing, plain
+from msscreen._common import Bools, Floats, Ints, listing, plain
 from msscreen._storage import storable
 from msscreen.base.covariate_values import People
 from msscreen.data.columns import distinct_rows
@@ -48,6 +48,14 @@ class Modality:
             for column, value in self.values.items():
                 tested.frame[column] = value
         return tested
+
+    def rows(self, cohort: LocalCohort, name: str) -> Bools:
+        """Which rows are tests of this kind, for any block."""
+        histories = cohort.histories
+        own = is_test(histories.record)
+        for column, value in self.values.items():
+            own &= histories.frame[column].isin([value]).to_numpy()
+        return own
 
 
 @storable
@@ -134,10 +142,7 @@ def sums_by_kind(
     histories = cohort.histories
     found = []
     for kind in kinds:
-        own = is_test(histories.record)
-        for name, value in kind.values.items():
-            own &= histories.frame[name].isin([value]).to_numpy()
-        reads = {name: own & plans[name].read for name in of_tests(cohort.patterns)}
+        reads = {name: kind.rows(cohort, name) & plans[name].read for name in of_tests(cohort.patterns)}
         found.append(
             {
                 name: design_sums(cohort.patterns[name][0], cohort.patterns[name][1][read], histories, read)

@@ -1,6 +1,6 @@
 """The results of a screening model."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Literal
 
@@ -8,25 +8,27 @@ import numpy as np
 import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
-from msscreen._common import Numbers, suggestion
+from msscreen._common import Floats, Numbers, suggestion
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base import plots, profiles
-from msscreen.base.averages import Average
+from msscreen.base.averages import SUBJECTS, Average
 from msscreen.base.covariate_values import At, People, time_of, times_of
 from msscreen.base.profiles import PlotsRidge
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
+from msscreen.panel.occasions import Occasions
 from msscreen.panel.population import population
 from msscreen.panel.results.plots import plot_times
+from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
-from msscreen.programme.source import AveragedSource, Source
+from msscreen.programme.source import OLDEST, AveragedSource, Source
 from msscreen.screening import accuracy, goodness_of_fit, sojourn
-from msscreen.screening.prediction import burden_function
+from msscreen.screening.prediction import burden_function, undiagnosed_function
 from msscreen.screening.process import ScreeningProcess
 from msscreen.screening.scheme import UNKNOWN
 from msscreen.screening.setup import DEPENDENCE, kind_of
@@ -144,12 +146,12 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
 
         Parameters
         ----------
-        $at $since_onset $alpha $method
+        $at_tests $since_onset $alpha $method
 
         Returns
         -------
         $table
-            A row for each person, and for each stage. If the model has ``test`` and ``at`` names none, for each test.
+            A row for each person, and for each stage. If there are several tests and ``at`` names none, for each test.
 
         Examples
         --------
@@ -162,7 +164,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         >>> bool(found["lower"] < 0.8 < found["upper"])
         True
         """
-        return accuracy.sensitivity(self._fit, self._fit.people(at), since_onset, alpha, method)
+        return accuracy.sensitivity(self._fit, at, since_onset, alpha, method)
 
     def combined_sensitivity(
         self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = None
@@ -171,42 +173,46 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
 
         Parameters
         ----------
-        $at $since_onset $alpha $method
+        $at_tests $since_onset $alpha $method
 
         Returns
         -------
         $table
             A row for each person.
         """
-        return accuracy.combined_sensitivity(self._fit, self._fit.people(at), since_onset, alpha, method)
+        return accuracy.combined_sensitivity(self._fit, at, since_onset, alpha, method)
 
     def misclassification(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The chances of a ``false_negative`` (one minus ``sensitivity``) and of a ``false_positive`` diagnosis.
 
         Parameters
         ----------
-        $at $alpha $method
+        $at_tests $alpha $method
 
         Returns
         -------
         $table
         """
-        return accuracy.misclassification(self._fit, self._fit.people(at), alpha, method)
+        return accuracy.misclassification(self._fit, at, alpha, method)
 
     def indolent_share(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The share of onsets that never progress.
 
         Parameters
         ----------
-        $at $alpha $method
+        at : dict, Series, DataFrame or Average, optional
+            Covariates as the data hold them, with a row for each person asked about; or an ``ms.Average``. By default,
+            the mean over the fitted subjects.
+        $alpha $method
 
         Returns
         -------
         $table
             A row for each person.
         """
-        people = self._fit.people(at)
-        return self._fit.by_person(self._fit.block("indolent", people), people, alpha, method)
+        asked = Asked(self._fit, at, ["indolent"], SUBJECTS)
+        share = asked.block(accuracy.occasions_of(self._fit, "indolent"))
+        return self._fit.by_person(share, asked.people, alpha, method)
 
     def _entry_time(self, start: float | None) -> float | None:
         """When the assumption at entry holds, if that is at the first row and not over a run before it."""
@@ -242,13 +248,13 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         alpha: float,
         method: Method,
     ) -> pd.DataFrame:
-        people = self._fit.people(at)
         setup = self._process.setup
         time = self._engine.time
         ages = times_of("ages", ages)
-        aged = people.at_each(ages)
         self._process.check_times(ages.min(), entering=True)
         began = self._entry_time(start)
+        people = self._population(at, timed=began is None) if isinstance(at, Average) else self._fit.people(at)
+        aged = people.at_each(ages)
         if began is not None and ages.min() < began:
             raise ValueError(f"The model starts at its first row, time {began:g}. Ask for that time or later ones.")
         apart = "preclinical_death" in self._fit.layout.blocks  # one death rate cancels
@@ -262,11 +268,37 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         function = burden_function(layout, setup, designs, aged.ages([]), began, self._stage_number(stage))
         column, scale = {"prevalence": (0, LOGIT), "incidence": (1, LOG)}[which]
         burden = Quantity(lambda params: function(params[kept])[:, column], scale)
+        if people.groups:
+            people.groups = people.groups._replace(log_at_risk=self._undiagnosed(people, aged, designs, began))
         table = aged.labelled(self._fit.by_person(burden, people, alpha, method, pd.Index(ages, name=time)))
         if began is not None:
             table.attrs["start"] = began
             table.columns.name = ", ".join(filter(None, [table.columns.name, f"after entry at {began:g}"]))
         return table
+
+    def _population(self, average: Average, *, lifelong: bool = False, timed: bool = False) -> People:
+        """The people for an average over a whole life, or over so much of one as lies between entry and any age."""
+        origin, _, last = self._process.facts.span
+        longest = OLDEST if lifelong else 3 * (last - origin)
+        probes = partial(self._fit.probes, t=longest * np.array([0.03, 0.2, 1.0]))
+        cohort = self._engine.cohort
+        return population(self._process, cohort, self._fit.params, average, probes, lifelong=lifelong, timed=timed)
+
+    def _undiagnosed(
+        self, people: People, aged: People, designs: dict[str, Floats], began: float | None
+    ) -> Callable[[Floats], Floats]:
+        """The log chance that each of a population is alive and undiagnosed at each age, as she was when counted.
+
+        That was at entry, if the model starts there; or else at her own time, or for want of one at the model's origin.
+        """
+        since = np.full(len(people), self._process.facts.span.origin if began is None else began)
+        if began is None and people.time in people.frame:
+            since = people.ages([])
+            self._process.check_times(since.min(), entering=True)
+        if "death" in designs:  # it cancels for one person, but changes who is left of many
+            designs = designs | {"death": aged.design("death")}
+        since = np.repeat(since, len(aged) // len(people))
+        return undiagnosed_function(self._fit.layout, self._process.setup, designs, since, aged.ages([]))
 
     def prevalence(
         self,
@@ -349,7 +381,9 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
 
         Parameters
         ----------
-        $by $data
+        by : column name, optional
+            A covariate of the subject or of the screen. Each group gets rows of its own.
+        $data
 
         Returns
         -------
@@ -370,7 +404,9 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         ----------
         cuts : list of float, optional
             Where the bands end. By default, at one to four typical gaps between visits.
-        $by $data
+        by : column name, optional
+            A covariate of the subject, or of the row that began the gap. Each group gets rows of its own.
+        $data
 
         Returns
         -------
@@ -402,12 +438,15 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             return history_from(ScreeningSource(self, at, onset_from, time_is_age))
         if at.contrast:
             raise ValueError("This is for one population. Give a contrast to evaluate or to ms.compare_schedules.")
-        people = population(self._process, self._engine.cohort, self._fit.params, at, lifelong=True)
+        people = self._population(at, lifelong=True)
         assert people.groups is not None
         rows = (people.frame.iloc[[row]] for row in range(len(people)))
         each: list[Source] = [ScreeningSource(self, row, onset_from, time_is_age) for row in rows]
         label = ", ".join([people.groups.label, *(f"with {name} = {value}" for name, value in (at.at or {}).items())])
         return history_from(AveragedSource(each, people.groups.weights[0], label))
+
+    def _occasions(self) -> list[Occasions]:
+        return accuracy.every_occasion(self._fit)
 
     def _record_counts(self) -> dict[str, float]:
         facts = self._process.facts
@@ -453,8 +492,13 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             table, failures = self._quoted_table(stays, alpha)
             notes += failures
             sections.append(("Mean stay in each stage" + suffix(setup.pace), table))
-        table, failures = self._quoted_table(self._quoted_rows(person), alpha)
+        asked = Asked(self._fit, None, self._quoted_blocks())
+        table, failures = self._quoted_table(self._quoted_rows(person, asked), alpha)
         heading = "Sojourn time and sensitivity" + suffix([*setup.pace, *self._quoted_blocks()])
+        if asked.averaged:
+            others = suffix(self._fit.layout.blocks.keys() & {*setup.pace, DEPENDENCE})
+            heading = "Sojourn time and sensitivity: chances are means over the data"
+            heading += f"; the rest{others}" if others else ""
         return [*sections, (heading, table)], failures + notes
 
     def _quoted_blocks(self) -> list[str]:
@@ -463,7 +507,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             name for name, block in blocks if not block.is_rate and (block.design or kind_of(name) == "sensitivity")
         ]
 
-    def _quoted_rows(self, person: People) -> dict[str, Quantity]:
+    def _quoted_rows(self, person: People, asked: Asked) -> dict[str, Quantity]:
         setup = self._process.setup
         levels = person.by_level(*setup.pace)
         rows = {f"mean sojourn time{label}": self._sojourn_time(each) for label, each in levels.items()}
@@ -471,5 +515,5 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             late = " (long after onset)" if self._fit.layout.blocks[name].extra else ""
             if kind_of(name) == "prevalence" and len(setup.stages) > 1:  # odds against being healthy, and no share
                 continue
-            rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, person).items()}
+            rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, asked).items()}
         return rows

@@ -183,16 +183,19 @@ def test_a_programme_has_every_test_unless_one_is_named(options, params, togethe
         np.testing.assert_allclose(found, programme(chance), rtol=1e-6)
 
 
-def test_each_test_keeps_its_own_sensitivity_at_the_means_and_at_given_covariates():
+def test_each_test_keeps_its_own_sensitivity_on_average_and_at_given_covariates():
     data = pd.concat([plan(1, dense=0), plan(3, dense=1).assign(id=1)]).assign(imaged=lambda d: d["test"] == "xray")
     params = {name: TRUTH[name] for name in list(TRUTH)[:2]}
     params |= {"sensitivity[Intercept]": 0.0, "sensitivity[imaged[T.True]]": 1.0, "sensitivity[dense]": -0.8}
     res = screening(data, **BOTH | {"sensitivity": "imaged + dense"}).fix(params)
-    for at, shift in ((None, -0.6), ({"dense": 1}, -0.8)):
-        each = special.expit(np.array([0.0, 1.0]) + shift)
+    by_density = special.expit(np.array([[0.0, 1.0], [-0.8, 0.2]]))
+    for at, shares in ((None, [0.25, 0.75]), ({"dense": 1}, [0, 1]), (ms.Average(at={"dense": 0}), [1, 0])):
+        each = shares @ by_density
         assert res.sensitivity(at)["estimate"].to_dict() == pytest.approx({"exam": each[0], "xray": each[1]})
         assert res.misclassification(at)["estimate"]["xray", "false_negative"] == pytest.approx(1 - each[1])
-        assert res.combined_sensitivity(at)["estimate"].item() == pytest.approx(1 - np.prod(1 - each))
+        assert res.combined_sensitivity(at)["estimate"].item() == pytest.approx(
+            1 - (1 - by_density).prod(axis=1) @ shares
+        )
     assert res.sensitivity({"test": "xray", "dense": 0})["estimate"].item() == pytest.approx(special.expit(1))
 
 
@@ -210,8 +213,7 @@ def test_a_programme_refuses_to_guess_between_different_visits():
     res = screening(pd.concat([plan(10), one_test]), **BOTH | {"test": None}).fix(TRUTH)
     with pytest.raises(ValueError, match="Visits differ in the tests"):
         res.evaluate([50], **LIFE)
-    with pytest.warns(ms.AssumptionWarning, match="no test's"):
-        res.sensitivity()
+    assert res.sensitivity()["estimate"].to_dict() == pytest.approx({"test = exam": 0.5, "test = xray": 0.7})
     res = screening(pd.concat([plan(10), one_test]), **BOTH).fix(TRUTH)
     assert res.combined_sensitivity()["estimate"].item() == pytest.approx(0.85)
     with pytest.raises(ValueError, match="'mri', but the data have"):
@@ -256,4 +258,6 @@ def test_leaving_out_the_other_test_of_a_detection_is_reported(trial):
 def test_a_tests_means_leave_out_the_visit_at_which_everybody_is_healthy():
     rows = [visit(0, "negative", "negative", x=9.0) + visit(1, "negative", "negative", x=x) for x in (0.0, 1.0, 2.0)]
     res = screening(frame(rows), initial="healthy", sensitivity="test + x", test="test").fix([-4, -1, 0.5, 1.0, 0.25])
-    np.testing.assert_allclose(res.sensitivity()["estimate"], special.expit([0.75, 1.75]))
+    np.testing.assert_allclose(
+        res.sensitivity()["estimate"], special.expit(np.add.outer([0.5, 1.5], [0, 0.25, 0.5])).mean(axis=1)
+    )

@@ -8,7 +8,7 @@ import pytest
 from builders import multistate, table
 from fits import illness_model, screening, simulated_programme
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import msscreen as ms
@@ -65,7 +65,6 @@ def test_the_average_is_not_the_person_at_the_means(fit, cohort):
         lambda res, at: res.length_of_stay(8, at=at),
         lambda res, at: res.first_passage_probability([2, 5], at=at),
         lambda res, at: res.next_state(at=at),
-        lambda res, at: res.incidence([55, 60], at=at, start=50),
     ],
 )
 def test_every_table_takes_a_weighted_population(fit, ask):
@@ -77,6 +76,49 @@ def test_every_table_takes_a_weighted_population(fit, ask):
 def test_each_subject_starts_at_her_own_age(aged, cohort):
     each = diagnosed(aged.predict(5, at=cohort[["x", "time"]].iloc[:600]))["estimate"]
     assert_allclose(diagnosed(aged.predict(5, at=ms.Average(cohort.iloc[:600])))["estimate"], each.mean(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("initial", ["healthy", 40, "steady_state"])
+def test_incidence_and_prevalence_are_among_those_who_are_left(initial):
+    """Women at high risk are diagnosed, and smokers die, sooner. Two kinds enter at 50, and a third at 60."""
+    women = pd.DataFrame({"risk": [0, 1, 1], "smokes": [0, 0, 1], "n": [70, 20, 10], "time": [50.0, 50.0, 60.0]})
+    rows = [women.assign(id=range(3), time=women["time"] + t, event="negative") for t in (0, 2)]
+    model = screening(pd.concat(rows), onset="risk", death="smokes", initial=initial, freq_weights="n")
+    res = model.fix([np.log(0.003), 2.5, np.log(0.4), np.log(0.01), 2.0, 1.0])
+    ages = [55, 75]
+    left = np.zeros((2, 2))
+    for risk, smokes, n, entry in women.to_numpy():
+        onset, death = 0.003 * np.exp(2.5 * risk), 0.01 * np.exp(2 * smokes)
+        rates = np.array([[-onset, onset], [0, -0.4]])
+        origin = {"healthy": 50, 40: 40, "steady_state": -100}[initial]
+        counted = 50 if initial == "healthy" else entry
+        then, *later = (linalg.expm((age - origin) * rates)[0] * np.exp(-death * age) for age in (counted, *ages))
+        left += n * np.array(later) / then.sum()
+    start = {"start": 50} if initial == "healthy" else {}
+    prevalence = left[:, 1] / left.sum(axis=1)
+    for at in (ms.Average(), ms.Average(women, weights="n")):
+        assert_allclose(res.prevalence(ages, at, **start)["estimate"], prevalence, rtol=1e-6)
+        assert_allclose(res.incidence(ages, at, **start)["estimate"], 0.4 * prevalence, rtol=1e-6)
+
+
+def test_stand_ins_are_added_until_they_agree_with_everybody():
+    """Each of five rates has a long-tailed covariate of its own, which one set of stand-ins gets wrong."""
+    rng = np.random.default_rng(1)
+    moves = {"1->2": (0, 1), "2->1": (1, 0), "2->3": (1, 2), "1->4": (0, 3), "3->4": (2, 3)}
+    people = pd.DataFrame(rng.standard_t(4, (800, 5)), columns=list("abcde"))
+    data = pd.concat([people.assign(id=people.index, time=t, state=1) for t in (0.0, 3.0)])
+    model = multistate(data, transitions=dict(zip(moves, people, strict=True)))
+    res = model.fix(np.tile([-2.0, 0.5], 5))
+    rates = np.exp(-2.0 + 0.5 * people.to_numpy())
+    generators = np.zeros((len(people), 4, 4))
+    for own, (source, target) in zip(rates.T, moves.values(), strict=True):
+        generators[:, source, target] += own
+        generators[:, source, source] -= own
+    everybody = ms.Average()
+    assert_allclose(res.intensities(everybody)["estimate"], rates.mean(axis=0), rtol=5e-4)
+    stays = -1 / generators[:, range(3), range(3)]
+    assert_allclose(res.sojourn_time(everybody)["estimate"], stays.mean(axis=0), rtol=1e-3)
+    assert_allclose(res.transition_matrix(4, at=everybody), linalg.expm(4 * generators).mean(axis=0), 1e-3, 1e-12)
 
 
 def test_a_programme_in_a_population_adds_up_its_people(fit):
