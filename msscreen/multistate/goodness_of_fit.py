@@ -222,7 +222,7 @@ def tallied(
     names = ["from", "to", "last row since entry", "gap"]
     labels = pd.MultiIndex.from_product([process.states, process.states, periods, bands], names=names)
     counts = {"observed": moments.observed.ravel(), "expected": moments.expected.ravel()}
-    return tally(cohort, by, np.repeat(row, size), cell, labels, counts)
+    return tally(cohort, by, np.repeat(row - 1, size), cell, labels, counts)  # by the group in which a gap began
 
 
 def transitions(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from msscreen._common import Bools, Floats, Ints, Numbers, listing
+from msscreen._messages import Message
 from msscreen.base.covariate_values import times_of
 from msscreen.data import events
 from msscreen.data.columns import distinct_rows
@@ -21,9 +22,9 @@ from msscreen.panel.checks.expected import (
     Subset,
     added_up,
     at_rows,
-    groups_of,
     joined,
     later_rows,
+    row_groups,
     tally,
 )
 from msscreen.panel.cohort import Cohort, LocalCohort
@@ -250,9 +251,10 @@ def merged(cohort: LocalCohort, by: Hashable | None) -> LocalCohort:
     histories = cohort.histories
     sample = cohort.sample()
     patterns = [number for design, number in sample.patterns.values() if len(design) > 1]
-    same_rows = sample.alike([histories.time.view(np.uint64), histories.record, *patterns])[0]
+    group = row_groups(histories, by)[0]
+    same_rows = sample.alike([histories.time.view(np.uint64), histories.record, group, *patterns])[0]
     sampling_weight = histories.weight / cohort.freq_weights
-    number, first = distinct_rows([same_rows, groups_of(histories, by)[0], sampling_weight], cohort.units)
+    number, first = distinct_rows([same_rows, sampling_weight], cohort.units)
     if 2 * len(first) > cohort.units:
         return cohort
     weight = np.bincount(number, histories.weight).astype(np.float64)
@@ -274,6 +276,27 @@ def _share_unstaged(setup: ScreeningSetup, cohort: Cohort, diagnoses: list[int])
     return float(unstaged / everybody) if unstaged else 0.0
 
 
+def _check_groups(process: StateProcess[ScreeningSetup], histories: Histories, by: Hashable | None) -> None:
+    """Refuse groups that follow from what was found, or that split a screen."""
+    if by is None:
+        return
+    if by in (process.recipe.outcome, *process.scheme.also_seen):
+        raise ValueError(f"Column {by!r} says what was found, so it cannot define groups. Use a covariate.")
+    screens = screens_of(histories)
+    group = row_groups(histories, by)[0]
+    split = np.zeros(len(group), dtype=bool)
+    split[screens.rows] = group[screens.rows] != group[screens.last][screens.number]
+    if split.any():
+        raise ValueError(
+            Message.of(
+                "Column {name!r} differs between the tests of one visit for {subjects}, but a visit is counted once, "
+                "whichever test finds the cancer. Use a column that describes the whole visit.",
+                name=by,
+                subjects=histories.named(histories.any_row(split)),
+            )
+        )
+
+
 def _cancers(
     process: StateProcess[ScreeningSetup],
     cohort: LocalCohort,
@@ -286,6 +309,7 @@ def _cancers(
     lost: float,
 ) -> pd.DataFrame:
     """The cancers of one outcome, by cell and by any stages. All are expected to have ``lost`` their stage alike."""
+    _check_groups(process, cohort.histories, by)
     observed = moments.observed[:, outcome]
     expected = moments.expected[:, outcome]
     stages = list(process.setup.stages)
@@ -349,6 +373,7 @@ def interval_cancers(
         moments = gap_counts(process, part, params, cuts, deaths=False)
         since = moments.time - last_screen(part.histories)[moments.row]
         cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
+        moments = moments._replace(row=moments.row - 1)  # a gap is in the group of the row that began it
         return _cancers(process, part, by, moments, 2, cell, labels, {}, lost)
 
     return added_up(cohort, by, tallied, subset)

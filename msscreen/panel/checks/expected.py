@@ -58,26 +58,48 @@ def later_rows(histories: Histories) -> Ints:
     return np.delete(np.arange(len(histories.time)), histories.first)
 
 
-def groups_of(histories: Histories, by: Hashable | None) -> tuple[Ints, pd.Index]:
-    """Each subject's group, and the groups' labels."""
-    if by is None:
-        return np.zeros(len(histories.ids), dtype=np.int64), pd.Index(["all"])
-    number, labels = pd.factorize(histories.per_subject(columns.column(histories.frame, by, "by")), sort=True)
-    if (number < 0).any():
-        template = "Column {name!r} is missing for {subjects}. Give every subject a group."
-        raise ValueError(Message.of(template, name=by, subjects=histories.named(number < 0)))
+def _numbered(values: pd.Series, by: Hashable) -> tuple[Ints, pd.Index]:
+    number, labels = pd.factorize(values, sort=True)
     if len(labels) > 100:
         raise ValueError(f"Column {by!r} has {len(labels):,} values. Band it first, for example with pd.cut.")
     return number, pd.Index(list(labels), name=by)
 
 
+def groups_of(histories: Histories, by: Hashable | None) -> tuple[Ints, pd.Index]:
+    """Each subject's group, and the groups' labels."""
+    if by is None:
+        return np.zeros(len(histories.ids), dtype=np.int64), pd.Index(["all"])
+    number, labels = _numbered(histories.per_subject(columns.column(histories.frame, by, "by")), by)
+    if (number < 0).any():
+        template = "Column {name!r} is missing for {subjects}. Give every subject a group."
+        raise ValueError(Message.of(template, name=by, subjects=histories.named(number < 0)))
+    return number, labels
+
+
+def row_groups(histories: Histories, by: Hashable | None) -> tuple[Ints, pd.Index]:
+    """Each row's group, or -1; and the groups' labels. A subject who has just one value has it on all her rows."""
+    if by is None:
+        return np.zeros(len(histories.time), dtype=np.int64), pd.Index(["all"])
+    number, labels = _numbered(columns.column(histories.frame, by, "by"), by)
+    own = np.maximum.reduceat(number, histories.first)[histories.subject]
+    varies = histories.any_row((number >= 0) & (number != own))
+    return np.where(varies[histories.subject], number, own), labels
+
+
 def tally(
     cohort: LocalCohort, by: Hashable | None, row: Ints, cell: Ints, labels: pd.Index, counts: dict[str, Floats]
 ) -> pd.DataFrame:
-    """Weighted sums by group and cell, for ``added_up``. With sampling weights, each cell's variance too."""
+    """Weighted sums by group and cell, for ``added_up``. With sampling weights, each cell's variance too.
+
+    Each count goes to the group of its ``row``, which must be known before what is counted happens.
+    """
     subject = cohort.histories.subject[row]
-    group, groups = groups_of(cohort.histories, by)
-    place = group[subject] * len(labels) + cell
+    group, groups = row_groups(cohort.histories, by)
+    if (absent := group[row] < 0).any():
+        template = "Column {name!r} is missing for {subjects}. Give a group on every row that a count follows from."
+        who = cohort.histories.named(np.bincount(subject[absent], minlength=cohort.units) > 0)
+        raise ValueError(Message.of(template, name=by, subjects=who))
+    place = group[row] * len(labels) + cell
     weight = cohort.histories.weight[subject]
     size = len(labels)
     table = pd.DataFrame({name: np.bincount(place, each * weight, len(groups) * size) for name, each in counts.items()})
@@ -102,7 +124,7 @@ def added_up(
     def of_shard(shard: LocalCohort) -> tuple[pd.Index, list[pd.DataFrame]]:
         chosen = subset(shard) if subset else shard
         tables = [tallied(part) for _, part in chosen.in_parts()] if chosen else []
-        return groups_of(shard.histories, by)[1], tables
+        return row_groups(shard.histories, by)[1], tables
 
     groups, by_shard = zip(*cohort.each(of_shard), strict=True)
     table = pd.concat([part for parts in by_shard for part in parts])

@@ -14,7 +14,7 @@ import pandas as pd
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.histories import Histories, runs, starts
 from msscreen.panel.checks.aalen_johansen import since_entry
-from msscreen.panel.checks.expected import groups_of
+from msscreen.panel.checks.expected import row_groups
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.process import Endings, StateProcess
 from msscreen.panel.subjects import Subjects, apply_block
@@ -30,15 +30,15 @@ def full_schedule(
     """The model on uninterrupted visits, with like subjects as one. Its records say only what kind each visit is."""
     histories = cohort.histories
     reads = process.scheme.columns_read(histories, process.scheme.plans(histories))
-    group = groups_of(histories, by)[0]
+    if by is not None:
+        reads[by] = np.ones(cohort.rows, dtype=bool)
+    group = row_groups(histories, by)[0][histories.first]
     kept, counts = _distinct(cohort, group, reads, process.scheme.also_seen)
     repeats = np.where(endings.ended[kept], counts, 1).astype(np.int64)  # each copy borrows for herself
     subjects = np.repeat(kept, repeats)
     freq_weights = np.repeat(counts / repeats, repeats)
     who, row, time = _extended(histories, subjects, endings, group, rng)
 
-    if by is not None:
-        reads[by] = np.ones(cohort.rows, dtype=bool)
     frame = _borrowed_frame(process, histories, reads, subjects[who], row)
     frame[process.recipe.time] = time
     frame[_SUBJECT] = who
