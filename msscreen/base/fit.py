@@ -17,10 +17,12 @@ from msscreen.formula.blocks import Block, effect_names
 from msscreen.formula.constraints import Constraints
 from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, Method, Quantity, Scale, check_request, mixed_scale
-from msscreen.inference.sandwich import check_joint_test
+from msscreen.inference.sandwich import joint_level
 from msscreen.inference.uncertainty import uncertainty_of
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine, covariant=True)
+
+_WORST_LEVEL = 0.15  # of a joint test that claims 5%
 
 
 class Fit(Generic[AnyEngine]):
@@ -92,11 +94,18 @@ class Fit(Generic[AnyEngine]):
         return int(np.linalg.matrix_rank(np.round(free, 9))) if free.size else 0
 
     def beyond_clusters(self, rows: Floats) -> str:
-        """Why these cannot be tested together, if so: the clusters' scores sum to 0, and span one fewer dimension."""
+        """Why the clusters are too few for a Wald test of these together, if they are."""
         df = self.free_among(rows)
-        if not self.clusters or df < self.clusters:
+        if not self.clusters:
             return ""
-        return f"it has {df} degrees of freedom, and {self.clusters} clusters can test {self.clusters - 1} at most."
+        if df >= self.clusters:  # their scores sum to 0, and span one fewer dimension
+            return f"it has {df} degrees of freedom, and {self.clusters} clusters can test {self.clusters - 1} at most."
+        if df > 1 and (level := joint_level(df, self.clusters)) > _WORST_LEVEL:
+            return (
+                f"at the 5% level, Wald's test of {df} hypotheses on {self.clusters} clusters rejects about "
+                f"{level:.0%} of true ones. Use drop1 or ms.lr_test, which allow for few clusters."
+            )
+        return ""
 
     def wald(self, hypothesis: Constraints) -> tuple[float, int]:
         """The statistic and its degrees of freedom. NaN if it involves the undetermined, or cannot be tested."""
@@ -111,8 +120,6 @@ class Fit(Generic[AnyEngine]):
         correlation = covariance[np.ix_(free, free)] / np.outer(error[free], error[free])
         scores = (hypothesis.matrix @ self.params - hypothesis.values)[free] / error[free]
         solution, _, rank, _ = np.linalg.lstsq(correlation, scores, rcond=1e-12)
-        if self.clusters:
-            check_joint_test(min(int(rank), self.clusters - 1), self.clusters)
         return float(scores @ solution), int(rank)
 
     def linear(self, rows: Floats, offset: Floats | float, scale: Scale) -> Quantity:

@@ -16,7 +16,7 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen._storage import storable
-from msscreen.exceptions import AssumptionWarning, Finding, warn
+from msscreen.exceptions import AssumptionWarning, Finding
 from msscreen.fitting.coordinates import Space, from_working, to_working
 from msscreen.fitting.estimate import Estimate, maximise
 from msscreen.fitting.optimise import MAXITER
@@ -30,9 +30,8 @@ _ANONYMOUS = 10  # subjects in a cluster
 _STEP = 0.01  # in standard errors
 _AT_ONCE = 2_000_000  # numbers in a working array
 
-_FEWEST_CLUSTERS = 10  # with this many equal clusters, two standard errors cover about 92%
+FEWEST_CLUSTERS = 10  # with this many equal clusters, two standard errors cover about 92%
 _FEWEST_IN_EFFECT = 5  # as bear on the intercept when ten are split into two arms
-_WORST_LEVEL = 0.15  # of a joint test that claims 5%
 _AFFECTED = (
     "Standard errors, Wald tests and a bootstrap of the clusters may be far too confident. The tables' intervals and "
     "p-values allow for that, as lr_test does; they are left out for what rests on a single cluster."
@@ -283,9 +282,9 @@ def _leverages(model: Estimable, estimate: Estimate, cov_root: Floats) -> tuple[
 def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any) -> list[Finding]:
     """The warning, if there are few clusters or a few of them hold nearly all that is known of some parameter."""
     count = int(clusters.max()) + 1
-    if count < _FEWEST_CLUSTERS:
+    if count < FEWEST_CLUSTERS:
         message = (
-            f"There are only {count} clusters, and a variance between clusters needs at least {_FEWEST_CLUSTERS}. "
+            f"There are only {count} clusters, and a variance between clusters needs at least {FEWEST_CLUSTERS}. "
             f"{_AFFECTED}"
         )
         return [(message, AssumptionWarning)]
@@ -318,13 +317,7 @@ def few_clusters(total: Summer, space: Space, estimate: Estimate, clusters: Any)
     return [(message, AssumptionWarning)]
 
 
-def check_joint_test(df: int, clusters: int) -> None:
-    """Warn if the chi-square is far from Hotelling's distribution, which allows for the estimated covariance."""
+def joint_level(df: int, clusters: int) -> float:
+    """How often a joint Wald test at the 5% level rejects a true hypothesis, by Hotelling's distribution."""
     critical = stats.chi2.isf(0.05, df) * (clusters - df) / (df * (clusters - 1))
-    level = stats.f.sf(critical, df, clusters - df)
-    if df > 1 and level > _WORST_LEVEL:
-        warn(
-            f"A joint test of {df} hypotheses on {clusters} clusters gives too small a p-value: at the 5% level it "
-            f"rejects about {level:.0%} of true hypotheses. Test fewer at once.",
-            AssumptionWarning,
-        )
+    return float(stats.f.sf(critical, df, clusters - df))

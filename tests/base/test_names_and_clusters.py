@@ -86,7 +86,7 @@ def test_selection_keeps_a_term_that_has_no_test():
 def test_few_clusters_are_said_by_the_fit_and_the_bootstrap(res):
     with pytest.warns(ms.AssumptionWarning, match="only 3 clusters"):
         few = clustered("x + z", 3)
-    with pytest.warns(ms.AssumptionWarning, match="only 2 clusters"):
+    with pytest.raises(ValueError, match=r"only 2 clusters.*cov_type=.cluster"):
         res.bootstrap(2, groups=PEOPLE.id.to_numpy() % 2, rng=0)
     few.remove_data()
     with pytest.raises(ValueError, match="3 clusters can test 2 at most"):
@@ -106,5 +106,9 @@ def test_joint_tests_need_many_more_clusters_than_hypotheses():
         few = clustered("cr(x, df=4, constraints='center')", 4)
     with pytest.warns(ms.AssumptionWarning, match="has no test"):
         assert few.wald_test_terms()["pvalue"].isna().all()
+    some = clustered("C(id // 20 % 7)", 20)
     with pytest.warns(ms.AssumptionWarning, match="6 hypotheses on 20 clusters"):
-        clustered("C(id // 20 % 7)", 20).wald_test_terms()
+        assert some.wald_test_terms()["pvalue"].isna().all()
+    with pytest.raises(ValueError, match="Use drop1"):
+        some.wald_test(np.eye(7)[1:])
+    assert some.drop1()["pvalue"].notna().all()

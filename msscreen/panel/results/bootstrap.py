@@ -19,7 +19,7 @@ from msscreen.fitting.estimate import maximise
 from msscreen.fitting.optimise import MAXITER
 from msscreen.inference.draws import OUTER, draws_table, replicate
 from msscreen.inference.quantity import COLUMNS
-from msscreen.inference.sandwich import few_clusters
+from msscreen.inference.sandwich import FEWEST_CLUSTERS, few_clusters
 from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.results.fit import AnyFit
 
@@ -123,6 +123,11 @@ def resampled_estimates(fit: AnyFit, n: int, groups: Groups, n_jobs: int | None,
         estimate.unidentified.shape[1],
     )
     if task.clusters is not None:
+        if (count := int(task.clusters.max()) + 1) < FEWEST_CLUSTERS:
+            raise ValueError(
+                f"There are only {count} clusters, and a bootstrap of fewer than {FEWEST_CLUSTERS} gives intervals "
+                "that are far too narrow. Fit with cov_type='cluster': the intervals of its tables allow for so few."
+            )
         total = engine.summer(copy(task.likelihood), estimate.params, task.clusters)
         for message, category in few_clusters(total, task.space, estimate, task.clusters):
             warn(message, category)
