@@ -1,5 +1,7 @@
 """Likelihood-ratio tests, profiles, tests of terms and the choice of covariates."""
 
+import pickle
+
 import numpy as np
 import pytest
 from fits import counts_model, illness_model, screening
@@ -138,6 +140,24 @@ def test_stepwise_aic_finds_the_best_of_all_subsets_and_keeps_what_it_is_told_to
     assert chosen.results.aic == pytest.approx(best, abs=1e-6)
     assert chosen.trail.aic.is_monotonic_decreasing
     assert "onset[region[T.b]]" in ms.select_covariates(model, method="aic", keep=["region"]).results.params
+
+
+def test_a_selection_prints_intervals_that_allow_for_it(visits):
+    model = screening(visits, onset="x + region", death="x")
+    chosen = ms.select_covariates(model, alpha=0.01)
+    everything = model.fit().hazard_ratios(alpha=0.05 * 0.01 / 2, method="profile")
+    assert list(chosen.effects.index) == ["onset[x]"]
+    assert_allclose(chosen.effects, everything.loc[["onset[x]"], chosen.effects.columns], rtol=5e-3)
+    assert_allclose(chosen.results.params, screening(visits, onset="x", death="1").fit().params, atol=1e-4)
+    shown = str(pickle.loads(pickle.dumps(chosen)))
+    assert f"{chosen.effects['lower'].item():#.4g}" in shown
+    assert f"{chosen.results.hazard_ratios()['lower'].item():#.4g}" not in shown
+
+
+def test_a_dropped_interaction_does_not_change_what_a_chosen_effect_means(visits):
+    chosen = ms.select_covariates(screening(visits, onset="x * region"), alpha=0.001)
+    additive = screening(visits, onset="x + region").fit().hazard_ratios()
+    assert chosen.effects["estimate"].to_dict() == pytest.approx({"onset[x]": additive.loc["onset[x]", "estimate"]})
 
 
 def test_candidates_share_their_subjects(visits):

@@ -1,7 +1,9 @@
 """Choosing covariates, block by block."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal, NamedTuple
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,12 @@ from msscreen.base.comparison import lr_term, wald_term
 from msscreen.base.engine import Covariance
 from msscreen.base.fit import Fit
 from msscreen.base.model import FIT_OPTIONS, CovType
+from msscreen.base.summary import formatted
 from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.progress import progress
-from msscreen.formula.blocks import Term, level_term, list_terms
+from msscreen.formula.blocks import Term, effect_names, level_term, list_terms
 from msscreen.formula.constraints import Constraints
+from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, mixed_scale
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.model import PanelModel
 from msscreen.panel.results.results import PanelResults
@@ -25,15 +29,41 @@ from msscreen.panel.results.results import PanelResults
 Chosen = frozenset[str]  # the labels of the terms in a model
 
 
+_MISSED = 0.05  # the share of the printed intervals that may exclude the truth
+_EFFECTS = (
+    "Effects of the chosen terms, as ratios (for a normal marker's mean, differences), from the fit with every "
+    "candidate. The 95% intervals allow for the selection; those of .results do not."
+)
+
+
 @_storage.storable
-class Selection(NamedTuple):
-    """The final fit's ``results``, and the ``trail``, which has a row for each decision."""
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """The final fit's ``results``, the ``trail`` of decisions, and the chosen terms' ``effects``.
+
+    The intervals of ``effects`` allow for the selection, and those of ``results`` do not. It unpacks to ``results``
+    and ``trail``.
+    """
 
     results: PanelResults[Any]
     trail: pd.DataFrame
+    effects: pd.DataFrame | None = None  # an earlier release saved none
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _storage.reduce(self)
+    __reduce__ = _storage.reduce
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.results, self.trail))
+
+    def __getitem__(self, place: int) -> Any:
+        return tuple(self)[place]
+
+    def __repr__(self) -> str:
+        trail = f"Selection of covariates\n{self.trail.to_string(index=False)}"
+        if self.effects is None:
+            return trail
+        if not len(self.effects):
+            return f"{trail}\n\nNo term was chosen."
+        return f"{trail}\n\n{textwrap.fill(_EFFECTS, 100)}\n{formatted(self.effects).to_string()}"
 
 
 class _Search:
@@ -93,11 +123,12 @@ class _Search:
         fit = self.fit(chosen)
         if not fit.converged:
             raise ValueError(f"The model with {listing(sorted(chosen), 12)} did not converge. Offer fewer candidates.")
-        own = {frozenset([term.block, *term.factors]): term for term in list_terms(fit.layout)}
-        return {
-            label: self._pvalue(fit, own[frozenset([self.terms[label].block, *self.terms[label].factors])])
-            for label in labels
-        }
+        return {label: self._pvalue(fit, term) for label, term in self.terms_in(fit, labels).items()}
+
+    def terms_in(self, fit: Fit[PanelEngine[Any]], labels: Iterable[str]) -> dict[str, Term]:
+        """These terms as a submodel has them, which may spell an interaction in another order."""
+        own = {(term.block, term.factors): term for term in list_terms(fit.layout)}
+        return {label: own[self.terms[label].block, self.terms[label].factors] for label in labels}
 
     def _pvalue(self, fit: Fit[PanelEngine[Any]], term: Term) -> float:
         """Wald's test; unless a boundary leaves none, or it would take the variance between clusters as known."""
@@ -159,6 +190,47 @@ def _stepwise(search: _Search) -> Chosen:
     return chosen
 
 
+def _effects(search: _Search, chosen: Chosen, by_chance: float) -> pd.DataFrame:
+    """The chosen terms' effects, with intervals that allow for the choice. An idle term is chosen ``by_chance``.
+
+    They come from the fit with every candidate, which the choice does not change. There an interval at the level
+    ``1 - a`` misses with the chance ``a``, and so a chosen term's does with at most ``a / P(chosen)``. With
+    ``a = 0.05 min(by_chance / 2, 1 / coefficients)`` that is at most 0.05, and so is the chance that any misses. The
+    half allows for correlated candidates, among which a term is chosen less often.
+    """
+    if not chosen:
+        return pd.DataFrame(columns=COLUMNS, dtype=float)
+    # An interaction that was dropped would change what its parts' coefficients mean.
+    dropped = {
+        label
+        for label, term in search.terms.items()
+        if label not in chosen and any(search.terms[each].inside([term]) for each in chosen)
+    }
+    fit = search.fit(frozenset(search.terms.keys() - dropped))
+    blocks = fit.layout.blocks
+    names = []
+    scales = []
+    for term in search.terms_in(fit, [label for label in search.terms if label in chosen]).values():
+        block = blocks[term.block]
+        _, first, stop = block.terms[term.name]
+        own = [name for name in block.names[first:stop] if name in effect_names(block)]
+        names += own
+        scales += [LINEAR if block.link == "identity" else LOG] * len(own)
+    candidates = sum(len(term.rows) for term in search.terms.values())
+    rows = np.eye(len(fit.params))[[fit.engine.names.index(name) for name in names]]
+    effects = fit.linear(rows, 0.0, mixed_scale(scales))
+    try:
+        fit.require_maximum("An interval")
+        return fit.table(effects, names, _MISSED * min(by_chance / 2, 1 / candidates))
+    except ValueError:
+        warn(
+            "The model with every candidate has no clear maximum, so the chosen terms have no intervals that allow for "
+            "the selection. Offer fewer candidates.",
+            ConvergenceWarning,
+        )
+        return pd.DataFrame(np.nan, names, COLUMNS)
+
+
 @documented(FIT_OPTIONS)
 def select_covariates(
     model: PanelModel[Any],
@@ -171,7 +243,7 @@ def select_covariates(
 ) -> Selection:
     """Choose among the terms of a model's formulas.
 
-    Every candidate is fitted to the same subjects. The final p-values and intervals take no account of the selection.
+    Every candidate is fitted to the same subjects. Print the selection for intervals that allow for the choice.
 
     Parameters
     ----------
@@ -190,7 +262,8 @@ def select_covariates(
     Returns
     -------
     Selection
-        The final fit as ``results``, and the ``trail`` of steps.
+        The ``trail`` of steps; the chosen terms' ``effects``, with 95% intervals that allow for the selection; and as
+        ``results`` the plain fit of those terms, whose intervals and p-values do not.
 
     Examples
     --------
@@ -212,8 +285,12 @@ def select_covariates(
     with progress("Selecting") as tick:
         search = _Search(model._engine, keep, model._engine.covariance_options(cov_type, cov_kwds), tick)
         chosen = _taghipour(search, alpha) if method == "taghipour" else _stepwise(search)
+        # AIC keeps a coefficient whose likelihood-ratio statistic is over 2, and a term of several if their mean is.
+        widest = max(len(term.rows) for term in search.terms.values())
+        by_chance = alpha if method == "taghipour" else float(stats.chi2.sf(2 * widest, widest))
+        effects = _effects(search, chosen, by_chance)
     trail = pd.DataFrame(search.steps, columns=["stage", "term", "action", "pvalue", "aic"])
     engine = search.submodel(chosen)
     state: dict[str, Any] = engine.state() | {"cohort": engine.cohort.stored or engine.cohort}
     final = type(model)(**state)
-    return Selection(final.fit(cov_type=cov_type, cov_kwds=cov_kwds), trail)
+    return Selection(final.fit(cov_type=cov_type, cov_kwds=cov_kwds), trail, effects)
