@@ -24,6 +24,7 @@ SMALL = {
     "interval_coverage.py": ["--cohorts", "1"],
     "invented_files.py": ["--people", "1500"],
     "nlst.py": ["--brief"],
+    "selection_coverage.py": ["--samples", "1"],
     "sojourn_families.py": ["--scale", "0.1"],
     "trial_coverage.py": ["--tables", "2"],
 }
