@@ -15,7 +15,7 @@ from msscreen.base.covariate_values import At, People, times_of
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Method, Quantity
 from msscreen.multistate.markers import Measurement
 from msscreen.multistate.process import MultiStateProcess
-from msscreen.panel.occasions import Occasions, Part
+from msscreen.panel.occasions import Ingredient, Occasions
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.results.probabilities import Asked, Linear
 from msscreen.panel.scheme import place_of
@@ -47,7 +47,7 @@ def _blocks(marker: Measurement) -> list[str]:
 
 def measurements(marker: Measurement, state: int) -> Occasions:
     """The rows on which a marker was measured, with its blocks in one state."""
-    return Occasions(tuple(Part(name) for name in marker.blocks[state]))
+    return Occasions(tuple(Ingredient(name) for name in marker.blocks[state]))
 
 
 def described(fit: GraphFit, marker: Measurement, at: At) -> Asked:

@@ -22,7 +22,7 @@ from msscreen.multistate.likelihood import record_chances
 from msscreen.multistate.prediction import arrivals
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.panel.graph.hidden import Pair
-from msscreen.panel.occasions import Occasions, Part
+from msscreen.panel.occasions import Ingredient, Occasions
 from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
 from msscreen.panel.results.probabilities import Asked, Linear
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
@@ -129,7 +129,7 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
     def _rivals(self, truth: int) -> Occasions:
         """The records that one true state could have given; or for the last, the first rows."""
         blocks = self._process.setup.chance_blocks
-        return Occasions(tuple(Part(name) for name, (state, _) in blocks.items() if state == truth))
+        return Occasions(tuple(Ingredient(name) for name, (state, _) in blocks.items() if state == truth))
 
     def _occasions(self) -> list[Occasions]:
         graph = self._process.setup

@@ -39,7 +39,7 @@ class Subgroup(Protocol):
         """Which rows of the data are such occasions."""
 
 
-class Part(NamedTuple):
+class Ingredient(NamedTuple):
     """One of the linear predictors that a probability is made of."""
 
     block: str
@@ -49,7 +49,7 @@ class Part(NamedTuple):
 class Occasions(NamedTuple):
     """The rows that all these parts read; or the visits that have them all, if they are of several subgroups."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[Ingredient, ...]
     once: bool = False  # a subject counts once, at the first of her rows
 
     @property

@@ -11,7 +11,7 @@ from scipy import special
 from msscreen._common import Floats, listing
 from msscreen.base.covariate_values import At, People, time_of
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
-from msscreen.panel.occasions import Occasions, Part, Subgroup
+from msscreen.panel.occasions import Ingredient, Occasions, Subgroup
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.results.probabilities import Asked, Linear, levels_of
 from msscreen.screening.battery import Modality, of_tests
@@ -31,9 +31,9 @@ def _kinds(fit: ScreeningFit, people: People, names: Sequence[str]) -> list[Moda
 
 def occasions_of(fit: ScreeningFit, name: str, tests: Sequence[Subgroup | None] = (None,)) -> Occasions:
     """The occasions on which a block applied: to one test, to all these at one visit, or to a subject."""
-    parts = [Part(name, test) for test in tests]
+    parts = [Ingredient(name, test) for test in tests]
     if len(parts) > 1 and DEPENDENCE in fit.layout.blocks and fit.layout.blocks[DEPENDENCE].design:
-        parts.append(Part(DEPENDENCE))
+        parts.append(Ingredient(DEPENDENCE))
     return Occasions(tuple(parts), once=not of_tests([name]))
 
 

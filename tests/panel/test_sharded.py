@@ -101,6 +101,21 @@ def test_formulas_follow_time_alike(client, visits):
     assert_same(cluster.fix(params).predict(5, start=55), memory.fix(params).predict(5, start=55))
 
 
+def test_means_over_the_tests_and_checks_by_the_screen_agree(client, visits):
+    data = visits.assign(late=1 * (visits["time"] > 58))
+    params = [-3.0, 0.6, -1.0, -4.0, 1.0, 0.5, -0.1]
+    options = {"onset": "x", "sensitivity": "x + I(time - 58)"}
+    memory, cluster = (screening(each, **options).fix(params) for each in scattered(data))
+    for ask in (
+        lambda res: res.sensitivity(),
+        lambda res: res.sensitivity(ms.Average(contrast={"x": [0, 1]})),
+        lambda res: res.incidence([60, 70], ms.Average(), start=50),
+        lambda res: res.check_screens(by="late"),
+    ):
+        assert_same(ask(cluster), ask(memory))
+    assert_same(pickle.loads(pickle.dumps(cluster)).sensitivity(), memory.sensitivity())
+
+
 def test_a_likelihood_ratio_test_checks_nesting(plain, visits):
     small = [screening(each, onset="x", death="x").fit() for each in scattered(visits)]
     one, other = (ms.lr_test(*pair) for pair in zip(small, plain, strict=True))

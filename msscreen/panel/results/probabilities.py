@@ -12,7 +12,7 @@ from msscreen.base.averages import Average, Groups, scenarios, set_to, weighted_
 from msscreen.base.covariate_values import At, People
 from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.panel.cohort import LocalCohort
-from msscreen.panel.occasions import Occasions, Part, design_rows
+from msscreen.panel.occasions import Ingredient, Occasions, design_rows
 from msscreen.panel.population import given_members
 from msscreen.panel.results.fit import AnyFit
 
@@ -59,7 +59,7 @@ class Asked:
             return f", over {self.people.groups.label}"
         return ", at the covariate means" if self.people.used_means else ""
 
-    def linear(self, part: Part, people: People | None = None) -> Linear:
+    def linear(self, part: Ingredient, people: People | None = None) -> Linear:
         """A part's linear predictor for each person."""
         people = people or self.people
         tested = part.subgroup.of(people, part.block) if part.subgroup else people

@@ -1,9 +1,8 @@
 """Choosing covariates, block by block."""
 
 import textwrap
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -36,26 +35,31 @@ _EFFECTS = (
 )
 
 
+class _Choice(NamedTuple):
+    results: PanelResults[Any]
+    trail: pd.DataFrame
+
+
 @_storage.storable
-@dataclass(frozen=True, repr=False)
-class Selection:
+class Selection(_Choice):
     """The final fit's ``results``, the ``trail`` of decisions, and the chosen terms' ``effects``.
 
     The intervals of ``effects`` allow for the selection, and those of ``results`` do not. It unpacks to ``results``
     and ``trail``.
     """
 
-    results: PanelResults[Any]
-    trail: pd.DataFrame
-    effects: pd.DataFrame | None = None  # an earlier release saved none
+    effects: pd.DataFrame | None  # an earlier release saved none
 
-    __reduce__ = _storage.reduce
+    def __new__(cls, results: PanelResults[Any], trail: pd.DataFrame, effects: pd.DataFrame | None = None) -> Self:
+        selection = super().__new__(cls, results, trail)
+        selection.effects = effects
+        return selection
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.results, self.trail))
+    def _state(self) -> dict[str, Any]:
+        return {"results": self.results, "trail": self.trail, "effects": self.effects}
 
-    def __getitem__(self, place: int) -> Any:
-        return tuple(self)[place]
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _storage.reduce(self)
 
     def __repr__(self) -> str:
         trail = f"Selection of covariates\n{self.trail.to_string(index=False)}"
