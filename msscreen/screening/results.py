@@ -296,7 +296,8 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             since = people.ages([])
             self._process.check_times(since.min(), entering=True)
         if "death" in designs:  # it cancels for one person, but changes who is left of many
-            designs = designs | {"death": aged.design("death")}
+            self._fit.require_advancing(["death"])
+            designs = aged.designs(["death"]) | {name: rows for name, rows in designs.items() if name != "death"}
         since = np.repeat(since, len(aged) // len(people))
         return undiagnosed_function(self._fit.layout, self._process.setup, designs, since, aged.ages([]))
 

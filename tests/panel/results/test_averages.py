@@ -101,6 +101,16 @@ def test_incidence_and_prevalence_are_among_those_who_are_left(initial):
         assert_allclose(res.incidence(ages, at, **start)["estimate"], 0.4 * prevalence, rtol=1e-6)
 
 
+def test_those_who_are_left_have_died_at_rates_that_follow_time():
+    """Smokers' death rate is raised only from 60. By 75 they are few, and so is their share of the cancers."""
+    women = pd.DataFrame({"id": [0, 1], "smokes": [0, 1], "event": "negative"})
+    data = pd.concat([women.assign(time=time) for time in (50.0, 58.0, 66.0)])
+    res = screening(data, onset="smokes", death="I(smokes * (time >= 60))").fix([-6, 1.5, -1, -4.5, 2, 1])
+    each = [linalg.expm(25 * np.array([[-rate, rate], [0, -np.exp(-1)]]))[0] for rate in np.exp([-6, -4.5])]
+    left = each[0] + each[1] * np.exp(-15 * (np.exp(-2.5) - np.exp(-4.5)))
+    assert res.prevalence(75, ms.Average())["estimate"].item() == pytest.approx(left[1] / left.sum(), rel=1e-5)
+
+
 def test_stand_ins_are_added_until_they_agree_with_everybody():
     """Each of five rates has a long-tailed covariate of its own, which one set of stand-ins gets wrong."""
     rng = np.random.default_rng(1)
