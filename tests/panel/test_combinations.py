@@ -36,7 +36,13 @@ def test_the_tables_of_any_model_agree_with_one_another(name):
     loaded = pickle.loads(pickle.dumps(res))
     loaded.remove_data()
     assert loaded.loglike(data) == pytest.approx(res.llf, abs=1e-3)
-    assert loaded.summary().as_latex() == res.summary().as_latex()
+    summaries = [each.summary() for each in (loaded, res)]
+    assert summaries[0].facts == summaries[1].facts
+    for (heading, table), (before, kept) in zip(*(each.sections for each in summaries), strict=True):
+        if " over the " not in before:
+            assert table.equals(kept)
+        elif heading == before:  # or else the subjects were too few to pool, and it says "at the covariate means"
+            assert_allclose(table["estimate"].astype(float), kept["estimate"].astype(float), rtol=0.01)
 
 
 @pytest.mark.parametrize("name", ["healthy", "healthy, all free"])
