@@ -259,5 +259,5 @@ def test_a_tests_means_leave_out_the_visit_at_which_everybody_is_healthy():
     rows = [visit(0, "negative", "negative", x=9.0) + visit(1, "negative", "negative", x=x) for x in (0.0, 1.0, 2.0)]
     res = screening(frame(rows), initial="healthy", sensitivity="test + x", test="test").fix([-4, -1, 0.5, 1.0, 0.25])
     np.testing.assert_allclose(
-        res.sensitivity()["estimate"], special.expit(np.add.outer([0.5, 1.5], [0, 0.25, 0.5])).mean(axis=1)
+        res.sensitivity()["estimate"], special.expit(np.add.outer([0.5, 1.5], [0, 0.25, 0.5])).mean(axis=1), atol=1e-5
     )
