@@ -16,8 +16,9 @@ from msscreen.panel.cohort import Cohort, LocalCohort
 from msscreen.panel.pooling import WeightedRows, pooled
 from msscreen.panel.process import StateProcess
 
-_EXACT = 1e-5  # the error in a mean chance, up to which pooled rows serve in place of real ones that are at hand
-_CLOSE = 1e-3  # and up to which they serve once the data are gone
+# Errors in a mean chance, as shares of it or of its complement, whichever is less.
+_EXACT = 5e-5  # up to which pooled rows serve in place of real ones that are at hand
+_CLOSE = 5e-3  # and up to which they serve once the data are gone
 _MOST_SENT = 5000  # rows, beyond which a shard pools its own
 _SATURATED = 15.0  # log odds
 
@@ -118,7 +119,7 @@ def _pooled_if_close(
     predictors = partial(_predictors, layout, params, occasions)
     fewer = pooled(real, predictors)
     right, found = (each.mean(lambda rows: special.expit(predictors(rows))) for each in (real, fewer))
-    return fewer if np.abs(found - right).max() <= error else None
+    return fewer if (np.abs(found - right) <= error * np.minimum(right, 1 - right)).all() else None
 
 
 def _of_shard(
