@@ -1,6 +1,6 @@
 """What a question is about: its times, and ``at=``, raw covariates passed through the fitted designs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any, NoReturn, Self, TypeAlias
@@ -147,6 +147,23 @@ class People:
             designs[name] = self.design(name)
             if self.blocks[name].ageing:
                 designs[course_key(name)] = self._courses(self.blocks[name])
+        return designs
+
+    def designs_at(self, ages: Floats, needed: Collection[str]) -> dict[str, Floats]:
+        """The ``designs`` of each person in turn at each of these ages.
+
+        If she has a time of her own, a covariate that keeps pace with time advances from its value then.
+        """
+        later = copy(self)
+        later.frame = self.frame.drop(columns=self.time, errors="ignore")
+        later = later.at_each(ages)
+        designs = later.designs(needed)
+        self.used_means |= later.used_means
+        for block in (self.blocks[name] for name in needed if name in self.blocks):
+            if block.design and block.ageing and self.time in self.frame:
+                courses = np.repeat(self._courses(block), len(ages), axis=0)
+                designs[course_key(block.name)] = courses
+                designs[block.name] = block.ageing.rows(block.design, courses, later.ages([]))
         return designs
 
     def by_level(self, *names: str) -> dict[str, Self]:

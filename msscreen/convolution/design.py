@@ -159,6 +159,11 @@ class Designs:
         """The sensitivity long after onset at these design rows: (rows,), or (rows, points)."""
         return np.asarray(special.expit(self.layout.linear_predictor("sensitivity", rows, params)))
 
+    def mean_sensitivity(self, params: Floats) -> Floats:
+        """Its mean over all who were screened: (1,), or (1, points)."""
+        chances = self.sensitivity(self.sensitivity_rows[self._data.is_screen], params)
+        return np.asarray(np.average(chances, axis=0, weights=self.screen_weights, keepdims=True))
+
     def extra(self, name: str, params: Floats, otherwise: float) -> float:
         """A block's shape or half-time, or ``otherwise`` if it has none."""
         place = self.layout.extra(name)

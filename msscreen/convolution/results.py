@@ -12,6 +12,7 @@ from msscreen._common import Bools, Floats, is_number, listing, refusal
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base import plots, profiles
+from msscreen.base.averages import Groups
 from msscreen.base.comparison import ChiSquareTest
 from msscreen.base.covariate_values import At, People, time_of
 from msscreen.base.engine import Covariance
@@ -114,7 +115,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
     def sensitivity(
         self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = None
     ) -> pd.DataFrame:
-        """The probability that a screen finds a preclinical cancer.
+        """The probability that a screen finds a preclinical cancer. Without ``at``, its mean over all the screens.
 
         Parameters
         ----------
@@ -126,16 +127,31 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
             A row for each person.
         """
         people = self._engine.people(at)
+        if self._is_averaged(people):
+            people.groups = Groups("the tests that were done", ["average"], [np.ones(1)])
         return self._fit.by_person(self._sensitivity(people, since_onset), people, alpha, method)
+
+    def _is_averaged(self, people: People) -> bool:
+        """Whether sensitivity has covariates, and these people have neither values nor a level of them."""
+        block = self._fit.layout.blocks["sensitivity"]
+        return bool(block.variables) and people.frame.empty and people.blocks["sensitivity"] is block
 
     def _sensitivity(self, people: People, since_onset: float | None = None) -> Quantity:
         block = self._fit.layout.blocks["sensitivity"]
-        rows = people.design("sensitivity")
         elapsed = time_of("since_onset", 0.0 if since_onset is None else since_onset, 0.0)
+        if self._is_averaged(people):
+            return Quantity(partial(self._mean_sensitivity, None if since_onset is None else elapsed), LOGIT)
+        rows = people.design("sensitivity")
         if since_onset is not None and block.extra:
             return Quantity(lambda params: self._grown_sensitivity(rows, params, elapsed), LOGIT)
         offset = 0.0 if block.design else block.level
         return self._fit.linear(self._fit.layout.predictor_slopes("sensitivity", rows), offset, LOGIT)
+
+    def _mean_sensitivity(self, since_onset: float | None, params: Floats) -> Floats:
+        designs = self._engine.designs
+        half_time = designs.extra("sensitivity", params, 0.0)
+        grown = 1.0 if since_onset is None or not half_time else since_onset / (since_onset + half_time)
+        return designs.mean_sensitivity(params) * grown
 
     def _grown_sensitivity(self, rows: Floats, params: Floats, since_onset: Floats | float) -> Floats:
         """``level * u / (u + half_time)``, with ``u`` the time since onset."""
@@ -449,6 +465,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
             person.used_means |= self._engine.by_age and each.used_means
         late = " (long after onset)" if blocks["sensitivity"].extra else ""
         for label, each in person.by_level("sensitivity").items():
+            label = " (mean over the screens)" if self._is_averaged(each) else label
             rows[f"sensitivity{label}{late}"] = self._sensitivity(each)
         return rows
 

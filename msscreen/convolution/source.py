@@ -47,7 +47,7 @@ class ConvolutionSource(FittedSource):
         self._family = self._expectation.family
         self._mean_rows = self._rows(MEAN, AGES if self._engine.by_age else AGES[:1])
         self._middle = np.array([round(sum(self._engine.ages) / 2)], dtype=np.float64)
-        self._middle_row = self._rows("sensitivity", self._middle)
+        self._sensitivity(self._middle, self._draws(None))  # which refuses an ``at`` that lacks a covariate
 
     def _rows(self, name: str, ages: Floats) -> Floats:
         """A block's design rows (ages, columns) for this person."""
@@ -62,6 +62,13 @@ class ConvolutionSource(FittedSource):
             for shape, mean in zip(shapes, means.T, strict=True)
         ]
 
+    def _sensitivity(self, ages: Floats, draws: Floats) -> Floats:
+        """The sensitivity (ages, draws) long after onset. Without ``at``, it is the mean over the screens."""
+        variables = self._layout.blocks["sensitivity"].variables
+        if variables and not self._person.given and SCREEN_AGE not in variables:
+            return np.repeat(self._designs.mean_sensitivity(draws), len(ages), axis=0)
+        return self._designs.sensitivity(self._rows("sensitivity", ages), draws)
+
     def disease(self, end: float, draws: Floats | None) -> Disease:
         drawn = self._draws(draws)
         sojourns = self._sojourns(drawn)
@@ -75,7 +82,7 @@ class ConvolutionSource(FittedSource):
         def sensitivity(screens: Floats) -> Callable[[Floats], Floats]:
             top = np.zeros((1, 1))
             if len(screens):
-                top = self._designs.sensitivity(self._rows("sensitivity", screens), drawn)
+                top = self._sensitivity(screens, drawn)
             return growing(top, screens, drawn, self._layout.extra("sensitivity"))
 
         return SojournDisease(
@@ -101,7 +108,7 @@ class ConvolutionSource(FittedSource):
         ages = self._expectation.curve[0]
         how = "deconvolved from" if self._expectation.kind == "deconvolved" else "equal to"
         mean = float(self._sojourns(best)[0](TYPICAL_ONSET).mean())
-        tests = f"{self._designs.sensitivity(self._middle_row, best).item():.3g}"
+        tests = f"{self._sensitivity(self._middle, best).item():.3g}"
         if SCREEN_AGE in self._layout.blocks["sensitivity"].variables:
             tests += f" at age {self._middle.item():g}, varying with age"
         return [

@@ -30,11 +30,12 @@ _TOLERANCE = 5e-4  # the relative error that is allowed in a probe's mean
 _SLIGHT = 1e-4  # a smaller mean may have as large an error as this one
 
 
-def _fitted_members(cohort: LocalCohort, names: list[Any]) -> tuple[pd.DataFrame, Floats]:
-    """Each subject's first value in these columns, and her weight."""
+def _fitted_members(cohort: LocalCohort, names: list[Any], needed: list[Any]) -> tuple[pd.DataFrame, Floats]:
+    """Each subject's first value in these columns, and her weight; which is 0 if she lacks one that is ``needed``."""
     histories = cohort.histories
     frame = histories.frame[names].reset_index(drop=True).groupby(histories.subject).first()
-    return frame.reindex(range(cohort.units)), histories.weight
+    frame = frame.reindex(range(cohort.units))
+    return frame, histories.weight * frame[needed].notna().to_numpy().all(axis=1)
 
 
 def given_members(average: Average, names: list[Any], subject: Any) -> tuple[pd.DataFrame, Floats]:
@@ -159,7 +160,9 @@ def population(
     reducer = _Reducer(process, params, probes, 1 if lifelong else _EXACT)
     if average.over is None:
         label = SUBJECTS
-        parts = cohort.each(lambda shard: reducer.by_scenario(average, *_fitted_members(shard, names)))
+        of_rates = {variable for block in process.acting(()) for variable in block.variables}
+        needed = [name for name in names if name in of_rates and process.recipe.missing == "drop"]
+        parts = cohort.each(lambda shard: reducer.by_scenario(average, *_fitted_members(shard, names, needed)))
     else:
         members, weight = given_members(average, names, process.recipe.subject)
         label = f"the {len(weight):,} rows given"

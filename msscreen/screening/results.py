@@ -1,6 +1,7 @@
 """The results of a screening model."""
 
 from collections.abc import Callable, Hashable
+from copy import copy
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Literal
 
@@ -222,7 +223,9 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
                 raise ValueError(
                     "start is for initial='healthy' or prevalence. This model fixes its own: leave it out."
                 )
-            return None
+            first = process.facts.span.first
+            # Covariates that advance are given as they were at entry, if everybody entered at once.
+            return first if self._engine.advancing and self._engine.last_entry == first else None
         if start is not None:
             began = time_of("start", start)
             process.check_times(began, entering=True)
@@ -261,15 +264,19 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         layout, kept = self._fit.layout.without([] if apart else ["death"])
         shares = setup.named("prevalence")
         needed = [name for name in (*self._process.rates, "indolent", *shares) if apart or name != "death"]
-        designs = aged.designs(needed)
-        for name in designs.keys() & shares:  # those are of the first row, whatever the age asked for
-            designs[name] = people.at_each(np.full(len(ages), began)).design(name)
+        entered = copy(people)
+        if began is None:
+            designs = entered.designs_at(ages, needed)
+        else:
+            entered.start_at(began)
+            designs = {name: np.repeat(rows, len(ages), axis=0) for name, rows in entered.designs(needed).items()}
+        aged.used_means |= entered.used_means
         self._fit.require_advancing(name for name in needed if name not in shares)
         function = burden_function(layout, setup, designs, aged.ages([]), began, self._stage_number(stage))
         column, scale = {"prevalence": (0, LOGIT), "incidence": (1, LOG)}[which]
         burden = Quantity(lambda params: function(params[kept])[:, column], scale)
         if people.groups:
-            people.groups = people.groups._replace(log_at_risk=self._undiagnosed(people, aged, designs, began))
+            people.groups = people.groups._replace(log_at_risk=self._undiagnosed(entered, ages, designs, began))
         table = aged.labelled(self._fit.by_person(burden, people, alpha, method, pd.Index(ages, name=time)))
         if began is not None:
             table.attrs["start"] = began
@@ -285,7 +292,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         return population(self._process, cohort, self._fit.params, average, probes, lifelong=lifelong, timed=timed)
 
     def _undiagnosed(
-        self, people: People, aged: People, designs: dict[str, Floats], began: float | None
+        self, people: People, ages: Floats, designs: dict[str, Floats], began: float | None
     ) -> Callable[[Floats], Floats]:
         """The log chance that each of a population is alive and undiagnosed at each age, as she was when counted.
 
@@ -297,9 +304,11 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             self._process.check_times(since.min(), entering=True)
         if "death" in designs:  # it cancels for one person, but changes who is left of many
             self._fit.require_advancing(["death"])
-            designs = aged.designs(["death"]) | {name: rows for name, rows in designs.items() if name != "death"}
-        since = np.repeat(since, len(aged) // len(people))
-        return undiagnosed_function(self._fit.layout, self._process.setup, designs, since, aged.ages([]))
+            designs = people.designs_at(ages, ["death"]) | {
+                name: rows for name, rows in designs.items() if name != "death"
+            }
+        since = np.repeat(since, len(ages))
+        return undiagnosed_function(self._fit.layout, self._process.setup, designs, since, np.tile(ages, len(people)))
 
     def prevalence(
         self,

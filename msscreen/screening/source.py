@@ -17,7 +17,10 @@ from msscreen.formula.baselines import Piecewise
 from msscreen.formula.blocks import Layout
 from msscreen.formula.durations import mean_through_stages
 from msscreen.formula.sojourn import survival_function, unit_mean
+from msscreen.inference.quantity import Quantity
 from msscreen.panel.advancing import held_by_earlier_release
+from msscreen.panel.results.fit import PanelFit
+from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.disease import Deaths, Disease, Hazard, HazardOnsets, cut, elapsed
 from msscreen.programme.integrals import SojournDisease
@@ -36,6 +39,7 @@ from msscreen.programme.source import (
     stage_facts,
 )
 from msscreen.programme.stages import StagedDisease
+from msscreen.screening.accuracy import occasions_of
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
 from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
@@ -83,6 +87,7 @@ class ScreeningSource(FittedSource):
             self._tests = engine.process.battery.whole_visit()
         self._dependent = DEPENDENCE in self._blocks and len(self._tests) > 1
         self._designs: dict[tuple[str, int], Floats] = {}
+        self._means: dict[str, list[Quantity]] = {}
 
     def _state(self) -> dict[str, Any]:
         onset_from = self.start if self._why_start == _AS_GIVEN else None
@@ -220,7 +225,21 @@ class ScreeningSource(FittedSource):
     def _each_test(self, name: str, ages: Floats, draws: Floats) -> list[Floats]:
         """A block's probability (ages or 1, draws), for each of a screen's tests that it tells apart."""
         tests = range(len(self._tests) if name in self._of_tests else 1)
+        if means := self._mean_chances(name, len(tests)):
+            return [np.array([mean.function(params) for params in draws]).T for mean in means]
         return [special.expit(self._linear(name, ages, draws, test)) for test in tests]
+
+    def _mean_chances(self, name: str, tests: int) -> list[Quantity]:
+        """Without ``at``, a chance that covariates change is its mean in the data, for each of so many tests."""
+        if self._person.given or self._time in self._blocks[name].variables:
+            return []
+        if name not in self._means:
+            assert isinstance(self._fit, PanelFit)
+            asked = Asked(self._fit, None, [name])
+            kinds = self._tests[:tests] if name in self._of_tests else [None]
+            each = [occasions_of(self._fit, name, [kind]) for kind in kinds]
+            self._means[name] = [asked.block(occasions) for occasions in each] if asked.averaged else []
+        return self._means[name]
 
     def _probability(self, name: str, ages: Floats, draws: Floats) -> Floats:
         """A block's probability (ages or 1, draws). For a block of the tests, that any of a screen's is positive."""

@@ -285,3 +285,14 @@ def test_plots_draw_the_tables():
     assert [bar.get_height() for bar in res.plot_check(ax=Figure().subplots()).patches] == list(CALVADOS["cases"])
     drawn = res.plot_sojourn(others={"fixed": calvados(mean_sojourn=ms.Fixed(4))}, ax=Figure().subplots()).lines[1]
     np.testing.assert_allclose(drawn.get_ydata(), stats.expon(scale=4).pdf(drawn.get_xdata()))
+
+
+def test_the_sensitivity_of_all_screens_is_the_mean_of_their_chances():
+    table = CALVADOS.assign(older=1 * (CALVADOS["age"] > 60))
+    res = ms.ConvolutionModel(table, INCIDENCE, sensitivity="older").fix([4.0, 0.0, 9.0])
+    screens = table[table["start"] == table["stop"]]
+    mean = np.average(special.expit(9.0 * screens["older"]), weights=screens["exposure"])
+    assert res.sensitivity()["estimate"].item() == pytest.approx(mean)
+    alike = ms.ConvolutionModel(table, INCIDENCE).fix([4.0, special.logit(mean)])
+    found, wanted = (each.evaluate([55, 60], mortality=ms.datasets.us_life_table()).table for each in (res, alike))
+    assert found["estimate"].to_numpy() == pytest.approx(wanted["estimate"].to_numpy())

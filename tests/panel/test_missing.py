@@ -169,3 +169,9 @@ def test_nobody_gets_a_risk_beyond_a_missing_covariate():
     cut, whole = (risks.loc[subject] for subject in data["id"].unique())
     assert cut.isna().all()
     assert whole.loc[2].sum() == pytest.approx(1)
+
+
+def test_an_average_is_over_those_whose_covariates_are_known():
+    data = rows([(50, "negative", NAN), (52, "censored", NAN)], OTHER, [(50, "negative", 0), (52, "censored", 0)])
+    res = screening(data, death="x", missing="drop").fix([-5, -1, -4, 0.5, 1])
+    assert res.intensities(ms.Average()).loc["death", "estimate"] == pytest.approx(np.exp([-4, -3.5]).mean())

@@ -288,3 +288,15 @@ def test_a_programme_refuses_a_second_clock():
     res = ms.ScreeningModel.from_formula("event ~ 1", data, **LAYOUT, onset="I(year - 2000)").fix([-6, 0.1, -1, -5, 1])
     with pytest.raises(ValueError, match="'year', which advances with time in the data, so one value"):
         res.evaluate([50, 52], at={"year": 2000}, onset_from=40, mortality=ms.datasets.us_life_table())
+
+
+@pytest.mark.parametrize("initial", ["healthy", "steady_state"])
+def test_attained_age_advances_from_entry_in_a_prevalence(initial):
+    data = women().assign(time=[0, 2, 5.5] * 5)
+    options = {"progression": ms.Fixed(0.4), "sensitivity": ms.Fixed(0.8), "death": ms.Fixed(0.01), "initial": initial}
+    model = ms.ScreeningModel.from_formula("event ~ 1", data, subject="id", time="time", onset="age", **options)
+    found = model.fix([-9, 0.06]).prevalence([10], at={"age": 60})["estimate"].item()
+    generator = illness_and_death(lambda row, age: np.exp(-9 + 0.06 * age), lambda *_: 0.4, lambda *_: 0)
+    prevalent = 0 if initial == "healthy" else np.exp(-9 + 0.06 * 60) / 0.4
+    well, ill = carried(np.array([1 - prevalent, prevalent, 0, 0]), generator, next(data.itertuples()), 60, 70)[:2]
+    assert found == pytest.approx(ill / (well + ill), rel=1e-4)

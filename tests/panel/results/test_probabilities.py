@@ -164,3 +164,12 @@ def test_counts_are_checked_by_a_covariate_of_the_screen(res, screens):
     few = screening(filled[filled["id"] < 600], sensitivity="digital").fit()
     cells = few.pearson_test(2, by="digital", rng=0, n_jobs=1).table
     assert_allclose(cells.loc["screen_detected", "expected"], few.check_screens(by="digital")["expected"])
+
+
+def test_a_programme_without_at_has_the_mean_sensitivity_of_the_tests():
+    plan = pd.DataFrame({"id": [1, 1, 2, 2], "time": [50, 52] * 2, "event": "negative", "new": [0, 1, 1, 1]})
+    layout = {"subject": "id", "time": "time", "initial": 40}
+    res = ms.ScreeningModel.from_formula("event ~ 1", plan, sensitivity="new", **layout).fix([-6, -1, 0, 30])
+    alike = ms.ScreeningModel.from_formula("event ~ 1", plan, sensitivity=ms.Fixed(0.875), **layout).fix([-6, -1])
+    found, wanted = (each.evaluate([55, 60], mortality=ms.datasets.us_life_table()).table for each in (res, alike))
+    assert found["estimate"].to_numpy() == pytest.approx(wanted["estimate"].to_numpy())
