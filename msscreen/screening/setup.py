@@ -35,6 +35,7 @@ class ScreeningSetup:
     one_positive: bool = False  # a second positive row at a visit is the same diagnosis again, not another test
     stage: Any = None  # the column of the stage at diagnosis
     stages: tuple[Any, ...] = ()
+    default_entry: bool = False  # ``initial`` was left out, so nobody has vouched for it
 
     def named(self, kind: str) -> list[str]:
         """The blocks of a kind that each stage has one of."""

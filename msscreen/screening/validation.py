@@ -142,7 +142,9 @@ def check_options(
             f"There is no steady state when {' and '.join(sorted(ageing))} varies with age. "
             "Use initial='birth', or the age at which everybody was healthy."
         )
-    return setup if setup.initial is not None else replace(setup, initial="birth" if ageing else "steady_state")
+    if setup.initial is not None:
+        return setup
+    return replace(setup, initial="birth" if ageing else "steady_state", default_entry=True)
 
 
 def _check_dependence(setup: ScreeningSetup, setting: str | Fixed) -> None:
