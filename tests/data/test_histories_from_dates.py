@@ -92,24 +92,6 @@ CASES = {
         {"diagnoses_after_end": 1, "screens_after_end": 1},
     ),
     "cancer before entry": ({"diagnosis": "1999-01-01"}, {}, "", {"cancers_before_entry": 1}),
-    "last day of the first six months": (
-        {"diagnosis": "2000-08-31", "mode": "clinical"},
-        {"exclude_months": 6},
-        "",
-        {"early_cancers": 1},
-    ),
-    "first day after them": (
-        {"diagnosis": "2000-09-01", "mode": "clinical", "screens": ["2000-03-01"]},
-        {"exclude_months": 6},
-        f"{FIRST}, 2000-09-01 clinical",
-        {},
-    ),
-    "found within them and confirmed after them": (
-        {"diagnosis": "2000-10-01", "mode": "screen"},
-        {"exclude_months": 6, "detection_days": 365},
-        "",
-        {"early_cancers": 1},
-    ),
     "never screened": ({"screens": []}, {}, "", {"never_entered": 1}),
     "a control": ({"screens": [], "entry": "2000-01-01"}, {}, "2000-01-01 enrolled, 2005-12-31 censored", {}),
     "screened before entry": (
@@ -127,6 +109,40 @@ def test_worked_case(case):
     facts, options, rows, counts = CASES[case]
     histories, changes = build(*registry(**facts), **options)
     assert (story(histories), changes) == (rows, counts)
+
+
+@pytest.mark.parametrize(
+    ("facts", "rows", "dropped"),
+    [
+        ({}, "2000-09-01 enrolled, 2002-03-01 negative, 2005-12-31 censored", None),
+        ({"diagnosis": "2000-08-31", "mode": "clinical"}, "", "early_cancers"),
+        ({"diagnosis": "2000-09-01", "mode": "clinical"}, "", "early_cancers"),  # symptoms were there the day before
+        ({"diagnosis": "2000-09-02", "mode": "clinical"}, "2000-09-01 enrolled, 2000-09-02 clinical", None),
+        ({"diagnosis": "2000-10-01", "mode": "screen"}, "", "early_cancers"),  # it counts from its screen
+        ({"death": "2000-08-01", "screens": ["2000-03-01"]}, "", "never_entered"),
+        ({"screens": ["2000-03-01", "2000-09-01"]}, "2000-09-01 negative, 2005-12-31 censored", None),
+        ({"screens": ["2000-03-01", "2000-08-25", "2000-09-05"]}, "2000-09-01 enrolled, 2005-12-31 censored", None),
+    ],
+)
+def test_follow_up_starts_when_the_excluded_months_end(facts, rows, dropped):
+    histories, changes = build(*registry(**facts), exclude_months=6, detection_days=365)
+    assert story(histories) == rows
+    assert changes.keys() & {"early_cancers", "never_entered"} == {dropped} - {None}
+    assert histories.attrs["screened_before"] == 1
+
+
+def test_an_excluded_screen_leaves_its_covariates_and_the_clock_as_they_were():
+    people, screens = registry()
+    histories, changes = build(people, screens.assign(density=[1, 2, 3]), exclude_months=6, time_scale="since_entry")
+    assert changes == {"screens_before_entry": 2}
+    assert histories["density"].tolist() == [1, 2, 2, 3, 3]
+    assert (histories["time"] * 365.25).tolist()[:2] == pytest.approx([184, 730])
+    assert histories["entry_age"][0] * 365.25 == pytest.approx((dt.date(2000, 3, 1) - BORN).days)
+
+
+@pytest.mark.parametrize(("entry", "share"), [("2000-03-01", 0), ("2001-01-01", 0.5), ("2005-06-01", 0)])
+def test_only_a_recent_screen_before_entry_counts_as_screened_before(entry, share):
+    assert build(*registry(entry=entry))[0].attrs["screened_before"] == share
 
 
 INCONSISTENT = {

@@ -91,7 +91,8 @@ def test_a_second_examination_that_only_follows_positives_is_work_up():
     screens = pd.concat([screens, screens.assign(result=NO, test="ultrasound")])
     options = {"unit": "days", "time_scale": "since_entry", "mode": None, "death": None}
     assert set(read(people, screens, **options)[0]["test"]) == {"film"}
-    assert "'ultrasound' is given only when another is positive" in read(people, screens, test="test", **options)[2]
+    with pytest.raises(ValueError, match="'ultrasound' is given only when another is positive"):
+        read(people, screens, test="test", **options)
 
 
 def test_which_of_two_tests_found_a_cancer_is_not_guessed():
@@ -155,6 +156,67 @@ def test_times_that_do_not_suit_their_unit_are_pointed_out():
     assert "Nobody is followed for more than 3 days" in read(TRIAL, **IN_YEARS | {"unit": "days"})[2]
     ages = TRIAL.assign(**{name: TRIAL[name] + 50 for name in ("r0", "r1", "end", "diagnosis")})
     assert "Nobody is screened until 50 years after entry" in read(ages, **IN_YEARS)[2]
+
+
+def trial_in_days(wait=20, false_positives=0.05):
+    """Screens in years 0 to 2. Of 900 people, 60 are diagnosed this long after the second, and 40 have symptoms."""
+    rng, ids = np.random.default_rng(0), np.arange(900)
+    found, surfaced = ids < 60, ids >= 860
+    people = pd.DataFrame({"id": ids, "age": 55.3, "end": 1800})
+    for year in range(3):
+        people[f"day{year}"] = 400 * year + ids % 30
+        people[f"result{year}"] = np.where((rng.random(900) < false_positives) | (found & (year == 1)), YES, NO)
+    days = [people["day1"] + wait + ids % 7, rng.integers(40, 1800, 900)]
+    return people.assign(diagnosis=np.select([found, surfaced], days, np.nan))
+
+
+DAYS = ["day0", "day1", "day2"]
+TIMES = [*DAYS, "diagnosis", "end"]
+BY_DAY = {"unit": "days", "entry_age": "age", "mode": None, "death": None, "screen": DAYS}
+BY_DAY["result"] = ["result0", "result1", "result2"]
+
+
+def detected(*tables, **options):
+    rows = read(*tables, **BY_DAY | options)[0]
+    return rows[(rows["event"] == "screen_detected") & (rows["id"] < 60)]
+
+
+def test_a_default_window_that_loses_the_screen_detected_cancers_is_refused():
+    assert len(detected(trial_in_days(false_positives=0.4))) == 60
+    slow = trial_in_days(wait=220)
+    with pytest.raises(ValueError, match=r"just outside the 183 days.*if not, detection_days=183"):
+        detected(slow)
+    assert (len(detected(slow, detection_days=240)), len(detected(slow, detection_days=183))) == (60, 0)
+
+
+def test_a_default_episode_that_splits_the_work_up_is_refused():
+    people = trial_in_days(wait=130)
+    people.loc[:59, ["day2", "result2"]] = people.assign(day2=people["day1"] + 120, result2=YES)
+    with pytest.raises(ValueError, match=r"two positive screens.*raise episode_days="):
+        detected(people)
+    joined, apart = (detected(people, episode_days=days)["time"].to_numpy() for days in (150, 90))
+    assert (apart - joined) * 365.25 == pytest.approx([120] * 60)
+
+
+@pytest.mark.parametrize("code", [-1, 999])
+def test_a_placeholder_that_would_give_everybody_cancer_is_refused(code):
+    people = trial_in_days()
+    with pytest.raises(ValueError, match=f"people have the same diagnosis, {code} days.*missing_values="):
+        detected(people.fillna({"diagnosis": code}))
+    assert len(detected(people.fillna({"diagnosis": code}), missing_values={"diagnosis": [code]})) == 60
+    assert len(detected(people.fillna({"diagnosis": 9999}))) == 60  # after the end, it does no harm
+
+
+@pytest.mark.parametrize(
+    ("scale", "shift", "unit", "message"),
+    [(365.25, 0, "days", "Check unit="), (365.25, 0, "months", "Check unit="), (365.25, 55, "years", "not an age")],
+)
+def test_a_cohort_whose_times_cannot_be_in_their_unit_is_refused(scale, shift, unit, message):
+    people = trial_in_days()
+    people[TIMES] = people[TIMES] / scale
+    assert len(detected(people, unit="years")) == 60
+    with pytest.raises(ValueError, match=message):
+        detected(people.assign(**(people[TIMES] + shift)), unit=unit)
 
 
 def test_a_code_for_missing_does_not_erase_a_day_or_change_the_callers_table():
@@ -252,10 +314,12 @@ def test_follow_up_in_the_future_is_refused():
     assert dated([("2001-01-01", NO)], end=later, study_end="2004-05-06")[0].endswith("2004-05-06 censored")
 
 
-def test_follow_up_long_after_the_last_cancer_is_pointed_out():
+def test_follow_up_long_after_the_last_cancer_is_refused_unless_it_is_meant():
     people = cohort(100)
     people["diagnosis"] = (people["date"] + pd.Timedelta(days=300)).where(people["id"] % 3 == 0)
-    assert "the last diagnosis is at 2003-10-23" in read(people.assign(end="2015-12-31"), mode=None)[2]
+    with pytest.raises(ValueError, match=r"the last diagnosis is at 2003-10-23.*study_end="):
+        read(people.assign(end="2015-12-31"), mode=None)
+    assert "the last diagnosis" in read(people, mode=None, end=None, study_end="2015-12-31")[2]
     assert not read(people.assign(end="2003-12-31"), mode=None)[2]
 
 

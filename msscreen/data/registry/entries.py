@@ -7,6 +7,11 @@ import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing
 
+# In the histories' ``attrs``: the share of people who had a screen shortly before their first row.
+SCREENED_BEFORE = "screened_before"
+
+NO_ACCIDENT = 20  # people or events, from which a pattern is not chance
+
 _CHANGES = {
     "duplicate_people": "repeats of a person's row counted once",
     "duplicate_screens": "duplicate screens dropped",
@@ -21,7 +26,7 @@ _CHANGES = {
     "cancers_before_entry": "people dropped for a cancer before entry",
     "early_cancers": "people dropped for a cancer in the excluded first months",
     "screens_not_done": "screens dropped whose result is no_test",
-    "screens_before_entry": "screens before entry dropped",
+    "screens_before_entry": "screens before entry, or in the excluded first months, dropped",
     "screens_after_diagnosis": "screens after diagnosis, or after the screen that led to it, dropped",
     "screens_after_end": "screens after the end of follow-up dropped",
     "examinations_merged": "recalls and work-up merged into the screen that began their episode",
@@ -115,6 +120,12 @@ class Report:
 
     def count(self, change: str, rows: Bools | pd.Series) -> None:
         self.counts[change] += int(np.sum(rows))
+
+    def doubt(self, problem: str, *, certain: bool) -> None:
+        """Note what looks like a slip; or refuse it, if it is ``certain`` and would bias a fit."""
+        if certain:
+            raise ValueError(problem)
+        self.notes.append(problem)
 
     def fault(self, ids: pd.Series, problem: str, fix: str) -> None:
         """Note records that contradict themselves."""

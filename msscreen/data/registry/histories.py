@@ -15,7 +15,7 @@ from msscreen.data.files.dates import Days
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
 from msscreen.data.files.values import MissingValues
 from msscreen.data.registry import timekeeping, timeline
-from msscreen.data.registry.entries import Entries, Report
+from msscreen.data.registry.entries import SCREENED_BEFORE, Entries, Report
 from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
 from msscreen.data.registry.people import (
     MODES,
@@ -61,8 +61,8 @@ def histories_from_dates(
     cancers: TableOrPath | None = None,
     test: str | Sequence[str] | None = None,
     screen_covariates: Mapping[str, Sequence[str | None]] | None = None,
-    episode_days: int = 90,
-    detection_days: int = 183,
+    episode_days: int | None = None,
+    detection_days: int | None = None,
     exclude_months: int = 0,
     inconsistent: Literal["raise", "drop"] = "raise",
     covariates: Sequence[str] | None = None,
@@ -125,13 +125,15 @@ def histories_from_dates(
         episode get a row each, at one time.
     screen_covariates : dict, optional
         Covariates with a column for each in ``screen``, such as ``{"psa": ["psa0", "psa1"]}``.
-    episode_days : int, default 90
+    episode_days : int, optional
         Examinations within this many days of an episode's first are one screen, dated at that first. 0 keeps them
-        apart.
-    detection_days : int, default 183
-        The longest wait from a screen to the diagnosis that it leads to.
+        apart. The default is 90, which is refused if it splits the work-up of many cancers.
+    detection_days : int, optional
+        The longest wait from a screen to the diagnosis that it leads to. The default is 183, which is refused if many
+        diagnoses follow a positive screen a little later.
     exclude_months : int, default 0
-        Drop people whose cancer came less than this many calendar months after entry. Taghipour et al. (2013) use 6.
+        Start follow-up this many calendar months after entry, and drop people whose cancer came sooner. Taghipour et
+        al. (2013) use 6. Screens in those months are dropped too, so fit such histories with ``prevalence``.
     inconsistent : {"raise", "drop"}, default "raise"
         What to do with people whose records contradict themselves or lack a needed date.
     $covariates $text $missing_values
@@ -145,7 +147,8 @@ def histories_from_dates(
     -------
     DataFrame
         ``id``, ``time``, ``event``, any stage and the covariates. ``attrs["changes"]`` counts what was dropped or
-        changed, and one ``DataWarning`` lists the counts that are not zero.
+        changed, and one ``DataWarning`` lists the counts that are not zero. ``attrs["screened_before"]`` is the share
+        of people for whom a screen in the three years before their first row was dropped.
 
     Examples
     --------
@@ -165,6 +168,10 @@ def histories_from_dates(
     """
     check_choice("time_scale", time_scale, ("age", "since_entry"))
     check_choice("inconsistent", inconsistent, ("raise", "drop"))
+    options = {"episode_days": episode_days, "detection_days": detection_days, "study_end": study_end}
+    stated = {name for name, value in options.items() if value is not None}
+    episode_days = 90 if episode_days is None else episode_days
+    detection_days = 183 if detection_days is None else detection_days
     check_count("detection_days", detection_days, 0)
     check_count("episode_days", episode_days, 0)
     check_count("exclude_months", exclude_months, 0)
@@ -207,10 +214,10 @@ def histories_from_dates(
         covariates = [name for name in as_list(covariates) if name != stage]
     persons, visits, test = _read_records(inputs, days, codes, test, covariates, as_list(text), decimal, report)
 
-    known = inputs.roles if time_scale == "age" else inputs.roles - {"birth", "entry_age"}
+    known = stated | (inputs.roles if time_scale == "age" else inputs.roles - {"birth", "entry_age"})
     facts = persons.facts
     exams = link_screens(persons.facts, visits, report)
-    timekeeping.note_heaps(facts, exams, clock, report)
+    timekeeping.check_heaps(facts, exams, clock, report)
     if unit is None:
         facts, exams = timekeeping.place_dates(facts, exams, report)
     else:
@@ -225,24 +232,25 @@ def histories_from_dates(
     report.stop_on_faults()
     if stage is not None:
         refuse_stages_without_cancer(inputs, facts, report)
-    excluded_until = clock.months_later(facts["entry"].to_numpy(), int(exclude_months))
-    facts = timeline.close_histories(facts, excluded_until, report)
+    start = clock.months_later(facts["entry"].to_numpy(), int(exclude_months))
+    facts = timeline.close_histories(facts, start, report)
     rows = timeline.screens_within(facts, exams, report)
     if not facts["kept"].any():
         raise ValueError(
             "Nobody is left. Check the columns and dates, given these counts: " + "; ".join(report.lines())
         )
-    timeline.note_near_misses(facts, exams, detection_days, known, report)
-    timekeeping.check_follow_up(facts, clock, report)
     if unit is not None:
-        timekeeping.note_unit(facts, exams, clock, report)
+        timekeeping.check_unit(facts, exams, clock, report)
+    timeline.check_near_misses(facts, exams, detection_days, known, report)
+    timekeeping.check_follow_up(facts, clock, known, report)
     if stage is not None:
         report.count("unknown_stages", facts["kept"] & facts["by_cancer"] & facts["stage"].isna())
 
+    opening = timeline.last_excluded_screen(facts, exams)
     histories = timeline.write_rows(
-        Entries(facts, persons.covariates), Entries(rows, visits.covariates), time_scale, stage
+        Entries(facts, persons.covariates), Entries(rows, visits.covariates), opening, time_scale, stage
     )
-    histories.attrs = {"changes": report.counts}
+    histories.attrs = {"changes": report.counts, SCREENED_BEFORE: timeline.share_screened_before(facts, exams)}
     notes = dict.fromkeys(note for table in inputs.tables for note in table.notes)
     if lines := [*report.lines(), *notes]:
         warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)

@@ -15,7 +15,7 @@ from msscreen._common import Bools, Floats, listing
 from msscreen.data.files.cells import formula_name
 from msscreen.data.files.dates import Days
 from msscreen.data.files.values import read_codes, read_ids
-from msscreen.data.registry.entries import Entries, Report, locate_people, repeated_rows, varies
+from msscreen.data.registry.entries import NO_ACCIDENT, Entries, Report, locate_people, repeated_rows, varies
 from msscreen.data.registry.inputs import Inputs, stem, typed_columns
 
 RESULTS = {
@@ -28,7 +28,6 @@ _OFTEN = 0.2  # of the rarer test's screens
 
 _NAMES_A_TEST = re.compile(r"(^|_)(test|modality|method)(_?(type|name|kind))?$", re.IGNORECASE)
 _MOST_TESTS = 10
-_NO_COINCIDENCE = 20  # episodes
 
 
 def read_screens(inputs: Inputs, days: Mapping[Any, Days], codes: Mapping[Any, str]) -> pd.DataFrame:
@@ -164,7 +163,7 @@ def group_episodes(
     flagged = np.where(any_in(number, own_row & positive), positive, on_recall)
     if test is not None:
         others_positive = np.bincount(number, own_row & positive)[number] > positive
-        _note_work_up(screens.covariates[test].iloc[facts.index[own_row]], others_positive[own_row], report)
+        _refuse_work_up(screens.covariates[test].iloc[facts.index[own_row]], others_positive[own_row])
     return facts.assign(own_row=own_row, sole=sole, flagged=flagged)
 
 
@@ -195,7 +194,7 @@ def _test_column(people: pd.DataFrame, first_days: Entries, report: Report) -> s
     words = [name for name in few if covariates[name].dtype.kind == "O" and differs[name].mean() > 0.5]
     # A second test is given whatever the first one shows. Work-up follows only a positive screen.
     after_positive = facts.groupby("number")["positive"].any()
-    if after_positive.all() and (not named or len(after_positive) >= _NO_COINCIDENCE):
+    if after_positive.all() and (not named or len(after_positive) >= NO_ACCIDENT):
         return None
     if named or words:
         test: str = (named or words)[0]
@@ -213,11 +212,12 @@ def _test_column(people: pd.DataFrame, first_days: Entries, report: Report) -> s
     return None
 
 
-def _note_work_up(tests: pd.Series, others_positive: Bools, report: Report) -> None:
+def _refuse_work_up(tests: pd.Series, others_positive: Bools) -> None:
     given = pd.Series(others_positive).groupby(tests.to_numpy()).agg(["all", "size"])
-    work_up = given.index[given["all"] & (given["size"] >= _NO_COINCIDENCE)]
+    work_up = given.index[given["all"] & (given["size"] >= NO_ACCIDENT)]
     if len(work_up):
-        report.notes.append(
+        raise ValueError(
             f"The test {listing(work_up)} is given only when another is positive, like work-up, and would be fitted "
-            "as a screen of everyone. Leave out test=, or those examinations."
+            "as a screen of everyone. Leave out those examinations; or leave the column that names the tests out of "
+            "test= and covariates=, so that a screen and its work-up are one."
         )

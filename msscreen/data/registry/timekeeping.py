@@ -16,7 +16,7 @@ from msscreen.data.columns import dates_as_numbers
 from msscreen.data.files.cells import FORMULA_ERRORS, Table
 from msscreen.data.files.dates import Days, day_of, read_dates, to_days, whole_periods
 from msscreen.data.files.values import NumberReader
-from msscreen.data.registry.entries import Report, per_person
+from msscreen.data.registry.entries import NO_ACCIDENT, Report, per_person
 from msscreen.data.registry.inputs import DATES
 
 DAYS_PER_YEAR = 365.25
@@ -34,7 +34,7 @@ _TOO_OLD_TO_SCREEN = 100  # years
 _HEAP = 5  # times as many people as on any other date
 _MANY_DATES = 20
 _LATEST_FIRST_SCREEN = 5  # years after entry
-_MISSED_CANCERS = 20  # so many that chance cannot explain finding none
+_SHORTEST_STUDY = 90  # days
 
 
 @dataclass(frozen=True)
@@ -170,8 +170,8 @@ def unknown_births(people: pd.DataFrame) -> Bools:
     return result
 
 
-def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
-    """Point out a value that far too many people share."""
+def check_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
+    """Point out a value that far too many people share, and refuse one that would give them events."""
     exact = {role: people[role][people[f"{role}_first"] == people[f"{role}_last"]] for role in ("birth", "entry")}
     columns = {**exact, **{role: people[role] for role in ("diagnosis", "death", "end")}, "screen": screens["date"]}
     for role, days in columns.items():
@@ -186,25 +186,53 @@ def note_heaps(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, 
             varied = len(counts) > _MANY_DATES
             typical = np.full(len(counts), varied) | (typical & (counts.index == 0))
         if len(counts) and typical[0] and counts.iloc[0] >= max(_HEAP * counts.iloc[1:2].sum(), 3):
-            report.notes.append(
-                f"{counts.iloc[0]:,} people have the same {role}, {clock.show(counts.index[0])}, which looks like a "
-                "placeholder but was taken as it stands. If it means no date, list it in missing_values=."
+            day = counts.index[0]
+            report.doubt(
+                f"{counts.iloc[0]:,} people have the same {role}, {clock.show(day)}, which looks like a placeholder. "
+                "If it means no date, list it in missing_values=. If it stands for a date that is not known, fill "
+                "that in or leave those people out.",
+                certain=counts.iloc[0] >= NO_ACCIDENT and _would_count(role, day, len(counts), people),
             )
 
 
-def note_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
-    """Point out times that are implausible in the unit given."""
-    longest = people["stop"][people["kept"]].max()
+def _would_count(role: str, day: float, different_days: int, people: pd.DataFrame) -> bool:
+    """Whether a placeholder would be taken for an event. After the end of follow-up it is ignored, as it should be."""
+    if (people["end"] < day).all():
+        return False
+    if role == "screen":  # on a fixed schedule, everybody may be screened on one day
+        return different_days > _MANY_DATES and day >= 0
+    return role in ("diagnosis", "death")
+
+
+def check_unit(people: pd.DataFrame, screens: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
+    """Point out times that are implausible in the unit given, and refuse those that cannot be in it."""
+    kept = people[people["kept"]]
+    longest = kept["stop"].max()
     if clock.unit != "years" and longest < DAYS_PER_YEAR:
-        report.notes.append(f"Nobody is followed for more than {clock.show(longest)}. Check unit=.")
-    if screens["date"].min() > _LATEST_FIRST_SCREEN * DAYS_PER_YEAR:
-        report.notes.append(
-            f"Nobody is screened until {clock.show(screens['date'].min())} after entry. With unit=, every time counts "
-            "from the person's entry: it is not an age or a serial date."
+        rounds_merged = 2 * (~screens["own_row"]).sum() > screens["own_row"].sum()
+        report.doubt(
+            f"Nobody is followed for more than {clock.show(longest)}. Check unit=. If the study was that short, give "
+            "its times in years.",
+            certain=len(kept) >= NO_ACCIDENT and (longest < _SHORTEST_STUDY or rounds_merged),
+        )
+    first = screens["date"].min()
+    if first > _LATEST_FIRST_SCREEN * DAYS_PER_YEAR:
+        report.doubt(
+            f"Nobody is screened until {clock.show(first)} after entry. With unit=, every time counts from the "
+            "person's entry: it is not an age or a serial date. Subtract her time of entry from each.",
+            certain=not (kept["stop"] < first).any() and _cancers_are_due(kept, 0.0, first),
         )
 
 
-def check_follow_up(people: pd.DataFrame, clock: Timekeeping, report: Report) -> None:
+def _cancers_are_due(kept: pd.DataFrame, begin: float, end: float) -> bool:
+    """Whether chance could not leave these days free of clinical cancers, at the rate of the rest of follow-up."""
+    within = (np.minimum(kept["stop"], end) - np.maximum(kept["start"], begin)).clip(lower=0).sum()
+    outside = (kept["stop"] - kept["start"]).sum() - within
+    cancers = (kept["event"] == "clinical").sum()
+    return bool(cancers >= NO_ACCIDENT and cancers * within > NO_ACCIDENT * outside)
+
+
+def check_follow_up(people: pd.DataFrame, clock: Timekeeping, known: set[str], report: Report) -> None:
     """Refuse, or point out, follow-up in which no cancer could have been recorded: it would count as free of cancer."""
     kept = people[people["kept"]]
     last_stop = kept["stop"].max()
@@ -212,19 +240,15 @@ def check_follow_up(people: pd.DataFrame, clock: Timekeeping, report: Report) ->
     fix = "Pass study_end=, the last day on which a cancer would have been recorded."
     today = day_of(dt.date.today().isoformat())
     if clock.unit is None and last_stop > today:
-        problem = (
-            f"Follow-up runs into the future, as far as {clock.show(last_stop)}, for {(kept['stop'] > today).sum():,} "
-            f"people. Nobody is known to be free of cancer until then, so that may be a placeholder. {fix}"
-        )
         invented = (kept["cancer"] > today).any() or (kept["entry"] > today).all()
-        if last_stop > today + DAYS_PER_YEAR and not invented:
-            raise ValueError(problem)
-        report.notes.append(problem)
-    elif last_stop > last_cancer + DAYS_PER_YEAR:
-        after = (kept["stop"] - np.maximum(kept["entry"], last_cancer)).clip(lower=0).sum()
-        before = (kept["stop"] - kept["entry"]).sum() - after
-        if (kept["event"] == "clinical").sum() * after > _MISSED_CANCERS * before:
-            report.notes.append(
-                f"Follow-up runs to {clock.show(last_stop)}, but the last diagnosis is at {clock.show(last_cancer)}. "
-                f"If cancers were no longer recorded, the sojourn will come out far too long. {fix}"
-            )
+        report.doubt(
+            f"Follow-up runs into the future, as far as {clock.show(last_stop)}, for {(kept['stop'] > today).sum():,} "
+            f"people. Nobody is known to be free of cancer until then, so that may be a placeholder. {fix}",
+            certain=last_stop > today + DAYS_PER_YEAR and not invented,
+        )
+    if last_stop > last_cancer + DAYS_PER_YEAR and _cancers_are_due(kept, last_cancer, np.inf):
+        report.doubt(
+            f"Follow-up runs to {clock.show(last_stop)}, but the last diagnosis is at {clock.show(last_cancer)}. "
+            f"If cancers were no longer recorded, the sojourn will come out far too long. {fix}",
+            certain="study_end" not in known,
+        )

@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import stats
 
-from msscreen._common import Floats, listing
+from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data.files.covariates import with_stages
-from msscreen.data.registry.entries import Entries, Report, joined, per_person
+from msscreen.data.registry.entries import NO_ACCIDENT, Entries, Report, joined, per_person
 from msscreen.data.registry.timekeeping import DAYS_PER_YEAR, OLDEST, unknown_births
 
 _NO_SCREEN = -1
+_MANY_MISSES = 0.1  # of the screen-detected cancers
+_RECENT = 3 * DAYS_PER_YEAR  # for this long, a screen leaves fewer cancers behind it than there would have been
 
 
 def settle_entry(people: pd.DataFrame, screens: pd.DataFrame, known: set[str], report: Report) -> pd.DataFrame:
     """Fill in `entry`, and `birth` from the age at entry.
 
-    `screens.person` is a position in `people`. `known` holds the roles for which the user has a column.
+    `screens.person` is a position in `people`. `known` holds the roles for which the user has a column, and the
+    options that she gave.
     """
     if "entry" not in known:
         people = people.assign(entry=per_person(people, screens, "min"))
@@ -62,30 +66,45 @@ def _wait(people: pd.DataFrame, screens: pd.DataFrame) -> pd.Series:
     return (earliest - screens["last"]).where(screens["date"] <= diagnosis)
 
 
-def note_near_misses(
+def check_near_misses(
     people: pd.DataFrame, screens: pd.DataFrame, detection_days: int, known: set[str], report: Report
 ) -> None:
-    """Point out positive screens that are written as misses, though they may well have led to the diagnosis."""
+    """Point out positive screens that are written as misses, though they may well have led to the diagnosis.
+
+    Where there are far more than false positives explain, a window that the user did not choose is refused.
+    """
     wait = _wait(people, screens)
     person = screens["person"].to_numpy()
     event = _at_screens(people, screens, "event")
     stop = _at_screens(people, screens, "stop")
-    positive = screens["positive"] & _at_screens(people, screens, "kept")
+    kept = _at_screens(people, screens, "kept")
+    positive = screens["positive"].to_numpy()
+    detected = (people["kept"] & (people["event"] == "screen_detected")).sum()
+
+    def beyond_chance(rows: pd.Series) -> bool:
+        hits, among = (len(np.unique(person[each])) for each in (rows & positive, rows))
+        rate = pd.Series(positive).groupby(screens["number"].to_numpy()).any().mean()
+        return bool(hits >= max(NO_ACCIDENT, _MANY_MISSES * detected) and stats.binom.sf(hits - 1, among, rate) < 1e-6)
+
     latest = screens["episode"] == per_person(people, screens[wait.notna()], "max", "episode")[person]
-    late = positive & latest & (event == "clinical") & (wait <= max(2 * detection_days, DAYS_PER_YEAR))
+    last_before = kept & latest & (event == "clinical") & (wait <= max(2 * detection_days, DAYS_PER_YEAR))
+    late = last_before & positive
     if late.any() and "mode" not in known:
         waits = wait[late].groupby(person[late]).min()
-        report.notes.append(
+        report.doubt(
             f"Cancers written as clinical whose last screen was positive, but just outside the {detection_days} days "
             f"up to diagnosis: {len(waits):,} (id {listing(people['id'].iloc[waits.index])}). If those screens found "
-            f"them, pass detection_days={np.ceil(waits.max()):.0f}."
+            f"them, pass detection_days={np.ceil(waits.max()):.0f}; if not, detection_days={detection_days}.",
+            certain="detection_days" not in known and beyond_chance(last_before & (wait > detection_days)),
         )
-    split = positive & (event == "screen_detected") & (screens["episode"] < stop) & (wait <= detection_days)
-    if split.any():
-        ids = people["id"].iloc[np.unique(person[split])]
-        report.notes.append(
+    earlier = kept & (event == "screen_detected") & (screens["episode"] < stop) & (wait <= detection_days)
+    if (earlier & positive).any():
+        ids = people["id"].iloc[np.unique(person[earlier & positive])]
+        report.doubt(
             f"Cancers with two positive screens in the {detection_days} days up to diagnosis, the first written as a "
-            f"miss: {len(ids):,} (id {listing(ids)}). If the second was work-up, raise episode_days=."
+            f"miss: {len(ids):,} (id {listing(ids)}). If the second was work-up, raise episode_days=; if it was a "
+            "screen of its own, state the episode_days= that you mean.",
+            certain="episode_days" not in known and beyond_chance(earlier),
         )
 
 
@@ -144,8 +163,11 @@ def find_inconsistent(
         report.fault_people(people, np.flatnonzero(broken), problem, fix)
 
 
-def close_histories(people: pd.DataFrame, excluded_until: Floats, report: Report) -> pd.DataFrame:
-    """Add the day (`stop`) and `event` that end each history, and `kept`."""
+def close_histories(people: pd.DataFrame, start: Floats, report: Report) -> pd.DataFrame:
+    """Add the day on which each history starts, the day (`stop`) and `event` that end it, and `kept`.
+
+    The `start` is entry, or the end of any excluded months: no cancer could have been recorded in those.
+    """
     entry = people["entry"].to_numpy()
     cancer = people["cancer"].to_numpy()
     death = people["death"].to_numpy()
@@ -153,11 +175,15 @@ def close_histories(people: pd.DataFrame, excluded_until: Floats, report: Report
     detected = people["detected"].to_numpy()
     keep = ~np.isin(np.arange(len(people)), report.faulty)
     report.count("inconsistent_people", ~keep)
+
+    def diagnosed_by(day: Floats) -> Bools:
+        """A cancer found by a screen on that day is new; symptoms on that day were there before it."""
+        return np.asarray((cancer < day) | ((cancer == day) & ~detected))
+
     exclusions = {
-        # A cancer found by the screen at entry counts; symptoms on that day were there before it.
-        "cancers_before_entry": (cancer < entry) | ((cancer == entry) & ~detected),
-        "never_entered": np.isnan(entry) | (np.fmin(death, end) < entry),
-        "early_cancers": (cancer < excluded_until) & ~(cancer > end),
+        "cancers_before_entry": diagnosed_by(entry),
+        "early_cancers": diagnosed_by(start) & ~(cancer > end),
+        "never_entered": np.isnan(entry) | (np.fmin(death, end) < start),
     }
     for change, excluded in exclusions.items():
         report.count(change, keep & excluded)
@@ -171,13 +197,13 @@ def close_histories(people: pd.DataFrame, excluded_until: Floats, report: Report
     report.count("deaths_after_end", keep & ~by_cancer & (death > stop))
     endings = np.array(["screen_detected", "clinical", "death", "censored"], dtype=object)
     first_to_apply = np.argmax([by_cancer & detected, by_cancer, by_death, np.ones_like(keep)], axis=0)
-    return people.assign(kept=keep, stop=stop, event=endings[first_to_apply], by_cancer=by_cancer)
+    return people.assign(kept=keep, start=start, stop=stop, event=endings[first_to_apply], by_cancer=by_cancer)
 
 
 def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> pd.DataFrame:
-    """The rows of kept people's screens between entry and the end of the history, with `found` on those that end it."""
+    """The rows of kept people's screens within their histories, with `found` on those that end one."""
     screens = screens[_at_screens(people, screens, "kept")]
-    entry = _at_screens(people, screens, "entry")
+    early = screens["episode"].to_numpy() < _at_screens(people, screens, "start")
     stop = _at_screens(people, screens, "stop")
     by_cancer = _at_screens(people, screens, "by_cancer")
     detected = _at_screens(people, screens, "detected")
@@ -190,9 +216,9 @@ def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) 
     # An examination on the day of a clinical diagnosis is part of that diagnosis, not a screen that missed it.
     too_late = np.where(finding, date > np.where(own_row, diagnosis, finder), date >= stop)
     outside = {
-        "screens_before_entry": date < entry,
-        "screens_after_diagnosis": by_cancer & too_late & ~found,
-        "screens_after_end": ~by_cancer & (date > stop),
+        "screens_before_entry": early,
+        "screens_after_diagnosis": by_cancer & too_late & ~found & ~early,
+        "screens_after_end": ~by_cancer & (date > stop) & ~early,
     }
     for change, rows in outside.items():
         report.count(change, rows)
@@ -204,25 +230,46 @@ def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) 
     return screens
 
 
-def write_rows(people: Entries, screens: Entries, time_scale: str, stage: str | None) -> pd.DataFrame:
-    """The long table: an `enrolled` row unless a screen falls on entry, the screens, and the row that ends it."""
+def share_screened_before(people: pd.DataFrame, screens: pd.DataFrame) -> float:
+    """The share of kept people with a recent screen that their history does not show."""
+    earlier = screens[screens["episode"] < _at_screens(people, screens, "start")]
+    recent = people["start"] - per_person(people, earlier, "max") < _RECENT
+    return float(recent[people["kept"]].mean())
+
+
+def last_excluded_screen(people: pd.DataFrame, screens: pd.DataFrame) -> Ints:
+    """The index of each person's last screen in the excluded months, if she had one."""
+    entry = _at_screens(people, screens, "entry")
+    start = _at_screens(people, screens, "start")
+    excluded = screens[screens["own_row"] & screens["episode"].between(entry, start, inclusive="left")]
+    last = excluded.drop_duplicates("person", keep="last")
+    index = np.full(len(people), _NO_SCREEN)
+    index[last["person"]] = last.index
+    return index
+
+
+def write_rows(people: Entries, screens: Entries, opening: Ints, time_scale: str, stage: str | None) -> pd.DataFrame:
+    """The long table: an `enrolled` row unless a screen falls on the start, the screens, and the row that ends it.
+
+    `opening` is the screen, if any, whose covariates each person's `enrolled` row has.
+    """
     facts = people.facts
     visits = screens.facts.sort_index().sort_values("found", kind="stable")
-    entry = facts["entry"].to_numpy()
+    start = facts["start"].to_numpy()
     kept = facts["kept"].to_numpy()
     screened = visits["person"].to_numpy()
     screen_dates = visits["episode"].to_numpy()
-    unscreened_at_entry = kept.copy()
-    unscreened_at_entry[screened[screen_dates == entry[screened]]] = False
-    opened = np.flatnonzero(unscreened_at_entry)
+    unscreened_at_start = kept.copy()
+    unscreened_at_start[screened[screen_dates == start[screened]]] = False
+    opened = np.flatnonzero(unscreened_at_start)
     closed = np.flatnonzero(kept & (facts["event"] != "screen_detected").to_numpy())
 
     person = np.concatenate([opened, screened, closed])
-    day = np.concatenate([entry[opened], screen_dates, facts["stop"].to_numpy()[closed]])
+    day = np.concatenate([start[opened], screen_dates, facts["stop"].to_numpy()[closed]])
     results = np.array(["negative", "screen_detected"], dtype=object)[visits["found"].to_numpy(dtype=int)]
     enrolments = np.array(["enrolled"], dtype=object).repeat(len(opened))
     event = np.concatenate([enrolments, results, facts["event"].to_numpy(dtype=object)[closed]])
-    screen_row = np.concatenate([np.full(len(opened), _NO_SCREEN), visits.index, np.full(len(closed), _NO_SCREEN)])
+    screen_row = np.concatenate([opening[opened], visits.index, np.full(len(closed), _NO_SCREEN)])
     # The sort is stable, so the rows of one day stay in the order in which they were joined.
     order = np.lexsort((day, person))
     person = person[order]
@@ -239,7 +286,7 @@ def write_rows(people: Entries, screens: Entries, time_scale: str, stage: str | 
     per_screen = screens.covariates.reindex(screen_row).reset_index(drop=True)
     histories = pd.concat([pd.DataFrame(core), joined(personal, per_screen, core["id"], "screens")], axis=1)
     if time_scale == "since_entry" and facts["birth"].notna().any() and "entry_age" not in histories:
-        histories["entry_age"] = ((entry - facts["birth"].to_numpy()) / DAYS_PER_YEAR)[person]
+        histories["entry_age"] = ((facts["entry"] - facts["birth"]) / DAYS_PER_YEAR).to_numpy()[person]
     if stage is None:
         return histories
     stages = facts["stage"].iloc[person].where(np.isin(event, ["screen_detected", "clinical"]))
