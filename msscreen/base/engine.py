@@ -83,7 +83,7 @@ class Engine(ABC):
 
     @abstractmethod
     def review(self, estimate: Estimate) -> list[Finding]:
-        """Warnings that only this kind of model can give."""
+        """Warnings that only this kind of model can give. It refuses a fit whose default the data contradict."""
 
     @abstractmethod
     def clusters(self, groups: Any) -> Any:

@@ -10,7 +10,7 @@ from scipy import special, stats
 from msscreen._common import Floats
 from msscreen.base.engine import Engine, Identity
 from msscreen.data import events
-from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarning
+from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Predictor, from_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.formula.blocks import Block, Layout
@@ -22,8 +22,7 @@ from msscreen.inference.quantity import LOG
 from msscreen.kernels import codes
 from msscreen.panel.estimation import Estimation
 from msscreen.panel.nesting import DesignedBlocks, Nesting
-from msscreen.screening.goodness_of_fit import prevalent_excess
-from msscreen.screening.likelihood import ScreeningLikelihood
+from msscreen.screening.assumptions import review_entry
 from msscreen.screening.prediction import entry_logits
 from msscreen.screening.process import ScreeningProcess
 from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
@@ -128,14 +127,7 @@ class ScreeningEstimation(Estimation[Process]):
         return self.starts()[0]
 
     def review(self, model: Engine, estimate: Estimate) -> list[Finding]:
-        found: list[Finding] = []
-        initial = self.setup.initial
-        if initial == "steady_state" and not self._reaches_steady_state(estimate.params):
-            message = (
-                "The fitted sojourn distribution has so long a tail that no steady state is reached: the answer "
-                "depends on when onset began. State that with initial='birth' or initial=age."
-            )
-            found.append((message, AssumptionWarning))
+        found = review_entry(model, self.process, self.cohort, estimate)
         free = np.asarray(estimate.basis.any(axis=1))
         if any(all(free[self.layout.coefficients[name]].any() for name in pair) for pair in self.exchangeable()):
             message = (
@@ -144,10 +136,6 @@ class ScreeningEstimation(Estimation[Process]):
                 "and progression can be exchanged. Add the screened arm, or hold one of the two with ms.Fixed."
             )
             found.append((message, IdentificationWarning))
-        if initial == "healthy":
-            message = prevalent_excess(self.process, self.cohort.local_sample, estimate.params)
-            if message:
-                found.append((message, AssumptionWarning))
         fitted_share = self.layout.blocks["indolent"].design and not estimate.posterior
         if fitted_share and self._is_loose(model, "indolent", estimate):
             message = (
@@ -157,12 +145,6 @@ class ScreeningEstimation(Estimation[Process]):
             )
             found.append((message, IdentificationWarning))
         return found
-
-    def _reaches_steady_state(self, params: Floats) -> bool:
-        likelihood = self.cohort.local_sample.likelihood
-        if not isinstance(likelihood, ScreeningLikelihood) or likelihood.closed_form:
-            return True
-        return not likelihood.run_in(params)[1] > 1e-3
 
     def exchangeable(self) -> list[tuple[str, str]]:
         """If no screen could find a cancer, the data show only when onset and sojourn together end."""
