@@ -6,52 +6,36 @@ import numpy as np
 from scipy import stats
 
 from msscreen._common import Bools, Floats, listing
-from msscreen.exceptions import AssumptionWarning, DataWarning, Finding, warn
+from msscreen.exceptions import DataWarning, Finding
+from msscreen.fitting.estimate import Estimate
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.likelihood import MultiStateLikelihood, record_chances
 from msscreen.multistate.rows import last_record, only, timed_changes
 from msscreen.panel.cohort import LocalCohort
+from msscreen.panel.entry import DOUBTFUL, MATERIAL, REFUTED, Doubt, judged
 from msscreen.panel.event_times import Clock
 from msscreen.panel.process import StateProcess
 
-_UNLIKELY = 1e-4  # a true model is doubted about this seldom
 _ENOUGH = 10  # subjects, below which a pattern may be chance
 
 
-def warn_of_unlikely_start(process: StateProcess[StateGraph], cohort: LocalCohort) -> None:
-    """Warn if first records contradict the default start of a model with misclassification."""
+def review(process: StateProcess[StateGraph], cohort: LocalCohort, estimate: Estimate) -> list[Finding]:
     graph = process.setup
-    histories = cohort.histories
-    record = histories.record[histories.first]
-    graded = record < 2 * graph.size
-    counts = np.bincount(record[graded] % graph.size, histories.weight[graded], graph.size)
-    commonest = counts.argmax()
-    if counts[commonest] > counts[graph.usual_start] and cohort.freq_weights[graded].sum() >= _ENOUGH:
-        assumed = graph.states[graph.usual_start]
-        seen = graph.states[commonest]
-        warn(
-            f"With misclassification and no initial, everybody starts in the state {assumed!r}, the source of the "
-            f"first transition. But {counts[commonest] / counts.sum():.0%} of first records are {seen!r}, and all of "
-            f"those would count as wrong. Say where subjects start: initial={{{seen!r}: 1}}, or "
-            f"initial={{{seen!r}: None, {assumed!r}: '1'}} to estimate the shares.",
-            AssumptionWarning,
-        )
-
-
-def review(process: StateProcess[StateGraph], cohort: LocalCohort, params: Floats) -> list[Finding]:
-    graph = process.setup
-    messages = []
-    if graph.errors:
-        likelihood = cohort.fresh_likelihood()
-        assert isinstance(likelihood, MultiStateLikelihood)
-        likelihood.tune(params)
-        at_entry = likelihood.chances(Clock(likelihood, params), cohort.histories.first)
-        messages += swapped_labels(process, params) or _too_many_wrong_at_entry(process, cohort, at_entry)
+    params = estimate.params
+    doubts = [Doubt(message, _clearly_swapped(process, estimate)) for message in swapped_labels(process, params)]
+    if graph.errors and graph.initial == "shares" and not doubts:
+        doubts += _unlikely_first_records(process, cohort, params)
     if graph.origin is not None:
-        messages += _better_origin(process, cohort, params)
-    return [(message, AssumptionWarning) for message in messages] + [
-        (message, DataWarning) for message in _absent_follow_up(process, cohort)
-    ]
+        doubts += map(Doubt, _better_origin(process, cohort, params))
+    found = judged(doubts, _as_argument(graph) if graph.default_entry else None)
+    return found + [(message, DataWarning) for message in _absent_follow_up(process, cohort)]
+
+
+def _as_argument(graph: StateGraph) -> str:
+    """The ``initial`` that says what the default came to."""
+    others = {graph.states[state]: "1" for state in graph.other_starts}
+    shares = {graph.states[graph.usual_start]: None if others else 1}
+    return f"initial={shares | others!r}"
 
 
 def swapped_labels(process: StateProcess[StateGraph], params: Floats) -> list[str]:
@@ -75,35 +59,64 @@ def swapped_labels(process: StateProcess[StateGraph], params: Floats) -> list[st
             return [
                 f"The fit has the state {a!r} recorded as {b!r} {wrong[0]:.0%} of the time, and {b!r} as {a!r} "
                 f"{wrong[1]:.0%}: the records mislead more than they inform, so the two states have probably exchanged "
-                "labels, and their rates with them. Check initial, which by default starts everybody in the source of "
-                "the first transition; or give known, or hold an error with ms.Fixed."
+                "labels, and their rates with them. Check that the codes and the transitions mean the same states; "
+                "or give initial or known, or hold an error with ms.Fixed."
             ]
     return []
 
 
-def _too_many_wrong_at_entry(process: StateProcess[StateGraph], cohort: LocalCohort, chances: Floats) -> list[str]:
-    """If all start in one state, any other first record is an error, and should be as rare as errors are later."""
+def _clearly_swapped(process: StateProcess[StateGraph], estimate: Estimate) -> bool:
+    """Whether the labels stay exchanged even if the errors are as rare as the data allow."""
+    if estimate.posterior:
+        return all(swapped_labels(process, params) for params in estimate.posterior.draws[:1000])
+    if estimate.cov_root is None:
+        return False
+    errors = [name for name, (truth, _) in process.setup.chance_blocks.items() if truth < process.setup.size]
+    row = np.sum([process.layout.at_means(name) for name in errors if process.layout.blocks[name].design], axis=0)
+    root = estimate.basis @ estimate.cov_root
+    along = row @ root
+    step = root @ along / (np.linalg.norm(along) + 1e-300)  # one standard error towards more errors
+    nearest = estimate.params - stats.norm.isf(REFUTED / 2) * step
+    return not estimate.undetermined(row[None]).any() and bool(swapped_labels(process, nearest))
+
+
+def _unlikely_first_records(process: StateProcess[StateGraph], cohort: LocalCohort, params: Floats) -> list[Doubt]:
+    """The first records that are not the usual first state should be as many as its rivals and the errors explain."""
     graph = process.setup
     histories = cohort.histories
-    if graph.initial != "shares" or graph.other_starts:
-        return []
     record = histories.record[histories.first]
-    start = graph.usual_start
-    weight = histories.weight * (record < graph.size)
-    chance = 1 - chances[:, start, start]
-    seen = weight @ (record != start)
-    expected = weight @ chance
-    if seen <= expected:
+    fallible = record < graph.size
+    if not fallible.any() or (graph.other_starts and not fallible.all()):  # the others may be chosen by their state
         return []
-    unit = (weight**2 / cohort.freq_weights).sum() / weight.sum()  # the weight of one subject, in effect
-    if stats.binom.sf(np.floor(seen / unit) - 1, round(weight.sum() / unit), expected / weight.sum()) > _UNLIKELY:
+    likelihood = cohort.fresh_likelihood()
+    assert isinstance(likelihood, MultiStateLikelihood)
+    likelihood.tune(params)
+    chances = likelihood.chances(Clock(likelihood, params), histories.first)
+    start = graph.usual_start
+    weight = histories.weight * fallible
+    seen = np.average(record != start, weights=weight)
+    expected = 1 - np.average((chances[:, -1] * chances[:, :-1, start]).sum(axis=1), weights=weight)
+    count = round(weight.sum() ** 2 / (weight**2 / cohort.freq_weights).sum())  # subjects, in effect
+    number = stats.binom(count, np.clip(expected, 0.0, 1.0))
+    pvalue = min(number.sf(np.floor(seen * count + 1e-6) - 1), number.cdf(np.ceil(seen * count - 1e-6)))
+    if pvalue > DOUBTFUL or abs(seen - expected) < MATERIAL * max(seen, expected):
         return []
     state = graph.states[start]
-    return [
-        f"The model starts everybody in the state {state!r}, but {seen / weight.sum():.1%} of first records say "
-        f"otherwise, where the fitted errors explain {expected / weight.sum():.1%}. Some probably start elsewhere, "
-        f"which biases the errors and the rates. Estimate their shares with initial={{{state!r}: None, other: '1'}}."
-    ]
+    message = (
+        f"{seen:.1%} of first records are not {state!r}, where the first states and the fitted errors explain "
+        f"{expected:.1%}. That biases the errors and the rates. "
+    )
+    if seen < expected and (graph.default_entry or not graph.other_starts):
+        message += (
+            "If the first records were verified, mark them with known. If people were enrolled for what theirs said, "
+            f"give that row a censor code, and estimate who was in another state with initial={{{state!r}: None, "
+            "other: '1'}."
+        )
+    else:
+        message += (
+            f"Estimate the shares of the first states: leave initial out, or give {{{state!r}: None, other: '1'}}."
+        )
+    return [Doubt(message, pvalue < REFUTED and seen < expected / 2)]
 
 
 def _better_origin(process: StateProcess[StateGraph], cohort: LocalCohort, params: Floats) -> list[str]:
@@ -120,7 +133,7 @@ def _better_origin(process: StateProcess[StateGraph], cohort: LocalCohort, param
         heights[state] = likelihood.total(params, gradient=False)[0]
     best = max(heights, key=heights.__getitem__)
     unit = (cohort.histories.weight**2 / cohort.freq_weights).sum() / cohort.histories.weight.sum()
-    if (heights[best] - heights[graph.usual_start]) / unit < -np.log(_UNLIKELY):
+    if (heights[best] - heights[graph.usual_start]) / unit < -np.log(DOUBTFUL):
         return []
     return [
         f"initial starts everybody in the state {graph.states[graph.usual_start]!r}, the source of the first "

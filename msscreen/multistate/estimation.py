@@ -27,7 +27,7 @@ class MultiStateEstimation(Estimation[MultiStateProcess]):
     setup: StateGraph
     impossible_hint = (
         "Correct those rows, or allow for them: add the transition or the misclassification that they need, "
-        "or give initial if not everybody starts in one state. A marker can have a value only in its own states."
+        "or give initial if some start in another state. A marker can have a value only in its own states."
     )
 
     def unsupported(self) -> dict[str, str]:
@@ -93,9 +93,8 @@ class MultiStateEstimation(Estimation[MultiStateProcess]):
 
     def review(self, model: Engine, estimate: Estimate) -> list[Finding]:
         self.check_estimate(estimate)
-        return self._exchangeable_stages(model, estimate) + assumptions.review(
-            self.process, self.cohort.local_sample, estimate.params
-        )
+        doubts = assumptions.review(self.process, self.cohort.local_sample, estimate)
+        return self._exchangeable_stages(model, estimate) + doubts
 
     def exchangeable(self) -> list[tuple[str, str]]:
         return unseen_passages(self.setup, self.cohort.local_sample.histories)

@@ -38,6 +38,7 @@ class StateGraph(Connections):
     phases: dict[int, int] = field(default_factory=dict)  # how many, in each state that has more than one
     markers: list[Measurement] = field(default_factory=list)
     changing: dict[str, list[float]] = field(default_factory=dict)  # by rate: the cuts at which its effects change
+    default_entry: bool = False  # ``initial`` was left out with misclassification, so the first records chose it
 
     @property
     def origin(self) -> float | None:

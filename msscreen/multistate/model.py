@@ -1,7 +1,6 @@
 """``MultiStateModel``, and the reading of its arguments."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 from msscreen._common import Missing
@@ -11,13 +10,12 @@ from msscreen.data.columns import AnyFrame
 from msscreen.data.histories import Histories
 from msscreen.formula.baselines import Baseline
 from msscreen.formula.formula import Fixed, caller_namespace, split_formula
-from msscreen.formula.recipe import Recipe, check_origin, gather_names
-from msscreen.multistate.assumptions import warn_of_unlikely_start
+from msscreen.formula.recipe import Recipe, gather_names
 from msscreen.multistate.estimation import MultiStateEstimation, MultiStateNesting
 from msscreen.multistate.markers import Marker
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.multistate.results import MultiStateResults
-from msscreen.multistate.validation import marker_formulas, read_arguments, read_baselines, with_markers
+from msscreen.multistate.validation import marker_formulas, read_arguments, read_baselines, settle_entry, with_markers
 from msscreen.panel.engine import ModelFamily, PanelEngine
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 
@@ -88,7 +86,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
             The states' shares at the first row, as numbers or formulas. Or ``"birth"``, or the time at which
             everybody was in the source of the first transition; the likelihood then conditions on not having been
             absorbed by the first row. By default it conditions on the first row's state; with misclassification,
-            everybody starts in the source of the first transition.
+            it estimates the share of each state that first records show.
         markers : dict, optional
             Columns that are measurements of the true state: ``{"psa": ms.Marker("lognormal", "age")}``. They are
             independent given the state, and a missing one adds nothing. A row whose state is unseen has a ``censor``
@@ -128,11 +126,6 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         recipe = Recipe(outcome, subject, time, settings, baselines, graph, *weights, missing, namespace)
 
         def settle(recipe: Recipe, histories: Histories) -> Recipe:
-            if graph.initial not in ("conditional", "shares"):
-                recipe = replace(recipe, setup=replace(graph, initial=check_origin(graph.initial, histories)))
-            return with_markers(recipe, markers, histories)
+            return with_markers(settle_entry(recipe, histories), markers, histories)
 
-        engine = PanelEngine.read(cls._family(recipe), recipe, data, settle)
-        if initial is None and graph.errors:
-            warn_of_unlikely_start(engine.process, engine.cohort.local_sample)
-        return cls._around(engine)
+        return cls._around(PanelEngine.read(cls._family(recipe), recipe, data, settle))

@@ -124,6 +124,15 @@ def _through_phases(graph: StateGraph, levels: Levels, lean: float) -> Levels:
     return leaning
 
 
+def _first_odds(graph: StateGraph, histories: Histories, named: Ints) -> Floats:
+    """Each state's log odds against the usual first one: those of the first records, if they chose the states."""
+    state = named[histories.first]
+    counts = np.bincount(state[state >= 0], histories.weight[state >= 0], graph.size)
+    if not (graph.default_entry and counts[graph.usual_start]):
+        return np.full(graph.size, -1.0)
+    return np.asarray(np.log(np.where(counts > 0, counts / counts[graph.usual_start], np.exp(-1.0))))
+
+
 def guesses(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Guess]:
     graph = process.setup
     record = cohort.histories.record.astype(np.int64)
@@ -135,11 +144,12 @@ def guesses(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Gues
     ]
     for into, out in unseen_passages(graph, cohort.histories):  # either of the two stages may be the long one
         shifts += [({into: lean, out: -lean}, variants[0][1]) for lean in (1.0, -1.0)]
+    first_odds = _first_odds(graph, cohort.histories, named)
     found = []
     for (shift, error), (levels, extras) in ((each, base) for each in shifts for base in bases):
         moved = {name: level + shift.get(name, 0.0) for name, level in levels.items()}
-        for name, (truth, _) in graph.chance_blocks.items():
-            moved[name] = special.logit(error) if truth < graph.size else -1.0
+        for name, (truth, state) in graph.chance_blocks.items():
+            moved[name] = special.logit(error) if truth < graph.size else first_odds[state]
         found += [
             Guess(_through_phases(graph, moved, lean), extras) for lean in ((1.0, -1.0) if graph.phases else (0,))
         ]

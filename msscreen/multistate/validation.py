@@ -12,7 +12,7 @@ from msscreen.data.histories import Histories
 from msscreen.data.limits import MOST_STATES
 from msscreen.formula.baselines import Baseline, Piecewise
 from msscreen.formula.formula import Fixed, check_setting, names_in
-from msscreen.formula.recipe import Recipe, check_baselines
+from msscreen.formula.recipe import Recipe, check_baselines, check_origin
 from msscreen.multistate.graph import StateGraph, list_states, parse_pairs
 from msscreen.multistate.markers import Marker, bind_marker
 from msscreen.panel.scheme import place_of
@@ -68,6 +68,7 @@ def read_arguments(
     continuous = plain(False if continuous is None else continuous)
     counts = _read_phases(phases, states, pairs)
     graph = StateGraph(states, pairs, errors, exact, sets, continuous, known, kind, usual, list(shares), counts)
+    graph = replace(graph, default_entry=initial is None and bool(errors))
     given: list[Any] = []
     for (source, target), setting in zip(pairs, moves.values(), strict=True):
         count = graph.phases.get(source, 1)
@@ -117,6 +118,33 @@ def read_baselines(given: Any, graph: StateGraph) -> tuple[StateGraph, dict[str,
         name: check_setting(name, changing[rate].effects, False) for name, (rate, *_) in graph.ratio_blocks.items()
     }
     return graph, baselines, effects
+
+
+def settle_entry(recipe: Recipe, histories: Histories) -> Recipe:
+    """The recipe with the time that ``initial`` names; or by default, with a share for each state seen first."""
+    graph = recipe.setup
+    if graph.initial not in ("conditional", "shares"):
+        return replace(recipe, setup=replace(graph, initial=check_origin(graph.initial, histories)))
+    if not graph.default_entry:
+        return recipe
+    states = _first_states(graph, histories) or [graph.usual_start]
+    usual = graph.usual_start if graph.usual_start in states else states[0]
+    graph = replace(graph, usual_start=usual, other_starts=[state for state in states if state != usual])
+    shares = {name: "1" for name, (truth, _) in graph.chance_blocks.items() if truth == graph.size}
+    return replace(recipe, settings=recipe.settings | shares, setup=graph)
+
+
+def _first_states(graph: StateGraph, histories: Histories) -> list[int]:
+    """The states that first records name. A censor code that allows none of those adds its own."""
+    recorded = np.flatnonzero(histories.record >= 0)
+    first = recorded[np.diff(histories.subject[recorded], prepend=-1) > 0]
+    codes = np.unique(histories.record[first])
+    named = np.isin(np.arange(graph.size), codes)
+    shown = named.copy()
+    for allowed in graph.allows[codes[codes >= graph.size]]:
+        if not (allowed & named).any():
+            shown |= allowed
+    return [int(state) for state in np.flatnonzero(shown)]
 
 
 def with_markers(recipe: Recipe, markers: Any, histories: Histories) -> Recipe:

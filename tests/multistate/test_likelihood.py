@@ -79,7 +79,7 @@ def test_a_history_of_twenty_thousand_visits():
     [
         {"misclassification": {"1->2": Fixed(0), "2->1": "z"}},
         {"misclassification": {"2->1": Fixed(1), "3->2": "1"}},
-        {"misclassification": {"2->1": Fixed(0.4), "2->3": Fixed(0.6), "1->2": "x"}},
+        {"misclassification": {"2->1": Fixed(0.4), "2->3": Fixed(0.6), "1->2": "x"}, "initial": {1: 1.0}},
         {"initial": {1: 0.0, 2: 1.0}},
         {"transitions": {"1->2": "x", "2->3": "1", "3->1": Fixed(0)}, "initial": {1: 0.5, 3: 0.5}},
     ],
@@ -91,9 +91,10 @@ def test_rates_and_probabilities_of_exactly_0_or_1(certain):
     assert np.isfinite(model.score_obs(params)).all()
 
 
-def test_misclassification_starts_everybody_in_the_first_source_listed():
+def test_misclassification_scores_the_first_record_with_a_share_for_each_state_seen():
     model = multistate(states({0: 1}, {0: 2}), transitions=["2->1", "1->2"], misclassification={"2->1": Fixed(0.1)})
-    np.testing.assert_allclose(np.exp(model.loglikeobs([0, 0])), [0.1, 0.9])
+    params = {"2->1[Intercept]": 0, "1->2[Intercept]": 0, "initial 1[Intercept]": np.log(0.25)}
+    np.testing.assert_allclose(np.exp(model.loglikeobs(params)), [0.2 + 0.8 * 0.1, 0.8 * 0.9])
 
 
 def test_continuous_observation_has_the_textbook_estimates():

@@ -101,6 +101,7 @@ TWO_DEATHS = {"transitions": ["1->2", "1->3", "2->3", "2->4"], "exact": [3, 4]}
     ],
 )
 def test_what_is_recorded_and_when_it_stops_depend_on_nothing_that_the_likelihood_ignores(states, options):
+    options = {"initial": {1: 1} if "misclassification" in options else None} | options
     plan = table(dict(enumerate(states)), outcome="state", copies=6000, sure=[False, True, False, True, False])
     model = multistate(plan, freq_weights="copies", **options)
     params = np.linspace(-1.0, -1.6, len(model.exog_names))
