@@ -67,7 +67,7 @@ print("\nCancers by years since the last screen", res.check_interval_cancers([1,
 if not brief:
     models = {
         "first model": res,
-        "onset constant with age": fit(data, baseline=None),
+        "onset constant with age": fit(data, baseline=None, initial="steady_state"),
         "progression by sex": fit(data, progression="female"),
         "Weibull sojourn": fit(data, sojourn="weibull"),
         "some cancers indolent": fit(data, indolent="1"),

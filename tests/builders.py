@@ -105,10 +105,11 @@ GRAPHS = {
     "continuous": _ILLNESS | {"continuous": True},
     "partly continuous": _ILLNESS | {"continuous": "watched", "exact": [4]},
     "censor": _ILLNESS | {"exact": [4], "censor": {99: [1, 2, 3], 98: [2, 3]}},
-    "hidden": _HIDDEN,
+    "hidden": _HIDDEN | {"initial": {1: 1.0}},
     "hidden, known": _HIDDEN | {"known": "sure", "initial": {1: 0.6, 2: 0.3, 3: 0.1}},
     "hidden, censor": _HIDDEN | {"censor": {99: [1, 2, 3]}, "initial": {1: 0.6, 2: 0.4}},
-    "hidden, fixed errors": _ILLNESS | {"misclassification": {"2->1": Fixed(0.2), "2->3": "z", "1->2": Fixed(0.1)}},
+    "hidden, fixed errors": _ILLNESS
+    | {"misclassification": {"2->1": Fixed(0.2), "2->3": "z", "1->2": Fixed(0.1)}, "initial": {1: 1.0}},
     "hidden absorption": _ILLNESS | {"misclassification": {"4->3": "1", "3->4": "z"}},
     "hidden cycle": _CYCLE | {"misclassification": ["1->2", "2->3", "3->1"], "initial": {2: "x", 3: "1"}},
     "shares": _ILLNESS | {"initial": {1: None, 2: "z", 3: Fixed(0.1)}},

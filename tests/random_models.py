@@ -221,6 +221,8 @@ def draw_graph(rng):
         entries += [{1: 0.7, transient[1]: 0.3}, {1: None, transient[1]: pick(rng, FORMULAS)}]
     if (initial := pick(rng, entries)) is not None:
         options["initial"] = initial
+    elif "misclassification" in options:  # by default the parameters would depend on the first records drawn
+        options["initial"] = {1: 1.0}
     draw_baselines(rng, options, options["transitions"])
     visits = [{"time": time, "y": 1, "x": round(rng.normal(), 2)} for time in (50, 52, 54.5)]
     for number, row in enumerate(visits):

@@ -40,7 +40,8 @@ class Average:
     >>> import msscreen as ms
     >>> data = ms.datasets.simulated_cnbss(scale=0.2)
     >>> res = ms.ScreeningModel.from_formula(
-    ...     "event ~ 1", data, subject="id", time="time", onset="age + parous", sensitivity=ms.Fixed(0.8)
+    ...     "event ~ 1", data, subject="id", time="time", initial="healthy",
+    ...     onset="age + parous", sensitivity=ms.Fixed(0.8),
     ... ).fit()
     >>> risks = res.predict(10, at=ms.Average(contrast={"parous": [0, 1]}))
     >>> risks.xs(("healthy", "clinical"), level=["from", "to"]).index.get_level_values("at").tolist()

@@ -55,7 +55,8 @@ def test_fits_that_cannot_be_compared_are_refused(visits, null, fit, illness):
     refused(fit, null, "not nested.*8 free parameters")
     refused(screening(visits, sensitivity="x").fit(), fit, "not nested.*sensitivity")
     refused(null, screening(visits, sojourn="lognormal").fit(), "not a special case")
-    refused(null, screening(visits, onset="x", initial=45).fit(), "at entry")
+    with pytest.warns(ms.AssumptionWarning, match="contradicted by the first screens"):
+        refused(null, screening(visits, onset="x", initial=45).fit(), "at entry")
     refused(null, illness, "ScreeningModel and a MultiStateModel")
     refused(null, fit.model, "not a fit")
     refused(null, fit.model.fix(fit.params), "fixed, not fitted")

@@ -101,7 +101,8 @@ class PanelResults(Results[PanelEngine[Process]]):
         >>> import msscreen as ms
         >>> data = ms.datasets.simulated_cnbss(scale=0.2)
         >>> res = ms.ScreeningModel.from_formula(
-        ...     "event ~ 1", data, subject="id", time="time", onset="age", sensitivity=ms.Fixed(0.8)
+        ...     "event ~ 1", data, subject="id", time="time", initial="healthy",
+        ...     onset="age", sensitivity=ms.Fixed(0.8),
         ... ).fit()
         >>> list(res.hazard_ratios().index)
         ['onset[age]']
@@ -211,7 +212,8 @@ class PanelResults(Results[PanelEngine[Process]]):
         >>> import msscreen as ms
         >>> data = ms.datasets.simulated_cnbss(scale=0.2)
         >>> res = ms.ScreeningModel.from_formula(
-        ...     "event ~ 1", data, subject="id", time="time", onset="age", sensitivity=ms.Fixed(0.8)
+        ...     "event ~ 1", data, subject="id", time="time", initial="healthy",
+        ...     onset="age", sensitivity=ms.Fixed(0.8),
         ... ).fit()
         >>> risk = res.predict(10, at={"age": 55}).loc[10, "healthy", "clinical"]
         >>> bool(risk["lower"] < risk["estimate"] < risk["upper"])

@@ -197,7 +197,8 @@ def select_covariates(
     >>> import msscreen as ms
     >>> data = ms.datasets.simulated_cnbss(scale=0.2)
     >>> model = ms.ScreeningModel.from_formula(
-    ...     "event ~ 1", data, subject="id", time="time", death="age", sensitivity=ms.Fixed(0.8)
+    ...     "event ~ 1", data, subject="id", time="time", initial="healthy",
+    ...     death="age", sensitivity=ms.Fixed(0.8),
     ... )
     >>> ms.select_covariates(model).trail["action"].tolist()
     ['significant', 'kept']
