@@ -20,14 +20,16 @@ def review_entry(model: Engine, process: ScreeningProcess, cohort: Cohort, estim
     """The warnings about who is preclinical at the first row. A default that the data refute is refused."""
     setup = process.setup
     counts = process.facts.counts
+    if setup.initial == "prevalence":
+        return []
     doubts = []
-    if setup.initial == "healthy":
-        excess = prevalent_excess(process, cohort.local_sample, estimate.params)
-        doubts += [Doubt(excess)] if excess else []
-    elif setup.initial != "prevalence" and (counts.get("negative") or counts.get("screen_detected")):
+    if counts.get("negative") or counts.get("screen_detected"):
         screened = cohort.local_sample.histories.frame.attrs.get(SCREENED_BEFORE, 0.0)
         if screened > MATERIAL:
             doubts.append(_screened_before(process, screened))
+        elif setup.initial == "healthy":
+            excess = prevalent_excess(process, cohort.local_sample, estimate.params)
+            doubts += [Doubt(excess)] if excess else []
         elif found := contradiction(model, process, cohort, estimate):
             doubts.append(_contradicted(process, found))
     if setup.initial == "steady_state":
@@ -36,11 +38,12 @@ def review_entry(model: Engine, process: ScreeningProcess, cohort: Cohort, estim
 
 
 def _screened_before(process: ScreeningProcess, share: float) -> Doubt:
+    amount = "more" if process.setup.initial == "healthy" else "fewer"
     message = (
-        f"{_named(process.setup)} says that nobody was screened before her first row. But histories_from_dates "
-        f"dropped a recent screen for {share:.0%} of these people, as it came before entry or within exclude_months. "
-        "They have fewer cancers than it implies, which biases the sojourn time. Keep those screens in the histories, "
-        f"or {_how_to_estimate(process)}."
+        f"{_named(process.setup)} does not describe people who were screened before their first row. But "
+        f"histories_from_dates dropped a recent screen for {share:.0%} of these, as it came before entry or within "
+        f"exclude_months. They have {amount} cancers than it implies, which biases the sojourn time. Keep those "
+        f"screens in the histories, or {_how_to_estimate(process)}."
     )
     return Doubt(message, refutes=True)
 
@@ -83,7 +86,7 @@ def _no_steady_state(cohort: Cohort, params: Floats) -> list[Doubt]:
 
 def _as_argument(setup: ScreeningSetup) -> str:
     if setup.origin is None:
-        return "initial='steady_state'"
+        return f"initial={setup.initial!r}"
     return f"initial={setup.origin:g}" if setup.origin else "initial='birth'"
 
 

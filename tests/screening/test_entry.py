@@ -151,6 +151,8 @@ def test_those_left_after_the_excluded_months_are_no_steady_state():
         screening(data[data["id"] < 3000]).fit()  # too few for their cancers to show it
     with pytest.raises(ValueError, match=FEWER):
         screening(pd.DataFrame(data.to_dict("list"))).fit()
+    with pytest.warns(ms.AssumptionWarning, match="initial='healthy', does not describe.*more cancers"):
+        screening(data, initial="healthy", sensitivity=ms.Fixed(0.8)).fit()
 
 
 def test_a_tail_that_reaches_no_steady_state_needs_a_start():
