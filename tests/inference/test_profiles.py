@@ -37,7 +37,7 @@ def two_peaks():
             "interval_cases": [80, 50, 46, 46, 22],
         }
     )
-    with pytest.warns(ms.MultipleMaximaWarning):
+    with pytest.warns(ms.AssumptionWarning, match="at entry"), pytest.warns(ms.MultipleMaximaWarning):
         return rounds_model(rounds, initial="steady_state").fit()
 
 

@@ -157,7 +157,7 @@ def test_options_with_no_meaning(message, options):
     ("'state' has the unknown state 3.*states 1, 2", {"transitions": ["1->2", "2->1"]}),
     ("1 subject \\(2\\) impossible.*2 at 0, 1 at 1.*add the transition", {"transitions": ["1->2", "2->3"]}),
     ("1 subject \\(3\\) impossible", {"continuous": True}),
-    ("impossible.*give initial", {"misclassification": ["2->1"]}),
+    ("impossible.*give initial", {"misclassification": ["2->1"], "initial": {1: 1}}),
     ("transitions must be a list", {"transitions": "1->2"}),
     ("transitions is a set", {"transitions": set(MOVES)}),
     ("transitions is empty", {"transitions": []}),

@@ -33,7 +33,7 @@ def trial(name, times=1, **options):
 
 @pytest.fixture(scope="module")
 def large():
-    return trial("CNBSS-2", times=100)
+    return trial("CNBSS-2", times=100, initial="steady_state")
 
 
 def delta_errors(fit, **options):
@@ -149,7 +149,8 @@ def test_bootstrap_replicates_are_evaluated_one_by_one(large):
 
 
 def test_rng_picks_a_posteriors_draws_and_never_sways_a_likelihood(large):
-    posterior = large.model.fit_bayes(draws=200, rng=0)
+    with pytest.warns(ms.AssumptionWarning, match="at entry"):  # as a hundred copies of real counts will
+        posterior = large.model.fit_bayes(draws=200, rng=0)
     first, again, other = (posterior.evaluate(AGES, mortality=US, draws=30, rng=seed).table for seed in (1, 1, 2))
     pd.testing.assert_frame_equal(first, again)
     assert (first["lower"] != other["lower"]).all()
