@@ -76,12 +76,13 @@ def _no_steady_state(cohort: Cohort, params: Floats) -> list[Doubt]:
     likelihood = cohort.local_sample.likelihood
     if not isinstance(likelihood, ScreeningLikelihood) or likelihood.closed_form:
         return []
-    unsettled = likelihood.run_in(params)[1]  # the share of prevalent cancers that depends on how long the run is
+    # The share of prevalent cancers that depends on how long the run is. A loose fit can have one by chance.
+    unsettled = likelihood.run_in(params)[1]
     message = (
         "The fitted sojourn distribution has so long a tail that no steady state is reached: the answer "
         "depends on when onset began. State that with initial='birth' or initial=age."
     )
-    return [Doubt(message, unsettled > MATERIAL)] if unsettled > 1e-3 else []
+    return [Doubt(message)] if unsettled > 1e-3 else []
 
 
 def _as_argument(setup: ScreeningSetup) -> str:

@@ -155,9 +155,9 @@ def test_those_left_after_the_excluded_months_are_no_steady_state():
         screening(data, initial="healthy", sensitivity=ms.Fixed(0.8)).fit()
 
 
-def test_a_tail_that_reaches_no_steady_state_needs_a_start():
+def test_a_tail_that_reaches_no_steady_state_is_warned_of():
     data = women(3000)
-    with pytest.raises(ValueError, match=r"no steady state is reached.*initial=age"):
+    with pytest.warns(ms.AssumptionWarning, match=r"no steady state is reached.*initial=age"):
         screening(data, sojourn="loglogistic").fit_constrained("progression.shape = 1.1")
     screening(data, sojourn="loglogistic", initial=30).fit_constrained("progression.shape = 1.1")
 
