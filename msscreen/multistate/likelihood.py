@@ -120,9 +120,12 @@ def _unclear(graph: StateGraph, sample: Sample, row: int, stayed: Bools, moved: 
     labels = [*graph.states * 2, "any", "transient", *graph.censor]
     before, now = (f"{labels[sample.record[each]]} at {sample.time[each]:g}" for each in (row - 1, row))
     stay, move = (listing([graph.states[state] for state in np.flatnonzero(each)]) for each in (stayed, moved))
+    entry = (
+        " If everybody starts in one state, say so with initial." if graph.default_entry and graph.other_starts else ""
+    )
     return (
         "With continuous, the records must show whether the state changed at each row, and misclassification or a "
         f"censor code hides that here. In a history that reads {before}, then {now}, the subject may have stayed in "
         f"{stay} or jumped to {move} just then. One has a probability and the other a density, so their sum would "
-        "depend on the unit of time. Leave continuous off for such rows, or mark the true records with known."
+        f"depend on the unit of time. Leave continuous off for such rows, or mark the true records with known.{entry}"
     )
