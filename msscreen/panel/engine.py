@@ -19,7 +19,7 @@ from msscreen.formula.recipe import Recipe
 from msscreen.inference.priors import PriorTarget
 from msscreen.inference.sandwich import Summer
 from msscreen.panel import build
-from msscreen.panel.advancing import advancing_columns
+from msscreen.panel.advancing import advancing_columns, held_by_earlier_release
 from msscreen.panel.cohort import Cohort, LocalCohort, RemovedCohort
 from msscreen.panel.estimation import Estimation
 from msscreen.panel.likelihood import Calibrations, Refining
@@ -59,6 +59,7 @@ class PanelEngine(Engine, Generic[Process]):
         """The model of a pandas or Dask table. ``settle`` completes the recipe, once the rows are sorted."""
         process, cohort = build.from_table(family.process, recipe, data, settle)
         cohort.each(family.estimation.check_histories, process)
+        process.scheme.check_plausible(cohort.local_sample.subjects)
         return PanelEngine(family, process, cohort)
 
     @classmethod
@@ -88,8 +89,14 @@ class PanelEngine(Engine, Generic[Process]):
 
     def respecified(self, formulas: Mapping[str, str]) -> "PanelEngine[Process]":
         """The model with other formulas in these blocks."""
+        self._refuse_held_time()
         recipe = self.process.recipe
         return self.remade(replace(recipe, settings={**recipe.settings, **formulas}))
+
+    def _refuse_held_time(self) -> None:
+        for block in self.process.acting(()):
+            if self.time in block.variables and not block.ageing:
+                raise ValueError(held_by_earlier_release(block.name, self.time))
 
     def on(self, data: AnyFrame | None) -> "PanelEngine[Process]":
         """This very model on other subjects, or by default on its own."""
@@ -123,8 +130,9 @@ class PanelEngine(Engine, Generic[Process]):
         """The rates' covariates that advance with time."""
         if not self.has_data:
             return self.process.facts.advancing
-        variables = dict.fromkeys(each for name in self.process.rates for each in self.layout.blocks[name].variables)
-        return advancing_columns(self.cohort.local_sample.histories, variables)
+        variables = dict.fromkeys(each for block in self.process.acting(()) for each in block.variables)
+        variables.pop(self.time, None)
+        return tuple(advancing_columns(self.cohort.local_sample.histories, variables))
 
     @property
     def last_entry(self) -> float | None:
@@ -193,6 +201,7 @@ class PanelEngine(Engine, Generic[Process]):
         self.estimation.check_estimable(free)
 
     def estimate(self, *arguments: Any, **options: Any) -> tuple[Estimate, list[Finding]]:
+        self._refuse_held_time()
         estimate, found = super().estimate(*arguments, **options)
         self.estimation.check_estimate(estimate)
         return estimate, found

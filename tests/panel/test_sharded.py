@@ -93,6 +93,14 @@ def test_the_summary_tables_profiles_and_programmes_agree(plain):
     assert_allclose(cluster.drop1()["llf"], memory.drop1()["llf"], atol=1e-5)
 
 
+def test_formulas_follow_time_alike(client, visits):
+    formulas = {"onset": "x + x:I(time - 55)", "death": "cr(time, df=3, constraints='center')", "initial": 45}
+    memory, cluster = (screening(each, **formulas) for each in scattered(visits))
+    params = [-5, 0.3, 0.05, -1, -4, 0.1, 0.2, 0.3, 1]
+    assert_allclose(cluster.loglike(params), memory.loglike(params), rtol=1e-6)
+    assert_same(cluster.fix(params).predict(5, start=55), memory.fix(params).predict(5, start=55))
+
+
 def test_a_likelihood_ratio_test_checks_nesting(plain, visits):
     small = [screening(each, onset="x", death="x").fit() for each in scattered(visits)]
     one, other = (ms.lr_test(*pair) for pair in zip(small, plain, strict=True))
@@ -162,7 +170,7 @@ def said(data, **options):
             end = f"{screening(data, **options).nobs} subjects"
         except ValueError as error:
             end = str(error)
-    return [str(each.message) for each in caught if issubclass(each.category, ms.MsscreenWarning)], end
+    return sorted(str(each.message) for each in caught if issubclass(each.category, ms.MsscreenWarning)), end
 
 
 def every(data, step):
@@ -180,6 +188,10 @@ def every(data, step):
         (lambda data: data.assign(event=data["event"].mask(every(data, 70), "death")), {}),
         (lambda data: data.assign(id=data["id"].mask(every(data, 300))), {}),
         (lambda data: data.assign(n=np.where(every(data, 400), 2, 1)), {"freq_weights": "n"}),
+        (lambda data: data.assign(x=data["x"].mask(data.index % 9 == 0)), {"sensitivity": "x", "missing": "drop"}),
+        (lambda data: data.assign(event=data["event"].mask(data.index % 301 == 0)), {"missing": "drop"}),
+        (lambda data: data.assign(time=20_000_101 + 10_000 * (data["time"] // 1)), {}),
+        (lambda data: data[data["event"] != "censored"], {}),
         (lambda data: data, {"initial": 51}),
         (lambda data: data, {"onset": "regoin"}),
         (lambda data: data.iloc[:0], {}),

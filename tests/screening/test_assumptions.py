@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import screening, table
+from scipy import integrate
 
 import msscreen as ms
 from msscreen import Fixed
@@ -22,7 +23,7 @@ def cohort():
 
 def test_a_trials_weights_are_missed_even_after_a_round_trip():
     counts = pd.DataFrame(ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-1")).to_dict("list"))
-    with pytest.warns(ms.DataWarning, match="freq_weights='weight'"):
+    with pytest.raises(ValueError, match="freq_weights='weight'"):
         screening(counts)
     assert screening(counts.assign(weight=60 + counts["id"])).nobs == counts["id"].nunique()  # in kilograms
 
@@ -41,18 +42,17 @@ def test_the_indolent_warning_follows_the_data_and_not_the_scale_of_weights(scal
 @pytest.mark.parametrize(
     ("pair", "message"),
     [
-        (("negative", "screen_detected"), "negative and screen_detected are not exchanged"),
+        (("negative", "screen_detected"), "negative is not exchanged"),
         (("clinical", "screen_detected"), "clinical and screen_detected are exchanged"),
         (("death", "censored"), "death and censored are not exchanged"),
         (("clinical", "censored"), "clinical and censored are not exchanged"),
-        (("negative", "censored"), "next to no follow-up"),
+        (("negative", "censored"), "negative is not exchanged"),
     ],
 )
-def test_exchanged_codes_are_reported(cohort, pair, message):
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
+def test_exchanged_codes_are_refused(cohort, pair, message):
+    with warnings.catch_warnings(), pytest.raises(ValueError, match=message):
+        warnings.simplefilter("ignore", ms.DataWarning)  # of the rows that then follow a terminal event
         screening(cohort, codes=dict([pair, pair[::-1]]))
-    assert any(message in str(each.message) and each.category is ms.DataWarning for each in seen)
 
 
 def test_cancers_present_at_entry_contradict_a_healthy_start(cohort):
@@ -92,13 +92,13 @@ def test_incidence_says_when_its_clock_starts():
 
 
 @pytest.mark.parametrize("column", ["time", "age"])
-def test_the_sojourn_says_that_age_stands_still_but_the_summary_only_notes_it(cohort, column):
+def test_the_sojourn_lets_age_advance(cohort, column):
     data = cohort[cohort["id"] <= 300].assign(age=lambda rows: rows["time"] + rows["id"] % 7)
     res = screening(data, progression=column, death=Fixed(0.01)).fix([PARAMS[0], -1.5, 0.01, PARAMS[2]])
-    for ask in (res.sojourn_time, res.sojourn_distribution, res.plot_sojourn):
-        with pytest.warns(ms.AssumptionWarning, match="does not advance"):
-            ask({column: 50})
-    assert "holds progression's covariates still" in " ".join(str(res.summary()).split())
+    onset_at_50 = integrate.quad(lambda t: np.exp(-np.exp(-1.5 + 0.5) * np.expm1(0.01 * t) / 0.01), 0, 100)[0]
+    assert res.sojourn_time({column: 50})["estimate"].item() == pytest.approx(onset_at_50, rel=1e-4)
+    with pytest.raises(ValueError, match="not one of scipy's distributions"):
+        res.sojourn_distribution({column: 50})
 
 
 @pytest.mark.parametrize(("event", "block"), [("clinical", "progression"), ("death", "death")])

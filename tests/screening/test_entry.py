@@ -83,6 +83,7 @@ def sharded(data):
 WAYS = {
     "stages": lambda data: screening(data, stage="stage", stages=["early", "late"], sensitivity=ms.Fixed(0.8)).fit(),
     "baseline": lambda data: screening(data, baseline={"onset": ms.AgePower(1)}).fit(),
+    "age in a formula": lambda data: screening(data, onset="I(time >= 53)", sensitivity=ms.Fixed(0.8)).fit(),
     "weibull": lambda data: screening(data, sojourn="weibull").fit_constrained("progression.shape = 1.1"),
     "clusters": lambda data: screening(data).fit(cov_type="cluster", cov_kwds={"groups": "centre"}),
     "sampling weights": weighted,
