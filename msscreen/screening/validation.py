@@ -145,7 +145,8 @@ def check_options(
             "turns on when onset began. State it: initial=age, initial='birth' or initial='healthy'."
         )
     if setup.initial is None:
-        return replace(setup, initial="birth" if _unsteady(setup, settings, varying) else "steady_state")
+        initial = "birth" if _unsteady(setup, settings, varying) else "steady_state"
+        return replace(setup, initial=initial, default_entry=True)
     check_steady_state(setup, settings, varying)
     return setup
 
