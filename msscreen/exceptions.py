@@ -18,7 +18,7 @@ class MsscreenWarning(UserWarning):
 
 
 class DataWarning(MsscreenWarning):
-    """Rows or subjects were dropped or changed, or the data have a shape that biases the answer."""
+    """Rows or subjects were dropped or changed, or rows that share a time disagree."""
 
 
 class ConvergenceWarning(MsscreenWarning, sm_exceptions.ConvergenceWarning):  # type: ignore[misc]
