@@ -27,7 +27,7 @@ def multistate(rhs, transitions=("1->2",)):
 
 
 def screening(rhs):
-    return ms.ScreeningModel.from_formula(f"event ~ {rhs}", DATA, subject="id", time="t")
+    return ms.ScreeningModel.from_formula(f"event ~ {rhs}", DATA, subject="id", time="t", initial="healthy")
 
 
 def convolution(rhs):

@@ -151,8 +151,8 @@ def test_calendar_years_do_not_overflow():
 
 def test_neither_threads_nor_the_order_of_rows_matter():
     options = GRAPHS["hidden, known"]
-    _, histories, params = graph_case(options)
-    data = frame(histories * 60)
+    _, histories, params = graph_case(options, count=36)
+    data = frame(histories * 20)
     model, shuffled = multistate(data, **options), multistate(data.sample(frac=1, random_state=0), **options)
     expected, threads = (model.loglike(params), *model.score(params)), numba.get_num_threads()
     assert (shuffled.loglike(params), *shuffled.score(params)) == pytest.approx(expected, rel=1e-10)

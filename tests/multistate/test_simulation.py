@@ -115,6 +115,6 @@ def test_what_is_recorded_and_when_it_stops_depend_on_nothing_that_the_likelihoo
 
 def test_a_covariate_that_simulation_would_redraw_is_refused():
     data = table({0: 1, 1: 2, 3: 1, 4: 1}, outcome="state")
-    options = {"transitions": {"1->2": "I(time > 2)", "2->1": "1"}, "continuous": True}
+    options = {"transitions": {"1->2": "1", "2->1": "1"}, "continuous": True, "initial": {1: None, 2: "time"}}
     with pytest.raises(ValueError, match="draws column 'time' afresh"):
-        multistate(data, **options).simulate([0, 0, 0])
+        multistate(data, **options).simulate([0, 0, 0, 0])

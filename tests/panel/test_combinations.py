@@ -58,21 +58,18 @@ def test_the_preclinical_may_die_next_whether_or_not_the_death_rate_is_shared(na
 
 
 def test_a_formula_in_the_time_column_reads_start_and_ages(visits):
-    model = screening(visits, onset="x + time", initial="steady_state", baseline={"death": ms.Gompertz()})
+    model = screening(visits, onset="x + time", initial="healthy", baseline={"death": ms.Gompertz()})
     given = {"onset[Intercept]": -8, "onset[x]": 0.5, "onset[time]": 0.05, "death[Intercept]": -4}
     res = model.fix(dict.fromkeys(model.exog_names, 0.0) | given)
     ages, mean = np.array([55.0, 70.0]), visits.groupby("id")["x"].first().mean()
     onset = np.exp(-8 + 0.5 * mean + 0.05 * ages)
     assert_allclose(res.intensities({"time": ages}).xs("onset", level=1)["estimate"], onset)
-    with pytest.warns(ms.AssumptionWarning, match="onset uses 'time', which is held"):
-        stays = res.transition_matrix(5, start=70).loc["healthy", "healthy"]
-    assert stays == pytest.approx(np.exp(-5 * (onset[1] + np.exp(-4))), rel=1e-6)
-    with pytest.warns(ms.AssumptionWarning, match="is held"):
-        assert_allclose(res.incidence(ages)["estimate"], onset, rtol=1e-5)  # as it is in a steady state
+    stays = res.transition_matrix(5, start=70).loc["healthy", "healthy"]
+    assert stays == pytest.approx(np.exp(-onset[1] * np.expm1(0.25) / 0.05 - 5 * np.exp(-4)), rel=1e-6)
     assert "mean sojourn time" in str(res.summary())
     crossed = screening(visits, onset="x * time")
-    with pytest.raises(ValueError, match="lacks 'x'"):
-        crossed.fix(np.zeros(len(crossed.exog_names))).intensities({"time": 55})
+    res = crossed.fix(dict.fromkeys(crossed.exog_names, 0.0) | {"onset[x:time]": 0.1})
+    assert res.intensities({"time": 55})["estimate"]["onset"] == pytest.approx(np.exp(0.1 * mean * 55))
 
 
 def test_a_prevalence_formula_contains_only_the_shares_that_it_can_give():

@@ -165,12 +165,6 @@ def test_a_covariate_may_have_any_name(name):
     assert ms.ScreeningModel.from_formula(formula, data, **options).loglike(params) == expected
 
 
-def test_time_itself_as_a_covariate_is_frozen_between_visits():
-    params = [-5, 0.03, -1, -4, 1]
-    frozen = screening(DATA.assign(age=DATA["time"]), onset="age")
-    assert screening(DATA, onset="time").loglike(params) == frozen.loglike(params)
-
-
 def test_formulas_see_the_callers_names():
     data = DATA.sample(frac=1, random_state=0)
     scale, older, site = 10_000, data["old"].to_numpy(), "a column wins over this"  # noqa: F841

@@ -1,8 +1,8 @@
 """How the estimates move when subjects are drawn again or left out: the bootstrap, and influence."""
 
 from collections.abc import Callable, Hashable
-from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +22,7 @@ from msscreen.inference.quantity import COLUMNS
 from msscreen.inference.sandwich import FEWEST_CLUSTERS, few_clusters
 from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.results.fit import AnyFit
+from msscreen.panel.sample import Sample
 
 Groups: TypeAlias = Hashable | ArrayLike | None
 
@@ -84,7 +85,8 @@ def _aligned(values: pd.Series, index: pd.Index) -> pd.Series:
 class _Resampler:
     """Draws and fits one resample. It holds arrays only, and no table of records, since it travels to the workers."""
 
-    likelihood: PanelLikelihood
+    likelihood_of: Callable[[Sample], PanelLikelihood]
+    sample: Sample
     freq_weights: Floats
     clusters: Ints | None
     space: Space
@@ -101,8 +103,8 @@ class _Resampler:
             count = int(self.clusters.max()) + 1
             factor = rng.multinomial(count, np.full(count, 1 / count))[self.clusters].astype(float)
         drawn = np.flatnonzero(factor)
-        sample = self.likelihood.sample.take(drawn, (self.likelihood.weight * factor)[drawn])
-        best = maximise(self.likelihood.on(sample), self.space, self.starts, MAXITER, lambda: None)[0]
+        sample = self.sample.take(drawn, (self.sample.weight * factor)[drawn])
+        best = maximise(self.likelihood_of(sample), self.space, self.starts, MAXITER, lambda: None)[0]
         sound = best.converged and best.unidentified.shape[1] <= self.unidentified
         return self.space.params(best.maximum.point) if sound else None
 
@@ -112,10 +114,12 @@ def resampled_estimates(fit: AnyFit, n: int, groups: Groups, n_jobs: int | None,
     fit.require_maximum("The bootstrap")
     engine = fit.engine
     estimate = fit.estimate
+    process = fit.process
     cohort = engine.cohort.whole
     assert estimate.unidentified is not None
     task = _Resampler(
-        fit.process.likelihood_of(cohort.sample().scaled(cohort.weight_scale)),
+        partial(process.likelihood_class, process.layout, setup=process.setup),
+        cohort.sample().scaled(cohort.weight_scale),
         cohort.freq_weights,
         estimate.clusters if groups is None else cohort.clusters(groups),
         Space(engine.geometry, estimate.constraints),
@@ -128,7 +132,7 @@ def resampled_estimates(fit: AnyFit, n: int, groups: Groups, n_jobs: int | None,
                 f"There are only {count} clusters, and a bootstrap of fewer than {FEWEST_CLUSTERS} gives intervals "
                 "that are far too narrow. Fit with cov_type='cluster': the intervals of its tables allow for so few."
             )
-        total = engine.summer(copy(task.likelihood), estimate.params, task.clusters)
+        total = engine.summer(task.likelihood_of(task.sample), estimate.params, task.clusters)
         for message, category in few_clusters(total, task.space, estimate, task.clusters):
             warn(message, category)
     return replicate(task, n, n_jobs, rng)

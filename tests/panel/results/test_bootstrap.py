@@ -69,6 +69,11 @@ def test_a_seed_gives_one_answer_on_any_backend(fit, boot, backend):
 
 
 @pytest.mark.slow
+def test_a_general_graph_travels_to_other_processes(illness):
+    assert_allclose(illness.bootstrap(6, n_jobs=2, rng=0).params, illness.bootstrap(6, rng=0).params, rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_the_same_call_runs_on_a_dask_cluster(fit, boot):
     from dask import distributed
 
