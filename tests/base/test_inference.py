@@ -89,6 +89,7 @@ def test_a_profile_works_at_a_boundary(cnbss1):
     assert_allclose(cnbss1.sensitivity(alpha=0.1)[["lower", "upper"]].iloc[0], [special.expit(lower), 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shape_is_profiled_on_the_scale_of_params(visits):
     res = screening(visits, sojourn="gamma").fit()
     for limit in res.profile_interval("progression.shape")[1:]:

@@ -58,6 +58,7 @@ print(res.summary())"""
         assert_limits_close(again, table, 0.02 if remove_data else 1e-6)
 
 
+@pytest.mark.slow
 def test_a_scipy_function_imported_by_a_script_is_found_again(visits, tmp_path):
     visits[visits.id < 500].to_csv(tmp_path / "visits.csv")
     saving = """import multiprocessing  # which lists the script among the modules, as joblib does

@@ -174,6 +174,7 @@ def test_sandwich_errors_match_a_poisson_regression(lives):
     assert_allclose(survival(long, freq_weights="n").fit(cov_type="HC0").bse, repeated.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_sampling_weights_give_sandwich_errors_at_any_scale_and_no_likelihood(lives):
     people, long = lives
     theirs = poisson(people, var_weights=people.w).fit(cov_type="HC0")

@@ -99,6 +99,7 @@ def test_what_the_data_cannot_identify_has_no_estimate():
         assert table.isna().all(axis=None)
 
 
+@pytest.mark.slow
 def test_an_average_has_the_limits_of_its_profile(fit):
     at = ms.Average(contrast={"region": ["a", "b"]})
     assert_limits_close(fit.predict(10, at=at), fit.predict(10, at=at, method="profile"), 0.04)
@@ -128,6 +129,7 @@ def test_limits_do_not_depend_on_what_was_asked_before():
     pd.testing.assert_frame_equal(first.prevalence([60]), second.prevalence([60]))
 
 
+@pytest.mark.slow
 def test_without_its_data_a_fit_prints_the_same_tables(fit, cnbss1):
     for res in (fit, cnbss1):
         for table, again in zip(res.summary().tables, without_data(res).summary().tables, strict=True):

@@ -55,6 +55,7 @@ def deaths(days, count=4):
     return ms.MultiStateModel.from_formula("state ~ 1", data, **options)
 
 
+@pytest.mark.slow
 def test_a_gamma_prior_on_a_rate_is_conjugate():
     res = deaths(1).fit_bayes({"alive->dead": stats.gamma(2, scale=1 / 10)}, rng=0)
     exact = stats.gamma(6, scale=1 / 60)
@@ -74,6 +75,7 @@ def test_a_rate_with_no_events_needs_a_prior_from_the_user():
     assert_quantiles(res.intensities().iloc[0], stats.gamma(2, scale=1 / 60).cdf)
 
 
+@pytest.mark.slow
 def test_the_default_prior_does_not_depend_on_the_unit():
     """Rounding may send two chains different ways, so they agree only as two samples do."""
     years, days = (deaths(unit).fit_bayes(draws=4000, rng=0).intensities() for unit in (1, 365.25))
@@ -103,6 +105,7 @@ def test_a_prior_on_the_mean_of_a_weibull_and_on_a_rate_that_rises(visits):
     np.testing.assert_allclose(priors.normal_deviates(res.params.to_numpy()), normal_deviates[0])
 
 
+@pytest.mark.slow
 def test_much_data_give_the_likelihoods_own_intervals(illness):
     res = illness.model.fit_bayes(draws=1500, rng=0)
     assert (np.abs(res.params - illness.params) < 0.25 * illness.bse).all()
@@ -110,6 +113,7 @@ def test_much_data_give_the_likelihoods_own_intervals(illness):
     assert "pvalue" not in res.hazard_ratios()
 
 
+@pytest.mark.slow
 def test_the_convolution_model_against_quadrature():
     model = ms.ConvolutionModel(
         ms.datasets.calvados_fobt(), ms.datasets.calvados_incidence(), sensitivity=ms.Fixed(0.5)

@@ -71,6 +71,7 @@ def test_general_theorem_is_exact_for_every_inner_exam(n_exams, exam):
     assert ms.exact_sensitivity(**terms, exam=exam)["estimate"] == pytest.approx(sensitivities[exam], abs=1e-7)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_standard_errors_match_the_spread():
     rng, n = np.random.default_rng(1), 100_000
     rates = {

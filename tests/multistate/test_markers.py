@@ -161,6 +161,7 @@ def test_states_that_could_trade_labels_ascend_in_the_marker(sign):
     assert "psa orders them: 1 below 2" in " ".join(str(res.summary()).split())
 
 
+@pytest.mark.slow
 def test_a_posterior_is_near_the_maximum_and_saves(res, tmp_path):
     posterior = res.model.fit_bayes(draws=400, rng=0)
     assert (np.abs(posterior.params - res.params) / res.bse).max() < 0.5

@@ -98,6 +98,7 @@ def test_a_weighted_cohort_of_millions_is_right_to_a_thousandth(name, chosen):
     assert model.loglike(params) == pytest.approx(200_000 * by_quadrature(histories, params, options).sum(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_chans_model_on_the_whole_programme_is_right_to_a_thousandth():
     data, (onset, power, progression, sensitivity) = ms.datasets.simulated_smpbc(), (1.5e-6, 1.86, 0.55, 0.9)
     age, event = data["time"].to_numpy(), data["event"].astype("category").array

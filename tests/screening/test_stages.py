@@ -188,6 +188,7 @@ def test_the_stage_may_be_repeated_or_numbered(res, trial):
         assert screening(numbered, onset="x", **options).loglike(res.params.to_numpy()) == pytest.approx(res.llf)
 
 
+@pytest.mark.slow
 def test_the_summary_counts_unknown_stages_and_outlives_the_data(res, trial):
     unknown = trial[trial["event"] == "clinical"]["stage"].isna().sum()
     bare = pickle.loads(pickle.dumps(res))

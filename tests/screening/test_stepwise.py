@@ -71,6 +71,7 @@ def test_a_fit_recovers_the_steps_and_rejects_the_exponential(stated):
     assert lead["lower"] < lead["estimate"] < lead["upper"]
 
 
+@pytest.mark.slow
 def test_a_posterior_and_a_summary_on_a_trials_table():
     res = counts_model("CNBSS-2", initial=45, sojourn=ms.Piecewise([1])).fit_bayes(draws=200, rng=0)
     assert "stepwise, with cuts at 1.0" in str(res.summary())

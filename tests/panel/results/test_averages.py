@@ -111,6 +111,7 @@ def test_those_who_are_left_have_died_at_rates_that_follow_time():
     assert res.prevalence(75, ms.Average())["estimate"].item() == pytest.approx(left[1] / left.sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_stand_ins_are_added_until_they_agree_with_everybody():
     """Each of five rates has a long-tailed covariate of its own, which one set of stand-ins gets wrong."""
     rng = np.random.default_rng(1)

@@ -139,6 +139,7 @@ def test_continuous_observation_expects_exactly_what_was_seen(panel):
     assert_allclose(table["expected"], table["observed"], rtol=1e-5)  # the score equations of the intercepts
 
 
+@pytest.mark.slow
 def test_the_pearson_test_tells_a_true_model_from_a_false_one(illness, panel, cnbss2):
     assert illness.pearson_test(15, rng=0).pvalue > 0.1
     wrong = illness_model(panel.assign(time=panel.time**2)).fit().pearson_test(15, rng=0)
