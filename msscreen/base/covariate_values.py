@@ -68,6 +68,8 @@ class People:
     """The people whom a question is about. Without covariates, one person at the design columns' means."""
 
     groups: Groups | None = None  # if they stand for a population, how to average over them
+    under_way = False  # they are found some way into a stay, and do not just begin it
+    proviso = ""  # for a table's heading
 
     def __init__(self, blocks: Mapping[str, Block], time: Any, at: At) -> None:
         """``time`` is the name under which ``at`` may give an age."""
@@ -250,4 +252,6 @@ class People:
             table.attrs["at"] = MEANS
             if MEANS not in list(table.index[:1]):
                 table.columns = table.columns.rename(f"at {MEANS}")
+        if self.proviso:
+            table.columns = table.columns.rename(", ".join(filter(None, [table.columns.name, self.proviso])))
         return table

@@ -184,6 +184,8 @@ class Engine(ABC):
         objective, scale = self.fitting_objective()
         self.check_estimable(np.asarray(solve_constraints(constraints)[1].any(axis=1)))
         space = Space(self.geometry, constraints)
+        if space.order and space.order.unsaid:
+            raise ValueError(space.order.unsaid)
         best, rivals, calls = maximise(objective, space, starts, maxiter, tick)
         params = space.params(best.maximum.point)
         spread = best.cov_root

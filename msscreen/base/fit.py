@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,18 @@ from msscreen.inference.uncertainty import uncertainty_of
 AnyEngine = TypeVar("AnyEngine", bound=Engine, covariant=True)
 
 _WORST_LEVEL = 0.15  # of a joint test that claims 5%
+_AVERAGED = 200  # draws
+
+Value = TypeVar("Value", bound=Any)
+
+
+def mean_over(points: Floats, function: Callable[[Floats], Value]) -> Value:
+    """The mean of a function over rows of parameters. A row that one table lacks counts as 0 there."""
+    total = function(points[0])
+    for params in points[1:]:
+        value = function(params)
+        total = total.add(value, fill_value=0.0) if isinstance(total, pd.DataFrame) else total + value
+    return total if len(points) == 1 else cast(Value, total / len(points))
 
 
 class Fit(Generic[AnyEngine]):
@@ -31,10 +43,10 @@ class Fit(Generic[AnyEngine]):
         self.engine = engine
         self.estimate = estimate
         self.outline = outline
-        self.params = estimate.params
+        self.params = estimate.point(engine.positive)
         self.layout = engine.layout
         self.free = int(estimate.basis.shape[1])  # parameters
-        self.converged = bool(estimate.retvals.get("converged"))
+        self.converged = bool(estimate.retvals.get("converged")) and not estimate.posterior  # at a maximum
         self.uncertainty = uncertainty_of(engine, estimate, outline)
         self.bayesian = self.uncertainty.draws is not None
         # How many there are, or 0. Without the data, only their number is kept.
@@ -46,7 +58,19 @@ class Fit(Generic[AnyEngine]):
 
     @cached_property
     def llf(self) -> float:
-        return self.engine.loglike(self.params) if np.isnan(self.estimate.llf) else self.estimate.llf
+        if np.isnan(self.estimate.llf) or (self.bayesian and self.engine.has_data):
+            return self.averaged(self.engine.loglike)
+        return self.estimate.llf
+
+    @property
+    def points(self) -> Floats:
+        """Rows of parameters to average over: the estimate alone, or some of a posterior's draws."""
+        draws = self.uncertainty.draws
+        return self.params[None] if draws is None else draws[:_AVERAGED]
+
+    def averaged(self, function: Callable[[Floats], Value]) -> Value:
+        """A number, array or table that has no interval: at the estimate, or its mean over a posterior."""
+        return mean_over(self.points, function)
 
     @property
     def aic(self) -> float:
@@ -138,7 +162,9 @@ class Fit(Generic[AnyEngine]):
         return pd.DataFrame(self.uncertainty.table(quantity, alpha, method), index, COLUMNS)
 
     def estimates(self, quantity: Quantity) -> Floats:
-        """A quantity's numbers at the estimates; NaN for those that the data cannot identify."""
+        """A quantity's numbers as its table estimates them; NaN for those that the data cannot identify."""
+        if self.bayesian:
+            return self.uncertainty.table(quantity, 0.05, None)[:, 0]
         return np.where(self.uncertainty.unidentified(quantity), np.nan, np.ravel(quantity.function(self.params)))
 
     def require_identified(self, quantity: Quantity, what: str) -> None:

@@ -33,6 +33,7 @@ class Order(NamedTuple):
 
     rows: Floats
     levels: Bools  # (parameters,): whoever says what these are has chosen the labels herself
+    unsaid: str = ""  # what the user must say, if she does not choose them and this order is only a guess
 
     def unless_chosen(self, given: Floats) -> "Order | None":
         """This order, or None if the user has chosen the labels. ``given`` has a row for each constraint or prior."""

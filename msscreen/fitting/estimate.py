@@ -17,7 +17,7 @@ from msscreen.exceptions import (
     MultipleMaximaWarning,
     warn,
 )
-from msscreen.fitting.coordinates import Space
+from msscreen.fitting.coordinates import Space, leverage, to_working
 from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import SAME_HEIGHT, LocalMaximum, Surface, ascend, find_maxima, settle
 from msscreen.formula.constraints import Constraints
@@ -89,6 +89,16 @@ class Estimate:
     def plain_cov_root(self) -> Floats | None:
         """A square root of a robust fit's covariance without its sandwich. Saved files call it ``plain_spread``."""
         return self.plain_spread
+
+    def point(self, positive: Bools) -> Floats:
+        """The parameters, wherever one set must serve. Of a posterior, its most central draw.
+
+        The medians will not do: where parameters are correlated, they make a point that no draw is near.
+        """
+        if self.posterior is None or not len(self.params):
+            return self.params
+        working = to_working(self.posterior.draws, positive)
+        return np.array(self.posterior.draws[leverage(working - working.mean(axis=0)).argmin()])
 
     def announced(self, found: Sequence[Finding]) -> "Estimate":
         """Give these warnings, and keep them for the summary."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from msscreen._common import Floats
+from msscreen._common import Bools, Floats
 
 PILOT_SIZE = 1000
 
@@ -49,6 +49,10 @@ class Objective(ABC):
     def trusts(self, params: Floats) -> bool:
         """Whether the total here is more than rounding error. A search would follow that as if it were real."""
         return True
+
+    def collapsed(self, params: Floats) -> Bools:
+        """Which variances are closing in on a point, where the likelihood is infinite and means nothing."""
+        return np.zeros(len(params), dtype=bool)
 
     def tune(self, params: Floats) -> bool:
         """Suit the resolution to these values, without checking it. Returns whether it changed."""

@@ -71,6 +71,10 @@ class Surface:
             return -np.inf, np.zeros(len(point))
         return llf, slope
 
+    def collapses(self, point: Floats) -> bool:
+        """Whether a free variance is on its way to 0."""
+        return bool(self.space.basis[self.objective.collapsed(self.space.params(point))].any())
+
     def information(self, point: Floats) -> Floats:
         """An estimate of minus the Hessian: the sum over units of ``weight * outer(score, score)``."""
         with np.errstate(all="ignore"):
@@ -154,7 +158,7 @@ def ascend(
         if level and not _leave_plateau(surface, here):
             here.reached = True
             return here
-        if here.iterations >= maxiter or here.llf > goal:
+        if here.iterations >= maxiter or here.llf > goal or surface.collapses(here.point):
             return here
         here.iterations += 1
         length = 0.0 if level else _advance(surface, here, step)
@@ -298,6 +302,7 @@ def find_maxima(
     """The distinct maxima within about ``margin`` of the highest, highest first. Each start is tried on the pilot."""
     space = surface.space
     found = list[LocalMaximum]()
+    collapsed = list[LocalMaximum]()  # no maxima, however high
 
     def explore(starts: Sequence[Floats]) -> None:
         for start in starts:
@@ -305,12 +310,15 @@ def find_maxima(
             hurry = len(found) == 1 and found[0].sharp
             pilot.objective.tune(space.params(point))
             maximum = ascend(pilot, point, None, maxiter, found, hurry=hurry)
-            if maximum is not None:
+            if maximum is not None and pilot.collapses(maximum.point):
+                collapsed.append(maximum)
+            elif maximum is not None:
                 maximum = settle(pilot, maximum, maxiter, pilot.objective.tune)
                 maximum.sharp = not found and len(starts) > 1 and _is_sharp(pilot, maximum)
                 found[:] = _ranked(found, maximum)
 
     explore(starts)
+    found[:] = found or collapsed[:1]
     parents = [space.params(maximum.point) for maximum in found if maximum.reached or maximum is found[0]]
     for _ in range(4 if len(parents) > 1 else 0):
         leader = found[0]

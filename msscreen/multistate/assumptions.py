@@ -1,5 +1,6 @@
 """Assumptions about the first state and the meaning of the labels, held against the data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,9 +23,24 @@ def review(process: StateProcess[StateGraph], cohort: LocalCohort, estimate: Est
     doubts = [Doubt(message, _clearly_swapped(process, estimate)) for message in swapped_labels(process, params)]
     if graph.errors and graph.initial == "shares" and not doubts:
         doubts += _unlikely_first_records(process, cohort, params)
+    doubts += map(Doubt, _against_direction(process, params))
     if graph.origin is not None:
         doubts += map(Doubt, _better_origin(process, cohort, params))
     return judged(doubts, _as_argument(graph) if graph.default_entry else None)
+
+
+def _against_direction(process: StateProcess[StateGraph], params: Floats) -> Iterator[str]:
+    """What to say of each marker that, in every later state, moves against its stated direction."""
+    graph = process.setup
+    for marker in (each for each in graph.markers if each.direction):
+        blocks = [marker.blocks[state][-1] for state in graph.by_severity if state in marker.blocks]
+        first, *later = (process.layout.at_means(name) @ params for name in blocks)
+        fitted = all(process.layout.blocks[name].design for name in blocks)
+        if fitted and later and all((each < first) == (marker.direction == "up") for each in later):
+            yield (
+                f"The marker {marker.column!r} has direction={marker.direction!r}, but the fit has disease move it the "
+                "other way. Check the direction, and that the transitions run from health to disease."
+            )
 
 
 def _as_argument(graph: StateGraph) -> str:

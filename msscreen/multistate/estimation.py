@@ -1,26 +1,28 @@
 """A multi-state model's starting values, priors and doubts, and its comparison with another."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from msscreen._common import Floats
+from msscreen._common import Bools, Floats
 from msscreen.base.engine import Engine, Identity
 from msscreen.exceptions import Finding, IdentificationWarning
 from msscreen.fitting.coordinates import Order
 from msscreen.fitting.estimate import Estimate
-from msscreen.formula.blocks import effect_names
 from msscreen.formula.constraints import not_nested
 from msscreen.inference.priors import PriorTarget
 from msscreen.multistate import assumptions
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.labels import order_rows
+from msscreen.multistate.labels import marker_order
+from msscreen.multistate.plausibility import refuse_heap
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.multistate.starts import guesses, unseen_passages
 from msscreen.panel.estimation import Estimation
 from msscreen.panel.nesting import Nesting
 from msscreen.panel.prior_targets import rivals_aside
+
+_MOST_STARTS = 8
 
 
 class MultiStateEstimation(Estimation[MultiStateProcess]):
@@ -59,31 +61,46 @@ class MultiStateEstimation(Estimation[MultiStateProcess]):
                     reasons |= dict.fromkeys(blocks, f"the marker {marker.column!r} has the same value on every row")
         return reasons
 
+    def check_estimable(self, free: Bools) -> None:
+        super().check_estimable(free)
+        for marker in self.setup.markers:
+            refuse_heap(marker, self.cohort.local_sample.subjects)
+
     def starts(self) -> list[Floats]:
+        return [start.copy() for start in self._starts]
+
+    @cached_property
+    def _starts(self) -> list[Floats]:
+        """Markers suggest more starts than are worth an ascent, so the likeliest are kept."""
+        cohort = self.cohort.local_sample
+        starts = [self.constant_start(*guess) for guess in guesses(self.process, cohort)]
+        if not self.setup.markers:
+            return starts
+        with np.errstate(all="ignore"):
+            heights = np.nan_to_num(cohort.fresh_likelihood().pilot().totals(np.array(starts)), nan=-np.inf)
+        starts = [starts[place] for place in np.argsort(-heights, kind="stable")]
         order = self.order()
-        starts = [self.constant_start(*guess) for guess in guesses(self.process, self.cohort.local_sample)]
-        return sorted(starts, key=lambda start: not order.holds(start)) if order else starts
+        ordered = [start for start in starts if not order or order.holds(start)]
+        others = [start for start in starts if order and not order.holds(start)]  # for a user who chooses the labels
+        return ordered[:_MOST_STARTS] + others[:_MOST_STARTS]
 
     def order(self) -> Order | None:
         pairs = self.process.ordered_states
-        if not pairs:
-            return None
-        rows = order_rows(self.setup, self.layout, pairs)
-        effects = [name for block in self.layout.blocks.values() for name in effect_names(block)]
-        return Order(rows, rows.any(axis=0) & ~np.isin(self.layout.names, effects))
+        return marker_order(self.setup, self.layout, pairs) if pairs else None
 
     def check_estimate(self, estimate: Estimate) -> None:
         """The likelihood has no maximum if a state can close in on one value. A search then stalls on the way."""
-        least = 1e-5 if estimate.retvals.get("converged") or estimate.posterior else 1e-2
-        for marker in (each for each in self.setup.markers if each.family.has_spread):
+        if not self.setup.markers:
+            return
+        collapsed = self.cohort.local_sample.likelihood.collapsed(estimate.params) & estimate.basis.any(axis=1)
+        for marker in self.setup.markers:
             for state, (name, *_) in marker.blocks.items():
-                place = self.layout.extra(name)
-                if estimate.params[place] < least * marker.unit and estimate.basis[place].any():
+                if marker.family.has_spread and collapsed[self.layout.extra(name)]:
                     raise ValueError(
                         f"The variance of the marker {marker.column!r} collapses to 0 in the state "
-                        f"{self.setup.states[state]!r}, whose values are too few or tied, as at a limit of detection "
-                        "or a code for missing. Make such values missing, name its states in the Marker's formula, "
-                        f"make it categorical, or tie {name}.sd to another state's with fit_constrained."
+                        f"{self.setup.states[state]!r}, whose values are too few or tied. If they are at a limit of "
+                        "detection, give the Marker limits=. If they are mistakes or codes, make them missing. "
+                        f"Otherwise use fewer states, or tie {name}.sd to another state's with fit_constrained."
                     )
 
     def prior_targets(self) -> list[PriorTarget]:
@@ -132,6 +149,8 @@ class MultiStateNesting(Nesting[MultiStateProcess]):
             parts.append(f"exact times of entering {sorted(str(graph.states[state]) for state in graph.exact)}")
         for marker in sorted(graph.markers, key=lambda marker: str(marker.column)):
             parts.append(f"the {'density' if marker.family.has_spread else 'chance'} of {marker.column!r}")
+            if np.isfinite(marker.limits).any():
+                parts.append(f"censored at {marker.limits}")
         meanings = {
             str(code): sorted(str(graph.states[state]) for state in members)
             for code, members in graph.censor.items()

@@ -67,10 +67,7 @@ def state_counts(
     final = only(graph, _final_states(graph))
     row = row[(recorded[row - 1] >= 0) & ~(final[histories.record] & (histories.record >= 2 * size))[row - 1]]
     if not len(row) and graph.markers:
-        raise ValueError(
-            "The checks of fit follow recorded states, and here only markers show the state. Compare the data with "
-            "simulate."
-        )
+        raise ValueError("This check follows recorded states, and here only markers show the state. Use check_marker.")
     if not len(row):
         raise ValueError("No subject has two rows, so there is no change of state to check. Pass fuller histories.")
     code = histories.record[row]
@@ -231,12 +228,6 @@ def transitions(
     return added_up(cohort, by, lambda part: tallied(process, part, params, by, np.zeros(0), np.inf), subset).droplevel(
         [-2, -1]
     )
-
-
-def count_checks(
-    process: StateProcess[StateGraph], cohort: Cohort, params: Floats, subset: Subset
-) -> dict[str, pd.DataFrame]:
-    return {"transitions": transitions(process, cohort, params, None, subset)}
 
 
 def cells(

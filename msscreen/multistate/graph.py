@@ -39,6 +39,8 @@ class StateGraph(Connections):
     markers: list[Measurement] = field(default_factory=list)
     changing: dict[str, list[float]] = field(default_factory=dict)  # by rate: the cuts at which its effects change
     default_entry: bool = False  # ``initial`` was left out with misclassification, so the first records chose it
+    listed: list[int] = field(default_factory=list)  # states from health to disease, as far as the user has said
+    just_entered: bool = True  # whoever is found in a state is in its first phase. Older files take it so
 
     @property
     def origin(self) -> float | None:
@@ -55,6 +57,20 @@ class StateGraph(Connections):
     @property
     def any_transient(self) -> int:
         return 2 * self.size + 1
+
+    @property
+    def numbered(self) -> bool:
+        return not any(isinstance(state, str) for state in self.states)
+
+    @cached_property
+    def by_severity(self) -> list[int]:
+        """The states, each after those that lead only to it. Otherwise numbers ascend, and names are as ``listed``."""
+        reached_from = np.isfinite(self.jumps_between).sum(axis=0)
+        stated = [*([] if self.numbered else self.listed), *range(self.size)]
+        return sorted(range(self.size), key=lambda state: (reached_from[state], stated.index(state)))
+
+    def is_measured(self, state: int) -> bool:
+        return any(state in marker.blocks for marker in self.markers)
 
     def label(self, pair: Pair) -> str:
         return f"{self.states[pair[0]]}->{self.states[pair[1]]}"

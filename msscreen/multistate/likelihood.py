@@ -16,6 +16,8 @@ from msscreen.panel.likelihood import Terms, join, make_queries
 from msscreen.panel.rates import Rates
 from msscreen.panel.sample import Sample
 
+_NARROW = 0.05  # of a marker's whole spread: a standard deviation that may be collapsing
+
 
 def record_chances(graph: StateGraph, layout: Layout, values: Floats) -> Floats:
     """The probability (cases, true state, record) of each record; a last true state gives those of first states.
@@ -66,6 +68,16 @@ class MultiStateLikelihood(GraphLikelihood):
     @property
     def row_cost(self) -> float:
         return super().row_cost * (3.0 if self.setup.markers else 1.0)
+
+    def collapsed(self, params: Floats) -> Bools:
+        found = np.zeros(len(params), dtype=bool)
+        emissions = self.graph_data.emissions
+        for marker in (each for each in self.setup.markers if each.family.has_spread):
+            for state, (name, *_) in marker.blocks.items():
+                place = self.layout.extra(name)
+                if params[place] < _NARROW * marker.unit and isinstance(emissions, Measurements):
+                    found[place] = emissions.collapsing(self._values(params).predictors, marker, state)
+        return found
 
     def chances(self, clock: Clock, rows: Ints) -> Floats:
         """The ``record_chances`` on these rows."""

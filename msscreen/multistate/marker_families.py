@@ -32,6 +32,14 @@ class MarkerFamily(ABC):
         """The slopes of ``log_chance``, in each predictor and then in any standard deviation."""
 
     @abstractmethod
+    def log_tail(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        """The log chance of this value or one beyond it: above if ``side`` is 1, and below if it is -1."""
+
+    @abstractmethod
+    def tail_slopes(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        """The slopes of ``log_tail``."""
+
+    @abstractmethod
     def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
         """The marker's distribution, with scipy's ``mean``, ``sf``, ``cdf`` and ``rvs``."""
 
@@ -54,13 +62,21 @@ class NormalMarker(MarkerFamily):
         score = (self.on_link_scale(value, trials) - linear[0]) / spread
         return np.array([score / spread, (score**2 - 1) / spread])
 
+    def log_tail(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        return np.asarray(special.log_ndtr(side * (linear[0] - self.on_link_scale(value, trials)) / spread))
+
+    def tail_slopes(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        score = side * (linear[0] - self.on_link_scale(value, trials)) / spread
+        inverse_mills = np.sqrt(2 / np.pi) / special.erfcx(-score / np.sqrt(2))
+        return np.array([side * inverse_mills / spread, -score * inverse_mills / spread])
+
     def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
         return stats.norm(linear[0], spread)
 
 
 class LogNormalMarker(NormalMarker):
     link = "log"
-    values = "numbers above 0 (give one below the limit of detection a value, such as half that limit)"
+    values = "numbers above 0 (if 0 means below a limit of detection, give the Marker limits=(limit, None))"
 
     def admits(self, value: Floats, trials: Floats) -> Bools:
         return np.isfinite(value) & (value > 0)
@@ -93,6 +109,19 @@ class PoissonMarker(MarkerFamily):
     def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
         return np.asarray(value - np.exp(linear))
 
+    def log_tail(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        counts = self.distribution(trials, linear, spread)
+        logs = counts.logsf(value - 1) if side > 0 else counts.logcdf(value)
+        return np.asarray(np.fmax(logs, self.log_chance(value, trials, linear, spread)))  # where a tail underflows
+
+    def tail_slopes(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
+        log_share = self.log_chance(value, trials, linear, spread) - self.log_tail(side, value, trials, linear, spread)
+        return np.asarray(np.exp(log_share) * self._tail_factor(side, value, trials, linear[0]))[None]
+
+    def _tail_factor(self, side: int, value: Floats, trials: Floats, linear: Floats) -> Floats:
+        """The slope of a tail, over the chance of the count at which it begins."""
+        return value if side > 0 else -np.exp(linear)
+
     def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
         return stats.poisson(np.exp(linear[0]))
 
@@ -115,6 +144,9 @@ class BinomialMarker(PoissonMarker):
 
     def slopes(self, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
         return np.asarray(value - trials * special.expit(linear))
+
+    def _tail_factor(self, side: int, value: Floats, trials: Floats, linear: Floats) -> Floats:
+        return np.asarray(value * special.expit(-linear) if side > 0 else (value - trials) * special.expit(linear))
 
     def distribution(self, trials: Floats, linear: Floats, spread: float) -> Any:
         return stats.binom(np.rint(trials).astype(np.int64), special.expit(linear[0]))

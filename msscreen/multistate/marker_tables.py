@@ -1,6 +1,6 @@
 """What a fit says of a marker: its distribution in each state, and how well a threshold tells them apart."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from msscreen._common import Floats, check_choice, is_number, listing, suggestion
+from msscreen._common import Floats, check_choice, check_count, is_number, listing, suggestion
 from msscreen.base import plots
 from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People, times_of
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Method, Quantity
-from msscreen.multistate.markers import Measurement
+from msscreen.multistate.labels import healthiest
+from msscreen.multistate.markers import Measurement, how_to_order
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.panel.occasions import Ingredient, Occasions
 from msscreen.panel.results.fit import PanelFit
@@ -50,10 +51,31 @@ def measurements(marker: Measurement, state: int) -> Occasions:
     return Occasions(tuple(Ingredient(name) for name in marker.blocks[state]))
 
 
-def described(fit: GraphFit, marker: Measurement, at: At) -> Asked:
+class Measured(Asked):
+    """Whom a marker's table is about, and with how many trials."""
+
+    def __init__(self, fit: GraphFit, marker: Measurement, at: At | People, *, at_means: bool = False) -> None:
+        """With ``at_means`` the default is one person, and not all the tests."""
+        self.trials = marker.trials if is_number(marker.trials) else marker.usual_trials or 1
+        self.per_trial = marker.trials_vary
+        if isinstance(at, Mapping | pd.Series) and not is_number(marker.trials) and marker.trials in at:
+            self.trials = at[marker.trials]
+            self.per_trial = False
+            check_count(f"at[{marker.trials!r}]", self.trials)
+            if not any(marker.trials in block.variables for block in fit.layout.blocks.values()):
+                at = {name: value for name, value in at.items() if name != marker.trials} or None
+        super().__init__(fit, fit.people(at) if at_means and not isinstance(at, Average) else at, _blocks(marker))
+        if self.per_trial:
+            self.people.proviso = "for one trial"
+
+    @property
+    def suffix(self) -> str:
+        return super().suffix + (", for one trial" if self.per_trial else "")
+
+
+def described(fit: GraphFit, marker: Measurement, at: At) -> Measured:
     """Whom a marker's distribution is for. Only one that is made of chances is by default that of all the tests."""
-    one_person = marker.family.link is not None and not isinstance(at, Average)
-    return Asked(fit, fit.people(at) if one_person else at, _blocks(marker))
+    return Measured(fit, marker, at, at_means=marker.family.link is not None)
 
 
 class _Mixtures:
@@ -96,14 +118,13 @@ def _median(distributions: Any, shares: Floats) -> float:
     return float(np.exp(logged))
 
 
-def _distribution(fit: GraphFit, marker: Measurement, state: int, asked: Asked) -> Callable[[Floats], Any]:
-    """A function from parameters to each person's distribution. Where trials vary by row, it is that of one."""
+def _distribution(fit: GraphFit, marker: Measurement, state: int, asked: Measured) -> Callable[[Floats], Any]:
+    """A function from parameters to each person's distribution."""
     place = fit.layout.extra(marker.blocks[state][0])
-    trials = marker.trials if is_number(marker.trials) else 1
 
     def at(predictors: list[Linear], params: Floats) -> Any:
         linear = np.array([offset + rows @ params for rows, offset in predictors])
-        return marker.family.distribution(np.array(trials), linear, params[place] if place >= 0 else 1.0)
+        return marker.family.distribution(np.array(asked.trials), linear, params[place] if place >= 0 else 1.0)
 
     occasions = measurements(marker, state)
     mixes = asked.mixes(occasions)
@@ -128,7 +149,9 @@ def _described(marker: Measurement, distribution: Callable[[Floats], Any]) -> di
     return rows | {"sd": Quantity(lambda params: distribution(params).std(), LOG)}
 
 
-def distribution_table(fit: GraphFit, marker: Measurement, asked: Asked, alpha: float, method: Method) -> pd.DataFrame:
+def distribution_table(
+    fit: GraphFit, marker: Measurement, asked: Measured, alpha: float, method: Method
+) -> pd.DataFrame:
     rows = [_described(marker, _distribution(fit, marker, state, asked)) for state in marker.blocks]
     levels = fit.states("state")[list(marker.blocks)], pd.Index(list(rows[0]), name=marker.column)
     return fit.stacked([each for row in rows for each in row.values()], asked.people, levels, alpha, method)
@@ -155,14 +178,38 @@ def marker_accuracy(
     method: Method,
 ) -> pd.DataFrame:
     """The chance of the right call at each threshold: negative in the ``healthy`` state, and positive in the others."""
-    states = fit.process.states
     chosen = chosen_marker(fit, marker)
-    asked = Asked(fit, at, _blocks(chosen))
+    return _accuracy(fit, thresholds, chosen, Measured(fit, chosen, at), healthy, positive, alpha, method)
+
+
+def _accuracy(
+    fit: GraphFit,
+    thresholds: object,
+    chosen: Measurement,
+    asked: Measured,
+    healthy: Hashable | None,
+    positive: str | None,
+    alpha: float,
+    method: Method,
+) -> pd.DataFrame:
+    states = fit.process.states
     labels, cuts = _numbered(chosen, thresholds)
-    well = next(iter(chosen.blocks)) if healthy is None else place_of("healthy", healthy, states)
+    if asked.per_trial:
+        raise ValueError(
+            f"The trials of {chosen.column!r} vary, and a threshold's accuracy turns on how many there are. Give one "
+            f"number, as in at={{{chosen.trials!r}: 12}}."
+        )
+    if not chosen.has_order:
+        if len(chosen.levels) > 2 or len(cuts) > 1 or positive:
+            raise ValueError(f"A threshold needs an order. {how_to_order(chosen)}")
+        positive = "above" if cuts[0] else "below"  # of two categories, the one that is named is the positive
+    well = healthiest(fit.process.setup, chosen) if healthy is None else place_of("healthy", healthy, states)
     if well not in chosen.blocks:
         raise ValueError(f"The marker {chosen.column!r} is not measured in the state {healthy!r}. Choose another.")
-    by_state = {state: _distribution(fit, chosen, state, asked) for state in [well, *chosen.blocks]}
+    ill = [state for state in fit.process.setup.by_severity if state in chosen.blocks]
+    by_state = {state: _distribution(fit, chosen, state, asked) for state in [well, *ill]}
+    if positive is None and chosen.direction:
+        positive = "above" if chosen.direction == "up" else "below"
     if positive is None:
         means = [each(fit.params).mean().mean() for each in by_state.values()]
         if min(means) < means[0] < max(means):
@@ -185,15 +232,15 @@ def marker_accuracy(
 def plot_marker(fit: GraphFit, marker: Hashable | None, at: At, threshold: object, ax: "Axes | None") -> "Axes":
     """Draw a marker's distribution in each state, for one person."""
     chosen = chosen_marker(fit, marker)
-    person = fit.engine.people(at).alone()
+    if isinstance(at, Average):
+        raise ValueError("This is for one person, so at takes her covariates, and no Average.")
+    asked = Measured(fit, chosen, at, at_means=True)
+    person = asked.people.alone()
     ax = plots.axes(ax)
-    asked = Asked(fit, person, _blocks(chosen))
-    by_state = {
-        fit.process.states[state]: _distribution(fit, chosen, state, asked)(fit.params) for state in chosen.blocks
-    }
+    by_state = {fit.process.states[state]: _distribution(fit, chosen, state, asked) for state in chosen.blocks}
     notes = dict.fromkeys(by_state, "")
     if threshold is not None:
-        accuracy = marker_accuracy(fit, [threshold], marker, person, None, None, 0.05, "wald")  # no limits are shown
+        accuracy = _accuracy(fit, [threshold], chosen, asked, None, None, 0.05, "wald")  # no limits are shown
         for (measure, state, _), share in accuracy["estimate"].items():
             notes[state] = f": {measure} {share:.1%}"
         ax.axvline(_numbered(chosen, [threshold])[1][0], color="grey", linestyle="--")
@@ -201,17 +248,23 @@ def plot_marker(fit: GraphFit, marker: Hashable | None, at: At, threshold: objec
         x = np.arange(len(chosen.levels), dtype=np.float64)
         ax.set_xticks(x, [plots.text(level) for level in chosen.levels])
     else:
-        ends = np.array([each.ppf([0.002, 0.998]) for each in by_state.values()])
+        ends = np.array([each(fit.params).ppf([0.002, 0.998]) for each in by_state.values()])
         x = (np.geomspace if chosen.family_name == "lognormal" else np.linspace)(ends.min(), ends.max(), 400)
         x = x if chosen.family.has_spread else np.unique(x.round())
     logged = chosen.family_name == "lognormal"
-    for state, each in by_state.items():
-        label = plots.text(state) + notes[state]
+
+    def heights(distribution: Callable[[Floats], Any], params: Floats) -> Floats:
+        each = distribution(params)
         if chosen.family.has_spread:
-            ax.plot(x, each.pdf(x) * (x if logged else 1.0), label=label)
-        else:
-            ax.plot(x, each.chances[:, 0] if chosen.levels else each.pmf(x), "o-", label=label)
+            return np.asarray(each.pdf(x) * (x if logged else 1.0))
+        return np.asarray(each.chances[:, 0] if chosen.levels else each.pmf(x))
+
+    for state, each in by_state.items():
+        style = "-" if chosen.family.has_spread else "o-"
+        ax.plot(x, fit.averaged(partial(heights, each)), style, label=plots.text(state) + notes[state])
     height = "Density of the log" if logged else "Density" if chosen.family.has_spread else "Probability"
+    if asked.per_trial:
+        height += ", for one trial"
     if person.used_means:
         height += "\n(at covariate means)"
     ax.set(xlabel=plots.text(chosen.column), ylabel=height, ylim=(0, None))

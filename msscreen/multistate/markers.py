@@ -1,13 +1,13 @@
 """Measurements whose distribution depends on the true state: as the user asks for them, and as the data hold them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats, check_choice, check_count, is_number, listing, plain
+from msscreen._common import Bools, Floats, Ints, check_choice, check_count, is_number, listing, plain
 from msscreen._messages import Affected, Message, first_few
 from msscreen._storage import reduce, storable
 from msscreen.data import columns
@@ -34,6 +34,11 @@ class Marker:
         ``Fixed`` holds the mean, the median or the probability.
     trials : int or column name, optional
         For the binomial. By default 1.
+    direction : {"up", "down"}, optional
+        Which way disease moves the marker. Named states that only their markers tell apart need it.
+    limits : (low, high), optional
+        Limits of detection; either may be None. A value at or beyond one says only that it is so. It may be written
+        as text, such as ``"<4"``.
 
     Examples
     --------
@@ -46,6 +51,8 @@ class Marker:
     formula: str | Fixed | Mapping[Any, str | Fixed] = "1"
     _: KW_ONLY
     trials: int | Hashable | None = None
+    direction: Literal["up", "down"] | None = None
+    limits: tuple[float | None, float | None] | None = None
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, MARKER_FAMILIES)
@@ -53,8 +60,28 @@ class Marker:
             raise ValueError(f"trials is for a binomial marker, not a {self.family} one. Leave it out.")
         if is_number(self.trials):
             check_count("trials", self.trials)
+        if self.direction is not None:
+            check_choice("direction", self.direction, ("up", "down"))
+        _read_limits(self.family, self.limits)
 
     __reduce__ = reduce
+
+
+def _read_limits(family: str, limits: Any) -> tuple[float, float]:
+    """The limits of detection, infinite where there is none."""
+    if limits is None:
+        return -np.inf, np.inf
+    if family == "categorical":
+        raise ValueError("A categorical marker has no limits. Give what lies beyond one a category of its own.")
+    is_pair = isinstance(limits, tuple | list) and len(limits) == 2
+    if not is_pair or not all(each is None or is_number(each) for each in limits):
+        raise ValueError(f"limits must be a pair (low, high), of which either may be None; got {limits!r}.")
+    low = -np.inf if limits[0] is None else float(limits[0])
+    high = np.inf if limits[1] is None else float(limits[1])
+    finite = np.array([each for each in (low, high) if np.isfinite(each)])
+    if not low < high or not MARKER_FAMILIES[family].admits(finite, finite).all():
+        raise ValueError(f"limits must ascend, and be values that a {family} marker can have; got {limits!r}.")
+    return low, high
 
 
 class Readings(NamedTuple):
@@ -66,6 +93,9 @@ class Readings(NamedTuple):
     @property
     def taken(self) -> Bools:
         return ~np.isnan(self.value)
+
+    def among(self, which: Bools | Ints) -> "Readings":
+        return Readings(self.value[which], self.trials[which])
 
 
 @storable
@@ -79,10 +109,65 @@ class Measurement:
     blocks: dict[int, list[str]]  # by each state in which it is measured
     levels: list[Any]  # the categories, if it has them
     unit: float = 1.0  # the values' spread, on the scale of the linear predictor
+    direction: str | None = None
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    declared_order: bool = False  # its column is an ordered Categorical
+    usual_trials: float | None = None  # if a column of trials has one value throughout
 
     @property
     def family(self) -> MarkerFamily:
         return MARKER_FAMILIES[self.family_name]
+
+    @property
+    def description(self) -> str:
+        ends = zip(("below", "above"), self.limits, strict=True)
+        censored = [f"censored at or {side} {limit:g}" for side, limit in ends if np.isfinite(limit)]
+        return ", ".join([self.family_name, *censored])
+
+    @property
+    def trials_vary(self) -> bool:
+        return self.trials is not None and not is_number(self.trials) and self.usual_trials is None
+
+    @property
+    def has_order(self) -> bool:
+        """Whether its values have an order that means something. The alphabet's does not."""
+        words = bool(self.levels) and all(isinstance(each, str) for each in self.levels)
+        return self.declared_order or not words or self.levels != sorted(self.levels)
+
+    def _censored(self, readings: Readings) -> Iterator[tuple[int, Bools]]:
+        """Each side that has readings at its limit, as -1 or 1, with those readings."""
+        for side, limit in zip((-1, 1), self.limits, strict=True):
+            if np.isfinite(limit) and (which := readings.value == limit).any():
+                yield side, which
+
+    def log_chance(self, readings: Readings, linear: Floats, spread: float) -> Floats:
+        logs = self.family.log_chance(*readings, linear, spread)
+        for side, which in self._censored(readings):
+            logs[which] = self.family.log_tail(side, *readings.among(which), linear[:, which], spread)
+        return logs
+
+    def slopes(self, readings: Readings, linear: Floats, spread: float) -> Floats:
+        slopes = self.family.slopes(*readings, linear, spread)
+        for side, which in self._censored(readings):
+            slopes[:, which] = self.family.tail_slopes(side, *readings.among(which), linear[:, which], spread)
+        return slopes
+
+    def _numbers(self, given: pd.Series) -> Floats:
+        """The values, each held within the limits. Text such as "<4" is at a limit, if that is what it says."""
+        low, high = self.limits
+        if np.isfinite(self.limits).any() and not pd.api.types.is_numeric_dtype(given):
+            parts = given.astype("string").str.extract(r"^\s*([<≤>≥])=?(.*)$")
+            bound = pd.to_numeric(parts[1].astype(object), errors="coerce")
+            given = given.astype(object).mask((parts[0].isin(["<", "≤"]) & (bound <= low)).to_numpy(), low)
+            given = given.mask((parts[0].isin([">", "≥"]) & (bound >= high)).to_numpy(), high)
+        fix = (
+            "Give a marker numbers, with missing values empty; or make it categorical. For '<4' and its like, give the "
+            "Marker limits=(4, None)."
+        )
+        value = columns.numbers(given, fix)
+        # A negative amount is no low one, but a mistake or a code for missing.
+        possible = np.isfinite(value) & ((value >= 0) | (self.family.link == "identity"))
+        return np.where(possible, value.clip(low, high), value)
 
     def read(self, histories: Histories) -> Readings:
         name = self.column
@@ -94,7 +179,7 @@ class Measurement:
         elif pd.api.types.infer_dtype(given) == "boolean":
             value = columns.flags(given)
         else:
-            value = columns.numbers(given, "Give a marker numbers, with missing values empty; or make it categorical.")
+            value = self._numbers(given)
         trials = np.full(len(value), float(self.trials) if is_number(self.trials) else 1.0)
         if self.trials is not None and not is_number(self.trials):
             trials = columns.numbers(columns.column(histories.frame, self.trials, "trials"), "Give whole numbers.")
@@ -117,7 +202,7 @@ class Measurement:
     def as_given(self, value: Floats) -> Any:
         """The inverse of ``read``."""
         if not self.levels:
-            return value
+            return value.clip(*self.limits)
         return np.array([*self.levels, None], dtype=object)[np.nan_to_num(value, nan=-1).astype(np.int64)]
 
 
@@ -140,7 +225,18 @@ def bind_marker(
     """The measurement, and its blocks' settings. ``possible`` (rows, states) has the states that each row may be in."""
     given = columns.column(histories.frame, name, "markers")
     levels = _categories(name, given) if marker.family == "categorical" else []
-    unbound = Measurement(name, marker.family, marker.trials, {}, levels)
+    unbound = Measurement(
+        name,
+        marker.family,
+        marker.trials,
+        {},
+        levels,
+        direction=marker.direction,
+        limits=_read_limits(marker.family, marker.limits),
+        declared_order=isinstance(given.dtype, pd.CategoricalDtype) and bool(given.cat.ordered),
+    )
+    if marker.direction and not unbound.has_order:
+        raise ValueError(f"direction needs an order. {how_to_order(unbound)}")
     readings = unbound.read(histories)
     if not readings.taken.any():
         raise ValueError(f"The marker {name!r} is missing on every row. Check that column, or leave it out.")
@@ -155,7 +251,24 @@ def bind_marker(
         if isinstance(formula, Fixed) and (levels or (marker.family == "lognormal" and not formula.value)):
             raise ValueError(f"The {marker.family} marker {name!r} cannot be {formula!r}. Use fit_constrained.")
         settings |= {block: check_setting(block, formula, marker.family == "binomial") for block in blocks[state]}
+    taken = readings.among(readings.taken)
     unit = 1.0
     if unbound.family.has_spread:
-        unit = float(unbound.family.on_link_scale(*(each[readings.taken] for each in readings)).std()) or 1.0
-    return replace(unbound, blocks=blocks, unit=unit), settings
+        linked = unbound.family.on_link_scale(*taken)
+        unit = float(without_outliers(linked).std()) or float(linked.std()) or 1.0
+    usual_trials = None if np.ptp(taken.trials) else float(taken.trials[0])
+    return replace(unbound, blocks=blocks, unit=unit, usual_trials=usual_trials), settings
+
+
+def without_outliers(values: Floats) -> Floats:
+    """The values, with the furthest thousandth on each side drawn in."""
+    low = np.quantile(values, 0.001, method="higher")
+    high = np.quantile(values, 0.999, method="lower")
+    return np.asarray(values.clip(low, high)) if low < high else values
+
+
+def how_to_order(marker: Measurement) -> str:
+    return (
+        f"The categories of {marker.column!r} have no order but the alphabet's: {listing(marker.levels, 12)}. Give "
+        "them one, with pd.Categorical(values, categories, ordered=True)."
+    )

@@ -99,10 +99,10 @@ class Measurements:
         """Each marker, the observations that have it, and its readings there."""
         for marker, readings in zip(self._graph.markers, self._readings, strict=True):
             which = np.flatnonzero(~np.isnan(readings.value[rows]) & self._records_a_row[codes])
-            yield marker, which, Readings(*(each[rows[which]] for each in readings))
+            yield marker, which, readings.among(rows[which])
 
-    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, Floats]:
-        recorded = self._records.likelihoods(predictors, rows, codes)[0]
+    def log_densities(self, predictors: Predictors, rows: Ints, codes: Ints) -> Floats:
+        """The log density (states, observations) of all the markers together."""
         logs = np.zeros((self._graph.size, len(rows)))
         with np.errstate(all="ignore"):
             for marker, which, readings in self._each(rows, codes):
@@ -111,14 +111,23 @@ class Measurements:
                 for state, row in enumerate(logs):
                     if state in marker.blocks:
                         _, linear, spread = in_state(self._rates, predictors, marker, state, taken)
-                        added[which] = marker.family.log_chance(*readings, linear, spread)
+                        added[which] = marker.log_chance(readings, linear, spread)
                     else:
                         added[which] = -np.inf
                     row += added
-            logs = np.where(recorded > 0, logs[self._graph.hidden.shown], -np.inf)
-            top = logs.max(axis=0)
-            top[~np.isfinite(top)] = 0.0
-            return np.ascontiguousarray(recorded * np.exp(logs - top)), top
+        return logs
+
+    def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, Floats]:
+        recorded = self._records.likelihoods(predictors, rows, codes)[0]
+        return recorded, self.log_densities(predictors, rows, codes)[self._graph.hidden.shown]
+
+    def collapsing(self, predictors: Predictors, marker: Measurement, state: int) -> bool:
+        """Whether a state has closed in on so few values that its mean can pass through them all."""
+        readings = self._readings[self._graph.markers.index(marker)]
+        rows = np.flatnonzero(readings.taken & ~np.isin(readings.value, marker.limits))
+        slots, linear, spread = in_state(self._rates, predictors, marker, state, rows)
+        near = np.abs(marker.family.on_link_scale(*readings.among(rows)) - linear[0]) < 4 * spread
+        return 0 < len(np.unique(readings.value[rows[near]])) <= max(len(self._rates.blocks[slots[0]].columns), 1)
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         own = np.zeros((len(self._own), len(rows)))
@@ -127,7 +136,7 @@ class Measurements:
             taken = rows[which]
             for state in marker.blocks:
                 slots, linear, spread = in_state(self._rates, predictors, marker, state, taken)
-                slopes = marker.family.slopes(*readings, linear, spread) * weights[shown == state].sum(axis=0)[which]
+                slopes = marker.slopes(readings, linear, spread) * weights[shown == state].sum(axis=0)[which]
                 for slot, slope in zip(slots, slopes, strict=True):
                     own[slot - self._own[0]][which] = slope
         if not len(self._records.slots):

@@ -57,6 +57,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         initial: Mapping[Any, float | str | Fixed | None] | str | float | None = None,
         markers: Mapping[Any, Marker] | None = None,
         phases: Mapping[Any, int] | None = None,
+        just_entered: bool = False,
         baseline: Mapping[str, Baseline] | None = None,
         freq_weights: Hashable | None = None,
         sampling_weights: Hashable | None = None,
@@ -84,8 +85,9 @@ class MultiStateModel(PanelModel[MultiStateResults]):
             A boolean column: this row's record is the truth.
         initial : dict, "birth" or float, optional
             The states' shares at the first row, as numbers or formulas. Or ``"birth"``, or the time at which
-            everybody was in the source of the first transition; the likelihood then conditions on not having been
-            absorbed by the first row. By default it conditions on the first row's state; with misclassification,
+            everybody was in the earliest state (on a cycle, the source of the first transition); the likelihood then
+            conditions on not having been absorbed by the first row.
+            By default it conditions on the first row's state; with misclassification,
             it estimates the share of each state that first records show.
         markers : dict, optional
             Columns that are measurements of the true state: ``{"psa": ms.Marker("lognormal", "age")}``. They are
@@ -93,8 +95,10 @@ class MultiStateModel(PanelModel[MultiStateResults]):
             code.
         phases : dict, optional
             ``{2: 3}`` makes a stay in state 2 a chain of three hidden phases, each with its own exits. It is entered
-            at the first, as it is by whoever is in it at her first row, unless ``initial`` names an earlier time. A
-            transition out of it may then have a list of settings, one for each phase.
+            at the first. A transition out of it may then have a list of settings, one for each phase. If anybody is
+            in it at her first row, give ``initial`` an earlier time, or ``just_entered``.
+        just_entered : bool, default False
+            Whoever is in a state with phases at her first row, or at the start of a prediction, has just entered it.
         baseline : dict, optional
             By transition, how it varies with ``time``: ``{"1->2": ms.Gompertz()}``.
         $weights $missing
@@ -116,7 +120,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         """
         outcome, rhs = split_formula(formula)
         graph, settings = read_arguments(
-            rhs, transitions, exact, continuous, misclassification, censor, known, initial, phases
+            rhs, transitions, exact, continuous, misclassification, censor, known, initial, phases, just_entered
         )
         graph, baselines, effects = read_baselines(baseline, graph)
         settings = settings | effects

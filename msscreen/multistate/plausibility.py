@@ -5,11 +5,13 @@ import numpy as np
 from msscreen._common import Bools, listing
 from msscreen.formula.recipe import Recipe
 from msscreen.multistate.graph import StateGraph
+from msscreen.multistate.markers import Measurement
 from msscreen.multistate.rows import last_record, only
 from msscreen.panel.plausibility import ENOUGH, coarse_unit, events_outlast_follow_up, forgotten_weights
 from msscreen.panel.subjects import Subjects
 
 _FEWEST_HISTORIES = 5  # fewer may be a plan of visits to simulate on, however large its weights
+_TIED_ROWS = 5
 _NO_FOLLOW_UP = (
     "The data have events at exact times, but {}. The time in which others could have had those events is then "
     "missing, which biases the rates upwards. Add a row at the end of each subject's follow-up, with her state if it "
@@ -84,3 +86,30 @@ def _rounded(graph: StateGraph, subjects: Subjects, timed: Bools) -> str:
         "to bias the rates. Give finer times. Or leave out exact and continuous, and record each change of state at "
         "the first visit that would have shown it."
     )
+
+
+def refuse_heap(marker: Measurement, subjects: Subjects) -> None:
+    """Refuse a continuous marker of which one value is far commoner than rounding explains."""
+    if not marker.family.has_spread:
+        return
+    histories = subjects.histories
+    value = marker.read(histories).value
+    exact = ~np.isnan(value) & ~np.isin(value, marker.limits)
+    values, number, rows = np.unique(value[exact], return_inverse=True, return_counts=True)
+    if len(values) < _TIED_ROWS:
+        return
+    counts = np.bincount(number, subjects.freq_weights[histories.subject[exact]])
+    commonest = int(counts.argmax())
+    limit = "If it stands for all that lies at or {} a limit of detection, give the Marker limits={}. "
+    suspects = [
+        (0, 2 * counts[1:4].max(), limit.format("below", "(limit, None)")),
+        (-1, 2 * counts[-4:-1].max(), limit.format("above", "(None, limit)")),
+        (commonest, 5 * np.delete(counts, commonest).max(), "If it is a limit of detection, give limits=. "),
+    ]
+    for place, usual, advice in suspects:
+        if rows[place] >= _TIED_ROWS and counts[place] - usual > 3 * np.sqrt(counts[place]):
+            raise ValueError(
+                f"The marker {marker.column!r} has a heap of {counts[place]:,.0f} values tied at {values[place]:g}, "
+                f"which a {marker.family_name} distribution cannot give. {advice}If it is a code for no measurement, "
+                "or was filled in, make it missing. If the scale is that coarse, make the marker categorical."
+            )

@@ -1,6 +1,7 @@
 """A Markov process on any graph of states, seen at visits, perhaps with error."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ from msscreen._common import Floats, Ints
 from msscreen.data import columns
 from msscreen.data.histories import runs
 from msscreen.inference.quantity import LOGIT, Quantity
-from msscreen.multistate import goodness_of_fit, prediction
+from msscreen.multistate import goodness_of_fit, marker_check, prediction
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.labels import ordered_pairs
 from msscreen.multistate.likelihood import MultiStateLikelihood
@@ -116,7 +117,13 @@ class MultiStateProcess(StateProcess[StateGraph]):
         return goodness_of_fit.changes(self, cohort, params)
 
     def count_checks(self, cohort: Cohort, params: Floats, subset: Subset) -> dict[str, pd.DataFrame]:
-        return goodness_of_fit.count_checks(self, cohort, params, subset)
+        found = {}
+        with suppress(ValueError):  # where only markers show the state, there are no changes of record
+            found["check_transitions()"] = goodness_of_fit.transitions(self, cohort, params, None, subset)
+        for marker in self.setup.markers:
+            table = marker_check.banded(cohort, marker, None, None, subset, params)
+            found[f"check_marker({marker.column!r})"] = table
+        return found
 
     def cells(self, fitted: LocalCohort, cohort: LocalCohort, params: Floats, by: Hashable | None) -> pd.DataFrame:
         return goodness_of_fit.cells(self, fitted, cohort, params, by)

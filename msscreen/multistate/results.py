@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats
+from msscreen._common import Floats, Numbers
 from msscreen._docs import documented
 from msscreen._storage import storable
 from msscreen.base.averages import SUBJECTS
@@ -17,7 +17,9 @@ from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
 from msscreen.formula.durations import mean_through_stages
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
-from msscreen.multistate import goodness_of_fit, marker_tables
+from msscreen.multistate import goodness_of_fit, marker_check, marker_tables
+from msscreen.multistate.fit import MultiStateFit
+from msscreen.multistate.labels import ordering_marker
 from msscreen.multistate.likelihood import record_chances
 from msscreen.multistate.prediction import arrivals
 from msscreen.multistate.process import MultiStateProcess
@@ -41,7 +43,8 @@ _PHASES = (
 class MultiStateResults(PanelResults[MultiStateProcess]):
     """A fitted ``MultiStateModel``. Start with ``summary``, ``hazard_ratios`` and ``predict``."""
 
-    _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record"}
+    _fit_class = MultiStateFit
+    _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record", "marker": "Measurements"}
 
     def expected_visits(
         self,
@@ -81,7 +84,36 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
             ``observed``, ``expected`` and the Pearson ``residual``, by ``from`` and ``to``.
         """
         engine = self._engine.on(data)
-        return goodness_of_fit.transitions(engine.process, engine.cohort, self._fit.params, by)
+        return self._fit.averaged(partial(goodness_of_fit.transitions, engine.process, engine.cohort, by=by))
+
+    def check_marker(
+        self,
+        marker: Hashable | None = None,
+        *,
+        cuts: Numbers | None = None,
+        by: Hashable | None = None,
+        data: AnyFrame | None = None,
+    ) -> pd.DataFrame:
+        """How many of a marker's values fall in each band, and how many the model expects from the history before.
+
+        Parameters
+        ----------
+        $marker
+        cuts : list of float, optional
+            The upper ends of the bands. By default, quantiles that set both tails apart. Categories need none.
+        by : column name, optional
+            A covariate of the subject or of the row. Each group gets rows of its own.
+        $data
+
+        Returns
+        -------
+        DataFrame
+            ``observed``, ``expected`` and the Pearson ``residual``: by whether the subject's ``last value`` was low or
+            high, and by ``value``. If each person has a level of her own, too many stay on one side.
+        """
+        chosen = marker_tables.chosen_marker(self._fit, marker)
+        engine = self._engine.on(data)
+        return self._fit.averaged(partial(marker_check.banded, engine.cohort, chosen, cuts, by, None))
 
     def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The mean length of one stay in each state that can be left, for entry at any age in ``at``.
@@ -202,7 +234,8 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
         Returns
         -------
         $table
-            The rows are by ``state``. A binomial marker whose trials are a column is described for one trial.
+            The rows are by ``state``. If a binomial marker's trials vary, ``at`` may give their column. Otherwise
+            it is described for one trial.
         """
         chosen = marker_tables.chosen_marker(self._fit, marker)
         return marker_tables.distribution_table(
@@ -225,10 +258,11 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
         Parameters
         ----------
         thresholds : value, or list of values
-            A value that equals the threshold is positive. Categories count in their order.
+            A value that equals the threshold is positive. Categories need an order. If a binomial marker's trials
+            vary, ``at`` must give their column.
         $marker $at_tests
         healthy : state, optional
-            The state in which a positive is false. By default, the first in which the marker is measured.
+            The state in which a positive is false. By default, the one that the disease starts from.
         positive : {"above", "below"}, optional
             By default, the side on which the other states lie. The table's heading says which.
         $alpha $method
@@ -278,15 +312,16 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
         exact = [("Exact times", ", ".join(str(graph.states[state]) for state in graph.exact))] if graph.exact else []
         lines = [("At entry", entry), *exact]
         for state, count in graph.phases.items():
-            first = "; whoever is in it at her first row has just entered it" if graph.origin is None else ""
+            fresh = graph.just_entered and graph.origin is None
+            first = "; whoever is found in it has just entered it" if fresh else ""
             lines.append((f"State {graph.states[state]}", f"{count} phases{first}"))
-        lines += [(f"Marker {each.column}", each.family_name) for each in graph.markers]
+        lines += [(f"Marker {each.column}", each.description) for each in graph.markers]
         order = self._engine.order()
         if order and order.holds(self._fit.params):
-            pairs = [f"{graph.states[low]} below {graph.states[high]}" for low, high in self._process.ordered_states]
-            lines.append(
-                ("Labels", f"could trade places, so {graph.markers[0].column} orders them: {', '.join(pairs)}")
-            )
+            marker = ordering_marker(graph)
+            side = "above" if marker.direction == "down" else "below"
+            pairs = [f"{graph.states[low]} {side} {graph.states[high]}" for low, high in self._process.ordered_states]
+            lines.append(("Labels", f"could trade places, so {marker.column} orders them: {', '.join(pairs)}"))
         return lines
 
     def _stays(self, person: People) -> dict[Any, Quantity]:

@@ -11,6 +11,7 @@ from msscreen._common import Bools, Ints, is_number, listing
 from msscreen._messages import Message
 from msscreen.data import columns
 from msscreen.data.histories import Histories
+from msscreen.formula.formula import Fixed
 from msscreen.multistate import plausibility
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.holes import check_holes
@@ -142,11 +143,35 @@ class MultiStateScheme(Scheme[StateGraph]):
                     subjects=histories.named(vague),
                 )
             )
+        self._refuse_stays_under_way(histories)
         record = record + graph.size * (flag(histories, graph.known, "known") & (record < graph.size))
         continuous = flag(histories, graph.continuous, "continuous")
         continuous[histories.first] = False
         warn_of_mixed_ties(histories, continuous, graph)
         return replace(histories, record=record.astype(np.int16)), continuous if continuous.any() else None
+
+    def _refuse_stays_under_way(self, histories: Histories) -> None:
+        """Refuse people who are found in a state with phases, if nothing says since when."""
+        graph = self.setup
+        if not graph.phases or graph.just_entered or graph.origin is not None:
+            return
+        phased = list(graph.phases)
+        if graph.initial == "shares":
+            shares = {state: name for name, (truth, state) in graph.chance_blocks.items() if truth == graph.size}
+            held = [graph.usual_start, *(each for each in shares if self.recipe.settings[shares[each]] != Fixed(0))]
+            phased = [state for state in phased if state in held]
+        found = graph.allows[histories.record[histories.first]][:, phased].any(axis=1)
+        if found.any():
+            raise ValueError(
+                Message.of(
+                    "The state {states} has phases, and may be that of the first row for {subjects}. Nothing says how "
+                    "long they had been in it, and to take it for new would make the stay too short. Give "
+                    "initial='birth', or the time at which everybody was in the earliest state. If each first row is "
+                    "the very beginning of a stay, give just_entered=True.",
+                    states=listing(graph.states[state] for state in phased),
+                    subjects=histories.named(found),
+                )
+            )
 
     def plans(self, histories: Histories) -> dict[str, Plan]:
         graph = self.setup

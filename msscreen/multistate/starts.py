@@ -1,22 +1,23 @@
 """Starting values on any graph: crude rates, as if records were true and each change took a shortest path.
 
-Where a row names no state, its markers stand in for a record: the rows are ranked by them, and shared out in order.
+Where a row names no state, its markers stand in for a record.
 """
 
-from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from msscreen._common import Floats, Ints
-from msscreen.data.histories import Histories
+from msscreen.data.histories import Histories, lottery
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.markers import Measurement, Readings
+from msscreen.multistate.marker_mixtures import sortings
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.process import StateProcess
 
 Levels = dict[str, float]
+
+_MOST_ROWS = 20_000  # that are sorted by their markers
 
 
 class Guess(NamedTuple):
@@ -57,61 +58,29 @@ def _crude_rates(process: StateProcess[StateGraph], cohort: LocalCohort, named: 
     return {name: float(np.log(rates[pair])) for name, pair in zip(graph.rate_blocks, graph.moves, strict=True)}
 
 
-def _rank_by_markers(markers: list[Measurement], readings: list[Readings]) -> Floats:
-    """Each row's place, from 0 to 1; NaN if it has none. A marker that falls as the others rise is turned round."""
-    total = np.zeros(len(readings[0].value))
-    for marker, each in zip(markers, readings, strict=True):
-        score = np.zeros(len(total))
-        ranks = stats.rankdata(marker.family.on_link_scale(*(part[each.taken] for part in each)))
-        score[each.taken] = special.ndtri(ranks / (len(ranks) + 1))
-        total += score if (score * total).sum() >= 0 else -score
-    taken = np.any([each.taken for each in readings], axis=0)
-    place = np.full(len(total), np.nan)
-    place[taken] = (stats.rankdata(total[taken], "ordinal") - 0.5) / taken.sum()
-    return place
-
-
-def _marker_guess(markers: list[Measurement], readings: list[Readings], named: Ints, weight: Floats) -> Guess:
-    guess = Guess({}, {})
-    for marker, each in zip(markers, readings, strict=True):
-        value = each.value[each.taken]
-        trials = each.trials[each.taken]
-        states = named[each.taken]
-        for state, blocks in marker.blocks.items():
-            share = weight[each.taken] * np.where(states == state, 1.0, 0.05)  # the others temper a wrong guess
-            if marker.family.has_spread:
-                linked = marker.family.on_link_scale(value, trials)
-                guess.levels[blocks[0]] = mean = float(np.average(linked, weights=share))
-                guess.extras[blocks[0]] = max(np.average((linked - mean) ** 2, weights=share) ** 0.5, marker.unit / 4)
-                continue
-            if marker.levels:
-                counts = np.bincount(value.astype(np.int64), share, len(marker.levels))
-            else:
-                counts = np.array([share @ (trials - value if marker.family.link is None else trials), share @ value])
-            counts += 0.5 * share.mean()
-            guess.levels.update(zip(blocks, np.log(counts[1:] / counts[0]).tolist(), strict=True))
-    return guess
-
-
-def _by_markers(process: StateProcess[StateGraph], cohort: LocalCohort, named: Ints) -> list[Guess]:
-    """A guess for each order of the states that the markers might have."""
+def _by_markers(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Guess]:
+    """A guess for each way in which the markers might sort the rows into states."""
     graph = process.setup
+    if cohort.rows > _MOST_ROWS:
+        draws = lottery(cohort.histories.ids)
+        cohort = cohort.among(np.flatnonzero(draws <= max(_MOST_ROWS / cohort.rows, draws.min())))
     histories = cohort.histories
-    readings = [marker.read(histories) for marker in graph.markers]
-    place = _rank_by_markers(graph.markers, readings)
-    open_rows = np.flatnonzero((named < 0) & ~np.isnan(place))
-    measured = sorted({state for marker in graph.markers for state in marker.blocks})
-    hidden = [state for state in measured if graph.allows[np.unique(histories.record[open_rows]), state].any()]
-    guesses = []
-    for order in permutations(hidden) if len(hidden) <= 3 else (hidden, hidden[::-1]):
-        guessed = named.copy()
-        guessed[open_rows] = np.array(order)[(place[open_rows] * len(order)).astype(np.int64)] if order else -1
-        levels, extras = _marker_guess(graph.markers, readings, guessed, histories.weight[histories.subject])
-        noise = len(open_rows) / max((guessed >= 0).sum(), 1)  # it makes states seem to change more often
-        guesses.append(
-            Guess(levels | {k: rate - noise for k, rate in _crude_rates(process, cohort, guessed).items()}, extras)
-        )
-    return guesses
+    found = []
+    for sorting in sortings(graph, histories, _named(graph, histories)):
+        # Rows that are sorted wrongly make states seem to change more often.
+        rates = {name: rate - sorting.doubt for name, rate in _crude_rates(process, cohort, sorting.state).items()}
+        first = sorting.state[histories.first]
+        counts = np.bincount(first[first >= 0], histories.weight[first >= 0], graph.size) + histories.weight.mean()
+        odds = np.log(counts / counts[graph.usual_start])
+        shares = {name: odds[state] for name, (truth, state) in graph.chance_blocks.items() if truth == graph.size}
+        found.append(Guess(sorting.levels | rates | shares, sorting.spreads))
+    return found
+
+
+def _named(graph: StateGraph, histories: Histories) -> Ints:
+    """The state that each row names, or -1."""
+    record = histories.record.astype(np.int64)
+    return np.where(record < 2 * graph.size, record % graph.size, -1)
 
 
 def _through_phases(graph: StateGraph, levels: Levels, lean: float) -> Levels:
@@ -135,9 +104,8 @@ def _first_odds(graph: StateGraph, histories: Histories, named: Ints) -> Floats:
 
 def guesses(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Guess]:
     graph = process.setup
-    record = cohort.histories.record.astype(np.int64)
-    named = np.where(record < 2 * graph.size, record % graph.size, -1)
-    bases = _by_markers(process, cohort, named) if graph.markers else [Guess(_crude_rates(process, cohort, named), {})]
+    named = _named(graph, cohort.histories)
+    bases = _by_markers(process, cohort) if graph.markers else [Guess(_crude_rates(process, cohort, named), {})]
     variants = ((0.0, 0.05), (-1.0, 0.2), (0.7, 0.01)) if graph.errors else ((0.0, 0.0), (1.0, 0.0))
     shifts = [
         (dict.fromkeys(graph.rate_blocks, shift), error) for shift, error in variants[: 1 if len(bases) > 1 else 3]
@@ -149,7 +117,7 @@ def guesses(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Gues
     for (shift, error), (levels, extras) in ((each, base) for each in shifts for base in bases):
         moved = {name: level + shift.get(name, 0.0) for name, level in levels.items()}
         for name, (truth, state) in graph.chance_blocks.items():
-            moved[name] = special.logit(error) if truth < graph.size else first_odds[state]
+            moved[name] = special.logit(error) if truth < graph.size else moved.get(name, first_odds[state])
         found += [
             Guess(_through_phases(graph, moved, lean), extras) for lean in ((1.0, -1.0) if graph.phases else (0,))
         ]

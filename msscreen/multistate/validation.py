@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from msscreen._common import check_count, is_number, plain
 from msscreen.data.histories import Histories
@@ -23,6 +25,21 @@ def _members(argument: str, given: Any, states: list[Any]) -> list[int]:
     return sorted({place_of(argument, state, states) for state in listed})
 
 
+def _first_source(pairs: list[tuple[int, int]]) -> int:
+    """The source of the first transition; or the earliest state that leads to it, if there is no way back."""
+    size = np.max(pairs) + 1
+    moves = sparse.csr_array((np.ones(len(pairs)), np.transpose(pairs)), (size, size))
+    reaches = np.isfinite(csgraph.shortest_path(moves))
+    return max((source for source, _ in pairs if reaches[source, pairs[0][0]]), key=lambda state: reaches[state].sum())
+
+
+def _listed(censor: Mapping[Any, Any], states: list[Any], reference: int) -> list[int]:
+    """The states from health to disease, as far as the longest censor code and the reference in ``initial`` agree."""
+    lists = [members for members in censor.values() if isinstance(members, list | tuple)]
+    listed = [place_of("censor", state, states) for state in max(lists, key=len, default=[])]
+    return [] if reference in listed[1:] else list(dict.fromkeys([reference, *listed]))
+
+
 def read_arguments(
     rhs: str,
     transitions: Any,
@@ -33,6 +50,7 @@ def read_arguments(
     known: Any,
     initial: Any,
     phases: Any,
+    just_entered: Any,
 ) -> tuple[StateGraph, dict[str, str | Fixed]]:
     moves = parse_pairs("transitions", transitions)
     states = list_states(moves)
@@ -64,11 +82,18 @@ def read_arguments(
         if not isinstance(flag, Hashable) or (name == "known" and isinstance(plain(flag), bool)):
             raise ValueError(f"{name} must be the name of a boolean column; got a {type(flag).__name__}.")
 
-    kind, usual, shares = _read_initial(initial, states, pairs[0][0], bool(errors))
+    kind, usual, shares = _read_initial(initial, states, _first_source(pairs), bool(errors))
+    if not isinstance(plain(just_entered), bool):
+        raise ValueError(f"just_entered must be True or False; got {just_entered!r}.")
+    if just_entered and kind not in ("conditional", "shares"):
+        raise ValueError(f"With initial={initial!r}, the rates say how far into a stay people are. Drop just_entered.")
     continuous = plain(False if continuous is None else continuous)
     counts = _read_phases(phases, states, pairs)
     graph = StateGraph(states, pairs, errors, exact, sets, continuous, known, kind, usual, list(shares), counts)
-    graph = replace(graph, default_entry=initial is None and bool(errors))
+    listed = [] if initial is None else _listed(censor or {}, states, usual)
+    graph = replace(
+        graph, default_entry=initial is None and bool(errors), listed=listed, just_entered=bool(just_entered)
+    )
     given: list[Any] = []
     for (source, target), setting in zip(pairs, moves.values(), strict=True):
         count = graph.phases.get(source, 1)

@@ -212,7 +212,7 @@ class StateProcess(ABC, Generic[Setup]):
 
     @abstractmethod
     def count_checks(self, cohort: Cohort, params: Floats, subset: Subset) -> dict[str, pd.DataFrame]:
-        """The tables of the checks that count events, by kind."""
+        """The tables of the checks that count events, by the call that gives each."""
 
     @abstractmethod
     def cells(self, fitted: LocalCohort, cohort: LocalCohort, params: Floats, by: Hashable | None) -> pd.DataFrame:

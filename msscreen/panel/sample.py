@@ -14,6 +14,7 @@ from msscreen.fitting.coordinates import leverage
 from msscreen.formula.blocks import Layout
 
 _MOST_PER_OUTCOME = 20_000  # in a pilot
+_MOST_UNUSUAL = 50.0
 _PILOT_PER_MOVE = 100
 _AT_ONCE = 20_000  # subjects, whose rows then fit in the processor's cache
 
@@ -155,7 +156,12 @@ class Sample:
             if design.shape[1] > 1:
                 counts = np.bincount(number, minlength=len(design)) + 1e-9
                 by_pattern = leverage(design * np.sqrt(counts)[:, None]) * counts.mean() / counts
-                unusual = np.maximum(unusual, np.maximum.reduceat(by_pattern[number], first))
+            elif len(design) > 2 and design.size:  # such as a marker, whose extremes are all that shows a rare disease
+                by_pattern = np.nan_to_num((design[:, 0] - np.nanmean(design)) ** 2 / (np.nanvar(design) or 1.0))
+                by_pattern = by_pattern.clip(max=_MOST_UNUSUAL)
+            else:
+                continue
+            unusual = np.maximum(unusual, np.maximum.reduceat(by_pattern[number], first))
         size = self.weight * unusual
         chance = np.minimum(size * quota / np.bincount(outcome, size)[outcome], 1.0)
         chance[np.bincount(outcome)[outcome] <= quota] = 1.0

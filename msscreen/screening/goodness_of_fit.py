@@ -382,9 +382,9 @@ def interval_cancers(
 def count_checks(
     process: StateProcess[ScreeningSetup], cohort: Cohort, params: Floats, subset: Subset
 ) -> dict[str, pd.DataFrame]:
-    tables = {"screens": screens(process, cohort, params, None, subset=subset)}
+    tables = {"check_screens()": screens(process, cohort, params, None, subset=subset)}
     if process.setup.interval_cancers:
-        tables["interval_cancers"] = interval_cancers(
+        tables["check_interval_cancers()"] = interval_cancers(
             process, cohort, params, None, None, process.facts.typical_gap, subset
         )
     return tables

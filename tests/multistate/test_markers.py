@@ -143,11 +143,32 @@ def test_a_marker_that_falls_with_disease_is_found_too(res, blood):
     assert_allclose(other.marker_accuracy(1 / 4), res.marker_accuracy(4), rtol=1e-3)
 
 
-def test_an_outlier_does_not_underflow():
-    data, params = visits(1, 1).assign(psa=1e-200), TRUTH
-    res = psa_model(visits(2)).fix(params)
-    expected = np.log(special.expit(-1.5)) + stats.lognorm.logpdf(1e-200, 0.8, 0, np.exp(1.5))
-    assert_allclose(res.loglikeobs(data), expected)
+def in_logs(params, values):
+    """Each history's log-likelihood and chance of ending ill, by its year of onset: 1->2, a normal marker, no death."""
+    rate, odds, *moments = params
+    well, ill = (stats.norm.logpdf(values, *each) for each in np.reshape(moments, (2, 2)))
+    count = values.shape[1]
+    waits = special.log_expit(-odds) - np.exp(rate) * np.arange(count)
+    onsets = np.r_[special.log_expit(odds), waits[:-1] + np.log(-np.expm1(-np.exp(rate))), waits[-1]]
+    routes = onsets + np.column_stack([well[:, :k].sum(axis=1) + ill[:, k:].sum(axis=1) for k in range(count + 1)])
+    return special.logsumexp(routes, axis=1), 1 - special.softmax(routes, axis=1)[:, -1]
+
+
+def test_no_value_is_too_far_out():
+    values = np.array([[0, 0, 100, 100], [100, 0, 0, 0], [0, 0, 100, 0], [100, 0, 100, 0], [0, 1e4, 0, -1e4]], float)
+    values = np.vstack([values, [[0, 50, 50, 0], [53, 53, 53, 0], [0, 57.4, 42.6, 42.6], [1, 2, 3, 4]]])
+    model = psa_model(visits(9, 4).assign(psa=values.ravel()), Marker("normal"), transitions=["1->2"], exact=[])
+    params = np.array([-1.0, -2.0, 0.0, 1.0, 100.0, 1.0])
+    loglikes, ill = in_logs(params, values)
+    assert_allclose(model.loglikeobs(params), loglikes, rtol=1e-13)
+    assert_allclose(model.loglike(params), loglikes.sum(), rtol=1e-13)
+    slopes = approx_fprime(params, lambda each: in_logs(each, values)[0], 1e-6, centered=True)
+    ordinary = np.abs(values).max(axis=1) < 1e3  # the others are too large to difference
+    assert_allclose(model.score_obs(params)[ordinary], slopes[ordinary], rtol=1e-5, atol=1e-5)
+    assert_allclose(model.score(params), model.score_obs(params).sum(axis=0), rtol=1e-10)
+    assert 0.1 < ill[2] < 0.9  # two routes, each with a density of exp(-5000)
+    assert_allclose(model.fix(params).decode()["smoothed_2"][3::4], ill, atol=1e-7)
+    assert_allclose(model.fix(params).risk(0).xs(2, level="state")["estimate"], ill, atol=1e-7)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

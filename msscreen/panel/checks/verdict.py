@@ -60,7 +60,7 @@ def verdict(process: StateProcess[Any], cohort: Cohort, params: Floats) -> str:
             found = process.count_checks(cohort, params, partial(_drawn, process, 1 / step, kept))
         except ValueError:  # this kind of model has no such check, and says why when asked for it
             found = {}
-        tables = {f"check_{kind}()": table for kind, table in found.items() if len(table)}
+        tables = {call: table for call, table in found.items() if len(table)}
         if not tables:
             return "not checked: no check of counts applies to these data"
         chances = {name: _surprise(table) for name, table in tables.items()}

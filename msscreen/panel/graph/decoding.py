@@ -1,36 +1,41 @@
-"""What a history says of the hidden state on any graph: the forward, backward and Viterbi recursions."""
+"""What a history says of the hidden state on any graph, at each row and ahead."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from msscreen._common import Bools, Floats, Ints
+from msscreen._common import Bools, Floats
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.graph.hidden import HiddenGraph
 from msscreen.panel.graph.likelihood import GraphLikelihood
-from msscreen.panel.likelihood import make_queries
+from msscreen.panel.graph.trellis import Trellis
 from msscreen.panel.process import Decoded, StateProcess, Transitions, last_designs, without_future
 
 _CELLS = 4_000_000  # of the matrices held at once
 
 
+def trellises(likelihood: GraphLikelihood, params: Floats) -> Iterator[tuple[slice, Trellis]]:
+    """The recursions over every history, a run of rows at a time."""
+    start = likelihood.sample.start
+    subjects = len(start) - 1
+    parts = min(int(start[-1]) * likelihood.hidden.size**2 // _CELLS + 1, subjects)
+    for who in np.array_split(np.arange(subjects), parts):
+        yield slice(start[who[0]], start[who[-1] + 1]), likelihood.trellis(params, start[who], start[who + 1] - 1)
+
+
 def decode_states(cohort: LocalCohort, params: Floats) -> Decoded:
     """On every row: the filtered and smoothed probabilities of the hidden states, and Viterbi's path through them."""
     likelihood = cohort.fresh_likelihood()
-    histories = cohort.histories
     assert isinstance(likelihood, GraphLikelihood)
     likelihood.calibrate(params)
-    rows = len(histories.time)
-    size = likelihood.hidden.size
-    decoded = Decoded(np.empty((rows, size)), np.empty((rows, size)), np.empty(rows, dtype=np.int64))
-    for who in np.array_split(np.arange(len(histories.ids)), min(rows * size**2 // _CELLS + 1, len(histories.ids))):
-        part = slice(histories.start[who[0]], histories.start[who[-1] + 1])
-        with np.errstate(divide="ignore"):
-            found = _decode(likelihood, params, histories.first[who], histories.lengths[who])
-        for whole, piece in zip(decoded, found, strict=True):
-            whole[part] = piece
+    shape = cohort.rows, likelihood.hidden.size
+    decoded = Decoded(np.empty(shape), np.empty(shape), np.empty(cohort.rows, dtype=np.int64))
+    for rows, trellis in trellises(likelihood, params):
+        decoded.filtered[rows] = special.softmax(trellis.forward, axis=1)
+        decoded.smoothed[rows] = special.softmax(trellis.forward + trellis.backward, axis=1)
+        decoded.path[rows] = trellis.likeliest_path()
     return decoded
 
 
@@ -38,44 +43,6 @@ def as_shown(hidden: HiddenGraph, decoded: Decoded) -> Decoded:
     """A decoding of the hidden states, in the user's. The path is still the likeliest through the hidden ones."""
     filtered, smoothed = (np.einsum("ri,ij->rj", each, hidden.merging) for each in decoded[:2])
     return Decoded(filtered, smoothed, hidden.shown[decoded.path])
-
-
-def _decode(likelihood: GraphLikelihood, params: Floats, first: Ints, lengths: Ints) -> Decoded:
-    """The decoding of a run of subjects, worked out in logs.
-
-    With ``M[j]`` the chance of moving from each state at row ``j - 1`` to each state and the record of row ``j``::
-
-        forward[j] = forward[j - 1] M[j]        filtered is forward, scaled to add up to 1
-        backward[j - 1] = M[j] backward[j]      smoothed is forward * backward, likewise
-
-    Viterbi's recursion is the forward one with a maximum in place of the sum.
-    """
-    size = likelihood.hidden.size
-    count = int(lengths.sum())
-    offset = first[0]
-    later = np.setdiff1d(np.arange(count), first - offset)[:, None] + offset
-    queries = make_queries(later - 1, later, likelihood.record[later], 0.0, np.arange(size))
-    log_mass, final = likelihood.endings(params, queries)
-    moves = np.zeros((count, size, size))  # from each state at the row before, to each state and this row's record
-    moves[later[:, 0] - offset] = (log_mass[:, None] + np.log(final)).reshape(-1, size, size)
-
-    forward, backward, best = np.zeros((3, count, size))
-    came_from = np.zeros((count, size), dtype=np.int64)
-    path = np.zeros(count, dtype=np.int64)
-    forward[first - offset] = np.log(likelihood.endings(params, likelihood.opening(first, first))[1])
-    best[first - offset] = forward[first - offset]
-    steps = [first[lengths > step] - offset + step for step in range(1, lengths.max())]
-    for row in steps:
-        forward[row] = special.logsumexp(forward[row - 1, :, None] + moves[row], axis=1)
-        routes = best[row - 1, :, None] + moves[row]
-        best[row] = routes.max(axis=1)
-        came_from[row] = routes.argmax(axis=1)
-    last = first - offset + lengths - 1
-    path[last] = best[last].argmax(axis=1)
-    for row in reversed(steps):
-        backward[row - 1] = special.logsumexp(moves[row] + backward[row, None, :], axis=2)
-        path[row - 1] = came_from[row, path[row]]
-    return Decoded(special.softmax(forward, axis=1), special.softmax(forward + backward, axis=1), path)
 
 
 def forecast_states(

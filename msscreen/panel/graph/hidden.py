@@ -118,13 +118,13 @@ class Emissions(Protocol):
 
     slots: Ints  # of the blocks that the likelihoods depend on
     start: int
-    scaled: bool  # densities may be too small for a float, so a factor is taken out of each observation's
+    scaled: bool  # it has densities, which may be too small for a float
 
     def keys(self, rows: Ints, codes: Ints, owner: Ints) -> Ints:
         """Numbers that are equal for observations with equal likelihoods, and whose slopes go to the same ``owner``."""
 
     def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, Floats | None]:
-        """The likelihoods (states, observations); and if they are ``scaled``, the log of each observation's factor."""
+        """The likelihoods (states, observations); and if ``scaled``, the logs of densities that multiply them."""
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         """The slopes (slots, observations) of the log ``likelihoods``, summed over states with these ``weights``."""

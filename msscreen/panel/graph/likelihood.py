@@ -6,7 +6,7 @@ are solved in fourth-order steps, which are halved until the log-likelihood stop
 
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -19,9 +19,11 @@ from msscreen.kernels import exponential
 from msscreen.kernels.arrays import Queries
 from msscreen.kernels.runtime import chunks, run_chunks
 from msscreen.panel.episodes import EpisodeRates, Episodes, TimeTerms
+from msscreen.panel.graph.far_values import lay_pass
 from msscreen.panel.graph.hidden import Emissions, HiddenGraph
 from msscreen.panel.graph.passes import GraphData, Pass, Values
 from msscreen.panel.graph.stretches import lay_out
+from msscreen.panel.graph.trellis import Trellis
 from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
@@ -29,6 +31,7 @@ from msscreen.panel.sample import Sample
 _STRETCHES_PER_PART = 3000, 30_000  # the least that is worth a second thread, and a third, since parts share nothing
 _FAR = 0.2  # a change in some probability that calls for a new resolution
 Arrays = tuple[Floats, Floats]
+Found = TypeVar("Found")
 
 
 class Part(NamedTuple):
@@ -49,7 +52,7 @@ def _share_out(data: GraphData, queries: Queries, owner: Ints | None = None) -> 
 
     def task(_: int, cut: slice) -> Part:
         lowest = int(owner[cut.start])
-        return Part(cut, lowest, Pass(data, select(queries, cut), owner[cut] - lowest))
+        return Part(cut, lowest, lay_pass(data, select(queries, cut), owner[cut] - lowest))
 
     return run_chunks(task, cuts)
 
@@ -80,7 +83,7 @@ def _graph_data(
     return GraphData(*shared, pattern, distinct_rows(list(pattern[slots]), pattern.shape[1])[0], episode_rates)
 
 
-def _each_part(parts: list[Part], work: Callable[[Part], Arrays]) -> list[Arrays]:
+def _each_part(parts: list[Part], work: Callable[[Part], Found]) -> list[Found]:
     return run_chunks(lambda number, _: work(parts[number]), [part.queries for part in parts])
 
 
@@ -148,7 +151,7 @@ class GraphLikelihood(PanelLikelihood):
         values = self._values(params)
 
         def run(queries: Queries, factor: Floats, log_mass: Floats, score: Floats) -> None:
-            log_mass[:], each = Pass(self.graph_data, queries, np.arange(len(factor))).run(values, factor)
+            log_mass[:], each = lay_pass(self.graph_data, queries, np.arange(len(factor))).run(values, factor)
             score += each if len(score) > 1 else each.sum(axis=0)
 
         return run
@@ -174,21 +177,25 @@ class GraphLikelihood(PanelLikelihood):
         log_mass, score = self._scores(params, self._by_owner(), self.terms.sign, len(self.weight))
         return self._by_subject(log_mass), score
 
-    def endings(self, params: Floats, queries: Queries) -> Arrays:
-        """Each query's log probability, and the state probabilities (queries, states) at its last row."""
-        return self._endings(params, _share_out(self.graph_data, queries))
+    def trellis(self, params: Floats, first: Ints, last: Ints) -> Trellis:
+        """The recursions over the histories that have these first and last rows."""
+        values = self._values(params)
+
+        def log_endings(queries: Queries) -> Floats:
+            found = _each_part(_share_out(self.graph_data, queries), lambda part: part.laid_out.log_endings(values))
+            return np.concatenate([np.empty((0, self.hidden.size)), *found])
+
+        return Trellis(self.opening(first, last), self.record, log_endings)
 
     def filtered(self, params: Floats) -> Arrays:
         """On every row: the log probability since the state was last known, and the state probabilities."""
         whole = self.opening(self.sample.start[:-1], self.sample.start[1:] - 1)
-        return self._endings(params, _share_out(self.graph_data, whole), Pass.filtered)
+        return self._endings(params, _share_out(self.graph_data, whole), "filtered")
 
-    def _endings(
-        self, params: Floats, parts: list[Part], read: Callable[[Pass, Values], Arrays] = Pass.endings
-    ) -> Arrays:
+    def _endings(self, params: Floats, parts: list[Part], read: Literal["endings", "filtered"] = "endings") -> Arrays:
         values = self._values(params)
         none = (np.empty(0), np.empty((0, self.hidden.size)))
-        log_mass, final = zip(none, *_each_part(parts, lambda part: read(part.laid_out, values)), strict=True)
+        log_mass, final = zip(none, *_each_part(parts, lambda part: getattr(part.laid_out, read)(values)), strict=True)
         return np.concatenate(log_mass), np.concatenate(final)
 
     def ending_function(self, queries: Queries) -> Callable[[Floats], Floats]:

@@ -19,6 +19,7 @@ from msscreen.panel.graph.stretches import RECORD, Stretches
 from msscreen.panel.rates import Curves
 
 _BATCH_PIECES = 1024  # of whole blocks. The exposures of a cohort followed from birth would fill the memory
+FLOOR = -300.0  # the least log of a density, against the largest of the same observation
 
 
 class GraphData(NamedTuple):
@@ -46,6 +47,15 @@ class Values(NamedTuple):
     columns: int  # of a score
 
 
+class Swept(NamedTuple):
+    """What the sweeps over a forest find."""
+
+    log_mass: Floats  # (queries,)
+    scaled_mass: Floats  # the same, less the factors that were taken out of densities
+    sums: forward.Sums
+    relative: Floats | None  # (states, observations): the logs of any densities, less those factors
+
+
 def _distinct(keys: Ints) -> tuple[Ints, Ints]:
     """Each key's number, and a place at which each number stands."""
     number, levels = pd.factorize(keys)
@@ -65,13 +75,24 @@ def _useful_states(hidden: HiddenGraph) -> tuple[Floats, Ints]:
     return np.array(masks.T, np.float64, order="C"), place[number][2:].reshape(2, -1)
 
 
+def _scaled(likelihoods: Floats, log_densities: Floats) -> tuple[Floats, Floats, Floats]:
+    """The likelihoods times the densities over each observation's largest; the logs of those ratios, and of that."""
+    logs = np.where((likelihoods > 0) & (log_densities < np.inf), log_densities, -np.inf)
+    top = logs.max(axis=0)
+    top[top == -np.inf] = 0.0
+    logs -= top
+    ratios = np.exp(np.maximum(logs, FLOOR)) * (logs > -np.inf)
+    return np.ascontiguousarray(likelihoods * ratios), logs, top
+
+
 class Pass:
     """Queries, laid out once to be worked out at any parameters.
 
     The gradients of queries with one ``owner`` are summed, so those alone share nodes. Owners count up from 0.
     """
 
-    def __init__(self, data: GraphData, queries: Queries, owner: Ints) -> None:
+    def __init__(self, data: GraphData, queries: Queries, owner: Ints, ending: Ints | None = None) -> None:
+        """With ``ending``, each query also asks that its last row find her in this hidden state."""
         hidden = data.hidden
         stretches = data.stretches
         self.data = data
@@ -99,12 +120,21 @@ class Pass:
         self._rate_rows = holding[place]
         self._rate_owner = owner[place] * (kind[place] != forward.STILL)
         # An observation of nothing comes first, for the nodes that the forest adds.
-        seen, place = _distinct(np.r_[hidden.any_state, data.emissions.keys(row, code, owner)])
+        keys = np.r_[hidden.any_state, data.emissions.keys(row, code, owner)]
+        self._confined = None
+        if ending is None:
+            seen, place = _distinct(keys)
+        else:
+            state = np.full(len(keys), hidden.size)
+            state[bounds[1:][lengths > 0]] = ending[lengths > 0]
+            seen, place = _distinct(keys * (hidden.size + 1) + state)
+            self._confined = (state[place] == hidden.size) | (state[place] == np.arange(hidden.size)[:, None])
         self._seen_rows = np.r_[0, row][place]
         self._seen_codes = np.r_[hidden.any_state, code][place]
         self._seen_owner = np.r_[0, owner][place]
         if data.emissions.scaled:
             self._sightings = sparse.csr_array((np.ones(len(row)), seen[1:], bounds), (len(lengths), len(place)))
+            self._last_seen = np.where(lengths > 0, seen[bounds[1:]], 0)
 
         self._useful, leading = _useful_states(hidden)
         wanted = np.where(entering, 1, leading[data.jumps.view(np.int8)[row], record])
@@ -127,21 +157,39 @@ class Pass:
 
     def endings(self, values: Values) -> tuple[Floats, Floats]:
         """Each query's log probability, and the state probabilities at its last row."""
-        log_mass, sums = self._sweep(values, None)
-        final = sums.vectors.reshape(len(sums.vectors), -1)[:, self._last]
-        return log_mass, np.where(np.isfinite(log_mass), final, 0.0).T
+        swept = self._sweep(values, None)
+        return swept.log_mass, self._final(swept)
+
+    def log_endings(self, values: Values) -> Floats:
+        """The log probability (queries, states) of each query and a last state. For one step, it is never floored."""
+        swept = self._sweep(values, None)
+        with np.errstate(divide="ignore"):
+            logs: Floats = np.nan_to_num(swept.log_mass, nan=-np.inf, neginf=-np.inf)[:, None] + np.log(
+                self._final(swept)
+            )
+        if swept.relative is not None:
+            logs += np.minimum(swept.relative[:, self._last_seen] - FLOOR, 0.0).T
+        return logs
+
+    def _final(self, swept: Swept) -> Floats:
+        vectors = swept.sums.vectors
+        return np.where(np.isfinite(swept.log_mass), vectors.reshape(len(vectors), -1)[:, self._last], 0.0).T
 
     def filtered(self, values: Values) -> tuple[Floats, Floats]:
         """On every row of every query: the log probability since the state was last known, and the states' chances."""
-        sums = self._sweep(values, None)[1]
+        sums = self._sweep(values, None).sums
         return sums.log_mass.ravel()[self._recorded], sums.vectors.reshape(len(sums.vectors), -1)[:, self._recorded].T
 
     def run(self, values: Values, factor: Floats) -> tuple[Floats, Floats]:
         """Each query's log probability, and the sums (owners, parameters) of their gradients times ``factor``."""
+        swept = self._sweep(values, factor)
+        return swept.log_mass, self._scores(values, swept)
+
+    def _scores(self, values: Values, swept: Swept) -> Floats:
         score = np.zeros((self.owners, values.columns))
-        if not factor.any():
-            return self._sweep(values, None)[0], score
-        log_mass, sums = self._sweep(values, self._weigh @ factor)
+        sums = swept.sums
+        if not len(sums.adjoints):
+            return score
         predictors = values.predictors
         emissions = self.data.emissions
         moves = len(self._patterns)
@@ -157,10 +205,11 @@ class Pass:
         if len(emissions.slots):
             slopes = emissions.slopes(predictors, self._seen_rows, self._seen_codes, sums.by_likelihood)
             forward.add_scores(predictors, emissions.slots, self._seen_rows, slopes, self._seen_owner, score)
-        return log_mass, score
+        return score
 
-    def _sweep(self, values: Values, weights: Floats | None) -> tuple[Floats, forward.Sums]:
-        """Each query's log probability, and the sums: with each node's weight, also those of the objective's slopes."""
+    def _sweep(self, values: Values, factor: Floats | None) -> Swept:
+        """Work the forest out. With a ``factor`` for each query, the sums hold the slopes of that objective too."""
+        weights = self._weigh @ factor if factor is not None and factor.any() else None
         predictors = values.predictors
         data = self.data
         forest = self.forest
@@ -171,7 +220,11 @@ class Pass:
         rates = predictors.value[self._patterns]
         for each, applies in zip(data.hidden.multipliers, self._applying, strict=True):
             rates[each.move] *= np.where(applies, each.values(predictors, self._rate_rows), 1.0)
-        likelihoods, log_factors = data.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes)
+        likelihoods, relative = data.emissions.likelihoods(predictors, self._seen_rows, self._seen_codes)
+        if self._confined is not None:
+            likelihoods = likelihoods * self._confined
+        if relative is not None:
+            likelihoods, relative, log_factors = _scaled(likelihoods, relative)
         tables = forward.Tables(
             rates,
             likelihoods,
@@ -200,10 +253,9 @@ class Pass:
         for order, logs, back in visits:
             for batch, exposures in self._batches(order, values):
                 forward.sweep(forest.nodes, batch, exposures, data.graph, tables, logs, back, tape, work, sums)
-        log_mass = self._ends @ sums.log_mass.ravel()
-        if log_factors is not None:
-            log_mass = log_mass + self._sightings @ log_factors
-        return log_mass, sums
+        scaled_mass = self._ends @ sums.log_mass.ravel()
+        log_mass = scaled_mass if relative is None else scaled_mass + self._sightings @ log_factors
+        return Swept(log_mass, scaled_mass, sums, relative)
 
     def _batches(self, blocks: Ints, values: Values) -> Iterator[tuple[Ints, Floats]]:
         """Runs of blocks, each with the exposures of its pieces."""

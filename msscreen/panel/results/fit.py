@@ -66,7 +66,7 @@ class PanelFit(Fit[PanelEngine[Process]]):
                     found.append(self.transition_function(each, duration)(self.params).reshape(len(people), -1))
         return np.abs(np.column_stack(found))
 
-    def setting_out(self, at: At, start: float | None) -> People:
+    def setting_out(self, at: At | People, start: float | None) -> People:
         """The people from whom to look ahead."""
         people = self.people(at)
         if start is not None:
@@ -169,7 +169,7 @@ class PanelFit(Fit[PanelEngine[Process]]):
         size = len(self.process.states)
         designs = {name: np.repeat(rows, len(t), axis=0) for name, rows in people.designs(needed).items()}
         function = (kind or self.process.transitions)(designs, np.repeat(ages, len(t)), np.tile(t, len(people)), off)
-        return lambda params: function(params).reshape(len(people), len(t), size, size)
+        return lambda params: function(params).reshape(len(people), len(t), -1, size)
 
     def states(self, name: str) -> pd.Index:
         return pd.Index(self.process.states, name=name)

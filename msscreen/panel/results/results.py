@@ -608,7 +608,7 @@ class PanelResults(Results[PanelEngine[Process]]):
 
     def plot_check(
         self,
-        kind: Literal["incidence", "prevalence", "screens", "interval_cancers", "transitions"] = "incidence",
+        kind: Literal["incidence", "prevalence", "screens", "interval_cancers", "transitions", "marker"] = "incidence",
         *,
         times: Numbers | None = None,
         cuts: Numbers | None = None,
