@@ -18,6 +18,7 @@ import msscreen as ms
 UNSEEN = 99
 DEAD = 9
 TRIALS = 20
+FEWEST_ROWS = 20  # in any state
 
 
 def draw_graph(rng, size):
@@ -27,6 +28,7 @@ def draw_graph(rng, size):
     if rng.random() < 0.3:
         rates |= {(later, earlier): rng.uniform(0.1, 0.4) for earlier, later in chain}
     if rng.random() < 0.3:
+        rates[1, DEAD] = 0.01
         rates[size, DEAD] = rng.uniform(0.1, 0.4)
     return rates
 
@@ -80,6 +82,9 @@ def cohort(seed):
     shares = rng.uniform(0.02, 0.12) * 0.6 ** np.arange(size - 1) / 2
     shares = np.r_[1 - shares.sum(), shares]
     states = draw_states(rng, rates, shares, people, visits)
+    while np.bincount(states.ravel(), minlength=size)[:size].min() < FEWEST_ROWS:
+        people *= 2
+        states = draw_states(rng, rates, shares, people, visits)
     alive = states.ravel() < size
     data = pd.DataFrame({"id": np.repeat(range(people), visits), "year": np.tile(range(visits), people)})
     data["x"] = rng.normal(size=people)[data["id"]]

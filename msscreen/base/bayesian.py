@@ -10,6 +10,7 @@ from msscreen._common import Floats, suggestion
 from msscreen.base import plots
 from msscreen.fitting.estimate import Estimate, Marginal, Posterior
 from msscreen.inference.draws import draws_table
+from msscreen.inference.sampler import is_sound
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,13 +43,21 @@ def priors_beside_posteriors(estimate: Estimate, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(np.hstack([before, after]), [each.label for each in marginals], columns)
 
 
+def has_sound_draws(estimate: Estimate) -> bool:
+    draws = len(_posterior(estimate, "This").draws)
+    return is_sound(draws, estimate.retvals["effective_size"], estimate.retvals["pareto_k"])
+
+
 def sampling_facts(estimate: Estimate) -> list[tuple[str, str]]:
     """The summary's lines on the quality of the draws, and on each prior."""
     posterior = _posterior(estimate, "This")
     found = estimate.retvals
-    quality = f"effective size {found['effective_size']:,.0f}, Pareto k {found['pareto_k']:.2f}"
+    quality = f"effective size {found['effective_size']:,.0f}"
+    how = f"importance sampling; {quality}, Pareto k {found['pareto_k']:.2f}"
+    if np.isnan(found["pareto_k"]):
+        how = f"tempering; {quality}"
     priors = [("Prior", f"{each.label} ~ {each.prior}") for each in posterior.marginals]
-    return [("Fit", f"Bayesian: {len(posterior.draws):,} draws by importance sampling; {quality}"), *priors]
+    return [("Fit", f"Bayesian: {len(posterior.draws):,} draws by {how}"), *priors]
 
 
 def posterior_draws(estimate: Estimate, names: Sequence[str]) -> pd.DataFrame:

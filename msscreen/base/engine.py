@@ -1,7 +1,7 @@
 """The one interface between a model and its results. A ``Model`` is the statsmodels face of an ``Engine``."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple, Self
@@ -90,8 +90,8 @@ class Engine(ABC):
         """Each unit's cluster, numbered from 0."""
 
     @abstractmethod
-    def prior_targets(self) -> list[PriorTarget]:
-        """What can carry a prior. The weak priors among them, in this order, fill in what the user leaves open."""
+    def prior_targets(self, given: Collection[str]) -> list[PriorTarget]:
+        """What can carry a prior. The weak priors among them, in this order, fill in all that is not ``given``."""
 
     def ridge(self) -> Floats:
         """Rows of the working parameters that trade off, along which the likelihood may be far from normal."""
@@ -103,6 +103,10 @@ class Engine(ABC):
 
     def order(self) -> Order | None:
         return None
+
+    def labellings(self) -> list[Order]:
+        """Orders that hold unless states have traded labels. A posterior's draws must agree on each."""
+        return []
 
     def freq_weights(self) -> Floats:
         """How many independent units each one stands for."""

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from msscreen._common import Floats
 from msscreen.base.covariate_values import People
@@ -15,6 +16,7 @@ from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.formula.blocks import Block, effect_names
 from msscreen.formula.constraints import Constraints
+from msscreen.inference.draws import at_draws
 from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, Method, Quantity, Scale, check_request, mixed_scale
 from msscreen.inference.sandwich import joint_level
@@ -166,6 +168,18 @@ class Fit(Generic[AnyEngine]):
         if self.bayesian:
             return self.uncertainty.table(quantity, 0.05, None)[:, 0]
         return np.where(self.uncertainty.unidentified(quantity), np.nan, np.ravel(quantity.function(self.params)))
+
+    def at_medians(self, *quantities: Quantity) -> Floats:
+        """The estimate; or the posterior's draw at which these quantities are nearest to their medians.
+
+        The first counts for most.
+        """
+        draws = self.uncertainty.draws
+        if draws is None:
+            return self.params
+        values = [at_draws(each, draws, self.engine.positive) for each in quantities]
+        ranks = stats.rankdata(np.hstack([*values[:1] * 4, *values]), axis=0, nan_policy="omit")
+        return np.array(draws[np.nan_to_num((ranks - len(ranks) / 2) ** 2, nan=np.inf).sum(axis=1).argmin()])
 
     def require_identified(self, quantity: Quantity, what: str) -> None:
         if self.uncertainty.unidentified(quantity).any():

@@ -292,7 +292,7 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         -------
         results
             As from ``fit``, with ``draws``. In each table the ``estimate`` is the posterior median, ``se`` its
-            standard deviation, and the limits its quantiles. The fit warns if the draws are poor.
+            standard deviation, and the limits its quantiles. Poor draws are refused.
 
         Examples
         --------

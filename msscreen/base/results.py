@@ -67,6 +67,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         self.df_resid = model.nobs - self._fit.free
         self.cov_type = estimate.cov_type
         self.mle_retvals = {"converged": False, **estimate.retvals}
+        if estimate.posterior:  # older files hold poor draws too, and do not say which
+            self.mle_retvals["converged"] = bayesian.has_sound_draws(estimate)
 
     @abstractmethod
     def _facts(self) -> list[tuple[str, str]]:
@@ -121,7 +123,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates."""
+        """The log-likelihood at the estimates; or its mean over a posterior."""
         return self._fit.llf
 
     @property

@@ -1,6 +1,6 @@
 """The engine of the convolution model: its starts, priors, checks and nesting."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -25,7 +25,6 @@ from msscreen.inference.priors import (
     HELD,
     PriorTarget,
     coefficient_targets,
-    covariate_spreads,
     parameter_target,
     with_weak_level,
 )
@@ -174,7 +173,7 @@ class ConvolutionEngine(Engine):
         rows = [self.layout.at_means(name) for name in (MEAN, "sensitivity") if self.layout.blocks[name].design]
         return np.reshape(rows, (-1, len(self.names)))
 
-    def _block_targets(self, name: str, start: Floats) -> list[PriorTarget]:
+    def _block_targets(self, name: str, start: Floats, given: Collection[str]) -> list[PriorTarget]:
         """The prior targets of a block's coefficients, and last that of its level at the covariate means."""
         layout = self.layout
         block = layout.blocks[name]
@@ -186,15 +185,15 @@ class ConvolutionEngine(Engine):
         level = PriorTarget(name, layout.at_means(name), scale, where="the covariate means" if block.variables else "")
         if not block.design:
             return [level._replace(refusal=HELD)]
-        spreads = covariate_spreads(self.aligned_rows(name))
-        coefficients = coefficient_targets(layout, self.positive, name, spreads, unit)
+        rows = self.aligned_rows(name)
+        coefficients = coefficient_targets(layout, self.positive, name, rows, np.ones(len(rows)), given, unit)
         return [*coefficients, with_weak_level(level, to_working(start, self.positive), self.positive)]
 
-    def prior_targets(self) -> list[PriorTarget]:
+    def prior_targets(self, given: Collection[str]) -> list[PriorTarget]:
         start = self.starts()[0]
-        targets = self._block_targets(MEAN, start)
+        targets = self._block_targets(MEAN, start, given)
         targets.append(targets[-1]._replace(name="sojourn_time", weak=None))
-        targets += self._block_targets("sensitivity", start)
+        targets += self._block_targets("sensitivity", start, given)
         for name in ("sojourn", "sensitivity"):
             place = self.layout.extra(name)
             if place < 0:

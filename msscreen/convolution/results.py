@@ -109,8 +109,10 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         """
         person = self._engine.people(at).alone()
         rows = self._positive_mean_rows(person)
-        self._fit.require_identified(Quantity(partial(self._engine.designs.mean, rows), LOG), "the sojourn time")
-        return self._engine.expectation.sojourn(rows, self._fit.params)(0.0)
+        mean = Quantity(partial(self._engine.designs.mean, rows), LOG)
+        self._fit.require_identified(mean, "the sojourn time")
+        shape = Quantity(lambda params: np.array([self._engine.designs.extra("sojourn", params, 1.0)]), LOG)
+        return self._engine.expectation.sojourn(rows, self._fit.at_medians(mean, shape))(0.0)
 
     def sensitivity(
         self, at: At = None, *, since_onset: float | None = None, alpha: float = 0.05, method: Method = None
@@ -174,13 +176,13 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         """
         return self._fit.ratios([self._fit.layout.blocks["sensitivity"]], alpha, method)
 
-    def _onset(self, at: At = None) -> Onset:
-        """One person's onset at the estimates."""
+    def _onset(self, at: At, params: Floats) -> Onset:
+        """One person's onset at these parameters."""
         people = self._engine.people(at).alone()
         if ONSET_AGE in people.frame:
             raise ValueError(f"The answer covers every age. Leave {ONSET_AGE!r} out of at.")
         rows = self._engine.rows_by_age(MEAN, people, AGES[None])[0]
-        return self._engine.expectation.onset(self._engine.expectation.sojourn(rows, self._fit.params))
+        return self._engine.expectation.onset(self._engine.expectation.sojourn(rows, params))
 
     def preclinical_incidence(self, at: At = None) -> pd.DataFrame:
         """The rate of onset by age, beside the clinical incidence that it comes from.
@@ -200,7 +202,10 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
                 "With onset='day_walter' each group has a constant of its own, and there is no curve by age. "
                 "Fit with onset='deconvolved' or 'clinical'."
             )
-        onset = self._onset(at)
+        return self._fit.averaged(partial(self._incidence_curves, at))
+
+    def _incidence_curves(self, at: At, params: Floats) -> pd.DataFrame:
+        onset = self._onset(at, params)
         curves = {
             "preclinical": onset(ENDS),
             "unsmoothed": np.interp(ENDS, AGES, onset.unsmoothed),
@@ -248,7 +253,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         if group is not None:
             keys = list(dict.fromkeys([group, *keys]))
         observed = self._engine.expectation.observed
-        expected = self._engine.expectation(self._fit.params)
+        expected = self._fit.averaged(self._engine.expectation)
         with np.errstate(divide="ignore", invalid="ignore"):
             residual = np.where(observed == expected, 0.0, (observed - expected) / np.sqrt(expected))
         columns = {

@@ -57,6 +57,7 @@ class Posterior(NamedTuple):
 
     draws: Floats  # (draws, parameters)
     marginals: list[Marginal]
+    centre: Floats | None = None  # their mean, if that is as likely as they are
 
 
 @storable
@@ -91,12 +92,14 @@ class Estimate:
         return self.plain_spread
 
     def point(self, positive: Bools) -> Floats:
-        """The parameters, wherever one set must serve. Of a posterior, its most central draw.
+        """The parameters, wherever one set must serve. Of a posterior, its centre or else its most central draw.
 
         The medians will not do: where parameters are correlated, they make a point that no draw is near.
         """
-        if self.posterior is None or not len(self.params):
+        if self.posterior is None:
             return self.params
+        if self.posterior.centre is not None:
+            return self.posterior.centre
         working = to_working(self.posterior.draws, positive)
         return np.array(self.posterior.draws[leverage(working - working.mean(axis=0)).argmin()])
 

@@ -4,24 +4,25 @@ A posterior is sampled in *normal deviates*: ``z = inverse Phi(F(quantity))``, w
 the quantity's prior. There the prior is standard normal whatever the user chose, and has no edges.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special, stats
 from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, listing, suggestion
 from msscreen.fitting.coordinates import Order, from_working, to_working
-from msscreen.formula.blocks import Layout, effect_names
+from msscreen.formula.blocks import Block, Layout
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Scale
 
-EFFECT_SD = 2.5  # of a log ratio: between two groups, or across two standard deviations of a covariate
+EFFECT_SD = 2.5  # of a log ratio: between two groups, or across two standard deviations of the covariates
+CONFLICT = 3.0  # a normal deviate that lies beyond all but 0.1% of its prior
 HELD = "it is held with ms.Fixed, or left out."
 # Of the logs:
 _LEVEL_SD = 2.0
 _SHAPE_SD = 1.0
+_COLLINEAR = 1e-11
 
 
 class PriorTarget(NamedTuple):
@@ -34,14 +35,7 @@ class PriorTarget(NamedTuple):
     bend: Callable[[Floats], Floats] | None = None  # of rows of parameters. It reads only shapes
     where: str = ""  # for whom and when it holds
     refusal: str = ""  # why the user cannot give it a prior
-
-
-def covariate_spreads(rows: Floats, weights: Floats | None = None) -> Floats:
-    """For each column, a large but ordinary change: from one value to the other, or two standard deviations."""
-    mean = np.average(rows, axis=0, weights=weights)
-    deviation = np.sqrt(np.average((rows - mean) ** 2, axis=0, weights=weights))
-    two_valued = ((rows == rows.min(axis=0)) | (rows == rows.max(axis=0))).all(axis=0)
-    return np.where(two_valued, np.ptp(rows, axis=0), 2 * deviation)
+    shown: int = -1  # if it only combines coefficients for their weak prior, the one under whose name it is listed
 
 
 def parameter_target(
@@ -59,22 +53,47 @@ def parameter_target(
     return PriorTarget(layout.names[place], row, LINEAR, stats.norm(centre, deviation))
 
 
+def _groups(block: Block, rows: Floats) -> Bools:
+    """The columns that set one group against the others: those of a factor, or of a covariate with two values."""
+    assert block.design is not None
+    found = np.zeros(rows.shape[1], dtype=bool)
+    for codes, first, stop in block.terms.values():
+        if len(codes) == 1:
+            (code,) = codes
+            found[first:stop] = code in block.variables or block.design.factors[code].levels is not None
+    return np.asarray(found & ((rows == rows.min(axis=0)) | (rows == rows.max(axis=0))).all(axis=0))
+
+
 def coefficient_targets(
-    layout: Layout, positive: Bools, name: str, spreads: Floats, unit: float = 1.0
+    layout: Layout, positive: Bools, name: str, rows: Floats, weights: Floats, given: Collection[str], unit: float
 ) -> list[PriorTarget]:
-    """A block's coefficients as targets. A factor in place of the intercept gets the priors it has beside one."""
+    """A block's coefficients as targets, and the combinations of them that carry its effects' weak prior.
+
+    Those are the effects of the design's columns once each is made uncorrelated with the ones before (Gram-Schmidt).
+    So the prior is as weak in every direction, however the covariates are centred or scaled. Columns whose priors are
+    ``given`` come last, where the others' do not bear on them.
+    """
     block = layout.blocks[name]
-    first = layout.coefficients[name].start
-    effects = effect_names(block)
-    deviations = [
-        EFFECT_SD * unit / (spread or abs(mean) or 1.0) if parameter in effects else None
-        for parameter, spread, mean in zip(block.names, spreads, block.means, strict=False)
-    ]
-    targets = [parameter_target(layout, positive, first + column, 0.0, each) for column, each in enumerate(deviations)]
-    levels = [target for target in targets if target.weak is None]
-    for level in levels[1:]:
-        weak = stats.norm(0.0, EFFECT_SD * unit)
-        targets.append(PriorTarget(f"{level.name} - {levels[0].name}", level.row - levels[0].row, LINEAR, weak))
+    places = range(len(positive))[layout.coefficients[name]]
+    targets = [parameter_target(layout, positive, place, 0.0, None) for place in places]
+    share = weights / weights.sum()
+    sizes = np.sqrt(share @ rows**2)
+    left = (rows - share @ rows) * np.sqrt(share)[:, None]
+    groups = _groups(block, rows)
+    open_columns = np.linalg.norm(left, axis=0) > _COLLINEAR * sizes
+    for column in sorted(np.flatnonzero(open_columns), key=lambda each: (block.names[each] in given, not groups[each])):
+        open_columns[column] = False
+        spread = np.linalg.norm(left[:, column])
+        if spread <= _COLLINEAR * sizes[column]:  # the last level of a factor that stands in place of the intercept
+            continue
+        slopes = left[:, column] @ left / spread**2 * open_columns
+        left = left - np.outer(left[:, column], slopes)
+        row = targets[column].row.copy()
+        row[places.start : places.stop] += slopes
+        weak = stats.norm(0.0, EFFECT_SD * unit / (np.ptp(rows[:, column]) if groups[column] else 2 * spread))
+        targets.append(PriorTarget(block.names[column], row, LINEAR, weak, shown=places[column]))
+    if len(targets) == 2 * len(places):  # there is no intercept, so the prior on the block's level settles one
+        targets.pop()
     return targets
 
 
@@ -142,18 +161,10 @@ class Prior:
 class Priors:
     """Independent priors that settle every parameter, and the map between parameters and normal deviates."""
 
-    def __init__(
-        self,
-        targets: Sequence[PriorTarget],
-        positive: Bools,
-        given: Mapping[str, Any] | None,
-        order: Order | None = None,
-    ) -> None:
+    def __init__(self, targets: Sequence[PriorTarget], positive: Bools, given: Mapping[str, Any]) -> None:
         """The user's priors, and then weak ones in the order of ``targets`` for whatever those leave open."""
-        given = {} if given is None else given
-        if not isinstance(given, Mapping | pd.Series):
-            raise ValueError(f"priors must be a dict of scipy distributions by name; got a {type(given).__name__}.")
-        known = {target.name: target for target in targets}
+        known = {target.name: target for target in targets if target.shown < 0}
+        self.orders = list[Order]()  # to which they are cut
         self.positive = positive
         chosen = list[Prior]()
 
@@ -171,12 +182,11 @@ class Priors:
                 same = [each.target.name for each in chosen if each.target.row[known[name].row != 0].any()]
                 raise ValueError(f"The prior for {listing(same)} already settles that for {name!r}. Leave one out.")
             chosen.append(Prior(known[name], distribution, given=True))
-        given_rows = np.reshape([each.target.row for each in chosen], (-1, len(positive)))
-        self._order = order and order.unless_chosen(given_rows)
+        self.given_rows = np.reshape([each.target.row for each in chosen], (-1, len(positive)))
         for target in targets:
             if target.weak is not None and not settled(target):
                 chosen.append(Prior(target, target.weak, given=False))
-        self.each = sorted(chosen, key=lambda prior: int(np.argmax(prior.target.row != 0)))
+        self.each = sorted(chosen, key=lambda prior: max(prior.target.shown, int(np.argmax(prior.target.row != 0))))
         self._rows = np.array([prior.target.row for prior in self.each])
         self._undo = np.linalg.inv(self._rows)
 
@@ -198,10 +208,16 @@ class Priors:
             params = from_working(np.einsum("ij,kj->ik", linked, self._undo), self.positive)
             if any(prior.target.bend for prior in self.each):  # the shapes are right already
                 params = from_working(np.einsum("ij,kj->ik", linked - self._bends(params), self._undo), self.positive)
-            return np.where(self._order.holds(params)[:, None], params, np.nan) if self._order else params
+            for order in self.orders:
+                params[~order.holds(params)] = np.nan
+            return params
 
     def normal_deviates(self, params: Floats) -> Floats:
         """The normal deviates of one vector of parameters."""
         linked = self._rows @ to_working(params, self.positive) + self._bends(params[None])[0]
         pairs = zip(self.each, linked, strict=True)
         return np.array([prior.normal_deviates(prior.target.scale.inverse(value)) for prior, value in pairs])
+
+    def start(self, params: Floats) -> Floats:
+        """The normal deviates from which to search near these parameters."""
+        return np.nan_to_num(self.normal_deviates(params)).clip(-CONFLICT, CONFLICT)

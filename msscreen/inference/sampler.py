@@ -31,8 +31,13 @@ class Component(NamedTuple):
 class Resample(NamedTuple):
     points: Floats  # (draws, dimensions): of equal weight, in random order
     effective_size: float
-    pareto_k: float
+    pareto_k: float  # NaN if they were never weighted
     evaluations: int
+
+
+def is_sound(draws: int, effective_size: float, pareto_k: float) -> bool:
+    """Whether draws can bear intervals."""
+    return effective_size >= ENOUGH / 2 * draws and not pareto_k >= HEAVY_TAIL
 
 
 def _degrees_of_freedom(dimensions: int) -> float:
@@ -58,14 +63,14 @@ def _log_parts(mixture: Sequence[Component], points: Floats) -> Floats:
     return parts
 
 
-def _log_density(mixture: Sequence[Component], points: Floats) -> Floats:
+def log_mixture(mixture: Sequence[Component], points: Floats) -> Floats:
     """The mixture's log density at each point, but for a constant."""
     parts = _log_parts(mixture, points)
     top = parts.max(axis=0)
     return np.asarray(top + np.log(np.exp(parts - top).sum(axis=0)))
 
 
-def _draw(mixture: Sequence[Component], count: int, rng: np.random.Generator) -> Floats:
+def draw(mixture: Sequence[Component], count: int, rng: np.random.Generator) -> Floats:
     """So many points from the mixture, component by component."""
     dimensions = len(mixture[0].centre)
     parts = []
@@ -83,28 +88,34 @@ def _normalised(mixture: Sequence[Component], least: float) -> list[Component]:
     return [each._replace(share=share) for each, share in zip(mixture, shares / shares.sum(), strict=True)]
 
 
-def _effective_size(weights: Floats) -> float:
+def effective_size(weights: Floats) -> float:
     """Kish's effective number of points: ``sum(w)**2 / sum(w**2)``."""
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def _refitted(mixture: Sequence[Component], points: Floats, log_weights: Floats) -> list[Component]:
-    """The mixture with a new component at the point that is worst served, after a few steps of weighted EM."""
+    """The mixture with a new component at the point that is worst served, fitted to weighted points."""
     dimensions = points.shape[1]
     for power in 0.8 ** np.arange(20):  # a few huge weights would shrink the mixture to those points
         weights = np.exp(power * (log_weights - log_weights.max()))
-        if _effective_size(weights) > min(20 * dimensions, len(points) / 10):
+        if effective_size(weights) > min(20 * dimensions, len(points) / 10):
             break
-    weights *= _effective_size(weights) / weights.sum()
+    weights *= effective_size(weights) / weights.sum()
     heard = weights > 1e-4 * weights.mean()
     points = points[heard]
     weights = weights[heard]
-    # A covariance has many entries to learn, so each leans on its last value as if on this many points.
-    inertia = 5.0 + dimensions**2 / 2
     if len(mixture) < _MOST_COMPONENTS:
         worst = points[np.argmax(weights)]
         nearest = mixture[int(np.argmax(_log_parts(mixture, worst[None])))]
         mixture = [*mixture, Component(0.1, worst, nearest.covariance)]
+    return fitted(mixture, points, weights)
+
+
+def fitted(mixture: Sequence[Component], points: Floats, weights: Floats) -> list[Component]:
+    """The mixture after a few steps of EM. The weights add up to what the points are worth."""
+    dimensions = points.shape[1]
+    # A covariance has many entries to learn, so each leans on its last value as if on this many points.
+    inertia = 5.0 + dimensions**2 / 2
     anchors = mixture
     shrink = 1 - 2 / _degrees_of_freedom(dimensions)  # a t's scale is less than its covariance
     for _ in range(4):
@@ -120,7 +131,7 @@ def _refitted(mixture: Sequence[Component], points: Floats, log_weights: Floats)
     return list(mixture)
 
 
-def _resampled(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+def resampled(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     """The places of so many points, by systematic resampling, which repeats one only if its weight calls for that."""
     marks = (np.arange(count) + rng.random()) / count * weights.sum()
     return np.asarray(np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1))
@@ -138,8 +149,8 @@ def _weights(log_weights: Floats) -> Floats:
 
 def importance_sample(
     log_density: Callable[[Floats], Floats], modes: Sequence[Component], draws: int, rng: np.random.Generator
-) -> Resample:
-    """Draws of equal weight from a density, with measures of their quality.
+) -> Resample | None:
+    """Draws of equal weight from a density, with measures of their quality. None if they are not sound.
 
     ``log_density`` takes rows of points, and may be off by a constant. ``modes`` approximate it locally.
     """
@@ -155,30 +166,33 @@ def importance_sample(
     log_proposal = np.zeros(0)
     best = 0.0
     while True:
-        new = _draw(mixture, max(least, len(points) // 8), rng)
+        new = draw(mixture, max(least, len(points) // 8), rng)
         heights = log_density(new)
-        efficiency = _effective_size(_weights(heights - _log_density(mixture, new))) / len(new)
+        if np.isfinite(heights).sum() < 2:
+            return None
+        efficiency = effective_size(_weights(heights - log_mixture(mixture, new))) / len(new)
         spent = len(points) > budget
         if spent or (len(rounds) >= _FEWEST_ROUNDS and efficiency < 1.1 * best and draws / efficiency < budget):
             most = budget / 2 if spent else 3 * draws / efficiency  # more would mean that a part was missed
             while True:
-                weights = _weights(heights - _log_density(mixture, new))
-                chosen = _resampled(weights, draws, rng)
-                size = _effective_size(np.bincount(chosen).astype(np.float64))
+                weights = _weights(heights - log_mixture(mixture, new))
+                chosen = resampled(weights, draws, rng)
+                size = effective_size(np.bincount(chosen).astype(np.float64))
                 shape = pareto_shape(weights)
                 enough = size >= ENOUGH * draws and shape < HEAVY_TAIL
                 if enough or len(new) > most:
                     break
-                more = _draw(mixture, max(least, len(new) // 4), rng)
+                more = draw(mixture, max(least, len(new) // 4), rng)
                 new = np.vstack([new, more])
                 heights = np.append(heights, log_density(more))
             if enough or spent:
-                return Resample(new[rng.permutation(chosen)], size, shape, len(points) + len(new))
-        earlier = [np.full(len(new), -np.inf), *(np.log(count) + _log_density(each, new) for each, count in rounds)]
+                found = Resample(new[rng.permutation(chosen)], size, shape, len(points) + len(new))
+                return found if is_sound(draws, size, shape) else None
+        earlier = [np.full(len(new), -np.inf), *(np.log(count) + log_mixture(each, new) for each, count in rounds)]
         points = np.vstack([points, new])
         log_target = np.append(log_target, heights)
         log_proposal = np.append(log_proposal, np.logaddexp.reduce(earlier, axis=0))
-        log_proposal = np.logaddexp(log_proposal, np.log(len(new)) + _log_density(mixture, points))
+        log_proposal = np.logaddexp(log_proposal, np.log(len(new)) + log_mixture(mixture, points))
         rounds.append((mixture, len(new)))
         mixture = _refitted(mixture, points, flatter * log_target - log_proposal)
         best = max(best, efficiency)

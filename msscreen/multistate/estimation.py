@@ -1,5 +1,6 @@
 """A multi-state model's starting values, priors and doubts, and its comparison with another."""
 
+from collections.abc import Collection
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -8,21 +9,19 @@ import numpy as np
 from msscreen._common import Bools, Floats
 from msscreen.base.engine import Engine, Identity
 from msscreen.exceptions import Finding, IdentificationWarning
-from msscreen.fitting.coordinates import Order
+from msscreen.fitting.coordinates import Order, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.formula.constraints import not_nested
-from msscreen.inference.priors import PriorTarget
+from msscreen.inference.priors import PriorTarget, with_weak_level
 from msscreen.multistate import assumptions
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.labels import marker_order
+from msscreen.multistate.labels import marker_order, record_orders
 from msscreen.multistate.plausibility import refuse_heap
 from msscreen.multistate.process import MultiStateProcess
-from msscreen.multistate.starts import guesses, unseen_passages
+from msscreen.multistate.starts import guesses, likeliest_starts, unseen_passages
 from msscreen.panel.estimation import Estimation
 from msscreen.panel.nesting import Nesting
 from msscreen.panel.prior_targets import rivals_aside
-
-_MOST_STARTS = 8
 
 
 class MultiStateEstimation(Estimation[MultiStateProcess]):
@@ -71,22 +70,17 @@ class MultiStateEstimation(Estimation[MultiStateProcess]):
 
     @cached_property
     def _starts(self) -> list[Floats]:
-        """Markers suggest more starts than are worth an ascent, so the likeliest are kept."""
         cohort = self.cohort.local_sample
-        starts = [self.constant_start(*guess) for guess in guesses(self.process, cohort)]
-        if not self.setup.markers:
-            return starts
-        with np.errstate(all="ignore"):
-            heights = np.nan_to_num(cohort.fresh_likelihood().pilot().totals(np.array(starts)), nan=-np.inf)
-        starts = [starts[place] for place in np.argsort(-heights, kind="stable")]
-        order = self.order()
-        ordered = [start for start in starts if not order or order.holds(start)]
-        others = [start for start in starts if order and not order.holds(start)]  # for a user who chooses the labels
-        return ordered[:_MOST_STARTS] + others[:_MOST_STARTS]
+        if self.setup.markers:
+            return likeliest_starts(self.process, cohort, self.constant_start, self.order())
+        return [self.constant_start(*guess) for guess in guesses(self.process, cohort)]
 
     def order(self) -> Order | None:
         pairs = self.process.ordered_states
         return marker_order(self.setup, self.layout, pairs) if pairs else None
+
+    def labellings(self) -> list[Order]:
+        return list(filter(None, [self.order(), *record_orders(self.setup, self.layout)]))
 
     def check_estimate(self, estimate: Estimate) -> None:
         """The likelihood has no maximum if a state can close in on one value. A search then stalls on the way."""
@@ -103,10 +97,20 @@ class MultiStateEstimation(Estimation[MultiStateProcess]):
                         f"Otherwise use fewer states, or tie {name}.sd to another state's with fit_constrained."
                     )
 
-    def prior_targets(self) -> list[PriorTarget]:
+    def prior_targets(self, given: Collection[str]) -> list[PriorTarget]:
         truths = {name: truth for name, (truth, _) in self.setup.chance_blocks.items()}
         rivals = [name for name, truth in truths.items() if list(truths.values()).count(truth) > 1]
-        return rivals_aside(super().prior_targets(), rivals)
+        return rivals_aside(map(self._across_states, super().prior_targets(given)), rivals)
+
+    def _across_states(self, target: PriorTarget) -> PriorTarget:
+        """A marker's level gets a weak prior that reaches every state's, however rare and far that is."""
+        for marker in (each for each in self.setup.markers if each.family.link is not None):
+            blocks = [name for name, *_ in marker.blocks.values() if self.layout.blocks[name].design]
+            if target.name in blocks:
+                working = to_working(self._starts[0], self.layout.positive)
+                apart = np.ptp([self.layout.at_means(name) @ working for name in blocks])
+                return with_weak_level(target, working, self.layout.positive, max(marker.unit, apart / 2))
+        return target
 
     def review(self, model: Engine, estimate: Estimate) -> list[Finding]:
         self.check_estimate(estimate)

@@ -1,6 +1,7 @@
 """States that only their markers tell apart may trade labels. They are then put in the order of one marker."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, combinations, permutations, product
 from math import factorial, prod
@@ -92,6 +93,15 @@ def marker_order(graph: StateGraph, layout: Layout, pairs: list[tuple[int, int]]
     rows = (levels[:, 1] - levels[:, 0]) * (-1.0 if marker.direction == "down" else 1.0)
     effects = [name for block in layout.blocks.values() for name in effect_names(block)]
     return Order(rows, rows.any(axis=0) & ~np.isin(layout.names, effects), _unsaid(graph, marker, pairs))
+
+
+def record_orders(graph: StateGraph, layout: Layout) -> Iterator[Order]:
+    """For two states that are each taken for the other: that their records inform more than they mislead."""
+    free = {pair: name for name, pair in graph.chance_blocks.items() if layout.blocks[name].design}
+    for one, other in graph.errors:
+        if one < other and (one, other) in free and (other, one) in free:
+            log_odds_ratio = -layout.at_means(free[one, other]) - layout.at_means(free[other, one])
+            yield Order(log_odds_ratio[None], np.ones(len(layout.names), dtype=bool))
 
 
 def _unsaid(graph: StateGraph, marker: Measurement, pairs: list[tuple[int, int]]) -> str:

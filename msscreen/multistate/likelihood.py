@@ -1,10 +1,12 @@
 """The likelihood of histories on the user's own graph of states."""
 
 from itertools import compress
+from typing import Self
 
 import numpy as np
 
 from msscreen._common import Bools, Floats, Ints, listing
+from msscreen.fitting.objective import PILOT_SIZE
 from msscreen.formula.blocks import Layout
 from msscreen.kernels.arrays import Queries
 from msscreen.multistate.graph import StateGraph
@@ -68,6 +70,10 @@ class MultiStateLikelihood(GraphLikelihood):
     @property
     def row_cost(self) -> float:
         return super().row_cost * (3.0 if self.setup.markers else 1.0)
+
+    def pilot(self, size: int = PILOT_SIZE) -> Self:
+        """No record sets apart those whose markers show a rare state, so it takes more subjects to hold enough."""
+        return super().pilot(size * (3 if self.setup.markers else 1))
 
     def collapsed(self, params: Floats) -> Bools:
         found = np.zeros(len(params), dtype=bool)

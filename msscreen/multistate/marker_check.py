@@ -42,8 +42,6 @@ def bands_of(marker: Measurement, cohort: LocalCohort, cuts: Numbers | None = No
     low, high = marker.limits
     if cuts is None:
         chosen = np.unique((between if marker.family.has_spread else seen)[places])
-        if marker.family.has_spread:  # what is censored is a band of its own, since nothing is known within it
-            chosen = np.unique([*chosen[(chosen > seen[1]) | (seen[0] > low)], *[low] * (seen[0] == low)])
     else:
         chosen = np.unique(times_of("cuts", cuts))
     if chosen[0] < low or chosen[-1] >= high:

@@ -5,19 +5,19 @@ each of which EM refines, and the groups are then matched to the states in each 
 """
 
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import permutations, product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from msscreen._common import Floats, Ints
-from msscreen.data.histories import Histories
 from msscreen.multistate.graph import StateGraph
 from msscreen.multistate.labels import ordering_marker
 from msscreen.multistate.markers import Measurement, Readings, without_outliers
+from msscreen.panel.cohort import LocalCohort
 
-_RATIOS = (1.0, 0.4, 0.1)  # of each group's size to that of the one before
+_ILL = (0.03, 0.12, 0.3)  # shares of the rows
 _BLUR = 0.1  # the share of each first group that is drawn from all the rows
 _EARLY = 2  # steps of EM, which keep groups that overlap about where they were cut
 _LATE = 25
@@ -38,18 +38,19 @@ class _Values(NamedTuple):
     marker: Measurement
     rows: Ints
     readings: Readings
-    linked: Floats  # roughly on the scale of its linear predictor
+    offset: Floats  # what covariates add to its linear predictor
+    linked: Floats  # the values, roughly on that scale, less the offset
 
     @classmethod
-    def of(cls, marker: Measurement, readings: Readings) -> "_Values":
+    def of(cls, marker: Measurement, readings: Readings, offset: Floats) -> "_Values":
         rows = np.flatnonzero(readings.taken)
         value, trials = readings.among(rows)
         if marker.family.link is not None and len(rows):
             value = without_outliers(value)
-        linked = marker.family.on_link_scale(value, trials)
+        linked = marker.family.on_link_scale(value, trials) - offset[rows]
         if not marker.has_order:  # the rarer a category, the more it smacks of disease
             linked = -np.bincount(value.astype(np.int64))[value.astype(np.int64)].astype(np.float64)
-        return cls(marker, rows, Readings(value, trials), linked)
+        return cls(marker, rows, Readings(value, trials), offset[rows], linked)
 
     def fitted(self, weight: Floats) -> tuple[Floats, float]:
         """The linear predictors and the spread, among rows with these weights."""
@@ -64,13 +65,35 @@ class _Values(NamedTuple):
         if marker.levels:
             counts = np.bincount(value.astype(np.int64), weight, len(marker.levels))
         else:
-            counts = np.array([weight @ (trials - value if marker.family.link is None else trials), weight @ value])
-        counts += 0.5
-        return np.log(counts[1:] / counts[0]), 1.0
+            exposure = (trials - value if marker.family.link is None else trials) * np.exp(self.offset)
+            counts = np.array([weight @ exposure, weight @ value])
+        return np.log((counts[1:] + 0.5) / (counts[0] + 0.5)), 1.0
 
     def log_chance(self, weight: Floats) -> Floats:
         linear, spread = self.fitted(weight)
-        return self.marker.log_chance(self.readings, np.repeat(linear[:, None], len(self.rows), axis=1), spread)
+        return self.marker.log_chance(self.readings, linear[:, None] + self.offset, spread)
+
+
+def pooled_effects(marker: Measurement, cohort: LocalCohort) -> dict[str, Floats]:
+    """By block: the coefficients of a regression that ignores the states, less their mean effect."""
+    blocks = [name for name, *_ in marker.blocks.values() if name in cohort.patterns and not marker.levels]
+    readings = marker.read(cohort.histories)
+    values = _Values.of(marker, readings, np.zeros(cohort.rows))
+    effects = {}
+    for name in blocks if len(values.rows) else ():
+        patterns, number = cohort.patterns[name]
+        scale = np.abs(patterns).max(axis=0, initial=1e-300)
+        design = patterns[number[values.rows]] / scale
+        effects[name] = np.linalg.lstsq(design, values.linked - values.linked.mean(), rcond=None)[0] / scale
+    return effects
+
+
+def _offset(marker: Measurement, cohort: LocalCohort) -> Floats:
+    """What covariates add on each row. Left out, they would split the healthy in two."""
+    for name, coefficients in pooled_effects(marker, cohort).items():
+        patterns, number = cohort.patterns[name]
+        return np.asarray((patterns @ coefficients)[number])
+    return np.zeros(cohort.rows)
 
 
 def _scores(markers: list[_Values], count: int) -> Floats:
@@ -84,12 +107,21 @@ def _scores(markers: list[_Values], count: int) -> Floats:
 
 
 def _cuts(scores: Floats, groups: int) -> Iterator[Ints]:
-    """Ways to number each row's group, in ascending order of score."""
+    """Ways to number each row's group: of equal size or width, or with the healthy at one end and the ill cut so."""
     place = (stats.rankdata(scores, "ordinal") - 0.5) / len(scores)
-    for ratio in dict.fromkeys([*_RATIOS, *(1 / each for each in _RATIOS)]):
-        sizes = ratio ** np.linspace(0, min(groups - 1, 2), groups)
-        yield np.searchsorted(np.cumsum(sizes)[:-1] / sizes.sum(), place)
-    yield np.searchsorted(np.linspace(scores.min(), scores.max(), groups + 1)[1:-1], scores)
+
+    def evenly(values: Floats, count: int) -> Ints:
+        return np.searchsorted(np.linspace(values.min(), values.max(), count + 1)[1:-1], values)
+
+    for values in (place, scores):
+        yield evenly(values, groups)
+    longer_tail = place if stats.skew(scores) >= 0 else 1 - place
+    for outlying, share in [*product([longer_tail], _ILL), (1 - longer_tail, _ILL[1])]:
+        ill = outlying > 1 - share
+        for values in (place, scores)[: 1 + (groups > 2)] if ill.any() else ():
+            group = np.zeros(len(scores), dtype=np.int64)
+            group[ill] = 1 + evenly(values[ill], groups - 1)
+            yield group
 
 
 def _mixtures(markers: list[_Values], weight: Floats, groups: int) -> list[Floats]:
@@ -127,23 +159,30 @@ def _orders(graph: StateGraph, hidden: list[int], moves: Floats) -> list[tuple[i
     orders = {None: [up, up[::-1]], "up": [up], "down": [up[::-1]]}[ordering_marker(graph).direction]
     if 2 < len(hidden) <= _MOST_MATCHED:
         jumps = np.minimum(graph.jumps_between, _IMPOSSIBLE)
-        every = [*orders, *permutations(hidden)]
-        orders.append(min(every, key=lambda order: (moves * jumps[np.ix_(order, order)]).sum()))
-    return list(dict.fromkeys(orders))
+
+        def strain(order: tuple[int, ...]) -> float:
+            return float((moves * jumps[np.ix_(order, order)]).sum())
+
+        best = min(permutations(hidden), key=strain)
+        if strain(best) < 0.7 * min(map(strain, orders)):
+            orders.append(best)
+    return orders
 
 
-def sortings(graph: StateGraph, histories: Histories, named: Ints) -> Iterator[Sorting]:
+def sortings(graph: StateGraph, cohort: LocalCohort, named: Ints) -> Iterator[Sorting]:
     """Several ways to sort the rows. Those that are ``named`` keep their state, and the others have -1 there."""
+    histories = cohort.histories
     readings = [marker.read(histories) for marker in graph.markers]
+    measured = [(marker, each, _offset(marker, cohort)) for marker, each in zip(graph.markers, readings, strict=True)]
     weight = (histories.weight / histories.weight.mean())[histories.subject]
-    everywhere = [_Values.of(*each) for each in zip(graph.markers, readings, strict=True) if each[1].taken.any()]
+    everywhere = [_Values.of(marker, each, offset) for marker, each, offset in measured if each.taken.any()]
     rows = np.flatnonzero((named < 0) & np.any([each.taken for each in readings], axis=0))
-    possible = graph.allows[np.unique(histories.record[rows])].any(axis=0)
+    possible = np.asarray(graph.allows[np.unique(histories.record[rows])].any(axis=0))
     hidden = [state for state in graph.by_severity if possible[state] and graph.is_measured(state)]
 
     def sorting(order: tuple[int, ...], chances: Floats) -> Sorting:
         shares = (named == np.arange(graph.size)[:, None]).astype(np.float64)
-        shares[np.ix_(order, rows)] = chances
+        shares[np.ix_(np.array(order, dtype=np.int64), rows)] = chances
         state = np.where(shares.any(axis=0), shares.argmax(axis=0), -1)
         unsure = shares.sum(axis=1) @ (1 - (shares**2).sum(axis=1) / (shares.sum(axis=1) + 1e-300)) / shares.sum()
         found = Sorting(state, min(float(unsure) * 5, 1.0), {}, {})
@@ -156,7 +195,7 @@ def sortings(graph: StateGraph, histories: Histories, named: Ints) -> Iterator[S
     if len(hidden) < 2:
         yield sorting(tuple(hidden), np.ones((len(hidden), len(rows))))
         return
-    unnamed = [_Values.of(marker, each.among(rows)) for marker, each in zip(graph.markers, readings, strict=True)]
+    unnamed = [_Values.of(marker, each.among(rows), offset[rows]) for marker, each, offset in measured]
     follows = np.diff(histories.subject[rows]) == 0
     unnamed.sort(key=lambda each: each.marker is not ordering_marker(graph))  # the groups ascend in the first
     for chances in _mixtures([each for each in unnamed if len(each.rows)], weight[rows], len(hidden)):

@@ -160,7 +160,7 @@ class MultiStateScheme(Scheme[StateGraph]):
             shares = {state: name for name, (truth, state) in graph.chance_blocks.items() if truth == graph.size}
             held = [graph.usual_start, *(each for each in shares if self.recipe.settings[shares[each]] != Fixed(0))]
             phased = [state for state in phased if state in held]
-        found = graph.allows[histories.record[histories.first]][:, phased].any(axis=1)
+        found = np.asarray(graph.allows[histories.record[histories.first]][:, phased].any(axis=1))
         if found.any():
             raise ValueError(
                 Message.of(

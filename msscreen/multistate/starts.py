@@ -3,6 +3,7 @@
 Where a row names no state, its markers stand in for a record.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,18 @@ from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import Histories, lottery
+from msscreen.fitting.coordinates import Order
 from msscreen.multistate.graph import StateGraph
-from msscreen.multistate.marker_mixtures import sortings
+from msscreen.multistate.marker_mixtures import pooled_effects, sortings
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.process import StateProcess
 
 Levels = dict[str, float]
+Flat = Callable[[Levels, Levels], Floats]  # from a guess to parameters
 
 _MOST_ROWS = 20_000  # that are sorted by their markers
+_STARTS = 3, 8  # the fewest and the most
+_HOPELESS = 0.03  # in log-likelihood for each row, below the best start
 
 
 class Guess(NamedTuple):
@@ -61,12 +66,9 @@ def _crude_rates(process: StateProcess[StateGraph], cohort: LocalCohort, named: 
 def _by_markers(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Guess]:
     """A guess for each way in which the markers might sort the rows into states."""
     graph = process.setup
-    if cohort.rows > _MOST_ROWS:
-        draws = lottery(cohort.histories.ids)
-        cohort = cohort.among(np.flatnonzero(draws <= max(_MOST_ROWS / cohort.rows, draws.min())))
     histories = cohort.histories
     found = []
-    for sorting in sortings(graph, histories, _named(graph, histories)):
+    for sorting in sortings(graph, cohort, _named(graph, histories)):
         # Rows that are sorted wrongly make states seem to change more often.
         rates = {name: rate - sorting.doubt for name, rate in _crude_rates(process, cohort, sorting.state).items()}
         first = sorting.state[histories.first]
@@ -100,6 +102,29 @@ def _first_odds(graph: StateGraph, histories: Histories, named: Ints) -> Floats:
     if not (graph.default_entry and counts[graph.usual_start]):
         return np.full(graph.size, -1.0)
     return np.asarray(np.log(np.where(counts > 0, counts / counts[graph.usual_start], np.exp(-1.0))))
+
+
+def likeliest_starts(
+    process: StateProcess[StateGraph], cohort: LocalCohort, flat: Flat, order: Order | None
+) -> list[Floats]:
+    """The starts of a model with markers, which suggest more than are worth an ascent."""
+    if cohort.rows > _MOST_ROWS:
+        draws = lottery(cohort.histories.ids)
+        cohort = cohort.among(np.flatnonzero(draws <= max(_MOST_ROWS / cohort.rows, draws.min())))
+    starts = np.array([flat(*guess) for guess in guesses(process, cohort)])
+    for marker in process.setup.markers:
+        for name, coefficients in pooled_effects(marker, cohort).items():
+            starts[:, process.layout.coefficients[name]] += coefficients
+    with np.errstate(all="ignore"):
+        heights = np.nan_to_num(cohort.fresh_likelihood().totals(starts), nan=-np.inf, neginf=-np.inf)
+    rows = cohort.histories.weight @ cohort.histories.lengths
+    ranked = np.argsort(-heights, kind="stable")
+    holds = order.holds(starts[ranked]) if order else np.ones(len(starts), dtype=bool)
+    kept = []
+    for places in (ranked[holds], ranked[~holds]):  # the others are for a user who chooses the labels
+        hopeful = (heights[places] > heights[places[:1]] - _HOPELESS * rows).sum()
+        kept += list(starts[places[: np.clip(hopeful, *_STARTS)]])
+    return kept
 
 
 def guesses(process: StateProcess[StateGraph], cohort: LocalCohort) -> list[Guess]:

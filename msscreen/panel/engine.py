@@ -1,6 +1,6 @@
 """The engine of a model of individual histories. It joins a family's process to a cohort, and has no subclass."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import attrgetter
@@ -191,11 +191,14 @@ class PanelEngine(Engine, Generic[Process]):
     def order(self) -> Order | None:
         return self.estimation.order()
 
+    def labellings(self) -> list[Order]:
+        return self.estimation.labellings()
+
     def twins(self, estimate: Estimate) -> list[Floats]:
         return self.estimation.twins(estimate)
 
-    def prior_targets(self) -> list[PriorTarget]:
-        return self.estimation.prior_targets()
+    def prior_targets(self, given: Collection[str]) -> list[PriorTarget]:
+        return self.estimation.prior_targets(given)
 
     def check_estimable(self, free: Bools) -> None:
         self.estimation.check_estimable(free)

@@ -70,6 +70,10 @@ class Estimation(ABC, Generic[Process]):
         """The inequalities that choose one of several labellings of the states that fit alike."""
         return None
 
+    def labellings(self) -> list[Order]:
+        """That order, and any other that holds unless states have traded labels."""
+        return []
+
     @cached_property
     def _block_predictors(self) -> dict[str, list[Predictor]]:
         return block_predictors(self.layout, self.cohort.designs, self.facts)
@@ -87,8 +91,8 @@ class Estimation(ABC, Generic[Process]):
         wide = {name: 1e100 for name, block in self.layout.blocks.items() if block.link}  # so that no value is absurd
         return self.constant_start(dict.fromkeys(self.process.rates, rate), wide)
 
-    def prior_targets(self) -> list[PriorTarget]:
-        return panel_targets(self.process, self.cohort.local_sample, self.starts()[0])
+    def prior_targets(self, given: Collection[str]) -> list[PriorTarget]:
+        return panel_targets(self.process, self.cohort.local_sample, self.starts()[0], given)
 
     def exchanged(self, params: Floats, one: str, other: str) -> Floats:
         """The parameters with two rates exchanged: whole if they are of one form, and otherwise only their levels."""

@@ -13,7 +13,6 @@ from msscreen.inference.priors import (
     HELD,
     PriorTarget,
     coefficient_targets,
-    covariate_spreads,
     parameter_target,
     with_weak_level,
 )
@@ -23,7 +22,9 @@ from msscreen.panel.process import StateProcess
 from msscreen.panel.starting_values import clock_of, sample_times
 
 
-def panel_targets(process: StateProcess[Any], cohort: LocalCohort, start: Floats) -> list[PriorTarget]:
+def panel_targets(
+    process: StateProcess[Any], cohort: LocalCohort, start: Floats, given: Collection[str]
+) -> list[PriorTarget]:
     """Each block's shapes, coefficients and level. Their weak priors are centred on ``start``."""
     layout = process.layout
     positive = layout.positive
@@ -45,8 +46,8 @@ def panel_targets(process: StateProcess[Any], cohort: LocalCohort, start: Floats
         rows, number = cohort.patterns[name]
         read = plans[name].read
         weights = np.bincount(number[read], histories.weight[histories.subject[read]], len(rows)).astype(np.float64)
-        spreads = covariate_spreads(rows[weights > 0], weights[weights > 0])
-        targets += coefficient_targets(layout, positive, name, spreads, block.unit)
+        used = weights > 0
+        targets += coefficient_targets(layout, positive, name, rows[used], weights[used], given, block.unit)
         targets.append(with_weak_level(_level(process, name), to_working(start, positive), positive, block.unit))
     return targets
 

@@ -170,6 +170,16 @@ class Evaluation:
         limits = None if self._run.limits is None or not len(self.ages) else likelihood_tables([rows])[0]
         return rows.table(limits).set_axis(self.by_screen.index)
 
+    def _median_draw(self, measure: str) -> Floats | None:
+        """Of a posterior, the draw (1, parameters) in which a measure is nearest to its estimate."""
+        run = self._run
+        if run.fit is None or not run.fit.bayesian:
+            return None
+        draws = run.fit.points
+        (outcome,) = run.study.at_each([run.schedule], run.study.rough_level([run.schedule], draws), draws)
+        values = Rows(run).numbers(outcome, None)[run.names.index(measure)]
+        return draws[[np.nan_to_num(np.abs(values - self.table.at[measure, "estimate"]), nan=np.inf).argmin()]]
+
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
         """The time to symptoms: from detection under a schedule, or else from onset.
 
@@ -182,9 +192,11 @@ class Evaluation:
             raise ValueError("The data cannot identify this distribution. Hold a parameter with ms.Fixed, and vary it.")
         durations = np.append(0.0, np.geomspace(1e-4, study.end - study.source.start, 700))
         shares = np.zeros(len(durations) - 1)
+        draw = self._median_draw(mean)
         for member in study.members:
             mesh = study.mesh([run.schedule], run.level, member)
-            shares += member.share * member.disease.waiting_times(member.deaths, mesh, schedule, durations)
+            disease, deaths = member.life(draw)
+            shares += member.share * disease.waiting_times(deaths, mesh, schedule, durations)
         if not shares.sum() > 0:
             raise ValueError(f"There is no such distribution: {nobody}.")
         return stats.rv_histogram((np.maximum(shares, 0.0), durations), density=False)()

@@ -50,17 +50,18 @@ class Member(NamedTuple):
         alive = np.exp(-self.deaths.healthy.cumulative(edges[:-1]))
         return np.ravel(np.diff(self.disease.onsets.begun(edges), axis=0) * alive)
 
+    def life(self, draws: Floats | None) -> tuple[Disease, Deaths]:
+        """Her disease and her deaths from other causes: in each draw, or else at the estimates."""
+        if draws is None:
+            return self.disease, self.deaths
+        return self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws)
+
     def outcomes(
         self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Floats | None, assumptions: Assumptions
     ) -> list[Outcome]:
         """What each schedule finds in a cohort of such people: in each draw, or else at the estimates."""
-        disease = self.disease
-        deaths = self.deaths
-        count = 1
-        if draws is not None:
-            disease = self.source.disease(self.mortality.end, draws)
-            deaths = self.mortality.deaths(draws)
-            count = len(draws)
+        disease, deaths = self.life(draws)
+        count = 1 if draws is None else len(draws)
         found = disease.outcomes(deaths, mesh, schedules, count, self.survival)
         outcomes = []
         for outcome, schedule in zip(found, schedules, strict=True):

@@ -1,6 +1,6 @@
 """The screening model's starting values, priors and doubts, and its comparison with another."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Self, TypeVar
 
@@ -104,11 +104,12 @@ class ScreeningEstimation(Estimation[Process]):
         rows = [self.layout.at_means(each.name) for each in blocks if each.design]
         return np.reshape(rows, (-1, len(self.layout.names)))
 
-    def prior_targets(self) -> list[PriorTarget]:
-        targets = {each.name: each for each in super().prior_targets()}
+    def prior_targets(self, given: Collection[str]) -> list[PriorTarget]:
+        every = super().prior_targets(given)
+        targets = {each.name: each for each in every if each.shown < 0}
         if DEPENDENCE in targets and not targets[DEPENDENCE].refusal:
             targets[DEPENDENCE] = targets[DEPENDENCE]._replace(scale=LOG, weak=stats.lognorm(EFFECT_SD))
-        return [*targets.values(), self._sojourn_target(targets)]
+        return [*(each for each in every if each.shown >= 0), *targets.values(), self._sojourn_target(targets)]
 
     def _sojourn_target(self, targets: Mapping[str, PriorTarget]) -> PriorTarget:
         speed = targets["progression"]

@@ -401,7 +401,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             The ``screens``, the ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
         engine = self._engine.on(data)
-        return goodness_of_fit.screens(engine.process, engine.cohort, self._fit.params, by)
+        return self._fit.averaged(lambda params: goodness_of_fit.screens(engine.process, engine.cohort, params, by))
 
     def check_interval_cancers(
         self, cuts: Numbers | None = None, *, by: Hashable | None = None, data: AnyFrame | None = None
@@ -425,7 +425,9 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         """
         engine = self._engine.on(data)
         gap = self._process.facts.typical_gap
-        return goodness_of_fit.interval_cancers(engine.process, engine.cohort, self._fit.params, by, cuts, gap)
+        return self._fit.averaged(
+            lambda params: goodness_of_fit.interval_cancers(engine.process, engine.cohort, params, by, cuts, gap)
+        )
 
     def natural_history(
         self, at: At = None, *, onset_from: float | None = None, time_is_age: bool | None = None

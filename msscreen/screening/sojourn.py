@@ -7,7 +7,7 @@ from msscreen._common import Floats
 from msscreen.base.covariate_values import People
 from msscreen.formula.durations import StagedDuration, mean_through_stages, stays_in_stages
 from msscreen.formula.sojourn import sojourn_distribution, unit_mean
-from msscreen.inference.quantity import LOG, Quantity
+from msscreen.inference.quantity import LINEAR, LOG, Quantity
 from msscreen.panel.results.passage_times import time_within
 from msscreen.screening.accuracy import ScreeningFit
 
@@ -56,13 +56,16 @@ def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
 
 def distribution(fit: ScreeningFit, person: People) -> rv_frozen:
     setup = fit.process.setup
-    params = fit.params
     if _follows_age(fit):
         raise ValueError(
             "When progression varies with age, the sojourn time is not one of scipy's distributions. "
             "Use sojourn_time for its mean, or predict for the chance of still being preclinical."
         )
-    rates = np.array([fit.block(name, person).function(params).item() for name in setup.pace])
+    paces = [fit.block(name, person) for name in setup.pace]
+    block = fit.layout.blocks[setup.pace[-1]]
+    shapes = np.isin(fit.layout.names, block.names[len(block.columns) :])
+    params = fit.at_medians(mean_time(fit, person), *paces, fit.linear(np.eye(len(shapes))[shapes], 0.0, LINEAR))
+    rates = np.array([pace.function(params).item() for pace in paces])
     if count := len(setup.stages):
         advance = rates[: count - 1]
         progression = rates[count - 1 :]

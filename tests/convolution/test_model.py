@@ -49,7 +49,7 @@ def test_several_screens_match_quadrature_over_the_sojourn(family, shape, slope,
     options = {"sensitivity": "screen_age", "sensitivity_growth": half_time > 0}
     model = ms.ConvolutionModel(ROUNDS, INCIDENCE, family, "onset_age", **options)
     res = model.fix([2.0, slope, shape, -5.0, 0.1, *[half_time] * (half_time > 0)])
-    onset, unit = res._onset(), UNIT[family](shape)
+    onset, unit = res._onset(None, res.params.to_numpy()), UNIT[family](shape)
     screens = 56.3 + np.array([0.0, 2.0, 3.0])
     chance = (np.arange(1, 6001) / 6000) ** 4
     for (start, stop), got in zip(

@@ -89,7 +89,7 @@ def test_default_priors_follow_the_units_of_time_and_covariates(visits):
         model = screening(visits.assign(time=visits["time"] * unit, x=visits["x"] * unit**2 + unit), **options)
         engine = model._engine
         events = (visits["event"].isin(["clinical", "death"])).sum()  # each has a density, per unit of time
-        draws = Priors(engine.prior_targets(), engine.positive, None).params(normal_deviates)
+        draws = Priors(engine.prior_targets([]), engine.positive, {}).params(normal_deviates)
         found.append([model.loglike(params) + events * np.log(unit) for params in draws])
     np.testing.assert_allclose(*found, rtol=1e-6)
 
@@ -97,7 +97,7 @@ def test_default_priors_follow_the_units_of_time_and_covariates(visits):
 def test_a_prior_on_the_mean_of_a_weibull_and_on_a_rate_that_rises(visits):
     model = screening(visits, onset="x", sojourn="weibull", baseline={"onset": ms.Gompertz()})
     given = {"sojourn_time": stats.uniform(1, 4), "onset": stats.uniform(0.02, 0.04)}
-    priors = Priors(model._engine.prior_targets(), model._engine.positive, given)
+    priors = Priors(model._engine.prior_targets(given), model._engine.positive, given)
     normal_deviates = np.full((1, len(model.exog_names)), stats.norm.ppf(0.75))
     res, middle = model.fix(priors.params(normal_deviates)[0]), (visits["time"].min() + visits["time"].max()) / 2
     assert res.sojourn_time()["estimate"].item() == pytest.approx(4.0)

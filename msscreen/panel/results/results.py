@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Ints, Numbers, Seed, check_choice
+from msscreen._common import Ints, Numbers, Seed, check_choice
 from msscreen._docs import documented
 from msscreen.base import comparison
 from msscreen.base.covariate_values import At, People, times_of
@@ -19,12 +19,12 @@ from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity, person_by_
 from msscreen.panel.checks import curves
 from msscreen.panel.checks.pearson import PearsonTest, pearson_test
 from msscreen.panel.checks.verdict import verdict
-from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.occasions import Occasions, anonymous_rows
 from msscreen.panel.process import StateProcess
 from msscreen.panel.results import passage_times, plots
 from msscreen.panel.results.bootstrap import Bootstrap, Groups, influence, resampled_estimates
+from msscreen.panel.results.by_subject import decoded_rows, subject_loglikes
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.scheme import place_of
 
@@ -49,24 +49,6 @@ PANEL_ARGUMENTS = {
     "plotted_ages": """ages : list of float, optional
         Values of the time column. By default, the range of the data.""",
 }
-
-
-def _loglikes(shard: LocalCohort, params: Floats) -> pd.Series:
-    objective = shard.objective()
-    objective.calibrate(params)
-    return pd.Series(objective.by_unit(params)[0] * objective.weight, shard.histories.ids, name="loglike")
-
-
-def _decoded(shard: LocalCohort, process: StateProcess[Any], params: Floats) -> pd.DataFrame:
-    histories = shard.histories
-    states = process.states
-    decoded = process.decode(shard, params)
-    values = np.full((len(histories.given_index), 2 * len(states)), np.nan)
-    path = np.full(len(values), -1)
-    values[histories.position] = np.hstack(decoded[:2])
-    path[histories.position] = decoded.path
-    names = [f"{kind}_{state}" for kind in ("filtered", "smoothed") for state in states]
-    return pd.DataFrame(values, histories.given_index, names).assign(path=pd.Categorical.from_codes(path, states))
 
 
 @documented(PANEL_ARGUMENTS)
@@ -343,7 +325,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         Series
             By subject.
         """
-        return self._engine.on(data).cohort.shards.then(_loglikes, self._fit.params).as_table()
+        return self._engine.on(data).cohort.shards.then(subject_loglikes, self._fit.points).as_table()
 
     def loglike(self, data: AnyFrame | None = None) -> float:
         """The log-likelihood at the estimates.
@@ -356,7 +338,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         -------
         float
         """
-        return self._engine.on(data).loglike(self._fit.params)
+        return self._fit.averaged(self._engine.on(data).loglike)
 
     def decode(self, data: AnyFrame | None = None) -> pd.DataFrame:
         """The hidden state at each row of the data.
@@ -372,7 +354,7 @@ class PanelResults(Results[PanelEngine[Process]]):
             ``smoothed_<state>`` given all of it, and ``path`` is the likeliest sequence. Dropped rows are NaN.
         """
         engine = self._engine.on(data)
-        return engine.cohort.shards.then(_decoded, engine.process, self._fit.params).as_table()
+        return engine.cohort.shards.then(decoded_rows, engine.process, self._fit.points).as_table()
 
     def risk(
         self, t: Numbers, data: AnyFrame | None = None, *, alpha: float = 0.05, method: Method = None
@@ -505,8 +487,10 @@ class PanelResults(Results[PanelEngine[Process]]):
         self, times: Numbers | None, by: Hashable | None, data: AnyFrame | None, endings_only: bool
     ) -> pd.DataFrame:
         engine = self._engine.on(data)
-        params = self._fit.params
-        return curves.observed_and_expected(engine.process, engine.cohort.whole, params, times, by, endings_only)
+        cohort = engine.cohort.whole
+        return self._fit.averaged(
+            lambda params: curves.observed_and_expected(engine.process, cohort, params, times, by, endings_only)
+        )
 
     def pearson_test(
         self, n: int = 200, *, by: Hashable | None = None, n_jobs: int | None = None, rng: Seed = None

@@ -1,6 +1,6 @@
 """Starting values, priors and doubts, for a screening model with stages."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy import special
@@ -52,10 +52,10 @@ class StagedEstimation(ScreeningEstimation[StagedProcess]):
         reason = f"it follows from every stage's rates. Give priors to {listing(self.setup.pace, 40)}."
         return targets["onset"]._replace(name="sojourn_time", weak=None, refusal=reason)
 
-    def prior_targets(self) -> list[PriorTarget]:
+    def prior_targets(self, given: Collection[str]) -> list[PriorTarget]:
         setup = self.setup
         rivals = setup.named("prevalence") if len(setup.stages) > 1 else []
-        return rivals_aside(super().prior_targets(), rivals)
+        return rivals_aside(super().prior_targets(given), rivals)
 
     def review(self, model: Engine, estimate: Estimate) -> list[Finding]:
         found = super().review(model, estimate)
