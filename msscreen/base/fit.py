@@ -60,7 +60,7 @@ class Fit(Generic[AnyEngine]):
 
     @cached_property
     def llf(self) -> float:
-        if np.isnan(self.estimate.llf) or (self.bayesian and self.engine.has_data):
+        if np.isnan(self.estimate.llf):
             return self.averaged(self.engine.loglike)
         return self.estimate.llf
 

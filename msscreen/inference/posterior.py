@@ -59,6 +59,8 @@ def sample_posterior(
     if not isinstance(given, Mapping | pd.Series):
         raise ValueError(f"priors must be a dict of scipy distributions by name; got a {type(given).__name__}.")
     priors = Priors(engine.prior_targets(list(given.keys())), engine.positive, given)
+    # Beyond its cap a shape's integrals are noise, which a search would climb. A weak prior has no mass there.
+    priors.cap = np.where(priors.given_rows.any(axis=0), np.inf, engine.geometry.cap)
     unseen = _unseen(engine, priors)
     likelihood = engine.objective().condensed()
     if order := engine.geometry.order and engine.geometry.order.unless_chosen(priors.given_rows):

@@ -164,7 +164,9 @@ class Priors:
     def __init__(self, targets: Sequence[PriorTarget], positive: Bools, given: Mapping[str, Any]) -> None:
         """The user's priors, and then weak ones in the order of ``targets`` for whatever those leave open."""
         known = {target.name: target for target in targets if target.shown < 0}
-        self.orders = list[Order]()  # to which they are cut
+        # They are cut to these orders, and to these sizes of the working parameters.
+        self.orders = list[Order]()
+        self.cap = np.full(len(positive), np.inf)
         self.positive = positive
         chosen = list[Prior]()
 
@@ -208,6 +210,7 @@ class Priors:
             params = from_working(np.einsum("ij,kj->ik", linked, self._undo), self.positive)
             if any(prior.target.bend for prior in self.each):  # the shapes are right already
                 params = from_working(np.einsum("ij,kj->ik", linked - self._bends(params), self._undo), self.positive)
+            params[(np.abs(to_working(params, self.positive)) > self.cap).any(axis=1)] = np.nan
             for order in self.orders:
                 params[~order.holds(params)] = np.nan
             return params

@@ -164,7 +164,7 @@ class MultiStateScheme(Scheme[StateGraph]):
         if found.any():
             raise ValueError(
                 Message.of(
-                    "The state {states} has phases, and may be that of the first row for {subjects}. Nothing says how "
+                    "The first row may be in a state with phases ({states}) for {subjects}. Nothing says how "
                     "long they had been in it, and to take it for new would make the stay too short. Give "
                     "initial='birth', or the time at which everybody was in the earliest state. If each first row is "
                     "the very beginning of a stay, give just_entered=True.",

@@ -12,8 +12,9 @@ from matplotlib import pyplot
 from scipy import stats
 
 import msscreen as ms
-from msscreen.inference import sampler
+from msscreen.inference import sampler, tempering
 from msscreen.inference.priors import Priors
+from msscreen.inference.tempering import tempered_sample
 
 PRIORS = {"onset": stats.expon(scale=0.01), "sojourn_time": stats.uniform(0.5, 19.5), "sensitivity": stats.beta(2, 1)}
 QUANTILES = ["lower", "estimate", "upper"]
@@ -211,10 +212,38 @@ def test_a_prior_that_the_data_contradict_is_pointed_out():
         model.fit_bayes({"onset": stats.lognorm(0.2, scale=0.03)}, draws=200, rng=0)
 
 
-def test_poor_draws_come_with_a_warning(monkeypatch, posterior):
-    monkeypatch.setattr(sampler, "_MOST_EFFORT", 0.1)
-    with pytest.warns(ms.ConvergenceWarning, match="draws are poor"):
-        assert "draws are poor" in str(posterior.model.fit_bayes(PRIORS, rng=0).summary())
+@pytest.mark.slow
+def test_tempering_takes_over_where_the_mixture_fails(monkeypatch, posterior):
+    monkeypatch.setattr(sampler, "_MOST_EFFORT", 0.01)
+    tempered = posterior.model.fit_bayes(PRIORS, draws=2400, rng=0)
+    assert "by tempering" in str(tempered.summary())
+    assert tempered.mle_retvals["converged"]
+    below = np.sort(np.exp(-posterior.draws["progression[Intercept]"]))
+    assert_quantiles(tempered.sojourn_time().iloc[0], lambda x: np.searchsorted(below, x) / len(below), 0.015)
+
+
+def test_tempering_gives_each_mode_its_share_and_refuses_what_does_not_mix():
+    centres, spread = np.array([[-1.5, 0.0], [1.0, 1.0]]), 0.05
+
+    def two_peaks(points):
+        return np.logaddexp(*(-((points - centre) ** 2).sum(axis=1) / (2 * spread**2) for centre in centres))
+
+    points = tempered_sample(two_peaks, 2, 2400, np.random.default_rng(0)).points
+    masses = stats.multivariate_normal(np.zeros(2), 1 + spread**2).pdf(centres)
+    assert (points[:, 0] < 0).mean() == pytest.approx(masses[0] / masses.sum(), abs=0.04)
+    assert points[points[:, 0] < 0].std(axis=0) == pytest.approx(spread, rel=0.1)
+
+    def thin_shell(points):
+        return -(((np.linalg.norm(points, axis=1) - 2) / 1e-4) ** 2)
+
+    assert tempered_sample(thin_shell, 6, 600, np.random.default_rng(0)) is None
+
+
+def test_poor_draws_are_refused(monkeypatch, posterior):
+    monkeypatch.setattr(sampler, "_MOST_EFFORT", 0.01)
+    monkeypatch.setattr(tempering, "_MOST_TEMPERATURES", 1)
+    with pytest.raises(ValueError, match=r"No sound draws.*firmer priors"):
+        posterior.model.fit_bayes(PRIORS, rng=0)
 
 
 def test_the_tail_index_of_pareto_weights():

@@ -210,8 +210,8 @@ def test_simulated_values_have_their_state_s_distribution(name):
 
 
 def test_a_variance_that_collapses_is_named(blood):
-    tied = blood.assign(psa=blood["psa"].clip(lower=2.5))
-    with pytest.raises(ValueError, match="variance of the marker 'psa' collapses to 0 in the state 1"):
+    tied = blood.assign(psa=blood["psa"].mask(blood["psa"] < 2.5, 1.0).mask(blood["psa"] >= 2.5, 5.0))
+    with pytest.raises(ValueError, match="variance of the marker 'psa' collapses to 0 in the state"):
         psa_model(tied).fit()
 
 

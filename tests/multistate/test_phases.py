@@ -68,6 +68,7 @@ def assert_slopes(model, params):
 )
 def test_phases_match_enumeration(name):
     histories, options = graph_histories(GRAPHS[name]), GRAPHS[name] | {"phases": PHASES}
+    options["just_entered"] = not isinstance(options.get("initial"), int)
     model = multistate(frame(histories), **options)
     params = random_params(model, {})
     params |= {
@@ -80,6 +81,7 @@ def test_phases_match_enumeration(name):
 
 def erlang(data, **options):
     """Three phases at the rate 0.5, and an exit from the last alone."""
+    options = {"just_entered": "initial" not in options} | options
     model = multistate(data, transitions={"1->2": [Fixed(0), Fixed(0), "1"]}, phases={1: 3}, exact=[2], **options)
     return model, dict.fromkeys(model.exog_names, np.log(0.5))
 
@@ -94,7 +96,36 @@ def test_a_chain_of_equal_phases_is_a_gamma_stay():
     assert_allclose(res.expected_visits(4).loc[1, "estimate"], [0, stay.cdf(4)], rtol=1e-7)
     later = res.risk(4, table({0: 1, 9: 1}, outcome="state"))["estimate"]
     assert_allclose(later.xs((4, 1), level=["t", "state"]), stay.sf(13) / stay.sf(9))
-    assert "whoever is in it at her first row has just entered it" in " ".join(str(res.summary()).split())
+    assert "whoever is found in it has just entered it" in " ".join(str(res.summary()).split())
+
+
+def test_someone_who_is_found_in_a_state_is_some_way_into_her_stay():
+    entries = [0, 2, 5, 11]
+    model, params = erlang(table(*({age: 1, age + 1: 1} for age in entries), outcome="state"), initial=0)
+    res, stay = model.fix(params), stats.gamma(3, scale=2)
+    assert_allclose(res.transition_matrix(4, start=5).loc[1, 1], stay.sf(9) / stay.sf(5))
+    assert_allclose(res.expected_visits(4, at={"time": 5}).loc[(1, 2), "estimate"], 1 - stay.sf(9) / stay.sf(5))
+    left = stay.expect(lambda time: time - 5, lb=5, conditional=True)
+    assert_allclose(res.first_passage_time(2, start=5)["estimate"], left, rtol=1e-6)
+    everybody = np.mean(stay.sf(np.add(entries, 4)) / stay.sf(entries))
+    assert_allclose(res.transition_matrix(4, at=ms.Average()).loc[1, 1], everybody)
+    assert_allclose(res.sojourn_time({"time": 5})["estimate"], 6)
+    assert res.predict(4).columns.name == "on entering 1"
+
+
+def test_a_later_state_has_the_phases_that_the_rates_give_it_since_a_common_entry():
+    options = {"transitions": {"1->2": "1", "2->3": [Fixed(0), "1"]}, "phases": {2: 2}}
+    params = np.log([0.3, 0.5, 0.5])
+    res = multistate(table({1: 1, 2: 2}, {1: 1, 3: 3}, outcome="state"), **options).fix(params)
+    stay, onset = stats.gamma(2, scale=2), stats.expon(1, 1 / 0.3)
+    ill_now, still = (onset.expect(lambda began, end=end: stay.sf(end - began), ub=6) for end in (6, 8))
+    assert_allclose(res.transition_matrix(2, start=6).loc[2, 2], still / ill_now, rtol=1e-7)
+    assert_allclose(res.transition_matrix(2, start=1).loc[2, 2], stay.sf(2))
+    staggered = table({0: 1, 2: 2}, {1: 1, 3: 3}, outcome="state")
+    with pytest.raises(ValueError, match=r"any of its phases.*just_entered=True"):
+        multistate(staggered, **options).fix(params).predict(2, start=6)
+    fresh = multistate(staggered, just_entered=True, **options).fix(params)
+    assert_allclose(fresh.transition_matrix(2, start=6).loc[2, 2], stay.sf(2))
 
 
 @pytest.mark.parametrize("continuous", [False, True])
@@ -104,7 +135,7 @@ def test_simulated_stays_have_that_distribution_and_are_recovered(continuous, tm
     data = model.simulate(params, rng=0).drop(columns="n")
     assert len(data[data["state"] == 1]["time"].unique()) == 2
     assert stats.kstest(data.loc[data["state"] == 2, "time"], stats.gamma(3, scale=2).cdf).pvalue > 1e-3
-    res = multistate(data, transitions=["1->2"], phases={1: 2}, exact=[2], continuous=continuous)
+    res = multistate(data, transitions=["1->2"], phases={1: 2}, exact=[2], continuous=continuous, just_entered=True)
     with pytest.warns(ms.MsscreenWarning):
         res = res.fit()
     res.save(tmp_path / "fit.ms")
@@ -112,7 +143,7 @@ def test_simulated_stays_have_that_distribution_and_are_recovered(continuous, tm
 
 
 def test_the_checks_and_a_posterior_of_phases():
-    options = {"transitions": ["1->2"], "phases": {1: 2}, "exact": [2]}
+    options = {"transitions": ["1->2"], "phases": {1: 2}, "exact": [2], "just_entered": True}
     model = multistate(table({0: 1, 1: 1, 3: 1, 12: 1}, outcome="state", n=1500), freq_weights="n", **options)
     truth = dict(zip(model.exog_names, np.log([1.0, 0.1, 0.5]), strict=True))
     data = model.simulate(truth, rng=0).drop(columns="n")
@@ -130,6 +161,9 @@ def test_the_checks_and_a_posterior_of_phases():
     [
         ({"phases": {2: 2}}, "never left"),
         ({"phases": {1: 0}}, r"phases\[1\]"),
+        ({"phases": {1: 2}}, r"state with phases \(1\) for 1 subject.*initial='birth'.*just_entered=True"),
+        ({"phases": {1: 2}, "initial": {1: 1}}, "Nothing says how long"),
+        ({"phases": {1: 2}, "initial": 0, "just_entered": True}, "Drop just_entered"),
         ({"phases": [1]}, "phases must be a dict"),
         ({"phases": {1: 3}, "transitions": {"1->2": ["1", "1"]}}, "a list of 2.*has 3"),
     ],
