@@ -6,6 +6,7 @@ Each cohort is drawn without the models. Its default fit must be as high as the 
 import argparse
 import time
 import warnings
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -96,9 +97,7 @@ def cohort(seed):
     # On a chain that runs both ways, only its direction says which end is which.
     if (2, 1) in rates and not marker.direction:
         direction = "up" if truth["y 2[Intercept]"] > truth["y 1[Intercept]"] else "down"
-        marker = ms.Marker(
-            marker.family, marker.formula, trials=marker.trials, direction=direction, limits=marker.limits
-        )
+        marker = replace(marker, direction=direction)
     model = ms.MultiStateModel.from_formula(
         "state ~ 1",
         data,
@@ -113,24 +112,25 @@ def cohort(seed):
 
 
 def compare(seed):
-    warnings.simplefilter("ignore", ms.MsscreenWarning)
     model, truth, facts = cohort(seed)
-    best = model.fit(truth, search=False, disp=False).llf
-    began = time.perf_counter()
-    try:
-        shortfall = best - model.fit(disp=False).llf
-    except ValueError:
-        shortfall = np.inf
+    with warnings.catch_warnings(action="ignore", category=ms.MsscreenWarning):  # rare moves are on a boundary
+        best = model.fit(truth, search=False, disp=False).llf
+        began = time.perf_counter()
+        try:
+            shortfall = best - model.fit(disp=False).llf
+        except ValueError:
+            shortfall = np.inf
     return facts | {"shortfall": shortfall, "seconds": time.perf_counter() - began}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cohorts", type=int, default=100)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--jobs", type=int, default=1)
     asked = parser.parse_args()
     seeds = range(asked.first, asked.first + asked.cohorts)
-    found = pd.DataFrame(Parallel(-1 if asked.cohorts > 1 else 1)(map(delayed(compare), seeds)))
+    found = pd.DataFrame(Parallel(asked.jobs)(map(delayed(compare), seeds)))
     found["reached"] = found["shortfall"] < 0.01
     print(f"{found['reached'].sum()} of {len(found)} default fits reach the maximum that a start at the truth reaches.")
     print(

@@ -21,9 +21,13 @@ from fits import assert_limits_close
 from numpy.testing import assert_allclose
 
 import msscreen as ms
+from msscreen.fitting.coordinates import Space
+from msscreen.formula.constraints import Constraints
 
 FORMULAS = ["1", "1", "x", "z", "x + z", "center(x)", "standardize(x)"]
 TIME_TERMS = ["I(time / u / 20 - 2.6)", "z:I(time / u / 20 - 2.6)", "x:I(1 * (time / u > 52))"]  # u is the unit
+AWKWARD = range(500, 1000)  # seeds with uncentred covariates; and on a graph rare states, limits and an outlier
+FAR = 2000  # how far from centred
 TIMED_FROM = 1000  # the first seed whose formulas use time
 BASELINES = [ms.AgePower(), ms.AgePower(1.5), ms.Gompertz(), ms.Piecewise([52, 53.5]), ms.Spline(knots=[49, 52, 56])]
 BASELINES.append(ms.LogNormal())
@@ -38,6 +42,7 @@ REFUSALS = (
     "no check of fit for continuous",
     "nothing to estimate",
     "the records must show",
+    "Only the marker",
 )
 
 
@@ -55,6 +60,7 @@ class Case:
     unit: float = 1.0
     labels: dict = field(default_factory=dict)
     reverse: bool = False
+    outlier: float | None = None  # one simulated value of the marker
 
     @property
     def screening(self):
@@ -240,12 +246,39 @@ def add_phases_and_markers(case, rng):
     transient = sorted({int(move[0]) for move in options["transitions"]})
     if rng.random() < 0.4:
         options["phases"] = {pick(rng, transient): int(rng.integers(2, 4))}
+        options["just_entered"] = not isinstance(options.get("initial"), int | str)
     if rng.random() < 0.5:
         family = pick(rng, ["normal", "lognormal", "poisson", "binomial", "categorical"])
         by_state = {state: pick(rng, FORMULAS) for state in seen}
         options["markers"] = {"m": ms.Marker(family, by_state, trials=2 if family == "binomial" else None)}
         for row, value in zip(visits, "uvw" if family == "categorical" else (1, 2, np.nan), strict=True):
             row["m"] = value
+
+
+def make_awkward(case, rng):
+    """Move x far from 0. On a graph, add a marker whose states lie far apart, with limits and a wild value."""
+    options = case.options
+    settings = options if case.screening else options["transitions"]
+    for name in RATES if case.screening else settings:
+        if settings.get(name) in ("x", "x + z"):
+            settings[name] = settings[name].replace("x", f"I(x + {FAR})")
+    if not case.screening:
+        family = pick(rng, ["normal", "lognormal", "poisson"])
+        limits = pick(rng, [None, (1, None), (2, 900)])
+        options["markers"] = {"m": ms.Marker(family, dict.fromkeys(options["censor"][99], "1"), limits=limits)}
+        case.outlier = {"normal": 500, "lognormal": 1e30, "poisson": 5000}[family]
+        for row, value in zip(case.visits, (1, 3, 4), strict=True):
+            row["m"] = value
+
+
+def make_rare(case):
+    """The values for an awkward case: the first state is seldom left, and each has a marker's level of its own."""
+    for name, value in dict(case.params).items():
+        block = name.partition("[")[0]
+        if f"+ {FAR})" in name:
+            case.params[f"{block}[Intercept]"] -= FAR * value
+        elif name.endswith("[Intercept]") and not case.screening:
+            case.params[name] += 1.5 * (int(block[2]) - 1) if block[:2] == "m " else -1.5 * (block[0] == "1")
 
 
 def add_time_terms(case, rng):
@@ -304,13 +337,20 @@ def draw(seed, *, plain=False):
         add_phases_and_markers(case, rng)
     if seed >= TIMED_FROM:
         add_time_terms(case, rng)
+    if seed in AWKWARD:
+        make_awkward(case, rng)
     draw_params(case, rng)
+    if seed in AWKWARD:
+        make_rare(case)
     return case
 
 
 def simulated(case, copies, seed):
     model = case.model(plan(case, copies), freq_weights="n")
-    return model.simulate(case.params, rng=seed).drop(columns="n")
+    data = model.simulate(case.params, rng=seed).drop(columns="n")
+    if case.outlier:
+        data.loc[data["m"].first_valid_index(), "m"] = case.outlier
+    return data
 
 
 def answers(case, data, some, **weights):
@@ -395,6 +435,8 @@ def probabilities_sum_to_one(case, seed):
     elif (histories := every_graph_history(case.options, case.visits)) is None:
         raise Refusal("too many histories to list")
     if marker := case.options.get("markers", {}).get("m"):
+        if case.outlier:
+            raise Refusal("too many values of the marker to list")
         histories = list(with_every_value(marker.family, histories))
     data = pd.DataFrame(
         [row | {"id": number, "z": 1, "u": 1.0} for number, (rows, _) in enumerate(histories) for row in rows]
@@ -411,6 +453,17 @@ def score_has_mean_zero(case, seed):
         scores = objective.by_unit(params)[1]
         z = scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0) + 1)  # the 1 spares a parameter that is barely seen
         assert np.abs(z).max() < 4.5, dict(zip(model.exog_names, z.round(1).tolist(), strict=True))
+
+
+def score_is_the_slope(case, seed):
+    model = case.model(data := simulated(case, 12, seed))
+    params = np.array([case.params[name] for name in model.exog_names])
+    objective = model._engine.calibrated(params)[0]
+    space = Space(model._engine.geometry, Constraints.none(len(params)))
+    step = 1e-6 * space.basis @ np.random.default_rng(seed).normal(size=len(params))
+    change = objective.total(params + step)[0] - objective.total(params - step)[0]
+    assert_allclose(2 * objective.total(params)[1] @ step, change, rtol=1e-3, atol=1e-8)
+    assert_allclose(model.fix(params).decode(data).filter(like="smoothed").sum(axis=1), 1.0)
 
 
 def maximum_survives_restatement(case, seed):
@@ -437,6 +490,7 @@ def default_limits_are_the_profiles(case, seed):
 
 PATIENCE = 30  # CPU seconds for one model in a sweep: the profiles of a very rich one take minutes
 PROPERTIES = [answers_survive_restatement, weights_equal_repeated_rows, probabilities_sum_to_one, score_has_mean_zero]
+PROPERTIES.append(score_is_the_slope)
 
 
 def check(demand, seed):

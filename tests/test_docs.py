@@ -23,6 +23,8 @@ SMALL = {
     "cluster_coverage.py": ["--studies", "1"],
     "interval_coverage.py": ["--cohorts", "1"],
     "invented_files.py": ["--people", "1500"],
+    "marker_search.py": ["--cohorts", "1"],
+    "posterior_ranks.py": ["--cohorts", "1"],
     "nlst.py": ["--brief"],
     "selection_coverage.py": ["--samples", "1"],
     "sojourn_families.py": ["--scale", "0.1"],

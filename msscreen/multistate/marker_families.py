@@ -11,6 +11,9 @@ from scipy import special, stats
 
 from msscreen._common import Bools, Floats
 
+_UNDERFLOW = -650.0
+_TERMS = 300
+
 
 class MarkerFamily(ABC):
     link: ClassVar[str | None]  # of its blocks; None for a logit
@@ -111,8 +114,12 @@ class PoissonMarker(MarkerFamily):
 
     def log_tail(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
         counts = self.distribution(trials, linear, spread)
-        logs = counts.logsf(value - 1) if side > 0 else counts.logcdf(value)
-        return np.asarray(np.fmax(logs, self.log_chance(value, trials, linear, spread)))  # where a tail underflows
+        logs = np.array(counts.logsf(value - 1) if side > 0 else counts.logcdf(value))
+        if (far := logs < _UNDERFLOW).any():  # out there the first terms are all of a tail
+            beyond = value[far] + side * np.arange(_TERMS)[:, None]
+            terms = self.log_chance(beyond, trials[far], linear[:, far], spread)
+            logs[far] = np.logaddexp.reduce(np.where(self.admits(beyond, trials[far]), terms, -np.inf), axis=0)
+        return logs
 
     def tail_slopes(self, side: int, value: Floats, trials: Floats, linear: Floats, spread: float) -> Floats:
         log_share = self.log_chance(value, trials, linear, spread) - self.log_tail(side, value, trials, linear, spread)
