@@ -5,7 +5,7 @@ import random_models
 
 import msscreen as ms
 
-SEEDS = [*range(12), 31, 111, 502, 503, 504, 508, 1007, 1010]
+SEEDS = [*range(12), 31, 111, 502, 503, 508, 514, 1007, 1010]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
