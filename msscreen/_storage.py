@@ -7,26 +7,20 @@ by its full name, which therefore never changes.
 
 import copyreg
 import dataclasses
-import dis
-import hashlib
+import datetime
+import decimal
 import io
 import marshal
-import os
-import pickle
-import pkgutil
-import re
 import sys
-import types
 import uuid
-import zlib
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
 
-import cloudpickle
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 FORMAT_VERSION = 3
 # Each takes that version's frozen form to the next one's.
@@ -35,12 +29,27 @@ _MIGRATIONS: dict[int, Callable[[Any], Any]] = {
     2: lambda frozen: frozen,  # it lacked only fields that have defaults
 }
 _CLASSES: dict[str, Any] = {}
-_PLAIN = {type(None), bool, int, float, str, bytes}
-_PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
-_HEADER = re.compile(rb"msscreen results, format (\d+)\n")
-_DIGEST = hashlib.sha256().digest_size
-_Scalar = np.generic | pd.Interval | pd.Timestamp | pd.Timedelta | pd.Period | type(pd.NA) | type(pd.NaT)
+_IN_NO_FIT = set[str]()
+PLAIN = {type(None), bool, int, float, str, bytes}
+PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+Scalar = np.generic | pd.Interval | pd.Timestamp | pd.Timedelta | pd.Period | type(pd.NA) | type(pd.NaT)
+# Python's own values that their text gives back.
+_FROM_TEXT: dict[Any, Callable[[str], Any]] = {
+    **{kind: kind.fromisoformat for kind in (datetime.date, datetime.datetime, datetime.time)},
+    **{kind: kind for kind in (decimal.Decimal, uuid.UUID, complex)},
+}
 Class = TypeVar("Class", bound=type)
+
+file_is_trusted = ContextVar[bool | None]("file_is_trusted", default=None)  # None unless one is being opened
+
+
+@contextmanager
+def opening(trusted: bool) -> Iterator[None]:
+    token = file_is_trusted.set(trusted)
+    try:
+        yield
+    finally:
+        file_is_trusted.reset(token)
 
 
 def _is_ours(cls: type) -> bool:
@@ -57,95 +66,9 @@ def storable(cls: Class) -> Class:
     if name in _CLASSES and not _is_ours(cls):  # one of ours is registered again if its module is reloaded
         raise TypeError(f"Saved files know {_CLASSES[name]} by the name {name!r}. Give {cls} another name.")
     _CLASSES[name] = cls
+    if cls.__module__.startswith("msscreen.programme"):
+        _IN_NO_FIT.add(name)
     return cls
-
-
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """For a user's objects, with any arrays, tables and code inside them in the saved form."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, np.ufunc):  # pickle would look in a private module, or in the script that imported it
-            name = value.__name__
-            for module in (np, special):
-                if getattr(module, name, None) is value:
-                    return pkgutil.resolve_name, (f"{module.__name__}:{name}",)
-        if isinstance(value, types.CodeType):
-            return restore, (FORMAT_VERSION, ("code", {"python": _PYTHON, "content": marshal.dumps(value)}))
-        table = type(value) in (np.ndarray, pd.Series, pd.DataFrame)
-        if table or isinstance(value, pd.Index | _Scalar) or _is_scipys(value):
-            return reduce(value)
-        return super().reducer_override(value)
-
-
-def _pickled(value: Any) -> bytes:
-    buffer = io.BytesIO()
-    _Pickler(buffer).dump(value)
-    return buffer.getvalue()
-
-
-class Unpickler(pickle.Unpickler):
-    """Also reads format 1, which named numpy's private modules and did not say which Python its code was for."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("cloudpickle") and name == "_builtin_type":
-            return lambda kind: _unlabelled_code if kind == "CodeType" else getattr(types, kind)
-        if np.__version__.startswith("1."):
-            module = module.replace("numpy._core", "numpy.core")
-        return super().find_class(module, name)
-
-
-def _unlabelled_code(*fields: Any) -> types.CodeType:
-    """Another Python's bytecode can crash this one. It shows in how instructions are numbered and padded."""
-    bytecode = fields[6]
-    written = [offset for offset in range(0, len(bytecode), 2) if bytecode[offset]]
-    read = [offset for offset, *_ in dis._unpack_opargs(bytecode)]  # type: ignore[attr-defined]
-    if read != written or dis.opmap["RESUME"] not in bytecode[::2]:
-        raise ValueError(f"its code is for another version of Python than this {_PYTHON}")
-    return types.CodeType(*fields)
-
-
-class Unopened:
-    """Stands for a formula's object that cannot be rebuilt here, so that all that does not use it still works."""
-
-    def __init__(self, name: str, cause: Exception) -> None:
-        self.name = name
-        self.cause = cause
-
-    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise ValueError(
-            f"A formula uses {self.name!r}, which was saved with the model but cannot be opened here: {self.cause}. "
-            "Use the Python and the modules that it was saved with, or make the model again."
-        ) from self.cause
-
-
-@storable
-class Namespace(Mapping[str, Any]):
-    """What formulas took from the caller's namespace. Once loaded, an object is rebuilt only when it is needed."""
-
-    def __init__(self, objects: Mapping[str, Any] | None = None, pickled: Mapping[str, bytes] | None = None) -> None:
-        self._objects = dict(objects or {})
-        self._pickled = dict(pickled or {})
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._objects:
-            content = self._pickled[name]
-            try:
-                self._objects[name] = Unpickler(io.BytesIO(content)).load()
-            except Exception as error:  # unpickling may run any code
-                return Unopened(name, error)
-        return self._objects[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter({**self._pickled, **self._objects})
-
-    def __len__(self) -> int:
-        return len({**self._pickled, **self._objects})
-
-    def _state(self) -> dict[str, Any]:
-        return {"pickled": {name: self._pickled.get(name) or _pickled(self[name]) for name in self}}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduce(self)
 
 
 class Apart(NamedTuple):
@@ -156,7 +79,7 @@ class Apart(NamedTuple):
 
 def freeze(value: Any) -> Any:
     """A value in builtins alone. Tuples become ``(tag, content)`` pairs, and so does all that is not a builtin."""
-    if type(value) in _PLAIN:
+    if type(value) in PLAIN:
         return value
     if isinstance(value, Apart):
         return "as is", value.value
@@ -172,12 +95,12 @@ def freeze(value: Any) -> Any:
     if isinstance(value, list):
         return [freeze(each) for each in value]
     if isinstance(value, dict):
-        if set(map(type, value)) <= _PLAIN:
+        if set(map(type, value)) <= PLAIN:
             return {key: freeze(each) for key, each in value.items()}
         return "dict", {"keys": freeze(list(value)), "values": freeze(list(value.values()))}
     if isinstance(value, np.ndarray):
         return _freeze_array(value)
-    if isinstance(value, _Scalar):
+    if isinstance(value, Scalar):
         return _freeze_scalar(value)
     if isinstance(value, pd.DataFrame):
         columns = [_freeze_column(value.iloc[:, place]) for place in range(value.shape[1])]
@@ -187,12 +110,20 @@ def freeze(value: Any) -> Any:
     if isinstance(value, pd.Index):
         levels = [_freeze_column(value.get_level_values(level)) for level in range(value.nlevels)]
         return "Index", {"names": freeze(list(value.names)), "levels": levels}
-    if _is_scipys(value):
+    if type(value) in _FROM_TEXT:
+        return "text", {"kind": type(value).__name__, "text": str(value)}
+    if type(value) in (set, frozenset):
+        return type(value).__name__, {"items": freeze(list(value))}
+    if type(value) is range:
+        return "range", {"ends": [value.start, value.stop, value.step]}
+    if type(value) is datetime.timedelta:
+        return "duration", {"days": value.days, "seconds": value.seconds, "microseconds": value.microseconds}
+    if is_scipys(value):
         return "distribution", freeze({"name": value.dist.name, "args": value.args, "keywords": value.kwds})
     return value
 
 
-def _is_scipys(value: Any) -> bool:
+def is_scipys(value: Any) -> bool:
     """Whether it is a distribution that its name rebuilds. Pickled, it holds scipy's internals and a random state."""
     if not isinstance(value, stats.distributions.rv_frozen):
         return False
@@ -289,9 +220,18 @@ def _period(text: str, frequency: str) -> pd.Period:
         return pd.Period(text)
 
 
+def _distribution(name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    family = getattr(stats, name)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise ValueError(f"{name!r} is not a distribution")
+    return family(*args, **keywords)
+
+
 def _code(python: str, content: bytes) -> Any:
-    if python != _PYTHON:
-        raise ValueError(f"its code is for {python}, and this is {_PYTHON}")
+    if file_is_trusted.get() is False:
+        raise ValueError("it holds code")
+    if python != PYTHON:
+        raise ValueError(f"its code is for {python}, and this is {PYTHON}")
     return marshal.loads(content)
 
 
@@ -304,9 +244,14 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "timestamp": lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
     "timedelta": pd.Timedelta,
     "period": _period,
-    "missing": lambda name: getattr(pd, name),
+    "missing": lambda name: {"NA": pd.NA, "NaT": pd.NaT}[name],
+    "text": lambda kind, text: {each.__name__: read for each, read in _FROM_TEXT.items()}[kind](text),
+    "set": lambda items: set(items),
+    "frozenset": lambda items: frozenset(items),
+    "range": lambda ends: range(*ends),
+    "duration": datetime.timedelta,
     "code": _code,
-    "distribution": lambda name, args, keywords: getattr(stats, name)(*args, **keywords),
+    "distribution": _distribution,
     "DataFrame": _frame,
     "Series": lambda index, name, column: _column(column).set_axis(index).rename(name),
     "Index": _index,
@@ -326,8 +271,14 @@ def thaw(value: Any) -> Any:
         return content
     if tag == "tuple":
         return tuple(thaw(content))
-    build = _BUILDERS.get(tag) or getattr(_CLASSES[tag], "_restore", _CLASSES[tag])
-    return build(**thaw(content))
+    if file_is_trusted.get() is False and tag in _IN_NO_FIT:
+        raise ValueError(f"no fit holds a {tag}")
+    return build(_BUILDERS.get(tag) or _CLASSES[tag], thaw(content))
+
+
+def build(kind: Any, state: dict[str, Any]) -> Any:
+    """The object of a class that has this state."""
+    return getattr(kind, "_restore", kind)(**state)
 
 
 def reduce(value: Any) -> tuple[Any, ...]:
@@ -338,7 +289,7 @@ def reduce(value: Any) -> tuple[Any, ...]:
     return restore, (FORMAT_VERSION, freeze(value))
 
 
-def _check_version(version: int) -> None:
+def check_version(version: int) -> None:
     if version > FORMAT_VERSION:
         raise ValueError(
             f"This was saved in format {version} by a newer msscreen; this one reads formats up to {FORMAT_VERSION}. "
@@ -348,47 +299,7 @@ def _check_version(version: int) -> None:
 
 def restore(version: int, frozen: Any) -> Any:
     """The value that was frozen in this version of the format."""
-    _check_version(version)
+    check_version(version)
     for step in range(version, FORMAT_VERSION):
         frozen = _MIGRATIONS[step](frozen)
     return thaw(frozen)
-
-
-def write_file(results: Any, path: str | os.PathLike[str]) -> None:
-    """Write a line that names the format, a checksum, and then a compressed pickle of the frozen results.
-
-    The file appears whole or not at all, so a failure leaves an earlier one as it was.
-    """
-    path = Path(path).expanduser().resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it first.")
-    body = zlib.compress(pickle.dumps(freeze(results), protocol=4), 1)
-    header = b"msscreen results, format %d\n" % FORMAT_VERSION
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            if path.exists():
-                partial.chmod(path.stat().st_mode)
-            file.writelines([header, hashlib.sha256(body).digest(), body])
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def read_file(path: str | os.PathLike[str]) -> Any:
-    """The results that ``write_file`` wrote, in this format or an earlier one."""
-    content = Path(path).expanduser().read_bytes()
-    if not (header := _HEADER.match(content)):
-        raise ValueError(
-            f"{os.fspath(path)!r} is damaged, or was not written by results.save(). Open a pickle with pickle.load."
-        )
-    version = int(header[1])
-    _check_version(version)
-    digest = content[header.end() : header.end() + _DIGEST]
-    body = content[header.end() + _DIGEST :]
-    if hashlib.sha256(body).digest() != digest:
-        raise ValueError(f"{os.fspath(path)!r} is damaged: its checksum does not match. Copy or save it again.")
-    frozen = Unpickler(io.BytesIO(zlib.decompress(body))).load()
-    return restore(version, frozen)

@@ -15,11 +15,12 @@ import pytest
 import msscreen as ms
 
 PACKAGE = Path(ms.__file__).parent
-GENERAL = ["kernels", "data", "formula", "fitting", "inference", "base"]
+GENERAL = ["kernels", "data", "saving", "formula", "fitting", "inference", "base"]
 MAY_IMPORT = {
     "kernels": [],
     "data": ["kernels.codes"],
-    "formula": ["data"],
+    "saving": ["data.limits"],
+    "formula": ["data", "saving"],
     "fitting": ["formula"],
     "inference": ["data", "formula", "fitting"],
     "base": GENERAL,
@@ -100,7 +101,7 @@ def test_event_codes_are_never_compared_by_their_order():
 
 
 def test_a_model_and_its_results_meet_only_at_the_engine_and_the_fit():
-    """Within one file anything goes. Across files, the only private names read are these two, and storage's hooks."""
+    """Within one file anything goes. Across files, the only private names read are these, and storage's hooks."""
     defined, read = {}, set()
     for path, node in nodes(""):
         if isinstance(node, ast.FunctionDef) or (isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)):
@@ -108,7 +109,8 @@ def test_a_model_and_its_results_meet_only_at_the_engine_and_the_fit():
         elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()"):
             read.update((path, name) for name in re.findall(r"^_[a-z]\w*", node.attr))
     foreign = {name for path, name in read if name not in defined.get(path, ()) and path != "_storage.py"}
-    assert foreign - {"_replace", "_make", "_fields", "_asdict"} == {"_engine", "_fit"}
+    foreign.remove("_unpack_opargs")  # the standard library's
+    assert foreign - {"_replace", "_make", "_fields", "_asdict"} == {"_engine", "_fit", "_without_data"}
 
 
 def test_the_shared_panel_code_names_no_block_of_a_family():

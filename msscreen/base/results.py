@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar, cast
 
@@ -24,6 +26,8 @@ from msscreen.fitting.estimate import Estimate
 from msscreen.formula.constraints import parse_hypotheses, rows_by_name
 from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, Method, Quantity
+from msscreen.saving.files import read_file, write_file
+from msscreen.saving.namespace import Unavailable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -91,7 +95,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         return self._fit.engine
 
     def _state(self) -> dict[str, Any]:
-        kept = self if self._engine.keeps_data else self._without_data()
+        kept = self if self._engine.keeps_data else self._without_data
         return {"model": kept.model, "estimate": kept._fit.estimate, "outline": kept._fit.outline}
 
     __reduce__ = _storage.reduce
@@ -446,7 +450,11 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         if pvalues is not None:
             table["pvalue"] = pd.Series(pvalues, table.index[fit.testable])
         sections = [(heading, table.loc[names]) for heading, names in self._parameter_groups().items() if names]
-        derived, notes = self._derived(alpha)
+        try:
+            derived, notes = self._derived(alpha)
+        except Unavailable as error:
+            derived = []
+            notes = [f"The derived tables are left out. {error}"]
         level = f"{100 * (1 - alpha):g}%"
         if fit.bayesian:
             beside = bayesian.priors_beside_posteriors(estimate, alpha)
@@ -467,51 +475,62 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     def _summary_tables(self) -> None:
         """Work out every interval that the summary shows, so that a fit without its data can repeat them."""
         self.conf_int()
-        self._derived(0.05)
+        with suppress(Unavailable):
+            self._derived(0.05)
 
     def _model_without_data(self) -> dict[str, Any]:
         """The state of a model that holds no subject's record."""
         return self._engine.state_without_data()
 
+    @cached_property
     def _without_data(self) -> "Results[AnyEngine]":
         """A copy that holds no subject's record, and an outline of the likelihood in their place."""
         engine = self._engine
         estimate = self._fit.estimate
-        model = type(self.model)(**self._model_without_data())
+        model = _storage.build(type(self.model), self._model_without_data())
         retvals = dict(estimate.retvals)
         if self._fit.clusters:
             retvals["clusters"] = self._fit.clusters
         llf = self.llf if engine.has_data else estimate.llf
-        outline = self._fit.uncertainty.outline(self._summary_tables, self._fit.testable)
+        outline = None
+        if not model._engine.has_data:
+            try:
+                outline = self._fit.uncertainty.outline(self._summary_tables, self._fit.testable)
+            except ValueError as error:
+                raise ValueError(
+                    f"{error} To save the fit as it is, with its records, pass remove_data=False."
+                ) from None
         return type(self)(model, replace(estimate, llf=llf, clusters=None, retvals=retvals), outline)
 
     def remove_data(self) -> None:
         """Forget every subject's record. Estimates, derived tables and whatever takes new data keep working."""
-        bare = self._without_data()
+        bare = self._without_data
         self.model = bare.model
         self._fit = bare._fit
 
-    def save(self, path: str | PathLike[str], remove_data: bool = False) -> None:
+    def save(self, path: str | PathLike[str], remove_data: bool = True) -> None:
         """Write the results for ``ms.load``. Every later release opens the file.
 
         Parameters
         ----------
         $path
-        remove_data : bool, default False
-            Leave out every subject's record.
+        remove_data : bool, default True
+            Leave out every subject's record. With False, the file holds every column of the data.
         """
-        _storage.write_file(self._without_data() if remove_data else self, path)
+        write_file(self._without_data if remove_data else self, path)
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> "Results[Any]":
+    def load(cls, path: str | PathLike[str], *, trusted: bool = False) -> "Results[Any]":
         """The same as ``ms.load``.
 
         Parameters
         ----------
         $path
+        trusted : bool, default False
+            Let the file's own code run.
 
         Returns
         -------
         results
         """
-        return cast("Results[Any]", _storage.read_file(path))
+        return cast("Results[Any]", read_file(path, Results, trusted))

@@ -1,21 +1,23 @@
 """``ms.load``. Pickles of release 0.2 import it from this module."""
 
 from os import PathLike
-from typing import Any, cast
+from typing import Any
 
-from msscreen import _storage
 from msscreen.base.results import Results
 
 
-def load(path: str | PathLike[str]) -> Results[Any]:
+def load(path: str | PathLike[str], *, trusted: bool = False) -> Results[Any]:
     """Open a fit that ``save`` wrote, in this release or any earlier one.
 
-    A saved fit can run code when it is opened: load only files that you trust.
+    It runs no code from the file. Formulas may use arithmetic, numpy's functions and patsy's transforms.
 
     Parameters
     ----------
     path : str or path
         The file that ``results.save`` wrote.
+    trusted : bool, default False
+        Let the file's own code run, such as a function that a formula calls. Without it, such a fit still gives its
+        estimates and summary.
 
     Returns
     -------
@@ -38,4 +40,4 @@ def load(path: str | PathLike[str]) -> Results[Any]:
     >>> again.params.equals(res.params)
     True
     """
-    return cast(Results[Any], _storage.read_file(path))
+    return Results.load(path, trusted=trusted)

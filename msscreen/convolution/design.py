@@ -11,9 +11,12 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data import columns
 from msscreen.data.grouped import Grouped
 from msscreen.formula.blocks import Block, Layout
-from msscreen.formula.design import fit_design
+from msscreen.formula.design import Describe, Design, fit_design
 from msscreen.formula.formula import Fixed, resolve_names
 from msscreen.programme.deconvolution import AGES
+from msscreen.saving.namespace import Namespace
+
+Built = Mapping[str, tuple[Design, Floats, Ints]]  # by block: its design, its distinct rows, and each row's number
 
 MEAN = "mean_sojourn"
 ONSET_AGE = "onset_age"
@@ -61,10 +64,13 @@ class Designs:
         table: pd.DataFrame,
         data: Grouped,
         settings: Mapping[str, str | Fixed],
-        namespace: Mapping[str, Any],
+        namespace: Namespace,
         shaped: bool,
         growing: bool,
+        built: Built,
     ) -> None:
+        """``built`` has any designs that were saved, whose formulas need not be run again."""
+        self.built = dict(built)
         self._table = with_ages(table, data).reset_index(drop=True)
         self._data = data
         self._namespace = namespace
@@ -98,6 +104,11 @@ class Designs:
                 )
         return names
 
+    def _build(self, block: str, text: str, frame: pd.DataFrame, describe: Describe) -> tuple[Design, Floats, Ints]:
+        if block not in self.built:
+            self.built[block] = fit_design(block, text, frame, self._namespace, describe).built()
+        return self.built[block]
+
     def _mean_block(self, setting: str | Fixed) -> Block:
         """The block of the mean sojourn time, in years. It sets ``mean_rows`` and ``pattern``."""
         if isinstance(setting, Fixed):
@@ -121,7 +132,7 @@ class Designs:
                 return f"onset at age {listing(frame[ONSET_AGE][wrong], 3)} (every age from 0 to 120 is needed)"
             return data.named(frame.index[wrong])
 
-        design, rows, number = fit_design(MEAN, setting, frame, self._namespace, describe).built()
+        design, rows, number = self._build(MEAN, setting, frame, describe)
         self.mean_rows = rows[number].reshape(len(first), len(ages), -1)
         means = np.average(self.mean_rows[self.pattern].mean(axis=1), axis=0, weights=self.group_weights)
         return Block(MEAN, True, design, means=means, link="identity")
@@ -133,9 +144,9 @@ class Designs:
         data = self._data
         screens = self.screens
         self._variables("sensitivity", setting, data.is_screen)
-        design, rows, number = fit_design(
-            "sensitivity", setting, screens, self._namespace, lambda wrong: data.named(screens.index[wrong])
-        ).built()
+        design, rows, number = self._build(
+            "sensitivity", setting, screens, lambda wrong: data.named(screens.index[wrong])
+        )
         self.sensitivity_rows = np.zeros((len(data.age), rows.shape[1]))
         self.sensitivity_rows[data.is_screen] = rows[number]
         means = np.average(rows[number], axis=0, weights=self.screen_weights)

@@ -11,7 +11,7 @@ from scipy import special, stats
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine, Identity
-from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Designs
+from msscreen.convolution.design import MEAN, ONSET_AGE, SCREEN_AGE, Built, Designs
 from msscreen.convolution.likelihood import TYPICAL_SOJOURN, Expectation, LeastSquares, Poisson
 from msscreen.convolution.sojourn import log_shape_range, usable_shape
 from msscreen.data.grouped import Grouped
@@ -19,6 +19,7 @@ from msscreen.exceptions import AssumptionWarning, Finding, IdentificationWarnin
 from msscreen.fitting.coordinates import Predictor, from_working, probe_rows, to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
+from msscreen.formula import sharing
 from msscreen.formula.constraints import not_nested, solve_exactly
 from msscreen.formula.sojourn import FAMILIES, check_nested
 from msscreen.inference.priors import (
@@ -31,6 +32,7 @@ from msscreen.inference.priors import (
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT
 from msscreen.inference.sandwich import Summer, Units
 from msscreen.programme.deconvolution import AGES, STEP
+from msscreen.saving.records import HoldsRecords
 
 # Points along the ridge from which to ascend: mean sojourn in years, and sensitivity.
 _RIDGE = ((3.0, 0.7), (12.0, 0.3), (0.7, 0.9))
@@ -43,7 +45,9 @@ _LOOK_BACK = 20.0  # years before the first screen over which a formula for the 
 class ConvolutionEngine(Engine):
     """Fits counts of screen-detected and interval cancers by age group, given the clinical incidence."""
 
-    def __init__(self, table: pd.DataFrame, counts: Grouped, curve: tuple[Floats, Floats], **options: Any) -> None:
+    def __init__(
+        self, table: pd.DataFrame, counts: Grouped, curve: tuple[Floats, Floats], built: Built, **options: Any
+    ) -> None:
         """``options`` are the model's other arguments, checked."""
         self.table = table
         self.counts = counts
@@ -53,7 +57,9 @@ class ConvolutionEngine(Engine):
         settings = {name: options[name] for name in (MEAN, "sensitivity")}
         family = options["sojourn"]
         shaped = family != "exponential"
-        self.designs = Designs(table, counts, settings, options["namespace"], shaped, options["sensitivity_growth"])
+        self.designs = Designs(
+            table, counts, settings, options["namespace"], shaped, options["sensitivity_growth"], built
+        )
         self.expectation = Expectation(counts, self.designs, curve, family, options["onset"], options["bandwidth"])
         self._check_incidence_covers_cases()
         rows = int(counts.counted.sum())
@@ -61,7 +67,15 @@ class ConvolutionEngine(Engine):
 
     def state(self) -> dict[str, Any]:
         ages, rates = self.expectation.curve
-        return {"table": self.table, "incidence": pd.Series(rates, ages), **self.options}
+        return {"table": self.table, "incidence": pd.Series(rates, ages), "built": self.designs.built, **self.options}
+
+    def state_without_data(self) -> dict[str, Any]:
+        """The table holds only counts, but a formula's object may refer to records."""
+        built = self.designs.built
+        namespace = self.options["namespace"]
+        names = sharing.carriers(namespace, [design for design, _, _ in built.values()], HoldsRecords())
+        bare = {block: (sharing.without(design, names), *rows) for block, (design, *rows) in built.items()}
+        return self.state() | {"built": bare, "namespace": namespace.only(namespace, names)}
 
     def _check_incidence_covers_cases(self) -> None:
         data = self.counts

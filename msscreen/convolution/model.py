@@ -1,7 +1,8 @@
 """``ConvolutionModel``, and the reading of its arguments."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, Literal, NoReturn
+from types import MappingProxyType
+from typing import Any, Literal, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from msscreen._common import check_choice
 from msscreen._storage import storable
 from msscreen.base.model import Model
-from msscreen.convolution.design import MEAN, used_columns, with_ages
+from msscreen.convolution.design import MEAN, Built, used_columns, with_ages
 from msscreen.convolution.engine import ConvolutionEngine
 from msscreen.convolution.results import ConvolutionResults
 from msscreen.data.files.sources import TableOrPath
@@ -19,6 +20,7 @@ from msscreen.formula.formula import Fixed, caller_namespace, check_setting
 from msscreen.formula.recipe import gather_names
 from msscreen.formula.sojourn import FAMILIES, FamilyName
 from msscreen.programme.deconvolution import check_bandwidth
+from msscreen.saving.namespace import Namespace
 
 
 @storable
@@ -73,6 +75,7 @@ class ConvolutionModel(Model[ConvolutionResults]):
     """
 
     results_class = ConvolutionResults
+    _built: Built = MappingProxyType({})
 
     def __init__(
         self,
@@ -121,7 +124,17 @@ class ConvolutionModel(Model[ConvolutionResults]):
             "namespace": namespace,
             **settings,
         }
-        super().__init__(ConvolutionEngine(frame, data, curve, **options))
+        super().__init__(ConvolutionEngine(frame, data, curve, self._built, **options))
+
+    @classmethod
+    def _restore(cls, table: pd.DataFrame, namespace: Namespace, built: Built | None = None, **options: Any) -> Self:
+        """A saved model. Its table must be no path to follow, and its names must be its own."""
+        if not isinstance(table, pd.DataFrame) or not isinstance(namespace, Namespace):
+            raise ValueError("it is not a saved ConvolutionModel")
+        model = cls.__new__(cls)
+        model._built = built or {}
+        ConvolutionModel.__init__(model, table, namespace=namespace, **options)
+        return model
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:

@@ -18,6 +18,7 @@ from msscreen.data import columns
 from msscreen.formula.baselines import Baseline
 from msscreen.formula.design import Describe, Design
 from msscreen.formula.formula import resolve_names
+from msscreen.saving.namespace import Unavailable
 
 _JUST_AFTER = 1e-12
 _SMOOTH = 1e-10  # a fourth difference, against the size of its column
@@ -121,6 +122,8 @@ class Ageing:
             frame[name] = frame[name] > 0.5
         try:
             return design.part(frame, self.factors, lambda wrong: f"{self.time} {listing(times[wrong].round(4))}")
+        except Unavailable:
+            raise
         except ValueError as error:
             raise ValueError(
                 f"The formula for {design.block} follows {listing(self.paces)} as time passes, so it must have a "

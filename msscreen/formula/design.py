@@ -16,12 +16,13 @@ from patsy.categorical import guess_categorical
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen._messages import Affected, Message
-from msscreen._storage import Namespace, Unopened, portable, storable
+from msscreen._storage import portable, storable
 from msscreen.data import columns
 from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.formula.formula import resolve_names, terms_of
 from msscreen.formula.weighting import RowWeights, WeightedLearner
+from msscreen.saving.namespace import Namespace
 
 Describe = Callable[[Bools], Affected | str]  # names some rows, for an error
 
@@ -156,12 +157,13 @@ def fit_design(
     block: str,
     text: str,
     frame: pd.DataFrame,
-    namespace: Mapping[str, Any],
+    namespace: Namespace,
     describe: Describe,
     weights: RowWeights | None = None,
 ) -> Draft:
     """Fit a formula to the rows that its block reads."""
-    variables, objects = resolve_names(block, text, frame.columns, namespace)
+    variables, used = resolve_names(block, text, frame.columns, namespace)
+    objects = namespace.only(used)
     terms = terms_of(block, text)
     count = len(frame)
     data = {name: columns.covariate(frame[name]) for name in variables}
@@ -223,14 +225,14 @@ def fit_design(
         name: each.cat.categories.tolist() for name, each in data.items() if getattr(each.dtype, "ordered", False)
     }
     names = list(info.column_names)
-    design = Design(block, text, variables, Namespace(objects), factors, products, names, spans, orders)
+    design = Design(block, text, variables, objects, factors, products, names, spans, orders)
     return Draft(design, values, number)
 
 
 def _evaluate(
     block: str,
     code: str,
-    objects: Mapping[str, Any],
+    objects: Namespace,
     data: Mapping[str, Any],
     memory: dict[str, Any] | None,
     weights: RowWeights | None = None,
@@ -238,10 +240,8 @@ def _evaluate(
     """A factor's value, and its transforms' memory: learned from these data, unless given."""
     if code in data:
         return data[code], {}
-    for each in objects.values():
-        if isinstance(each, Unopened):
-            each()  # raises, with the reason
     factor = patsy.EvalFactor(code)
+    objects.require_runnable(factor.code, data)
     state = dict[str, Any]()
     try:
         with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
@@ -267,7 +267,7 @@ def _evaluate(
 
 
 def _among_repeated_rows(
-    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], weights: RowWeights
+    block: str, code: str, objects: Namespace, data: Mapping[str, Any], weights: RowWeights
 ) -> tuple[Any, dict[str, Any]]:
     """A factor such as ``x - x.mean()``, as it is when each row is repeated by its frequency weight."""
     if weights.sampled:
@@ -348,7 +348,7 @@ def _sample(raw: Any, value: Any) -> Any:
 def _works_by_row(
     block: str,
     code: str,
-    objects: Mapping[str, Any],
+    objects: Namespace,
     data: Mapping[str, Any],
     memory: dict[str, Any],
     value: Any,
@@ -375,7 +375,7 @@ def _works_by_row(
 
 
 def _refuse_dependence_on_order(
-    block: str, code: str, objects: Mapping[str, Any], data: Mapping[str, Any], memory: dict[str, Any], value: Any
+    block: str, code: str, objects: Namespace, data: Mapping[str, Any], memory: dict[str, Any], value: Any
 ) -> None:
     """Refuse ``x.shift()`` or an outside vector. A formula sees only its block's rows, sorted, so those misalign."""
     order = np.random.default_rng(0).permutation(len(value))

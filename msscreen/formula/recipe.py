@@ -9,12 +9,13 @@ import pandas as pd
 
 from msscreen._common import check_choice, is_number, listing, plain, suggestion
 from msscreen._messages import Message
-from msscreen._storage import Namespace, storable
+from msscreen._storage import storable
 from msscreen.data.columns import AnyFrame, is_dask
 from msscreen.data.histories import Histories, checked_frame
 from msscreen.formula.baselines import Baseline
 from msscreen.formula.formula import Fixed, SharedSide, adopt_vectors, resolve_names, terms_of
 from msscreen.formula.habits import check_habits
+from msscreen.saving.namespace import Namespace
 
 MOST_STAGES = 20
 _TAKEN = ("healthy", "clinical", "death", "unknown")  # by the other states, and by a missing stage
@@ -60,11 +61,12 @@ def gather_names(
     objects = {}
     for block, text in formulas.items():
         objects.update(resolve_names(block, text, data.columns, caller)[1])
-    if not isinstance(caller, Namespace):  # which only a model that was made before holds, and that must still open
-        seen = data.partitions[0].map_partitions(pd.DataFrame.head, 10_000).compute() if is_dask(data) else data
-        first_blocks = {text: block for block, text in reversed(formulas.items())}
-        for text, block in first_blocks.items():
-            check_habits(block, text, terms_of(block, text), seen)
+    if isinstance(caller, Namespace):  # which only a model that was made before holds, and that must still open
+        return data, caller.only(objects)
+    seen = data.partitions[0].map_partitions(pd.DataFrame.head, 10_000).compute() if is_dask(data) else data
+    first_blocks = {text: block for block, text in reversed(formulas.items())}
+    for text, block in first_blocks.items():
+        check_habits(block, text, terms_of(block, text), seen)
     return data, Namespace(objects)
 
 

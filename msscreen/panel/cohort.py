@@ -233,7 +233,10 @@ class LocalCohort(Cohort):
 
 
 def _refuse(*args: Any, **kwargs: Any) -> NoReturn:
-    raise ValueError("This needs the data, which were removed (remove_data). Pass data, or fit the model again.")
+    raise ValueError(
+        "This needs the subjects' records, which were removed, as they are by default when a fit is saved. Pass data= "
+        "where the call takes it; or fit the model again, and save it with remove_data=False."
+    )
 
 
 class RemovedCohort(Cohort):

@@ -14,6 +14,7 @@ from msscreen.exceptions import Finding, collected
 from msscreen.fitting.coordinates import Order, Predictor
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
+from msscreen.formula import sharing
 from msscreen.formula.blocks import Block
 from msscreen.formula.recipe import Recipe
 from msscreen.inference.priors import PriorTarget
@@ -26,6 +27,7 @@ from msscreen.panel.likelihood import Calibrations, Refining
 from msscreen.panel.nesting import Nesting
 from msscreen.panel.process import StateProcess
 from msscreen.panel.subjects import Facts, Subjects
+from msscreen.saving.records import HoldsRecords
 
 Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
 
@@ -110,17 +112,22 @@ class PanelEngine(Engine, Generic[Process]):
     # Saving it.
 
     def state(self) -> dict[str, Any]:
-        if self.cohort.stored is None:
+        if not self.keeps_data:
             return self.state_without_data()
-        return self._state(self.process.facts, self.cohort.stored)
+        process = self.process
+        state = {"recipe": process.recipe, "blocks": list(self.layout.blocks.values()), "facts": process.facts}
+        return state | {"cohort": self.cohort.stored} | ({} if self.has_data else process.summaries)
 
     def state_without_data(self) -> dict[str, Any]:
         facts = replace(self.process.facts, advancing=self.advancing, last_entry=self.last_entry)
-        return self._state(facts, None) | self.process.summaries
-
-    def _state(self, facts: Facts, subjects: Subjects | None) -> dict[str, Any]:
+        recipe = self.process.recipe
         blocks = list(self.layout.blocks.values())
-        return {"recipe": self.process.recipe, "blocks": blocks, "facts": facts, "cohort": subjects}
+        frame = self.cohort.local_sample.histories.frame if self.has_data else None
+        designs = [block.design for block in blocks if block.design]
+        if names := sharing.carriers(recipe.namespace, designs, HoldsRecords(frame, recipe.subject, facts.subjects)):
+            recipe = replace(recipe, namespace=recipe.namespace.only(recipe.namespace, names))
+            blocks = [replace(block, design=block.design and sharing.without(block.design, names)) for block in blocks]
+        return {"recipe": recipe, "blocks": blocks, "facts": facts, "cohort": None} | self.process.summaries
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(self.restored, self.family, **self.state()), ()  # workers are sent none of what is cached

@@ -1,6 +1,6 @@
 """A few made-up design rows that stand for many real ones in a mean, and are no subject's record."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from msscreen._common import Bools, Floats, Ints
 from msscreen._storage import storable
 from msscreen.data.columns import distinct_rows
 
-_ANONYMOUS = 10  # subjects in a cell
+ANONYMOUS = 10  # subjects in a cell
 # A cell is cut while its share of the weight, times the square of its variance, is above these:
 _PREDICTOR_SPREAD = 1e-7  # in a linear predictor, which decides the estimate
 _COLUMN_SPREAD = 2e-3  # in a standardised column, which bears only on the intervals
@@ -46,16 +46,19 @@ def pooled(given: WeightedRows, predictors: Callable[[Floats], Floats]) -> Weigh
     varying = given.rows[:, np.ptp(given.rows, axis=0) > 0]
     errors = np.sqrt(_variance(varying, share))
     features = np.hstack([linear / _PREDICTOR_SPREAD**0.25, varying / errors / _COLUMN_SPREAD**0.25])
-    cells = []
+    return WeightedRows.joined([_points(given, cell) for cell in cells(features, share, given.subjects)])
+
+
+def cells(features: Floats, share: Floats, subjects: Floats) -> Iterator[Ints]:
+    """The rows of each cell. A cell is cut until it is narrow in every feature, or would have too few subjects."""
     waiting = [np.arange(len(share))]
     while waiting:
         cell = waiting.pop()
-        low = _cut(features[cell], share[cell], given.subjects[cell])
+        low = _cut(features[cell], share[cell], subjects[cell])
         if low is None:
-            cells.append(_points(given, cell))
+            yield cell
         else:
             waiting += [cell[low], cell[~low]]
-    return WeightedRows.joined(cells)
 
 
 def _variance(values: Floats, weight: Floats) -> Floats:
@@ -69,11 +72,11 @@ def _cut(features: Floats, share: Floats, subjects: Floats) -> Bools | None:
         return None
     values = features[:, variance.argmax()]
     low: Bools = values <= np.average(values, weights=share)
-    if min(subjects[low].sum(), subjects[~low].sum()) >= _ANONYMOUS:
+    if min(subjects[low].sum(), subjects[~low].sum()) >= ANONYMOUS:
         return low
     order = np.argsort(values, kind="stable")
     below = np.cumsum(subjects[order])
-    allowed = np.flatnonzero((below >= _ANONYMOUS) & (below <= below[-1] - _ANONYMOUS))
+    allowed = np.flatnonzero((below >= ANONYMOUS) & (below <= below[-1] - ANONYMOUS))
     if not len(allowed):
         return None
     last = allowed[np.abs(allowed + 1 - low.sum()).argmin()]

@@ -30,8 +30,20 @@ _TOLERANCE = 5e-4  # the relative error that is allowed in a probe's mean
 _SLIGHT = 1e-4  # a smaller mean may have as large an error as this one
 
 
-def _fitted_members(cohort: LocalCohort, names: list[Any], needed: list[Any]) -> tuple[pd.DataFrame, Floats]:
-    """Each subject's first value in these columns, and her weight; which is 0 if she lacks one that is ``needed``."""
+def population_columns(process: StateProcess[Any], *, lifelong: bool = False, timed: bool = False) -> list[Any]:
+    """The columns that describe a person."""
+    time = process.recipe.time
+    names = [time] if timed else []
+    for block in process.layout.blocks.values():
+        names += [*block.variables, time] if block.needs_age else block.variables
+    left_out = [*process.visit_columns, time] if lifelong else process.visit_columns
+    return [name for name in dict.fromkeys(names) if name not in left_out]
+
+
+def fitted_members(cohort: LocalCohort, process: StateProcess[Any], names: list[Any]) -> tuple[pd.DataFrame, Floats]:
+    """Each subject's first value in these columns, and her weight; which is 0 if one that a rate needs was dropped."""
+    of_rates = {variable for block in process.acting(()) for variable in block.variables}
+    needed = [name for name in names if name in of_rates and process.recipe.missing == "drop"]
     histories = cohort.histories
     frame = histories.frame[names].reset_index(drop=True).groupby(histories.subject).first()
     frame = frame.reindex(range(cohort.units))
@@ -55,13 +67,13 @@ def given_members(average: Average, names: list[Any], subject: Any) -> tuple[pd.
     return over[[name for name in names if name in over]], weight
 
 
-def _distinct(frame: pd.DataFrame, weight: Floats) -> tuple[pd.DataFrame, Floats]:
+def distinct_people(frame: pd.DataFrame, weight: Floats) -> tuple[pd.DataFrame, Floats]:
     """The distinct people, and the weight of each."""
     number, first = columns.distinct_in(frame)
     return frame.iloc[first], np.bincount(number, weight).astype(np.float64)
 
 
-def _joined(parts: list[tuple[pd.DataFrame, Floats]]) -> tuple[pd.DataFrame, Floats]:
+def joined_people(parts: list[tuple[pd.DataFrame, Floats]]) -> tuple[pd.DataFrame, Floats]:
     frames, weights = zip(*parts, strict=True)
     return pd.concat(frames).dropna(axis=1), np.concatenate(weights)
 
@@ -83,11 +95,11 @@ class _Reducer(NamedTuple):
 
     def fewer(self, frame: pd.DataFrame, weight: Floats) -> tuple[pd.DataFrame, Floats]:
         """The distinct people; or if they are more than the ``least``, some who stand for them."""
-        frame, weight = _distinct(frame, weight)
+        frame, weight = distinct_people(frame, weight)
         while len(frame) > self.least:
             batches = np.array_split(np.arange(len(frame)), len(frame) // _BATCH + 1)
             before = len(frame)
-            frame, weight = _joined([self._checked(frame.iloc[batch], weight[batch]) for batch in batches])
+            frame, weight = joined_people([self._checked(frame.iloc[batch], weight[batch]) for batch in batches])
             if len(batches) == 1 or 2 * len(frame) > before:
                 break
         return frame, weight
@@ -151,23 +163,18 @@ def population(
     If it is ``lifelong`` nobody has a time of her own; and each is costly, so as few as can be are kept. If it is
     ``timed`` everybody keeps her time, even if no block varies with it.
     """
-    time = process.recipe.time
-    names = [time] if timed else []
-    for block in process.layout.blocks.values():
-        names += [*block.variables, time] if block.needs_age else block.variables
-    left_out = [*process.visit_columns, time] if lifelong else process.visit_columns
-    names = [name for name in dict.fromkeys(names) if name not in left_out]
+    names = population_columns(process, lifelong=lifelong, timed=timed)
     reducer = _Reducer(process, params, probes, 1 if lifelong else _EXACT)
-    if average.over is None:
-        label = SUBJECTS
-        of_rates = {variable for block in process.acting(()) for variable in block.variables}
-        needed = [name for name in names if name in of_rates and process.recipe.missing == "drop"]
-        parts = cohort.each(lambda shard: reducer.by_scenario(average, *_fitted_members(shard, names, needed)))
+    label = SUBJECTS
+    if average.over is None and (kept := process.facts.population):
+        parts = [reducer.by_scenario(average, kept.frame[[name for name in names if name in kept.frame]], kept.weight)]
+    elif average.over is None:
+        parts = cohort.each(lambda shard: reducer.by_scenario(average, *fitted_members(shard, process, names)))
     else:
         members, weight = given_members(average, names, process.recipe.subject)
         label = f"the {len(weight):,} rows given"
         parts = [reducer.by_scenario(average, members, weight)]
-    found = [reducer.fewer(*_joined(list(own))) if len(own) > 1 else own[0] for own in zip(*parts, strict=True)]
+    found = [reducer.fewer(*joined_people(list(own))) if len(own) > 1 else own[0] for own in zip(*parts, strict=True)]
     people = process.people(pd.concat([frame for frame, _ in found], ignore_index=True))
     people.groups = Groups(label, list(scenarios(average)), [weight / weight.sum() for _, weight in found])
     people.given = True

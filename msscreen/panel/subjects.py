@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen._messages import Affected
@@ -71,6 +72,14 @@ class Subjects:
 
 
 @storable
+class Population(NamedTuple):
+    """Made-up people who stand for real ones in a mean."""
+
+    frame: pd.DataFrame
+    weight: Floats
+
+
+@storable
 @dataclass(frozen=True)
 class Facts:
     """What is known of the data once they are gone. None of it is about any one subject."""
@@ -83,11 +92,13 @@ class Facts:
     typical_gap: float
     person_time: float
     fingerprint: int
-    # These two are worked out when the data are removed.
+    by_stage: dict[str, Floats] = field(default_factory=dict)  # for a kind of diagnosis: each stage's, then unknown
+    # These are worked out when the data are removed.
     advancing: tuple[str, ...] = ()
     last_entry: float | None = None
-    by_stage: dict[str, Floats] = field(default_factory=dict)  # for a kind of diagnosis: each stage's, then unknown
     pooled: dict[str, WeightedRows] = field(default_factory=dict)  # what stands for the tests that were done
+    population: Population | None = None
+    verdict: str = ""  # on the fit
 
     @classmethod
     def _restore(cls, counts: dict[str, float], **fields: Any) -> "Facts":

@@ -110,13 +110,17 @@ class FittedSource(Source):
         source.seen_from = seen_from
         return source
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"results": self.results, "at": self._person.frame, "seen_from": self.seen_from}
+
     def _state(self) -> dict[str, Any]:
-        return {"results": Apart(self.results), "at": self._person.frame, "seen_from": self.seen_from}
+        """A programme is about a birth cohort, so its fit is stored without records."""
+        return self._arguments() | {"results": Apart(self.results._without_data)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """Pickles of release 0.1 hold its attributes, which are read only for the constructor's arguments."""
         vars(self).update(attributes)
-        arguments = {**self._state(), "results": self.results}
+        arguments = self._arguments()
         vars(self).clear()
         vars(self).update(vars(self._restore(**arguments)))
 
@@ -140,7 +144,11 @@ class FittedSource(Source):
 class AveragedSource(Source):
     """A population. Each of its ``people`` lives her own life, and their totals are added up."""
 
-    def __init__(self, people: list[Source], shares: Floats, label: str) -> None:
+    def __init__(
+        self, people: list[Source], shares: Floats, label: str, made_up: "Callable[[], AveragedSource] | None" = None
+    ) -> None:
+        """If the people are real ones, ``made_up`` gives the source to store in their place."""
+        self._made_up = made_up
         self._people = people
         self._shares = shares
         self._label = label
@@ -152,7 +160,8 @@ class AveragedSource(Source):
         self.false_diagnoses = people[0].false_diagnoses
 
     def _state(self) -> dict[str, Any]:
-        return {"people": self._people, "shares": self._shares, "label": self._label}
+        kept = self._made_up() if self._made_up else self
+        return {"people": kept._people, "shares": kept._shares, "label": self._label}
 
     @property
     def members(self) -> list[tuple[float, Source]]:

@@ -27,8 +27,9 @@ from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
-from msscreen.programme.source import OLDEST, AveragedSource, Source
+from msscreen.programme.source import OLDEST
 from msscreen.screening import accuracy, goodness_of_fit, sojourn
+from msscreen.screening.averaged_source import averaged_source
 from msscreen.screening.prediction import burden_function, undiagnosed_function
 from msscreen.screening.process import ScreeningProcess
 from msscreen.screening.scheme import UNKNOWN
@@ -450,12 +451,9 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             return history_from(ScreeningSource(self, at, onset_from, time_is_age))
         if at.contrast:
             raise ValueError("This is for one population. Give a contrast to evaluate or to ms.compare_schedules.")
-        people = self._population(at, lifelong=True)
-        assert people.groups is not None
-        rows = (people.frame.iloc[[row]] for row in range(len(people)))
-        each: list[Source] = [ScreeningSource(self, row, onset_from, time_is_age) for row in rows]
-        label = ", ".join([people.groups.label, *(f"with {name} = {value}" for name, value in (at.at or {}).items())])
-        return history_from(AveragedSource(each, people.groups.weights[0], label))
+        return history_from(
+            averaged_source(self, at, partial(self._population, lifelong=True), onset_from, time_is_age)
+        )
 
     def _occasions(self) -> list[Occasions]:
         return accuracy.every_occasion(self._fit)

@@ -89,9 +89,9 @@ class ScreeningSource(FittedSource):
         self._designs: dict[tuple[str, int], Floats] = {}
         self._means: dict[str, list[Quantity]] = {}
 
-    def _state(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         onset_from = self.start if self._why_start == _AS_GIVEN else None
-        return {**super()._state(), "onset_from": onset_from, "time_is_age": self._is_age}
+        return {**super()._arguments(), "onset_from": onset_from, "time_is_age": self._is_age}
 
     def _present(self, name: str) -> bool:
         """Whether the fit has this block, other than held at 0."""

@@ -17,6 +17,7 @@ from scipy import stats
 
 import msscreen as ms
 from msscreen import _storage
+from msscreen.saving.namespace import Namespace
 
 Record = collections.namedtuple("Record", "site number")
 
@@ -76,7 +77,7 @@ def test_scipys_distributions_are_stored_by_name_and_others_whole():
     named, own = stats.gamma(2, scale=1.5), stats.rv_histogram(([1, 3], [0, 1, 2]))()
     assert reopened(named).cdf(2) == named.cdf(2)
     assert b"numpy" not in pickle.dumps(ms.NaturalHistory(0.003, named, 0.8))
-    assert pickle.loads(pickle.dumps(_storage.Namespace({"own": own})))["own"].cdf(1) == 0.25
+    assert pickle.loads(pickle.dumps(Namespace({"own": own})))["own"].cdf(1) == 0.25
 
 
 def test_a_users_own_record_in_a_column_is_kept():
@@ -106,7 +107,7 @@ def test_a_function_that_cannot_be_opened_stops_only_what_needs_it(visits, monke
     exec("def doubled(x): return 2 * x", vars(module))
     with monkeypatch.context() as there:
         if lacking == "python":
-            there.setattr(_storage, "_PYTHON", "cpython 3.2")
+            there.setattr(_storage, "PYTHON", "cpython 3.2")
         else:
             there.setitem(sys.modules, "my_helpers", module)
         res = fitted(visits, "doubled(x)", doubled=module.doubled)

@@ -44,14 +44,14 @@ def rich(visits):
 def test_a_new_process_answers_at(rich, tmp_path, remove_data):
     rich.save(tmp_path / "fit", remove_data=remove_data)
     code = f"""import msscreen as ms
-res = ms.load("fit")
+res = ms.load("fit", trusted=True)
 res.intensities({AT}).to_csv("rates.csv")
 res.sensitivity({AT}).to_csv("sensitivity.csv")
 print(res.summary())"""
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
     tables = [text[text.index("Log-likelihood:") : text.rindex("====")] for text in (done.stdout, str(rich.summary()))]
     assert tables[0] == tables[1]
-    assert ("not checked, since the data were removed" in done.stdout) == remove_data
+    assert "no sign of misfit" in done.stdout
     for name, table in {"rates.csv": rich.intensities(AT), "sensitivity.csv": rich.sensitivity(AT)}.items():
         again = pd.read_csv(tmp_path / name, index_col=0)
         assert_allclose(again[["estimate", "se"]], table[["estimate", "se"]])
@@ -88,11 +88,11 @@ def test_remove_data_leaves_no_record(rich, visits, tmp_path):
     assert all(trace in contents(False) for trace in traces)
     bare = contents(True)
     assert not any(trace in bare for trace in traces)
-    loaded, few = ms.load(tmp_path / "fit"), visits[visits.id < 5]
+    loaded, few = ms.load(tmp_path / "fit", trusted=True), visits[visits.id < 5]
     assert_frame_equal(loaded.risk(5, few, method="wald"), rich.risk(5, few, method="wald"))
     assert_limits_close(loaded.risk(5, few), rich.risk(5, few), 0.04)
     for call in (loaded.decode, loaded.bootstrap, loaded.check_screens, loaded.model.fit):
-        with pytest.raises(ValueError, match="which were removed"):
+        with pytest.raises(ValueError, match=r"which were removed.*remove_data=False"):
             call()
     assert len(rich.decode()) == len(visits)  # saving took nothing from the object in memory
 
@@ -137,6 +137,14 @@ def test_files_from_every_format_open_whole(path):
     res = pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else ms.load(path)
     kept = pd.read_csv(SAVED / "expected.csv", index_col=["file", "quantity"]).loc[path.name, "value"]
     assert answers(res, "outline" in kept) == pytest.approx(kept.to_dict(), rel=1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("format[12]*.ms")), ids=lambda path: path.name)
+def test_an_old_file_opens_alike_with_trust_and_without(path):
+    assert pickle.dumps(ms.load(path).params) == pickle.dumps(ms.load(path, trusted=True).params)
+    if "no_data" not in path.name and "convolution" not in path.name and "posterior" not in path.name:
+        frames = (ms.load(path, trusted=each)._engine.cohort.histories.frame for each in (False, True))
+        assert_frame_equal(*frames, check_exact=True)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -33,6 +33,7 @@ def answers(res, outlined):
     found = {"llf": res.llf, "errors": res.bse.sum(), "sojourn": res.sojourn_time(at, method="wald")["upper"].sum()}
     if outlined:
         found["outline"] = res.sojourn_time(at)["lower"].sum()
+        found["average"] = res.predict(5, at=ms.Average(), method="wald")["upper"].sum()
     with suppress(ValueError):  # sampling weights leave no AIC
         found |= {"draws": res.draws.sum().sum()} if hasattr(res, "draws") else {"aic": res.aic}
     if at:
@@ -76,6 +77,10 @@ def with_a_marker():
     return ms.MultiStateModel.from_formula("state ~ 1", data, **options).fit()
 
 
+def whole(res):
+    return lambda path: res.save(path, remove_data=False)
+
+
 def main(prefix):
     data = simulated_programme(500, seed=0).astype({"region": "category"})
     baselines = {"onset": ms.AgePower(2), "death": ms.Spline(2)}
@@ -94,17 +99,17 @@ def main(prefix):
     priors = {"sensitivity": stats.beta(38, 7)}
     writers = {
         "labelled.pickle": lambda path: path.write_bytes(pickle.dumps(labelled, protocol=5)),
-        "screening.ms": screened.save,
-        "screening_no_data.ms": lambda path: screened.save(path, remove_data=True),
-        "multistate.ms": staged.save,
-        "clustered_no_data.ms": lambda path: clustered.save(path, remove_data=True),
+        "screening.ms": whole(screened),
+        "screening_no_data.ms": screened.save,
+        "multistate.ms": whole(staged),
+        "clustered_no_data.ms": clustered.save,
         "multistate.pickle": lambda path: path.write_bytes(pickle.dumps(staged, protocol=4)),
         "convolution.ms": grouped.save,
-        "posterior.ms": lambda path: grouped.model.fit_bayes(draws=100, rng=0).save(path),
-        "prior.ms": lambda path: screening(data).fit_bayes(priors, draws=100, rng=0).save(path),
-        "stages.ms": lambda path: with_stages().save(path),
-        "two_tests.ms": lambda path: with_two_tests().save(path),
-        "marker.ms": lambda path: with_a_marker().save(path),
+        "posterior.ms": lambda path: grouped.model.fit_bayes(draws=100, rng=0).save(path, remove_data=False),
+        "prior.ms": lambda path: screening(data).fit_bayes(priors, draws=100, rng=0).save(path, remove_data=False),
+        "stages.ms": lambda path: with_stages().save(path, remove_data=False),
+        "two_tests.ms": lambda path: with_two_tests().save(path, remove_data=False),
+        "marker.ms": lambda path: with_a_marker().save(path, remove_data=False),
     }
     folder = Path(__file__).parent
     for name, write in writers.items():

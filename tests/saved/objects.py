@@ -118,5 +118,5 @@ def write():
     for name, value in objects().items():
         if not (path := FOLDER / f"format{FORMAT_VERSION}_{name}.pickle").exists():
             path.write_bytes(pickle.dumps(value, protocol=4))
-            expected[path.name] = answers(value)
+            expected[path.name] = answers(pickle.loads(path.read_bytes()))
     record.write_text(json.dumps(expected, indent=1) + "\n")

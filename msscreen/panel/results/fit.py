@@ -13,11 +13,14 @@ from msscreen._common import Floats
 from msscreen.base.averages import Average, set_to
 from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
+from msscreen.exceptions import collected
 from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
 from msscreen.panel.advancing import held_by_earlier_release
 from msscreen.panel.engine import PanelEngine
+from msscreen.panel.made_up import made_up_population
 from msscreen.panel.population import population
 from msscreen.panel.process import StateProcess, Transitions
+from msscreen.panel.subjects import Population
 
 Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
 
@@ -43,6 +46,13 @@ class PanelFit(Fit[PanelEngine[Process]]):
         if isinstance(at, Average):
             return population(self.process, self.engine.cohort, self.params, at, self.probes)
         return self.engine.people(at)
+
+    def made_up(self, average: Average) -> Population | None:
+        """People who are nobody's record, and can stand for those of an ``Average``; if there are such."""
+        if average.over is None and not self.engine.has_data:
+            return self.process.facts.population
+        with collected():
+            return made_up_population(self.process, self.engine.cohort, self.params, average, self.probes)
 
     def probes(self, people: People, t: Floats | None = None) -> Floats:
         """What tables are made of (people, numbers), by which to check those who stand for a population.

@@ -11,6 +11,7 @@ import pandas as pd
 from msscreen._common import Ints, Numbers, Seed, check_choice
 from msscreen._docs import documented
 from msscreen.base import comparison
+from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People, times_of
 from msscreen.base.plots import agreement, counts, forest
 from msscreen.base.results import Results, Sections
@@ -78,8 +79,13 @@ class PanelResults(Results[PanelEngine[Process]]):
     def _model_without_data(self) -> dict[str, Any]:
         state = super()._model_without_data()
         if self._engine.has_data:
-            pooled = anonymous_rows(self._process, self._engine.cohort, self._fit.params, self._occasions())
-            state["facts"] = replace(state["facts"], pooled=pooled)
+            fit = self._fit
+            state["facts"] = replace(
+                state["facts"],
+                pooled=anonymous_rows(self._process, self._engine.cohort, fit.params, self._occasions()),
+                population=fit.made_up(Average()),
+                verdict=self._verdict() if fit.converged or fit.bayesian else "",
+            )
         return state
 
     def hazard_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
@@ -649,7 +655,7 @@ class PanelResults(Results[PanelEngine[Process]]):
 
     def _verdict(self) -> str:
         if not self._engine.has_data:
-            return "not checked, since the data were removed"
+            return self._process.facts.verdict or "not checked, since the data were removed"
         return verdict(self._process, self._engine.cohort, self._fit.params)
 
     def _typical_person(self) -> People:

@@ -1,0 +1,1 @@
+"""Saved fits: files that hold no record, and that open without running any code."""
