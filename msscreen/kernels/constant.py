@@ -1,11 +1,9 @@
 """The forward algorithm for the screening model with constant rates, whose matrix exponential has a closed form."""
 
-import math
-
 from msscreen._common import Floats, Ints
 from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import Predictors, Queries, add_score
-from msscreen.kernels.runtime import kernel
+from msscreen.kernels.runtime import exp, kernel, log
 
 TAPE_WIDTH = 10
 
@@ -88,7 +86,7 @@ def constant_mass(
                 moment = 1 / 2 - apart * (1 / 3 - apart * (1 / 8 - apart * (1 / 30 - apart * (1 / 144))))
                 decay = 1.0 - apart * mean
             else:
-                decay = math.exp(-apart)
+                decay = exp(-apart)
                 inverse = 1.0 / apart
                 mean = (1.0 - decay) * inverse
                 moment = (mean - decay) * inverse
@@ -122,7 +120,7 @@ def constant_mass(
             if healthy + preclinical < 1e-100 and healthy + preclinical > 0.0:
                 if_healthy = if_healthy * 1e100
                 if_preclinical = if_preclinical * 1e100
-                log_scale -= 100 * math.log(10.0)
+                log_scale -= 100 * log(10.0)
 
             stay_healthy *= if_healthy
             stay_preclinical *= if_preclinical
@@ -140,7 +138,7 @@ def constant_mass(
             healthy, preclinical = healthy * stay_healthy, preclinical * stay_preclinical + healthy * fall_ill
 
         total = healthy + preclinical
-        log_mass[query] = log_scale + math.log(total)
+        log_mass[query] = log_scale + log(total)
         if factor[query] == 0.0 or not total > 0.0:
             continue
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.kernels.lanes import LANES, any_positive, broadcast, larger, load, scratch, store, unless_zero
-from msscreen.kernels.runtime import subroutine
+from msscreen.kernels.runtime import exp, log, subroutine
 
 SERIES_LIMIT = 100.0  # above this many expected jumps, square a matrix instead
 _MOST_TERMS = 200  # enough at that limit, before the graph's diameter is added
@@ -102,7 +102,7 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
     That is the sum over ``k`` of the ``terms``, ``v (Q + shift I)**k / k!``. ``shift`` is the largest of any lane.
     """
     least = 0
-    poisson = math.exp(-shift)
+    poisson = exp(-shift)
     while poisson > _NEGLIGIBLE or least < shift:
         least += 1
         poisson *= shift / least
@@ -209,7 +209,7 @@ def square(graph: Graph, work: Work) -> int:
         store(numbers, scale, size)
         for lane in range(LANES):
             doubled = (1.0 + numbers[active, lane]) * numbers[LOG_FACTOR, lane]
-            numbers[LOG_FACTOR, lane] = doubled + math.log(numbers[scale, lane])
+            numbers[LOG_FACTOR, lane] = doubled + log(numbers[scale, lane])
             numbers[scale, lane] = 1.0 / numbers[scale, lane]
         for row in range(states):
             for column in range(states):

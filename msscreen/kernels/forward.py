@@ -6,7 +6,6 @@ worked out together, one in each lane of a block. Where intensities vary with ti
 *exposures* are integrals of the baselines.
 """
 
-import math
 from typing import NamedTuple
 
 from msscreen._common import Floats, Ints
@@ -30,7 +29,7 @@ from msscreen.kernels.exponential import (
     Work,
 )
 from msscreen.kernels.lanes import LANES, alike, broadcast, gather, load, places, scatter, store, unless_zero
-from msscreen.kernels.runtime import kernel, subroutine
+from msscreen.kernels.runtime import exp, kernel, log, subroutine
 
 # Time passes freely; time passes with no jump; a jump happens now; nothing happens.
 FLOW, HOLD, JUMP, STILL = range(4)
@@ -85,7 +84,7 @@ def _hold_or_jump(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats, 
             if kind == JUMP:
                 vectors[STAY, state, lane] = 0.0
             else:
-                vectors[STAY, state, lane] = math.exp(-faster) if faster > 0.0 else 1.0
+                vectors[STAY, state, lane] = exp(-faster) if faster > 0.0 else 1.0
         numbers[LOG_FACTOR, lane] = -slowest * (0.0 if kind == JUMP else 1.0)
     for state in range(states):
         store(vectors, (RESULT, state), load(vectors, (VECTOR, state)) * load(vectors, (STAY, state)))
@@ -203,7 +202,7 @@ def sweep(
                 store(scales, log_total, load(scales, log_total) + load(numbers, LOG_FACTOR))
                 for lane in range(LANES):
                     if not 1e-50 < scales[product, lane] < 1e50:
-                        scales[log_total, lane] += math.log(scales[product, lane])
+                        scales[log_total, lane] += log(scales[product, lane])
                         scales[product, lane] = 1.0
             elif turn == pieces:
                 total = broadcast(0.0)
@@ -220,7 +219,7 @@ def sweep(
                         store(vectors, (LIKELIHOOD, state), adjoint * chance)
                 store(scales, product, load(scales, product) * total)
                 for lane in range(LANES if logs else 0):
-                    sums.log_mass[0, block, lane] = scales[log_total, lane] + math.log(scales[product, lane])
+                    sums.log_mass[0, block, lane] = scales[log_total, lane] + log(scales[product, lane])
             else:
                 for state in range(states):
                     ahead = load(vectors, (AHEAD, state)) * load(scales, piece)

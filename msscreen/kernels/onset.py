@@ -14,7 +14,7 @@ from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import DEATH, ONSET, PRECLINICAL_DEATH, PROGRESSION, Predictors, Queries, add_score
 from msscreen.kernels.curves import ROUNDING, Grid, locate, read
 from msscreen.kernels.quadrature import Mesh, next_panel
-from msscreen.kernels.runtime import helper, kernel
+from msscreen.kernels.runtime import exp, helper, kernel, log
 from msscreen.kernels.sojourn import Sojourn, StepTable, log_sojourn
 
 # Columns of the tape. Each of the first two names starts a run of four, one per intensity.
@@ -151,7 +151,7 @@ def _in_steps(
     if history.ending != codes.CLINICAL or now == 0:
         return -total
     history.shape_slope[steps.column + now - 1] += weight
-    return math.log(steps.ratios[now]) - total
+    return log(steps.ratios[now]) - total
 
 
 @helper
@@ -260,8 +260,8 @@ def _integrate_step(
             if growth is not None:
                 results, by_half_time = _growing_tests(history, growth.half_time, step, back)
                 front *= results
-            if_progressive = front * progressive * math.exp(exponent + log_sojourn_term)
-            if_indolent = front * indolent * math.exp(exponent) if indolent > 0.0 and not density else 0.0
+            if_progressive = front * progressive * exp(exponent + log_sojourn_term)
+            if_indolent = front * indolent * exp(exponent) if indolent > 0.0 and not density else 0.0
             per_height = if_progressive + if_indolent
             if per_height == 0.0:
                 continue
@@ -378,7 +378,7 @@ def onset_mass(
                 heights[each], integrals[point, each] = read(table, cell, each, x, inverse)
         if process.entry == arrays.STEADY_STATE:
             before -= process.origin
-        log_healthy = math.log(predictors.complement[share]) if process.entry == arrays.PREVALENT else 0.0
+        log_healthy = log(predictors.complement[share]) if process.entry == arrays.PREVALENT else 0.0
         for step in range(rows):
             now = queries.time[query] if step == rows - 1 else time[first + step]
             tape[step, _BEGIN] = before
@@ -399,7 +399,7 @@ def onset_mass(
             tape[step, _LOG_WEIGHT] = log_healthy
             chance = _result(predictors, arrays.FALSE_POSITIVE, first + step, _event(history, step))[0]
             if chance != 1.0:
-                log_healthy += math.log(chance)
+                log_healthy += log(chance)
             before = now
 
         # An event at an exact time multiplies by its hazard.
@@ -414,10 +414,10 @@ def onset_mass(
         last_start = max(rows - 2, 0)
         if healthy_exit >= 0:
             height = heights[curve[DEATH]] if curve[DEATH] >= 0 else 1.0
-            log_healthy += math.log(value[pattern[DEATH, first + last_start]] * height)
+            log_healthy += log(value[pattern[DEATH, first + last_start]] * height)
         if ill_exit >= 0:
             height = heights[curve[ill_exit]] if curve[ill_exit] >= 0 else 1.0
-            log_ill = math.log(value[pattern[ill_exit, first + last_start]] * height)
+            log_ill = log(value[pattern[ill_exit, first + last_start]] * height)
         if ending == codes.CLINICAL or ending == codes.TRULY_PRECLINICAL:
             log_healthy = -math.inf
 
@@ -426,11 +426,11 @@ def onset_mass(
         later_sojourn = 0.0
         for step in range(rows - 1, -1, -1):
             if growth is None:
-                log_ill += math.log(_result(predictors, arrays.SENSITIVITY, first + step, _event(history, step))[0])
+                log_ill += log(_result(predictors, arrays.SENSITIVITY, first + step, _event(history, step))[0])
             else:
                 _note_test(history, predictors, step)
             if step == 0 and process.entry == arrays.PREVALENT:
-                tape[step, _LOG_WEIGHT] = math.log(value[share])
+                tape[step, _LOG_WEIGHT] = log(value[share])
             elif not tape[step, _END] > tape[step, _BEGIN]:
                 tape[step, _LOG_WEIGHT] = -math.inf
             tape[step, _LOG_WEIGHT] += log_ill if first + step > queries.given[query] else -math.inf
@@ -449,7 +449,7 @@ def onset_mass(
             log_mass[query] = log_scale
             continue
 
-        total = never = math.exp(log_healthy - log_scale)
+        total = never = exp(log_healthy - log_scale)
         for step in range(rows):
             log_weight = tape[step, _LOG_WEIGHT] - log_scale
             tape[step, _MASS] = tape[step, _MASS_SLOPE] = 0.0
@@ -459,8 +459,8 @@ def onset_mass(
                 if steps is not None:
                     log_sojourn_term = _in_steps(history, predictors, steps, 0, 0.0, 0.0)
                     by_time = 0.0
-                if_progressive = predictors.complement[indolent] * math.exp(log_weight + log_sojourn_term)
-                if_indolent = 0.0 if ending == codes.CLINICAL else value[indolent] * math.exp(log_weight)
+                if_progressive = predictors.complement[indolent] * exp(log_weight + log_sojourn_term)
+                if_indolent = 0.0 if ending == codes.CLINICAL else value[indolent] * exp(log_weight)
                 tape[0, _MASS] = if_progressive + if_indolent
                 tape[0, _MASS_SLOPE] = if_progressive * by_time
             elif not log_weight + tape[step, _HEADROOM] < -700.0:
@@ -468,7 +468,7 @@ def onset_mass(
                     history, predictors, process, sojourn, steps, growth, grid, table, mesh, step, log_weight
                 )
             total += tape[step, _MASS]
-        log_mass[query] = log_scale + math.log(total)
+        log_mass[query] = log_scale + log(total)
         if factor[query] == 0.0 or not total > 0.0:
             continue
 

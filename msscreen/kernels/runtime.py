@@ -6,6 +6,7 @@ alone, so the number of threads does not change any result.
 """
 
 import hashlib
+import math
 import os
 import sys
 import threading
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,6 +31,10 @@ _HELPER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True,
 _MOST_PER_CHUNK = 16384
 _sharing = threading.local()
 _NO_CACHE = "To keep the result for later runs, set NUMBA_CACHE_DIR to a writable folder."
+
+# Kernels count on log(0) and overflows being infinite. Under NUMBA_DISABLE_JIT, math's functions would raise instead.
+exp: Callable[[float], float] = np.exp if numba.config.DISABLE_JIT else math.exp
+log: Callable[[float], float] = np.log if numba.config.DISABLE_JIT else math.log
 
 
 @cache
@@ -69,14 +75,15 @@ event.register("numba:compile", _Notice())
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk wherever numba finds room."""
+    if numba.config.DISABLE_JIT:
+        return np.errstate(all="ignore")(function)  # as silent as compiled code
     # numba notices a change only in the kernel's own file, and pip leaves the cache behind. Its files take this name.
     function.__qualname__ += f"_{_digest()}"
     try:
         compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder: compile in each process
         return cast(Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
-    if compiled is not function:  # NUMBA_DISABLE_JIT hands the function back
-        _sweep(compiled.stats.cache_path)
+    _sweep(compiled.stats.cache_path)
     return cast(Function, compiled)
 
 

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 from msscreen._common import Floats
-from msscreen.kernels.runtime import helper, subroutine
+from msscreen.kernels.runtime import exp, helper, log, subroutine
 
 EXPONENTIAL, WEIBULL, GAMMA, LOGNORMAL, LOGLOGISTIC = range(5)
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_LOG_ROOT_TWO_PI = 0.5 * log(2 * math.pi)
 
 
 class Sojourn(NamedTuple):
@@ -46,9 +46,9 @@ def _gamma_tail(sojourn: Sojourn, u: float, log_u: float) -> tuple[float, float]
             slope -= term * harmonic
             if term < 1e-16 * total:
                 break
-        front = math.exp(log_front)
+        front = exp(log_front)
         survival = 1.0 - front * total
-        return math.log(survival), -front * (total * front_slope + slope) / survival
+        return log(survival), -front * (total * front_slope + slope) / survival
     # Legendre's continued fraction, from its far end, where a depth that grows as u shrinks is enough.
     depth = int(8.0 + 90.0 / u + 3.0 * math.sqrt(shape))
     fraction = u + 2 * depth + 1 - shape
@@ -58,7 +58,7 @@ def _gamma_tail(sojourn: Sojourn, u: float, log_u: float) -> tuple[float, float]
         ratio = count * (count - shape) * inverse
         fraction = u + 2 * count - 1 - shape - ratio
         slope = -1.0 + (count + ratio * slope) * inverse
-    return log_front - math.log(fraction), front_slope - slope / fraction
+    return log_front - log(fraction), front_slope - slope / fraction
 
 
 @helper
@@ -79,9 +79,9 @@ def log_sojourn(sojourn: Sojourn, u: float, density: bool) -> tuple[float, float
         return -u, -1.0, 0.0
     if u <= 0.0:
         return (-math.inf if density else 0.0), 0.0, 0.0
-    log_u = math.log(u)
+    log_u = log(u)
     if family == WEIBULL:
-        power = math.exp(min(shape * log_u, 600.0))
+        power = exp(min(shape * log_u, 600.0))
         if density:
             log_density = sojourn.log_shape + (shape - 1) * log_u - power
             return log_density, (shape - 1 - shape * power) / u, 1 / shape + log_u * (1 - power)
@@ -91,7 +91,7 @@ def log_sojourn(sojourn: Sojourn, u: float, density: bool) -> tuple[float, float
         if density:
             return log_density, (shape - 1) / u - 1, log_u - sojourn.digamma
         log_survival, slope = _gamma_tail(sojourn, u, log_u)
-        return log_survival, -math.exp(log_density - log_survival), slope
+        return log_survival, -exp(log_density - log_survival), slope
     if family == LOGNORMAL:
         z = log_u / shape
         log_normal = -0.5 * z * z - _LOG_ROOT_TWO_PI
@@ -100,10 +100,10 @@ def log_sojourn(sojourn: Sojourn, u: float, density: bool) -> tuple[float, float
         if z > 35.0:
             return -math.inf, 0.0, 0.0
         survival = 0.5 * math.erfc(z / math.sqrt(2.0))
-        hazard = math.exp(log_normal) / survival
-        return math.log(survival), -hazard / (shape * u), hazard * z / shape
+        hazard = exp(log_normal) / survival
+        return log(survival), -hazard / (shape * u), hazard * z / shape
     z = shape * log_u
-    small = math.exp(-abs(z))
+    small = exp(-abs(z))
     log_survival = -max(z, 0.0) - math.log1p(small)
     passed = (1.0 if z > 0 else small) / (1.0 + small)
     if density:
