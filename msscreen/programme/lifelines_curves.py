@@ -1,7 +1,7 @@
 """The cumulative hazard of a fitted lifelines model, at each step of time that it can speak for.
 
-lifelines itself gives every parametric curve, and a Cox model's without late entry. Its Kaplan-Meier and Nelson-Aalen
-curves follow their ``timeline`` and not their data, and its Cox baseline counts people as at risk before they entered.
+lifelines itself gives every parametric curve. Its Kaplan-Meier and Nelson-Aalen curves follow their ``timeline`` and
+not their data. Its Cox baseline counts people as at risk before they entered, and is interpolated between its steps.
 So those are worked out afresh, from the lives that the model keeps.
 """
 
@@ -47,11 +47,15 @@ class Lives(NamedTuple):
 
     @classmethod
     def of(cls, entry: Any, exit: Any, died: Any, weight: Any, ratio: Any = 1.0) -> "Lives":
-        """The lives in a fitter's arrays, without those of no length or no weight."""
+        """The lives in a fitter's arrays, without those that are never at risk or have no weight."""
         exit = np.asarray(exit, dtype=np.float64).ravel()
         entry = np.full(len(exit), -np.inf) if entry is None else np.asarray(entry, dtype=np.float64).ravel()
         weight = np.ones(len(exit)) if weight is None else np.asarray(weight, dtype=np.float64).ravel()
-        whole = cls(entry, exit, weight * np.asarray(died, dtype=bool).ravel(), weight * np.asarray(ratio))
+        deaths = weight * np.asarray(died, dtype=bool).ravel()
+        first = entry[weight > 0].min(initial=np.inf)
+        if deaths[exit == first].any():  # as in lifelines, the first to enter are at risk of the deaths at that time
+            entry = np.where(entry == first, np.nextafter(first, -np.inf), entry)
+        whole = cls(entry, exit, deaths, weight * np.asarray(ratio))
         return whole.only((entry < exit) & (weight > 0))
 
     def only(self, rows: Any) -> "Lives":
@@ -229,9 +233,6 @@ def _cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -> LifeCurve:
                 f"Choose from: {listing(levels.unique(), 20)}."
             )
     lives = Lives.of(model.entries, model.durations, model.event_observed, model.weights * own, ratios)
-    if model.entries is None:
-        times = axis.up_to(lives.exit.max())
-        return LifeCurve.of(np.ravel(_predicted(name, model.predict_cumulative_hazard, person, times=times)), lives)
     ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
     return LifeCurve.of(ratio * lives.cumulative(axis, np.divide), lives)
 
