@@ -34,6 +34,11 @@ class Shards(ABC):
     Each subject lies whole in one shard. A step warns and raises as it would have on the whole cohort.
     """
 
+    @property
+    def reachable(self) -> bool:
+        """Whether steps can still run, which they cannot once a cluster has closed."""
+        return True
+
     @abstractmethod
     def then(self, step: Callable[..., Any], *shared: Any) -> "Shards":
         """``step(shard, *shared)`` for each shard, left where the shard is."""

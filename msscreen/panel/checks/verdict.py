@@ -51,6 +51,8 @@ def _event_counts(shard: LocalCohort, process: StateProcess[Any]) -> Floats:
 
 def verdict(process: StateProcess[Any], cohort: Cohort, params: Floats) -> str:
     """Which checks of counts fail, with the worst cell of each; or that none does."""
+    if not cohort.shards.reachable:
+        return "not checked, since the data were on a Dask cluster that has closed"
     step = int(cohort.objective().effort() // _MOST_EFFORT) + 1
     part = f", on one subject in {step}" if step > 1 else ""
     events, others, weight = np.sum(cohort.each(_event_counts, process), axis=0)

@@ -1,6 +1,7 @@
 """What the client holds of a cohort on a cluster."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
@@ -47,10 +48,16 @@ class ShardedCohort(Cohort):
         self.rows = rows
         self.weight_scale = weight_scale
         self.weighted = process.weighted
+        # A cohort so small that the sample is everybody outlives its cluster. A resolution is kept shard by shard.
+        self._copies: list[LocalCohort] = shards.each(copy) if local_sample.rows == rows else []
+
+    @property
+    def _on_client(self) -> bool:
+        return bool(self._copies) and not self._shards.reachable
 
     @property
     def shards(self) -> Shards:
-        return self._shards
+        return self._local_sample.shards if self._on_client else self._shards
 
     @property
     def whole(self) -> NoReturn:
@@ -77,6 +84,9 @@ class ShardedCohort(Cohort):
     def _each_piece(
         self, function: Callable[..., Result], *shared: Any, own: Sequence[Any] | None = None
     ) -> list[Result]:
+        if self._on_client:
+            each = [()] * len(self._copies) if own is None else [(mine,) for mine in own]
+            return [function(shard.piece, *mine, *shared) for shard, mine in zip(self._copies, each, strict=True)]
         return self._shards.each(lambda shard, *rest: function(shard.piece, *rest), *shared, own=own)
 
     def clusters(self, groups: Any) -> ClusterColumn:

@@ -1,4 +1,7 @@
-"""Shards on the workers of a Dask cluster. Each step is a pure task, so Dask can run it again if a worker dies."""
+"""Shards on the workers of a Dask cluster. Dask runs their steps again if a worker dies.
+
+Every step is pure but the reading of the data, which is therefore checked against a digest.
+"""
 
 import traceback
 from collections import defaultdict
@@ -40,6 +43,7 @@ class ShardValue:
     value: Any
     rows: int
     report: StepReport
+    digest: int = 0  # of the rows as they were read
 
     def __sizeof__(self) -> int:
         """Dask would otherwise think it cheap to move."""
@@ -109,7 +113,23 @@ def _ticketed(part: pd.DataFrame, subject: Hashable, partition_info: dict[str, i
 
 def _in_first_order(part: pd.DataFrame) -> ShardValue:
     """A shuffled partition with its rows back in their first order, which may matter for rows at one time."""
-    return ShardValue(part.sort_values(_PLACE).drop(columns=[_TICKET, _PLACE]), len(part), StepReport([]))
+    table = part.sort_values(_PLACE).drop(columns=[_TICKET, _PLACE])
+    return ShardValue(table, len(table), StepReport([]), _digest(table))
+
+
+def _digest(table: pd.DataFrame) -> int:
+    """A digest of the rows, whatever their order. Objects go as text, since a list has no hash."""
+    hashable = table.astype({name: str for name, kind in table.dtypes.items() if kind.kind == "O"})
+    return int(pd.util.hash_pandas_object(hashable, index=False).to_numpy().sum())
+
+
+def _unchanged(shard: ShardValue, digest: int) -> ShardValue:
+    if shard.digest != digest:
+        raise ValueError(
+            "The data have changed since the model was made: a worker was lost, and Dask read other rows in place of "
+            "its own. Restore the files or make the model again, and leave them as they are while it is in use."
+        )
+    return shard
 
 
 def _together(function: Callable[..., Result], parts: list[ShardValue], shared: tuple[Any, ...]) -> ShardValue:
@@ -143,10 +163,25 @@ class DaskShards(Shards):
         parts = client.compute(ticketed.shuffle(_TICKET, npartitions=count).to_delayed())
         futures = client.map(_in_first_order, parts, pure=False)
         del parts  # so that the workers can let each go
-        sizes = client.gather(client.map(attrgetter("rows"), futures, pure=False))
+        sizes, digests = zip(*client.gather(client.map(attrgetter("rows", "digest"), futures, pure=False)), strict=True)
+        futures = client.map(_unchanged, futures, digests, pure=False)
         return cls(client, [future for future, size in zip(futures, sizes, strict=True) if size])
 
+    @property
+    def reachable(self) -> bool:
+        return self.client.status == "running" and not any(future.cancelled() for future in self.futures)
+
+    def _require_cluster(self) -> None:
+        if not self.reachable:
+            raise ValueError(
+                "This needs the subjects, who were on a Dask cluster that has closed or restarted. Fit "
+                "again, and keep its Client open; or before that closes, call res.remove_data() or res.save(path), "
+                "which keep what the summary and the tables need."
+            )
+
     def _start(self, step: Callable[..., Any], shared: tuple[Any, ...], own: Sequence[Any] | None, stays: bool) -> Any:
+        self._require_cluster()
+
         # Dask would search lists and tuples for its own keys, so the arguments travel inside a function.
         def task(shard: ShardValue, mine: Callable[[], tuple[Any, ...]]) -> ShardValue:
             return _attempt(shard, mine(), step, shared, stays)
@@ -168,6 +203,7 @@ class DaskShards(Shards):
         return [each.value for each in done]
 
     def together(self, function: Callable[..., Result], *shared: Any) -> Result:
+        self._require_cluster()
         done = self.client.submit(lambda parts: _together(function, parts, shared), self.futures, pure=False).result()
         _announce([done.report])
         return done.value  # type: ignore[no-any-return]
