@@ -71,8 +71,9 @@ def to_arviz(estimate: Estimate, names: Sequence[str]) -> Mapping[str, Any]:
     try:
         import arviz
     except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ. Install it with: pip install 'msscreen[bayes]'") from error
-    variables = {name: column[None].copy() for name, column in zip(names, columns, strict=True)}
+        raise ImportError("to_arviz needs ArviZ. Install it with: pip install arviz") from error
+    # xarray and netCDF would read a slash as a path between groups.
+    variables = {name.replace("/", "÷"): column[None].copy() for name, column in zip(names, columns, strict=True)}
     groups = {"posterior": variables}
     early = arviz.__version__.startswith("0.")
     converted: Mapping[str, Any] = arviz.from_dict(**groups) if early else arviz.from_dict(groups)
