@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from msscreen._common import Floats
 from msscreen.inference.deviance import Deviance, Expansion
@@ -26,12 +27,20 @@ _STEP = 1e-3  # over which it is measured
 _DAMPINGS = np.array([0.002, 0.01, 0.05])  # least curvatures, tried in turn until a step is within reach
 _MOST_CORRECTIONS = 3  # of the pilot, in one search
 _MOST_RETURNS = 3  # from a plateau
+_WIDE = 50  # coordinates, from which eigenvalues cost more than the likelihood does
 
 FLAT = 1e-5  # the least curvature: it keeps steps finite along a direction in which nothing changes
 
 
+def _exceeds(curvature: Floats, least: float) -> bool:
+    """Whether every eigenvalue is above ``least``, which Cholesky's factorisation tells without finding them."""
+    return bool(lapack.dpotrf(curvature - least * np.eye(len(curvature)), lower=True)[1] == 0)
+
+
 def positive_definite(curvature: Floats, least: float = FLAT, power: int = 1) -> Floats:
     """A symmetric matrix with each eigenvalue ``e`` replaced by ``max(abs(e), least)**power``."""
+    if len(curvature) >= _WIDE and _exceeds(curvature, least):
+        return np.linalg.matrix_power(curvature, power)
     size, axes = np.linalg.eigh(curvature)
     return np.asarray(axes * np.maximum(np.abs(size), least) ** power @ axes.T)
 
@@ -47,7 +56,7 @@ def convexified(curvature: Floats, slopes: Floats, least: float = FLAT) -> Float
     A profile may bend the wrong way and still be a ridge. Curvature along the number itself does not move a ridge.
     """
     length = np.linalg.norm(slopes)
-    if not length > 0 or np.linalg.eigvalsh(curvature)[0] >= least:
+    if not length > 0 or _exceeds(curvature, least):
         return curvature
     along = np.outer(slopes, slopes) / length**2
     across = np.eye(len(slopes)) - along

@@ -7,6 +7,7 @@ from msscreen.fitting.coordinates import Geometry, Predictor
 from msscreen.fitting.estimate import Estimate
 from msscreen.fitting.objective import Objective
 from msscreen.formula.constraints import Constraints
+from msscreen.inference.profile import positive_definite
 from msscreen.inference.quantity import LINEAR, Quantity
 from msscreen.inference.uncertainty import FromLikelihood
 
@@ -92,3 +93,12 @@ def test_a_search_that_its_pilot_leads_astray_begins_again():
     curved = Quantity(lambda params: np.sinh(params[:1] / 2), LINEAR)
     limit = np.sinh(np.sqrt(np.roots([1, 0.5, -1.9207]).max()) / 2)
     assert FromLikelihood(model, estimate).table(curved, 0.05, None)[0, 2:] == pytest.approx([-limit, limit], rel=0.02)
+
+
+@pytest.mark.parametrize("lowest", [0.5, 1e-7, -2.0])
+@pytest.mark.parametrize("power", [1, -1])
+def test_a_wide_curvature_is_made_positive_by_its_eigenvalues(lowest, power):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(80, 80)))[0]
+    sizes = np.append(lowest, np.arange(1.0, 80))
+    wanted = axes * np.maximum(np.abs(sizes), 1e-3) ** power @ axes.T
+    assert np.allclose(positive_definite(axes * sizes @ axes.T, 1e-3, power), wanted)
