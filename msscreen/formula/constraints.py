@@ -64,6 +64,11 @@ def parse_constraints(given: Any, names: Sequence[str]) -> Constraints:
             _check_names(text, names)
     try:
         parsed = patsy.DesignInfo(list(names)).linear_constraint(given)
+    except RecursionError:
+        raise ValueError(
+            "A constraint is past the limit on what patsy can read as one text. Give a list of equations, or a pair "
+            "(R, q) of a matrix and values."
+        ) from None
     except (patsy.PatsyError, ValueError, TypeError) as error:
         raise ValueError(
             f"The constraint {given!r} cannot be read: {getattr(error, 'message', error)}. "

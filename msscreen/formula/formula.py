@@ -6,7 +6,7 @@ import keyword
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ import patsy.builtins
 
 from msscreen._common import is_number, suggestion
 from msscreen._storage import reduce, storable
+from msscreen.data.limits import MOST_PARAMETERS
+from msscreen.formula.expansion import TooManyTerms, expanded
 from msscreen.formula.habits import advice_for_name, advice_for_syntax
 
 
@@ -88,16 +90,18 @@ def check_setting(block: str, setting: Any, probability: bool) -> str | Fixed:
     return SharedSide(text) if isinstance(setting, SharedSide) else text
 
 
-_parsed = lru_cache(256)(patsy.ModelDesc.from_formula)  # making one model reads each formula many times
-
-
 def terms_of(block: str, text: str) -> list[Any]:
     """patsy's terms of a block's right-hand side."""
     try:
-        description = _parsed(text or "0")
+        description = expanded(text or "0").description
     except patsy.PatsyError as error:
         message = f"The formula {text!r} for {block} cannot be read: {error.message}. {advice_for_syntax(text)}"
         raise ValueError(message.strip()) from None
+    except TooManyTerms:
+        raise ValueError(
+            f"The formula {shorten(text, 200)!r} for {block} has too many terms; the limit is {MOST_PARAMETERS:,} "
+            "parameters. Each * doubles the terms: join covariates with +, and cross only those that need it."
+        ) from None
     if description.lhs_termlist:
         raise ValueError(f"The formula {text!r} for {block} has a left-hand side. Give only what follows the '~'.")
     return list(description.rhs_termlist)
@@ -118,6 +122,11 @@ def _references(block: str, text: str) -> list[tuple[str, bool]]:
             hint = "is a Python keyword" if keyword.iskeyword(code) else "is not valid Python"
             advice = advice_for_syntax(code) or "Write such a name as Q('name')."
             raise ValueError(f"In the formula for {block}, {code!r} {hint}. {advice}") from None
+        except RecursionError:
+            raise ValueError(
+                f"In the formula for {block}, {shorten(code, 200)!r} is past Python's limit on the length of an "
+                "expression. Make it a column of the data."
+            ) from None
         local = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
         local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}

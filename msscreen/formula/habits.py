@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 from pandas.api import types
-from patsy.desc import Evaluator
-from patsy.parse_formula import parse_formula
+
+from msscreen.formula.expansion import Expansion, expanded
 
 _NO_RANDOM_EFFECTS = (
     "There are no random effects or frailties. Use C(centre) for an effect of each centre, or "
@@ -75,7 +75,7 @@ def advice_for_syntax(text: str) -> str:
 def check_habits(block: str, text: str, terms: list[Any], data: pd.DataFrame) -> None:
     """Refuse what patsy would read otherwise than R does, in a formula that has these ``terms``."""
     where = f"In the formula for {block},"
-    _refuse_lost_powers(where, parse_formula(text))
+    _refuse_lost_powers(where, expanded(text))
     for code in dict.fromkeys(factor.code.strip() for term in terms for factor in term.factors):
         whole = ast.parse(code, mode="eval").body
         if _is_operation(whole, ast.BitOr):
@@ -98,20 +98,20 @@ def check_habits(block: str, text: str, terms: list[Any], data: pd.DataFrame) ->
                 )
 
 
-def _refuse_lost_powers(where: str, node: Any) -> None:
+def _refuse_lost_powers(where: str, expansion: Expansion) -> None:
     """Refuse ``x**2`` or ``x * x`` outside ``I()``. There they cross a term with itself, which is only that term."""
-    if node.type in ("**", "*", ":"):
+    for node in expansion.of:
+        if node.type not in ("**", "*", ":"):
+            continue
         left, right = node.args
-        terms = Evaluator().eval(left).terms
-        lost = int(right.token.extra) > 1 if node.type == "**" else terms == Evaluator().eval(right).terms
+        terms = expansion.of[left].terms
+        lost = int(right.token.extra) > 1 if node.type == "**" else terms == expansion.of[right].terms
         if lost and len(terms) == 1:
             name = terms[0].name()
             raise ValueError(
                 f"{where} {node.type} crosses {name} with itself, which gives only {name} again, and not its power. "
                 f"Arithmetic goes inside I(), as in I({name}**2)."
             )
-    for part in node.args:
-        _refuse_lost_powers(where, part)
 
 
 def _is_operation(node: ast.AST, *operators: type[ast.operator]) -> bool:
@@ -151,7 +151,7 @@ def _is_boolean(node: ast.AST, data: pd.DataFrame) -> bool:
         return bool(types.infer_dtype(values) == "boolean")
     if isinstance(node, ast.BinOp):
         keeps_type = _is_operation(node, ast.Add, ast.Mult, ast.BitAnd, ast.BitOr, ast.BitXor)
-        return keeps_type and _is_boolean(node.left, data) and _is_boolean(node.right, data)
+        return keeps_type and _is_boolean(node.right, data) and _is_boolean(node.left, data)  # the left is deep
     if isinstance(node, ast.UnaryOp):
         return _is_boolean(node.operand, data)
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
