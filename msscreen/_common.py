@@ -61,6 +61,8 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives a 95% interval); got {alpha!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not is_number(value) or not np.isfinite(value) or value != int(value) or value < least:
+def check_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> None:
+    if not is_number(value) or not least <= value < np.inf or value != int(value):
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} is {int(value):,}; the limit is {most:,}. Give a smaller number.")

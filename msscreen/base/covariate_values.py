@@ -11,6 +11,7 @@ import pandas as pd
 from msscreen._common import Floats, listing, suggestion
 from msscreen.base.averages import Average, Groups
 from msscreen.data import columns
+from msscreen.data.limits import MOST_TIMES, check_length, check_predictions
 from msscreen.formula.ageing import course_key
 from msscreen.formula.blocks import Block
 from msscreen.formula.formula import resolve_names
@@ -20,8 +21,9 @@ MEANS = "covariate means"
 _MOST_LEVELS = 24  # rows of a summary for one block
 
 
-def times_of(name: str, given: Any, least: float = -np.inf) -> Floats:
-    """One time or several, checked."""
+def times_of(name: str, given: Any, least: float = -np.inf, most: int = MOST_TIMES) -> Floats:
+    """One time or several, checked. ``most`` is how many there may be."""
+    check_length(name, given, most)
     try:
         times = np.array(given, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):
@@ -207,6 +209,7 @@ class People:
         """Each person in turn at each of these ages."""
         if self.time in self.frame and not self.groups:
             raise ValueError(f"The ages are the first argument. Leave {self.time!r} out of at.")
+        check_predictions(len(self), len(ages))
         aged = copy(self)
         aged.frame = self.frame.iloc[np.repeat(np.arange(len(self)), len(ages))].copy()
         aged.frame[self.time] = np.tile(ages, len(self))

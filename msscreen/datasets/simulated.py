@@ -5,6 +5,7 @@ import pandas as pd
 
 from msscreen._common import Floats, Ints, Seed, is_number
 from msscreen._docs import documented
+from msscreen.data.limits import MOST_SIMULATED_PEOPLE
 
 _OPTIONS = {
     "scale": """scale : float, default 1
@@ -18,6 +19,11 @@ def _groups(sizes: list[int], scale: float) -> Ints:
     """Each woman's group, for groups of these sizes times `scale`."""
     if not is_number(scale) or not 0 < scale < np.inf:
         raise ValueError(f"scale must be a positive number, the share of the study's size; got {scale!r}.")
+    if scale > MOST_SIMULATED_PEOPLE / sum(sizes):
+        raise ValueError(
+            f"scale={scale} is past the limit of {MOST_SIMULATED_PEOPLE:,} simulated people. A scale of 1 is the "
+            f"study's {sum(sizes):,}: give at most {MOST_SIMULATED_PEOPLE // sum(sizes):,}."
+        )
     counts = np.rint(np.multiply(sizes, scale)).astype(int)
     if not counts.all():
         raise ValueError(f"scale={scale:g} leaves a group with nobody in it. Give at least {1 / min(sizes):.1g}.")

@@ -14,6 +14,7 @@ from scipy.interpolate import CubicSpline
 
 from msscreen._common import Floats, Ints, check_count, is_number, listing
 from msscreen._storage import reduce, storable
+from msscreen.data.limits import MOST_CUTS, check_length
 from msscreen.formula.weighting import repeated_quantiles
 
 
@@ -69,6 +70,7 @@ class Baseline(ABC):
 
 
 def _ascending(name: str, values: Any, least: int) -> tuple[float, ...]:
+    check_length(name, values, MOST_CUTS)
     given = list(np.ravel(np.asarray(values, dtype=object)))
     if len(given) < least or not all(is_number(each) and np.isfinite(each) for each in given):
         numbers = "number" if least == 1 else "numbers"
@@ -219,7 +221,7 @@ class Spline(Baseline):
     knots: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        check_count("df", self.df)
+        check_count("df", self.df, most=MOST_CUTS)
         object.__setattr__(self, "df", int(self.df))
         if self.knots is not None:
             knots = _ascending("knots (the two outer ones included)", self.knots, 2)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from msscreen._common import Bools, Floats, Seed, check_count
+from msscreen.data.limits import MOST_JOBS, MOST_REPLICATES
 from msscreen.exceptions import ConvergenceWarning, warn
 from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.progress import progress
@@ -49,7 +50,9 @@ def replicate(task: Callable[[np.random.Generator], Any], n: int, n_jobs: int | 
     """
     from joblib import Parallel, delayed
 
-    check_count("n", n, 2)
+    check_count("n", n, 2, MOST_REPLICATES)
+    if n_jobs is not None and n_jobs > 0:
+        check_count("n_jobs", n_jobs, most=MOST_JOBS)
     seeds = np.random.default_rng(rng).integers(2**63, size=int(n)).tolist()
     try:
         parallel = Parallel(n_jobs, return_as="generator")

@@ -10,6 +10,7 @@ from msscreen._common import Floats, Missing, check_choice, is_number, listing
 from msscreen._docs import documented
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, checked_frame, require, sort_histories, subject_weights
+from msscreen.data.limits import MOST_CUTS, check_length
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.kernels.codes import SCREEN_DETECTED
 
@@ -140,6 +141,7 @@ def _screens(histories: Histories, entry_age: str | None, freq_weights: str | No
 
 
 def _check_ages(ages: Sequence[float]) -> Floats:
+    check_length("ages", ages, MOST_CUTS)
     edges = list(ages) if pd.api.types.is_list_like(ages) else []
     if len(edges) < 2 or not all(map(is_number, edges)) or not (np.diff(edges) > 0).all():
         raise ValueError(f"ages must be the rising edges of the age groups, such as [40, 50, 60]; got {ages!r}.")

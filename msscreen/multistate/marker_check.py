@@ -10,6 +10,7 @@ from scipy import special
 
 from msscreen._common import Floats, Ints, Numbers
 from msscreen.base.covariate_values import times_of
+from msscreen.data.limits import MOST_CUTS
 from msscreen.multistate.likelihood import MultiStateLikelihood
 from msscreen.multistate.markers import Measurement
 from msscreen.multistate.measurements import Measurements, in_state
@@ -43,7 +44,7 @@ def bands_of(marker: Measurement, cohort: LocalCohort, cuts: Numbers | None = No
     if cuts is None:
         chosen = np.unique((between if marker.family.has_spread else seen)[places])
     else:
-        chosen = np.unique(times_of("cuts", cuts))
+        chosen = np.unique(times_of("cuts", cuts, most=MOST_CUTS))
     if chosen[0] < low or chosen[-1] >= high:
         raise ValueError(f"cuts must lie within the limits of {marker.column!r}, from {low:g} to under {high:g}.")
     inner = [f"{below:.4g} to {above:.4g}" for below, above in pairwise(chosen)]

@@ -8,9 +8,21 @@ import pandas as pd
 
 from msscreen._common import Floats, Ints
 from msscreen.data.histories import starts
+from msscreen.data.limits import MOST_SIMULATED_PEOPLE, MOST_SIMULATED_ROWS
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.process import Simulated, StateProcess
 from msscreen.panel.sample import alike_subjects
+
+
+def check_simulable(cohort: LocalCohort) -> None:
+    """Refuse a cohort that would be too large, once each subject is repeated by her frequency weight."""
+    people = cohort.freq_weights.sum()
+    rows = cohort.freq_weights @ cohort.histories.lengths
+    if people > MOST_SIMULATED_PEOPLE or rows > MOST_SIMULATED_ROWS:
+        raise ValueError(
+            f"This would simulate {people:,.0f} people on {rows:,.0f} rows, counting any frequency weights; the limits "
+            f"are {MOST_SIMULATED_PEOPLE:,} people and {MOST_SIMULATED_ROWS:,} rows. Use a smaller cohort."
+        )
 
 
 def simulated_frame(
@@ -26,6 +38,7 @@ def simulated_frame(
     With ``merge``, copies of one subject who come out alike share a history and its frequency weight. ``stopping`` has
     the chance that each outcome ends follow-up.
     """
+    check_simulable(cohort)
     recipe = process.recipe
     subjects = np.repeat(np.arange(cohort.units), cohort.freq_weights.astype(np.int64))
     drawn = process.simulate(cohort, params, rng, subjects)

@@ -1,14 +1,16 @@
 """The arguments that a programme's public calls share: their types, their docstring text and their checks."""
 
 from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.stats.distributions import rv_frozen
+from scipy.stats.distributions import rv_discrete, rv_frozen
 
 from msscreen._common import Floats, is_number, listing
 from msscreen.base.covariate_values import At
+from msscreen.data.limits import MOST_AGES, MOST_DRAWS, check_length
 from msscreen.data.rates_by_age import YOUNGEST_LAST_AGE
 from msscreen.programme.disease import Timetable
 
@@ -23,7 +25,7 @@ OnsetLike: TypeAlias = float | Callable[..., object] | pd.Series
 SojournLike: TypeAlias = rv_frozen | Callable[..., rv_frozen]
 SensitivityLike: TypeAlias = float | Callable[..., object]
 
-_MOST_SCREENS = 5000
+FEWEST_DRAWS = 20
 
 
 class Replicates(Protocol):
@@ -87,11 +89,31 @@ def check_share(name: str, value: Any, other: str = "") -> float:
     return float(value)
 
 
+def check_draws(draws: Any) -> None:
+    """Refuse a number that is no count of draws. A bootstrap is checked against its fit, later."""
+    if is_number(draws) and draws != 0 and not (FEWEST_DRAWS <= draws <= MOST_DRAWS and draws % 1 == 0):
+        raise ValueError(
+            f"draws must be 0, for no intervals, or a whole number of at least {FEWEST_DRAWS}, up to the limit of "
+            f"{MOST_DRAWS:,}; got {draws!r}."
+        )
+
+
+def is_discrete(distribution: Any) -> bool:
+    """Whether it is one of scipy's discrete distributions, frozen or not."""
+    return isinstance(getattr(distribution, "dist", distribution), rv_discrete)
+
+
 def _check_ages(name: str, given: Any, end: float) -> Floats:
     """Ascending ages, each given once, and all before ``end``."""
     if isinstance(given, pd.DataFrame):
         raise ValueError(f"{name} must be a list of ages, not a DataFrame. Give its column of ages.")
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str | Mapping) else [given]
+    values = (
+        list(islice(given, MOST_AGES + 1))
+        if isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+        else [given]
+    )
+    if len(values) > MOST_AGES:
+        raise ValueError(f"{name} has too many ages; the limit is {MOST_AGES:,}. Space them more widely.")
     if not all(is_number(value) for value in values):
         raise ValueError(f"{name} must be a list of ages, such as range(50, 75, 2); got {listing(values)}.")
     ages = np.array(values, dtype=np.float64)
@@ -110,8 +132,6 @@ def _check_ages(name: str, given: Any, end: float) -> Floats:
             f"{name} goes past the life table: nobody lives to {end:g}, yet it has {listing(ages[late])}. "
             "Drop those ages, or give mortality for them."
         )
-    if len(ages) > _MOST_SCREENS:
-        raise ValueError(f"{name} has {len(ages):,} ages; the limit is {_MOST_SCREENS:,}. Space them more widely.")
     return ages
 
 
@@ -141,6 +161,7 @@ def _by_row(attendance: Attendance, ages: Ages) -> Attendance:
 
 def _check_attendance(attendance: Any, ages: Floats) -> Floats:
     """A share for each screen. A Series is read by age: each share holds from its age until the next."""
+    check_length("attendance", attendance, MOST_AGES)
     given = list(attendance) if isinstance(attendance, Iterable) and not isinstance(attendance, str) else [attendance]
     are_shares = all(is_number(share) and 0 <= share <= 1 for share in given)
     if isinstance(attendance, Mapping | pd.DataFrame) or not are_shares:

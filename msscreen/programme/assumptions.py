@@ -10,7 +10,7 @@ from scipy import signal
 
 from msscreen._common import Floats, listing
 from msscreen.formula.recipe import by_stage
-from msscreen.programme.arguments import MortalityLike, SurvivalLike, check_share
+from msscreen.programme.arguments import MortalityLike, SurvivalLike, check_share, is_discrete
 from msscreen.programme.disease import Hazard
 from msscreen.programme.lifelines_curves import Axis, LifeCurve, is_lifelines, life_curve, unused_covariates
 from msscreen.programme.mortality import from_life_table, from_lifelines, whole_life_table
@@ -73,6 +73,14 @@ def _with_covariates(given: Any, person: Source) -> tuple[Any, Any]:
     if isinstance(given, tuple) and len(given) == 2:
         return given[0], given[1]
     return given, person.covariates
+
+
+def _last_step(distribution: Any, times: Floats) -> Floats:
+    """The times, moved back to where a discrete distribution last stepped. Some of scipy's are wrong in between."""
+    if not is_discrete(distribution) or hasattr(distribution.dist, "xk"):  # listed values need not be whole
+        return times
+    first = distribution.support()[0]
+    return np.asarray(first + np.floor(times - first))
 
 
 def _not_years(argument: str, durations: Floats) -> list[str]:
@@ -161,7 +169,7 @@ class Survival:
                 self.objections += unused_covariates(model, name, covariates)
         elif hasattr(given, "sf") and not callable(given):
             name = getattr(getattr(given, "dist", None), "name", "stated")
-            curve = np.asarray(given.sf(self._times[:, None]))
+            curve = np.asarray(given.sf(_last_step(given, self._times[:, None])))
             if curve.shape[1:] != (1,) or not given.support()[0] >= 0:
                 raise ValueError(f"{argument} must be one distribution of times of 0 or more, with valid parameters.")
         else:

@@ -14,8 +14,17 @@ from msscreen.base.covariate_values import At
 from msscreen.base.plots import COLOURS, axes, legend, marker, text
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
+from msscreen.data.limits import MOST_SCHEDULES, check_length
 from msscreen.inference.quantity import Method
-from msscreen.programme.arguments import ARGUMENTS, Ages, Attendance, MortalityLike, Replicates, SurvivalLike
+from msscreen.programme.arguments import (
+    ARGUMENTS,
+    Ages,
+    Attendance,
+    MortalityLike,
+    Replicates,
+    SurvivalLike,
+    check_draws,
+)
 from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.evaluation import describe, on_lives_saved, study_facts
 from msscreen.programme.measures import BY_NAME, Headline
@@ -263,6 +272,8 @@ def compare_schedules(
     >>> print(comparison.table.loc[("all", "biennial", "programme_lead_time"), "difference"].round(2))
     0.08
     """
+    check_draws(draws)
+    check_length("schedules", schedules, MOST_SCHEDULES)
     schedules = _by_name(schedules)
     reference = next(iter(schedules)) if reference is None else reference
     if reference not in list(schedules):

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from msscreen._common import Bools, Floats, listing
+from msscreen.data.limits import MOST_AGES, check_length
 from msscreen.data.rates_by_age import check_life_table
 from msscreen.programme.disease import Deaths, Hazard
 from msscreen.programme.lifelines_curves import life_curve, unused_covariates
@@ -58,6 +59,7 @@ def _check_not_row_numbers(table: pd.Series, edges: Floats, rates: Floats) -> No
 
 def whole_life_table(table: pd.Series) -> pd.Series:
     """A life table that covers old age. If it stops early its last hazard carries on, or else it is refused."""
+    check_length("mortality", table, MOST_AGES)
     edges, rates = check_life_table(table)
     _check_not_row_numbers(table, edges, rates)
     if edges[-1] >= _OLD:

@@ -29,6 +29,7 @@ from msscreen.programme.arguments import (
     SensitivityLike,
     SojournLike,
     SurvivalLike,
+    check_draws,
     check_share,
 )
 from msscreen.programme.assumptions import Assumptions
@@ -72,7 +73,7 @@ class NaturalHistory:
     def __init__(
         self, onset: OnsetLike, sojourn: SojournLike, sensitivity: SensitivityLike, indolent: float = 0
     ) -> None:
-        self._source = StatedSource(hazard_onset(onset), StatedSojourn(sojourn), sensitivity, indolent)
+        self._source = StatedSource(hazard_onset(onset), StatedSojourn.checked(sojourn), sensitivity, indolent)
 
     @classmethod
     def _restore(cls, source: Source) -> Self:
@@ -115,7 +116,7 @@ class NaturalHistory:
             Its values count as stated, so its evaluations have no intervals.
         """
         ages, rates = check_incidence(incidence)
-        stated = StatedSojourn(sojourn)
+        stated = StatedSojourn.checked(sojourn)
         onset = deconvolve(ages, rates, stated.at if stated.by_age else stated.given, bandwidth)
         label = f"deconvolved from clinical incidence at ages {ages[0]:g} to {ages[-1]:g}, flat beyond them"
         progressive = onset.density[AGES < 100].clip(0.0).sum() * STEP
@@ -216,6 +217,7 @@ class NaturalHistory:
         Evaluation
             With the measures in ``table``, and each screen's results in ``by_screen``.
         """
+        check_draws(draws)
         study = Study.checked(self._source, Assumptions.checked(mortality, survival, recall))
         schedule = study.schedule(ages, attendance)
         return Evaluation(run([study], [schedule], draws, rng, alpha, method)[0][0])
@@ -286,6 +288,7 @@ class Evaluates(ABC):
         >>> res.evaluate(range(50, 75, 2), mortality=ms.datasets.us_life_table(), draws=0)
         <Evaluation: 13 screens, every 2 years from age 50 to 74>
         """
+        check_draws(draws)
         people = each_scenario(at) if isinstance(at, Average) and at.contrast else {"": at}
         assumptions = Assumptions.checked(mortality, survival, recall)
         studies = [Study.checked(source_of(self, each, onset_from), assumptions) for each in people.values()]

@@ -11,7 +11,7 @@ from msscreen._common import Floats, Ints, Seed, check_alpha, check_choice, chec
 from msscreen._docs import documented
 from msscreen.base.covariate_values import At
 from msscreen.inference.quantity import Method
-from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates, SurvivalLike
+from msscreen.programme.arguments import ARGUMENTS, Ages, MortalityLike, Replicates, SurvivalLike, check_draws
 from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.disease import Timetable, Yields
 from msscreen.programme.evaluation import Evaluation, describe
@@ -266,6 +266,7 @@ def optimal_schedule(
     if AIMS[aim].needs_survival and survival is None:
         raise ValueError(f"aim={aim!r} needs survival=, the time to death from the cancer in each stage.")
     check_alpha(alpha)
+    check_draws(draws)
     if not is_number(attendance) and not isinstance(attendance, pd.Series):
         raise ValueError(f"attendance must be one share, or a Series of them by age; got {attendance!r}.")
     cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio)

@@ -12,12 +12,10 @@ from msscreen.base.fit import Fit
 from msscreen.exceptions import ConvergenceWarning, Finding, IdentificationWarning, warn
 from msscreen.inference.draws import INTERPOLATED, draws_table
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, LOGIT, Method, Quantity, Scale, check_request, mixed_scale
-from msscreen.programme.arguments import Replicates
+from msscreen.programme.arguments import FEWEST_DRAWS, Replicates
 from msscreen.programme.disease import Outcome, Timetable
 from msscreen.programme.measures import Measure
 from msscreen.programme.study import Run, Study
-
-_FEWEST = 20  # draws
 
 
 class Rows(NamedTuple):
@@ -131,8 +129,6 @@ class Intervals(NamedTuple):
 def _intervals(fit: Fit[Any] | None, draws: Any, rng: np.random.Generator, method: Method) -> Intervals:
     """How a fit's intervals are to be made. ``draws`` is a number of them, or a bootstrap of this fit."""
     replicates = None if is_number(draws) else _replicates(fit, draws)
-    if replicates is None and (not np.isfinite(draws) or draws != int(draws) or (draws != 0 and draws < _FEWEST)):
-        raise ValueError(f"draws must be 0, for no intervals, or a whole number of at least {_FEWEST}; got {draws!r}.")
     if fit is not None and method == "profile":
         fit.require_maximum("A profile")
         return Intervals(fit.uncertainty.describe(), by_likelihood=True)
@@ -165,8 +161,10 @@ def _replicates(fit: Fit[Any] | None, bootstrap: Any) -> Floats:
         raise ValueError(f"draws must be a number, or what res.bootstrap(n) returns; got a {type(bootstrap).__name__}.")
     if fit is None or not source.params.equals(pd.Series(fit.params, fit.engine.names)):
         raise ValueError("draws is a bootstrap of another fit. Make it from the fit that this natural history is from.")
-    if len(params) < _FEWEST:
-        raise ValueError(f"The bootstrap has {len(params)} replicates; intervals need {_FEWEST}, and better hundreds.")
+    if len(params) < FEWEST_DRAWS:
+        raise ValueError(
+            f"The bootstrap has {len(params)} replicates; intervals need {FEWEST_DRAWS}, and better hundreds."
+        )
     values: Floats = params[fit.engine.names].to_numpy(dtype=np.float64)
     return values
 

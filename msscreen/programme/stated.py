@@ -11,10 +11,11 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Floats, is_number, listing
 from msscreen._storage import storable
+from msscreen.data.limits import MOST_AGES, check_length
 from msscreen.data.rates_by_age import check_indexed_by_age, check_rates, check_steps
 from msscreen.formula.durations import mean_through_stages
 from msscreen.formula.recipe import by_stage, check_stages
-from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike, check_share
+from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike, check_share, is_discrete
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.disease import Disease, Hazard, HazardOnsets, Onsets, elapsed
 from msscreen.programme.integrals import SojournDisease
@@ -94,6 +95,7 @@ def hazard_onset(onset: OnsetLike) -> StatedOnset:
             f"onset must be a yearly hazard: a number, a function of age, or a Series by age; got {onset!r}."
         )
     if isinstance(onset, pd.Series) and len(onset) > 1:
+        check_length("onset", onset, MOST_AGES)
         check_indexed_by_age("onset", onset)
     ages, rates = check_steps("onset", pd.Series([onset]) if is_number(onset) else onset, _HIGHEST_ONSET)
     if not rates.any():
@@ -153,6 +155,18 @@ class StatedSojourn:
         self.by_age = callable(sojourn)
         self._takes_arrays = self.by_age and self._same_on_arrays()
         self.at(TYPICAL_ONSET)
+
+    @classmethod
+    def checked(cls, sojourn: SojournLike) -> "StatedSojourn":
+        """That of a new natural history, which must be continuous. One that was saved still opens."""
+        if not is_discrete(sojourn):
+            stated = cls(sojourn)
+            if not is_discrete(stated.at(TYPICAL_ONSET)):
+                return stated
+        raise ValueError(
+            "sojourn is a discrete distribution, but the integrals over onset need a continuous one. Give one with "
+            "the same mean and spread, such as stats.gamma(100, scale=0.03) for very nearly 3 years."
+        )
 
     def _state(self) -> dict[str, Any]:
         return {"sojourn": self.given}

@@ -7,6 +7,7 @@ import pandas as pd
 
 from msscreen._common import Seed, check_count, is_number, listing
 from msscreen._docs import documented
+from msscreen.data.limits import MOST_ROWS_PER_SUBJECT, MOST_SIMULATED_PEOPLE, check_length
 from msscreen.formula.formula import Fixed
 from msscreen.screening.model import ScreeningModel
 from msscreen.screening.setup import Initial
@@ -59,7 +60,8 @@ def simulate_cohort(
     >>> data["id"].nunique()
     100
     """
-    check_count("n", n)
+    check_count("n", n, most=MOST_SIMULATED_PEOPLE)
+    check_length("screens", screens, MOST_ROWS_PER_SUBJECT)
     rates = {"onset": onset, "progression": progression, "death": death}
     chances = {"sensitivity": sensitivity, "false_positive": false_positive}
     for name, value in (rates | chances).items():

@@ -14,6 +14,7 @@ from msscreen.base.covariate_values import times_of
 from msscreen.data import events
 from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import Histories
+from msscreen.data.limits import MOST_CUTS
 from msscreen.kernels import codes
 from msscreen.kernels.quadrature import gauss
 from msscreen.panel.checks.expected import (
@@ -360,7 +361,7 @@ def interval_cancers(
 ) -> pd.DataFrame:
     """Clinical cancers by the time since the last screen. By default, the bands are about a ``gap`` wide."""
     unit = float(f"{gap:.1g}")
-    cuts = times_of("cuts", unit * np.arange(1, 5) if cuts is None else cuts, 0.0)
+    cuts = times_of("cuts", unit * np.arange(1, 5) if cuts is None else cuts, 0.0, MOST_CUTS)
     if cuts[0] == 0:
         cuts = cuts[1:]
     if (np.diff(cuts, prepend=0.0) <= 0).any():

@@ -17,7 +17,7 @@ from msscreen.fitting.optimise import MAXITER, Surface, find_maxima
 from msscreen.inference.draws import replicate
 from msscreen.panel.checks.follow_up import full_schedule
 from msscreen.panel.engine import PanelEngine
-from msscreen.panel.simulation import simulated_frame
+from msscreen.panel.simulation import check_simulable, simulated_frame
 
 _ROUNDING = 1e-5  # a statistic below this is 0, but for where the search stopped
 
@@ -82,6 +82,7 @@ def pearson_test(fit: Fit[PanelEngine[Any]], n: int, by: Hashable | None, n_jobs
     if by is not None and by in drawn:
         raise ValueError(f"Simulation draws column {by!r} afresh, so it cannot define groups. Use a covariate.")
     cohort = fit.engine.cohort.whole
+    check_simulable(cohort)
     table = process.cells(cohort, cohort, fit.params, by)
     rng = np.random.default_rng(rng)
     endings = process.endings(cohort)

@@ -13,6 +13,7 @@ from msscreen._common import Floats
 from msscreen.base.averages import Average, set_to
 from msscreen.base.covariate_values import At, People
 from msscreen.base.fit import Fit
+from msscreen.data.limits import check_predictions
 from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
 from msscreen.panel.advancing import held_by_earlier_release
 from msscreen.panel.engine import PanelEngine
@@ -163,6 +164,7 @@ class PanelFit(Fit[PanelEngine[Process]]):
         self, people: People, t: Floats, off: Collection[str] = (), kind: Transitions | None = None
     ) -> Callable[[Floats], Floats]:
         """A function from parameters to the transition probabilities (people, times, from, to), or to their like."""
+        check_predictions(len(people), len(t))
         needed = [block.name for block in self.process.acting(off)]
         self.require_advancing(needed)
         ages = self.ages(people, needed)
