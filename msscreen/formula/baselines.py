@@ -221,7 +221,7 @@ class Spline(Baseline):
     knots: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        check_count("df", self.df, most=MOST_CUTS)
+        check_count("df", self.df, most=MOST_CUTS - 1)
         object.__setattr__(self, "df", int(self.df))
         if self.knots is not None:
             knots = _ascending("knots (the two outer ones included)", self.knots, 2)

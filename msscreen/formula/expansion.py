@@ -32,7 +32,7 @@ def _bottom_up(tree: Any) -> list[Any]:
     return nodes[::-1]
 
 
-class Expansion(desc.Evaluator):  # type: ignore[misc]
+class ExpandedTree(desc.Evaluator):  # type: ignore[misc]
     """What patsy makes of each node of a parse tree. It is worked out from the leaves, so that no call goes deep."""
 
     def __init__(self, tree: Any) -> None:
@@ -49,8 +49,8 @@ class Expansion(desc.Evaluator):  # type: ignore[misc]
 
 
 @lru_cache(64)  # making one model reads each formula many times
-def expanded(text: str) -> Expansion:
-    return Expansion(parse_formula(text))
+def expanded(text: str) -> ExpandedTree:
+    return ExpandedTree(parse_formula(text))
 
 
 def _check_term_count(tree: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
-from msscreen.formula.expansion import Expansion, expanded
+from msscreen.formula.expansion import ExpandedTree, expanded
 
 _NO_RANDOM_EFFECTS = (
     "There are no random effects or frailties. Use C(centre) for an effect of each centre, or "
@@ -98,7 +98,7 @@ def check_habits(block: str, text: str, terms: list[Any], data: pd.DataFrame) ->
                 )
 
 
-def _refuse_lost_powers(where: str, expansion: Expansion) -> None:
+def _refuse_lost_powers(where: str, expansion: ExpandedTree) -> None:
     """Refuse ``x**2`` or ``x * x`` outside ``I()``. There they cross a term with itself, which is only that term."""
     for node in expansion.of:
         if node.type not in ("**", "*", ":"):

@@ -305,7 +305,7 @@ def test_a_misspelt_keyword_is_an_error():
     ("'C\\(id\\)' has 100,001 levels; the limit is 300", {"onset": "C(id)"}),
     ("has 1,000,000 levels", {"onset": "C(id % 2, levels=range(10**6))"}),
     ("makes 39,800 columns or more", {"onset": "C(id % 200):C(id % 199)"}),
-    ("1,003 parameters; the limit is 1,000", {"baseline": {"onset": ms.Spline(df=1000)}}),
+    ("1,002 parameters; the limit is 1,000", {"baseline": {"onset": ms.Spline(df=999)}}),
     ("more than 100,000 rows.*'id' identifies people", {"data": table({50: "negative"}).loc[[0] * 100_001]}),
 )
 def test_limits(message, options):

@@ -1,10 +1,11 @@
 """A fit whose cluster has closed, and a worker that must read its rows again."""
 
+import pandas as pd
 import pytest
 from fits import screening
 from pandas.testing import assert_frame_equal
 
-from msscreen.panel.sharded import sampling
+from msscreen.panel.sharded import dask_shards, sampling
 
 distributed = pytest.importorskip("distributed")
 dd = pytest.importorskip("dask.dataframe")
@@ -55,3 +56,11 @@ def test_rows_that_are_read_again_must_be_the_same(client, visits, fit, tmp_path
     replace_worker()
     with pytest.raises(ValueError, match="data have changed"):
         model.loglike(fit.params)
+
+
+def test_any_column_has_a_digest_that_ignores_the_order_of_rows():
+    pa = pytest.importorskip("pyarrow")
+    nested = pd.array([[1], [2, 3]], pd.ArrowDtype(pa.list_(pa.int64())))
+    table = pd.DataFrame({"a": [[1], {}], "b": [b"\xff", None], "c": nested, "d": pd.Categorical(["x", None])})
+    assert dask_shards._digest(table) == dask_shards._digest(table[::-1])
+    assert dask_shards._digest(table) != dask_shards._digest(table.assign(a=[[2], {}]))

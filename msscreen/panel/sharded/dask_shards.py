@@ -119,7 +119,10 @@ def _in_first_order(part: pd.DataFrame) -> ShardValue:
 
 def _digest(table: pd.DataFrame) -> int:
     """A digest of the rows, whatever their order. Objects go as text, since a list has no hash."""
-    hashable = table.astype({name: str for name, kind in table.dtypes.items() if kind.kind == "O"})
+    hashable = table.copy(deep=False)
+    for name, kind in table.dtypes.items():
+        if kind.kind == "O" and not isinstance(kind, pd.CategoricalDtype | pd.StringDtype):
+            hashable[name] = table[name].map(repr)
     return int(pd.util.hash_pandas_object(hashable, index=False).to_numpy().sum())
 
 
