@@ -14,6 +14,7 @@ from msscreen._common import Floats, Seed, check_count, refusal
 from msscreen._docs import documented
 from msscreen.base.engine import Engine
 from msscreen.base.results import Hypotheses, Results
+from msscreen.data.limits import MOST_DRAWS
 from msscreen.fitting.optimise import MAXITER
 from msscreen.fitting.progress import progress
 from msscreen.formula.constraints import Constraints, parse_constraints
@@ -306,7 +307,7 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         >>> print(res.sojourn_time()["estimate"].round().item())
         3.0
         """
-        check_count("draws", draws, 100)
+        check_count("draws", draws, 100, MOST_DRAWS)
         engine = self._engine
         with progress("Sampling", show=bool(disp)) as tick:
             estimate, found = sample_posterior(engine, priors, int(draws), np.random.default_rng(rng), tick)

@@ -90,6 +90,11 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     def _engine(self) -> AnyEngine:
         return self._fit.engine
 
+    @property
+    def _results(self) -> "Results[AnyEngine]":
+        """Where statsmodels' MICE looks for the results inside their wrapper. These have none."""
+        return self
+
     def _state(self) -> dict[str, Any]:
         kept = self if self._engine.keeps_data else self._without_data()
         return {"model": kept.model, "estimate": kept._fit.estimate, "outline": kept._fit.outline}

@@ -18,9 +18,10 @@ from msscreen._common import Bools, Floats, Ints, listing
 from msscreen._messages import Affected, Message
 from msscreen._storage import Namespace, Unopened, portable, storable
 from msscreen.data import columns
-from msscreen.data.limits import MOST_DESIGN_CELLS, MOST_LEVELS, MOST_PARAMETERS
+from msscreen.data.limits import MOST_LEVELS
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.formula.formula import resolve_names, terms_of
+from msscreen.formula.expansion import BoundedLearner, check_columns, check_contrasts, fewest_columns
+from msscreen.formula.formula import names_in, resolve_names, terms_of
 from msscreen.formula.weighting import RowWeights, WeightedLearner
 
 Describe = Callable[[Bools], Affected | str]  # names some rows, for an error
@@ -173,7 +174,8 @@ def fit_design(
     for code in dict.fromkeys(factor.code for term in terms for factor in term.factors):
         raw[code], memory[code] = _evaluate(block, code, objects, data, None, weights)
         values[code] = _as_array(block, code, raw[code], count, guess_categorical(raw[code]), describe)
-        evaluated = block, code, objects, data, memory[code], np.asarray(_unbox(raw[code]))
+        own = data if code in data else {name: data[name] for name in names_in(block, code) if name in data}
+        evaluated = block, code, objects, own, memory[code], np.asarray(_unbox(raw[code]))
         by_row[code] = code in data or _works_by_row(*evaluated, weighted=weights is not None)
         if not by_row[code]:
             _refuse_dependence_on_order(*evaluated)
@@ -191,12 +193,8 @@ def fit_design(
                 f"In the formula for {block}, {code!r} has {widths[code]:,} levels; the limit is {MOST_LEVELS}. "
                 "Group its levels, or if it is a number, convert the column with pd.to_numeric."
             )
-    width = sum(math.prod(widths[factor.code] for factor in term.factors) for term in terms)
-    if width > MOST_PARAMETERS or width * len(first) > MOST_DESIGN_CELLS:
-        raise ValueError(
-            f"The formula {text!r} for {block} makes about {width:,} columns for {len(first):,} distinct rows; the "
-            f"limits are {MOST_PARAMETERS:,} columns and {MOST_DESIGN_CELLS:,} cells. Simplify it, or round covariates."
-        )
+    categorical = {code for code, value in values.items() if value.ndim == 1}
+    check_columns(block, text, fewest_columns(terms, widths, categorical), len(first))
 
     # patsy sees each factor's values as a ready-made column under the factor's own name.
     samples = {code: _sample(raw[code], value) for code, value in values.items()}
@@ -205,6 +203,7 @@ def fit_design(
         info = patsy.design_matrix_builders([lookups], lambda: iter([samples]), patsy.EvalEnvironment([]))[0]
     except (patsy.PatsyError, TypeError, ValueError) as error:
         raise ValueError(f"The formula {text!r} for {block} cannot be coded: {error}") from error
+    check_columns(block, text, len(info.column_names), len(first))
     factors = {}
     for lookup, details in info.factor_infos.items():
         code = lookup.name()
@@ -215,6 +214,7 @@ def fit_design(
         for parts in info.term_codings.values()
         for part in parts
     ]
+    check_contrasts(block, products)
     spans = {
         term.name(): ([each.name() for each in term.factors], span.start, span.stop)
         for term, span in info.term_slices.items()
@@ -246,11 +246,10 @@ def _evaluate(
     try:
         with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
             passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([dict(objects)]))
-            learning = dict(state)
-            if weights is not None:
-                learning["transforms"] = {
-                    name: WeightedLearner(each, weights) for name, each in state["transforms"].items()
-                }
+            learning: dict[str, Any] = state | {"transforms": {}}
+            for name, each in state["transforms"].items():
+                learner = each if weights is None else WeightedLearner(each, weights)
+                learning["transforms"][name] = BoundedLearner(learner, each)
             for number in range(passes if memory is None else 0):
                 factor.memorize_chunk(learning, number, data)
                 factor.memorize_finish(learning, number)

@@ -15,6 +15,7 @@ from msscreen.base.covariate_values import At, People, times_of
 from msscreen.base.plots import agreement, counts, forest
 from msscreen.base.results import Results, Sections
 from msscreen.data.columns import AnyFrame
+from msscreen.data.limits import check_predictions
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity, person_by_person, scale_of
 from msscreen.panel.checks import curves
 from msscreen.panel.checks.pearson import PearsonTest, pearson_test
@@ -377,6 +378,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         engine = self._engine.on(data)
         cohort = engine.cohort.whole
         times = np.union1d(0.0, times_of("t", t, 0.0))
+        check_predictions(cohort.units, len(times) - 1)
         self._fit.require_advancing(block.name for block in self._process.acting(()))
         index = pd.MultiIndex.from_product([cohort.histories.ids, pd.Index(times, name="t"), self._fit.states("state")])
 
