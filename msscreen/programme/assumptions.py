@@ -1,7 +1,6 @@
 """What an evaluation assumes beside the disease: death from other causes, survival from the cancer, and recall."""
 
 from collections.abc import Mapping
-from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from msscreen._common import Floats, listing
 from msscreen.formula.recipe import by_stage
 from msscreen.programme.arguments import MortalityLike, SurvivalLike, check_share, is_discrete
 from msscreen.programme.disease import Hazard
-from msscreen.programme.lifelines_curves import Axis, LifeCurve, is_lifelines, life_curve, unused_covariates
+from msscreen.programme.lifelines_curves import Axis, Fitter, LifeCurve
 from msscreen.programme.mortality import from_life_table, from_lifelines, whole_life_table
 from msscreen.programme.source import Mortality, Source
 
@@ -31,8 +30,10 @@ class Assumptions:
     def __init__(
         self, mortality: MortalityLike = None, survival: SurvivalLike = None, recall: float | None = None
     ) -> None:
-        self.mortality = mortality
-        self.survival = copy(survival)
+        self.mortality = Fitter.around(mortality)
+        self.survival = survival
+        if isinstance(survival, Mapping | pd.Series):
+            self.survival = {stage: Fitter.around(each) for stage, each in survival.items()}
         self.recall = None if recall is None else check_share("recall", recall)
 
     @classmethod
@@ -44,8 +45,7 @@ class Assumptions:
 
     def stored(self) -> dict[str, Any]:
         """The constructor's arguments, as a saved study holds them."""
-        survival = None if self.survival is None else dict(self.survival.items())
-        return {"mortality": self.mortality, "survival": survival, "recall": self.recall}
+        return {"mortality": self.mortality, "survival": self.survival, "recall": self.recall}
 
     def mortality_of(self, person: Source) -> Mortality:
         """Her death from other causes: from a life table, a fitted lifelines model, or her fit itself."""
@@ -55,7 +55,7 @@ class Assumptions:
         if isinstance(given, pd.Series):
             return from_life_table(given, person.start)
         model, covariates = _with_covariates(given, person)
-        if is_lifelines(model):
+        if isinstance(model, Fitter):
             return from_lifelines(model, covariates, person.start, paired=model is not given)
         raise ValueError(
             "mortality must be a Series of yearly hazards indexed by age, or a fitted lifelines model; got a "
@@ -162,11 +162,11 @@ class Survival:
         """The name of one stage's curve, and its survival function at each half step."""
         argument = f"survival[{stage!r}]"
         model, covariates = _with_covariates(given, source)
-        if is_lifelines(model):
-            name = f"lifelines {type(model).__name__}"
+        if isinstance(model, Fitter):
+            name = model.name
             curve = self._from_lifelines(argument, name, model, covariates)
             if model is not given:
-                self.objections += unused_covariates(model, name, covariates)
+                self.objections += model.unused(covariates)
         elif hasattr(given, "sf") and not callable(given):
             name = getattr(getattr(given, "dist", None), "name", "stated")
             curve = np.asarray(given.sf(_last_step(given, self._times[:, None])))
@@ -182,10 +182,9 @@ class Survival:
             raise ValueError(f"The survival function of {argument} rises, or is undefined. Use another model.")
         return name, curve
 
-    def _from_lifelines(self, argument: str, name: str, model: Any, covariates: Any) -> Floats:
+    def _from_lifelines(self, argument: str, name: str, model: Fitter, covariates: Any) -> Floats:
         """A lifelines model's survival function at each half step. It is flat beyond the model's data."""
-        with np.errstate(all="ignore"):
-            curve = life_curve(model, name, covariates, Axis(argument, _STEP / 2, self._times[-1]))
+        curve = model.curve(covariates, Axis(argument, _STEP / 2, self._times[-1]))
         known = np.exp(-np.r_[0.0, curve.cumulative])
         if not_years := _not_years(argument, curve.durations):
             self.objections += not_years

@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 from msscreen._common import Floats, listing
+from msscreen._storage import storable
 from msscreen.data.columns import as_pandas
 from msscreen.programme.source import OLDEST
 
@@ -91,6 +92,7 @@ class Lives(NamedTuple):
         return float(censored.exit[order][np.searchsorted(gone, 0.9 * gone[-1])])
 
 
+@storable
 class LifeCurve(NamedTuple):
     """A model's cumulative hazard, and what is known of its data."""
 
@@ -112,15 +114,44 @@ def _is_a(model: Any, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(model).__mro__)
 
 
-def is_lifelines(model: Any) -> bool:
-    return any(kind.__module__.startswith("lifelines.") for kind in type(model).__mro__)
+@storable
+class Fitter:
+    """A fitted lifelines model. It holds its subjects' records, so only the curves that were read of it are stored."""
 
+    def __init__(self, model: Any, name: str, has_covariates: bool, curves: dict[str, LifeCurve]) -> None:
+        self._model = model
+        self.name = name
+        self._has_covariates = has_covariates
+        self._curves = curves
 
-def unused_covariates(model: Any, name: str, covariates: Any) -> list[str]:
-    """An objection if covariates were given with a model that has none."""
-    if covariates is None or not len(covariates) or _is_a(model, "RegressionFitter"):
-        return []
-    return [f"The {name} has no covariates, yet some are given with it. Fit it to such people, and give it alone."]
+    @classmethod
+    def around(cls, given: Any) -> Any:
+        """A lifelines model as a ``Fitter``, also in a pair with its covariates. Anything else is left as it is."""
+        if isinstance(given, tuple) and len(given) == 2:
+            return cls.around(given[0]), given[1]
+        if not any(kind.__module__.startswith("lifelines.") for kind in type(given).__mro__):
+            return given
+        return cls(given, f"lifelines {type(given).__name__}", _is_a(given, "RegressionFitter"), {})
+
+    def _state(self) -> dict[str, Any]:
+        curves = {key: curve._replace(durations=np.zeros(1)) for key, curve in self._curves.items()}
+        return {"model": None, "name": self.name, "has_covariates": self._has_covariates, "curves": curves}
+
+    def curve(self, covariates: Any, axis: Axis = AGE) -> LifeCurve:
+        personal = self._has_covariates and covariates is not None
+        person = _person(self.name, covariates).to_dict("records") if personal else None
+        key = repr((person, axis.argument, float(axis.end)))
+        if key not in self._curves:
+            with np.errstate(all="ignore"):
+                self._curves[key] = life_curve(self._model, self.name, covariates, axis)
+        return self._curves[key]
+
+    def unused(self, covariates: Any) -> list[str]:
+        """An objection if covariates were given with a model that has none."""
+        if covariates is None or not len(covariates) or self._has_covariates:
+            return []
+        problem = f"The {self.name} has no covariates, yet some are given with it."
+        return [f"{problem} Fit it to such people, and give it alone."]
 
 
 def life_curve(model: Any, name: str, covariates: Any, axis: Axis = AGE) -> LifeCurve:

@@ -10,7 +10,7 @@ from msscreen._common import Bools, Floats, listing
 from msscreen.data.limits import MOST_AGES, check_length
 from msscreen.data.rates_by_age import check_life_table
 from msscreen.programme.disease import Deaths, Hazard
-from msscreen.programme.lifelines_curves import life_curve, unused_covariates
+from msscreen.programme.lifelines_curves import Fitter
 from msscreen.programme.source import LIFE_TABLE, OLDEST, Mortality
 
 _OLD = 100.0  # rates that reach this age cover a life
@@ -146,11 +146,10 @@ def from_life_table(table: pd.Series, first_onset: float) -> Mortality:
     return _stepwise("The life table", label, edges, rates, edges[:-1] >= first, first_onset, [])
 
 
-def from_lifelines(model: Any, covariates: Any, first_onset: float, paired: bool) -> Mortality:
+def from_lifelines(model: Fitter, covariates: Any, first_onset: float, paired: bool) -> Mortality:
     """A lifelines model's mortality, by year of age. ``paired`` says whether the user gave it the covariates."""
-    name = f"lifelines {type(model).__name__}"
-    with np.errstate(all="ignore"):
-        curve = life_curve(model, name, covariates)
+    name = model.name
+    curve = model.curve(covariates)
     cumulative = np.append(0.0, curve.cumulative)
     cumulative = cumulative[: np.argmin(np.append(cumulative < 700, False))]  # Kaplan-Meier may reach 0
     edges = np.arange(float(len(cumulative)))
@@ -162,7 +161,7 @@ def from_lifelines(model: Any, covariates: Any, first_onset: float, paired: bool
         raise ValueError(f"The {name} gives a negative hazard at age {listing(edges[:-1][falls])}. {LIFE_TABLE}")
     rates = rates.clip(0.0, 5.0)
     alive = float(np.exp(-cumulative[-1]))
-    objections = unused_covariates(model, name, covariates) if paired else []
+    objections = model.unused(covariates) if paired else []
     if curve.parametric and edges[-1] == OLDEST:
         objections += extrapolated(f"The death rate of the {name}", Hazard.in_steps(edges, rates))
     elif _stops_early(edges[-1], alive):

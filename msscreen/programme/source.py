@@ -61,6 +61,10 @@ class Source(ABC):
         """The people whose lives it is made of, each with her share."""
         return [(1.0, self)]
 
+    def shareable(self) -> "Source":
+        """The source to store: itself, unless it is made of real people."""
+        return self
+
     def notes(self) -> list[str]:
         """What a summary adds on its assumptions."""
         return []
@@ -160,8 +164,15 @@ class AveragedSource(Source):
         self.false_diagnoses = people[0].false_diagnoses
 
     def _state(self) -> dict[str, Any]:
-        kept = self._made_up() if self._made_up else self
+        kept = self.shareable()
         return {"people": kept._people, "shares": kept._shares, "label": self._label}
+
+    def shareable(self) -> "AveragedSource":
+        if self._made_up is None:
+            return self
+        kept = self._made_up()
+        kept._label = self._label
+        return kept
 
     @property
     def members(self) -> list[tuple[float, Source]]:

@@ -141,7 +141,10 @@ class Study:
 
     def _state(self) -> dict[str, Any]:
         """The constructor's arguments. The rest holds closures, and is quickly made again."""
-        return {"source": self.source, **self.assumptions.stored()}
+        source = self.source.shareable()
+        if source is not self.source:
+            Study(source, self.assumptions)  # so that any lifelines model is read for its people too
+        return {"source": source, **self.assumptions.stored()}
 
     def totals(self, outcome: Outcome) -> Totals:
         """One of its outcomes, as the measures read it."""

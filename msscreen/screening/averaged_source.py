@@ -1,6 +1,7 @@
 """The natural history of a population, which is stored as that of made-up people."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from msscreen.base.averages import Average
@@ -28,6 +29,7 @@ def averaged_source(
         settings = [f"with {name} = {value}" for name, value in (over.at or {}).items()]
         return AveragedSource(each, people.groups.weights[0], ", ".join([people.groups.label, *settings]), made_up)
 
+    @cache
     def made_up() -> AveragedSource:
         kept = results._fit.made_up(average)
         if kept is None:

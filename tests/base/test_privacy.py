@@ -4,12 +4,14 @@ import pickle
 import struct
 import zlib
 
+import lifelines
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from fits import assert_limits_close, illness_model, simulated_illness
+from fits import assert_limits_close, illness_model, simulated_illness, simulated_stages
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import msscreen as ms
 
@@ -143,3 +145,21 @@ def test_a_few_subjects_have_nobody_to_stand_for_them(tmp_path):
     model.fix(np.full(len(model.exog_names), -1.0)).save(tmp_path / "fit")
     with pytest.raises(ValueError, match="remove_data=False"):
         ms.load(tmp_path / "fit").predict(1, at=ms.Average())
+
+
+@pytest.mark.slow
+def test_a_lifelines_model_is_stored_as_its_curves():
+    rng = np.random.default_rng(0)
+    lives = pd.DataFrame({"weight": rng.weibull(8, 400) * 85, "x": rng.normal(size=400), "name": "Surname-"})
+    lives["years"] = lives["weight"] / 17
+    mortality = lifelines.WeibullAFTFitter().fit(lives[["weight", "x"]], "weight")
+    survival = {"early": stats.expon(scale=90), "late": lifelines.WeibullFitter().fit(lives["years"])}
+    options = {"stage": "stage", "stages": ["early", "late"], "sensitivity": ms.Fixed(0.8), "initial": 40, "onset": "x"}
+    res = ms.ScreeningModel.from_formula("event ~ 1", simulated_stages(1500, seed=0), **LAYOUT, **options).fit()
+    for at in ({"x": 1}, ms.Average()):
+        made = res.evaluate([50, 55], at=at, mortality=mortality, survival=survival, method="wald")
+        content = pickle.dumps(made)
+        assert traces(content, lives) == traces(content, lives.assign(weight=lives["years"])) == 0
+        again = pickle.loads(pickle.dumps(pickle.loads(content)))
+        assert again.table.equals(made.table)
+        assert again.lead_time_distribution().mean() == pytest.approx(made.lead_time_distribution().mean(), rel=5e-3)
