@@ -9,6 +9,7 @@ from pandas.api import types
 
 from msscreen._common import Bools, Floats, Ints, listing, suggestion
 from msscreen._messages import Affected, Message, first_few
+from msscreen.data.long_integers import restore_from_arrow
 
 # Wide integers, since I(x ** 2) wraps round in narrow ones.
 _PLAIN_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}
@@ -40,11 +41,18 @@ def as_pandas(data: Any) -> Any:
     if not hasattr(kind, "to_pandas"):
         return data
     try:
-        return data.to_pandas()
+        frame = data.to_pandas()
     except ImportError as error:
-        raise ImportError(
-            "Reading a polars table needs pyarrow, from msscreen's 'files' extra. Run: pip install pyarrow"
-        ) from error
+        raise ImportError("Reading a polars table needs pyarrow. Run: pip install pyarrow") from error
+    library, *_ = kind.__module__.split(".")
+    if library not in ("polars", "pyarrow") or not isinstance(frame, pd.DataFrame):
+        return frame
+    return restore_from_arrow(frame, data.select(_with_gaps(data)).to_arrow() if library == "polars" else data)
+
+
+def _with_gaps(data: Any) -> list[str]:
+    """The names of a polars table's columns of integers that have missing values."""
+    return [each.name for each in data.get_columns() if each.dtype.is_integer() and each.null_count()]
 
 
 def dates_as_numbers(times: Floats) -> str | None:

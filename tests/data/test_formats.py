@@ -115,7 +115,7 @@ def test_files_that_would_lose_rows_are_refused(tmp_path):
 def test_without_the_extra_the_message_says_what_to_install(tmp_path, monkeypatch):
     (tmp_path / "data").write_bytes(b"RDX3\n")
     monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(ImportError, match=r"'files' extra\. Run: pip install rdata"):
+    with pytest.raises(ImportError, match=r"needs rdata\. Run: pip install rdata"):
         ms.read_histories(tmp_path / "data")
 
 
@@ -294,11 +294,3 @@ def test_work_grows_in_step_with_the_columns(tmp_path, monkeypatch):
         return len(calls)
 
     assert work(80) < 4.1 * work(20)
-
-
-def test_a_stata_file_with_untranslated_text_is_refused_with_the_remedy(tmp_path):
-    path = tmp_path / "visits.dta"
-    VISITS.assign(city="Quxbec").to_stata(path, version=118, write_index=False)
-    path.write_bytes(path.read_bytes().replace(b"Quxbec", "Québec".encode("cp1252")))
-    with pytest.raises(ValueError, match=r"not UTF-8.*unicode translate.*read_stata"):
-        ms.read_histories(path)

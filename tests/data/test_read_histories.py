@@ -283,5 +283,5 @@ def test_stata_labels_and_single_precision(tmp_path):
 )
 def test_an_absent_package_is_named(read, monkeypatch, start, package):
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(ImportError, match=f"'files' extra. Run: pip install {package}"):
+    with pytest.raises(ImportError, match=f"needs {package}. Run: pip install {package}"):
         read(start)

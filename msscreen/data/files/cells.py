@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from string import ascii_letters
 from typing import Any, Literal, NoReturn
@@ -13,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msscreen._common import Bools, Ints, plain, suggestion
+from msscreen.data.long_integers import safe_for_gaps
 
 _INVISIBLE = re.compile("[\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 # A separator between digits (1-2, 1.5) and a hyphen at either end (-1, ER-) carry meaning, so they stay.
@@ -25,7 +27,8 @@ _ASCII_TWINS = {
 
 # The special missing values of SAS and Stata, as they are exported.
 SPECIAL_MISSING = tuple(f".{letter}" for letter in f"{ascii_letters}_")
-FORMULA_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!")
+NESTED = "holds lists or records, not one value in each row. Give each part a column of its own."
+FORMULA_ERRORS = ("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
 _MISSING = (
     *FORMULA_ERRORS,
     *SPECIAL_MISSING,
@@ -88,6 +91,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     labels: dict[Any, dict[Any, str]] = field(default_factory=dict)  # by header, the value label of each code
     periods: dict[Any, np.timedelta64] = field(default_factory=dict)  # by header, if a date stands for a month, say
+    # By header, what is wrong with a column and the remedy. It is refused only if it is asked for.
+    unreadable: dict[Any, str] = field(default_factory=dict)
     _cells: dict[Any, Cells] = field(default_factory=dict)
 
     @cached_property
@@ -112,7 +117,12 @@ class Table:
             )
         if len(found) > 1:
             raise ValueError(f"{self.name} has {len(found)} columns called {name!r}: {found}. Rename all but one.")
+        self.refuse_unreadable(found[0])
         return found[0]
+
+    def refuse_unreadable(self, column: Hashable) -> None:
+        if column in self.unreadable:
+            raise ValueError(f"In {self.name}, column {column!r} {self.unreadable[column]}")
 
     def cells(self, column: Hashable) -> Cells:
         if column not in self._cells:
@@ -125,7 +135,7 @@ class Table:
         for column, values in marked.items():
             if values.any():
                 rows = self._cells.pop(column).by_row(values, False)
-                kept = self.frame[column].mask(rows)
+                kept = safe_for_gaps(self.frame[column]).mask(rows)
                 if isinstance(kept.dtype, pd.CategoricalDtype):
                     changed[column] = kept.cat.remove_unused_categories()
                 else:
@@ -164,11 +174,18 @@ def distinct_cells(column: pd.Series) -> Cells:
         is_text = np.ones(len(values), dtype=bool)
     else:
         is_text = np.array([isinstance(value, str) for value in values], dtype=bool)
+        if uniques.dtype.kind == "O":
+            values[:] = [_as_number(value) if isinstance(value, Decimal) else value for value in values]
     if not all_tidy(values[is_text].tolist()):
         values[is_text] = [tidy(value) for value in values[is_text]]
     present = ~(pd.isna(values) | pd.Series(values, dtype=object).isin(_MISSING).to_numpy())
     places = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)
     return Cells(values[present], is_text[present], places[codes])
+
+
+def _as_number(value: Decimal) -> int | float:
+    """A database's 1.0000000000 is the code 1, and its long ids keep every digit."""
+    return int(value) if value.is_finite() and value == value.to_integral_value() else float(value)
 
 
 def as_list(names: str | Sequence[Any] | None) -> list[Any]:

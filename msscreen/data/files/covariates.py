@@ -17,10 +17,12 @@ from msscreen.data.files.values import (
     near_twins,
     unanswered_codes,
 )
+from msscreen.data.long_integers import LONG, LONG_IN_SPREADSHEETS, exact_column
 
 _HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
 _MOST_TRUTH_SPELLINGS = 6  # true, True and TRUE, and the same of false
+_DIGITS = re.compile(r"([+-]?\d+)(?:[.,]0{1,2})?")
 _PERCENTAGE = re.compile(r"[+-]?[\d.,]+ ?%")
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,8})([.,]\d+)?([eE]\+0\d)?")  # 01 is a label
@@ -36,7 +38,9 @@ def choose_covariates(
     if wanted is not None:
         pairs = [(name, table.find(name, "covariates")) for name in dict.fromkeys(wanted)]
     else:
-        headers = table.frame.columns[~table.frame.columns.isin(list(used))]
+        headers = table.frame.columns[~table.frame.columns.isin([*used, *table.unreadable])]
+        for header, problem in table.unreadable.items():
+            table.notes.append(f"In {table.name}, column {header!r} was left out, as it {problem}")
         pairs = [(header if table.origin == "frame" else formula_name(header), header) for header in headers]
     chosen: dict[Any, Any] = {}
     for name, header in pairs:
@@ -65,7 +69,7 @@ def read_covariates(
             # Whatever read the export before us took the column for text because of these.
             columns[name] = _infer(table, header, NumberReader(table, [header], None), typed=False)
         elif table.origin == "typed" and stated.dtype.kind in "iuf":
-            columns[name] = _narrowest(numbers.read(header, ""))
+            columns[name] = _narrowest(table, header, numbers.read(header, ""))
         elif table.origin == "frame" or stated.dtype.kind != "O" or isinstance(stated.dtype, pd.CategoricalDtype):
             columns[name] = stated
         else:
@@ -99,7 +103,7 @@ def _infer(table: Table, header: Hashable, numbers: NumberReader, *, typed: bool
             )
             return _labels(table, header)
         fix = f"Correct it, or list it in missing_values=. If the column holds labels, pass text=[{header!r}]."
-        return _narrowest(numbers.read(header, fix))
+        return _narrowest(table, header, numbers.read(header, fix))
     if not cells.is_text.any():
         return pd.Series(cells.by_row(cells.values, None), dtype=object).infer_objects()
     _note_doubtful_labels(table, header, typed=typed)
@@ -143,10 +147,32 @@ def _labels(table: Table, header: Hashable) -> pd.Series:
     return pd.Series(cells.by_row(np.array([as_written(value) for value in cells.values], dtype=object), np.nan))
 
 
-def _narrowest(numbers: Floats) -> pd.Series:
+def _narrowest(table: Table, header: Hashable, numbers: Floats) -> pd.Series:
     """Whole numbers as 64-bit integers, so that 1 and 1.0 name the same factor level, and squares do not overflow."""
-    whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
-    return pd.Series(numbers.astype(np.int64) if whole else numbers)
+    known = numbers[~np.isnan(numbers)]
+    if not (np.isfinite(known) & (known == np.round(known))).all():
+        return pd.Series(numbers)
+    if (np.abs(known) >= (LONG_IN_SPREADSHEETS if table.origin == "untyped" else LONG)).any():
+        return _long_integers(table, header, numbers)
+    return pd.Series(numbers.astype(np.int64) if len(known) == len(numbers) else numbers)
+
+
+def _long_integers(table: Table, header: Hashable, numbers: Floats) -> pd.Series:
+    """A column of whole numbers with all the digits that the file has. `numbers` holds them as doubles."""
+    cells = table.cells(header)
+    digits = [
+        None if isinstance(value, float) else _DIGITS.fullmatch(plain_forms(str(value))) for value in cells.values
+    ]
+    if not all(digits):
+        table.notes.append(
+            f"In {table.name}, column {header!r} has numbers so long that they may have lost digits. If they are ids, "
+            "export them again, as text."
+        )
+        return pd.Series(numbers)
+    integers = cells.by_row(np.array([int(match[1]) for match in digits if match], dtype=object), None)
+    integers[np.isnan(numbers)] = None  # a value label may say that there is no answer
+    column = exact_column(integers.tolist())
+    return column.astype(np.int64) if column.dtype == "Int64" and not column.hasnans else column
 
 
 def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -> pd.Series:

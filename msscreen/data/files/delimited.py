@@ -12,25 +12,28 @@ import pandas as pd
 
 from msscreen._common import Ints, listing
 from msscreen.data.files.cells import Table
+from msscreen.data.files.code_pages import CODE_PAGE, ENCODING_FIX
 from msscreen.data.files.layout import HEADER_SEARCH_ROWS, best_header, name_columns
+from msscreen.data.files.sizes import check_cells
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _QUOTE_FIX = 'Look for a stray quotation mark ("), and remove it.'
-_ENCODING_FIX = "Pass encoding= (such as 'cp1252', 'cp1250', 'cp1251' or 'gbk'), or save the file as UTF-8."
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be")
-# A table has too few words to tell one code page from another, so only the commonest is offered.
-_CODE_PAGE = "cp1252"
 
 
 def read_delimited(raw: bytes, name: str, wanted: Sequence[Hashable], encoding: str | None) -> Table:
     notes: list[str] = []
     text = _decode(raw, name, encoding, notes)
-    content = text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff").encode()
+    content = (
+        text.replace("\x00", "").replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff").rstrip("\n").encode()
+    )
     del text
     try:
         separator, found, position = _find_header(content, wanted)
         header, header_row, body = _split_at_header(content, separator, position)
+        lines = body.count(b"\n") + (0 if body.endswith(b"\n") else 1)
+        check_cells(name, lines * len(header))
         widths = _count_fields(body, separator, len(header))
         if not widths.any():
             raise ValueError(f"{name} has no rows of data. Export it again.")
@@ -40,14 +43,16 @@ def read_delimited(raw: bytes, name: str, wanted: Sequence[Hashable], encoding: 
                 "rows. Give your own names for them, or delete what stands above the header."
             )
         width = _common_width(widths, header, name, header_row + 1)
+        check_cells(name, lines * width)
         frame = _read_cells(body, separator, width, len(widths))
     except (csv.Error, pd.errors.ParserError) as error:
+        if "out of memory" in str(error):  # as pandas's parser reports it
+            raise MemoryError from error
         raise ValueError(f"{name} cannot be split into fields ({error}). {_QUOTE_FIX}") from None
     frame.index += header_row + 1
     if not widths.all():
         frame = frame[widths > 0]
     table = Table(frame, name, "untyped", comma_separated=separator == ",", notes=notes)
-    lines = body.count(b"\n") + (0 if body.endswith(b"\n") else 1)
     if lines > len(widths):
         _check_quoted_lines(table, separator)
     # R's write.table gives its row names no header. Bare commas could be decimal commas instead.
@@ -63,7 +68,7 @@ def _decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> st
     codec = encoding
     if encoding is None or raw.startswith(_BYTE_ORDER_MARKS):
         detected = chardet.detect(
-            raw, max_bytes=max(len(raw), 1), include_encodings=[*_UNICODE, _CODE_PAGE], compat_names=False
+            raw, max_bytes=max(len(raw), 1), include_encodings=[*_UNICODE, CODE_PAGE], compat_names=False
         )
         codec = detected["encoding"]
     if codec is None:
@@ -73,17 +78,15 @@ def _decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> st
         )
     try:
         text = raw.decode(codec)
-    except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not known. {_ENCODING_FIX}") from None
     except UnicodeDecodeError as error:
         line, near = _line_at(raw, error.start)
-        raise ValueError(f"{name}, line {line}: {near!r} is not {codec.upper()} text. {_ENCODING_FIX}") from None
-    if encoding is None and codec == _CODE_PAGE and not text.isascii():
+        raise ValueError(f"{name}, line {line}: {near!r} is not {codec.upper()} text. {ENCODING_FIX}") from None
+    if encoding is None and codec == CODE_PAGE and not text.isascii():
         _refuse_mixed_encodings(raw, name)
         line, near = _line_at(raw, int(np.argmax(np.frombuffer(raw, np.uint8) > 127)))
         notes.append(
             f"{name} is not UTF-8 and was read as Windows-1252, which gives {near.decode(codec)!r} on line {line}. "
-            + _ENCODING_FIX
+            + ENCODING_FIX
         )
     return text
 
@@ -94,7 +97,7 @@ def _refuse_mixed_encodings(raw: bytes, name: str) -> None:
         line, near = _line_at(raw, max(raw.find(utf8[0].encode()), 0))
         raise ValueError(
             f"{name}, line {line}: {near!r} is UTF-8 text, but other parts of the file are not. If it joins two "
-            f"exports, save each as UTF-8 first. {_ENCODING_FIX}"
+            f"exports, save each as UTF-8 first. {ENCODING_FIX}"
         )
 
 

@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +12,11 @@ import pandas as pd
 
 from msscreen._common import Bools, suggestion
 from msscreen.data.files.cells import Table, distinct_cells, loose, tidy
+from msscreen.data.files.sizes import TooLargeError
 
 HEADER_SEARCH_ROWS = (200, 5000)  # a quick look, and a longer one if that fails
+PACKING_FIX = "If it is packed, and only then, its name must end in .gz, .bz2, .xz or .zip."
+_DAMAGED = f"It may be damaged, locked or of another kind: export it again, or as CSV. {PACKING_FIX}"
 # What pandas and readr call a column that had no name when they read it.
 _PLACEHOLDER = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
@@ -28,14 +31,12 @@ class Request:
     sheet: str | int | None
     encoding: str | None
 
-    def library(self, package: str) -> Any:
-        """The package that this file's format needs, imported."""
+    def require(self, package: str) -> None:
+        """Stop unless the package that this file's format needs is installed."""
         try:
-            return importlib.import_module(package)
+            importlib.import_module(package)
         except ImportError as error:
-            raise ImportError(
-                f"Reading {self.name} needs {package}, from msscreen's 'files' extra. Run: pip install {package}"
-            ) from error
+            raise ImportError(f"Reading {self.name} needs {package}. Run: pip install {package}") from error
 
     def sheets(self, titles: list[str]) -> list[str]:
         """Those of a file's tables that `sheet` allows."""
@@ -49,17 +50,14 @@ class Request:
 
 
 @contextmanager
-def reading(name: str, kind: str) -> Iterator[None]:
+def reading(name: str, kind: str, fix: str = _DAMAGED) -> Iterator[None]:
     """Turn a library's failure to read a file into an error that names the file and the remedy."""
     try:
         yield
-    except (ImportError, MemoryError):
+    except (ImportError, MemoryError, TooLargeError):
         raise
     except Exception as error:  # Each library has its own exceptions for a damaged file.
-        raise ValueError(
-            f"{name} cannot be read as {kind} file ({error}). It may be damaged, locked or of another kind: export it "
-            "again, or as CSV. If it is packed, and only then, its name must end in .gz, .bz2, .xz or .zip."
-        ) from error
+        raise ValueError(f"{name} cannot be read as {kind} file ({error}). {fix}") from error
 
 
 def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Hashable]) -> tuple[tuple[int, int], int]:
@@ -78,16 +76,19 @@ def best_header(rows: Iterable[Sequence[Any]], wanted: Sequence[Hashable]) -> tu
     return best, position
 
 
-def name_columns(table: Table, header: Sequence[Any]) -> Table:
-    """Put the header on a table's numbered columns, and take out row numbers, empty columns and empty rows."""
+def name_columns(table: Table, header: Sequence[Any], numbers: Sequence[int] | None = None) -> Table:
+    """Put the header on a table's columns, and take out row numbers, empty columns and empty rows.
+
+    `numbers` are the columns' places in the file, if some were skipped.
+    """
     names = ["" if pd.isna(cell) else tidy(str(cell)) for cell in header]
     names += [""] * (table.frame.shape[1] - len(names))
     named = [place for place, name in enumerate(names) if name and not _PLACEHOLDER.fullmatch(name)]
     if not named:
         raise ValueError(f"{table.name} is empty. Export it again.")
-    table.frame.columns = range(1, len(names) + 1)
+    table.frame.columns = numbers or range(1, len(names) + 1)
     for place in sorted(set(range(len(names))) - set(named)):
-        _check_unnamed(table, place + 1, could_be_index=place < named[0] or bool(names[place]))
+        _check_unnamed(table, int(table.frame.columns[place]), could_be_index=place < named[0] or bool(names[place]))
     frame = table.frame.iloc[:, named].set_axis([names[place] for place in named], axis=1)
     empty = _empty_rows(frame)
     table.frame = frame[~empty] if empty.any() else frame
@@ -100,18 +101,13 @@ def index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(levels) if levels else frame
 
 
-def typed_table(
-    frame: pd.DataFrame,
-    name: str,
-    labels: Mapping[str, Mapping[Any, str]] | None = None,
-    periods: Mapping[str, np.timedelta64] | None = None,
-) -> Table:
-    """The table of a file that states its columns' names and types."""
-    frame = index_as_columns(frame).set_axis(range(1, len(frame) + 1))
-    table = Table(frame, name, "typed")
-    table.labels = {tidy(header): dict(each) for header, each in (labels or {}).items()}
-    table.periods = {tidy(header): each for header, each in (periods or {}).items()}
-    return name_columns(table, list(frame.columns))
+def typed_table(table: Table) -> Table:
+    """The table of a file that states its columns' names and types, with its headers tidied and its rows numbered."""
+    table.frame = index_as_columns(table.frame).set_axis(range(1, len(table.frame) + 1))
+    table.labels = {tidy(header): dict(each) for header, each in table.labels.items()}
+    table.periods = {tidy(header): each for header, each in table.periods.items()}
+    table.unreadable = {tidy(header): each for header, each in table.unreadable.items()}
+    return name_columns(table, list(table.frame.columns))
 
 
 def _check_unnamed(table: Table, column: int, *, could_be_index: bool) -> None:

@@ -75,7 +75,7 @@ def read_published(
     if table.notes:
         warn(" ".join(table.notes), DataWarning)
     names = {header: name for name, header in (others | headers).items()}
-    frame = frame[[names[header] for header in table.frame.columns]].set_axis(table.frame.index)
+    frame = frame[[names[header] for header in table.frame.columns if header in names]].set_axis(table.frame.index)
     return frame[~totals].infer_objects() if totals.any() else frame
 
 

@@ -1,30 +1,22 @@
 """Open a table in memory, or a file of any format that can be read."""
 
-import io
 import os
 import re
-import zipfile
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
-from msscreen._common import listing
 from msscreen.data.columns import AnyFrame, as_pandas
-from msscreen.data.files import statistical
-from msscreen.data.files.cells import Table, loose
+from msscreen.data.files import arrow, r_data, statistical, workbooks
+from msscreen.data.files.cells import NESTED, Table
+from msscreen.data.files.code_pages import check_encoding
 from msscreen.data.files.delimited import read_delimited
-from msscreen.data.files.layout import (
-    HEADER_SEARCH_ROWS,
-    Request,
-    best_header,
-    index_as_columns,
-    name_columns,
-    reading,
-    typed_table,
-)
+from msscreen.data.files.layout import Request, index_as_columns
+from msscreen.data.files.packing import unpacked
+from msscreen.data.files.sizes import SMALLER
 
 FilePath: TypeAlias = str | os.PathLike[str]
 TableOrPath: TypeAlias = AnyFrame | FilePath
@@ -47,8 +39,6 @@ READING_OPTIONS = {
         have these columns.""",
 }
 _EXCEL_LAST_ROWS = (2**16, 2**20)
-# What comes in an archive beside the data.
-_NOT_DATA = re.compile(r"^__MACOSX/|/$|(^|/)(\.|readme|licen[cs]e)[^/]*$|\.(pdf|docx?|rtf|html?|md)$", re.IGNORECASE)
 
 
 def open_table(
@@ -56,41 +46,28 @@ def open_table(
 ) -> Table:
     """The table whose header holds the wanted names. `name` is what messages call a table that has no file."""
     if isinstance(source, str | os.PathLike):
-        raw, file_name = _unpacked(Path(source).expanduser())
-        return _read_file(Request(raw, file_name, wanted, sheet, encoding))
+        return _open_file(Path(source).expanduser(), wanted, sheet, encoding)
     frame = as_pandas(source)
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"{name} must be a DataFrame or the path of a file; got a {type(source).__name__}.")
     if frame.empty:
         raise ValueError(f"{name} has no rows. Check the step that made it.")
-    return Table(index_as_columns(frame), name, "frame")
+    nested = [header for header, column in frame.items() if _is_nested(column)]
+    return Table(index_as_columns(frame), name, "frame", unreadable=dict.fromkeys(nested, NESTED))
 
 
-def _unpacked(file: Path) -> tuple[bytes, str]:
-    """A local file's content, unpacked as the end of its name says, and what messages call it."""
-    import fsspec
-
-    file.stat()  # an absent file raises the usual error
-    name = repr(file.name)
-    if file.suffix.lower() == ".zip":
-        return _table_in_zip(file, name)
-    # Unlike fsspec.open, this takes the path literally: never as a URL, a glob or a chain.
-    packed = fsspec.core.OpenFile(fsspec.filesystem("file"), str(file.absolute()), compression="infer")
-    with packed as stream, reading(name, "a compressed"):
-        return stream.read(), name
+def _is_nested(column: pd.Series) -> bool:
+    if column.dtype.kind != "O" or pd.api.types.infer_dtype(column) not in ("mixed", "mixed-integer", "unknown-array"):
+        return False
+    return not all(map(pd.api.types.is_hashable, column))
 
 
-def _table_in_zip(file: Path, name: str) -> tuple[bytes, str]:
-    """The content and name of an archive's one table. fsspec would take the first member, and ignore the others."""
-    with reading(name, "a zip"):
-        archive = zipfile.ZipFile(file)
-    with archive:
-        members = [member for member in archive.namelist() if not _NOT_DATA.search(member)]
-        if len(members) != 1:
-            held = f"{len(members)} files ({listing(members)})" if members else "no table"
-            raise ValueError(f"{name} is a zip archive of {held}. Unpack it, and pass the table's own path.")
-        with reading(name, "a zip"):
-            return archive.read(members[0]), f"{members[0]!r} in {name}"
+def _open_file(file: Path, wanted: Sequence[Hashable], sheet: str | int | None, encoding: str | None) -> Table:
+    check_encoding(encoding)
+    # The error is raised outside the handler, whose traceback holds on to all that was read.
+    with suppress(MemoryError):
+        return _read_file(Request(*unpacked(file), wanted, sheet, encoding))
+    raise ValueError(f"{file.name!r} is too large for the memory that is free, once it is unpacked and read. {SMALLER}")
 
 
 def _read_file(request: Request) -> Table:
@@ -101,51 +78,20 @@ def _read_file(request: Request) -> Table:
             f"sheet={request.sheet!r} was given, but {request.name} is not an Excel workbook. Leave it out."
         )
     if kind.package:
-        request.library(kind.package)
+        request.require(kind.package)
     table = kind.read(request)
     if table.frame.empty:
+        for header in table.unreadable:
+            table.refuse_unreadable(header)
         raise ValueError(f"{request.name} has no rows of data. Export it again.")
-    if table.origin == "untyped" and table.frame.index[-1] in _EXCEL_LAST_ROWS:
+    last_row = table.frame.index[-1]
+    # A stray cell in the last row is not a table that reaches it.
+    if table.origin == "untyped" and last_row in _EXCEL_LAST_ROWS and len(table.frame) > last_row / 4:
         raise ValueError(
-            f"{request.name} ends at row {table.frame.index[-1]:,}, where Excel cuts a longer table short. Read the "
+            f"{request.name} ends at row {last_row:,}, where Excel cuts a longer table short. Read the "
             "original export instead. If nothing was cut off, read it with pandas and pass the DataFrame."
         )
     return table
-
-
-def _read_workbook(request: Request, engine: str) -> Table:
-    with reading(request.name, "an Excel"):
-        book = pd.ExcelFile(io.BytesIO(request.raw), engine=engine)
-
-    def cells(title: str, n_rows: int | None = None) -> pd.DataFrame:
-        with reading(request.name, "an Excel"):
-            return pd.read_excel(book, title, header=None, dtype=object, na_filter=False, nrows=n_rows)
-
-    name = request.name
-    wanted = request.wanted
-    with book:
-        titles = request.sheets(book.sheet_names)
-        for n_rows in HEADER_SEARCH_ROWS:
-            headers = {title: best_header(cells(title, n_rows).to_numpy(), wanted) for title in titles}
-            complete = [title for title, ((found, _), _) in headers.items() if found == len(set(map(loose, wanted)))]
-            if complete:
-                break
-        if len(complete) > 1:
-            raise ValueError(f"{name} has such a table on the sheets {listing(complete)}. Choose one with sheet=.")
-        title = max(headers, key=lambda title: headers[title][0])
-        grid = cells(title)
-        _, position = headers[title]
-    if grid.empty:
-        raise ValueError(f"{name} is empty. Export it again.")
-    grid.index += 1
-    table = Table(grid.iloc[position + 1 :], f"{name}, sheet {title!r}", "untyped")
-    return name_columns(table, list(grid.iloc[position]))
-
-
-def _read_arrow(request: Request, kind: str, read: Callable[[io.BytesIO], pd.DataFrame]) -> Table:
-    with reading(request.name, kind):
-        frame = read(io.BytesIO(request.raw))
-    return typed_table(frame, request.name)
 
 
 def _read_text(request: Request) -> Table:
@@ -155,21 +101,19 @@ def _read_text(request: Request) -> Table:
 class _Format(NamedTuple):
     start: bytes  # a pattern for the first bytes
     read: Callable[[Request], Table]
-    package: str | None = None  # from the 'files' extra
+    package: str | None = None  # that is installed only on request
     has_sheets: bool = False
 
 
-_R_PLAIN = rb"RD[XA][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n"
-_R_COMPRESSED = rb"\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ\x00"  # R compresses without saying so in the name; rdata unpacks it
 _FORMATS = (
-    _Format(rb"PK\x03\x04", partial(_read_workbook, engine="openpyxl"), "openpyxl", has_sheets=True),
-    _Format(rb"\xd0\xcf\x11\xe0", partial(_read_workbook, engine="xlrd"), "xlrd", has_sheets=True),
-    _Format(rb"PAR1", partial(_read_arrow, kind="a Parquet", read=pd.read_parquet), "pyarrow"),
-    _Format(rb"ARROW1\x00", partial(_read_arrow, kind="an Arrow", read=pd.read_feather), "pyarrow"),
+    _Format(rb"PK\x03\x04", workbooks.read_xlsx, "openpyxl", has_sheets=True),
+    _Format(rb"\xd0\xcf\x11\xe0", workbooks.read_xls, "xlrd", has_sheets=True),
+    _Format(rb"PAR1", arrow.read_parquet, "pyarrow"),
+    _Format(rb"ARROW1\x00", arrow.read_feather, "pyarrow"),
     _Format(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01", statistical.read_stata),
     _Format(rb"\x00{12}\xc2\xea\x81\x60", statistical.read_sas),
     _Format(rb"HEADER RECORD\*{7}LIB", statistical.read_sas_transport),
     _Format(rb"\$FL[23]", statistical.read_spss),
-    _Format(_R_PLAIN + b"|" + _R_COMPRESSED, statistical.read_r, "rdata", has_sheets=True),
+    _Format(r_data.R_START, r_data.read_r, "rdata", has_sheets=True),
     _Format(rb"", _read_text),
 )

@@ -4,7 +4,6 @@ import datetime as dt
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property
 from itertools import product
 from typing import Any, TypeAlias
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from msscreen._common import Bools, Floats, check_choice, is_number, listing, suggestion
 from msscreen.data.files.cells import Table, as_list, distinct_cells, loose, plain_forms, text_headers, tidy
+from msscreen.data.long_integers import LONG_IN_SPREADSHEETS
 
 _NOT_AN_INTEGER = re.compile(r"^(?!(?:0|[1-9][0-9]{0,17})$)", re.MULTILINE)
 _ROUNDED = re.compile(r"^\d[.,]\d+[eE]\+\d+$", re.MULTILINE)
@@ -50,9 +50,13 @@ def read_ids(table: Table, column: Hashable) -> NDArray[Any]:
     table.require(column, cells.codes < 0, "id")
     ids = cells.values.copy()
     if not cells.is_text.all():
+        exact = table.origin != "untyped" and pd.api.types.infer_dtype(ids) == "integer"
+        if exact and all(abs(each) < 2**63 for each in ids):
+            return np.array(ids[cells.codes], dtype=np.int64)
         # Spreadsheets keep 15 digits, and single precision about 7.
-        limit = 2**24 if str(series.dtype).lower() == "float32" else 10**15
-        table.refuse_values(column, np.array([is_number(each) and abs(each) >= limit for each in ids]), *_LOST_DIGITS)
+        limit = 2**24 if str(series.dtype).lower() == "float32" else LONG_IN_SPREADSHEETS
+        too_long = np.array([not exact and is_number(each) and abs(each) >= limit for each in ids])
+        table.refuse_values(column, too_long, *_LOST_DIGITS)
         ids[:] = [as_written(each) for each in ids]
     lines = "\n".join(ids)
     if not lines.isascii() and plain_forms(lines).replace("\n", "").isdigit():  # full-width digits
@@ -213,7 +217,9 @@ def blank_missing(
         return
     if not (codes := as_list(missing_values)):
         return
-    marked = {header: _holds(table, header, codes) for header in table.frame.columns.unique() if header != subject}
+    # A column that cannot be read is refused where it is asked for.
+    headers = table.frame.columns.drop_duplicates(keep=False).difference([subject, *table.unreadable], sort=False)
+    marked = {header: _holds(table, header, codes) for header in headers}
     for header, explained in (coded or {}).items():
         marked[header] &= ~_holds(table, header, explained)
     numbers = {header: _rough_numbers(table, header) for header in amounts}
@@ -375,7 +381,7 @@ def _readings(table: Table, column: Hashable) -> _Readings:
         return matched
 
     stored = ~cells.is_text
-    stored[stored] = [is_number(value) or isinstance(value, Decimal) for value in cells.values[stored]]
+    stored[stored] = [is_number(value) for value in cells.values[stored]]
     return _Readings(
         under={mark: where(_NUMBER[mark]) for mark in _OTHER},
         holds={mark: where(f".*[{mark}].*") for mark in _OTHER},

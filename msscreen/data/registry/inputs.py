@@ -12,6 +12,7 @@ from msscreen.data.files.cells import Table, as_list, loose, text_headers
 from msscreen.data.files.covariates import choose_covariates, read_covariates
 from msscreen.data.files.sources import TableOrPath, open_table
 from msscreen.data.files.values import MissingValues, NumberReader, blank_missing, check_columns
+from msscreen.data.long_integers import safe_for_gaps
 
 DATES = ("birth", "entry", "diagnosis", "death", "end")
 Sheets: TypeAlias = str | int | tuple[str | int | None, ...] | None
@@ -163,7 +164,9 @@ def covariate_frames(
 def typed_columns(table: Table, chosen: dict[Any, Any], text: Sequence[Hashable], decimal: str | None) -> pd.DataFrame:
     """The chosen columns of a table, each as numbers, truth values or labels."""
     numbers = NumberReader(table, [] if table.origin == "frame" else chosen.values(), decimal)
-    return read_covariates(table, chosen, numbers, text)
+    columns = read_covariates(table, chosen, numbers, text)
+    # Rows such as that of entry will lack some of them.
+    return pd.DataFrame({name: safe_for_gaps(column) for name, column in columns.items()}, index=columns.index)
 
 
 def stem(header: Hashable) -> str:

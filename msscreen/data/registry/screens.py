@@ -15,6 +15,7 @@ from msscreen._common import Bools, Floats, listing
 from msscreen.data.files.cells import formula_name
 from msscreen.data.files.dates import Days
 from msscreen.data.files.values import read_codes, read_ids
+from msscreen.data.long_integers import safe_for_gaps
 from msscreen.data.registry.entries import NO_ACCIDENT, Entries, Report, locate_people, repeated_rows, varies
 from msscreen.data.registry.inputs import Inputs, stem, typed_columns
 
@@ -74,7 +75,7 @@ def with_covariates(
         as_text = [*chosen.values()] if name in text else text
         rounds = typed_columns(inputs.screens, chosen, as_text, decimal)
         values = rounds.reindex(columns=range(len(headers))).astype(object).to_numpy()[row, column]
-        covariates[name] = pd.Series(np.where(pd.isna(values), np.nan, values)).infer_objects()
+        covariates[name] = safe_for_gaps(pd.Series(np.where(pd.isna(values), np.nan, values))).infer_objects()
         if len(chosen) and all(isinstance(dtype, pd.CategoricalDtype) for dtype in rounds.dtypes):
             levels = dict.fromkeys(level for number in rounds for level in rounds[number].cat.categories)
             covariates[name] = pd.Categorical(covariates[name], list(levels))
