@@ -50,6 +50,13 @@ def test_long_integers_keep_their_digits(stored, families, tmp_path):
     assert listed(ms.read_histories(tmp_path / "a.csv")["family"]) == families
 
 
+@pytest.mark.parametrize("mark", ",. '")
+def test_long_integers_with_their_thousands_marked(tmp_path, mark):
+    families = [f"{each:,}".replace(",", mark) for each in (A, B, C)]
+    pd.DataFrame(VISITS).astype({"time": int}).assign(family=families).to_csv(tmp_path / "a", sep=";", index=False)
+    assert ms.read_histories(tmp_path / "a")["family"].tolist() == [A, B, C]
+
+
 def test_long_integers_survive_a_code_for_missing(stored):
     visits = ms.read_histories(stored(VISITS | {"family": [A, -9, B]}), missing_values=[-9])
     assert listed(visits["family"]) == [A, None, B]

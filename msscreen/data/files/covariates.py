@@ -22,7 +22,7 @@ from msscreen.data.long_integers import LONG, LONG_IN_SPREADSHEETS, exact_column
 _HISTORY_COLUMNS = ("id", "time", "event")
 _TRUTH = {"true": True, "false": False}
 _MOST_TRUTH_SPELLINGS = 6  # true, True and TRUE, and the same of false
-_DIGITS = re.compile(r"([+-]?\d+)(?:[.,]0{1,2})?")
+_DIGITS = re.compile(r"([+-]?(?:\d+|\d{1,3}([., '])\d{3}(?:\2\d{3})+))(?:[.,]0{1,2})?")  # thousands may be marked
 _PERCENTAGE = re.compile(r"[+-]?[\d.,]+ ?%")
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,8})([.,]\d+)?([eE]\+0\d)?")  # 01 is a label
@@ -169,7 +169,8 @@ def _long_integers(table: Table, header: Hashable, numbers: Floats) -> pd.Series
             "export them again, as text."
         )
         return pd.Series(numbers)
-    integers = cells.by_row(np.array([int(match[1]) for match in digits if match], dtype=object), None)
+    distinct = [int(re.sub("[., ']", "", match[1])) for match in digits if match]
+    integers = cells.by_row(np.array(distinct, dtype=object), None)
     integers[np.isnan(numbers)] = None  # a value label may say that there is no answer
     column = exact_column(integers.tolist())
     return column.astype(np.int64) if column.dtype == "Int64" and not column.hasnans else column
