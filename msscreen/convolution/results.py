@@ -10,7 +10,7 @@ from scipy.stats.distributions import rv_frozen
 
 from msscreen._common import Bools, Floats, is_number, listing, refusal
 from msscreen._docs import documented
-from msscreen._storage import storable
+from msscreen._storage import build, storable
 from msscreen.base import plots, profiles
 from msscreen.base.averages import Groups
 from msscreen.base.comparison import ChiSquareTest
@@ -359,7 +359,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         tables = {1.0: quantities(self)}
         state = self._engine.state()
         for factor in (round(1 - error, 12), round(1 + error, 12)):
-            model = type(self.model)(**{**state, "incidence": state["incidence"] * factor})
+            model = build(type(self.model), state | {"incidence": state["incidence"] * factor})
             engine = model._engine
             engine.checks_incidence = False
             refit, found = self._fit.refit(engine, estimate.constraints, Covariance(self.cov_type))

@@ -254,7 +254,7 @@ def test_arviz_gets_the_draws(posterior, cnbss2, monkeypatch):
     assert not hasattr(cnbss2, "draws")
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "arviz", None)
-        with pytest.raises(ImportError, match=r"msscreen\[bayes\]"):
+        with pytest.raises(ImportError, match="pip install arviz"):
             posterior.to_arviz()
     values = posterior.to_arviz().posterior["onset[Intercept]"]
     np.testing.assert_array_equal(values.sel(chain=0), posterior.draws["onset[Intercept]"])
