@@ -8,7 +8,7 @@ import msscreen as ms
 SEEDS = [*range(12), 31, 111, 502, 503, 508, 514, 1007, 1010]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 100)) for seed in SEEDS])
 @pytest.mark.parametrize("demand", random_models.PROPERTIES, ids=lambda demand: demand.__name__)
 def test_a_random_model(demand, seed):
     try:

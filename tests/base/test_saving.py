@@ -79,6 +79,7 @@ def test_pickles_and_copies_keep_the_data(rich, illness):
             assert again.model.loglike(res.params) == pytest.approx(res.llf)
 
 
+@pytest.mark.slow
 def test_remove_data_leaves_no_record(rich, visits, tmp_path):
     def contents(remove_data):
         rich.save(tmp_path / "fit", remove_data=remove_data)
@@ -155,6 +156,7 @@ def test_an_old_file_without_data_has_only_walds_limits_and_says_so(version):
         assert "are Wald's, since an earlier release" in res.summary().notes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::msscreen.AssumptionWarning")
 @pytest.mark.parametrize("path", sorted(objects.FOLDER.glob("*.pickle")), ids=lambda path: path.stem)
 def test_pickles_of_every_public_object_open_whole(path):

@@ -79,6 +79,7 @@ def test_ordinary_formulas_and_columns_need_no_trust_and_no_pickle(visits, tmp_p
         assert_frame_equal(loaded._engine.cohort.histories.frame, res._engine.cohort.histories.frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("onset", ["doubled(x)", "x.apply(abs)", "x + doubled(time / 100)"])
 def test_anything_else_waits_for_trust_but_the_estimates_and_summary_do_not(visits, tmp_path, onset):
     res, at = fitted(visits, onset, doubled=doubled), {"x": 1, "time": 55}

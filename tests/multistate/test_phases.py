@@ -128,6 +128,7 @@ def test_a_later_state_has_the_phases_that_the_rates_give_it_since_a_common_entr
     assert_allclose(fresh.transition_matrix(2, start=6).loc[2, 2], stay.sf(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("continuous", [False, True])
 def test_simulated_stays_have_that_distribution_and_are_recovered(continuous, tmp_path):
     plan = table({0: 1, 3: 1, 200: 1}, outcome="state", n=2000)

@@ -4,6 +4,7 @@ import os
 import pickle
 import signal
 import warnings
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -169,12 +170,14 @@ def test_what_has_a_row_for_each_subject_is_a_dask_table_or_is_refused_by_name(p
             call()
 
 
-def test_a_saved_fit_holds_no_records(plain, tmp_path):
+def test_a_saved_fit_holds_no_records(plain, visits, tmp_path):
     plain[1].save(tmp_path / "fit.ms")
-    assert (tmp_path / "fit.ms").stat().st_size < 50_000  # nearly all of it is the outline of the likelihood
+    stored = zlib.decompress((tmp_path / "fit.ms").read_bytes().split(b"\n", 1)[1][32:])
+    diagnosed_at = visits.loc[visits["event"] == "clinical", "time"].to_numpy()
+    assert not any(time.tobytes() in stored for time in diagnosed_at)
     loaded = ms.load(tmp_path / "fit.ms")
     assert_same(loaded.sojourn_time(), plain[0].sojourn_time())
-    with pytest.raises(ValueError, match="needs the data"):
+    with pytest.raises(ValueError, match="needs the subjects' records"):
         loaded.decode()
 
 

@@ -191,6 +191,7 @@ def res():
 BY_STAGE = {"mortality": US, "survival": {"early": stats.expon(scale=60), "late": stats.expon(scale=9)}, "recall": 0.05}
 
 
+@pytest.mark.slow
 def test_intervals_are_those_of_evaluating_each_draw(res):
     draws = np.random.default_rng(0).multivariate_normal(res.params, res.cov_params(), 100)
     each = pd.DataFrame([res.model.fix(params).evaluate(AGES, **BY_STAGE).table["estimate"] for params in draws])

@@ -91,6 +91,7 @@ def test_an_indolent_share_of_zero_still_widens_overdiagnosis():
     assert wide["upper"] > max(narrow["upper"], special.expit(free.profile_interval("indolent[Intercept]")["upper"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CNBSS-1", "CNBSS-2"])
 def test_results_without_data(name, tmp_path):
     fit = trial(name, initial=45)

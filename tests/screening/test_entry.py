@@ -93,7 +93,8 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", [pytest.param(way, marks=[pytest.mark.slow] * (way == "shards")) for way in WAYS])
+@pytest.mark.slow
+@pytest.mark.parametrize("way", WAYS)
 def test_every_kind_of_fit_is_refused_where_it_should_be_and_only_there(screened, way):
     with pytest.raises(ValueError, match=FEWER):
         WAYS[way](screened)
