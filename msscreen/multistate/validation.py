@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from msscreen._common import check_count, is_number, plain
@@ -28,7 +27,8 @@ def _members(argument: str, given: Any, states: list[Any]) -> list[int]:
 def _first_source(pairs: list[tuple[int, int]]) -> int:
     """The source of the first transition; or the earliest state that leads to it, if there is no way back."""
     size = np.max(pairs) + 1
-    moves = sparse.csr_array((np.ones(len(pairs)), np.transpose(pairs)), (size, size))
+    moves = np.zeros((size, size))
+    moves[tuple(np.transpose(pairs))] = 1
     reaches = np.isfinite(csgraph.shortest_path(moves))
     return max((source for source, _ in pairs if reaches[source, pairs[0][0]]), key=lambda state: reaches[state].sum())
 
