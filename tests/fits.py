@@ -1,5 +1,7 @@
 """Simulated cohorts, drawn one life at a time without msscreen, and short ways to model them."""
 
+import zlib
+
 import numpy as np
 import pandas as pd
 
@@ -96,6 +98,11 @@ def illness_model(data, **options):
     options.setdefault("transitions", {"well->ill": "x", "well->dead": None, "ill->well": None, "ill->dead": None})
     options.setdefault("misclassification", {"ill->well": ms.Fixed(0.1)})
     return ms.MultiStateModel.from_formula("state ~ 1", data, subject="id", time="time", exact=["dead"], **options)
+
+
+def body_of(path):
+    """What a saved file holds after its header line and checksum, unpacked."""
+    return zlib.decompress(path.read_bytes().split(b"\n", 1)[1][32:])
 
 
 def assert_limits_close(table, right, share):

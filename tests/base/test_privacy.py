@@ -2,14 +2,13 @@
 
 import pickle
 import struct
-import zlib
 
 import lifelines
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from fits import assert_limits_close, illness_model, simulated_illness, simulated_stages
+from fits import assert_limits_close, body_of, illness_model, simulated_illness, simulated_stages
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -38,7 +37,7 @@ def traces(content, data):
 
 def saved(res, path, **options):
     res.save(path, **options)
-    return zlib.decompress(path.read_bytes().split(b"\n", 1)[1][32:])
+    return body_of(path)
 
 
 @pytest.fixture(scope="module")

@@ -7,13 +7,12 @@ import pickle
 import re
 import subprocess
 import sys
-import zlib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from fits import assert_limits_close, screening
+from fits import assert_limits_close, body_of, screening
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from saved import objects
@@ -83,7 +82,7 @@ def test_pickles_and_copies_keep_the_data(rich, illness):
 def test_remove_data_leaves_no_record(rich, visits, tmp_path):
     def contents(remove_data):
         rich.save(tmp_path / "fit", remove_data=remove_data)
-        return zlib.decompress((tmp_path / "fit").read_bytes().split(b"\n", 1)[1][32:])
+        return body_of(tmp_path / "fit")
 
     traces = [b"patient-17", b"confidential", visits.time[visits.event == "clinical"].to_numpy()[5].tobytes()]
     assert all(trace in contents(False) for trace in traces)

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from fits import body_of
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import special
@@ -44,10 +45,6 @@ def written(path, version, body):
     packed = zlib.compress(body)
     path.write_bytes(b"msscreen results, format %d\n" % version + hashlib.sha256(packed).digest() + packed)
     return path
-
-
-def body_of(path):
-    return zlib.decompress(path.read_bytes().split(b"\n", 1)[1][32:])
 
 
 class MakesAFolder:

@@ -4,12 +4,11 @@ import os
 import pickle
 import signal
 import warnings
-import zlib
 
 import numpy as np
 import pandas as pd
 import pytest
-from fits import assert_limits_close, illness_model, screening, simulated_stages
+from fits import assert_limits_close, body_of, illness_model, screening, simulated_stages
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
@@ -172,7 +171,7 @@ def test_what_has_a_row_for_each_subject_is_a_dask_table_or_is_refused_by_name(p
 
 def test_a_saved_fit_holds_no_records(plain, visits, tmp_path):
     plain[1].save(tmp_path / "fit.ms")
-    stored = zlib.decompress((tmp_path / "fit.ms").read_bytes().split(b"\n", 1)[1][32:])
+    stored = body_of(tmp_path / "fit.ms")
     diagnosed_at = visits.loc[visits["event"] == "clinical", "time"].to_numpy()
     assert not any(time.tobytes() in stored for time in diagnosed_at)
     loaded = ms.load(tmp_path / "fit.ms")

@@ -1,13 +1,12 @@
 """Chances are means over the tests that were done: against plain means of the rows, with and without the data."""
 
 import pickle
-import zlib
 
 import numpy as np
 import pandas as pd
 import pytest
 from builders import multistate
-from fits import assert_limits_close, screening
+from fits import assert_limits_close, body_of, screening
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
@@ -77,7 +76,7 @@ def test_a_fit_without_records_gives_the_same_mean_and_holds_no_screen(res, scre
     bare = ms.load(tmp_path / "fit")
     assert_allclose(bare.sensitivity()["estimate"], mean_sensitivity(res.params.to_numpy(), screens), atol=1e-5)
     assert_allclose(bare.sensitivity(ms.Average()), res.sensitivity(), rtol=1e-6)
-    content = zlib.decompress((tmp_path / "fit").read_bytes().split(b"\n", 1)[1][32:])
+    content = body_of(tmp_path / "fit")
     assert not any(value.tobytes() in content for value in screens["density"].dropna().to_numpy()[::5])
     with pytest.raises(ValueError, match="which were removed"):
         bare.sensitivity(ms.Average(at={"digital": 1}))
