@@ -22,6 +22,7 @@ SAME_HEIGHT = 2e-3  # maxima closer in log-likelihood than this count as one
 TOLERANCE = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
 _PATIENCE = 25  # iterations over which an ascent's pace is judged
 _HOPELESS = 10.0  # a log-likelihood this far above what that pace would reach is out of reach
+_SLOWLY = 20  # steps like the last, which is the most that an ascent from near a maximum may still gain
 _NEARLY = 1e-3  # as TOLERANCE, but at which all that is left to do may be to run to an edge
 # In units of the predictors:
 _SLACK = 2.0  # this close to the end of its range, a predictor may be running to an edge
@@ -123,6 +124,7 @@ def ascend(
     known: Sequence[LocalMaximum] = (),
     *,
     hurry: bool = False,
+    least: float = -np.inf,
     goal: float = np.inf,
     tolerance: float = TOLERANCE,
 ) -> LocalMaximum | None:
@@ -133,7 +135,7 @@ def ascend(
 
     Returns None if the start is impossible, if the ascent comes upon one of the ``known`` maxima, or if it creeps
     along too far below the first of them to catch it up. In a ``hurry``, it does not wait for BFGS to unlearn the
-    curvature of a far start.
+    curvature of a far start. From a start that is near a maximum, it also gives up once that will be under ``least``.
     """
     llf, gradient = surface(point)
     if llf == -np.inf:
@@ -161,6 +163,7 @@ def ascend(
         if here.iterations >= maxiter or here.llf > goal or surface.collapses(here.point):
             return here
         here.iterations += 1
+        before = here.llf
         length = 0.0 if level else _advance(surface, here, step)
         if length == 0.0 and not level:
             blocked += 1
@@ -183,6 +186,8 @@ def ascend(
             if here.llf + 20 * (here.llf - earlier) < known[0].llf - _HOPELESS:
                 return None
             earlier = here.llf
+        if length > 0 and here.llf + _SLOWLY * max(promised, here.llf - before) < least:
+            return None
         if any(_heads_for(surface.space, here, other) for other in known):
             return None
 
@@ -342,7 +347,8 @@ def find_maxima(
             if space.size * len(pilot.objective.weight) < 2 * len(surface.objective.weight):
                 rough.llf, rough.gradient = pilot(rough.point)
                 curvature = pilot.curvature(rough)
-            refined = ascend(surface, rough.point, curvature, maxiter, maxima)
+            least = maxima[0].llf - margin if maxima else -np.inf
+            refined = ascend(surface, rough.point, curvature, maxiter, maxima, least=least)
             if refined is None:
                 continue
             maximum = refined

@@ -25,6 +25,7 @@ _LONG = 400  # limits in a table, beyond which a few searches are used to judge 
 _AT_ONCE = 32  # searches
 _AT_ONCE_IF_LONG = 6
 _AS_GOOD_AS_INFINITE = 12.0
+_WINDING_CAUTION = 10.0  # times its likely error, that a prediction may be out in a winding region
 _WARY = 3.0  # times its likely error, that is taken off a prediction when the best is chosen
 _SLACK = 0.2  # of half an interval, that is taken off a wild prediction, so that a sound one beside it is chosen
 _WILD = 0.4  # a likely error, as a share of half an interval, beyond which it says little of the real one
@@ -53,9 +54,16 @@ class Limits:
     Arrays run over the numbers' lower limits, negated, and then over their upper ones.
     """
 
-    def __init__(self, linked: Linked, levels: Floats, params: Callable[[Floats], Floats]) -> None:
-        """``levels`` are the drops at each number's limits, and ``params`` gives the parameters at a point."""
+    def __init__(
+        self, linked: Linked, levels: Floats, params: Callable[[Floats], Floats], *, winding: bool = False
+    ) -> None:
+        """``levels`` are the drops at each number's limits, and ``params`` gives the parameters at a point.
+
+        In a ``winding`` region a ridge may climb on for a long way at a slope that promises nothing. There searches run
+        to their very end, and little is taken on trust.
+        """
         self.linked = linked
+        self.winding = winding
         self.known = list[Expansion]()
         self._params = params
         self._levels = np.tile(levels, 2)
@@ -198,7 +206,7 @@ class Limits:
             each = tolerance / 3
         long = len(self._limit) > _LONG and not precise
         at_once = _AT_ONCE_IF_LONG if long else _AT_ONCE
-        caution = 1.0
+        caution = _WINDING_CAUTION if self.winding and not long else 1.0
         while self._solved.sum() < most:
             open_ = self.in_doubt(tolerance / caution)
             if not open_.any():
@@ -267,7 +275,7 @@ class Limits:
                 self._limit[row] = np.maximum(self._limit[row], before)
                 if self._limit[row] == before:
                     self._target[row] = target
-                if not gained and each > _PRECISE:
+                if not gained and each > _PRECISE and not self.winding:
                     break
 
     def _solve(
@@ -276,11 +284,14 @@ class Limits:
         """Search for these limits side by side, so that the quantity is computed for all their points at once."""
         sizes = self._sizes()
         units = self._units()
+        arrival = _PRECISE if self.winding else tolerance
         searches = []
         for row, start in zip(rows, starts, strict=True):
-            repeat = np.isfinite(to_beat) and tolerance > _PRECISE
+            repeat = np.isfinite(to_beat) and arrival > _PRECISE
             is_covered = self._near_target(deviance, row) if repeat else None
-            goal = Goal(self._levels[row], units[row], sizes[row], tolerance, self._enough[row], to_beat, is_covered)
+            goal = Goal(
+                self._levels[row], units[row], sizes[row], tolerance, arrival, self._enough[row], to_beat, is_covered
+            )
             search = Search(deviance, start, self._value[row], self._slopes[row].copy(), goal, self.linked.linear)
             search.run()
             searches.append(search)

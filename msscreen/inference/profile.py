@@ -183,6 +183,7 @@ class Goal(NamedTuple):
     unit: float  # a large but ordinary change in the number
     size: float  # of its interval
     tolerance: float  # as a share of that
+    arrival: float  # as that, for the last step alone. It may be the finer, as the pilot's error needs no more passes
     enough: float  # a value that is as good as infinite
     to_beat: float  # the limit that another search found, or minus infinity
     is_covered: Callable[[Floats], bool] | None  # whether a point is so near that search's end as to lead there
@@ -287,7 +288,7 @@ class Search:
 
     def _has_arrived(self, step: Step) -> bool:
         """Whether the last step can be taken on trust, given that it squares the errors that are left."""
-        tolerance = self.goal.tolerance
+        tolerance = self.goal.arrival
         if abs(step.advance[0]) > 0.4 * np.sqrt(tolerance) * self.goal.size:
             return False
         return bool(2 * step.regained[0] <= tolerance * self.goal.size * step.final_slope[0])

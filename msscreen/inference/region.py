@@ -27,6 +27,8 @@ from msscreen.inference.quantity import LINEAR, Linked, Quantity
 from msscreen.inference.sandwich import Sandwich
 
 _REGULAR = 1.0  # a direction is near enough to normal if its Wald limits move no predictor by more than this
+_SHAPE_WEIGHT = 2.0  # a likelihood levels off sooner along the log of a shape
+_WINDING = 3.0  # in the predictors: a region that reaches further than this is far from an ellipsoid
 _ALONE = 100  # linear numbers, up to which each is searched for by itself, so that no table sways another
 _LINE = 0.005  # the error of such a number, as a share of half its interval
 _LEVEL = 0.3  # a profile whose drop grows by less than this share of itself, over a unit of the predictors
@@ -125,8 +127,9 @@ class Region:
     ) -> Limits:
         """These numbers' limits, searched for from the landmarks and from any points that are ``also`` known."""
         with self._working():
-            limits = Limits(linked, levels, self.deviance.params)
-            limits.learn_from(self.landmarks(alpha), hopeful=True)
+            landmarks = self.landmarks(alpha)
+            limits = Limits(linked, levels, self.deviance.params, winding=self._winds(landmarks))
+            limits.learn_from(landmarks, hopeful=True)
             limits.learn_from(also)
             limits.search(self.deviance, precise=precise, tolerance=tolerance)
             return limits
@@ -175,14 +178,15 @@ class Region:
         linked, levels = self.with_limits(self.linear(self.axes), alpha)
         found = self.near_maxima(levels.max(initial=0.0))
         irregular = np.zeros(len(levels), dtype=bool)
+        assert linked.quantity.rows is not None
+        weight = np.where(linked.quantity.rows[:, self.model.positive].any(axis=1), _SHAPE_WEIGHT, 1.0)
         for maximum in found:
             towards = linked.slopes @ inverse(maximum.curvature)
             room = 2 * (levels - maximum.loglik_drop) / np.einsum("ij,ij->i", towards, linked.slopes)
-            irregular |= self.deviance.space.reach((towards * np.sqrt(room)[:, None]).T) > _REGULAR
+            irregular |= weight * self.deviance.space.reach((towards * np.sqrt(room)[:, None]).T) > _REGULAR
         # A boundary or a second maximum, however low, hints at other ridges than the estimate's own.
         assert self.estimate.boundary is not None
         rugged = bool(self.estimate.boundary.size) or len(self._maxima_within(CLOSE)) > 1
-        assert linked.quantity.rows is not None
         doubtful = rugged & (linked.quantity.rows[:, None] == self.model.ridge()).all(axis=2).any(axis=1)
         for number in np.flatnonzero(doubtful)[:1]:
             alone = linked.only(np.array([number]))
@@ -193,6 +197,10 @@ class Region:
         if len(which):
             found = self._ends(linked.only(which), levels[which], doubtful[which], found)
         return self._landmarks.setdefault(alpha, found)
+
+    def _winds(self, points: Sequence[Expansion]) -> bool:
+        """Whether these points show the region to reach far from the estimate."""
+        return any(self.deviance.space.reach(each.point) > _WINDING for each in points)
 
     def _ends(self, linked: Linked, levels: Floats, doubtful: Bools, maxima: list[Expansion]) -> list[Expansion]:
         """The maxima, and the points at these numbers' limits.

@@ -33,8 +33,10 @@ _LEAST_RATIO = 1.25  # of the odds, either way. In a large cohort any slight mis
 _POOR = 0.4  # a sensitivity
 _QUOTA = (1000, 4000)  # the least and the most subjects with each ending, at first glance
 _CLOSER = 5  # times as many, for that closer look
+_NEGLIGIBLE = 0.15  # if drawing a sample adds a smaller share of the variance, a larger one would show no more
 _ENDINGS = len(events.EVENT_NAMES)
 _MOST_STEPS = 60
+_CLOSE_ENOUGH = 0.02  # in a likelihood-ratio statistic that must pass 15
 
 
 class Contradiction(NamedTuple):
@@ -74,15 +76,23 @@ class FreeEntry(Objective):
         self._given_entry = process.setup.interval_cancers  # otherwise each screen has its own condition
         self._parts = [each.asking(self._histories.queries) for each in (assumed, healthy)]
         self._parts.append(assumed.asking(at_entry))
+        self._latest: tuple[Floats, tuple[Floats, Floats]] | None = None  # each search begins where the last ended
 
     def tune(self, params: Floats) -> bool:
         changed = [part.tune(params[:-1]) for part in self._parts]
+        if any(changed):
+            self._latest = None
         return any(changed)
 
     def trusts(self, params: Floats) -> bool:
         return self._parts[0].trusts(params[:-1])
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        if self._latest is None or not np.allclose(params, self._latest[0], 1e-12, 1e-12):
+            self._latest = params, self._worked_out(params)
+        return self._latest[1]
+
+    def _worked_out(self, params: Floats) -> tuple[Floats, Floats]:
         assumed, healthy, entry = (np.column_stack(part.by_unit(params[:-1])) for part in self._parts)
         undiagnosed, ill = np.split(entry, 2)
         subject = self._histories.subject
@@ -117,8 +127,11 @@ def contradiction(model: Engine, process: ScreeningProcess, cohort: Cohort, esti
         drawn = _case_cohort(cohort, totals, quota, estimate.clusters)
         objective = FreeEntry(process, drawn.sample)
         scores = _efficient_scores(objective, model, estimate, assumed)
-        if len(starts) == 1 and not (objective.weight @ scores) ** 2 > _SUSPICIOUS**2 * _variance(scores, drawn):
+        variance = _variance(scores, drawn)
+        if len(starts) == 1 and not (objective.weight @ scores) ** 2 > _SUSPICIOUS**2 * variance:
             return None
+        if len(starts) == 1 and _variance_of_drawing(scores, drawn) < _NEGLIGIBLE * variance:
+            break
 
     held_llf, held = _maximum(objective, model, estimate.constraints, starts, held=True)
     free_llf, free = _maximum(objective, model, estimate.constraints, [held, *starts[1:]], held=False)
@@ -206,13 +219,17 @@ def _efficient_scores(objective: FreeEntry, model: Engine, estimate: Estimate, p
 def _variance(scores: Floats, drawn: _Drawn) -> float:
     """The variance of the scores' weighted sum: that of the cohort itself, and that of drawing a sample from it."""
     weight = drawn.sample.weight
-    lost = weight * (1 - drawn.chance)
-    means = np.bincount(drawn.ending, lost * scores) / np.maximum(np.bincount(drawn.ending, lost), 1e-300)
     of_cohort = (weight * scores) ** 2 @ (drawn.chance / drawn.freq_weights)
-    of_sample = (weight * lost) @ (scores - means[drawn.ending]) ** 2
     sums = np.bincount(drawn.cluster, weight * (scores - np.average(scores, weights=weight)))
     between_clusters = sums @ sums * len(sums) / max(len(sums) - 1, 1)
-    return float(max(of_cohort + of_sample, between_clusters))
+    return float(max(of_cohort + _variance_of_drawing(scores, drawn), between_clusters))
+
+
+def _variance_of_drawing(scores: Floats, drawn: _Drawn) -> float:
+    weight = drawn.sample.weight
+    lost = weight * (1 - drawn.chance)
+    means = np.bincount(drawn.ending, lost * scores) / np.maximum(np.bincount(drawn.ending, lost), 1e-300)
+    return float((weight * lost) @ (scores - means[drawn.ending]) ** 2)
 
 
 def _maximum(
@@ -228,7 +245,7 @@ def _maximum(
     found = [(-np.inf, starts[0])]
     for start in starts:
         objective.tune(start)
-        maximum = ascend(surface, space.locate(start), None, _MOST_STEPS, tolerance=1e-3)
+        maximum = ascend(surface, space.locate(start), None, _MOST_STEPS, tolerance=_CLOSE_ENOUGH)
         if maximum is not None:
             maximum = settle(surface, maximum, _MOST_STEPS, objective.tune)
             found.append((maximum.llf, space.params(maximum.point)))
