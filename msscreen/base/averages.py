@@ -12,7 +12,7 @@ from scipy import special
 from msscreen._common import Floats, plain
 from msscreen._storage import reduce, storable
 from msscreen.data.columns import AnyFrame, as_pandas
-from msscreen.inference.quantity import LINEAR, LOG, Quantity
+from msscreen.inference.quantity import LINEAR, LOG, Quantity, Scale
 
 SUBJECTS = "the fitted subjects"
 
@@ -125,6 +125,16 @@ def weighted_mean(values: Floats, shares: Floats) -> Floats:
     return np.asarray(np.clip((shares * values).sum(axis=0), values.min(axis=0), values.max(axis=0)))
 
 
+class Shifts(NamedTuple):
+    """Parameters that stand for each value of the random effects, and the weight of each in a mean."""
+
+    shifted: Callable[[int, Floats], Floats]  # takes the number of a node, and parameters (..., parameters)
+    weights: Floats
+
+
+_UNSHIFTED = Shifts(lambda node, params: params, np.ones(1))
+
+
 class Groups(NamedTuple):
     """People who stand for one population: a run of them for each scenario."""
 
@@ -133,6 +143,7 @@ class Groups(NamedTuple):
     weights: list[Floats]  # each adds up to 1
     # For numbers that are conditional: the log chance (people, numbers) that each person meets the condition.
     log_at_risk: Callable[[Floats], Floats] | None = None
+    shifts: Shifts | None = None  # if the mean is also over random effects
 
     @property
     def contrasts(self) -> list[str]:
@@ -147,21 +158,29 @@ class Groups(NamedTuple):
 
         Together their rows are those of ``index``.
         """
-        ends = np.cumsum([len(each) for each in self.weights])
-        if ends[-1] == 1:
+        if sum(map(len, self.weights)) == 1 and not self.shifts:
             return [quantity]
+        own, *nudged = (self._means(each, quantity.scale) for each in (quantity.function, *quantity.nudged))
+        return [each._replace(nudged=[other[place].function for other in nudged]) for place, each in enumerate(own)]
 
-        def by_scenario(values: Floats) -> list[Floats]:
-            return np.split(values.reshape(ends[-1], -1), ends[:-1])
+    def _means(self, function: Callable[[Floats], Floats], scale: Scale) -> list[Quantity]:
+        ends = np.cumsum([len(each) for each in self.weights])
+        shifts = self.shifts or _UNSHIFTED
+
+        def by_scenario(function: Callable[[Floats], Floats], params: Floats) -> list[Floats]:
+            """Each scenario's numbers (people and nodes, numbers)."""
+            nodes = range(len(shifts.weights))
+            values = np.stack([function(shifts.shifted(node, params)).reshape(ends[-1], -1) for node in nodes], axis=1)
+            return [part.reshape(-1, part.shape[2]) for part in np.split(values, ends[:-1])]
 
         @lru_cache(10_000)  # all three are differenced at the same parameters
         def cached(packed: bytes) -> Floats:
             params = np.frombuffer(packed)
-            weights = [weight[:, None] for weight in self.weights]
+            weights = [np.outer(weight, shifts.weights).reshape(-1, 1) for weight in self.weights]
             if self.log_at_risk:
-                at_risk = zip(weights, by_scenario(self.log_at_risk(params)), strict=True)
+                at_risk = zip(weights, by_scenario(self.log_at_risk, params), strict=True)
                 weights = [special.softmax(np.log(weight) + own, axis=0) for weight, own in at_risk]
-            parts = by_scenario(quantity.function(params))
+            parts = by_scenario(function, params)
             return np.array([weighted_mean(part, weight) for part, weight in zip(parts, weights, strict=True)])
 
         def contrast(compare: np.ufunc, params: Floats) -> Floats:
@@ -169,8 +188,8 @@ class Groups(NamedTuple):
                 means = cached(params.tobytes())
                 return np.asarray(compare(means[1:], means[0]))
 
-        averages = Quantity(lambda params: cached(params.tobytes()), quantity.scale)
+        averages = Quantity(lambda params: cached(params.tobytes()), scale)
         if len(self.scenarios) == 1:
             return [averages]
-        ratios = Quantity(partial(contrast, np.divide), LINEAR if quantity.scale is LINEAR else LOG)
+        ratios = Quantity(partial(contrast, np.divide), LINEAR if scale is LINEAR else LOG)
         return [averages, Quantity(partial(contrast, np.subtract), LINEAR), ratios]

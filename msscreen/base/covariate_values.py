@@ -42,7 +42,7 @@ def time_of(name: str, given: Any, least: float = -np.inf) -> float:
     return float(times[0])
 
 
-def _as_frame(at: Any) -> pd.DataFrame:
+def as_frame(at: Any) -> pd.DataFrame:
     """The covariates of ``at``, with a row for each person."""
     if isinstance(at, Average):
         raise ValueError(
@@ -66,6 +66,17 @@ def _as_frame(at: Any) -> pd.DataFrame:
     return at
 
 
+def labels_of(frame: pd.DataFrame) -> pd.Index:
+    """The rows' own labels; or if they are only numbered, their covariates in words."""
+    if frame.empty or frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
+        return frame.index
+    words = [
+        [f"{name} = {value:.10g}" if isinstance(value, float) else f"{name} = {value}" for value in values]
+        for name, values in frame.items()
+    ]
+    return pd.Index([", ".join(row) for row in zip(*words, strict=True)])
+
+
 class People:
     """The people whom a question is about. Without covariates, one person at the design columns' means."""
 
@@ -77,9 +88,16 @@ class People:
         """``time`` is the name under which ``at`` may give an age."""
         self.blocks = blocks
         self.time = time
-        self.frame = pd.DataFrame(index=[0]) if at is None else _as_frame(at)
+        self.frame = pd.DataFrame(index=[0]) if at is None else as_frame(at)
+        self.labels = labels_of(self.frame)
+        self.levels = self.frame[[]]  # of the random effects that are named for each person
         known = list(dict.fromkeys([*(variable for block in blocks.values() for variable in block.variables), time]))
         for name in self.frame.columns:
+            if name not in known and any(name in each for block in blocks.values() for each in block.groupings):
+                raise ValueError(
+                    f"at names a level of the random effect {name!r}, which only a table can take. Leave it out for an "
+                    f"effect of 0, use ms.Average(), or refit with C({name})."
+                )
             if name not in known:
                 raise ValueError(f"at names {name!r}, which the model does not use. {suggestion(name, known)}")
             if columns.column(self.frame, name, "at").isna().any():
@@ -132,7 +150,8 @@ class People:
         design = block.design
         assert design is not None
         uses = {code: resolve_names(block.name, code, design.variables, design.objects)[0] for code in design.factors}
-        terms = [term for term in design.terms.values() if any(self.time in uses[code] for code in term[0])]
+        offsets = [([code], place, place + 1) for place, code in enumerate(design.offsets, len(design.names))]
+        terms = [term for term in (*design.terms.values(), *offsets) if any(self.time in uses[code] for code in term[0])]
         factors = {code: design.factors[code] for codes, _, _ in terms for code in codes}
         if any(set(uses[code]) != {self.time} for code in factors):
             return False
@@ -231,9 +250,9 @@ class People:
 
     def index(self, *levels: pd.Index) -> pd.Index:
         """Labels for a table with these levels within each person. A lone person needs no label of her own."""
-        people = self.groups.index if self.groups else self.frame.index
+        people = self.groups.index if self.groups else self.labels
         if not levels:
-            if len(self.frame.columns) or self.groups:
+            if len(self.frame.columns) or len(self.levels.columns) or self.groups:
                 return people
             return pd.Index([MEANS if self.used_means else "all"])
         every = list(levels)

@@ -12,7 +12,6 @@ from msscreen._common import Floats
 from msscreen.base.covariate_values import People
 from msscreen.base.engine import Covariance, Engine
 from msscreen.exceptions import Finding
-from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import Estimate
 from msscreen.formula.blocks import Block, effect_names
 from msscreen.formula.constraints import Constraints
@@ -20,7 +19,7 @@ from msscreen.inference.draws import at_draws
 from msscreen.inference.outline import Outline
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, Method, Quantity, Scale, check_request, mixed_scale
 from msscreen.inference.sandwich import joint_level
-from msscreen.inference.uncertainty import uncertainty_of
+from msscreen.inference.uncertainty import uncertainty_of, with_outside_errors
 
 AnyEngine = TypeVar("AnyEngine", bound=Engine, covariant=True)
 
@@ -101,6 +100,11 @@ class Fit(Generic[AnyEngine]):
     def errors(self) -> Floats:
         return np.sqrt(np.diag(self.uncertainty.covariance(np.eye(len(self.params)))))
 
+    @property
+    def known_covariance(self) -> Floats:
+        """The parameters' covariance, with 0 for any that is held on a boundary, or has no error."""
+        return np.nan_to_num(self.uncertainty.covariance(np.eye(len(self.params))))
+
     def ruled_out(self, rows: Floats, values: Floats | float) -> bool:
         """Whether the fit's constraints forbid ``rows @ params == values``."""
         held = self.estimate.constraints
@@ -150,8 +154,7 @@ class Fit(Generic[AnyEngine]):
 
     def linear(self, rows: Floats, offset: Floats | float, scale: Scale) -> Quantity:
         """``scale.inverse(offset + rows @ working parameters)``."""
-        positive = self.engine.positive
-        return Quantity(lambda params: scale.inverse(offset + rows @ to_working(params, positive)), scale, rows, offset)
+        return Quantity.linear(rows, offset, scale, self.engine.positive)
 
     def parameters(self) -> Quantity:
         """The parameters themselves. Those that must be positive are worked with on their logs."""
@@ -161,7 +164,8 @@ class Fit(Generic[AnyEngine]):
     def table(self, quantity: Quantity, index: Any, alpha: float, method: Method = None) -> pd.DataFrame:
         """Estimates, standard errors and limits."""
         check_request(alpha, method)
-        return pd.DataFrame(self.uncertainty.table(quantity, alpha, method), index, COLUMNS)
+        table = self.uncertainty.table(quantity, alpha, method)
+        return pd.DataFrame(with_outside_errors(table, quantity, self.params, alpha), index, COLUMNS)
 
     def estimates(self, quantity: Quantity) -> Floats:
         """A quantity's numbers as its table estimates them; NaN for those that the data cannot identify."""
@@ -188,10 +192,13 @@ class Fit(Generic[AnyEngine]):
                 "estimate, with ms.Fixed or fit_constrained."
             )
 
+    def of_people(self, quantity: Quantity, people: People) -> list[Quantity]:
+        """What a table shows of a quantity whose numbers come person by person: those, or their averages."""
+        return people.groups.quantities(quantity) if people.groups else [quantity]
+
     def for_people(self, quantity: Quantity, people: People, alpha: float, method: Method) -> Floats:
         """The ``table`` of a quantity whose numbers come person by person, as (people or averages, numbers, 4)."""
-        quantities = people.groups.quantities(quantity) if people.groups else [quantity]
-        values = np.vstack([self.table(each, None, alpha, method) for each in quantities])
+        values = np.vstack([self.table(each, None, alpha, method) for each in self.of_people(quantity, people)])
         return values.reshape(len(people.index()), -1, len(COLUMNS))
 
     def by_person(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 COLOURS = 10  # in matplotlib's cycle
 _MARKERS = "os^Dv<>P"
+_MOST_NAMED = 40  # rows of a plot
 _LONGEST_COLUMN = 20  # entries of a legend
 
 
@@ -109,6 +110,24 @@ def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
     for place, row in zip(y, values, strict=True):
         label = "{:.3f} ({:.3f} to {:.3f})".format(*row)
         ax.annotate(label, (1.02, place), xycoords=ax.get_yaxis_transform(), va="center", annotation_clip=False)
+    return ax
+
+
+def caterpillar(table: pd.DataFrame, xlabel: str, ylabel: str, given: "Axes | None") -> "Axes":
+    """Effects in order, with their intervals. Those that exclude 0 are marked; and among many, only they are named."""
+    table = table.sort_values("estimate")
+    ax = axes(given, (7.0, 1.4 + 0.2 * np.clip(len(table), 8, _MOST_NAMED)))
+    y = np.arange(len(table))
+    apart = ((table["lower"] > 0) | (table["upper"] < 0)).to_numpy()
+    ax.axvline(0.0, color="grey", linewidth=0.8)
+    for rows, style, label in ((~apart, "C0o", "within chance of 0"), (apart, "C3D", "stands out")):
+        if rows.any():
+            ax.hlines(y[rows], table["lower"][rows], table["upper"][rows], color=style[:2], linewidth=1)
+            ax.plot(table["estimate"][rows], y[rows], style, markersize=4, label=label)
+    named = y if len(table) <= _MOST_NAMED else y[apart & (y % (len(table) // _MOST_NAMED + 1) == 0)]
+    ax.set_yticks(named, [text(level) for level in table.index[named]])
+    ax.set(xlabel=text(xlabel), ylabel=text(ylabel), ylim=(-1, len(table)))
+    ax.legend(frameon=False, loc="lower right")
     return ax
 
 

@@ -14,6 +14,7 @@ from msscreen.formula.blocks import Block, Layout
 from msscreen.formula.design import Describe, Design, fit_design
 from msscreen.formula.formula import Fixed, resolve_names
 from msscreen.programme.deconvolution import AGES
+from msscreen.formula.random_terms import split_random_terms
 from msscreen.saving.namespace import Namespace
 
 Built = Mapping[str, tuple[Design, Floats, Ints]]  # by block: its design, its distinct rows, and each row's number
@@ -87,12 +88,17 @@ class Designs:
         shape = Block("sojourn", True, extra="shape" if shaped else None)
         self.layout = Layout([self._mean_block(settings[MEAN]), shape, sensitivity])
         # One mean for everybody must be above 0, so it is searched for, and given its interval, on its log.
-        self.one_mean = self.layout.blocks[MEAN].columns == ["Intercept"]
+        self.one_mean = self.layout.blocks[MEAN].columns == ["Intercept"] and self.layout.blocks[MEAN].width == 1
         self.positive: Bools = self.layout.positive.copy()
         self.positive[self.layout.coefficients[MEAN]] = self.one_mean
 
     def _variables(self, block: str, text: str, rows: Bools) -> list[str]:
         """The columns that a block's formula reads, which must have values on these rows."""
+        if split_random_terms(block, text)[1]:
+            raise ValueError(
+                f"The formula for {block} has a random effect, which a ConvolutionModel cannot. Use C(group), or a "
+                "ScreeningModel of ms.histories_from_counts."
+            )
         names = resolve_names(block, text, self._table.columns, self._namespace)[0]
         for name in names:
             if name == ONSET_AGE:
@@ -163,7 +169,7 @@ class Designs:
         """The derivatives (columns, rows) of the log of ``mean`` in its coefficients."""
         linear = self.layout.linear_predictor(MEAN, rows, params)
         floor_slope = 1.0 if self.one_mean else special.expit((linear - _SHORTEST) / _SOFTNESS)
-        result: Floats = rows.T * floor_slope / self.mean(rows, params)
+        result: Floats = self.layout.blocks[MEAN].split(rows)[0].T * floor_slope / self.mean(rows, params)
         return result
 
     def sensitivity(self, rows: Floats, params: Floats) -> Floats:

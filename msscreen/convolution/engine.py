@@ -25,7 +25,7 @@ from msscreen.formula.sojourn import FAMILIES, check_nested
 from msscreen.inference.priors import (
     HELD,
     PriorTarget,
-    coefficient_targets,
+    coefficient_targets, constant_bend,
     parameter_target,
     with_weak_level,
 )
@@ -133,19 +133,20 @@ class ConvolutionEngine(Engine):
         frame = (sample if at_means else people.frame)[others]
         each = np.tile(ages.ravel(), len(frame)) if at_means else ages.ravel()
         frame = frame.iloc[np.repeat(np.arange(len(frame)), len(each) // len(frame))].assign(**{age: each})
-        rows = block.design.matrix(frame).reshape(-1, *ages.shape, len(block.columns))
+        rows = block.design.matrix(frame).reshape(-1, *ages.shape, block.width)
         result: Floats = np.average(rows, axis=0, weights=weights if at_means else None)
         return result
 
-    def _probes(self, name: str) -> Floats:
-        """Design rows on which the likelihood depends."""
+    def _probes(self, name: str) -> tuple[Floats, Floats]:
+        """Design rows on which the likelihood depends, and their offsets."""
+        block = self.layout.blocks[name]
         if name == "sensitivity":
-            return probe_rows(self.designs.sensitivity_rows[self.counts.is_screen])
+            return block.split(probe_rows(self.designs.sensitivity_rows[self.counts.is_screen]))
         rows = self.designs.mean_rows
         first, last = self.ages
         if rows.shape[1] > 1:
             rows = rows[:, (first - _LOOK_BACK < AGES) & (last > AGES)]
-        return probe_rows(rows.reshape(-1, rows.shape[2]))
+        return block.split(probe_rows(rows.reshape(-1, rows.shape[2])))
 
     def predictors(self) -> list[Predictor]:
         layout = self.layout
@@ -154,10 +155,11 @@ class ConvolutionEngine(Engine):
         if self.designs.one_mean:
             found.append(Predictor(layout.coefficients[MEAN], one, np.log(_SHORTEST), np.log(_LONGEST)))
         elif layout.blocks[MEAN].design:
-            rows = self._probes(MEAN) / TYPICAL_SOJOURN
-            found.append(Predictor(layout.coefficients[MEAN], rows, 0.0, _LONGEST / TYPICAL_SOJOURN))
+            rows, offset = (each / TYPICAL_SOJOURN for each in self._probes(MEAN))
+            found.append(Predictor(layout.coefficients[MEAN], rows, 0.0, _LONGEST / TYPICAL_SOJOURN, offset))
         if layout.blocks["sensitivity"].design:
-            found.append(Predictor(layout.coefficients["sensitivity"], self._probes("sensitivity"), -7.0, 7.0))
+            rows, offset = self._probes("sensitivity")
+            found.append(Predictor(layout.coefficients["sensitivity"], rows, -7.0, 7.0, offset))
         for name, limits in (("sojourn", log_shape_range(self.options["sojourn"])), ("sensitivity", (-6.0, 6.0))):
             place = layout.extra(name)
             if place >= 0:
@@ -171,8 +173,8 @@ class ConvolutionEngine(Engine):
             start = np.zeros(len(self.names))
             for name, level in ((MEAN, mean), ("sensitivity", special.logit(sensitivity))):
                 if layout.blocks[name].design:
-                    rows = self._probes(name)
-                    start[layout.coefficients[name]] = np.linalg.lstsq(rows, np.full(len(rows), level), None)[0]
+                    rows, offset = self._probes(name)
+                    start[layout.coefficients[name]] = np.linalg.lstsq(rows, level - offset, None)[0]
             for name, value in (
                 ("sojourn", FAMILIES[self.options["sojourn"]].starting_shape),
                 ("sensitivity", 0.1 * mean),
@@ -196,7 +198,8 @@ class ConvolutionEngine(Engine):
         if name == MEAN:
             scale = LOG if self.designs.one_mean else LINEAR
             unit = TYPICAL_SOJOURN
-        level = PriorTarget(name, layout.at_means(name), scale, where="the covariate means" if block.variables else "")
+        where = "the covariate means" if block.variables else ""
+        level = PriorTarget(name, layout.at_means(name), scale, bend=constant_bend(block.mean_offset), where=where)
         if not block.design:
             return [level._replace(refusal=HELD)]
         rows = self.aligned_rows(name)
@@ -378,7 +381,8 @@ class ConvolutionEngine(Engine):
         rows = small.aligned_rows(name)
         natural = from_working(points.T, small.positive)
         targets = small.layout.linear_predictor(name, rows, natural)
-        return solve_exactly(self.aligned_rows(name), targets, name)
+        columns, offset = mine.split(self.aligned_rows(name))
+        return solve_exactly(columns, targets - offset[:, None], name)
 
     def aligned_rows(self, name: str) -> Floats:
         """A block's design rows, in an order that every model of these data shares."""

@@ -189,7 +189,8 @@ class Expectation:
                 found = schedule.rates(np.concatenate([pool[None], pool_slopes]), sensitivity[rows], half_time)
                 rates[rows] = found[0]
                 if with_slopes:
-                    by_test = schedule.test_slopes(pool, sensitivity[rows], half_time, designs.sensitivity_rows[rows])
+                    tested = designs.layout.blocks["sensitivity"].split(designs.sensitivity_rows[rows])[0]
+                    by_test = schedule.test_slopes(pool, sensitivity[rows], half_time, tested)
                     slopes[rows] = np.vstack([found[1:], by_test]).T  # the rates are linear in the pool
         return (rates * data.exposure)[data.counted], (slopes * data.exposure[:, None])[data.counted]
 

@@ -90,7 +90,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         rows = self._positive_mean_rows(people)
         if self._engine.designs.one_mean or not block.design:
             offset = 0.0 if block.design else float(np.log(block.fixed))
-            return self._fit.linear(self._fit.layout.predictor_slopes(MEAN, rows), offset, LOG)
+            return self._fit.linear(self._fit.layout.linear_form(MEAN, rows).rows, offset, LOG)
         return Quantity(partial(self._engine.designs.mean, rows), LOG)
 
     def _quantities(self) -> profiles.Quantities:
@@ -146,8 +146,7 @@ class ConvolutionResults(Results[ConvolutionEngine], Evaluates, PlotsRidge):
         rows = people.design("sensitivity")
         if since_onset is not None and block.extra:
             return Quantity(lambda params: self._grown_sensitivity(rows, params, elapsed), LOGIT)
-        offset = 0.0 if block.design else block.level
-        return self._fit.linear(self._fit.layout.predictor_slopes("sensitivity", rows), offset, LOGIT)
+        return self._fit.linear(*self._fit.layout.linear_form("sensitivity", rows), LOGIT)
 
     def _mean_sensitivity(self, since_onset: float | None, params: Floats) -> Floats:
         designs = self._engine.designs

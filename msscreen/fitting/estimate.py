@@ -273,8 +273,9 @@ def findings(space: Space, best: Examined, rivals: Sequence[Examined]) -> list[F
     if best.boundary.shape[1]:
         message = (
             f"The estimate of {named(best.boundary)} is on its boundary: a probability of 0 or 1, a rate of 0 or "
-            "infinity, or an extreme shape, for some or all subjects. It has no standard error, and the others' are "
-            "those with it held there; the intervals allow for it. If a rare level is the cause, merge it into another."
+            "infinity, a spread of 0, or an extreme shape, for some or all subjects. It has no standard error, and the "
+            "others' are those with it held there; the intervals allow for it. If a rare level is the cause, merge it "
+            "into another."
         )
         found.append((message, BoundaryWarning))
     if best.unidentified.shape[1]:

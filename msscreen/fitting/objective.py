@@ -18,6 +18,7 @@ class Objective(ABC):
     """
 
     weight: Floats  # (units,)
+    adaptive = False  # it may move its nodes by itself, which changes its last digits
 
     @abstractmethod
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:

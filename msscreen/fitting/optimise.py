@@ -104,6 +104,8 @@ class Surface:
         quick = None if central else self._quick_curvature(here.point)
         if quick is not None:
             return quick
+        if self.objective.adaptive:
+            here.llf, here.gradient = self(here.point)
         size, axes = np.linalg.eigh(here.curvature)
         steps = (1e-3 if central else 2e-5) / np.maximum(np.sqrt(np.abs(size)), self.space.reach(axes))
         change = np.zeros_like(axes)

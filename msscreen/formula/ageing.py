@@ -138,7 +138,7 @@ class Ageing:
 
     def bare_course(self, design: Design) -> Floats:
         """The one course whose rows are the changing part alone, if that reads nothing but time."""
-        return np.append(np.ones(len(design.names)), [0.0, 1.0])[None]
+        return np.append(np.ones(design.width), [0.0, 1.0])[None]
 
     def breaks(self, design: Design, courses: Floats, low: Floats, high: Floats) -> tuple[Ints, Floats]:
         """Where each course's row has a step, a corner or a pole, between two times of its own.

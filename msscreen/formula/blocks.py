@@ -1,7 +1,7 @@
 """Blocks (one intensity or probability each), their terms, and the names and places of their parameters."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from msscreen.data.limits import MOST_PARAMETERS
 from msscreen.formula.ageing import Ageing
 from msscreen.formula.baselines import Baseline, Piecewise
 from msscreen.formula.design import Design
+from msscreen.formula.random_terms import Grouping
 
 
 @storable
@@ -33,6 +34,7 @@ class Block:
     link: str | None = None  # "identity" or "log", for what is neither an intensity nor a probability
     unit: float = 1.0  # a large but ordinary change in its linear predictor
     ageing: Ageing | None = None  # if its formula reads the time column, or one that keeps pace with it
+    groupings: tuple[Grouping, ...] = ()  # of its random effects
 
     @property
     def needs_age(self) -> bool:
@@ -57,6 +59,28 @@ class Block:
         return self.design.names if self.design else []
 
     @property
+    def width(self) -> int:
+        """How many numbers a row of its design has: one for each of its ``columns``, and then its offsets."""
+        return self.design.width if self.design else 0
+
+    def split(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Rows of its design, as the columns that have coefficients, and the sum of the offsets."""
+        count = len(self.columns)
+        return rows[..., :count], rows[..., count:].sum(axis=-1)
+
+    @property
+    def mean_offset(self) -> float:
+        return float(self.split(self.means)[1])
+
+    def widened(self, named: Sequence[str], offsets: Sequence[str]) -> "Block":
+        """The block with more numeric variables in its design, each of which is 0 at the means."""
+        assert self.design is not None
+        places = [len(self.columns)] * len(named) + [self.width] * len(offsets)
+        ageing = self.ageing and replace(self.ageing, means=np.insert(self.ageing.means, places, 0.0))
+        means = np.insert(self.means, places, 0.0)
+        return replace(self, design=self.design.widened(named, offsets), means=means, ageing=ageing)
+
+    @property
     def variables(self) -> list[str]:
         return self.design.variables if self.design else []
 
@@ -75,6 +99,35 @@ class Block:
         return [f"{self.name}[{column}]" for column in self.columns] + [f"{self.name}.{other}" for other in others]
 
 
+class Linear(NamedTuple):
+    """The numbers ``offset + rows @ params``."""
+
+    rows: Floats
+    offset: Floats
+
+    def __call__(self, params: Floats) -> Floats:
+        return np.asarray(self.offset + self.rows @ params)
+
+
+class RandomTerm(NamedTuple):
+    """A normal effect on one block, for each level of a grouping."""
+
+    block: str
+    grouping: Grouping
+
+    @property
+    def factor(self) -> str:
+        return ":".join(self.grouping)
+
+    @property
+    def name(self) -> str:
+        """That of its parameter."""
+        return f"{self.block}.sd[{self.factor}]"
+
+    def __str__(self) -> str:
+        return f"{self.block} by {self.factor}"
+
+
 def check_size(parameters: int) -> None:
     if parameters > MOST_PARAMETERS:
         raise ValueError(
@@ -84,7 +137,10 @@ def check_size(parameters: int) -> None:
 
 
 class Layout:
-    """The parameter vector: block by block, the coefficients, then the baseline's parameters, then any extra one."""
+    """The parameter vector: block by block, the coefficients, then the baseline's parameters, then any extra one.
+
+    The standard deviations of any random effects come last. No block's linear predictor reads them.
+    """
 
     def __init__(self, blocks: Iterable[Block]) -> None:
         self.blocks = {block.name: block for block in blocks}
@@ -96,6 +152,9 @@ class Layout:
             self.coefficients[block.name] = slice(len(self.names), middle)
             self.shapes[block.name] = slice(middle, middle + len(block.shapes))
             self.names += block.names
+        self.random = [RandomTerm(block.name, each) for block in self.blocks.values() for each in block.groupings]
+        self.sds = slice(len(self.names), len(self.names) + len(self.random))
+        self.names += [term.name for term in self.random]
         check_size(len(self.names))
 
     def extra(self, name: str) -> int:
@@ -103,25 +162,45 @@ class Layout:
         return self.shapes[name].stop if name in self.blocks and self.blocks[name].extra else -1
 
     def linear_predictor(self, name: str, design: Floats, params: Floats) -> Floats:
-        """A block's log rate or logit at each row of its design: ``design @ coefficients``, or its fixed level.
+        """A block's log rate or logit at each row of its design: ``columns @ coefficients + offsets``, if not fixed.
 
         ``params`` are (parameters,) or (points, parameters), and the result is (rows,) or (rows, points).
         """
         block = self.blocks[name]
         if block.design is None:
             return np.full((len(design), *params.shape[:-1]), block.level)
+        columns = design[:, : len(block.columns)]
         # Not a matrix product: the threads of BLAS would compete with the kernels'.
-        return np.asarray(np.einsum("ij,...j->i...", design, params[..., self.coefficients[name]]))
+        linear = np.einsum("ij,...j->i...", columns, params[..., self.coefficients[name]])
+        return np.asarray((linear.T + block.split(design)[1]).T if block.design.offsets else linear)
 
-    def predictor_slopes(self, name: str, design: Floats) -> Floats:
-        """The slopes (rows, parameters) of a block's linear predictor, by all the model's parameters."""
+    def linear_form(self, name: str, design: Floats) -> Linear:
+        """A block's linear predictor at each row of its design, as a function of all the model's parameters."""
+        block = self.blocks[name]
         slopes = np.zeros((len(design), len(self.names)))
-        slopes[:, self.coefficients[name]] = design
-        return slopes
+        if block.design is None:
+            return Linear(slopes, np.full(len(design), block.level))
+        slopes[:, self.coefficients[name]], offset = block.split(design)
+        return Linear(slopes, offset)
 
     def at_means(self, name: str) -> Floats:
         """The slopes of a block's linear predictor at the covariate means."""
-        return np.asarray(self.predictor_slopes(name, self.blocks[name].means[None])[0])
+        return np.asarray(self.linear_form(name, self.blocks[name].means[None]).rows[0])
+
+    def level_at_means(self, name: str, params: Floats) -> float:
+        """A block's linear predictor at the covariate means."""
+        return float(self.linear_predictor(name, self.blocks[name].means[None], params)[0])
+
+    def level_direction(self, name: str) -> Floats:
+        """The change in the parameters that adds 1 to a block's linear predictor, for everybody."""
+        block = self.blocks[name]
+        level = level_term(block)
+        if level is None:
+            raise ValueError(f"A random effect varies around an intercept, and {name} has none. Remove the 0 or -1.")
+        term, weights = level
+        direction = np.zeros(len(self.names))
+        direction[self.coefficients[name]][slice(*block.terms[term][1:])] = weights
+        return direction
 
     def without(self, names: Iterable[str]) -> tuple["Layout", Bools]:
         """The layout with these blocks held at 0, and which parameters are left."""
@@ -136,6 +215,7 @@ class Layout:
             for block in self.blocks.values()
             for name in (block.extra, *(block.baseline.positive if block.baseline else ()))
         }
+        marked |= {term.name for term in self.random}
         return np.array([name in marked for name in self.names], dtype=bool)
 
 

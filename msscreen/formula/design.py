@@ -5,8 +5,8 @@ patsy's own record of it cannot be pickled, and because each distinct covariate 
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sized
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from msscreen.data import columns
 from msscreen.data.limits import MOST_LEVELS
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.formula.expansion import BoundedLearner, check_columns, check_contrasts, fewest_columns
-from msscreen.formula.formula import names_in, resolve_names, terms_of
+from msscreen.formula.formula import OFFSET, is_offset, names_in, resolve_names, terms_of
 from msscreen.formula.weighting import RowWeights, WeightedLearner
 from msscreen.saving.namespace import Namespace
 
@@ -52,6 +52,27 @@ class Design:
     names: list[str]
     terms: dict[str, tuple[list[str], int, int]]  # each term's factors, and the range of its columns
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of ordered variables, for ``grade > "low"``
+    offsets: list[str] = field(default_factory=list)  # factors that follow the named columns, and have no coefficient
+
+    @property
+    def width(self) -> int:
+        """How many numbers a row has."""
+        return len(self.names) + len(self.offsets)
+
+    def widened(self, named: Sequence[str], offsets: Sequence[str]) -> "Design":
+        """The design with more numeric variables: as columns after its ``named`` ones, and after its offsets."""
+        added = [*named, *offsets]
+        products = list(self.products)
+        end = len(products) - len(self.offsets)
+        products[end:end] = [[(name, None)] for name in named]
+        return replace(
+            self,
+            variables=[*self.variables, *added],
+            factors=self.factors | {name: Factor(name, {}, None, True) for name in added},
+            products=products + [[(name, None)] for name in offsets],
+            names=[*self.names, *named],
+            offsets=[*self.offsets, *offsets],
+        )
 
     def matrix(self, frame: pd.DataFrame, describe: Describe | None = None) -> Floats:
         """The design's rows for new values."""
@@ -98,6 +119,8 @@ class Design:
                 values[codes[0]] = np.tile(means[first:stop], (len(cells), 1))
             elif len(numeric) == 1 and stop - first == math.prod(len(levels[each]) for each in codes if each in levels):
                 values.setdefault(numeric[0], np.full((len(cells), 1), means[first:stop].sum()))  # a slope by level
+        for code, mean in zip(self.offsets, means[len(self.names) :], strict=True):
+            values[code] = np.full((len(cells), 1), mean)
         if values.keys() != self.factors.keys():
             return {}
         names = [", ".join(f"{code} = {level}" for code, level in zip(levels, cell, strict=True)) for cell in cells]
@@ -196,6 +219,7 @@ def fit_design(
                 "Group its levels, or if it is a number, convert the column with pd.to_numeric."
             )
     categorical = {code for code, value in values.items() if value.ndim == 1}
+    terms, offsets = _without_offsets(block, terms, values)
     check_columns(block, text, fewest_columns(terms, widths, categorical), len(first))
 
     # patsy sees each factor's values as a ready-made column under the factor's own name.
@@ -217,6 +241,8 @@ def fit_design(
         for part in parts
     ]
     check_contrasts(block, products)
+    factors |= {code: Factor(code, memory[code], None, by_row[code]) for code in offsets}
+    products += [[(code, None)] for code in offsets]
     spans = {
         term.name(): ([each.name() for each in term.factors], span.start, span.stop)
         for term, span in info.term_slices.items()
@@ -225,8 +251,31 @@ def fit_design(
         name: each.cat.categories.tolist() for name, each in data.items() if getattr(each.dtype, "ordered", False)
     }
     names = list(info.column_names)
-    design = Design(block, text, variables, objects, factors, products, names, spans, orders)
+    design = Design(block, text, variables, objects, factors, products, names, spans, orders, offsets)
     return Draft(design, values, number)
+
+
+def _without_offsets(block: str, terms: list[Any], values: Mapping[str, Any]) -> tuple[list[Any], list[str]]:
+    """The terms that have coefficients, and the code of each offset."""
+    kept = []
+    offsets = []
+    for term in terms:
+        codes = [factor.code for factor in term.factors]
+        if not any(map(is_offset, codes)):
+            kept.append(term)
+        elif len(codes) == 1 and values[codes[0]].shape[1:] == (1,):
+            offsets += codes
+        else:
+            raise ValueError(
+                f"In the formula for {block}, {term.name()!r} is no offset: that is a term of its own, with one number "
+                "for each row. Put any product inside it, as in offset(x * z)."
+            )
+    if not kept:
+        raise ValueError(
+            f"The formula for {block} has an offset, but nothing to estimate. Keep its intercept; to hold that at 0, "
+            f"use fit_constrained('{block}[Intercept] = 0')."
+        )
+    return kept, offsets
 
 
 def _evaluate(
@@ -245,7 +294,7 @@ def _evaluate(
     state = dict[str, Any]()
     try:
         with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
-            passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([dict(objects)]))
+            passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([{OFFSET: patsy.builtins.I, **objects}]))
             learning: dict[str, Any] = state | {"transforms": {}}
             for name, each in state["transforms"].items():
                 learner = each if weights is None else WeightedLearner(each, weights)

@@ -19,6 +19,9 @@ from msscreen._storage import reduce, storable
 from msscreen.data.limits import MOST_PARAMETERS
 from msscreen.formula.expansion import TooManyTerms, expanded
 from msscreen.formula.habits import advice_for_name, advice_for_syntax
+from msscreen.formula.random_terms import split_random_terms
+
+OFFSET = "offset"
 
 
 @storable
@@ -91,9 +94,9 @@ def check_setting(block: str, setting: Any, probability: bool) -> str | Fixed:
 
 
 def terms_of(block: str, text: str) -> list[Any]:
-    """patsy's terms of a block's right-hand side."""
+    """patsy's terms of a block's right-hand side. Its offsets are among them, and its random effects are not."""
     try:
-        description = expanded(text or "0").description
+        description = expanded(split_random_terms(block, text)[0] or "0").description
     except patsy.PatsyError as error:
         message = f"The formula {text!r} for {block} cannot be read: {error.message}. {advice_for_syntax(text)}"
         raise ValueError(message.strip()) from None
@@ -105,6 +108,12 @@ def terms_of(block: str, text: str) -> list[Any]:
     if description.lhs_termlist:
         raise ValueError(f"The formula {text!r} for {block} has a left-hand side. Give only what follows the '~'.")
     return list(description.rhs_termlist)
+
+
+def is_offset(code: str) -> bool:
+    """Whether a factor is written ``offset(...)``."""
+    node = ast.parse(code.strip(), mode="eval").body
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == OFFSET
 
 
 def names_in(block: str, text: str) -> list[str]:
@@ -145,6 +154,8 @@ def resolve_names(
     variables = []
     objects = {}
     for name, called in _references(block, text):
+        if name == OFFSET and called:
+            continue
         if name in columns and not called:
             variables.append(name)
         elif name in namespace and (not called or callable(namespace[name])):

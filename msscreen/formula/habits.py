@@ -8,11 +8,9 @@ import pandas as pd
 from pandas.api import types
 
 from msscreen.formula.expansion import ExpandedTree, expanded
+from msscreen.formula.random_terms import split_random_terms
 
-_NO_RANDOM_EFFECTS = (
-    "There are no random effects or frailties. Use C(centre) for an effect of each centre, or "
-    "fit(cov_type='cluster', cov_kwds={'groups': 'centre'}) for errors that allow for clusters."
-)
+_RANDOM_EFFECTS = "Write a random effect in brackets, as (1|centre), and a frailty as (1|id)."
 _POWERS = "Write a power as I(x**2), and all interactions of two terms as (a + b)**2."
 _BOOLEAN_CALLS = re.compile(r"isin|between|(is|not)(nan?|null)|logical_\w+|\w+swith|contains|eq|ne|[gl][et]")
 
@@ -30,9 +28,9 @@ _BY_NAME = {
     "cut": "Write pd.cut(x, [0, 50, 120]), after import pandas as pd.",
     "c": "Write a vector as a list, such as [1, 2].",
     "interaction": "Write an interaction as C(a):C(b).",
-    "offset": "For an offset, add it as a term and hold its coefficient at 1, with fit_constrained('block[x] = 1').",
     "strata": "There are no strata. C(x) gives each its own level; for its own baseline, fit each apart.",
-    "cluster frailty": _NO_RANDOM_EFFECTS,
+    "frailty": _RANDOM_EFFECTS,
+    "cluster": "For errors that allow for clusters, use fit(cov_type='cluster', cov_kwds={'groups': 'centre'}).",
     "tt": "A covariate may change from row to row, and baseline= lets a rate vary with time.",
 }
 _BY_FUNCTION = {name: advice.replace("{name}", name) for key, advice in _BY_NAME.items() for name in key.split()}
@@ -52,7 +50,7 @@ _BY_PATTERN = {
     r"\bas\s*\.\s*(numeric|integer|double)\b": "Write x.astype(float).",
     r"\bis\s*\.\s*na\b": "Give missing values a level of their own in the data, with fillna.",
     r"\w\s*:\s*:\s*\w": "Leave out R's package. Splines are bs(x, df=4) and cr(x, df=3, constraints='center').",
-    r"\([^()]*\b[01]\b[^()<>=]*\||^\w+\s*\|\s*\|\s*\w+$": _NO_RANDOM_EFFECTS,
+    r"\([^()]*\b[01]\b[^()<>=]*\||^\w+\s*\|\s*\|\s*\w+$": _RANDOM_EFFECTS,
     r"&\s*&|\|\s*\||!(?!=)": "Write logic inside I(), with &, | and ==, as in I((age > 50) & (smoker == 0)).",
     r"`": "Write an awkward name as Q('a name').",
     r"\$": "Name the column alone, without its table.",
@@ -75,13 +73,13 @@ def advice_for_syntax(text: str) -> str:
 def check_habits(block: str, text: str, terms: list[Any], data: pd.DataFrame) -> None:
     """Refuse what patsy would read otherwise than R does, in a formula that has these ``terms``."""
     where = f"In the formula for {block},"
-    _refuse_lost_powers(where, expanded(text))
+    _refuse_lost_powers(where, expanded(split_random_terms(block, text)[0]))
     for code in dict.fromkeys(factor.code.strip() for term in terms for factor in term.factors):
         whole = ast.parse(code, mode="eval").body
         if _is_operation(whole, ast.BitOr):
             raise ValueError(
-                f"{where} {code!r} is written as R writes a random effect, but would be read as 'or'. "
-                f"{_NO_RANDOM_EFFECTS} If 'or' is meant, put it inside I(), as in I(a | b)."
+                f"{where} {code!r} looks like a random effect, but would be read as 'or'. "
+                f"{_RANDOM_EFFECTS} If 'or' is meant, put it inside I(), as in I(a | b)."
             )
         for node in ast.walk(whole):
             if _is_operation(node, ast.BitXor) and not _is_logical(node, data):

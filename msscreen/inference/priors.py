@@ -38,6 +38,11 @@ class PriorTarget(NamedTuple):
     shown: int = -1  # if it only combines coefficients for their weak prior, the one under whose name it is listed
 
 
+def constant_bend(offset: float) -> Callable[[Floats], Floats] | None:
+    """The ``bend`` of a target that has an offset."""
+    return (lambda params: np.full(len(params), offset)) if offset else None
+
+
 def parameter_target(
     layout: Layout, positive: Bools, place: int, centre: float, deviation: float | None
 ) -> PriorTarget:
@@ -74,6 +79,7 @@ def coefficient_targets(
     ``given`` come last, where the others' do not bear on them.
     """
     block = layout.blocks[name]
+    rows = block.split(rows)[0]
     places = range(len(positive))[layout.coefficients[name]]
     targets = [parameter_target(layout, positive, place, 0.0, None) for place in places]
     share = weights / weights.sum()

@@ -17,6 +17,8 @@ from msscreen.formula.blocks import Block
 COLUMNS = ["estimate", "se", "lower", "upper"]
 Method: TypeAlias = Literal["wald", "profile"] | None
 
+NUDGE = 1e-2  # standard errors
+
 # In units of the predictors:
 _CENTRAL_STEP = 1e-4
 _FORWARD_STEP = 1e-5
@@ -71,6 +73,13 @@ class Quantity(NamedTuple):
     # a clump are so close to its first that the numbers need only be right to first order.
     on_clumps: Callable[[Floats], Floats] | None = None
     narrowed: Callable[[Ints], "Quantity"] | None = None  # a quicker way to some of the numbers
+    # If they also rest on independent errors from outside the parameters: the function with each moved by ``NUDGE``.
+    nudged: Sequence[Callable[[Floats], Floats]] = ()
+
+    @classmethod
+    def linear(cls, rows: Floats, offset: Floats | float, scale: Scale, positive: Bools) -> "Quantity":
+        """``scale.inverse(offset + rows @ working parameters)``."""
+        return cls(lambda params: scale.inverse(offset + rows @ to_working(params, positive)), scale, rows, offset)
 
     def only(self, numbers: Ints) -> "Quantity":
         """Some of the numbers."""

@@ -15,7 +15,6 @@ from scipy import linalg
 
 from msscreen._common import Bools, Floats
 from msscreen.exceptions import collected
-from msscreen.fitting.coordinates import to_working
 from msscreen.fitting.estimate import CLOSE, Estimate
 from msscreen.fitting.optimise import MAXITER, LocalMaximum, ascend, find_maxima
 from msscreen.fitting.progress import progress
@@ -82,8 +81,7 @@ class Region:
     def linear(self, rows: Floats) -> Linked:
         """Linear combinations of the working parameters."""
         positive = self.model.positive
-        quantity = Quantity(lambda params: rows @ to_working(params, positive), LINEAR, rows)
-        return Linked(quantity, self.estimate, positive)
+        return Linked(Quantity.linear(rows, 0.0, LINEAR, positive), self.estimate, positive)
 
     def levels(self, linked: Linked, alpha: float) -> Floats:
         """The drop in log-likelihood at each number's limits."""

@@ -15,7 +15,7 @@ from msscreen.inference.deviance import Estimable
 from msscreen.inference.draws import at_draws, draws_table
 from msscreen.inference.limits import shared_limits
 from msscreen.inference.outline import Outline, outline_of
-from msscreen.inference.quantity import Linked, Method, Quantity
+from msscreen.inference.quantity import NUDGE, Linked, Method, Quantity
 from msscreen.inference.region import Region
 from msscreen.inference.sandwich import Sandwich, sandwich_of
 
@@ -242,6 +242,24 @@ def _wald_table(linked: Linked, estimate: Estimate, alpha: float) -> Floats:
         se = np.where(error == 0, 0.0, error * linked.scale.slope(linked.natural))
         limits = np.where(error == 0, linked.natural, linked.scale.inverse(linked.values + np.array([-margin, margin])))
     return np.column_stack([np.where(unidentified, np.nan, linked.natural), se, *limits])
+
+
+def with_outside_errors(table: Floats, quantity: Quantity, params: Floats, alpha: float) -> Floats:
+    """A table (numbers, 4), widened by the errors that a quantity has from outside the parameters.
+
+    After the link, each side's margin and the outside one add in squares (Zou and Donner 2008).
+    """
+    if not quantity.nudged:
+        return table
+    scale = quantity.scale
+    with np.errstate(all="ignore"):
+        centre, *nudged = (scale.link(np.ravel(each(params))) for each in (quantity.function, *quantity.nudged))
+        outside = np.linalg.norm(np.nan_to_num(np.array(nudged) - centre, posinf=0.0, neginf=0.0), axis=0) / NUDGE
+        estimate, se = table[:, :2].T
+        margins = np.hypot(scale.link(table[:, 2:].T) - scale.link(estimate), stats.norm.isf(alpha / 2) * outside)
+        limits = scale.inverse(scale.link(estimate) + margins * np.array([[-1.0], [1.0]]))
+        widened = np.column_stack([estimate, np.hypot(se, outside * scale.slope(estimate)), *limits])
+    return np.where(outside[:, None] > 0, widened, table)
 
 
 def _wald_covariance(estimate: Estimate, positive: Bools, rows: Floats) -> Floats:

@@ -34,7 +34,7 @@ def _against_direction(process: StateProcess[StateGraph], params: Floats) -> Ite
     graph = process.setup
     for marker in (each for each in graph.markers if each.direction):
         blocks = [marker.blocks[state][-1] for state in graph.by_severity if state in marker.blocks]
-        first, *later = (process.layout.at_means(name) @ params for name in blocks)
+        first, *later = (process.layout.level_at_means(name, params) for name in blocks)
         fitted = all(process.layout.blocks[name].design for name in blocks)
         if fitted and later and all((each < first) == (marker.direction == "up") for each in later):
             yield (
@@ -59,7 +59,7 @@ def swapped_labels(process: StateProcess[StateGraph], params: Floats) -> list[st
     blocks = [layout.blocks[name] for name in graph.chance_blocks]
     values = []
     for block in blocks:
-        log_odds = layout.linear_predictor(block.name, block.means[None], params)[0]
+        log_odds = layout.level_at_means(block.name, params)
         values.append(np.exp(min(log_odds, 300.0)) if block.design else block.fixed)
     chance = record_chances(graph, layout, np.array(values)[:, None])[0]
     fitted = {pair for pair, block in zip(graph.chance_blocks.values(), blocks, strict=True) if block.design}

@@ -10,7 +10,6 @@ from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People
 from msscreen.multistate.prediction import phases_within_states
 from msscreen.multistate.process import MultiStateProcess
-from msscreen.panel.population import population
 from msscreen.panel.process import Transitions
 from msscreen.panel.results.fit import PanelFit
 
@@ -31,7 +30,7 @@ class MultiStateFit(PanelFit[MultiStateProcess]):
             return super().setting_out(at, start)
         since = self._since
         if isinstance(at, Average) and since is not None:
-            at = population(self.process, self.engine.cohort, self.params, at, self._probes_under_way, timed=True)
+            at = self.averaged_people(at, self._probes_under_way, timed=True)
         people = super().setting_out(at, start)
         timed = people.time in people.frame
         phased = listing(graph.states[state] for state in graph.phases)

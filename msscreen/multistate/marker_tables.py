@@ -12,13 +12,14 @@ from msscreen._common import Floats, check_choice, check_count, is_number, listi
 from msscreen.base import plots
 from msscreen.base.averages import Average
 from msscreen.base.covariate_values import At, People, times_of
+from msscreen.formula.blocks import Linear
 from msscreen.inference.quantity import LINEAR, LOG, LOGIT, Method, Quantity
 from msscreen.multistate.labels import healthiest
 from msscreen.multistate.markers import Measurement, how_to_order
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.panel.occasions import Ingredient, Occasions
 from msscreen.panel.results.fit import PanelFit
-from msscreen.panel.results.probabilities import Asked, Linear
+from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.scheme import place_of
 
 if TYPE_CHECKING:
@@ -123,7 +124,7 @@ def _distribution(fit: GraphFit, marker: Measurement, state: int, asked: Measure
     place = fit.layout.extra(marker.blocks[state][0])
 
     def at(predictors: list[Linear], params: Floats) -> Any:
-        linear = np.array([offset + rows @ params for rows, offset in predictors])
+        linear = np.array([predictor(params) for predictor in predictors])
         return marker.family.distribution(np.array(asked.trials), linear, params[place] if place >= 0 else 1.0)
 
     occasions = measurements(marker, state)

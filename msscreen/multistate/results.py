@@ -15,6 +15,7 @@ from msscreen.base.covariate_values import At, People
 from msscreen.base.profiles import Quantities
 from msscreen.base.results import Sections
 from msscreen.data.columns import AnyFrame
+from msscreen.formula.blocks import Linear
 from msscreen.formula.durations import mean_through_stages
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.multistate import goodness_of_fit, marker_check, marker_tables
@@ -26,7 +27,7 @@ from msscreen.multistate.process import MultiStateProcess
 from msscreen.panel.graph.hidden import Pair
 from msscreen.panel.occasions import Ingredient, Occasions
 from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
-from msscreen.panel.results.probabilities import Asked, Linear
+from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
         DataFrame
             ``observed``, ``expected`` and the Pearson ``residual``, by ``from`` and ``to``.
         """
-        engine = self._engine.on(data)
+        engine = self._fit.observing(data, "check of fit")
         return self._fit.averaged(partial(goodness_of_fit.transitions, engine.process, engine.cohort, by=by))
 
     def check_marker(
@@ -112,7 +113,7 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
             high, and by ``value``. If each person has a level of her own, too many stay on one side.
         """
         chosen = marker_tables.chosen_marker(self._fit, marker)
-        engine = self._engine.on(data)
+        engine = self._fit.observing(data, "check of fit")
         return self._fit.averaged(partial(marker_check.banded, engine.cohort, chosen, cuts, by, None))
 
     def sojourn_time(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
@@ -177,12 +178,12 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
             return asked.block(occasions)
 
         def of_record(predictors: Sequence[Linear]) -> Quantity:
-            free = {name: own[0] for name, own in zip(rivals, predictors, strict=True) if layout.blocks[name].design}
-            count = len(predictors[0][0])
+            free = {name: own for name, own in zip(rivals, predictors, strict=True) if layout.blocks[name].design}
+            count = len(predictors[0].rows)
 
             def chance(params: Floats) -> Floats:
                 values = [
-                    np.exp(np.minimum(free[name] @ params, 300.0))
+                    np.exp(np.minimum(free[name](params), 300.0))
                     if name in free
                     else np.full(count, layout.blocks[name].fixed)
                     for name in graph.chance_blocks

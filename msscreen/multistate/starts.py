@@ -114,7 +114,7 @@ def likeliest_starts(
     starts = np.array([flat(*guess) for guess in guesses(process, cohort)])
     for marker in process.setup.markers:
         for name, coefficients in pooled_effects(marker, cohort).items():
-            starts[:, process.layout.coefficients[name]] += coefficients
+            starts[:, process.layout.coefficients[name]] += process.layout.blocks[name].split(coefficients)[0]
     with np.errstate(all="ignore"):
         heights = np.nan_to_num(cohort.fresh_likelihood().totals(starts), nan=-np.inf, neginf=-np.inf)
     rows = cohort.histories.weight @ cohort.histories.lengths

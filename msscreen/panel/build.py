@@ -18,6 +18,7 @@ from msscreen.formula.baselines import Baseline, Span
 from msscreen.formula.blocks import Block, check_size
 from msscreen.formula.design import Design, Draft, fit_design
 from msscreen.formula.formula import Fixed, terms_of
+from msscreen.formula.random_terms import split_random_terms
 from msscreen.formula.recipe import Recipe
 from msscreen.formula.weighting import RowWeights
 from msscreen.panel.cohort import Cohort, LocalCohort, OneShard, Shards
@@ -169,7 +170,8 @@ def _with_design(
         parts = OneShard(_with_pattern(parts.value, {name: patterns}))
     else:
         design, any_row = _fit_across(parts, name, recipe, is_read)
-    block = replace(block, design=design, means=any_row)
+    groupings = split_random_terms(name, str(recipe.settings[name]))[1]
+    block = replace(block, design=design, means=any_row, groupings=groupings)
     block = replace(block, ageing=ageing_of(block, recipe, sample.plans[name], sample.subjects.histories, span))
     if block.ageing or not isinstance(parts, OneShard):
         parts = parts.then(_with_applied, block, recipe.setup.origin, is_read)

@@ -87,6 +87,8 @@ def _with_curve(ageing: Ageing, design: Design, earliest: float, latest: float) 
     terms = [set(codes) for codes, _, _ in design.terms.values() if set(codes) & set(ageing.factors)]
     if ageing.variables != [ageing.time] or not all(codes <= set(ageing.factors) for codes in terms):
         return ageing
+    if set(design.offsets) & set(ageing.factors):  # a curve has a coefficient for each of its columns
+        return ageing
     times = ageing.breaks(design, ageing.bare_course(design), np.array([earliest]), np.array([latest]))[1]
     cuts = np.unique(times[(times > earliest) & (times < latest)])
     singular = earliest == 0 and 0 in times and not ageing.stepwise
@@ -101,7 +103,7 @@ def course_patterns(block: Block, plan: Plan, histories: Histories, origin: floa
     key = course_key(block.name)
     read = plan.read
     if not read.any():
-        held = np.zeros((1, len(design.names) + 2 * len(ageing.variables)))
+        held = np.zeros((1, design.width + 2 * len(ageing.variables)))
         return {key: (held, np.zeros(len(read), dtype=np.int32))}
     frame = histories.frame[[name for name in block.variables if name != ageing.time]].reset_index(drop=True)[read]
     alike, first = distinct_in(frame)

@@ -8,8 +8,8 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from msscreen._common import Bools, Floats
 from msscreen.base.covariate_values import At, People
-from msscreen.base.engine import Engine, Identity
-from msscreen.data.columns import AnyFrame
+from msscreen.base.engine import Covariance, Engine, Identity
+from msscreen.data.columns import AnyFrame, is_dask
 from msscreen.exceptions import Finding, collected
 from msscreen.fitting.coordinates import Order, Predictor
 from msscreen.fitting.estimate import Estimate
@@ -23,10 +23,14 @@ from msscreen.panel import build
 from msscreen.panel.advancing import advancing_columns, held_by_earlier_release
 from msscreen.panel.cohort import Cohort, LocalCohort, RemovedCohort
 from msscreen.panel.estimation import Estimation
-from msscreen.panel.likelihood import Calibrations, Refining
+from msscreen.panel.likelihood import Calibrations
 from msscreen.panel.nesting import Nesting
 from msscreen.panel.process import StateProcess
-from msscreen.panel.subjects import Facts, Subjects
+from msscreen.panel.random.conditional import Conditional
+from msscreen.panel.random.effects import Effects, effects_on_rows, given_effects, predicted_effects
+from msscreen.panel.random.levels import check_groupings, has_frailty, is_shared
+from msscreen.panel.random.marginal import marginal
+from msscreen.panel.subjects import Facts, Subjects, groups_of
 from msscreen.saving.records import HoldsRecords
 
 Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
@@ -59,9 +63,13 @@ class PanelEngine(Engine, Generic[Process]):
     @classmethod
     def read(cls, family: ModelFamily, recipe: Recipe, data: Any, settle: build.Settle) -> "PanelEngine[Any]":
         """The model of a pandas or Dask table. ``settle`` completes the recipe, once the rows are sorted."""
+        if is_dask(data) and any(groups_of(recipe, name) for name in recipe.settings):
+            raise ValueError("Random effects link subjects, so they need the data in memory. Call compute() on them.")
         process, cohort = build.from_table(family.process, recipe, data, settle)
         cohort.each(family.estimation.check_histories, process)
         process.scheme.check_plausible(cohort.local_sample.subjects)
+        if process.layout.random:
+            check_groupings(process, cohort.whole.histories)
         return PanelEngine(family, process, cohort)
 
     @classmethod
@@ -109,6 +117,12 @@ class PanelEngine(Engine, Generic[Process]):
         engine.estimation.refuse_impossible(unseen)
         return engine
 
+    def given(self, effects: Effects) -> "PanelEngine[Process]":
+        """The model with each level's random effects as offsets, for what is worked out subject by subject."""
+        cohort = self.cohort.whole
+        on_rows = effects_on_rows(self.process, cohort.histories, effects)
+        return PanelEngine(self.family, *given_effects(self.process, cohort, on_rows))
+
     # Saving it.
 
     def state(self) -> dict[str, Any]:
@@ -151,24 +165,36 @@ class PanelEngine(Engine, Generic[Process]):
 
     # The likelihood, which the cohort gives.
 
-    def objective(self) -> Refining:
-        return self.cohort.objective()
+    @cached_property
+    def conditional(self) -> Conditional:
+        """The likelihood given the random effects."""
+        return Conditional(self.process, self.cohort.whole.subjects)
+
+    def objective(self, scale: float = 1.0) -> Objective:
+        return marginal(self.conditional, scale) if self.layout.random else self.cohort.objective(scale)
 
     def fitting_objective(self) -> tuple[Objective, float]:
         scale = self.cohort.weight_scale  # the optimiser's tolerances assume weights of about 1
-        return self.cohort.objective(scale), scale
+        return self.objective(scale), scale
 
     @cached_property
     def _calibrations(self) -> Calibrations:
-        return Calibrations(self.objective(), self.geometry)
+        return Calibrations(self.cohort.objective(), self.geometry)
 
     def calibrated(self, params: Any) -> tuple[Objective, Floats]:
         vector = self.vector(params)
-        if self.cohort.needs_calibration:
+        if self.cohort.needs_calibration and not self.layout.random:
             return self._calibrations.at(vector), vector
         return super().calibrated(vector)
 
+    def require_independent(self, what: str) -> None:
+        """Refuse ``what`` unless each subject has a likelihood of her own."""
+        if self.layout.random and not (self.has_data and self.conditional.lone_frailty):
+            cause = "Subjects share a random effect" if is_shared(self.process) else "The model has several frailties"
+            raise ValueError(f"{cause}, so it has no {what}. Leave that out, or refit without the random effect.")
+
     def by_unit(self, params: Any) -> tuple[Floats, Floats]:
+        self.require_independent("likelihood or score for each subject")
         self.freq_weights()  # which a cohort on a cluster refuses
         return super().by_unit(params)
 
@@ -177,6 +203,11 @@ class PanelEngine(Engine, Generic[Process]):
 
     def clusters(self, groups: Any) -> Any:
         return self.cohort.clusters(groups)
+
+    def covariance_options(self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None) -> Covariance:
+        if cov_type not in (None, "nonrobust"):
+            self.require_independent(f"cov_type={cov_type!r}")
+        return super().covariance_options(cov_type, cov_kwds)
 
     def summer(self, objective: Objective, params: Floats, clusters: Any) -> Summer:
         return self.cohort.summer(objective, params, clusters)
@@ -217,7 +248,12 @@ class PanelEngine(Engine, Generic[Process]):
         return estimate, found
 
     def review(self, estimate: Estimate) -> list[Finding]:
-        return self.estimation.review(self, estimate)
+        if not self.layout.random:
+            return self.estimation.review(self, estimate)
+        if has_frailty(self.process):  # the checks of counts cannot allow for one
+            return []
+        given = self.given(predicted_effects(self.conditional, estimate.point(self.positive)))
+        return given.estimation.review(self, estimate)
 
     @property
     def _nesting(self) -> Nesting[Any]:

@@ -225,7 +225,7 @@ class EpisodeRates:
             tilt = _TILT * (at_near - at_far)
             linear = np.logaddexp(at_near, at_far) + special.log_expit(tilt) + curves.log_factor(block.name, params)
             share = special.expit(at_near - at_far) + _TILT * special.expit(-tilt)
-            design = far + share[:, None] * (near - far)
+            design = (far + share[:, None] * (near - far))[:, : len(block.columns)]
             design[linear > fastest] = 0.0
             odds = np.exp(np.minimum(linear, fastest))
             value = odds if block.is_rate or block.link else odds / (1 + odds)
@@ -248,7 +248,7 @@ def _distinct_rows(term: TimeTerm, episodes: Episodes) -> tuple[Floats, Floats, 
     course = term.number[episodes.row]
     number, first = distinct_rows([course, episodes.near, episodes.far], len(course))
     if not len(first):
-        none = np.zeros((0, len(term.design.names)))
+        none = np.zeros((0, term.design.width))
         return none, none, number
     courses = term.courses[course[first]]
     near = term.ageing.rows(term.design, courses, episodes.near[first])

@@ -102,7 +102,7 @@ class Estimation(ABC, Generic[Process]):
         if len(first) == len(second) and (layout.positive[first] == layout.positive[second]).all():
             twin[first], twin[second] = params[second], params[first]
         elif layout.blocks[one].design and layout.blocks[other].design:
-            level = {name: float(layout.at_means(name) @ params) for name in (one, other)}
+            level = {name: layout.level_at_means(name, params) for name in (one, other)}
             start = self.constant_start({one: level[other], other: level[one]})
             twin[first], twin[second] = start[first], start[second]
         return twin

@@ -10,6 +10,7 @@ from msscreen._docs import documented
 from msscreen.base.model import Model, Params, Result
 from msscreen.formula.recipe import Recipe
 from msscreen.panel.engine import ModelFamily, PanelEngine
+from msscreen.panel.random.effects import with_drawn_effects
 from msscreen.panel.simulation import simulated_frame
 
 PANEL_ARGUMENTS = {
@@ -55,8 +56,14 @@ class PanelModel(Model[Result]):
         -------
         DataFrame
             In the layout of the data. Each subject is followed until her last row at most. One with a frequency
-            weight becomes that many, with new ids and a weight of 1.
+            weight becomes that many, with new ids and a weight of 1. Random effects are drawn afresh.
         """
         engine = self._engine
         vector = engine.vector(params)
-        return simulated_frame(engine.process, engine.cohort.whole, vector, np.random.default_rng(rng), merge=False)
+        generator = np.random.default_rng(rng)
+        process = engine.process
+        cohort = engine.cohort.whole
+        if terms := process.layout.random:
+            process, cohort = with_drawn_effects(process, cohort, vector, generator)
+        frame = simulated_frame(process, cohort, vector, generator, merge=False)
+        return frame.drop(columns=[term.name for term in terms])

@@ -163,6 +163,10 @@ def embed_blocks(small: DesignedBlocks, large: DesignedBlocks, points: Floats, s
             result[outer.extra(name)] = points[inner.extra(name)]
         elif outer.blocks[name].extra == "shape":  # the exponential has shape 1
             result[outer.extra(name)] = 0.0
+    for place, term in enumerate(inner.random, inner.sds.start):  # those that only the large model has stay at 0
+        if term not in outer.random:
+            raise not_nested(f"the first has the random effect {term.name}, and the second does not")
+        result[outer.names.index(term.name)] = points[place]
     return result
 
 
@@ -173,12 +177,12 @@ def _equations(
     numbers = [side.patterns[block.name][1][read] for side, block in ((small, mine), (large, theirs)) if block.design]
     distinct = read[distinct_rows(numbers, len(read))[1]]
     targets = small.layout.linear_predictor(mine.name, small.rows(mine, distinct), points.T)
-    if not theirs.design:
-        targets -= theirs.level
+    covariates, offset = theirs.split(large.rows(theirs, distinct))
+    targets -= offset[:, None] if theirs.design else theirs.level
     if theirs.baseline and not theirs.baseline.log_linear:
         if mine.baseline != theirs.baseline:
             raise not_nested(f"the baselines of {theirs.name} differ")
-        return large.rows(theirs, distinct), targets
+        return covariates, targets
     if mine.baseline and theirs.steps:
         raise not_nested(f"{mine.name} varies with time in the first, and with the time since onset in the second")
     times = sample_times(clock_of(theirs, span), mine.curve, theirs.curve)
@@ -192,4 +196,4 @@ def _equations(
         curve = curve - fixed[:, None]
         columns = slopes.T
     both = crossed(targets, curve)
-    return crossed(large.rows(theirs, distinct), columns), both[:, : points.shape[1]] + both[:, points.shape[1] :]
+    return crossed(covariates, columns), both[:, : points.shape[1]] + both[:, points.shape[1] :]

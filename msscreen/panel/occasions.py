@@ -60,7 +60,7 @@ class Occasions(NamedTuple):
 
     def designs(self, layout: Layout, rows: Floats) -> list[Floats]:
         """Each part's design, from rows that hold them side by side."""
-        widths = [len(layout.blocks[part.block].columns) for part in self.parts]
+        widths = [layout.blocks[part.block].width for part in self.parts]
         return np.split(rows, np.cumsum(widths)[:-1], axis=1)
 
 
@@ -87,7 +87,7 @@ def _design(
     """A block's design on these rows of the data, with some covariates set to other ``values``."""
     block = process.layout.blocks[name]
     if not block.design or not len(rows):
-        return np.zeros((len(rows), len(block.columns)))
+        return np.zeros((len(rows), block.width))
     if not values.keys() & block.variables:
         patterns, number = cohort.patterns[name]
         return np.asarray(patterns[number[rows]])
@@ -104,7 +104,7 @@ def _predictors(layout: Layout, params: Floats, occasions: Occasions, rows: Floa
         if block.link:  # a marker's
             place = layout.extra(name)
             unit = params[place] / 2 if place >= 0 else block.unit / 4
-            found.append((design - block.means) @ params[layout.coefficients[name]] / unit)
+            found.append((layout.linear_predictor(name, design, params) - layout.level_at_means(name, params)) / unit)
         else:
             found.append(layout.linear_predictor(name, design, params).clip(-_SATURATED, _SATURATED))
     return np.column_stack(found)

@@ -219,6 +219,7 @@ def _shifts(likelihood: PanelLikelihood, units: Floats) -> tuple[Floats, Ints, d
         follows_time = (ageing := layout.blocks[name].ageing) and ageing.follows_time
         if own.stop - own.start > 1 and not follows_time:
             design, number = sample.patterns[name]
+            design = layout.blocks[name].split(design)[0]
             first = number[sample.start[:-1]]
             scale = np.abs(design).max(axis=0, initial=1e-300)
             constant = np.linalg.lstsq(design / scale, np.ones(len(design)), rcond=None)[0] / scale
@@ -247,7 +248,8 @@ def hessian(likelihood: PanelLikelihood, params: Floats, units: Floats) -> tuple
     scores = likelihood.by_unit(params)[1]
     spread = np.tile(1 / units, (len(weight), 1))
     for name, number in patterns.items():
-        spread[:, likelihood.layout.coefficients[name]] = likelihood.sample.patterns[name][0][number]
+        design = likelihood.layout.blocks[name].split(likelihood.sample.patterns[name][0])[0]
+        spread[:, likelihood.layout.coefficients[name]] = design[number]
     along = np.einsum("ij,kj->ik", scores, moves)
     size, axes = np.linalg.eigh(np.einsum("ij,ik->jk", along * weight, along))
     result = np.zeros((len(params), len(params)))

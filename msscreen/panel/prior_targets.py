@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from msscreen._common import Floats
 from msscreen.fitting.coordinates import to_working
@@ -13,6 +14,7 @@ from msscreen.inference.priors import (
     HELD,
     PriorTarget,
     coefficient_targets,
+    constant_bend,
     parameter_target,
     with_weak_level,
 )
@@ -49,6 +51,9 @@ def panel_targets(
         used = weights > 0
         targets += coefficient_targets(layout, positive, name, rows[used], weights[used], given, block.unit)
         targets.append(with_weak_level(_level(process, name), to_working(start, positive), positive, block.unit))
+    for place, term in enumerate(layout.random, layout.sds.start):
+        weak = stats.halfnorm(scale=layout.blocks[term.block].unit)
+        targets.append(PriorTarget(term.name, np.eye(len(start))[place], LOG, weak))
     return targets
 
 
@@ -58,21 +63,21 @@ def _level(process: StateProcess[Any], name: str) -> PriorTarget:
     block = layout.blocks[name]
     middle = float(process.facts.span.first + process.facts.span.last) / 2
     where = ["the covariate means"] if block.variables else []
-    bend = None
+    bend = constant_bend(block.mean_offset)
     if block.baseline:
         where.append(f"{process.recipe.time} {middle:.4g}")
-        bend = _log_baseline(block.baseline, layout.shapes[name], np.array([middle]))
+        bend = _log_baseline(block.baseline, layout.shapes[name], np.array([middle]), block.mean_offset)
     if block.steps:
         where.append("the first period")
     return PriorTarget(name, layout.at_means(name), scale_of(block), bend=bend, where=" and ".join(where))
 
 
-def _log_baseline(baseline: Baseline, shapes: slice, time: Floats) -> Callable[[Floats], Floats]:
-    """A function from rows of parameters to the log of a baseline at one time."""
+def _log_baseline(baseline: Baseline, shapes: slice, time: Floats, offset: float) -> Callable[[Floats], Floats]:
+    """A function from rows of parameters to the log of a baseline at one time, plus an offset."""
     if not baseline.log_linear:
-        return lambda params: np.array([baseline.log_curve(time, shape)[0][0] for shape in params[:, shapes]])
+        return lambda params: offset + np.array([baseline.log_curve(time, shape)[0][0] for shape in params[:, shapes]])
     fixed, slopes = baseline.log_curve(time, np.zeros(len(baseline.names)))
-    return lambda params: np.asarray(fixed[0] + np.einsum("ij,j->i", params[:, shapes], slopes[:, 0]))
+    return lambda params: np.asarray(offset + fixed[0] + np.einsum("ij,j->i", params[:, shapes], slopes[:, 0]))
 
 
 def rivals_aside(targets: Iterable[PriorTarget], rivals: Collection[str]) -> list[PriorTarget]:

@@ -123,8 +123,12 @@ class Rates:
         self.pattern = pattern = np.empty((len(slots), len(sample.time)), dtype=np.uint32)
         for slot, block in enumerate(self.blocks):
             pattern[slot] = self.first[slot] + (patterns[block.name][1] if block.design else 0)
-        width = np.array([design.shape[1] for design in self.designs], dtype=np.int64)
-        offset = np.cumsum([0, *(design.size for design in self.designs)])[:-1] - self.first[:-1] * width
+        sloped = [
+            design[:, : len(block.columns)] if block.design else design
+            for block, design in zip(self.blocks, self.designs, strict=True)
+        ]
+        width = np.array([design.shape[1] for design in sloped], dtype=np.int64)
+        offset = np.cumsum([0, *(design.size for design in sloped)])[:-1] - self.first[:-1] * width
         column = np.array([layout.coefficients.get(name, slice(0, 0)).start for name in slots], dtype=np.int64)
         column[list(self._extras)] = list(self._extras.values())
         shapes = np.array([len(block.shapes) if block.baseline else 0 for block in self.blocks], dtype=np.int64)
@@ -139,7 +143,7 @@ class Rates:
                 shapes[places] = len(own)
                 coefficients = np.arange(len(layout.names))[layout.coefficients[name]]
                 self.scored = np.concatenate([self.scored, coefficients, own])
-        flat = np.concatenate([design.ravel() for design in self.designs])
+        flat = np.concatenate([design.ravel() for design in sloped])
         value = np.repeat([block.fixed for block in self.blocks], np.diff(self.first))
         self._packed: list[tuple[np.uint32, Ints]] | None = None
         self._blank = Predictors(

@@ -16,6 +16,7 @@ from msscreen.formula.blocks import Layout
 _MOST_PER_OUTCOME = 20_000  # in a pilot
 _MOST_UNUSUAL = 50.0
 _PILOT_PER_MOVE = 100
+_PILOT_PER_STRATUM = 4
 _AT_ONCE = 20_000  # subjects, whose rows then fit in the processor's cache
 
 
@@ -108,12 +109,18 @@ class Sample:
     @cached_property
     def condensed(self) -> "Sample | None":
         """Identical histories as one, with their summed weight, if that at least halves the work."""
+        found = self.distinct()
+        return self.take(*found) if found else None
+
+    def distinct(self, strata: Ints | None = None) -> tuple[Ints, Floats] | None:
+        """The subjects and the weights of ``condensed``. Those in different ``strata`` stay apart."""
         columns = [self.time.view(np.uint64), self.record, *(number for _, number in self.patterns.values())]
+        columns += [] if strata is None else [np.repeat(strata, self.lengths)]
         for part in (columns[:1], columns):
             number, first = self.alike(part)
             if 2 * len(first) > len(self.weight):  # the times alone usually show this
                 return None
-        return self.take(first, np.bincount(number, self.weight).astype(np.float64))
+        return first, np.bincount(number, self.weight).astype(np.float64)
 
     @classmethod
     def joined(cls, parts: Sequence["Sample"]) -> "Sample":
@@ -141,7 +148,12 @@ class Sample:
         return self._pilots[least]
 
     def part_of_pilot(self, least: int, everybody: int) -> "Sample | None":
-        """This sample's part of a pilot: a weighted few of ``everybody``, chosen as in a case-cohort study.
+        """This sample's part of a pilot: a weighted few of ``everybody``, chosen as in a case-cohort study."""
+        found = self.members_of_pilot(least, everybody)
+        return self.take(*found) if found else None
+
+    def members_of_pilot(self, least: int, everybody: int, strata: Ints | None = None) -> tuple[Ints, Floats] | None:
+        """The subjects and the weights of a pilot. Each of any ``strata`` keeps its own weight of each outcome.
 
         Rare outcomes and moves are kept whole. The others are sampled systematically, unusual covariates more often.
         """
@@ -166,11 +178,20 @@ class Sample:
         chance = np.minimum(size * quota / np.bincount(outcome, size)[outcome], 1.0)
         chance[np.bincount(outcome)[outcome] <= quota] = 1.0
         chance = np.maximum(chance, self._chance_by_rarest_move(share))
+        cell = outcome
+        if strata is not None:
+            cell = distinct_rows([outcome, strata], len(outcome))[0]
+            chance = np.maximum(chance, np.minimum(_PILOT_PER_STRATUM / np.bincount(cell)[cell], 1.0))
+            if chance.sum() > len(chance) / 2:
+                return None
         follow_up = self.time[last] - self.time[first]
-        order = np.argsort(outcome * 64 + np.minimum(self.lengths, 63) + follow_up / (follow_up.max() * 1.01 + 1e-300))
+        order = np.argsort(cell * 64 + np.minimum(self.lengths, 63) + follow_up / (follow_up.max() * 1.01 + 1e-300))
         passed = np.floor(np.cumsum(chance[order]) + 0.5)
         picked = np.sort(order[np.diff(passed, prepend=0.0) > 0])
-        return self.take(picked, self.weight[picked] / chance[picked])
+        weight = self.weight[picked] / chance[picked]
+        if strata is not None:
+            weight *= np.bincount(cell, self.weight)[cell[picked]] / np.bincount(cell[picked], weight)[cell[picked]]
+        return picked, weight
 
     def _chance_by_rarest_move(self, share: float) -> Floats:
         """How often to sample each subject, to keep enough of every pair of records in a row, however it all ends."""

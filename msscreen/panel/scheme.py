@@ -14,7 +14,7 @@ from msscreen.data import columns
 from msscreen.data.histories import Histories, missing_values, report_missing, sort_histories, subject_weights
 from msscreen.formula.baselines import Span
 from msscreen.formula.recipe import Recipe
-from msscreen.panel.subjects import Facts, Plan, Subjects, variables_of
+from msscreen.panel.subjects import Facts, Plan, Subjects, groups_of, variables_of
 
 Setup = TypeVar("Setup")  # a family's assumptions that are not blocks
 
@@ -150,7 +150,7 @@ class Scheme(ABC, Generic[Setup]):
         """The covariates and flags, each with the rows on which the likelihood reads it."""
         reads = dict(self.flag_reads(histories))
         for name, plan in plans.items():
-            for variable in variables_of(self.recipe, histories, name):
+            for variable in (*variables_of(self.recipe, histories, name), *groups_of(self.recipe, name)):
                 reads[variable] = reads.get(variable, False) | plan.read
         return reads
 

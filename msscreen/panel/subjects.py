@@ -10,11 +10,14 @@ import pandas as pd
 from msscreen._common import Bools, Floats, Ints
 from msscreen._messages import Affected
 from msscreen._storage import storable
-from msscreen.data.columns import distinct_in
+from msscreen.data.columns import distinct_in, distinct_rows
 from msscreen.data.histories import Histories
+from msscreen.data.limits import MOST_ONE_BY_ONE
+from msscreen.formula.ageing import course_key
 from msscreen.formula.baselines import Piecewise, Span
 from msscreen.formula.blocks import Block
 from msscreen.formula.formula import Fixed, resolve_names
+from msscreen.formula.random_terms import split_random_terms
 from msscreen.formula.recipe import Recipe
 from msscreen.panel.pooling import WeightedRows
 from msscreen.panel.sample import Sample
@@ -70,6 +73,29 @@ class Subjects:
     def weighted(self, weight: Floats, freq_weights: Floats) -> "Subjects":
         return replace(self, histories=replace(self.histories, weight=weight), copies=freq_weights)
 
+    def one_by_one(self) -> "Subjects":
+        """A subject for each person whom a frequency weight stands for. The copies share an id."""
+        if (self.freq_weights == 1).all():
+            return self
+        if (people := self.freq_weights.sum()) > MOST_ONE_BY_ONE:
+            raise ValueError(
+                f"The frequency weights stand for {people:,.0f} people, each of whom needs a history of her own here; "
+                f"the limit is {MOST_ONE_BY_ONE:,}. Use a part of the cohort."
+            )
+        each = self.take(np.repeat(np.arange(len(self.copies)), self.freq_weights.astype(np.int64)))
+        return each.weighted(each.histories.weight / each.freq_weights, np.ones(len(each.copies)))
+
+    def widened(self, block: Block, named: Floats, offsets: Floats) -> "Subjects":
+        """The subjects with the patterns of ``block.widened``, whose variables have these values (rows, variables)."""
+        added = np.hstack([named, offsets])
+        places = [len(block.columns)] * named.shape[1] + [block.width] * offsets.shape[1]
+        patterns = dict(self.patterns)
+        for key in patterns.keys() & {block.name, course_key(block.name)}:
+            rows, number = patterns[key]
+            renumbered, first = distinct_rows([number, *added.T], len(number))
+            patterns[key] = np.insert(rows[number[first]], places, added[first], axis=1), renumbered
+        return replace(self, patterns=patterns)
+
 
 @storable
 class Population(NamedTuple):
@@ -99,6 +125,7 @@ class Facts:
     pooled: dict[str, WeightedRows] = field(default_factory=dict)  # what stands for the tests that were done
     population: Population | None = None
     verdict: str = ""  # on the fit
+    effects: Any = None  # the ``Effects`` of its random terms
 
     @classmethod
     def _restore(cls, counts: dict[str, float], **fields: Any) -> "Facts":
@@ -122,6 +149,13 @@ def variables_of(recipe: Recipe, histories: Histories, block: str) -> list[str]:
     if isinstance(setting, Fixed):
         return []
     return resolve_names(block, setting, histories.frame.columns, recipe.namespace)[0]
+
+
+def groups_of(recipe: Recipe, block: str) -> list[str]:
+    """The columns that a block's random effects are grouped by."""
+    setting = recipe.settings[block]
+    groupings = () if isinstance(setting, Fixed) else split_random_terms(block, setting)[1]
+    return [name for grouping in groupings for name in grouping]
 
 
 def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:

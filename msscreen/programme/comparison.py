@@ -195,10 +195,11 @@ def _sources(source: Any, at: At, onset_from: float | None) -> dict[Any, Source]
         return {label: source_of(source, each, onset_from) for label, each in each_scenario(at).items()}
     if isinstance(at, Mapping) and at and all(isinstance(each, Mapping | Average) for each in at.values()):
         return {label: source_of(source, each, onset_from) for label, each in at.items()}
-    people = source._engine.people(at).frame
-    if people.index.has_duplicates:
-        raise ValueError(f"at repeats the label {listing(people.index[people.index.duplicated()])}. Rename a row.")
-    return {label: source_of(source, people.iloc[[row]], onset_from) for row, label in enumerate(people.index)}
+    people = source._engine.people(at)
+    labels = people.labels
+    if labels.has_duplicates:
+        raise ValueError(f"at repeats the label {listing(labels[labels.duplicated()])}. Rename or remove a row.")
+    return {label: source_of(source, people.frame.iloc[[row]], onset_from) for row, label in enumerate(labels)}
 
 
 def _by_name(schedules: object) -> Mapping[Any, Ages]:

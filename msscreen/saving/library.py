@@ -69,7 +69,7 @@ def needs_trust(code: str, columns: Collection[str], objects: Mapping[str, Any])
         if isinstance(node, ast.Name):
             if node.id in objects:
                 return not callable(objects[node.id]) or bool(name_of(objects[node.id]))
-            return node.id in columns or node.id in _BUILTINS or node.id in patsy.builtins.__all__
+            return node.id in columns or node.id in _BUILTINS or node.id in (*patsy.builtins.__all__, "offset")
         if isinstance(node, ast.Attribute):
             module = module_of(node.value)
             return module in _OFFERED and _offers(module, node.attr) if module else node.attr in _METHODS.split()

@@ -10,10 +10,11 @@ from scipy import special
 
 from msscreen._common import Floats, listing
 from msscreen.base.covariate_values import At, People, time_of
+from msscreen.formula.blocks import Linear
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.panel.occasions import Ingredient, Occasions, Subgroup
 from msscreen.panel.results.fit import PanelFit
-from msscreen.panel.results.probabilities import Asked, Linear, levels_of
+from msscreen.panel.results.probabilities import Asked, levels_of
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
 from msscreen.screening.process import ScreeningProcess
@@ -55,7 +56,7 @@ def _found(
 
     def any_positive(predictors: Sequence[Linear]) -> Quantity:
         def chance(params: Floats) -> Floats:
-            linear = [offset + rows @ params for rows, offset in predictors]
+            linear = [predictor(params) for predictor in predictors]
             share = 1.0 if place < 0 else grown / (grown + params[place])
             chances = [special.expit(each) * share for each in linear[: len(tests)]]
             if not dependent:

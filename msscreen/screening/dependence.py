@@ -117,14 +117,13 @@ class PairedRates(Rates):
     def at(self, params: Floats, tabulated: Curves) -> tuple[Predictors, Floats]:
         predictors, table = super().at(params, tabulated)
         level, ratio = self._log_odds(params)
-        own = self.designs[SENSITIVITY]
+        own = self.layout.blocks["sensitivity"].split(self.designs[SENSITIVITY])[0]
+        link = self.layout.blocks[DEPENDENCE].split(self._link)[0]
         sign = self._sign
         log_odds, slopes = given_first(sign * level[self._first], level[self._second], sign * ratio)
         by_first, by_second, by_ratio = slopes[:, :, None]
         by_level = sign[:, None] * by_first * own[self._first] + by_second * own[self._second]
-        design = np.block(
-            [[own, np.zeros((len(own), self._link.shape[1]))], [by_level, sign[:, None] * by_ratio * self._link]]
-        )
+        design = np.block([[own, np.zeros((len(own), link.shape[1]))], [by_level, sign[:, None] * by_ratio * link]])
         log_odds = np.concatenate([level, log_odds])
         width = predictors.width.copy()
         offset = predictors.design_offset.copy()

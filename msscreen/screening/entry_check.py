@@ -261,7 +261,7 @@ def _log_levels(process: ScreeningProcess, params: Floats) -> dict[str, float]:
     for name in ("onset", *setup.pace, *setup.named("sensitivity")):
         block = layout.blocks[name]
         if block.design:
-            linear = float(layout.at_means(name) @ params)
+            linear = layout.level_at_means(name, params)
             if block.baseline:
                 linear += block.baseline.log_curve(middle, params[layout.shapes[name]])[0].item()
             levels[name] = linear if block.is_rate else float(special.log_expit(linear))

@@ -17,7 +17,7 @@ from msscreen.formula.blocks import Block, Layout
 from msscreen.formula.constraints import not_nested, solve_exactly
 from msscreen.formula.sojourn import FAMILIES, check_nested
 from msscreen.inference.held import accepts
-from msscreen.inference.priors import EFFECT_SD, PriorTarget
+from msscreen.inference.priors import EFFECT_SD, PriorTarget, constant_bend
 from msscreen.inference.quantity import LOG
 from msscreen.kernels import codes
 from msscreen.panel.estimation import Estimation
@@ -116,12 +116,15 @@ class ScreeningEstimation(Estimation[Process]):
         place = self.layout.extra("progression")
         family = FAMILIES[self.setup.family].distribution
         mean = speed._replace(name="sojourn_time", row=-speed.row, weak=None)
+        offset = self.layout.blocks["progression"].mean_offset
         if self.layout.blocks["progression"].baseline:
             mean = mean._replace(refusal="it depends on age, as progression does. Give one to progression.")
         elif self.layout.blocks["progression"].steps:
             mean = mean._replace(refusal="it depends on every step. Give them to progression and its log ratios.")
         elif place >= 0:
-            mean = mean._replace(bend=lambda params: np.log(family.mean(params[:, place])))
+            mean = mean._replace(bend=lambda params: np.log(family.mean(params[:, place])) - offset)
+        else:
+            mean = mean._replace(bend=constant_bend(-offset))
         return mean
 
     def neutral_start(self) -> Floats:
@@ -158,8 +161,9 @@ class ScreeningEstimation(Estimation[Process]):
     def _is_loose(self, model: Engine, name: str, estimate: Estimate) -> bool:
         """Whether a probability may be 0.25 from its estimate."""
         row = self.layout.at_means(name)
-        share = float(special.expit(row @ estimate.params))
-        others = [float(special.logit(other)) for other in (share - 0.25, share + 0.25) if 0 < other < 1]
+        offset = self.layout.blocks[name].mean_offset
+        share = float(special.expit(offset + row @ estimate.params))
+        others = [float(special.logit(other)) - offset for other in (share - 0.25, share + 0.25) if 0 < other < 1]
         # Sampling weights inflate a fall in log-likelihood, by their scale and spread among the cancers (Kish).
         sample = self.cohort.local_sample
         cancer = self.process.with_events(sample)
@@ -198,7 +202,8 @@ class ScreeningNesting(Nesting[ScreeningProcess]):
         rows, number = self.cohort.patterns["prevalence"]
         each_point = from_working(points.T, small.process.layout.positive)
         logits = np.column_stack([entry_logits(small.process, small.cohort, params) for params in each_point])
-        solved = solve_exactly(rows[number[self.cohort.histories.first]], logits, "prevalence")
+        columns, offset = self.process.layout.blocks["prevalence"].split(rows[number[self.cohort.histories.first]])
+        solved = solve_exactly(columns, logits - offset[:, None], "prevalence")
         embedded[self.process.layout.coefficients["prevalence"]] = solved
         return embedded
 

@@ -104,7 +104,8 @@ class ScreeningLikelihood(PanelLikelihood):
         """Starts that mix two maxima, level by level of a factor: each level has a ridge of its own."""
         last = self.sample.start[1:] - 1
         blocks = self.sample.patterns
-        designs = {name: blocks[name][0][blocks[name][1][last]] for name in _RIDGE_BLOCKS if name in blocks}
+        rows = {name: blocks[name][0][blocks[name][1][last]] for name in _RIDGE_BLOCKS if name in blocks}
+        designs = {name: self.layout.blocks[name].split(each)[0] for name, each in rows.items()}
         columns = [column for name in designs.keys() - {"onset"} for column in designs[name].T]
         group, members = distinct_rows([each for each in columns if np.isin(each, (-1, 0, 1)).all()], len(last))
         if not 1 < len(members) <= _MOST_GROUPS:

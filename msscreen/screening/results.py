@@ -21,7 +21,6 @@ from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.panel.occasions import Occasions
-from msscreen.panel.population import population
 from msscreen.panel.results.plots import plot_times
 from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
@@ -289,8 +288,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         origin, _, last = self._process.facts.span
         longest = OLDEST if lifelong else 3 * (last - origin)
         probes = partial(self._fit.probes, t=longest * np.array([0.03, 0.2, 1.0]))
-        cohort = self._engine.cohort
-        return population(self._process, cohort, self._fit.params, average, probes, lifelong=lifelong, timed=timed)
+        return self._fit.averaged_people(average, probes, lifelong=lifelong, timed=timed)
 
     def _undiagnosed(
         self, people: People, ages: Floats, designs: dict[str, Floats], began: float | None
@@ -401,7 +399,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         DataFrame
             The ``screens``, the ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        engine = self._engine.on(data)
+        engine = self._fit.observing(data, "check of fit")
         return self._fit.averaged(lambda params: goodness_of_fit.screens(engine.process, engine.cohort, params, by))
 
     def check_interval_cancers(
@@ -424,7 +422,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         DataFrame
             The ``observed`` and ``expected`` cancers, and the Pearson ``residual``.
         """
-        engine = self._engine.on(data)
+        engine = self._fit.observing(data, "check of fit")
         gap = self._process.facts.typical_gap
         return self._fit.averaged(
             lambda params: goodness_of_fit.interval_cancers(engine.process, engine.cohort, params, by, cuts, gap)

@@ -11,6 +11,7 @@ from scipy import integrate, special
 
 from msscreen._common import Floats, is_number
 from msscreen._storage import storable
+from msscreen.base.averages import Shifts
 from msscreen.base.covariate_values import At, People
 from msscreen.base.results import Results
 from msscreen.formula.baselines import Piecewise
@@ -19,6 +20,7 @@ from msscreen.formula.durations import mean_through_stages
 from msscreen.formula.sojourn import survival_function, unit_mean
 from msscreen.inference.quantity import Quantity
 from msscreen.panel.advancing import held_by_earlier_release
+from msscreen.panel.random.people import integrating
 from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.starting_values import sample_times
@@ -46,6 +48,7 @@ from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
 
 _DEATHS = ("death", "preclinical_death")
 _AS_GIVEN = "as onset_from says"
+_MOST_NODES = 9  # of a random effect: each is a life of its own
 _NEARLY_EVERYBODY = 2.0  # a cumulative hazard of onset
 # Yearly rates that are as good as instant. Beyond them, an extrapolated curve would only overflow.
 _FASTEST = {"onset": 50.0, "advance": 1e6, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
@@ -65,10 +68,21 @@ def _stepwise_sf(edges: Floats, periods: Sequence[Hazard], end: float, onsets: F
     return np.exp(-np.minimum(total, 200.0))
 
 
+def lifelong_shifts(layout: Layout) -> Shifts | None:
+    """The values of the random effects over which a population's programme is averaged."""
+    return integrating(layout, most=_MOST_NODES)
+
+
 @storable
 class ScreeningSource(FittedSource):
-    def __init__(self, results: Results[Any], at: At, onset_from: float | None, time_is_age: bool | None) -> None:
+    _node: int | None = None  # pickles of release 0.1 have none
+
+    def __init__(
+        self, results: Results[Any], at: At, onset_from: float | None, time_is_age: bool | None, node: int | None = None
+    ) -> None:
+        """Her random effects are those of one ``node`` of the ``lifelong_shifts``, or else 0."""
         super().__init__(results, at)
+        self._node = node
         engine = self._fit.engine
         self._layout: Layout = engine.layout
         self._blocks = engine.layout.blocks
@@ -91,7 +105,12 @@ class ScreeningSource(FittedSource):
 
     def _arguments(self) -> dict[str, Any]:
         onset_from = self.start if self._why_start == _AS_GIVEN else None
-        return {**super()._arguments(), "onset_from": onset_from, "time_is_age": self._is_age}
+        return {**super()._arguments(), "onset_from": onset_from, "time_is_age": self._is_age, "node": self._node}
+
+    def _draws(self, draws: Floats | None) -> Floats:
+        points = super()._draws(draws)
+        shifts = None if self._node is None else lifelong_shifts(self._layout)
+        return shifts.shifted(self._node or 0, points) if shifts else points
 
     def _present(self, name: str) -> bool:
         """Whether the fit has this block, other than held at 0."""
@@ -451,6 +470,9 @@ class ScreeningSource(FittedSource):
             notes.append("The fit's onset rate is constant, and is carried unchanged to ages that the data never saw.")
         else:
             notes.append("Outside the ages of the data, the fitted curves are extrapolated.")
+        if self._layout.random:
+            where = "are at 0; ms.Average() integrates over them" if self._node is None else "are averaged over"
+            notes.append(f"The random effects {where}.")
         if self.false_diagnoses:
             notes.append(
                 "False diagnoses of the healthy are counted in false_diagnoses alone, not as cancers or overdiagnosis. "

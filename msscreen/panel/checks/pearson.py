@@ -75,6 +75,8 @@ def pearson_test(fit: Fit[PanelEngine[Any]], n: int, by: Hashable | None, n_jobs
     """The sum of squared residuals, against those of ``n`` cohorts that are simulated from the fit and refitted."""
     fit.require_maximum("A test of fit")
     process = fit.engine.process
+    if process.layout.random:
+        raise ValueError("A model with random effects has no Pearson-type test. Use the check tables.")
     if process.weighted:
         raise ValueError("With sampling weights a simulated cohort is not drawn as yours was. Use the check tables.")
     recipe = process.recipe

@@ -112,6 +112,8 @@ class _Resampler:
 def resampled_estimates(fit: AnyFit, n: int, groups: Groups, n_jobs: int | None, rng: Seed) -> list[Floats]:
     """The parameters of each of ``n`` resamples whose fit succeeded."""
     fit.require_maximum("The bootstrap")
+    if fit.layout.random:
+        raise ValueError("A model with random effects has no bootstrap. Its tables' intervals allow for them.")
     engine = fit.engine
     estimate = fit.estimate
     process = fit.process
@@ -142,6 +144,7 @@ def influence(fit: AnyFit) -> pd.DataFrame:
     """The change ``covariance @ score`` that each subject makes to the estimates, and its squared length."""
     fit.require_maximum("Influence")
     engine = fit.engine
+    engine.require_independent("influence of each subject")
     estimate = fit.estimate
     cohort = engine.cohort.whole
     objective = engine.fitting_objective()[0]

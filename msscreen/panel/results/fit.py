@@ -3,24 +3,31 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise, permutations
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats
+from msscreen._common import Floats, listing
 from msscreen.base.averages import Average, set_to
-from msscreen.base.covariate_values import At, People
+from msscreen.base.covariate_values import At, People, as_frame, labels_of
 from msscreen.base.fit import Fit
+from msscreen.data.columns import AnyFrame
 from msscreen.data.limits import check_predictions
 from msscreen.exceptions import collected
+from msscreen.formula.blocks import Linear
 from msscreen.inference.quantity import COLUMNS, LOG, Method, Quantity, check_request, scale_of
 from msscreen.panel.advancing import held_by_earlier_release
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.made_up import made_up_population
-from msscreen.panel.population import population
+from msscreen.panel.population import Probes, population
 from msscreen.panel.process import StateProcess, Transitions
+from msscreen.panel.random.effects import Effects, predicted_effects
+from msscreen.panel.random.levels import has_frailty
+from msscreen.panel.random.people import at_levels, grouping_columns, integrating, named_terms
 from msscreen.panel.subjects import Population
 
 Process = TypeVar("Process", bound=StateProcess[Any], covariant=True)
@@ -45,8 +52,72 @@ class PanelFit(Fit[PanelEngine[Process]]):
     def people(self, at: At | People) -> People:
         """The people whom a question is about. For an ``Average``, the population or some who stand for it."""
         if isinstance(at, Average):
-            return population(self.process, self.engine.cohort, self.params, at, self.probes)
-        return self.engine.people(at)
+            return self.averaged_people(at, self.probes)
+        if at is None or isinstance(at, People) or not self.layout.random:
+            return self.engine.people(at)
+        frame = as_frame(at)
+        people = self.engine.people(frame.drop(columns=self._only_groupings, errors="ignore"))
+        people.labels = labels_of(frame)
+        people.levels = self._levels_in(frame)
+        return people
+
+    @property
+    def _only_groupings(self) -> list[str]:
+        """The columns that group random effects, and are no covariate."""
+        variables = {name for block in self.layout.blocks.values() for name in block.variables}
+        return [name for name in grouping_columns(self.layout) if name not in variables]
+
+    def _levels_in(self, frame: pd.DataFrame) -> pd.DataFrame:
+        levels = frame[[name for name in grouping_columns(self.layout) if name in frame]]
+        for name in levels.columns[levels.isna().any()]:
+            raise ValueError(f"at has a missing value for {name!r}. Give a value on every row.")
+        return levels
+
+    def without_levels(self, average: Average) -> Average:
+        """An average, less any levels of random effects that it gives everybody."""
+        if named := set(average.contrast or ()).intersection(grouping_columns(self.layout)):
+            raise ValueError(
+                f"{listing(named)} groups a random effect, which has no contrast. Ask for each level with "
+                "ms.Average(at=), or refit without its random effect."
+            )
+        return replace(average, at={k: each for k, each in (average.at or {}).items() if k not in self._only_groupings})
+
+    def over_effects(self, people: People, average: Average) -> People:
+        """The people of an average, which integrates over every random effect whose level it does not give."""
+        assert people.groups is not None
+        people.levels = self._levels_in(set_to(people.levels, average.at or {}))
+        known = named_terms(self.layout, people.levels.columns)
+        people.groups = people.groups._replace(shifts=integrating(self.layout, known))
+        return people
+
+    def averaged_people(self, average: Average, probes: Probes, *, lifelong: bool = False, timed: bool = False) -> People:
+        """The ``population`` of an average."""
+        arguments = self.process, self.engine.cohort, self.params, self.without_levels(average), probes
+        return self.over_effects(population(*arguments, lifelong=lifelong, timed=timed), average)
+
+    def of_people(self, quantity: Quantity, people: People) -> list[Quantity]:
+        if len(people.levels.columns):
+            sds = self.layout.sds
+            covariance = self.known_covariance[sds, sds]
+            quantity = at_levels(quantity, people.levels, self.layout, self.effects, self.params, covariance)
+        return super().of_people(quantity, people)
+
+    @cached_property
+    def effects(self) -> Effects:
+        """The predicted random effects."""
+        return self.process.facts.effects or predicted_effects(self.engine.conditional, self.params)
+
+    def observing(self, data: AnyFrame | None, what: str) -> PanelEngine[Process]:
+        """The model on other subjects, or on its own, with each level's random effects taken as known."""
+        engine = self.engine.on(data)
+        if not self.layout.random:
+            return engine
+        if has_frailty(self.process):
+            raise ValueError(
+                f"A model with a frailty has no {what}, since a subject's own outcome is all that shows hers. Use the "
+                "fit without it, and ms.lr_test to compare the two."
+            )
+        return engine.given(self.effects)
 
     def made_up(self, average: Average) -> Population | None:
         """People who are nobody's record, and can stand for those of an ``Average``; if there are such."""
@@ -104,26 +175,23 @@ class PanelFit(Fit[PanelEngine[Process]]):
         blocks = [self.layout.blocks[name] for name in names]
         return any(block.baseline or block.ageing for block in blocks) or bool(self._held_still(names))
 
-    def rows(self, name: str, people: People) -> tuple[Floats, float]:
-        """A block's linear predictor, its baseline aside: its rows over all parameters, and its offset."""
-        block = self.layout.blocks[name]
-        if block.design:
-            return self.layout.predictor_slopes(name, people.design(name)), 0.0
-        return np.zeros((len(people), len(self.params))), block.level
+    def rows(self, name: str, people: People) -> Linear:
+        """A block's linear predictor for each person, its baseline aside."""
+        return self.layout.linear_form(name, people.design(name))
 
     def rate_function(self, name: str, people: People) -> Callable[..., Floats]:
         """A function from parameters and ages (people, ...) to a block's intensity."""
-        rows, offset = self.rows(name, people)
+        level = self.rows(name, people)
         baseline = self.layout.blocks[name].baseline
-        ratios = [(self.rows(each, people)[0], *period) for each, period in self.process.ratios_of(name).items()]
+        ratios = [(self.rows(each, people), *period) for each, period in self.process.ratios_of(name).items()]
 
         def rate(params: Floats, ages: Floats) -> Floats:
-            linear = (offset + rows @ params).reshape(-1, *[1] * (ages.ndim - 1)) + np.zeros(ages.shape)
+            linear = level(params).reshape(-1, *[1] * (ages.ndim - 1)) + np.zeros(ages.shape)
             if baseline:
                 safe = np.maximum(ages, 1e-300) if baseline.needs_positive_time else ages
                 linear += baseline.log_curve(safe.ravel(), params[self.layout.shapes[name]])[0].reshape(ages.shape)
             for own, after, until in ratios:
-                linear += (own @ params).reshape(-1, *[1] * (ages.ndim - 1)) * ((ages > after) & (ages <= until))
+                linear += own(params).reshape(-1, *[1] * (ages.ndim - 1)) * ((ages > after) & (ages <= until))
             result: Floats = np.exp(linear)
             return result
 

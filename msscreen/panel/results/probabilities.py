@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from msscreen._common import Bools, Floats
 from msscreen.base.averages import Average, Groups, scenarios, set_to, weighted_mean
 from msscreen.base.covariate_values import At, People
+from msscreen.formula.blocks import Linear
 from msscreen.inference.quantity import LOGIT, Quantity
 from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.occasions import Ingredient, Occasions, design_rows
@@ -17,7 +18,6 @@ from msscreen.panel.population import given_members
 from msscreen.panel.results.fit import AnyFit
 
 TESTS = "the tests that were done"
-Linear: TypeAlias = tuple[Floats, float]  # a linear predictor's rows over all parameters, and its offset
 
 
 class Mix(NamedTuple):
@@ -42,14 +42,16 @@ class Asked:
                 own = [name for name in variables if name not in process.visit_columns]
                 self._given = given_members(at, own, process.recipe.subject)
                 over = f"the {len(self._given[1]):,} rows given"
-            self.people = process.people(pd.DataFrame(list(scenarios(at).values())))
-            self.people.groups = Groups(over, list(scenarios(at)), [np.ones(1)] * len(self.people))
+            each = scenarios(fit.without_levels(at))
+            self.people = process.people(pd.DataFrame(list(each.values())))
+            self.people.groups = Groups(over, list(each), [np.ones(1)] * len(self.people))
+            fit.over_effects(self.people, at)
             self.averaged = True
             return
         self.people = fit.people(at)
         known = fit.engine.has_data or (bool(process.facts.pooled) and self.people.frame.empty)
         self.averaged = known and bool(variables) and not self.people.given and not isinstance(at, People)
-        if self.averaged and self.people.frame.empty:
+        if self.averaged and self.people.frame.empty and self.people.levels.empty:
             self.people.groups = Groups(over, ["average"], [np.ones(1)])
 
     @property
@@ -98,10 +100,8 @@ class Asked:
         layout = fit.layout
         kept = None if values or fit.engine.has_data else fit.process.facts.pooled.get(occasions.key)
         rows, weight, _ = kept or design_rows(fit.process, fit.engine.cohort, fit.params, occasions, values)
-        predictors = [
-            (layout.predictor_slopes(name, design), 0.0 if layout.blocks[name].design else layout.blocks[name].level)
-            for (name, _), design in zip(occasions.parts, occasions.designs(layout, rows), strict=True)
-        ]
+        designs = zip(occasions.parts, occasions.designs(layout, rows), strict=True)
+        predictors = [layout.linear_form(part.block, design) for part, design in designs]
         return Mix(predictors, weight / weight.sum())
 
     def chance(self, occasions: Occasions, of: Callable[[Sequence[Linear]], Quantity]) -> Quantity:
@@ -149,7 +149,7 @@ def levels_of(fit: AnyFit, name: str) -> list[Level]:
     block = fit.layout.blocks[name]
     if not block.design:
         return []
-    columns = np.zeros(len(block.columns), dtype=bool)
+    columns = np.zeros(block.width, dtype=bool)
     for codes, first, stop in block.terms.values():
         columns[first:stop] = all(block.design.factors[code].levels is not None for code in codes)
     people = fit.people(None).by_level(name)

@@ -24,7 +24,8 @@ from msscreen.panel.checks.verdict import verdict
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.occasions import Occasions, anonymous_rows
 from msscreen.panel.process import StateProcess
-from msscreen.panel.results import passage_times, plots
+from msscreen.panel.random.levels import has_frailty
+from msscreen.panel.results import passage_times, plots, random_effects
 from msscreen.panel.results.bootstrap import Bootstrap, Groups, influence, resampled_estimates
 from msscreen.panel.results.by_subject import decoded_rows, subject_loglikes
 from msscreen.panel.results.fit import PanelFit
@@ -86,6 +87,7 @@ class PanelResults(Results[PanelEngine[Process]]):
                 pooled=anonymous_rows(self._process, self._engine.cohort, fit.params, self._occasions()),
                 population=fit.made_up(Average()),
                 verdict=self._verdict() if fit.converged or fit.bayesian else "",
+                effects=fit.effects.anonymous(self._process) if fit.layout.random else None,
             )
         return state
 
@@ -129,6 +131,35 @@ class PanelResults(Results[PanelEngine[Process]]):
         """
         blocks = [block for block in self._fit.layout.blocks.values() if scale_of(block) is LOGIT]
         return self._fit.ratios(blocks, alpha, method)
+
+    def random_effects(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Each level's shrunken effect on its block's log rate or log odds: the conditional mode.
+
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        $table
+            The rows are by ``block``, ``factor`` and ``level``.
+        """
+        return random_effects.effects_table(self._fit, alpha)
+
+    def plot_random_effects(self, name: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+        """Draw one term's ``random_effects`` in order, and mark the levels whose intervals exclude 0.
+
+        Parameters
+        ----------
+        name : str, optional
+            The term's parameter, such as ``"sensitivity.sd[centre]"``. It may be left out if there is only one.
+        $alpha $ax
+
+        Returns
+        -------
+        $axes
+        """
+        return random_effects.plot_effects(self._fit, name, alpha, ax)
 
     def intensities(self, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """Each transition's rate per unit of time.
@@ -193,8 +224,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         if len(times) > 1:
             raise ValueError("transition_matrix takes a single t. For several, use predict.")
         chances = Quantity(self._fit.transition_function(people, times), LOGIT)
-        parts = people.groups.quantities(chances) if people.groups else [chances]
-        values = np.concatenate([self._fit.estimates(each) for each in parts])
+        values = np.concatenate([self._fit.estimates(each) for each in self._fit.of_people(chances, people)])
         states = pd.Index(self._process.states)
         return people.labelled(pd.DataFrame(values.reshape(-1, len(states)), people.index(states), states))
 
@@ -332,7 +362,11 @@ class PanelResults(Results[PanelEngine[Process]]):
         Series
             By subject.
         """
-        return self._engine.on(data).cohort.shards.then(subject_loglikes, self._fit.points).as_table()
+        engine = self._engine.on(data)
+        if engine.layout.random:
+            loglikes = self._fit.averaged(lambda params: engine.by_unit(params)[0])
+            return pd.Series(loglikes, engine.cohort.whole.histories.ids, name="loglike")
+        return engine.cohort.shards.then(subject_loglikes, self._fit.points).as_table()
 
     def loglike(self, data: AnyFrame | None = None) -> float:
         """The log-likelihood at the estimates.
@@ -360,7 +394,7 @@ class PanelResults(Results[PanelEngine[Process]]):
             Under the data's index. ``filtered_<state>`` is the state's probability given the history so far,
             ``smoothed_<state>`` given all of it, and ``path`` is the likeliest sequence. Dropped rows are NaN.
         """
-        engine = self._engine.on(data)
+        engine = self._fit.observing(data, "decoding")
         return engine.cohort.shards.then(decoded_rows, engine.process, self._fit.points).as_table()
 
     def risk(
@@ -381,7 +415,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         $table
             The rows are by subject, ``t`` and ``state``.
         """
-        engine = self._engine.on(data)
+        engine = self._fit.observing(data, "risk for each subject")
         cohort = engine.cohort.whole
         times = np.union1d(0.0, times_of("t", t, 0.0))
         check_predictions(cohort.units, len(times) - 1)
@@ -494,7 +528,7 @@ class PanelResults(Results[PanelEngine[Process]]):
     def _curves(
         self, times: Numbers | None, by: Hashable | None, data: AnyFrame | None, endings_only: bool
     ) -> pd.DataFrame:
-        engine = self._engine.on(data)
+        engine = self._fit.observing(data, "check of fit")
         cohort = engine.cohort.whole
         return self._fit.averaged(
             lambda params: curves.observed_and_expected(engine.process, cohort, params, times, by, endings_only)
@@ -637,7 +671,7 @@ class PanelResults(Results[PanelEngine[Process]]):
             if block.is_rate:
                 scale = "log rate" if name in self._process.proportional else "log speed"
             groups[f"{name}: {scale}" + (f", times {block.curve!r}" if block.curve else "")] = block.names
-        return groups
+        return groups | {"Random effects: standard deviations": [term.name for term in self._fit.layout.random]}
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = self._process.facts
@@ -649,6 +683,8 @@ class PanelResults(Results[PanelEngine[Process]]):
             lines.append(("Sampling weights", str(recipe.sampling_weights)))
         fixed = [f"{name} = {block.fixed:g}" for name, block in self._fit.layout.blocks.items() if not block.design]
         lines += self._assumptions()
+        if terms := self._fit.layout.random:
+            lines.append(("Random effects", f"normal, and at 0 in the tables below: {', '.join(map(str, terms))}"))
         if fixed:
             lines.append(("Fixed", ", ".join(fixed)))
         if self._fit.converged or self._fit.bayesian:
@@ -658,7 +694,10 @@ class PanelResults(Results[PanelEngine[Process]]):
     def _verdict(self) -> str:
         if not self._engine.has_data:
             return self._process.facts.verdict or "not checked, since the data were removed"
-        return verdict(self._process, self._engine.cohort, self._fit.params)
+        if has_frailty(self._process):
+            return "not checked: the checks of counts cannot allow for a frailty"
+        engine = self._fit.observing(None, "check of fit")
+        return verdict(engine.process, engine.cohort, self._fit.params)
 
     def _typical_person(self) -> People:
         """At the covariate means, and at a round time in the middle of the data."""

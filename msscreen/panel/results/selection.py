@@ -20,6 +20,7 @@ from msscreen.exceptions import AssumptionWarning, ConvergenceWarning, warn
 from msscreen.fitting.progress import progress
 from msscreen.formula.blocks import Term, effect_names, level_term, list_terms
 from msscreen.formula.constraints import Constraints
+from msscreen.formula.random_terms import written
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, mixed_scale
 from msscreen.panel.engine import PanelEngine
 from msscreen.panel.model import PanelModel
@@ -105,9 +106,12 @@ class _Search:
         formulas = {}
         for name in dict.fromkeys(term.block for term in self.terms.values()):
             used = [term.name for label, term in self.terms.items() if term.block == name and label in chosen]
-            level = level_term(self.engine.layout.blocks[name])
+            block = self.engine.layout.blocks[name]
+            assert block.design is not None
+            level = level_term(block)
             bare = used and (level is None or level[0] in used)
-            formulas[name] = " + ".join(["0", *used] if bare else used) or "1"
+            always = [*block.design.offsets, *map(written, block.groupings)]
+            formulas[name] = " + ".join(["0" if bare else "1", *used, *always])
         return self.engine.respecified(formulas)
 
     def fit(self, chosen: Chosen) -> Fit[PanelEngine[Any]]:

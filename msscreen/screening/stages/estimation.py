@@ -79,5 +79,5 @@ class StagedEstimation(ScreeningEstimation[StagedProcess]):
             return False
         row = self.layout.at_means(name)
         error = np.linalg.norm(row @ estimate.basis @ estimate.cov_root)
-        reach = special.expit(row @ estimate.params + error * np.r_[-2, 2])
+        reach = special.expit(self.layout.level_at_means(name, estimate.params) + error * np.r_[-2, 2])
         return bool(estimate.undetermined(row[None])[0] or np.ptp(reach) > 4 * _FIRM)

@@ -1,0 +1,1 @@
+"""Normal random effects on the blocks of a panel model."""
