@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg
 
 from msscreen import _storage
 from msscreen._common import Floats, listing
@@ -271,7 +271,7 @@ def wald_terms(fit: Fit[Engine]) -> pd.DataFrame:
     terms = list_terms(fit.layout)
     tests = [(np.nan, 0) if fit.ruled_out(term.rows, 0.0) else wald_term(fit, term) for term in terms]
     table = pd.DataFrame(tests, _labels(terms), ["statistic", "df"])
-    return table.assign(pvalue=[stats.chi2.sf(*row) for row in table.to_numpy(dtype=float)])
+    return table.assign(pvalue=[fit.wald_pvalue(term.rows, *test) for term, test in zip(terms, tests, strict=True)])
 
 
 def _labels(terms: Iterable[Term]) -> pd.Index:

@@ -151,7 +151,9 @@ class People:
         assert design is not None
         uses = {code: resolve_names(block.name, code, design.variables, design.objects)[0] for code in design.factors}
         offsets = [([code], place, place + 1) for place, code in enumerate(design.offsets, len(design.names))]
-        terms = [term for term in (*design.terms.values(), *offsets) if any(self.time in uses[code] for code in term[0])]
+        terms = [
+            term for term in (*design.terms.values(), *offsets) if any(self.time in uses[code] for code in term[0])
+        ]
         factors = {code: design.factors[code] for codes, _, _ in terms for code in codes}
         if any(set(uses[code]) != {self.time} for code in factors):
             return False

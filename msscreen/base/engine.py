@@ -35,6 +35,16 @@ class Covariance(NamedTuple):
     correct: bool = False  # for a small number of clusters
 
 
+class Request(NamedTuple):
+    """The arguments of ``Engine.estimate``."""
+
+    constraints: Constraints
+    starts: Sequence[Floats]
+    covariance: Covariance
+    maxiter: int
+    tick: Callable[[], object]
+
+
 class Engine(ABC):
     weighted = False  # by sampling weights, which make the likelihood a pseudo-likelihood
     has_data = True

@@ -1,8 +1,8 @@
 """A model's engine with its estimate: what every table, test and plot is worked out from."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from msscreen.formula.blocks import Block, effect_names
 from msscreen.formula.constraints import Constraints
 from msscreen.inference.draws import at_draws
 from msscreen.inference.outline import Outline
+from msscreen.inference.pooled import Pooled
 from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, Method, Quantity, Scale, check_request, mixed_scale
 from msscreen.inference.sandwich import joint_level
 from msscreen.inference.uncertainty import uncertainty_of, with_outside_errors
@@ -39,8 +40,11 @@ def mean_over(points: Floats, function: Callable[[Floats], Value]) -> Value:
 
 
 class Fit(Generic[AnyEngine]):
-    def __init__(self, engine: AnyEngine, estimate: Estimate, outline: Outline | None = None) -> None:
-        """An ``outline`` of the likelihood stands in for data that were removed."""
+    def __init__(
+        self, engine: AnyEngine, estimate: Estimate, outline: Outline | None = None, copies: Sequence[Self] = ()
+    ) -> None:
+        """An ``outline`` of the likelihood stands in for data that were removed. A pooled fit has its ``copies``."""
+        self.copies = copies
         self.engine = engine
         self.estimate = estimate
         self.outline = outline
@@ -49,13 +53,16 @@ class Fit(Generic[AnyEngine]):
         self.free = int(estimate.basis.shape[1])  # parameters
         self.converged = bool(estimate.retvals.get("converged")) and not estimate.posterior  # at a maximum
         self.uncertainty = uncertainty_of(engine, estimate, outline)
+        if copies:
+            self.uncertainty = Pooled(engine, estimate, [each.uncertainty for each in copies])
         self.bayesian = self.uncertainty.draws is not None
         # How many there are, or 0. Without the data, only their number is kept.
         held = estimate.clusters
         self.clusters = int(estimate.retvals.get("clusters", 0) if held is None else held.max() + 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.engine, self.estimate, self.outline)  # workers are sent none of what is cached
+        """Workers are sent none of what is cached."""
+        return type(self), (self.engine, self.estimate, self.outline, self.copies)
 
     @cached_property
     def llf(self) -> float:
@@ -76,11 +83,16 @@ class Fit(Generic[AnyEngine]):
     @property
     def aic(self) -> float:
         self.engine.require_likelihood("AIC")
-        self.refuse_posterior("AIC")
+        self.require_one_likelihood("AIC")
         return float(2 * self.free - 2 * self.llf)
 
     def refuse_posterior(self, what: str) -> None:
         if self.bayesian:
+            self.require_maximum(what)
+
+    def require_one_likelihood(self, what: str) -> None:
+        """Refuse ``what`` of a posterior, and of pooled fits."""
+        if self.bayesian or self.copies:
             self.require_maximum(what)
 
     def require_maximum(self, what: str) -> None:
@@ -139,8 +151,8 @@ class Fit(Generic[AnyEngine]):
 
     def wald(self, hypothesis: Constraints) -> tuple[float, int]:
         """The statistic and its degrees of freedom. NaN if it involves the undetermined, or cannot be tested."""
-        self.require_maximum("A Wald test")
-        covariance = self.uncertainty.covariance(hypothesis.matrix)
+        self.uncertainty.require_covariance("A Wald test")
+        covariance = self.uncertainty.for_joint_test(hypothesis.matrix)[0]
         error = np.sqrt(np.diag(covariance))
         free = error > 0
         if np.isnan(error).any() or not free.any():
@@ -151,6 +163,11 @@ class Fit(Generic[AnyEngine]):
         scores = (hypothesis.matrix @ self.params - hypothesis.values)[free] / error[free]
         solution, _, rank, _ = np.linalg.lstsq(correlation, scores, rcond=1e-12)
         return float(scores @ solution), int(rank)
+
+    def wald_pvalue(self, rows: Floats, statistic: float, df: int) -> float:
+        """The chance of so large a statistic of ``wald``."""
+        below = self.uncertainty.for_joint_test(rows)[1]
+        return float(stats.f.sf(statistic / df, df, below) if df and below < np.inf else stats.chi2.sf(statistic, df))
 
     def linear(self, rows: Floats, offset: Floats | float, scale: Scale) -> Quantity:
         """``scale.inverse(offset + rows @ working parameters)``."""

@@ -1,7 +1,7 @@
 """What every model shares: the likelihood at named parameters, the ways to fit it, and ``fix``."""
 
 from collections.abc import Mapping
-from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 from msscreen import _storage
 from msscreen._common import Floats, Seed, check_count, refusal
 from msscreen._docs import documented
-from msscreen.base.engine import Engine
+from msscreen.base.engine import Engine, Request
 from msscreen.base.results import Hypotheses, Results
-from msscreen.data.limits import MOST_DRAWS
+from msscreen.data.limits import MOST_DRAWS, MOST_IMPUTATIONS
 from msscreen.fitting.optimise import MAXITER
 from msscreen.fitting.progress import progress
 from msscreen.formula.constraints import Constraints, parse_constraints
@@ -39,6 +39,8 @@ FIT_OPTIONS = {
         Ascend from several starts, since a likelihood may have several maxima. ``False`` uses the first alone.""",
     "disp": """disp : bool, default True
         Show a progress bar if the fit takes long.""",
+    "imputations": """imputations : int, default 20
+        Under ``missing="impute"``, how many completed copies of the data to draw, fit and pool.""",
 }
 
 
@@ -55,13 +57,6 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         self.nparams = len(engine.names)
         self.k_constant = 0
         self.k_extra = 0
-
-    @classmethod
-    def _around(cls, engine: Engine) -> Self:
-        """A model of this class for an engine that is already built."""
-        model = cls.__new__(cls)
-        Model.__init__(model, engine)
-        return model
 
     def _state(self) -> dict[str, Any]:
         return self._engine.state()
@@ -198,12 +193,14 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         maxiter: int = MAXITER,
         search: bool = True,
         disp: bool = True,
+        imputations: int = 20,
+        rng: Seed = None,
     ) -> Result:
         """Find the maximum likelihood estimates.
 
         Parameters
         ----------
-        $start_params $cov_type $cov_kwds $maxiter $search $disp
+        $start_params $cov_type $cov_kwds $maxiter $search $disp $imputations $rng
 
         Returns
         -------
@@ -218,9 +215,8 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         >>> model.fit()
         <ConvolutionResults: 2 parameters, log-likelihood ...>
         """
-        return self.fit_constrained(
-            [], start_params, cov_type=cov_type, cov_kwds=cov_kwds, maxiter=maxiter, search=search, disp=disp
-        )
+        options: dict[str, Any] = {"maxiter": maxiter, "search": search, "disp": disp, "imputations": imputations}
+        return self.fit_constrained([], start_params, cov_type=cov_type, cov_kwds=cov_kwds, rng=rng, **options)
 
     def fit_constrained(
         self,
@@ -232,6 +228,8 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         maxiter: int = MAXITER,
         search: bool = True,
         disp: bool = True,
+        imputations: int = 20,
+        rng: Seed = None,
     ) -> Result:
         """Find the maximum likelihood estimates under linear constraints.
 
@@ -240,7 +238,7 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         constraints : str, list of str, or a pair (R, q)
             Equations in the parameters' names, such as ``["1->2[x] = 2->3[x]", "onset[z] = 0"]``; or
             ``R @ params = q``.
-        $start_params $cov_type $cov_kwds $maxiter $search $disp
+        $start_params $cov_type $cov_kwds $maxiter $search $disp $imputations $rng
 
         Returns
         -------
@@ -256,6 +254,7 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         """
         engine = self._engine
         check_count("maxiter", maxiter, 0)
+        check_count("imputations", imputations, 2, MOST_IMPUTATIONS)
         covariance = engine.covariance_options(cov_type, cov_kwds)
         parsed = constraints if isinstance(constraints, Constraints) else parse_constraints(constraints, engine.names)
         starts = engine.starts()
@@ -264,9 +263,12 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         if not search:
             starts = starts[:1]
         with progress("Fitting", show=bool(disp)) as tick:
-            estimate, found = engine.estimate(parsed, starts, covariance, int(maxiter), tick)
-            if estimate.retvals["converged"]:
-                found += engine.review(estimate)
+            return self._fitted(Request(parsed, starts, covariance, int(maxiter), tick), int(imputations), rng)
+
+    def _fitted(self, request: Request, imputations: int, rng: Seed) -> Result:
+        estimate, found = self._engine.estimate(*request)
+        if estimate.retvals["converged"]:
+            found += self._engine.review(estimate)
         return self.results_class(self, estimate.announced(found))
 
     def fit_bayes(
@@ -313,3 +315,13 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
             estimate, found = sample_posterior(engine, priors, int(draws), np.random.default_rng(rng), tick)
             found += engine.review(estimate)
         return self.results_class(self, estimate.announced(found))
+
+
+AnyModel = TypeVar("AnyModel", bound=Model[Any])
+
+
+def model_around(kind: type[AnyModel], engine: Engine) -> AnyModel:
+    """A model of this class for an engine that is already built."""
+    model = kind.__new__(kind)
+    Model.__init__(model, engine)
+    return model

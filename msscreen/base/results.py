@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from msscreen.base import bayesian, comparison, profiles
 from msscreen.base.covariate_values import At
 from msscreen.base.engine import Engine
 from msscreen.base.fit import Fit
-from msscreen.base.summary import Summary, formatted
+from msscreen.base.summary import Summary, formatted, number
 from msscreen.fitting.estimate import Estimate
 from msscreen.formula.constraints import parse_hypotheses, rows_by_name
 from msscreen.inference.outline import Outline
@@ -60,9 +60,16 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     _fit_class: ClassVar[type[Fit[Any]]] = Fit
 
-    def __init__(self, model: GenericLikelihoodModel, estimate: Estimate, outline: Outline | None = None) -> None:
+    def __init__(
+        self,
+        model: GenericLikelihoodModel,
+        estimate: Estimate,
+        outline: Outline | None = None,
+        fits: Sequence[Self] = (),
+    ) -> None:
         self.model = model
-        self._fit: Fit[AnyEngine] = self._fit_class(model._engine, estimate, outline)
+        self._fits = list(fits)
+        self._fit: Fit[AnyEngine] = self._fit_class(model._engine, estimate, outline, [each._fit for each in fits])
         self.params = pd.Series(estimate.params.copy(), index=model.exog_names, dtype=float)
         self.nobs = model.nobs
         self.k_constant = 0
@@ -101,7 +108,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     def _state(self) -> dict[str, Any]:
         kept = self if self._engine.keeps_data else self._without_data
-        return {"model": kept.model, "estimate": kept._fit.estimate, "outline": kept._fit.outline}
+        return {"model": kept.model, "estimate": kept._fit.estimate, "outline": kept._fit.outline, "fits": kept._fits}
 
     __reduce__ = _storage.reduce
     initialize = refusal("Results do not change once they are made. For other values, use model.fix(params).")
@@ -111,11 +118,18 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         draws = self._fit.uncertainty.draws
         if draws is not None:
             state = f"{len(draws):,} posterior draws"
+        elif self._fits:
+            state = f"pooled over {len(self._fits)} completed copies"
         elif self._fit.estimate.fitted:
             state = f"log-likelihood {self.llf:.2f}"
         else:
             state = "not fitted"
         return f"<{type(self).__name__}: {len(self.params)} parameters, {state}>"
+
+    @property
+    def fits(self) -> list[Self]:
+        """Of pooled results, the fit to each completed copy of the data. Any others have none."""
+        return list(self._fits)
 
     @property
     def use_t(self) -> bool:
@@ -132,7 +146,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates; or its mean over a posterior."""
+        """The log-likelihood at the estimates; or its mean over a posterior, or over pooled fits."""
         return self._fit.llf
 
     @property
@@ -144,7 +158,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     def bic(self) -> float:
         """The Bayesian information criterion, for ``nobs`` subjects."""
         self._engine.require_likelihood("BIC")
-        self._fit.refuse_posterior("BIC")
+        self._fit.require_one_likelihood("BIC")
         return float(np.log(self.nobs) * self.df_model - 2 * self.llf)
 
     def cov_params(self, r_matrix: ArrayLike | None = None, column: ArrayLike | None = None) -> pd.DataFrame | Floats:
@@ -276,7 +290,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        self._fit.require_maximum("A Wald test")
+        self._fit.uncertainty.require_covariance("A Wald test")
         rows, values = parse_hypotheses(r_matrix, self._engine.names)
         effect = rows @ self._fit.params
         error = np.sqrt(np.diag(self._fit.uncertainty.covariance(rows)))
@@ -292,7 +306,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         ----------
         $r_matrix
         use_f : bool, default False
-            Refer the statistic to the F distribution, not to the chi-square.
+            Refer the statistic to the F distribution, not to the chi-square. Pooled results always do.
         scalar : bool
             Accepted as in statsmodels. The statistic is always a scalar.
 
@@ -312,8 +326,9 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
             )
         if self._fit.ruled_out(*hypothesis):
             raise ValueError("The hypothesis contradicts the constraints of this fit. Test it on a fit without them.")
-        if use_f:
-            left = self._fit.clusters - 1 if self._fit.clusters else self.df_resid  # as statsmodels
+        left = self._fit.uncertainty.for_joint_test(hypothesis.matrix)[1]
+        if use_f or self._fits:
+            left = min(left, self._fit.clusters - 1 if self._fit.clusters else self.df_resid)  # as statsmodels
             return ContrastResults(F=statistic / df, df_denom=left, df_num=df)
         return ContrastResults(chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,))
 
@@ -393,6 +408,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
 
     def _criteria(self) -> list[tuple[str, str]]:
         """What the summary says of the height of the fit."""
+        if self._fits:
+            return [("Pooled", f"{len(self._fits)} completed copies of the data, by Rubin's rules")]
         if self._engine.weighted:
             return [("Pseudo-log-likelihood", f"{self.llf:.2f} (sampling weights: no AIC)")]
         return [("Log-likelihood", f"{self.llf:.2f}"), ("AIC", f"{self.aic:.2f}"), ("BIC", f"{self.bic:.2f}")]
@@ -454,6 +471,9 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         pvalues = fit.uncertainty.pvalues(fit.testable, None)
         if pvalues is not None:
             table["pvalue"] = pd.Series(pvalues, table.index[fit.testable])
+        missing = fit.uncertainty.missing_information()
+        if missing is not None:
+            table["fmi"] = [number(each, 2) for each in missing]
         sections = [(heading, table.loc[names]) for heading, names in self._parameter_groups().items() if names]
         try:
             derived, notes = self._derived(alpha)
@@ -467,6 +487,8 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
             notes.insert(0, f"Estimates are posterior medians, with {level} credible intervals.")
         elif fit.converged:
             notes.insert(0, f"The {level} confidence intervals and the p-values are {fit.uncertainty.describe()}.")
+        if missing is not None:
+            notes.insert(1, "fmi is the fraction of missing information. Use 100 times its largest value in copies.")
         own_title = f"{type(self.model).__name__} results"
         if not estimate.fitted:
             own_title += " (not fitted)"
@@ -490,28 +512,33 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
     @cached_property
     def _without_data(self) -> "Results[AnyEngine]":
         """A copy that holds no subject's record, and an outline of the likelihood in their place."""
-        engine = self._engine
-        estimate = self._fit.estimate
         model = _storage.build(type(self.model), self._model_without_data())
-        retvals = dict(estimate.retvals)
-        if self._fit.clusters:
-            retvals["clusters"] = self._fit.clusters
-        llf = self.llf if engine.has_data else estimate.llf
-        outline = None
         if not model._engine.has_data:
             try:
-                outline = self._fit.uncertainty.outline(self._summary_tables, self._fit.testable)
+                with self._fit.uncertainty.outlining(self._fit.testable) as needed:
+                    if needed:
+                        self._summary_tables()
             except ValueError as error:
                 raise ValueError(
                     f"{error} To save the fit as it is, with its records, pass remove_data=False."
                 ) from None
-        return type(self)(model, replace(estimate, llf=llf, clusters=None, retvals=retvals), outline)
+        return self._under(model)
+
+    def _under(self, model: GenericLikelihoodModel) -> Self:
+        """These results, for their model without its records."""
+        estimate = self._fit.estimate
+        retvals = estimate.retvals | ({"clusters": self._fit.clusters} if self._fit.clusters else {})
+        llf = self.llf if self._engine.has_data else estimate.llf
+        outline = None if model._engine.has_data else self._fit.uncertainty.outline
+        fits = [each._under(model) for each in self._fits]
+        return type(self)(model, replace(estimate, llf=llf, clusters=None, retvals=retvals), outline, fits)
 
     def remove_data(self) -> None:
         """Forget every subject's record. Estimates, derived tables and whatever takes new data keep working."""
         bare = self._without_data
         self.model = bare.model
         self._fit = bare._fit
+        self._fits = bare._fits
 
     def save(self, path: str | PathLike[str], remove_data: bool = True) -> None:
         """Write the results for ``ms.load``. Every later release opens the file.

@@ -13,8 +13,8 @@ from msscreen.data.grouped import Grouped
 from msscreen.formula.blocks import Block, Layout
 from msscreen.formula.design import Describe, Design, fit_design
 from msscreen.formula.formula import Fixed, resolve_names
-from msscreen.programme.deconvolution import AGES
 from msscreen.formula.random_terms import split_random_terms
+from msscreen.programme.deconvolution import AGES
 from msscreen.saving.namespace import Namespace
 
 Built = Mapping[str, tuple[Design, Floats, Ints]]  # by block: its design, its distinct rows, and each row's number

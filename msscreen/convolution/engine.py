@@ -25,7 +25,8 @@ from msscreen.formula.sojourn import FAMILIES, check_nested
 from msscreen.inference.priors import (
     HELD,
     PriorTarget,
-    coefficient_targets, constant_bend,
+    coefficient_targets,
+    constant_bend,
     parameter_target,
     with_weak_level,
 )

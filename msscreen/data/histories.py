@@ -1,7 +1,7 @@
 """A long table of visits, checked and sorted into one run of rows per subject."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -322,24 +322,34 @@ def is_material(affected: float, total: float, events: float) -> bool:
     return bool(affected >= _FEW and affected > total * max(0.02, 0.5 / np.sqrt(max(events, 1.0))))
 
 
-def _to_drop(histories: Histories, absent: Mapping[Hashable, Bools], missing: str) -> dict[Hashable, Bools]:
-    """The columns that are missing on any row, each with those rows. Only ``missing="drop"`` allows any."""
+def _to_drop(
+    histories: Histories, absent: Mapping[Hashable, Bools], missing: str, covariates: Collection[Hashable] = ()
+) -> dict[Hashable, Bools]:
+    """The columns that are missing on any row, each with those rows. Only ``covariates`` can be imputed."""
     absent = {name: rows for name, rows in absent.items() if rows.any()}
-    if absent and missing == "raise":
-        name, rows = next(iter(absent.items()))
+    for name, rows in absent.items():
+        if missing == "drop" or (missing == "impute" and name in covariates):
+            continue
+        remedy = "Fill them in, or pass missing='drop' to use only what is known."
+        if name in covariates:
+            remedy = "Fill them in; or pass missing='impute' to keep everybody, or missing='drop' to use what is known."
+        elif missing == "impute":
+            remedy = f"Only covariates are imputed. {remedy}"
         raise ValueError(
             Message.of(
-                "Column {name!r} is missing on {rows} that the likelihood reads, for {subjects}. Fill them in, or "
-                "pass missing='drop' to use only what is known.",
+                "Column {name!r} is missing on {rows} that the likelihood reads, for {subjects}. {remedy}",
                 name=name,
                 rows=_row_count(rows),
                 subjects=histories.named(histories.any_row(rows)),
+                remedy=remedy,
             )
         )
     return absent
 
 
-def missing_values(histories: Histories, reads: Mapping[Hashable, Bools], missing: str) -> dict[Hashable, Bools]:
+def missing_values(
+    histories: Histories, reads: Mapping[Hashable, Bools], missing: str, covariates: Collection[Hashable] = ()
+) -> dict[Hashable, Bools]:
     """The columns that are missing on rows where the likelihood reads them, each with those rows."""
     absent = {}
     for name, read in reads.items():
@@ -347,7 +357,7 @@ def missing_values(histories: Histories, reads: Mapping[Hashable, Bools], missin
         if values.dtype.kind == "f":
             refuse_infinite(histories, name, np.isinf(values.to_numpy(dtype=np.float64, na_value=0.0)) & read)
         absent[name] = values.isna().to_numpy() & read
-    return _to_drop(histories, absent, missing)
+    return _to_drop(histories, absent, missing, covariates)
 
 
 def report_missing(given: Histories, left: Histories, absent: Mapping[Hashable, Bools], partly: str = "") -> Histories:

@@ -15,6 +15,7 @@ MOST_PREDICTIONS = 50_000_000  # people times times
 MOST_SCHEDULES = 10_000
 MOST_DRAWS = 1_000_000
 MOST_REPLICATES = 100_000
+MOST_IMPUTATIONS = 1000
 MOST_JOBS = 1000
 MOST_ONE_BY_ONE = 5_000_000  # people behind frequency weights, where each has an effect or a draw of her own
 MOST_SIMULATED_PEOPLE = 50_000_000

@@ -294,7 +294,9 @@ def _evaluate(
     state = dict[str, Any]()
     try:
         with np.errstate(all="ignore"):  # a value that is not finite is reported with its subject
-            passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([{OFFSET: patsy.builtins.I, **objects}]))
+            passes = factor.memorize_passes_needed(
+                state, patsy.EvalEnvironment([{OFFSET: patsy.builtins.I, **objects}])
+            )
             learning: dict[str, Any] = state | {"transforms": {}}
             for name, each in state["transforms"].items():
                 learner = each if weights is None else WeightedLearner(each, weights)

@@ -38,7 +38,7 @@ class Recipe:
     namespace: Namespace
 
     def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("raise", "drop"))
+        check_choice("missing", self.missing, ("raise", "drop", "impute"))
         if self.subject == self.time or self.outcome in (self.subject, self.time):
             raise ValueError("The outcome, subject and time must be three different columns.")
         # Only a new recipe has a SharedSide, so a copy or a loaded one is never refused.

@@ -1,7 +1,8 @@
 """Where a fit's intervals and p-values come from: its likelihood, or the draws of its posterior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import NoReturn
 
@@ -29,6 +30,7 @@ _GAP = (
 
 class Uncertainty(ABC):
     draws: Floats | None = None  # of the parameters, if they are a posterior's
+    outline: Outline | None = None  # what must be kept if the data are removed
 
     def __init__(self, model: Estimable, estimate: Estimate) -> None:
         self.model = model
@@ -55,6 +57,18 @@ class Uncertainty(ABC):
     def require_maximum(self, what: str) -> None:
         """Refuse ``what`` unless the estimate is a maximum of the likelihood."""
 
+    def require_covariance(self, what: str) -> None:
+        """Refuse ``what`` unless the estimate is about normal around the truth, with a known covariance."""
+        self.require_maximum(what)
+
+    def for_joint_test(self, rows: Floats) -> tuple[Floats, float]:
+        """The covariance by which to test linear combinations together, and the degrees of freedom that it has."""
+        return self.covariance(rows), np.inf
+
+    def missing_information(self) -> Floats | None:
+        """The fraction of each parameter's information that is missing, if covariates were imputed."""
+        return None
+
     @property
     def region(self) -> Region:
         self.require_maximum("A profile")
@@ -71,9 +85,10 @@ class Uncertainty(ABC):
         linked = Linked(quantity, self.estimate, self.model.positive)
         return linked.moves_along(self.estimate.unidentified)
 
-    def outline(self, summarise: Callable[[], object], tested: Sequence[int]) -> Outline | None:
-        """What must be kept if the data are removed. ``summarise`` makes the tables that must not change at all."""
-        return None
+    @contextmanager
+    def outlining(self, tested: Sequence[int]) -> Iterator[bool]:
+        """Work out the ``outline`` on leaving. It gives whether to make meanwhile the tables that must not change."""
+        yield False
 
 
 class FromDraws(Uncertainty):
@@ -115,7 +130,7 @@ class FromLikelihood(Uncertainty):
 
     def __init__(self, model: Estimable, estimate: Estimate, outline: Outline | None = None) -> None:
         super().__init__(model, estimate)
-        self._outline = outline
+        self.outline = outline
         self._is_maximum = estimate.cov_root is not None
         self._only_wald = not model.has_data and outline is None and bool(estimate.basis.size)
 
@@ -135,9 +150,9 @@ class FromLikelihood(Uncertainty):
     def sandwich(self) -> Sandwich:
         if self.model.has_data:
             return self.region.sandwich
-        if self._outline is None:
+        if self.outline is None:
             raise ValueError(f"There is no robust likelihood ratio: {_ONLY_WALD}. Use wald_test, or fit it again.")
-        return self._outline.sandwich
+        return self.outline.sandwich
 
     def _likelihood(self, method: Method) -> Region | Outline | None:
         """What gives this method's limits, unless they are Wald's."""
@@ -147,7 +162,7 @@ class FromLikelihood(Uncertainty):
             return None
         if self._only_wald:
             warn(f"These limits are Wald's, since {_ONLY_WALD}. Fit it again for the likelihood's.", AssumptionWarning)
-        return self.region if self.model.has_data else self._outline
+        return self.region if self.model.has_data else self.outline
 
     def table(self, quantity: Quantity, alpha: float, method: Method) -> Floats:
         likelihood = self._likelihood(method)
@@ -218,12 +233,14 @@ class FromLikelihood(Uncertainty):
         few = ", with a t reference" if self.estimate.cov_type == "cluster" else ""
         return f"from the profile likelihood, scaled to the sandwich{few}"
 
-    def outline(self, summarise: Callable[[], object], tested: Sequence[int]) -> Outline | None:
-        if self._outline is None and self.model.has_data and self._is_maximum and self.estimate.basis.size:
-            with collected(), self.region.recording() as quoted:
-                summarise()
-            self._outline = outline_of(self.region, quoted, tested)
-        return self._outline
+    @contextmanager
+    def outlining(self, tested: Sequence[int]) -> Iterator[bool]:
+        if self.outline is not None or not (self.model.has_data and self._is_maximum and self.estimate.basis.size):
+            yield False
+            return
+        with collected(), self.region.recording() as quoted:
+            yield True
+        self.outline = outline_of(self.region, quoted, tested)
 
 
 def _wald_table(linked: Linked, estimate: Estimate, alpha: float) -> Floats:

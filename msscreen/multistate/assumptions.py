@@ -15,6 +15,7 @@ from msscreen.panel.cohort import LocalCohort
 from msscreen.panel.entry import DOUBTFUL, MATERIAL, REFUTED, Doubt, judged
 from msscreen.panel.event_times import Clock
 from msscreen.panel.process import StateProcess
+from msscreen.panel.random.levels import has_frailty
 
 
 def review(process: StateProcess[StateGraph], cohort: LocalCohort, estimate: Estimate) -> list[Finding]:
@@ -98,7 +99,9 @@ def _unlikely_first_records(process: StateProcess[StateGraph], cohort: LocalCoho
     histories = cohort.histories
     record = histories.record[histories.first]
     fallible = record < graph.size
-    if not fallible.any() or (graph.other_starts and not fallible.all()):  # the others may be chosen by their state
+    if (
+        has_frailty(process) or not fallible.any() or (graph.other_starts and not fallible.all())
+    ):  # the others may be chosen by their state
         return []
     likelihood = cohort.fresh_likelihood()
     assert isinstance(likelihood, MultiStateLikelihood)

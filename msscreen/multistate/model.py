@@ -1,11 +1,12 @@
 """``MultiStateModel``, and the reading of its arguments."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from msscreen._common import Missing
 from msscreen._docs import documented
 from msscreen._storage import storable
+from msscreen.base.model import model_around
 from msscreen.data.columns import AnyFrame
 from msscreen.data.histories import Histories
 from msscreen.formula.baselines import Baseline
@@ -61,7 +62,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         baseline: Mapping[str, Baseline] | None = None,
         freq_weights: Hashable | None = None,
         sampling_weights: Hashable | None = None,
-        missing: Missing = "raise",
+        missing: Missing | Literal["impute"] = "raise",
     ) -> Self:
         """A model of a long table with one row per visit.
 
@@ -132,4 +133,4 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         def settle(recipe: Recipe, histories: Histories) -> Recipe:
             return with_markers(settle_entry(recipe, histories), markers, histories)
 
-        return cls._around(PanelEngine.read(cls._family(recipe), recipe, data, settle))
+        return model_around(cls, PanelEngine.read(cls._family(recipe), recipe, data, settle))

@@ -1,6 +1,6 @@
 """From a recipe and a table to a process and a cohort, by steps that run on every shard."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from operator import attrgetter
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
+from msscreen._messages import Message
 from msscreen.data import columns
 from msscreen.data.histories import Histories, checked_frame
 from msscreen.fitting.coordinates import probe_rows
@@ -92,9 +93,46 @@ def applied(process: Process, data: columns.AnyFrame) -> tuple[Process, LocalCoh
     for variable in (variable for block in blocks for variable in block.variables):
         columns.column(frame, variable, "A formula")
     part = scheme.prepare(histories)
+    kept = part.subjects.histories
+    for name, rows in part.subjects.holes.items():
+        template = "Column {name!r} has no value at entry for {subjects}. Only a fit imputes: fill it in for new data."
+        raise ValueError(Message.of(template, name=name, subjects=kept.named(rows[kept.first])))
     process.check_times(part.facts.span.first, entering=True)
     other = process.restated(recipe, part.facts)
     return other, _checked_cohort(_with_patterns(part, process), other)
+
+
+def with_new_values(part: Prepared, process: StateProcess[Any], changed: Collection[Any]) -> Prepared:
+    """Rows in which some columns have ``changed``, with the patterns of the blocks that read those made again."""
+    stale = [block for block in process.layout.blocks.values() if any(name in changed for name in block.variables)]
+    kept = {name: each for name, each in part.subjects.patterns.items() if name not in {each.name for each in stale}}
+    part = part._replace(subjects=replace(part.subjects, patterns=kept))
+    for block in stale:
+        part = _with_applied(part, block, process.setup.origin, True)
+    return part
+
+
+def with_pooled_means(copies: Sequence[tuple[Process, Cohort]]) -> Process:
+    """The first copy's process, with the covariate means of them all."""
+    each = [_blocks_with_own_means(*copy) for copy in copies]
+    blocks = []
+    for own in zip(*each, strict=True):
+        ageing = own[0].ageing
+        if ageing:
+            ageing = replace(ageing, means=np.mean([block.ageing.means for block in own], axis=0))
+        blocks.append(replace(own[0], means=np.mean([block.means for block in own], axis=0), ageing=ageing))
+    process = copies[0][0]
+    return type(process)(process.recipe, blocks, process.facts, **process.summaries)
+
+
+def _blocks_with_own_means(process: StateProcess[Any], cohort: Cohort) -> list[Block]:
+    """The blocks, whose means may be those of other data, with the means of a cohort that is in memory."""
+    blocks = list(process.layout.blocks.values())
+    if cohort.stored is None:
+        return blocks
+    plans = process.scheme.plans(cohort.stored.histories)
+    parts = OneShard(Prepared(cohort.stored, process.facts, plans))
+    return [_with_means(block, parts, plans[block.name].read.any()) if block.design else block for block in blocks]
 
 
 def _outline(part: Prepared, recipe: Recipe) -> tuple[Facts, list[Block], set[str]]:
@@ -175,9 +213,14 @@ def _with_design(
     block = replace(block, ageing=ageing_of(block, recipe, sample.plans[name], sample.subjects.histories, span))
     if block.ageing or not isinstance(parts, OneShard):
         parts = parts.then(_with_applied, block, recipe.setup.origin, is_read)
+    return _with_means(block, parts, is_read), parts
+
+
+def _with_means(block: Block, parts: Shards, is_read: bool) -> Block:
+    name = block.name
     if block.ageing:
         block = replace(block, ageing=replace(block.ageing, means=_means(parts, name, course_key(name), is_read)))
-    return replace(block, means=_means(parts, name, name, is_read)), parts
+    return replace(block, means=_means(parts, name, name, is_read))
 
 
 def _means(parts: Shards, name: str, key: str, is_read: bool) -> Floats:

@@ -65,6 +65,8 @@ class PanelEngine(Engine, Generic[Process]):
         """The model of a pandas or Dask table. ``settle`` completes the recipe, once the rows are sorted."""
         if is_dask(data) and any(groups_of(recipe, name) for name in recipe.settings):
             raise ValueError("Random effects link subjects, so they need the data in memory. Call compute() on them.")
+        if is_dask(data) and recipe.missing == "impute":
+            raise ValueError("missing='impute' needs the data in memory. Call compute() on them.")
         process, cohort = build.from_table(family.process, recipe, data, settle)
         cohort.each(family.estimation.check_histories, process)
         process.scheme.check_plausible(cohort.local_sample.subjects)
@@ -93,6 +95,7 @@ class PanelEngine(Engine, Generic[Process]):
 
     def remade(self, recipe: Recipe) -> "PanelEngine[Process]":
         """Another model of exactly the same subjects, who have been checked and warned of already."""
+        self.require_complete("A model with other terms")
         histories = self.cohort.shards.then(attrgetter("histories"))
         with collected():
             return PanelEngine(self.family, *build.from_histories(type(self.process), recipe, histories))
@@ -170,7 +173,24 @@ class PanelEngine(Engine, Generic[Process]):
         """The likelihood given the random effects."""
         return Conditional(self.process, self.cohort.whole.subjects)
 
+    @property
+    def incomplete(self) -> bool:
+        """Whether it has covariates yet to be imputed, for which its cohort holds only stand-ins."""
+        return bool(self.cohort.stored and self.cohort.stored.holes)
+
+    def require_complete(self, what: str) -> None:
+        if self.incomplete:
+            raise ValueError(
+                f"{what} needs complete data, and these have covariates to impute. Call fit(), and use the model of "
+                "any of its fits."
+            )
+
+    def fixed(self, params: Any) -> Estimate:
+        self.require_complete("fix")
+        return super().fixed(params)
+
     def objective(self, scale: float = 1.0) -> Objective:
+        self.require_complete("A likelihood")
         return marginal(self.conditional, scale) if self.layout.random else self.cohort.objective(scale)
 
     def fitting_objective(self) -> tuple[Objective, float]:
@@ -183,7 +203,7 @@ class PanelEngine(Engine, Generic[Process]):
 
     def calibrated(self, params: Any) -> tuple[Objective, Floats]:
         vector = self.vector(params)
-        if self.cohort.needs_calibration and not self.layout.random:
+        if self.cohort.needs_calibration and not (self.layout.random or self.incomplete):
             return self._calibrations.at(vector), vector
         return super().calibrated(vector)
 
@@ -248,10 +268,8 @@ class PanelEngine(Engine, Generic[Process]):
         return estimate, found
 
     def review(self, estimate: Estimate) -> list[Finding]:
-        if not self.layout.random:
+        if not self.layout.random or has_frailty(self.process):
             return self.estimation.review(self, estimate)
-        if has_frailty(self.process):  # the checks of counts cannot allow for one
-            return []
         given = self.given(predicted_effects(self.conditional, estimate.point(self.positive)))
         return given.estimation.review(self, estimate)
 

@@ -1,5 +1,6 @@
 """The statsmodels face of a model of individual histories."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,14 @@ import pandas as pd
 
 from msscreen._common import Seed
 from msscreen._docs import documented
-from msscreen.base.model import Model, Params, Result
+from msscreen.base.engine import Request
+from msscreen.base.model import Model, Params, Result, model_around
+from msscreen.exceptions import warn
 from msscreen.formula.recipe import Recipe
 from msscreen.panel.engine import ModelFamily, PanelEngine
+from msscreen.panel.imputation.chain import imputed_fits
 from msscreen.panel.random.effects import with_drawn_effects
+from msscreen.panel.results.pooling import pooled
 from msscreen.panel.simulation import simulated_frame
 
 PANEL_ARGUMENTS = {
@@ -20,6 +25,10 @@ PANEL_ARGUMENTS = {
         Whose row it is, and when. Time may be age, or time since entry, in any unit.""",
     "weights": """freq_weights, sampling_weights : column name, optional
         How many subjects share a history; and inverse probabilities of being sampled, which give sandwich errors.""",
+    "missing": """missing : {"raise", "drop", "impute"}, default "raise"
+        On a missing value that is needed, raise an error, or go on. ``"drop"`` leaves out a row with no outcome, and
+        keeps a history up to its first missing covariate. ``"impute"`` keeps everybody: ``fit`` draws the missing
+        covariates under this very model, and pools the fits.""",
 }
 
 
@@ -34,6 +43,20 @@ class PanelModel(Model[Result]):
     def __init__(self, recipe: Recipe, *stored: Any, **named: Any) -> None:
         """Make models with ``from_formula``. This constructor only rebuilds a saved one."""
         super().__init__(PanelEngine.restored(self._family(recipe), recipe, *stored, **named))
+
+    def _fitted(self, request: Request, imputations: int, rng: Seed) -> Result:
+        if not self._engine.incomplete:
+            return super()._fitted(request, imputations, rng)
+        fits = imputed_fits(self._engine, request, imputations, np.random.default_rng(rng))
+        each = [
+            self.results_class(model_around(type(self), engine), replace(estimate, notes=[note for note, _ in found]))
+            for engine, estimate, found in fits
+        ]
+        results: Result = pooled(each)  # type: ignore[type-var]
+        categories = {note: category for _, _, found in fits for note, category in found}
+        for note in results._fit.estimate.notes:
+            warn(note, categories[note])
+        return results
 
     @property
     def states(self) -> list[Any]:
@@ -59,6 +82,7 @@ class PanelModel(Model[Result]):
             weight becomes that many, with new ids and a weight of 1. Random effects are drawn afresh.
         """
         engine = self._engine
+        engine.require_complete("Simulation")
         vector = engine.vector(params)
         generator = np.random.default_rng(rng)
         process = engine.process

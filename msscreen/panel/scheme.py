@@ -14,6 +14,7 @@ from msscreen.data import columns
 from msscreen.data.histories import Histories, missing_values, report_missing, sort_histories, subject_weights
 from msscreen.formula.baselines import Span
 from msscreen.formula.recipe import Recipe
+from msscreen.panel.imputation.holes import filled_in
 from msscreen.panel.subjects import Facts, Plan, Subjects, groups_of, variables_of
 
 Setup = TypeVar("Setup")  # a family's assumptions that are not blocks
@@ -136,15 +137,37 @@ class Scheme(ABC, Generic[Setup]):
         """Sorted rows with missing values dealt with, weights attached and codes checked. There are no patterns yet."""
         given_rows = len(histories.time)
         plans = self.plans(histories)
-        absent = missing_values(histories, self.columns_read(histories, plans), self.recipe.missing)
-        if absent:
+        reads = self.columns_read(histories, plans)
+        absent = missing_values(histories, reads, self.recipe.missing, self._imputable(histories, plans))
+        if absent and self.recipe.missing == "drop":
             histories = self._until_missing(histories, absent)
         histories, freq_weights = self._weighted(histories)
         histories, continuous = self.finish_rows(histories)
         if absent or len(histories.time) != given_rows:
             plans = self.plans(histories)
         subjects = Subjects(histories, freq_weights, {}, continuous)
+        if absent and self.recipe.missing == "impute":
+            return self._with_stand_ins(subjects, plans)
         return Prepared(subjects, self.describe(subjects), plans)
+
+    def _imputable(self, histories: Histories, plans: dict[str, Plan]) -> set[Hashable]:
+        """The covariates, less any that also says what was seen on a row, or whose group a subject is in."""
+        covariates = {each for name in plans for each in variables_of(self.recipe, histories, name)}
+        groups = {each for name in plans for each in groups_of(self.recipe, name)}
+        return covariates - {*groups, *self.flag_reads(histories), *self.also_seen}
+
+    def _with_stand_ins(self, subjects: Subjects, plans: dict[str, Plan]) -> Prepared:
+        """The subjects with every covariate filled in, and the counts of what that took."""
+        given = subjects.histories
+        histories, holes, carried = filled_in(given, self._absent(given))
+        subjects = replace(subjects, histories=histories, holes=holes)
+        people = subjects.freq_weights
+        facts = replace(
+            self.describe(subjects),
+            imputed={str(name): float(people @ rows[given.first]) for name, rows in holes.items()},
+            carried={str(name): float(people[given.subject] @ rows) for name, rows in carried.items() if rows.any()},
+        )
+        return Prepared(subjects, facts, plans)
 
     def columns_read(self, histories: Histories, plans: dict[str, Plan]) -> dict[Hashable, Bools]:
         """The covariates and flags, each with the rows on which the likelihood reads it."""

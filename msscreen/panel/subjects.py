@@ -11,7 +11,7 @@ from msscreen._common import Bools, Floats, Ints
 from msscreen._messages import Affected
 from msscreen._storage import storable
 from msscreen.data.columns import distinct_in, distinct_rows
-from msscreen.data.histories import Histories
+from msscreen.data.histories import Histories, runs
 from msscreen.data.limits import MOST_ONE_BY_ONE
 from msscreen.formula.ageing import course_key
 from msscreen.formula.baselines import Piecewise, Span
@@ -49,6 +49,7 @@ class Subjects:
     copies: Floats  # see ``freq_weights``
     patterns: dict[str, Patterns]  # by block
     continuous: Bools | None  # (rows,): the previous state held until this row
+    holes: dict[Any, Bools] = field(default_factory=dict)  # by column to impute: the rows on which it is not known
 
     @property
     def freq_weights(self) -> Floats:
@@ -68,22 +69,34 @@ class Subjects:
 
     def take(self, which: Ints) -> "Subjects":
         sample = self.sample().take(which, self.histories.weight[which])
-        return Subjects(self.histories.take(which), self.freq_weights[which], dict(sample.patterns), sample.continuous)
+        histories = self.histories
+        holes = {
+            name: rows[runs(histories.first[which], histories.lengths[which])] for name, rows in self.holes.items()
+        }
+        return Subjects(
+            histories.take(which), self.freq_weights[which], dict(sample.patterns), sample.continuous, holes
+        )
 
     def weighted(self, weight: Floats, freq_weights: Floats) -> "Subjects":
         return replace(self, histories=replace(self.histories, weight=weight), copies=freq_weights)
+
+    def apart(self, which: Bools) -> tuple[Ints, Floats]:
+        """The subjects, with these repeated once for each person behind a frequency weight; and the weights left."""
+        repeats = np.where(which, self.freq_weights, 1.0)
+        if repeats.sum() > max(MOST_ONE_BY_ONE, len(repeats)):
+            raise ValueError(
+                f"The frequency weights stand for {repeats.sum():,.0f} people who each need a history of their own "
+                f"here; the limit is {MOST_ONE_BY_ONE:,}. Use a part of the cohort."
+            )
+        origin = np.repeat(np.arange(len(repeats)), repeats.astype(np.int64))
+        return origin, (self.freq_weights / repeats)[origin]
 
     def one_by_one(self) -> "Subjects":
         """A subject for each person whom a frequency weight stands for. The copies share an id."""
         if (self.freq_weights == 1).all():
             return self
-        if (people := self.freq_weights.sum()) > MOST_ONE_BY_ONE:
-            raise ValueError(
-                f"The frequency weights stand for {people:,.0f} people, each of whom needs a history of her own here; "
-                f"the limit is {MOST_ONE_BY_ONE:,}. Use a part of the cohort."
-            )
-        each = self.take(np.repeat(np.arange(len(self.copies)), self.freq_weights.astype(np.int64)))
-        return each.weighted(each.histories.weight / each.freq_weights, np.ones(len(each.copies)))
+        origin, ones = self.apart(self.freq_weights > 1)
+        return self.take(origin).weighted((self.histories.weight / self.freq_weights)[origin], ones)
 
     def widened(self, block: Block, named: Floats, offsets: Floats) -> "Subjects":
         """The subjects with the patterns of ``block.widened``, whose variables have these values (rows, variables)."""
@@ -119,6 +132,8 @@ class Facts:
     person_time: float
     fingerprint: int
     by_stage: dict[str, Floats] = field(default_factory=dict)  # for a kind of diagnosis: each stage's, then unknown
+    imputed: dict[str, float] = field(default_factory=dict)  # by column: for how many people it is drawn
+    carried: dict[str, float] = field(default_factory=dict)  # by column: how many rows keep an earlier value
     # These are worked out when the data are removed.
     advancing: tuple[str, ...] = ()
     last_entry: float | None = None

@@ -7,6 +7,7 @@ from msscreen.exceptions import Finding
 from msscreen.fitting.estimate import Estimate
 from msscreen.panel.cohort import Cohort
 from msscreen.panel.entry import MATERIAL, REFUTED, Doubt, judged
+from msscreen.panel.random.levels import has_frailty
 from msscreen.screening.entry_check import Contradiction, contradiction
 from msscreen.screening.goodness_of_fit import prevalent_excess
 from msscreen.screening.likelihood import ScreeningLikelihood
@@ -27,6 +28,8 @@ def review_entry(model: Engine, process: ScreeningProcess, cohort: Cohort, estim
         screened = cohort.local_sample.histories.frame.attrs.get(SCREENED_BEFORE, 0.0)
         if screened > MATERIAL:
             doubts.append(_screened_before(process, screened))
+        elif has_frailty(process):  # with one, first screens rightly find more than the counts would expect
+            pass
         elif setup.initial == "healthy":
             excess = prevalent_excess(process, cohort.local_sample, estimate.params)
             doubts += [Doubt(excess)] if excess else []

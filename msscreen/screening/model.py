@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 from msscreen._common import Missing
 from msscreen._docs import documented
 from msscreen._storage import storable
+from msscreen.base.model import model_around
 from msscreen.data import events
 from msscreen.data.columns import AnyFrame
 from msscreen.data.histories import Histories
@@ -88,7 +89,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         codes: Mapping[Any, str] | None = None,
         freq_weights: Hashable | None = None,
         sampling_weights: Hashable | None = None,
-        missing: Missing = "raise",
+        missing: Missing | Literal["impute"] = "raise",
     ) -> Self:
         """A model of a long table with one row per visit, or per test where a visit has several.
 
@@ -175,7 +176,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, setup, *weights, missing, namespace)
         deaths_optional = death is None and preclinical_death is None
-        return cls._around(_read(cls._family(recipe), recipe, data, deaths_optional))
+        return model_around(cls, _read(cls._family(recipe), recipe, data, deaths_optional))
 
 
 def _without_deaths(recipe: Recipe) -> Recipe:

@@ -95,6 +95,19 @@ def predicted_effects(conditional: Conditional, params: Floats) -> Effects:
     )
 
 
+def pooled_effects(copies: Sequence[Effects], params: Floats) -> Effects:
+    """The mean effects of fits to completed copies, whose ``params`` are (copies, parameters).
+
+    Their covariances gain the spread between the copies that the parameters do not explain.
+    """
+    modes = np.array([each.modes for each in copies])
+    slopes = np.mean([each.slopes for each in copies], axis=0)
+    left = modes - modes.mean(axis=0) - (params - params.mean(axis=0)) @ slopes.T
+    between = left[:, copies[0].pairs].prod(axis=1).sum(axis=0) * (1 + 1 / len(copies)) / (len(copies) - 1)
+    within = np.mean([each.covariance(*copies[0].pairs) for each in copies], axis=0)
+    return copies[0]._replace(modes=modes.mean(axis=0), slopes=slopes, covariances=within + between)
+
+
 def effects_on_rows(process: StateProcess[Any], histories: Histories, effects: Effects) -> Floats:
     """The mode (terms, rows) of each row's levels."""
     levels = levels_by_grouping(process, histories)

@@ -109,7 +109,9 @@ def at_levels(
     rows = quantity.rows + np.einsum("nt,ntp->np", loadings, following[own])
 
     def linear(nudge: Floats | float) -> Quantity:
-        return Quantity.linear(rows, quantity.offset + (loadings * (anchors + nudge)[own]).sum(axis=1), quantity.scale, layout.positive)
+        return Quantity.linear(
+            rows, quantity.offset + (loadings * (anchors + nudge)[own]).sum(axis=1), quantity.scale, layout.positive
+        )
 
     return linear(0.0)._replace(nudged=[linear(nudge).function for nudge in nudges])
 

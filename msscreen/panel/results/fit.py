@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise, permutations
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from msscreen.panel.engine import PanelEngine
 from msscreen.panel.made_up import made_up_population
 from msscreen.panel.population import Probes, population
 from msscreen.panel.process import StateProcess, Transitions
-from msscreen.panel.random.effects import Effects, predicted_effects
+from msscreen.panel.random.effects import Effects, pooled_effects, predicted_effects
 from msscreen.panel.random.levels import has_frailty
 from msscreen.panel.random.people import at_levels, grouping_columns, integrating, named_terms
 from msscreen.panel.subjects import Population
@@ -90,7 +90,9 @@ class PanelFit(Fit[PanelEngine[Process]]):
         people.groups = people.groups._replace(shifts=integrating(self.layout, known))
         return people
 
-    def averaged_people(self, average: Average, probes: Probes, *, lifelong: bool = False, timed: bool = False) -> People:
+    def averaged_people(
+        self, average: Average, probes: Probes, *, lifelong: bool = False, timed: bool = False
+    ) -> People:
         """The ``population`` of an average."""
         arguments = self.process, self.engine.cohort, self.params, self.without_levels(average), probes
         return self.over_effects(population(*arguments, lifelong=lifelong, timed=timed), average)
@@ -105,11 +107,26 @@ class PanelFit(Fit[PanelEngine[Process]]):
     @cached_property
     def effects(self) -> Effects:
         """The predicted random effects."""
-        return self.process.facts.effects or predicted_effects(self.engine.conditional, self.params)
+        if kept := self.process.facts.effects:
+            return cast(Effects, kept)
+        if self.copies:
+            return pooled_effects(
+                [each.effects for each in self.copies], np.array([each.params for each in self.copies])
+            )
+        return predicted_effects(self.engine.conditional, self.params)
+
+    def on(self, data: AnyFrame | None) -> PanelEngine[Process]:
+        """The model on other subjects, or on its own."""
+        if data is None and self.copies:
+            raise ValueError(
+                "This is worked out from each subject's covariates, which differ between the completed copies. Pass "
+                "complete data as data=, or ask each of res.fits."
+            )
+        return self.engine.on(data)
 
     def observing(self, data: AnyFrame | None, what: str) -> PanelEngine[Process]:
         """The model on other subjects, or on its own, with each level's random effects taken as known."""
-        engine = self.engine.on(data)
+        engine = self.on(data)
         if not self.layout.random:
             return engine
         if has_frailty(self.process):

@@ -45,5 +45,11 @@ def plot_effects(fit: AnyFit, name: str | None, alpha: float, ax: "Axes | None")
     own = table[table.index.droplevel("level").isin([(term.block, term.factor)])].droplevel(["block", "factor"])
     if not len(own):
         raise ValueError(f"The effects of {term.factor!r} were removed with the records. Fit the model again.")
-    scale = "log hazard ratio" if block.is_rate else {None: "log odds ratio", "log": "log ratio"}.get(block.link, "difference")
-    return plots.caterpillar(own, f"Effect on {term.block} ({scale}), with its {100 * (1 - alpha):g}% interval", term.factor, ax)
+    scale = (
+        "log hazard ratio"
+        if block.is_rate
+        else {None: "log odds ratio", "log": "log ratio"}.get(block.link, "difference")
+    )
+    return plots.caterpillar(
+        own, f"Effect on {term.block} ({scale}), with its {100 * (1 - alpha):g}% interval", term.factor, ax
+    )

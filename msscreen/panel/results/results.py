@@ -362,7 +362,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         Series
             By subject.
         """
-        engine = self._engine.on(data)
+        engine = self._fit.on(data)
         if engine.layout.random:
             loglikes = self._fit.averaged(lambda params: engine.by_unit(params)[0])
             return pd.Series(loglikes, engine.cohort.whole.histories.ids, name="loglike")
@@ -379,7 +379,7 @@ class PanelResults(Results[PanelEngine[Process]]):
         -------
         float
         """
-        return self._fit.averaged(self._engine.on(data).loglike)
+        return self._fit.averaged(self._fit.on(data).loglike)
 
     def decode(self, data: AnyFrame | None = None) -> pd.DataFrame:
         """The hidden state at each row of the data.
@@ -679,6 +679,12 @@ class PanelResults(Results[PanelEngine[Process]]):
         dropped = f" ({facts.dropped:,} more dropped for missing values)" if facts.dropped else ""
         lines = [("Subjects", f"{facts.subjects:,.0f}{dropped}"), ("Rows", f"{facts.rows:,.0f}")]
         lines += [(label, f"{count:,.0f}") for label, count in self._record_counts().items() if count]
+        if facts.imputed:
+            lines.append(("Imputed", ", ".join(f"{name} for {n:,.0f} subjects" for name, n in facts.imputed.items())))
+        if facts.carried:
+            lines.append(
+                ("Carried forward", ", ".join(f"{name} on {n:,.0f} rows" for name, n in facts.carried.items()))
+            )
         if recipe.sampling_weights is not None:
             lines.append(("Sampling weights", str(recipe.sampling_weights)))
         fixed = [f"{name} = {block.fixed:g}" for name, block in self._fit.layout.blocks.items() if not block.design]
@@ -696,8 +702,9 @@ class PanelResults(Results[PanelEngine[Process]]):
             return self._process.facts.verdict or "not checked, since the data were removed"
         if has_frailty(self._process):
             return "not checked: the checks of counts cannot allow for a frailty"
-        engine = self._fit.observing(None, "check of fit")
-        return verdict(engine.process, engine.cohort, self._fit.params)
+        fit = self._fit.copies[0] if self._fit.copies else self._fit
+        engine = fit.observing(None, "check of fit")
+        return verdict(engine.process, engine.cohort, fit.params) + (" (in the first copy)" if self._fit.copies else "")
 
     def _typical_person(self) -> People:
         """At the covariate means, and at a round time in the middle of the data."""

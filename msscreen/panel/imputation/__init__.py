@@ -1,0 +1,1 @@
+"""Multiple imputation of missing covariates, under the model itself."""
