@@ -23,6 +23,7 @@ from msscreen.model_free.exact_sensitivity import exact_sensitivity
 from msscreen.model_free.schedule_counts import exact_sensitivity_counts
 from msscreen.multistate.markers import Marker
 from msscreen.multistate.model import MultiStateModel
+from msscreen.panel.results.paper import paper_table, plot_ratios
 from msscreen.panel.results.pooling import pool
 from msscreen.panel.results.selection import select_covariates
 from msscreen.programme.comparison import compare_schedules
@@ -63,6 +64,8 @@ __all__ = [
     "load",
     "lr_test",
     "optimal_schedule",
+    "paper_table",
+    "plot_ratios",
     "pool",
     "read_histories",
     "select_covariates",

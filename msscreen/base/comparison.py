@@ -298,11 +298,16 @@ def lr_term(fit: Fit[Engine], term: Term, tick: Callable[[], object]) -> TermTes
     smaller = fit.refit(engine, constraints, Covariance(), tick)[0]
     if not smaller.retvals["converged"]:
         return TermTest(df)
-    scaling = _scaling(fit, term.rows, df)
-    if np.isnan(scaling.below):
-        return TermTest(df, smaller.llf)
-    statistic = max(2 * (fit.llf - smaller.llf), 0.0) / scaling.effect
-    return TermTest(df, smaller.llf, statistic, _pvalue(statistic, df, scaling))
+    return scaled_test(fit, term.rows, df, smaller.llf)
+
+
+def scaled_test(fit: Fit[Engine], rows: Floats, df: int, llf: float) -> TermTest:
+    """The test of a fit against one that holds these rows at 0, and has this log-likelihood."""
+    scaling = _scaling(fit, rows, df)
+    if not df or np.isnan(scaling.below):
+        return TermTest(df, llf)
+    statistic = max(2 * (fit.llf - llf), 0.0) / scaling.effect
+    return TermTest(df, llf, statistic, _pvalue(statistic, df, scaling))
 
 
 def drop_each(fit: Fit[Engine]) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from msscreen._common import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 COLOURS = 10  # in matplotlib's cycle
 _MARKERS = "os^Dv<>P"
@@ -88,28 +89,69 @@ def bands(table: pd.DataFrame, along: int, ylabel: str, given: "Axes | None") ->
     return ax
 
 
-def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None") -> "Axes":
-    """A forest plot of a table of ratios, on a log scale, with each row's numbers beside it."""
+def _ratio_axis(axis: "Axis", low: float, high: float) -> None:
+    """Plain numbers on a log scale."""
     from matplotlib import ticker
 
-    ax = axes(given, (7.0, 1.2 + 0.38 * len(table)))
-    y = -np.arange(len(table))
+    wide = ticker.LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,))
+    axis.set(major_locator=wide if high / low > 8 else ticker.MaxNLocator(6), minor_locator=ticker.NullLocator())
+    axis.set_major_formatter("{x:g}")
+
+
+def forest(table: pd.DataFrame, xlabel: str, given: "Axes | None", fits: Sequence[Any] = ("",)) -> "Axes":
+    """A forest plot of a table of ratios, on a log scale, with each row's numbers beside it.
+
+    With several ``fits``, the column ``fit`` has each row's number among them, and rows with one label stand together.
+    """
+    group, labels = pd.factorize(table.index)
+    table = table.iloc[np.argsort(group, kind="stable")]
+    group = np.sort(group)
+    y = -(np.arange(len(table)) + 0.6 * group * (len(fits) > 1))
+    ax = axes(given, (6.0 + 0.05 * max(map(len, labels)), 1.6 - (0.38 if len(fits) == 1 else 0.25) * y[-1]))
     values = table[["estimate", "lower", "upper"]].to_numpy()
-    sound = (np.isfinite(values) & (values > 0)).all(axis=1)
+    sound = (np.isfinite(values) & (values > 0)).all(axis=1, keepdims=True) | ((values > 0.01) & (values < 100))
     span = np.log([values[sound].min(initial=1 / 1.05), values[sound].max(initial=1.05)])
     low, high = np.exp(span + np.array([-0.08, 0.08]) * np.ptp(span))
     estimate, lower, upper = np.clip(values, low, high).T  # an estimate on its boundary runs off the edge
     ax.axvline(1.0, color="grey", linewidth=0.8)
-    ax.hlines(y, lower, upper, color="C0")
-    ax.plot(estimate, y, "s", color="C0", clip_on=False)
-    ax.set(xscale="log", xlim=(low, high), ylim=(0.5 - len(table), 0.5), xlabel=xlabel)
-    ax.set_yticks(y, [text(name) for name in table.index])
-    wide = ticker.LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,))
-    ax.xaxis.set(major_locator=wide if high / low > 8 else ticker.MaxNLocator(6), minor_locator=ticker.NullLocator())
-    ax.xaxis.set_major_formatter("{x:g}")
+    for number, name in enumerate(fits):
+        own = (table["fit"] == number).to_numpy() if len(fits) > 1 else slice(None)
+        colour = f"C{number % COLOURS}"
+        ax.hlines(y[own], lower[own], upper[own], color=colour)
+        ax.plot(estimate[own], y[own], " ", marker=marker(number), color=colour, clip_on=False, label=text(name))
+    if len(fits) > 1:
+        ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=min(len(fits), 3))
+    ax.set(xscale="log", xlim=(low, high), ylim=(y[-1] - 0.5, 0.5), xlabel=xlabel)
+    ax.set_yticks(np.bincount(group, y) / np.bincount(group), [text(name) for name in labels])
+    _ratio_axis(ax.xaxis, low, high)
     for place, row in zip(y, values, strict=True):
         label = "{:.3f} ({:.3f} to {:.3f})".format(*row)
         ax.annotate(label, (1.02, place), xycoords=ax.get_yaxis_transform(), va="center", annotation_clip=False)
+    return ax
+
+
+def ratios_by_period(
+    table: pd.DataFrame, constant: pd.Series, xlabel: Any, ylabel: str, given: "Axes | None"
+) -> "Axes":
+    """For each name, its ratio and band in each period, over a dashed line at its ``constant`` ratio."""
+    ax = axes(given)
+    shown = table[["estimate", "lower", "upper"]].to_numpy()
+    shown = np.append(shown[np.isfinite(shown) & (shown > 0)].clip(1e-3, 1e3), [1.0, *constant])
+    low, high = shown.min() / 1.1, shown.max() * 1.1
+    ax.axhline(1.0, color="grey", linewidth=0.8)
+    for number, (name, ratio) in enumerate(constant.items()):
+        own = table.loc[name].clip(low, high)
+        edges = [own.index[0].left, *own.index.right]
+        colour = f"C{number % COLOURS}"
+        ax.stairs(own["estimate"], edges, baseline=None, color=colour, linewidth=2, label=text(name))
+        ax.stairs(
+            own["upper"], edges, baseline=own["lower"].to_numpy(), fill=True, color=colour, alpha=0.18, linewidth=0
+        )
+        ax.axhline(ratio, color=colour, linestyle="--", linewidth=1)
+    ax.plot([], [], "--", color="grey", label="if it is constant")
+    ax.set(yscale="log", ylim=(low, high), xlabel=text(xlabel), ylabel=ylabel)
+    _ratio_axis(ax.yaxis, low, high)
+    legend(ax)
     return ax
 
 

@@ -455,7 +455,7 @@ class Results(LikelihoodModelResults, ABC, Generic[AnyEngine]):  # type: ignore[
         Returns
         -------
         Summary
-            It prints as text, and has ``as_text()``, ``as_html()`` and ``as_latex()``.
+            It prints as text, and has ``as_text()``, ``as_html()``, ``as_latex()`` and ``as_csv()``.
 
         Examples
         --------

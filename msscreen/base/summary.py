@@ -1,6 +1,9 @@
-"""A summary that prints as text, HTML or LaTeX. Labels come from users' data, so each format escapes them."""
+"""A summary that prints as text, HTML, LaTeX or CSV. Labels come from users' data, so each format escapes them."""
 
+import csv
 import html
+import io
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +24,8 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+_FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
+_NUMBER = re.compile(r"-(inf|\d[\d,]*\.?\d*(e[-+]\d+)?)")
 _STYLE = (
     "<style>table.msscreen td {text-align: right} "
     "table.msscreen tbody th, table.msscreen-facts td {text-align: left}</style>"
@@ -50,8 +55,15 @@ def formatted(table: pd.DataFrame, digits: int = 4) -> pd.DataFrame:
     return text
 
 
-def _latex(text: object) -> str:
+def latex_text(text: object) -> str:
     return "".join(_LATEX.get(character, character) for character in " ".join(str(text).split()))
+
+
+def _inert(cell: str) -> str:
+    """A cell that no spreadsheet will take for a formula. A number stays one, and a dash for none is left empty."""
+    if cell == "-":
+        return ""
+    return f"'{cell}" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else cell
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -135,19 +147,35 @@ class Summary:
 
         def table(heading: str, columns: str, *groups: Sequence[Sequence[str]]) -> str:
             lines = [
-                rf"\noindent\textbf{{{_latex(heading)}}}\par\noindent",
+                rf"\noindent\textbf{{{latex_text(heading)}}}\par\noindent",
                 rf"\begin{{tabular}}{{{columns}}}",
                 r"\hline",
             ]
             for group in groups:
-                lines += [" & ".join(map(_latex, cells)) + r" \\" for cells in group] + [r"\hline"]
+                lines += [" & ".join(map(latex_text, cells)) + r" \\" for cells in group] + [r"\hline"]
             return "\n".join([*lines, r"\end{tabular}\par\medskip"])
 
         parts = [table(self.title, r"lp{0.65\linewidth}", self.facts)]
         for heading, content in self.sections:
             head, *body = _cells(content)
             parts.append(table(heading, "l" + "r" * content.shape[1], [head], body))
-        return "\n\n".join(parts + [rf"\noindent {_latex(note)}" for note in self.notes])
+        return "\n\n".join(parts + [rf"\noindent {latex_text(note)}" for note in self.notes])
+
+    def as_csv(self) -> str:
+        """The page as comma-separated values. Text that a spreadsheet would run as a formula gets an apostrophe.
+
+        Returns
+        -------
+        str
+        """
+        rows: list[Sequence[str]] = [[self.title], *((name.strip(), value) for name, value in self.facts)]
+        for heading, content in self.sections:
+            rows += [[], [heading], *_cells(content)]
+        rows += [[], *([note] for note in self.notes)]
+        page = io.StringIO()
+        # Quotes keep a label whole even where the list separator is a semicolon.
+        csv.writer(page, quoting=csv.QUOTE_ALL, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+        return page.getvalue()
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -1,7 +1,9 @@
 """The results of a multi-state model."""
 
 from collections.abc import Hashable, Sequence
-from functools import partial
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
@@ -19,6 +21,7 @@ from msscreen.formula.blocks import Linear
 from msscreen.formula.durations import mean_through_stages
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.multistate import goodness_of_fit, marker_check, marker_tables
+from msscreen.multistate.first_states import FirstStates, fit_first_states, outset
 from msscreen.multistate.fit import MultiStateFit
 from msscreen.multistate.labels import ordering_marker
 from msscreen.multistate.likelihood import record_chances
@@ -26,9 +29,11 @@ from msscreen.multistate.prediction import arrivals
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.panel.graph.hidden import Pair
 from msscreen.panel.occasions import Ingredient, Occasions
+from msscreen.panel.results.life_expectancy import Outset
 from msscreen.panel.results.passage_times import leaving, time_within, total_table, transient
 from msscreen.panel.results.probabilities import Asked
-from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
+from msscreen.panel.results.results import PanelResults, Suffix
+from msscreen.panel.results.subject_results import PANEL_ARGUMENTS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +49,7 @@ _PHASES = (
 class MultiStateResults(PanelResults[MultiStateProcess]):
     """A fitted ``MultiStateModel``. Start with ``summary``, ``hazard_ratios`` and ``predict``."""
 
+    _fit: MultiStateFit
     _fit_class = MultiStateFit
     _count_checks: ClassVar[dict[str, str]] = {"transitions": "Changes of record", "marker": "Measurements"}
 
@@ -158,6 +164,21 @@ class MultiStateResults(PanelResults[MultiStateProcess]):
     def _quantities(self) -> Quantities:
         states = self._process.states
         return {f"sojourn_time[{states[state]}]": partial(self._stay, state) for state in transient(self._fit)}
+
+    @cached_property
+    def _first_states(self) -> FirstStates | None:
+        if self._process.setup.initial != "conditional":
+            return None
+        return self._process.facts.first_states or fit_first_states(self._fit)
+
+    def _outset(self, people: People, age: float) -> Outset:
+        return outset(self._fit, people, age, self._first_states)
+
+    def _model_without_data(self) -> dict[str, Any]:
+        state = super()._model_without_data()
+        with suppress(ValueError):  # a formula that cannot be applied to new values gives no life expectancy anyway
+            state["facts"] = replace(state["facts"], first_states=self._first_states)
+        return state
 
     def _rivals(self, truth: int) -> Occasions:
         """The records that one true state could have given; or for the last, the first rows."""

@@ -6,6 +6,8 @@ from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+import pandas as pd
+
 from msscreen._common import Bools, Floats
 from msscreen.base.covariate_values import At, People
 from msscreen.base.engine import Covariance, Engine, Identity
@@ -23,6 +25,7 @@ from msscreen.panel import build
 from msscreen.panel.advancing import advancing_columns, held_by_earlier_release
 from msscreen.panel.cohort import Cohort, LocalCohort, RemovedCohort
 from msscreen.panel.estimation import Estimation
+from msscreen.panel.imputation.holes import with_columns
 from msscreen.panel.likelihood import Calibrations
 from msscreen.panel.nesting import Nesting
 from msscreen.panel.process import StateProcess
@@ -93,18 +96,25 @@ class PanelEngine(Engine, Generic[Process]):
             process.learn_from(cohort)
         return PanelEngine(family, process, cohort)
 
-    def remade(self, recipe: Recipe) -> "PanelEngine[Process]":
-        """Another model of exactly the same subjects, who have been checked and warned of already."""
+    def remade(self, recipe: Recipe, columns: Mapping[str, Floats] | None = None) -> "PanelEngine[Process]":
+        """Another model of exactly the same subjects, who have been checked and warned of already.
+
+        A cohort in memory may be given more ``columns``.
+        """
         self.require_complete("A model with other terms")
         histories = self.cohort.shards.then(attrgetter("histories"))
+        if columns:
+            histories = histories.then(with_columns, {name: pd.Series(each) for name, each in columns.items()})
         with collected():
             return PanelEngine(self.family, *build.from_histories(type(self.process), recipe, histories))
 
-    def respecified(self, formulas: Mapping[str, str]) -> "PanelEngine[Process]":
-        """The model with other formulas in these blocks."""
+    def respecified(
+        self, formulas: Mapping[str, str], columns: Mapping[str, Floats] | None = None
+    ) -> "PanelEngine[Process]":
+        """The model with other formulas in these blocks, which may read more ``columns``."""
         self._refuse_held_time()
         recipe = self.process.recipe
-        return self.remade(replace(recipe, settings={**recipe.settings, **formulas}))
+        return self.remade(replace(recipe, settings={**recipe.settings, **formulas}), columns)
 
     def _refuse_held_time(self) -> None:
         for block in self.process.acting(()):

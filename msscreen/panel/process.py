@@ -108,6 +108,10 @@ class StateProcess(ABC, Generic[Setup]):
         """The intensities whose covariates act on the hazard."""
         return self.rates
 
+    def may_follow_time(self, name: str) -> bool:
+        """Whether a rate's formula could read the time column."""
+        return True
+
     def ratios_of(self, name: str) -> dict[str, tuple[float, float]]:
         """The blocks that multiply a rate, each after one time and until another."""
         return {}

@@ -140,6 +140,7 @@ class Facts:
     pooled: dict[str, WeightedRows] = field(default_factory=dict)  # what stands for the tests that were done
     population: Population | None = None
     verdict: str = ""  # on the fit
+    first_states: Any = None  # what a family knows of them, if its likelihood does not
     effects: Any = None  # the ``Effects`` of its random terms
 
     @classmethod

@@ -85,6 +85,10 @@ class ScreeningProcess(StateProcess[ScreeningSetup]):
     ) -> Callable[[Floats], Floats]:
         return transition_function(self.extrapolated(start, t), self.setup, designs, start, t, off)
 
+    def may_follow_time(self, name: str) -> bool:
+        cancels = name == "death" and "preclinical_death" not in self.layout.blocks
+        return (self.setup.initial != "steady_state" or cancels) and not self.layout.blocks[name].steps
+
     def in_the_long_run(self, off: Collection[str]) -> tuple[list[str], Callable[[Floats], Floats]]:
         """Unless death cuts it short, a sojourn's shape changes only its mean, and its tail may be too long to walk."""
         place = self.layout.extra("progression")

@@ -21,14 +21,17 @@ from msscreen.data.columns import AnyFrame
 from msscreen.exceptions import AssumptionWarning, warn
 from msscreen.inference.quantity import LOG, LOGIT, Method, Quantity
 from msscreen.panel.occasions import Occasions
+from msscreen.panel.results.life_expectancy import Outset
 from msscreen.panel.results.plots import plot_times
 from msscreen.panel.results.probabilities import Asked
-from msscreen.panel.results.results import PANEL_ARGUMENTS, PanelResults, Suffix
+from msscreen.panel.results.results import PanelResults, Suffix
+from msscreen.panel.results.subject_results import PANEL_ARGUMENTS
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, history_from
 from msscreen.programme.source import OLDEST
 from msscreen.screening import accuracy, goodness_of_fit, sojourn
 from msscreen.screening.averaged_source import averaged_source
+from msscreen.screening.outset import outset
 from msscreen.screening.prediction import burden_function, undiagnosed_function
 from msscreen.screening.process import ScreeningProcess
 from msscreen.screening.scheme import UNKNOWN
@@ -452,6 +455,9 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         return history_from(
             averaged_source(self, at, partial(self._population, lifelong=True), onset_from, time_is_age)
         )
+
+    def _outset(self, people: People, age: float) -> Outset:
+        return outset(self._fit, people, age)
 
     def _occasions(self) -> list[Occasions]:
         return accuracy.every_occasion(self._fit)

@@ -65,17 +65,18 @@ def _formula_breaks(blocks: Iterable[Block], people: People, length: float) -> I
             yield from np.unique(times - ages[person])
 
 
-def _occupancy(
+def occupancy_function(
     fit: AnyFit,
     people: People,
     t: float,
     off: Collection[str] = (),
     discount: float = 0.0,
     kind: Transitions | None = None,
+    after: float = 0.0,
 ) -> Function:
     """A function for the expected time (people, from, state) in each state during ``t``, perhaps infinite.
 
-    With ``kind``, it integrates that in place of the transition probabilities.
+    With ``kind``, it integrates that in place of the transition probabilities. ``t`` begins a time ``after`` the start.
     """
     fit.require_advancing(block.name for block in fit.process.acting(off))
     fit.ages(people, [block.name for block in fit.process.acting(off)])
@@ -93,11 +94,12 @@ def _occupancy(
     @cache
     def rule(length: float) -> tuple[Function, Floats]:
         halvings = int(np.log2(max(length / fit.process.facts.typical_gap, 1.0))) + 8
-        edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *breaks, *turns(length)], 0.0, length))
+        corners = np.array([*breaks, *turns(after + length)]) - after
+        edges = np.unique(np.clip([0.0, *(length * 0.5 ** np.arange(halvings)), *corners], 0.0, length))
         nodes, weights = gauss(8)
         times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
         widths = np.outer(np.diff(edges), weights).ravel() * np.exp(-discount * times)
-        return fit.transition_function(people, np.append(times, length), off, kind), widths
+        return fit.transition_function(people, after + np.append(times, length), off, kind), widths
 
     def occupancy(params: Floats) -> Floats:
         function, widths = rule(horizon(params) if np.isinf(t) else t)
@@ -115,7 +117,7 @@ def time_within(fit: AnyFit, people: People, states: Sequence[int], off: Collect
     """The mean time from entering the first of these states until leaving them all, by integration."""
     others = [other for other in range(len(fit.process.states)) if other not in states]
     # Made when first asked for, so that a summary can print a refusal in place of the number.
-    occupancy = cache(partial(_occupancy, fit, people, np.inf, [*off, *leaving(fit, others)]))
+    occupancy = cache(partial(occupancy_function, fit, people, np.inf, [*off, *leaving(fit, others)]))
     return Quantity(lambda params: occupancy()(params)[:, states[0], list(states)].sum(axis=1), LOG)
 
 
@@ -143,7 +145,7 @@ def total_table(
         )
     people = fit.setting_out(at, start)
     sources = transient(fit)
-    occupancy = _occupancy(fit, people, t, (), discount, kind)
+    occupancy = occupancy_function(fit, people, t, (), discount, kind)
     levels = fit.states("from")[sources], fit.states("state")
     return fit.by_person(Quantity(lambda params: occupancy(params)[:, sources], LOG), people, alpha, method, *levels)
 
@@ -178,7 +180,7 @@ def first_passage_time(
     others = [state for state in range(len(fit.process.states)) if state not in targets]
     people = fit.setting_out(at, start)
     sources = [state for state in transient(fit) if state in others]
-    occupancy = _occupancy(fit, people, np.inf, leaving(fit, targets))
+    occupancy = occupancy_function(fit, people, np.inf, leaving(fit, targets))
 
     def mean(params: Floats) -> Floats:
         total: Floats = occupancy(params)[:, sources][:, :, others].sum(axis=2)
