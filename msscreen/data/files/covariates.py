@@ -53,6 +53,13 @@ def choose_covariates(
     return chosen
 
 
+def check_text(table: Table, text: Sequence[Hashable]) -> None:
+    """Refuse a name in `text` that is no column."""
+    for name in text:
+        if not text_headers(table, name):
+            table.find(name, "text")  # raises the error that suggests a spelling
+
+
 def read_covariates(
     table: Table, chosen: dict[Any, Any], numbers: NumberReader, text: Sequence[Hashable]
 ) -> pd.DataFrame:
@@ -187,7 +194,7 @@ def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -
             table.blank({header: np.array([value in unanswered for value in table.cells(header).values], dtype=bool)})
         cells = table.cells(header)
         stated = table.frame[header]
-        labels = [_number_or_text(value) for value in cells.values]
+        labels = [number_or_text(value) for value in cells.values]
         if as_text or any(isinstance(label, str) for label in labels):
             # Among text, 1.10 is not 1.1.
             pairs = zip(labels, cells.values, strict=True)
@@ -231,7 +238,8 @@ def refuse_strays(table: Table, header: Hashable, ids: pd.Series, stages: pd.Ser
         )
 
 
-def _number_or_text(value: Any) -> Any:
+def number_or_text(value: Any) -> Any:
+    """A label as the number that it spells, if it does."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
     written = as_written(value)

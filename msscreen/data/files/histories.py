@@ -11,8 +11,15 @@ from msscreen._common import Floats, listing
 from msscreen._docs import documented
 from msscreen.data.columns import dates_as_numbers
 from msscreen.data.events import EVENTS, IS_DIAGNOSIS, own_codes
-from msscreen.data.files.cells import Table, as_list, text_headers
-from msscreen.data.files.covariates import choose_covariates, read_covariates, read_stages, refuse_strays, with_stages
+from msscreen.data.files.cells import Table, as_list
+from msscreen.data.files.covariates import (
+    check_text,
+    choose_covariates,
+    read_covariates,
+    read_stages,
+    refuse_strays,
+    with_stages,
+)
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath, open_table
 from msscreen.data.files.values import MissingValues, NumberReader, blank_missing, check_columns, read_codes, read_ids
 from msscreen.exceptions import DataWarning, warn
@@ -91,9 +98,7 @@ def read_histories(
     blank_missing(table, missing_values, subject=id_header, amounts=[time_header], coded={event_header: explained})
     wanted = None if covariates is None else [name for name in as_list(covariates) if name != stage]
     chosen = choose_covariates(table, used, wanted)
-    for name in as_list(text):
-        if not text_headers(table, name):
-            table.find(name, "text")  # raises the error that suggests a spelling
+    check_text(table, as_list(text))
     numbers = NumberReader(table, [time_header, *chosen.values()], decimal)
     histories = pd.DataFrame(
         {

@@ -20,7 +20,7 @@ from msscreen.data.files.sizes import SMALLER
 
 FilePath: TypeAlias = str | os.PathLike[str]
 TableOrPath: TypeAlias = AnyFrame | FilePath
-# Docstring entries for the options that every reader of files takes.
+# Docstring entries for the options that the readers of files share.
 READING_OPTIONS = {
     "covariates": """covariates : list of str, optional
         The other columns to keep, spelt as you want them in the result. By default all are kept, and a file's are
@@ -30,6 +30,10 @@ READING_OPTIONS = {
     "missing_values": """missing_values : list or dict, optional
         Further codes for a missing value, as ``[99]`` or by column, as ``{"race": [99]}``. Those of SAS, Stata and
         SPSS need no telling.""",
+    "inconsistent": """inconsistent : {"raise", "drop"}, default "raise"
+        What to do with people whose records contradict themselves or lack a needed date.""",
+    "dayfirst": """dayfirst : bool, optional
+        Whether 01/02/2004 is in February. Needed only when no date in the table settles it.""",
     "decimal": """decimal : {".", ","}, optional
         The decimal mark. Needed only when a number such as 1.234 could be read in two ways.""",
     "encoding": """encoding : str, optional

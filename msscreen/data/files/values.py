@@ -222,7 +222,7 @@ def blank_missing(
     marked = {header: _holds(table, header, codes) for header in headers}
     for header, explained in (coded or {}).items():
         marked[header] &= ~_holds(table, header, explained)
-    numbers = {header: _rough_numbers(table, header) for header in amounts}
+    numbers = {header: rough_numbers(table, header) for header in amounts}
     largest = max((np.nanmax(numbers[header][~marked[header]], initial=0) for header in amounts), default=0)
     for header in amounts:
         plausible = marked[header] & (numbers[header] >= 0) & (numbers[header] <= largest)
@@ -236,7 +236,7 @@ def blank_missing(
     table.blank(marked)
 
 
-def _rough_numbers(table: Table, header: Hashable) -> Any:
+def rough_numbers(table: Table, header: Hashable) -> Any:
     """Each distinct value as a number, or NaN. Any comma is taken for a decimal mark."""
     written = pd.Series(table.cells(header).values, dtype=object).astype(str).str.replace(",", ".")
     return pd.to_numeric(written, errors="coerce").to_numpy(dtype=float)

@@ -1,11 +1,14 @@
 """Rows of people, cancers or screens: how they are matched, and the report of what was done to them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints, listing
+from msscreen.data.files.cells import Table
+from msscreen.exceptions import DataWarning, warn
 
 # In the histories' ``attrs``: the share of people who had a screen shortly before their first row.
 SCREENED_BEFORE = "screened_before"
@@ -36,6 +39,18 @@ _CHANGES = {
     "deaths_after_end": "deaths after the end of follow-up ignored",
     "positive_screens_without_cancer": "positive screens that led to no screen-detected cancer written as negative",
     "unknown_stages": "diagnoses whose stage is unknown",
+    "exposures_of_unknown_people": "exposures dropped for an id that is not among the people",
+    "exposures_of_no_length": "exposures dropped that stop when they start",
+    "exposures_outside_follow_up": "exposures wholly outside follow-up ignored",
+    "exposures_merged": "exposures merged with one that they overlap or continue",
+    "next_day_starts": "stays or exposures that start the day after the last one stopped, taken to follow on",
+    "duplicate_stays": "duplicate rows of stays dropped",
+    "stays_of_no_length": "stays of no length kept, with any transition that ends them",
+    "gaps_left_out": "gaps between stays left out, with a new history after each",
+    "ended_before_entry": "people dropped whose last event came before entry",
+    "events_before_entry": "events before entry, which only set the state at entry",
+    "events_at_entry": "events at the very time of entry kept as events",
+    "events_after_end": "events after the end of follow-up ignored",
 }
 
 
@@ -152,3 +167,15 @@ class Report:
         """A line for each change that was made, each fault and each note."""
         changes = [f"{_CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
         return changes + self.faults + self.notes
+
+    def stop_if_nobody(self, kept: Bools | pd.Series) -> None:
+        if not kept.any():
+            raise ValueError(
+                "Nobody is left. Check the columns and dates, given these counts: " + "; ".join(self.lines())
+            )
+
+    def announce(self, tables: Iterable[Table]) -> None:
+        """Give one warning of all this, and of what was noted in reading the tables."""
+        notes = dict.fromkeys(note for table in tables for note in table.notes)
+        if lines := [*self.lines(), *notes]:
+            warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)

@@ -16,6 +16,7 @@ from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
 from msscreen.data.files.values import MissingValues
 from msscreen.data.registry import timekeeping, timeline
 from msscreen.data.registry.entries import SCREENED_BEFORE, Entries, Report
+from msscreen.data.registry.exposures import read_exposures
 from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
 from msscreen.data.registry.people import (
     MODES,
@@ -34,7 +35,6 @@ from msscreen.data.registry.screens import (
     with_covariates,
 )
 from msscreen.data.registry.timekeeping import DAYS_IN, Timekeeping
-from msscreen.exceptions import DataWarning, warn
 
 
 @documented(READING_OPTIONS)
@@ -59,6 +59,8 @@ def histories_from_dates(
     unit: Literal["days", "months", "years"] | None = None,
     entry_age: str | None = None,
     cancers: TableOrPath | None = None,
+    exposures: TableOrPath | None = None,
+    exposure_columns: Mapping[str, str | None] | None = None,
     test: str | Sequence[str] | None = None,
     screen_covariates: Mapping[str, Sequence[str | None]] | None = None,
     episode_days: int | None = None,
@@ -120,6 +122,14 @@ def histories_from_dates(
         The column of ages at entry, in place of ``birth``. If all are whole years, half a year is added.
     cancers : DataFrame, str or path, optional
         A table with ``diagnosis`` and ``mode``, and any number of rows for a person. The first cancer counts.
+    exposures : DataFrame, str or path, optional
+        A table with a row for each period of exposure: the id, ``start``, ``stop`` (empty if it goes on), and perhaps
+        a ``kind`` and a ``value``. The result gains a covariate for each kind, or else one named after the value, or
+        else ``exposed``. It is the value, or 1, from the start until the stop, and otherwise 0 (``"none"`` among
+        labels). A ``no_test`` row is added wherever it changes.
+    exposure_columns : dict, optional
+        Your names for those columns, such as ``{"start": "from", "kind": "drug", "value": "dose"}``. With
+        ``{"stop": None}``, no exposure ever stops.
     test : str or list of str, optional
         The column that says which screening test a row is; or each test, for a list in ``screen``. The tests of one
         episode get a row each, at one time.
@@ -134,14 +144,10 @@ def histories_from_dates(
     exclude_months : int, default 0
         Start follow-up this many calendar months after entry, and drop people whose cancer came sooner. Taghipour et
         al. (2013) use 6. Screens in those months are dropped too, so fit such histories with ``prevalence``.
-    inconsistent : {"raise", "drop"}, default "raise"
-        What to do with people whose records contradict themselves or lack a needed date.
-    $covariates $text $missing_values
-    dayfirst : bool, optional
-        Whether 01/02/2004 is in February. Needed only when no date in the table settles it.
-    $decimal $encoding
+    $inconsistent $covariates $text $missing_values $dayfirst $decimal $encoding
     sheet : str, int or a tuple of them, optional
-        The people's sheet, by name or by position from 0; or those of the people, the screens and any cancers.
+        The people's sheet, by name or by position from 0; or those of the people, the screens, and any cancers and
+        exposures.
 
     Returns
     -------
@@ -195,6 +201,7 @@ def histories_from_dates(
         "stage": stage,
         "test": test,
         "screen_covariates": screen_covariates,
+        "exposure_columns": exposure_columns,
     }
     # A column that the user has named must exist. Under its default name, it may be absent if nothing needs it.
     spare = {"entry": True, "result": result_codes is None, "birth": time_scale != "age"}
@@ -203,7 +210,7 @@ def histories_from_dates(
         "mode": own_codes(mode_codes, "mode_codes", MODES.values()),
         "result": own_codes(result_codes, "result_codes", RESULTS.values()),
     }
-    inputs = open_inputs((people, screens, cancers), names, optional, encoding, sheet)
+    inputs = open_inputs((people, screens, cancers, exposures), names, optional, encoding, sheet)
     blank_codes(inputs, missing_values, codes, elapsed=unit is not None)
     clock = Timekeeping(unit, dayfirst, decimal)
     report = Report(drop_inconsistent=inconsistent == "drop")
@@ -229,16 +236,15 @@ def histories_from_dates(
     exams = group_episodes(facts, Entries(exams, visits.covariates), episode_days, test, report)
     facts = timeline.settle_outcomes(facts, exams, detection_days, known)
     timeline.find_inconsistent(facts, exams, detection_days, known, report)
+    exposed = read_exposures(inputs, days, facts, clock, as_list(text), report)
     report.stop_on_faults()
     if stage is not None:
         refuse_stages_without_cancer(inputs, facts, report)
     start = clock.months_later(facts["entry"].to_numpy(), int(exclude_months))
     facts = timeline.close_histories(facts, start, report)
     rows = timeline.screens_within(facts, exams, report)
-    if not facts["kept"].any():
-        raise ValueError(
-            "Nobody is left. Check the columns and dates, given these counts: " + "; ".join(report.lines())
-        )
+    report.stop_if_nobody(facts["kept"])
+    report.count("exposures_outside_follow_up", exposed.outside(facts))
     if unit is not None:
         timekeeping.check_unit(facts, exams, clock, report)
     timeline.check_near_misses(facts, exams, detection_days, known, report)
@@ -248,12 +254,10 @@ def histories_from_dates(
 
     opening = timeline.last_excluded_screen(facts, exams)
     histories = timeline.write_rows(
-        Entries(facts, persons.covariates), Entries(rows, visits.covariates), opening, time_scale, stage
+        Entries(facts, persons.covariates), Entries(rows, visits.covariates), exposed, opening, time_scale, stage
     )
     histories.attrs = {"changes": report.counts, SCREENED_BEFORE: timeline.share_screened_before(facts, exams)}
-    notes = dict.fromkeys(note for table in inputs.tables for note in table.notes)
-    if lines := [*report.lines(), *notes]:
-        warn("In building the histories:" + "".join(f"\n- {line}" for line in lines), DataWarning)
+    report.announce(inputs.tables)
     return histories
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from msscreen._common import listing, suggestion
+from msscreen._common import check_choice, listing, suggestion
 from msscreen.data.files.cells import Table, as_list, loose, text_headers
 from msscreen.data.files.covariates import choose_covariates, read_covariates
 from msscreen.data.files.sources import TableOrPath, open_table
@@ -16,7 +16,9 @@ from msscreen.data.long_integers import safe_for_gaps
 
 DATES = ("birth", "entry", "diagnosis", "death", "end")
 Sheets: TypeAlias = str | int | tuple[str | int | None, ...] | None
-_OF_SCREENS = ("screen", "result", "test", "screen_covariates")
+_NOT_OF_PEOPLE = ("screen", "result", "test", "screen_covariates", "exposure_columns")
+_OF_AN_EXPOSURE = ("start", "stop", "kind", "value")
+_TABLES = ("people", "screens", "cancers", "exposures")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Inputs:
     people: Table
     screens: Table
     cancers: Table | None
+    exposures: Table | None
     headers: dict[Table, dict[str, Any]]  # of each table, by role
     screen_dates: list[Hashable]
     screen_results: list[Hashable]
@@ -57,46 +60,54 @@ class Inputs:
         return [*own, *dates, *self.screen_results, *(header for header in by_round if header is not None)]
 
     def date_headers(self, table: Table) -> list[Hashable]:
-        own = [header for role, header in self.headers[table].items() if role in DATES]
+        own = [header for role, header in self.headers[table].items() if role in (*DATES, "start", "stop")]
         return list(dict.fromkeys([*own, *self.screen_dates])) if table is self.screens else own
 
 
 def open_inputs(
-    sources: tuple[TableOrPath, TableOrPath | None, TableOrPath | None],
+    sources: tuple[TableOrPath, TableOrPath | None, TableOrPath | None, TableOrPath | None],
     names: Mapping[str, Any],
     optional: set[str],
     encoding: str | None,
     sheet: Sheets,
 ) -> Inputs:
-    """The people, screens and cancers. `names` has the user's name for each role, or None; `optional` may be absent."""
+    """The people, screens, cancers and exposures.
+
+    `names` has the user's name for each role, or None. The columns of the `optional` roles may be absent.
+    """
     sheets = list(sheet) if isinstance(sheet, tuple | list) else [sheet, None]
-    if len(sheets) not in (2, 3):
+    if not 2 <= len(sheets) <= len(_TABLES):
         raise ValueError(
-            f"sheet must be the people's sheet, or those of the people, the screens and any cancers; got {sheet!r}."
+            "sheet must be the people's sheet, or those of the people, the screens and any cancers and exposures; got "
+            f"{sheet!r}."
         )
-    if len(sheets) == 2:
-        sheets.append(None)
+    sheets += [None] * (len(_TABLES) - len(sheets))
     subject = names["subject"]
     rounds = as_list(names["screen"])
     wide = not isinstance(names["screen"], str)
     if subject is None or names["diagnosis"] is None or not rounds:
         raise ValueError("subject=, diagnosis= and screen= must each name a column.")
 
-    def opened(place: int, name: str, wanted: list[Hashable]) -> Table | None:
+    def opened(name: str, wanted: list[Hashable]) -> Table | None:
+        place = _TABLES.index(name)
         source = sources[place]
         if source is None:
             return None
         return open_table(source, f"The table of {name}", wanted, sheet=sheets[place], encoding=encoding)
 
-    roles = {role: name for role, name in names.items() if name is not None and role not in _OF_SCREENS}
+    roles = {role: name for role, name in names.items() if name is not None and role not in _NOT_OF_PEOPLE}
     headers: dict[Table, dict[str, Any]] = {}
-    cancers = opened(2, "cancers", [subject, names["diagnosis"]])
+    cancers = opened("cancers", [subject, names["diagnosis"]])
     if cancers is not None:
         details = [role for role in ("mode", "stage") if role in roles and cancers.matches(roles[role])]
         headers[cancers] = {role: cancers.find(roles.pop(role), role) for role in ["diagnosis", *details]}
+    named = _exposure_names(names["exposure_columns"], given=sources[3] is not None)
+    exposures = opened("exposures", [subject, *filter(None, named.values())])
+    if exposures is not None:
+        headers[exposures] = _exposure_headers(exposures, named)
     required = [name for role, name in roles.items() if role not in optional]
     people = open_table(sources[0], "The table of people", required, sheet=sheets[0], encoding=encoding)
-    screens = opened(1, "screens", [subject, *rounds])
+    screens = opened("screens", [subject, *rounds])
     if screens is None and not wide and not people.matches(rounds[0]):
         raise ValueError("Pass a table of screens, or list the people's columns for the rounds: screen=['r1', 'r2'].")
     if screens is None or screens.frame.equals(people.frame):
@@ -123,7 +134,7 @@ def open_inputs(
             f"of each column's test, such as ['psa', 'dre', 'psa', 'dre']; got {names['test']!r}."
         )
     results = [header for header in results if header is not None]
-    inputs = Inputs(people, screens, cancers, headers, dates, results, by_round, wide)
+    inputs = Inputs(people, screens, cancers, exposures, headers, dates, results, by_round, wide)
     _check_roles(inputs)
     if cancers is not None and people.matches(names["diagnosis"]):
         people.notes.append(f"Diagnoses come from cancers= alone, not from the people's {names['diagnosis']!r}.")
@@ -156,6 +167,8 @@ def covariate_frames(
     listed = [name for name in as_list(wanted) if name not in inputs.by_round]
     frames = {}
     for table in inputs.tables:
+        if table is inputs.exposures:
+            continue
         own = None if wanted is None else [name for name in listed if table.matches(name)]
         frames[table] = typed_columns(table, choose_covariates(table, inputs.used(table), own), as_list(text), decimal)
     return frames
@@ -187,6 +200,27 @@ def _find(table: Table, name: Hashable, role: str, optional: set[str]) -> Any:
             + suggestion(name, table.frame.columns)
         )
     return None
+
+
+def _exposure_names(columns: object, *, given: bool) -> dict[str, Hashable | None]:
+    """The user's names for the columns that a table of exposures must have; None for one that it has not."""
+    if columns is None:
+        columns = {}
+    elif not given:
+        raise ValueError("exposure_columns= names the columns of a table of exposures. Pass that as exposures=.")
+    if not isinstance(columns, Mapping):
+        raise ValueError(f"exposure_columns must be a dict such as {{'kind': 'drug'}}; got {columns!r}.")
+    for role in columns:
+        check_choice("A key of exposure_columns", role, _OF_AN_EXPOSURE)
+    return {"start": "start", "stop": "stop", **columns}
+
+
+def _exposure_headers(table: Table, named: Mapping[str, Hashable | None]) -> dict[str, Any]:
+    """The header of each role. A kind and a value are used if a column has that name."""
+    if named["start"] is None:
+        raise ValueError("exposure_columns= must name the column that says when an exposure starts.")
+    names = {role: role for role in _OF_AN_EXPOSURE if table.matches(role)} | dict(named)
+    return {role: table.find(name, "exposure_columns") for role, name in names.items() if name is not None}
 
 
 def _by_round(screens: Table, given: object, n_columns: int) -> dict[str, list[Hashable | None]]:

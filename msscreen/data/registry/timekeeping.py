@@ -4,14 +4,14 @@ Days count from 1970 if the times are dates, and otherwise from each person's en
 """
 
 import datetime as dt
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats, is_number
+from msscreen._common import Bools, Floats, Ints, is_number
 from msscreen.data.columns import dates_as_numbers
 from msscreen.data.files.cells import FORMULA_ERRORS, Table
 from msscreen.data.files.dates import Days, day_of, read_dates, to_days, whole_periods
@@ -45,18 +45,14 @@ class Timekeeping:
     dayfirst: bool | None
     decimal: str | None
 
+    @property
+    def counts_days(self) -> bool:
+        """Whether times are written to the day, so that the day after a stop may be meant to follow on from it."""
+        return self.unit in (None, "days")
+
     def read(self, table: Table, columns: Sequence[Hashable]) -> dict[Any, Days]:
         """The days that each column's times could be, by header."""
-        for column in columns:
-            cells = table.frame[column]
-            if cells.dtype.kind != "O":
-                continue
-            broken = cells.astype(object).isin(FORMULA_ERRORS)
-            if broken.any():
-                table.notes.append(
-                    f"In {table.name}, column {column!r} has {broken.sum():,} spreadsheet errors, such as "
-                    f"{cells[broken].iloc[0]!r}, read as no such event. If there was one, fill it in."
-                )
+        note_formula_errors(table, columns)
         if self.unit is None:
             return read_dates(table, columns, self.dayfirst)
         numbers = NumberReader(table, columns, self.decimal)
@@ -89,6 +85,20 @@ class Timekeeping:
         return f"{day / DAYS_IN[self.unit]:g} {self.unit}"
 
 
+def note_formula_errors(table: Table, columns: Sequence[Hashable]) -> None:
+    """Point out spreadsheet errors among times, since an empty time says that there was no such event."""
+    for column in columns:
+        cells = table.frame[column]
+        if cells.dtype.kind != "O":
+            continue
+        broken = cells.astype(object).isin(FORMULA_ERRORS)
+        if broken.any():
+            table.notes.append(
+                f"In {table.name}, column {column!r} has {broken.sum():,} spreadsheet errors, such as "
+                f"{cells[broken].iloc[0]!r}, read as no such event. If there was one, fill it in."
+            )
+
+
 def _elapsed(table: Table, column: Hashable, numbers: NumberReader, unit: str) -> Floats:
     """A column of times since entry, in days."""
     if table.frame[column].dtype.kind == "m":
@@ -114,8 +124,7 @@ def place_dates(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> 
     spans = {role: (people[f"{role}_first"].to_numpy(), people[f"{role}_last"].to_numpy()) for role in DATES}
     of_screens = screens["first"].to_numpy(), screens["last"].to_numpy()
     lengths = np.concatenate([last - first for first, last in (*spans.values(), of_screens)])
-    report.count("month_only_dates", (lengths > 0) & (lengths < _LONGEST_MONTH))
-    report.count("year_only_dates", lengths >= _LONGEST_MONTH)
+    _count_partial_dates(lengths, report)
     if not (lengths > 0).any():
         return people, screens
 
@@ -134,6 +143,37 @@ def place_dates(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> 
     death = _middle(*spans["death"], [entry, last_screen("death"), diagnosis], endings[2:])
     end = _middle(*spans["end"], [entry, last_screen("end"), diagnosis, death], [])
     return people.assign(entry=entry, diagnosis=diagnosis, death=death, end=end), screens
+
+
+def place_in_order(
+    days: Mapping[Any, Days], person: Ints, order: Iterable[tuple[Any, Any]], report: Report
+) -> dict[Any, Floats]:
+    """A day for each date, by header. `order` has the pairs of columns whose first cannot be later than its second.
+
+    A month or a year is put at the middle of what that order leaves of it, and on one day wherever a person has it.
+    """
+    columns = list(days)
+    first = np.array([span.first for span in days.values()])  # (columns, rows)
+    last = np.array([span.last for span in days.values()])
+    _count_partial_dates(last - first, report)
+    partial = last > first
+    earliest = first.copy()
+    latest = last.copy()
+    for pair in order:
+        before, after = map(columns.index, pair)
+        meet = (first[before] <= last[after]) & (first[after] <= last[before])
+        earliest[after, meet] = np.maximum(earliest[after], first[before])[meet]
+        latest[before, meet] = np.minimum(latest[before], last[after])[meet]
+    written = [person[np.nonzero(partial)[1]], first[partial], last[partial]]
+    low = pd.Series(earliest[partial]).groupby(written).transform("max").to_numpy()
+    high = pd.Series(latest[partial]).groupby(written).transform("min").to_numpy()
+    first[partial] = _middle(low, high, [], [])
+    return dict(zip(columns, first, strict=True))
+
+
+def _count_partial_dates(lengths: Floats, report: Report) -> None:
+    report.count("month_only_dates", (lengths > 0) & (lengths < _LONGEST_MONTH))
+    report.count("year_only_dates", lengths >= _LONGEST_MONTH)
 
 
 def _middle(first: Floats, last: Floats, not_before: Iterable[Floats], not_after: Iterable[Floats]) -> Floats:

@@ -13,6 +13,7 @@ from scipy import stats
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data.files.covariates import with_stages
 from msscreen.data.registry.entries import NO_ACCIDENT, Entries, Report, joined, per_person
+from msscreen.data.registry.exposures import Exposures
 from msscreen.data.registry.timekeeping import DAYS_PER_YEAR, OLDEST, unknown_births
 
 _NO_SCREEN = -1
@@ -248,10 +249,13 @@ def last_excluded_screen(people: pd.DataFrame, screens: pd.DataFrame) -> Ints:
     return index
 
 
-def write_rows(people: Entries, screens: Entries, opening: Ints, time_scale: str, stage: str | None) -> pd.DataFrame:
+def write_rows(
+    people: Entries, screens: Entries, exposures: Exposures, opening: Ints, time_scale: str, stage: str | None
+) -> pd.DataFrame:
     """The long table: an `enrolled` row unless a screen falls on the start, the screens, and the row that ends it.
 
-    `opening` is the screen, if any, whose covariates each person's `enrolled` row has.
+    `opening` is the screen, if any, whose covariates each person's `enrolled` row has. A `no_test` row marks each
+    other day on which an exposure starts or stops.
     """
     facts = people.facts
     visits = screens.facts.sort_index().sort_values("found", kind="stable")
@@ -263,22 +267,25 @@ def write_rows(people: Entries, screens: Entries, opening: Ints, time_scale: str
     unscreened_at_start[screened[screen_dates == start[screened]]] = False
     opened = np.flatnonzero(unscreened_at_start)
     closed = np.flatnonzero(kept & (facts["event"] != "screen_detected").to_numpy())
+    stop = facts["stop"].to_numpy()
+    exposed, change_dates = exposures.changes(facts, screened, screen_dates)
 
-    person = np.concatenate([opened, screened, closed])
-    day = np.concatenate([start[opened], screen_dates, facts["stop"].to_numpy()[closed]])
+    person = np.concatenate([opened, screened, exposed, closed])
+    day = np.concatenate([start[opened], screen_dates, change_dates, stop[closed]])
     results = np.array(["negative", "screen_detected"], dtype=object)[visits["found"].to_numpy(dtype=int)]
     enrolments = np.array(["enrolled"], dtype=object).repeat(len(opened))
-    event = np.concatenate([enrolments, results, facts["event"].to_numpy(dtype=object)[closed]])
-    screen_row = np.concatenate([opening[opened], visits.index, np.full(len(closed), _NO_SCREEN)])
+    changes = np.array(["no_test"], dtype=object).repeat(len(exposed))
+    event = np.concatenate([enrolments, results, changes, facts["event"].to_numpy(dtype=object)[closed]])
+    screen_row = np.concatenate([opening[opened], visits.index, np.full(len(exposed) + len(closed), _NO_SCREEN)])
     # The sort is stable, so the rows of one day stay in the order in which they were joined.
     order = np.lexsort((day, person))
     person = person[order]
     day = day[order]
     event = event[order]
     screen_row = screen_row[order]
-    # The closing row repeats the last screen's covariates, so that complete columns keep their type.
-    follows = np.flatnonzero((screen_row[1:] == _NO_SCREEN) & (person[1:] == person[:-1])) + 1
-    screen_row[follows] = screen_row[follows - 1]
+    # Rows that are no test repeat the last screen's covariates, which hold until the next.
+    has_own = (screen_row != _NO_SCREEN) | (np.diff(person, prepend=-1) != 0)
+    screen_row = screen_row[np.maximum.accumulate(np.where(has_own, np.arange(len(person)), 0))]
 
     origin = facts["birth" if time_scale == "age" else "entry"].to_numpy()
     core = {"id": facts["id"].to_numpy()[person], "time": (day - origin[person]) / DAYS_PER_YEAR, "event": event}
@@ -287,6 +294,7 @@ def write_rows(people: Entries, screens: Entries, opening: Ints, time_scale: str
     histories = pd.concat([pd.DataFrame(core), joined(personal, per_screen, core["id"], "screens")], axis=1)
     if time_scale == "since_entry" and facts["birth"].notna().any() and "entry_age" not in histories:
         histories["entry_age"] = ((facts["entry"] - facts["birth"]) / DAYS_PER_YEAR).to_numpy()[person]
+    histories = exposures.added_to(histories, person, day)
     if stage is None:
         return histories
     stages = facts["stage"].iloc[person].where(np.isin(event, ["screen_detected", "clinical"]))
