@@ -8,6 +8,8 @@ from msscreen.convolution.model import ConvolutionModel
 from msscreen.data.counts import histories_from_counts
 from msscreen.data.files.histories import read_histories
 from msscreen.data.registry.histories import histories_from_dates
+from msscreen.data.stays.events import histories_from_events
+from msscreen.data.stays.spells import histories_from_spells
 from msscreen.exceptions import (
     AssumptionWarning,
     BoundaryWarning,
@@ -59,6 +61,8 @@ __all__ = [
     "exact_sensitivity_counts",
     "histories_from_counts",
     "histories_from_dates",
+    "histories_from_events",
+    "histories_from_spells",
     "load",
     "lr_test",
     "optimal_schedule",

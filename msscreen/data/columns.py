@@ -11,6 +11,10 @@ from msscreen._common import Bools, Floats, Ints, listing, suggestion
 from msscreen._messages import Affected, Message, first_few
 from msscreen.data.long_integers import restore_from_arrow
 
+# The columns in which a reader says how each row was observed, which are the defaults of a multi-state model.
+CONTINUOUS = "seen_throughout"  # the state before the row held until it
+EXACT = "exact_entry"  # its absorbing state was entered just then, from a state that may not be known
+
 # Wide integers, since I(x ** 2) wraps round in narrow ones.
 _PLAIN_TYPES = {"b": bool, "i": np.int64, "u": np.int64, "f": np.float64, "O": object}
 _KIND_OF_OBJECTS = {"boolean": "b", "integer": "i", "floating": "f", "mixed-integer-float": "f", "decimal": "f"}

@@ -15,7 +15,14 @@ from msscreen.multistate.estimation import MultiStateEstimation, MultiStateNesti
 from msscreen.multistate.markers import Marker
 from msscreen.multistate.process import MultiStateProcess
 from msscreen.multistate.results import MultiStateResults
-from msscreen.multistate.validation import marker_formulas, read_arguments, read_baselines, settle_entry, with_markers
+from msscreen.multistate.validation import (
+    marker_formulas,
+    read_arguments,
+    read_baselines,
+    settle_entry,
+    with_markers,
+    with_readers_flags,
+)
 from msscreen.panel.engine import ModelFamily, PanelEngine
 from msscreen.panel.model import PANEL_ARGUMENTS, PanelModel
 
@@ -50,7 +57,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         time: Hashable,
         transitions: Settings,
         exact: Iterable[Hashable] | None = None,
-        continuous: bool | Hashable = False,
+        continuous: bool | Hashable | None = None,
         misclassification: Settings | None = None,
         censor: Mapping[Any, Iterable[Hashable]] | None = None,
         known: Hashable | None = None,
@@ -73,9 +80,11 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         transitions : list of str, or dict
             ``["1->2", ...]``, or a dict that gives each a log-linear formula, a ``Fixed`` rate or None.
         exact : list of states, optional
-            Absorbing states that are entered at exactly the recorded time, from an unknown state.
-        continuous : bool or column name, default False
-            ``True``, or a boolean column: the previous state held until this row.
+            Absorbing states that are entered at exactly the recorded time, from an unknown state. By default, those
+            that ``histories_from_events`` marks in its column ``exact_entry``, if there is one.
+        continuous : bool or column name, optional
+            ``True``, or a boolean column: the previous state held until this row. By default it is the column
+            ``seen_throughout`` that ``histories_from_spells`` and ``histories_from_events`` write, if there is one.
         misclassification : list of str, or dict, optional
             ``["2->1", ...]`` as true->recorded, or a dict that gives each a logistic formula or a ``Fixed`` value.
         censor : dict, optional
@@ -126,6 +135,7 @@ class MultiStateModel(PanelModel[MultiStateResults]):
         settings = settings | effects
         markers = {} if markers is None else markers
         data, namespace = gather_names(data, marker_formulas(markers) | settings, caller_namespace(1))
+        graph = with_readers_flags(graph, data, outcome, exact, continuous)
         weights = freq_weights, sampling_weights
         recipe = Recipe(outcome, subject, time, settings, baselines, graph, *weights, missing, namespace)
 

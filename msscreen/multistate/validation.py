@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.sparse import csgraph
 
 from msscreen._common import check_count, is_number, plain
+from msscreen.data.columns import CONTINUOUS, EXACT
 from msscreen.data.histories import Histories
 from msscreen.data.limits import MOST_STATES
 from msscreen.formula.baselines import Baseline, Piecewise
@@ -143,6 +144,23 @@ def read_baselines(given: Any, graph: StateGraph) -> tuple[StateGraph, dict[str,
         name: check_setting(name, changing[rate].effects, False) for name, (rate, *_) in graph.ratio_blocks.items()
     }
     return graph, baselines, effects
+
+
+def with_readers_flags(graph: StateGraph, data: Any, outcome: str, exact: Any, continuous: Any) -> StateGraph:
+    """The graph, with what a reader's columns say in place of an ``exact`` or ``continuous`` that was left out."""
+    if CONTINUOUS not in data.columns:
+        return graph
+    if graph.continuous is True and len(data[CONTINUOUS][data[CONTINUOUS] == 0]):
+        raise ValueError(
+            f"continuous=True takes every change of state as seen when it happened, but column {CONTINUOUS!r} says "
+            "that some were not. Leave continuous out, to follow that column."
+        )
+    if continuous is None:
+        graph = replace(graph, continuous=CONTINUOUS)
+    if exact is None and EXACT in data.columns and outcome in data.columns:
+        entered = {graph.codes.get(state) for state in data[outcome][data[EXACT] == 1].unique()}
+        graph = replace(graph, exact=[int(state) for state in np.flatnonzero(~graph.transient) if state in entered])
+    return graph
 
 
 def settle_entry(recipe: Recipe, histories: Histories) -> Recipe:
