@@ -5,6 +5,7 @@ the unfitted model.
 """
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -187,3 +188,39 @@ def two_stages(n, seed=0):
     rows.append(symptomatic[followed & (surfaces <= end)])
     rows.append(women.assign(age=end, event="censored")[followed & (surfaces > end)])
     return pd.concat(rows).sort_values(["id", "age"], ignore_index=True)
+
+
+def centres(n, count, rng, *, on_onset=0.0, on_sensitivity=0.0, rate=0.004, fading=0.0):
+    """Women at ``count`` centres, healthy at 40, with three screens. The centres' effects have these spreads.
+
+    The log of onset gains 0.3 ``bmi``, 0.6 ``dense`` and 0.25 ``urban``, which is the centre's. From 55, the effect of
+    ``dense`` is less by ``fading``.
+    """
+    centre = rng.integers(count, size=n)
+    bmi = rng.normal(size=n).round(3)
+    dense = (rng.random(n) < 1 / (1 + np.exp(0.4 + 0.8 * bmi))).astype(float)
+    women = pd.DataFrame({"id": np.arange(n), "centre": centre, "urban": centre % 2, "bmi": bmi, "dense": dense})
+    early = rate * np.exp(0.3 * bmi + 0.6 * dense + 0.25 * (centre % 2) + rng.normal(0, on_onset, count)[centre])
+    hazard = rng.exponential(size=n)
+    onset = 40 + np.where(hazard < 15 * early, hazard / early, 15 + (hazard / early - 15) * np.exp(fading * dense))
+    surfaces = onset + rng.exponential(2.5, n)
+    sensitivity = 1 / (1 + np.exp(-1.2 - rng.normal(0, on_sensitivity, count)[centre]))
+    visits = rng.uniform(48, 60, (n, 1)) + np.pad(rng.uniform(1.7, 2.4, (n, 3)).cumsum(axis=1), ((0, 0), (1, 0)))
+
+    followed = surfaces > visits[:, 0]
+    rows = []
+    for age, until in pairwise(visits.T):
+        found = (onset < age) & (rng.random(n) < sensitivity)
+        rows.append(women.assign(age=age, event=np.where(found, "screen_detected", "negative"))[followed])
+        followed &= ~found
+        rows.append(women.assign(age=surfaces, event="clinical")[followed & (surfaces <= until)])
+        followed &= surfaces > until
+    rows.append(women.assign(age=visits[:, -1], event="censored")[followed])
+    return pd.concat(rows).sort_values(["id", "age"], ignore_index=True)
+
+
+def with_holes(data, rng, share, *names):
+    """The data with each column missing for a ``share`` of the women, and twice as often for those with a cancer."""
+    ill = data["event"].isin(["screen_detected", "clinical"]).groupby(data["id"]).transform("any")
+    draws = {name: rng.random(data["id"].max() + 1)[data["id"]] for name in names}
+    return data.assign(**{name: data[name].mask(draws[name] < share * (1 + ill)) for name in names})

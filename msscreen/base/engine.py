@@ -35,7 +35,7 @@ class Covariance(NamedTuple):
     correct: bool = False  # for a small number of clusters
 
 
-class Request(NamedTuple):
+class FitRequest(NamedTuple):
     """The arguments of ``Engine.estimate``."""
 
     constraints: Constraints

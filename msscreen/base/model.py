@@ -12,7 +12,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from msscreen import _storage
 from msscreen._common import Floats, Seed, check_count, refusal
 from msscreen._docs import documented
-from msscreen.base.engine import Engine, Request
+from msscreen.base.engine import Engine, FitRequest
 from msscreen.base.results import Hypotheses, Results
 from msscreen.data.limits import MOST_DRAWS, MOST_IMPUTATIONS
 from msscreen.fitting.optimise import MAXITER
@@ -263,9 +263,9 @@ class Model(GenericLikelihoodModel, Generic[Result]):  # type: ignore[misc]
         if not search:
             starts = starts[:1]
         with progress("Fitting", show=bool(disp)) as tick:
-            return self._fitted(Request(parsed, starts, covariance, int(maxiter), tick), int(imputations), rng)
+            return self._fitted(FitRequest(parsed, starts, covariance, int(maxiter), tick), int(imputations), rng)
 
-    def _fitted(self, request: Request, imputations: int, rng: Seed) -> Result:
+    def _fitted(self, request: FitRequest, imputations: int, rng: Seed) -> Result:
         estimate, found = self._engine.estimate(*request)
         if estimate.retvals["converged"]:
             found += self._engine.review(estimate)

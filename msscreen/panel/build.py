@@ -132,7 +132,7 @@ def _blocks_with_own_means(process: StateProcess[Any], cohort: Cohort) -> list[B
         return blocks
     plans = process.scheme.plans(cohort.stored.histories)
     parts = OneShard(Prepared(cohort.stored, process.facts, plans))
-    return [_with_means(block, parts, plans[block.name].read.any()) if block.design else block for block in blocks]
+    return [_with_means(each, parts, bool(plans[each.name].read.any())) if each.design else each for each in blocks]
 
 
 def _outline(part: Prepared, recipe: Recipe) -> tuple[Facts, list[Block], set[str]]:

@@ -6,6 +6,7 @@ from copy import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from msscreen._common import Floats, Ints
 from msscreen.exceptions import AssumptionWarning, warn
@@ -135,6 +136,7 @@ class PanelLikelihood(Refining):
     rates: Rates
     curves: Curves
     time_terms: TimeTerms
+    _adding: tuple[Ints, sparse.csr_array | None] | None = None
 
     def __init__(self, layout: Layout, sample: Sample, setup: Any) -> None:
         super().__init__()
@@ -245,10 +247,17 @@ class PanelLikelihood(Refining):
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         log_mass, score = self._evaluate(params, self.terms.sign, True)
-        if np.array_equal(self.terms.subject, np.arange(len(self.weight))):
-            return self._by_subject(log_mass), score
-        sums = [np.bincount(self.terms.subject, column, len(self.weight)) for column in score.T]
-        return self._by_subject(log_mass), np.array(sums, dtype=float).reshape(-1, len(self.weight)).T
+        return self._by_subject(log_mass), score if self._adder is None else self._adder @ score
+
+    @property
+    def _adder(self) -> sparse.csr_array | None:
+        """The matrix that adds up each subject's terms, unless each has just her one."""
+        subject = self.terms.subject
+        if self._adding is None or self._adding[0] is not subject:
+            count = len(subject)
+            matrix = sparse.csr_array((np.ones(count), (subject, np.arange(count))), (len(self.weight), count))
+            self._adding = subject, None if np.array_equal(subject, np.arange(len(self.weight))) else matrix
+        return self._adding[1]
 
     def total(self, params: Floats, *, gradient: bool = True) -> tuple[float, Floats]:
         factor = self.terms.sign * self.weight[self.terms.subject]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msscreen._common import Seed
 from msscreen._docs import documented
-from msscreen.base.engine import Request
+from msscreen.base.engine import FitRequest
 from msscreen.base.model import Model, Params, Result, model_around
 from msscreen.exceptions import warn
 from msscreen.formula.recipe import Recipe
@@ -44,7 +44,7 @@ class PanelModel(Model[Result]):
         """Make models with ``from_formula``. This constructor only rebuilds a saved one."""
         super().__init__(PanelEngine.restored(self._family(recipe), recipe, *stored, **named))
 
-    def _fitted(self, request: Request, imputations: int, rng: Seed) -> Result:
+    def _fitted(self, request: FitRequest, imputations: int, rng: Seed) -> Result:
         if not self._engine.incomplete:
             return super()._fitted(request, imputations, rng)
         fits = imputed_fits(self._engine, request, imputations, np.random.default_rng(rng))
@@ -52,7 +52,7 @@ class PanelModel(Model[Result]):
             self.results_class(model_around(type(self), engine), replace(estimate, notes=[note for note, _ in found]))
             for engine, estimate, found in fits
         ]
-        results: Result = pooled(each)  # type: ignore[type-var]
+        results: Result = pooled(each)
         categories = {note: category for _, _, found in fits for note, category in found}
         for note in results._fit.estimate.notes:
             warn(note, categories[note])

@@ -178,7 +178,7 @@ class Sample:
         chance = np.minimum(size * quota / np.bincount(outcome, size)[outcome], 1.0)
         chance[np.bincount(outcome)[outcome] <= quota] = 1.0
         chance = np.maximum(chance, self._chance_by_rarest_move(share))
-        cell = outcome
+        cell: Ints = outcome
         if strata is not None:
             cell = distinct_rows([outcome, strata], len(outcome))[0]
             chance = np.maximum(chance, np.minimum(_PILOT_PER_STRATUM / np.bincount(cell)[cell], 1.0))

@@ -152,7 +152,7 @@ class Scheme(ABC, Generic[Setup]):
 
     def _imputable(self, histories: Histories, plans: dict[str, Plan]) -> set[Hashable]:
         """The covariates, less any that also says what was seen on a row, or whose group a subject is in."""
-        covariates = {each for name in plans for each in variables_of(self.recipe, histories, name)}
+        covariates: set[Hashable] = {each for name in plans for each in variables_of(self.recipe, histories, name)}
         groups = {each for name in plans for each in groups_of(self.recipe, name)}
         return covariates - {*groups, *self.flag_reads(histories), *self.also_seen}
 

@@ -65,9 +65,9 @@ def block_predictors(layout: Layout, designs: Mapping[str, Floats], facts: Facts
             reach = 3.0 if block.extra == "shape" else 6.0
             place = slice(layout.extra(name), layout.extra(name) + 1)
             found[name].append(Predictor(place, np.ones((1, 1)), centre - reach, centre + reach))
-    for place, term in enumerate(layout.random, layout.sds.start):
+    for number, term in enumerate(layout.random, layout.sds.start):
         low, high = np.log(layout.blocks[term.block].unit * np.array(_SD_RANGE))
-        found[term.block].append(Predictor(slice(place, place + 1), np.ones((1, 1)), low, high))
+        found[term.block].append(Predictor(slice(number, number + 1), np.ones((1, 1)), low, high))
     return found
 
 

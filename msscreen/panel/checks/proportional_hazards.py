@@ -142,7 +142,7 @@ def test_each_term(fit: AnyFit) -> pd.DataFrame:
     terms = _testable_terms(fit)
     _, first, last = fit.process.facts.span
     model = _changing(fit, list(terms.values()), [f"({{time}} - {(first + last) / 2!r}) / {last - first or 1.0!r}"])
-    tests = {}
+    tests = dict[str, TermTest]()
     with progress("Testing") as tick, collected():
         null = model.fitted([], None, tick)
         for label, free in {**{label: [label] for label in terms}, ALL: list(terms)}.items():

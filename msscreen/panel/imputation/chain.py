@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen.base.engine import Request
+from msscreen.base.engine import FitRequest
 from msscreen.data import columns
 from msscreen.data.histories import Histories, runs
 from msscreen.exceptions import Finding, collected
@@ -55,8 +55,8 @@ def _first_of(histories: Histories, rows: Bools) -> Ints:
     return np.asarray(histories.nearest(rows)[histories.first])
 
 
-class Chain:
-    """The state of the augmentation. Its *people* are the subjects, with each who lacks a value counted one by one."""
+class Augmentation:
+    """The state of the chain. Its *people* are the subjects, with each who lacks a value counted one by one."""
 
     def __init__(self, engine: PanelEngine[Any], rng: np.random.Generator) -> None:
         self._engine = engine
@@ -154,7 +154,7 @@ class Chain:
     def copy(self) -> tuple[PanelEngine[Any], Ints]:
         """The model of the data as they are now completed, and which of the given subjects each of its own is."""
         subjects = self._subjects
-        who = np.arange(len(self._origin))
+        who: Ints = np.arange(len(self._origin))
         people = self._people
         if len(who) > len(subjects.freq_weights):  # copies who came out alike are counted together again
             drawn = [each.source for each in self._covariates.values()]
@@ -226,7 +226,7 @@ def _drawn_parameters(
         if maximum := ascend(surface, centre, undo.T @ undo + 0.1 * np.eye(space.size), 10, tolerance=0.02):
             centre = maximum.point
             top = maximum.llf
-    deviates = rng.standard_normal(near.cov_root.shape[1])
+    deviates: Floats = rng.standard_normal(near.cov_root.shape[1:])
     step = to_space @ near.cov_root @ deviates
     plain = deviates if near.plain_cov_root is None else np.linalg.pinv(to_space @ near.plain_cov_root) @ step
     # Along a ridge that bends, a normal draw may be one that the data reject.
@@ -241,11 +241,11 @@ def _drawn_parameters(
 
 
 def imputed_fits(
-    engine: PanelEngine[Any], request: Request, count: int, rng: np.random.Generator
+    engine: PanelEngine[Any], request: FitRequest, count: int, rng: np.random.Generator
 ) -> list[tuple[PanelEngine[Any], Estimate, list[Finding]]]:
     """So many completed copies of a model's data, each with its fit and that fit's warnings."""
     constraints, starts, covariance, maxiter, tick = request
-    chain = Chain(engine, rng)
+    chain = Augmentation(engine, rng)
 
     def fitted(starts: Sequence[Floats]) -> tuple[PanelEngine[Any], Estimate, list[Finding]]:
         copy, origin = chain.copy()

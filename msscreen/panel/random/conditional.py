@@ -2,7 +2,7 @@
 
 A subject may meet several levels of a grouping, as when she changes centre. Each effect that she meets has a *slot*.
 Her blocks get a column for each slot, which is 1 on the rows where it applies. So the kernels' slope in that column is
-her slope in the effect, and they need nothing new.
+her slope in the effect, and they need nothing new. Subjects who meet the very same effects form a *stratum*.
 """
 
 from collections.abc import Iterable, Mapping
@@ -24,14 +24,14 @@ from msscreen.panel.process import StateProcess
 from msscreen.panel.random.levels import Levels, has_frailty, is_shared, levels_by_grouping
 from msscreen.panel.subjects import Subjects
 
-_SUBJECT = "number of the subject"
+_STRATUM = "number of the stratum"
 _MOST_SLOTS = 30
 _MOST_CROSSED = 2000  # levels, beside those of the largest grouping
 _MOST_CELLS = 100_000_000  # all levels, times those
 
 
 class _WithEffects(Layout):
-    """A layout whose parameters are followed by the effects (subjects, slots). A design ends with her number."""
+    """A layout whose parameters are followed by the effects (strata, slots). A design ends with the stratum."""
 
     def __init__(self, blocks: Iterable[Block], slots: Mapping[str, Ints]) -> None:
         super().__init__(blocks)
@@ -79,16 +79,19 @@ class Conditional:
         self.term_of_slot = np.repeat(np.arange(len(met)), [each.shape[1] for each in met])
         self.level = np.hstack(met) + self._first_level[self.term_of_slot]  # (subjects, slots)
         self._check_size()
+        self._stratum, first = distinct_rows(list(self.level.T), len(self.level))
+        self._strata = len(first)
 
         blocks = dict(layout.blocks)
         slots = dict[str, Ints]()
         widened = subjects
+        stratum_of_row = self._stratum[histories.subject, None].astype(np.float64)
         for name in dict.fromkeys(term.block for term in layout.random):
             own = [number for number, term in enumerate(layout.random) if term.block == name]
             slots[name] = np.flatnonzero(np.isin(self.term_of_slot, own))
             marks = [np.eye(met[each].shape[1])[slotted[layout.random[each].grouping][1]] for each in own]
-            widened = widened.widened(blocks[name], np.hstack(marks), histories.subject[:, None])
-            wider = blocks[name].widened([f"slot {slot}" for slot in slots[name]], [_SUBJECT])
+            widened = widened.widened(blocks[name], np.hstack(marks), stratum_of_row)
+            wider = blocks[name].widened([f"slot {slot}" for slot in slots[name]], [_STRATUM])
             blocks[name] = replace(wider, groupings=())
         inner = _WithEffects(blocks.values(), slots)
         place = {name: number for number, name in enumerate(inner.names)}
@@ -97,10 +100,9 @@ class Conditional:
         self.slot_columns = np.array([place[f"{name}[slot {slot}]"] for slot, name in enumerate(block_of_slot)])
         self.units = np.array([layout.blocks[layout.random[term].block].unit for term in self.term_of_slot])
         self._plain = process.sample_of(subjects)
-        self._who = np.arange(len(self.level))  # each subject's number in the designs
-        self._everybody = len(self.level)
         self.likelihood = process.likelihood_class(inner, process.sample_of(widened), process.setup)
         self._pilots = dict[int, Conditional]()
+        self.calibrated: Any = None  # the marginal likelihood as it was last calibrated, which spares the next a search
 
     def _check_size(self) -> None:
         if len(self.term_of_slot) > _MOST_SLOTS:
@@ -163,9 +165,9 @@ class Conditional:
 
     def _extended(self, params: Floats, effects: Floats) -> Floats:
         count = len(self.likelihood.layout.names)
-        extended = np.zeros(count + self._everybody * effects.shape[1])
+        extended = np.zeros(count + self._strata * effects.shape[1])
         extended[self.fixed_columns] = params[: self.layout.sds.start]
-        extended[count:].reshape(self._everybody, -1)[self._who] = effects
+        extended[count:].reshape(self._strata, -1)[self._stratum] = effects
         return extended
 
     def at(self, params: Floats, effects: Floats) -> tuple[Floats, Floats]:
@@ -174,7 +176,7 @@ class Conditional:
 
     def spread_out(self, params: Floats) -> Floats:
         """The likelihood's own parameters, at effects that span those which matter. Meshes are suited to these."""
-        sign = np.where(np.arange(len(self.level)) % 2, -1.0, 1.0)
+        sign = np.where(self._stratum % 2, -1.0, 1.0)
         return self._extended(params, np.outer(sign, np.minimum(2 * params[self.layout.sds][self.term_of_slot], 3.0)))
 
     def collapsed(self, params: Floats) -> Bools:
@@ -192,7 +194,8 @@ class Conditional:
         for name in ("weight", "by_level", "component", "condensed"):
             vars(other).pop(name, None)
         other._pilots = {}
-        other._who = self._who[which]
+        other.calibrated = None
+        other._stratum = self._stratum[which]
         other._plain = self._plain.take(which, weight)
         other.likelihood = self.likelihood.on(self.likelihood.sample.take(which, weight))
         other.level = self.level[which]
@@ -202,21 +205,21 @@ class Conditional:
             other._first_level = np.array([0, len(which)])
         return other
 
-    def _strata(self) -> Ints:
-        """A number that subjects share if they meet the same effects, a frailty aside."""
-        return distinct_rows([] if self.lone_frailty else list(self.level.T), len(self.level))[0]
+    @property
+    def _kept_apart(self) -> Ints | None:
+        """The strata that a smaller cohort must keep. A frailty's are single subjects, who may stand for each other."""
+        return None if self.lone_frailty else self._stratum
 
     @cached_property
     def condensed(self) -> "Conditional":
         """The same total over fewer subjects, if many have the same history and levels."""
         still = self.level.shape[1] == len(self.labels)  # or else the rows would have to agree in their slots too
-        found = self._plain.distinct(self._strata()) if self._thins and still else None
+        found = self._plain.distinct(self._kept_apart) if self._thins and still else None
         return self._among(*found) if found else self
 
     def pilot(self, size: int) -> "Conditional":
         """A weighted few of the subjects, who have each level's own numbers of each outcome."""
         if size not in self._pilots:
-            strata = None if self.lone_frailty else self._strata()
-            found = self._plain.members_of_pilot(size, len(self.level), strata) if self._thins else None
+            found = self._plain.members_of_pilot(size, len(self.level), self._kept_apart) if self._thins else None
             self._pilots[size] = self._among(*found) if found else self
         return self._pilots[size]

@@ -17,11 +17,11 @@ from msscreen.panel.pooling import ANONYMOUS
 from msscreen.panel.process import StateProcess
 from msscreen.panel.random.conditional import Conditional
 from msscreen.panel.random.levels import is_frailty, levels_by_grouping
-from msscreen.panel.random.modes import find_modes
+from msscreen.panel.random.marginal import marginal
 
 Process = TypeVar("Process", bound=StateProcess[Any])
 
-_PRECISE = 1e-6
+_PRECISE = 2e-3  # of a mode, in its standard deviations
 
 
 @storable
@@ -39,9 +39,15 @@ class Effects(NamedTuple):
     def only(self, terms: Sequence[int]) -> "Effects":
         kept = np.isin(self.term, terms)
         paired = kept[self.pairs].all(axis=0)
-        pairs = (np.cumsum(kept) - 1)[self.pairs[:, paired]]
-        by_level = (each[kept] for each in (self.term, self.labels, self.modes, self.slopes))
-        return Effects(*by_level, pairs, self.covariances[paired], self.sizes[kept])
+        return Effects(
+            term=self.term[kept],
+            labels=self.labels[kept],
+            modes=self.modes[kept],
+            slopes=self.slopes[kept],
+            pairs=(np.cumsum(kept) - 1)[self.pairs[:, paired]],
+            covariances=self.covariances[paired],
+            sizes=self.sizes[kept],
+        )
 
     def anonymous(self, process: StateProcess[Any]) -> "Effects":
         """Without any term whose levels are so small, as subjects and families are, that they would be records."""
@@ -72,9 +78,10 @@ class Effects(NamedTuple):
 
 
 def predicted_effects(conditional: Conditional, params: Floats) -> Effects:
-    conditional = conditional.fresh()
-    conditional.likelihood.calibrate(conditional.spread_out(params))
-    modes = find_modes(conditional, params, None, _PRECISE)
+    conditional = conditional if conditional.lone_frailty else conditional.condensed
+    likelihood = marginal(conditional)
+    likelihood.conditional.likelihood.calibrate(conditional.spread_out(params))
+    modes = likelihood.modes(params, _PRECISE)
     if modes is None:
         raise ValueError("The likelihood cannot be computed at these parameters, so they give no random effects.")
     sds = conditional.sds(params)

@@ -1,8 +1,9 @@
 """The likelihood with the random effects integrated out: by adaptive quadrature for one, and Laplace's for several."""
 
 from abc import abstractmethod
+from copy import copy
 from functools import cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -18,6 +19,7 @@ from msscreen.panel.random.precision import Precision
 _NODES = (3, 5, 7, 11, 17, 25, 41, 65)
 _ERROR = 2e-3  # in the whole log-likelihood, by which one rule may differ from the next
 _ROUGH = 0.02  # of a mode that only places the nodes, in its standard deviations
+_EXACT = 1e-9  # and of one that Laplace's method rests on
 _DRIFT = 0.25  # of a level's mean or sd, in the same units, past which the nodes are placed afresh
 _PROBE = 0.02  # in the same units: the step over which a third derivative is measured
 
@@ -40,6 +42,7 @@ class MarginalLikelihood(Objective):
         self.weight = np.ones(conditional.component.max() + 1)
         if conditional.lone_frailty:
             self.weight = conditional.likelihood.weight / scale
+        self._given_weight = self.weight
         self._modes: ConditionalModes | None = None
 
     def __copy__(self) -> Self:
@@ -53,13 +56,13 @@ class MarginalLikelihood(Objective):
     def _impossible(self, params: Floats) -> tuple[Floats, Floats]:
         return np.full(len(self.weight), -np.inf), np.zeros((len(self.weight), len(params)))
 
-    def _on(self, conditional: Conditional) -> Self:
-        return self if conditional is self._shared_conditional else type(self)(conditional, self._scale)
+    def _on(self, conditional: Conditional) -> Any:
+        return self if conditional is self._shared_conditional else marginal(conditional, self._scale)
 
-    def condensed(self) -> Self:
+    def condensed(self) -> Any:
         return self._on(self._shared_conditional.condensed)
 
-    def pilot(self, size: int = PILOT_SIZE) -> Self:
+    def pilot(self, size: int = PILOT_SIZE) -> Any:
         return self._on(self._shared_conditional.pilot(size))
 
     def reweighted(self, factors: Floats) -> Self:
@@ -79,14 +82,25 @@ class MarginalLikelihood(Objective):
         )
 
     def calibrate(self, params: Floats) -> bool:
-        return self.conditional.likelihood.calibrate(self.conditional.spread_out(params))
+        changed = self.conditional.likelihood.calibrate(self.conditional.spread_out(params))
+        changed |= self._refined(params)
+        if self._modes and np.array_equal(self.weight, self._given_weight):
+            self._shared_conditional.calibrated = copy(self)
+        return changed
+
+    def _refined(self, params: Floats) -> bool:
+        """Make the integral over the effects accurate here. Returns whether that changed it."""
+        return False
+
+    def modes(self, params: Floats, tolerance: float) -> ConditionalModes | None:
+        return find_modes(self.conditional, params, self._modes, tolerance)
 
     def information_root(self, params: Floats) -> Floats:
         """A few centres' scores would not do. This is the subjects' information, less what the effects absorb."""
         conditional = self.conditional
         if not conditional.shared:
             return super().information_root(params)
-        modes = find_modes(conditional, params, self._modes, _ROUGH)
+        modes = self.modes(params, _ROUGH)
         if modes is None:
             return np.zeros((1, len(params)))
         sds = conditional.sds(params)
@@ -129,7 +143,7 @@ class Quadrature(MarginalLikelihood):
 
     def _placed(self, params: Floats) -> _Integral | None:
         """Place the nodes afresh."""
-        modes = find_modes(self.conditional, params, self._modes, _ROUGH)
+        modes = self.modes(params, _ROUGH)
         if modes is None:
             return None
         self._modes = modes
@@ -182,8 +196,8 @@ class Quadrature(MarginalLikelihood):
             moments = np.array([mean, np.sqrt((shares * (nodes - mean) ** 2).sum(axis=0))])
         return _Integral(total + np.log(width), np.column_stack([by_fixed, by_sd]), moments)
 
-    def calibrate(self, params: Floats) -> bool:
-        changed = super().calibrate(params)
+    def _refined(self, params: Floats) -> bool:
+        changed = False
         found = self._integral(params, self._rule) if self._modes else None
         if found is None or self._drift(found) > _DRIFT / 2:
             found = self._placed(params)
@@ -213,7 +227,7 @@ class Laplace(MarginalLikelihood):
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         conditional = self.conditional
-        modes = find_modes(conditional, params, self._modes)
+        modes = self.modes(params, _EXACT)
         if modes is None or not modes.precision.definite:
             return self._impossible(params)
         self._modes = modes
@@ -254,4 +268,8 @@ class Laplace(MarginalLikelihood):
 
 
 def marginal(conditional: Conditional, scale: float = 1.0) -> MarginalLikelihood:
+    """A likelihood of its own for the caller. It begins where the last was calibrated."""
+    known: MarginalLikelihood | None = conditional.calibrated
+    if known and known._scale == scale:
+        return copy(known)
     return (Quadrature if conditional.level.shape[1] == 1 else Laplace)(conditional, scale)

@@ -82,7 +82,7 @@ def _advanced(conditional: Conditional, params: Floats, here: Standing, step: Fl
 
 
 def find_modes(
-    conditional: Conditional, params: Floats, near: ConditionalModes | None = None, tolerance: float = 1e-9
+    conditional: Conditional, params: Floats, near: ConditionalModes | None, tolerance: float
 ) -> ConditionalModes | None:
     """The modes, to a ``tolerance`` in their own standard deviations; or None if the likelihood cannot be computed.
 
@@ -104,7 +104,7 @@ def find_modes(
         step = modes.precision.solve(gradient)
         moved = np.abs(sds * here.deviates - modes.effects).max()
         if np.abs(step * gradient).max() < tolerance**2:
-            if exact or moved > tolerance:
+            if exact or moved > 5 * tolerance:
                 return _measured(conditional, params, here, exact)
             return modes._replace(effects=sds * here.deviates, standing=here)
         if moved > _STALE or since > 4:

@@ -112,7 +112,7 @@ def _side_by_side(
 
 
 @dataclass(frozen=True)
-class _Column:
+class _FitColumn:
     """One fit, in the plug-in format of maketables. It would read the fit itself as coefficients."""
 
     results: PanelResults[Any]
@@ -160,7 +160,9 @@ def paper_table(
     keys, rows = pd.factorize(ratios["label"])
     ratios = ratios.set_axis([f"row{key}" for key in keys]).rename(columns={"estimate": "b", "pvalue": "p"})
     ratios = ratios.reindex(columns=["b", "se", "p", "lower", "upper", "fit", "kind"])
-    columns = [_Column(each, ratios[ratios["fit"] == number].iloc[:, :5]) for number, each in enumerate(named.values())]
+    columns = [
+        _FitColumn(each, ratios[ratios["fit"] == number].iloc[:, :5]) for number, each in enumerate(named.values())
+    ]
     kinds = "; ".join(f"{kind}, {_KINDS[kind]}" for kind in ratios["kind"].unique())
     comparable = len({each._engine.identity() for each in named.values()}) == 1
     comparable &= all(column.__maketables_stat__("aic") for column in columns)

@@ -48,7 +48,7 @@ PANEL_ARGUMENTS = {
 @documented(PANEL_ARGUMENTS)
 class SubjectResults(Results[PanelEngine[Process]]):
     _fit: PanelFit[Process]
-    _fit_class = PanelFit
+    _fit_class: ClassVar[type[PanelFit[Any]]] = PanelFit
     _count_checks: ClassVar[dict[str, str]]  # the kinds of ``check_...`` that count events, and what they count
 
     @property
