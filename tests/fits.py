@@ -26,6 +26,30 @@ def simulated_programme(n, seed):
     return pd.DataFrame(rows, columns=["id", "time", "event", "x", "region", "clinic"])
 
 
+def simulated_centres(n, count, seed, *, on_onset=0.0, on_sensitivity=0.0, fading=0.0):
+    """Healthy at 50, and screened at 52, 54 and 56. The centres' effects, which are columns, have these spreads.
+
+    Onset is 0.04 exp(0.6 x + 0.5 z), where x and z are correlated. From 53 the effect of z is less by ``fading``.
+    """
+    rng = np.random.default_rng(seed)
+    centre, x = rng.integers(count, size=n), rng.normal(size=n).round(2)
+    z = (rng.random(n) < 1 / (1 + np.exp(-x))).astype(float)
+    women = pd.DataFrame({"id": range(n), "centre": centre, "x": x, "z": z})
+    women["u"], women["v"] = rng.normal(0, [[on_onset], [on_sensitivity]], (2, count))[:, centre]
+    rate, hazard = 0.04 * np.exp(0.6 * x + 0.5 * z + women["u"].to_numpy()), rng.exponential(size=n)
+    onset = 50 + np.where(hazard < 3 * rate, hazard / rate, 3 + (hazard / rate - 3) * np.exp(fading * z))
+    surfaces = onset + rng.exponential(2.5, n)
+    rows, followed = [women.assign(time=50.0, event="enrolled")], np.ones(n, dtype=bool)
+    for age in (52.0, 54.0, 56.0, 58.0):
+        rows.append(women.assign(time=surfaces, event="clinical")[followed & (surfaces < age)])
+        followed &= surfaces >= age
+        found = (onset < age) & (rng.random(n) < 1 / (1 + np.exp(-1 - women["v"].to_numpy())))
+        event = np.where(found, "screen_detected", "negative") if age < 58 else "censored"
+        rows.append(women.assign(time=age, event=event)[followed])
+        followed &= ~found
+    return pd.concat(rows).sort_values(["id", "time"], ignore_index=True)
+
+
 STAGE_RATES = {
     "onset": 0.01,
     "early->late": 0.25,

@@ -1,7 +1,7 @@
 """Models drawn at random from all the options, and what each of them must satisfy. A new option is drawn here too.
 
 test_properties.py runs a few seeds. For a long sweep, from the tests folder: python -m random_models FIRST LAST
-Add --fit or --intervals for the demands that need a fit.
+Add --fit, --intervals or --impute for the demands that need a fit.
 """
 
 import math
@@ -29,6 +29,7 @@ TIME_TERMS = ["I(time / u / 20 - 2.6)", "z:I(time / u / 20 - 2.6)", "x:I(1 * (ti
 AWKWARD = range(500, 1000)  # seeds with uncentred covariates; and on a graph rare states, limits and an outlier
 FAR = 2000  # how far from centred
 TIMED_FROM = 1000  # the first seed whose formulas use time
+MIXED_FROM = 2000  # and the first with offsets and random effects
 BASELINES = [ms.AgePower(), ms.AgePower(1.5), ms.Gompertz(), ms.Piecewise([52, 53.5]), ms.Spline(knots=[49, 52, 56])]
 BASELINES.append(ms.LogNormal())
 SHAPES = {"power": (1, 3), "slope": (0.02, 0.1), "mu": (3.9, 4.2), "sigma": (0.3, 0.6), "half_time": (0.3, 1.5)}
@@ -43,6 +44,7 @@ REFUSALS = (
     "nothing to estimate",
     "the records must show",
     "Only the marker",
+    "share a random effect",
 )
 
 
@@ -298,11 +300,22 @@ def add_time_terms(case, rng):
             settings[name] += " + " + pick(rng, TIME_TERMS)
 
 
+def add_offsets_and_effects(case, rng):
+    settings = case.options if case.screening else case.options["transitions"]
+    names = [*RATES, "advance", "sensitivity", "false_positive", "indolent"] if case.screening else list(settings)
+    for name in names:
+        if isinstance(settings.get(name), str):
+            settings[name] += pick(rng, ["", " + offset(x * z / 4)"])
+            settings[name] += pick(rng, ["", "", " + (1|centre)"])
+
+
 def plan(case, copies):
     """Six kinds of subject, who differ in their covariates and in their times."""
     shifts = zip((0, 0, 0.4, 0.4, 0.9, 1.3), (0, 1, -1, 0.5, -0.5, 0.2), strict=True)
     rows = [
-        row | {"id": number, "time": row["time"] + later, "x": row["x"] + higher, "z": number % 2, "n": copies}
+        row
+        | {"id": number, "time": row["time"] + later, "x": row["x"] + higher}
+        | {"z": number % 2, "centre": number % 3, "n": copies}
         for number, (later, higher) in enumerate(shifts)
         for row in case.visits
     ]
@@ -337,6 +350,8 @@ def draw(seed, *, plain=False):
         add_phases_and_markers(case, rng)
     if seed >= TIMED_FROM:
         add_time_terms(case, rng)
+    if seed >= MIXED_FROM:
+        add_offsets_and_effects(case, rng)
     if seed in AWKWARD:
         make_awkward(case, rng)
     draw_params(case, rng)
@@ -439,7 +454,11 @@ def probabilities_sum_to_one(case, seed):
             raise Refusal("too many values of the marker to list")
         histories = list(with_every_value(marker.family, histories))
     data = pd.DataFrame(
-        [row | {"id": number, "z": 1, "u": 1.0} for number, (rows, _) in enumerate(histories) for row in rows]
+        [
+            row | {"id": number, "z": 1, "u": 1.0, "centre": 0}
+            for number, (rows, _) in enumerate(histories)
+            for row in rows
+        ]
     )
     chances = np.exp(case.fixed(plan(case, 1)).loglikeobs(data))
     assert_allclose(chances @ [weight for _, weight in histories], 1.0, atol=2e-5)
@@ -488,6 +507,15 @@ def default_limits_are_the_profiles(case, seed):
     assert_limits_close(res.predict(3, start=51), res.predict(3, start=51, method="profile"), 0.04)
 
 
+def imputation_comes_near_the_complete_data(case, seed):
+    data = simulated(case, 500, seed)
+    complete = case.model(data).fit()
+    if not (complete.mle_retvals["converged"] and (complete.bse < 1).all()):
+        raise Refusal("the complete data say too little")
+    res = case.model(data.assign(z=data["z"].mask(data["id"] % 7 == 0)), missing="impute").fit(imputations=3, rng=0)
+    assert_allclose((res.params - complete.params) / complete.bse, 0, atol=1.5)
+
+
 PATIENCE = 30  # CPU seconds for one model in a sweep: the profiles of a very rich one take minutes
 PROPERTIES = [answers_survive_restatement, weights_equal_repeated_rows, probabilities_sum_to_one, score_has_mean_zero]
 PROPERTIES.append(score_is_the_slope)
@@ -524,5 +552,6 @@ def sweep(seeds, demands):
 
 if __name__ == "__main__":
     fitted = {"--fit": [maximum_survives_restatement], "--intervals": [default_limits_are_the_profiles]}
+    fitted["--impute"] = [imputation_comes_near_the_complete_data]
     demands = fitted.get(sys.argv[-1], PROPERTIES)
     sys.exit(sweep(range(int(sys.argv[1]), int(sys.argv[2]) + 1), demands))

@@ -5,7 +5,7 @@ import random_models
 
 import msscreen as ms
 
-SEEDS = [*range(12), 31, 111, 502, 503, 508, 514, 1007, 1010]
+SEEDS = [*range(12), 31, 111, 502, 503, 508, 514, 1007, 1010, 2001, 2006, 2016, 2017]
 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 100)) for seed in SEEDS])
@@ -23,9 +23,16 @@ def test_a_random_models_default_limits_are_the_profiles(seed):
     random_models.check(random_models.default_limits_are_the_profiles, seed)
 
 
+@pytest.mark.parametrize("seed", [1, 3, 4, 6, 8, 11, 14, 20, 23])
+@pytest.mark.slow
+def test_a_random_model_with_imputation(seed):
+    random_models.check(random_models.imputation_comes_near_the_complete_data, seed)
+
+
 def test_those_seeds_draw_the_main_options():
     drawn = [random_models.draw(seed).options for seed in SEEDS]
     assert {"stages", "test", "sojourn", "misclassification", "markers", "phases"} <= {
         name for options in drawn for name in options
     }
+    assert all(term in str(drawn) for term in ("offset(", "(1|centre)"))
     assert any(isinstance(options.get("sojourn"), ms.Piecewise) for options in drawn)

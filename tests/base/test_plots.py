@@ -27,7 +27,7 @@ def test_forest(fit, cnbss2, ax):
 
 def test_transition_probabilities(illness, ax):
     assert illness.plot_transition_probabilities(5, source="ill", at={"x": [0, 1]}, ax=ax) is ax
-    assert_allclose(line(ax, "1, dead")[-1], [5, illness.transition_matrix(5, at={"x": 1}).loc["ill", "dead"]])
+    assert_allclose(line(ax, "x = 1, dead")[-1], [5, illness.transition_matrix(5, at={"x": 1}).loc["ill", "dead"]])
 
 
 def test_intensities_and_incidence_by_age(aged, ax):

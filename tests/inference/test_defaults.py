@@ -107,7 +107,7 @@ def test_an_average_has_the_limits_of_its_profile(fit):
 
 def test_a_long_table_has_the_limits_that_each_person_would_get_alone(fit):
     rng = np.random.default_rng(0)
-    people = pd.DataFrame({"x": rng.normal(size=1500), "region": rng.choice(list("abc"), 1500)})
+    people = pd.DataFrame({"x": rng.normal(size=1500), "region": rng.choice(list("abc"), 1500)}).rename_axis("who")
     few = people.loc[[0, 1, 2, people["x"].idxmin(), people["x"].idxmax()]]
     for table, share in ((fit.intensities, 0.02), (lambda at, **method: fit.predict(5, at=at, **method), 0.04)):
         alone = table(few, method="profile")
