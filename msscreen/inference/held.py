@@ -61,11 +61,18 @@ class _Penalised(Surface):
 
 
 def hold(
-    deviance: Deviance, linked: Linked, values: Floats, starts: Sequence[Expansion], tolerance: float, most: int
+    deviance: Deviance,
+    linked: Linked,
+    values: Floats,
+    starts: Sequence[Expansion],
+    tolerance: float,
+    most: int,
+    decisive: float = np.inf,
 ) -> Expansion:
     """The highest point at which the numbers have these ``values``, from any start and in ``most`` steps at most.
 
-    The drop is right to about the ``tolerance`` times itself plus 1, or else is infinite.
+    The drop is right to about the ``tolerance`` times itself plus 1, or else is infinite. One that is surely over
+    ``decisive`` is left as the pilot gives it.
     """
 
     def ascended(evaluate: Evaluate, start: Expansion, allowed: float) -> Expansion:
@@ -87,7 +94,7 @@ def hold(
     for number, here in enumerate(rough):
         allowed = tolerance * (1 + max(here.loglik_drop, 0.0))
         moves = (here.point - other.point for other in rough[:number])
-        if here.error <= allowed:
+        if here.error <= allowed or here.loglik_drop - 3 * here.error > decisive:
             found.append(here)
         elif all(move @ deviance.curvature @ move > _SAME_PLACE for move in moves):
             found.append(ascended(deviance.exact, here, allowed))

@@ -33,6 +33,7 @@ _LINE = 0.005  # the error of such a number, as a share of half its interval
 _LEVEL = 0.3  # a profile whose drop grows by less than this share of itself, over a unit of the predictors
 _OFF_THE_EDGE = 0.05  # the drop at which searches set out from a maximum on a boundary
 _HIGHER = 0.05  # in log-likelihood: more than the error of any integral
+_DECISIVE = 20.0  # a drop whose p-value, under 1e-9, need not be exact
 _PATIENCE = 40  # steps of an ascent that need not be exact
 # Tolerances of a drop, as shares of itself plus 1:
 _EXACT = 1e-7
@@ -309,13 +310,19 @@ class Region:
         return maximum
 
     def profile_at(
-        self, linked: Linked, values: Floats, starts: Sequence[Expansion], *, precise: bool = False
+        self,
+        linked: Linked,
+        values: Floats,
+        starts: Sequence[Expansion],
+        *,
+        precise: bool = False,
+        decisive: float = np.inf,
     ) -> Expansion:
         """The highest point at which the numbers have these values, after the link."""
         with self._working():
             if precise:
                 return hold(self.deviance, linked, values, starts, _EXACT, MAXITER)
-            return hold(self.deviance, linked, values, starts, _ROUGH, _PATIENCE)
+            return hold(self.deviance, linked, values, starts, _ROUGH, _PATIENCE, decisive)
 
     def higher_point(self) -> tuple[float, Floats] | None:
         """By how much the highest point that any search has met beats the estimate, and its parameters; if it does."""
@@ -356,7 +363,9 @@ class Region:
                 # In an irregular region, one of its ends may lead to 0 by a higher ridge.
                 apart = [abs(linked.values[0] + linked.slopes[0] @ each.point) for each in landmarks]
                 starts = [*maxima, *(landmarks[each] for each in np.argsort(apart)[:2])]
-                self._nulls[place, precise] = self.profile_at(linked, np.zeros(1), starts, precise=precise).loglik_drop
+                decisive = _DECISIVE if self.estimate.cov_type == "nonrobust" else np.inf
+                null = self.profile_at(linked, np.zeros(1), starts, precise=precise, decisive=decisive)
+                self._nulls[place, precise] = null.loglik_drop
         return self._nulls[place, precise]
 
 

@@ -20,7 +20,8 @@ _NODES = (3, 5, 7, 11, 17, 25, 41, 65)
 _ERROR = 2e-3  # in the whole log-likelihood, by which one rule may differ from the next
 _ROUGH = 0.02  # of a mode that only places the nodes, in its standard deviations
 _EXACT = 1e-9  # and of one that Laplace's method rests on
-_DRIFT = 0.25  # of a level's mean or sd, in the same units, past which the nodes are placed afresh
+_DRIFT = np.array([[0.4], [0.25]])  # of a level's mean and sd, in the same units: past it the nodes are placed afresh
+_WIDER = (1.5, 3.0)  # times the sd at which a rule was found to be enough: past each, the next rule is taken
 _PROBE = 0.02  # in the same units: the step over which a third derivative is measured
 
 
@@ -139,7 +140,15 @@ class Quadrature(MarginalLikelihood):
         super().__init__(conditional, scale)
         self._rule = 0
         self._moments = np.zeros(0)  # as they were when the nodes were placed
-        self._checked: Floats | None = None  # the parameters at which the rule was last found to be enough
+        self._enough = 0  # the rule that was last found to be enough
+        self._checked = np.inf  # and the sd at which it was
+
+    def tune(self, params: Floats) -> bool:
+        before = self._rule
+        if np.isinf(self._checked) and self.pilot() is not self:
+            self._choose_rule(params)
+        self._rule = min(self._enough + int(np.searchsorted(_WIDER, params[-1] / self._checked)), len(_NODES) - 1)
+        return super().tune(params) or self._rule != before
 
     def _placed(self, params: Floats) -> _Integral | None:
         """Place the nodes afresh."""
@@ -152,11 +161,12 @@ class Quadrature(MarginalLikelihood):
         return found
 
     def _drift(self, found: _Integral) -> float:
-        return float(np.nan_to_num(np.abs(found.moments - self._moments).max(), nan=np.inf))
+        """How far the nodes are out of place, as a share of what is allowed."""
+        return float(np.nan_to_num(np.abs((found.moments - self._moments) / _DRIFT).max(), nan=np.inf))
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         found = self._integral(params, self._rule) if self._modes else None
-        if found is None or self._drift(found) > _DRIFT:
+        if found is None or self._drift(found) > 1:
             found = self._placed(params)
         return (found.loglike, found.scores) if found else self._impossible(params)
 
@@ -197,29 +207,37 @@ class Quadrature(MarginalLikelihood):
         return _Integral(total + np.log(width), np.column_stack([by_fixed, by_sd]), moments)
 
     def _refined(self, params: Floats) -> bool:
-        changed = False
-        found = self._integral(params, self._rule) if self._modes else None
-        if found is None or self._drift(found) > _DRIFT / 2:
-            found = self._placed(params)
-            self._checked = None
-            changed = True
-        if found is None or (self._checked is not None and 0.8 < params[-1] / self._checked[-1] < 1.25):
-            return changed
-        self._checked = params
-        for rule in range(self._rule + 1, len(_NODES)):
-            finer = self._integral(params, rule)
+        before = self._rule
+        if not 0.8 < params[-1] / self._checked < 1.25:
+            self._choose_rule(params)
+        self._rule = self._enough
+        if self._modes and self._drift(self._integral(params, self._rule)) < 0.5:
+            return self._rule != before
+        self._placed(params)
+        return True
+
+    def _choose_rule(self, params: Floats) -> None:
+        """Find the first rule that agrees with the next. A pilot's integrands have the same shapes, so it will do."""
+        self._checked = params[-1]
+        if (pilot := self.pilot()) is not self:
+            pilot.calibrate(params)
+            self._enough = pilot._enough
+            return
+        self._rule = self._enough
+        found = self._placed(params)
+        error = 0.0
+        while found and self._enough < len(_NODES) - 1:
+            finer = self._integral(params, self._enough + 1)
             with np.errstate(invalid="ignore"):
                 error = abs(self.weight @ (finer.loglike - found.loglike))
             if not error > _ERROR:
-                return changed
+                return
             found = finer
-            self._rule = rule
+            self._enough += 1
             self._moments = finer.moments
-            changed = True
         if error > 10 * _ERROR:
             message = f"The random effect is so wide that the log-likelihood is accurate only to about {error:.2g}."
             warn(message, AssumptionWarning)
-        return changed
 
 
 class Laplace(MarginalLikelihood):

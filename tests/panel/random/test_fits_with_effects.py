@@ -27,6 +27,17 @@ def test_the_fit_is_the_maximum_and_the_spread_is_near_the_truth(res):
     assert SD in str(res.summary())
 
 
+@pytest.mark.slow
+def test_the_limit_of_a_spread_is_where_the_likelihood_has_dropped_enough():
+    """The integral is harder there than at the estimate, and a pilot sample is rough."""
+    model = screening(simulated_centres(20_000, 60, seed=0, on_sensitivity=0.5), sensitivity="(1|centre)")
+    res = model.fit()
+    upper = res.profile_interval("sensitivity.sd[centre]")["upper"]
+    assert res.conf_int().iloc[-1, 1] == pytest.approx(upper, rel=0.02)
+    held = model.fit_constrained(f"sensitivity.sd[centre] = {upper}")
+    assert res.llf - held.llf == pytest.approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.03)
+
+
 def test_an_effect_is_its_centres_conditional_mode(res):
     table = res.random_effects()
     assert table.index.names == ["block", "factor", "level"]
