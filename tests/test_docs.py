@@ -26,6 +26,8 @@ SMALL = {
     "marker_search.py": ["--cohorts", "1"],
     "posterior_ranks.py": ["--cohorts", "1"],
     "nlst.py": ["--brief"],
+    "paper.py": ["--women", "10000", "--imputations", "2"],
+    "regression_coverage.py": ["--studies", "1"],
     "selection_coverage.py": ["--samples", "1"],
     "sojourn_families.py": ["--scale", "0.1"],
     "trial_coverage.py": ["--tables", "2"],
@@ -65,6 +67,7 @@ def test_links_lead_somewhere(page):
 )
 @pytest.mark.slow
 def test_an_example_runs(name, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(sys, "argv", [name, *SMALL.get(name, [])])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert capsys.readouterr().out
