@@ -8,13 +8,22 @@ import pandas as pd
 
 from msscreen._common import Ints, plain, suggestion
 from msscreen.data import columns
-from msscreen.kernels.codes import CLINICAL, CLINICAL_BY, DEATH, NEGATIVE, NO_TEST, SCREEN_DETECTED
+from msscreen.kernels.codes import (
+    CANCER_DEATH,
+    CLINICAL,
+    CLINICAL_BY,
+    DEATH,
+    NEGATIVE,
+    NO_TEST,
+    REMOVED,
+    SCREEN_DETECTED,
+)
 
 
 class Event(NamedTuple):
     name: str
     outcome: str  # how the history stands after it: one of ``OUTCOMES``
-    rank: int  # among rows at one time
+    rank: int  # among rows at one time. It is above 0 if it ends a history
     is_test: bool = False
     is_diagnosis: bool = False
     ends_history: bool = False
@@ -23,15 +32,17 @@ class Event(NamedTuple):
 
 OUTCOMES = ("undiagnosed", "screen_detected", "clinical", "death")
 _TABLE = {
-    NO_TEST: Event("no_test", "undiagnosed", 0),
-    NEGATIVE: Event("negative", "undiagnosed", 0, is_test=True),
+    NO_TEST: Event("no_test", "undiagnosed", -1),
+    NEGATIVE: Event("negative", "undiagnosed", -1, is_test=True),
     SCREEN_DETECTED: Event("screen_detected", "screen_detected", 1, is_test=True, is_diagnosis=True, ends_history=True),
     CLINICAL: Event("clinical", "clinical", 2, is_diagnosis=True, ends_history=True, is_absorbing=True),
     CLINICAL_BY: Event("clinical_by", "clinical", 3, is_diagnosis=True, ends_history=True, is_absorbing=True),
     DEATH: Event("death", "death", 4, ends_history=True, is_absorbing=True),
+    REMOVED: Event("removed", "undiagnosed", 0, is_test=True),
+    CANCER_DEATH: Event("cancer_death", "death", 5, ends_history=True, is_absorbing=True),
 }
 _BY_CODE = [_TABLE[code] for code in range(len(_TABLE))]
-_MISSING = Event("missing", "undiagnosed", 0)  # it comes last, for the code -1 and for a query's TRULY_PRECLINICAL
+_MISSING = Event("missing", "undiagnosed", -1)  # it comes last, for the code -1 and for a query's TRULY_PRECLINICAL
 
 EVENT_NAMES = tuple(event.name for event in _BY_CODE)
 EVENTS = {"enrolled": NO_TEST, "censored": NO_TEST} | {event.name: code for code, event in _TABLE.items()}

@@ -35,6 +35,7 @@ class Block:
     unit: float = 1.0  # a large but ordinary change in its linear predictor
     ageing: Ageing | None = None  # if its formula reads the time column, or one that keeps pace with it
     groupings: tuple[Grouping, ...] = ()  # of its random effects
+    is_ratio: bool = False  # it is a hazard ratio, so that even its intercept is a contrast
 
     @property
     def needs_age(self) -> bool:
@@ -204,8 +205,15 @@ class Layout:
 
     def without(self, names: Iterable[str]) -> tuple["Layout", Bools]:
         """The layout with these blocks held at 0, and which parameters are left."""
-        layout = Layout((self.blocks | {name: Block(name, True) for name in names}).values())
+        return self.replaced(Block(name, True) for name in names)
+
+    def replaced(self, fixed: Iterable[Block]) -> tuple["Layout", Bools]:
+        """The layout with these fixed blocks in place of any of their names, and which parameters are left."""
+        layout = self._of((self.blocks | {block.name: block for block in fixed}).values())
         return layout, np.isin(self.names, layout.names)
+
+    def _of(self, blocks: Iterable[Block]) -> "Layout":
+        return Layout(blocks)
 
     @cached_property
     def positive(self) -> Bools:
@@ -284,7 +292,7 @@ def level_term(block: Block) -> tuple[str, Floats] | None:
 def effect_names(block: Block) -> list[str]:
     """The coefficients that are contrasts. The others are levels: an intercept, or a factor's columns in its place."""
     effect = np.ones(len(block.columns), dtype=bool)
-    if level := level_term(block):
+    if not block.is_ratio and (level := level_term(block)):
         name, weights = level
         _, first, stop = block.terms[name]
         effect[first:stop] = weights == 0

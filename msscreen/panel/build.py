@@ -189,7 +189,8 @@ def _blank_block(name: str, plan: Plan, recipe: Recipe) -> Block:
     """A block that has no design or baseline yet."""
     setting = recipe.settings[name]
     fixed = setting.value if isinstance(setting, Fixed) else 0.0
-    return Block(name, plan.is_rate, fixed=fixed, extra=plan.extra, steps=plan.steps, link=plan.link, unit=plan.unit)
+    planned = {field: getattr(plan, field) for field in ("extra", "steps", "link", "unit", "is_ratio")}
+    return Block(name, plan.is_rate, fixed=fixed, **planned)
 
 
 def _with_design(

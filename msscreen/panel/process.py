@@ -108,6 +108,11 @@ class StateProcess(ABC, Generic[Setup]):
         """The intensities whose covariates act on the hazard."""
         return self.rates
 
+    @property
+    def hazards(self) -> list[str]:
+        """The blocks whose contrasts are log hazard ratios."""
+        return [each for name in self.proportional for each in (name, *self.ratios_of(name))]
+
     def may_follow_time(self, name: str) -> bool:
         """Whether a rate's formula could read the time column."""
         return True

@@ -202,7 +202,7 @@ class Rates:
                 value[here] = np.exp(linear + log_factor)
             elif block.link == "identity":
                 value[here] = linear
-            elif self.as_odds:
+            elif self.as_odds or block.link == "log":
                 value[here] = np.exp(np.minimum(linear, 300.0))
             else:
                 value[here] = special.expit(linear)

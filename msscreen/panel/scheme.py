@@ -113,12 +113,13 @@ class Scheme(ABC, Generic[Setup]):
         """All that is seen on each row, as a number that does not depend on the order of the states."""
         return label_marks(self.labels)[histories.record]
 
-    def sorted_rows(self, data: pd.DataFrame) -> Histories:
+    def sorted_rows(self, data: pd.DataFrame, rank: Ints | None = None) -> Histories:
         recipe = self.recipe
+        rank = self.rank if rank is None else rank
         record = self.encode(columns.column(data, recipe.outcome, "The formula"))
         names = recipe.subject, recipe.time, recipe.outcome
         histories = sort_histories(
-            data, *names, record, self.rank, recipe.missing, repeatable=self.repeatable, usable=self.usable_rows
+            data, *names, record, rank, recipe.missing, repeatable=self.repeatable, usable=self.usable_rows
         )
         if len(histories.time) == len(data):
             return histories

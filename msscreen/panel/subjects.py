@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     unit: float = 1.0
     lasting: bool = False  # it acts between rows, as every rate does
     from_entry: bool = False  # whatever the origin, it is not read before the first row
+    is_ratio: bool = False
 
 
 @storable
@@ -131,7 +132,7 @@ class Facts:
     typical_gap: float
     person_time: float
     fingerprint: int
-    by_stage: dict[str, Floats] = field(default_factory=dict)  # for a kind of diagnosis: each stage's, then unknown
+    by_stage: dict[str, Floats] = field(default_factory=dict)  # for a diagnosis or a removal: by stage, then unknown
     imputed: dict[str, float] = field(default_factory=dict)  # by column: for how many people it is drawn
     carried: dict[str, float] = field(default_factory=dict)  # by column: how many rows keep an earlier value
     # These are worked out when the data are removed.

@@ -88,7 +88,7 @@ def _table(
     """A table by person; then by any stages, any ``kinds`` of test, and any ``inner`` labels."""
     setup = fit.process.setup
     tests = pd.Index([kind.label for kind in kinds], name="test" if setup.test is None else setup.test)
-    levels = [pd.Index(setup.stages, name="stage"), tests, *inner]
+    levels = [pd.Index(setup.lesions if setup.on_a_graph else (), name="stage"), tests, *inner]
     return fit.stacked(chances, asked.people, tuple(level for level in levels if len(level)), alpha, method)
 
 
@@ -133,7 +133,7 @@ def every_occasion(fit: ScreeningFit) -> list[Occasions]:
     battery = fit.process.battery
     found = []
     for name, block in fit.layout.blocks.items():
-        if block.is_rate or name == DEPENDENCE:
+        if block.is_rate or block.link or name == DEPENDENCE:
             continue
         subgroups: list[Subgroup | None] = [None, *levels_of(fit, name)]
         if battery and of_tests([name]):

@@ -26,6 +26,7 @@ from msscreen.panel.entry import DOUBTFUL, MATERIAL
 from msscreen.panel.likelihood import make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.process import ScreeningProcess
+from msscreen.screening.stages.graph import in_state
 from msscreen.screening.visits import history_terms
 
 _SUSPICIOUS = 2.5  # a score, in standard errors, that calls for a closer look
@@ -68,9 +69,9 @@ class FreeEntry(Objective):
         assumed = process.likelihood_class(process.layout, sample, setup)
         healthy = process.likelihood_class(process.layout, sample, replace(setup, initial="healthy"))
         first = sample.start[:-1]
-        at_entry = make_queries(
-            first, first, np.array([[codes.NO_TEST], [codes.TRULY_PRECLINICAL]]), sample.time[first]
-        )
+        self._asks_for_healthy = bool(setup.precursors)
+        part = in_state(setup, 0) if self._asks_for_healthy else codes.TRULY_PRECLINICAL
+        at_entry = make_queries(first, first, np.array([[codes.NO_TEST], [part]]), sample.time[first])
         self.weight = sample.weight
         self._histories = history_terms(assumed, process.setup.interval_cancers, runs_in=False)
         self._given_entry = process.setup.interval_cancers  # otherwise each screen has its own condition
@@ -94,16 +95,21 @@ class FreeEntry(Objective):
 
     def _worked_out(self, params: Floats) -> tuple[Floats, Floats]:
         assumed, healthy, entry = (np.column_stack(part.by_unit(params[:-1])) for part in self._parts)
-        undiagnosed, ill = np.split(entry, 2)
+        undiagnosed, part = np.split(entry, 2)
         subject = self._histories.subject
         with np.errstate(all="ignore"):
-            share = np.exp(np.minimum(ill[:, :1] - undiagnosed[:, :1], -1e-12))
-            well = undiagnosed + np.hstack([np.log1p(-share), (undiagnosed - ill)[:, 1:] * share / (1 - share)])
+            well = part if self._asks_for_healthy else _rest(undiagnosed, part)
             terms = _with_ratio(assumed, well[subject] + healthy, params[-1]) * self._histories.sign[:, None]
             sums = np.array([np.bincount(subject, column, len(self.weight)) for column in terms.T], dtype=np.float64).T
             if self._given_entry:
                 sums -= _with_ratio(undiagnosed, well, params[-1])
         return sums[:, 0], sums[:, 1:]
+
+
+def _rest(whole: Floats, part: Floats) -> Floats:
+    """Rows of a log probability and its gradient, for what a part leaves of the whole."""
+    share = np.exp(np.minimum(part[:, :1] - whole[:, :1], -1e-12))
+    return np.asarray(whole + np.hstack([np.log1p(-share), (whole - part)[:, 1:] * share / (1 - share)]))
 
 
 def _with_ratio(whole: Floats, healthy: Floats, log_ratio: float) -> Floats:
@@ -157,7 +163,7 @@ def _explains_by_a_poor_test(process: ScreeningProcess, params: Floats) -> bool:
     First screens then look like later ones whatever the odds at entry, so the score there says nothing.
     """
     levels = _log_levels(process, params)
-    fitted = [levels[name] for name in process.setup.named("sensitivity") if name in levels]
+    fitted = [levels[name] for name in process.setup.of_cancers("sensitivity") if name in levels]
     return bool(fitted) and max(fitted) < np.log(_POOR)
 
 
@@ -258,9 +264,9 @@ def _log_levels(process: ScreeningProcess, params: Floats) -> dict[str, float]:
     layout = process.layout
     middle = np.array([process.facts.span.first + process.facts.span.last]) / 2
     levels = {}
-    for name in ("onset", *setup.pace, *setup.named("sensitivity")):
-        block = layout.blocks[name]
-        if block.design:
+    for name in ("onset", *setup.course, *setup.named("sensitivity")):
+        block = layout.blocks.get(name)
+        if block and block.design:
             linear = layout.level_at_means(name, params)
             if block.baseline:
                 linear += block.baseline.log_curve(middle, params[layout.shapes[name]])[0].item()

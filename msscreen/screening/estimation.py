@@ -25,7 +25,8 @@ from msscreen.panel.nesting import DesignedBlocks, Nesting
 from msscreen.screening.assumptions import review_entry
 from msscreen.screening.prediction import entry_logits
 from msscreen.screening.process import ScreeningProcess
-from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
+from msscreen.screening.setup import BENEFIT, CANCER_DEATH, DEPENDENCE, RECURRENCE, ScreeningSetup, kind_of
+from msscreen.screening.survival.rows import follow_up_of
 
 Process = TypeVar("Process", bound=ScreeningProcess, covariant=True)
 
@@ -46,7 +47,11 @@ class ScreeningEstimation(Estimation[Process]):
         clinical = counts.get("clinical", 0) + counts.get("clinical_by", 0)
         if not counts.get("death"):
             reasons |= dict.fromkeys(["death", "preclinical_death"], "the data have no deaths")
-        if not counts.get("negative", 0) + counts.get("screen_detected", 0):
+        if not counts.get(CANCER_DEATH):
+            reasons |= dict.fromkeys([CANCER_DEATH, BENEFIT], "the data have no cancer_death after a diagnosis")
+        if not counts.get("removed"):
+            reasons[RECURRENCE] = "nothing was removed"
+        if not counts.get("negative", 0) + counts.get("screen_detected", 0) + counts.get("removed", 0):
             reasons |= dict.fromkeys(["sensitivity", "false_positive"], "the data have no screens")
         if DEPENDENCE in self.layout.blocks and not (self.process.battery and self.process.battery.most > 1):
             reasons[DEPENDENCE] = "no visit has two tests (they must share one time)"
@@ -71,6 +76,8 @@ class ScreeningEstimation(Estimation[Process]):
         cancers = float(weight[events.IS_DIAGNOSIS[ending]].sum()) + 0.5
         death = np.log((deaths + 0.5) / (follow_up + gap))
         shape = FAMILIES[self.setup.family].starting_shape
+        followed, died = follow_up_of(histories)
+        dying = np.log((weight @ died + 0.5) / (weight @ np.maximum(followed, 0.0) + gap))
         held = blocks.get("progression")
         starts = list[Floats]()
         for gaps, sensitivity in _RIDGE:
@@ -83,6 +90,7 @@ class ScreeningEstimation(Estimation[Process]):
             levels = {"onset": np.log(onset), "progression": -np.log(sojourn), "death": death}
             levels |= {"preclinical_death": death, "sensitivity": special.logit(sensitivity), "false_positive": rare}
             levels |= {"indolent": -2.0, "prevalence": special.logit(min(onset * sojourn, 0.5))}
+            levels |= dict.fromkeys(self.setup.named(CANCER_DEATH), dying)
             start = self.constant_start(self._by_block(levels), {"progression": shape, "sensitivity": 0.2 * gap})
             if not any(np.array_equal(start, other) for other in starts):
                 starts.append(start)
@@ -96,10 +104,17 @@ class ScreeningEstimation(Estimation[Process]):
         place = self.layout.extra("progression")
         cap = FAMILIES[self.setup.family].largest_log_shape
         shape = slice(place, place + 1)
-        return [each._replace(cap=cap) if each.columns == shape else each for each in super().predictors()]
+        found = [each._replace(cap=cap) if each.columns == shape else each for each in super().predictors()]
+        dying = [
+            own.start
+            for name, own in self.layout.coefficients.items()
+            if kind_of(name) == CANCER_DEATH and own.stop > own.start
+        ]
+        slowest = np.log(0.5 / (self.facts.subjects * self.facts.typical_gap))
+        return [each._replace(low=slowest) if each.columns.start in dying else each for each in found]
 
     def ridge(self) -> Floats:
-        names = (self.setup.pace[0], self.setup.named("sensitivity")[0], "indolent")
+        names = (self.setup.pace[0], *self.setup.named("sensitivity")[: len(self.setup.precursors) + 1], "indolent")
         blocks = [self.layout.blocks[name] for name in names]
         rows = [self.layout.at_means(each.name) for each in blocks if each.design]
         return np.reshape(rows, (-1, len(self.layout.names)))
@@ -156,7 +171,7 @@ class ScreeningEstimation(Estimation[Process]):
         screened = self.process.scheme.plans(self.cohort.local_sample.histories)[names[0]].read.any()
         if screened and any(self.layout.blocks[name].design or self.layout.blocks[name].fixed for name in names):
             return []
-        return [("onset", self.setup.pace[0])]
+        return [("onset", self.setup.course[0])]
 
     def _is_loose(self, model: Engine, name: str, estimate: Estimate) -> bool:
         """Whether a probability may be 0.25 from its estimate."""
@@ -182,6 +197,7 @@ class ScreeningNesting(Nesting[ScreeningProcess]):
         setup = self.setup
         seen = "interval cancers seen" if setup.interval_cancers else "undiagnosed at each screen attended"
         stages = "; stages scored" if setup.stages else ""
+        stages += "; deaths from the cancer scored" if setup.cancer_survival else ""
         return Identity(self.process.facts.fingerprint, f"first row scored; {seen}{stages}")
 
     def embed(self, small: Self, points: Floats) -> Floats | None:
@@ -196,7 +212,7 @@ class ScreeningNesting(Nesting[ScreeningProcess]):
         indolent = small.process.layout.blocks["indolent"]
         if theirs.sojourn != "exponential" or indolent.design or indolent.fixed:
             raise not_nested("cancers present at entry have only just begun in the second, but are older in the first")
-        if mine.stages:
+        if mine.on_a_graph:
             return None
         assert self.cohort is not None and small.cohort is not None
         rows, number = self.cohort.patterns["prevalence"]
@@ -208,9 +224,15 @@ class ScreeningNesting(Nesting[ScreeningProcess]):
         return embedded
 
     def designed_blocks(self) -> DesignedBlocks:
-        """Nesting reads a fixed value as a probability, and a missing block as 0. Independence is log odds of 0."""
+        """Nesting reads a fixed value as a probability, and a missing block as 0. Independence is log odds of 0.
+
+        A hazard ratio that is missing is 1.
+        """
         own = super().designed_blocks()
         block = own.layout.blocks.get(DEPENDENCE, Block(DEPENDENCE, False, fixed=1.0))
         blocks = own.layout.blocks | {DEPENDENCE: replace(block, fixed=block.fixed / (1 + block.fixed))}
-        plans = {DEPENDENCE: own.plans[self.setup.named("sensitivity")[0]], **own.plans}
+        blocks |= {name: Block(name, False, fixed=1.0, link="log") for name in {RECURRENCE, BENEFIT} - set(blocks)}
+        anywhere = own.plans["onset"]._replace(read=np.ones_like(own.plans["onset"].read))
+        plans = {RECURRENCE: anywhere, BENEFIT: anywhere, DEPENDENCE: own.plans[self.setup.named("sensitivity")[0]]}
+        plans |= own.plans
         return own._replace(layout=Layout(blocks.values()), plans=plans)

@@ -33,12 +33,13 @@ from msscreen.panel.likelihood import make_queries
 from msscreen.panel.process import StateProcess
 from msscreen.panel.sample import Sample
 from msscreen.screening.decoding import log_masses
-from msscreen.screening.scheme import UNKNOWN, stages_of
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.stages.graph import in_stage
 from msscreen.screening.stages.likelihood import StagedLikelihood
-from msscreen.screening.visits import is_test, screens_of
+from msscreen.screening.stages.scheme import UNKNOWN, stages_of
+from msscreen.screening.visits import screens_of
 
+_CLEARED = codes.NEGATIVE, codes.REMOVED
 _NODES = 3
 _OUTCOMES = len(events.OUTCOMES)  # the columns of moments. After them comes each stage's part of the cancers
 _CERTAIN = 25.0  # the log odds against a cancer that leave no trace of it in any count
@@ -50,29 +51,38 @@ _TESTED_ROUNDS = 6  # later rounds share the last cell of the Pearson-type test
 def last_screen(histories: Histories) -> Floats:
     """The time of each row's latest earlier screen; NaN if there is none."""
     rows = np.arange(len(histories.time))
-    latest = np.r_[-1, np.maximum.accumulate(np.where(histories.record == codes.NEGATIVE, rows, -1))[:-1]]
+    latest = np.r_[-1, np.maximum.accumulate(np.where(np.isin(histories.record, _CLEARED), rows, -1))[:-1]]
     return np.where(latest >= histories.first[histories.subject], histories.time[latest], np.nan)
 
 
-def _stage_seen(process: StateProcess[ScreeningSetup], cohort: LocalCohort, rows: Ints) -> Bools:
-    """Whether each of these rows records each stage, as (rows, stages)."""
-    if not process.setup.stages:
+def _places(setup: ScreeningSetup, event: int) -> Ints:
+    """The places among the lesions of those that an event tells apart."""
+    if event == codes.REMOVED:
+        return np.arange(len(setup.precursors))
+    return len(setup.precursors) + np.arange(len(setup.cancers) if setup.on_a_graph else 0)
+
+
+def _stage_seen(setup: ScreeningSetup, cohort: LocalCohort, rows: Ints, event: int) -> Bools:
+    """Whether each of these rows records each of those, as (rows, stages)."""
+    if not setup.on_a_graph:
         return np.zeros((len(rows), 0), dtype=bool)
-    return np.asarray(stages_of(process.setup, cohort.histories)[rows, None] == np.arange(len(process.setup.stages)))
+    return np.asarray(stages_of(setup, cohort.histories)[rows, None] == _places(setup, event))
 
 
-def _any_and_each_stage(process: StateProcess[ScreeningSetup], event: int) -> list[int]:
-    return [int(in_stage(event, stage)) for stage in range(-1, len(process.setup.stages))]
+def _any_and_each_stage(setup: ScreeningSetup, event: int) -> list[int]:
+    return [int(in_stage(event, stage)) for stage in (-1, *_places(setup, event))]
 
 
-def screen_counts(process: StateProcess[ScreeningSetup], cohort: LocalCohort, params: Floats) -> ExpectedCounts:
-    """Observed and expected cancers at each screen. One is found if any of its tests is positive."""
+def screen_counts(
+    process: StateProcess[ScreeningSetup], cohort: LocalCohort, params: Floats, event: int = codes.SCREEN_DETECTED
+) -> ExpectedCounts:
+    """Observed and expected cancers, or else removals, at each screen. One is found if any of its tests is positive."""
     histories = cohort.histories
     screens = screens_of(cohort.histories)
-    observed, expected = np.zeros((2, len(screens.last), _OUTCOMES + len(process.setup.stages)))
-    observed[:, 1] = histories.record[screens.last] == codes.SCREEN_DETECTED
-    observed[:, _OUTCOMES:] = observed[:, [1]] * _stage_seen(process, cohort, screens.last)
-    chances = _detection(process, cohort, params, screens.rows, screens.number)
+    observed, expected = np.zeros((2, len(screens.last), _OUTCOMES + len(_places(process.setup, event))))
+    observed[:, 1] = histories.record[screens.last] == event
+    observed[:, _OUTCOMES:] = observed[:, [1]] * _stage_seen(process.setup, cohort, screens.last, event)
+    chances = _detection(process, cohort, params, screens.rows, screens.number, event)
     expected[:, 1] = chances[:, 0]
     expected[:, _OUTCOMES:] = chances[:, 1:]
     moments = at_rows(histories, screens.last, np.zeros_like(screens.last), observed, expected)
@@ -80,23 +90,31 @@ def screen_counts(process: StateProcess[ScreeningSetup], cohort: LocalCohort, pa
 
 
 def _detection(
-    process: StateProcess[ScreeningSetup], cohort: LocalCohort, params: Floats, rows: Ints, number: Ints
+    process: StateProcess[ScreeningSetup], cohort: LocalCohort, params: Floats, rows: Ints, number: Ints, event: int
 ) -> Floats:
-    """The chance (screens, 1 + stages) that each finds a cancer, and one in each stage.
+    """The chance (screens, 1 + stages) that each ends in an event, and that it does so in each stage.
 
     It is worked out from the tests' ``rows``, and the ``number`` of the screen of each.
     """
     sample = None
+    endings = _any_and_each_stage(process.setup, event)
     if (np.diff(number) == 0).any():  # each test's chance is then wanted after negatives, whatever was really seen
         sample = cohort.subjects.sample()
-        sample = replace(sample, record=np.where(is_test(sample.record), codes.NEGATIVE, sample.record))
-    endings = _any_and_each_stage(process, codes.SCREEN_DETECTED)
-    chance = np.fmin(_conditional(process, cohort, params, rows, cohort.histories.time[rows], endings, sample)[0], 1.0)
+        screens = screens_of(sample)
+        record = sample.record.copy()
+        record[np.setdiff1d(screens.rows, screens.last)] = codes.NEGATIVE
+        sample = replace(sample, record=record)
+    time = cohort.histories.time[rows]
+    chance = np.fmin(
+        _conditional(process, cohort, params, rows, time, endings + [codes.NEGATIVE] * bool(sample), sample)[0], 1.0
+    )
     found = np.zeros((number.max(initial=-1) + 1, len(endings)))
+    clear = np.ones((len(found), 1))
     place = np.arange(len(rows))
     turn = place - np.searchsorted(number, number)
     for now in (place[turn == each] for each in range(turn.max(initial=-1) + 1)):
-        found[number[now]] += (1 - found[number[now], :1]) * chance[now]
+        found[number[now]] += clear[number[now]] * chance[now, : len(endings)]
+        clear[number[now]] *= chance[now, -1:]
     return found
 
 
@@ -106,7 +124,8 @@ def prevalent_excess(process: StateProcess[ScreeningSetup], cohort: LocalCohort,
     screens = screens_of(cohort.histories)
     opening = np.flatnonzero(np.diff(screens.subject, prepend=-1))
     weight = histories.weight[screens.subject[opening]]
-    found = histories.record[screens.last[opening]] == codes.SCREEN_DETECTED
+    event = codes.REMOVED if process.setup.precursors else codes.SCREEN_DETECTED
+    found = histories.record[screens.last[opening]] == event
     if not found.any():
         return ""
     size = weight / cohort.freq_weights[screens.subject[opening]]
@@ -116,9 +135,8 @@ def prevalent_excess(process: StateProcess[ScreeningSetup], cohort: LocalCohort,
         part = opening[::step]
         leeway = 1.0 if step == 1 else 1.1
         own = np.isin(screens.number, part)
-        chances = _detection(process, cohort, params, screens.rows[own], np.searchsorted(part, screens.number[own]))[
-            :, 0
-        ]
+        number = np.searchsorted(part, screens.number[own])
+        chances = _detection(process, cohort, params, screens.rows[own], number, event)[:, 0]
         expected = weight[::step] * chances * weight.sum() / weight[::step].sum()
         variance = max(float((size[::step] * expected).sum()), float((size * weight)[found].sum()))
         due = float(expected.sum())
@@ -159,7 +177,7 @@ def _remembered_from(process: StateProcess[ScreeningSetup], cohort: LocalCohort,
     histories = cohort.histories
     layout = process.layout
     entry = histories.first[histories.subject]
-    if histories.lengths.max() <= _SHORT:
+    if histories.lengths.max() <= _SHORT or process.setup.precursors:
         return np.asarray(entry)
 
     def chance(name: str) -> Floats:
@@ -201,7 +219,7 @@ def gap_counts(
     width = np.diff(edges, axis=1)[gap, part, None]
     row = np.repeat(later[gap], _NODES)
     time = (edges[gap, part, None] + width * nodes).ravel()
-    endings = _any_and_each_stage(process, codes.CLINICAL)
+    endings = _any_and_each_stage(process.setup, codes.CLINICAL)
     if deaths:
         endings.append(codes.DEATH)
     likelihood = cohort.fresh_likelihood()
@@ -210,13 +228,13 @@ def gap_counts(
         hazards, log_alive = likelihood.hazards(params, row, time, endings)
     else:
         hazards, log_alive = _conditional(process, cohort, params, row, time, endings)
-    observed, expected = np.zeros((2, len(row), _OUTCOMES + len(process.setup.stages)))
+    observed, expected = np.zeros((2, len(row), _OUTCOMES + len(_places(process.setup, codes.CLINICAL))))
     columns = [2, *range(_OUTCOMES, observed.shape[1]), 3][: len(endings)]
     expected[:, columns] = hazards * (width * weights).reshape(-1, 1)
     undated = np.flatnonzero(record[row] == codes.CLINICAL_BY)
     if len(undated):
         _, heads, case = np.unique(row[undated], return_index=True, return_inverse=True)
-        stage = _stage_seen(process, cohort, row[undated])
+        stage = _stage_seen(process.setup, cohort, row[undated], codes.CLINICAL)
         density = np.where(stage.any(axis=1), (expected[undated, _OUTCOMES:] * stage).sum(axis=1), expected[undated, 2])
         density *= np.exp(log_alive[undated] - log_alive[undated][heads][case])
         observed[undated, 2] = share = density / np.bincount(case, density)[case]
@@ -227,7 +245,7 @@ def gap_counts(
     seen = np.zeros((len(dated), observed.shape[1]))
     seen[:, 2] = record[dated] == codes.CLINICAL
     seen[:, 3] = record[dated] == codes.DEATH
-    seen[:, _OUTCOMES:] = seen[:, [2]] * _stage_seen(process, cohort, dated)
+    seen[:, _OUTCOMES:] = seen[:, [2]] * _stage_seen(process.setup, cohort, dated, codes.CLINICAL)
     middle = (edges[gap, part, None] + width * (np.cumsum(weights) - weights / 2)).ravel()
     return joined(
         ExpectedCounts(row, middle, (width * weights).ravel(), np.zeros_like(row), observed, expected, observed[:, 2]),
@@ -263,15 +281,16 @@ def merged(cohort: LocalCohort, by: Hashable | None) -> LocalCohort:
     return cohort.of(cohort.subjects.take(first).weighted(weight, freq_weights))
 
 
-def _share_unstaged(setup: ScreeningSetup, cohort: Cohort, diagnoses: list[int]) -> float:
-    """The share of these kinds of diagnosis whose stage is unknown."""
+def _share_unstaged(setup: ScreeningSetup, cohort: Cohort, kinds: list[int]) -> float:
+    """The share of these kinds of event whose stage is unknown."""
 
     def weights(shard: LocalCohort) -> Floats:
         histories = shard.histories
-        weight = histories.weight * np.isin(histories.record[histories.last], diagnoses)
-        return np.array([weight @ (stages_of(setup, histories)[histories.last] < 0), weight.sum()])
+        rows = screens_of(histories).last if kinds == [codes.REMOVED] else histories.last
+        weight = histories.weight[histories.subject[rows]] * np.isin(histories.record[rows], kinds)
+        return np.array([weight @ (stages_of(setup, histories)[rows] < 0), weight.sum()])
 
-    if not setup.stages:
+    if not setup.on_a_graph:
         return 0.0
     unstaged, everybody = np.sum(cohort.each(weights), axis=0)
     return float(unstaged / everybody) if unstaged else 0.0
@@ -303,17 +322,18 @@ def _cancers(
     cohort: LocalCohort,
     by: Hashable | None,
     moments: ExpectedCounts,
-    outcome: int,
     cell: Ints,
     labels: pd.Index,
     others: dict[str, Floats],
     lost: float,
+    event: int,
 ) -> pd.DataFrame:
-    """The cancers of one outcome, by cell and by any stages. All are expected to have ``lost`` their stage alike."""
+    """The events of one kind, by cell and by any stages. All are expected to have ``lost`` their stage alike."""
     _check_groups(process, cohort.histories, by)
+    outcome = 2 if event == codes.CLINICAL else 1
     observed = moments.observed[:, outcome]
     expected = moments.expected[:, outcome]
-    stages = list(process.setup.stages)
+    stages = [process.setup.lesions[place] for place in _places(process.setup, event)]
     if not stages:
         return tally(cohort, by, moments.row, cell, labels, others | {"observed": observed, "expected": expected})
     seen = moments.observed[:, _OUTCOMES:]
@@ -322,7 +342,7 @@ def _cancers(
         unknown = observed - seen.sum(axis=1)
         seen = np.column_stack([seen, unknown])
         due = np.column_stack([due * (1 - lost), expected * lost])
-        stages.append(UNKNOWN)
+        stages.append(f"{UNKNOWN} precursor" if event == codes.REMOVED else UNKNOWN)
     counts = {name: np.repeat(each, len(stages)) for name, each in others.items()}
     counts |= {"observed": seen.ravel(), "expected": due.ravel()}
     cell = (cell[:, None] * len(stages) + np.arange(len(stages))).ravel()
@@ -338,14 +358,20 @@ def screens(
     most: float = np.inf,
     subset: Subset = None,
 ) -> pd.DataFrame:
-    lost = _share_unstaged(process.setup, cohort, [codes.SCREEN_DETECTED])
+    found = [codes.REMOVED] * bool(process.setup.precursors) + [codes.SCREEN_DETECTED]
+    lost = {event: _share_unstaged(process.setup, cohort, [event]) for event in found}
 
-    def tallied(part: LocalCohort) -> pd.DataFrame:
-        moments = screen_counts(process, part, params)
+    def of_one_kind(part: LocalCohort, event: int) -> pd.DataFrame:
+        moments = screen_counts(process, part, params, event)
         subject = part.histories.subject[moments.row]
         number = np.minimum(np.arange(len(subject)) - np.searchsorted(subject, subject), most - 1).astype(np.int64)
         rounds = pd.RangeIndex(1, number.max(initial=0) + 2, name="round")
-        return _cancers(process, part, by, moments, 1, number, rounds, {"screens": np.ones(len(number))}, lost)
+        return _cancers(
+            process, part, by, moments, number, rounds, {"screens": np.ones(len(number))}, lost[event], event
+        )
+
+    def tallied(part: LocalCohort) -> pd.DataFrame:
+        return pd.concat([of_one_kind(part, event) for event in found])
 
     return added_up(cohort, by, tallied, subset)
 
@@ -375,7 +401,7 @@ def interval_cancers(
         since = moments.time - last_screen(part.histories)[moments.row]
         cell = np.where(np.isnan(since), 0, 1 + np.searchsorted(cuts, since - 1e-9 * unit))
         moments = moments._replace(row=moments.row - 1)  # a gap is in the group of the row that began it
-        return _cancers(process, part, by, moments, 2, cell, labels, {}, lost)
+        return _cancers(process, part, by, moments, cell, labels, {}, lost, codes.CLINICAL)
 
     return added_up(cohort, by, tallied, subset)
 
@@ -399,5 +425,5 @@ def cells(
     if process.setup.interval_cancers:
         tables["clinical"] = interval_cancers(process, cohort, params, by, None, process.facts.typical_gap)
     names = ["event", *([] if by is None else [by]), "round or time since last screen"]
-    names += ["stage"] if process.setup.stages else []
+    names += ["stage"] if process.setup.on_a_graph else []
     return pd.concat(tables, names=names)[["observed", "expected", "residual"]]

@@ -20,13 +20,14 @@ from msscreen.kernels import arrays, codes, constant, onset, quadrature
 from msscreen.kernels.arrays import Predictors, Queries
 from msscreen.kernels.sojourn import Sojourn, StepTable
 from msscreen.panel.episodes import TimeTerms
-from msscreen.panel.likelihood import Kernel, PanelLikelihood, Terms, make_queries, select
+from msscreen.panel.likelihood import Kernel, Terms, make_queries, select
 from msscreen.panel.rates import Curves, Rates
 from msscreen.panel.sample import Sample
 from msscreen.screening.dependence import PairedRates
 from msscreen.screening.entry import EntryOdds
 from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, RATES, ScreeningSetup
 from msscreen.screening.split_rows import SplitRows
+from msscreen.screening.survival.likelihood import WithSurvival
 from msscreen.screening.visits import history_terms
 
 _RIDGE_BLOCKS = ("onset", "progression", "sensitivity")
@@ -56,9 +57,7 @@ def _quartiles(family: str, shape: float) -> Floats:
     return np.asarray(FAMILIES[family].distribution.ppf([0.25, 0.5, 0.75], shape))
 
 
-class ScreeningLikelihood(PanelLikelihood):
-    setup: ScreeningSetup
-
+class ScreeningLikelihood(WithSurvival):
     def __init__(self, layout: Layout, sample: Sample, setup: ScreeningSetup) -> None:
         super().__init__(layout, sample, setup)
         if DEPENDENCE in layout.blocks:
@@ -81,6 +80,7 @@ class ScreeningLikelihood(PanelLikelihood):
         from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
         runs_in = from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form)
         self._set_terms(history_terms(self, setup.interval_cancers, runs_in))
+        self._add_survival()
 
     def _curves(self, level: int) -> Curves:
         return Curves(self.layout, self.sample, self.span, level, ["death"] if self.shared_death else [])
@@ -124,7 +124,8 @@ class ScreeningLikelihood(PanelLikelihood):
 
     def totals(self, points: Floats) -> Floats:
         """The log-likelihood at each point. On a trial's table a pass is mostly overhead, so they all share one."""
-        if not self.closed_form or self.time_terms or len(self.time) > _FEW_ROWS or len(points) < 2:
+        plain = self.closed_form and not (self.time_terms or self.setup.cancer_survival)
+        if not plain or len(self.time) > _FEW_ROWS or len(points) < 2:
             return super().totals(points)
         columns = self.layout.coefficients
         unit = np.zeros(points.shape[1])

@@ -22,10 +22,10 @@ from msscreen.screening import plausibility
 from msscreen.screening.estimation import ScreeningEstimation, ScreeningNesting
 from msscreen.screening.process import ScreeningProcess
 from msscreen.screening.results import ScreeningResults
-from msscreen.screening.setup import DEPENDENCE, Initial, ScreeningSetup
+from msscreen.screening.setup import BENEFIT, CANCER_DEATH, DEPENDENCE, RECURRENCE, Initial, ScreeningSetup
 from msscreen.screening.stages.estimation import StagedEstimation
 from msscreen.screening.stages.process import StagedProcess
-from msscreen.screening.validation import block_settings, check_options, read_stages, settle_entry
+from msscreen.screening.validation import block_settings, check_options, read_lesions, settle_entry, survival_family
 
 _UNSTAGED = ModelFamily(ScreeningProcess, ScreeningEstimation, ScreeningNesting)
 _STAGED = ModelFamily(StagedProcess, StagedEstimation, ScreeningNesting)
@@ -58,7 +58,7 @@ class ScreeningModel(PanelModel[ScreeningResults]):
 
     @staticmethod
     def _family(recipe: Recipe) -> ModelFamily:
-        return _STAGED if recipe.setup.stages else _UNSTAGED
+        return _STAGED if recipe.setup.on_a_graph else _UNSTAGED
 
     @classmethod
     def from_formula(
@@ -76,6 +76,12 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         stage: Hashable | None = None,
         stages: Iterable[Hashable] | None = None,
         advance: ByStage | None = None,
+        precursors: Iterable[Hashable] | None = None,
+        regression: ByStage | None = None,
+        recurrence: str | Fixed | None = None,
+        cancer_death: ByStage | None = None,
+        cancer_survival: Literal["exponential", "weibull"] = "exponential",
+        screen_benefit: str | Fixed | None = None,
         test: Hashable | None = None,
         test_dependence: str | Fixed | None = None,
         false_positive: str | Fixed = _NONE,
@@ -98,7 +104,8 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         formula : str
             ``"outcome ~ rhs"``. The right-hand side serves every intensity without a formula of its own. The outcome
             is one of the events ``enrolled``, ``negative``, ``screen_detected``, ``clinical``, ``clinical_by`` (at
-            some time since the row before), ``death`` (of another cause) and ``censored``.
+            some time since the row before), ``death`` (of another cause), ``censored``, ``removed`` (a screen found a
+            precursor) and ``cancer_death``.
         $histories $subject
         onset, progression, death, preclinical_death : str or Fixed, optional
             Log-linear formulas, or fixed rates. One death rate serves both living states unless
@@ -114,6 +121,22 @@ class ScreeningModel(PanelModel[ScreeningResults]):
             each stage separately, or a dict by stage.
         advance : str, Fixed or dict, optional
             The rate at which each stage but the last leads to the next. By default, the formula's right-hand side.
+        precursors : list, optional
+            Lesions that come before the cancer, in order. They advance as stages do, and never surface. ``stage`` says
+            which one was ``removed``. Each needs its entry in ``advance``, ``sensitivity`` and ``prevalence``; without
+            ``stages``, the cancer's is ``"preclinical"``.
+        regression : str, Fixed or dict, optional
+            The rate at which each precursor goes back to healthy. By default none does.
+        recurrence : str or Fixed, optional
+            A formula for the log hazard ratio of onset once anything has been removed, or a fixed ratio.
+        cancer_death : str, Fixed or dict, optional
+            The rate of death from the cancer, for each stage at diagnosis, counted from the day when it surfaced or
+            would have. With it, the rows after a diagnosis are read: ``cancer_death``, ``censored`` or ``death``.
+        cancer_survival : {"exponential", "weibull"}, default "exponential"
+            The second makes survival ``exp(-rate * t**shape)``, with a shape for each stage.
+        screen_benefit : str or Fixed, optional
+            A formula for the log hazard ratio of death from a screen-detected cancer, against one that surfaced at the
+            same stage; or a fixed ratio.
         test : column name, optional
             Which test each row is, where a visit has several. Programmes then use them all, unless ``at`` names one.
         test_dependence : str or Fixed, optional
@@ -154,7 +177,8 @@ class ScreeningModel(PanelModel[ScreeningResults]):
         outcome, rhs = split_formula(formula)
         given = {
             "onset": rhs if onset is None else onset,
-            "advance": rhs if advance is None and stages is not None else advance,
+            "advance": rhs if advance is None and (stages is not None or precursors is not None) else advance,
+            "regression": regression,
             "progression": rhs if progression is None else progression,
             "death": rhs if death is None else death,
             "preclinical_death": preclinical_death,
@@ -163,14 +187,25 @@ class ScreeningModel(PanelModel[ScreeningResults]):
             "false_positive": false_positive,
             "indolent": indolent,
             "prevalence": prevalence,
+            RECURRENCE: recurrence,
+            CANCER_DEATH: cancer_death,
+            BENEFIT: screen_benefit,
         }
-        own_codes = events.own_codes(codes)
-        labels = read_stages(stage, stages, [outcome, subject, time, test])
+        lesions = read_lesions(stage, stages, precursors, [outcome, subject, time, test])
         setup = ScreeningSetup(
-            initial, sojourn, sensitivity_growth, interval_cancers, own_codes, test, False, stage, labels
+            initial=initial,
+            sojourn=sojourn,
+            sensitivity_growth=sensitivity_growth,
+            interval_cancers=interval_cancers,
+            codes=events.own_codes(codes),
+            test=test,
+            stage=stage,
+            precursors=lesions[0],
+            stages=lesions[1],
+            cancer_survival=survival_family(cancer_survival, cancer_death, screen_benefit),
         )
         settings = block_settings(setup, given)
-        baselines = check_baselines(baseline, ["onset", *setup.pace, "death", "preclinical_death"])
+        baselines = check_baselines(baseline, ["onset", *setup.course, "death", "preclinical_death"])
         setup = check_options(setup, settings, baselines, time, death is not None)
         data, namespace = gather_names(data, settings, caller_namespace(1))
         weights = freq_weights, sampling_weights

@@ -21,7 +21,8 @@ def outset(fit: ScreeningFit, people: People, age: float) -> Outset:
     healthy = np.tile(np.eye(1, len(process.states)), (len(people), 1))
     since = process.facts.span.origin
     if setup.initial == "steady_state":
-        since = age - _RUN_IN * float(mean_time(fit, people).function(fit.params).max())
+        stays = [mean_time(fit, people, stage) for stage in range(-1, len(setup.precursors))]
+        since = age - _RUN_IN * sum(float(stay.function(fit.params).max()) for stay in stays)
         death = fit.layout.blocks["death"]
         if death.ageing or (death.baseline and death.baseline.needs_positive_time):
             since = max(since, 0.0)
@@ -30,7 +31,7 @@ def outset(fit: ScreeningFit, people: People, age: float) -> Outset:
 
     since = float(np.clip(age, since, fit.engine.last_entry))
     designs = at_time(people, since).designs(setup.named("prevalence"))
-    stages = range(len(setup.stages)) if setup.stages else [-1]
+    stages = range(len(setup.lesions)) if setup.on_a_graph else [-1]
     each = [burden_function(fit.layout, setup, designs, np.full(len(people), since), None, stage) for stage in stages]
 
     def shares(params: Floats) -> Floats:

@@ -146,7 +146,7 @@ def _absent_follow_up(subjects: Subjects, cut_short: Bools) -> str:
         return ""
     well = ~events.ENDS_HISTORY[ending] & ~cut_short
     followed = (ending == codes.NO_TEST) & (histories.gap[histories.last] > 0)
-    unclosed = well & ((ending == codes.NEGATIVE) | (histories.lengths == 1))
+    unclosed = well & (events.IS_TEST[ending] | (histories.lengths == 1))
     outlast = events_outlast_follow_up(subjects, surfaced, well, followed)
     if not (outlast or _events_lack_peers(subjects, well, unclosed)):
         return ""

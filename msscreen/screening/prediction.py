@@ -29,7 +29,7 @@ def _endings(
     sample = Sample.of_profiles(times, np.full(times.shape, codes.NO_TEST), designs, np.arange(count))
     first = sample.start[:-1, None]
     queries = make_queries(first, first + length - 1, np.array(endings), times[:, -1:])
-    kind = StagedLikelihood if setup.stages else ScreeningLikelihood
+    kind = StagedLikelihood if setup.on_a_graph else ScreeningLikelihood
     values = LogMasses(kind(layout, sample, replace(setup, interval_cancers=True)), queries)
     return lambda params: values(params).reshape(count, len(endings))
 

@@ -9,6 +9,7 @@ import pandas as pd
 from msscreen._common import Bools, Floats, Ints
 from msscreen.base.covariate_values import At, People
 from msscreen.data import events
+from msscreen.data.histories import starts
 from msscreen.formula.blocks import Block
 from msscreen.formula.recipe import Recipe
 from msscreen.formula.sojourn import unit_mean
@@ -20,15 +21,19 @@ from msscreen.panel.likelihood import PanelLikelihood
 from msscreen.panel.process import Decoded, Simulated, StateProcess
 from msscreen.panel.sample import Sample
 from msscreen.panel.scheme import Scheme
-from msscreen.panel.subjects import Facts
+from msscreen.panel.subjects import Facts, Subjects
 from msscreen.screening import goodness_of_fit
 from msscreen.screening.battery import Battery, battery_of, sums_by_kind, with_means
 from msscreen.screening.decoding import decode_screening, forecast_screening
 from msscreen.screening.likelihood import ScreeningLikelihood
 from msscreen.screening.prediction import SHAPE, off_once_ill, transition_function
 from msscreen.screening.scheme import ScreeningScheme
-from msscreen.screening.setup import STATES, ScreeningSetup
+from msscreen.screening.setup import BENEFIT, CANCER_DEATH, RECURRENCE, STATES, ScreeningSetup, kind_of
 from msscreen.screening.simulation import HiddenLives, Sojourns, follow
+from msscreen.screening.stages.graph import with_stages
+from msscreen.screening.survival.check import cancer_deaths
+from msscreen.screening.survival.rows import DIED, FOLLOWED, follow_up_of, with_follow_up
+from msscreen.screening.survival.simulation import last_rows
 
 
 class _Column(Block):
@@ -76,6 +81,15 @@ class ScreeningProcess(StateProcess[ScreeningSetup]):
     def proportional(self) -> list[str]:
         return [name for name in self.rates if not self.layout.blocks[name].extra]
 
+    @property
+    def hazards(self) -> list[str]:
+        others = [name for name in self.layout.blocks if kind_of(name) in (RECURRENCE, CANCER_DEATH, BENEFIT)]
+        return [*super().hazards, *others]
+
+    def sample_of(self, subjects: Subjects) -> Sample:
+        sample = subjects.sample()
+        return with_follow_up(sample, follow_up_of(subjects.histories)) if self.setup.cancer_survival else sample
+
     def acting(self, off: Collection[str]) -> list[Block]:
         indolent = [] if "indolent" in off else [self.layout.blocks["indolent"]]
         return super().acting(off_once_ill(self.layout, off)) + indolent
@@ -119,9 +133,42 @@ class ScreeningProcess(StateProcess[ScreeningSetup]):
         return forecast_screening(self, cohort, t)
 
     def simulate(self, cohort: LocalCohort, params: Floats, rng: np.random.Generator, subjects: Ints) -> Simulated:
-        sample = cohort.sample().take(subjects, np.ones(len(subjects)))
+        sample = cohort.subjects.sample().take(subjects, np.ones(len(subjects)))
         lives = Sojourns(ScreeningLikelihood(self.layout, sample, self.setup), params, rng)
-        return self._followed(cohort, lives, sample, rng, subjects)[0]
+        drawn, record = self._followed(cohort, lives, sample, rng, subjects)
+        return self._to_the_end(cohort, drawn, record, np.full(len(record), -1), params, rng)
+
+    def amend_simulated(self, cohort: LocalCohort, frame: pd.DataFrame, copied: Ints) -> pd.DataFrame:
+        return frame.drop(columns=[FOLLOWED, DIED], errors="ignore")
+
+    def _outcomes(self, record: Ints) -> Any:
+        """Some events, in the user's own codes."""
+        names = dict(enumerate(events.EVENT_NAMES)) | {codes.NO_TEST: "censored"}
+        names |= {events.EVENTS[event]: own for own, event in self.setup.codes.items()}
+        return np.array(list(names.values()), object)[record]
+
+    def _to_the_end(
+        self, cohort: LocalCohort, drawn: Simulated, record: Ints, stage: Ints, params: Floats, rng: np.random.Generator
+    ) -> Simulated:
+        """The histories with a row after each diagnosis, if those are read. She is followed as long as in the data."""
+        if not self.setup.cancer_survival:
+            return drawn
+        histories = cohort.histories
+        order = np.lexsort([events.RANK[record], drawn.time, drawn.who])
+        lengths = np.unique(drawn.who, return_counts=True)[1]
+        rows = drawn.row[order]
+        patterns = {name: (design, number[rows]) for name, (design, number) in cohort.patterns.items()}
+        lives = Sample(starts(lengths), drawn.time[order], record[order], np.ones(len(lengths)), patterns)
+        ends = histories.time[histories.last] + np.maximum(follow_up_of(histories).duration, 0.0)
+        last = order[lives.start[1:] - 1]
+        end = ends[histories.subject[drawn.row[last]]]
+        arguments = self.likelihood_class, self.layout, self.setup, with_stages(lives, stage[order]), end
+        patients, time, event = last_rows(*arguments, params, rng)
+        longer = drawn.only(np.append(np.arange(len(record)), last[patients]))
+        longer.time[len(record) :] = time
+        for name, values in longer.columns.items():
+            values[len(record) :] = self._outcomes(event) if name == self.recipe.outcome else None
+        return longer
 
     def _followed(
         self, cohort: LocalCohort, lives: HiddenLives, sample: Sample, rng: np.random.Generator, subjects: Ints
@@ -131,21 +178,24 @@ class ScreeningProcess(StateProcess[ScreeningSetup]):
         undated = bool(self.facts.counts.get("clinical_by")) and not self.facts.counts.get("clinical")
         who, step, time, record = follow(lives, sample, self.setup.interval_cancers, undated, rng)
         row = histories.first[subjects[who]] + step
-        names = dict(enumerate(events.EVENT_NAMES)) | {codes.NO_TEST: "censored"}
-        names |= {events.EVENTS[event]: own for own, event in self.setup.codes.items()}
-        outcome = np.array(list(names.values()), object)[record]
+        outcome = self._outcomes(record)
         kept = (record == codes.NO_TEST) & (histories.record[row] == codes.NO_TEST)
         outcome[kept] = histories.frame[self.recipe.outcome].to_numpy(dtype=object)[row[kept]]
         return Simulated(who, row, time, {self.recipe.outcome: outcome}), record
 
     def with_events(self, cohort: LocalCohort) -> Bools:
-        return np.asarray(events.IS_DIAGNOSIS[cohort.histories.record[cohort.histories.last]])
+        histories = cohort.histories
+        removed = histories.any_row(histories.record == codes.REMOVED)
+        return np.asarray(events.IS_DIAGNOSIS[histories.record[histories.last]] | removed)
 
     def changes(self, cohort: LocalCohort, params: Floats) -> Changes:
         return goodness_of_fit.changes(self, cohort, params)
 
     def count_checks(self, cohort: Cohort, params: Floats, subset: Subset) -> dict[str, pd.DataFrame]:
-        return goodness_of_fit.count_checks(self, cohort, params, subset)
+        tables = goodness_of_fit.count_checks(self, cohort, params, subset)
+        if self.setup.cancer_survival:
+            tables["check_cancer_deaths()"] = cancer_deaths(self, cohort, params, None, subset)
+        return tables
 
     def cells(self, fitted: LocalCohort, cohort: LocalCohort, params: Floats, by: Hashable | None) -> pd.DataFrame:
         return goodness_of_fit.cells(self, cohort, params, by)

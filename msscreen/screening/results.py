@@ -34,9 +34,11 @@ from msscreen.screening.averaged_source import averaged_source
 from msscreen.screening.outset import outset
 from msscreen.screening.prediction import burden_function, undiagnosed_function
 from msscreen.screening.process import ScreeningProcess
-from msscreen.screening.scheme import UNKNOWN
-from msscreen.screening.setup import DEPENDENCE, kind_of
+from msscreen.screening.setup import CANCER_DEATH, DEPENDENCE, kind_of
 from msscreen.screening.source import ScreeningSource
+from msscreen.screening.stages.scheme import UNKNOWN
+from msscreen.screening.survival import curves
+from msscreen.screening.survival.check import cancer_deaths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +48,7 @@ _ENTRY = """start : float, optional
         Under ``initial="healthy"`` or ``prevalence``, the time of entry, at which that assumption holds. By default,
         the earliest in the data."""
 _STAGE = """stage : optional
-        One of the model's ``stages``, for that stage alone."""
+        One of the model's ``stages`` or ``precursors``, for that one alone."""
 
 
 @documented(PANEL_ARGUMENTS | ARGUMENTS | {"entry": _ENTRY, "stage": _STAGE})
@@ -57,6 +59,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
     _count_checks: ClassVar[dict[str, str]] = {
         "screens": "Screen-detected cancers",
         "interval_cancers": "Clinical cancers",
+        "cancer_deaths": "Deaths from the cancer",
     }
 
     def _family(self) -> str:
@@ -68,7 +71,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         """The mean time from onset to clinical diagnosis, among progressive cases and death aside.
 
         If progression varies with age, it is for onset at the age in ``at``. With ``stage``, it is the mean stay in
-        that stage, from entering it.
+        that stage or precursor, from entering it.
 
         Parameters
         ----------
@@ -94,7 +97,8 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         return self._fit.by_person(self._sojourn_time(people, self._stage_number(stage)), people, alpha, method)
 
     def _stage_number(self, stage: Hashable | None) -> int:
-        stages = self._process.setup.stages
+        setup = self._process.setup
+        stages = setup.lesions if setup.on_a_graph else ()
         if stage is not None and stage not in stages:
             raise ValueError(f"The model has no stage {stage!r}. {suggestion(stage, stages)}")
         return -1 if stage is None else stages.index(stage)
@@ -391,6 +395,8 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
     def check_screens(self, *, by: Hashable | None = None, data: AnyFrame | None = None) -> pd.DataFrame:
         """Screen-detected cancers by ``round``, which counts each subject's own visits with a test, and by any stages.
 
+        The rows of a precursor count its removals.
+
         Parameters
         ----------
         by : column name, optional
@@ -431,6 +437,53 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             lambda params: goodness_of_fit.interval_cancers(engine.process, engine.cohort, params, by, cuts, gap)
         )
 
+    def cancer_survival(self, t: Numbers, at: At = None, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
+        """The chance of not having died of a cancer, a time ``t`` after it surfaced. Other deaths are left aside.
+
+        Parameters
+        ----------
+        $t $at $alpha $method
+
+        Returns
+        -------
+        $table
+            A row for each time, and for each stage.
+        """
+        return curves.survival_table(self._fit, t, at, alpha, method)
+
+    def check_cancer_deaths(self, *, by: Hashable | None = None, data: AnyFrame | None = None) -> pd.DataFrame:
+        """Deaths from the cancer, by the ``mode`` of its detection and by any stages.
+
+        Parameters
+        ----------
+        by : column name, optional
+            A covariate at the diagnosis. Each group gets rows of its own.
+        $data
+
+        Returns
+        -------
+        DataFrame
+            The ``patients``, the ``observed`` and ``expected`` deaths, and the Pearson ``residual``.
+        """
+        curves.require_survival(self._fit)
+        engine = self._fit.observing(data, "check of fit")
+        return self._fit.averaged(lambda params: cancer_deaths(engine.process, engine.cohort, params, by))
+
+    def plot_cancer_survival(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw Kaplan and Meier's survival by mode of detection, and the screen-detected cancers' corrected survival.
+
+        That is the fitted one of those very cancers, counted from the day when each would have surfaced.
+
+        Parameters
+        ----------
+        $ax
+
+        Returns
+        -------
+        $axes
+        """
+        return curves.plot_survival(self._fit, ax)
+
     def natural_history(
         self, at: At = None, *, onset_from: float | None = None, time_is_age: bool | None = None
     ) -> NaturalHistory:
@@ -468,7 +521,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         for event, count in facts.counts.items():
             counts[f"  {event}"] = count
             for stage, staged in zip(
-                (*self._process.setup.stages, UNKNOWN), facts.by_stage.get(event, ()), strict=False
+                (*self._process.setup.lesions, UNKNOWN), facts.by_stage.get(event, ()), strict=False
             ):
                 counts[f"    {event}, stage {stage}"] = staged
         return counts
@@ -484,8 +537,12 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             since = f"time {setup.origin:g}" if setup.origin else "birth"
             entry = f"everybody was healthy at {since}; given alive and undiagnosed at the first row"
         lines = [("At entry", str(entry)), ("Sojourn", self._family())]
-        if setup.stages:
-            lines.append(("Stages", f"{' -> '.join(map(str, setup.stages))}; a missing one is unknown at random"))
+        if setup.on_a_graph:
+            lines.append(("Stages", f"{' -> '.join(map(str, setup.lesions))}; a missing one is unknown at random"))
+        if setup.precursors:
+            lines.append(("Precursors", f"{', '.join(map(str, setup.precursors))}; one lesion at a time"))
+        if setup.cancer_survival:
+            lines.append(("Cancer survival", f"{setup.cancer_survival}, from the day it surfaced or would have"))
         battery = self._process.battery
         if battery and battery.most > 1:
             how = "with an odds ratio" if DEPENDENCE in self._fit.layout.blocks else "independent given the state"
@@ -501,11 +558,18 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
             sections.insert(0, ("Time ratios: what multiplies the sojourn time", self.time_ratios(alpha=alpha)))
             notes.append("Covariates of progression rescale time: they are not hazard ratios with this sojourn family.")
         setup = self._process.setup
-        if len(setup.stages) > 1:
-            stays = {stage: self._sojourn_time(person, number) for number, stage in enumerate(setup.stages)}
+        if len(setup.lesions) > 1:
+            stays = {stage: self._sojourn_time(person, number) for number, stage in enumerate(setup.lesions)}
             table, failures = self._quoted_table(stays, alpha)
             notes += failures
-            sections.append(("Mean stay in each stage" + suffix(setup.pace), table))
+            sections.append(("Mean stay in each stage" + suffix(setup.course), table))
+        if setup.cancer_survival:
+            t = float(f"{3 * self._process.facts.typical_gap:.1g}")
+            names = setup.named(CANCER_DEATH)
+            each = (curves.survival(self._fit, name, person, np.array([t])) for name in names)
+            table, failures = self._quoted_table(dict(zip(setup.cancers, each, strict=True)), alpha)
+            notes += failures
+            sections.append((f"Survival from the cancer, {t:g} after it surfaces" + suffix(names), table))
         asked = Asked(self._fit, None, self._quoted_blocks())
         table, failures = self._quoted_table(self._quoted_rows(person, asked), alpha)
         heading = "Sojourn time and sensitivity" + suffix([*setup.pace, *self._quoted_blocks()])
@@ -517,9 +581,8 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
 
     def _quoted_blocks(self) -> list[str]:
         blocks = self._fit.layout.blocks.items()
-        return [
-            name for name, block in blocks if not block.is_rate and (block.design or kind_of(name) == "sensitivity")
-        ]
+        chances = {name: block for name, block in blocks if not (block.is_rate or block.link)}
+        return [name for name, block in chances.items() if block.design or kind_of(name) == "sensitivity"]
 
     def _quoted_rows(self, person: People, asked: Asked) -> dict[str, Quantity]:
         setup = self._process.setup
@@ -527,7 +590,7 @@ class ScreeningResults(PanelResults[ScreeningProcess], Evaluates, PlotsRidge):
         rows = {f"mean sojourn time{label}": self._sojourn_time(each) for label, each in levels.items()}
         for name in self._quoted_blocks():
             late = " (long after onset)" if self._fit.layout.blocks[name].extra else ""
-            if kind_of(name) == "prevalence" and len(setup.stages) > 1:  # odds against being healthy, and no share
+            if kind_of(name) == "prevalence" and len(setup.lesions) > 1:  # odds against being healthy, and no share
                 continue
             rows |= {label + late: row for label, row in accuracy.summary_rows(self._fit, name, asked).items()}
         return rows

@@ -2,25 +2,25 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Ints, listing
-from msscreen._messages import Affected, Message, first_few
+from msscreen._common import Bools, Ints
+from msscreen._messages import Message
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, drop_after_terminal, is_material
 from msscreen.formula.ageing import course_key
 from msscreen.formula.formula import Fixed, blocks_reading
 from msscreen.kernels import codes
-from msscreen.panel.scheme import Prepared, Scheme, label_marks, spellings
+from msscreen.panel.scheme import Prepared, Scheme
 from msscreen.panel.subjects import Facts, Plan, Subjects
 from msscreen.screening import plausibility, validation
-from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
+from msscreen.screening.setup import BENEFIT, CANCER_DEATH, DEPENDENCE, RECURRENCE, ScreeningSetup, kind_of
+from msscreen.screening.survival.rows import check_follow_up, folded, follow_up_of, survival_marks
 from msscreen.screening.visits import has_ties, is_test, screens_of
 
-UNKNOWN = "unknown"  # the label of a missing stage
+_NONE_ENDS = events.RANK - events.RANK.max()  # the same order of rows, but no event ends a history
 
 
 class ScreeningScheme(Scheme[ScreeningSetup]):
@@ -39,10 +39,12 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
     def encode(self, outcome: pd.Series) -> Ints:
         return events.encode(outcome, self.setup.codes)
 
-    def sorted_rows(self, data: pd.DataFrame) -> Histories:
+    def sorted_rows(self, data: pd.DataFrame, rank: Ints | None = None) -> Histories:
         if self.setup.test is not None:
             columns.column(data, self.setup.test, "test")
-        return super().sorted_rows(data)
+        if not self.setup.cancer_survival:
+            return super().sorted_rows(data)
+        return drop_after_terminal(folded(super().sorted_rows(data, _NONE_ENDS)), self.rank, self.repeatable)
 
     def prepare(self, histories: Histories) -> Prepared:
         if self.setup.one_positive:  # which was not known when the rows were sorted
@@ -50,6 +52,15 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
         return super().prepare(histories)
 
     def finish_rows(self, histories: Histories) -> tuple[Histories, Bools | None]:
+        removals = histories.any_row(histories.record == codes.REMOVED)
+        if removals.any() and not self.setup.precursors:
+            raise ValueError(
+                Message.of(
+                    "Something was removed for {subjects}, but the model has no precursors. Name them, as in "
+                    "precursors=['adenoma']; or to ignore them, recode those rows as negative.",
+                    subjects=histories.named(removals),
+                )
+            )
         validation.check_tests(self.recipe, histories)
         return validation.check_events(self.setup, histories), None
 
@@ -98,7 +109,13 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
         at_entry = histories.time == histories.time[histories.first][histories.subject]
         return histories.any_row(at_entry & is_test(histories.record) & may_be_positive)
 
+    def marks(self, histories: Histories) -> Ints:
+        marks = super().marks(histories)
+        return marks + survival_marks(histories) if self.setup.cancer_survival else marks
+
     def check_plausible(self, subjects: Subjects) -> None:
+        if self.setup.cancer_survival:
+            check_follow_up(subjects.histories, subjects.freq_weights, self.setup.cancer_survival)
         plausibility.check_shape(self.recipe, subjects, self.closed_by_missing(subjects.histories))
 
     def check_designs(self, subjects: Subjects) -> None:
@@ -114,6 +131,9 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
         """The facts, with screens counted by visit, so that a cancer that two tests found is one cancer."""
         facts = super().describe(subjects)
         histories = subjects.histories
+        if self.setup.cancer_survival:
+            deaths = float(subjects.freq_weights @ follow_up_of(histories).died)
+            facts = replace(facts, counts=facts.counts | {CANCER_DEATH: deaths})
         if not has_ties(histories):
             return facts
         screens = screens_of(histories)
@@ -139,9 +159,17 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
             paired[screens.rows] = screens.size[screens.number] == 2
         shared_death = "preclinical_death" not in self.recipe.settings
         steps = None if isinstance(setup.sojourn, str) else setup.sojourn
+        diagnosis = np.zeros(len(record), dtype=bool)
+        diagnosis[histories.last] = events.IS_DIAGNOSIS[record[histories.last]]
+        found = diagnosis & tests
+        if setup.cancer_survival:  # the rates carry on for as long as her cancer would have stayed hidden
+            during = during | found
+            throughout = throughout | found
         plans = {
             "onset": Plan(True, throughout),
+            RECURRENCE: Plan(False, during, link="log", lasting=True, is_ratio=True),
             "advance": Plan(True, throughout),
+            "regression": Plan(True, throughout),
             "progression": Plan(True, throughout, None if setup.family == "exponential" else "shape", steps),
             "death": Plan(True, during, from_entry=True) if shared_death else Plan(True, throughout),
             "preclinical_death": Plan(True, throughout),
@@ -150,6 +178,8 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
             "false_positive": Plan(False, tests),
             "indolent": Plan(False, throughout, lasting=True),
             "prevalence": Plan(False, first),
+            CANCER_DEATH: Plan(False, diagnosis, "shape" if setup.cancer_survival == "weibull" else None, link="log"),
+            BENEFIT: Plan(False, found, link="log", is_ratio=True),
         }
         return {name: plan for kind, plan in plans.items() for name in self.recipe.settings if kind_of(name) == kind}
 
@@ -159,78 +189,3 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
         diagnosed = np.zeros(len(histories.time), dtype=bool)
         diagnosed[histories.last] = events.IS_DIAGNOSIS[histories.record[histories.last]]
         return diagnosed
-
-
-class StagedScheme(ScreeningScheme):
-    @property
-    def also_seen(self) -> list[Any]:
-        return [self.setup.stage]
-
-    def without_ending(self, histories: Histories, ids: pd.Index) -> Histories:
-        if self.setup.stage not in histories.frame.columns:
-            return histories
-        undiagnosed = histories.ids.isin(ids) & ~histories.any_row(events.IS_DIAGNOSIS[histories.record])
-        return histories.blanked(self.setup.stage, undiagnosed[histories.subject])
-
-    def marks(self, histories: Histories) -> Ints:
-        stages = np.append(label_marks(self.setup.stages), 0)[stages_of(self.setup, histories)]
-        return np.asarray(super().marks(histories) + (stages << 20))
-
-    def describe(self, subjects: Subjects) -> Facts:
-        facts = super().describe(subjects)
-        histories = subjects.histories
-        kinds = len(self.setup.stages) + 1
-        stage = stages_of(self.setup, histories)[histories.last] % kinds  # which puts the unknown last
-        ending = histories.record[histories.last]
-        by_stage = {}
-        for code, name in enumerate(self.labels):
-            if events.IS_DIAGNOSIS[code] and name in facts.counts:
-                by_stage[name] = np.bincount(stage, subjects.freq_weights * (ending == code), kinds).astype(np.float64)
-        return replace(facts, by_stage=by_stage)
-
-
-def stages_of(setup: ScreeningSetup, histories: Histories) -> Ints:
-    """By row: the stage's number on a diagnosis, and -1 if that is unknown or there is none.
-
-    It may stand on any of a subject's rows. Those with no diagnosis need no such column.
-    """
-    diagnosis = events.IS_DIAGNOSIS[histories.record]
-    name = setup.stage
-    if name not in histories.frame.columns and not diagnosis.any():
-        return np.full(len(diagnosis), -1, dtype=np.int16)
-    number, labels = pd.factorize(columns.column(histories.frame, name, "stage"))
-    places = {"": -1} | {key: place for place, stage in enumerate(setup.stages) for key in spellings(stage)}
-    if unknown := [place for place, label in enumerate(labels) if label not in places]:
-        raise ValueError(
-            Message.of(
-                "Column {name!r} has the unknown stage {unknown}, for {subjects}. The stages are {stages}. Recode it "
-                "as one of those, or make it missing if it is not known.",
-                name=name,
-                unknown=Affected(examples=first_few(labels[unknown])),
-                subjects=histories.named(histories.any_row(np.isin(number, unknown))),
-                stages=listing(setup.stages, 20),
-            )
-        )
-    given = np.array([*(places[label] for label in labels), -1], dtype=np.int16)[number]
-    own = np.maximum.reduceat(given, histories.first)
-    torn = histories.any_row((given >= 0) & (given != own[histories.subject]))
-    if torn.any():
-        raise ValueError(
-            Message.of(
-                "Column {name!r} gives two different stages for {subjects}. It holds the stage at diagnosis: leave it "
-                "missing on the other rows, or repeat that stage there.",
-                name=name,
-                subjects=histories.named(torn),
-            )
-        )
-    undiagnosed = (own >= 0) & ~histories.any_row(diagnosis)
-    if undiagnosed.any():
-        raise ValueError(
-            Message.of(
-                "Column {name!r} gives a stage for {subjects} whose history has no diagnosis. Add the diagnosis; or if "
-                "there was none during follow-up, make the stage missing.",
-                name=name,
-                subjects=histories.named(undiagnosed),
-            )
-        )
-    return np.where(diagnosis, own[histories.subject], -1).astype(np.int16)

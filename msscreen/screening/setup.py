@@ -16,6 +16,10 @@ STATES = ("healthy", "preclinical", "clinical", "death")
 RATES = ("onset", "progression", "death", "preclinical_death")
 PROBABILITIES = ("sensitivity", "false_positive", "indolent", "prevalence")
 DEPENDENCE = "test_dependence"  # a log odds ratio; its Fixed value is the odds ratio itself
+RECURRENCE = "recurrence"  # this and the next are log hazard ratios, and their Fixed values the ratios themselves
+BENEFIT = "screen_benefit"
+CANCER_DEATH = "cancer_death"
+_OF_PRECURSORS_TOO = ("sensitivity", "prevalence")
 
 
 def kind_of(block: str) -> str:
@@ -36,17 +40,51 @@ class ScreeningSetup:
     stage: Any = None  # the column of the stage at diagnosis
     stages: tuple[Any, ...] = ()
     default_entry: bool = False  # ``initial`` was left out, so nobody has vouched for it
+    precursors: tuple[Any, ...] = ()
+    cancer_survival: str | None = None  # its family, if the rows after a diagnosis are read
+
+    @property
+    def on_a_graph(self) -> bool:
+        """Whether the disease passes through several states before symptoms, or has its one stage recorded."""
+        return bool(self.stages or self.precursors)
+
+    @property
+    def cancers(self) -> tuple[Any, ...]:
+        """The states of a preclinical cancer."""
+        return self.stages or (STATES[1],)
+
+    @property
+    def lesions(self) -> tuple[Any, ...]:
+        """The states that a screen may find, in order."""
+        return *self.precursors, *self.cancers
+
+    def holders(self, kind: str) -> tuple[Any, ...]:
+        """The states that each have a block of a kind."""
+        if kind == "advance":
+            return self.lesions[:-1]
+        if kind == "regression":
+            return self.precursors
+        return self.lesions if kind in _OF_PRECURSORS_TOO else self.cancers
 
     def named(self, kind: str) -> list[str]:
-        """The blocks of a kind that each stage has one of."""
+        """Their blocks."""
         if kind == "advance":
-            return [f"{source}->{target}" for source, target in pairwise(self.stages)]
-        return [f"{kind} {stage}" for stage in self.stages] or [kind]
+            return [f"{source}->{target}" for source, target in pairwise(self.lesions)]
+        return [f"{kind} {each}" if each in (*self.precursors, *self.stages) else kind for each in self.holders(kind)]
+
+    def of_cancers(self, kind: str) -> list[str]:
+        """Those of them that belong to no precursor."""
+        return self.named(kind)[len(self.precursors) :]
 
     @property
     def pace(self) -> list[str]:
-        """The rates that carry a cancer from onset to symptoms."""
-        return [*self.named("advance"), *self.named("progression")]
+        """The rates that carry a cancer from its first stage to symptoms."""
+        return [*self.of_cancers("advance"), *self.named("progression")]
+
+    @property
+    def course(self) -> list[str]:
+        """The rates that may follow onset."""
+        return [*self.named("advance"), *self.named("regression"), *self.named("progression")]
 
     @property
     def origin(self) -> float | None:

@@ -33,6 +33,9 @@ class HiddenLives(Protocol):
     def chance(self, who: Ints, row: Ints, after_positive: Bools) -> Floats:
         """That a test on each one's row is positive."""
 
+    def positive(self, who: Ints, row: Ints) -> Ints:
+        """Take a test on each one's row to be positive, and give its event."""
+
 
 def follow(
     lives: HiddenLives, sample: Sample, interval_cancers: bool, undated: bool, rng: np.random.Generator
@@ -61,9 +64,11 @@ def follow(
         chance = lives.chance(who, row, positive[lives.partner[row]])
         tested = is_test(sample.record[row])
         positive[row] = detected = tested & (rng.random(len(who)) < chance)
-        event = np.where(detected, codes.SCREEN_DETECTED, np.where(tested, codes.NEGATIVE, codes.NO_TEST))
+        event = np.where(tested, codes.NEGATIVE, codes.NO_TEST)
+        event[detected] = lives.positive(who[detected], row[detected])
         found.append((who, np.full(len(who), step), now, event))
-        diagnosed_at[who[detected]] = now[detected]
+        diagnosed = event == codes.SCREEN_DETECTED
+        diagnosed_at[who[diagnosed]] = now[diagnosed]
     subject, place, time, record = (np.concatenate(each) for each in zip(*found, strict=True))
     kept = (record != codes.NO_TEST) | (time < diagnosed_at[subject]) | (place == 0)  # nobody diagnosed is censored
     return subject[kept], place[kept], time[kept], record[kept]
@@ -116,6 +121,9 @@ class Sojourns:
         diagnosed = pace.arrival(start, began, since, remaining[who])
         remaining[who] -= pace.accumulated(start, began, since, now)
         return np.minimum(died, diagnosed), died < diagnosed
+
+    def positive(self, who: Ints, row: Ints) -> Ints:
+        return np.full(len(who), codes.SCREEN_DETECTED)
 
     def chance(self, who: Ints, row: Ints, after_positive: Bools) -> Floats:
         likelihood = self._likelihood

@@ -24,13 +24,19 @@ def scales_with_covariates(fit: ScreeningFit) -> bool:
 
 
 def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
-    """Among progressive cancers, and death aside. With a ``stage``, the mean stay of those that reach it."""
+    """Among progressive cancers, and death aside. With a ``stage``, the mean stay in that lesion, from entering it."""
     setup = fit.process.setup
     layout = fit.layout
-    if _follows_age(fit):
-        deaths = [name for _, _, name in fit.process.moves if name.startswith("preclinical_death")]
-        states = range(1, 1 + max(len(setup.stages), 1)) if stage < 0 else [1 + stage]
+    first = len(setup.precursors)
+    is_precursor = 0 <= stage < first
+    leaving = [name for source, _, name in fit.process.moves if source == 1 + stage and name in setup.course]
+    if fit.changes_ahead(leaving) if is_precursor else _follows_age(fit):
+        deaths = [name for source, _, name in fit.process.moves if source and name not in setup.course]
+        states = range(1 + first, 1 + len(setup.lesions)) if stage < 0 else [1 + stage]
         return time_within(fit, people, states, [*deaths, "indolent"])
+    if is_precursor:
+        rates = [fit.block(name, people).function for name in leaving]
+        return Quantity(lambda params: 1 / np.sum([rate(params) for rate in rates], axis=0), LOG)
     if setup.stages:
         rates = [fit.block(name, people).function for name in setup.pace]
         count = len(setup.stages)
@@ -38,7 +44,7 @@ def mean_time(fit: ScreeningFit, people: People, stage: int = -1) -> Quantity:
         def mean(params: Floats) -> Floats:
             values = [rate(params) for rate in rates]
             both = values[: count - 1], values[count - 1 :]
-            return mean_through_stages(*both) if stage < 0 else stays_in_stages(*both)[1][stage]
+            return mean_through_stages(*both) if stage < 0 else stays_in_stages(*both)[1][stage - first]
 
         return Quantity(mean, LOG)
     rows, offset = fit.rows("progression", people)

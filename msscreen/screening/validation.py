@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Ints, check_choice, is_number
+from msscreen._common import Ints, check_choice, is_number, listing
 from msscreen._messages import Affected, Message
 from msscreen.data import events
 from msscreen.data.histories import Histories
@@ -19,39 +19,68 @@ from msscreen.formula.sojourn import FAMILIES
 from msscreen.kernels import codes
 from msscreen.panel.subjects import Subjects
 from msscreen.screening.battery import MOST_KINDS
-from msscreen.screening.setup import DEPENDENCE, PROBABILITIES, ScreeningSetup
+from msscreen.screening.setup import (
+    BENEFIT,
+    CANCER_DEATH,
+    DEPENDENCE,
+    PROBABILITIES,
+    RECURRENCE,
+    STATES,
+    ScreeningSetup,
+)
+from msscreen.screening.survival.rows import refuse_deaths_without_diagnosis
 from msscreen.screening.visits import screens_of
 
-_STAGED = ("advance", "progression", "sensitivity", "prevalence")
+_STAGED = ("advance", "regression", "progression", "sensitivity", "prevalence", CANCER_DEATH)
+_OPTIONAL = ("advance", "regression", "preclinical_death", "prevalence", DEPENDENCE, RECURRENCE, CANCER_DEATH, BENEFIT)
 
 
-def read_stages(stage: Hashable | None, stages: Any, taken: Collection[Hashable]) -> tuple[Any, ...]:
-    """The stages' labels, checked. ``taken`` are the columns that have other roles."""
-    if stage is None and stages is None:
-        return ()
-    if stage is None or stages is None:
+def read_lesions(
+    stage: Hashable | None, stages: Any, precursors: Any, taken: Collection[Hashable]
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The labels of the precursors and of the stages, checked. ``taken`` are the columns that have other roles."""
+    before = () if precursors is None else check_stages("precursors", precursors)
+    if (stage is None and stages is not None) or (stage is not None and stages is None and not before):
         raise ValueError(
             "stage and stages go together: the column of the stage at diagnosis, and its labels in order, as in "
             "stage='stage', stages=['early', 'late']."
         )
-    if not isinstance(stage, Hashable) or stage in taken:
+    if stage is None and len(before) > 1:
+        raise ValueError("With several precursors, give stage=, the column that says which one was removed.")
+    if stage is not None and (not isinstance(stage, Hashable) or stage in taken):
         raise ValueError(f"stage must name a column of its own, with the stage at diagnosis; got {stage!r}.")
-    return check_stages("stages", stages)
+    after = () if stages is None else check_stages("stages", stages)
+    if before:
+        check_stages("precursors, with the cancer's stages,", [*before, *(after or [STATES[1]])])
+    return before, after
+
+
+def survival_family(family: Any, cancer_death: Any, screen_benefit: Any) -> str | None:
+    check_choice("cancer_survival", family, ("exponential", "weibull"))
+    if cancer_death is None and (family != "exponential" or screen_benefit is not None):
+        raise ValueError(
+            "cancer_survival and screen_benefit describe deaths from the cancer. Give cancer_death='1' too."
+        )
+    return None if cancer_death is None else str(family)
 
 
 def block_settings(setup: ScreeningSetup, given: Mapping[str, Any]) -> dict[str, str | Fixed]:
     """Each block's formula or fixed value, from the arguments."""
     settings = {}
     for kind, setting in given.items():
-        if setting is None and kind in ("advance", "preclinical_death", "prevalence", DEPENDENCE):
+        if setting is None and kind in _OPTIONAL:
             continue
+        if kind in ("regression", RECURRENCE) and not setup.precursors:
+            raise ValueError(f"{kind} is for a model with precursors. Give precursors= too, or leave it out.")
+        if kind in (RECURRENCE, BENEFIT) and setting == Fixed(0):
+            raise ValueError(f"A Fixed {kind} is the hazard ratio itself, not its log. For no effect, leave it out.")
         names = [kind]
         each = [setting]
-        if kind in _STAGED and setup.stages:
+        if kind in _STAGED and setup.on_a_graph:
             names = setup.named(kind)
             if kind == "prevalence" and len(names) > 1 and isinstance(setting, Fixed) and setting.value:
                 raise ValueError("One Fixed prevalence could be each stage's or that of all. Give a dict by stage.")
-            each = by_stage(kind, setting, setup.stages[: len(names)])
+            each = by_stage(kind, setting, setup.holders(kind))
         elif kind == "advance" or (kind in _STAGED and isinstance(setting, Mapping)):
             raise ValueError(f"{kind}={setting!r} is for a model with stages. Give stage= and stages= too.")
         for name, one in zip(names, each, strict=True):
@@ -62,13 +91,13 @@ def block_settings(setup: ScreeningSetup, given: Mapping[str, Any]) -> dict[str,
 def _check_staged(setup: ScreeningSetup, settings: Mapping[str, str | Fixed]) -> None:
     if setup.sojourn != "exponential":
         raise ValueError(
-            f"sojourn={setup.sojourn!r} cannot be combined with stages: each stage lasts an exponential time, and "
-            "together they shape the sojourn. Choose one of the two."
+            f"sojourn={setup.sojourn!r} cannot be combined with stages or precursors: each lasts an exponential time, "
+            "and together they shape the sojourn. Choose one of the two."
         )
     if setup.sensitivity_growth:
         raise ValueError(
-            "sensitivity_growth cannot be combined with stages, under which sensitivity already changes as a cancer "
-            "grows. Choose one of the two."
+            "sensitivity_growth cannot be combined with stages or precursors, under which sensitivity already changes "
+            "as a cancer grows. Choose one of the two."
         )
     for name, setting in settings.items():
         if isinstance(setting, str) and setup.stage in names_in(name, setting):
@@ -103,8 +132,14 @@ def check_options(
         raise ValueError(
             f"Piecewise(effects=) is for a MultiStateModel. Here, write the term in the formula: x:I({time} >= 60)."
         )
-    if setup.stages:
+    if setup.on_a_graph:
         _check_staged(setup, settings)
+    if absent := baselines.keys() & set(setup.named("regression")) - set(settings):
+        raise ValueError(f"baseline names {listing(absent)}, but no precursor regresses. Give regression='1' too.")
+    if setup.cancer_survival and "preclinical_death" in settings and settings["false_positive"] != Fixed(0):
+        raise ValueError(
+            "cancer_death cannot be combined with both preclinical_death and false_positive. Leave one out."
+        )
     if setup.sojourn != "exponential" and "progression" in baselines:
         raise ValueError(
             f"sojourn={setup.sojourn!r} times progression from onset, and a baseline on progression times it from "
@@ -154,7 +189,7 @@ def check_options(
 def _unsteady(setup: ScreeningSetup, settings: Collection[str], varying: Collection[str]) -> list[str]:
     """Those of the blocks that vary with time which bear on who is preclinical at entry."""
     deaths = ["death", "preclinical_death"] if "preclinical_death" in settings else []  # one rate for all cancels
-    return sorted({"onset", *setup.pace, *deaths}.intersection(varying))
+    return sorted({"onset", *setup.course, *deaths}.intersection(varying))
 
 
 def check_steady_state(setup: ScreeningSetup, settings: Collection[str], varying: Collection[str]) -> None:
@@ -246,6 +281,7 @@ def settle_entry(setup: ScreeningSetup, histories: Histories) -> ScreeningSetup:
 
 def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
     record = histories.record
+    refuse_deaths_without_diagnosis(histories)
     ended = events.IS_ABSORBING[record[histories.first]]
     if ended.any():
         raise ValueError(

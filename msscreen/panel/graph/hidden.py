@@ -75,6 +75,7 @@ class HiddenGraph(Connections):
     any_transient: int
     origin: float | None  # the time at which the first state is drawn, if that is before the first row
     multipliers: tuple[Multiplier, ...] = ()
+    resets: Ints | None = None  # (codes,): the state in which each leaves her once its visit is over, or else -1
 
     @property
     def size(self) -> int:

@@ -74,7 +74,10 @@ def _graph_data(
     stretches = lay_out(hidden, sample, curves, terms, jumps, moved, halvings)
     entering = np.bincount(sample.start[:-1], minlength=len(record)) > 0
     slots = np.array([*range(len(hidden.transitions)), *(each.slot for each in hidden.multipliers)])
-    shared = hidden, graph, stretches, emissions, record, jumps, entering
+    may_reset = np.ones(len(record), dtype=bool)
+    if hidden.resets is not None:
+        may_reset[:-1] = (hidden.resets[record[1:]] < 0) | (np.diff(sample.time) != 0) | entering[1:]
+    shared = hidden, graph, stretches, emissions, record, jumps, entering, may_reset
     if stretches.episodes is None:
         return GraphData(*shared, rates.pattern, rates.sets(slots), None)
     rows = Episodes.as_they_are(np.arange(len(record)), sample.time)

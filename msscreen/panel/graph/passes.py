@@ -32,6 +32,7 @@ class GraphData(NamedTuple):
     record: Ints  # (rows,)
     jumps: Bools  # (rows,): the row records a jump at its own time
     entering: Bools  # (rows,): it is a subject's first
+    may_reset: Bools  # (rows,): no later row of the same visit resets her state
     pattern: Ints  # (slots, rows): as of the predictors. Any episodes follow the rows
     rate_set: Ints  # (rows,): equal where every transition's rate is
     episode_rates: EpisodeRates | None
@@ -142,7 +143,10 @@ class Pass:
 
         # Root 0 is a vector of ones, and the others are the states.
         certain = np.append(np.where(hidden.allows.sum(axis=1) == 1, hidden.allows.argmax(axis=1) + 1, -1), -1)
-        root = np.roll(certain[code], 1)
+        reset = np.zeros(len(row), dtype=np.int64)
+        if hidden.resets is not None:
+            reset = (np.append(hidden.resets, -1)[code] + 1) * data.may_reset[row]
+        root = np.roll(np.where(reset > 0, reset, certain[code]), 1)
         root[bounds[:-1][lengths > 0]] = queries.given[lengths > 0] + 1
         times = stretches.begin[stretch], stretches.end[stretch], stretches.steps[stretch].astype(np.int64)
         share = self.owners < len(lengths)
@@ -151,6 +155,7 @@ class Pass:
         shape = len(lengths), self.forest.end.size
         self._ends = sparse.csr_array((np.ones(len(ends)), node[ends], np.searchsorted(ends, bounds)), shape)
         self._weigh = self._ends.T
+        node = np.where(reset > 0, reset, node)
         self._last = np.where(lengths > 0, np.r_[0, node][bounds[1:]], queries.given + 1)
         self._recorded = node[stretches.code[stretch] == RECORD].astype(np.uint32)
         self._patterns = data.pattern[: len(hidden.transitions), self._rate_rows].astype(np.int64, order="C")

@@ -38,6 +38,9 @@ class _WithEffects(Layout):
         self._slots = slots
         self._count = sum(map(len, slots.values()))
 
+    def _of(self, blocks: Iterable[Block]) -> Layout:
+        return _WithEffects(blocks, self._slots)
+
     def linear_predictor(self, name: str, design: Floats, params: Floats) -> Floats:
         if name not in self._slots:
             return super().linear_predictor(name, design, params)

@@ -14,7 +14,7 @@ from msscreen._common import check_choice, suggestion
 from msscreen._docs import documented
 from msscreen.base import plots
 from msscreen.base.summary import latex_text
-from msscreen.formula.blocks import Block
+from msscreen.formula.blocks import Block, effect_names
 from msscreen.formula.design import Design
 from msscreen.formula.formula import names_in
 from msscreen.inference.quantity import LOGIT, Method, scale_of
@@ -62,7 +62,9 @@ def _column_words(block: Block, labels: Mapping[str, str]) -> dict[str, str]:
     for codes, first, stop in block.terms.values():
         pattern = re.compile(":".join(rf"{re.escape(code)}(?:\[(.*?)\])?" for code in codes), re.DOTALL)
         for name, column in zip(block.names[first:stop], block.columns[first:stop], strict=True):
-            if found := pattern.fullmatch(column):
+            if not codes:
+                words[name] = ""
+            elif found := pattern.fullmatch(column):
                 parts = zip(codes, found.groups(), strict=True)
                 words[name] = " \N{MULTIPLICATION SIGN} ".join(
                     _factor_words(block.design, *part, labels) for part in parts
@@ -73,17 +75,16 @@ def _column_words(block: Block, labels: Mapping[str, str]) -> dict[str, str]:
 def _ratios(results: PanelResults[Any], labels: Mapping[str, str], alpha: float, method: Method) -> list[pd.DataFrame]:
     """Each block's ratios by parameter, with their ``block``, ``kind`` and ``label``."""
     fit = results._fit
-    process = fit.process
-    hazards = {each for name in process.proportional for each in (name, *process.ratios_of(name))}
+    hazards = fit.process.hazards
     tables = []
     for name, block in fit.layout.blocks.items():
         kind = "HR" if name in hazards else "TR" if block.is_rate else "OR"
-        if block.variables and (kind != "OR" or scale_of(block) is LOGIT):
+        if effect_names(block) and (kind != "OR" or scale_of(block) is LOGIT):
             table = fit.ratios([block], alpha, method, -1.0 if kind == "TR" else 1.0)
             words = _column_words(block, labels)
             spoken = name.replace("->", " to ").replace("_", " ")
             heading = labels.get(name, spoken[0].upper() + spoken[1:])
-            rows = [labels.get(each, f"{heading} {kind}: {words.get(each, each)}") for each in table.index]
+            rows = [labels.get(each, f"{heading} {kind}: {words.get(each, each)}".rstrip(": ")) for each in table.index]
             tables.append(table.assign(block=name, kind=kind, label=rows))
     return tables
 

@@ -85,8 +85,7 @@ class PanelResults(SubjectResults[Process]):
         >>> list(res.hazard_ratios().index)
         ['onset[age]']
         """
-        names = [each for name in self._process.proportional for each in (name, *self._process.ratios_of(name))]
-        return self._fit.ratios([self._fit.layout.blocks[name] for name in names], alpha, method)
+        return self._fit.ratios([self._fit.layout.blocks[name] for name in self._process.hazards], alpha, method)
 
     def odds_ratios(self, *, alpha: float = 0.05, method: Method = None) -> pd.DataFrame:
         """The factor by which one unit of each covariate multiplies its probability's odds.

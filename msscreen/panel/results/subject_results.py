@@ -1,7 +1,7 @@
 """The part of a panel model's results that goes back to the subjects: their states, refits, and checks of fit."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -290,7 +290,7 @@ class SubjectResults(Results[PanelEngine[Process]]):
 
     def plot_check(
         self,
-        kind: Literal["incidence", "prevalence", "screens", "interval_cancers", "transitions", "marker"] = "incidence",
+        kind: str = "incidence",
         *,
         times: Numbers | None = None,
         cuts: Numbers | None = None,

@@ -10,6 +10,7 @@ from scipy import special
 
 from msscreen._common import Floats, Ints
 from msscreen.data import events
+from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import Histories
 from msscreen.formula.blocks import Block
 from msscreen.inference.quantity import LOGIT, Quantity
@@ -20,9 +21,9 @@ from msscreen.panel.process import Decoded, Simulated
 from msscreen.panel.sample import Sample
 from msscreen.panel.subjects import Subjects
 from msscreen.screening.process import ScreeningProcess
-from msscreen.screening.scheme import StagedScheme, stages_of
-from msscreen.screening.stages.graph import stage_graph
-from msscreen.screening.stages.likelihood import StagedLikelihood, StagedLives, with_stages
+from msscreen.screening.stages.graph import MULTIPLIERS, stage_graph, with_stages
+from msscreen.screening.stages.likelihood import StagedLikelihood, StagedLives
+from msscreen.screening.stages.scheme import StagedScheme, stages_of
 from msscreen.screening.visits import visit_ends
 
 
@@ -32,7 +33,7 @@ class StagedProcess(ScreeningProcess):
 
     @property
     def states(self) -> list[Any]:
-        return ["healthy", *self.setup.stages, "clinical", "death"]
+        return ["healthy", *self.setup.lesions, "clinical", "death"]
 
     @property
     def moves(self) -> list[tuple[int, int, str]]:
@@ -49,20 +50,26 @@ class StagedProcess(ScreeningProcess):
 
     def acting(self, off: Collection[str]) -> list[Block]:
         names = [self.stand_ins[name] for _, _, name in self.moves if name not in off]
-        return [self.layout.blocks[name] for name in dict.fromkeys([*names, *({"indolent"} - set(off))])]
+        names += [name for name in MULTIPLIERS if name in self.layout.blocks and name not in off]
+        return [self.layout.blocks[name] for name in dict.fromkeys(names)]
 
     def diagnoses(self) -> tuple[Floats, Floats]:
         """How many cancers screens found, and how many surfaced: in each stage, and last in an unknown one."""
-        found, surfaced = np.zeros((2, len(self.setup.stages) + 1))
+        found, surfaced = np.zeros((2, len(self.setup.cancers) + 1))
         for event, counts in self.facts.by_stage.items():
-            if events.IS_TEST[events.EVENTS[event]]:
-                found += counts
-            else:
-                surfaced += counts
+            if event == "screen_detected":
+                found += counts[len(self.setup.precursors) :]
+            elif event != "removed":
+                surfaced += counts[len(self.setup.precursors) :]
         return found, surfaced
 
+    def removals(self) -> Floats:
+        """How many of each precursor were removed, and last how many of an unknown one."""
+        counts = self.facts.by_stage.get("removed", np.zeros(len(self.setup.lesions) + 1))
+        return np.append(counts[: len(self.setup.precursors)], counts[-1])
+
     def sample_of(self, subjects: Subjects) -> Sample:
-        return with_stages(subjects.sample(), stages_of(self.setup, subjects.histories))
+        return with_stages(super().sample_of(subjects), stages_of(self.setup, subjects.histories))
 
     def _hidden_transitions(
         self, designs: Mapping[str, Floats], start: Floats, t: Floats, off: Collection[str]
@@ -80,17 +87,19 @@ class StagedProcess(ScreeningProcess):
     ) -> Callable[[Floats], Floats]:
         """Whoever starts in the first stage has just entered it, and so may be indolent."""
         function = self._hidden_transitions(designs, start, t, off)
-        hidden = stage_graph(self.setup, self.layout).hidden
+        graph = stage_graph(self.setup, self.layout)
+        hidden = graph.hidden
+        first = 1 + len(self.setup.precursors)
         share = self.layout.blocks["indolent"]
 
         def probabilities(params: Floats) -> Floats:
             moved = np.einsum("cij,jk->cik", function(params), hidden.merging)
             result = moved[:, hidden.entrances]
-            if hidden.multipliers and "indolent" not in off:
+            if graph.indolent and "indolent" not in off:
                 resting: Floats | float = share.fixed
                 if share.design:
                     resting = special.expit(self.layout.linear_predictor("indolent", designs["indolent"], params[None]))
-                result[:, 1] += resting * (moved[:, np.flatnonzero(hidden.shown == 1)[1]] - result[:, 1])
+                result[:, first] += resting * (moved[:, graph.indolent] - result[:, first])
             return np.asarray(result)
 
         return probabilities
@@ -114,9 +123,16 @@ class StagedProcess(ScreeningProcess):
         sample = cohort.subjects.sample().take(subjects, np.ones(len(subjects)))
         lives = StagedLives(StagedLikelihood(self.layout, sample, self.setup), params, rng)
         drawn, record = self._followed(cohort, lives, sample, rng, subjects)
-        lost_at_screen, lost_otherwise = (counts[-1] / (counts.sum() or 1) for counts in self.diagnoses())
-        lost = np.where(record == codes.SCREEN_DETECTED, lost_at_screen, lost_otherwise)
-        known = events.IS_DIAGNOSIS[record] & (rng.random(len(subjects))[drawn.who] >= lost)
-        labels = np.array([*self.setup.stages, None], dtype=object)
-        stage = labels[np.where(known, lives.stage[drawn.who], -1)]
-        return drawn._replace(columns=drawn.columns | {self.setup.stage: stage})
+        place = drawn.row - cohort.histories.first[subjects[drawn.who]] + sample.start[drawn.who]
+        stage = np.where(record == codes.REMOVED, lives.found[place], -1)
+        stage = np.where(events.IS_DIAGNOSIS[record], lives.stage[drawn.who], stage)
+        if self.setup.stage is not None:
+            shares = [counts[-1] / (counts.sum() or 1) for counts in (*self.diagnoses(), self.removals())]
+            lost = np.select([record == codes.SCREEN_DETECTED, record == codes.REMOVED], shares[::2], shares[1])
+            luck = rng.random(len(subjects))[drawn.who]
+            if self.setup.precursors:  # one draw for each visit
+                visit = distinct_rows([drawn.who, drawn.time], len(record))[0]
+                luck = rng.random(len(record))[visit]
+            labels = np.array([*self.setup.precursors, *(self.setup.stages or [None]), None], dtype=object)
+            drawn.columns[self.setup.stage] = labels[np.where(luck >= lost, stage, -1)]
+        return self._to_the_end(cohort, drawn, record, stage, params, rng)

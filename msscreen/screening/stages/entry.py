@@ -1,0 +1,137 @@
+"""Each subject's state at entry, interpolated between a few made-up people who walk the years before it.
+
+If people differ only in their onset and their age, the log odds of each state against being healthy are a smooth
+function of those two. So Chebyshev's nodes in each serve everybody.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from msscreen._common import Floats, Ints
+from msscreen.data.columns import distinct_rows
+from msscreen.formula.blocks import Layout
+from msscreen.kernels import codes
+from msscreen.kernels.arrays import Predictors
+from msscreen.panel.likelihood import PanelLikelihood, make_queries
+from msscreen.panel.sample import Sample
+from msscreen.screening.setup import ScreeningSetup
+from msscreen.screening.stages.graph import StageGraph
+
+_AGES = 8  # nodes at the coarsest level, and then in the log of onset
+_ONSETS = 6
+_MORE = 3  # of each, at each finer level
+_WIDEST = 2.5  # the ratio of the longest time since the origin to the shortest, in one group
+_SUBJECTS_PER_NODE = 8  # with fewer, each may as well walk for herself
+_FINER = 2  # levels, by which the walk is finer than the histories
+
+
+class Groups(NamedTuple):
+    """Subjects who enter at about one age, and whose rates before that differ only in onset."""
+
+    number: Ints  # (subjects,)
+    row: Ints  # (groups,): the first row of a member
+
+
+def entry_groups(layout: Layout, sample: Sample, setup: ScreeningSetup, graph: StageGraph) -> Groups | None:
+    """The groups, if interpolation can serve and is worth while."""
+    onset = layout.blocks["onset"]
+    cancels = set() if "preclinical_death" in layout.blocks else {"death"}
+    blocks = [layout.blocks[name] for name in sorted({*graph.blocks, "indolent"} - cancels)]
+    smooth = any(block.baseline and not block.baseline.stepwise for block in blocks)
+    if setup.origin is None or sample.looks_ahead or not smooth or any(block.ageing for block in blocks):
+        return None
+    first = sample.start[:-1]
+    since = sample.time[first] - setup.origin
+    if len(onset.columns) < 2 or type(layout) is not Layout or not since.min() > 0:
+        return None
+    breaks = np.sort([each for block in blocks if block.baseline for each in block.baseline.breaks])
+    cell = np.floor(np.log(since / since.min()) / np.log(_WIDEST))
+    patterns = [sample.patterns[block.name][1][first] for block in blocks if block.design and block is not onset]
+    number, member = distinct_rows([cell, np.searchsorted(breaks, sample.time[first]), *patterns], len(first))
+    return Groups(number, first[member]) if len(member) * _AGES * _ONSETS * _SUBJECTS_PER_NODE < len(first) else None
+
+
+def _nodes(count: int) -> tuple[Floats, Floats]:
+    """Points in (-1, 1), and the matrix from values there to Chebyshev's coefficients."""
+    points = chebyshev.chebpts1(count)
+    return points, np.asarray(np.linalg.inv(chebyshev.chebvander(points, count - 1)), dtype=np.float64)
+
+
+class EntryShares:
+    def __init__(
+        self,
+        walking: Callable[[Sample], PanelLikelihood],
+        layout: Layout,
+        sample: Sample,
+        states: Ints,
+        groups: Groups,
+        level: int,
+    ) -> None:
+        """``walking`` gives the likelihood that walks from the origin, and ``states`` are the codes of the states."""
+        self._layout = layout
+        first = sample.start[:-1]
+        age = sample.time[first]
+        design, number = sample.patterns["onset"]
+        self._design = design[number[first]]
+        self._members = [np.flatnonzero(groups.number == group) for group in range(len(groups.row))]
+        low, high = (np.array([each(age[members]) for members in self._members]) for each in (np.min, np.max))
+        middle = (high + low) / 2
+        half = (high - low) / 2
+        ages, to_coefficients = _nodes(_AGES + _MORE * level)
+        place = (age - middle[groups.number]) / np.maximum(half, 1e-300)[groups.number]
+        self._by_age = np.einsum("ia,ab->ib", chebyshev.chebvander(place, len(ages) - 1), to_coefficients)
+        onsets, self._to_coefficients = _nodes(_ONSETS + _MORE * level)
+
+        # The first two coefficients of onset are borrowed, as the middle of its log and half the range of that.
+        self._shape = len(groups.row), len(ages), len(onsets), len(states)
+        group, at_age, at_onset = (each.ravel() for each in np.indices(self._shape[:3]))
+        patterns = {name: (rows, which[groups.row[group]]) for name, (rows, which) in sample.patterns.items()}
+        made_up = np.zeros((len(onsets), design.shape[1]))
+        made_up[:, :2] = np.column_stack([np.ones(len(onsets)), onsets])
+        patterns["onset"] = made_up, at_onset
+        time = middle[group] + half[group] * ages[at_age]
+        rows = np.arange(len(time))
+        record = np.full(len(time), codes.NO_TEST)
+        people = Sample(np.append(rows, len(rows)), time, record, np.ones(len(rows)), patterns, looks_ahead=True)
+        self._walk = walking(people).asking(make_queries(rows[:, None], rows[:, None], states, time[:, None]))
+        self._walk.use(level + _FINER)
+
+    def added_to(self, predictors: Predictors, slots: Ints, params: Floats) -> Predictors:
+        """The predictors with each subject's odds in these slots. Her design row is the gradient of their log."""
+        log_odds, slopes = self._log_odds(params)
+        kept = len(predictors.value)
+        width = predictors.width.copy()
+        offset = predictors.design_offset.copy()
+        width[slots] = len(params)
+        offset[slots] = len(predictors.design) - kept * len(params)
+        return predictors._replace(
+            value=np.append(predictors.value, np.exp(np.minimum(log_odds, 300.0))),
+            complement=np.append(predictors.complement, np.ones(log_odds.size)),
+            design=np.append(predictors.design, slopes),
+            design_offset=offset,
+            width=width,
+        )
+
+    def _log_odds(self, params: Floats) -> tuple[Floats, Floats]:
+        """Those of each state (states, subjects), and their slopes (states, subjects, parameters)."""
+        own = self._layout.coefficients["onset"]
+        linear = self._layout.linear_predictor("onset", self._design, params)
+        middle = (linear.max() + linear.min()) / 2
+        half = np.ptp(linear) / 2
+        borrowed = params.copy()
+        borrowed[own.start : own.start + 2] = middle, half
+        walked = np.column_stack(self._walk.by_unit(borrowed)).reshape(*self._shape, -1)
+        walked[~np.isfinite(walked[..., 0])] = np.r_[-700.0, np.zeros(len(params))]
+        at_nodes = np.einsum("ce,gaesp->gacsp", self._to_coefficients, walked[..., 1:, :] - walked[..., :1, :])
+
+        by_onset = chebyshev.chebvander((linear - middle) / (half or 1.0), self._shape[2] - 1)
+        found = np.empty((len(linear), *at_nodes.shape[3:]))
+        for members, nodes in zip(self._members, at_nodes, strict=True):
+            at_ages = np.einsum("ia,ak->ik", self._by_age[members], nodes.reshape(len(nodes), -1))
+            found[members] = np.einsum("ic,icsp->isp", by_onset[members], at_ages.reshape(-1, *nodes.shape[1:]))
+        slopes = found[..., 1:].transpose(1, 0, 2)
+        slopes[..., own] = slopes[..., own.start, None] * self._design[:, : own.stop - own.start]
+        return found[..., 0].T, slopes

@@ -1,0 +1,1 @@
+"""Death from the cancer: the time after a diagnosis, with lead time integrated out."""
