@@ -30,14 +30,26 @@ AWKWARD = range(500, 1000)  # seeds with uncentred covariates; and on a graph ra
 FAR = 2000  # how far from centred
 TIMED_FROM = 1000  # the first seed whose formulas use time
 MIXED_FROM = 2000  # and the first with offsets and random effects
+COURSE_FROM = 3000  # and in place of those, with precursors and deaths from the cancer
 BASELINES = [ms.AgePower(), ms.AgePower(1.5), ms.Gompertz(), ms.Piecewise([52, 53.5]), ms.Spline(knots=[49, 52, 56])]
 BASELINES.append(ms.LogNormal())
 SHAPES = {"power": (1, 3), "slope": (0.02, 0.1), "mu": (3.9, 4.2), "sigma": (0.3, 0.6), "half_time": (0.3, 1.5)}
 SHAPES["sd"] = (0.3, 0.6)
 LEVELS = {"onset": 0.02, "progression": 0.4, "death": 0.03, "preclinical_death": 0.06, "sensitivity": 2.5}
 LEVELS |= {"false_positive": 0.03, "indolent": 0.3, "prevalence": 0.1, "test_dependence": 2.5}
+LEVELS |= {"recurrence": 3.0, "cancer_death": 0.3, "screen_benefit": 0.6}
 RATES = ("onset", "progression", "death", "preclinical_death")
-EVENTS = ("enrolled", "censored", "negative", "screen_detected", "clinical", "clinical_by", "death")
+EVENTS = (
+    "enrolled",
+    "censored",
+    "negative",
+    "screen_detected",
+    "clinical",
+    "clinical_by",
+    "death",
+    "removed",
+    "cancer_death",
+)
 REFUSALS = (
     "nothing is seen between screens",
     "no check of fit for continuous",
@@ -45,6 +57,8 @@ REFUSALS = (
     "the records must show",
     "Only the marker",
     "share a random effect",
+    "The columns behind 'cancer_death",
+    "The columns behind 'screen_benefit",
 )
 
 
@@ -84,7 +98,11 @@ class Case:
     def _slower(self, block):
         """The log of what the new unit divides a block's rate by."""
         baseline = self.baseline(block)
-        if not (block.split()[0] in (*RATES, "advance") or is_move(block)) or isinstance(baseline, ms.LogNormal):
+        if block.startswith("cancer_death"):
+            return self.params.get(f"{block}.shape", 1.0) * math.log(self.unit)
+        if not (block.split()[0] in (*RATES, "advance", "regression") or is_move(block)) or isinstance(
+            baseline, ms.LogNormal
+        ):
             return 0.0
         power = (baseline.power or self.params[f"{block}.power"]) if isinstance(baseline, ms.AgePower) else 0
         return (1 + power) * math.log(self.unit)
@@ -309,6 +327,20 @@ def add_offsets_and_effects(case, rng):
             settings[name] += pick(rng, ["", "", " + (1|centre)"])
 
 
+def add_course(case, rng):
+    options = case.options
+    if not options.keys() & {"sojourn", "sensitivity_growth", "prevalence"} and rng.random() < 0.8:
+        options |= {"stage": "stage", "precursors": ["p", "q"][: rng.integers(1, 3)], "advance": setting(rng, 0.3)}
+        options |= {
+            name: setting(rng, 2.0 if name == "recurrence" else 0.1)
+            for name in ("regression", "recurrence")
+            if rng.random() < 0.6
+        }
+    if not options.keys() >= {"preclinical_death", "false_positive"} and rng.random() < 0.7:
+        options |= {"cancer_death": pick(rng, FORMULAS), "screen_benefit": setting(rng, 0.6)}
+        options["cancer_survival"] = pick(rng, ["exponential", "weibull"])
+
+
 def plan(case, copies):
     """Six kinds of subject, who differ in their covariates and in their times."""
     shifts = zip((0, 0, 0.4, 0.4, 0.9, 1.3), (0, 1, -1, 0.5, -0.5, 0.2), strict=True)
@@ -327,6 +359,7 @@ def draw_params(case, rng):
     for name in case.model(plan(case, 1)).exog_names:
         shape = name.partition("[")[0].partition(".")[2]
         case.params[name] = rng.uniform(*SHAPES[shape]) if shape in SHAPES else rng.normal(0, 0.3)
+    case.params |= {name: rng.uniform(0.7, 1.5) for name in case.params if re.fullmatch(r"cancer_death.*\.shape", name)}
     if "progression.shape" in case.params:
         heavy = {"loglogistic": (4, 6), "lognormal": (0.4, 0.8)}
         case.params["progression.shape"] = rng.uniform(*heavy.get(case.options["sojourn"], (0.8, 2.5)))
@@ -350,7 +383,9 @@ def draw(seed, *, plain=False):
         add_phases_and_markers(case, rng)
     if seed >= TIMED_FROM:
         add_time_terms(case, rng)
-    if seed >= MIXED_FROM:
+    if seed >= COURSE_FROM and case.screening:
+        add_course(case, rng)
+    elif seed >= MIXED_FROM:
         add_offsets_and_effects(case, rng)
     if seed in AWKWARD:
         make_awkward(case, rng)
@@ -445,6 +480,8 @@ def weights_equal_repeated_rows(case, seed):
 
 
 def probabilities_sum_to_one(case, seed):
+    if "precursors" in case.options:
+        raise Refusal("removals are not listed")
     if case.screening:
         histories = list(every_screening_history(case.options, case.visits, undated=seed % 4 == 1))
     elif (histories := every_graph_history(case.options, case.visits)) is None:
@@ -482,7 +519,7 @@ def score_is_the_slope(case, seed):
     step = 1e-6 * space.basis @ np.random.default_rng(seed).normal(size=len(params))
     change = objective.total(params + step)[0] - objective.total(params - step)[0]
     assert_allclose(2 * objective.total(params)[1] @ step, change, rtol=1e-3, atol=1e-8)
-    assert_allclose(model.fix(params).decode(data).filter(like="smoothed").sum(axis=1), 1.0)
+    assert_allclose(model.fix(params).decode(data).filter(like="smoothed").dropna().sum(axis=1), 1.0)
 
 
 def maximum_survives_restatement(case, seed):

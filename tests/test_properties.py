@@ -5,7 +5,7 @@ import random_models
 
 import msscreen as ms
 
-SEEDS = [*range(12), 31, 111, 502, 503, 508, 514, 1007, 1010, 2001, 2006, 2016, 2017]
+SEEDS = [*range(12), 31, 111, 502, 503, 508, 514, 1007, 1010, 2001, 2006, 2016, 2017, 3011, 3021]
 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 100)) for seed in SEEDS])
@@ -31,7 +31,7 @@ def test_a_random_model_with_imputation(seed):
 
 def test_those_seeds_draw_the_main_options():
     drawn = [random_models.draw(seed).options for seed in SEEDS]
-    assert {"stages", "test", "sojourn", "misclassification", "markers", "phases"} <= {
+    assert {"stages", "test", "sojourn", "misclassification", "markers", "phases", "precursors", "cancer_death"} <= {
         name for options in drawn for name in options
     }
     assert all(term in str(drawn) for term in ("offset(", "(1|centre)"))

@@ -22,6 +22,8 @@ from msscreen.panel.sample import Sample
 # Two resolutions in a row must agree this well, on the whole cohort and on each history.
 _COHORT_ERROR = 2e-4
 _HISTORY_ERROR = 1e-6
+_LARGE = 2500  # histories. With more, the errors allowed grow in proportion, up to so many times:
+_MOST_LEEWAY = 10.0
 _EPISODE_LEEWAY = 50  # times those errors are allowed in episodes, whose every halving doubles the rows
 _MOST_CHECKED = 500  # queries, on which a resolution is tried for all
 
@@ -197,11 +199,11 @@ class PanelLikelihood(Refining):
             error = np.where(np.abs(np.exp(fine) - np.exp(coarse)) < 1e-13, 0.0, error)
         net, gross = ((each * self.freq_weights).sum() for each in (error, np.abs(error)))
         worst = np.abs(error).max(initial=0.0)
+        leeway = float(np.clip(len(error) / _LARGE, 1.0, _MOST_LEEWAY))
         if not self.time_terms.stepwise:
-            net /= _EPISODE_LEEWAY
-            gross /= _EPISODE_LEEWAY
-            worst /= max(_EPISODE_LEEWAY, len(error) / 5)  # in a large cohort, one history counts for little
-        return Discrepancy(net, gross, worst, bool(np.isfinite(fine).all()))
+            leeway = _EPISODE_LEEWAY
+            worst /= max(1.0, len(error) / 5 / leeway)  # in a large cohort, one history counts for little
+        return Discrepancy(net / leeway, gross / leeway, worst / leeway, bool(np.isfinite(fine).all()))
 
     def _refinements(self, params: Floats) -> Iterator[Discrepancy]:
         fine = self.values(params)

@@ -46,6 +46,7 @@ class Sample:
     continuous: Bools | None = None  # (rows,): the previous state held until this row
     weight_scale: float = 1.0  # the mean sampling weight, by which ``weight`` overstates the number of subjects
     looks_ahead: bool = False  # its histories are made up, and may run far beyond the data
+    is_pilot: bool = False  # so that its integrals may start coarser
 
     @cached_property
     def lengths(self) -> Ints:
@@ -150,7 +151,7 @@ class Sample:
     def part_of_pilot(self, least: int, everybody: int) -> "Sample | None":
         """This sample's part of a pilot: a weighted few of ``everybody``, chosen as in a case-cohort study."""
         found = self.members_of_pilot(least, everybody)
-        return self.take(*found) if found else None
+        return replace(self.take(*found), is_pilot=True) if found else None
 
     def members_of_pilot(self, least: int, everybody: int, strata: Ints | None = None) -> tuple[Ints, Floats] | None:
         """The subjects and the weights of a pilot. Each of any ``strata`` keeps its own weight of each outcome.

@@ -17,7 +17,7 @@ from msscreen.panel.scheme import Prepared, Scheme
 from msscreen.panel.subjects import Facts, Plan, Subjects
 from msscreen.screening import plausibility, validation
 from msscreen.screening.setup import BENEFIT, CANCER_DEATH, DEPENDENCE, RECURRENCE, ScreeningSetup, kind_of
-from msscreen.screening.survival.rows import check_follow_up, folded, follow_up_of, survival_marks
+from msscreen.screening.survival.rows import folded, follow_up_of, refuse_deaths_without_survivors, survival_marks
 from msscreen.screening.visits import has_ties, is_test, screens_of
 
 _NONE_ENDS = events.RANK - events.RANK.max()  # the same order of rows, but no event ends a history
@@ -115,7 +115,7 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
 
     def check_plausible(self, subjects: Subjects) -> None:
         if self.setup.cancer_survival:
-            check_follow_up(subjects.histories, subjects.freq_weights, self.setup.cancer_survival)
+            refuse_deaths_without_survivors(subjects.histories, subjects.freq_weights)
         plausibility.check_shape(self.recipe, subjects, self.closed_by_missing(subjects.histories))
 
     def check_designs(self, subjects: Subjects) -> None:

@@ -28,7 +28,7 @@ from msscreen.screening.setup import (
     STATES,
     ScreeningSetup,
 )
-from msscreen.screening.survival.rows import refuse_deaths_without_diagnosis
+from msscreen.screening.survival.rows import refuse_deaths_at_diagnosis, refuse_deaths_without_diagnosis
 from msscreen.screening.visits import screens_of
 
 _STAGED = ("advance", "regression", "progression", "sensitivity", "prevalence", CANCER_DEATH)
@@ -282,6 +282,8 @@ def settle_entry(setup: ScreeningSetup, histories: Histories) -> ScreeningSetup:
 def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
     record = histories.record
     refuse_deaths_without_diagnosis(histories)
+    if setup.cancer_survival:
+        refuse_deaths_at_diagnosis(histories, setup.cancer_survival)
     ended = events.IS_ABSORBING[record[histories.first]]
     if ended.any():
         raise ValueError(

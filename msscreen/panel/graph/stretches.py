@@ -59,6 +59,8 @@ def lay_out(
     row, begin, end, steps = _flows(np.flatnonzero(flowing), before, time, first, curves)
     if steps.any() and moved.mean() < _FEW:  # those few would set the resolution for all
         steps = steps * np.repeat(np.where(moved, _FINER, 1), sample.lengths)[row]
+    if sample.is_pilot:
+        steps = (steps + 1) // 2
     entries = first[:0] if graph.origin is None else first  # rows that were led up to from the origin
     parts: list[tuple[Any, ...]] = [
         (first, STILL, 0.0, 0.0, 0, len(graph.allows)),

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial import chebyshev
 
 from msscreen._common import Floats, Ints
@@ -15,6 +16,7 @@ from msscreen.data.columns import distinct_rows
 from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Predictors
+from msscreen.kernels.interpolation import interpolate
 from msscreen.panel.likelihood import PanelLikelihood, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import ScreeningSetup
@@ -76,13 +78,13 @@ class EntryShares:
         age = sample.time[first]
         design, number = sample.patterns["onset"]
         self._design = design[number[first]]
-        self._members = [np.flatnonzero(groups.number == group) for group in range(len(groups.row))]
-        low, high = (np.array([each(age[members]) for members in self._members]) for each in (np.min, np.max))
+        self._group = groups.number.astype(np.int64)
+        low, high = pd.Series(age).groupby(self._group).agg(["min", "max"]).to_numpy().T
         middle = (high + low) / 2
         half = (high - low) / 2
         ages, to_coefficients = _nodes(_AGES + _MORE * level)
         place = (age - middle[groups.number]) / np.maximum(half, 1e-300)[groups.number]
-        self._by_age = np.einsum("ia,ab->ib", chebyshev.chebvander(place, len(ages) - 1), to_coefficients)
+        self._by_age = np.einsum("ia,ab->ib", chebyshev.chebvander(place, len(ages) - 1), to_coefficients, order="C")
         onsets, self._to_coefficients = _nodes(_ONSETS + _MORE * level)
 
         # The first two coefficients of onset are borrowed, as the middle of its log and half the range of that.
@@ -97,7 +99,7 @@ class EntryShares:
         record = np.full(len(time), codes.NO_TEST)
         people = Sample(np.append(rows, len(rows)), time, record, np.ones(len(rows)), patterns, looks_ahead=True)
         self._walk = walking(people).asking(make_queries(rows[:, None], rows[:, None], states, time[:, None]))
-        self._walk.use(level + _FINER)
+        self._walk.use(level + _FINER - sample.is_pilot)
 
     def added_to(self, predictors: Predictors, slots: Ints, params: Floats) -> Predictors:
         """The predictors with each subject's odds in these slots. Her design row is the gradient of their log."""
@@ -128,10 +130,9 @@ class EntryShares:
         at_nodes = np.einsum("ce,gaesp->gacsp", self._to_coefficients, walked[..., 1:, :] - walked[..., :1, :])
 
         by_onset = chebyshev.chebvander((linear - middle) / (half or 1.0), self._shape[2] - 1)
-        found = np.empty((len(linear), *at_nodes.shape[3:]))
-        for members, nodes in zip(self._members, at_nodes, strict=True):
-            at_ages = np.einsum("ia,ak->ik", self._by_age[members], nodes.reshape(len(nodes), -1))
-            found[members] = np.einsum("ic,icsp->isp", by_onset[members], at_ages.reshape(-1, *nodes.shape[1:]))
+        found = np.zeros((len(linear), *at_nodes.shape[3:]))
+        table = np.ascontiguousarray(at_nodes).reshape(*at_nodes.shape[:3], -1)
+        interpolate(table, self._group, self._by_age, np.ascontiguousarray(by_onset), found.reshape(len(linear), -1))
         slopes = found[..., 1:].transpose(1, 0, 2)
         slopes[..., own] = slopes[..., own.start, None] * self._design[:, : own.stop - own.start]
         return found[..., 0].T, slopes

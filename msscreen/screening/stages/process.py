@@ -107,7 +107,9 @@ class StagedProcess(ScreeningProcess):
     def decode(self, cohort: LocalCohort, params: Floats) -> Decoded:
         decoded = as_shown(stage_graph(self.setup, self.layout).hidden, decode_states(cohort, params))
         waiting = np.flatnonzero(~events.IS_ABSORBING[cohort.histories.record])
-        decoded.filtered[waiting] = decoded.filtered[visit_ends(cohort.histories, waiting)]  # results come all at once
+        ends = visit_ends(cohort.histories, waiting)
+        for table in decoded:  # a visit's results, and any removal, come all at once
+            table[waiting] = table[ends]
         return decoded
 
     def forecast(self, cohort: LocalCohort, t: Floats) -> Quantity:

@@ -64,8 +64,8 @@ def follow_up_of(histories: Histories) -> FollowUp:
     return FollowUp(np.where(diagnosed, duration, -1.0), diagnosed & histories.frame[DIED].to_numpy(dtype=bool)[last])
 
 
-def check_follow_up(histories: Histories, people: Floats, family: str) -> None:
-    """Refuse deaths that have no density, and deaths whose survivors were left out."""
+def refuse_deaths_at_diagnosis(histories: Histories, family: str) -> None:
+    """Those have a density of 0 or infinity."""
     duration, died = follow_up_of(histories)
     ending = histories.record[histories.last]
     at_once = died & (duration == 0)
@@ -78,7 +78,11 @@ def check_follow_up(histories: Histories, people: Floats, family: str) -> None:
                 subjects=histories.named(at_once),
             )
         )
-    diagnosed = events.IS_DIAGNOSIS[ending]
+
+
+def refuse_deaths_without_survivors(histories: Histories, people: Floats) -> None:
+    duration, died = follow_up_of(histories)
+    diagnosed = events.IS_DIAGNOSIS[histories.record[histories.last]]
     unfollowed = diagnosed & (duration < 0)
     lacking, patients, deaths = (people[each].sum() for each in (unfollowed, diagnosed, died))
     if deaths and lacking > _MOST_UNFOLLOWED * patients and is_material(lacking, patients, deaths):

@@ -126,9 +126,8 @@ class Surfacing:
         markov = setup.sojourn == "exponential" and not any(block.design or block.fixed for block in doubts)
         afresh = found & ~cases.unstaged & markov  # her state is known, and the past says no more
         replayed = ~afresh & ((cases.event != codes.CLINICAL) | cases.unstaged)
-        apart = "preclinical_death" in layout.blocks
-        factors = [self._from_detection(afresh, setup.pace, 1.0), self._replayed(replayed, apart)]
-        if apart:  # once a screen has found it, she no longer dies at that rate before it would surface
+        factors = [self._from_detection(afresh, setup.pace, 1.0), self._replayed(replayed)]
+        if "death" in layout.blocks:  # once a screen has found it, other deaths only censor
             factors.append(self._from_detection(replayed & found, ["death", "preclinical_death"], -1.0))
         self._factors = [each for each in factors if each]
 
@@ -167,12 +166,11 @@ class Surfacing:
         asked.level = self.level
         return _Factor(nodes, power, asked, kept)
 
-    def _replayed(self, which: Bools, with_deaths: bool) -> _Factor | None:
+    def _replayed(self, which: Bools) -> _Factor | None:
         if not which.any():
             return None
         sample = self._histories(which, self._sample.start[self.cases.subject[which]])
-        cancelling = [Block("death", True)] if "death" in self._layout.blocks and not with_deaths else []
-        return self._factor(which, sample, self._setup, cancelling, 1.0)
+        return self._factor(which, sample, self._setup, [], 1.0)
 
     def _from_detection(self, which: Bools, acting: Collection[str], power: float) -> _Factor | None:
         """The chances for a cancer that sets out from its stage at the screen, when only some rates act."""
