@@ -30,14 +30,14 @@ _SUBJECTS_PER_NODE = 8  # with fewer, each may as well walk for herself
 _FINER = 2  # levels, by which the walk is finer than the histories
 
 
-class Groups(NamedTuple):
+class Entrants(NamedTuple):
     """Subjects who enter at about one age, and whose rates before that differ only in onset."""
 
     number: Ints  # (subjects,)
     row: Ints  # (groups,): the first row of a member
 
 
-def entry_groups(layout: Layout, sample: Sample, setup: ScreeningSetup, graph: StageGraph) -> Groups | None:
+def entry_groups(layout: Layout, sample: Sample, setup: ScreeningSetup, graph: StageGraph) -> Entrants | None:
     """The groups, if interpolation can serve and is worth while."""
     onset = layout.blocks["onset"]
     cancels = set() if "preclinical_death" in layout.blocks else {"death"}
@@ -53,7 +53,7 @@ def entry_groups(layout: Layout, sample: Sample, setup: ScreeningSetup, graph: S
     cell = np.floor(np.log(since / since.min()) / np.log(_WIDEST))
     patterns = [sample.patterns[block.name][1][first] for block in blocks if block.design and block is not onset]
     number, member = distinct_rows([cell, np.searchsorted(breaks, sample.time[first]), *patterns], len(first))
-    return Groups(number, first[member]) if len(member) * _AGES * _ONSETS * _SUBJECTS_PER_NODE < len(first) else None
+    return Entrants(number, first[member]) if len(member) * _AGES * _ONSETS * _SUBJECTS_PER_NODE < len(first) else None
 
 
 def _nodes(count: int) -> tuple[Floats, Floats]:
@@ -69,7 +69,7 @@ class EntryShares:
         layout: Layout,
         sample: Sample,
         states: Ints,
-        groups: Groups,
+        groups: Entrants,
         level: int,
     ) -> None:
         """``walking`` gives the likelihood that walks from the origin, and ``states`` are the codes of the states."""
