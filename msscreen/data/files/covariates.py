@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, is_number, listing
+from msscreen._common import Floats, is_number, listing, plain
 from msscreen.data.files.cells import SPECIAL_MISSING, Table, formula_name, loose, plain_forms, text_headers
 from msscreen.data.files.values import (
     NumberReader,
     as_factor,
     as_written,
+    code_key,
     means_no_answer,
     near_twins,
     unanswered_codes,
@@ -205,6 +206,32 @@ def read_stages(table: Table, header: Hashable, text: Sequence[Hashable] = ()) -
             stages = stages.astype(object).astype(pd.CategoricalDtype(levels, stated.cat.ordered))
     _note_doubtful_stages(table, header, [stage for stage in stages.dropna().unique() if isinstance(stage, str)])
     return stages
+
+
+def checked_labels(argument: str, labels: Any) -> list[Any]:
+    """The argument "stages" or "precursors" as a list of distinct labels."""
+    listed = [plain(each) for each in labels] if pd.api.types.is_list_like(labels, allow_sets=False) else []
+    if not listed or not all(isinstance(each, str) or (is_number(each) and np.isfinite(each)) for each in listed):
+        example = ["early", "late"] if argument == "stages" else ["adenoma"]
+        raise ValueError(f"{argument} must be a list of labels, such as {example}; got {labels!r}.")
+    if len({"unknown", *map(code_key, listed)}) <= len(listed):
+        each = argument.removesuffix("s")
+        raise ValueError(f"{argument} must name each {each} once, and leave out 'unknown'; got {labels!r}.")
+    return listed
+
+
+def lesion_labels(stages: Sequence[Any], precursors: Sequence[Any]) -> list[Any]:
+    """The stages and then the precursors, for the one column that holds both: numbers if all are, and else text."""
+    taken = set(map(code_key, stages))
+    if shared := [label for label in precursors if code_key(label) in taken]:
+        raise ValueError(
+            f"{listing(shared)} is both in precursors= and among the stages of cancers, and one column holds them all. "
+            "Give each its own label. A precursor that a screen found is a removal, and no diagnosis."
+        )
+    labels = [*stages, *precursors]
+    if precursors and not all(map(is_number, labels)):
+        return [label if isinstance(label, str) else as_written(label) for label in labels]
+    return labels
 
 
 def stage_column(labels: Sequence[Any], places: Any) -> pd.Series:
