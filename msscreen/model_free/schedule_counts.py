@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Floats, Missing, check_choice, is_number, listing
+from msscreen._common import Bools, Floats, Ints, Missing, check_choice, is_number, listing
 from msscreen._docs import documented
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories, checked_frame, require, sort_histories, subject_weights
 from msscreen.data.limits import MOST_CUTS, check_length
 from msscreen.exceptions import AssumptionWarning, warn
-from msscreen.kernels.codes import SCREEN_DETECTED
+from msscreen.kernels.codes import CANCER_DEATH, DEATH, NO_TEST, REMOVED, SCREEN_DETECTED
 
 _TERMS = ("t012", "t12", "t02", "t2")
 # Detection rates rise by a few percent with each year of age, and the estimator takes differences between them.
@@ -39,7 +39,7 @@ def exact_sensitivity_counts(
 
     A person's first screen counts towards ``t2``. The second counts towards ``t12`` if it came one interval later,
     and ``t02`` if two. The third counts towards ``t012`` if all three were one interval apart. Each history must
-    begin with the person's first screen ever.
+    begin with the person's first screen ever. A removal is a screen that found no cancer.
 
     Parameters
     ----------
@@ -77,6 +77,10 @@ def exact_sensitivity_counts(
     check_choice("missing", missing, ("raise", "drop"))
     data = checked_frame(data)
     record = events.encode(columns.column(data, event, "event"), events.own_codes(codes))
+    follow_up = _after_diagnosis(data, subject, time, record)
+    if follow_up.any():
+        data = data[~follow_up]
+        record = record[~follow_up]
     histories = sort_histories(data, subject, time, event, record, events.RANK, missing)
     screens = _screens(histories, entry_age, freq_weights, missing)
 
@@ -123,6 +127,14 @@ def exact_sensitivity_counts(
     return counts
 
 
+def _after_diagnosis(data: pd.DataFrame, subject: str, time: str, record: Ints) -> Bools:
+    """The rows that say how long a patient lived, which have no bearing on the counts."""
+    person = pd.factorize(columns.column(data, subject, "subject"))[0]
+    times = pd.to_numeric(columns.column(data, time, "time"), errors="coerce").astype(float).reset_index(drop=True)
+    diagnosed = times.where(events.IS_DIAGNOSIS[record]).groupby(person).transform("min")
+    return np.asarray(np.isin(record, [NO_TEST, DEATH, CANCER_DEATH]) & (times >= diagnosed))
+
+
 def _screens(histories: Histories, entry_age: str | None, freq_weights: str | None, missing: str) -> pd.DataFrame:
     """A row for each screen, in order: its `person`, `time`, `age` and `weight`, and whether it `detected` a cancer."""
     if entry_age is not None:
@@ -137,7 +149,11 @@ def _screens(histories: Histories, entry_age: str | None, freq_weights: str | No
     person = histories.subject
     detected = histories.record == SCREEN_DETECTED
     rows = pd.DataFrame({"person": person, "time": histories.time, "weight": weight[person], "detected": detected})
-    return rows.assign(age=at_entry[person] + histories.time)[events.IS_TEST[histories.record]]
+    rows = rows.assign(age=at_entry[person] + histories.time, removed=histories.record == REMOVED)
+    tests = rows[events.IS_TEST[histories.record]]
+    # A visit that removed anything is one screen. Its last row is the cancer, if it found one too.
+    with_removal = tests.groupby(["person", "time"])["removed"].transform("any")
+    return tests[~(with_removal & tests.duplicated(["person", "time"], keep="last"))]
 
 
 def _check_ages(ages: Sequence[float]) -> Floats:

@@ -229,3 +229,13 @@ def test_simulation_recovers_a_sensitivity_that_rises_with_age():
     result = ms.exact_sensitivity(counts[counts["mean_age"].isin(ages)])
     # Closer than the 0.015 by which the sensitivity at a neighbouring exam differs.
     assert result["estimate"].tolist() == pytest.approx(true_sensitivity(ages), abs=0.01)
+
+
+def test_a_removal_is_one_screen_with_no_cancer_and_survival_is_no_screen():
+    visits = [(1, 50, "negative"), (1, 50, "removed"), (1, 51, "screen_detected"), (1, 53, "cancer_death")]
+    visits += [(2, 50, "removed"), (2, 51, "removed"), (2, 52, "negative"), (2, 52.5, "clinical"), (2, 55, "censored")]
+    with pytest.warns(ms.AssumptionWarning, match="mean ages"):
+        counts = ms.exact_sensitivity_counts(pd.DataFrame(visits, columns=["id", "time", "event"]), ages=[45, 55])
+    assert counts["term"].tolist() == ["t012", "t12", "t02", "t2"]
+    assert counts["screened"].tolist() == [1, 2, 0, 2]
+    assert counts["cases"].tolist() == [0, 1, 0, 0]
