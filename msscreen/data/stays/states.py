@@ -87,6 +87,9 @@ def state_codes(codes: object) -> dict[Any, Hashable]:
 def as_screening_events(states: Iterable[Hashable]) -> list[str] | None:
     """These states as the screening model spells them, if all are its events and one is a test or a diagnosis."""
     names = [_SCREENING_EVENTS.get(code_key(state), "") for state in states]
+    # A waiting list or a study of survival has these states too, so they need a screen beside them.
+    if {"removed", "cancer_death"} & set(names) and not {"negative", "screen_detected"} & set(names):
+        return None
     if all(names) and any(IS_TEST[EVENTS[name]] or IS_DIAGNOSIS[EVENTS[name]] for name in names):
         return names
     return None
