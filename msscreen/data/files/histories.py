@@ -54,7 +54,8 @@ def read_histories(
         Your names for these columns. Case, spaces, hyphens and underscores do not matter.
     stage : str, optional
         The column of stages at diagnosis, on the row of the diagnosis or on all of that person's rows. It keeps this
-        name. Stages are numbers if all of them are, and otherwise text; an empty one is unknown.
+        name. Stages are numbers if all of them are, and otherwise text; an empty one is unknown. On a ``removed`` row
+        it names the precursor.
     codes : dict, optional
         Your own codes for the events, such as ``{0: "negative", 1: "screen_detected"}``.
     states : list, optional
@@ -117,9 +118,13 @@ def read_histories(
 
 
 def _check_stages(table: Table, column: Hashable, histories: pd.DataFrame, name: str) -> None:
-    """Refuse a stage for someone with no diagnosis, and two stages for one person."""
+    """Refuse a stage for someone with no diagnosis, and two stages for one person. A precursor is no stage."""
     diagnosed = histories["id"][histories["event"].isin(_DIAGNOSES)]
-    staged = histories.loc[histories[name].notna(), ["id", name]].drop_duplicates()
+    labelled = histories.loc[histories[name].notna(), ["id", "event", name]]
+    # A precursor's name may be repeated on her other rows, as a stage may.
+    removal = labelled["event"] == "removed"
+    is_precursor = removal.groupby([labelled["id"], labelled[name]], observed=True).transform("any").astype(bool)
+    staged = labelled.loc[~is_precursor | labelled["event"].isin(_DIAGNOSES), ["id", name]].drop_duplicates()
     strays = staged[~staged["id"].isin(diagnosed)]
     refuse_strays(table, column, strays["id"], strays[name])
     ids = staged["id"][staged["id"].duplicated()].drop_duplicates()

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data.files.cells import Table
@@ -52,6 +54,18 @@ _CHANGES = {
     "events_at_entry": "events at the very time of entry kept as events",
     "events_after_end": "events after the end of follow-up ignored",
 }
+# Only a registry with removals, or with causes of death, has these counts.
+_FURTHER_CHANGES = {
+    "removals_before_entry": "removals before entry, or in the excluded first months, dropped as if there were none",
+    "removals_with_cancer": "removals dropped in the episode that found a cancer",
+    "removals_after_end": "removals after diagnosis or the end of follow-up dropped",
+    "lesser_precursors": "precursors dropped for a more advanced one in their episode",
+    "unknown_precursors": "removals whose precursor is unknown",
+    "ends_at_diagnosis": "patients followed to study_end, since their own end only repeats the diagnosis",
+    "patients_not_followed": "patients censored on the day of diagnosis, where their follow-up ends",
+    "deaths_on_day_of_diagnosis": "cancer deaths on the day of diagnosis put half a day later",
+    "unknown_causes": "deaths with no diagnosis and no known cause written as death",
+}
 
 
 @dataclass(frozen=True)
@@ -89,6 +103,12 @@ def per_person(people: pd.DataFrame, screens: pd.DataFrame, extreme: str, column
     """The date of each person's first ("min") or last ("max") screen among these."""
     dates: Floats = screens.groupby("person")[column].agg(extreme).reindex(range(len(people))).to_numpy(dtype=float)
     return dates
+
+
+def at_screens(people: pd.DataFrame, screens: pd.DataFrame, column: str) -> NDArray[Any]:
+    """A column of the people, with one entry for each screen."""
+    values: NDArray[Any] = people[column].to_numpy()[screens["person"]]
+    return values
 
 
 def locate_people(people_ids: pd.Series, ids: pd.Series, whose: str) -> Ints:
@@ -134,7 +154,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
 
     def count(self, change: str, rows: Bools | pd.Series) -> None:
-        self.counts[change] += int(np.sum(rows))
+        self.counts[change] = self.counts.get(change, 0) + int(np.sum(rows))
 
     def doubt(self, problem: str, *, certain: bool) -> None:
         """Note what looks like a slip; or refuse it, if it is ``certain`` and would bias a fit."""
@@ -165,7 +185,8 @@ class Report:
 
     def lines(self) -> list[str]:
         """A line for each change that was made, each fault and each note."""
-        changes = [f"{_CHANGES[change]}: {count:,}" for change, count in self.counts.items() if count]
+        wording = _CHANGES | _FURTHER_CHANGES
+        changes = [f"{wording[change]}: {count:,}" for change, count in self.counts.items() if count]
         return changes + self.faults + self.notes
 
     def stop_if_nobody(self, kept: Bools | pd.Series) -> None:

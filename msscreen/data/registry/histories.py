@@ -11,10 +11,11 @@ from msscreen._common import check_choice, check_count
 from msscreen._docs import documented
 from msscreen.data.events import own_codes
 from msscreen.data.files.cells import Table, as_list
+from msscreen.data.files.covariates import checked_labels
 from msscreen.data.files.dates import Days
 from msscreen.data.files.sources import READING_OPTIONS, TableOrPath
 from msscreen.data.files.values import MissingValues
-from msscreen.data.registry import timekeeping, timeline
+from msscreen.data.registry import removals, survival, timekeeping, timeline
 from msscreen.data.registry.entries import SCREENED_BEFORE, Entries, Report
 from msscreen.data.registry.exposures import read_exposures
 from msscreen.data.registry.inputs import Inputs, Sheets, blank_codes, covariate_frames, open_inputs
@@ -50,9 +51,14 @@ def histories_from_dates(
     mode: str | None = "mode",
     stage: str | None = None,
     death: str | None = "death",
+    cause: str | None = None,
+    cancer_causes: Sequence[str | int | float] | None = None,
     end: str | None = "end",
+    survival_end: str | None = None,
     screen: str | Sequence[str] = "date",
     result: str | Sequence[str] | None = "result",
+    precursor: str | Sequence[str | None] | None = None,
+    precursors: Sequence[str | int] | None = None,
     mode_codes: Mapping[Any, str] | None = None,
     result_codes: Mapping[Any, str] | None = None,
     study_end: str | dt.date | float | None = None,
@@ -77,7 +83,8 @@ def histories_from_dates(
 ) -> pd.DataFrame:
     """Build the long table that the models take from the dates that a registry holds.
 
-    Every history ends in a diagnosis, a death, or a ``censored`` row at the end of follow-up.
+    Every history ends in a diagnosis, a death, or a ``censored`` row at the end of follow-up. With ``cause``, each
+    diagnosis is followed by one more row: ``cancer_death``, ``death`` or ``censored``.
 
     Parameters
     ----------
@@ -103,17 +110,32 @@ def histories_from_dates(
         unknown, as is that of first cancers on one day whose stages differ. List a code for no cancer in
         ``missing_values``.
     death : str or None, default "death"
-        The date of death, which counts only if no diagnosis came first.
+        The date of death, which counts after a diagnosis only with ``cause``.
+    cause : str, optional
+        The people's causes of death. Patients are then followed past their diagnosis, for a model with
+        ``cancer_death``.
+    cancer_causes : list, optional
+        The values of ``cause`` that mean death from this cancer; any other is another cause. An ICD-10 category such
+        as ``"C18"`` covers ``C18.7`` and ``C187``.
     end : str or None, default "end"
         The last day on which a cancer would have been recorded. With ``None``, give ``study_end``.
+    survival_end : str, optional
+        With ``cause``, the last day on which a patient's death would have been recorded. By default it is ``end``; or
+        ``study_end``, if ``end`` only repeats the diagnosis for most patients.
     screen : str or list of str, default "date"
         The column of the screens' dates, or one column per round.
     result : str, list of str or None, default "result"
         Their results, likewise, used if the column is there. Without it, every row is a screen attended.
+    precursor : str or list of str, optional
+        The precursor that a screen removed, likewise, and empty if there was none. Its row is ``removed``.
+    precursors : list, optional
+        Every precursor, from the least advanced to the most. An episode keeps its most advanced, which is named in the
+        column of stages; without ``stage``, that is called ``stage``.
     mode_codes : dict, optional
         Your own codes for ``"screen_detected"`` and ``"clinical"``, such as ``{"S": "screen_detected"}``.
     result_codes : dict, optional
-        Your own codes for ``"negative"``, ``"positive"`` and ``"no_test"``.
+        Your own codes for ``"negative"``, ``"positive"``, ``"no_test"`` and ``"removed"``, or for one of
+        ``precursors``.
     study_end : str, date or float, optional
         When follow-up ends for everyone whose own end is later or missing. With ``unit``, a time since entry.
     unit : {"days", "months", "years"}, optional
@@ -187,6 +209,8 @@ def histories_from_dates(
             "badly underestimated. Name its column with end=, or give one date for everyone with study_end=."
         )
     birth, entry = _origins(time_scale, unit, birth, entry, entry_age)
+    precursors = _checked_precursors(precursor, precursors)
+    cancer_causes = _checked_causes(cause, cancer_causes, death, survival_end)
     names: dict[str, Any] = {
         "subject": subject,
         "birth": birth,
@@ -195,9 +219,12 @@ def histories_from_dates(
         "diagnosis": diagnosis,
         "mode": mode,
         "death": death,
+        "cause": cause,
         "end": end,
+        "survival_end": survival_end,
         "screen": screen,
         "result": result,
+        "precursor": precursor,
         "stage": stage,
         "test": test,
         "screen_covariates": screen_covariates,
@@ -206,9 +233,11 @@ def histories_from_dates(
     # A column that the user has named must exist. Under its default name, it may be absent if nothing needs it.
     spare = {"entry": True, "result": result_codes is None, "birth": time_scale != "age"}
     optional = {role for role in spare if spare[role] and isinstance(names[role], str) and names[role] == role}
-    codes = {
+    codes: dict[str, Any] = {
         "mode": own_codes(mode_codes, "mode_codes", MODES.values()),
-        "result": own_codes(result_codes, "result_codes", RESULTS.values()),
+        "result": own_codes(result_codes, "result_codes", [*precursors, *RESULTS.values()]),
+        "precursor": precursors,
+        "cause": cancer_causes,
     }
     inputs = open_inputs((people, screens, cancers, exposures), names, optional, encoding, sheet)
     blank_codes(inputs, missing_values, codes, elapsed=unit is not None)
@@ -230,18 +259,24 @@ def histories_from_dates(
     else:
         facts = facts.assign(entry=0.0)
         known = known | {"entry"}
-    if study_end is not None:
-        facts = facts.assign(end=np.fmin(facts["end"], clock.study_end(study_end)))
+    last_day = np.nan if study_end is None else clock.study_end(study_end)
+    facts = facts.assign(end=np.fmin(facts["end"], last_day))
     facts = timeline.settle_entry(facts, exams, known, report)
     exams = group_episodes(facts, Entries(exams, visits.covariates), episode_days, test, report)
     facts = timeline.settle_outcomes(facts, exams, detection_days, known)
     timeline.find_inconsistent(facts, exams, detection_days, known, report)
+    removals.find_uncredited(facts, exams, report)
+    if cause is not None:
+        facts = survival.settle_survival_end(facts, last_day, known, report)
+        survival.find_inconsistent_causes(facts, report)
     exposed = read_exposures(inputs, days, facts, clock, as_list(text), report)
     report.stop_on_faults()
     if stage is not None:
         refuse_stages_without_cancer(inputs, facts, report)
     start = clock.months_later(facts["entry"].to_numpy(), int(exclude_months))
     facts = timeline.close_histories(facts, start, report)
+    if cause is not None:
+        facts = survival.follow_patients(facts, report)
     rows = timeline.screens_within(facts, exams, report)
     report.stop_if_nobody(facts["kept"])
     report.count("exposures_outside_follow_up", exposed.outside(facts))
@@ -251,10 +286,18 @@ def histories_from_dates(
     timekeeping.check_follow_up(facts, clock, known, report)
     if stage is not None:
         report.count("unknown_stages", facts["kept"] & facts["by_cancer"] & facts["stage"].isna())
+    if precursors:
+        removals.report_precursors(exams, rows, report)
 
     opening = timeline.last_excluded_screen(facts, exams)
     histories = timeline.write_rows(
-        Entries(facts, persons.covariates), Entries(rows, visits.covariates), exposed, opening, time_scale, stage
+        Entries(facts, persons.covariates),
+        Entries(rows, visits.covariates),
+        exposed,
+        opening,
+        time_scale,
+        stage,
+        precursors,
     )
     histories.attrs = {"changes": report.counts, SCREENED_BEFORE: timeline.share_screened_before(facts, exams)}
     report.announce(inputs.tables)
@@ -282,6 +325,37 @@ def _origins(
     return birth, entry
 
 
+def _checked_precursors(precursor: object, precursors: object) -> list[Any]:
+    """The precursors, which must be listed: any word in their column could be a code for nothing found."""
+    if precursors is None and precursor is not None:
+        raise ValueError(
+            "With precursor=, list what that column may name, from the least advanced to the most, as in "
+            "precursors=['small', 'large']."
+        )
+    listed = [] if precursors is None else checked_labels("precursors", precursors)
+    if taken := [label for label in listed if label in RESULTS.values()]:
+        raise ValueError(f"precursors= has {taken[0]!r}, which is a screen's result. Give the precursor another name.")
+    return listed
+
+
+def _checked_causes(cause: str | None, cancer_causes: Any, death: str | None, survival_end: str | None) -> list[Any]:
+    """The codes for death from this cancer."""
+    if cause is None:
+        if cancer_causes is not None or survival_end is not None:
+            raise ValueError(
+                "cancer_causes= and survival_end= need the causes of death. Name their column with cause=."
+            )
+        return []
+    if death is None:
+        raise ValueError("cause= needs the dates of death. Name their column with death=.")
+    if isinstance(cancer_causes, Mapping) or not as_list(cancer_causes):
+        raise ValueError(
+            f"With cause=, list the values of {cause!r} that mean death from this cancer, as in "
+            f"cancer_causes=['C18', 'C19']; got {cancer_causes!r}."
+        )
+    return as_list(cancer_causes)
+
+
 def _refuse_open_ends(inputs: Inputs, days: Mapping[Any, Days]) -> None:
     """Stop if follow-up ends in 9999 for anyone with no diagnosis or death.
 
@@ -300,7 +374,7 @@ def _refuse_open_ends(inputs: Inputs, days: Mapping[Any, Days]) -> None:
 def _read_records(
     inputs: Inputs,
     days: Mapping[Table, Mapping[Any, Days]],
-    codes: Mapping[str, Mapping[Any, str]],
+    codes: Mapping[str, Any],
     test: str | Sequence[str] | None,
     covariates: Sequence[str] | None,
     text: Sequence[str],
@@ -311,11 +385,11 @@ def _read_records(
     frames = covariate_frames(inputs, covariates, text, decimal)
 
     def entries(table: Table) -> Entries:
-        return Entries(read_facts(inputs, table, days[table], codes["mode"], text, decimal), frames[table])
+        return Entries(read_facts(inputs, table, days[table], codes, text, decimal), frames[table])
 
     people = entries(inputs.people)
     by_row = frames[inputs.screens]
-    facts = read_screens(inputs, days[inputs.screens], codes["result"])
+    facts = read_screens(inputs, days[inputs.screens], codes["result"], codes["precursor"])
     if inputs.screens is inputs.people and not inputs.wide:
         people, by_row = split_export(people)
     people = distinct_people(people, report)

@@ -14,9 +14,9 @@ from msscreen.data.files.sources import TableOrPath, open_table
 from msscreen.data.files.values import MissingValues, NumberReader, blank_missing, check_columns
 from msscreen.data.long_integers import safe_for_gaps
 
-DATES = ("birth", "entry", "diagnosis", "death", "end")
+DATES = ("birth", "entry", "diagnosis", "death", "end", "survival_end")
 Sheets: TypeAlias = str | int | tuple[str | int | None, ...] | None
-_NOT_OF_PEOPLE = ("screen", "result", "test", "screen_covariates", "exposure_columns")
+_NOT_OF_PEOPLE = ("screen", "result", "precursor", "test", "screen_covariates", "exposure_columns")
 _OF_AN_EXPOSURE = ("start", "stop", "kind", "value")
 _TABLES = ("people", "screens", "cancers", "exposures")
 
@@ -32,6 +32,7 @@ class Inputs:
     headers: dict[Table, dict[str, Any]]  # of each table, by role
     screen_dates: list[Hashable]
     screen_results: list[Hashable]
+    screen_precursors: list[Hashable | None]  # empty, or one for each of screen_dates
     by_round: dict[str, list[Hashable | None]]  # each covariate's header, for each of screen_dates
     wide: bool  # the screens are columns, not rows
 
@@ -57,7 +58,8 @@ class Inputs:
         by_round = dict.fromkeys(header for headers in self.by_round.values() for header in headers)
         # Two tests may share a round's date.
         dates = dict.fromkeys(self.screen_dates) if self.screen_results else self.screen_dates
-        return [*own, *dates, *self.screen_results, *(header for header in by_round if header is not None)]
+        optional = [*dict.fromkeys(self.screen_precursors), *by_round]
+        return [*own, *dates, *self.screen_results, *(header for header in optional if header is not None)]
 
     def date_headers(self, table: Table) -> list[Hashable]:
         own = [header for role, header in self.headers[table].items() if role in (*DATES, "start", "stop")]
@@ -134,7 +136,8 @@ def open_inputs(
             f"of each column's test, such as ['psa', 'dre', 'psa', 'dre']; got {names['test']!r}."
         )
     results = [header for header in results if header is not None]
-    inputs = Inputs(people, screens, cancers, exposures, headers, dates, results, by_round, wide)
+    precursors = [name if name is None else screens.find(name, "precursor") for name in as_list(names["precursor"])]
+    inputs = Inputs(people, screens, cancers, exposures, headers, dates, results, precursors, by_round, wide)
     _check_roles(inputs)
     if cancers is not None and people.matches(names["diagnosis"]):
         people.notes.append(f"Diagnoses come from cancers= alone, not from the people's {names['diagnosis']!r}.")
@@ -144,13 +147,15 @@ def open_inputs(
 def blank_codes(inputs: Inputs, missing_values: MissingValues, explained: Mapping[str, Any], elapsed: bool) -> None:
     """Blank the user's codes for a missing value in every table.
 
-    `explained` holds the user's codes for the roles "mode" and "result". `elapsed` says that times are numbers.
+    `explained` holds the user's codes for the roles "mode", "cause", "result" and "precursor". `elapsed` says that
+    times are numbers.
     """
     check_columns(missing_values, inputs.tables)
     for table, headers in inputs.headers.items():
-        coded = {headers["mode"]: explained["mode"]} if "mode" in headers else {}
+        coded = {headers[role]: explained[role] for role in ("mode", "cause") if role in headers}
         if table is inputs.screens:
             coded |= dict.fromkeys(inputs.screen_results, explained["result"])
+            coded |= {header: explained["precursor"] for header in inputs.screen_precursors if header is not None}
         amounts = inputs.date_headers(table) if elapsed else []
         blank_missing(table, missing_values, subject=headers["subject"], amounts=amounts, coded=coded)
 
@@ -189,7 +194,7 @@ def stem(header: Hashable) -> str:
 
 def _find(table: Table, name: Hashable, role: str, optional: set[str]) -> Any:
     """The header for a role, or None if the role is optional and the table has no such column."""
-    if table.matches(name) or role in ("subject", "diagnosis", "entry_age", "stage"):
+    if table.matches(name) or role in ("subject", "diagnosis", "entry_age", "stage", "cause", "survival_end"):
         return table.find(name, role)
     if role not in optional:
         otherwise = f"pass {role}=None if it has none"
@@ -251,6 +256,11 @@ def _check_roles(inputs: Inputs) -> None:
     results = inputs.screen_results
     if results and len(results) != len(dates):
         raise ValueError(f"result= must name one column for each of the {len(dates)} in screen=; got {results}.")
+    if inputs.screen_precursors and len(inputs.screen_precursors) != len(dates):
+        raise ValueError(
+            f"precursor= must name one column for each of the {len(dates)} in screen=, with None where there is none; "
+            f"got {inputs.screen_precursors}."
+        )
     if "mode" not in inputs.roles and not results:
         raise ValueError(
             "Nothing says which cancers were screen-detected. Name the people's mode of detection with mode=, "

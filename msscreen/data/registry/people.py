@@ -16,6 +16,7 @@ from msscreen.data.files.dates import Days
 from msscreen.data.files.values import NumberReader, read_ids, refuse_unknown, translate
 from msscreen.data.registry.entries import Entries, Report, joined, locate_people, repeated_rows, varies
 from msscreen.data.registry.inputs import DATES, Inputs
+from msscreen.data.registry.survival import read_causes
 
 MODES = {
     **dict.fromkeys(("screen_detected", "screen", "screening"), "screen_detected"),
@@ -28,13 +29,13 @@ def read_facts(
     inputs: Inputs,
     table: Table,
     days: Mapping[Any, Days],
-    codes: Mapping[Any, str],
+    codes: Mapping[str, Any],
     text: Sequence[str],
     decimal: str | None,
 ) -> pd.DataFrame:
-    """The `id`, five dates, `entry_age`, `mode` and any `stage` in the table of people or of cancers.
+    """The `id`, dates, `entry_age`, `mode` and any `stage` and `cause` in the table of people or of cancers.
 
-    `days` is by header.
+    `days` is by header, and the user's `codes` by role.
     """
     headers = inputs.headers[table]
     facts = pd.DataFrame({"id": read_ids(table, headers["subject"]), "entry_age": np.nan, "mode": None})
@@ -50,12 +51,14 @@ def read_facts(
         numbers = NumberReader(table, [headers["entry_age"]], decimal)
         facts["entry_age"] = numbers.read(headers["entry_age"], "Give each age in years, not as a band of ages.")
     if "mode" in headers:
-        facts["mode"], unknown = translate(table, headers["mode"], codes, MODES)
+        facts["mode"], unknown = translate(table, headers["mode"], codes["mode"], MODES)
         # People with no cancer often have a mode like "none" or 0. If the cancers lie elsewhere, it counts as none.
         unknown &= facts["diagnosis"].notna().to_numpy()
         refuse_unknown(table, headers["mode"], unknown, "mode_codes", MODES.values())
     if "stage" in headers:
         facts["stage"] = read_stages(table, headers["stage"], text)
+    if "cause" in headers:
+        facts = facts.join(read_causes(table, headers["cause"], codes["cause"]))
     return facts
 
 
@@ -65,6 +68,8 @@ def split_export(export: Entries) -> tuple[Entries, pd.DataFrame]:
     changing = varies(export.covariates, person).any()
     # A diagnosis may stand only on the row of the screen before it.
     facts = export.facts.where(export.facts.notna(), export.facts.groupby(person).transform("first"))
+    if "cause" in facts:
+        facts["of_cancer"] = facts["of_cancer"].groupby(person).transform("any")
     return Entries(facts, export.covariates.loc[:, ~changing]), export.covariates.loc[:, changing]
 
 
@@ -74,7 +79,7 @@ def distinct_people(people: Entries, report: Report) -> Entries:
     if conflicts.any():
         ids = people.facts["id"][conflicts].drop_duplicates()
         rows = people.facts["id"].isin(ids).to_numpy()
-        stated = people.facts[rows].filter([*DATES, "entry_age", "mode", "stage"])
+        stated = people.facts[rows].filter([*DATES, "entry_age", "mode", "stage", "cause"])
         both = pd.concat([stated, people.covariates_of(rows)], axis=1)
         person, _ = pd.factorize(people.facts["id"][rows])
         differing = varies(both.set_axis(range(both.shape[1]), axis=1), person).any()

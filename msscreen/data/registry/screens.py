@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from msscreen._common import Bools, Floats, listing
+from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data.files.cells import formula_name
 from msscreen.data.files.dates import Days
 from msscreen.data.files.values import read_codes, read_ids
 from msscreen.data.long_integers import safe_for_gaps
 from msscreen.data.registry.entries import NO_ACCIDENT, Entries, Report, locate_people, repeated_rows, varies
 from msscreen.data.registry.inputs import Inputs, stem, typed_columns
+from msscreen.data.registry.removals import UNNAMED, read_precursors
 
 RESULTS = {
     **dict.fromkeys(("negative", "normal"), "negative"),
     **dict.fromkeys(("positive", "abnormal", "recall", "screen_detected"), "positive"),
+    "removed": "removed",
     "no_test": "no_test",
 }
 _LONGEST_SPAN = 92  # days: a screen may be dated by its month or its quarter
@@ -31,34 +34,62 @@ _NAMES_A_TEST = re.compile(r"(^|_)(test|modality|method)(_?(type|name|kind))?$",
 _MOST_TESTS = 10
 
 
-def read_screens(inputs: Inputs, days: Mapping[Any, Days], codes: Mapping[Any, str]) -> pd.DataFrame:
+def read_screens(
+    inputs: Inputs, days: Mapping[Any, Days], codes: Mapping[Any, str], precursors: Sequence[Any]
+) -> pd.DataFrame:
     """`id`, `date` (from `first` to `last`), and whether the screen was `positive`, was `no_test`, or has `no_result`.
 
+    `removal` says that it removed a precursor, and `precursor` which, if that is known.
     The index is each screen's `column`, a place in `screen_dates`, and its `row` in the user's table.
     """
     table = inputs.screens
     ids = read_ids(table, inputs.headers[table]["subject"])
-    results = [read_codes(table, header, "result_codes", codes, RESULTS) for header in inputs.screen_results]
+    meanings = RESULTS | {label: label for label in precursors if isinstance(label, str)}
+    results = [read_codes(table, header, "result_codes", codes, meanings) for header in inputs.screen_results]
     rounds = []
     for number, header in enumerate(inputs.screen_dates):
         span = days[header]
         screens = pd.DataFrame({"id": ids, "date": span.middle, "first": span.first, "last": span.last})
         screens[["positive", "no_test", "no_result"]] = False
+        named = _named_precursors(inputs, number, results, precursors)
+        screens["precursor"] = named
+        screens["removal"] = named != UNNAMED
+        screens["positive"] = screens["removal"]  # unless a result says otherwise
         held = screens["date"].notna().to_numpy()
         if results:
-            screens["positive"] = results[number] == "positive"
+            result = pd.Series(results[number], dtype=object)
+            removed = result.isin(["removed", *precursors])
+            screens["positive"] = (result == "positive") | removed | (screens["removal"] & result.isna())
+            screens["removal"] |= removed
             screens["no_test"] = results[number] == "no_test"
-            screens["no_result"] = pd.isna(results[number])
+            screens["no_result"] = result.isna() & ~screens["removal"]
             # Where two tests share a date, it may be the date of the other one alone.
             sharing = [
                 pd.notna(each) for each, date in zip(results, inputs.screen_dates, strict=True) if date == header
             ]
             held = (held & ~np.any(sharing, axis=0)) | pd.notna(results[number])
+        held = held | screens["removal"].to_numpy()
         if not inputs.wide:
             # In one table of both, someone never screened still needs a row. Any other row is a screen.
             held = held | screens["id"].duplicated(keep=False).to_numpy() | (table is not inputs.people)
         rounds.append(screens[held])
     return pd.concat(rounds, keys=range(len(rounds)), names=["column", "row"])
+
+
+def _named_precursors(inputs: Inputs, number: int, results: Sequence[NDArray[Any]], precursors: Sequence[Any]) -> Ints:
+    """By row, the precursor that this column of screens found, be it named in a column of its own or by the result."""
+    named = np.full(len(inputs.screens.frame), UNNAMED)
+    header = inputs.screen_precursors[number] if inputs.screen_precursors else None
+    if header is not None:
+        named = read_precursors(inputs.screens, header, precursors)
+    if header is not None and results:
+        # Where two tests share the column, it does not speak for one that was not done.
+        done = [pd.notna(result) & (result != "no_test") for result in results]
+        sharing = [each for each, other in zip(done, inputs.screen_precursors, strict=True) if other == header]
+        named[np.any(sharing, axis=0) & ~done[number]] = UNNAMED
+    if precursors and results:
+        named = np.maximum(named, pd.Index(precursors, dtype=object).get_indexer(results[number]))
+    return named
 
 
 def with_covariates(
@@ -108,6 +139,8 @@ def link_screens(people: pd.DataFrame, screens: Entries, report: Report) -> pd.D
     strangers = facts["person"] < 0
     report.fault(facts["id"][strangers], "Screens of someone who is not among the people", "Add them to the people.")
     report.count("screens_of_unknown_people", strangers)
+    not_done = facts["person"][facts["no_test"] & facts["removal"] & ~strangers]
+    report.fault_people(people, not_done, "A precursor at a screen whose result is no_test", "Correct one of the two.")
     report.count("screens_not_done", facts["no_test"] & ~strangers)
     facts = facts[~strangers & ~facts["no_test"]].drop(columns="id")
 

@@ -142,7 +142,8 @@ def place_dates(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> 
     diagnosis = _middle(*spans["diagnosis"], day_after, endings[1:])
     death = _middle(*spans["death"], [entry, last_screen("death"), diagnosis], endings[2:])
     end = _middle(*spans["end"], [entry, last_screen("end"), diagnosis, death], [])
-    return people.assign(entry=entry, diagnosis=diagnosis, death=death, end=end), screens
+    survival_end = _middle(*spans["survival_end"], [diagnosis, death], [])
+    return people.assign(entry=entry, diagnosis=diagnosis, death=death, end=end, survival_end=survival_end), screens
 
 
 def place_in_order(
@@ -279,12 +280,14 @@ def check_follow_up(people: pd.DataFrame, clock: Timekeeping, known: set[str], r
     last_cancer = people["diagnosis"].max()
     fix = "Pass study_end=, the last day on which a cancer would have been recorded."
     today = day_of(dt.date.today().isoformat())
-    if clock.unit is None and last_stop > today:
+    last_seen = np.fmax(kept["stop"], kept["last_seen"])
+    latest = last_seen.max()
+    if clock.unit is None and latest > today:
         invented = (kept["cancer"] > today).any() or (kept["entry"] > today).all()
         report.doubt(
-            f"Follow-up runs into the future, as far as {clock.show(last_stop)}, for {(kept['stop'] > today).sum():,} "
+            f"Follow-up runs into the future, as far as {clock.show(latest)}, for {(last_seen > today).sum():,} "
             f"people. Nobody is known to be free of cancer until then, so that may be a placeholder. {fix}",
-            certain=last_stop > today + DAYS_PER_YEAR and not invented,
+            certain=latest > today + DAYS_PER_YEAR and not invented,
         )
     if last_stop > last_cancer + DAYS_PER_YEAR and _cancers_are_due(kept, last_cancer, np.inf):
         report.doubt(

@@ -3,17 +3,18 @@
 Dates are days, and NaN is "never". A comparison with NaN is false, which the rules below rely on.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import stats
 
 from msscreen._common import Bools, Floats, Ints, listing
 from msscreen.data.files.covariates import with_stages
-from msscreen.data.registry.entries import NO_ACCIDENT, Entries, Report, joined, per_person
+from msscreen.data.registry.entries import NO_ACCIDENT, Entries, Report, at_screens, joined, per_person
 from msscreen.data.registry.exposures import Exposures
+from msscreen.data.registry.removals import UNNAMED, with_precursors, with_removals
 from msscreen.data.registry.timekeeping import DAYS_PER_YEAR, OLDEST, unknown_births
 
 _NO_SCREEN = -1
@@ -54,16 +55,10 @@ def settle_outcomes(people: pd.DataFrame, screens: pd.DataFrame, detection_days:
     )
 
 
-def _at_screens(people: pd.DataFrame, screens: pd.DataFrame, column: str) -> NDArray[Any]:
-    """A column of the people, with one entry for each screen."""
-    values: NDArray[Any] = people[column].to_numpy()[screens["person"]]
-    return values
-
-
 def _wait(people: pd.DataFrame, screens: pd.DataFrame) -> pd.Series:
     """The fewest days there can have been from each screen to the diagnosis; NaN if none came after it."""
-    diagnosis = _at_screens(people, screens, "diagnosis")
-    earliest = _at_screens(people, screens, "diagnosis_first")
+    diagnosis = at_screens(people, screens, "diagnosis")
+    earliest = at_screens(people, screens, "diagnosis_first")
     return (earliest - screens["last"]).where(screens["date"] <= diagnosis)
 
 
@@ -76,9 +71,9 @@ def check_near_misses(
     """
     wait = _wait(people, screens)
     person = screens["person"].to_numpy()
-    event = _at_screens(people, screens, "event")
-    stop = _at_screens(people, screens, "stop")
-    kept = _at_screens(people, screens, "kept")
+    event = at_screens(people, screens, "event")
+    stop = at_screens(people, screens, "stop")
+    kept = at_screens(people, screens, "kept")
     positive = screens["positive"].to_numpy()
     detected = (people["kept"] & (people["event"] == "screen_detected")).sum()
 
@@ -124,7 +119,7 @@ def find_inconsistent(
     a_screen = "positive screen" if "result" in known else "screen"
     correct = "Correct the dates."
     credited = screens[screens["own_row"] & (screens["sole"] | screens["flagged"])]
-    credited = credited[credited["episode"] == _at_screens(people, credited, "cancer")]
+    credited = credited[credited["episode"] == at_screens(people, credited, "cancer")]
     rules = [
         (people["birth"].isna() & ("birth" in known), "No date of birth", "Fill it in."),
         (people["entry_age"].isna() & ("entry_age" in known), "No age at entry", "Fill it in."),
@@ -198,18 +193,19 @@ def close_histories(people: pd.DataFrame, start: Floats, report: Report) -> pd.D
     report.count("deaths_after_end", keep & ~by_cancer & (death > stop))
     endings = np.array(["screen_detected", "clinical", "death", "censored"], dtype=object)
     first_to_apply = np.argmax([by_cancer & detected, by_cancer, by_death, np.ones_like(keep)], axis=0)
+    people = people.assign(last_seen=np.nan, fate=None)  # only causes of death call for a row after the diagnosis
     return people.assign(kept=keep, start=start, stop=stop, event=endings[first_to_apply], by_cancer=by_cancer)
 
 
-def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) -> pd.DataFrame:
-    """The rows of kept people's screens within their histories, with `found` on those that end one."""
-    screens = screens[_at_screens(people, screens, "kept")]
-    early = screens["episode"].to_numpy() < _at_screens(people, screens, "start")
-    stop = _at_screens(people, screens, "stop")
-    by_cancer = _at_screens(people, screens, "by_cancer")
-    detected = _at_screens(people, screens, "detected")
-    finder = _at_screens(people, screens, "finder")
-    diagnosis = _at_screens(people, screens, "diagnosis")
+def screens_within(people: pd.DataFrame, exams: pd.DataFrame, report: Report) -> pd.DataFrame:
+    """The rows of kept people's screens within their histories, with `found` on those that end one, and `removed`."""
+    screens = exams[at_screens(people, exams, "kept")]
+    early = screens["episode"].to_numpy() < at_screens(people, screens, "start")
+    stop = at_screens(people, screens, "stop")
+    by_cancer = at_screens(people, screens, "by_cancer")
+    detected = at_screens(people, screens, "detected")
+    finder = at_screens(people, screens, "finder")
+    diagnosis = at_screens(people, screens, "diagnosis")
     date = screens["date"].to_numpy()
     own_row = screens["own_row"].to_numpy()
     finding = by_cancer & detected & (screens["episode"].to_numpy() == stop)
@@ -225,23 +221,23 @@ def screens_within(people: pd.DataFrame, screens: pd.DataFrame, report: Report) 
         report.count(change, rows)
     within = ~np.any(list(outside.values()), axis=0)
     report.count("examinations_merged", within & ~own_row)
-    screens = screens.assign(found=found)[within & own_row]
+    screens = with_removals(people, exams, screens.assign(found=found)[within & own_row], report)
     report.count("further_tests", screens["number"].duplicated())
-    report.count("positive_screens_without_cancer", screens["flagged"] & ~screens["found"])
+    report.count("positive_screens_without_cancer", screens["flagged"] & ~screens["found"] & ~screens["removed"])
     return screens
 
 
 def share_screened_before(people: pd.DataFrame, screens: pd.DataFrame) -> float:
     """The share of kept people with a recent screen that their history does not show."""
-    earlier = screens[screens["episode"] < _at_screens(people, screens, "start")]
+    earlier = screens[screens["episode"] < at_screens(people, screens, "start")]
     recent = people["start"] - per_person(people, earlier, "max") < _RECENT
     return float(recent[people["kept"]].mean())
 
 
 def last_excluded_screen(people: pd.DataFrame, screens: pd.DataFrame) -> Ints:
     """The index of each person's last screen in the excluded months, if she had one."""
-    entry = _at_screens(people, screens, "entry")
-    start = _at_screens(people, screens, "start")
+    entry = at_screens(people, screens, "entry")
+    start = at_screens(people, screens, "start")
     excluded = screens[screens["own_row"] & screens["episode"].between(entry, start, inclusive="left")]
     last = excluded.drop_duplicates("person", keep="last")
     index = np.full(len(people), _NO_SCREEN)
@@ -250,15 +246,21 @@ def last_excluded_screen(people: pd.DataFrame, screens: pd.DataFrame) -> Ints:
 
 
 def write_rows(
-    people: Entries, screens: Entries, exposures: Exposures, opening: Ints, time_scale: str, stage: str | None
+    people: Entries,
+    screens: Entries,
+    exposures: Exposures,
+    opening: Ints,
+    time_scale: str,
+    stage: str | None,
+    precursors: Sequence[Any],
 ) -> pd.DataFrame:
     """The long table: an `enrolled` row unless a screen falls on the start, the screens, and the row that ends it.
 
     `opening` is the screen, if any, whose covariates each person's `enrolled` row has. A `no_test` row marks each
-    other day on which an exposure starts or stops.
+    other day on which an exposure starts or stops. With causes of death, one more row follows each diagnosis.
     """
     facts = people.facts
-    visits = screens.facts.sort_index().sort_values("found", kind="stable")
+    visits = screens.facts.sort_index().sort_values(["found", "removed"], kind="stable")
     start = facts["start"].to_numpy()
     kept = facts["kept"].to_numpy()
     screened = visits["person"].to_numpy()
@@ -269,14 +271,19 @@ def write_rows(
     closed = np.flatnonzero(kept & (facts["event"] != "screen_detected").to_numpy())
     stop = facts["stop"].to_numpy()
     exposed, change_dates = exposures.changes(facts, screened, screen_dates)
+    followed = np.flatnonzero(facts["last_seen"].notna())
 
-    person = np.concatenate([opened, screened, exposed, closed])
-    day = np.concatenate([start[opened], screen_dates, change_dates, stop[closed]])
-    results = np.array(["negative", "screen_detected"], dtype=object)[visits["found"].to_numpy(dtype=int)]
+    person = np.concatenate([opened, screened, exposed, closed, followed])
+    day = np.concatenate([start[opened], screen_dates, change_dates, stop[closed], facts["last_seen"].iloc[followed]])
+    outcome = np.select([visits["found"], visits["removed"]], [2, 1], 0)
+    results = np.array(["negative", "removed", "screen_detected"], dtype=object)[outcome]
     enrolments = np.array(["enrolled"], dtype=object).repeat(len(opened))
     changes = np.array(["no_test"], dtype=object).repeat(len(exposed))
-    event = np.concatenate([enrolments, results, changes, facts["event"].to_numpy(dtype=object)[closed]])
-    screen_row = np.concatenate([opening[opened], visits.index, np.full(len(exposed) + len(closed), _NO_SCREEN)])
+    endings = facts["event"].to_numpy(dtype=object)[closed]
+    fates = facts["fate"].to_numpy(dtype=object)[followed]
+    event = np.concatenate([enrolments, results, changes, endings, fates])
+    untested = np.full(len(exposed) + len(closed) + len(followed), _NO_SCREEN)
+    screen_row = np.concatenate([opening[opened], visits.index, untested])
     # The sort is stable, so the rows of one day stay in the order in which they were joined.
     order = np.lexsort((day, person))
     person = person[order]
@@ -295,7 +302,12 @@ def write_rows(
     if time_scale == "since_entry" and facts["birth"].notna().any() and "entry_age" not in histories:
         histories["entry_age"] = ((facts["entry"] - facts["birth"]) / DAYS_PER_YEAR).to_numpy()[person]
     histories = exposures.added_to(histories, person, day)
-    if stage is None:
+    if stage is None and not precursors:
         return histories
-    stages = facts["stage"].iloc[person].where(np.isin(event, ["screen_detected", "clinical"]))
-    return with_stages(histories, stage, stages)
+    stages = pd.Series(np.nan, index=histories.index)
+    if stage is not None:
+        stages = facts["stage"].iloc[person].where(np.isin(event, ["screen_detected", "clinical"]))
+    if precursors:
+        places = visits["precursor"].reindex(screen_row, fill_value=UNNAMED).to_numpy()
+        stages = with_precursors(stages, np.where(event == "removed", places, UNNAMED), precursors)
+    return with_stages(histories, stage or "stage", stages)
