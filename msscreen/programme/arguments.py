@@ -76,7 +76,9 @@ ARGUMENTS = {
     "survival": """survival : dict by stage, optional
         The years to death from the cancer, other causes aside: a frozen scipy distribution, a fitted lifelines model,
         or a pair of a lifelines regression and one person's covariates. They count from the day when the cancer would
-        have surfaced unscreened, and are taken as known. It adds deaths averted and life-years gained.""",
+        have surfaced unscreened, and are taken as known. It adds deaths averted and life-years gained. By default, a
+        fit with ``cancer_death`` uses its own, with its uncertainty; one given here replaces that and its
+        ``screen_benefit``.""",
     "summary": """Summary
         It prints as text, and has ``as_text()``, ``as_html()`` and ``as_latex()``.""",
 }

@@ -11,6 +11,7 @@ from msscreen._common import Floats, listing
 from msscreen.formula.recipe import by_stage
 from msscreen.programme.arguments import MortalityLike, SurvivalLike, check_share, is_discrete
 from msscreen.programme.disease import Hazard
+from msscreen.programme.fitted_survival import FittedSurvival
 from msscreen.programme.lifelines_curves import Axis, Fitter, LifeCurve
 from msscreen.programme.mortality import from_life_table, from_lifelines, whole_life_table
 from msscreen.programme.source import Mortality, Source
@@ -63,9 +64,9 @@ class Assumptions:
             "leave it out."
         )
 
-    def survival_of(self, person: Source, end: float) -> "Survival | None":
-        """Her survival from the cancer, for up to ``end`` years. None if none was given."""
-        return None if self.survival is None else Survival(self.survival, person, end)
+    def survival_of(self, person: Source, end: float) -> "Survival | FittedSurvival | None":
+        """Her survival from the cancer, for up to ``end`` years: as given, or else any that her fit has."""
+        return person.own_survival() if self.survival is None else Survival(self.survival, person, end)
 
 
 def _with_covariates(given: Any, person: Source) -> tuple[Any, Any]:
@@ -137,8 +138,11 @@ def _incomplete(what: str, curve: LifeCurve) -> list[str]:
 class Survival:
     """The time to death from the cancer, by the stage at diagnosis."""
 
+    by_age = False
+
     def __init__(self, given: Any, source: Source, end: float) -> None:
-        if not source.stages:
+        stages = source.stages or ("preclinical",)  # as a fit with precursors names a cancer without stages
+        if not source.stages and not source.precursors:
             raise ValueError(
                 "survival needs a natural history with stages. Here screening helps only through the stage at "
                 "diagnosis, so without stages it would save nobody by construction. Fit with stage= and stages=, or "
@@ -146,16 +150,16 @@ class Survival:
             )
         if not isinstance(given, Mapping | pd.Series):
             raise ValueError(
-                f"survival must be a dict with an entry for each of the stages {listing(source.stages, 20)}; got a "
+                f"survival must be a dict with an entry for each of the stages {listing(stages, 20)}; got a "
                 f"{type(given).__name__}."
             )
         self.objections = list[str]()  # why a curve cannot stand for the rest of a life
         self._times = np.arange(2 * np.ceil(end / _STEP) + 1) * _STEP / 2
-        entries = zip(source.stages, by_stage("survival", given, source.stages), strict=True)
+        entries = zip(stages, by_stage("survival", given, stages), strict=True)
         names, self._curves = zip(*(self._read(stage, each, source) for stage, each in entries), strict=True)
         self.label = "; ".join(
             f"{stage}: {name}, {np.interp(10, self._times, curve):.0%} at 10 years"
-            for stage, name, curve in zip(source.stages, names, self._curves, strict=True)
+            for stage, name, curve in zip(stages, names, self._curves, strict=True)
         )
 
     def _read(self, stage: Any, given: Any, source: Source) -> tuple[str, Floats]:
@@ -192,10 +196,17 @@ class Survival:
             self.objections += _incomplete(f"The {name} of {argument}", curve)
         return np.asarray(known[np.minimum(np.arange(len(self._times)), len(known) - 1)])
 
-    def prospects(self, other_death: Hazard, end: float, ages: Floats) -> tuple[list[Floats], list[Floats]]:
+    def at(self, draws: Floats | None) -> Self:
+        """Itself, since it is taken as known."""
+        return self
+
+    def prospects(
+        self, other_death: Hazard, end: float, ages: Floats, found_at: float | None = None
+    ) -> tuple[list[Floats], list[Floats]]:
         """By stage, for cancers that surface at these ages: the deaths from them, and the years lived afterwards.
 
         Both are (*ages, draws), and count the chance of being alive then. They are convolutions over steps of age.
+        A cancer that a screen found does as well as any other of its stage.
         """
         count = len(self._times) // 2
         alive = np.exp(-other_death.cumulative(end - (np.arange(count) + 0.5) * _STEP))

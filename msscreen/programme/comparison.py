@@ -26,7 +26,7 @@ from msscreen.programme.arguments import (
     check_draws,
 )
 from msscreen.programme.assumptions import Assumptions
-from msscreen.programme.evaluation import describe, on_lives_saved, study_facts
+from msscreen.programme.evaluation import describe, on_benefit, study_facts
 from msscreen.programme.measures import BY_NAME, Headline
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
 from msscreen.programme.runs import Rows, run
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DIFFERENCES = ["difference", "difference_se", "difference_lower", "difference_upper"]
+_BENEFITS = ("deaths_averted", "cancers_prevented", "programme_lead_time")
 _SHORT_NAMES = {"difference_lower": "lower", "difference_upper": "upper"}  # in a summary
 
 
@@ -128,7 +129,8 @@ class ScheduleComparison:
         Parameters
         ----------
         benefit : str, optional
-            A measure. By default ``"deaths_averted"`` if there is ``survival``, and else ``"programme_lead_time"``.
+            A measure. By default the first there is of ``"deaths_averted"``, ``"cancers_prevented"`` and
+            ``"programme_lead_time"``.
         harm : str, default "overdiagnosed"
             Another, such as ``"false_recalls"`` or ``"screens"``.
         $ax
@@ -139,7 +141,7 @@ class ScheduleComparison:
         """
         measures = self.table.index.unique("measure")
         if benefit is None:
-            benefit = "deaths_averted" if "deaths_averted" in measures else "programme_lead_time"
+            benefit = next(each for each in _BENEFITS if each in measures)
         check_choice("harm", harm, measures)
         check_choice("benefit", benefit, measures)
         return _draw_trade_off(self._along_axis(harm), self._along_axis(benefit), ax)
@@ -177,7 +179,8 @@ class ScheduleComparison:
             part.loc[[schedule == self.reference for _, schedule in part.index], differences] = None
             part.index = [f"{who}, {schedule}" if len(first) > 1 else str(schedule) for who, schedule in part.index]
             sections.append((headline.label, formatted(part).rename(columns=_SHORT_NAMES)))
-        notes = [on_lives_saved(next(iter(first.values()))), f"Differences are from {self.reference!r}."]
+        notes = [note for each in first.values() for note in on_benefit(each)]
+        notes.append(f"Differences are from {self.reference!r}.")
         notes += [note for each in first.values() for note in each.study.source.notes()]
         notes += [f"Warning: {message}" for each in first.values() for message in each.warnings]
         return Summary("Schedules compared", [*dict.fromkeys(facts)], sections, [*dict.fromkeys(notes)])

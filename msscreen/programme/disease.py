@@ -75,8 +75,17 @@ class HazardOnsets:
 class CancerSurvival(Protocol):
     """The time from clinical diagnosis to death from the cancer, by stage."""
 
-    def prospects(self, other_death: Hazard, end: float, ages: Floats) -> tuple[list[Floats], list[Floats]]:
-        """By stage, for cancers that surface at these ages: the deaths from them, and the years lived afterwards."""
+    @property
+    def by_age(self) -> bool:
+        """Whether the age at diagnosis changes it."""
+
+    def prospects(
+        self, other_death: Hazard, end: float, ages: Floats, found_at: float | None = None
+    ) -> tuple[list[Floats], list[Floats]]:
+        """By stage, for cancers that surface at these ages: the deaths from them, and the years lived afterwards.
+
+        With ``found_at``, they would have surfaced then, but a screen found them at that age.
+        """
 
 
 @storable
@@ -88,6 +97,9 @@ class Timetable(NamedTuple):
 
     def only(self, which: slice | Ints) -> "Timetable":
         return Timetable(self.ages[which], self.attendance[which])
+
+
+NO_SCREENS = Timetable(np.zeros(0), np.zeros(0))
 
 
 def cut(edges: Floats, width: float) -> Floats:
@@ -162,7 +174,8 @@ class Outcome(NamedTuple):
 
     cohort: Unscreened
     tally: Tally
-    totals: dict[str, Floats] | None = None  # (draws,) each: those that need stages, survival or a rate of recall
+    # Those that need stages, precursors, survival or a rate of recall: (draws,), but removals are (screens, draws).
+    totals: dict[str, Floats] | None = None
 
 
 class Yields(NamedTuple):

@@ -31,10 +31,19 @@ _NOT_LIVES = (
     "These are measures of earlier diagnosis, not of lives saved. They say nothing of whether a cancer found sooner "
     "is treated with more success."
 )
-_BY_STAGE_ALONE = (
-    "Benefit is assumed to come through the stage at diagnosis alone, and survival by stage is yours: it is taken as "
-    "known, so the intervals leave out its uncertainty. It counts from the day when a cancer would have surfaced "
-    "unscreened, so earlier diagnosis alone saves nobody, and an overdiagnosed cancer kills nobody."
+_AS_STATED = (
+    "Benefit is assumed to come through {removals}the stage at diagnosis alone, and survival by stage is yours: it is "
+    "taken as known, so the intervals leave out its uncertainty. It counts from the day when a cancer would have "
+    "surfaced unscreened, so earlier diagnosis alone saves nobody, and an overdiagnosed cancer kills nobody."
+)
+_AS_FITTED = (
+    "Survival is the fit's own, and any intervals include its uncertainty. A screen-detected cancer has that of its "
+    "stage at detection, with any screen_benefit. It counts from the day when the cancer would have surfaced, so lead "
+    "time alone saves nobody, and an overdiagnosed cancer kills nobody."
+)
+_PRECURSORS = (
+    "A person has one lesion at a time, and after a removal she keeps to the same schedule. A precursor is counted in "
+    "removals, and is no cancer in any other row. cancers_prevented is net of the overdiagnosed."
 )
 _TWO_MEANS = (
     "There are two mean sojourn times. The one under Sojourn is the distribution's own, as if nobody died. "
@@ -82,9 +91,15 @@ def study_facts(run: Run) -> list[tuple[str, str]]:
     return [*facts, ("Intervals", intervals)]
 
 
-def on_lives_saved(run: Run) -> str:
-    """A summary's note on what its measures say of lives saved."""
-    return _BY_STAGE_ALONE if run.study.members[0].survival else _NOT_LIVES
+def on_benefit(run: Run) -> list[str]:
+    """A summary's notes on what its measures say of lives saved and cancers prevented."""
+    source = run.study.source
+    stated = run.study.assumptions.survival is not None
+    if stated:
+        lives = _AS_STATED.format(removals="removals and " if source.precursors else "")
+    else:
+        lives = _AS_FITTED if run.study.members[0].survival else _NOT_LIVES
+    return [lives, *source.unused_survival(stated), *([_PRECURSORS] if source.precursors else [])]
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -263,7 +278,7 @@ class Evaluation:
             self._title,
             [("Schedule", describe(run.schedule)), *facts, *study_facts(run)],
             [(heading, _as_text(content)) for heading, content in sections],
-            [on_lives_saved(run), _TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
+            [*on_benefit(run), _TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
             + [f"Warning: {message}" for message in run.warnings],
         )
 

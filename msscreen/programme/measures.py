@@ -30,6 +30,9 @@ class Totals:
         self.lifetime = Tally(*(each.sum(axis=0) for each in outcome.tally))
         self.named = outcome.totals or {}
         self.overdiagnosed = np.maximum(self.lifetime.detected - self.lifetime.presenting, 0.0)
+        # The cancers that would present, less those that still would once precursors are removed.
+        self.clinical_prevented = self.named.get("clinical_prevented", 0.0)
+        self.extra_diagnoses = self.overdiagnosed - self.clinical_prevented
 
 
 class Headline(NamedTuple):
@@ -72,7 +75,11 @@ def _has_stages(totals: Totals) -> bool:
 
 
 def _has_survival(totals: Totals) -> bool:
-    return totals.assumptions.survival is not None
+    return "deaths_unscreened" in totals.named
+
+
+def _has_precursors(totals: Totals) -> bool:
+    return bool(totals.source.precursors)
 
 
 def _has_recall(totals: Totals) -> bool:
@@ -141,7 +148,7 @@ MEASURES = (
     Measure(
         "overdiagnosis_ratio",
         "cancers diagnosed with screening, over those without",
-        lambda t: 1 + ratio(t.overdiagnosed, t.unscreened.clinical),
+        lambda t: 1 + ratio(t.extra_diagnoses, t.unscreened.clinical),
         decimals=4,  # all that it has to say comes after its leading 1
     ),
     Measure(
@@ -190,10 +197,27 @@ MEASURES = (
     Measure(
         "clinical_cancers",
         "those diagnosed from symptoms at any age",
-        lambda t: np.maximum(t.unscreened.clinical - t.lifetime.presenting, 0.0),
+        lambda t: np.maximum(t.unscreened.clinical - t.clinical_prevented - t.lifetime.presenting, 0.0),
         section="count",
         headline=Headline(5, "Clinical cancers per 1,000 born", 1000),
-        aim=Aim("clinical_cancers", "the fewest clinical cancers", gain="presenting"),
+        aim=Aim("clinical_cancers", "the fewest clinical cancers", gain="clinical_averted"),
+    ),
+    Measure(
+        "removals",
+        "with precursors, those that a screen finds and removes",
+        lambda t: t.named["removals"].sum(axis=0),
+        section="count",
+        exists=_has_precursors,
+        headline=Headline(7, "Removals per 1,000 born", 1000),
+    ),
+    Measure(
+        "cancers_prevented",
+        "with precursors, cancers diagnosed without screening less those diagnosed with it",
+        lambda t: 0.0 - t.extra_diagnoses,
+        scale=LINEAR,
+        section="count",
+        exists=_has_precursors,
+        headline=Headline(3, "Cancers prevented per 1,000 born", 1000),
     ),
     Measure(
         "false_diagnoses",
@@ -211,14 +235,14 @@ MEASURES = (
     ),
     Measure(
         "cancer_deaths",
-        "with ``survival``, deaths from the cancer",
+        "with a survival, deaths from the cancer",
         _cancer_deaths,
         section="count",
         exists=_has_survival,
     ),
     Measure(
         "deaths_averted",
-        "with ``survival``, cancer deaths without screening less those with it",
+        "with a survival, cancer deaths without screening less those with it",
         lambda t: t.named["deaths_averted"],
         scale=LINEAR,
         section="count",
@@ -228,7 +252,7 @@ MEASURES = (
     ),
     Measure(
         "life_years_gained",
-        "with ``survival``, years lived with screening less those without",
+        "with a survival, years lived with screening less those without",
         lambda t: t.named["life_years_gained"],
         scale=LINEAR,
         section="count",
@@ -238,7 +262,7 @@ MEASURES = (
     ),
     Measure(
         "mortality_ratio",
-        "with ``survival``, cancer deaths with screening, over those without",
+        "with a survival, cancer deaths with screening, over those without",
         lambda t: ratio(_cancer_deaths(t), t.named["deaths_unscreened"]),
         exists=_has_survival,
     ),
@@ -286,6 +310,7 @@ BY_SCREEN = (
         lambda t: t.by_screen.false,
         exists=_has_false_diagnoses,
     ),
+    Measure("removals", "with precursors, those removed", lambda t: t.named["removals"], exists=_has_precursors),
 )
 
 BY_NAME = {measure.name: measure for measure in MEASURES}

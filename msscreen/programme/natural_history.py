@@ -1,7 +1,7 @@
 """A disease apart from any data: how it begins, how long it hides, and how well a screen finds it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -143,25 +143,37 @@ class NaturalHistory:
         progression: Mapping[Any, float],
         sensitivity: float | Mapping[Any, float],
         indolent: float = 0,
+        precursors: Sequence[Any] | None = None,
+        recurrence: float = 1,
+        regression: float | Mapping[Any, float] = 0,
     ) -> Self:
         """A disease in stages. Onset enters the first, and from each a cancer advances to the next or surfaces.
+
+        Any precursors come before the stages, and onset then enters the first of them.
 
         Parameters
         ----------
         $onset
         advance : dict or float
-            By stage, but for the last: the yearly rate of passing to the next.
+            By precursor and by stage, but for the last: the yearly rate of passing to the next.
         progression : dict
             By stage, in order: the yearly rate of clinical diagnosis.
         sensitivity : dict or float
-            By stage: the chance that a screen finds a cancer there.
+            By precursor and by stage: the chance that a screen finds a lesion there.
         indolent : float, default 0
-            The share of onsets that stay in the first stage for life.
+            The share of cancers that stay in the first stage for life.
+        precursors : list, optional
+            Lesions that never surface, in order. A screen that finds one removes it, and the person is healthy again.
+        recurrence : float, default 1
+            The hazard ratio of onset for the rest of her life, once anything has been removed.
+        regression : dict or float, default 0
+            By precursor: the yearly rate of going back to healthy.
 
         Returns
         -------
         NaturalHistory
-            Its evaluations have the stage shift, and take ``survival``.
+            Its evaluations have the stage shift, and take ``survival``. With precursors they have ``removals`` and
+            ``cancers_prevented``.
 
         Examples
         --------
@@ -175,7 +187,10 @@ class NaturalHistory:
         >>> bool(result.table.loc["mortality_ratio", "estimate"] < 1)
         True
         """
-        return cls._restore(StatedStages(hazard_onset(onset), advance, progression, sensitivity, indolent))
+        source = StatedStages(
+            hazard_onset(onset), advance, progression, sensitivity, indolent, precursors, recurrence, regression
+        )
+        return cls._restore(source)
 
     def __repr__(self) -> str:
         facts = "; ".join(f"{name.lower()}: {value}" for name, value in self._source.facts())
@@ -206,7 +221,7 @@ class NaturalHistory:
         """Lead time, overdiagnosis and workload in a birth cohort that is offered screens at these ages.
 
         The measures are those of Pinsky (2001, section 4), which are of earlier diagnosis. Lives saved need stages and
-        ``survival``.
+        ``survival``, or a fit with ``cancer_death``.
 
         Parameters
         ----------

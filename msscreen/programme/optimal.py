@@ -70,19 +70,24 @@ class OptimalSchedule(Evaluation):
         notes = []
         if np.isin(ages[[0, -1]], self.ages).any():
             notes.append("The schedule reaches the end of the candidate ages: a wider range might do better.")
+        if self._aim == "lead_time" and self._run.study.source.precursors:
+            notes.append("A cancer that is prevented has no lead time. To count it, use aim='clinical_cancers'.")
         if self._run.has_intervals:
             notes.append("The ages were chosen at the estimates. The intervals are for those ages, taken as given.")
         return facts, notes
 
 
-def _check_cap(share: float | None, ratio: float | None) -> Cap | None:
+def _check_cap(share: float | None, ratio: float | None, has_precursors: bool) -> Cap | None:
     """The cap that one of the two arguments sets, if either does."""
     if share is not None and ratio is not None:
         raise ValueError("max_overdiagnosed_share and max_overdiagnosis_ratio are two caps. Give one of them.")
     if share is not None and not (is_number(share) and 0 <= share <= 1):
         raise ValueError(f"max_overdiagnosed_share must be a share from 0 to 1 (0.1, not 10); got {share!r}.")
-    if ratio is not None and not (is_number(ratio) and ratio >= 1):
-        raise ValueError(f"max_overdiagnosis_ratio must be 1 or more (1.05 allows 5% more diagnoses); got {ratio!r}.")
+    least = 0 if has_precursors else 1  # only removals lower the number of diagnoses
+    if ratio is not None and not (is_number(ratio) and ratio >= least):
+        raise ValueError(
+            f"max_overdiagnosis_ratio must be {least} or more (1.05 allows 5% more diagnoses); got {ratio!r}."
+        )
     if share is not None:
         return "overdiagnosed_share", float(share)
     return None if ratio is None else ("overdiagnosis_ratio", float(ratio))
@@ -185,21 +190,26 @@ def _problem(study: Study, offered: Timetable, aim: str, cap: Cap | None) -> Pro
     yields = _yields(study, offered)
     detected = yields.by_screen["detected"]
     presenting = yields.by_screen["presenting"]
-    gain = yields.by_screen[AIMS[aim].gain]
+    prevented = yields.by_screen.get("clinical_prevented", 0.0)
+    gain = (yields.by_screen | {"clinical_averted": presenting + prevented})[AIMS[aim].gain]
     load = np.maximum(detected - presenting, 0.0)
     limit = np.inf
     if cap is not None and cap[0] == "overdiagnosed_share":
         load = load - cap[1] * detected
         limit = 0.0
     elif cap is not None:
+        load = load - prevented
         limit = (cap[1] - 1) * yields.clinical
-    if not (yields.unscreened @ presenting > 0).any():
+    if not (yields.unscreened @ (presenting + np.abs(prevented)) > 0).any():
         raise ValueError(
             "No screen at these ages finds a cancer that would have presented, so none is best. Check candidates "
             "against the age at which onset begins, and the sensitivity and attendance."
         )
     if not (yields.unscreened @ gain > 0).any():
-        raise ValueError(f"No screen adds to {aim}, so none is best. Check that survival is better in earlier stages.")
+        raise ValueError(
+            f"No screen adds to {aim}, so none is best. Check that survival is better in earlier stages, and any "
+            "screen_benefit or recurrence."
+        )
     return Problem(yields.unscreened, gain, load, limit, yields.after)
 
 
@@ -236,7 +246,7 @@ def optimal_schedule(
         How many there are to be.
     $mortality
     aim : {"lead_time", "clinical_cancers", "deaths_averted", "life_years_gained"}, default "lead_time"
-        The most ``programme_lead_time``, the fewest ``clinical_cancers``, or with ``survival`` the most of that row.
+        The most ``programme_lead_time``, the fewest ``clinical_cancers``, or with a survival the most of that row.
     candidates : sequence of float, default each year from 40 to 85
         The ages to choose from: ascending, and 400 at most.
     max_overdiagnosed_share, max_overdiagnosis_ratio : float, optional
@@ -263,14 +273,15 @@ def optimal_schedule(
     """
     check_count("screens", screens)
     check_choice("aim", aim, AIMS)
-    if AIMS[aim].needs_survival and survival is None:
-        raise ValueError(f"aim={aim!r} needs survival=, the time to death from the cancer in each stage.")
     check_alpha(alpha)
     check_draws(draws)
     if not is_number(attendance) and not isinstance(attendance, pd.Series):
         raise ValueError(f"attendance must be one share, or a Series of them by age; got {attendance!r}.")
-    cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio)
     study = Study.checked(source_of(source, at, onset_from), Assumptions.checked(mortality, survival, recall))
+    cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio, bool(study.source.precursors))
+    if AIMS[aim].needs_survival and not study.members[0].survival:
+        needs = f"aim={aim!r} needs survival=, the time to death from the cancer in each stage, or a fit that has it."
+        raise ValueError(" ".join([needs, *study.source.unused_survival(stated=False)]))
     offered = study.schedule(candidates, attendance, "candidates")
     if not screens <= len(offered.ages) <= _MOST_CANDIDATES:
         raise ValueError(
@@ -283,12 +294,14 @@ def optimal_schedule(
         earliest = offered.only(slice(int(screens)))
         outcomes, _ = study.estimates([earliest])
         least = BY_NAME[cap[0]].formula(study.totals(outcomes[0])).item()
+        remedy = "other screens or candidates" if study.source.precursors else "fewer screens or younger candidates"
         raise ValueError(
             f"No schedule was found that keeps {cap[0]} at or below {cap[1]:g}. The earliest ({describe(earliest)}) "
-            f"gives {least:.4g}. Raise the cap, or allow fewer screens or younger candidates."
+            f"gives {least:.4g}. Raise the cap, or allow {remedy}."
         )
     chosen_run = run([study], [offered.only(chosen)], draws, rng, alpha, method)[0][0]
-    if Rows(chosen_run).unidentified()[chosen_run.names.index("programme_lead_time")]:
+    sought = ["programme_lead_time", aim] if aim in chosen_run.names else ["programme_lead_time"]
+    if Rows(chosen_run).unidentified()[np.isin(chosen_run.names, sought)].any():
         raise ValueError(
             "The data cannot identify what screens gain, so other schedules may be best at values that fit equally "
             "well. Hold a parameter with ms.Fixed, and compare several values."

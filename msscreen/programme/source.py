@@ -15,6 +15,7 @@ from msscreen.base.fit import Fit
 from msscreen.base.results import Results
 from msscreen.formula.blocks import Layout
 from msscreen.programme.disease import Deaths, Disease, elapsed
+from msscreen.programme.fitted_survival import FittedSurvival
 
 OLDEST = 110.0  # where life ends, when mortality comes from a model and not from a table
 TYPICAL_ONSET = 60.0  # the age for which a summary gives a sojourn that depends on it
@@ -46,6 +47,7 @@ class Source(ABC):
     seen_from = 0.0  # before this age its onset is carried back from later ones, and was neither seen nor stated
     breaks: Floats = np.zeros(0)  # ages at which a rate is not smooth
     stages: tuple[Any, ...] = ()
+    precursors: tuple[Any, ...] = ()
     false_diagnoses = False  # whether screens diagnose the healthy
 
     @abstractmethod
@@ -83,6 +85,14 @@ class Source(ABC):
             f"The incidence starts at age {self.seen_from + LOOK_BACK:g}, and is taken to be flat from birth until "
             "then. Add its rates at younger ages, such as a 0 at the age when this cancer starts to be seen."
         )
+
+    def own_survival(self) -> FittedSurvival | None:
+        """Its own survival from the cancer, if it has one that a programme can use."""
+        return None
+
+    def unused_survival(self, stated: bool) -> list[str]:
+        """What to say if it has a survival of its own that goes unused, given whether another was ``stated``."""
+        return []
 
     def own_mortality(self) -> Mortality:
         """Its own rates of death. Without any, it refuses."""
@@ -161,6 +171,7 @@ class AveragedSource(Source):
         self.seen_from = people[0].seen_from
         self.breaks = people[0].breaks
         self.stages = people[0].stages
+        self.precursors = people[0].precursors
         self.false_diagnoses = people[0].false_diagnoses
 
     def _state(self) -> dict[str, Any]:
@@ -180,6 +191,9 @@ class AveragedSource(Source):
 
     def disease(self, end: float, draws: Floats | None) -> NoReturn:
         raise NotImplementedError("Only its members have one.")
+
+    def unused_survival(self, stated: bool) -> list[str]:
+        return self._people[0].unused_survival(stated)
 
     def onset_request(self) -> str:
         return self._people[0].onset_request()
@@ -242,6 +256,15 @@ def mean_sojourn(mean: float, by_age: bool) -> str:
     """The mean of a sojourn distribution in words. scipy gives NaN for some that are infinite."""
     years = f"mean {mean:.3g} years" if np.isfinite(mean) else "infinite mean"
     return f"{years} for onset at {TYPICAL_ONSET:g} (death aside)" if by_age else f"{years} (death aside)"
+
+
+def precursor_facts(
+    precursors: Sequence[Any], advance: Sequence[str], regression: Sequence[str], sensitivity: Sequence[str]
+) -> list[tuple[str, str]]:
+    """A summary's line for each precursor, from its rates and sensitivity in words. ``regression`` may be empty."""
+    back = [f"regresses at {rate}; " for rate in regression] or [""] * len(precursors)
+    each = zip(precursors, advance, back, sensitivity, strict=True)
+    return [(f"Precursor {name}", f"advances at {rate}; {goes}sensitivity {test}") for name, rate, goes, test in each]
 
 
 def stage_facts(

@@ -6,20 +6,23 @@ being alive multiplies their results. An exponential sojourn is a single stage. 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from msscreen._common import Floats, Ints
 from msscreen.programme.disease import (
+    NO_SCREENS,
     AgeMesh,
     CancerSurvival,
     Deaths,
     Disease,
     Hazard,
+    Onsets,
     Outcome,
     Tally,
     Timetable,
@@ -30,7 +33,7 @@ from msscreen.programme.disease import (
 
 
 @cache
-def _radau(count: int) -> tuple[Floats, Floats]:
+def radau(count: int) -> tuple[Floats, Floats]:
     """Nodes in (0, 1], and the weights (nodes, nodes) that integrate from 0 to each."""
     nodes = (np.sort(legendre.legroots(np.r_[np.zeros(count - 1), -1.0, 1.0])).real + 1) / 2
     powers = np.arange(1, count + 1)
@@ -56,7 +59,7 @@ class Chain:
     """
 
     def __init__(self, advance: Sequence[Hazard], progression: Sequence[Hazard], edges: Floats, count: int) -> None:
-        nodes, rule = _radau(count)
+        nodes, rule = radau(count)
         step = np.diff(edges, axis=0)[:, None]
         self.ages = edges[:-1, None] + step * (nodes * (1 - 1e-9))[:, None]  # the last stays in its cell
         self.weights = np.abs(step) * rule[-1][:, None]
@@ -125,6 +128,30 @@ class Chain:
         return found
 
 
+class Findable(NamedTuple):
+    """What a screen at each candidate age might find, in each of some states."""
+
+    present: Floats  # (candidates, states): without screening, death aside
+    chance: Floats  # likewise: of being found
+    onwards: Floats  # (candidates, states, candidates, states): what finding one takes from each later candidate
+    worth: dict[str, Floats]  # (candidates, states): what finding one adds to each total
+
+
+def linear_yields(findable: Findable, clinical: float) -> Yields:
+    """The yields, where what is left unfound is the mass in each state at each candidate."""
+    present, chance, onwards, worth = findable
+
+    def after(missed: Floats, last: Ints) -> Floats:
+        found = missed.reshape(len(last), *chance.shape)[np.arange(len(last)), last] * chance[last]
+        for state, each in enumerate(found.T):
+            missed -= each[:, None] * onwards[last, state].reshape(missed.shape)
+        return missed
+
+    own = np.repeat(np.eye(len(chance)), chance.shape[1], axis=0)
+    by_screen = {name: own * (chance * each).reshape(-1, 1) for name, each in worth.items()}
+    return Yields(present.ravel(), by_screen, after, clinical)
+
+
 @dataclass(frozen=True, kw_only=True)
 class StagedDisease(Disease):
     """A disease whose cancers advance from each stage to the next, or surface, at rates that depend on age alone."""
@@ -163,26 +190,9 @@ class StagedDisease(Disease):
     def yields(self, deaths: Deaths, mesh: AgeMesh, offered: Timetable, survival: CancerSurvival | None) -> Yields:
         """The cancers are those in each stage at each candidate. One that is found is missing from all later ones."""
         born = BirthCohort(self, deaths, mesh, 1, survival)
-        chance = (born.sensitivity[..., 0] * offered.attendance).T
-        count = len(offered.ages)
-        onwards = np.zeros((count, chance.shape[1], *chance.shape))
-        onwards[np.arange(count), :, np.arange(count)] = np.eye(chance.shape[1])
-        if count > 1:
-            for later, step in enumerate(self._passages(offered.ages[:-1], offered.ages[1:]), start=1):
-                onwards[:later, :, later] = onwards[:later, :, later - 1] @ step
+        return linear_yields(born.findable(offered), born.unscreened.clinical.item())
 
-        def after(missed: Floats, last: Ints) -> Floats:
-            found = missed.reshape(len(last), *chance.shape)[np.arange(len(last)), last] * chance[last]
-            for stage, each in enumerate(found.T):
-                missed -= each[:, None] * onwards[last, stage].reshape(missed.shape)
-            return missed
-
-        own = np.repeat(np.eye(count), chance.shape[1], axis=0)
-        by_screen = {name: own * (chance * each[..., 0].T).reshape(-1, 1) for name, each in born.outlook.items()}
-        present = born.undetected(offered.only(slice(0)))[0][..., 0].T
-        return Yields(present.ravel(), by_screen, after, born.unscreened.clinical.item())
-
-    def _passages(self, begin: Floats, end: Floats) -> Floats:
+    def passages(self, begin: Floats, end: Floats) -> Floats:
         """The chances (spans, from, to) of each stage or of being indolent, across spans of age. For one draw."""
         count = len(self.progression)
         chain = self.chain(begin + (end - begin) * np.linspace(0, 1, 25)[:, None] ** 2, 3)
@@ -214,11 +224,24 @@ class BirthCohort:
         self._edge = np.searchsorted(mesh.later_edges, mesh.screens)
         ahead = disease.chain(mesh.later_edges, mesh.count)
         self._ahead = ahead
-        self._sources = [each / ahead.weights for each in _entering(disease, deaths, ahead, mesh.later_edges)]
+        self._sources = self._onset_rates()
         self._alive = np.exp(-deaths.preclinical.cumulative(ahead.ages[..., 0]))
         by_stage = disease.sensitivity(mesh.screens) if len(mesh.screens) else [0.0] * len(disease.progression)
         self.sensitivity = np.array([each + np.zeros((len(mesh.screens), draws)) for each in (*by_stage, by_stage[0])])
         self._look_back(survival)
+
+    def _onset_rates(self) -> list[Floats]:
+        """The yearly progressive onsets, and the indolent ones, at each node of the forward equations."""
+        entering = _entering(self._disease, self._deaths, self._ahead, self._mesh.later_edges)
+        return [each / self._ahead.weights for each in entering]
+
+    def with_onsets(self, onsets: Onsets, draws: int | None = None) -> Self:
+        """The cohort if its cancers began at other ages. It shares the backward solutions, and ``unscreened``."""
+        other = copy(self)
+        other._disease = replace(self._disease, onsets=onsets)
+        other._draws = draws or self._draws
+        other._sources = other._onset_rates()
+        return other
 
     def _look_back(self, survival: CancerSurvival | None) -> None:
         """Solve the backward equations, for ``unscreened``, ``totals`` and ``outlook``."""
@@ -227,6 +250,7 @@ class BirthCohort:
         count = len(self._disease.progression)
         chain = self._disease.chain(mesh.later_edges[::-1], mesh.count)
         alive = np.exp(-deaths.preclinical.cumulative(chain.ages[..., 0]))
+        self._back = chain
         progressive, resting = _entering(self._disease, deaths, chain, mesh.later_edges[::-1])
         place = len(mesh.later_edges) - 1 - self._edge
         shape = (count + 1, len(mesh.screens), self._draws)
@@ -245,12 +269,14 @@ class BirthCohort:
         clinical, presenting, everywhere = on_surfacing([alive] * count)
         sojourn, lead, _ = expected(everywhere)
         years = expected([alive] * count)[1]
-        years[-1] = chain.solve(count, alive).at_edges[place]
+        life_left = chain.solve(count, alive)
+        years[-1] = life_left.at_edges[place]
         if count > 1:
-            late, ends_late, _ = on_surfacing([0 * alive] * (count - 1) + [alive])
+            late, ends_late, late_everywhere = on_surfacing([0 * alive] * (count - 1) + [alive])
         else:
             late = clinical
             ends_late = presenting
+            late_everywhere = everywhere
         onsets = ((progressive + resting) * alive).sum(axis=(0, 1)) + np.zeros(self._draws)
         self.unscreened = Unscreened(onsets, clinical, sojourn)
         self.totals = {"late_unscreened": late}
@@ -258,16 +284,49 @@ class BirthCohort:
         is_late = np.r_[np.arange(count), 0][:, None, None] == count - 1
         self.outlook = {"detected": detected, "presenting": presenting, "lead": lead, "years": years}
         self.outlook["late_added"] = is_late * detected - ends_late
+        self._per_onset = {"clinical_prevented": everywhere[0], "late_added": -late_everywhere[0]}
         if survival is None:
             return
-        dying, living = survival.prospects(deaths.preclinical, mesh.end, chain.ages[..., 0])
-        for name, values, sign in (("deaths_averted", dying, 1.0), ("life_years_gained", living, -1.0)):
-            total, change, _ = on_surfacing(values)
-            for stage in range(count):  # found there, a cancer keeps that stage's survival
-                change[stage] -= on_surfacing([values[stage]] * count)[1][stage]
-            self.outlook[name] = sign * change + 0.0
-            if values is dying:
-                self.totals["deaths_unscreened"] = total
+        prospects = partial(survival.prospects, deaths.preclinical, mesh.end, chain.ages[..., 0])
+        dying, living = prospects()
+        self.totals["deaths_unscreened"], averted, deaths_everywhere = on_surfacing(dying)
+        _, years_forgone, years_everywhere = on_surfacing(living)
+        screens = np.arange(len(mesh.screens))
+        for alike in screens[:, None] if survival.by_age else [screens][: len(screens)]:
+            for change, values in zip((averted, years_forgone), prospects(mesh.screens[alike[0]]), strict=True):
+                for stage in range(count):  # found there, a cancer keeps that stage's survival
+                    change[stage, alike] -= on_surfacing([values[stage]] * count)[1][stage, alike]
+        self.outlook["deaths_averted"] = averted + 0.0
+        self.outlook["life_years_gained"] = 0.0 - years_forgone
+        self._per_onset["deaths_averted"] = deaths_everywhere[0]
+        self._per_onset["life_years_gained"] = on_surfacing([life_left.inside] * count)[2][0] - years_everywhere[0]
+
+    def burden(self) -> dict[str, Floats]:
+        """What it would add to each total (draws,) if none of the cohort's cancers began."""
+        chain = self._back
+        deaths = self._deaths
+        progressive, resting = _entering(self._disease, deaths, chain, self._mesh.later_edges[::-1])
+        by_node = {name: progressive * each for name, each in self._per_onset.items()}
+        if "life_years_gained" in by_node and deaths.preclinical is not deaths.healthy:
+            # Any cancer, even an indolent one, also brings the other rate of death from other causes.
+            healthy, preclinical = (each.cumulative(chain.ages[..., 0]) for each in deaths)
+            never_left = len(chain.progression)
+            if_healthy = chain.solve(never_left, np.exp(-healthy)).inside * np.exp(healthy - preclinical)
+            lost = if_healthy - chain.solve(never_left, np.exp(-preclinical)).inside
+            by_node["life_years_gained"] = by_node["life_years_gained"] + (progressive + resting) * lost
+        return {name: each.sum(axis=(0, 1)) + np.zeros(self._draws) for name, each in by_node.items()}
+
+    def findable(self, offered: Timetable) -> Findable:
+        """The cancers in each stage, or indolent, at each of the mesh's screens. For one draw."""
+        chance = (self.sensitivity[..., 0] * offered.attendance).T
+        count = len(offered.ages)
+        onwards = np.zeros((count, chance.shape[1], *chance.shape))
+        onwards[np.arange(count), :, np.arange(count)] = np.eye(chance.shape[1])
+        if count > 1:
+            for later, step in enumerate(self._disease.passages(offered.ages[:-1], offered.ages[1:]), start=1):
+                onwards[:later, :, later] = onwards[:later, :, later - 1] @ step
+        worth = {name: each[..., 0].T for name, each in self.outlook.items()}
+        return Findable(self.undetected(NO_SCREENS)[0][..., 0].T, chance, onwards, worth)
 
     def undetected(self, schedule: Timetable) -> tuple[Floats, Floats, Floats]:
         """The state of the cohort on reaching each of the mesh's screens.

@@ -1,7 +1,7 @@
 """A natural history from stated values, checked."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,8 @@ from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.disease import Disease, Hazard, HazardOnsets, Onsets, elapsed
 from msscreen.programme.integrals import SojournDisease
-from msscreen.programme.source import TYPICAL_ONSET, Source, mean_sojourn, stage_facts
+from msscreen.programme.precursors import PrecursorDisease
+from msscreen.programme.source import TYPICAL_ONSET, Source, mean_sojourn, precursor_facts, stage_facts
 from msscreen.programme.stages import StagedDisease
 
 _HIGHEST_ONSET = 1.0
@@ -315,11 +316,33 @@ def _rates(argument: str, given: Any, stages: Sequence[Any]) -> dict[Any, float]
     return {stage: float(rate) for stage, rate in rates.items()}
 
 
+def _check_precursors(given: Any, stages: Sequence[Any]) -> tuple[Any, ...]:
+    """The names of the precursors, none of which is a stage."""
+    if given is None:
+        return ()
+    if isinstance(given, str | Set | Mapping) or not isinstance(given, Iterable):
+        raise ValueError(f"precursors must be a list of names in order, such as ['adenoma']; got {given!r}.")
+    precursors = tuple(given)
+    if both := [each for each in precursors if each in stages]:
+        raise ValueError(f"precursors has {listing(both)}, but a precursor never surfaces. Take it out of progression.")
+    return check_stages("precursors", [*precursors, *stages])[: len(precursors)]
+
+
 @storable
 class StatedStages(_Stated):
     """Stated rates and sensitivities, by stage."""
 
-    def __init__(self, onset: StatedOnset, advance: Any, progression: Any, sensitivity: Any, indolent: float) -> None:
+    def __init__(
+        self,
+        onset: StatedOnset,
+        advance: Any,
+        progression: Any,
+        sensitivity: Any,
+        indolent: float,
+        precursors: Any = None,
+        recurrence: float = 1,
+        regression: Any = 0,
+    ) -> None:
         if not isinstance(progression, Mapping | pd.Series):
             raise ValueError(
                 "progression must be a dict of yearly rates by stage, in order, such as {'early': 0.15, 'late': 0.8}; "
@@ -327,9 +350,18 @@ class StatedStages(_Stated):
             )
         super().__init__(onset, indolent)
         self.stages = check_stages("progression", progression.keys())
-        self._advance = _rates("advance", advance, self.stages[:-1])
+        self.precursors = _check_precursors(precursors, self.stages)
+        if not is_number(recurrence) or not 0 <= recurrence < np.inf:
+            raise ValueError(f"recurrence must be a hazard ratio: 0 or more, and 1 for no change; got {recurrence!r}.")
+        for name, given, default in (("recurrence", recurrence, 1), ("regression", regression, 0)):
+            if not self.precursors and not (is_number(given) and given == default):
+                raise ValueError(f"{name} needs precursors, such as ['adenoma']. Name them, or leave {name} out.")
+        lesions = *self.precursors, *self.stages
+        self._recurrence = float(recurrence)
+        self._regression = _rates("regression", regression, self.precursors)
+        self._advance = _rates("advance", advance, lesions[:-1])
         self._progression = _rates("progression", progression, self.stages)
-        chances = zip(self.stages, by_stage("sensitivity", sensitivity, self.stages), strict=True)
+        chances = zip(lesions, by_stage("sensitivity", sensitivity, lesions), strict=True)
         self._sensitivity = {stage: check_share(f"sensitivity[{stage!r}]", each) for stage, each in chances}
 
     def _state(self) -> dict[str, Any]:
@@ -339,28 +371,49 @@ class StatedStages(_Stated):
             "progression": self._progression,
             "sensitivity": self._sensitivity,
             "indolent": self._indolent,
+            "precursors": self.precursors,
+            "recurrence": self._recurrence,
+            "regression": self._regression or 0,
         }
 
     def disease(self, end: float, draws: Floats | None) -> Disease:
-        life = np.array([0.0, end])
+        def hazards(rates: dict[Any, float]) -> list[Hazard]:
+            return [Hazard.in_steps(np.array([0.0, end]), np.array([rate])) for rate in rates.values()]
+
+        first = len(self.precursors)
+        advance = hazards(self._advance)
         tests = [np.full((1, 1), each) for each in self._sensitivity.values()]
-        return StagedDisease(
+        cancer = StagedDisease(
             onsets=self._onset.up_to(end),
             indolent=constant(self._indolent),
             false_positive=constant(0.0),
-            advance=[Hazard.in_steps(life, np.array([rate])) for rate in self._advance.values()],
-            progression=[Hazard.in_steps(life, np.array([rate])) for rate in self._progression.values()],
-            sensitivity=lambda _: tests,
+            advance=advance[first:],
+            progression=hazards(self._progression),
+            sensitivity=lambda _: tests[first:],
+        )
+        if not self.precursors:
+            return cancer
+        return PrecursorDisease.before(
+            cancer,
+            advance=advance[:first],
+            regression=hazards(self._regression),
+            recurrence=None if self._recurrence == 1 else constant(self._recurrence),
+            sensitivity=lambda _: tests[:first],
         )
 
     def _preclinical_facts(self) -> list[tuple[str, str]]:
-        advance = np.array([*self._advance.values()])
+        def yearly(rates: dict[Any, float]) -> list[str]:
+            return [f"{rate:.3g} a year" for rate in rates.values()]
+
+        first = len(self.precursors)
+        advance = np.array([*self._advance.values()])[first:]
         progression = np.array([*self._progression.values()])
         mean = mean_sojourn(float(mean_through_stages(list(advance), list(progression))), False)
-        stages = stage_facts(
-            self.stages,
-            [f"{rate:.3g} a year" for rate in advance],
-            [f"{rate:.3g} a year" for rate in progression],
-            [f"{chance:.3g}" for chance in self._sensitivity.values()],
-        )
-        return [("Sojourn", f"in stages, {mean}"), *stages]
+        onwards = yearly(self._advance)
+        tests = [f"{chance:.3g}" for chance in self._sensitivity.values()]
+        regression = yearly(self._regression) if any(self._regression.values()) else []
+        precursors = precursor_facts(self.precursors, onwards[:first], regression, tests[:first])
+        if self._recurrence != 1:
+            precursors.append(("Recurrence", f"onset times {self._recurrence:.3g} after a removal"))
+        stages = stage_facts(self.stages, onwards[first:], yearly(self._progression), tests[first:])
+        return [*precursors, ("Sojourn", f"in stages, {mean}"), *stages]

@@ -16,7 +16,19 @@ from msscreen.inference.quantity import Method
 from msscreen.kernels.runtime import run_chunks
 from msscreen.programme.arguments import Ages, Attendance, MortalityLike, timetable
 from msscreen.programme.assumptions import Assumptions, Survival
-from msscreen.programme.disease import FINEST, AgeMesh, Deaths, Disease, Outcome, Tally, Timetable, Unscreened, cut
+from msscreen.programme.disease import (
+    FINEST,
+    NO_SCREENS,
+    AgeMesh,
+    Deaths,
+    Disease,
+    Outcome,
+    Tally,
+    Timetable,
+    Unscreened,
+    cut,
+)
+from msscreen.programme.fitted_survival import FittedSurvival
 from msscreen.programme.measures import BY_SCREEN, MEASURES, Measure, Totals, ratio
 from msscreen.programme.source import Doubts, Mortality, Source
 
@@ -36,7 +48,7 @@ class Member(NamedTuple):
     share: float
     source: Source
     mortality: Mortality
-    survival: Survival | None
+    survival: Survival | FittedSurvival | None
     disease: Disease  # this and the next are at the estimates
     deaths: Deaths
 
@@ -62,13 +74,16 @@ class Member(NamedTuple):
         """What each schedule finds in a cohort of such people: in each draw, or else at the estimates."""
         disease, deaths = self.life(draws)
         count = 1 if draws is None else len(draws)
-        found = disease.outcomes(deaths, mesh, schedules, count, self.survival)
+        found = disease.outcomes(deaths, mesh, schedules, count, self.survival.at(draws) if self.survival else None)
+        has_totals = self.source.stages or self.source.precursors or self.survival
         outcomes = []
         for outcome, schedule in zip(found, schedules, strict=True):
             # An exponential sojourn is integrated as a single stage, whose totals by stage mean nothing.
-            totals = dict(outcome.totals or {}) if self.source.stages else {}
+            totals = dict(outcome.totals or {}) if has_totals else {}
+            healthy = totals.pop("healthy_screens", None)  # with precursors, the schedule decides who is healthy
             if assumptions.recall is not None:
-                healthy = disease.healthy_screens(deaths, schedule).sum(axis=0)
+                if healthy is None:
+                    healthy = disease.healthy_screens(deaths, schedule).sum(axis=0)
                 totals["false_recalls"] = assumptions.recall * healthy + np.zeros(count)
             outcomes.append(outcome._replace(totals=totals or None))
         return outcomes
@@ -217,7 +232,7 @@ class Study:
     def rough_level(self, schedules: Sequence[Timetable], draws: Floats | None) -> int:
         """The coarsest mesh that serves intervals: at the estimates, or in the draws near the ends of one."""
         if draws is not None:
-            pilot = self.integrate([Timetable(np.zeros(0), np.zeros(0))], 0, draws[:_CHUNK])[0].cohort
+            pilot = self.integrate([NO_SCREENS], 0, draws[:_CHUNK])[0].cohort
             order = np.argsort(ratio(pilot.sojourn, pilot.clinical))
             draws = draws[order[[1, len(order) // 2, -2]]]
         return self._refine(schedules, 0, draws, _TOLERANCE_OF_DRAWS, _FINEST_FOR_DRAWS)[1]

@@ -25,8 +25,10 @@ from msscreen.panel.results.fit import PanelFit
 from msscreen.panel.results.probabilities import Asked
 from msscreen.panel.starting_values import sample_times
 from msscreen.programme.disease import Deaths, Disease, Hazard, HazardOnsets, cut, elapsed
+from msscreen.programme.fitted_survival import FittedSurvival
 from msscreen.programme.integrals import SojournDisease
 from msscreen.programme.mortality import extrapolated
+from msscreen.programme.precursors import PrecursorDisease
 from msscreen.programme.source import (
     LOOK_BACK,
     OLDEST,
@@ -37,6 +39,7 @@ from msscreen.programme.source import (
     growing,
     growth_label,
     mean_sojourn,
+    precursor_facts,
     shapes_of,
     stage_facts,
 )
@@ -44,14 +47,22 @@ from msscreen.programme.stages import StagedDisease
 from msscreen.screening.accuracy import occasions_of
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
-from msscreen.screening.setup import DEPENDENCE, ScreeningSetup, kind_of
+from msscreen.screening.setup import BENEFIT, CANCER_DEATH, DEPENDENCE, RECURRENCE, ScreeningSetup, kind_of
 
 _DEATHS = ("death", "preclinical_death")
 _AS_GIVEN = "as onset_from says"
 _MOST_NODES = 9  # of a random effect: each is a life of its own
+_HIGHEST_RATIO = 1e8  # of two hazards
 _NEARLY_EVERYBODY = 2.0  # a cumulative hazard of onset
 # Yearly rates that are as good as instant. Beyond them, an extrapolated curve would only overflow.
-_FASTEST = {"onset": 50.0, "advance": 1e6, "progression": 1e6, "death": 5.0, "preclinical_death": 5.0}
+_FASTEST = {
+    "onset": 50.0,
+    "advance": 1e6,
+    "regression": 1e6,
+    "progression": 1e6,
+    "death": 5.0,
+    "preclinical_death": 5.0,
+}
 
 
 def _stepwise_sf(edges: Floats, periods: Sequence[Hazard], end: float, onsets: Floats, ages: Floats) -> Floats:
@@ -88,13 +99,17 @@ class ScreeningSource(FittedSource):
         self._blocks = engine.layout.blocks
         self._setup: ScreeningSetup = engine.process.setup
         self.stages = self._setup.stages
-        self._disease_blocks = ["onset", *self._setup.pace, "indolent"]
+        self.precursors = self._setup.precursors
+        self._rates = self._in_fit("onset", *self._setup.course)
+        self._disease_blocks = [*self._rates, *self._in_fit("indolent", RECURRENCE)]
+        self._survival_blocks = self._in_fit(*self._setup.named(CANCER_DEATH), BENEFIT)
+        self._is_markov = self._setup.sojourn == "exponential" and not self._setup.sensitivity_growth
         self._of_tests = of_tests(self._blocks)
         self._time = engine.time
         self._span = engine.process.facts.span
         self._is_age = self._settle_clock(time_is_age)
         self.start = self._settle_start(onset_from)
-        self.breaks = np.concatenate([self._breaks(name) for name in self._disease_blocks])
+        self.breaks = np.concatenate([self._breaks(name) for name in (*self._disease_blocks, *self._survival_blocks)])
         self.false_diagnoses = self._present("false_positive")
         self._tests: Sequence[Modality | None] = [None]  # None is the one test that the person's covariates describe
         if engine.process.battery and not engine.process.battery.named_in(self._person):
@@ -111,6 +126,10 @@ class ScreeningSource(FittedSource):
         points = super()._draws(draws)
         shifts = None if self._node is None else lifelong_shifts(self._layout)
         return shifts.shifted(self._node or 0, points) if shifts else points
+
+    def _in_fit(self, *names: str) -> list[str]:
+        """Those of these blocks that the fit has."""
+        return [name for name in names if name in self._blocks]
 
     def _present(self, name: str) -> bool:
         """Whether the fit has this block, other than held at 0."""
@@ -166,7 +185,7 @@ class ScreeningSource(FittedSource):
             self._why_start = _AS_GIVEN
             return float(given)
         origin = self._setup.origin
-        by_default = origin == 0 and any(map(self._varies, ["onset", *self._setup.pace]))  # birth is the default then
+        by_default = origin == 0 and any(map(self._varies, self._rates))  # birth is the default then
         if self._is_age and origin is not None and origin >= 0 and not by_default:
             self._why_start = "as the fit's initial says"
             return float(origin)
@@ -241,6 +260,10 @@ class ScreeningSource(FittedSource):
         result: Floats = np.exp(np.clip(linear, -600.0, highest[: len(linear), None]))
         return result
 
+    def _ratio(self, name: str, ages: Floats, draws: Floats) -> Floats:
+        """A block's hazard ratio (ages or 1, draws)."""
+        return np.exp(np.minimum(self._linear(name, ages, draws), np.log(_HIGHEST_RATIO)))
+
     def _each_test(self, name: str, ages: Floats, draws: Floats) -> list[Floats]:
         """A block's probability (ages or 1, draws), for each of a screen's tests that it tells apart."""
         tests = range(len(self._tests) if name in self._of_tests else 1)
@@ -295,15 +318,32 @@ class ScreeningSource(FittedSource):
         onsets = HazardOnsets(self._hazard("onset", self.start, end, drawn))
         indolent = partial(self._probability, "indolent", draws=drawn)
         false_positive = partial(self._probability, "false_positive", draws=drawn)
-        if self._setup.sojourn == "exponential" and not self._setup.sensitivity_growth:
-            named = self._setup.named
-            return StagedDisease(
+
+        def hazards(names: Sequence[str]) -> list[Hazard]:
+            return [self._hazard(name, self.start, end, drawn) for name in names]
+
+        def chances(names: Sequence[str], ages: Floats) -> list[Floats]:
+            return [self._probability(name, ages, drawn) for name in names]
+
+        if self._is_markov:
+            setup = self._setup
+            first = len(self.precursors)
+            cancer = StagedDisease(
                 onsets=onsets,
                 indolent=indolent,
                 false_positive=false_positive,
-                advance=[self._hazard(name, self.start, end, drawn) for name in named("advance")],
-                progression=[self._hazard(name, self.start, end, drawn) for name in named("progression")],
-                sensitivity=lambda ages: [self._probability(name, ages, drawn) for name in named("sensitivity")],
+                advance=hazards(setup.of_cancers("advance")),
+                progression=hazards(setup.named("progression")),
+                sensitivity=partial(chances, setup.of_cancers("sensitivity")),
+            )
+            if not self.precursors:
+                return cancer
+            return PrecursorDisease.before(
+                cancer,
+                advance=hazards(setup.named("advance")[:first]),
+                regression=hazards(self._in_fit(*setup.named("regression"))),
+                recurrence=partial(self._ratio, RECURRENCE, draws=drawn) if RECURRENCE in self._blocks else None,
+                sensitivity=partial(chances, setup.named("sensitivity")[:first]),
             )
         return SojournDisease(
             onsets=onsets,
@@ -326,6 +366,48 @@ class ScreeningSource(FittedSource):
         if len(tests) == 1:
             return tests[0]
         return lambda onsets: at_least_one([test(onsets) for test in tests])
+
+    def _weibulls(self, ages: Floats, by_screen: bool, draws: Floats | None) -> list[tuple[Floats, Floats]]:
+        """By stage, for diagnoses at these ages: the log rate (ages or 1, draws) of cancer death, and its shape."""
+        drawn = self._draws(draws)
+        benefit = self._linear(BENEFIT, ages, drawn) if by_screen and BENEFIT in self._blocks else 0.0
+        return [
+            (self._linear(name, ages, drawn) + benefit, shapes_of(drawn, self._layout.extra(name)))
+            for name in self._setup.named(CANCER_DEATH)
+        ]
+
+    def own_survival(self) -> FittedSurvival | None:
+        if not self._survival_blocks or not self._is_markov:
+            return None
+        varying = [name for name in self._survival_blocks if self._varies(name)]
+        objections = self._advancing(self._survival_blocks)
+        if varying and not self._is_age:
+            objections.append(self._not_age(" and ".join(varying), "Refit with age as time, or give survival=."))
+        return FittedSurvival(self._survival_label(bool(varying)), objections, bool(varying), self._weibulls)
+
+    def _survival_label(self, by_age: bool) -> str:
+        """The fitted survival in words."""
+        age = np.array([np.round((self._span.first + self._span.last) / 2)])
+        chances = [np.exp(-np.exp(log_rate) * 10**shape).item() for log_rate, shape in self._weibulls(age, False, None)]
+        stages = [f"{stage}: " for stage in self.stages] or [""]
+        parts = [f"the fit's own, {self._setup.cancer_survival}"]
+        if by_age and self._is_age:
+            parts[0] += f", for a diagnosis at age {age.item():g}"
+        parts += [f"{stage}{chance:.0%} at 10 years" for stage, chance in zip(stages, chances, strict=True)]
+        if BENEFIT in self._blocks:
+            parts.append(f"hazard times {self._ratio(BENEFIT, age, self._draws(None)).item():.3g} if screen-detected")
+        return "; ".join(parts)
+
+    def unused_survival(self, stated: bool) -> list[str]:
+        if self._survival_blocks and stated:
+            own = "cancer_death and screen_benefit" if BENEFIT in self._blocks else "cancer_death"
+            return [f"The survival given replaces the fit's own {own}. Leave survival out to use the fit's."]
+        if self._survival_blocks and not self._is_markov:
+            return [
+                "The fit's cancer_death is not used, and deaths are not counted: a programme counts them only with an "
+                "exponential sojourn and no sensitivity_growth."
+            ]
+        return []
 
     def own_mortality(self) -> Mortality:
         names = [name for name in _DEATHS if name in self._blocks]
@@ -385,12 +467,16 @@ class ScreeningSource(FittedSource):
 
     def _other_clocks(self, names: Sequence[str]) -> list[str]:
         """An objection if one of these blocks changes with time in a way that cannot be laid along a life."""
-        engine = self._fit.engine
         for name in names:
             block = self._blocks[name]
             if self._time in block.variables and not block.ageing:
                 return [held_by_earlier_release(name, self._time)]
-            for column in (each for each in engine.advancing if each in block.variables):
+        return self._advancing(names)
+
+    def _advancing(self, names: Sequence[str]) -> list[str]:
+        """An objection if one of these blocks reads another column that advances with time."""
+        for name in names:
+            for column in (each for each in self._fit.engine.advancing if each in self._blocks[name].variables):
                 return [
                     f"The formula for {name} uses {column!r}, which advances with time in the data, so one value of it "
                     f"cannot hold for a life. Refit with age as time, and write it through age and something that "
@@ -408,8 +494,8 @@ class ScreeningSource(FittedSource):
         return found
 
     def _level(self, name: str) -> str:
-        """A rate or a probability in words."""
-        value = self._rate if self._blocks[name].is_rate else self._probability
+        """A rate, a ratio or a probability in words."""
+        value = self._rate if self._blocks[name].is_rate else self._ratio if name == RECURRENCE else self._probability
         varies = self._is_age and self._varies(name)
         age = np.round((self._span.first + self._span.last) / 2) if varies else TYPICAL_ONSET
         unit = " a year" if self._blocks[name].is_rate else ""
@@ -437,6 +523,14 @@ class ScreeningSource(FittedSource):
         cut_off = ", counting only its first 140 years" if sojourn_sf[-1] > 1e-4 else ""
         return mean_sojourn(float(integrate.simpson(sojourn_sf, x=durations)), True) + cut_off
 
+    def _precursor_facts(self) -> list[tuple[str, str]]:
+        kinds = ("advance", "regression", "sensitivity")
+        blocks = [self._in_fit(*self._setup.named(kind)[: len(self.precursors)]) for kind in kinds]
+        facts = precursor_facts(self.precursors, *(list(map(self._level, names)) for names in blocks))
+        if RECURRENCE in self._blocks:
+            facts.append(("Recurrence", f"onset times {self._level(RECURRENCE)} after a removal"))
+        return facts
+
     def facts(self) -> list[tuple[str, str]]:
         span = self._span
         since = f"age {self.start:g}" if self.start else "birth"
@@ -444,11 +538,13 @@ class ScreeningSource(FittedSource):
         facts = [
             *self._origin(clock),
             ("Onset", f"{self._level('onset')}, from {since} ({self._why_start})"),
+            *self._precursor_facts(),
             ("Sojourn", f"{self._setup.sojourn_label}, {self._mean_sojourn()}"),
         ]
         if self.stages:
-            kinds = ("advance", "progression", "sensitivity")
-            facts += stage_facts(self.stages, *(list(map(self._level, self._setup.named(kind))) for kind in kinds))
+            setup = self._setup
+            blocks = setup.of_cancers("advance"), setup.named("progression"), setup.of_cancers("sensitivity")
+            facts += stage_facts(self.stages, *(list(map(self._level, names)) for names in blocks))
         else:
             facts.append(("Sensitivity", self._level("sensitivity") + growth_label(self._layout, self._fit.params)))
         if len(self._tests) > 1:
@@ -462,7 +558,7 @@ class ScreeningSource(FittedSource):
         given = {self._time, *(column for test in self._tests if test for column in test.values)}
         if any(
             variable not in given
-            for name in (*self._disease_blocks, *self._of_tests)
+            for name in (*self._disease_blocks, *self._of_tests, *self._survival_blocks)
             for variable in self._blocks[name].variables
         ):
             notes.append("Covariates keep their values for life, even an age at entry.")
