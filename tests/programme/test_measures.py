@@ -27,7 +27,9 @@ def test_the_signature_offers_every_aim():
 
 
 def test_summaries_show_every_measure_that_exists():
-    disease = ms.NaturalHistory.from_stages(0.002, advance=0.25, progression={"a": 0.15, "b": 0.8}, sensitivity=0.8)
+    disease = ms.NaturalHistory.from_stages(
+        0.002, advance=0.25, progression={"a": 0.15, "b": 0.8}, sensitivity=0.8, precursors=["polyp"]
+    )
     assumed = {"mortality": US, "survival": {"a": stats.expon(scale=90), "b": stats.expon(scale=20)}, "recall": 0.05}
     shown = pd.concat(disease.evaluate([50, 55], **assumed).summary().tables)
     assert sorted(shown.index) == sorted(measure.name for measure in MEASURES if measure.name != "false_diagnoses")
