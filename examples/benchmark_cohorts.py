@@ -224,3 +224,45 @@ def with_holes(data, rng, share, *names):
     ill = data["event"].isin(["screen_detected", "clinical"]).groupby(data["id"]).transform("any")
     draws = {name: rng.random(data["id"].max() + 1)[data["id"]] for name in names}
     return data.assign(**{name: data[name].mask(draws[name] < share * (1 + ill)) for name in names})
+
+
+def whole_course(n, rng, *, adenomas, deaths):
+    """Two stages and four screens, with or without an adenoma before them, and deaths from the cancer after them.
+
+    Adenomas arise at 0.02 a year, and 1.5 times that after a removal. They turn at 0.015, and a screen finds 40%.
+    Without them, cancers arise at 0.004. Early cancers kill at 0.02 a year once they surface, and late ones at 0.15.
+    """
+    people = pd.DataFrame({"id": np.arange(n), "x": rng.normal(size=n).round(4)})
+    rate = (0.02 if adenomas else 0.004) * np.exp(0.3 * people["x"].to_numpy())
+    visits = rng.uniform(50, 64, (n, 1)) + np.pad(rng.uniform(1.7, 2.4, (n, 4)).cumsum(axis=1), ((0, 0), (1, 0)))
+    advances = rng.random(n) < 0.25 / 0.4
+
+    def lesions(since, ratio):
+        onset = since + rng.exponential(size=n) / (rate * ratio)
+        cancer = onset + adenomas * rng.exponential(1 / 0.015, n)
+        late = cancer + rng.exponential(1 / 0.4, n)
+        return np.array([onset, cancer, late, late + advances * rng.exponential(1 / 0.8, n)])
+
+    times = lesions(40, 1.0)
+    followed = times[3] > visits[:, 0]
+    rows = []
+    for number, age in enumerate(visits.T):
+        onset, cancer, late, surfaces = times
+        surfaced = surfaces <= age
+        stage = np.select([surfaced & advances, surfaced, late < age, cancer < age], ["late", "early"] * 2, "adenoma")
+        chance = pd.Series(stage).map({"adenoma": 0.4, "early": 0.7, "late": 0.95}).to_numpy()
+        found = ~surfaced & (number < 4) & (onset < age) & (rng.random(n) < chance)
+        removed = found & (stage == "adenoma")
+        nothing = "negative" if number < 4 else "censored"
+        event = np.select([surfaced, removed, found], ["clinical", "removed", "screen_detected"], nothing)
+        seen = np.where(surfaced | found, stage, None)
+        rows.append(people.assign(age=np.minimum(surfaces, age), event=event, stage=seen)[followed])
+        diagnosed = followed & (surfaced | found) & ~removed
+        if deaths:
+            dies = surfaces + rng.exponential(size=n) / np.where(stage == "late", 0.15, 0.02)
+            end = visits[:, 0] + 15
+            fate = np.where(dies < end, "cancer_death", "censored")
+            rows.append(people.assign(age=np.minimum(dies, end), event=fate, stage=None)[diagnosed])
+        followed &= ~diagnosed
+        times = np.where(removed, lesions(age, 1.5), times)
+    return pd.concat(rows).sort_values(["id", "age"], ignore_index=True)

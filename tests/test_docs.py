@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {
     "benefit_and_harm.py": ["--women", "20000"],
     "blood_marker.py": ["--men", "2000"],
+    "bowel.py": ["--people", "8000"],
     "chan.py": ["--scale", "0.4"],
     "chan_simulation.py": ["--samples", "1"],
     "cluster_coverage.py": ["--studies", "1"],

@@ -133,7 +133,8 @@ def _edge(region: Region, quoted: Sequence[Linked], alpha: float) -> list[Expans
         if len(levels):
             found = region.search(linked, levels, alpha, found).known[len(landmarks) :]
     known = [*landmarks, *found]
-    for numbers in (region.linear(_random_rows(region)), *_unlinked_at_boundaries(region)):
+    escapes = np.reshape([each.escape for each in known if each.escape is not None], (-1, len(known[0].point)))
+    for numbers in (region.linear(_random_rows(region, escapes)), *_unlinked_at_boundaries(region)):
         linked, levels = region.with_limits(numbers, alpha)
         if len(levels):
             known = region.sketch(linked, levels, known, _TOLERANCE, _MOST_POINTS[alpha])
@@ -165,8 +166,11 @@ def _unlinked_at_boundaries(region: Region) -> list[Linked]:
     return [Linked(quantity, region.estimate, positive)]
 
 
-def _random_rows(region: Region) -> Floats:
-    """Linear combinations of a few coordinates or of many: half in the predictors, and half in standard errors."""
+def _random_rows(region: Region, escapes: Floats) -> Floats:
+    """Linear combinations of a few coordinates or of many: half in the predictors, and half in standard errors.
+
+    The first half is level along the ``escapes``, or most searches would run off along those and show nothing.
+    """
     estimate = region.estimate
     size = region.deviance.space.size
     rng = np.random.default_rng(0)
@@ -175,4 +179,5 @@ def _random_rows(region: Region) -> Floats:
     slopes[::2] = slopes[::2] @ np.linalg.cholesky(region.deviance.curvature + np.eye(size)).T
     assert estimate.unidentified is not None
     slopes -= slopes @ estimate.unidentified @ estimate.unidentified.T
+    slopes[1::2] -= slopes[1::2] @ np.linalg.pinv(escapes, 0.1) @ escapes
     return np.asarray(slopes @ np.linalg.pinv(estimate.basis))

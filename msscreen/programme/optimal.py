@@ -219,7 +219,7 @@ def optimal_schedule(
     screens: int,
     *,
     mortality: MortalityLike = None,
-    aim: Literal["lead_time", "clinical_cancers", "deaths_averted", "life_years_gained"] = "lead_time",
+    aim: Literal["lead_time", "clinical_cancers", "deaths_averted", "life_years_gained"] | None = None,
     candidates: Ages = range(40, 86),
     max_overdiagnosed_share: float | None = None,
     max_overdiagnosis_ratio: float | None = None,
@@ -245,8 +245,9 @@ def optimal_schedule(
     screens : int
         How many there are to be.
     $mortality
-    aim : {"lead_time", "clinical_cancers", "deaths_averted", "life_years_gained"}, default "lead_time"
-        The most ``programme_lead_time``, the fewest ``clinical_cancers``, or with a survival the most of that row.
+    aim : {"lead_time", "clinical_cancers", "deaths_averted", "life_years_gained"}, optional
+        The most ``programme_lead_time``, the fewest ``clinical_cancers``, or with a survival the most of that row. The
+        default is the first; or with precursors the second, since a cancer that is prevented has no lead time.
     candidates : sequence of float, default each year from 40 to 85
         The ages to choose from: ascending, and 400 at most.
     max_overdiagnosed_share, max_overdiagnosis_ratio : float, optional
@@ -272,12 +273,14 @@ def optimal_schedule(
     ([50.0, 60.0, 70.0], True)
     """
     check_count("screens", screens)
-    check_choice("aim", aim, AIMS)
     check_alpha(alpha)
     check_draws(draws)
     if not is_number(attendance) and not isinstance(attendance, pd.Series):
         raise ValueError(f"attendance must be one share, or a Series of them by age; got {attendance!r}.")
     study = Study.checked(source_of(source, at, onset_from), Assumptions.checked(mortality, survival, recall))
+    if aim is None:
+        aim = "clinical_cancers" if study.source.precursors else "lead_time"
+    check_choice("aim", aim, AIMS)
     cap = _check_cap(max_overdiagnosed_share, max_overdiagnosis_ratio, bool(study.source.precursors))
     if AIMS[aim].needs_survival and not study.members[0].survival:
         needs = f"aim={aim!r} needs survival=, the time to death from the cancer in each stage, or a fit that has it."
