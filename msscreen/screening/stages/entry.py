@@ -23,7 +23,8 @@ from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.stages.graph import StageGraph
 
 _AGES = 8  # nodes at the coarsest level, and then in the log of onset
-_ONSETS = 6
+_ONSETS = 7
+_MARGIN = 0.05  # in that log, beyond the extreme subjects
 _MORE = 3  # of each, at each finer level
 _WIDEST = 2.5  # the ratio of the longest time since the origin to the shortest, in one group
 _SUBJECTS_PER_NODE = 8  # with fewer, each may as well walk for herself
@@ -122,17 +123,31 @@ class EntryShares:
         own = self._layout.coefficients["onset"]
         linear = self._layout.linear_predictor("onset", self._design, params)
         middle = (linear.max() + linear.min()) / 2
-        half = np.ptp(linear) / 2
+        half = np.ptp(linear) / 2 + _MARGIN
         borrowed = params.copy()
         borrowed[own.start : own.start + 2] = middle, half
         walked = np.column_stack(self._walk.by_unit(borrowed)).reshape(*self._shape, -1)
         walked[~np.isfinite(walked[..., 0])] = np.r_[-700.0, np.zeros(len(params))]
-        at_nodes = np.einsum("ce,gaesp->gacsp", self._to_coefficients, walked[..., 1:, :] - walked[..., :1, :])
+        series = np.einsum("ce,gaesp->gacsp", self._to_coefficients, walked[..., 1:, :] - walked[..., :1, :])
+        derivative = np.pad(chebyshev.chebder(series[..., :1], axis=2), [(0, 0), (0, 0), (0, 1), (0, 0), (0, 0)])
 
-        by_onset = chebyshev.chebvander((linear - middle) / (half or 1.0), self._shape[2] - 1)
-        found = np.zeros((len(linear), *at_nodes.shape[3:]))
-        table = np.ascontiguousarray(at_nodes).reshape(*at_nodes.shape[:3], -1)
-        interpolate(table, self._group, self._by_age, np.ascontiguousarray(by_onset), found.reshape(len(linear), -1))
-        slopes = found[..., 1:].transpose(1, 0, 2)
-        slopes[..., own] = slopes[..., own.start, None] * self._design[:, : own.stop - own.start]
-        return found[..., 0].T, slopes
+        place = (linear - middle) / half
+        found = self._summed(np.concatenate([series, derivative / half], axis=4), place)
+        slopes = found[..., 1:-1]
+        by_own = found[..., -1]
+        # The nodes follow the two extreme subjects. That matters only as far as the interpolation is inexact.
+        by_middle = slopes[..., own.start] - by_own
+        by_half = slopes[..., own.start + 1] - by_own * place
+        columns = self._design[:, : own.stop - own.start]
+        highest, lowest = columns[[linear.argmax(), linear.argmin()]]
+        slopes[..., own] = by_own[..., None] * columns
+        slopes[..., own] += (by_middle[..., None] * (highest + lowest) + by_half[..., None] * (highest - lowest)) / 2
+        return found[..., 0], slopes
+
+    def _summed(self, series: Floats, place: Floats) -> Floats:
+        """Series (groups, ages, terms, states, columns), as (states, subjects, columns) at each one's age and place."""
+        by_onset = np.ascontiguousarray(chebyshev.chebvander(place, series.shape[2] - 1))
+        found = np.zeros((len(place), *series.shape[3:]))
+        table = np.ascontiguousarray(series).reshape(*series.shape[:3], -1)
+        interpolate(table, self._group, self._by_age, by_onset, found.reshape(len(place), -1))
+        return found.transpose(1, 0, 2)

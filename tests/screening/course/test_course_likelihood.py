@@ -120,4 +120,4 @@ def test_states_at_entry_that_are_interpolated_are_those_that_are_walked(more):
     assert_allclose(objective.by_unit(point)[0][: few.nobs], few.loglikeobs(params), atol=3e-6)
     assert_allclose(objective.by_unit(point)[1][: few.nobs], few.score_obs(params), atol=3e-4)
     slope = approx_fprime(point, lambda each: objective.total(each)[0], 1e-6, centered=True)
-    assert_allclose(objective.total(point)[1], slope, rtol=1e-4)
+    assert_allclose(objective.total(point)[1], slope, rtol=2e-6)
