@@ -29,6 +29,7 @@ CEILINGS = {
     "evaluate, in fits": 2.0,
     "profiles, share of the release's": 0.2,
     "fit, share of the release's": 1.1,  # which allows for noise
+    "the same, for stages_age": 1 / 3,
     "10,000 people, in Wald tables": 20.0,
 }
 
@@ -86,6 +87,7 @@ def compare(women, seed, release, folder):
         ours["evaluate"] / ours["fit"],
         ours["profiles"] / theirs["profiles"],
         ours["fit"] / theirs["fit"],
+        ours["fit"][["stages_age"]] / theirs["fit"]["stages_age"],
         ours["long"] / ours["long_wald"],
     ]
     return seconds, pd.DataFrame(ratios, index=list(CEILINGS))
@@ -106,7 +108,7 @@ if __name__ == "__main__":
         parser.error("give --job, or --release with a path that exists")
     with tempfile.TemporaryDirectory() as made:
         seconds, ratios = compare(options.women, options.seed, options.release, Path(made))
-    missed = ~ratios.le(pd.Series(CEILINGS), axis=0).all(axis=1)
+    missed = ratios.gt(pd.Series(CEILINGS), axis=0).any(axis=1)
     ratios["at most"] = pd.Series(CEILINGS)
     ratios[""] = missed.map({True: "MISSED", False: ""})
     print(seconds.round(3).to_string(), ratios.round(3).to_string(), sep="\n\n")

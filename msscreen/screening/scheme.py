@@ -100,9 +100,28 @@ class ScreeningScheme(Scheme[ScreeningSetup]):
 
     def unscored(self, histories: Histories, name: Hashable, rows: Bools) -> Histories:
         """A test is taken as not done, whatever it found. The visit's other tests count."""
+        if self.setup.cancer_survival:
+            self._refuse_losing_diagnoses(histories, name, rows)
         record = histories.record.copy()
         record[rows & is_test(record)] = codes.NO_TEST
         return replace(histories, record=record).keep_rows(~(rows & histories.after(record == codes.SCREEN_DETECTED)))
+
+    def _refuse_losing_diagnoses(self, histories: Histories, name: Hashable, rows: Bools) -> None:
+        """A value that only survival needs is missing only for patients, so cutting them short would hide cancers."""
+        settings = {
+            key: each for key, each in self.recipe.settings.items() if kind_of(key) not in (CANCER_DEATH, BENEFIT)
+        }
+        plain = type(self)(replace(self.recipe, settings=settings, setup=replace(self.setup, cancer_survival=None)))
+        needed_anyway = plain.columns_read(histories, plain.plans(histories)).get(name, np.False_)
+        if (lost := rows & ~needed_anyway).any():
+            raise ValueError(
+                Message.of(
+                    "Column {name!r} is missing at the diagnosis of {subjects}, where survival needs it. Dropping "
+                    "those diagnoses would bias every rate. Fill it in, or pass missing='impute'.",
+                    name=name,
+                    subjects=histories.named(histories.any_row(lost)),
+                )
+            )
 
     def scored_at_entry(self, histories: Histories) -> Bools:
         may_be_positive = self.setup.initial != "healthy" or self.recipe.settings["false_positive"] != Fixed(0)

@@ -168,6 +168,15 @@ def test_a_history_that_cannot_be_names_its_subject(history, options, cause):
     assert "Bea" in str(refusal.value)
 
 
+def test_a_patient_is_not_dropped_for_what_only_her_survival_needs(lives):
+    options = OPTIONS | {"cancer_death": "grade", "missing": "drop"}
+    data = lives.assign(grade=(lives["id"] % 3).replace(2, np.nan))
+    with pytest.raises(ValueError, match="'grade' is missing at the diagnosis"):
+        screening(data, **options)
+    with pytest.warns(ms.DataWarning, match="Dropped"):
+        assert screening(data, **options | {"onset": "grade"}).nobs < 0.7 * lives["id"].nunique()
+
+
 def test_deaths_without_their_survivors_are_refused(lives):
     with pytest.raises(ValueError, match="no row after the diagnosis"):
         screening(lives[lives["time"] != 72], **OPTIONS)
