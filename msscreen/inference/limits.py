@@ -60,10 +60,10 @@ class Limits:
         """``levels`` are the drops at each number's limits, and ``params`` gives the parameters at a point.
 
         In a ``winding`` region a ridge may climb on for a long way at a slope that promises nothing. There searches run
-        to their very end, and little is taken on trust.
+        to their very end, and little is taken on trust; but a long table cannot afford that.
         """
         self.linked = linked
-        self.winding = winding
+        self.winding = winding and 2 * len(levels) <= _LONG
         self.known = list[Expansion]()
         self._params = params
         self._levels = np.tile(levels, 2)
@@ -207,7 +207,7 @@ class Limits:
             each = tolerance / 3
         long = len(self._limit) > _LONG and not precise
         at_once = _AT_ONCE_IF_LONG if long else _AT_ONCE
-        caution = _WINDING_CAUTION if self.winding and not long else 1.0
+        caution = _WINDING_CAUTION if self.winding else 1.0
         while self._solved.sum() < most:
             open_ = self.in_doubt(tolerance / caution)
             if not open_.any():
