@@ -320,6 +320,15 @@ class Limits:
             self._target[row] = search.here.point
             self._final_slope[row] = search.final_slope
             self._solved[row] = True
+        centre = self.known[0]
+        again = rows[
+            [search.never_set_out and start is not centre for search, start in zip(searches, starts, strict=True)]
+        ]
+        if len(again):
+            ((values, slopes),) = self._at([centre])
+            self._value[again] = values[again]
+            self._slopes[again] = slopes[again]
+            self._solve(deviance, again, [centre] * len(again), tolerance, to_beat)
 
 
 def _metric(deviance: Deviance) -> Floats:

@@ -242,6 +242,12 @@ class Search:
             elif not self._returns_from_plateau(step, value, slopes):
                 self._finish(self._final_limit(step, value), step)
 
+    @property
+    def never_set_out(self) -> bool:
+        """Whether it gave up where it began, which shows nothing of its limit."""
+        stayed = self.deviance.space.reach(self.here.point - self._start.point) < 100 * _SHORTEST_REACH
+        return bool(self.limit == np.inf and stayed and self._reach < _SHORTEST_REACH)
+
     def tell(self, value: float, slopes: Floats) -> None:
         """Take in the number and its slopes at ``here``, and go back if they fall far short of what was expected."""
         here = self.here
