@@ -77,7 +77,7 @@ class ScreeningEstimation(Estimation[Process]):
         death = np.log((deaths + 0.5) / (follow_up + gap))
         shape = FAMILIES[self.setup.family].starting_shape
         followed, died = follow_up_of(histories)
-        dying = np.log((weight @ died + 0.5) / (weight @ np.maximum(followed, 0.0) + gap))
+        dying = np.log((weight[died].sum() + 0.5) / ((weight * np.maximum(followed, 0.0)).sum() + gap))
         held = blocks.get("progression")
         starts = list[Floats]()
         for gaps, sensitivity in _RIDGE:
