@@ -23,7 +23,7 @@ def test_every_measure_is_described():
 
 def test_the_signature_offers_every_aim():
     aim = ms.optimal_schedule.__annotations__["aim"]
-    assert get_args(aim) == tuple(AIMS)
+    assert get_args(get_args(aim)[0]) == tuple(AIMS)
 
 
 def test_summaries_show_every_measure_that_exists():

@@ -9,6 +9,8 @@ from scipy import optimize, special
 
 import msscreen as ms
 
+pytestmark = pytest.mark.slow
+
 DATA = simulated_centres(3000, 10, seed=2)
 HELD = {"progression": ms.Fixed(0.4), "sensitivity": ms.Fixed(0.73)}
 
@@ -52,7 +54,6 @@ def test_the_summary_gives_the_missing_information_and_a_seed_repeats(imputed):
     assert one.equals(again)
 
 
-@pytest.mark.slow
 def test_a_saved_fit_has_the_pooled_intervals(imputed, tmp_path):
     imputed.save(tmp_path / "fit")
     assert_allclose(ms.load(tmp_path / "fit").hazard_ratios(), imputed.hazard_ratios(), rtol=5e-3)
@@ -60,7 +61,7 @@ def test_a_saved_fit_has_the_pooled_intervals(imputed, tmp_path):
 
 @pytest.mark.parametrize(
     "onset",
-    ["x * C(z)", pytest.param("cr(x, knots=[0], lower_bound=-4, upper_bound=4) + z - 1", marks=pytest.mark.slow)],
+    ["x * C(z)", "cr(x, knots=[0], lower_bound=-4, upper_bound=4) + z - 1"],
 )
 def test_a_number_and_a_factor_inside_interactions_and_splines(onset):
     holed = with_holes(with_holes(DATA, "x"), "z", seed=1)
@@ -74,7 +75,6 @@ def test_text_on_a_general_graph(panel):
     assert_near(illness_model(holed, missing="impute").fit(imputations=4, rng=0), illness_model(data).fit())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("rhs", "centres", "spread"), [("x + (1|centre)", 10, 0.7), ("x + (1|id)", 10**6, 2.0)])
 def test_with_random_effects(rhs, centres, spread):
     data = simulated_centres(3000, centres, seed=4, on_onset=spread)

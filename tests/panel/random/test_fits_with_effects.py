@@ -10,6 +10,8 @@ from scipy import optimize, special, stats
 
 import msscreen as ms
 
+pytestmark = pytest.mark.slow
+
 DATA = simulated_centres(3000, 12, seed=1, on_onset=0.5)
 DATA["centre"] = DATA["centre"].map("site {}".format)
 SD = "onset.sd[centre]"
@@ -27,7 +29,6 @@ def test_the_fit_is_the_maximum_and_the_spread_is_near_the_truth(res):
     assert SD in str(res.summary())
 
 
-@pytest.mark.slow
 def test_the_limit_of_a_spread_is_where_the_likelihood_has_dropped_enough():
     """The integral is harder there than at the estimate, and a pilot sample is rough."""
     model = screening(simulated_centres(20_000, 60, seed=0, on_sensitivity=0.5), sensitivity="(1|centre)")

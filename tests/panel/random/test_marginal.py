@@ -86,6 +86,7 @@ def test_several_effects_match_laplace_s_method_done_by_hand(case):
         ("x + (1|id)", "(1|centre)"),
     ],
 )
+@pytest.mark.slow
 def test_the_score_is_the_slope(onset, sensitivity):
     model = screening(DATA, onset=onset, sensitivity=sensitivity)
     params = np.array([FIXED.get(name, 0.5) for name in model.exog_names])
@@ -95,6 +96,7 @@ def test_the_score_is_the_slope(onset, sensitivity):
 
 
 @pytest.mark.parametrize("onset", ["x + (1|centre)", "x + (1|id)", "x + (1|id) + (1|centre)"])
+@pytest.mark.slow
 def test_a_frequency_weight_is_so_many_people(onset):
     data = DATA.assign(n=1 + DATA["id"] % 3)
     repeated = data.loc[data.index.repeat(data["n"])]

@@ -8,6 +8,8 @@ from scipy import integrate, linalg
 
 import msscreen as ms
 
+pytestmark = pytest.mark.slow
+
 LIVING = ["well", "ill"]
 
 
@@ -50,7 +52,6 @@ def test_in_screening_the_years_end_at_diagnosis_or_death(visits, initial):
     assert_allclose(found, shares / shares.sum() @ linalg.inv(-matrix), rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_fit_without_its_records_gives_the_same_table(illness, tmp_path):
     illness.save(tmp_path / "fit")
     assert_allclose(ms.load(tmp_path / "fit").life_expectancy(3), illness.life_expectancy(3), rtol=0.01)

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import msscreen as ms
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "=1+1 <b>R&D</b> 5%_a"
 
 

@@ -8,6 +8,8 @@ from scipy import stats
 
 import msscreen as ms
 
+pytestmark = pytest.mark.slow
+
 DATA = simulated_centres(1500, 10, seed=5)
 
 

@@ -7,6 +7,8 @@ from matplotlib import pyplot
 
 import msscreen as ms
 
+pytestmark = pytest.mark.slow
+
 HELD = {"progression": ms.Fixed(0.4), "sensitivity": ms.Fixed(0.73)}
 DATA = simulated_centres(2500, 1, seed=0, fading=1.2)
 
@@ -24,7 +26,6 @@ def test_only_the_effect_that_fades_is_rejected(res):
     assert table.loc["onset[z]", "statistic"] == pytest.approx(2 * (large.llf - small.llf), abs=0.02)
 
 
-@pytest.mark.slow
 def test_a_general_graph_with_a_baseline_that_spans_the_trend(panel):
     gompertz = {"baseline": {"well->ill": ms.Gompertz()}}
     res = illness_model(panel, **gompertz).fit()

@@ -12,6 +12,8 @@ from scipy import linalg
 
 import msscreen as ms
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"precursors": ["adenoma"], "onset": "x", "initial": 40, "recurrence": "1", "cancer_death": "1"}
 OPTIONS["sensitivity"] = {"adenoma": ms.Fixed(0.5), "preclinical": "1"}
 TRUTH = {"onset[Intercept]": np.log(0.02), "onset[x]": 0.4, "recurrence[Intercept]": np.log(2)}
@@ -97,7 +99,7 @@ def test_simulated_histories_are_like_the_lives(lives):
     assert np.abs(scores.sum(axis=0) / np.linalg.norm(scores, axis=0)).max() < 3
 
 
-@pytest.mark.parametrize("remove_data", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.parametrize("remove_data", [True, False])
 def test_a_saved_fit_gives_the_same_survival(res, tmp_path, remove_data):
     res.save(tmp_path / "fit", remove_data=remove_data)
     opened = ms.load(tmp_path / "fit")
@@ -106,7 +108,6 @@ def test_a_saved_fit_gives_the_same_survival(res, tmp_path, remove_data):
         assert opened.model.loglike(res.params) == pytest.approx(res.llf)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("benefit", [1.0, 0.5])
 def test_screen_benefit_is_what_is_left_once_lead_time_is_out(benefit):
     data = bowel_lives(40_000, seed=2, benefit=benefit, indolent=0.15)
@@ -123,7 +124,6 @@ def test_screen_benefit_is_what_is_left_once_lead_time_is_out(benefit):
     pyplot.close(ax.figure)
 
 
-@pytest.mark.slow
 def test_a_posterior_a_bootstrap_centres_and_imputation(res, lives):
     posterior = res.model.fit_bayes(draws=300, rng=0)
     assert (np.abs(posterior.params - res.params) < 0.6 * res.bse).all()
@@ -134,7 +134,6 @@ def test_a_posterior_a_bootstrap_centres_and_imputation(res, lives):
     assert centred.loglike([*res.params, 1e-4]) == pytest.approx(res.llf, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_sensitivity_that_the_data_cannot_fix_is_named(lives):
     first = lives[lives["time"] == 50]
     once = pd.concat([first, first[first["event"] != "screen_detected"].assign(event="censored")])

@@ -106,6 +106,7 @@ def test_a_weibull_sojourn_leaves_a_lead_time_that_depends_on_the_onset(died):
 
 
 @pytest.mark.parametrize("more", [{}, {"indolent": "1", "death": ms.Fixed(0.02), "advance": "group"}])
+@pytest.mark.slow
 def test_states_at_entry_that_are_interpolated_are_those_that_are_walked(more):
     data = simulated_stages(2400, seed=0)
     own = np.random.default_rng(0).random((2400, 2))[data["id"]]
