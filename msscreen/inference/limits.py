@@ -25,6 +25,7 @@ _LONG = 400  # limits in a table, beyond which a few searches are used to judge 
 _AT_ONCE = 32  # searches
 _AT_ONCE_IF_LONG = 6
 _AS_GOOD_AS_INFINITE = 12.0
+_MOST_WINDING = 50  # numbers in a table, up to which a winding region is searched patiently
 _WINDING_CAUTION = 10.0  # times its likely error, that a prediction may be out in a winding region
 _WARY = 3.0  # times its likely error, that is taken off a prediction when the best is chosen
 _SLACK = 0.2  # of half an interval, that is taken off a wild prediction, so that a sound one beside it is chosen
@@ -63,7 +64,7 @@ class Limits:
         to their very end, and little is taken on trust; but a long table cannot afford that.
         """
         self.linked = linked
-        self.winding = winding and 2 * len(levels) <= _LONG
+        self.winding = winding and len(levels) <= _MOST_WINDING
         self.known = list[Expansion]()
         self._params = params
         self._levels = np.tile(levels, 2)
