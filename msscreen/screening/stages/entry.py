@@ -146,7 +146,7 @@ class EntryShares:
 
     def _summed(self, series: Floats, place: Floats) -> Floats:
         """Series (groups, ages, terms, states, columns), as (states, subjects, columns) at each one's age and place."""
-        by_onset = np.ascontiguousarray(chebyshev.chebvander(place, series.shape[2] - 1))
+        by_onset = np.ascontiguousarray(chebyshev.chebvander(place, series.shape[2] - 1), dtype=np.float64)
         found = np.zeros((len(place), *series.shape[3:]))
         table = np.ascontiguousarray(series).reshape(*series.shape[:3], -1)
         interpolate(table, self._group, self._by_age, by_onset, found.reshape(len(place), -1))
