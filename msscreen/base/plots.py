@@ -1,5 +1,6 @@
 """Drawing. Each function takes the axes to draw on, or makes new ones, and returns them."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -37,6 +38,11 @@ def text(label: Any) -> str:
     parts = label if isinstance(label, tuple) else (label,)
     joined = ", ".join(str(part) for part in parts).replace("$", r"\$")
     return f" {joined}" if joined.startswith("_") else joined
+
+
+def wrapped(label: str) -> str:
+    """A long label, in lines that fit beside an axis."""
+    return textwrap.fill(label, 55)
 
 
 def marker(number: int) -> str:

@@ -1,7 +1,7 @@
 """The arguments that a programme's public calls share: their types, their docstring text and their checks."""
 
 from collections.abc import Callable, Iterable, Mapping
-from itertools import islice
+from itertools import compress, islice
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy.stats.distributions import rv_discrete, rv_frozen
 
 from msscreen._common import Floats, is_number, listing
 from msscreen.base.covariate_values import At
-from msscreen.data.limits import MOST_AGES, MOST_DRAWS, check_length
+from msscreen.data.limits import MOST_AGES, MOST_DRAWS, MOST_TIMES, check_length
 from msscreen.data.rates_by_age import YOUNGEST_LAST_AGE
 from msscreen.programme.disease import Timetable
 
@@ -21,6 +21,7 @@ Ages: TypeAlias = float | Iterable[float]
 Attendance: TypeAlias = float | Iterable[float] | pd.Series
 MortalityLike: TypeAlias = "pd.Series | BaseFitter | tuple[BaseFitter, At] | None"
 SurvivalLike: TypeAlias = "Mapping[Any, rv_frozen | BaseFitter | tuple[BaseFitter, At]] | None"
+PricesLike: TypeAlias = Mapping[str, float | Mapping[Any, float]] | pd.Series | None
 OnsetLike: TypeAlias = float | Callable[..., object] | pd.Series
 SojournLike: TypeAlias = rv_frozen | Callable[..., rv_frozen]
 SensitivityLike: TypeAlias = float | Callable[..., object]
@@ -48,6 +49,18 @@ ARGUMENTS = {
         The chance of attending a screen, independently of the others: one share, a list with one for each screen,
         or a Series by age, whose shares each hold until the next age. A column of the same table as ``ages`` is
         matched to it by row.""",
+    "cost_effect": """cost, effect : str, default "net_cost" and "qalys_gained"
+        Any two measures, such as ``"screens"`` and ``"life_years_gained"``. If less of the effect is better, as of
+        ``"cancer_deaths"``, the gain is its fall.""",
+    "costs": """costs : dict, optional
+        What one event costs, when it happens. The keys are ``"screen"``, ``"recall"`` (a false one), ``"removal"``,
+        ``"diagnosis"`` (a number, or a dict by stage) and ``"cancer_death"``. It adds ``net_cost``, and with a survival
+        ``qalys_gained`` and ``cost_per_qaly``.""",
+    "discount": """discount : float, default 0
+        A yearly rate, such as 0.03, back to ``start``. It applies to ``net_cost`` and ``qalys_gained`` alone.""",
+    "disutilities": """disutilities : dict, optional
+        The quality-adjusted years that one event takes, with the keys of ``costs``. They are taken from the life-years
+        gained, to give ``qalys_gained``, and so need a survival.""",
     "draws": """draws : int or Bootstrap, default 1000
         0 leaves the intervals out, and ``res.bootstrap(n)`` takes them from its replicates. A posterior lends this many
         of its draws, at least 20. Any other fit needs none. Stated values have no intervals.""",
@@ -73,6 +86,15 @@ ARGUMENTS = {
     "sojourn": """sojourn : frozen scipy distribution or callable
         The years from onset to clinical diagnosis, death aside: a distribution, or a function of the age of onset
         that returns one.""",
+    "start_life": """start : float, optional
+        Counts are per person alive and undiagnosed at this age, who has had no screen, and are of what happens from
+        then on. By default they are per person born.""",
+    "thresholds": """thresholds : float or sequence of float, optional
+        What one unit of the effect is worth, in units of the cost. By default, 201 prices from 0 to about twice the
+        highest incremental ratio.""",
+    "until": """until : float, optional
+        Nothing is counted after this age. Whether a cancer is overdiagnosed, and its lead time, still turn on the
+        whole of life.""",
     "survival": """survival : dict by stage, optional
         The years to death from the cancer, other causes aside: a frozen scipy distribution, a fitted lifelines model,
         or a pair of a lifelines regression and one person's covariates. They count from the day when the cancer would
@@ -98,6 +120,15 @@ def check_draws(draws: Any) -> None:
             f"draws must be 0, for no intervals, or a whole number of at least {FEWEST_DRAWS}, up to the limit of "
             f"{MOST_DRAWS:,}; got {draws!r}."
         )
+
+
+def check_thresholds(given: Any) -> Floats:
+    """One or more prices of a unit of effect."""
+    check_length("thresholds", given, MOST_TIMES)
+    prices = list(islice(given, MOST_TIMES)) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not prices or not all(is_number(price) and 0 <= price < np.inf for price in prices):
+        raise ValueError(f"thresholds must be prices of a unit of the effect, each 0 or more; got {listing(prices)}.")
+    return np.array(prices, dtype=np.float64)
 
 
 def is_discrete(distribution: Any) -> bool:
@@ -191,3 +222,11 @@ def timetable(name: str, ages: Ages, attendance: Attendance, end: float) -> Time
     """A schedule, checked. ``name`` is what messages call its ages, and ``end`` is the age at which life ends."""
     checked = _check_ages(name, ages, end)
     return Timetable(checked, _check_attendance(_by_row(attendance, ages), checked))
+
+
+def between(ages: Ages, attendance: Attendance, first: float, last: float) -> tuple[Floats, Attendance]:
+    """The candidate ages from ``first`` to ``last``, and the attendance that goes with them."""
+    checked = _check_ages("candidates", ages, np.inf)
+    within = (checked >= first) & (checked <= last)
+    shares = _by_row(attendance, ages)
+    return checked[within], list(compress(shares, within)) if isinstance(shares, list) else shares

@@ -1,223 +1,155 @@
-"""What an evaluation assumes beside the disease: death from other causes, survival from the cancer, and recall."""
+"""What an evaluation assumes beside the disease: other deaths, survival, recall, whom it counts, and prices."""
 
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import signal
 
-from msscreen._common import Floats, listing
-from msscreen.formula.recipe import by_stage
-from msscreen.programme.arguments import MortalityLike, SurvivalLike, check_share, is_discrete
-from msscreen.programme.disease import Hazard
+from msscreen._common import Floats, is_number
+from msscreen.programme.arguments import MortalityLike, PricesLike, SurvivalLike, check_share
+from msscreen.programme.disease import Horizon
 from msscreen.programme.fitted_survival import FittedSurvival
-from msscreen.programme.lifelines_curves import Axis, Fitter, LifeCurve
+from msscreen.programme.lifelines_curves import Fitter, with_covariates
 from msscreen.programme.mortality import from_life_table, from_lifelines, whole_life_table
+from msscreen.programme.prices import Prices
 from msscreen.programme.source import Mortality, Source
+from msscreen.programme.stated_survival import Survival
 
-_STEP = 1 / 16  # years, in a curve of survival
-_LIFE_LEFT = 30.0  # years after a diagnosis, by which most have died of something else
-_MOST_MISSED = 0.05  # of the deaths from a cancer: those after the end of its curve
-_STRAY = 3  # deaths: so few in a flat tail do not show that it goes on falling
-# Years of follow-up that nobody reaches, and that few do.
-_TOO_LONG = 75.0
-_VERY_LONG = 50.0
+_HIGHEST_DISCOUNT = 0.3  # above this it is a percentage
+# Events that come at a screen, and the totals that count them.
+_AT_SCREENS = {"screens": "screened", "recalls": "false_recalls", "removals": "removals", "false_diagnoses": "false"}
+
+
+def _check_age(name: str, age: Any) -> float | None:
+    if age is not None and not (is_number(age) and 0 <= age < np.inf):
+        raise ValueError(f"{name} must be an age in years, 0 or more; got {age!r}.")
+    return None if age is None else float(age)
+
+
+def _check_discount(discount: Any) -> float:
+    if not is_number(discount) or not 0 <= discount < _HIGHEST_DISCOUNT:
+        raise ValueError(
+            f"discount must be a yearly rate, from 0 to under {_HIGHEST_DISCOUNT:g} (0.03, not 3); got {discount!r}."
+        )
+    return float(discount)
 
 
 class Assumptions:
     """The user's keywords. Each person of a study reads them at her own covariates."""
 
     def __init__(
-        self, mortality: MortalityLike = None, survival: SurvivalLike = None, recall: float | None = None
+        self,
+        mortality: MortalityLike = None,
+        survival: SurvivalLike = None,
+        recall: float | None = None,
+        start: float | None = None,
+        until: float | None = None,
+        costs: PricesLike = None,
+        disutilities: PricesLike = None,
+        discount: float = 0.0,
     ) -> None:
         self.mortality = Fitter.around(mortality)
         self.survival = survival
         if isinstance(survival, Mapping | pd.Series):
             self.survival = {stage: Fitter.around(each) for stage, each in survival.items()}
         self.recall = None if recall is None else check_share("recall", recall)
+        self.start = _check_age("start", start) or 0.0
+        self.until = _check_age("until", until)
+        if self.until is not None and self.until <= self.start:
+            raise ValueError(
+                f"until={self.until:g} is not after start={self.start:g}. Both are ages: for {self.until:g} years from "
+                f"the start, give until={self.start + self.until:g}."
+            )
+        self.costs = None if costs is None else Prices("costs", costs)
+        self.disutilities = None if disutilities is None else Prices("disutilities", disutilities)
+        self.discount = _check_discount(discount)
+        priced = bool(self.costs or self.disutilities or self.discount)
+        self.horizon = Horizon(self.start, self.until or np.inf, priced, self.discount)
 
     @classmethod
-    def checked(cls, mortality: MortalityLike, survival: SurvivalLike, recall: float | None) -> Self:
+    def checked(cls, mortality: MortalityLike, *others: Any) -> Self:
         """Those of a new study, whose life table must cover old age."""
         if isinstance(mortality, pd.Series):
             mortality = whole_life_table(mortality)
-        return cls(mortality, survival, recall)
+        return cls(mortality, *others)
 
     def stored(self) -> dict[str, Any]:
         """The constructor's arguments, as a saved study holds them."""
-        return {"mortality": self.mortality, "survival": self.survival, "recall": self.recall}
+        return {
+            "mortality": self.mortality,
+            "survival": self.survival,
+            "recall": self.recall,
+            "start": self.start,
+            "until": self.until,
+            "costs": self.costs and self.costs.given,
+            "disutilities": self.disutilities and self.disutilities.given,
+            "discount": self.discount,
+        }
+
+    @property
+    def lifelong(self) -> bool:
+        """Whether it counts from birth to death."""
+        return not self.start and self.until is None
+
+    @property
+    def whom(self) -> str:
+        """The words after "per person"."""
+        people = f"alive and undiagnosed at {self.start:g}" if self.start else "born"
+        return people if self.until is None else f"{people}, until age {self.until:g}"
+
+    @property
+    def discounting(self) -> str:
+        return f"discounted at {100 * self.discount:g}% a year" if self.discount else "undiscounted"
 
     def mortality_of(self, person: Source) -> Mortality:
         """Her death from other causes: from a life table, a fitted lifelines model, or her fit itself."""
         given = self.mortality
         if given is None:
             return person.own_mortality()
+        needed_from = max(person.start, self.start)
         if isinstance(given, pd.Series):
-            return from_life_table(given, person.start)
-        model, covariates = _with_covariates(given, person)
+            return from_life_table(given, needed_from)
+        model, covariates = with_covariates(given, person.covariates)
         if isinstance(model, Fitter):
-            return from_lifelines(model, covariates, person.start, paired=model is not given)
+            return from_lifelines(model, covariates, needed_from, paired=model is not given)
         raise ValueError(
             "mortality must be a Series of yearly hazards indexed by age, or a fitted lifelines model; got a "
             f"{type(given).__name__}. From a table, use table.set_index('age')['hazard']. For a fit's own death rate, "
             "leave it out."
         )
 
-    def survival_of(self, person: Source, end: float) -> "Survival | FittedSurvival | None":
-        """Her survival from the cancer, for up to ``end`` years: as given, or else any that her fit has."""
-        return person.own_survival() if self.survival is None else Survival(self.survival, person, end)
+    def survival_of(self, person: Source, end: float) -> Survival | FittedSurvival | None:
+        """Her survival from the cancer, if life lasts to ``end``: as given, or else any that her fit has."""
+        if self.survival is None:
+            return person.own_survival()
+        return Survival(self.survival, person, end, self.horizon.until - max(person.start, self.start))
 
-
-def _with_covariates(given: Any, person: Source) -> tuple[Any, Any]:
-    """A model and its covariates: those paired with it, or else the person's."""
-    if isinstance(given, tuple) and len(given) == 2:
-        return given[0], given[1]
-    return given, person.covariates
-
-
-def _last_step(distribution: Any, times: Floats) -> Floats:
-    """The times, moved back to where a discrete distribution last stepped. Some of scipy's are wrong in between."""
-    if not is_discrete(distribution) or hasattr(distribution.dist, "xk"):  # listed values need not be whole
-        return times
-    first = distribution.support()[0]
-    return np.asarray(first + np.floor(times - first))
-
-
-def _not_years(argument: str, durations: Floats) -> list[str]:
-    """An objection if these times from diagnosis are too long to be years."""
-    if durations.max() <= _TOO_LONG and (durations > _VERY_LONG).mean() <= 0.1:
-        return []
-    return [
-        f"The durations in {argument} reach {durations.max():g}, too long for years from diagnosis: they look like "
-        f"months, days or ages. Refit that model in years. If they are years, censor them at {_VERY_LONG:g}, or give a "
-        "scipy distribution."
-    ]
-
-
-def _share_missed(times: Floats, alive: Floats, curve: LifeCurve) -> float:
-    """The share of the deaths from the cancer that would come after a curve's end, if they went on as they were.
-
-    The time for which enough were followed is cut into thirds. The last two give the ratio of a geometric series.
-    """
-    third = min(curve.followed, times[-1]) / 3
-    if third <= 0:
-        return 1.0
-    first, earlier, later = -np.diff(np.interp(third * np.arange(4), times, alive))
-    dead = first + earlier + later
-    if later <= 0:
-        return 0.0
-    decay = min(later / (earlier + _STRAY * dead / max(curve.deaths, 1.0)), 1.0)
-    further = np.arange(np.ceil(_LIFE_LEFT / third))
-    # How much of each further third lies between the curve's end and that of life.
-    counted = np.diff(np.clip(third * (3 + further), times[-1], max(_LIFE_LEFT, times[-1]))) / third
-    missed = min(later * decay ** further[1:] @ counted, 1 - dead)
-    return float(missed / (dead + missed))
-
-
-def _incomplete(what: str, curve: LifeCurve) -> list[str]:
-    """Objections if a curve that is not parametric stops while people still die, or skips years."""
-    alive = np.exp(-np.r_[0.0, curve.cumulative])
-    times = np.arange(len(alive)) * _STEP / 2
-    objections = []
-    if _share_missed(times, alive, curve) > _MOST_MISSED:
-        objections.append(
-            f"{what} ends after {times[-1]:.3g} years, with people still dying of the cancer. Extrapolate it with a "
-            "parametric fitter, such as WeibullFitter, or MixtureCureFitter if some are cured. Or give a scipy "
-            "distribution."
-        )
-    skipped = curve.unobserved[curve.unobserved < min(curve.followed, _LIFE_LEFT) - 1].astype(np.int64)
-    if len(skipped):
-        objections.append(
-            f"{what} has nobody at risk {listing(skipped)} years after diagnosis, so it cannot say who dies then. Fit "
-            "it to people followed from diagnosis, or use a parametric fitter."
-        )
-    return objections
-
-
-class Survival:
-    """The time to death from the cancer, by the stage at diagnosis."""
-
-    by_age = False
-
-    def __init__(self, given: Any, source: Source, end: float) -> None:
-        stages = source.stages or ("preclinical",)  # as a fit with precursors names a cancer without stages
-        if not source.stages and not source.precursors:
-            raise ValueError(
-                "survival needs a natural history with stages. Here screening helps only through the stage at "
-                "diagnosis, so without stages it would save nobody by construction. Fit with stage= and stages=, or "
-                "use NaturalHistory.from_stages."
+    def check_priced(self, source: Source, has_survival: bool) -> None:
+        """Refuse a price for what this disease does not count."""
+        lacking = {}
+        if self.recall is None:
+            lacking["recall"] = "recall=, the chance that a healthy person is recalled"
+        if not source.precursors:
+            lacking["removal"] = "a disease with precursors"
+        if not has_survival:
+            lacking["cancer_death"] = needs = " ".join(
+                ["survival=, or a fit with cancer_death", *(f"({note})" for note in source.unused_survival(False))]
             )
-        if not isinstance(given, Mapping | pd.Series):
-            raise ValueError(
-                f"survival must be a dict with an entry for each of the stages {listing(stages, 20)}; got a "
-                f"{type(given).__name__}."
-            )
-        self.objections = list[str]()  # why a curve cannot stand for the rest of a life
-        self._times = np.arange(2 * np.ceil(end / _STEP) + 1) * _STEP / 2
-        entries = zip(stages, by_stage("survival", given, stages), strict=True)
-        names, self._curves = zip(*(self._read(stage, each, source) for stage, each in entries), strict=True)
-        self.label = "; ".join(
-            f"{stage}: {name}, {np.interp(10, self._times, curve):.0%} at 10 years"
-            for stage, name, curve in zip(stages, names, self._curves, strict=True)
-        )
+            if self.disutilities:
+                raise ValueError(f"disutilities are taken from the life-years gained, so QALYs need {needs}.")
+            if self.discount and not self.costs:
+                raise ValueError(f"discount applies to net_cost and qalys_gained alone. Give costs=, or {needs}.")
+        for prices in filter(None, (self.costs, self.disutilities)):
+            prices.check(source.stages, lacking)
 
-    def _read(self, stage: Any, given: Any, source: Source) -> tuple[str, Floats]:
-        """The name of one stage's curve, and its survival function at each half step."""
-        argument = f"survival[{stage!r}]"
-        model, covariates = _with_covariates(given, source)
-        if isinstance(model, Fitter):
-            name = model.name
-            curve = self._from_lifelines(argument, name, model, covariates)
-            if model is not given:
-                self.objections += model.unused(covariates)
-        elif hasattr(given, "sf") and not callable(given):
-            name = getattr(getattr(given, "dist", None), "name", "stated")
-            curve = np.asarray(given.sf(_last_step(given, self._times[:, None])))
-            if curve.shape[1:] != (1,) or not given.support()[0] >= 0:
-                raise ValueError(f"{argument} must be one distribution of times of 0 or more, with valid parameters.")
-        else:
-            raise ValueError(
-                f"{argument} must be a frozen scipy distribution of years, such as stats.expon(scale=20), or a fitted "
-                f"lifelines model; got {given!r}."
-            )
-        curve = np.r_[1.0, curve.ravel()[1:]]
-        if not (np.diff(curve) <= 1e-9).all():
-            raise ValueError(f"The survival function of {argument} rises, or is undefined. Use another model.")
-        return name, curve
-
-    def _from_lifelines(self, argument: str, name: str, model: Fitter, covariates: Any) -> Floats:
-        """A lifelines model's survival function at each half step. It is flat beyond the model's data."""
-        curve = model.curve(covariates, Axis(argument, _STEP / 2, self._times[-1]))
-        known = np.exp(-np.r_[0.0, curve.cumulative])
-        if not_years := _not_years(argument, curve.durations):
-            self.objections += not_years
-        elif not curve.parametric:
-            self.objections += _incomplete(f"The {name} of {argument}", curve)
-        return np.asarray(known[np.minimum(np.arange(len(self._times)), len(known) - 1)])
-
-    def at(self, draws: Floats | None) -> Self:
-        """Itself, since it is taken as known."""
-        return self
-
-    def prospects(
-        self, other_death: Hazard, end: float, ages: Floats, found_at: float | None = None
-    ) -> tuple[list[Floats], list[Floats]]:
-        """By stage, for cancers that surface at these ages: the deaths from them, and the years lived afterwards.
-
-        Both are (*ages, draws), and count the chance of being alive then. They are convolutions over steps of age.
-        A cancer that a screen found does as well as any other of its stage.
-        """
-        count = len(self._times) // 2
-        alive = np.exp(-other_death.cumulative(end - (np.arange(count) + 0.5) * _STEP))
-        place = ((end - ages) / _STEP).clip(0, count - 1e-9)
-        left = place.astype(np.int64)
-
-        def over_life(by_step: Floats) -> Floats:
-            table = np.vstack([0 * alive[:1], signal.fftconvolve(alive, by_step[:, None], axes=0)[:count]]).clip(0.0)
-            return np.asarray(table[left] + (place - left)[..., None] * (table[left + 1] - table[left]))
-
-        dying = [over_life(-np.diff(curve[::2])) for curve in self._curves]
-        # Simpson's rule gives the years lived in each step.
-        living = [over_life((curve[:-1:2] + 4 * curve[1::2] + curve[2::2]) * _STEP / 6) for curve in self._curves]
-        return dying, living
+    def with_events(self, by_screen: dict[str, Floats], ages: Floats) -> dict[str, Floats]:
+        """Totals (..., screens, any) for screens at these ages, with the recalls and what is discounted of each."""
+        totals = dict(by_screen)
+        healthy = totals.pop("healthy", None)
+        if self.recall is not None and healthy is not None:
+            totals["false_recalls"] = self.recall * healthy
+        if self.horizon.priced:
+            worth = self.horizon.discounted(ages)
+            totals |= {f"discounted_{event}": worth * totals[of] for event, of in _AT_SCREENS.items() if of in totals}
+        return totals

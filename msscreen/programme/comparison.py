@@ -4,14 +4,15 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from msscreen import _storage
-from msscreen._common import Seed, check_choice, listing, suggestion
+from msscreen._common import Floats, Seed, check_choice, listing, suggestion
 from msscreen._docs import documented
 from msscreen.base.averages import Average, each_scenario
 from msscreen.base.covariate_values import At
-from msscreen.base.plots import COLOURS, axes, legend, marker, text
+from msscreen.base.plots import COLOURS, axes, legend, marker, text, wrapped
 from msscreen.base.summary import Summary, formatted
 from msscreen.data.columns import as_pandas
 from msscreen.data.limits import MOST_SCHEDULES, check_length
@@ -21,15 +22,27 @@ from msscreen.programme.arguments import (
     Ages,
     Attendance,
     MortalityLike,
+    PricesLike,
     Replicates,
     SurvivalLike,
     check_draws,
+    check_thresholds,
 )
 from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.evaluation import describe, on_benefit, study_facts
-from msscreen.programme.measures import BY_NAME, Headline
+from msscreen.programme.frontier import (
+    chances_of_being_best,
+    default_prices,
+    draw_acceptability,
+    draw_frontier,
+    frontier_table,
+    in_draws,
+    values_in,
+)
+from msscreen.programme.measures import BY_NAME, Totals
 from msscreen.programme.natural_history import Evaluates, NaturalHistory, source_of
-from msscreen.programme.runs import Rows, run
+from msscreen.programme.rows import Rows
+from msscreen.programme.runs import run
 from msscreen.programme.source import Source
 from msscreen.programme.study import Run, Study
 
@@ -100,6 +113,9 @@ class ScheduleComparison:
     ) -> None:
         self.reference = reference
         self._runs = {profile: _with_study(runs[profile], study) for profile, study in studies.items()}
+        self._assumptions = next(iter(studies.values())).assumptions
+        self._sampled = dict[Any, Floats]()  # by fit: the draws that acceptability made
+        self._drawn = dict[Any, list[Totals]]()  # by profile
         parts = []
         labels = []
         for profile, by_schedule in self._runs.items():
@@ -148,8 +164,130 @@ class ScheduleComparison:
 
     def _along_axis(self, measure: str) -> tuple[str, pd.DataFrame]:
         """A measure's label on a plot, and its estimates and limits in that label's unit."""
-        headline = BY_NAME[measure].headline or Headline(0, measure)
-        return headline.label, headline.unit * self.table.xs(measure, level="measure")[["estimate", "lower", "upper"]]
+        rows = self.table.xs(measure, level="measure")[["estimate", "lower", "upper"]]
+        return wrapped(BY_NAME[measure].heading(self._assumptions)), BY_NAME[measure].unit * rows
+
+    def _traded(self, cost: str, effect: str) -> pd.DataFrame:
+        """The estimates of ``cost`` and ``effect``, which every profile and schedule must have."""
+        estimates = {}
+        for argument, name in (("cost", cost), ("effect", effect)):
+            needs = "; net_cost needs costs=, and qalys_gained a survival too"
+            check_choice(argument, name, self.table.index.unique("measure"), needs)
+            estimates[argument] = self.table["estimate"].xs(name, level="measure")
+        table = pd.DataFrame(estimates, self.table.index.droplevel("measure").unique())
+        lacking = table[table.isna().any(axis=1)].index.unique("schedule")
+        if len(lacking):
+            raise ValueError(
+                f"{cost} or {effect} has no value for the schedule {listing(lacking)}: it is a mean over nobody, or "
+                "the data cannot identify it. Choose other measures, or hold a parameter with ms.Fixed."
+            )
+        return table
+
+    def frontier(self, cost: str = "net_cost", effect: str = "qalys_gained") -> pd.DataFrame:
+        """The schedules that no other, and no mixture of others, beats; and what each step among them costs.
+
+        Parameters
+        ----------
+        $cost_effect
+
+        Returns
+        -------
+        DataFrame
+            By ``profile`` and ``schedule``, in order of cost: the estimates of ``cost`` and ``effect``; whether it is
+            ``dominated``; and its ``dominance``, which is ``"simple"``, ``"extended"`` or empty. Each of the others is
+            set ``against`` the next cheaper of them, with its ``incremental_cost``, ``incremental_effect`` and
+            ``incremental_ratio``, and that ratio's ``_se``, ``_lower`` and ``_upper``.
+
+        Examples
+        --------
+        >>> import msscreen as ms
+        >>> from scipy import stats
+        >>> disease = ms.NaturalHistory(onset=0.003, sojourn=stats.expon(scale=3), sensitivity=0.8)
+        >>> schedules = {"none": [], "spread": [55, 65], "close": [55, 56]}
+        >>> comparison = ms.compare_schedules(disease, schedules, mortality=ms.datasets.us_life_table())
+        >>> comparison.frontier(cost="screens", effect="detections")["dominance"].droplevel("profile").to_dict()
+        {'none': '', 'spread': '', 'close': 'simple'}
+        """
+        by_profile = self._traded(cost, effect).groupby(level="profile", sort=False, dropna=False)
+        each = zip(self._runs.values(), by_profile, strict=True)
+        return pd.concat([frontier_table(runs, own, BY_NAME[cost], BY_NAME[effect]) for runs, (_, own) in each])
+
+    def plot_frontier(
+        self, cost: str = "net_cost", effect: str = "qalys_gained", *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw effect against cost, with a line along the frontier and each schedule named.
+
+        Parameters
+        ----------
+        $cost_effect $ax
+
+        Returns
+        -------
+        $axes
+        """
+        table = self.frontier(cost, effect)
+        table[["cost", "effect"]] *= BY_NAME[cost].unit, BY_NAME[effect].unit
+        return draw_frontier(table, (self._along_axis(cost)[0], self._along_axis(effect)[0]), ax)
+
+    def acceptability(
+        self, thresholds: float | Iterable[float] | None = None, *, cost: str = "net_cost", effect: str = "qalys_gained"
+    ) -> pd.DataFrame:
+        """The chance that each schedule has the most net benefit, ``threshold * effect - cost``, at each price.
+
+        It is a share of the draws of a posterior or a bootstrap. For any other fit, 1,000 draws are first made from its
+        posterior under the default priors, which takes as long as ``fit_bayes``.
+
+        Parameters
+        ----------
+        $thresholds $cost_effect
+
+        Returns
+        -------
+        DataFrame
+            By ``profile`` and ``threshold``, with a column for each schedule. Each row adds up to 1.
+        """
+        self._traded(cost, effect)
+        prices = None if thresholds is None else check_thresholds(thresholds)
+        drawn = {}
+        for profile, runs in self._runs.items():
+            if profile not in self._drawn:
+                self._drawn[profile] = in_draws(list(runs.values()), self._sampled)
+            gains = BY_NAME[effect].sign * values_in(self._drawn[profile], BY_NAME[effect])
+            drawn[profile] = values_in(self._drawn[profile], BY_NAME[cost]), gains
+        if prices is None:
+            prices = max((default_prices(*each) for each in drawn.values()), key=max)
+        chances = np.vstack([chances_of_being_best(*each, prices) for each in drawn.values()])
+        profiles = self.table.index.unique("profile")
+        rows = pd.MultiIndex.from_product([profiles, prices], names=["profile", "threshold"])
+        return pd.DataFrame(chances, rows, self.table.index.unique("schedule"))
+
+    def plot_acceptability(
+        self,
+        thresholds: float | Iterable[float] | None = None,
+        *,
+        cost: str = "net_cost",
+        effect: str = "qalys_gained",
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw ``acceptability``. A schedule whose chance never passes 1% is left out.
+
+        Parameters
+        ----------
+        $thresholds $cost_effect $ax
+
+        Returns
+        -------
+        $axes
+        """
+        table = self.acceptability(thresholds, cost=cost, effect=effect)
+        price = (
+            "Price of a QALY"
+            if (cost, effect) == ("net_cost", "qalys_gained")
+            else f"Price: {cost} for one of {effect}"
+        )
+        return draw_acceptability(
+            table, (price, wrapped(f"Chance of being best, in people {self._assumptions.whom}")), ax
+        )
 
     def summary(self) -> Summary:
         """The main measures on one page. ``table`` has them all.
@@ -178,7 +316,7 @@ class ScheduleComparison:
             part = headline.unit * self.table.xs(measure, level="measure")[columns]
             part.loc[[schedule == self.reference for _, schedule in part.index], differences] = None
             part.index = [f"{who}, {schedule}" if len(first) > 1 else str(schedule) for who, schedule in part.index]
-            sections.append((headline.label, formatted(part).rename(columns=_SHORT_NAMES)))
+            sections.append((BY_NAME[measure].heading(self._assumptions), formatted(part).rename(columns=_SHORT_NAMES)))
         notes = [note for each in first.values() for note in on_benefit(each)]
         notes.append(f"Differences are from {self.reference!r}.")
         notes += [note for each in first.values() for note in each.study.source.notes()]
@@ -237,6 +375,11 @@ def compare_schedules(
     attendance: Attendance = 1.0,
     survival: SurvivalLike = None,
     recall: float | None = None,
+    start: float | None = None,
+    until: float | None = None,
+    costs: PricesLike = None,
+    disutilities: PricesLike = None,
+    discount: float = 0.0,
     onset_from: float | None = None,
     draws: int | Replicates = 1000,
     rng: Seed = 0,
@@ -258,13 +401,14 @@ def compare_schedules(
         population under each value of its contrast. By default, one profile at the covariates' means.
     reference : hashable, optional
         The schedule that the others are set against. By default, the first.
-    $attendance $survival $recall $onset_from $draws $rng $alpha $method
+    $attendance $survival $recall $start_life $until $costs $disutilities $discount
+    $onset_from $draws $rng $alpha $method
 
     Returns
     -------
     ScheduleComparison
-        With ``table``, ``summary()`` and ``plot()``. A difference has an interval of its own, so it can be clear
-        even where two intervals overlap.
+        With ``table``, ``summary()``, ``frontier()`` and plots. A difference has an interval of its own, so it can be
+        clear even where two intervals overlap.
 
     Examples
     --------
@@ -282,7 +426,7 @@ def compare_schedules(
     reference = next(iter(schedules)) if reference is None else reference
     if reference not in list(schedules):
         raise ValueError(f"reference={reference!r} is not one of the schedules. {suggestion(reference, schedules)}")
-    assumptions = Assumptions.checked(mortality, survival, recall)
+    assumptions = Assumptions.checked(mortality, survival, recall, start, until, costs, disutilities, discount)
     studies = {label: Study.checked(each, assumptions) for label, each in _sources(source, at, onset_from).items()}
     shortest = min(studies.values(), key=lambda study: study.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]

@@ -6,6 +6,7 @@ The last axis of an array runs over draws of the parameters. It has length 1 whe
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -48,6 +49,38 @@ class Deaths(NamedTuple):
     healthy: Hazard
     preclinical: Hazard
 
+    def alive_and_healthy(self, ages: Floats) -> Floats:
+        """The chance (*ages, draws) of living to these ages, at the rates of the healthy."""
+        return np.exp(-self.healthy.cumulative(ages))
+
+    def alive_with_cancer(self, ages: Floats) -> Floats:
+        """The chance (*ages, draws) of living to these ages, at the preclinical rates from birth."""
+        return np.exp(-self.preclinical.cumulative(ages))
+
+    def on_onset(self, ages: Floats) -> Floats:
+        """What turns ``alive_with_cancer`` into the chance of being alive, for onsets at these ages."""
+        if self.preclinical is self.healthy:
+            return np.ones((*ages.shape, 1))
+        return np.exp(self.preclinical.cumulative(ages) - self.healthy.cumulative(ages))
+
+
+class Horizon(NamedTuple):
+    """Whom a study counts, and for how long: those alive and undiagnosed at ``start``, up to the age ``until``."""
+
+    start: float
+    until: float
+    priced: bool  # whether discounted totals are wanted
+    discount: float
+
+    def counted(self, ages: Floats) -> Floats:
+        """Whether (*ages, 1) events at these ages come in time to be counted."""
+        return (ages <= self.until)[..., None] * 1.0
+
+    def discounted(self, ages: Floats) -> Floats:
+        """What (*ages, 1) an event at each age is worth at the start: ``(1 + discount) ** -(age - start)``."""
+        years = np.maximum(ages - self.start, 0.0)[..., None]
+        return np.asarray(self.counted(ages) * (1.0 + self.discount) ** -years)
+
 
 class Onsets(Protocol):
     """When cancers begin, death aside."""
@@ -80,11 +113,12 @@ class CancerSurvival(Protocol):
         """Whether the age at diagnosis changes it."""
 
     def prospects(
-        self, other_death: Hazard, end: float, ages: Floats, found_at: float | None = None
-    ) -> tuple[list[Floats], list[Floats]]:
-        """By stage, for cancers that surface at these ages: the deaths from them, and the years lived afterwards.
+        self, alive: Callable[[Floats], Floats], end: float, ages: Floats, found_at: float | None = None
+    ) -> tuple[Floats, Floats]:
+        """For cancers that surface at these ages: the deaths from them, and the years lived afterwards, up to ``end``.
 
-        With ``found_at``, they would have surfaced then, but a screen found them at that age.
+        Both are (stages, *ages, draws). ``alive`` gives the chance of escaping other deaths until some ages, times any
+        discount. With ``found_at``, the cancers would have surfaced, but a screen found them at that age.
         """
 
 
@@ -102,6 +136,17 @@ class Timetable(NamedTuple):
 NO_SCREENS = Timetable(np.zeros(0), np.zeros(0))
 
 
+def end_to_end(schedules: Sequence[Timetable]) -> Timetable:
+    """The screens of each schedule in turn."""
+    return Timetable(*(np.concatenate(each) for each in zip(*schedules, strict=True)))
+
+
+def rows_of(schedules: Sequence[Timetable]) -> list[slice]:
+    """Where each schedule's screens lie, among those laid end to end."""
+    ends = accumulate((len(each.ages) for each in schedules), initial=0)
+    return [slice(first, last) for first, last in pairwise(ends)]
+
+
 def cut(edges: Floats, width: float) -> Floats:
     """The edges, with each gap cut evenly into parts no wider than ``width``."""
     parts = np.maximum(np.ceil(np.diff(edges) / width - 1e-9), 1).astype(np.int64)
@@ -110,20 +155,25 @@ def cut(edges: Floats, width: float) -> Floats:
 
 
 class AgeMesh:
-    """Panels of age from the first onset to the end of life. They end at every break of a rate and at every screen."""
+    """Panels of age from the first onset to the end of life.
 
-    def __init__(self, start: float, end: float, breaks: Floats, screens: Floats, level: int) -> None:
+    They end at every break of a rate, at every screen, and at each end of the horizon.
+    """
+
+    def __init__(self, first: float, end: float, breaks: Floats, screens: Floats, horizon: Horizon, level: int) -> None:
         self.count, width, depth, self.near = _LEVELS[level]
         self.screens = screens
         self.end = end
-        self.cells = cut(np.unique(np.clip([start, *breaks, end], start, end)), width)
-        # Sojourns may be short, and their distribution is seldom smooth at 0: so panels shrink towards each screen.
+        self.horizon = horizon
+        self.cells = cut(np.unique(np.clip([first, *breaks, end], first, end)), width)
+        # Sojourns and survival may be short, and are seldom smooth at 0: so panels shrink towards each mark.
+        marks = np.union1d(screens, [age for age in (horizon.start, horizon.until) if first < age < end])
         steps = width * 0.25 ** np.arange(1, depth + 1)
-        gaps = np.diff(screens, prepend=-np.inf, append=np.inf)
-        before = (screens[:, None] - steps)[steps < gaps[:-1, None] / 2]
-        after = (screens[:, None] + steps)[steps < gaps[1:, None] / 2]
-        self.onset_edges = np.unique(np.concatenate([self.cells, screens, before]).clip(start, end))
-        self.later_edges = np.unique(np.concatenate([self.cells, screens, after]).clip(start, end))
+        gaps = np.diff(marks, prepend=-np.inf, append=np.inf)
+        before = (marks[:, None] - steps)[steps < gaps[:-1, None] / 2]
+        after = (marks[:, None] + steps)[steps < gaps[1:, None] / 2]
+        self.onset_edges = np.unique(np.concatenate([self.cells, marks, before]).clip(first, min(end, horizon.until)))
+        self.later_edges = np.unique(np.concatenate([self.cells, marks, after, horizon.until - steps]).clip(first, end))
 
     @property
     def size(self) -> int:
@@ -131,24 +181,9 @@ class AgeMesh:
         return (len(self.onset_edges) - 1) * self.count
 
 
-def onset_shares(onsets: Onsets, deaths: Deaths, edges: Floats, ages: Floats, widths: Floats) -> Floats:
-    """A weight (panels, nodes, draws) for onset at each of these nodes.
-
-    Times the survival from birth under preclinical death rates, it is the share of the cohort who had that onset and
-    are alive.
-    """
-    weights = (onsets.density(ages) + 1e-300) * widths[..., None]
-    # Each panel gets its exact share, which a step or a pole of the hazard would otherwise upset.
-    exact = np.maximum(np.diff(onsets.begun(edges), axis=0) * np.sign(edges[-1] - edges[0]), 0.0)
-    weights = weights / weights.sum(axis=1, keepdims=True) * exact[:, None]
-    if deaths.preclinical is not deaths.healthy:
-        weights = weights * np.exp(deaths.preclinical.cumulative(ages) - deaths.healthy.cumulative(ages))
-    return np.asarray(weights)
-
-
 @storable
 class Unscreened(NamedTuple):
-    """Totals (draws,) without screening, per person born."""
+    """Totals (draws,) without screening, per person counted. Each cancer is followed for life."""
 
     onsets: Floats  # in the living
     clinical: Floats  # those who live to be diagnosed
@@ -157,7 +192,7 @@ class Unscreened(NamedTuple):
 
 @storable
 class Tally(NamedTuple):
-    """Totals (screens, draws) under one schedule, per person born."""
+    """Totals (screens, draws) under one schedule, per person counted."""
 
     detected: Floats
     presenting: Floats  # those of them who, unscreened, would live to be diagnosed
@@ -174,18 +209,44 @@ class Outcome(NamedTuple):
 
     cohort: Unscreened
     tally: Tally
-    # Those that need stages, precursors, survival or a rate of recall: (draws,), but removals are (screens, draws).
+    # The rest of the ``Findings``. All but the removals are summed over the screens.
     totals: dict[str, Floats] | None = None
+
+
+class Findings(NamedTuple):
+    """What some schedules find, by name. There are the fields of ``Unscreened`` and of ``Tally``, and any others."""
+
+    unscreened: dict[str, Floats]  # (draws,)
+    by_screen: dict[str, Floats]  # (..., screens, draws): what each screen adds, with the schedules laid end to end
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], join: Callable[[Sequence[Floats]], Floats]) -> Self:
+        """One from those of several chunks of draws, or of several people."""
+        tables = zip(*parts, strict=True)
+        return cls(*({name: join([part[name] for part in each]) for name in each[0]} for each in tables))
+
+    def outcomes(self, schedules: Sequence[Timetable]) -> list[Outcome]:
+        """The outcome of each schedule."""
+        unscreened = dict(self.unscreened)
+        by_screen = dict(self.by_screen)
+        cohort = Unscreened(*(unscreened.pop(name) for name in Unscreened._fields))
+        tally = np.maximum([by_screen.pop(name) for name in Tally._fields], 0.0)
+        outcomes = []
+        for rows in rows_of(schedules):
+            own = {name: each[..., rows, :] for name, each in by_screen.items()}
+            totals = {name: each if name == "removals" else each.sum(axis=-2) for name, each in own.items()}
+            outcomes.append(Outcome(cohort, Tally(*tally[:, rows]), unscreened | totals))
+        return outcomes
 
 
 class Yields(NamedTuple):
     """The cancers that screens at some candidate ages might find, for a search among schedules."""
 
     unscreened: Floats  # (cancers,)
-    by_screen: dict[str, Floats]  # (cancers, candidates): what a screen adds to each total
+    by_screen: dict[str, Floats]  # (..., candidates, cancers): what a screen adds to each total
     # From vectors of cancers unfound, which it may change, and a candidate for each: what a screen there leaves.
     after: Callable[[Floats, Ints], Floats]
-    clinical: float  # without screening
+    clinical: float  # within the horizon, without screening
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,10 +258,10 @@ class Disease(ABC):
     false_positive: Callable[[Floats], Floats]  # from ages of screens to the chance (screens or 1, draws)
 
     @abstractmethod
-    def outcomes(
+    def findings(
         self, deaths: Deaths, mesh: AgeMesh, schedules: Sequence[Timetable], draws: int, survival: CancerSurvival | None
-    ) -> list[Outcome]:
-        """What each schedule finds in a birth cohort."""
+    ) -> Findings:
+        """What these schedules find. Beside the tally there is ``healthy``, the screens that the healthy attend."""
 
     @abstractmethod
     def waiting_times(self, deaths: Deaths, mesh: AgeMesh, schedule: Timetable | None, durations: Floats) -> Floats:
@@ -212,23 +273,6 @@ class Disease(ABC):
     @abstractmethod
     def yields(self, deaths: Deaths, mesh: AgeMesh, offered: Timetable, survival: CancerSurvival | None) -> Yields:
         """What a screen at each of the ``offered`` ages might find. For a single draw."""
-
-    def has_small_arrays(self, level: int) -> bool:
-        """Whether many more draws than usual can be integrated at once, on a mesh of this level."""
-        return False
-
-    def healthy_screens(self, deaths: Deaths, schedule: Timetable) -> Floats:
-        """The screens (screens, draws) attended before any onset, per person born."""
-        healthy = (1 - self.onsets.begun(schedule.ages)) * np.exp(-deaths.healthy.cumulative(schedule.ages))
-        return np.asarray(healthy * schedule.attendance[:, None])
-
-    def with_the_healthy(self, tally: Tally, deaths: Deaths, schedule: Timetable) -> Tally:
-        """A tally of those with cancer, with the screens and the false diagnoses of the healthy added."""
-        if len(schedule.ages):
-            healthy = self.healthy_screens(deaths, schedule)
-            tally.screened[:] += healthy
-            tally.false[:] += healthy * self.false_positive(schedule.ages)
-        return Tally(*np.maximum(tally, 0.0))
 
 
 def elapsed(onsets: Floats, ages: Floats) -> Floats:

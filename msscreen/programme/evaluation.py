@@ -1,4 +1,4 @@
-"""What a schedule of screens does in a birth cohort."""
+"""What a schedule of screens does in a cohort."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,17 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.stats.distributions import rv_frozen
+from statsmodels.stats.proportion import samplesize_proportions_2indep_onetail
 
 from msscreen import _storage
-from msscreen._common import Floats, check_choice, listing
+from msscreen._common import Floats, check_alpha, check_choice, is_number, listing
 from msscreen._docs import documented
 from msscreen.base.averages import contrast_labels
-from msscreen.base.plots import axes
+from msscreen.base.plots import axes, wrapped
 from msscreen.base.summary import Summary, formatted
 from msscreen.programme.arguments import ARGUMENTS
 from msscreen.programme.disease import Timetable
 from msscreen.programme.measures import BY_NAME, BY_SCREEN, MEASURES, as_bullets
-from msscreen.programme.runs import Rows, likelihood_tables
+from msscreen.programme.rows import Rows, likelihood_tables
 from msscreen.programme.study import Run
 
 if TYPE_CHECKING:
@@ -54,6 +55,11 @@ _LEAD_TIMES = (
     "lead_time is the mean among screen-detected cancers that would have presented. programme_lead_time spreads the "
     "same years over all cancers that would have presented, found by a screen or not."
 )
+_UNTIL = (
+    "overdiagnosis_ratio compares the diagnoses by age {until:g}, so it counts cancers that are only found sooner. "
+    "overdiagnosed does not: it, the lead times and the sojourn follow each cancer that begins by then for life."
+)
+_PRICED = "Costs and disutilities are yours, and are taken as known. Only net_cost and qalys_gained are discounted."
 
 
 def describe(schedule: Timetable) -> str:
@@ -86,20 +92,35 @@ def study_facts(run: Run) -> list[tuple[str, str]]:
     ):
         if labels := {each.label for each in parts if each}:
             facts.append((name, labels.pop() if len(labels) == 1 else "each person's own"))
-    if study.assumptions.recall is not None:
-        facts.append(("Recall", f"{study.assumptions.recall:.3g} at each screen of a healthy person"))
+    assumptions = study.assumptions
+    if assumptions.recall is not None:
+        facts.append(("Recall", f"{assumptions.recall:.3g} at each screen of a healthy person"))
+    for name, prices in (("Costs", assumptions.costs), ("Disutilities", assumptions.disutilities)):
+        if prices:
+            facts.append((name, str(prices)))
+    if assumptions.discount:
+        to = f"age {assumptions.start:g}" if assumptions.start else "birth"
+        facts.append(("Discount", f"{100 * assumptions.discount:g}% a year, back to {to}"))
     return [*facts, ("Intervals", intervals)]
 
 
 def on_benefit(run: Run) -> list[str]:
-    """A summary's notes on what its measures say of lives saved and cancers prevented."""
+    """A summary's notes on what its measures say of benefit and cost."""
     source = run.study.source
-    stated = run.study.assumptions.survival is not None
+    assumptions = run.study.assumptions
+    stated = assumptions.survival is not None
     if stated:
         lives = _AS_STATED.format(removals="removals and " if source.precursors else "")
     else:
         lives = _AS_FITTED if run.study.members[0].survival else _NOT_LIVES
-    return [lives, *source.unused_survival(stated), *([_PRECURSORS] if source.precursors else [])]
+    notes = [lives, *source.unused_survival(stated)]
+    if source.precursors:
+        notes.append(_PRECURSORS)
+    if assumptions.until is not None:
+        notes.append(_UNTIL.format(until=assumptions.until))
+    if assumptions.costs or assumptions.disutilities:
+        notes.append(_PRICED)
+    return notes
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -112,7 +133,7 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
     return text
 
 
-def _draw_detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes | None") -> "Axes":
+def _draw_detections(by_screen: pd.DataFrame, limits: pd.DataFrame, whom: str, given: "Axes | None") -> "Axes":
     """Draw the table by screen, with the ``limits`` of its detections, on the given axes or on new ones."""
     ax = axes(given)
     ages = by_screen.index.to_numpy()
@@ -130,7 +151,7 @@ def _draw_detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes
         shown += ax.plot(between, interval, "D", color="C3", markersize=4, label="interval cancers")
     else:
         ax.set_xlim(ages[0] - 5, ages[0] + 5)
-    ax.set(xlabel="Age", ylabel="Cancers per 1,000 born")
+    ax.set(xlabel="Age", ylabel=wrapped(f"Cancers per 1,000 {whom}"))
     ax.legend(handles=shown, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, fontsize="small")
     return ax
 
@@ -138,10 +159,11 @@ def _draw_detections(by_screen: pd.DataFrame, limits: pd.DataFrame, given: "Axes
 @_storage.storable
 @documented(ARGUMENTS | _ATTRIBUTES)
 class Evaluation:
-    """What a schedule of screens does in a birth cohort, as ``evaluate`` returns it.
+    """What a schedule of screens does in a cohort, as ``evaluate`` returns it.
 
     A cancer *would present* if, without screening, it would be diagnosed from symptoms before death. A screen-detected
-    one that would not is *overdiagnosed*. Counts are per person born, and a mean over nobody is NaN.
+    one that would not is *overdiagnosed*. Counts are per person born, or per person alive and undiagnosed at
+    ``start``. A mean over nobody is NaN.
 
     Attributes
     ----------
@@ -150,7 +172,7 @@ class Evaluation:
     $measures $by_screen
     """
 
-    _title = "Screening programme in a birth cohort"
+    _title = "Screening programme"
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -192,7 +214,7 @@ class Evaluation:
             return None
         draws = run.fit.points
         (outcome,) = run.study.at_each([run.schedule], run.study.rough_level([run.schedule], draws), draws)
-        values = Rows(run).numbers(outcome, None)[run.names.index(measure)]
+        values = run.study.totals(outcome).values[run.names.index(measure)]
         return draws[[np.nan_to_num(np.abs(values - self.table.at[measure, "estimate"]), nan=np.inf).argmin()]]
 
     def _distribution(self, schedule: Timetable | None, nobody: str) -> rv_frozen:
@@ -208,10 +230,11 @@ class Evaluation:
         durations = np.append(0.0, np.geomspace(1e-4, study.end - study.source.start, 700))
         shares = np.zeros(len(durations) - 1)
         draw = self._median_draw(mean)
+        attended = schedule and study.attended(schedule)
         for member in study.members:
             mesh = study.mesh([run.schedule], run.level, member)
             disease, deaths = member.life(draw)
-            shares += member.share * disease.waiting_times(deaths, mesh, schedule, durations)
+            shares += member.share * disease.waiting_times(deaths, mesh, attended, durations)
         if not shares.sum() > 0:
             raise ValueError(f"There is no such distribution: {nobody}.")
         return stats.rv_histogram((np.maximum(shares, 0.0), durations), density=False)()
@@ -252,7 +275,38 @@ class Evaluation:
         """
         if not len(self.ages):
             raise ValueError("The schedule has no screens, so there are no detections to draw. Evaluate some ages.")
-        return _draw_detections(self.by_screen, self.by_screen_interval("detections"), ax)
+        whom = self._run.study.assumptions.whom
+        return _draw_detections(self.by_screen, self.by_screen_interval("detections"), whom, ax)
+
+    def trial_size(self, power: float = 0.8, alpha: float = 0.05) -> int:
+        """The number in each arm of a trial that would show this schedule's effect on deaths from the cancer.
+
+        The trial enrols those whom the evaluation counts, at ``start``, and follows them ``until``. It compares the
+        shares who die of the cancer, as estimated here, by a two-sided test. Nobody in its control arm is screened.
+
+        Parameters
+        ----------
+        power : float, default 0.8
+            The chance that it shows the effect.
+        alpha : float, default 0.05
+            The level of the test.
+
+        Returns
+        -------
+        int
+            The number of people in each of two equal arms.
+        """
+        check_alpha(alpha)
+        if not is_number(power) or not alpha < power < 1:
+            raise ValueError(f"power must lie between alpha and 1 (0.8, not 80); got {power!r}.")
+        if "deaths_averted" not in self.table.index:
+            raise ValueError("trial_size needs deaths from the cancer. Give survival=, or use a fit with cancer_death.")
+        screened, averted = self.table.loc[["cancer_deaths", "deaths_averted"], "estimate"]
+        if np.isnan(screened + averted):
+            raise ValueError("The data cannot identify the deaths averted. Hold a parameter with ms.Fixed.")
+        if not abs(averted) > 1e-12 * screened:
+            raise ValueError("The schedule averts no deaths, so no trial could show an effect. Check it and survival.")
+        return int(np.ceil(samplesize_proportions_2indep_onetail(averted, screened, power, alpha=alpha)))
 
     def _extra(self) -> tuple[list[tuple[str, str]], list[str]]:
         """A subclass's own facts and notes."""
@@ -269,15 +323,18 @@ class Evaluation:
         facts, notes = self._extra()
         table = self.table if run.has_intervals else self.table[["estimate"]]
         section = np.array([BY_NAME[name].section for name in table.index])
+        assumptions = run.study.assumptions
+        span = "Over a lifetime, per" if assumptions.until is None else "Per"
         sections = [
             ("Without screening", table[section == "unscreened"]),
             ("With screening", table[section == "screened"]),
-            ("Over a lifetime, per 1,000 born", 1000 * table[section == "count"]),
+            (f"{span} 1,000 {assumptions.whom}", 1000 * table[section == "count"]),
+            (f"Per person {assumptions.whom}, {assumptions.discounting}", table[section == "priced"]),
         ]
         return Summary(
-            self._title,
+            f"{self._title} in {'a birth cohort' if assumptions.lifelong else f'people {assumptions.whom}'}",
             [("Schedule", describe(run.schedule)), *facts, *study_facts(run)],
-            [(heading, _as_text(content)) for heading, content in sections],
+            [(heading, _as_text(content)) for heading, content in sections if len(content)],
             [*on_benefit(run), _TWO_MEANS, _LEAD_TIMES, *notes, *run.study.source.notes()]
             + [f"Warning: {message}" for message in run.warnings],
         )
@@ -319,7 +376,7 @@ class EvaluationContrast:
         return f"<EvaluationContrast: {listing(self._runs)}>"
 
     def summary(self) -> Summary:
-        """The results and their assumptions, on one page. Counts are per person born.
+        """The results and their assumptions, on one page. Counts are per person.
 
         Returns
         -------
@@ -327,5 +384,6 @@ class EvaluationContrast:
         """
         first = next(iter(self.evaluations.values())).summary()
         facts = [*dict.fromkeys(fact for each in self.evaluations.values() for fact in each.summary().facts)]
+        facts.append(("Counts", f"per person {next(iter(self._runs.values())).study.assumptions.whom}"))
         sections = [(label, _as_text(self.table.loc[label])) for label in self.table.index.unique("at")]
         return Summary(first.title, facts, sections, first.notes)

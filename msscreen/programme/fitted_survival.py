@@ -8,7 +8,6 @@ import numpy as np
 
 from msscreen._common import Floats
 from msscreen.kernels.quadrature import gauss
-from msscreen.programme.disease import Hazard
 
 _NODES = 48
 _CROWDING = 4  # nodes crowd towards diagnosis by this power, since a Weibull is not smooth there
@@ -30,8 +29,8 @@ class FittedSurvival:
         return replace(self, draws=draws)
 
     def prospects(
-        self, other_death: Hazard, end: float, ages: Floats, found_at: float | None = None
-    ) -> tuple[list[Floats], list[Floats]]:
+        self, alive: Callable[[Floats], Floats], end: float, ages: Floats, found_at: float | None = None
+    ) -> tuple[Floats, Floats]:
         """By stage, for cancers that surface at these ages: the deaths from them, and the years lived afterwards.
 
         With ``S`` the chance of escaping other deaths, and ``G = exp(-H)`` that of escaping this one, they are the
@@ -43,7 +42,7 @@ class FittedSurvival:
         nodes, weights = gauss(_NODES)
         since = left * nodes**_CROWDING
         log_widths = _CROWDING * weights / nodes  # dt / t
-        alive = np.exp(-other_death.cumulative(surfacing[:, None] + since))
+        spared = alive(surfacing[:, None] + since)
         dying = []
         living = []
         for log_rate, shape in self.weibulls(diagnosed, found_at is not None, self.draws):
@@ -53,8 +52,8 @@ class FittedSurvival:
             # The deaths are shared out so that their total is exact, however early they come.
             shares = log_widths[:, None] * cumulative * escaped
             total = -np.expm1(-np.exp(np.minimum(log_rate + shape * np.log(left), 6.0)))
-            deaths = total * (shares * alive).sum(axis=1) / shares.sum(axis=1)
-            years = ((log_widths * since)[..., None] * alive * escaped).sum(axis=1)
+            deaths = total * (shares * spared).sum(axis=1) / shares.sum(axis=1)
+            years = ((log_widths * since)[..., None] * spared * escaped).sum(axis=1)
             dying.append(deaths.reshape(*ages.shape, -1))
             living.append(years.reshape(*ages.shape, -1))
-        return dying, living
+        return np.array(np.broadcast_arrays(*dying)), np.array(np.broadcast_arrays(*living))

@@ -1,4 +1,4 @@
-"""The integrals of Pinsky (2001), section 4: what screens at given ages find in a birth cohort.
+"""The integrals of Pinsky (2001), section 4: what screens at given ages find in a cohort.
 
 Each is a double integral, over the age of onset and a later age. The inner one does not depend on the schedule, so it
 is taken once, from every age at which any schedule has a screen. It is integrated by parts, which needs the sojourn's
@@ -7,6 +7,7 @@ survival function but never its density, and the density may be unbounded.
 The last axis of an array runs over draws of the parameters. It has length 1 where they all agree.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -21,12 +22,12 @@ from msscreen.programme.disease import (
     CancerSurvival,
     Deaths,
     Disease,
-    Outcome,
+    Findings,
     Tally,
     Timetable,
-    Unscreened,
     Yields,
-    onset_shares,
+    end_to_end,
+    rows_of,
 )
 
 _over_onsets = partial(np.einsum, "sjd,sjd->jd")  # chances times shares, summed for each screen and draw
@@ -42,33 +43,50 @@ class SojournDisease(Disease):
     # Given the screens (j,), a function from ages of onset (s,) to the sensitivity (s or 1, j, draws).
     sensitivity: Callable[[Floats], Callable[[Floats], Floats]]
 
-    def outcomes(
+    def findings(
         self, deaths: Deaths, mesh: AgeMesh, schedules: Sequence[Timetable], draws: int, survival: CancerSurvival | None
-    ) -> list[Outcome]:
-        cohort = np.zeros((len(Unscreened._fields), draws))
-        tallies = [Tally(*np.zeros((len(Tally._fields), len(each.ages), draws))) for each in schedules]
-        places = [np.searchsorted(mesh.screens, each.ages) for each in schedules]
+    ) -> Findings:
+        screens = end_to_end(schedules)
+        unscreened = defaultdict[str, Floats](partial(np.zeros, draws))
+        by_screen = defaultdict[str, Floats](partial(np.zeros, (len(screens.ages), draws)))
         sensitivity = self.sensitivity(mesh.screens)
         for block in _prospects(self, deaths, mesh, draws):
-            cohort += [block.onsets.sum(axis=0), block.clinical.sum(axis=0), block.sojourn.sum(axis=0)]
+            for name, each in block.unscreened.items():
+                unscreened[name] += each.sum(axis=0)
             tests = sensitivity(block.ages)
-            for schedule, place, tally in zip(schedules, places, tallies, strict=True):
+            for schedule, rows in zip(schedules, rows_of(schedules), strict=True):
                 if not (schedule.ages > block.ages[0]).any():
                     continue
+                place = np.searchsorted(mesh.screens, schedule.ages)
                 found, missed = _detection(tests[:, place], block.ages, schedule)
-                preclinical = block.preclinical[:, place]
-                presenting = block.presenting[:, place]
-                tally.detected[:] += _over_onsets(found, preclinical)
-                tally.presenting[:] += _over_onsets(found, presenting)
-                tally.lead[:] += _over_onsets(found, block.lead[:, place])
-                tally.length[:] += _over_onsets(found, block.length[:, place])
-                due = np.where((schedule.ages > block.ages[:, None])[..., None], presenting, block.clinical[:, None])
-                tally.interval[:-1] -= _over_onsets(missed[:, :-1], np.diff(due, axis=1))
-                tally.screened[:] += _over_onsets(found + missed, preclinical) * schedule.attendance[:, None]
-        return [
-            Outcome(Unscreened(*cohort), self.with_the_healthy(tally, deaths, schedule))
-            for tally, schedule in zip(tallies, schedules, strict=True)
-        ]
+                for name, each in block.worth.items():
+                    by_screen[name][rows] += _over_onsets(found, each[:, place])
+                by_screen["interval"][rows][:-1] -= _over_onsets(missed[:, :-1], np.diff(block.due[:, place], axis=1))
+                by_screen["screened"][rows] += _over_onsets(found + missed, block.worth["detected"][:, place])
+        if len(screens.ages):
+            healthy = self._healthy(deaths, screens.ages) / self._counted(deaths, mesh)
+            by_screen["screened"] = (by_screen["screened"] + healthy) * screens.attendance[:, None]
+            by_screen["healthy"] += healthy * screens.attendance[:, None]
+            by_screen["false"] += by_screen["healthy"] * self.false_positive(screens.ages)
+        named = {name: by_screen[name] for name in (*Tally._fields, "healthy", *block.worth)}
+        if mesh.horizon.priced:
+            named["discounted_diagnoses"] = named["discounted_diagnoses"][None]  # as of a single stage
+        return Findings(dict(unscreened), named)
+
+    def _healthy(self, deaths: Deaths, ages: Floats) -> Floats:
+        """The share (ages, draws) of those born who are alive, and have had no onset."""
+        return (1 - self.onsets.begun(ages)) * deaths.alive_and_healthy(ages)
+
+    def _counted(self, deaths: Deaths, mesh: AgeMesh) -> Floats:
+        """The share (1, draws) of those born who are alive and undiagnosed at the start."""
+        start = np.array([mesh.horizon.start])
+        edges = mesh.onset_edges[mesh.onset_edges <= start]
+        if len(edges) < 2:
+            return self._healthy(deaths, start)
+        ages, shares = _onset_shares(self, deaths, edges, mesh.count)
+        indolent = self.indolent(ages)
+        hidden = shares * (indolent + (1 - indolent) * self.sojourn_sf(ages, start[None])[:, 0])
+        return np.asarray(self._healthy(deaths, start) + hidden.sum(axis=0) * deaths.alive_with_cancer(start))
 
     def waiting_times(self, deaths: Deaths, mesh: AgeMesh, schedule: Timetable | None, durations: Floats) -> Floats:
         ages, weights = _onset_weights(self, deaths, mesh)
@@ -76,7 +94,8 @@ class SojournDisease(Disease):
 
         def shares(onsets: Floats, weight: Floats, begin: Floats) -> Floats:
             later = np.minimum(begin[:, None] + durations, mesh.end)
-            alive = np.exp(-deaths.preclinical.cumulative((later[:, 1:] + later[:, :-1]) / 2))
+            later = np.maximum(later, mesh.horizon.start)
+            alive = deaths.alive_with_cancer((later[:, 1:] + later[:, :-1]) / 2)
             result: Floats = weight @ (-np.diff(self.sojourn_sf(onsets, later), axis=1) * alive)[..., 0]
             return result
 
@@ -99,10 +118,12 @@ class SojournDisease(Disease):
         # Onsets that every screen is equally likely to find act as one, which is most of them unless sensitivity grows.
         kinds, kind = np.unique(chance, axis=1, return_inverse=True)
         by_screen = {}
-        for name, field in (("detected", "preclinical"), ("presenting", "presenting"), ("lead", "lead")):
-            values = np.concatenate([getattr(block, field) for block in blocks])[early, :, 0].T
-            by_screen[name] = (kinds * [np.bincount(kind.ravel(), row, kinds.shape[1]) for row in values]).T
-        clinical = sum(float(block.clinical.sum()) for block in blocks)
+        for name in blocks[0].worth:
+            values = np.concatenate([block.worth[name] for block in blocks])[early, :, 0].T
+            by_screen[name] = kinds * [np.bincount(kind.ravel(), row, kinds.shape[1]) for row in values]
+        clinical = sum(
+            np.sum(each.unscreened["clinical"] - each.unscreened.get("clinical_later", 0)) for each in blocks
+        )
         return Yields(np.ones(kinds.shape[1]), by_screen, lambda missed, last: missed * (1 - kinds)[last], clinical)
 
 
@@ -112,30 +133,39 @@ def _nodes(edges: Floats, count: int) -> tuple[Floats, Floats]:
     return edges[:-1, None] + np.diff(edges)[:, None] * nodes, np.diff(edges)[:, None] * weights
 
 
+def _onset_shares(disease: SojournDisease, deaths: Deaths, edges: Floats, count: int) -> tuple[Floats, Floats]:
+    """Ages of onset (s,) between these edges, and a weight (s, draws) for each.
+
+    Times ``alive_with_cancer``, it is the share of those born who had that onset and are alive.
+    """
+    ages, widths = _nodes(edges, count)
+    weights = (disease.onsets.density(ages) + 1e-300) * widths[..., None]
+    # Each panel gets its exact share, which a step or a pole of the hazard would otherwise upset.
+    exact = np.maximum(np.diff(disease.onsets.begun(edges), axis=0), 0.0)
+    weights = weights / weights.sum(axis=1, keepdims=True) * exact[:, None] * deaths.on_onset(ages)
+    return ages.ravel(), weights.reshape(ages.size, -1)
+
+
 def _onset_weights(disease: SojournDisease, deaths: Deaths, mesh: AgeMesh) -> tuple[Floats, Floats]:
-    """Ages of onset (s,), and their ``onset_shares`` (s, draws)."""
-    ages, widths = _nodes(mesh.onset_edges, mesh.count)
-    return ages.ravel(), onset_shares(disease.onsets, deaths, mesh.onset_edges, ages, widths).reshape(ages.size, -1)
+    """The ``_onset_shares`` of a whole mesh, per person counted."""
+    ages, shares = _onset_shares(disease, deaths, mesh.onset_edges, mesh.count)
+    return ages, shares / disease._counted(deaths, mesh)
 
 
 class Prospects(NamedTuple):
     """What becomes of some onsets without screening, as shares of the cohort. Years are totals over those shares."""
 
     ages: Floats  # (s,): of onset
-    onsets: Floats  # (s, draws): in the living
-    clinical: Floats  # (s, draws): those who live to be diagnosed
-    sojourn: Floats  # (s, draws): their years from onset to diagnosis
-    preclinical: Floats  # (s, screens, draws): alive and undiagnosed at each screen; all are 0 for one before onset
-    presenting: Floats  # those of them who would live to be diagnosed
-    lead: Floats  # their years from the screen to that diagnosis
-    length: Floats  # the years from onset to diagnosis or death, of all the preclinical
+    unscreened: dict[str, Floats]  # (s, draws): their parts of the cohort's totals
+    worth: dict[str, Floats]  # (s, screens, draws): what a screen that found all of them would add to each total
+    due: Floats  # (s, screens, draws): the clinical diagnoses from each screen to the end of the horizon
 
 
-def _moments(deaths: Deaths, ages: Floats, widths: Floats) -> tuple[Floats, Floats, Floats]:
+def _moments(deaths: Deaths, ages: Floats, widths: Floats) -> list[Floats]:
     """Quadrature weights for years alive, for deaths, and for deaths times their age."""
-    alive = np.exp(-deaths.preclinical.cumulative(ages)) * widths[..., None]
+    alive = deaths.alive_with_cancer(ages) * widths[..., None]
     dying = alive * deaths.preclinical(ages)
-    return alive, dying, dying * ages[..., None]
+    return [alive, dying, dying * ages[..., None]]
 
 
 def _from_each(by_panel: Floats) -> Floats:
@@ -161,10 +191,13 @@ def _prospects(disease: SojournDisease, deaths: Deaths, mesh: AgeMesh, draws: in
     ages, weights = _onset_weights(disease, deaths, mesh)
     later, widths = _nodes(mesh.later_edges, mesh.count)
     moments = _moments(deaths, later, widths)
-    screens = mesh.screens[:, None]
-    screen_edges = np.searchsorted(mesh.later_edges, mesh.screens)
-    alive_then = np.exp(-deaths.preclinical.cumulative(mesh.screens))
-    years_left = _from_each(moments[0].sum(axis=1)[None])[0, screen_edges]
+    horizon = mesh.horizon
+    marks = np.concatenate([[horizon.start], mesh.screens, [min(horizon.until, mesh.end)]])
+    mark_edges = np.searchsorted(mesh.later_edges, marks)
+    alive_then = deaths.alive_with_cancer(marks)
+    years_left = _from_each(moments[0].sum(axis=1)[None])[0, mark_edges]
+    # Discounting acts as one more hazard of death.
+    fading = (moments[1] + np.log1p(horizon.discount) * moments[0]) * horizon.discounted(later)
     indolent = np.broadcast_to(disease.indolent(ages), (len(ages), draws))
     step = max(_BLOCK // (later.size * draws), 1)
     for begin in range(0, len(ages), step):
@@ -174,7 +207,7 @@ def _prospects(disease: SojournDisease, deaths: Deaths, mesh: AgeMesh, draws: in
         first = int(np.searchsorted(mesh.later_edges, onsets[0], side="right")) - 1
         near, near_widths, near_end = _just_after(mesh, onsets)
         # A sojourn that outlasts the life table is as good as indolent. Taking it out keeps small chances accurate.
-        shared = disease.sojourn_sf(onsets, np.concatenate([later[first:].ravel(), mesh.screens, [mesh.end]])[None])
+        shared = disease.sojourn_sf(onsets, np.concatenate([later[first:].ravel(), marks, [mesh.end]])[None])
         endless = shared[:, -1:].copy()
         shared -= endless
         far = shared[:, : later[first:].size].reshape(len(onsets), -1, mesh.count, shared.shape[2])
@@ -187,20 +220,38 @@ def _prospects(disease: SojournDisease, deaths: Deaths, mesh: AgeMesh, draws: in
             np.einsum("sxd,sxd->sd", own, moment) + tail[np.arange(len(onsets)), edge]
             for moment, tail in zip(_moments(deaths, near, near_widths), tails, strict=True)
         )
-        alive = np.exp(-deaths.preclinical.cumulative(onsets))
+        alive = deaths.alive_with_cancer(onsets)
         clinical = progressive * ((1 - endless[:, 0]) * alive - died)
         sojourn = progressive * (years - died_at + onsets[:, None] * died)
 
-        years, died, died_at = (tail[:, np.maximum(screen_edges - first, 0)] for tail in tails)
-        since = screens - onsets[:, None, None]
+        at_marks = np.maximum(mark_edges - first, 0)
+        years, died, died_at = (tail[:, at_marks] for tail in tails)
+        since = marks[:, None] - onsets[:, None, None]
         moving = progressive[:, None] * (since > 0)
         resting = (weight - progressive + progressive * endless[:, 0])[:, None] * (since > 0)
         waiting = shared[:, later[first:].size : -1] * alive_then
         preclinical = moving * waiting + resting * alive_then
         presenting = moving * (waiting - died)
-        lead = moving * (years - died_at + screens * died)
+        lead = moving * (years - died_at + marks[:, None] * died)
         length = since * preclinical + moving * years + resting * years_left
-        yield Prospects(onsets, weight * alive, clinical, sojourn, preclinical, presenting, lead, length)
+
+        prevalent = since[:, 0] > 0  # those that began before the start count only if they are still undiagnosed
+        unscreened = {
+            "onsets": np.where(prevalent, preclinical[:, 0], weight * alive),
+            "clinical": np.where(prevalent, presenting[:, 0], clinical),
+            "sojourn": np.where(prevalent, lead[:, 0] + since[:, 0] * presenting[:, 0], sojourn),
+        }
+        worth = {"detected": preclinical, "presenting": presenting, "lead": lead, "length": length}
+        if horizon.until < mesh.end:
+            unscreened["clinical_later"] = presenting[:, -1]
+            worth["presenting_later"] = presenting[:, -1:] * (since > 0)
+        if horizon.priced:
+            faded = _from_each(np.einsum("spnd,pnd->spd", far, fading[first:]))[:, at_marks]
+            worth_then = horizon.discounted(marks)
+            forgone = moving * (waiting * worth_then - waiting[:, -1:] * worth_then[-1] - faded)
+            worth["discounted_diagnoses"] = preclinical * worth_then - forgone
+        due = np.maximum(np.where(since > 0, presenting, clinical[:, None]) - presenting[:, -1:], 0.0)
+        yield Prospects(onsets, unscreened, {name: each[:, 1:-1] for name, each in worth.items()}, due[:, 1:-1])
 
 
 def _detection(sensitivity: Floats, onsets: Floats, schedule: Timetable) -> tuple[Floats, Floats]:

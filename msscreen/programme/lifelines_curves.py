@@ -280,3 +280,10 @@ def _time_varying_cox(model: Any, name: str, person: pd.DataFrame, axis: Axis) -
     ratio = np.ravel(_predicted(name, model.predict_partial_hazard, person))
     baseline = _at_ages(model.baseline_cumulative_hazard_, axis.up_to(lives.exit.max()))
     return LifeCurve.of(ratio * baseline, lives)
+
+
+def with_covariates(given: Any, own: Any) -> tuple[Any, Any]:
+    """A model and its covariates: those paired with it, or else the person's ``own``."""
+    if isinstance(given, tuple) and len(given) == 2:
+        return given[0], given[1]
+    return given, own

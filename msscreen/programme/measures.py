@@ -1,7 +1,8 @@
 """The measures of a programme: one table, which says how each is worked out, when it exists and how it is shown."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,20 +20,50 @@ def ratio(above: Floats, below: Floats) -> Floats:
         return np.where(below > 0, above / below, np.nan)
 
 
+def net_cost(totals: Mapping[str, Floats], source: Source, assumptions: Assumptions) -> Floats:
+    assert assumptions.costs is not None
+    return assumptions.costs.of(totals, source.stages)
+
+
+def qalys_gained(totals: Mapping[str, Floats], source: Source, assumptions: Assumptions) -> Floats:
+    lost = assumptions.disutilities.of(totals, source.stages) if assumptions.disutilities else 0.0
+    return totals["discounted_years"] - lost
+
+
 class Totals:
-    """What measures are worked out from. Each total is per person born, and its last axis runs over draws."""
+    """What measures are worked out from. Each total is per person counted, and its last axis runs over draws."""
 
     def __init__(self, outcome: Outcome, source: Source, assumptions: Assumptions) -> None:
         self.source = source
         self.assumptions = assumptions
         self.unscreened = outcome.cohort
         self.by_screen = outcome.tally
-        self.lifetime = Tally(*(each.sum(axis=0) for each in outcome.tally))
+        self.lifetime = Tally(*np.sum(outcome.tally, axis=1))
         self.named = outcome.totals or {}
         self.overdiagnosed = np.maximum(self.lifetime.detected - self.lifetime.presenting, 0.0)
-        # The cancers that would present, less those that still would once precursors are removed.
+        # Within the horizon: the cancers that would present, those of them that a screen finds, and those prevented.
+        self.clinical = self.unscreened.clinical - self.named.get("clinical_later", 0.0)
+        self.advanced = self.lifetime.presenting - self.named.get("presenting_later", 0.0)
         self.clinical_prevented = self.named.get("clinical_prevented", 0.0)
-        self.extra_diagnoses = self.overdiagnosed - self.clinical_prevented
+        self.extra_diagnoses = np.maximum(self.lifetime.detected - self.advanced, 0.0) - self.clinical_prevented
+
+    @cached_property
+    def measures(self) -> list["Measure"]:
+        """The rows of the table that exist here."""
+        return [measure for measure in MEASURES if measure.exists(self)]
+
+    @cached_property
+    def values(self) -> Floats:
+        """Those measures (rows, draws)."""
+        return np.array([measure.formula(self) for measure in self.measures])
+
+    @cached_property
+    def net_cost(self) -> Floats:
+        return net_cost(self.named, self.source, self.assumptions)
+
+    @cached_property
+    def qalys_gained(self) -> Floats:
+        return qalys_gained(self.named, self.source, self.assumptions)
 
 
 class Headline(NamedTuple):
@@ -43,15 +74,6 @@ class Headline(NamedTuple):
     unit: int = 1  # what its values are multiplied by
 
 
-class Aim(NamedTuple):
-    """How ``optimal_schedule`` seeks a measure."""
-
-    name: str  # the value of ``aim=``
-    label: str
-    gain: str  # the entry of ``Yields.by_screen`` that is maximised
-    needs_survival: bool = False
-
-
 class Measure(NamedTuple):
     """A row of an evaluation's table, or a column of its table by screen."""
 
@@ -59,11 +81,31 @@ class Measure(NamedTuple):
     meaning: str  # for the docstring of ``Evaluation``
     formula: Callable[[Totals], Floats]
     scale: Scale = LOG  # on which its interval is found
-    section: Literal["unscreened", "screened", "count"] = "screened"  # of a summary, where counts are per 1,000 born
+    section: Literal["unscreened", "screened", "count", "priced"] = "screened"  # of a summary
     exists: Callable[[Totals], bool] = lambda _: True
     decimals: int | None = None  # in a summary, if the usual digits are too few
     headline: Headline | None = None
-    aim: Aim | None = None
+    is_gain: bool = False  # whether more of it is better
+    parts: tuple[str, str] | None = None  # the measures of which it is the ratio, if the second may be 0 or less
+
+    @property
+    def sign(self) -> int:
+        """What turns it into a gain."""
+        return 1 if self.is_gain else -1
+
+    @property
+    def unit(self) -> int:
+        """What its values are multiplied by, under its ``heading``."""
+        return self.headline.unit if self.headline else 1
+
+    def heading(self, assumptions: Assumptions) -> str:
+        """Its name in words, with whom it counts."""
+        _, label, unit = self.headline or Headline(0, self.name)
+        if self.section in ("count", "priced") and not self.parts:
+            label += f" per {'person' if unit == 1 else f'{unit:,}'} {assumptions.whom}"
+        elif not assumptions.lifelong:
+            label += f", in people {assumptions.whom}"
+        return f"{label}, {assumptions.discounting}" if self.section == "priced" else label
 
 
 def _has_false_diagnoses(totals: Totals) -> bool:
@@ -84,6 +126,14 @@ def _has_precursors(totals: Totals) -> bool:
 
 def _has_recall(totals: Totals) -> bool:
     return totals.assumptions.recall is not None
+
+
+def _has_costs(totals: Totals) -> bool:
+    return totals.assumptions.costs is not None
+
+
+def _has_qalys(totals: Totals) -> bool:
+    return "discounted_years" in totals.named
 
 
 def _mean_sojourn_time(totals: Totals) -> Floats:
@@ -133,12 +183,13 @@ MEASURES = (
         "years by which diagnosis is advanced, among all cancers that would present",
         lambda t: ratio(t.lifetime.lead, t.unscreened.clinical),
         headline=Headline(4, "Programme lead time (years)"),
-        aim=Aim("lead_time", "the most programme lead time", gain="lead"),
+        is_gain=True,
     ),
     Measure(
         "lead_time",
         "years by which diagnosis is advanced, among screen-detected cancers that would present",
         lambda t: ratio(t.lifetime.lead, t.lifetime.presenting),
+        is_gain=True,
     ),
     Measure(
         "length_bias",
@@ -148,7 +199,7 @@ MEASURES = (
     Measure(
         "overdiagnosis_ratio",
         "cancers diagnosed with screening, over those without",
-        lambda t: 1 + ratio(t.extra_diagnoses, t.unscreened.clinical),
+        lambda t: 1 + ratio(t.extra_diagnoses, t.clinical),
         decimals=4,  # all that it has to say comes after its leading 1
     ),
     Measure(
@@ -170,23 +221,24 @@ MEASURES = (
     ),
     Measure(
         "screens",
-        "those attended over a lifetime",
+        "those attended",
         lambda t: t.lifetime.screened,
         section="count",
-        headline=Headline(8, "Screens per person born"),
+        headline=Headline(8, "Screens"),
     ),
     Measure(
         "detections",
         "cancers found by a screen",
         lambda t: t.lifetime.detected,
         section="count",
+        is_gain=True,
     ),
     Measure(
         "overdiagnosed",
         "screen-detected cancers that would not present",
         lambda t: t.overdiagnosed,
         section="count",
-        headline=Headline(6, "Overdiagnosed cancers per 1,000 born", 1000),
+        headline=Headline(6, "Overdiagnosed cancers", 1000),
     ),
     Measure(
         "interval_cancers",
@@ -197,10 +249,9 @@ MEASURES = (
     Measure(
         "clinical_cancers",
         "those diagnosed from symptoms at any age",
-        lambda t: np.maximum(t.unscreened.clinical - t.clinical_prevented - t.lifetime.presenting, 0.0),
+        lambda t: np.maximum(t.clinical - t.clinical_prevented - t.advanced, 0.0),
         section="count",
-        headline=Headline(5, "Clinical cancers per 1,000 born", 1000),
-        aim=Aim("clinical_cancers", "the fewest clinical cancers", gain="clinical_averted"),
+        headline=Headline(5, "Clinical cancers", 1000),
     ),
     Measure(
         "removals",
@@ -208,7 +259,8 @@ MEASURES = (
         lambda t: t.named["removals"].sum(axis=0),
         section="count",
         exists=_has_precursors,
-        headline=Headline(7, "Removals per 1,000 born", 1000),
+        headline=Headline(7, "Removals", 1000),
+        is_gain=True,
     ),
     Measure(
         "cancers_prevented",
@@ -217,7 +269,8 @@ MEASURES = (
         scale=LINEAR,
         section="count",
         exists=_has_precursors,
-        headline=Headline(3, "Cancers prevented per 1,000 born", 1000),
+        headline=Headline(3, "Cancers prevented", 1000),
+        is_gain=True,
     ),
     Measure(
         "false_diagnoses",
@@ -247,8 +300,8 @@ MEASURES = (
         scale=LINEAR,
         section="count",
         exists=_has_survival,
-        headline=Headline(1, "Cancer deaths averted per 1,000 born", 1000),
-        aim=Aim("deaths_averted", "the most cancer deaths averted", gain="deaths_averted", needs_survival=True),
+        headline=Headline(1, "Cancer deaths averted", 1000),
+        is_gain=True,
     ),
     Measure(
         "life_years_gained",
@@ -257,8 +310,8 @@ MEASURES = (
         scale=LINEAR,
         section="count",
         exists=_has_survival,
-        headline=Headline(2, "Life-years gained per 1,000 born", 1000),
-        aim=Aim("life_years_gained", "the most life-years gained", gain="life_years_gained", needs_survival=True),
+        headline=Headline(2, "Life-years gained", 1000),
+        is_gain=True,
     ),
     Measure(
         "mortality_ratio",
@@ -271,12 +324,14 @@ MEASURES = (
         "``screens / deaths_averted``, or NaN if no death is averted",
         lambda t: _per_death_averted(t.lifetime.screened, t),
         exists=_has_survival,
+        parts=("screens", "deaths_averted"),
     ),
     Measure(
         "overdiagnosed_per_death_averted",
         "``overdiagnosed / deaths_averted``, or NaN if no death is averted",
         lambda t: _per_death_averted(t.overdiagnosed, t),
         exists=_has_survival,
+        parts=("overdiagnosed", "deaths_averted"),
     ),
     Measure(
         "false_recalls",
@@ -284,7 +339,35 @@ MEASURES = (
         lambda t: t.named["false_recalls"],
         section="count",
         exists=_has_recall,
-        headline=Headline(7, "False recalls per 1,000 born", 1000),
+        headline=Headline(7, "False recalls", 1000),
+    ),
+    Measure(
+        "net_cost",
+        "with ``costs``, the cost with screening less that without, discounted",
+        lambda t: t.net_cost,
+        scale=LINEAR,
+        section="priced",
+        exists=_has_costs,
+        headline=Headline(-2, "Net cost"),
+    ),
+    Measure(
+        "qalys_gained",
+        "with a survival and any price or discount, the life-years gained less the net disutilities, discounted",
+        lambda t: t.qalys_gained,
+        scale=LINEAR,
+        section="priced",
+        exists=_has_qalys,
+        headline=Headline(-1, "QALYs gained", 1000),
+        is_gain=True,
+    ),
+    Measure(
+        "cost_per_qaly",
+        "``net_cost / qalys_gained``, or NaN if none are gained",
+        lambda t: ratio(t.net_cost, t.qalys_gained),
+        scale=LINEAR,
+        section="priced",
+        exists=lambda t: _has_costs(t) and _has_qalys(t),
+        parts=("net_cost", "qalys_gained"),
     ),
 )
 
@@ -314,7 +397,6 @@ BY_SCREEN = (
 )
 
 BY_NAME = {measure.name: measure for measure in MEASURES}
-AIMS = {measure.aim.name: measure.aim for measure in MEASURES if measure.aim}
 
 
 def as_bullets(measures: tuple[Measure, ...]) -> str:

@@ -25,6 +25,7 @@ from msscreen.programme.arguments import (
     Attendance,
     MortalityLike,
     OnsetLike,
+    PricesLike,
     Replicates,
     SensitivityLike,
     SojournLike,
@@ -213,19 +214,25 @@ class NaturalHistory:
         attendance: Attendance = 1.0,
         survival: SurvivalLike = None,
         recall: float | None = None,
+        start: float | None = None,
+        until: float | None = None,
+        costs: PricesLike = None,
+        disutilities: PricesLike = None,
+        discount: float = 0.0,
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
         method: Method = None,
     ) -> Evaluation:
-        """Lead time, overdiagnosis and workload in a birth cohort that is offered screens at these ages.
+        """Lead time, overdiagnosis, workload, and any benefit and cost, of screens at these ages.
 
         The measures are those of Pinsky (2001, section 4), which are of earlier diagnosis. Lives saved need stages and
         ``survival``, or a fit with ``cancer_death``.
 
         Parameters
         ----------
-        $ages $mortality $attendance $survival $recall $draws $rng $alpha $method
+        $ages $mortality $attendance $survival $recall $start_life $until $costs $disutilities $discount
+        $draws $rng $alpha $method
 
         Returns
         -------
@@ -233,7 +240,8 @@ class NaturalHistory:
             With the measures in ``table``, and each screen's results in ``by_screen``.
         """
         check_draws(draws)
-        study = Study.checked(self._source, Assumptions.checked(mortality, survival, recall))
+        assumptions = Assumptions.checked(mortality, survival, recall, start, until, costs, disutilities, discount)
+        study = Study.checked(self._source, assumptions)
         schedule = study.schedule(ages, attendance)
         return Evaluation(run([study], [schedule], draws, rng, alpha, method)[0][0])
 
@@ -278,17 +286,23 @@ class Evaluates(ABC):
         attendance: Attendance = 1.0,
         survival: SurvivalLike = None,
         recall: float | None = None,
+        start: float | None = None,
+        until: float | None = None,
+        costs: PricesLike = None,
+        disutilities: PricesLike = None,
+        discount: float = 0.0,
         onset_from: float | None = None,
         draws: int | Replicates = 1000,
         rng: Seed = 0,
         alpha: float = 0.05,
         method: Method = None,
     ) -> Evaluation | EvaluationContrast:
-        """Lead time, overdiagnosis and workload of screens at these ages, and any deaths averted, with intervals.
+        """Lead time, overdiagnosis and workload of screens at these ages, and any benefit and cost, with intervals.
 
         Parameters
         ----------
-        $ages $mortality $at_life $attendance $survival $recall $onset_from $draws $rng $alpha $method
+        $ages $mortality $at_life $attendance $survival $recall $start_life $until $costs $disutilities $discount
+        $onset_from $draws $rng $alpha $method
 
         Returns
         -------
@@ -305,7 +319,7 @@ class Evaluates(ABC):
         """
         check_draws(draws)
         people = each_scenario(at) if isinstance(at, Average) and at.contrast else {"": at}
-        assumptions = Assumptions.checked(mortality, survival, recall)
+        assumptions = Assumptions.checked(mortality, survival, recall, start, until, costs, disutilities, discount)
         studies = [Study.checked(source_of(self, each, onset_from), assumptions) for each in people.values()]
         schedule = studies[0].schedule(ages, attendance)
         runs = [each[0] for each in run(studies, [schedule], draws, rng, alpha, method)]

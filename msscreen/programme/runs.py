@@ -7,114 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Bools, Floats, Seed, is_number
+from msscreen._common import Floats, Seed, is_number
 from msscreen.base.fit import Fit
 from msscreen.exceptions import ConvergenceWarning, Finding, IdentificationWarning, warn
-from msscreen.inference.draws import INTERPOLATED, draws_table
-from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, LOGIT, Method, Quantity, Scale, check_request, mixed_scale
+from msscreen.inference.quantity import Method, check_request
 from msscreen.programme.arguments import FEWEST_DRAWS, Replicates
 from msscreen.programme.disease import Outcome, Timetable
-from msscreen.programme.measures import Measure
+from msscreen.programme.rows import Rows, likelihood_tables
 from msscreen.programme.study import Run, Study
-
-
-class Rows(NamedTuple):
-    """A run's measures, or one column of its table by screen; or the comparison of those with another run's."""
-
-    run: Run
-    column: Measure | None = None
-    other: Run | None = None
-    compare: np.ufunc = np.subtract
-
-    def _read(self, run: Run, outcome: Outcome) -> Floats:
-        totals = run.study.totals(outcome)
-        if self.column:
-            return self.column.formula(totals)
-        return np.array([measure.formula(totals) for measure in run.measures])
-
-    def numbers(self, own: Outcome, other: Outcome | None) -> Floats:
-        """Their values (rows, draws), from the two runs' outcomes."""
-        with np.errstate(all="ignore"):
-            values = self._read(self.run, own)
-            if self.other is None or other is None:
-                return values
-            return np.asarray(self.compare(values, self._read(self.other, other)))
-
-    def estimates(self) -> Floats:
-        return self.numbers(self.run.best, self.other.best if self.other else None)[:, 0]
-
-    def scales(self) -> list[Scale]:
-        """The scale on which each row's interval is found."""
-        measures = [self.column] * len(self.run.schedule.ages) if self.column else self.run.measures
-        if self.other is None:
-            return [measure.scale for measure in measures]
-        if self.compare is np.subtract:
-            return [LINEAR] * len(measures)
-        return [LOG if measure.scale is LOGIT else measure.scale for measure in measures]  # a ratio may pass 1
-
-    def unidentified(self) -> Bools:
-        """Which rows the data cannot identify."""
-        fit = self.run.fit
-        if fit is None or fit.uncertainty.all_identified:
-            return np.zeros(len(self.scales()), dtype=bool)
-        return fit.uncertainty.unidentified(_quantity([self], precise=False))
-
-    def table(self, limits: Floats | None = None) -> pd.DataFrame:
-        """``estimate``, ``se``, ``lower`` and ``upper``: from any draws, and with ``limits`` as the last columns."""
-        run = self.run
-        estimates = self.estimates()
-        table = np.full((len(estimates), len(COLUMNS)), np.nan)
-        if run.drawn is not None:
-            drawn = self.numbers(run.drawn, self.other.drawn if self.other else None)
-            table = draws_table(drawn.T, run.alpha, INTERPOLATED)
-        by_median = bool(run.fit and run.fit.bayesian) & ~np.isnan(table[:, 0])
-        table[:, 0] = np.where(by_median, table[:, 0], estimates)
-        if limits is not None:
-            table[:, -limits.shape[1] :] = limits
-        table[np.isnan(estimates) | self.unidentified()] = np.nan
-        return pd.DataFrame(table, columns=COLUMNS)
-
-
-def _quantity(wanted: Sequence[Rows], precise: bool) -> Quantity:
-    """All these rows, as one function of their fit's parameters. Each study is integrated once for its schedules."""
-    by_study = dict[Study, dict[int, Run]]()
-    for rows in wanted:
-        for each in filter(None, (rows.run, rows.other)):
-            by_study.setdefault(each.study, {})[id(each)] = each
-    schedules = {study: [each.schedule for each in runs.values()] for study, runs in by_study.items()}
-    levels = {
-        study: next(iter(runs.values())).level if precise else study.rough_level(schedules[study], None)
-        for study, runs in by_study.items()
-    }
-
-    def numbers(draws: Floats) -> Floats:
-        outcomes = dict[int, Outcome]()
-        for study, runs in by_study.items():
-            outcomes.update(zip(runs, study.at_each(schedules[study], levels[study], draws), strict=True))
-        return np.vstack([rows.numbers(outcomes[id(rows.run)], outcomes.get(id(rows.other))) for rows in wanted]).T
-
-    def on_clumps(params: Floats) -> Floats:
-        return numbers(params.reshape(-1, params.shape[2])).reshape(*params.shape[:2], -1)
-
-    scale = mixed_scale([scale for rows in wanted for scale in rows.scales()])
-    return Quantity(lambda params: numbers(params[None])[0], scale, on_clumps=on_clumps)
-
-
-def likelihood_tables(wanted: Sequence[Rows]) -> list[Floats]:
-    """The table (rows, 4) of each set of rows. All belong to one fit, and share the searches for their limits."""
-    first = wanted[0].run
-    assert first.fit is not None
-    quantity = _quantity(wanted, first.request == "profile")
-    table = first.fit.uncertainty.table(quantity, first.alpha, first.request)
-    estimates = [rows.estimates() for rows in wanted]
-    best = np.concatenate(estimates)
-    link = quantity.scale.link
-    with np.errstate(all="ignore"):  # the estimates come from a finer mesh, and the limits move with them
-        shift = np.nan_to_num(link(best) - link(table[:, 0]), posinf=0.0, neginf=0.0)
-        limits = quantity.scale.inverse(link(table[:, 2:].T) + shift).T
-    table[:, 2:] = np.where(table[:, 2:] == table[:, :1], best[:, None], limits)
-    table[:, 0] = np.where(np.isnan(table[:, 0]), np.nan, best)
-    return np.split(table, np.cumsum([len(each) for each in estimates])[:-1])
 
 
 class Intervals(NamedTuple):
@@ -214,8 +114,7 @@ def run(
     for study in studies:
         intervals = by_fit[study.fit]
         best, level = study.estimates(schedules)
-        for schedule, outcome in zip(schedules, best, strict=True):
-            study.check_screens_seen(schedule, outcome)
+        study.check_screens_seen(schedules, best)
         drawn: Sequence[Outcome | None] = [None] * len(schedules)
         if intervals.draws is not None:
             drawn = study.at_each(schedules, study.rough_level(schedules, intervals.draws), intervals.draws)

@@ -19,9 +19,8 @@ from msscreen.programme.arguments import OnsetLike, SensitivityLike, SojournLike
 from msscreen.programme.deconvolution import AGES
 from msscreen.programme.disease import Disease, Hazard, HazardOnsets, Onsets, elapsed
 from msscreen.programme.integrals import SojournDisease
-from msscreen.programme.precursors import PrecursorDisease
 from msscreen.programme.source import TYPICAL_ONSET, Source, mean_sojourn, precursor_facts, stage_facts
-from msscreen.programme.stages import StagedDisease
+from msscreen.programme.stages import Precursors, StagedDisease
 
 _HIGHEST_ONSET = 1.0
 _SOJOURN = "a frozen scipy distribution, such as stats.expon(scale=3)"
@@ -383,22 +382,17 @@ class StatedStages(_Stated):
         first = len(self.precursors)
         advance = hazards(self._advance)
         tests = [np.full((1, 1), each) for each in self._sensitivity.values()]
-        cancer = StagedDisease(
-            onsets=self._onset.up_to(end),
+        recurrence = None if self._recurrence == 1 else constant(self._recurrence)
+        onsets = self._onset.up_to(end)
+        assert isinstance(onsets, HazardOnsets)
+        return StagedDisease(
+            onsets=onsets,
             indolent=constant(self._indolent),
             false_positive=constant(0.0),
+            precursors=Precursors(advance[:first], hazards(self._regression), recurrence),
             advance=advance[first:],
             progression=hazards(self._progression),
-            sensitivity=lambda _: tests[first:],
-        )
-        if not self.precursors:
-            return cancer
-        return PrecursorDisease.before(
-            cancer,
-            advance=advance[:first],
-            regression=hazards(self._regression),
-            recurrence=None if self._recurrence == 1 else constant(self._recurrence),
-            sensitivity=lambda _: tests[:first],
+            sensitivity=lambda _: tests,
         )
 
     def _preclinical_facts(self) -> list[tuple[str, str]]:

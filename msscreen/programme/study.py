@@ -15,22 +15,23 @@ from msscreen.fitting.progress import progress
 from msscreen.inference.quantity import Method
 from msscreen.kernels.runtime import run_chunks
 from msscreen.programme.arguments import Ages, Attendance, MortalityLike, timetable
-from msscreen.programme.assumptions import Assumptions, Survival
+from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.disease import (
     FINEST,
     NO_SCREENS,
     AgeMesh,
     Deaths,
     Disease,
+    Findings,
     Outcome,
-    Tally,
     Timetable,
-    Unscreened,
     cut,
+    end_to_end,
 )
 from msscreen.programme.fitted_survival import FittedSurvival
-from msscreen.programme.measures import BY_SCREEN, MEASURES, Measure, Totals, ratio
+from msscreen.programme.measures import BY_SCREEN, Measure, Totals, ratio
 from msscreen.programme.source import Doubts, Mortality, Source
+from msscreen.programme.stated_survival import Survival
 
 # Refinement stops once a finer mesh moves no total by more than this share of itself.
 _TOLERANCE = 1e-5
@@ -59,7 +60,7 @@ class Member(NamedTuple):
 
     def onsets(self, edges: Floats) -> Floats:
         """Roughly, the share of such people who have an onset between each two of these ages."""
-        alive = np.exp(-self.deaths.healthy.cumulative(edges[:-1]))
+        alive = self.deaths.alive_and_healthy(edges[:-1])
         return np.ravel(np.diff(self.disease.onsets.begun(edges), axis=0) * alive)
 
     def life(self, draws: Floats | None) -> tuple[Disease, Deaths]:
@@ -68,25 +69,11 @@ class Member(NamedTuple):
             return self.disease, self.deaths
         return self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws)
 
-    def outcomes(
-        self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Floats | None, assumptions: Assumptions
-    ) -> list[Outcome]:
-        """What each schedule finds in a cohort of such people: in each draw, or else at the estimates."""
+    def findings(self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Floats | None) -> Findings:
+        """What the schedules find in a cohort of such people: in each draw, or else at the estimates."""
         disease, deaths = self.life(draws)
         count = 1 if draws is None else len(draws)
-        found = disease.outcomes(deaths, mesh, schedules, count, self.survival.at(draws) if self.survival else None)
-        has_totals = self.source.stages or self.source.precursors or self.survival
-        outcomes = []
-        for outcome, schedule in zip(found, schedules, strict=True):
-            # An exponential sojourn is integrated as a single stage, whose totals by stage mean nothing.
-            totals = dict(outcome.totals or {}) if has_totals else {}
-            healthy = totals.pop("healthy_screens", None)  # with precursors, the schedule decides who is healthy
-            if assumptions.recall is not None:
-                if healthy is None:
-                    healthy = disease.healthy_screens(deaths, schedule).sum(axis=0)
-                totals["false_recalls"] = assumptions.recall * healthy + np.zeros(count)
-            outcomes.append(outcome._replace(totals=totals or None))
-        return outcomes
+        return disease.findings(deaths, mesh, schedules, count, self.survival.at(draws) if self.survival else None)
 
 
 @storable
@@ -106,6 +93,8 @@ class Study:
                 raise ValueError(
                     f"Onset begins at age {person.start:g}, but nobody lives to {mortality.end:g}. Check both ages."
                 )
+            if assumptions.start >= mortality.end:
+                raise ValueError(f"start is {assumptions.start:g}, but nobody lives to {mortality.end:g}. Lower it.")
             survival = assumptions.survival_of(person, mortality.end)
             disease = person.disease(mortality.end, None)
             self.members.append(Member(share, person, mortality, survival, disease, mortality.deaths(None)))
@@ -116,7 +105,12 @@ class Study:
     @classmethod
     def checked(cls, source: Source, assumptions: Assumptions) -> Self:
         """A new study. It is refused if something in it cannot stand for a whole life, as a saved one never is."""
+        if assumptions.horizon.until <= source.start:
+            raise ValueError(
+                f"until is {assumptions.until:g}, but onset begins only at age {source.start:g}. Give a later age."
+            )
         study = cls(source, assumptions)
+        assumptions.check_priced(source, study.members[0].survival is not None)
         objections = study._unseen_onset()
         # People's objections differ only in their figures, so those of one are enough.
         objections += next(filter(None, (member.objections() for member in study.members)), [])
@@ -125,26 +119,45 @@ class Study:
         return study
 
     def _unseen_onset(self) -> list[str]:
-        """An objection if many of a life's cancers begin at ages of which the source says nothing."""
-        if self.source.seen_from <= self.source.start:
+        """An objection if many of the cancers counted begin at ages of which the source says nothing."""
+        source = self.source
+        if source.seen_from <= source.start:
             return []
-        edges = cut(np.array([self.source.start, self.end]), 0.5)
-        onsets = np.sum([member.share * member.onsets(edges) for member in self.members], axis=0)
-        unseen = onsets[edges[1:] <= self.source.seen_from].sum()
-        if not unseen > _MOST_UNSEEN * onsets.sum():
+        last = min(self.end, self.assumptions.horizon.until)
+        if self.assumptions.start and source.seen_from < last:
+            (unseen,) = self._unseen_shares([NO_SCREENS], lambda outcome: outcome.cohort.onsets)
+        else:
+            edges = cut(np.array([source.start, last]), 0.5)
+            onsets = np.sum([member.share * member.onsets(edges) for member in self.members], axis=0)
+            unseen = ratio(onsets[edges[1:] <= source.seen_from].sum(), onsets.sum()).item()
+        if not unseen > _MOST_UNSEEN:
             return []
-        cause = f"The results turn on onset at ages that the data never saw: {unseen / onsets.sum():.0%} of all onsets."
-        return [f"{cause} {self.source.onset_request()}"]
+        cause = f"The results turn on onset at ages that the data never saw: {unseen:.0%} of all onsets."
+        return [f"{cause} {source.onset_request()}"]
 
-    def check_screens_seen(self, schedule: Timetable, outcome: Outcome) -> None:
-        """Refuse a schedule that finds many of its cancers at ages of which the source says nothing."""
-        detected = outcome.tally.detected[:, 0]
-        early = schedule.ages < self.source.seen_from
-        if detected[early].sum() > _MOST_UNSEEN * detected.sum():
-            raise ValueError(
-                f"The screens at age {listing(schedule.ages[early])} turn on onset at ages that the data never saw. "
-                f"{self.source.onset_request()}"
-            )
+    def _unseen_shares(self, schedules: Sequence[Timetable], total: Callable[[Outcome], Floats]) -> Floats:
+        """The share of each schedule's total that would be lost if onset began only at the ages that were seen."""
+        whole, seen = (
+            np.array([total(each).sum() for each in self._findings(schedules, 0, None, first).outcomes(schedules)])
+            for first in (self.source.start, self.source.seen_from)
+        )
+        return 1 - ratio(seen, whole)
+
+    def check_screens_seen(self, schedules: Sequence[Timetable], outcomes: Sequence[Outcome]) -> None:
+        """Refuse a schedule if many of the cancers that it finds began at ages of which the source says nothing."""
+        source = self.source
+        unseen = np.zeros(len(schedules))
+        if self.assumptions.start and source.seen_from > source.start:  # a first screen finds what began long before
+            unseen = self._unseen_shares(schedules, lambda outcome: outcome.tally.detected)
+        for schedule, outcome, share in zip(schedules, outcomes, unseen, strict=True):
+            detected = outcome.tally.detected[:, 0]
+            early = schedule.ages < source.seen_from
+            if detected[early].sum() > _MOST_UNSEEN * detected.sum() or share > _MOST_UNSEEN:
+                ages = schedule.ages[early] if early.any() else schedule.ages[:1]
+                raise ValueError(
+                    f"The screens at age {listing(ages)} turn on onset at ages that the data never saw. "
+                    f"{source.onset_request()}"
+                )
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         """Pickles of release 0.1 hold its attributes, which are read only for the constructor's arguments."""
@@ -168,6 +181,13 @@ class Study:
     def schedule(self, ages: Ages, attendance: Attendance, name: str = "ages") -> Timetable:
         """A schedule, checked against the ages that mortality covers."""
         schedule = timetable(name, ages, attendance, self.end)
+        before = schedule.ages[schedule.ages < self.assumptions.start]
+        if len(before):
+            raise ValueError(
+                f"{name} has {listing(before)}, before start={self.assumptions.start:g}. If these people have had no "
+                "screen, drop those ages. To value going on with a programme, start at its first screen, and compare "
+                "schedules that stop at different ages."
+            )
         start = max(each.mortality.start for each in self.members)
         early = schedule.ages[schedule.ages < start]
         if len(early):
@@ -177,21 +197,34 @@ class Study:
             )
         return schedule
 
-    def mesh(self, schedules: Sequence[Timetable], level: int, member: Member | None = None) -> AgeMesh:
-        """The mesh of this level for a member, by default the first, with an edge at every schedule's screens."""
-        screens = np.concatenate([each.ages for each in schedules])
+    def attended(self, schedule: Timetable) -> Timetable:
+        """A schedule as it is counted: nobody attends after the end of the horizon."""
+        return schedule._replace(attendance=schedule.attendance * (schedule.ages <= self.assumptions.horizon.until))
+
+    def mesh(
+        self, schedules: Sequence[Timetable], level: int, member: Member | None = None, first: float | None = None
+    ) -> AgeMesh:
+        """The mesh of this level for a member, by default the first. Onset begins at ``first``, if that is given."""
+        screens = np.unique(end_to_end(schedules).ages)
         mortality = (member or self.members[0]).mortality
         breaks = np.append(self.source.breaks, mortality.breaks)
-        return AgeMesh(self.source.start, mortality.end, breaks, np.unique(screens), level)
+        return AgeMesh(first or self.source.start, mortality.end, breaks, screens, self.assumptions.horizon, level)
+
+    def _findings(
+        self, schedules: Sequence[Timetable], level: int, draws: Floats | None, first: float | None = None
+    ) -> Findings:
+        """The findings on one mesh, averaged over the members: in each draw, or else at the estimates."""
+        attended = [self.attended(each) for each in schedules]
+        total = None
+        for member in self.members:
+            own = member.findings(self.mesh(schedules, level, member, first), attended, draws)
+            total = Findings.joined([own, total] if total else [own], partial(_weighted, member.share))
+        assert total is not None
+        return total._replace(by_screen=self.assumptions.with_events(total.by_screen, end_to_end(schedules).ages))
 
     def integrate(self, schedules: Sequence[Timetable], level: int, draws: Floats | None) -> list[Outcome]:
-        """Each schedule's outcome on one mesh, averaged over the members: in each draw, or else at the estimates."""
-        each = [
-            member.outcomes(self.mesh(schedules, level, member), schedules, draws, self.assumptions)
-            for member in self.members
-        ]
-        shares = [member.share for member in self.members]
-        return [_joined(parts, lambda values: np.tensordot(shares, values, 1)) for parts in zip(*each, strict=True)]
+        """Each schedule's outcome on one mesh: in each draw, or else at the estimates."""
+        return self._findings(schedules, level, draws).outcomes(schedules)
 
     def _refine(
         self, schedules: Sequence[Timetable], level: int, draws: Floats | None, tolerance: float, finest: int
@@ -239,28 +272,23 @@ class Study:
 
     def at_each(self, schedules: Sequence[Timetable], level: int, draws: Floats) -> list[Outcome]:
         """Each schedule's outcome in any number of draws, which are shared among threads in chunks."""
-        if self.members[0].disease.has_small_arrays(level):
-            size = _CHUNK * 5
-        else:
-            size = min(_CHUNK, max(len(draws) // 2 + 1, _CHUNK // 10))
+        size = min(_CHUNK, max(len(draws) // 2 + 1, _CHUNK // 10))
         chunks = [slice(first, first + size) for first in range(0, len(draws), size)]
         with progress("Programmes", total=len(chunks)) as tick:
 
-            def task(_: int, chunk: slice) -> list[Outcome]:
+            def task(_: int, chunk: slice) -> Findings:
                 with np.errstate(all="ignore"):  # extreme parameters give NaN, which their caller expects
-                    outcomes = self.integrate(schedules, level, draws[chunk])
+                    findings = self._findings(schedules, level, draws[chunk])
                 tick()
-                return outcomes
+                return findings
 
             parts = run_chunks(task, chunks)
-        return [_joined(each, partial(np.concatenate, axis=-1)) for each in zip(*parts, strict=True)]
+        return Findings.joined(parts, partial(np.concatenate, axis=-1)).outcomes(schedules)
 
 
-def _joined(parts: Sequence[Outcome], join: Callable[[Sequence[Any]], Floats]) -> Outcome:
-    """One outcome from those of several chunks of draws, or of several people."""
-    cohorts, tallies, totals = zip(*parts, strict=True)
-    named = {name: join([each[name] for each in totals]) for name in totals[0] or ()}
-    return Outcome(Unscreened(*join(cohorts)), Tally(*join(tallies)), named or None)
+def _weighted(share: float, totals: Sequence[Floats]) -> Floats:
+    """A share of the first of some totals, added to the rest."""
+    return sum(totals[1:], share * totals[0])
 
 
 def _stacked(outcomes: Sequence[Outcome]) -> Floats:
@@ -295,16 +323,21 @@ class Run:
     def has_intervals(self) -> bool:
         return self.drawn is not None or self.limits is not None
 
+    def totals(self, drawn: bool = False) -> Totals:
+        """Its totals: in its draws, or else at the estimates."""
+        outcome = self.drawn if drawn else self.best
+        assert outcome is not None
+        return self.study.totals(outcome)
+
     @property
     def measures(self) -> list[Measure]:
         """The rows of its table."""
-        totals = self.study.totals(self.best)
-        return [measure for measure in MEASURES if measure.exists(totals)]
+        return self.totals().measures
 
     @property
     def columns(self) -> list[Measure]:
         """The columns of its table by screen."""
-        totals = self.study.totals(self.best)
+        totals = self.totals()
         return [measure for measure in BY_SCREEN if measure.exists(totals)]
 
     @property

@@ -28,7 +28,6 @@ from msscreen.programme.disease import Deaths, Disease, Hazard, HazardOnsets, cu
 from msscreen.programme.fitted_survival import FittedSurvival
 from msscreen.programme.integrals import SojournDisease
 from msscreen.programme.mortality import extrapolated
-from msscreen.programme.precursors import PrecursorDisease
 from msscreen.programme.source import (
     LOOK_BACK,
     OLDEST,
@@ -43,7 +42,7 @@ from msscreen.programme.source import (
     shapes_of,
     stage_facts,
 )
-from msscreen.programme.stages import StagedDisease
+from msscreen.programme.stages import Precursors, StagedDisease
 from msscreen.screening.accuracy import occasions_of
 from msscreen.screening.battery import Modality, of_tests
 from msscreen.screening.dependence import at_least_one
@@ -328,22 +327,17 @@ class ScreeningSource(FittedSource):
         if self._is_markov:
             setup = self._setup
             first = len(self.precursors)
-            cancer = StagedDisease(
+            advance = hazards(setup.named("advance"))
+            regression = hazards(self._in_fit(*setup.named("regression")))
+            recurrence = partial(self._ratio, RECURRENCE, draws=drawn) if RECURRENCE in self._blocks else None
+            return StagedDisease(
                 onsets=onsets,
                 indolent=indolent,
                 false_positive=false_positive,
-                advance=hazards(setup.of_cancers("advance")),
+                precursors=Precursors(advance[:first], regression, recurrence),
+                advance=advance[first:],
                 progression=hazards(setup.named("progression")),
-                sensitivity=partial(chances, setup.of_cancers("sensitivity")),
-            )
-            if not self.precursors:
-                return cancer
-            return PrecursorDisease.before(
-                cancer,
-                advance=hazards(setup.named("advance")[:first]),
-                regression=hazards(self._in_fit(*setup.named("regression"))),
-                recurrence=partial(self._ratio, RECURRENCE, draws=drawn) if RECURRENCE in self._blocks else None,
-                sensitivity=partial(chances, setup.named("sensitivity")[:first]),
+                sensitivity=partial(chances, setup.named("sensitivity")),
             )
         return SojournDisease(
             onsets=onsets,

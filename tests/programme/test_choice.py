@@ -11,7 +11,8 @@ from scipy import stats
 import msscreen as ms
 from msscreen.programme.assumptions import Assumptions
 from msscreen.programme.natural_history import source_of
-from msscreen.programme.optimal import _problem, search
+from msscreen.programme.optimal import _problem
+from msscreen.programme.search import search
 from msscreen.programme.study import Study
 
 US = ms.datasets.us_life_table()

@@ -9,7 +9,8 @@ from scipy import stats
 
 import msscreen as ms
 from msscreen.programme.evaluation import Evaluation
-from msscreen.programme.measures import AIMS, BY_SCREEN, MEASURES
+from msscreen.programme.measures import BY_SCREEN, MEASURES
+from msscreen.programme.optimal import AIMS
 
 US = ms.datasets.us_life_table()
 
@@ -31,6 +32,7 @@ def test_summaries_show_every_measure_that_exists():
         0.002, advance=0.25, progression={"a": 0.15, "b": 0.8}, sensitivity=0.8, precursors=["polyp"]
     )
     assumed = {"mortality": US, "survival": {"a": stats.expon(scale=90), "b": stats.expon(scale=20)}, "recall": 0.05}
+    assumed["costs"] = {"screen": 100}
     shown = pd.concat(disease.evaluate([50, 55], **assumed).summary().tables)
     assert sorted(shown.index) == sorted(measure.name for measure in MEASURES if measure.name != "false_diagnoses")
     comparison = ms.compare_schedules(disease, [[], [50, 55]], **assumed)

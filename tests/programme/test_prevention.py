@@ -1,6 +1,7 @@
 """Removals, cancers prevented and fitted survival, against simulated lives and matrix exponentials."""
 
 import pickle
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -9,146 +10,26 @@ import pytest
 from builders import screening, table
 from numpy.testing import assert_allclose
 from scipy import integrate, linalg, stats
+from simulated_lives import (
+    AGES,
+    DISEASE,
+    PRECURSORS,
+    RATES,
+    STATED,
+    SURVIVAL,
+    US,
+    assert_matches_lives,
+    flat,
+    stated_survival,
+)
 
 import msscreen as ms
 
-US = ms.datasets.us_life_table()
-AGES = np.arange(50.0, 75, 4)
-FINE = np.linspace(0, 110, 2201)
-NEVER = 200.0
-HEALTHY, SMALL, LARGE, EARLY = range(4)
-PRECURSORS = ["small", "large"]
-RATES = {
-    "advance": {"small": 0.15, "large": 0.1, "early": 0.3},
-    "regression": {"small": 0.1, "large": 0.02},
-    "progression": {"early": 0.1, "late": 0.7},
-    "sensitivity": {"small": 0.2, "large": 0.4, "early": 0.6, "late": 0.9},
-}
-STATED = RATES | {"precursors": PRECURSORS, "recurrence": 2.5, "indolent": 0.15}
-DISEASE = ms.NaturalHistory.from_stages(pd.Series({40: 0.03}), **STATED)
-SURVIVAL = {"early": stats.expon(scale=40), "late": stats.weibull_min(0.7, scale=5)}
 PLAN = table(
     [(50, "negative"), (52, "screen_detected"), (60, "cancer_death")],
     [(54, "negative"), (56, "clinical"), (70, "censored")],
     [(51, "negative"), (53, "negative"), (55, "censored")],
 ).assign(x=lambda rows: rows["id"].factorize()[0] % 2)
-
-
-def flat(rate):
-    return lambda age: rate + 0 * age
-
-
-def life_table(age):
-    return US.to_numpy()[age.astype(int)]
-
-
-def arrival(rng, hazard, since, ratio=1.0):
-    total = np.append(0, np.cumsum(hazard((FINE[1:] + FINE[:-1]) / 2) * np.diff(FINE)))
-    return np.interp(np.interp(since, FINE, total) + rng.exponential(size=len(since)) / ratio, total, FINE, right=NEVER)
-
-
-def arm(seed, screens, onset, to_cancer, survival, death=life_table, with_cancer=life_table, attendance=0.8):
-    """What happens to each of many lives. ``survival`` maps stage, age at diagnosis and mode to years."""
-    rng, n = np.random.default_rng(seed), 300_000
-    exits = {
-        HEALTHY: [(SMALL, onset)],
-        SMALL: [(LARGE, flat(0.15)), (HEALTHY, flat(0.1))],
-        LARGE: [(EARLY, to_cancer), (HEALTHY, flat(0.02))],
-    }
-    died = np.minimum(arrival(np.random.default_rng(0), death, np.zeros(n)), 110)
-    state, ratio = np.zeros(n, dtype=int), np.ones(n)
-    began, late, shows, found = np.full((4, n), NEVER)
-    attended, healthy, removed = np.zeros((3, len(screens), n))
-
-    def live(since, until):
-        who = np.flatnonzero((state < EARLY) & (died > since))
-        clock = np.full(n, float(since))
-        while len(who):
-            when, target = np.full(len(who), np.inf), state[who]
-            for source, ways in exits.items():
-                here = np.flatnonzero(state[who] == source)
-                for goal, hazard in ways:
-                    time = arrival(rng, hazard, clock[who[here]], ratio[who[here]] if source == HEALTHY else 1.0)
-                    sooner = time < when[here]
-                    when[here[sooner]], target[here[sooner]] = time[sooner], goal
-            moves = when < np.minimum(until, died[who])
-            who = who[moves]
-            state[who], clock[who] = target[moves], when[moves]
-            new = who[state[who] == EARLY]
-            began[new] = clock[new]
-            if with_cancer is not death:
-                died[new] = np.minimum(arrival(rng, with_cancer, began[new]), 110)
-            new = new[rng.random(len(new)) >= 0.15]
-            leaves = began[new] + rng.exponential(1 / 0.4, len(new))
-            advances = rng.random(len(new)) < 0.3 / 0.4
-            late[new] = np.where(advances, leaves, NEVER)
-            shows[new] = leaves + advances * rng.exponential(1 / 0.7, len(new))
-            who = who[state[who] < EARLY]
-
-    for number, (before, age) in enumerate(zip([0, *screens], screens, strict=False)):
-        live(before, age)
-        comes = (np.minimum(died, shows) > age) & (found == NEVER) & (rng.random(n) < attendance)
-        positive = comes & (rng.random(n) < np.array([0, 0.2, 0.4, 0.6, 0.9])[state + (late < age)])
-        attended[number], healthy[number] = comes, comes & (state == HEALTHY)
-        found[positive & (state == EARLY)] = age
-        removal = positive & (state < EARLY)
-        removed[number], state[removal], ratio[removal] = removal, HEALTHY, 2.5
-    live(screens[-1] if len(screens) else 0, 110)
-    detected, presents, diagnosed = found < NEVER, shows < died, np.minimum(found, shows)
-    is_late = late < diagnosed
-    killed = shows + survival(rng.exponential(size=n), is_late, diagnosed, detected)
-    return {
-        "screens": attended.sum(axis=0),
-        "healthy": healthy.sum(axis=0),
-        "removals": removed,
-        "onsets": began < NEVER,
-        "detected": detected,
-        "clinical": presents & ~detected,
-        "cancers": presents | detected,
-        "late": (presents | detected) & is_late,
-        "interval": presents & ~detected & (shows > AGES[0]) & (shows < AGES[-1]),
-        "advanced": detected & presents,
-        "lead": (shows - found) * (detected & presents),
-        "sojourn": (shows - began) * presents,
-        "length": (np.minimum(shows, died) - began) * detected,
-        "deaths": killed < died,
-        "years": np.minimum(killed, died),
-    }
-
-
-def assert_matches_lives(result, **disease):
-    on = {name: 1.0 * each for name, each in arm(1, AGES, **disease).items()}
-    off = {name: 1.0 * each for name, each in arm(2, [], **disease).items()}
-    everyone = np.ones(len(on["years"]))
-    measures = {
-        "mean_sojourn_time": (off["sojourn"], off["clinical"]),
-        "p_clinical": (off["clinical"], off["onsets"]),
-        "programme_lead_time": (on["lead"], off["clinical"]),
-        "lead_time": (on["lead"], on["advanced"]),
-        "length_bias": (on["length"] * off["clinical"].sum() / off["sojourn"].sum(), on["detected"]),
-        "overdiagnosis_ratio": (on["cancers"], off["cancers"]),
-        "overdiagnosed_share": (on["detected"] - on["advanced"], on["detected"]),
-        "interval_share": (on["interval"], on["interval"] + on["detected"]),
-        "screens": (on["screens"], everyone),
-        "detections": (on["detected"], everyone),
-        "interval_cancers": (on["interval"], everyone),
-        "clinical_cancers": (on["clinical"], everyone),
-        "removals": (on["removals"].sum(axis=0), everyone),
-        "cancers_prevented": (off["cancers"] - on["cancers"], everyone),
-        "late_stage_ratio": (on["late"], off["late"]),
-        "cancer_deaths": (on["deaths"], everyone),
-        "deaths_averted": (off["deaths"] - on["deaths"], everyone),
-        "life_years_gained": (on["years"] - off["years"], everyone),
-        "mortality_ratio": (on["deaths"], off["deaths"]),
-        "false_recalls": (0.1 * on["healthy"], everyone),
-    }
-    for name, (above, below) in measures.items():
-        ratio = above.sum() / below.sum()
-        error = np.linalg.norm(above - ratio * below) / below.sum()
-        assert abs(result.table.loc[name, "estimate"] - ratio) < 4 * error < 0.15 * ratio, name
-    assert_allclose(result.by_screen["removals"], on["removals"].mean(axis=1), rtol=0.05)
-    assert stats.kstest(on["lead"][on["advanced"] > 0], result.lead_time_distribution().cdf).pvalue > 1e-3
-    assert stats.kstest(off["sojourn"][off["clinical"] > 0], result.sojourn_distribution().cdf).pvalue > 1e-3
 
 
 def fixed_model(**options):
@@ -166,16 +47,16 @@ def fixed_fit():
 
 
 @pytest.mark.slow
-def test_stated_precursors_against_simulated_lives():
-    def survival(unit, is_late, age, detected):
-        return np.where(is_late, 5 * unit ** (1 / 0.7), 40 * unit)
-
-    result = DISEASE.evaluate(AGES, mortality=US, attendance=0.8, survival=SURVIVAL, recall=0.1)
-    assert_matches_lives(result, onset=lambda age: 0.03 * (age > 40), to_cancer=flat(0.1), survival=survival)
+@pytest.mark.parametrize("horizon", [{}, {"start": 50, "until": 71.5}], ids=["for life", "from 50 to 71.5"])
+def test_stated_precursors_against_simulated_lives(horizon):
+    evaluate = partial(DISEASE.evaluate, mortality=US, survival=SURVIVAL)
+    disease = {"onset": lambda age: 0.03 * (age > 40), "to_cancer": flat(0.1), "survival": stated_survival}
+    assert_matches_lives(evaluate, horizon, **disease)
 
 
 @pytest.mark.slow
-def test_a_fit_whose_rates_deaths_and_survival_follow_age_against_simulated_lives():
+@pytest.mark.parametrize("horizon", [{}, {"start": 48.5, "until": 80}], ids=["for life", "from 48.5 to 80"])
+def test_a_fit_whose_rates_deaths_and_survival_follow_age_against_simulated_lives(horizon):
     model = fixed_model(
         advance={"small": ms.Fixed(0.15), "large": "time", "early": ms.Fixed(0.3)},
         recurrence="1",
@@ -199,7 +80,8 @@ def test_a_fit_whose_rates_deaths_and_survival_follow_age_against_simulated_live
         return (unit / rate) ** (1 / np.where(is_late, 0.7, 1.3))
 
     assert_matches_lives(
-        model.fix(params).evaluate(AGES, attendance=0.8, recall=0.1),
+        model.fix(params).evaluate,
+        horizon,
         onset=lambda age: np.exp(-4.5 + 0.02 * age) * (age > 40),
         to_cancer=lambda age: np.exp(-3.5 + 0.02 * age),
         survival=survival,
