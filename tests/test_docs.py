@@ -55,6 +55,20 @@ def test_a_page_runs(page, capsys):
     for block in CODE.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), namespace)
     assert capsys.readouterr().out
+    assert len(pyplot.get_fignums()) == page.read_text("utf-8").count("](images/")
+
+
+def test_the_readme_shows_what_its_fit_prints(capsys):
+    readme = PAGES[0].read_text("utf-8")
+    exec(CODE.search(readme)[1], {})
+    shown = re.search(r"^```text\n(.*?)^```", readme, re.DOTALL | re.MULTILINE)[1].split()
+    for word, printed in zip(shown, capsys.readouterr().out.split()[-len(shown) :], strict=True):
+        assert word == printed or float(word) == pytest.approx(float(printed), rel=0.01)
+
+
+def test_the_reference_has_all_that_is_exported():
+    reference = " ".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").iterdir())
+    assert [name for name in ms.__all__ if f":: msscreen.{name}\n" not in reference] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -133,9 +133,8 @@ class Assumptions:
         if not source.precursors:
             lacking["removal"] = "a disease with precursors"
         if not has_survival:
-            lacking["cancer_death"] = needs = " ".join(
-                ["survival=, or a fit with cancer_death", *(f"({note})" for note in source.unused_survival(False))]
-            )
+            needs = "survival=, or a fit with cancer_death"
+            lacking["cancer_death"] = needs
             if self.disutilities:
                 raise ValueError(f"disutilities are taken from the life-years gained, so QALYs need {needs}.")
             if self.discount and not self.costs:

@@ -14,7 +14,16 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.programme.collocation import Cells
-from msscreen.programme.disease import AgeMesh, CancerSurvival, Deaths, Findings, Timetable, Yields, end_to_end
+from msscreen.programme.disease import (
+    AgeMesh,
+    CancerSurvival,
+    Deaths,
+    Findings,
+    Timetable,
+    Yields,
+    alike_in_survival,
+    end_to_end,
+)
 
 Weight = Callable[[Floats], Floats]  # from ages to what an event then counts for (*ages, 1)
 
@@ -175,8 +184,7 @@ class Cohort:
         deaths, years = self._futures([self._on_surfacing(dying), years])
         averted = self._forgone(deaths) * self._is_precursor
         gained = 0.0 - self._forgone(years) * self._is_precursor
-        places = np.arange(len(screens))
-        for alike in places[:, None] if survival.by_age else [places][: len(places)]:
+        for alike in alike_in_survival(survival, screens):
             # A cancer keeps the survival of the stage in which it is found.
             dying_if_found, living_if_found = prospects(screens[alike[0]])
             changes = [dying - each for each in dying_if_found] + [each - living for each in living_if_found]

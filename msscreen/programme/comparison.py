@@ -285,9 +285,7 @@ class ScheduleComparison:
             if (cost, effect) == ("net_cost", "qalys_gained")
             else f"Price: {cost} for one of {effect}"
         )
-        return draw_acceptability(
-            table, (price, wrapped(f"Chance of being best, in people {self._assumptions.whom}")), ax
-        )
+        return draw_acceptability(table, (price, f"Chance of being best,\nfor people {self._assumptions.whom}"), ax)
 
     def summary(self) -> Summary:
         """The main measures on one page. ``table`` has them all.

@@ -122,6 +122,12 @@ class CancerSurvival(Protocol):
         """
 
 
+def alike_in_survival(survival: CancerSurvival, screens: Floats) -> list[Ints]:
+    """The places of the screens, in groups that leave the cancers that they find with one survival."""
+    places = np.arange(len(screens))
+    return list(places[:, None]) if survival.by_age or not len(places) else [places]
+
+
 @storable
 class Timetable(NamedTuple):
     """A schedule of screens, checked."""

@@ -113,7 +113,7 @@ def on_benefit(run: Run) -> list[str]:
         lives = _AS_STATED.format(removals="removals and " if source.precursors else "")
     else:
         lives = _AS_FITTED if run.study.members[0].survival else _NOT_LIVES
-    notes = [lives, *source.unused_survival(stated)]
+    notes = [lives, *(source.replaced_survival() if stated else ())]
     if source.precursors:
         notes.append(_PRECURSORS)
     if assumptions.until is not None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from msscreen._common import Floats
 from msscreen.base.plots import COLOURS, axes, legend, marker, text
+from msscreen.fitting.progress import progress
 from msscreen.inference.posterior import sample_posterior
 from msscreen.programme.measures import Measure, Totals
 from msscreen.programme.rows import Increments, likelihood_tables
@@ -21,6 +22,9 @@ _ROUNDING = 1e-10  # as a share of the largest cost or effect
 _DRAWS = 1000
 _PRICES = 201  # that are tried by default
 _RARELY = 0.01  # a schedule that never has more chance than this is left out of a plot
+_MOST_NUMBERED = 40  # dominated schedules in a plot
+# A frontier rises and then levels off, and names that slant away from it keep apart on both stretches.
+_SLANTED: dict[str, Any] = {"rotation": -30, "rotation_mode": "anchor", "ha": "right", "va": "center", "size": "small"}
 _RATIO = ["incremental_ratio", "incremental_ratio_se", "incremental_ratio_lower", "incremental_ratio_upper"]
 
 
@@ -99,7 +103,8 @@ def in_draws(runs: Sequence[Run], sampled: dict[Any, Floats]) -> list[Totals]:
             "constrained or without its records. Give compare_schedules draws=res.bootstrap(500), or a posterior."
         )
     if fit not in sampled:
-        posterior = sample_posterior(fit.engine, None, _DRAWS, np.random.default_rng(0), lambda: None)[0].posterior
+        with progress("Sampling") as tick:
+            posterior = sample_posterior(fit.engine, None, _DRAWS, np.random.default_rng(0), tick)[0].posterior
         assert posterior is not None
         sampled[fit] = posterior.draws
     schedules = [each.schedule for each in runs]
@@ -136,11 +141,12 @@ def chances_of_being_best(costs: Floats, gains: Floats, prices: Floats) -> Float
 def draw_frontier(table: pd.DataFrame, labels: tuple[str, str], given: "Axes | None") -> "Axes":
     """Draw effect against cost, with a line along each profile's frontier.
 
-    The schedules on it are named there. The others are numbered, and named in the legend.
+    The schedules on it are named there. The others are numbered, and named in the legend, unless they are very many.
     """
     ax = axes(given, (8.5, 5.0))
     profiles = table.index.unique("profile")
-    numbers = {name: number for number, name in enumerate(table[table["dominated"]].index.unique("schedule"), 1)}
+    others = table[table["dominated"]].index.unique("schedule")
+    numbers = {name: number for number, name in enumerate(others, 1) if len(others) <= _MOST_NUMBERED}
     for place, profile in enumerate(profiles):
         own = table.xs(profile, level="profile")
         style: dict[str, Any] = {"color": f"C{place % COLOURS}", "marker": marker(place), "markersize": 5}
@@ -149,12 +155,12 @@ def draw_frontier(table: pd.DataFrame, labels: tuple[str, str], given: "Axes | N
         dominated = own[own["dominated"]]
         ax.plot(dominated["cost"], dominated["effect"], linestyle="", fillstyle="none", alpha=0.6, **style)
         for name, *point in efficient[["cost", "effect"]].itertuples():
-            ax.annotate(text(name), tuple(point), (-4, 4), textcoords="offset points", ha="right", size="small")
-        for name, *point in dominated[["cost", "effect"]].itertuples():
+            ax.annotate(text(name), tuple(point), (-4, 4), textcoords="offset points", **_SLANTED)
+        for name, *point in dominated[["cost", "effect"]].itertuples() if numbers else ():
             ax.annotate(str(numbers[name]), tuple(point), (4, -8), textcoords="offset points", size="x-small")
     for name, number in numbers.items():
         ax.plot([], [], " ", label=f"{number}: {text(name)}")
-    ax.margins(x=0.15, y=0.08)  # room for the names
+    ax.margins(x=0.2, y=0.14)  # room for the names
     ax.set(xlabel=labels[0], ylabel=labels[1])
     if numbers or len(profiles) > 1:
         legend(ax, beside=True)

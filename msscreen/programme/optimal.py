@@ -182,8 +182,9 @@ def _check_aim(aim: str, study: Study, screens: int | None, threshold: Any) -> N
     """Refuse an aim that lacks something, and a threshold that no aim uses."""
     check_choice("aim", aim, AIMS)
     if AIMS[aim].needs_survival and not study.members[0].survival:
-        needs = f"aim={aim!r} needs survival=, the time to death from the cancer in each stage, or a fit that has it."
-        raise ValueError(" ".join([needs, *study.source.unused_survival(stated=False)]))
+        raise ValueError(
+            f"aim={aim!r} needs survival=, the time to death from the cancer in each stage, or a fit that has it."
+        )
     if aim == "net_benefit":
         if not is_number(threshold) or not 0 <= threshold < np.inf:
             raise ValueError(f"aim='net_benefit' needs threshold=, the price of a QALY: 0 or more; got {threshold!r}.")

@@ -90,8 +90,8 @@ class Source(ABC):
         """Its own survival from the cancer, if it has one that a programme can use."""
         return None
 
-    def unused_survival(self, stated: bool) -> list[str]:
-        """What to say if it has a survival of its own that goes unused, given whether another was ``stated``."""
+    def replaced_survival(self) -> list[str]:
+        """What to say of any survival of its own, if another was stated."""
         return []
 
     def own_mortality(self) -> Mortality:
@@ -192,8 +192,8 @@ class AveragedSource(Source):
     def disease(self, end: float, draws: Floats | None) -> NoReturn:
         raise NotImplementedError("Only its members have one.")
 
-    def unused_survival(self, stated: bool) -> list[str]:
-        return self._people[0].unused_survival(stated)
+    def replaced_survival(self) -> list[str]:
+        return self._people[0].replaced_survival()
 
     def onset_request(self) -> str:
         return self._people[0].onset_request()

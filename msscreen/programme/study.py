@@ -272,7 +272,9 @@ class Study:
 
     def at_each(self, schedules: Sequence[Timetable], level: int, draws: Floats) -> list[Outcome]:
         """Each schedule's outcome in any number of draws, which are shared among threads in chunks."""
-        size = min(_CHUNK, max(len(draws) // 2 + 1, _CHUNK // 10))
+        lesions = len(self.source.precursors) + len(self.source.stages)
+        most = _CHUNK // max(lesions // 3, 1) ** 2  # memory grows as the square of the states
+        size = max(min(most, max(len(draws) // 2 + 1, _CHUNK // 10)), 1)
         chunks = [slice(first, first + size) for first in range(0, len(draws), size)]
         with progress("Programmes", total=len(chunks)) as tick:
 

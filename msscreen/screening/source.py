@@ -102,7 +102,6 @@ class ScreeningSource(FittedSource):
         self._rates = self._in_fit("onset", *self._setup.course)
         self._disease_blocks = [*self._rates, *self._in_fit("indolent", RECURRENCE)]
         self._survival_blocks = self._in_fit(*self._setup.named(CANCER_DEATH), BENEFIT)
-        self._is_markov = self._setup.sojourn == "exponential" and not self._setup.sensitivity_growth
         self._of_tests = of_tests(self._blocks)
         self._time = engine.time
         self._span = engine.process.facts.span
@@ -324,7 +323,7 @@ class ScreeningSource(FittedSource):
         def chances(names: Sequence[str], ages: Floats) -> list[Floats]:
             return [self._probability(name, ages, drawn) for name in names]
 
-        if self._is_markov:
+        if self._setup.sojourn == "exponential" and not self._setup.sensitivity_growth:
             setup = self._setup
             first = len(self.precursors)
             advance = hazards(setup.named("advance"))
@@ -371,7 +370,7 @@ class ScreeningSource(FittedSource):
         ]
 
     def own_survival(self) -> FittedSurvival | None:
-        if not self._survival_blocks or not self._is_markov:
+        if not self._survival_blocks:
             return None
         varying = [name for name in self._survival_blocks if self._varies(name)]
         objections = self._advancing(self._survival_blocks)
@@ -392,16 +391,11 @@ class ScreeningSource(FittedSource):
             parts.append(f"hazard times {self._ratio(BENEFIT, age, self._draws(None)).item():.3g} if screen-detected")
         return "; ".join(parts)
 
-    def unused_survival(self, stated: bool) -> list[str]:
-        if self._survival_blocks and stated:
-            own = "cancer_death and screen_benefit" if BENEFIT in self._blocks else "cancer_death"
-            return [f"The survival given replaces the fit's own {own}. Leave survival out to use the fit's."]
-        if self._survival_blocks and not self._is_markov:
-            return [
-                "The fit's cancer_death is not used, and deaths are not counted: a programme counts them only with an "
-                "exponential sojourn and no sensitivity_growth."
-            ]
-        return []
+    def replaced_survival(self) -> list[str]:
+        if not self._survival_blocks:
+            return []
+        own = "cancer_death and screen_benefit" if BENEFIT in self._blocks else "cancer_death"
+        return [f"The survival given replaces the fit's own {own}. Leave survival out to use the fit's."]
 
     def own_mortality(self) -> Mortality:
         names = [name for name in _DEATHS if name in self._blocks]

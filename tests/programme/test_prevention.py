@@ -177,13 +177,39 @@ def test_without_stages_a_screen_saves_lives_by_its_benefit():
 
 
 @pytest.mark.slow
-def test_a_summary_says_why_another_sojourn_counts_no_deaths():
-    res = without_stages(sojourn="weibull").fix({"cancer_death[Intercept]": -2.0, "progression.shape": 1.5})
-    result = res.evaluate([60], mortality=US)
-    assert "deaths_averted" not in result.table.index
-    assert "only with an exponential sojourn" in " ".join(result.summary().notes)
-    with pytest.raises(ValueError, match="only with an exponential sojourn"):
-        ms.optimal_schedule(res, 2, mortality=US, aim="deaths_averted")
+def test_deaths_averted_with_a_weibull_sojourn_against_quadrature():
+    res = without_stages(sojourn="weibull").fix({"cancer_death[Intercept]": np.log(0.1), "progression.shape": 2.0})
+    estimates = res.evaluate([60], mortality=pd.Series(0.02, range(110))).table["estimate"]
+    density = res.sojourn_distribution().pdf
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+
+    def deaths(rate, first, last, after):
+        onsets = (first + (last - first) * (nodes + 1) / 2)[:, None]
+        since = np.maximum(onsets, after)
+        ages = since + (110 - since) * (nodes + 1) / 2
+        dying = np.exp(-0.02 * ages) * rate / (rate + 0.02) * -np.expm1(-(rate + 0.02) * (110 - ages))
+        each = 0.01 * np.exp(-0.01 * (onsets - 40)) * density(ages - onsets) * dying * (110 - since) / 2
+        return weights @ each @ weights * (last - first) / 2
+
+    averted = 0.8 * (deaths(0.1, 40, 60, 60) - deaths(0.05, 40, 60, 60))
+    assert_allclose(estimates[["deaths_averted", "cancer_deaths"]], [averted, deaths(0.1, 40, 110, 0) - averted], 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [{}, {"start": 52, "until": 69}])
+def test_a_weibull_sojourn_of_shape_one_has_the_deaths_and_costs_of_an_exponential(horizon):
+    options = {"cancer_death": "time", "cancer_survival": "weibull", "indolent": ms.Fixed(0.1)}
+    params = {"cancer_death[Intercept]": -4.0, "cancer_death[time]": 0.03, "cancer_death.shape": 0.8}
+    exponential = without_stages(**options).fix(params)
+    weibull = without_stages(sojourn="weibull", **options).fix(params | {"progression.shape": 1.0})
+    life = {"mortality": US, "attendance": 0.8, "recall": 0.05, "discount": 0.03, **horizon}
+    life["costs"] = {"screen": 500, "recall": 400, "diagnosis": 2e4, "cancer_death": 5e4}
+    one, other = (
+        ms.optimal_schedule(each, threshold=4e4, candidates=range(53, 90, 4), **life) for each in (exponential, weibull)
+    )
+    assert len(one.ages) > 1
+    assert_allclose(other.ages, one.ages)
+    assert_allclose(other.table["estimate"], one.table["estimate"], rtol=1e-4)
 
 
 @pytest.mark.slow
