@@ -16,6 +16,7 @@ autodoc_default_options = {
     "inherited-members": "GenericLikelihoodModel, LikelihoodModel, LikelihoodModelResults, BaseException, tuple",
 }
 napoleon_google_docstring = False
+napoleon_use_rtype = False  # or "(subjects,)" would be taken for a link
 add_module_names = False
 html_theme = "furo"
 html_show_copyright = False
