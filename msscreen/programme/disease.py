@@ -74,7 +74,7 @@ class Horizon(NamedTuple):
 
     def counted(self, ages: Floats) -> Floats:
         """Whether (*ages, 1) events at these ages come in time to be counted."""
-        return (ages <= self.until)[..., None] * 1.0
+        return np.asarray(ages <= self.until, dtype=np.float64)[..., None]
 
     def discounted(self, ages: Floats) -> Floats:
         """What (*ages, 1) an event at each age is worth at the start: ``(1 + discount) ** -(age - start)``."""

@@ -307,7 +307,7 @@ class PanelResults(SubjectResults[Process]):
 
         Parameters
         ----------
-        to : state, or list of states
+        to : state or list
             What is to be reached.
         $start $at $alpha $method
 
