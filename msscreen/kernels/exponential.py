@@ -11,7 +11,7 @@ import numpy as np
 
 from msscreen._common import Floats, Ints
 from msscreen.kernels.lanes import LANES, any_positive, broadcast, larger, load, scratch, store, unless_zero
-from msscreen.kernels.runtime import exp, log, subroutine
+from msscreen.kernels.runtime import exp, helper, log, subroutine
 
 SERIES_LIMIT = 100.0  # above this many expected jumps, square a matrix instead
 _MOST_TERMS = 200  # enough at that limit, before the graph's diameter is added
@@ -95,12 +95,24 @@ def fill_diagonal(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats) 
     return largest
 
 
+@helper
+def _useful_states(vectors: Floats) -> int:
+    """A bit for each state that is ``USEFUL`` in some lane. No other state leads to one of those."""
+    bits = 0
+    for state in range(vectors.shape[1]):
+        if any_positive(load(vectors, (USEFUL, state))):
+            bits |= 1 << state
+    return bits
+
+
 @subroutine
 def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: int, shift: float) -> int:
     """Set ``vectors[RESULT]`` to ``vectors[start] @ expm(Q + shift I)``. Returns the last term's number.
 
     That is the sum over ``k`` of the ``terms``, ``v (Q + shift I)**k / k!``. ``shift`` is the largest of any lane.
+    Only the ``USEFUL`` states are worked out, which mostly leaves out the absorbing ones.
     """
+    useful = _useful_states(vectors)
     least = 0
     poisson = exp(-shift)
     while poisson > _NEGLIGIBLE or least < shift:
@@ -114,6 +126,8 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
         order += 1
         inverse = 1.0 / order
         for state in range(vectors.shape[1]):
+            if not useful >> state & 1:
+                continue
             term = load(vectors, (STAY, state)) * load(terms, (order - 1, state))
             for place in range(graph.start[state, _IN], graph.start[state + 1, _IN]):
                 each = graph.moves[place, _ARRIVING]
@@ -126,21 +140,31 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
         # A far state may need more terms to be as accurate, relatively, as a near one: at most one for each jump.
         unsettled = broadcast(0.0)
         for state in range(vectors.shape[1]):
-            excess = load(terms, (order, state)) - load(vectors, (RESULT, state)) * _NEGLIGIBLE
-            unsettled = larger(excess * load(vectors, (USEFUL, state)), unsettled)
+            if useful >> state & 1:
+                excess = load(terms, (order, state)) - load(vectors, (RESULT, state)) * _NEGLIGIBLE
+                unsettled = larger(excess * load(vectors, (USEFUL, state)), unsettled)
         if order == least + graph.diameter - 1 or not any_positive(unsettled):
             return order
 
 
 @subroutine
 def series_adjoint(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, last: int) -> None:
-    """After ``series``, pull ``vectors[AHEAD]`` back in place, and add its slope in each flow to ``flow[1]``."""
+    """After ``series``, pull ``vectors[AHEAD]`` back in place, and add its slope in each flow to ``flow[1]``.
+
+    It must be 0 in the states that are not ``USEFUL``, and it stays so.
+    """
+    useful = _useful_states(vectors)
+    for state in range(vectors.shape[1]):
+        store(vectors, (_EVEN, state), 0.0)
+        store(vectors, (_ODD, state), 0.0)
     now = AHEAD
     then = _EVEN
     spare = _ODD
     for order in range(last, 0, -1):
         inverse = 1.0 / order
         for state in range(vectors.shape[1]):
+            if not useful >> state & 1:
+                continue
             here = load(vectors, (now, state))
             mass = load(terms, (order - 1, state)) * inverse
             total = load(vectors, (STAY, state)) * here

@@ -17,6 +17,7 @@ from msscreen.formula.blocks import Layout
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import Predictors
 from msscreen.kernels.interpolation import interpolate
+from msscreen.kernels.lanes import LANES, scratch
 from msscreen.panel.likelihood import PanelLikelihood, make_queries
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import ScreeningSetup
@@ -87,6 +88,9 @@ class EntryShares:
         place = (age - middle[groups.number]) / np.maximum(half, 1e-300)[groups.number]
         self._by_age = np.einsum("ia,ab->ib", chebyshev.chebvander(place, len(ages) - 1), to_coefficients, order="C")
         onsets, self._to_coefficients = _nodes(_ONSETS + _MORE * level)
+        self._onsets = onsets
+        # From values at those nodes to their polynomial's derivative there.
+        self._to_derivative = chebyshev.chebvander(onsets, len(onsets) - 2) @ chebyshev.chebder(self._to_coefficients)
 
         # The first two coefficients of onset are borrowed, as the middle of its log and half the range of that.
         self._shape = len(groups.row), len(ages), len(onsets), len(states)
@@ -128,26 +132,31 @@ class EntryShares:
         borrowed[own.start : own.start + 2] = middle, half
         walked = np.column_stack(self._walk.by_unit(borrowed)).reshape(*self._shape, -1)
         walked[~np.isfinite(walked[..., 0])] = np.r_[-700.0, np.zeros(len(params))]
-        series = np.einsum("ce,gaesp->gacsp", self._to_coefficients, walked[..., 1:, :] - walked[..., :1, :])
-        derivative = np.pad(chebyshev.chebder(series[..., :1], axis=2), [(0, 0), (0, 0), (0, 1), (0, 0), (0, 0)])
+        at_nodes = walked[..., 1:, :] - walked[..., :1, :]
+        by_own = np.einsum("ce,gaes->gacs", self._to_derivative, at_nodes[..., 0]) / half
 
-        place = (linear - middle) / half
-        found = self._summed(np.concatenate([series, derivative / half], axis=4), place)
-        slopes = found[..., 1:-1]
-        by_own = found[..., -1]
         # The nodes follow the two extreme subjects. That matters only as far as the interpolation is inexact.
+        slopes = at_nodes[..., 1:]
         by_middle = slopes[..., own.start] - by_own
-        by_half = slopes[..., own.start + 1] - by_own * place
+        by_half = slopes[..., own.start + 1] - by_own * self._onsets[:, None]
         columns = self._design[:, : own.stop - own.start]
         highest, lowest = columns[[linear.argmax(), linear.argmin()]]
-        slopes[..., own] = by_own[..., None] * columns
-        slopes[..., own] += (by_middle[..., None] * (highest + lowest) + by_half[..., None] * (highest - lowest)) / 2
+        slopes[..., own] = (by_middle[..., None] * (highest + lowest) + by_half[..., None] * (highest - lowest)) / 2
+
+        found = self._interpolated(np.concatenate([at_nodes, by_own[..., None]], axis=4), (linear - middle) / half)
+        slopes = np.ascontiguousarray(found[..., 1:-1])
+        for place, column in enumerate(columns.T, own.start):
+            slopes[..., place] += found[..., -1] * column
         return found[..., 0], slopes
 
-    def _summed(self, series: Floats, place: Floats) -> Floats:
-        """Series (groups, ages, terms, states, columns), as (states, subjects, columns) at each one's age and place."""
-        by_onset = np.ascontiguousarray(chebyshev.chebvander(place, series.shape[2] - 1), dtype=np.float64)
-        found = np.zeros((len(place), *series.shape[3:]))
-        table = np.ascontiguousarray(series).reshape(*series.shape[:3], -1)
-        interpolate(table, self._group, self._by_age, by_onset, found.reshape(len(place), -1))
-        return found.transpose(1, 0, 2)
+    def _interpolated(self, at_nodes: Floats, place: Floats) -> Floats:
+        """Values (groups, ages, onsets, states, columns), as (states, subjects, columns) at each one's age and place."""
+        *nodes, states, columns = at_nodes.shape
+        width = states * columns
+        blocks = -(width // -LANES)
+        series = np.zeros((*nodes, blocks * LANES))
+        series[..., :width] = self._to_coefficients @ at_nodes.reshape(*nodes, width)
+        by_onset = np.ascontiguousarray(chebyshev.chebvander(place, len(self._onsets) - 1).T, dtype=np.float64)
+        found = scratch(len(place), blocks)
+        interpolate(series.reshape(*nodes, blocks, LANES), self._group, self._by_age, by_onset, found)
+        return found.reshape(len(place), -1)[:, :width].reshape(-1, states, columns).transpose(1, 0, 2)
