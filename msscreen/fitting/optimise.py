@@ -22,7 +22,9 @@ SAME_HEIGHT = 2e-3  # maxima closer in log-likelihood than this count as one
 TOLERANCE = 1e-8  # twice the log-likelihood still to be gained, at which an ascent stops
 _PATIENCE = 25  # iterations over which an ascent's pace is judged
 _HOPELESS = 10.0  # a log-likelihood this far above what that pace would reach is out of reach
-_SLOWLY = 20  # steps like the last, which is the most that an ascent from near a maximum may still gain
+_STAMINA = 20  # times as many iterations, for which it might keep that pace up
+_MOST_GAIN = 3.0  # times what a score test predicts, which a pilot's maximum may gain on the whole cohort
+_UNFORESEEN = 3.0  # log-likelihood that it may gain besides
 _NEARLY = 1e-3  # as TOLERANCE, but at which all that is left to do may be to run to an edge
 # In units of the predictors:
 _SLACK = 2.0  # this close to the end of its range, a predictor may be running to an edge
@@ -126,7 +128,6 @@ def ascend(
     known: Sequence[LocalMaximum] = (),
     *,
     hurry: bool = False,
-    least: float = -np.inf,
     goal: float = np.inf,
     tolerance: float = TOLERANCE,
 ) -> LocalMaximum | None:
@@ -137,7 +138,7 @@ def ascend(
 
     Returns None if the start is impossible, if the ascent comes upon one of the ``known`` maxima, or if it creeps
     along too far below the first of them to catch it up. In a ``hurry``, it does not wait for BFGS to unlearn the
-    curvature of a far start. From a start that is near a maximum, it also gives up once that will be under ``least``.
+    curvature of a far start.
     """
     llf, gradient = surface(point)
     if llf == -np.inf:
@@ -165,7 +166,6 @@ def ascend(
         if here.iterations >= maxiter or here.llf > goal or surface.collapses(here.point):
             return here
         here.iterations += 1
-        before = here.llf
         length = 0.0 if level else _advance(surface, here, step)
         if length == 0.0 and not level:
             blocked += 1
@@ -185,11 +185,9 @@ def ascend(
         elif length == 1 and promised < _NEARLY and here.iterations >= next_leap and _leap_fails(surface, here, step):
             next_leap = here.iterations + 3 + next_leap // 2
         if known and here.iterations % _PATIENCE == 0:
-            if here.llf + 20 * (here.llf - earlier) < known[0].llf - _HOPELESS:
+            if here.llf + _STAMINA * (here.llf - earlier) < known[0].llf - _HOPELESS:
                 return None
             earlier = here.llf
-        if length > 0 and here.llf + _SLOWLY * max(promised, here.llf - before) < least:
-            return None
         if any(_heads_for(surface.space, here, other) for other in known):
             return None
 
@@ -336,26 +334,22 @@ def find_maxima(
         if found[0].llf < leader.llf + SAME_HEIGHT:
             break
     maxima = list[LocalMaximum]()
-    noise = 0.0
     for rough in found:
         surface.objective.tune(space.params(rough.point))
         maximum = rough
         if pilot.objective is not surface.objective:
-            if maxima and surface(rough.point, gradient=False)[0] < maxima[0].llf - margin - 10 - 3 * noise:
-                continue
             pilot.objective.tune(space.params(rough.point))
+            if maxima and _ceiling(surface, pilot, rough) < maxima[0].llf - margin:
+                continue
             curvature = rough.curvature
             # The pilot's Hessian saves about two passes over the whole cohort, and must cost less than those.
             if space.size * len(pilot.objective.weight) < 2 * len(surface.objective.weight):
                 rough.llf, rough.gradient = pilot(rough.point)
                 curvature = pilot.curvature(rough)
-            least = maxima[0].llf - margin if maxima else -np.inf
-            refined = ascend(surface, rough.point, curvature, maxiter, maxima, least=least)
+            refined = ascend(surface, rough.point, curvature, maxiter, maxima)
             if refined is None:
                 continue
             maximum = refined
-            apart = maximum.point - rough.point
-            noise = max(noise, float(apart @ maximum.curvature @ apart) / 2)
         elif maxima:
             allowance = margin + 1 if rough.reached else 0.0
             if rough.llf < maxima[0].llf - allowance:
@@ -371,6 +365,19 @@ def find_maxima(
     if len(found) > 1:
         surface.objective.calibrate(space.params(maxima[0].point))
     return maxima
+
+
+def _ceiling(surface: Surface, pilot: Surface, rough: LocalMaximum) -> float:
+    """A generous bound on the whole cohort's log-likelihood, at its maximum near one of the pilot's.
+
+    With the cohort's gradient ``g`` and information ``I`` there, the gain is about half the score statistic,
+    ``g' inv(I) g / 2``. On an edge or short of the top, that may miss some.
+    """
+    llf, gradient = surface(rough.point)
+    size, axes = np.linalg.eigh(pilot.information(rough.point))
+    gain = float(((gradient @ axes) ** 2 / np.maximum(size, 1e-9)).sum()) / 2
+    regular = rough.reached and not surface.space.excess(rough.point).any()
+    return llf + _MOST_GAIN * gain + (_UNFORESEEN if regular else _HOPELESS)
 
 
 def _is_sharp(surface: Surface, maximum: LocalMaximum) -> bool:

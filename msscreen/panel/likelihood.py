@@ -71,11 +71,21 @@ class Discrepancy(NamedTuple):
     finite: bool  # every finer one is
 
 
+class _Calibrated(NamedTuple):
+    """A level that was found to be enough."""
+
+    weight: Floats  # a copy of the likelihood that has other units has another array
+    params: Floats
+    level: int
+    error_share: float
+
+
 class Refining(Objective):
     """A likelihood whose numerical integrals have a resolution."""
 
     exact: bool  # no numerical integral, so no resolution to refine
     _levels = range(1, 8)
+    _calibrated: _Calibrated | None = None  # the latest
 
     def __init__(self) -> None:
         self.resolution: Any = None
@@ -110,6 +120,11 @@ class Refining(Objective):
             return self.use(self.suit(params, self.level)) and not self.exact
 
     def calibrate(self, params: Floats) -> bool:
+        known = self._calibrated
+        if known and known.weight is self.weight and np.array_equal(known.params, params):
+            self.level = known.level
+            self.error_share = known.error_share
+            return self.tune(params)
         before = self.resolution
         self.level = 0
         self.error_share = np.inf
@@ -121,6 +136,7 @@ class Refining(Objective):
             if abs(net) < _COHORT_ERROR and worst < _HISTORY_ERROR:
                 self.level = level
                 self.error_share = max(gross / _COHORT_ERROR, worst / _HISTORY_ERROR)
+                self._calibrated = _Calibrated(self.weight, params.copy(), level, self.error_share)
                 self.use(settled)
                 break
             if level == len(self._levels) - 1 and finite and not abs(net) < _COHORT_ERROR:

@@ -150,7 +150,7 @@ class EntryShares:
         return found[..., 0], slopes
 
     def _interpolated(self, at_nodes: Floats, place: Floats) -> Floats:
-        """Values (groups, ages, onsets, states, columns), as (states, subjects, columns) at each one's age and place."""
+        """Values (groups, ages, onsets, states, columns), as (states, subjects, columns) at her age and place."""
         *nodes, states, columns = at_nodes.shape
         width = states * columns
         blocks = -(width // -LANES)
