@@ -96,7 +96,7 @@ def fill_diagonal(graph: Graph, flow: Floats, numbers: Floats, vectors: Floats) 
 
 
 @helper
-def _useful_states(vectors: Floats) -> int:
+def useful_states(vectors: Floats) -> int:
     """A bit for each state that is ``USEFUL`` in some lane. No other state leads to one of those."""
     bits = 0
     for state in range(vectors.shape[1]):
@@ -112,7 +112,7 @@ def series(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, start: in
     That is the sum over ``k`` of the ``terms``, ``v (Q + shift I)**k / k!``. ``shift`` is the largest of any lane.
     Only the ``USEFUL`` states are worked out, which mostly leaves out the absorbing ones.
     """
-    useful = _useful_states(vectors)
+    useful = useful_states(vectors)
     least = 0
     poisson = exp(-shift)
     while poisson > _NEGLIGIBLE or least < shift:
@@ -153,7 +153,7 @@ def series_adjoint(graph: Graph, flow: Floats, vectors: Floats, terms: Floats, l
 
     It must be 0 in the states that are not ``USEFUL``, and it stays so.
     """
-    useful = _useful_states(vectors)
+    useful = useful_states(vectors)
     for state in range(vectors.shape[1]):
         store(vectors, (_EVEN, state), 0.0)
         store(vectors, (_ODD, state), 0.0)

@@ -29,7 +29,7 @@ from msscreen.kernels.exponential import (
     Work,
 )
 from msscreen.kernels.lanes import LANES, alike, broadcast, gather, load, places, scatter, store, unless_zero
-from msscreen.kernels.runtime import exp, kernel, log, subroutine
+from msscreen.kernels.runtime import exp, helper, kernel, log, subroutine
 
 # Time passes freely; time passes with no jump; a jump happens now; nothing happens.
 FLOW, HOLD, JUMP, STILL = range(4)
@@ -115,6 +115,24 @@ def _hold_or_jump_adjoint(graph: Graph, flow: Floats, vectors: Floats, kind: int
         store(vectors, (AHEAD, state), load(vectors, (BEHIND, state)))
 
 
+@helper
+def _look_up(table: Floats, row: int, where: tuple[int, ...]) -> Floats:
+    """As ``gather``, but quick if all lanes name one place."""
+    return broadcast(table[row, where[0]]) if alike(where) else gather(table, row, where)
+
+
+@helper
+def _add_to(table: Floats, row: int, where: tuple[int, ...], lanes: Floats) -> None:
+    """As ``scatter`` from an array, but quick if all lanes name one place."""
+    if alike(where):
+        total = 0.0
+        for lane in range(LANES):
+            total += lanes[lane]
+        table[row, where[0]] += total
+    else:
+        scatter(table, row, where, load(lanes, ()))
+
+
 @kernel
 def sweep(
     nodes: Ints,  # (blocks, 4, lanes)
@@ -150,22 +168,21 @@ def sweep(
         block = blocks[visit, NUMBER]
         kind = blocks[visit, KIND]
         pieces = blocks[visit, PIECES]
+        wanted = places(nodes, (block, WANTED))
+        for state in range(states):
+            store(vectors, (USEFUL, state), _look_up(tables.useful, state, wanted))
+        useful = exponential.useful_states(vectors)
         parents = places(nodes, (block, PARENT))
         store(scales, log_total, gather(sums.log_mass, 0, parents))
         for state in range(states):
-            store(path, (0, state), gather(sums.vectors, state, parents))
-        wanted = places(nodes, (block, WANTED))
-        for state in range(states):
-            store(vectors, (USEFUL, state), gather(tables.useful, state, wanted))
+            store(path, (0, state), gather(sums.vectors, state, parents) if useful >> state & 1 else broadcast(0.0))
         seen = places(nodes, (block, SEEN))
         for state in range(states):
-            store(vectors, (LIKELIHOOD, state), gather(tables.likelihoods, state, seen))
+            likelihood = _look_up(tables.likelihoods, state, seen) if useful >> state & 1 else broadcast(0.0)
+            store(vectors, (LIKELIHOOD, state), likelihood)
         sets = places(nodes, (block, RATES))
         for each in range(moves):
-            if alike(sets):
-                store(rates, (0, each), tables.rates[each, nodes[block, RATES, 0]])
-            else:
-                store(rates, (0, each), gather(tables.rates, each, sets))
+            store(rates, (0, each), _look_up(tables.rates, each, sets))
         for each in range(rates.shape[1]):
             store(rates, (1, each), 0.0)
         store(scales, product, 1.0)
@@ -244,19 +261,15 @@ def sweep(
         if backward:
             parents = places(nodes, (block, PARENT))
             for state in range(states):
-                scatter(sums.adjoints, state, parents, load(vectors, (AHEAD, state)))
+                if useful >> state & 1:
+                    scatter(sums.adjoints, state, parents, load(vectors, (AHEAD, state)))
             seen = places(nodes, (block, SEEN))
             for state in range(len(sums.by_likelihood)):
-                scatter(sums.by_likelihood, state, seen, load(vectors, (LIKELIHOOD, state)))
+                if useful >> state & 1:
+                    _add_to(sums.by_likelihood, state, seen, vectors[LIKELIHOOD, state])
             sets = places(nodes, (block, RATES))
             for each in range(rates.shape[1]):
-                if alike(sets):
-                    summed = 0.0
-                    for lane in range(LANES):
-                        summed += rates[1, each, lane]
-                    sums.by_rate[each, nodes[block, RATES, 0]] += summed
-                else:
-                    scatter(sums.by_rate, each, sets, load(rates, (1, each)))
+                _add_to(sums.by_rate, each, sets, rates[1, each])
 
 
 @kernel
