@@ -62,9 +62,15 @@ def from_working(working: Floats, positive: Bools) -> Floats:
     return np.where(positive, np.exp(np.clip(working, -600, 600)), working)
 
 
+def _column_scales(design: Floats) -> Floats:
+    """Each column's largest absolute value. numpy is slow to reduce a tall array that is stored by rows."""
+    result: Floats = np.abs(design, order="F").max(axis=0, initial=1e-300)
+    return result
+
+
 def leverage(design: Floats) -> Floats:
     """How unusual each row is: the diagonal of the hat matrix ``X inv(X'X) X'``, scaled to average 1."""
-    scaled = design / np.abs(design).max(axis=0, initial=1e-300)
+    scaled = design / _column_scales(design)
     eigenvalues, axes = np.linalg.eigh(np.einsum("ij,ik->jk", scaled, scaled))
     keep = eigenvalues > 1e-13 * eigenvalues.max(initial=0.0)
     whitened = np.einsum("ij,jk->ik", scaled, axes[:, keep] / np.sqrt(eigenvalues[keep]))
@@ -79,7 +85,7 @@ def probe_rows(design: Floats) -> Floats:
     third = _MOST_PROBES // 3
     picked = [np.argpartition(-leverage(design), third)[:third], np.linspace(0, len(design) - 1, 2 * third).astype(int)]
     rows: Floats = design[np.unique(np.concatenate([*picked, design.argmax(axis=0), design.argmin(axis=0)]))]
-    scale = np.abs(design).max(axis=0, initial=1e-300)
+    scale = _column_scales(design)
     if np.linalg.matrix_rank(rows / scale, tol=1e-7) < design.shape[1]:
         pivots = linalg.qr((design / scale).T, mode="r", pivoting=True)[1]
         rows = np.vstack([rows, design[pivots[: design.shape[1]]]])

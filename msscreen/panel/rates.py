@@ -104,6 +104,26 @@ def _held_patterns(block: Block, sample: Sample) -> tuple[Floats, Ints]:
     return held[first], alike[number]
 
 
+def with_appended(
+    predictors: Predictors, slots: Ints | int, value: Floats, complement: Floats, slopes: Floats
+) -> Predictors:
+    """The predictors with more values after all the others, for slots whose patterns point there.
+
+    Their design rows are the ``slopes`` (..., parameters) of their log odds, so the kernels' chain rule serves.
+    """
+    width = predictors.width.copy()
+    offset = predictors.design_offset.copy()
+    width[slots] = slopes.shape[-1]
+    offset[slots] = len(predictors.design) - len(predictors.value) * slopes.shape[-1]
+    return predictors._replace(
+        value=np.append(predictors.value, value),
+        complement=np.append(predictors.complement, complement),
+        design=np.append(predictors.design, slopes),
+        design_offset=offset,
+        width=width,
+    )
+
+
 class Rates:
     """The blocks of a sample, slot by slot. A slot whose block the model lacks holds 0."""
 

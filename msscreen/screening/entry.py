@@ -15,6 +15,7 @@ from msscreen.data.columns import distinct_rows
 from msscreen.kernels import codes
 from msscreen.kernels.arrays import PREVALENCE, Predictors
 from msscreen.panel.likelihood import make_queries
+from msscreen.panel.rates import with_appended
 
 _POINTS = (1 - np.cos(np.pi * np.arange(6) / 5)) / 2
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(_POINTS, increasing=True))
@@ -50,22 +51,21 @@ class EntryOdds:
     def _spread(self, values: Floats) -> Floats:
         """Values at the queries' ages (ages, columns), interpolated to each subject's age."""
         size = len(_POINTS)
-        count = len(self._place)
-        fitted = _TO_COEFFICIENTS @ values[self._alone :].reshape(-1, size, values.shape[1])
-        lone = np.pad(values[: self._alone, None], ((0, 0), (0, size - 1), (0, 0)))
-        powers = np.ones((count, size))
+        found = values.take(self._polynomial, axis=0, mode="clip")  # which is right for a lone age
+        many = np.flatnonzero(self._polynomial >= self._alone)
+        place = self._place[many]
+        powers = np.ones((len(many), size))
         for power in range(1, size):
-            powers[:, power] = powers[:, power - 1] * self._place
-        cells = (size * self._polynomial[:, None] + np.arange(size, dtype=np.int32)).ravel()
-        coefficients = np.concatenate([lone, fitted]).reshape(-1, values.shape[1])
-        rows = np.arange(0, size * count + 1, size, dtype=np.int32)
-        return np.asarray(sparse.csr_array((powers.ravel(), cells, rows), (count, len(coefficients))) @ coefficients)
+            powers[:, power] = powers[:, power - 1] * place
+        fitted = _TO_COEFFICIENTS @ values[self._alone :].reshape(-1, size, values.shape[1])
+        coefficients = fitted.reshape(-1, values.shape[1])
+        cells = (size * (self._polynomial[many, None] - self._alone) + np.arange(size, dtype=np.int32)).ravel()
+        rows = np.arange(0, len(cells) + 1, size, dtype=np.int32)
+        found[many] = sparse.csr_array((powers.ravel(), cells, rows), (len(many), len(coefficients))) @ coefficients
+        return found
 
     def as_prevalence(self, predictors: Predictors, log_mass: Floats, score: Floats) -> Predictors:
-        """The predictors with each subject's share after all other values, given the answers to ``queries``.
-
-        Her design row there is the gradient of her log odds, so the kernel's chain rule needs nothing new.
-        """
+        """The predictors with each subject's share after all other values, given the answers to ``queries``."""
         ill, well = np.split(log_mass, 2)
         ill_score, well_score = np.split(score, 2)
         with np.errstate(all="ignore"):
@@ -73,16 +73,5 @@ class EntryOdds:
             both = self._spread(np.column_stack([odds, (ill_score - well_score) * odds[:, None]]))
             odds = np.maximum(both[:, 0], 0.0)
             design = both[:, 1:] / np.maximum(odds, 1e-300)[:, None]
-        kept = len(predictors.value)
         healthy = 1 / (1 + odds)
-        width = predictors.width.copy()
-        offset = predictors.design_offset.copy()
-        width[PREVALENCE] = score.shape[1]
-        offset[PREVALENCE] = len(predictors.design) - kept * score.shape[1]
-        return predictors._replace(
-            value=np.concatenate([predictors.value, odds * healthy]),
-            complement=np.concatenate([predictors.complement, healthy]),
-            design=np.concatenate([predictors.design, design.ravel()]),
-            design_offset=offset,
-            width=width,
-        )
+        return with_appended(predictors, PREVALENCE, odds * healthy, healthy, design)

@@ -66,6 +66,7 @@ class Screening:
             rates.pattern[self.entry] = rates.size + self._entry_set + len(sample.weight) * np.c_[: len(self.entry)]
             free += list(self.entry)
         self.slots: Ints = np.array(free, dtype=np.int64)
+        self._free_entry = np.isin(self.entry, self.slots)
         self.start = len(graph.hidden.allows)
         self._allows = np.vstack([graph.hidden.allows, np.zeros(graph.hidden.size)]).T
         self._event = np.r_[np.arange(self.start - 1) % EVENT_COUNT, events.NO_TEST, events.NO_TEST]
@@ -102,7 +103,7 @@ class Screening:
         return found, missed, slopes
 
     def _first_state(self, predictors: Predictors, rows: Ints) -> Shares:
-        pattern = predictors.pattern[self.entry[:, None], rows]
+        pattern = np.array([predictors.pattern[slot, rows] for slot in self.entry], dtype=np.int64)
         if self._initial == "steady_state":
             source = self._source[self.entry]
             target = self._target[self.entry]
@@ -112,19 +113,19 @@ class Screening:
                     return steady_shares_with_returns(predictors.value[pattern], source, target, self._count + 1)
                 return steady_shares(predictors.value[pattern], source, onwards)
         if self._initial in ("prevalence", INTERPOLATED):
-            free = np.isin(self.entry, self.slots)
-            return stated_shares(predictors.value[pattern], predictors.complement[pattern], free)
+            return stated_shares(predictors.value[pattern], predictors.complement[pattern], self._free_entry)
         return Shares(np.eye(self._count + 1, 1), lambda weights: weights[:0])
 
     def likelihoods(self, predictors: Predictors, rows: Ints, codes: Ints) -> tuple[Floats, None]:
-        result = self._allows[:, codes]
+        result = self._allows.take(codes, axis=1)
         event = self._event[codes]
-        opening = codes == self.start
+        opening = np.flatnonzero(codes == self.start)
         tested = np.flatnonzero(self._is_test[codes])
         found, missed, _ = self.chances(predictors, rows[tested], self._after_positive[rows[tested]])
         result[:, tested] *= np.where(event[tested] == events.NEGATIVE, missed, found)[self._graph.test]
-        result[np.ix_(self._first, opening)] = self._first_state(predictors, rows[opening]).chances
-        return np.ascontiguousarray(result), None
+        for state, chances in zip(self._first, self._first_state(predictors, rows[opening]).chances, strict=True):
+            result[state, opening] = chances
+        return result, None
 
     def slopes(self, predictors: Predictors, rows: Ints, codes: Ints, weights: Floats) -> Floats:
         result = np.zeros((len(self.rates.blocks), len(rows)))
@@ -141,6 +142,7 @@ class Screening:
             by_test[1:, second] = by_own
         result[self._tests[:, None], tested] = by_test
         with np.errstate(all="ignore"):
-            by_entry = self._first_state(predictors, rows[opening]).slopes(weights[np.ix_(self._first, opening)])
-        result[self.entry[:, None], opening] = by_entry
-        return np.ascontiguousarray(result[self.slots])
+            by_entry = self._first_state(predictors, rows[opening]).slopes(weights[self._first].take(opening, axis=1))
+        for slot, slopes in zip(self.entry, by_entry, strict=True):
+            result[slot, opening] = slopes
+        return result[self.slots]

@@ -19,6 +19,7 @@ from msscreen.kernels.arrays import Predictors
 from msscreen.kernels.interpolation import interpolate
 from msscreen.kernels.lanes import LANES, scratch
 from msscreen.panel.likelihood import PanelLikelihood, make_queries
+from msscreen.panel.rates import with_appended
 from msscreen.panel.sample import Sample
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.stages.graph import StageGraph
@@ -107,20 +108,9 @@ class EntryShares:
         self._walk.use(level + _FINER - sample.is_pilot)
 
     def added_to(self, predictors: Predictors, slots: Ints, params: Floats) -> Predictors:
-        """The predictors with each subject's odds in these slots. Her design row is the gradient of their log."""
+        """The predictors with each subject's odds in these slots."""
         log_odds, slopes = self._log_odds(params)
-        kept = len(predictors.value)
-        width = predictors.width.copy()
-        offset = predictors.design_offset.copy()
-        width[slots] = len(params)
-        offset[slots] = len(predictors.design) - kept * len(params)
-        return predictors._replace(
-            value=np.append(predictors.value, np.exp(np.minimum(log_odds, 300.0))),
-            complement=np.append(predictors.complement, np.ones(log_odds.size)),
-            design=np.append(predictors.design, slopes),
-            design_offset=offset,
-            width=width,
-        )
+        return with_appended(predictors, slots, np.exp(np.minimum(log_odds, 300.0)), np.ones(log_odds.size), slopes)
 
     def _log_odds(self, params: Floats) -> tuple[Floats, Floats]:
         """Those of each state (states, subjects), and their slopes (states, subjects, parameters)."""
