@@ -113,6 +113,7 @@ class Designs:
     def _build(self, block: str, text: str, frame: pd.DataFrame, describe: Describe) -> tuple[Design, Floats, Ints]:
         if block not in self.built:
             self.built[block] = fit_design(block, text, frame, self._namespace, describe).built()
+            self.built[block][0].refuse_empty_terms()
         return self.built[block]
 
     def _mean_block(self, setting: str | Fixed) -> Block:

@@ -59,6 +59,17 @@ class Design:
         """How many numbers a row has."""
         return len(self.names) + len(self.offsets)
 
+    def refuse_empty_terms(self) -> None:
+        """Refuse a term that has no column, since a factor in it has one level. Ask this of all the data alone."""
+        for codes, first, stop in self.terms.values():
+            for code in codes:
+                levels = self.factors[code].levels
+                if first == stop and levels is not None and len(levels) == 1:
+                    raise ValueError(
+                        f"In the formula for {self.block}, {code!r} has the single level {listing(levels)} on the rows "
+                        "that it reads, so it has no effect to estimate. Leave it out, or add data with other levels."
+                    )
+
     def widened(self, named: Sequence[str], offsets: Sequence[str]) -> "Design":
         """The design with more numeric variables: as columns after its ``named`` ones, and after its offsets."""
         added = [*named, *offsets]

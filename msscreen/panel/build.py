@@ -209,6 +209,7 @@ def _with_design(
         parts = OneShard(_with_pattern(parts.value, {name: patterns}))
     else:
         design, any_row = _fit_across(parts, name, recipe, is_read)
+    design.refuse_empty_terms()
     groupings = split_random_terms(name, str(recipe.settings[name]))[1]
     block = replace(block, design=design, means=any_row, groupings=groupings)
     block = replace(block, ageing=ageing_of(block, recipe, sample.plans[name], sample.subjects.histories, span))

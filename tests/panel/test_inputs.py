@@ -214,6 +214,20 @@ def test_a_term_that_needs_all_the_rows_fits_but_does_not_predict(formula):
         res.sensitivity({"dose": 500})
 
 
+@pytest.mark.parametrize("formula", ["centre", "C(centre)", "x * centre"])
+def test_a_factor_with_one_level_is_refused(visits, formula):
+    with pytest.raises(ValueError, match=r"for onset, '(C\()?centre\)?' has the single level 'a'.*Leave it out"):
+        screening(visits.assign(centre="a"), onset=formula)
+
+
+def test_one_level_will_do_if_it_has_a_column_or_the_data_are_new(visits):
+    one = visits.assign(centre="a")
+    assert "onset[centre[a]]" in screening(one, onset="0 + centre").exog_names
+    model = screening(visits.assign(centre=np.where(visits["id"] % 2, "a", "b")), onset="centre")
+    res = model.fix(pd.Series(-3.0, model.exog_names))
+    assert res.risk(5, one.iloc[:1])["estimate"].notna().all()
+
+
 def test_an_ordered_factor_keeps_its_order_for_new_values():
     order = pd.CategoricalDtype(["west", "middle", "north", "east"], ordered=True)
     res = screening(DATA.astype({"site": order}), sensitivity="I(site > 'middle')").fix([-3, -1, -4, 0, np.log(3)])
