@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen._messages import Affected
+from msscreen._messages import Affected, Message
 from msscreen._storage import storable
 from msscreen.data.columns import distinct_in, distinct_rows
 from msscreen.data.histories import Histories, runs
@@ -183,6 +183,14 @@ def filled(recipe: Recipe, histories: Histories, block: str) -> Bools:
 def describer(histories: Histories, read: Bools | Ints) -> Callable[[Bools], Affected]:
     """A function that names the subjects of some of the rows that are ``read``."""
     return lambda wrong: histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[read][wrong]))
+
+
+def refuse(histories: Histories, rows: Bools | Ints, template: str, **fields: Any) -> None:
+    """Raise an error if there are any of these rows. The template names their ``{subjects}``."""
+    marked = np.zeros(len(histories.time), dtype=bool)
+    marked[rows] = True
+    if marked.any():
+        raise ValueError(Message.of(template, subjects=histories.named(histories.any_row(marked)), **fields))
 
 
 def on_every_row(number: Ints, read: Bools) -> Ints:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msscreen._common import Ints, check_choice, is_number, listing
+from msscreen._common import check_choice, is_number, listing
 from msscreen._messages import Affected, Message
 from msscreen.data import events
 from msscreen.data.histories import Histories
@@ -17,7 +17,7 @@ from msscreen.formula.formula import Fixed, blocks_reading, check_setting, names
 from msscreen.formula.recipe import Recipe, by_stage, check_origin, check_stages
 from msscreen.formula.sojourn import FAMILIES
 from msscreen.kernels import codes
-from msscreen.panel.subjects import Subjects
+from msscreen.panel.subjects import Subjects, refuse
 from msscreen.screening.battery import MOST_KINDS
 from msscreen.screening.setup import (
     BENEFIT,
@@ -224,34 +224,22 @@ def check_tests(recipe: Recipe, histories: Histories) -> None:
     if test in (recipe.outcome, recipe.subject, recipe.time):
         raise ValueError(f"test={test!r} is the outcome, subject or time. Give the column that names each row's test.")
     screens = screens_of(histories)
-
-    def named(rows: Ints) -> Affected:
-        return histories.named(np.isin(np.arange(len(histories.ids)), histories.subject[rows]))
-
     label, labels = pd.factorize(histories.frame[test].iloc[screens.rows])
     if len(labels) > MOST_KINDS:
         raise ValueError(f"Column {test!r} has {len(labels):,} values. test= takes the kind of test, not its result.")
     twice = pd.Index(screens.number * len(labels) + label).duplicated()
-    if twice.any():
-        raise ValueError(
-            Message.of(
-                "Column {name!r} names one test twice at one visit, for {subjects}. Remove rows that are copies, and "
-                "give a true repeat a name of its own.",
-                name=test,
-                subjects=named(screens.rows[twice]),
-            )
-        )
+    template = (
+        "Column {name!r} names one test twice at one visit, for {subjects}. Remove rows that are copies, and "
+        "give a true repeat a name of its own."
+    )
+    refuse(histories, screens.rows[twice], template, name=test)
     if DEPENDENCE not in recipe.settings:
         return
-    crowded = screens.size > 2
-    if crowded.any():
-        raise ValueError(
-            Message.of(
-                "test_dependence is between two tests, but a visit has more for {subjects}. Merge some of the tests "
-                "into one row, or leave test_dependence out.",
-                subjects=named(screens.first[crowded]),
-            )
-        )
+    template = (
+        "test_dependence is between two tests, but a visit has more for {subjects}. Merge some of the tests "
+        "into one row, or leave test_dependence out."
+    )
+    refuse(histories, screens.first[screens.size > 2], template)
 
 
 def check_pairs(subjects: Subjects) -> None:
@@ -261,16 +249,12 @@ def check_pairs(subjects: Subjects) -> None:
     histories = subjects.histories
     screens = screens_of(subjects.histories)
     number = subjects.patterns[DEPENDENCE][1]
-    differ = np.zeros(len(number), dtype=bool)
-    differ[screens.first] = number[screens.first] != number[screens.last]
-    if differ.any():
-        raise ValueError(
-            Message.of(
-                "The covariates of test_dependence differ between the two tests of a visit, for {subjects}. It belongs "
-                "to the pair: give both rows the same values.",
-                subjects=histories.named(histories.any_row(differ)),
-            )
-        )
+    differ = number[screens.first] != number[screens.last]
+    template = (
+        "The covariates of test_dependence differ between the two tests of a visit, for {subjects}. It belongs "
+        "to the pair: give both rows the same values."
+    )
+    refuse(histories, screens.first[differ], template)
 
 
 def settle_entry(setup: ScreeningSetup, histories: Histories) -> ScreeningSetup:
@@ -285,26 +269,19 @@ def check_events(setup: ScreeningSetup, histories: Histories) -> Histories:
     if setup.cancer_survival:
         refuse_deaths_at_diagnosis(histories, setup.cancer_survival)
     ended = events.IS_ABSORBING[record[histories.first]]
-    if ended.any():
-        raise ValueError(
-            Message.of(
-                "The first row is clinical, clinical_by or death for {subjects}, but subjects enter alive and "
-                "undiagnosed. Add the earlier row at which each entered, or remove those subjects. If a screen found "
-                "those cancers, they are screen_detected.",
-                subjects=histories.named(ended),
-            )
-        )
+    template = (
+        "The first row is clinical, clinical_by or death for {subjects}, but subjects enter alive and "
+        "undiagnosed. Add the earlier row at which each entered, or remove those subjects. If a screen found "
+        "those cancers, they are screen_detected."
+    )
+    refuse(histories, histories.first[ended], template)
     if setup.interval_cancers:
         return histories
-    seen = histories.any_row((record == codes.CLINICAL) | (record == codes.CLINICAL_BY))
-    if seen.any():
-        raise ValueError(
-            Message.of(
-                "interval_cancers=False says that none were recorded, but there is one for {subjects}. Leave that "
-                "option out, or remove those rows.",
-                subjects=histories.named(seen),
-            )
-        )
+    template = (
+        "interval_cancers=False says that none were recorded, but there is one for {subjects}. Leave that "
+        "option out, or remove those rows."
+    )
+    refuse(histories, (record == codes.CLINICAL) | (record == codes.CLINICAL_BY), template)
     dead = record == codes.DEATH
     if dead.any():
         message = Message.of(

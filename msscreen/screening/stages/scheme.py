@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Bools, Ints, listing
-from msscreen._messages import Affected, Message, first_few
+from msscreen._messages import Affected, first_few
 from msscreen.data import columns, events
 from msscreen.data.histories import Histories
 from msscreen.kernels import codes
 from msscreen.panel.scheme import label_marks, spellings
-from msscreen.panel.subjects import Facts, Subjects
+from msscreen.panel.subjects import Facts, Subjects, refuse
 from msscreen.screening.scheme import ScreeningScheme
 from msscreen.screening.setup import ScreeningSetup
 from msscreen.screening.visits import screens_of
@@ -58,11 +58,6 @@ class StagedScheme(ScreeningScheme):
         return replace(facts, by_stage=by_stage)
 
 
-def _refuse(histories: Histories, rows: Bools, template: str, **fields: Any) -> None:
-    if rows.any():
-        raise ValueError(Message.of(template, subjects=histories.named(histories.any_row(rows)), **fields))
-
-
 def _check_visits(setup: ScreeningSetup, histories: Histories) -> None:
     """Refuse a visit that finds more than one lesion."""
     record = histories.record
@@ -77,7 +72,7 @@ def _check_visits(setup: ScreeningSetup, histories: Histories) -> None:
         "One visit finds several lesions for {subjects}, but the model has one at a time. Keep one row, for the most "
         "advanced. If two tests found the same one, name them with test=."
     )
-    _refuse(histories, again & other, template)
+    refuse(histories, again & other, template)
 
 
 def _labelled(setup: ScreeningSetup, histories: Histories) -> Ints:
@@ -90,7 +85,7 @@ def _labelled(setup: ScreeningSetup, histories: Histories) -> Ints:
         "those, or make it missing if it is not known."
     )
     fields = {"unknown": Affected(examples=first_few(labels[unknown])), "stages": listing(setup.lesions, 20)}
-    _refuse(histories, np.isin(number, unknown), template, name=setup.stage, **fields)
+    refuse(histories, np.isin(number, unknown), template, name=setup.stage, **fields)
     return np.asarray(np.array([*(places[label] for label in labels), -1], dtype=np.int16)[number])
 
 
@@ -124,7 +119,7 @@ def stages_of(setup: ScreeningSetup, histories: Histories) -> Ints:
         & ~histories.any_row(diagnosis)[histories.subject],
     }
     for template, rows in faults.items():
-        _refuse(histories, rows, template, name=name)
+        refuse(histories, rows, template, name=name)
     removed = 0 if first == 1 else given
     diagnosed = first if not setup.stages else own
     return np.select([diagnosis, removal], [diagnosed, removed], -1).astype(np.int16)

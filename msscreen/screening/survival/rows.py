@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from msscreen._common import Bools, Floats, Ints
-from msscreen._messages import Message
 from msscreen.data import events
 from msscreen.data.columns import distinct_rows
 from msscreen.data.histories import Histories, is_material
 from msscreen.kernels import codes
 from msscreen.panel.sample import Sample
+from msscreen.panel.subjects import refuse
 
 FOLLOWED = "time followed after diagnosis"  # two columns that the histories gain, and the first a sample's pattern
 DIED = "died of the cancer"
@@ -27,14 +27,11 @@ class FollowUp(NamedTuple):
 
 def refuse_deaths_without_diagnosis(histories: Histories) -> None:
     undiagnosed = (histories.record == codes.CANCER_DEATH) & ~histories.after(events.IS_DIAGNOSIS[histories.record])
-    if undiagnosed.any():
-        raise ValueError(
-            Message.of(
-                "There is a cancer_death with no diagnosis before it for {subjects}. Add the diagnosis: as clinical_by "
-                "at the time of death, if the cancer was known only from that.",
-                subjects=histories.named(histories.any_row(undiagnosed)),
-            )
-        )
+    template = (
+        "There is a cancer_death with no diagnosis before it for {subjects}. Add the diagnosis: as clinical_by "
+        "at the time of death, if the cancer was known only from that."
+    )
+    refuse(histories, undiagnosed, template)
 
 
 def folded(histories: Histories) -> Histories:
@@ -70,14 +67,11 @@ def refuse_deaths_at_diagnosis(histories: Histories, family: str) -> None:
     ending = histories.record[histories.last]
     at_once = died & (duration == 0)
     at_once &= (ending == codes.SCREEN_DETECTED) | ((ending == codes.CLINICAL) & (family == "weibull"))
-    if at_once.any():
-        raise ValueError(
-            Message.of(
-                "The cancer_death is at the very time of diagnosis for {subjects}, which this model rules out. Give it "
-                "a later time. A cancer that was known only from the death is clinical_by.",
-                subjects=histories.named(at_once),
-            )
-        )
+    template = (
+        "The cancer_death is at the very time of diagnosis for {subjects}, which this model rules out. Give it "
+        "a later time. A cancer that was known only from the death is clinical_by."
+    )
+    refuse(histories, histories.last[at_once], template)
 
 
 def refuse_deaths_without_survivors(histories: Histories, people: Floats) -> None:
@@ -86,14 +80,12 @@ def refuse_deaths_without_survivors(histories: Histories, people: Floats) -> Non
     unfollowed = diagnosed & (duration < 0)
     lacking, patients, deaths = (people[each].sum() for each in (unfollowed, diagnosed, died))
     if deaths and lacking > _MOST_UNFOLLOWED * patients and is_material(lacking, patients, deaths):
-        raise ValueError(
-            Message.of(
-                "The data have cancer deaths, but no row after the diagnosis of {subjects}. If those are the "
-                "survivors, leaving out their years would bias survival far downwards. Add a 'censored' row at the end "
-                "of each one's follow-up; or at her diagnosis, if nobody would have learned of her death.",
-                subjects=histories.named(unfollowed),
-            )
+        template = (
+            "The data have cancer deaths, but no row after the diagnosis of {subjects}. If those are the "
+            "survivors, leaving out their years would bias survival far downwards. Add a 'censored' row at the end "
+            "of each one's follow-up; or at her diagnosis, if nobody would have learned of her death."
         )
+        refuse(histories, histories.last[unfollowed], template)
 
 
 def with_follow_up(sample: Sample, follow_up: FollowUp) -> Sample:
