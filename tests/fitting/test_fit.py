@@ -69,6 +69,19 @@ def test_the_higher_of_two_maxima_is_returned_from_any_start():
     assert model.fit(other["params"][::-1], search=False).llf == pytest.approx(other["llf"], abs=1e-6)
 
 
+def test_a_second_maximum_is_found_through_the_subsample_of_a_large_cohort():
+    counts = ms.histories_from_counts(ms.datasets.cnbss_rounds("CNBSS-2"), first_screen=55)
+    women = counts.loc[counts.index.repeat(counts["weight"])]
+    women["id"] = women["id"] * 100_000 + women.groupby(level=0).cumcount()
+    number, ids = pd.factorize(women["id"])
+    women["x"] = np.random.default_rng(0).normal(size=len(ids))[number]  # so that no two are alike
+    model = ms.ScreeningModel.from_formula("event ~ 1", women, subject="id", time="time", onset="x")
+    with pytest.warns(ms.MultipleMaximaWarning):
+        (other,) = model.fit().mle_retvals["other_maxima"]
+    assert len(model._engine.objective().pilot().weight) < len(ids) / 3
+    assert np.exp(-other["params"]["progression[Intercept]"]) == pytest.approx(13.6, rel=0.05)
+
+
 @pytest.mark.filterwarnings("ignore::msscreen.MsscreenWarning")
 def test_each_group_may_have_its_maximum_at_another_end_of_the_ridge():
     data = ms.datasets.simulated_smpbc(scale=0.1, rng=3)
