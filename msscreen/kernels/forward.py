@@ -64,6 +64,8 @@ class Tape(NamedTuple):
 
     path: Floats  # (pieces + 1, states): the scaled state vector before each piece
     scales: Floats  # (pieces + 2,): the factor that scaled it; last, the product of what was taken out, and its log
+    terms: Floats  # (a few pieces, terms, states): the series of the latest pieces
+    lengths: Ints  # (a few pieces,), with no lanes: the number of each one's last term
     rates: Floats  # (2, transitions + curves): a column of ``Tables.rates``, and of ``Sums.by_rate``
 
 
@@ -136,7 +138,7 @@ def _add_to(table: Floats, row: int, where: tuple[int, ...], lanes: Floats) -> N
 @kernel
 def sweep(
     nodes: Ints,  # (blocks, 4, lanes)
-    blocks: Ints,  # (some blocks, 3), in the order in which to work
+    blocks: Ints,  # (some blocks, 3), parents first. If ``backward``, they are worked from last to first
     exposures: Floats,  # (their pieces, 1 + curves, lanes): what multiplies a constant rate, then each tabulated curve
     graph: Graph,
     tables: Tables,
@@ -157,17 +159,20 @@ def sweep(
     ``HOLD``, and ``J`` for ``JUMP``. The score sums ``alpha dM beta / L`` over the factors ``M``, where ``alpha`` and
     ``beta`` are the forward and backward vectors on either side. A shared node adds up its children's ``beta / L``.
     """
-    flow, numbers, vectors, terms, _ = work
-    path, scales, rates = tape
+    flow, numbers, vectors, _, _ = work
+    path, scales, terms, lengths, rates = tape
     states = vectors.shape[1]
     moves = flow.shape[1]
-    done = 0
+    done = len(exposures) if backward else 0  # where the block's pieces begin among them
     product = len(scales) - 2
     log_total = len(scales) - 1
-    for visit in range(len(blocks)):
+    for count in range(len(blocks)):
+        visit = len(blocks) - 1 - count if backward else count
         block = blocks[visit, NUMBER]
         kind = blocks[visit, KIND]
         pieces = blocks[visit, PIECES]
+        if backward:
+            done -= pieces
         wanted = places(nodes, (block, WANTED))
         for state in range(states):
             store(vectors, (USEFUL, state), _look_up(tables.useful, state, wanted))
@@ -187,11 +192,12 @@ def sweep(
             store(rates, (1, each), 0.0)
         store(scales, product, 1.0)
 
-        # Up through the pieces, to the observation, and down again. A series is not kept, so it is redone on the way.
+        # Up through the pieces, to the observation, and down again. A series that was not kept is redone on the way.
         largest = 0.0
-        length = 0
+        squarings = 0
         for turn in range(2 * pieces + 1 if backward else pieces + 1):
             piece = turn if turn <= pieces else 2 * pieces - turn
+            kept = piece % len(terms)
             if turn != pieces and turn != pieces + 1:
                 for each in range(moves):
                     exposure = load(exposures, (done + piece, tables.curve[each, 0]))
@@ -202,9 +208,9 @@ def sweep(
                 if kind != FLOW:
                     _hold_or_jump(graph, flow, numbers, vectors, kind)
                 elif largest > exponential.SERIES_LIMIT:
-                    length = exponential.square(graph, work)
-                else:
-                    length = exponential.series(graph, flow, vectors, terms, VECTOR, largest)
+                    squarings = exponential.square(graph, work)
+                elif turn < pieces or piece < pieces - len(terms):
+                    lengths[kept] = exponential.series(graph, flow, vectors, terms[kept], VECTOR, largest)
 
             if turn < pieces:
                 total = broadcast(0.0)
@@ -246,9 +252,9 @@ def sweep(
                 if kind != FLOW:
                     _hold_or_jump_adjoint(graph, flow, vectors, kind)
                 elif largest > exponential.SERIES_LIMIT:
-                    exponential.square_adjoint(graph, work, length)
+                    exponential.square_adjoint(graph, work, squarings)
                 else:
-                    exponential.series_adjoint(graph, flow, vectors, terms, length)
+                    exponential.series_adjoint(graph, flow, vectors, terms[kept], lengths[kept])
                 for each in range(moves):
                     by_exposure = load(flow, (1, each)) * load(rates, (0, each))
                     curve = tables.curve[each, 0]
@@ -257,8 +263,9 @@ def sweep(
                         slope = by_exposure * load(exposures, (done + piece, curve + shape))
                         store(rates, (1, column), load(rates, (1, column)) + slope)
 
-        done += pieces
-        if backward:
+        if not backward:
+            done += pieces
+        else:
             parents = places(nodes, (block, PARENT))
             for state in range(states):
                 if useful >> state & 1:

@@ -1,6 +1,6 @@
 """One pass of the forward algorithm over a set of queries: from their rows to a forest, and from its sums to scores."""
 
-from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from msscreen.panel.graph.stretches import RECORD, Stretches
 from msscreen.panel.rates import Curves
 
 _BATCH_PIECES = 1024  # of whole blocks. The exposures of a cohort followed from birth would fill the memory
+_KEPT_BATCHES = 8  # whose exposures also serve the way back
+_KEPT_SERIES = 4  # of a block's pieces, likewise
 FLOOR = -300.0  # the least log of a density, against the largest of the same observation
 
 
@@ -84,6 +86,13 @@ def _scaled(likelihoods: Floats, log_densities: Floats) -> tuple[Floats, Floats,
     logs -= top
     ratios = np.exp(np.maximum(logs, FLOOR)) * (logs > -np.inf)
     return np.ascontiguousarray(likelihoods * ratios), logs, top
+
+
+def _batches(blocks: Ints, curves: Curves) -> list[Ints]:
+    """Runs of blocks, whose exposures are worked out together."""
+    if not curves.count:
+        return [blocks]
+    return np.split(blocks, np.flatnonzero(np.diff(np.cumsum(blocks[:, forward.PIECES]) // _BATCH_PIECES)) + 1)
 
 
 class Pass:
@@ -248,36 +257,39 @@ class Pass:
             by_likelihood=np.zeros((size if len(data.emissions.slots) else 0, len(self._seen_rows))),
         )
         sums.vectors.reshape(size, -1)[:, : size + 1] = np.eye(size, size + 1, 1) + (np.arange(size + 1) == 0)
-        tape = forward.Tape(scratch(most + 1, size), scratch(most + 2), scratch(2, width))
         work = exponential.make_work(data.graph)
-        inner = blocks[: forest.inner]
-        leaves = blocks[forest.inner :]
-        visits = [(blocks, True, False)]
-        if backward:  # the way back works each block out again, so the leaves need no other visit
-            visits = [(inner, True, False), (leaves, True, True), (inner[::-1].copy(), False, True)]
-        for order, logs, back in visits:
-            for batch, exposures in self._batches(order, values):
-                forward.sweep(forest.nodes, batch, exposures, data.graph, tables, logs, back, tape, work, sums)
+        terms = scratch(_KEPT_SERIES, len(work.terms), size)
+        lengths = np.zeros(_KEPT_SERIES, dtype=np.int64)
+        tape = forward.Tape(scratch(most + 1, size), scratch(most + 2), terms, lengths, scratch(2, width))
+
+        def sweep(batch: Ints, exposures: Floats, logs: bool, back: bool) -> None:
+            forward.sweep(forest.nodes, batch, exposures, data.graph, tables, logs, back, tape, work, sums)
+
+        # The way back works each block out again, so the leaves then need no other visit.
+        batches = _batches(blocks[: forest.inner] if backward else blocks, values.curves)
+        exposures = lru_cache(_KEPT_BATCHES)(lambda number: self._exposures(batches[number], values))
+        for number, batch in enumerate(batches):
+            sweep(batch, exposures(number), logs=True, back=False)
+        if backward:
+            for batch in _batches(blocks[forest.inner :], values.curves):
+                sweep(batch, self._exposures(batch, values), logs=True, back=True)
+            for number in reversed(range(len(batches))):
+                sweep(batches[number], exposures(number), logs=False, back=True)
         scaled_mass = self._ends @ sums.log_mass.ravel()
         log_mass = scaled_mass if relative is None else scaled_mass + self._sightings @ log_factors
         return Swept(log_mass, scaled_mass, sums, relative)
 
-    def _batches(self, blocks: Ints, values: Values) -> Iterator[tuple[Ints, Floats]]:
-        """Runs of blocks, each with the exposures of its pieces."""
+    def _exposures(self, blocks: Ints, values: Values) -> Floats:
+        """The exposures (pieces, 1 + curves, lanes) of some blocks."""
         forest = self.forest
         curves = values.curves
-        if not len(blocks):
-            return
         if not curves.count:
             timed = blocks[blocks[:, forward.PIECES] > 0]
             lengths = forest.end[timed[:, forward.NUMBER]]
             lengths -= forest.begin[timed[:, forward.NUMBER]]
             lengths[timed[:, forward.KIND] == forward.JUMP] = 1.0
-            yield blocks, lengths.reshape(-1, 1, LANES)
-            return
-        cuts = np.flatnonzero(np.diff(np.cumsum(blocks[:, forward.PIECES]) // _BATCH_PIECES)) + 1
-        for batch in np.split(blocks, cuts):
-            exposures = scratch(batch[:, forward.PIECES].sum(), 1 + curves.count)
-            times = forest.begin, forest.end, curves.singular
-            forward.fill_exposures(batch, *times, curves.grid, values.table, np.empty((3, curves.count)), exposures)
-            yield batch, exposures
+            return lengths.reshape(-1, 1, LANES)
+        exposures = scratch(blocks[:, forward.PIECES].sum(), 1 + curves.count)
+        times = forest.begin, forest.end, curves.singular
+        forward.fill_exposures(blocks, *times, curves.grid, values.table, np.empty((3, curves.count)), exposures)
+        return exposures
