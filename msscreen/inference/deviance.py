@@ -69,6 +69,7 @@ class Deviance:
         self.curvature: Floats = undo.T @ undo  # it is 0 in the flat directions
         self.highest = 0.0, 0 * self.origin  # the least drop that has been met, and where
         self._cov_root = cov_root
+        self._boundary = estimate.boundary
         self._sharp = cov_root @ undo
         self._by_pilot = lru_cache(_REMEMBERED)(self._pilot_drop)
         self._by_whole = lru_cache(_REMEMBERED)(self._whole_drop)
@@ -88,6 +89,17 @@ class Deviance:
         """An estimate of the curvature from the pilot's scores."""
         self.pilot.objective.tune(self.params(point))
         return self.pilot.information(self.origin + point)
+
+    @cached_property
+    def metric(self) -> Floats:
+        """Moves times this are in standard errors; or along a flat direction, about in units of the predictors.
+
+        A move along a boundary counts for next to nothing, since the model is the same all over its plateau.
+        """
+        assert self._boundary is not None
+        plateau = self._boundary @ self._boundary.T
+        elsewhere = np.eye(len(plateau)) - plateau
+        return np.asarray(np.linalg.cholesky(self.curvature + 0.5 * elsewhere + 1e-3 * plateau), dtype=float)
 
     @cached_property
     def _top(self) -> float:

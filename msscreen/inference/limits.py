@@ -23,9 +23,9 @@ _LINEAR = 0.02
 _NONLINEAR = 0.04
 _LONG = 400  # limits in a table, beyond which a few searches are used to judge the errors of the rest
 _AT_ONCE = 32  # searches
-_AT_ONCE_IF_LONG = 6
+_FEW_AT_ONCE = 6  # where what they show decides how many more are made
 _AS_GOOD_AS_INFINITE = 12.0
-_MOST_WINDING = 50  # numbers in a table, up to which a winding region is searched patiently
+_PATIENCE = 300  # evaluations of the likelihood that one table may spend on searching a winding region patiently
 _WINDING_CAUTION = 10.0  # times its likely error, that a prediction may be out in a winding region
 _WARY = 3.0  # times its likely error, that is taken off a prediction when the best is chosen
 _SLACK = 0.2  # of half an interval, that is taken off a wild prediction, so that a sound one beside it is chosen
@@ -61,12 +61,12 @@ class Limits:
         """``levels`` are the drops at each number's limits, and ``params`` gives the parameters at a point.
 
         In a ``winding`` region a ridge may climb on for a long way at a slope that promises nothing. There searches run
-        to their very end, and little is taken on trust; but a long table cannot afford that.
+        to their very end, and little is taken on trust, for as long as a budget of evaluations lasts.
         """
         self.linked = linked
-        self.winding = winding and len(levels) <= _MOST_WINDING
         self.known = list[Expansion]()
         self._params = params
+        self._budget = _PATIENCE if winding else 0
         self._levels = np.tile(levels, 2)
         count = 2 * len(levels)
         size = linked.slopes.shape[1]
@@ -99,6 +99,10 @@ class Limits:
     def steepness(self) -> Floats:
         """By what share (numbers, 2) of its level the drop grows at each limit, over a unit of the predictors."""
         return np.asarray((self._final_slope * self._unit / self._levels).reshape(2, -1).T)
+
+    @property
+    def _is_patient(self) -> bool:
+        return self._budget > 0
 
     def _at(self, points: Sequence[Expansion], linked: Linked | None = None) -> Iterator[tuple[Floats, Floats]]:
         """The signed numbers and their slopes at each point: all of them, or those of ``linked``."""
@@ -207,13 +211,13 @@ class Limits:
             tolerance = tolerance or _NONLINEAR
             each = tolerance / 3
         long = len(self._limit) > _LONG and not precise
-        at_once = _AT_ONCE_IF_LONG if long else _AT_ONCE
-        caution = _WINDING_CAUTION if self.winding else 1.0
+        caution = 1.0
         while self._solved.sum() < most:
-            open_ = self.in_doubt(tolerance / caution)
+            open_ = self.in_doubt(tolerance / (_WINDING_CAUTION if self._is_patient else caution))
             if not open_.any():
                 break
             sizes = self._sizes()
+            at_once = _FEW_AT_ONCE if long or self._is_patient else _AT_ONCE
             chosen = self._spread_out(deviance, open_, at_once, 1e-9 if precise else 0.3)
             predicted = self._limit[chosen]
             doubt = self._doubt[chosen]
@@ -228,7 +232,7 @@ class Limits:
     def _spread_out(self, deviance: Deviance, open_: Bools, most: int, apart: float) -> Ints:
         """The most doubtful limit, and then each time the one that will be most in doubt once those are found."""
         rows = np.flatnonzero(open_)
-        targets = np.nan_to_num(self._target[rows]) @ _metric(deviance) / np.sqrt(2 * self._levels[rows, None])
+        targets = np.nan_to_num(self._target[rows]) @ deviance.metric / np.sqrt(2 * self._levels[rows, None])
         urgency = np.nan_to_num(self._doubt[rows] / self._sizes()[rows], nan=np.inf)
         chosen = [int(np.argmax(urgency))]
         nearest = np.full(len(rows), np.inf)
@@ -239,15 +243,14 @@ class Limits:
             chosen.append(int(np.argmax(np.fmin(urgency, nearest**2 / 4) * (nearest >= apart))))
         return rows[chosen]
 
-    def _apart(self, deviance: Deviance, points: Floats) -> Floats:
-        """How far each limit lies from a point, as a share of the region's radius."""
-        apart = np.linalg.norm((self._target - points) @ _metric(deviance), axis=1)
-        return np.asarray(apart / np.sqrt(2 * self._levels))
+    def _length(self, deviance: Deviance, moves: Floats) -> Floats:
+        """The length of a move for each limit, as a share of the region's radius."""
+        return np.asarray(np.linalg.norm(moves @ deviance.metric, axis=1) / np.sqrt(2 * self._levels))
 
     def _near_target(self, deviance: Deviance, row: int) -> Callable[[Floats], bool]:
         """A test of whether a point lies on the same arm of the region as one limit."""
         target = self._target[row].copy()
-        metric = _metric(deviance) / np.sqrt(2 * self._levels[row])
+        metric = deviance.metric / np.sqrt(2 * self._levels[row])
         return lambda point: bool(np.linalg.norm((point - target) @ metric) < _SAME_ARM)
 
     def _try_other_arms(self, deviance: Deviance, tolerance: float, each: float) -> None:
@@ -258,8 +261,8 @@ class Limits:
             while True:
                 with np.errstate(invalid="ignore"):
                     excess = np.nan_to_num((hope.limit - self._limit) / self._sizes(), nan=-1.0)
-                leads_back = self._apart(deviance, hope.target) < _SAME_ARM
-                elsewhere = (self._apart(deviance, here.point) > 0.7) & ~leads_back
+                leads_back = self._length(deviance, self._target - hope.target) < _SAME_ARM
+                elsewhere = (self._length(deviance, self._target - here.point) > 0.7) & ~leads_back
                 open_ = elsewhere & ~tried & (excess > tolerance)
                 if not open_.any():
                     break
@@ -277,8 +280,14 @@ class Limits:
                 self._limit[row] = np.maximum(self._limit[row], before)
                 if self._limit[row] == before:
                     self._target[row] = target
-                if not gained and each > _PRECISE and not self.winding:
+                if gained or each <= _PRECISE:
+                    continue
+                if not self._is_patient:
                     break
+                # Numbers that would set out the same way, to beat a limit in the same place, would fail as well.
+                same_way = self._length(deviance, hope.target - hope.target[row]) < _SAME_ARM
+                same_end = self._length(deviance, self._target - target) < _SAME_ARM
+                tried |= same_way & same_end
 
     def _solve(
         self, deviance: Deviance, rows: Ints, starts: Sequence[Expansion], tolerance: float, to_beat: float = -np.inf
@@ -286,10 +295,10 @@ class Limits:
         """Search for these limits side by side, so that the quantity is computed for all their points at once."""
         sizes = self._sizes()
         units = self._units()
-        arrival = _PRECISE if self.winding else tolerance
+        arrival = _PRECISE if self._is_patient else tolerance
         searches = []
         for row, start in zip(rows, starts, strict=True):
-            repeat = np.isfinite(to_beat) and arrival > _PRECISE
+            repeat = np.isfinite(to_beat) and tolerance > _PRECISE
             is_covered = self._near_target(deviance, row) if repeat else None
             goal = Goal(
                 self._levels[row], units[row], sizes[row], tolerance, arrival, self._enough[row], to_beat, is_covered
@@ -321,6 +330,7 @@ class Limits:
             self._target[row] = search.here.point
             self._final_slope[row] = search.final_slope
             self._solved[row] = True
+            self._budget -= search.steps
         centre = self.known[0]
         again = rows[
             [search.never_set_out and start is not centre for search, start in zip(searches, starts, strict=True)]
@@ -330,11 +340,6 @@ class Limits:
             self._value[again] = values[again]
             self._slopes[again] = slopes[again]
             self._solve(deviance, again, [centre] * len(again), tolerance, to_beat)
-
-
-def _metric(deviance: Deviance) -> Floats:
-    """Steps times this are in standard errors; or along a flat direction, about in units of the predictors."""
-    return np.asarray(np.linalg.cholesky(deviance.curvature + 0.5 * np.eye(len(deviance.curvature))), dtype=float)
 
 
 def _signed(values: Floats) -> Floats:

@@ -14,7 +14,7 @@ from msscreen._common import Floats
 from msscreen.inference.deviance import Deviance, Expansion
 
 _ENDLESS = 20.0  # in the predictors: a profile that is still high this far out has no limit
-_MOST_PASSES = 200
+_MOST_STEPS = 200
 # Of a step, in the predictors:
 _FIRST_REACH = 2.0
 _LONGEST_REACH = 8.0
@@ -201,6 +201,7 @@ class Search:
         self.here = start
         self.limit: float | None = None
         self.final_slope = 0.0  # of the drop along the profile, at the limit
+        self.steps = 0  # each is one evaluation of the likelihood
         self._start = start
         self._number = Taylor(start.point, value, slopes, np.zeros_like(start.curvature))
         self._first_number = self._number
@@ -210,7 +211,7 @@ class Search:
         self._reach = _FIRST_REACH
         self._evaluate = deviance.rough_from(start)
         self._multiplier = 0.0  # Lagrange's, as last estimated
-        self._passes = 0
+        self._deadline = _MOST_STEPS
         self._returns = 0
         self._corrections = 0
         self._best = -np.inf, start  # the highest limit found before a return from a plateau
@@ -223,7 +224,7 @@ class Search:
             away = float(self.deviance.space.reach(self.here.point - self._number.point))
             arrived = self._has_arrived(step)
             endless = not arrived and self._is_endless(value, slopes)
-            stuck = self._passes > _MOST_PASSES or min(self._reach, self._number_reach) < _SHORTEST_REACH
+            stuck = self.steps > self._deadline or min(self._reach, self._number_reach) < _SHORTEST_REACH
             covered = self.goal.is_covered is not None and self.goal.is_covered(self.here.point)
             ending = arrived or endless or stuck or covered
             if np.isfinite(self._number_reach) and away > (1e-12 if ending else 0.9 * self._number_reach):
@@ -330,7 +331,7 @@ class Search:
         advance = float(np.clip(np.nan_to_num(step.advance[0], nan=-np.inf), -furthest, furthest))
         move = ascended * step.to_profile[0] + advance * step.tangent[0]
         length = float(space.reach(move))
-        self._passes += 1
+        self.steps += 1
         drop, gradient, error = self._evaluate(here.point + move)
         if not np.isfinite(drop):
             self._reach = min(length, reach) / 4
@@ -358,7 +359,7 @@ class Search:
         """Correct the pilot where the search stands. If that keeps failing, or it has led far astray, do without it."""
         self._corrections += 1
         self._reach = _FIRST_REACH
-        self._passes = min(self._passes, _MOST_PASSES // 2)
+        self._deadline = max(self._deadline, self.steps + _MOST_STEPS // 2)
         self._within = self._start
         self.here = self._exact(self.here)
         astray = not self.here.loglik_drop < 2 * self.goal.level + 1
