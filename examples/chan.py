@@ -41,8 +41,9 @@ ax.plot(real["age"], 1e5 * real["rate"], "ko", label="British Columbia, 1988-199
 for name, res, colour in (("constant onset in each group", duffy, "C1"), ("onset as a power of age", chan, "C0")):
     for group in groups.index:
         first, last = (int(age) for age in group.split("-"))
-        table = 1e5 * res.incidence(range(first, last + 2), {"group": group}, method="wald")  # no band is drawn
+        table = 1e5 * res.incidence(range(first, last + 2), {"group": group})
         ax.plot(table["estimate"], color=colour, label=f"{name} (simulated)" if first == 40 else None)
+        ax.fill_between(table.index, table["lower"], table["upper"], color=colour, alpha=0.18, linewidth=0)
 ax.set(xlabel="Age", ylabel="Clinical incidence per 100,000 person-years", xlim=(20, 90))
 ax.legend(frameon=False)
 ax.figure.savefig("chan_figure5_1.png", dpi=120)
