@@ -56,6 +56,7 @@ REFUSALS = (
     "nothing to estimate",
     "the records must show",
     "Only the marker",
+    "'x', which advances with time",  # its few values may happen to move one way, at nearly a steady pace
     "share a random effect",
     "The columns behind 'cancer_death",
     "The columns behind 'screen_benefit",
