@@ -13,7 +13,7 @@ import numpy as np
 from msscreen._common import Bools, Floats, Ints
 from msscreen.data.columns import distinct_rows
 from msscreen.inference.deviance import Deviance, Expansion
-from msscreen.inference.profile import Goal, Search, inverse, newton_step
+from msscreen.inference.profile import ON_EDGE, Goal, Search, inverse, newton_step
 from msscreen.inference.quantity import Linked
 
 # Errors, as shares of half an interval's width. The manual promises twice the last two.
@@ -77,7 +77,7 @@ class Limits:
         self._ordinary = np.tile(np.broadcast_to(0.0 if linked.linear else linked.scale.unit, len(levels)), 2)
         self._enough = np.where(self._ordinary, np.maximum(self._reached, 0.0) + _AS_GOOD_AS_INFINITE, 1e300)
         self._solved = np.zeros(count, dtype=bool)
-        self._hopes = dict[int, _Hope]()  # by the point that was given
+        self._hopes = dict[int, _Hope]()  # by the known point from which a search might set out
         # The known point that serves each limit best, and what it says.
         self._score = np.full(count, -np.inf)
         self._source = np.zeros(count, dtype=np.int64)
@@ -255,12 +255,14 @@ class Limits:
 
     def _try_other_arms(self, deviance: Deviance, tolerance: float, each: float) -> None:
         """Search again from any known point that hints at a higher extreme, on another arm of the region."""
-        for origin, hope in self._hopes.items():
+        for origin, hope in list(self._hopes.items()):
             here = self.known[origin]
             tried = self._origin == origin
             while True:
                 with np.errstate(invalid="ignore"):
                     excess = np.nan_to_num((hope.limit - self._limit) / self._sizes(), nan=-1.0)
+                if not excess.max() > tolerance:
+                    break
                 leads_back = self._length(deviance, self._target - hope.target) < _SAME_ARM
                 elsewhere = (self._length(deviance, self._target - here.point) > 0.7) & ~leads_back
                 open_ = elsewhere & ~tried & (excess > tolerance)
@@ -331,6 +333,9 @@ class Limits:
             self._final_slope[row] = search.final_slope
             self._solved[row] = True
             self._budget -= search.steps
+            if to_beat == -np.inf:  # it may have ended on an arm where other numbers pass their limits
+                passed = np.where(search.here.loglik_drop < ON_EDGE * self._levels, values, -np.inf)
+                self._hopes[len(self.known) - 1] = _Hope(passed, np.broadcast_to(search.here.point, slopes.shape))
         centre = self.known[0]
         again = rows[
             [search.never_set_out and start is not centre for search, start in zip(searches, starts, strict=True)]

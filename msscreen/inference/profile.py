@@ -14,7 +14,9 @@ from msscreen._common import Floats
 from msscreen.inference.deviance import Deviance, Expansion
 
 _ENDLESS = 20.0  # in the predictors: a profile that is still high this far out has no limit
-_MOST_STEPS = 200
+_MOST_STEPS = 1000
+_STALLED = 100  # steps without headway, after which a search ends
+_HEADWAY = 0.005  # as a share of half an interval
 # Of a step, in the predictors:
 _FIRST_REACH = 2.0
 _LONGEST_REACH = 8.0
@@ -29,6 +31,7 @@ _MOST_CORRECTIONS = 3  # of the pilot, in one search
 _MOST_RETURNS = 3  # from a plateau
 _WIDE = 50  # coordinates, from which eigenvalues cost more than the likelihood does
 
+ON_EDGE = 1.05  # times the level: a search that follows the region's edge strays about this far outside
 FLAT = 1e-5  # the least curvature: it keeps steps finite along a direction in which nothing changes
 
 
@@ -211,7 +214,8 @@ class Search:
         self._reach = _FIRST_REACH
         self._evaluate = deviance.rough_from(start)
         self._multiplier = 0.0  # Lagrange's, as last estimated
-        self._deadline = _MOST_STEPS
+        self._headway = value  # the number when the search last made any
+        self._deadline = _STALLED  # the step by which it must make more
         self._returns = 0
         self._corrections = 0
         self._best = -np.inf, start  # the highest limit found before a return from a plateau
@@ -224,6 +228,7 @@ class Search:
             away = float(self.deviance.space.reach(self.here.point - self._number.point))
             arrived = self._has_arrived(step)
             endless = not arrived and self._is_endless(value, slopes)
+            self._note_headway(value)
             stuck = self.steps > self._deadline or min(self._reach, self._number_reach) < _SHORTEST_REACH
             covered = self.goal.is_covered is not None and self.goal.is_covered(self.here.point)
             ending = arrived or endless or stuck or covered
@@ -293,6 +298,13 @@ class Search:
             return step._replace(advance=np.minimum(step.advance, -1 / bend))
         return step
 
+    def _note_headway(self, value: float) -> None:
+        """Put off the deadline if the number has grown. On a narrow, curved ridge it may for hundreds of steps."""
+        grown = value > self._headway + _HEADWAY * self.goal.size
+        if grown and self.here.loglik_drop < ON_EDGE * self.goal.level and self.steps < _MOST_STEPS:
+            self._headway = value
+            self._deadline = self.steps + _STALLED
+
     def _has_arrived(self, step: Step) -> bool:
         """Whether the last step can be taken on trust, given that it squares the errors that are left."""
         tolerance = self.goal.arrival
@@ -359,7 +371,7 @@ class Search:
         """Correct the pilot where the search stands. If that keeps failing, or it has led far astray, do without it."""
         self._corrections += 1
         self._reach = _FIRST_REACH
-        self._deadline = max(self._deadline, self.steps + _MOST_STEPS // 2)
+        self._deadline = self.steps + _STALLED
         self._within = self._start
         self.here = self._exact(self.here)
         astray = not self.here.loglik_drop < 2 * self.goal.level + 1

@@ -27,7 +27,9 @@ from msscreen.inference.sandwich import Sandwich
 
 _REGULAR = 1.0  # a direction is near enough to normal if its Wald limits move no predictor by more than this
 _SHAPE_WEIGHT = 2.0  # a likelihood levels off sooner along the log of a shape
-_WINDING = 3.0  # in the predictors: a region that reaches further than this is far from an ellipsoid
+# A region is far from an ellipsoid if it reaches further than either of these:
+_WINDING = 3.0  # in the predictors
+_WINDING_ERRORS = 20.0  # standard errors, as along a narrow ridge that curves
 _ALONE = 100  # linear numbers, up to which each is searched for by itself, so that no table sways another
 _LINE = 0.005  # the error of such a number, as a share of half its interval
 _LEVEL = 0.3  # a profile whose drop grows by less than this share of itself, over a unit of the predictors
@@ -199,7 +201,10 @@ class Region:
 
     def _winds(self, points: Sequence[Expansion]) -> bool:
         """Whether these points show the region to reach far from the estimate."""
-        return any(self.deviance.space.reach(each.point) > _WINDING for each in points)
+        moves = np.array([each.point for each in points])
+        reach = self.deviance.space.reach(moves.T)
+        squared_errors = np.einsum("ij,jk,ik->i", moves, self.deviance.curvature, moves)
+        return bool(reach.max() > _WINDING or squared_errors.max() > _WINDING_ERRORS**2)
 
     def _ends(self, linked: Linked, levels: Floats, doubtful: Bools, maxima: list[Expansion]) -> list[Expansion]:
         """The maxima, and the points at these numbers' limits.
