@@ -164,7 +164,7 @@ class Limits:
             target = here.point + move / np.maximum(distance / 2, 1.0)[:, None]
             hope = values + step.advance * np.minimum(_OPTIMISM, _NEARBY / (distance + 1e-300))
             hope[step.slope < -step.final_slope / 2] = -np.inf  # from the far side, the way leads through the middle
-        surely_inside = here.loglik_drop + here.error < self._levels
+        surely_inside = inside & (here.error == 0)  # the pilot can be out by several times its likely error
         self._reached = np.fmax(self._reached, np.where(surely_inside, values, -np.inf))
         self._unit = np.where(self._unit > 0, self._unit, np.nan_to_num(length, posinf=0.0))
         better = np.flatnonzero((score > self._score) & ~self._solved)
