@@ -170,9 +170,9 @@ def _unlinked_at_boundaries(region: Region) -> list[Linked]:
 
 
 def _random_rows(region: Region, escapes: Floats) -> Floats:
-    """Linear combinations of a few coordinates or of many: half in the predictors, and half in standard errors.
+    """Linear combinations of a few coordinates or of many: even rows in standard errors, and odd ones in predictors.
 
-    The first half is level along the ``escapes``, or most searches would run off along those and show nothing.
+    The odd rows are level along the ``escapes``, or most searches would run off along those and show nothing.
     """
     estimate = region.estimate
     size = region.deviance.space.size
