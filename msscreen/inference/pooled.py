@@ -13,6 +13,8 @@ from msscreen.inference.deviance import Estimable
 from msscreen.inference.quantity import Method, Quantity
 from msscreen.inference.uncertainty import Uncertainty
 
+_LEAST_PVALUE = 1e-300
+
 
 class Pooled(Uncertainty):
     """With ``m`` copies, a number's variance is the mean ``W`` of theirs, plus ``(1 + 1 / m) B`` for their spread."""
@@ -96,13 +98,19 @@ class Pooled(Uncertainty):
     def pvalues(self, places: Sequence[int], method: Method) -> Floats:
         """Each copy's test is turned into a normal deviate, and those are pooled."""
         values = np.array([each.estimate.params[list(places)] for each in self._copies])
+        within, between = map(np.diag, self._parts(np.eye(len(self.estimate.params))[list(places)]))
+        wald = self._t_test(values, within, between)
         if method == "wald":
-            within, between = map(np.diag, self._parts(np.eye(len(self.estimate.params))[list(places)]))
-        else:
-            pvalues = np.array([each.pvalues(places, method) for each in self._copies])
-            values = np.sign(values) * stats.norm.isf(np.maximum(pvalues, 1e-300) / 2)
-            within = np.ones(len(places))
-            between = self._between(values)
+            return wald
+        pvalues = np.array([each.pvalues(places, method) for each in self._copies])
+        deviates = np.sign(values) * stats.norm.isf(np.maximum(pvalues, _LEAST_PVALUE) / 2)
+        pooled = self._t_test(deviates, np.ones(len(places)), self._between(deviates))
+        # P-values that underflow would hide how much the copies differ.
+        underflows = (pvalues < _LEAST_PVALUE).any(axis=0)
+        return np.where(underflows & np.isfinite(wald), wald, pooled)
+
+    def _t_test(self, values: Floats, within: Floats, between: Floats) -> Floats:
+        """The p-values of the means of the copies' values (copies, numbers), against 0."""
         with np.errstate(all="ignore"):
             statistic = np.abs(values.mean(axis=0)) / np.sqrt(np.where(within > 0, within + between, np.nan))
         return np.asarray(2 * stats.t.sf(statistic, self._df(within, between)))
