@@ -134,9 +134,6 @@ def _edge(region: Region, quoted: Sequence[Linked], alpha: float) -> list[Expans
             found = region.search(linked, levels, alpha, found).known[len(landmarks) :]
     known = [*landmarks, *found]
     escapes = np.reshape([each.escape for each in known if each.escape is not None], (-1, len(known[0].point)))
-    assert region.estimate.boundary is not None
-    if region.estimate.boundary.size:  # whose flare has directions of its own
-        escapes = escapes[:0]
     for numbers in (region.linear(_random_rows(region, escapes)), *_unlinked_at_boundaries(region)):
         linked, levels = region.with_limits(numbers, alpha)
         if len(levels):
