@@ -187,7 +187,8 @@ class Limits:
             natural = scale.inverse(limits)
             by_natural = ((natural[1] - natural[0]) / scale.slope(natural)).ravel()
             width = np.fmin(np.tile(limits[1] - limits[0], 2), by_natural)
-        return np.asarray(np.fmax(np.fmin(width / 2, 2 * self._units()), 1e-6 * self._unit))
+        units = self._units()
+        return np.asarray(np.fmax(np.fmin(width / 2, 2 * units), 1e-6 * units))  # less is rounding error
 
     def _units(self) -> Floats:
         """A large but ordinary change in each number."""
@@ -334,7 +335,8 @@ class Limits:
             self._solved[row] = True
             self._budget -= search.steps
             if to_beat == -np.inf:  # it may have ended on an arm where other numbers pass their limits
-                passed = np.where(search.here.loglik_drop < ON_EDGE * self._levels, values, -np.inf)
+                can_set_out = (search.here.loglik_drop < ON_EDGE * self._levels) & slopes.any(axis=1)
+                passed = np.where(can_set_out, values, -np.inf)
                 self._hopes[len(self.known) - 1] = _Hope(passed, np.broadcast_to(search.here.point, slopes.shape))
         centre = self.known[0]
         again = rows[

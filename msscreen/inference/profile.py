@@ -420,7 +420,9 @@ class Search:
 
         If the likelihood could not be followed to near the level it is infinite: where it stopped would be too narrow.
         """
-        if abs(step.advance[0]) < self.goal.size / 4:
+        profile_drop = self.here.loglik_drop - step.regained[0]
+        lost_the_ridge = profile_drop < self.goal.level / 2 < step.regained[0] and not self._has_arrived(step)
+        if abs(step.advance[0]) < self.goal.size / 4 and not lost_the_ridge:
             return float(value + step.advance[0])
         at_its_maximum = self._number_reach < _SHORTEST_REACH
         return value if at_its_maximum or value < self.goal.to_beat else np.inf
