@@ -17,7 +17,7 @@ def test_a_random_model(demand, seed):
         pytest.skip(str(refusal))
 
 
-@pytest.mark.parametrize("seed", [1, 3, 4, 6, 8, 9, 10, 14, 20, 23, 25, 33, 37, 45])
+@pytest.mark.parametrize("seed", [1, 3, 4, 6, 8, 9, 10, 14, 20, 23, 25, 33, 37, 45, 57])
 @pytest.mark.slow
 def test_a_random_models_default_limits_are_the_profiles(seed):
     random_models.check(random_models.default_limits_are_the_profiles, seed)

@@ -62,6 +62,21 @@ def test_a_p_value_is_that_of_the_test_that_gives_the_interval(illness):
     assert illness.hazard_ratios(method="wald")["pvalue"].item() == illness.pvalues["well->ill[x]"] != pvalue
 
 
+def test_a_pooled_p_value_allows_for_the_spread_of_copies_whose_own_underflow():
+    def fit(x):
+        rows = [(0, 0, 0, "alive"), (0, 0, 3, "dead"), (1, x, 0, "alive"), (1, x, 1, "dead")]
+        data = pd.DataFrame(rows, columns=["id", "x", "time", "state"]).assign(n=10_000)
+        options = {"subject": "id", "time": "time", "exact": ["dead"], "freq_weights": "n"}
+        return ms.MultiStateModel.from_formula("state ~ 1", data, transitions={"alive->dead": "x"}, **options).fit()
+
+    xs = np.array([1.0, 1.5, 2.0])
+    effects = np.log(3) / xs
+    within = np.mean(2 / 10_000 / xs**2)
+    between = (1 + 1 / 3) * effects.var(ddof=1)
+    rubin = 2 * stats.t.sf(effects.mean() / np.sqrt(within + between), 2 * (1 + within / between) ** 2)
+    assert ms.pool([fit(x) for x in xs]).hazard_ratios()["pvalue"].item() == pytest.approx(rubin, rel=1e-3)
+
+
 def test_a_marker_mean_in_the_hundreds_has_the_normal_likelihoods_limits():
     values = np.random.default_rng(0).normal(900, 200, 40)
     data = pd.DataFrame({"id": np.arange(40) // 2, "time": np.arange(40) % 2, "state": "well", "cd4": values})
