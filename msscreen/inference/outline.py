@@ -134,9 +134,6 @@ def _edge(region: Region, quoted: Sequence[Linked], alpha: float) -> list[Expans
             found = region.search(linked, levels, alpha, found).known[len(landmarks) :]
     known = [*landmarks, *found]
     escapes = np.reshape([each.escape for each in known if each.escape is not None], (-1, len(known[0].point)))
-    assert region.estimate.boundary is not None
-    if region.estimate.boundary.size:  # whose flare has directions of its own
-        escapes = escapes[:0]
     for numbers in (region.linear(_random_rows(region, escapes)), *_unlinked_at_boundaries(region)):
         linked, levels = region.with_limits(numbers, alpha)
         if len(levels):
@@ -170,9 +167,9 @@ def _unlinked_at_boundaries(region: Region) -> list[Linked]:
 
 
 def _random_rows(region: Region, escapes: Floats) -> Floats:
-    """Linear combinations of a few coordinates or of many: half in the predictors, and half in standard errors.
+    """Linear combinations of a few coordinates or of many: even rows in standard errors, and odd ones in predictors.
 
-    The first half is level along the ``escapes``, or most searches would run off along those and show nothing.
+    The odd rows are level along the ``escapes``, or most searches would run off along those and show nothing.
     """
     estimate = region.estimate
     size = region.deviance.space.size

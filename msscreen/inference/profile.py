@@ -14,7 +14,9 @@ from msscreen._common import Floats
 from msscreen.inference.deviance import Deviance, Expansion
 
 _ENDLESS = 20.0  # in the predictors: a profile that is still high this far out has no limit
-_MOST_PASSES = 200
+_MOST_STEPS = 1000
+_STALLED = 100  # steps without headway, after which a search ends
+_HEADWAY = 0.005  # as a share of half an interval
 # Of a step, in the predictors:
 _FIRST_REACH = 2.0
 _LONGEST_REACH = 8.0
@@ -29,6 +31,7 @@ _MOST_CORRECTIONS = 3  # of the pilot, in one search
 _MOST_RETURNS = 3  # from a plateau
 _WIDE = 50  # coordinates, from which eigenvalues cost more than the likelihood does
 
+ON_EDGE = 1.05  # times the level: a search that follows the region's edge strays about this far outside
 FLAT = 1e-5  # the least curvature: it keeps steps finite along a direction in which nothing changes
 
 
@@ -201,6 +204,7 @@ class Search:
         self.here = start
         self.limit: float | None = None
         self.final_slope = 0.0  # of the drop along the profile, at the limit
+        self.steps = 0  # each is one evaluation of the likelihood
         self._start = start
         self._number = Taylor(start.point, value, slopes, np.zeros_like(start.curvature))
         self._first_number = self._number
@@ -210,7 +214,8 @@ class Search:
         self._reach = _FIRST_REACH
         self._evaluate = deviance.rough_from(start)
         self._multiplier = 0.0  # Lagrange's, as last estimated
-        self._passes = 0
+        self._headway = value  # the number when the search last made any
+        self._deadline = _STALLED  # the step by which it must make more
         self._returns = 0
         self._corrections = 0
         self._best = -np.inf, start  # the highest limit found before a return from a plateau
@@ -223,7 +228,8 @@ class Search:
             away = float(self.deviance.space.reach(self.here.point - self._number.point))
             arrived = self._has_arrived(step)
             endless = not arrived and self._is_endless(value, slopes)
-            stuck = self._passes > _MOST_PASSES or min(self._reach, self._number_reach) < _SHORTEST_REACH
+            self._note_headway(value)
+            stuck = self.steps > self._deadline or min(self._reach, self._number_reach) < _SHORTEST_REACH
             covered = self.goal.is_covered is not None and self.goal.is_covered(self.here.point)
             ending = arrived or endless or stuck or covered
             if np.isfinite(self._number_reach) and away > (1e-12 if ending else 0.9 * self._number_reach):
@@ -292,6 +298,13 @@ class Search:
             return step._replace(advance=np.minimum(step.advance, -1 / bend))
         return step
 
+    def _note_headway(self, value: float) -> None:
+        """Put off the deadline if the number has grown. On a narrow, curved ridge it may for hundreds of steps."""
+        grown = value > self._headway + _HEADWAY * self.goal.size
+        if grown and self.here.loglik_drop < ON_EDGE * self.goal.level and self.steps < _MOST_STEPS:
+            self._headway = value
+            self._deadline = self.steps + _STALLED
+
     def _has_arrived(self, step: Step) -> bool:
         """Whether the last step can be taken on trust, given that it squares the errors that are left."""
         tolerance = self.goal.arrival
@@ -330,7 +343,7 @@ class Search:
         advance = float(np.clip(np.nan_to_num(step.advance[0], nan=-np.inf), -furthest, furthest))
         move = ascended * step.to_profile[0] + advance * step.tangent[0]
         length = float(space.reach(move))
-        self._passes += 1
+        self.steps += 1
         drop, gradient, error = self._evaluate(here.point + move)
         if not np.isfinite(drop):
             self._reach = min(length, reach) / 4
@@ -358,7 +371,7 @@ class Search:
         """Correct the pilot where the search stands. If that keeps failing, or it has led far astray, do without it."""
         self._corrections += 1
         self._reach = _FIRST_REACH
-        self._passes = min(self._passes, _MOST_PASSES // 2)
+        self._deadline = self.steps + _STALLED
         self._within = self._start
         self.here = self._exact(self.here)
         astray = not self.here.loglik_drop < 2 * self.goal.level + 1
@@ -407,7 +420,9 @@ class Search:
 
         If the likelihood could not be followed to near the level it is infinite: where it stopped would be too narrow.
         """
-        if abs(step.advance[0]) < self.goal.size / 4:
+        profile_drop = self.here.loglik_drop - step.regained[0]
+        lost_the_ridge = profile_drop < self.goal.level / 2 < step.regained[0] and not self._has_arrived(step)
+        if abs(step.advance[0]) < self.goal.size / 4 and not lost_the_ridge:
             return float(value + step.advance[0])
         at_its_maximum = self._number_reach < _SHORTEST_REACH
         return value if at_its_maximum or value < self.goal.to_beat else np.inf
