@@ -60,7 +60,8 @@ class _Notice(event.Listener):  # type: ignore[misc]
 
     def on_start(self, event: Any) -> None:
         compiling = event.data["dispatcher"]
-        if self.given or sys.stderr is None or not compiling.py_func.__module__.startswith(f"{__package__}."):
+        module = compiling.py_func.__module__ or ""  # another package's function may have none
+        if self.given or sys.stderr is None or not module.startswith(f"{__package__}."):
             return
         self.given = True
         later = "Later runs reuse the result." if compiling.stats.cache_path else _NO_CACHE

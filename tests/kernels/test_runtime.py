@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
+import numba
 import pytest
 from fits import screening
 
@@ -102,3 +103,7 @@ def test_progress_shows_on_a_terminal_only(fit, monkeypatch, terminal, disp, sho
     monkeypatch.setattr(progress, "PATIENCE", 0)
     fit.model.fit(disp=disp)
     assert ("Fitting" in screen.getvalue()) == shown
+
+
+def test_a_users_function_that_has_no_module_still_compiles():
+    assert numba.njit(eval("lambda x: x + 1", {}))(1) == 2
