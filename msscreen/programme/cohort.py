@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from msscreen._common import Floats, Ints
-from msscreen.programme.collocation import Cells
+from msscreen.programme.collocation import AgeCells
 from msscreen.programme.disease import (
     AgeMesh,
     CancerSurvival,
     Deaths,
-    Findings,
+    Tallies,
     Timetable,
     Yields,
     alike_in_survival,
@@ -72,11 +72,11 @@ class States(NamedTuple):
         return chosen
 
 
-class Flows(NamedTuple):
+class ForwardSolution(NamedTuple):
     """The forward equations, solved in each cell from each state at its first edge, which is the origin."""
 
     states: States
-    cells: Cells
+    cells: AgeCells
     chances: Floats  # (states, nodes, origins, cells, draws)
     arising: Floats  # (nodes, origins, cells, draws): cancers a year
     progression: Floats  # (stages, nodes, cells, draws)
@@ -91,14 +91,14 @@ class Screened(NamedTuple):
     found: Floats
 
 
-class Cohort:
+class CountedCohort:
     """Those who are alive and undiagnosed at the start of a mesh's horizon.
 
     A *payoff* (origins, cells, draws) is what one person adds to a total in each cell. Its *future*
     (marks, draws, states) is the sum of that from each mark on. The marks are the start, and then the mesh's screens.
     """
 
-    def __init__(self, flows: Flows, deaths: Deaths, mesh: AgeMesh, survival: CancerSurvival | None) -> None:
+    def __init__(self, flows: ForwardSolution, deaths: Deaths, mesh: AgeMesh, survival: CancerSurvival | None) -> None:
         states = flows.states
         self._flows = flows
         self._states = states
@@ -272,7 +272,7 @@ class Cohort:
             mass[:, owner[rows]] = here - (here * chance[rows].swapaxes(0, 1)) @ self._taken
         return Screened(present, present * chance)
 
-    def findings(self, schedules: Sequence[Timetable]) -> Findings:
+    def tallies(self, schedules: Sequence[Timetable]) -> Tallies:
         """What these schedules find."""
         unscreened, worth, clinical = self._accounts()
         screens = end_to_end(schedules)
@@ -289,7 +289,7 @@ class Cohort:
         due_after = due_before - summed(found, self._forgone(clinical))
         by_screen["interval"] = due_after - np.roll(due_before, -1, axis=0)
         by_screen["interval"][np.cumsum([len(each.ages) for each in schedules if len(each.ages)], dtype=int) - 1] = 0.0
-        return Findings(unscreened, by_screen)
+        return Tallies(unscreened, by_screen)
 
     def onsets(self) -> Floats:
         """The cancers (nodes, cells, draws) that begin at each node without screening, from birth."""

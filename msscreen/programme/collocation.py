@@ -34,7 +34,7 @@ def _inverse(matrices: Floats) -> Floats:
     return inverse
 
 
-class Cells:
+class AgeCells:
     """Cells between some edges, with ``count`` nodes in each. ``ages`` and ``weights`` are (nodes, cells, 1 or starts).
 
     The last axis of an array runs over draws of the parameters; or, for edges (cells + 1, starts), over their columns.

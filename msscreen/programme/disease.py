@@ -215,11 +215,11 @@ class Outcome(NamedTuple):
 
     cohort: Unscreened
     tally: Tally
-    # The rest of the ``Findings``. All but the removals are summed over the screens.
+    # The rest of the ``Tallies``. All but the removals are summed over the screens.
     totals: dict[str, Floats] | None = None
 
 
-class Findings(NamedTuple):
+class Tallies(NamedTuple):
     """What some schedules find, by name. There are the fields of ``Unscreened`` and of ``Tally``, and any others."""
 
     unscreened: dict[str, Floats]  # (draws,)
@@ -264,9 +264,9 @@ class Disease(ABC):
     false_positive: Callable[[Floats], Floats]  # from ages of screens to the chance (screens or 1, draws)
 
     @abstractmethod
-    def findings(
+    def tallies(
         self, deaths: Deaths, mesh: AgeMesh, schedules: Sequence[Timetable], draws: int, survival: CancerSurvival | None
-    ) -> Findings:
+    ) -> Tallies:
         """What these schedules find. Beside the tally there is ``healthy``, the screens that the healthy attend."""
 
     @abstractmethod

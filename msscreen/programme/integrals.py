@@ -16,7 +16,7 @@ from msscreen.programme.disease import (
     CancerSurvival,
     Deaths,
     Disease,
-    Findings,
+    Tallies,
     Tally,
     Timetable,
     Yields,
@@ -36,9 +36,9 @@ class SojournDisease(Disease):
     # Given the screens (j,), a function from ages of onset (s,) to the sensitivity (s or 1, j, draws).
     sensitivity: Callable[[Floats], Callable[[Floats], Floats]]
 
-    def findings(
+    def tallies(
         self, deaths: Deaths, mesh: AgeMesh, schedules: Sequence[Timetable], draws: int, survival: CancerSurvival | None
-    ) -> Findings:
+    ) -> Tallies:
         screens = end_to_end(schedules)
         unscreened = defaultdict[str, Floats](partial(np.zeros, draws))
         by_screen = defaultdict[str, Floats](partial(np.zeros, (len(screens.ages), draws)))
@@ -62,7 +62,7 @@ class SojournDisease(Disease):
             by_screen["healthy"] += healthy * screens.attendance[:, None]
             by_screen["false"] += by_screen["healthy"] * self.false_positive(screens.ages)
         named = {name: by_screen[name] for name in (*Tally._fields, "healthy", *block.worth)}
-        return Findings(dict(unscreened), _as_one_stage(named))
+        return Tallies(dict(unscreened), _as_one_stage(named))
 
     def _begun(self, deaths: Deaths, mesh: AgeMesh) -> Begun:
         """The onsets at a mesh's nodes, per person counted."""

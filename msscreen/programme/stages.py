@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from msscreen._common import Floats
-from msscreen.programme.cohort import Cohort, Flows, States
-from msscreen.programme.collocation import Cells
+from msscreen.programme.cohort import CountedCohort, ForwardSolution, States
+from msscreen.programme.collocation import AgeCells
 from msscreen.programme.disease import (
     AgeMesh,
     CancerSurvival,
     Deaths,
     Disease,
-    Findings,
     Hazard,
     HazardOnsets,
+    Tallies,
     Timetable,
     Yields,
 )
@@ -52,7 +52,7 @@ def _generator(onwards: Sequence[Floats], regression: Sequence[Floats]) -> Float
 class _Stages:
     """A cancer's stages across some cells. Indolent cancers come last, and never leave."""
 
-    def __init__(self, cells: Cells, advance: Sequence[Hazard], progression: Sequence[Hazard]) -> None:
+    def __init__(self, cells: AgeCells, advance: Sequence[Hazard], progression: Sequence[Hazard]) -> None:
         self._advance = [cells.at(hazard) for hazard in advance]
         self.progression = np.array(np.broadcast_arrays(*(cells.at(hazard) for hazard in progression)))
         leaving = [out + onwards for out, onwards in zip(self.progression, [*self._advance, 0.0], strict=True)]
@@ -78,17 +78,17 @@ class StagedDisease(Disease):
     progression: Sequence[Hazard]  # by stage
     sensitivity: Callable[[Floats], Sequence[Floats]]  # from ages; by precursor and by stage: (screens or 1, draws)
 
-    def findings(
+    def tallies(
         self, deaths: Deaths, mesh: AgeMesh, schedules: Sequence[Timetable], draws: int, survival: CancerSurvival | None
-    ) -> Findings:
-        return Cohort(self._flows(deaths, mesh, draws, mesh.count), deaths, mesh, survival).findings(schedules)
+    ) -> Tallies:
+        return CountedCohort(self._flows(deaths, mesh, draws, mesh.count), deaths, mesh, survival).tallies(schedules)
 
     def yields(self, deaths: Deaths, mesh: AgeMesh, offered: Timetable, survival: CancerSurvival | None) -> Yields:
-        return Cohort(self._flows(deaths, mesh, 1, mesh.count), deaths, mesh, survival).yields(offered)
+        return CountedCohort(self._flows(deaths, mesh, 1, mesh.count), deaths, mesh, survival).yields(offered)
 
     def waiting_times(self, deaths: Deaths, mesh: AgeMesh, schedule: Timetable | None, durations: Floats) -> Floats:
         flows = self._flows(deaths, mesh, 1, 2)
-        cohort = Cohort(flows, deaths, mesh, None)
+        cohort = CountedCohort(flows, deaths, mesh, None)
         count = len(self.progression) + 1
         if schedule is None:
             begin = flows.cells.ages.ravel()
@@ -97,7 +97,7 @@ class StagedDisease(Disease):
         else:
             begin = schedule.ages
             mass = cohort.screen([schedule]).found[:, 0, flows.states.cancers].T
-        cells = Cells(np.minimum(begin + durations[:, None], mesh.end), 2)
+        cells = AgeCells(np.minimum(begin + durations[:, None], mesh.end), 2)
         stages = _Stages(cells, self.advance, self.progression)
         chances = np.array(stages.solve(np.eye(count), [0.0] * count))
         counted = cells.weights * cells.at(deaths.alive_with_cancer) * (cells.ages > mesh.horizon.start)
@@ -108,7 +108,7 @@ class StagedDisease(Disease):
             mass = np.einsum("sod,od->sd", chances[:, -1, :, cell], mass)
         return shares
 
-    def _onset_rates(self, cells: Cells) -> list[Floats]:
+    def _onset_rates(self, cells: AgeCells) -> list[Floats]:
         """The hazard of onset at the nodes: without a removal, and after one if that differs."""
         hazard = self.onsets.hazard
         rate = cells.at(hazard) + 1e-300
@@ -118,9 +118,9 @@ class StagedDisease(Disease):
         recurrence = self.precursors.recurrence
         return [rate, rate * cells.at(recurrence)] if recurrence else [rate]
 
-    def _flows(self, deaths: Deaths, mesh: AgeMesh, draws: int, nodes: int) -> Flows:
+    def _flows(self, deaths: Deaths, mesh: AgeMesh, draws: int, nodes: int) -> ForwardSolution:
         """The forward equations, solved in each cell of a mesh."""
-        cells = Cells(mesh.later_edges, nodes)
+        cells = AgeCells(mesh.later_edges, nodes)
         onsets = self._onset_rates(cells)
         advance = [cells.at(hazard) for hazard in self.precursors.advance]
         regression = [cells.at(hazard) for hazard in self.precursors.regression]
@@ -150,4 +150,4 @@ class StagedDisease(Disease):
             by_lesion = np.stack(np.broadcast_arrays(0.0, *self.sensitivity(mesh.screens)), axis=-1)
             sensitivity[:] = by_lesion[..., states.lesions()]
             false_positive[:] = self.false_positive(mesh.screens)
-        return Flows(states, cells, chances, arising, stages.progression, sensitivity, false_positive)
+        return ForwardSolution(states, cells, chances, arising, stages.progression, sensitivity, false_positive)

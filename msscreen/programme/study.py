@@ -22,8 +22,8 @@ from msscreen.programme.disease import (
     AgeMesh,
     Deaths,
     Disease,
-    Findings,
     Outcome,
+    Tallies,
     Timetable,
     cut,
     end_to_end,
@@ -69,11 +69,11 @@ class Member(NamedTuple):
             return self.disease, self.deaths
         return self.source.disease(self.mortality.end, draws), self.mortality.deaths(draws)
 
-    def findings(self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Floats | None) -> Findings:
+    def tallies(self, mesh: AgeMesh, schedules: Sequence[Timetable], draws: Floats | None) -> Tallies:
         """What the schedules find in a cohort of such people: in each draw, or else at the estimates."""
         disease, deaths = self.life(draws)
         count = 1 if draws is None else len(draws)
-        return disease.findings(deaths, mesh, schedules, count, self.survival.at(draws) if self.survival else None)
+        return disease.tallies(deaths, mesh, schedules, count, self.survival.at(draws) if self.survival else None)
 
 
 @storable
@@ -138,7 +138,7 @@ class Study:
     def _unseen_shares(self, schedules: Sequence[Timetable], total: Callable[[Outcome], Floats]) -> Floats:
         """The share of each schedule's total that would be lost if onset began only at the ages that were seen."""
         whole, seen = (
-            np.array([total(each).sum() for each in self._findings(schedules, 0, None, first).outcomes(schedules)])
+            np.array([total(each).sum() for each in self._tallies(schedules, 0, None, first).outcomes(schedules)])
             for first in (self.source.start, self.source.seen_from)
         )
         return 1 - ratio(seen, whole)
@@ -210,21 +210,21 @@ class Study:
         breaks = np.append(self.source.breaks, mortality.breaks)
         return AgeMesh(first or self.source.start, mortality.end, breaks, screens, self.assumptions.horizon, level)
 
-    def _findings(
+    def _tallies(
         self, schedules: Sequence[Timetable], level: int, draws: Floats | None, first: float | None = None
-    ) -> Findings:
-        """The findings on one mesh, averaged over the members: in each draw, or else at the estimates."""
+    ) -> Tallies:
+        """The tallies on one mesh, averaged over the members: in each draw, or else at the estimates."""
         attended = [self.attended(each) for each in schedules]
         total = None
         for member in self.members:
-            own = member.findings(self.mesh(schedules, level, member, first), attended, draws)
-            total = Findings.joined([own, total] if total else [own], partial(_weighted, member.share))
+            own = member.tallies(self.mesh(schedules, level, member, first), attended, draws)
+            total = Tallies.joined([own, total] if total else [own], partial(_weighted, member.share))
         assert total is not None
         return total._replace(by_screen=self.assumptions.with_events(total.by_screen, end_to_end(schedules).ages))
 
     def integrate(self, schedules: Sequence[Timetable], level: int, draws: Floats | None) -> list[Outcome]:
         """Each schedule's outcome on one mesh: in each draw, or else at the estimates."""
-        return self._findings(schedules, level, draws).outcomes(schedules)
+        return self._tallies(schedules, level, draws).outcomes(schedules)
 
     def _refine(
         self, schedules: Sequence[Timetable], level: int, draws: Floats | None, tolerance: float, finest: int
@@ -278,14 +278,14 @@ class Study:
         chunks = [slice(first, first + size) for first in range(0, len(draws), size)]
         with progress("Programmes", total=len(chunks)) as tick:
 
-            def task(_: int, chunk: slice) -> Findings:
+            def task(_: int, chunk: slice) -> Tallies:
                 with np.errstate(all="ignore"):  # extreme parameters give NaN, which their caller expects
-                    findings = self._findings(schedules, level, draws[chunk])
+                    tallies = self._tallies(schedules, level, draws[chunk])
                 tick()
-                return findings
+                return tallies
 
             parts = run_chunks(task, chunks)
-        return Findings.joined(parts, partial(np.concatenate, axis=-1)).outcomes(schedules)
+        return Tallies.joined(parts, partial(np.concatenate, axis=-1)).outcomes(schedules)
 
 
 def _weighted(share: float, totals: Sequence[Floats]) -> Floats:
