@@ -3,10 +3,17 @@
 import matplotlib
 import pytest
 from fits import counts_model, illness_model, screening, simulated_illness, simulated_programme
+from matplotlib import pyplot
 
 import msscreen as ms
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -43,7 +43,6 @@ def scratch(tmp_path, monkeypatch):
         warnings.simplefilter("ignore", ms.MsscreenWarning)
         warnings.simplefilter("error", ms.ConvergenceWarning)
         yield
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import re
 import sys
 
 import pytest
-from matplotlib import pyplot
 
 import msscreen as ms
 
@@ -109,6 +108,5 @@ def test_an_example_runs_and_shows_what_it_says(name, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     outcome = doctest.DocTestRunner(optionflags=flags).run(example)
-    pyplot.close("all")
     assert outcome.attempted
     assert not outcome.failed

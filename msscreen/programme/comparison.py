@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -113,9 +114,6 @@ class ScheduleComparison:
     ) -> None:
         self.reference = reference
         self._runs = {profile: _with_study(runs[profile], study) for profile, study in studies.items()}
-        self._assumptions = next(iter(studies.values())).assumptions
-        self._sampled = dict[Any, Floats]()  # by fit: the draws that acceptability made
-        self._drawn = dict[Any, list[Totals]]()  # by profile
         parts = []
         labels = []
         for profile, by_schedule in self._runs.items():
@@ -134,6 +132,16 @@ class ScheduleComparison:
         return {"studies": studies, "runs": bare, "reference": self.reference}
 
     __reduce__ = _storage.reduce
+
+    @property
+    def _assumptions(self) -> Assumptions:
+        return next(iter(self._runs.values()))[self.reference].study.assumptions
+
+    @cached_property
+    def _drawn(self) -> list[list[Totals]]:
+        """By profile and schedule, the totals in draws of the parameters."""
+        posteriors = dict[Any, Floats]()
+        return [in_draws(list(runs.values()), posteriors) for runs in self._runs.values()]
 
     def __repr__(self) -> str:
         schedules = self.table.index.unique("schedule")
@@ -248,15 +256,13 @@ class ScheduleComparison:
         """
         self._traded(cost, effect)
         prices = None if thresholds is None else check_thresholds(thresholds)
-        drawn = {}
-        for profile, runs in self._runs.items():
-            if profile not in self._drawn:
-                self._drawn[profile] = in_draws(list(runs.values()), self._sampled)
-            gains = BY_NAME[effect].sign * values_in(self._drawn[profile], BY_NAME[effect])
-            drawn[profile] = values_in(self._drawn[profile], BY_NAME[cost]), gains
+        drawn = [
+            (values_in(totals, BY_NAME[cost]), BY_NAME[effect].sign * values_in(totals, BY_NAME[effect]))
+            for totals in self._drawn
+        ]
         if prices is None:
-            prices = max((default_prices(*each) for each in drawn.values()), key=max)
-        chances = np.vstack([chances_of_being_best(*each, prices) for each in drawn.values()])
+            prices = max((default_prices(*each) for each in drawn), key=max)
+        chances = np.vstack([chances_of_being_best(*each, prices) for each in drawn])
         profiles = self.table.index.unique("profile")
         rows = pd.MultiIndex.from_product([profiles, prices], names=["profile", "threshold"])
         return pd.DataFrame(chances, rows, self.table.index.unique("schedule"))
@@ -280,11 +286,8 @@ class ScheduleComparison:
         $axes
         """
         table = self.acceptability(thresholds, cost=cost, effect=effect)
-        price = (
-            "Price of a QALY"
-            if (cost, effect) == ("net_cost", "qalys_gained")
-            else f"Price: {cost} for one of {effect}"
-        )
+        in_money = (cost, effect) == ("net_cost", "qalys_gained")
+        price = "Price of a QALY" if in_money else f"Price: {cost} for one of {effect}"
         return draw_acceptability(table, (price, f"Chance of being best,\nfor people {self._assumptions.whom}"), ax)
 
     def summary(self) -> Summary:

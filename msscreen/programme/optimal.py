@@ -67,6 +67,7 @@ class OptimalSchedule(Evaluation):
     """
 
     _title = "Best screening programme"
+    _threshold: float | None = None  # pickles of release 0.1 have none
 
     def __init__(
         self, run: Run, aim: str, cap: Cap | None, candidates: Floats, exhaustive: bool, threshold: float | None = None

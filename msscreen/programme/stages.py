@@ -87,7 +87,7 @@ class StagedDisease(Disease):
         return CountedCohort(self._flows(deaths, mesh, 1, mesh.count), deaths, mesh, survival).yields(offered)
 
     def waiting_times(self, deaths: Deaths, mesh: AgeMesh, schedule: Timetable | None, durations: Floats) -> Floats:
-        flows = self._flows(deaths, mesh, 1, 2)
+        flows = self._flows(deaths, mesh, 1, mesh.count if schedule else 2)  # without screens, each node starts a chain
         cohort = CountedCohort(flows, deaths, mesh, None)
         count = len(self.progression) + 1
         if schedule is None:

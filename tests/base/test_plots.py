@@ -11,7 +11,6 @@ def ax():
     figure, ax = pyplot.subplots()
     yield ax
     figure.canvas.draw()
-    pyplot.close("all")
 
 
 def line(ax, label):

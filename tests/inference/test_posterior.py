@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import trial_oracle
 from fits import counts_model, illness_model, screening
-from matplotlib import pyplot
 from scipy import stats
 
 import msscreen as ms
@@ -146,7 +145,6 @@ def test_the_summary_and_the_plot_set_each_prior_beside_its_posterior():
     x, density = res.plot_posterior("sensitivity").lines[0].get_data()
     np.testing.assert_allclose(density[5:-2], cut.pdf(x[5:-2]), rtol=0.05)
     assert len(res.plot_posterior().figure.axes) == 3
-    pyplot.close("all")
 
 
 def test_a_programme_uses_the_draws(posterior):

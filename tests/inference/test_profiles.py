@@ -9,7 +9,6 @@ import pytest
 import random_models
 import trial_oracle
 from fits import assert_limits_close, counts_model, screening
-from matplotlib import pyplot
 from scipy import optimize, stats
 
 import msscreen as ms
@@ -83,7 +82,6 @@ def test_a_weibull_mean_has_the_limits_of_a_search_that_holds_it(visits):
         assert optimize.minimize(loss, start, method="Nelder-Mead", tol=1e-3).fun == pytest.approx(LIMIT, abs=0.01)
     curve = res.plot_profile("sojourn_time", values=limits[LIMITS]).lines[0]
     np.testing.assert_allclose(curve.get_ydata(), -LIMIT, atol=0.01)
-    pyplot.close("all")
 
 
 def test_the_stay_in_a_state_with_two_exits(illness):
@@ -224,7 +222,6 @@ def test_the_map_marks_each_maximum_inside_its_contours(cnbss1):
     rounds = ms.datasets.cnbss_rounds("CNBSS-1")
     best = trial_oracle.loglike(rounds, np.geomspace(1e-3, 4e-3, 2000), sojourn, sensitivity).max()
     assert cnbss1.llf - best == pytest.approx(stats.chi2.ppf(0.95, 2) / 2, abs=0.1)
-    pyplot.close("all")
 
 
 def test_what_has_no_profile_is_refused(cnbss2):

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from fits import body_of, screening, simulated_centres
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
@@ -114,7 +113,6 @@ def test_the_plot_has_each_centre_in_order(res):
     ax = res.plot_random_effects()
     order = res.random_effects().droplevel([0, 1])["estimate"].sort_values().index
     assert [label.get_text() for label in ax.get_yticklabels()] == list(order)
-    pyplot.close(ax.figure)
 
 
 def test_a_saved_fit_keeps_its_centres(res, tmp_path):

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from builders import multistate
 from fits import screening
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import msscreen as ms
@@ -55,7 +54,6 @@ def test_the_forest_plot_has_a_series_for_each_fit(fits):
     assert_allclose(sorted(drawn["Adjusted"]), sorted(fits["Adjusted"].hazard_ratios()["estimate"]))
     assert len(drawn["With sensitivity"]) == 3
     assert "Per point" in [label.get_text() for label in ax.get_yticklabels()]
-    pyplot.close(ax.figure)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from fits import illness_model, screening, simulated_centres
-from matplotlib import pyplot
 
 import msscreen as ms
 
@@ -39,7 +38,6 @@ def test_the_plot_shows_the_ratio_falling(res):
     ax = res.plot_proportional_hazards("onset[z]", periods=2)
     early, late = ax.patches[0].get_data().values
     assert np.log(early / late) == pytest.approx(1.2, abs=0.6)
-    pyplot.close(ax.figure)
 
 
 def test_there_must_be_a_term_to_test(res):

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from course_oracles import bowel_lives
 from fits import screening
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import linalg
 
@@ -121,7 +120,6 @@ def test_screen_benefit_is_what_is_left_once_lead_time_is_out(benefit):
     found, clinical, corrected = (np.interp(10, *line.get_xydata().T) for line in ax.lines)
     assert found > clinical + 0.2
     assert corrected == pytest.approx(np.exp(-benefit), abs=0.04)
-    pyplot.close(ax.figure)
 
 
 def test_a_posterior_a_bootstrap_centres_and_imputation(res, lives):
