@@ -66,9 +66,9 @@ class Limits:
         self.linked = linked
         self.known = list[Expansion]()
         self._params = params
-        self._budget = _PATIENCE if winding else 0
         self._levels = np.tile(levels, 2)
         count = 2 * len(levels)
+        self._budget = _PATIENCE if winding and count <= _LONG else 0  # it would reach few rows of a long table
         size = linked.slopes.shape[1]
         self._reached = _signed(linked.values)  # at some point that is surely within the level
         self._unit = np.zeros(count)
