@@ -65,5 +65,5 @@ if __name__ == "__main__":
         f"{clinics} clinics": pd.DataFrame(run(delayed(one_study)(clinics, seed) for seed in seeds)).mean()
         for clinics in (4, 10, 40)
     }
-    print("Percent of simulated studies", (100 * pd.DataFrame(shares)).round(1), sep="\n")
+    print("Percent of simulated studies", (100 * pd.DataFrame(shares)).round(1).to_string(), sep="\n")
     print(f"The standard error of a coverage near 95% is {100 * (0.95 * 0.05 / options.studies) ** 0.5:.1f} points.")
