@@ -10,6 +10,7 @@ SEEDS = [*range(12), 31, 111, 502, 503, 508, 514, 1007, 1010, 2001, 2006, 2016, 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed > 100)) for seed in SEEDS])
 @pytest.mark.parametrize("demand", random_models.PROPERTIES, ids=lambda demand: demand.__name__)
+@pytest.mark.slow
 def test_a_random_model(demand, seed):
     try:
         random_models.check(demand, seed)

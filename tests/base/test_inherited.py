@@ -46,6 +46,7 @@ def test_only_what_is_checked_here_is_left_to_statsmodels(res):
     assert res.model.nloglike(res.params) == pytest.approx(-res.llf)
 
 
+@pytest.mark.slow
 def test_every_inherited_name_answers_or_says_what_to_use(res, tmp_path):
     res.save(path := tmp_path / "fit.ms")
     given = {"params": res.params, "r_matrix": np.eye(1, len(res.params)), "path": path, "t": 1.0}

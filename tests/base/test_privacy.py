@@ -103,6 +103,7 @@ def test_nothing_from_a_programme_holds_a_record(res, data):
 
 
 @pytest.mark.parametrize("onset", ["scaled(weight)", "looked_up(id)", "ranked(weight)", "like_a_few(weight)"])
+@pytest.mark.slow
 def test_an_object_that_would_carry_records_is_left_out(data, tmp_path, onset):
     weights = data.groupby("id")["weight"].first().to_dict()
     few = data["weight"].unique()[:15]

@@ -151,6 +151,7 @@ def test_without_its_data_a_fit_prints_the_same_tables(fit, cnbss1):
             pd.testing.assert_frame_equal(table, again)
 
 
+@pytest.mark.slow
 def test_without_its_data_a_fit_refuses_a_level_that_it_cannot_reach(fit, cnbss2):
     assert_limits_close(without_data(fit).hazard_ratios(alpha=0.03), fit.hazard_ratios(alpha=0.03), 0.02)
     with pytest.raises(ValueError, match=r"Use one of 0.001, 0.01, 0.05, 0.1, 0.2"):

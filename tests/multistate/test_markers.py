@@ -68,6 +68,7 @@ CASES += [("gompertz", ["normal", "poisson"])]
 
 
 @pytest.mark.parametrize(("graph", "names"), CASES, ids=str)
+@pytest.mark.slow
 def test_the_likelihood_and_its_slopes_match_enumeration(graph, names):
     model, histories, params, options = measured_case(graph, names)
     expected = np.log([MeasuredPaths(params, options).probability(rows) for rows in histories])

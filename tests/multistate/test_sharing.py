@@ -125,6 +125,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("seed", "case"), list(enumerate(CASES)), ids=[", ".join(case) for case in CASES])
+@pytest.mark.slow
 def test_constant_rates_match_expm(seed, case):
     assert_matches_plain(*random_case(seed + seed // 4, *case))
 

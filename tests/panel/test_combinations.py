@@ -21,6 +21,7 @@ HER = {"x": 0.5, "z": -1.0}
         *("weibull", "growth", "partly continuous", "hidden, known", "hidden, censor", "from an age"),
     ],
 )
+@pytest.mark.slow
 def test_the_tables_of_any_model_agree_with_one_another(name):
     case, catalogue = (builders.screening_case, builders.SCREENING)
     if name not in catalogue:

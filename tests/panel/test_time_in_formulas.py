@@ -75,6 +75,7 @@ def screening_loglike(history, generator, origin):
 
 @pytest.mark.parametrize("formula", TERMS)
 @pytest.mark.parametrize("kind", [{}, {"sojourn": "weibull"}, {"stage": "stage", "stages": ["only"]}], ids=str)
+@pytest.mark.slow
 def test_a_screening_model_follows_time_between_rows_and_before_entry(formula, kind):
     data = women().assign(stage=None)
     blocks = dict.fromkeys(["onset", "progression", "death"], formula)

@@ -63,6 +63,7 @@ def only_stage(params):
 
 
 @pytest.mark.parametrize("name", [*MARKOV_SCREENING, "ageing indolent", "gompertz progression and deaths"])
+@pytest.mark.slow
 def test_one_stage_is_the_model_without_stages(name):
     options = SCREENING[name]
     plain, histories, params = screening_case(options)
