@@ -22,6 +22,7 @@ from msscreen.fitting.objective import Objective
 from msscreen.fitting.optimise import SAME_HEIGHT, LocalMaximum, Surface, ascend, find_maxima, settle
 from msscreen.formula.constraints import Constraints
 
+_QUADRATIC = 1e-4  # in the predictors: the outcome of a step this short is known without a pass over the cohort
 _CONVERGED = 1e-5  # twice the log-likelihood that a Newton step would still gain
 _FLAT = 1e-4  # curvature, per squared unit of a predictor, below which a direction is flat: a standard error of 100
 _WEAK = 1e-2
@@ -219,7 +220,11 @@ def examine(surface: Surface, pilot: Surface, maximum: LocalMaximum, maxiter: in
         higher.iterations += maximum.iterations + 1
         maximum = higher
     if converged and maximum.gradient @ step > 1e-10:
-        llf, gradient = surface(maximum.point + step)
+        if space.reach(step) < _QUADRATIC:
+            llf = maximum.llf + maximum.gradient @ step / 2
+            gradient = maximum.gradient - curvature @ step
+        else:
+            llf, gradient = surface(maximum.point + step)
         if llf >= maximum.llf - 1e-13 * abs(llf):
             maximum = LocalMaximum(maximum.point + step, llf, gradient, curvature, maximum.iterations, reached=True)
     rising = axes[:, 0] if saddle else step + flat @ (flat.T @ maximum.gradient)

@@ -46,13 +46,15 @@ def add_score(predictors: Predictors, first: int, rows: int, slope: Floats, fact
         width = predictors.width[slot]
         if width == 0:
             continue
-        column = predictors.column[slot]
-        total = 0.0
-        for row in range(rows):
-            total += slope[row, slot]
-            pattern = predictors.pattern[slot, first + row]
-            if row + 1 == rows or predictors.pattern[slot, first + row + 1] != pattern:
-                start = predictors.design_offset[slot] + pattern * width
-                for each in range(width):
-                    score[column + each] += factor * total * predictors.design[start + each]
-                total = 0.0
+        column = max(predictors.column[slot], 0)  # so that the compiler need not allow for negative indices
+        pattern = predictors.pattern[slot, first:]
+        row = 0
+        while row < rows:
+            shared = pattern[row]
+            total = 0.0
+            while row < rows and pattern[row] == shared:
+                total += slope[row, slot]
+                row += 1
+            start = max(predictors.design_offset[slot] + shared * width, 0)
+            for each in range(width):
+                score[column + each] += factor * total * predictors.design[start + each]

@@ -3,9 +3,31 @@
 from msscreen._common import Floats, Ints
 from msscreen.kernels import arrays, codes
 from msscreen.kernels.arrays import Predictors, Queries, add_score
-from msscreen.kernels.runtime import exp, kernel, log
+from msscreen.kernels.runtime import exp, helper, kernel, log
 
 TAPE_WIDTH = 10
+
+
+@helper
+def _over_a_gap(leave_healthy: float, leave_preclinical: float) -> tuple[float, float, float, float]:
+    """Chances over a gap with these hazards, each divided by survival at the slower so that none can underflow.
+
+    They are of staying healthy, of staying preclinical, and of falling ill and staying so, for a unit hazard of onset.
+    The last number is that times the share of the gap that is spent ill.
+    """
+    apart = abs(leave_preclinical - leave_healthy)
+    if apart < 1e-2:
+        mean = 1 - apart * (1 / 2 - apart * (1 / 6 - apart * (1 / 24 - apart * (1 / 120 - apart / 720))))
+        moment = 1 / 2 - apart * (1 / 3 - apart * (1 / 8 - apart * (1 / 30 - apart * (1 / 144))))
+        decay = 1.0 - apart * mean
+    else:
+        decay = exp(-apart)
+        inverse = 1.0 / apart
+        mean = (1.0 - decay) * inverse
+        moment = (mean - decay) * inverse
+    if leave_preclinical >= leave_healthy:
+        return 1.0, decay, mean, moment
+    return decay, 1.0, mean, mean - moment
 
 
 @kernel
@@ -27,43 +49,55 @@ def constant_mass(
 
     With onset rate ``lam``, progression rate ``rho``, and death rates ``mu0`` and ``mu1`` in the two states::
 
-        L = p P(t[0] - origin) D[0] P(t[1] - t[0]) D[1] ... P(t[n] - t[n-1]) D[n] 1
+        L = p D[0] P(t[1] - t[0]) D[1] ... P(t[n] - t[n-1]) D[n] 1
 
         P(t) = | exp(-a t)   lam (exp(-a t) - exp(-b t)) / (b - a) |     a = lam + mu0
                | 0           exp(-b t)                             |     b = rho + mu1
 
-    ``p`` is the distribution at entry, and the first ``P`` is the identity unless entry is ``FROM_ORIGIN``. A gap takes
-    the rates of the row that begins it. With sensitivity ``S`` and false-positive probability ``F``, the diagonal of
-    ``D`` is ``(1 - F, 1 - S)`` for a negative screen, ``(F, S)`` for a detection, ``(0, rho)`` for a clinical
-    diagnosis, ``(mu0, mu1)`` for a death, and ``(1, 1)`` with no test.
+    ``p`` is the distribution at the first row. ``FROM_ORIGIN``, it is the top row of ``P(t[0] - origin)``, scaled to
+    add up to 1. A gap takes the rates of the row that begins it. With sensitivity ``S`` and false-positive probability
+    ``F``, the diagonal of ``D`` is ``(1 - F, 1 - S)`` for a negative screen, ``(F, S)`` for a detection, ``(0, rho)``
+    for a clinical diagnosis, ``(mu0, mu1)`` for a death, and ``(1, 1)`` with no test.
     """
     pattern = predictors.pattern
     value = predictors.value
     complement = predictors.complement
     late_death = arrays.DEATH if shared_death else arrays.PRECLINICAL_DEATH
     for query in range(len(log_mass)):
-        first = queries.first[query]
+        first = max(queries.first[query], 0)  # so that the compiler need not allow for negative indices
         rows = queries.last[query] - first + 1
         ending = queries.record[query]
 
+        first_onset = value[pattern[arrays.ONSET, first]]
+        first_progression = value[pattern[arrays.PROGRESSION, first]]
+        first_death = value[pattern[arrays.DEATH, first]]
+        first_late = value[pattern[late_death, first]]
         healthy = 1.0
         preclinical = 0.0
-        log_scale = 0.0
-        outflow = 0.0
+        ill_for = 0.0  # how long those who enter preclinical have been so, on average
         if entry == arrays.PREVALENT:
             share = pattern[arrays.PREVALENCE, first]
             healthy = complement[share]
             preclinical = value[share]
         elif entry == arrays.STEADY_STATE:
-            onset = value[pattern[arrays.ONSET, first]]
-            excess_death = value[pattern[late_death, first]] - value[pattern[arrays.DEATH, first]]
-            outflow = value[pattern[arrays.PROGRESSION, first]] + excess_death
-            preclinical = onset / outflow if outflow > onset else 1.0
+            outflow = first_progression + (first_late - first_death)
+            preclinical = first_onset / outflow if outflow > first_onset else 1.0
             healthy = 1.0 - preclinical
-        entered_healthy = healthy
-        entered_preclinical = preclinical
+            ill_for = 1.0 / (outflow - first_onset) if outflow > first_onset else 0.0
+        elif entry == arrays.FROM_ORIGIN:
+            gap = time[first] - origin
+            leave_healthy = (first_onset + first_death) * gap
+            leave_preclinical = (first_progression + first_late) * gap
+            healthy, _, mean, ill = _over_a_gap(leave_healthy, leave_preclinical)
+            preclinical = first_onset * gap * mean
+            undiagnosed = healthy + preclinical
+            healthy /= undiagnosed
+            preclinical /= undiagnosed
+            ill_for = gap * ill / mean
+        entry_variance = healthy * preclinical
 
-        before = origin if entry == arrays.FROM_ORIGIN else time[first]
+        log_scale = 0.0
+        before = time[first]
         for step in range(rows):
             row = first + step
             start = first + max(step - 1, 0)
@@ -77,27 +111,8 @@ def constant_mass(
             onsets = value[pattern[arrays.ONSET, start]] * gap
             leave_healthy = onsets + death * gap
             leave_preclinical = (progression + late) * gap
-
-            # Survival at the slower rate goes to the log scale, so that a long gap cannot underflow.
+            stay_healthy, stay_preclinical, mean, ill = _over_a_gap(leave_healthy, leave_preclinical)
             log_scale -= min(leave_healthy, leave_preclinical)
-            apart = abs(leave_preclinical - leave_healthy)
-            if apart < 1e-2:
-                mean = 1 - apart * (1 / 2 - apart * (1 / 6 - apart * (1 / 24 - apart * (1 / 120 - apart / 720))))
-                moment = 1 / 2 - apart * (1 / 3 - apart * (1 / 8 - apart * (1 / 30 - apart * (1 / 144))))
-                decay = 1.0 - apart * mean
-            else:
-                decay = exp(-apart)
-                inverse = 1.0 / apart
-                mean = (1.0 - decay) * inverse
-                moment = (mean - decay) * inverse
-            if leave_preclinical >= leave_healthy:
-                stay_healthy = 1.0
-                stay_preclinical = decay
-                ill = moment
-            else:
-                stay_healthy = decay
-                stay_preclinical = 1.0
-                ill = mean - moment
 
             if_healthy = 1.0
             if_preclinical = 1.0
@@ -143,9 +158,7 @@ def constant_mass(
             continue
 
         # The gradient in a log rate is the expected number of its jumps less its expected exposure.
-        for step in range(rows):
-            for slot in range(slope.shape[1]):
-                slope[step, slot] = 0.0
+        slope[:rows] = 0.0
         ahead_healthy = ahead_preclinical = 1.0 / total
         for step in range(rows - 1, -1, -1):
             row = first + step
@@ -175,12 +188,12 @@ def constant_mass(
             ahead_healthy = tape[step, 3] * ahead_healthy + tape[step, 5] * ahead_preclinical
             ahead_preclinical *= tape[step, 4]
 
-        by_share = (ahead_preclinical - ahead_healthy) * entered_preclinical
+        by_log_odds = (ahead_preclinical - ahead_healthy) * entry_variance
         if entry == arrays.PREVALENT:
-            slope[0, arrays.PREVALENCE] = by_share * entered_healthy
-        elif entry == arrays.STEADY_STATE and entered_healthy > 0.0:
-            slope[0, arrays.ONSET] += by_share
-            slope[0, arrays.PROGRESSION] -= by_share * value[pattern[arrays.PROGRESSION, first]] / outflow
-            slope[0, arrays.DEATH] += by_share * value[pattern[arrays.DEATH, first]] / outflow
-            slope[0, late_death] -= by_share * value[pattern[late_death, first]] / outflow
+            slope[0, arrays.PREVALENCE] = by_log_odds
+        elif entry != arrays.HEALTHY:
+            slope[0, arrays.ONSET] += by_log_odds * (1.0 + ill_for * first_onset)
+            slope[0, arrays.PROGRESSION] -= by_log_odds * ill_for * first_progression
+            slope[0, arrays.DEATH] += by_log_odds * ill_for * first_death
+            slope[0, late_death] -= by_log_odds * ill_for * first_late
         add_score(predictors, first, rows, slope, factor[query], score[query if len(score) > 1 else 0])

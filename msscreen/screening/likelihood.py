@@ -78,7 +78,10 @@ class ScreeningLikelihood(WithSurvival):
             places = self.rates.size + np.arange(len(self.weight))
             self.rates.pattern[arrays.PREVALENCE] = np.repeat(places, sample.lengths)
         from_origin = self.entry == arrays.FROM_ORIGIN and not self.enters_by_odds
-        runs_in = from_origin or (self.entry == arrays.STEADY_STATE and not self.closed_form)
+        if self.closed_form:  # its kernel begins from those who are undiagnosed at the first row that it is given
+            runs_in = from_origin and bool(self.time_terms)
+        else:
+            runs_in = from_origin or self.entry == arrays.STEADY_STATE
         self._set_terms(history_terms(self, setup.interval_cancers, runs_in))
         self._add_survival()
 
@@ -94,7 +97,9 @@ class ScreeningLikelihood(WithSurvival):
             terms = Terms(select(terms.queries, order), terms.subject[order], terms.sign[order])
         self.terms = terms
         self.exact = self.closed_form and self.time_terms.stepwise and not undated.any()
-        self._least_chunk = 3000 if self.closed_form and not self.time_terms else 200
+        self._least_chunk = 3000 if self.closed_form else 600  # less is done sooner than a thread takes it up
+        if self.time_terms:
+            self._least_chunk = 200
         # Laid out when first needed, and then kept for all copies.
         self._split_for = partial(SplitRows, self.sample, self.rates, self.time_terms, self.span.origin)
         self._split_at = lru_cache(2)(partial(self._split_for, terms.queries))
