@@ -69,6 +69,7 @@ class Limits:
         self._levels = np.tile(levels, 2)
         count = 2 * len(levels)
         self._budget = _PATIENCE if winding and count <= _LONG else 0  # it would reach few rows of a long table
+        self._optimism = _OPTIMISM if count <= _LONG else 1.0  # among many, some prediction is too high already
         size = linked.slopes.shape[1]
         self._reached = _signed(linked.values)  # at some point that is surely within the level
         self._unit = np.zeros(count)
@@ -162,7 +163,7 @@ class Limits:
             credible = inside | ((doubt < _WILD * self._typical) & (here.loglik_drop < 1.5 * self._levels))
             score = np.fmax(np.where(credible, limit - _WARY * doubt, -np.inf), surely)
             target = here.point + move / np.maximum(distance / 2, 1.0)[:, None]
-            hope = values + step.advance * np.minimum(_OPTIMISM, _NEARBY / (distance + 1e-300))
+            hope = values + step.advance * np.minimum(self._optimism, _NEARBY / (distance + 1e-300))
             hope[step.slope < -step.final_slope / 2] = -np.inf  # from the far side, the way leads through the middle
         surely_inside = inside & (here.error == 0)  # the pilot can be out by several times its likely error
         self._reached = np.fmax(self._reached, np.where(surely_inside, values, -np.inf))
@@ -222,7 +223,7 @@ class Limits:
             chosen = self._spread_out(deviance, open_, at_once, 1e-9 if precise else 0.3)
             predicted = self._limit[chosen]
             doubt = self._doubt[chosen]
-            self._solve(deviance, chosen, [self.known[source] for source in self._source[chosen]], each)
+            self._solve(deviance, chosen, each)
             if long and len(chosen) == at_once:
                 with np.errstate(invalid="ignore"):
                     errors = np.abs(self._limit[chosen] - predicted) / sizes[chosen]
@@ -274,11 +275,8 @@ class Limits:
                 target = self._target[row]
                 tried[row] = True
                 self._solved[open_] = False
-                ((values, slopes),) = self._at([here])
-                self._value[row] = values[row]
-                self._slopes[row] = slopes[row]
                 self._origin[row] = origin
-                self._solve(deviance, row, [here], each, before.item())
+                self._solve(deviance, row, each, before.item(), here)
                 gained = self._limit[row] - before > tolerance * self._sizes()[row]
                 self._limit[row] = np.maximum(self._limit[row], before)
                 if self._limit[row] == before:
@@ -293,9 +291,18 @@ class Limits:
                 tried |= same_way & same_end
 
     def _solve(
-        self, deviance: Deviance, rows: Ints, starts: Sequence[Expansion], tolerance: float, to_beat: float = -np.inf
+        self, deviance: Deviance, rows: Ints, tolerance: float, to_beat: float = -np.inf, here: Expansion | None = None
     ) -> None:
-        """Search for these limits side by side, so that the quantity is computed for all their points at once."""
+        """Search for these limits side by side, so that the quantity is computed for all their points at once.
+
+        Each sets out from ``here``, or else from the known point that serves it best.
+        """
+        few, places = self._narrowed(rows)
+        starts = [here or self.known[source] for source in self._source[rows]]
+        if here:
+            ((values, slopes),) = self._at([here], few)
+            self._value[rows] = values[places]
+            self._slopes[rows] = slopes[places]
         sizes = self._sizes()
         units = self._units()
         arrival = _PRECISE if self._is_patient else tolerance
@@ -309,13 +316,6 @@ class Limits:
             search = Search(deviance, start, self._value[row], self._slopes[row].copy(), goal, self.linked.linear)
             search.run()
             searches.append(search)
-        # Where some numbers are quicker than all, the rest are computed only where the searches end.
-        count = len(self.linked.values)
-        few = self.linked
-        places = rows
-        if self.linked.quantity.narrowed:
-            few = self.linked.only(rows % count)
-            places = np.arange(len(rows)) + np.where(rows >= count, len(rows), 0)
         last = dict[int, tuple[Floats, Floats, Floats]]()
         while waiting := [number for number, search in enumerate(searches) if search.limit is None]:
             told = self._at([searches[number].here for number in waiting], few)
@@ -324,6 +324,10 @@ class Limits:
                     last[number] = searches[number].here.point, values, slopes
                 searches[number].tell(values[places[number]], slopes[places[number]].copy())
                 searches[number].run()
+        if few is not self.linked and searches[0].limit == to_beat:  # it led back, and has nothing to teach the rest
+            self._solved[rows] = True
+            self._budget -= searches[0].steps
+            return
         last = {number: found for number, found in last.items() if found[0] is searches[number].here.point}
         afresh = self._at([search.here for number, search in enumerate(searches) if number not in last])
         for number, (row, origin, search) in enumerate(zip(rows, self._origin[rows], searches, strict=True)):
@@ -343,10 +347,14 @@ class Limits:
             [search.never_set_out and start is not centre for search, start in zip(searches, starts, strict=True)]
         ]
         if len(again):
-            ((values, slopes),) = self._at([centre])
-            self._value[again] = values[again]
-            self._slopes[again] = slopes[again]
-            self._solve(deviance, again, [centre] * len(again), tolerance, to_beat)
+            self._solve(deviance, again, tolerance, to_beat, centre)
+
+    def _narrowed(self, rows: Ints) -> tuple[Linked, Ints]:
+        """The numbers of these limits alone, if some are quicker to compute than all; and the limits' places."""
+        count = len(self.linked.values)
+        if not self.linked.quantity.narrowed:
+            return self.linked, rows
+        return self.linked.only(rows % count), np.arange(len(rows)) + np.where(rows >= count, len(rows), 0)
 
 
 def _signed(values: Floats) -> Floats:
