@@ -9,7 +9,7 @@ from scipy import stats
 from msscreen._common import check_alpha, check_choice, listing
 from msscreen.base import plots
 from msscreen.exceptions import DataWarning, warn
-from msscreen.inference.quantity import COLUMNS
+from msscreen.inference.quantity import COLUMNS, LOG, Quantity
 from msscreen.panel.results.fit import AnyFit
 
 if TYPE_CHECKING:
@@ -28,7 +28,14 @@ def effects_table(fit: AnyFit, alpha: float) -> pd.DataFrame:
     levels = np.arange(len(effects.modes))
     of_parameters = np.einsum("lp,pq,lq->l", effects.slopes, fit.known_covariance, effects.slopes)
     errors = np.sqrt(effects.covariance(levels, levels) + of_parameters)
+    # With no spread the effects have no errors either, though each may be as large as the widest spread allows.
+    spreads = np.eye(len(fit.params))[fit.layout.sds]
+    vanished = fit.estimate.depends_on(spreads, fit.estimate.boundary)[effects.term]
+    if vanished.any():
+        limits = fit.uncertainty.table(Quantity.linear(spreads, 0.0, LOG, fit.engine.positive), alpha, None)
+        errors = np.where(vanished, limits[effects.term, 3], errors)
     margins = stats.norm.isf(alpha / 2) * errors
+    errors[vanished] = np.nan
     names = np.array([(term.block, term.factor) for term in terms], dtype=object)[effects.term]
     index = pd.MultiIndex.from_arrays([*names.T, effects.labels], names=["block", "factor", "level"])
     values = np.column_stack([effects.modes, errors, effects.modes - margins, effects.modes + margins])

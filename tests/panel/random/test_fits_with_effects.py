@@ -84,6 +84,18 @@ def test_no_spread_is_on_the_boundary_of_the_test():
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
 
 
+def test_with_no_spread_an_effect_may_still_be_as_large_as_the_widest_spread_allows():
+    data = simulated_centres(400, 1, seed=1)
+    alike = pd.concat([data.assign(centre=centre, id=data["id"] + 400 * centre) for centre in range(5)])
+    with pytest.warns(ms.BoundaryWarning):
+        res = screening(alike, onset="z + (1|centre)", sensitivity=ms.Fixed(0.8)).fit()
+    effects = res.random_effects()
+    widest = res.conf_int().loc[SD, 1]
+    assert widest > 0.05
+    assert effects["se"].isna().all()
+    assert_allclose(effects[["lower", "upper"]], np.tile([-1.96 * widest, 1.96 * widest], (5, 1)), rtol=1e-3)
+
+
 def test_a_simulation_draws_new_effects(res):
     plan = DATA[DATA["event"] == "enrolled"].assign(centre=lambda rows: rows["id"] % 60, z=0.0, n=20)
     plan = pd.concat([plan, plan.assign(time=58.0, event="censored")])
