@@ -1,7 +1,7 @@
 """What an evaluation assumes beside the disease: other deaths, survival, recall, whom it counts, and prices."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,15 +64,12 @@ class Assumptions:
         self.costs = None if costs is None else Prices("costs", costs)
         self.disutilities = None if disutilities is None else Prices("disutilities", disutilities)
         self.discount = _check_discount(discount)
-        priced = bool(self.costs or self.disutilities or self.discount)
-        self.horizon = Horizon(self.start, self.until or np.inf, priced, self.discount)
 
-    @classmethod
-    def checked(cls, mortality: MortalityLike, *others: Any) -> Self:
+    def checked(self) -> "Assumptions":
         """Those of a new study, whose life table must cover old age."""
-        if isinstance(mortality, pd.Series):
-            mortality = whole_life_table(mortality)
-        return cls(mortality, *others)
+        if not isinstance(self.mortality, pd.Series):
+            return self
+        return Assumptions(**self.stored() | {"mortality": whole_life_table(self.mortality)})
 
     def stored(self) -> dict[str, Any]:
         """The constructor's arguments, as a saved study holds them."""
@@ -86,6 +83,11 @@ class Assumptions:
             "disutilities": self.disutilities and self.disutilities.given,
             "discount": self.discount,
         }
+
+    @property
+    def horizon(self) -> Horizon:
+        priced = bool(self.costs or self.disutilities or self.discount)
+        return Horizon(self.start, self.until or np.inf, priced, self.discount)
 
     @property
     def lifelong(self) -> bool:
@@ -125,12 +127,12 @@ class Assumptions:
             return person.own_survival()
         return Survival(self.survival, person, end, self.horizon.until - max(person.start, self.start))
 
-    def check_priced(self, source: Source, has_survival: bool) -> None:
-        """Refuse a price for what this disease does not count."""
+    def check_priced(self, source: Source, has_survival: bool, compared: Iterable[Source]) -> None:
+        """Refuse a price for what this disease does not count. A removal's may be for one ``compared`` with it."""
         lacking = {}
         if self.recall is None:
             lacking["recall"] = "recall=, the chance that a healthy person is recalled"
-        if not source.precursors:
+        if not any(each.precursors for each in (source, *compared)):
             lacking["removal"] = "a disease with precursors"
         if not has_survival:
             needs = "survival=, or a fit with cancer_death"
@@ -145,8 +147,8 @@ class Assumptions:
     def with_events(self, by_screen: dict[str, Floats], ages: Floats) -> dict[str, Floats]:
         """Totals (..., screens, any) for screens at these ages, with the recalls and what is discounted of each."""
         totals = dict(by_screen)
-        healthy = totals.pop("healthy", None)
-        if self.recall is not None and healthy is not None:
+        healthy = totals.pop("healthy")
+        if self.recall is not None:
             totals["false_recalls"] = self.recall * healthy
         if self.horizon.priced:
             worth = self.horizon.discounted(ages)

@@ -233,9 +233,9 @@ class ScheduleComparison:
         -------
         $axes
         """
-        table = self.frontier(cost, effect)
-        table[["cost", "effect"]] *= BY_NAME[cost].unit, BY_NAME[effect].unit
-        return draw_frontier(table, (self._along_axis(cost)[0], self._along_axis(effect)[0]), ax)
+        table = self._traded(cost, effect) * (BY_NAME[cost].unit, BY_NAME[effect].unit)
+        labels = self._along_axis(cost)[0], self._along_axis(effect)[0]
+        return draw_frontier(table, BY_NAME[effect].sign, labels, ax)
 
     def acceptability(
         self, thresholds: float | Iterable[float] | None = None, *, cost: str = "net_cost", effect: str = "qalys_gained"
@@ -427,8 +427,9 @@ def compare_schedules(
     reference = next(iter(schedules)) if reference is None else reference
     if reference not in list(schedules):
         raise ValueError(f"reference={reference!r} is not one of the schedules. {suggestion(reference, schedules)}")
-    assumptions = Assumptions.checked(mortality, survival, recall, start, until, costs, disutilities, discount)
-    studies = {label: Study.checked(each, assumptions) for label, each in _sources(source, at, onset_from).items()}
+    assumptions = Assumptions(mortality, survival, recall, start, until, costs, disutilities, discount).checked()
+    sources = _sources(source, at, onset_from)
+    studies = {label: Study.checked(each, assumptions, sources.values()) for label, each in sources.items()}
     shortest = min(studies.values(), key=lambda study: study.end)
     checked = [shortest.schedule(ages, attendance, f"The schedule {name!r}") for name, ages in schedules.items()]
     runs = run(list(studies.values()), checked, draws, rng, alpha, method, list(schedules).index(reference))

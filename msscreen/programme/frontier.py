@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msscreen._common import Floats
+from msscreen.base.fit import Fit
 from msscreen.base.plots import COLOURS, axes, legend, marker, text
 from msscreen.fitting.progress import progress
 from msscreen.inference.posterior import sample_posterior
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-10  # as a share of the largest cost or effect
 _DRAWS = 1000
+_FEWEST = 100  # draws from one completed copy
 _PRICES = 201  # that are tried by default
 _RARELY = 0.01  # a schedule that never has more chance than this is left out of a plot
 _MOST_NUMBERED = 40  # dominated schedules in a plot
@@ -85,6 +87,19 @@ def frontier_table(runs: Mapping[Any, Run], estimates: pd.DataFrame, cost: Measu
     return table.iloc[np.lexsort([-gains, estimates["cost"].to_numpy()])]
 
 
+def _posterior_draws(fit: Fit[Any]) -> Floats:
+    """Draws under the default priors. Those of a pooled fit come in equal shares from its completed copies."""
+    copies = fit.copies or [fit]
+    rng = np.random.default_rng(0)
+    shares = []
+    with progress("Sampling") as tick:
+        for each in copies:
+            posterior = sample_posterior(each.engine, None, max(_DRAWS // len(copies), _FEWEST), rng, tick)[0].posterior
+            assert posterior is not None
+            shares.append(posterior.draws)
+    return np.vstack(shares)
+
+
 def in_draws(runs: Sequence[Run], sampled: dict[Any, Floats]) -> list[Totals]:
     """The totals of one study's runs in draws of its parameters: their own, or else a posterior's.
 
@@ -97,16 +112,13 @@ def in_draws(runs: Sequence[Run], sampled: dict[Any, Floats]) -> list[Totals]:
     if fit is None or not first.has_intervals:
         raise ValueError(f"A chance needs the uncertainty of a fit, but the intervals here are {first.method}.")
     estimate = fit.estimate
-    if not fit.engine.has_data or fit.copies or estimate.cov_type != "nonrobust" or len(estimate.constraints.values):
+    if not fit.engine.has_data or estimate.cov_type != "nonrobust" or len(estimate.constraints.values):
         raise ValueError(
-            "A chance needs draws of the parameters, and none can be made from a fit that is pooled, robust, "
-            "constrained or without its records. Give compare_schedules draws=res.bootstrap(500), or a posterior."
+            "A chance needs draws of the parameters, and none can be made from a fit that is robust, constrained or "
+            "without its records. Give compare_schedules draws=res.bootstrap(500), or a posterior."
         )
     if fit not in sampled:
-        with progress("Sampling") as tick:
-            posterior = sample_posterior(fit.engine, None, _DRAWS, np.random.default_rng(0), tick)[0].posterior
-        assert posterior is not None
-        sampled[fit] = posterior.draws
+        sampled[fit] = _posterior_draws(fit)
     schedules = [each.schedule for each in runs]
     outcomes = first.study.at_each(schedules, first.study.rough_level(schedules, sampled[fit]), sampled[fit])
     return [first.study.totals(each) for each in outcomes]
@@ -138,13 +150,17 @@ def chances_of_being_best(costs: Floats, gains: Floats, prices: Floats) -> Float
     return chances
 
 
-def draw_frontier(table: pd.DataFrame, labels: tuple[str, str], given: "Axes | None") -> "Axes":
-    """Draw effect against cost, with a line along each profile's frontier.
+def draw_frontier(table: pd.DataFrame, sign: int, labels: tuple[str, str], given: "Axes | None") -> "Axes":
+    """Draw effect against cost, with a line along each profile's frontier. The ``sign`` turns an effect into a gain.
 
     The schedules on it are named there. The others are numbered, and named in the legend, unless they are very many.
     """
     ax = axes(given, (8.5, 5.0))
     profiles = table.index.unique("profile")
+    by_profile = [own.sort_values("cost") for _, own in table.groupby(level="profile", sort=False, dropna=False)]
+    for own in by_profile:
+        own["dominated"] = np.array(dominance(own["cost"].to_numpy(), sign * own["effect"].to_numpy()).kind) != ""
+    table = pd.concat(by_profile)
     others = table[table["dominated"]].index.unique("schedule")
     numbers = {name: number for number, name in enumerate(others, 1) if len(others) <= _MOST_NUMBERED}
     for place, profile in enumerate(profiles):

@@ -100,9 +100,9 @@ class Measure(NamedTuple):
 
     def heading(self, assumptions: Assumptions) -> str:
         """Its name in words, with whom it counts."""
-        _, label, unit = self.headline or Headline(0, self.name)
+        label = self.headline.label if self.headline else self.name
         if self.section in ("count", "priced") and not self.parts:
-            label += f" per {'person' if unit == 1 else f'{unit:,}'} {assumptions.whom}"
+            label += f" per {'person' if self.unit == 1 else f'{self.unit:,}'} {assumptions.whom}"
         elif not assumptions.lifelong:
             label += f", in people {assumptions.whom}"
         return f"{label}, {assumptions.discounting}" if self.section == "priced" else label

@@ -240,7 +240,7 @@ class NaturalHistory:
             With the measures in ``table``, and each screen's results in ``by_screen``.
         """
         check_draws(draws)
-        assumptions = Assumptions.checked(mortality, survival, recall, start, until, costs, disutilities, discount)
+        assumptions = Assumptions(mortality, survival, recall, start, until, costs, disutilities, discount).checked()
         study = Study.checked(self._source, assumptions)
         schedule = study.schedule(ages, attendance)
         return Evaluation(run([study], [schedule], draws, rng, alpha, method)[0][0])
@@ -319,7 +319,7 @@ class Evaluates(ABC):
         """
         check_draws(draws)
         people = each_scenario(at) if isinstance(at, Average) and at.contrast else {"": at}
-        assumptions = Assumptions.checked(mortality, survival, recall, start, until, costs, disutilities, discount)
+        assumptions = Assumptions(mortality, survival, recall, start, until, costs, disutilities, discount).checked()
         studies = [Study.checked(source_of(self, each, onset_from), assumptions) for each in people.values()]
         schedule = studies[0].schedule(ages, attendance)
         runs = [each[0] for each in run(studies, [schedule], draws, rng, alpha, method)]

@@ -286,7 +286,7 @@ def optimal_schedule(
         screens = int(screens)
     check_alpha(alpha)
     check_draws(draws)
-    assumptions = Assumptions.checked(mortality, survival, recall, start, until, costs, disutilities, discount)
+    assumptions = Assumptions(mortality, survival, recall, start, until, costs, disutilities, discount).checked()
     study = Study.checked(source_of(source, at, onset_from), assumptions)
     if aim is None:
         aim = "clinical_cancers" if study.source.precursors else "lead_time"

@@ -69,7 +69,7 @@ class Prices:
         price = np.tensordot(diagnosis, totals["discounted_diagnoses"], 1)
         price = price + diagnosis[0] * totals["discounted_false_diagnoses"]
         for event, each in self.given.items():
-            if event != "diagnosis" and each:
+            if event != "diagnosis" and _EVENTS[event] in totals:
                 price = price + each * totals[_EVENTS[event]]
         return np.asarray(price)
 

@@ -76,6 +76,14 @@ class Rows:
         unbounded = np.isinf(np.hstack([self.run.limits, self.other.limits]))
         return [row for row, _, _ in Rows(self.run).ratios() if unbounded[row].any()]
 
+    def _over_nothing(self) -> list[int]:
+        """The rows that divide by another run's measure whose interval spans 0. Such a ratio has no bound."""
+        other = self.other
+        if self.compare is not np.divide or other is None or other.limits is None or other.request == "wald":
+            return []
+        lower, upper = other.limits[:, -2:].T
+        return list(np.flatnonzero((lower < 0) & (upper > 0)))
+
     def table(self, limits: Floats | None = None) -> pd.DataFrame:
         """``estimate``, ``se``, ``lower`` and ``upper``: from any draws, and with ``limits`` as the last columns."""
         run = self.run
@@ -85,6 +93,7 @@ class Rows:
         table[:, 0] = np.where(by_median, table[:, 0], estimates)
         if limits is not None:
             table[:, -limits.shape[1] :] = limits
+            table[self._over_nothing(), 2:] = -np.inf, np.inf
             table[self._of_unbounded(), 2:] = np.nan
         table[np.isnan(estimates) | self.unidentified()] = np.nan
         return pd.DataFrame(table, columns=COLUMNS)

@@ -1,6 +1,6 @@
 """One natural history under one set of assumptions, put through some schedules: at the estimates, and in each draw."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -103,14 +103,14 @@ class Study:
         self.end = min(each.mortality.end for each in self.members)
 
     @classmethod
-    def checked(cls, source: Source, assumptions: Assumptions) -> Self:
+    def checked(cls, source: Source, assumptions: Assumptions, compared: Iterable[Source] = ()) -> Self:
         """A new study. It is refused if something in it cannot stand for a whole life, as a saved one never is."""
         if assumptions.horizon.until <= source.start:
             raise ValueError(
                 f"until is {assumptions.until:g}, but onset begins only at age {source.start:g}. Give a later age."
             )
         study = cls(source, assumptions)
-        assumptions.check_priced(source, study.members[0].survival is not None)
+        assumptions.check_priced(source, study.members[0].survival is not None, compared)
         objections = study._unseen_onset()
         # People's objections differ only in their figures, so those of one are enough.
         objections += next(filter(None, (member.objections() for member in study.members)), [])

@@ -26,15 +26,15 @@ COSTS = {"screen": 100, "recall": 400, "diagnosis": {"early": 20_000, "late": 45
 HARMS = {"screen": 1e-4, "recall": 0.01, "diagnosis": {"early": 0.2, "late": 0.6}}
 PRICED = {"mortality": US, "survival": SURVIVAL, "recall": 0.05, "costs": COSTS, "disutilities": HARMS}
 PRICED |= {"start": 50, "discount": 0.03}
+BOWEL = {"initial": 40, "precursors": ["adenoma"], "cancer_death": "1"}
+BOWEL["sensitivity"] = {"adenoma": ms.Fixed(0.5), "preclinical": ms.Fixed(0.8)}
 SCHEDULES = {"none": [], "once": [60], "too late": [80], "every 5": range(50, 76, 5), "yearly": range(50, 76)}
 
 
 @cache
 def small_fit():
     """Few enough lives for wide intervals."""
-    sensitivity = {"adenoma": ms.Fixed(0.5), "preclinical": ms.Fixed(0.8)}
-    options = {"precursors": ["adenoma"], "sensitivity": sensitivity, "cancer_death": "1"}
-    return screening(bowel_lives(1000, 0, recurrence=1.0), initial=40, **options).fit()
+    return screening(bowel_lives(1000, 0, recurrence=1.0), **BOWEL).fit()
 
 
 def estimates(result):
@@ -361,3 +361,47 @@ def test_the_chance_of_being_best_agrees_with_the_interval_of_the_ratio():
     assert len(comparison.plot_acceptability().lines) == 3
     with pytest.raises(ValueError, match="without its records"):
         pickle.loads(pickle.dumps(comparison)).acceptability()
+
+
+@pytest.mark.slow
+def test_the_chance_of_being_best_under_imputation_agrees_with_the_pooled_interval():
+    data = bowel_lives(1000, 0, recurrence=1.0)
+    data["x"] = data["x"].mask(data["id"] % 4 == 0)
+    model = screening(data, onset="x", missing="impute", **BOWEL)
+    res = model.fit(imputations=3, rng=0)
+    comparison = ms.compare_schedules(res, {"none": [], "some": [55, 65]}, mortality=US, start=50, at={"x": 1})
+    measures = {"cost": "screens", "effect": "cancers_prevented"}
+    step = comparison.frontier(**measures).iloc[1]
+    prices = step[["incremental_ratio_lower", "incremental_ratio", "incremental_ratio_upper"]].astype(float)
+    chances = comparison.acceptability(prices, **measures)
+    assert (np.abs(chances["none"] - [0.975, 0.5, 0.025]) <= [0.04, 0.15, 0.04]).all()
+
+
+@pytest.mark.slow
+def test_a_ratio_to_a_cost_that_may_be_nothing_has_no_bound():
+    data = bowel_lives(1000, 0, recurrence=1.0)
+    res = screening(data, onset="x", **BOWEL).fit()
+    options = {"mortality": US, "start": 50}
+    screens, prevented = estimates(res.evaluate([60], at={"x": 0}, **options))[["screens", "cancers_prevented"]]
+    costs = {"screen": 1.05 * prevented, "diagnosis": screens}
+    table = res.evaluate([60], at=ms.Average(contrast={"x": [0, 1]}), costs=costs, **options).table
+    base, other, _, ratio = (table.loc[label] for label in table.index.unique("at"))
+    assert base.loc["net_cost", "lower"] < 0 < base.loc["net_cost", "upper"]
+    assert other.loc["net_cost", "upper"] < 0
+    assert list(ratio.loc["net_cost", ["lower", "upper"]]) == [-np.inf, np.inf]
+    assert 1 < ratio.loc["cancers_prevented", "lower"] < ratio.loc["cancers_prevented", "upper"] < 3
+
+
+def test_one_price_list_serves_diseases_with_and_without_precursors():
+    bowel = ms.NaturalHistory.from_stages(
+        ONSET,
+        precursors=["adenoma"],
+        advance=0.05,
+        progression={"cancer": 0.3},
+        sensitivity={"adenoma": 0.5, "cancer": 0.8},
+    )
+    options = {"mortality": US, "costs": {"screen": 10, "removal": 500}}
+    table = ms.compare_schedules({"bowel": bowel, "other": NO_STAGES}, {"once": [60]}, **options).table["estimate"]
+    with_removals, without = table["bowel", "once"], table["other", "once"]
+    assert with_removals["net_cost"] == pytest.approx(10 * with_removals["screens"] + 500 * with_removals["removals"])
+    assert without["net_cost"] == pytest.approx(10 * without["screens"])
