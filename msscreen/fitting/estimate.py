@@ -221,7 +221,7 @@ def examine(surface: Surface, pilot: Surface, maximum: LocalMaximum, maxiter: in
         maximum = higher
     if converged and maximum.gradient @ step > 1e-10:
         if space.reach(step) < _QUADRATIC:
-            llf = maximum.llf + maximum.gradient @ step / 2
+            llf = maximum.llf + float(maximum.gradient @ step) / 2
             gradient = maximum.gradient - curvature @ step
         else:
             llf, gradient = surface(maximum.point + step)

@@ -45,8 +45,8 @@ def values_read(name: str, recipe: Recipe, plan: Plan, histories: Histories) -> 
     """
     frame = histories.frame[variables_of(recipe, histories, name)].reset_index(drop=True)
     if not ((plan.is_rate or plan.lasting) and recipe.time in frame):
-        rows = np.flatnonzero(plan.read)
-        return rows, frame.take(rows)
+        read = np.flatnonzero(plan.read)
+        return read, frame.take(read)
     rows, begin, end = _gaps(plan, histories, recipe.setup.origin)
     rows = np.tile(rows, 2)
     frame = frame.iloc[rows].reset_index(drop=True)

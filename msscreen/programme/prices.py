@@ -17,12 +17,7 @@ _EVENTS = {
     "diagnosis": "discounted_diagnoses",
     "cancer_death": "discounted_deaths",
 }
-
-
-def _amount(name: str, value: Any) -> float:
-    if not is_number(value) or not 0 <= value < np.inf:
-        raise ValueError(f"{name} must be what one event costs: a finite number, 0 or more; got {value!r}.")
-    return float(value)
+_LIFETIME = 100  # years
 
 
 def _entries(name: str, given: Any) -> dict[Any, Any]:
@@ -45,9 +40,16 @@ class Prices:
                 raise ValueError(f"{argument} has the key {event!r}, which is no event. {suggestion(event, _EVENTS)}")
             if event == "diagnosis" and isinstance(price, Mapping | pd.Series):
                 each = _entries(name, price)
-                self.given[event] = {stage: _amount(f"{name}[{stage!r}]", own) for stage, own in each.items()}
+                self.given[event] = {stage: self._amount(f"{name}[{stage!r}]", own) for stage, own in each.items()}
             else:
-                self.given[event] = _amount(name, price)
+                self.given[event] = self._amount(name, price)
+
+    def _amount(self, name: str, value: Any) -> float:
+        if not is_number(value) or not 0 <= value < np.inf:
+            raise ValueError(f"{name} must be what one event costs: a finite number, 0 or more; got {value!r}.")
+        if self._argument == "disutilities" and value > _LIFETIME:
+            raise ValueError(f"{name} is {value:g} years, which is more than a life. Money goes in costs=.")
+        return float(value)
 
     def check(self, stages: Sequence[Any], lacking: Mapping[str, str]) -> None:
         """Refuse prices that do not suit a disease. ``lacking`` has the events that it does not count, and the fix."""

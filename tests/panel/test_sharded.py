@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from course_oracles import bowel_lives
 from fits import assert_limits_close, body_of, illness_model, screening, simulated_stages
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
@@ -270,3 +271,12 @@ def test_the_hessian_by_blocks_equals_that_by_parameters(visits, onset):
     units = np.where(res._engine.positive, params, 1) / np.abs(res._engine.geometry.rows).max(axis=0)
     assert passes_needed(likelihood, units) <= len(params)
     assert_allclose(np.diag(np.linalg.inv(-hessian(likelihood, params, units)[1])) ** 0.5, res.bse, rtol=2e-4)
+
+
+def test_precursors_and_deaths_from_the_cancer(client):
+    options = {"initial": 40, "onset": "x", "precursors": ["adenoma"], "recurrence": "1", "cancer_death": "1"}
+    options["sensitivity"] = {"adenoma": ms.Fixed(0.5), "preclinical": ms.Fixed(0.8)}
+    whole, sharded = (screening(each, **options).fit() for each in scattered(bowel_lives(2500, 0)))
+    assert sharded.llf == pytest.approx(whole.llf, abs=1e-5)
+    assert_allclose(sharded.params, whole.params, atol=1e-4)
+    assert_allclose(sharded.bse, whole.bse, rtol=1e-3)

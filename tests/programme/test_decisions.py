@@ -179,6 +179,7 @@ def test_a_late_start_needs_no_guess_at_early_onset_unless_cancers_linger():
         ({"disutilities": {"screen": -0.01}}, r"disutilities\['screen'\] must be.*0 or more"),
         ({"costs": {"screen": "100"}}, r"costs\['screen'\] must be"),
         ({"costs": 100}, "costs must be a dict"),
+        ({"disutilities": {"diagnosis": 20_000}}, r"disutilities\['diagnosis'\] is 20000 years"),
         ({"costs": {"removal": 1}}, r"costs\['removal'\] needs a disease with precursors"),
         ({"recall": None}, r"costs\['recall'\] needs recall="),
         ({"survival": None}, "disutilities.*QALYs need survival="),
