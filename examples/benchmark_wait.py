@@ -11,6 +11,7 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import benchmark
@@ -24,6 +25,7 @@ STAGES = {"stage": "stage", "stages": ["early", "late"], "sensitivity": {"early"
 AGE = {"baseline": {"onset": ms.Gompertz()}}
 MODELS = {"constant": {}, "age": AGE, "weibull": {"sojourn": "weibull"}, "stages": STAGES, "stages_age": STAGES | AGE}
 PEOPLE = pd.DataFrame({"x": np.random.default_rng(0).normal(size=10_000)})
+TURNS = 2
 CEILINGS = {
     "summary, in fits": 2.5,
     "evaluate, in fits": 2.0,
@@ -75,19 +77,30 @@ def run_job(name, women, seed):
     return seconds | {"package": ms.__path__[0]}
 
 
+def run_fit(name, women, seed):
+    data = cohorts.two_stages(women, seed)
+    fit(name, cohorts.two_stages(1500))  # this loads the compiled kernels
+    return {"fit": min(cpu_seconds(fit, name, data) for _ in range(2)), "package": ms.__path__[0]}
+
+
 def compare(women, seed, release, folder):
     """Each model's seconds, and their ratios."""
     sides = {"ours": benchmark.runner(__file__, folder), "release": benchmark.runner(__file__, folder, release)}
     cohort = "--women", str(women), "--seed", str(seed)
     runs = {(side, name): run("--job", name, *cohort) for name in MODELS for side, run in sides.items()}
     seconds = pd.DataFrame.from_dict(runs, orient="index").drop(columns="package")
+    # A shared machine's speed drifts from minute to minute, so the two take more turns at the fit, and the best counts.
+    best = seconds["fit"].copy()
+    for name, _, side in product(MODELS, range(TURNS), sides):
+        best[side, name] = min(best[side, name], sides[side]("--job", name, "--fit-only", *cohort)["fit"])
+    slowdown = best["ours"] / best["release"]
     ours, theirs = seconds.loc["ours"], seconds.loc["release"]
     ratios = [
         ours["summary"] / ours["fit"],
         ours["evaluate"] / ours["fit"],
         ours["profiles"] / theirs["profiles"],
-        ours["fit"] / theirs["fit"],
-        ours["fit"][["stages_age"]] / theirs["fit"]["stages_age"],
+        slowdown,
+        slowdown[["stages_age"]],
         ours["long"] / ours["long_wald"],
     ]
     return seconds, pd.DataFrame(ratios, index=list(CEILINGS))
@@ -99,10 +112,12 @@ if __name__ == "__main__":
     parser.add_argument("--women", type=int, default=20_000, help="the targets are for the default")
     parser.add_argument("--seed", type=int, default=0, help="of the cohort; the targets are for the default")
     parser.add_argument("--job", choices=MODELS, help="time one model, under this version alone")
+    parser.add_argument("--fit-only", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
         warnings.simplefilter("ignore", ms.MsscreenWarning)  # the small fit may lie on a boundary
-        print(json.dumps(run_job(options.job, options.women, options.seed)))
+        run = run_fit if options.fit_only else run_job
+        print(json.dumps(run(options.job, options.women, options.seed)))
         sys.exit()
     if not (options.release and options.release.exists()):
         parser.error("give --job, or --release with a path that exists")
