@@ -18,7 +18,17 @@ from msscreen.formula.constraints import Constraints
 from msscreen.inference.draws import at_draws
 from msscreen.inference.outline import Outline
 from msscreen.inference.pooled import Pooled
-from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, Method, Quantity, Scale, check_request, mixed_scale
+from msscreen.inference.quantity import (
+    COLUMNS,
+    LINEAR,
+    LOG,
+    Method,
+    Quantity,
+    Scale,
+    check_request,
+    mixed_scale,
+    spans_zero,
+)
 from msscreen.inference.sandwich import joint_level
 from msscreen.inference.uncertainty import uncertainty_of, with_outside_errors
 
@@ -215,8 +225,12 @@ class Fit(Generic[AnyEngine]):
 
     def for_people(self, quantity: Quantity, people: People, alpha: float, method: Method) -> Floats:
         """The ``table`` of a quantity whose numbers come person by person, as (people or averages, numbers, 4)."""
-        values = np.vstack([self.table(each, None, alpha, method) for each in self.of_people(quantity, people)])
-        return values.reshape(len(people.index()), -1, len(COLUMNS))
+        parts = [self.table(each, None, alpha, method) for each in self.of_people(quantity, people)]
+        values = np.vstack(parts).reshape(len(people.index()), -1, len(COLUMNS))
+        if people.groups and people.groups.contrasts and method != "wald" and not self.bayesian:
+            ratios = values[1 - len(people.groups.scenarios) :]
+            ratios[spans_zero(values[0]) & ~np.isnan(ratios[..., 0]), 2:] = -np.inf, np.inf
+        return values
 
     def by_person(
         self, quantity: Quantity, people: People, alpha: float, method: Method, *levels: pd.Index

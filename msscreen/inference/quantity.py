@@ -114,6 +114,11 @@ def person_by_person(of_people: Callable[[Ints], Quantity], each: int, scale: Sc
     )
 
 
+def spans_zero(table: Floats) -> Bools:
+    """Which rows have 0 between their limits, the last two columns. A ratio to such a number has no bound."""
+    return np.asarray((table[:, -2] < 0) & (table[:, -1] > 0))
+
+
 def check_request(alpha: float, method: Method) -> None:
     check_alpha(alpha)
     if method is not None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msscreen._common import Bools, Floats, Ints
 from msscreen.inference.draws import INTERPOLATED, draws_table
-from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, LOGIT, Quantity, Scale, mixed_scale
+from msscreen.inference.quantity import COLUMNS, LINEAR, LOG, LOGIT, Quantity, Scale, mixed_scale, spans_zero
 from msscreen.programme.measures import BY_NAME, Measure, Totals, ratio
 from msscreen.programme.study import Run, Study
 
@@ -77,12 +77,11 @@ class Rows:
         return [row for row, _, _ in Rows(self.run).ratios() if unbounded[row].any()]
 
     def _over_nothing(self) -> list[int]:
-        """The rows that divide by another run's measure whose interval spans 0. Such a ratio has no bound."""
+        """The rows that divide by another run's measure whose interval spans 0."""
         other = self.other
         if self.compare is not np.divide or other is None or other.limits is None or other.request == "wald":
             return []
-        lower, upper = other.limits[:, -2:].T
-        return list(np.flatnonzero((lower < 0) & (upper > 0)))
+        return list(np.flatnonzero(spans_zero(other.limits)))
 
     def table(self, limits: Floats | None = None) -> pd.DataFrame:
         """``estimate``, ``se``, ``lower`` and ``upper``: from any draws, and with ``limits`` as the last columns."""

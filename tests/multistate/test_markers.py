@@ -235,3 +235,20 @@ def test_bad_markers_are_refused_by_name(marker, value, words):
     data.loc[4, "psa"] = value
     with pytest.raises(ValueError, match=words):
         psa_model(data, marker)
+
+
+def test_a_ratio_to_a_mean_that_may_be_zero_has_no_bound():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(300), 4), "time": np.tile(range(4), 300)})
+    data["x"] = data["id"] % 2
+    data["y"] = 1 + (rng.exponential(4, 300)[data["id"]] < data["time"])
+    noise = pd.Series(rng.normal(size=len(data)))
+    noise -= noise.groupby([data["x"], data["y"]]).transform("mean")
+    data["m"] = 0.03 + data["x"] + 2 * (data["y"] - 1) + noise
+    options = {"transitions": {"1->2": "1"}, "markers": {"m": ms.Marker("normal", {1: "x", 2: "x"})}}
+    res = ms.MultiStateModel.from_formula("y ~ 1", data, subject="id", time="time", **options).fit()
+    table = res.marker_distribution(at=ms.Average(contrast={"x": [0, 1]}))[["lower", "upper"]].sort_index()
+    assert table.loc[("x = 0", 1, "mean"), "lower"] < 0 < table.loc[("x = 0", 1, "mean"), "upper"]
+    assert list(table.loc[("ratio", 1, "mean")]) == [-np.inf, np.inf]
+    lower, upper = table.loc[("ratio", 2, "mean")]
+    assert 1.2 < lower < 3.03 / 2.03 < upper < 1.8
